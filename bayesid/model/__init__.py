@@ -1,0 +1,1 @@
+"""The model as SymPy expressions, with its parameters and priors."""

@@ -1,0 +1,91 @@
+"""A stochastic differential equation with its initial state and its observations.
+
+d(state) = drift dt + diffusion dW        column ~ law(state)
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import sympy
+
+from bayesid.notation.laws import Law
+from bayesid.settings import MeasuredInput
+
+TIME = sympy.Symbol("t")
+
+
+@dataclass(frozen=True)
+class PythonDynamics:
+    """A user's function that stands in for the drift, or for a whole step, of the first `states` states."""
+
+    function: Callable[..., Any]
+    takes_step: bool
+    states: int
+    arguments: dict[str, sympy.Expr]  # the parameters, inputs and definitions that it is given
+    fingerprint: str  # changes when its code does
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    states: tuple[sympy.Symbol, ...]
+    parameters: tuple[sympy.Symbol, ...]
+    measured: dict[sympy.Symbol, MeasuredInput]
+    drift: tuple[sympy.Expr, ...]
+    diffusion: tuple[tuple[sympy.Expr, ...], ...]  # a row for each state, a column for each noise source
+    draws: dict[sympy.Symbol, Law]  # random quantities that `initial` uses; each may use those before it
+    initial: tuple[sympy.Expr, ...]
+    observations: dict[str, Law]
+    scheme: str
+    dt: float
+    python: PythonDynamics | None = None
+
+    @property
+    def sources(self) -> int:
+        return len(self.diffusion[0])
+
+    @property
+    def deterministic(self) -> bool:
+        return not self.sources and not self.draws
+
+    @cached_property
+    def additive_noise(self) -> bool:
+        return not any(entry.has(*self.states) for row in self.diffusion for entry in row)
+
+    @cached_property
+    def linear_gaussian(self) -> bool:
+        """Whether the Kalman filter is exact. For an augmented model this is not examined."""
+        laws = self.observations.values()
+        if self.python or not self.additive_noise or not all(law.family.gaussian for law in laws):
+            return False
+        if any(law.name != "normal" or law.truncated for law in self.draws.values()):
+            return False
+        means = [*self.drift, *(law.arguments[0] for law in laws)]
+        slopes = (mean.diff(state) for mean in means for state in mean.free_symbols & set(self.states))
+        rough = any(call.has(*self.states) for mean in means for call in mean.atoms(sympy.Function))
+        spreads = (law.arguments[1] for law in laws)
+        return not rough and not any(part.has(*self.states) for part in (*slopes, *spreads))
+
+    @cached_property
+    def signals(self) -> dict[sympy.Expr, sympy.Symbol]:
+        """The parts of the equations that vary with time alone, each with a symbol to stand for it.
+
+        They are tabulated before filtering, so that no kernel takes a cosine of the time.
+        """
+        expressions = [*self.drift, *(entry for row in self.diffusion for entry in row)]
+        expressions += [argument for law in self.observations.values() for argument in law.arguments]
+        if self.python:
+            expressions += [TIME, *self.python.arguments.values()]
+        found: list[sympy.Expr] = []
+        for expression in expressions:
+            walk = sympy.preorder_traversal(expression)
+            for part in walk:
+                if (part.is_Symbol or part.is_Function) and self._varies_with_time_alone(part):
+                    found.append(part)
+                    walk.skip()
+        return {part: sympy.Symbol(f"signal {index}") for index, part in enumerate(dict.fromkeys(found))}
+
+    def _varies_with_time_alone(self, expression: sympy.Expr) -> bool:
+        symbols = expression.free_symbols
+        return not symbols.isdisjoint({TIME, *self.measured}) and symbols.isdisjoint(self.states)

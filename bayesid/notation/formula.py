@@ -1,0 +1,196 @@
+"""A recursive-descent parser for formulas. It builds SymPy trees and evaluates no text.
+
+    sum      = product { ("+" | "-") product }
+    product  = signed { ("*" | "/") signed }
+    signed   = ("+" | "-") signed | atom [ ("**" | "^") signed ]
+    atom     = number | name | name "(" sum { "," sum } ")" | "(" sum ")"
+
+A name is a function only before a bracket, so `gamma` and `sign` are free for use as symbols.
+"""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from functools import reduce
+
+import sympy
+
+from bayesid.errors import InputError, nearest
+from bayesid.notation.functions import CALLABLE, power
+from bayesid.notation.printing import value_of
+
+MAX_CHARACTERS = 4000
+MAX_NESTING = 40
+MAX_OPERATIONS = 5000  # once named sub-expressions are written out
+MAX_DEPTH = 80  # likewise
+MAX_WHOLE_EXPONENT = 16  # larger ones go through exp and log
+
+NAME = re.compile(r"[^\W\d]\w*")
+_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
+_TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "²": "^2", "³": "^3"})
+
+Scope = Mapping[str, sympy.Expr]
+
+
+def constant(value: float) -> sympy.Expr:
+    """Small whole numbers stay exact, so that powers are products and zeros vanish."""
+    if not math.isfinite(value):
+        raise InputError("it has a part with no finite value; look for a zero divisor, a log or a root")
+    whole = value == int(value) and abs(value) <= MAX_WHOLE_EXPONENT
+    return sympy.Integer(int(value)) if whole else sympy.Float(value)
+
+
+def parse_formula(text: str | float, scope: Scope) -> sympy.Expr:
+    """`scope` gives the meaning of each name that the formula may use."""
+    if not isinstance(text, str):
+        return constant(text)
+    parser = Parser(text, scope)
+    formula = parser.formula()
+    parser.expect("")
+    return formula
+
+
+def names_in(text: str | float) -> set[str]:
+    return {token for token in _tokens(str(text)) if NAME.fullmatch(token)}
+
+
+def _tokens(text: str) -> list[str]:
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(
+            f"the formula has {len(text):,} characters and the limit is {MAX_CHARACTERS:,}; "
+            "name parts of it in [model.define], or use [model.python]"
+        )
+    return _TOKEN.findall(text.translate(_TYPESET))
+
+
+class Parser:
+    def __init__(self, text: str, scope: Scope) -> None:
+        self.tokens = _tokens(text)
+        self.scope = {"pi": sympy.Float(math.pi), **scope}
+        self.position = 0
+        self.nesting = 0
+
+    def peek(self, ahead: int = 0) -> str:
+        """The coming token; empty at the end."""
+        index = self.position + ahead
+        return self.tokens[index] if index < len(self.tokens) else ""
+
+    def take(self) -> str:
+        token = self.peek()
+        self.position += 1
+        return token
+
+    def accept(self, *tokens: str) -> str:
+        return self.take() if self.peek() in tokens else ""
+
+    def expect(self, token: str) -> None:
+        if self.peek() != token:
+            raise self._unexpected(f"'{token}'" if token else "an operator (+ - * / ^)")
+        self.take()
+
+    def formula(self) -> sympy.Expr:
+        formula = self._sum()
+        operations, depth = _size(formula, {})
+        if operations > MAX_OPERATIONS or depth > MAX_DEPTH:
+            raise InputError(
+                f"written out, the formula passes the limit of {MAX_OPERATIONS:,} operations nested "
+                f"{MAX_DEPTH} deep; simplify it, or use [model.python]"
+            )
+        if formula.has(sympy.zoo, sympy.nan, sympy.I):
+            return constant(math.nan)
+        return formula
+
+    def _unexpected(self, wanted: str) -> InputError:
+        found = f"{self.peek()!r}" if self.peek() else "the end"
+        after = f" after {''.join(self.tokens[: self.position])[-20:]!r}" if self.position else ""
+        return InputError(
+            f"expected {wanted}{after} but found {found}; "
+            "a formula holds only numbers, names, + - * / ^ and functions such as sin(x)"
+        )
+
+    def _sum(self) -> sympy.Expr:
+        terms = [self._product()]
+        while operator := self.accept("+", "-"):
+            terms.append(self._product() if operator == "+" else -self._product())
+        return _apply(sympy.Add, *terms)
+
+    def _product(self) -> sympy.Expr:
+        factors = [self._signed()]
+        while operator := self.accept("*", "/"):
+            factor = self._signed()
+            factors.append(factor if operator == "*" else _raise(factor, sympy.S.NegativeOne))
+        return _apply(sympy.Mul, *factors)
+
+    def _signed(self) -> sympy.Expr:
+        self.nesting += 1
+        if self.nesting > MAX_NESTING:
+            raise InputError(f"the formula is nested more than {MAX_NESTING} deep; simplify it")
+        if operator := self.accept("+", "-"):
+            result = self._signed() if operator == "+" else -self._signed()
+        else:
+            result = self._atom()
+            if self.accept("**", "^"):
+                result = _raise(result, self._signed())
+        self.nesting -= 1
+        return result
+
+    def _atom(self) -> sympy.Expr:
+        if self.accept("("):
+            inner = self._sum()
+            self.expect(")")
+            return inner
+        if _NUMBER.fullmatch(self.peek()):
+            return constant(float(self.take()))
+        if not NAME.fullmatch(self.peek()):
+            raise self._unexpected("a number, a name or '('")
+        name = self.take()
+        if self.accept("("):
+            return self._call(name)
+        if name not in self.scope:
+            raise InputError(f"unknown symbol '{name}'; {nearest(name, self.scope)}")
+        return self.scope[name]
+
+    def _call(self, name: str) -> sympy.Expr:
+        if name not in CALLABLE:
+            hint = f"to multiply, write {name}*(…)" if name in self.scope else nearest(name, CALLABLE)
+            raise InputError(f"unknown function '{name}'; {hint}")
+        arguments = [self._sum()]
+        while self.accept(","):
+            arguments.append(self._sum())
+        self.expect(")")
+        count, function = CALLABLE[name]
+        if count is None and len(arguments) >= 2:
+            return reduce(lambda left, right: _apply(function, left, right), arguments)
+        if count != len(arguments):
+            raise InputError(f"{name}() takes {'one argument' if count else 'two or more arguments'}")
+        return _apply(function, *arguments)
+
+
+def _apply(function: Callable[..., sympy.Expr], *arguments: sympy.Expr) -> sympy.Expr:
+    """Numbers are folded in floating point, where 9^9^9 overflows at once and SymPy would not return."""
+    if all(argument.is_number for argument in arguments):
+        symbols = [sympy.Dummy() for _ in arguments]
+        return constant(value_of(function(*symbols), dict(zip(symbols, map(float, arguments), strict=True))))
+    return function(*arguments)
+
+
+def _raise(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    if exponent.is_Integer and not any(abs(inner.exp) > MAX_WHOLE_EXPONENT for inner in _whole_powers(base)):
+        return _apply(lambda value: value**exponent, base)
+    return _apply(power, base, exponent)
+
+
+def _whole_powers(expression: sympy.Expr) -> list[sympy.Expr]:
+    return [factor for factor in sympy.Mul.make_args(expression) if factor.is_Pow and factor.exp.is_number]
+
+
+def _size(expression: sympy.Expr, seen: dict[sympy.Expr, tuple[int, int]]) -> tuple[int, int]:
+    """Operations and depth of the written-out tree, found without writing it out."""
+    if expression not in seen:
+        sizes = [_size(argument, seen) for argument in expression.args]
+        seen[expression] = (
+            max(len(sizes) - 1, bool(sizes)) + sum(operations for operations, _ in sizes),
+            1 + max((depth for _, depth in sizes), default=0),
+        )
+    return seen[expression]

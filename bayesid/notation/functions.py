@@ -1,0 +1,101 @@
+"""The functions that a formula may call.
+
+Those with a corner or a jump are defined here, because SymPy's own versions differentiate into
+delta functions and complex parts, which a filter cannot use. Each class has the name that
+generated code calls it by.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import sympy
+
+TINY = sympy.Float(1e-300)
+
+
+class sign(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.Zero
+
+
+class step(sympy.Function):
+    """0 below zero, 1 from zero on."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.Zero
+
+
+class fabs(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sign(self.args[0])
+
+
+class maximum(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        first_wins = step(self.args[0] - self.args[1])
+        return first_wins if argindex == 1 else 1 - first_wins
+
+
+class minimum(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        first_wins = step(self.args[1] - self.args[0])
+        return first_wins if argindex == 1 else 1 - first_wins
+
+
+class power(sympy.Function):
+    """A power with any exponent, whose derivatives stay finite at a base of zero."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        base, exponent = self.args
+        if argindex == 1:
+            return exponent * power(base + TINY, exponent - 1)
+        return self * sympy.log(fabs(base) + TINY)
+
+
+class lgamma(sympy.Function):
+    """log Γ. Only log-densities use it, and they are never differentiated."""
+
+
+# Name in a formula: (number of arguments, constructor). None means two or more.
+CALLABLE: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
+    **{
+        name: (1, getattr(sympy, name))
+        for name in (
+            "sin",
+            "cos",
+            "tan",
+            "asin",
+            "acos",
+            "atan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "exp",
+            "log",
+            "sqrt",
+        )
+    },
+    "log10": (1, lambda x: sympy.log(x) / float(np.log(10))),
+    "abs": (1, fabs),
+    "sign": (1, sign),
+    "step": (1, step),
+    "min": (None, minimum),
+    "max": (None, maximum),
+}
+
+
+def _lgamma(x: Any) -> Any:
+    from scipy.special import gammaln
+
+    return gammaln(x)
+
+
+# What printed source means when it runs on NumPy arrays.
+NUMPY: dict[str, Any] = {
+    **{name: getattr(np, name) for name in CALLABLE if name not in ("step", "min", "max")},
+    **{name: getattr(np, name) for name in ("fabs", "minimum", "maximum", "inf", "nan")},
+    "power": np.float_power,
+    "step": lambda x: np.heaviside(x, 1.0),
+    "lgamma": _lgamma,
+}

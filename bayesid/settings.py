@@ -1,0 +1,243 @@
+"""The keys of a study file, with their types, limits and defaults."""
+
+import copy
+import json
+import re
+import tomllib
+import typing
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from bayesid.data.encoding import read_text
+from bayesid.errors import InputError, nearest
+
+MAX_STUDY_BYTES = 1_000_000
+MAX_MEMBERS = 10_000_000
+MAX_STORED_DRAWS = 100_000_000
+
+Formula = float | str
+Positive = Annotated[float, Field(gt=0)]
+Count = Annotated[int, Field(ge=1)]
+Acceleration = Literal["jumps", "screening", "correlation"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    def but(self, **changes: Any) -> typing.Self:
+        return self.model_copy(update=changes)
+
+
+class MeasuredInput(Section):
+    column: str
+    between: Literal["bandlimited", "cubic", "linear", "hold"] = "cubic"
+
+
+class PythonSettings(Section):
+    drift: str | Callable[..., Any] | None = None
+    step: str | Callable[..., Any] | None = None
+
+
+class ModelSettings(Section):
+    dt: Positive
+    scheme: Literal["euler", "rk4"] = "euler"
+    start: float | None = None
+    define: dict[str, Formula] = {}
+    drift: dict[str, Formula] = {}
+    python: PythonSettings | None = None
+    diffusion: dict[str, Formula | dict[str, Formula]] = {}
+    inputs: dict[str, Formula | MeasuredInput] = {}
+    initial: dict[str, Formula]
+    observe: Annotated[dict[str, str], Field(min_length=1)]
+
+
+class DataSettings(Section):
+    file: str | None = None
+    time: str | None = None
+    rate: Positive | None = None
+    rows: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=2, max_length=2)] | None = None
+    start: float | None = None
+    parameters: dict[str, Formula] = {}
+    columns: list[str] | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    time_format: str | None = None
+    missing: list[float | str] = []
+    source: str | None = None
+
+
+class FilterSettings(Section):
+    kind: Literal["auto", "ekf", "ukf", "enkf", "pf", "kde-pf"] = "auto"
+    members: Annotated[int, Field(ge=2, le=MAX_MEMBERS)] | Literal["auto"] = "auto"
+    likelihood: Literal["gaussian", "average"] = "gaussian"
+    increments: Literal["auto", "gaussian", "two-point"] = "auto"
+    sampling: Literal["random", "latin-hypercube"] = "random"
+    resampling: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"
+    threshold: Annotated[float, Field(ge=0, le=1)] = 0.5
+
+
+class SamplerSettings(Section):
+    kind: Literal["metropolis", "emcee"] = "metropolis"
+    chains: Annotated[int, Field(ge=1, le=100_000)] = 8
+    draws: Count = 2000
+    warmup: Annotated[int, Field(ge=0)] = 500
+    proposal: Literal["gaussian", "uniform"] = "gaussian"
+    accelerations: list[Acceleration] | Literal["auto"] = "auto"
+    target_ess: Positive | None = None
+
+
+class RunSettings(Section):
+    checkpoint_seconds: Annotated[float, Field(ge=0)] = 30.0
+    workers: Count | Literal["auto"] = "auto"
+
+
+class TrackSettings(Section):
+    walk: dict[str, Formula] = {}
+
+
+class SimulateSettings(Section):
+    every: Positive | None = None
+    until: float | None = None
+    at: dict[str, float] = {}
+
+
+class Settings(Section):
+    seed: Annotated[int, Field(ge=0)] = 1
+    title: str = ""
+    model: ModelSettings
+    parameters: dict[str, Formula] = {}
+    data: list[DataSettings] = [DataSettings()]
+    filter: FilterSettings = FilterSettings()
+    sampler: SamplerSettings = SamplerSettings()
+    run: RunSettings = RunSettings()
+    track: TrackSettings = TrackSettings()
+    simulate: SimulateSettings = SimulateSettings()
+
+    @field_validator("data", mode="before")
+    @classmethod
+    def _one_record_or_several(cls, value: Any) -> Any:
+        return value if isinstance(value, list) else [value]
+
+
+def read_study_file(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"there is no study file at {path}; check the path, or make one with `bayesid init`")
+    if path.stat().st_size > MAX_STUDY_BYTES:
+        raise InputError(f"{path} is over {MAX_STUDY_BYTES:,} bytes, too large to be a study file")
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = "formulas, and names with non-ASCII letters or spaces, need straight quotes"
+        if re.search(r'^\s*file\s*=\s*".*\\', text, re.MULTILINE):
+            hint = "write paths with / or in 'single quotes'"
+        raise InputError(f"{path} is not valid TOML: {error}; {hint}") from None
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """`key=value` from the command line. The value is TOML, or else a bare string."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"'{text}' is not of the form NAME=VALUE")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key.strip(), value.strip()
+
+
+def validate(raw: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
+    """`overrides` maps dotted keys, such as `filter.members`, to values."""
+    tree = _plain(raw)
+    for key, value in overrides.items():
+        _assign(tree, key.split("."), _plain(value), key)
+    try:
+        settings = Settings.model_validate(tree)
+    except ValidationError as error:
+        raise InputError(_explain(error.errors(), tree)) from None
+    sampler = settings.sampler
+    if sampler.chains * (sampler.warmup + sampler.draws) > MAX_STORED_DRAWS:
+        raise InputError(f"sampler.chains × (warmup + draws) is over {MAX_STORED_DRAWS:,}; lower one of them")
+    return settings
+
+
+def to_tree(settings: Settings) -> dict[str, Any]:
+    """The settings as JSON values, with defaults filled in. A function is given by its name."""
+
+    def name_of(function: Any) -> str:
+        return f"<{getattr(function, '__qualname__', type(function).__name__)}>"
+
+    return json.loads(json.dumps(settings.model_dump(), default=name_of))
+
+
+def _plain(value: Any) -> Any:
+    """A copy in the types that TOML has, from the wider range that Python callers pass."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Path):
+        return str(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _assign(node: Any, path: Sequence[str], value: Any, key: str) -> None:
+    head, *rest = path
+    if isinstance(node, list) and head.isdecimal() and int(head) < len(node) and rest:
+        _assign(node[int(head)], rest, value, key)
+    elif isinstance(node, list) and not head.isdecimal():
+        for item in node:
+            _assign(item, path, copy.copy(value), key)
+    elif not isinstance(node, dict):
+        raise InputError(f"cannot set {key}: there is no table to hold '{head}'")
+    elif rest:
+        if node.get(head) is None:
+            node[head] = {}
+        _assign(node[head], rest, value, key)
+    else:
+        node[head] = value
+
+
+def _explain(errors: Sequence[Any], tree: dict[str, Any]) -> str:
+    # A mistyped key also shows up as a missing one, and a union fails once for each alternative.
+    first = max(errors, key=lambda error: (error["type"] == "extra_forbidden", len(_place(error, tree))))
+    place = _place(first, tree)
+    name = ".".join(map(str, place))
+    if first["type"] == "extra_forbidden":
+        return f"unknown key {name}; {nearest(str(place[-1]), _keys_beside(place))}"
+    if first["type"] == "missing":
+        return f"{name} is missing; add it to the study"
+    reasons = dict.fromkeys(
+        error["msg"].removeprefix("Input should be ") for error in errors if _place(error, tree) == place
+    )
+    wanted = re.sub(r"(valid )?dictionary( or instance of \w+)?", "table", " or ".join(reasons))
+    verb = "it should be " if first["msg"].startswith("Input should be ") else ""
+    return f"{name} is {repr(first['input'])[:60]}; {verb}{wanted}"
+
+
+def _place(error: Any, tree: dict[str, Any]) -> list[str | int]:
+    """An error's location, less the names that pydantic gives to a union's alternatives."""
+    place: list[str | int] = []
+    node: Any = tree
+    for part in error["loc"]:
+        if (isinstance(node, dict) and part in node) or (isinstance(node, list) and isinstance(part, int)):
+            place.append(part)
+            node = node[part]
+    return [*place, error["loc"][-1]] if error["type"] == "missing" else place
+
+
+def _keys_beside(place: Sequence[str | int]) -> list[str]:
+    section: type[Section] = Settings
+    for part in place[:-1]:
+        if part in section.model_fields:
+            section = _sections_in(section.model_fields[str(part)].annotation)[0]
+    return list(section.model_fields)
+
+
+def _sections_in(annotation: Any) -> list[type[Section]]:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        return [annotation]
+    return [section for inner in typing.get_args(annotation) for section in _sections_in(inner)]
