@@ -1,0 +1,1 @@
+"""Measured records: reading files, checking them, and interpolating inputs."""

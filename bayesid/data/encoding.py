@@ -1,0 +1,46 @@
+"""Text from bytes, however an editor or a spreadsheet saved it."""
+
+import codecs
+from pathlib import Path
+
+from bayesid.errors import InputError
+
+# UTF-32's marks begin with UTF-16's, so they come first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The file's text, with every line ending in a newline alone.
+
+    What is not Unicode is read as Windows-1252. Digits are the same in every code page, so a wrong
+    guess can garble a name, which is then not found, but never a number.
+    """
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    try:
+        text = content.decode(encoding or _marked_encoding(content))
+    except (LookupError, UnicodeDecodeError) as error:
+        if encoding:
+            raise InputError(f"{path} cannot be read as {encoding} ({error}); check data.encoding") from None
+        text = content.decode("cp1252", errors="replace")
+    return (
+        text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    )
+
+
+def _marked_encoding(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:2000]
+    if head.count(0) > len(head) / 4:  # mostly ASCII in UTF-16, where every other byte is zero
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return "utf-8"

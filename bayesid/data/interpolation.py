@@ -1,0 +1,64 @@
+"""A measured input between its samples."""
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.errors import InputError
+
+# A Kaiser-windowed sinc of this size is right to 1e-5 up to 88% of the Nyquist frequency.
+HALF_WIDTH = 32
+KAISER_BETA = 11.0
+EVEN_WITHIN = 0.05  # of a sample; leaves room for times that were rounded when saved
+PREDICTOR_ORDER = 24
+PREDICTOR_SAMPLES = 2000
+
+
+def check_even_spacing(time: Array) -> None:
+    gaps = np.diff(time)
+    if len(gaps) and np.ptp(gaps) > 2 * EVEN_WITHIN * np.median(gaps):
+        raise InputError(
+            f'between = "bandlimited" needs evenly spaced rows, but their gaps run from {gaps.min():g} to '
+            f'{gaps.max():g}; use "cubic", or give data.rate if the times are only rounded'
+        )
+
+
+def interpolate(between: str, time: Array, values: Array, sample: Array, fraction: Array) -> Array:
+    """The input at `fraction` of the way from each `sample` to the next. A held input keeps its value at 1."""
+    if between == "hold" or len(time) < 2:
+        return values[sample]
+    if between == "linear":
+        return values[sample] + fraction * (values[sample + 1] - values[sample])
+    if between == "cubic":
+        from scipy.interpolate import CubicSpline
+
+        return CubicSpline(time, values)(time[sample] + fraction * (time[sample + 1] - time[sample]))
+    return _bandlimited(values, sample, fraction)
+
+
+def _bandlimited(values: Array, sample: Array, fraction: Array) -> Array:
+    padded = np.concatenate([_continuation(values[::-1])[::-1], values, _continuation(values)])
+    offsets = np.arange(1 - HALF_WIDTH, HALF_WIDTH + 1)
+    result = np.empty(len(sample))
+    for share in np.unique(fraction):
+        distance = offsets - share
+        taps = np.sinc(distance) * np.i0(KAISER_BETA * np.sqrt(1 - (distance / HALF_WIDTH) ** 2))
+        chosen = fraction == share
+        result[chosen] = np.correlate(padded, taps / taps.sum())[sample[chosen] + 1]
+    return result
+
+
+def _continuation(values: Array) -> Array:
+    """The samples after the last, by linear prediction. Zeros or a mirror image would ring."""
+    recent = values[-PREDICTOR_SAMPLES:]
+    order = min(PREDICTOR_ORDER, len(recent) // 4)
+    if order == 0:
+        return np.full(HALF_WIDTH, values[-1])
+    centred = recent - recent.mean()
+    windows = np.lib.stride_tricks.sliding_window_view(centred, order + 1)
+    windows = np.vstack([windows, windows[:, ::-1]])  # fitting both directions keeps the predictor stable
+    coefficients = np.linalg.lstsq(windows[:, :-1], windows[:, -1], rcond=1e-8)[0]
+    extended = list(centred[-order:])
+    for _ in range(HALF_WIDTH):
+        extended.append(coefficients @ extended[-order:])
+    reach = 2 * np.abs(centred).max()
+    return np.clip(extended[order:], -reach, reach) + recent.mean()

@@ -1,0 +1,122 @@
+"""A record: times, and the columns that a model reads, checked against that model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.data.interpolation import check_even_spacing
+from bayesid.data.table import Table
+from bayesid.errors import InputError, located, nearest
+from bayesid.model.equations import Model
+from bayesid.notation.laws import Law
+from bayesid.settings import DataSettings, Formula
+
+
+@dataclass(frozen=True)
+class Record:
+    time: Array
+    columns: dict[str, Array]  # observed ones have NaN for missing values
+    start: float  # the time of the initial state
+    name: str = "the data"
+    first_row: int = 0  # within its file
+    replacements: dict[int, float | int] = field(default_factory=dict)  # a number, or another's index
+
+    def own_parameters(self, shared: Array) -> Array:
+        """The parameters as this record sees them."""
+        if not self.replacements:
+            return shared
+        own = shared.copy()
+        for index, replacement in self.replacements.items():
+            own[index] = shared[replacement] if isinstance(replacement, int) else replacement
+        return own
+
+    def place(self, row: int) -> str:
+        return f"observation {self.first_row + row} (t = {self.time[row]:g}) of {self.name}"
+
+
+def build_record(
+    table: Table, settings: DataSettings, model: Model, start: float | None, measured: bool = True
+) -> Record:
+    """With `measured` false, the observed columns are not read, and come out as missing."""
+    first, last = settings.rows or (0, len(table))
+    if not first < last <= len(table):
+        raise InputError(
+            f"data.rows = [{first}, {last}] does not fit {table.name}, which has {len(table)} rows; "
+            f"give [first, one past the last] within [0, {len(table)}]"
+        )
+    table = table.rows(first, last)
+    time = _time(table, settings, first)
+    start = start if settings.start is None else settings.start
+    start = float(time[0]) if start is None else start
+    if start > time[0]:
+        raise InputError(
+            f"the start, {start:g}, is after the first row of {table.name} (t = {time[0]:g}); lower it"
+        )
+    columns = {}
+    for column, law in model.observations.items():
+        columns[column] = _observed(table, column, law) if measured else np.full(len(time), np.nan)
+    for name, source in model.measured.items():
+        with located(f"model.inputs.{name}"):
+            columns[source.column] = values = table.numbers(source.column)
+            table.refuse(
+                np.isnan(values), f"the input '{source.column}' has a gap; fill it, or cut data.rows"
+            )
+            if start < time[0]:
+                raise InputError(
+                    f"it is not measured between the start, {start:g}, and the first row; remove start"
+                )
+            if source.between == "bandlimited":
+                check_even_spacing(time)
+    return Record(time, columns, start, table.name, first, replacements(settings.parameters, model))
+
+
+def replacements(table: Mapping[str, Formula], model: Model) -> dict[int, float | int]:
+    names = [parameter.name for parameter in model.parameters]
+    for name, replacement in table.items():
+        for word in (name, replacement):
+            if isinstance(word, str) and word not in names:
+                raise InputError(
+                    f"data.parameters.{name}: '{word}' is not a parameter; {nearest(word, names)}"
+                )
+    return {
+        names.index(name): names.index(replacement) if isinstance(replacement, str) else float(replacement)
+        for name, replacement in table.items()
+    }
+
+
+def _time(table: Table, settings: DataSettings, first_row: int) -> Array:
+    if settings.rate and not settings.time:
+        return (first_row + np.arange(len(table))) / settings.rate
+    if settings.rate or not settings.time:
+        raise InputError('[data] needs either time = "COLUMN" or rate = ROWS_PER_UNIT_TIME, and not both')
+    with located("data.time"):
+        time = table.times(settings.time, settings.time_format)
+    table.refuse(np.isnan(time), "the time is missing; fill it in, or delete the row")
+    gaps = np.diff(time, prepend=-np.inf)
+    table.refuse(gaps < 0, "time goes backwards; sort the rows, or choose a stretch with data.rows")
+    table.refuse(gaps == 0, "the time repeats; merge the rows, or give data.rate if the times were rounded")
+    return time
+
+
+def _observed(table: Table, column: str, law: Law) -> Array:
+    with located(f"model.observe.{column}"):
+        values = table.numbers(column)
+        if np.isnan(values).all():
+            raise InputError(f"the column '{column}' of {table.name} has no values in the chosen rows")
+        table.refuse(
+            impossible_under(law, values), f"{law.name} cannot give this value; mend it or leave it empty"
+        )
+    return values
+
+
+def impossible_under(law: Law, values: Array) -> Array:
+    """Values that no state could explain."""
+    lowest, highest = (
+        bound if isinstance(bound, float) else np.nan for bound in law.family.support(*law.arguments)
+    )
+    impossible = (values < lowest) | (values > highest)
+    if law.family.logarithmic:
+        impossible |= values <= 0
+    return impossible | (law.family.discrete & (values % 1 > 0))
