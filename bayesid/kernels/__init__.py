@@ -1,0 +1,1 @@
+"""Machine code for a model: generated, compiled by Numba, and cached on disk."""

@@ -1,0 +1,261 @@
+"""A short vector for Numba: the same quantity for several members, held in SIMD registers.
+
+Arithmetic on lanes reads like arithmetic on numbers, and a number that meets lanes is spread
+over them. Unlike a loop left to the auto-vectoriser, it cannot fall back to scalar code, and a
+pack of members stays in registers from one step to the next. LLVM cuts a vector into whatever
+registers the processor has.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
+
+from bayesid.arrays import Array
+
+# Members in a pack: four AVX-512 registers of float64, enough to hide a multiply-add's latency.
+PACK = 32
+
+Lanes: TypeAlias = Any  # exists only inside compiled code
+Pointer: TypeAlias = Any  # a C pointer, or a contiguous array read as flat
+
+
+def padded(members: int) -> int:
+    return -(-members // PACK) * PACK
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Array:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+class LanesType(types.Type):
+    def __init__(self, element: Any, width: int) -> None:
+        self.element, self.width = element, width
+        super().__init__(f"Lanes({element} x {width})")
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: LanesType) -> None:
+        element = manager.lookup(lanes.element).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
+
+
+@lower_cast(types.Number, LanesType)
+def _broadcast(context: Any, builder: Any, source: Any, lanes: LanesType, value: Any) -> Any:
+    empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
+    first = builder.insert_element(
+        empty, context.cast(builder, value, source, lanes.element), cgutils.int32_t(0)
+    )
+    return builder.shuffle_vector(
+        first, empty, ir.Constant(ir.VectorType(cgutils.int32_t, lanes.width), None)
+    )
+
+
+def _first_lanes(*arguments: Any) -> LanesType | None:
+    return next((argument for argument in arguments if isinstance(argument, LanesType)), None)
+
+
+def _define(function: Any, arity: int, emit: Callable[..., Any], compares: bool = False) -> None:
+    """Teach Numba `function` on lanes. `emit(context, builder, lanes, *values)` writes its code."""
+
+    class Template(AbstractTemplate):
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            if len(arguments) != arity or not (lanes := _first_lanes(*arguments)):
+                return None
+            return (LanesType(types.boolean, lanes.width) if compares else lanes)(*[lanes] * arity)
+
+    infer_global(function)(Template)
+    lower_builtin(function, *[LanesType] * arity)(
+        lambda context, builder, signature, values: emit(context, builder, signature.args[0], *values)
+    )
+
+
+def _instruction(on_floats: str, on_integers: str) -> Callable[..., Any]:
+    def emit(context: Any, builder: Any, lanes: LanesType, *values: Any) -> Any:
+        if isinstance(lanes.element, types.Float):
+            # Fused multiply-adds, but nothing that would hide an inf or a NaN.
+            return getattr(builder, on_floats)(*values, flags=("contract",))
+        signed = on_integers == "lshr" and lanes.element.signed
+        return getattr(builder, "ashr" if signed else on_integers)(*values)
+
+    return emit
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda context, builder, lanes, left, right: builder.fcmp_ordered(symbol, left, right)
+
+
+def _llvm_function(name: str) -> Callable[..., Any]:
+    def emit(context: Any, builder: Any, lanes: LanesType, value: Any) -> Any:
+        full_name = f"llvm.{name}.v{lanes.width}f{lanes.element.bitwidth}"
+        kind = ir.FunctionType(value.type, [value.type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), [value])
+
+    return emit
+
+
+def _lane_by_lane(function: Any) -> Callable[..., Any]:
+    def emit(context: Any, builder: Any, lanes: LanesType, value: Any) -> Any:
+        scalar = context.get_function(function, lanes.element(lanes.element))
+        slot = cgutils.alloca_once_value(builder, value)
+        with cgutils.for_range(builder, cgutils.intp_t(lanes.width)) as loop:
+            place = builder.gep(builder.bitcast(slot, value.type.element.as_pointer()), [loop.index])
+            builder.store(scalar(builder, [builder.load(place)]), place)
+        return builder.load(slot)
+
+    return emit
+
+
+for _name, _instructions in {
+    "add": ("fadd", "add"),
+    "sub": ("fsub", "sub"),
+    "mul": ("fmul", "mul"),
+    "truediv": ("fdiv", ""),
+    "and": ("", "and_"),
+    "or": ("", "or_"),
+    "xor": ("", "xor"),
+    "lshift": ("", "shl"),
+    "rshift": ("", "lshr"),
+}.items():
+    for _prefix in ("", "i"):
+        _define(getattr(operator, f"__{_prefix}{_name}__"), 2, _instruction(*_instructions))
+_define(operator.neg, 1, _instruction("fneg", "neg"))
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
+    _define(getattr(operator, _name), 2, _comparison(_symbol), compares=True)
+for _name in ("sqrt", "fabs", "floor"):
+    _define(getattr(math, _name), 1, _llvm_function(_name))
+for _name in ("asin", "acos", "atan", "sinh", "cosh", "lgamma"):
+    _define(getattr(math, _name), 1, _lane_by_lane(getattr(math, _name)))
+
+
+def data_pointer(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    return context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
+
+
+def _vector_pointer(context: Any, builder: Any, signature: Any, values: Any, lanes: LanesType) -> Any:
+    first = builder.gep(data_pointer(context, builder, signature.args[0], values[0]), [values[1]])
+    return builder.bitcast(first, context.get_value_type(lanes).as_pointer())
+
+
+@intrinsic
+def load(typing: Any, source: Any, index: Any) -> Any:
+    """The pack that starts at a flat index. Bounds are not checked."""
+    lanes = LanesType(source.dtype, PACK)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_vector_pointer(context, builder, signature, values, lanes), align=4)
+
+    return lanes(source, types.intp), emit
+
+
+@intrinsic
+def store(typing: Any, target: Any, index: Any, value: Any) -> Any:
+    """Write lanes, or a pack's worth of one number, from a flat index on."""
+    lanes = LanesType(target.dtype, value.width if isinstance(value, LanesType) else PACK)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _vector_pointer(context, builder, signature, values, lanes), align=4)
+
+    return types.void(target, types.intp, lanes), emit
+
+
+@intrinsic(prefer_literal=True)
+def spread(typing: Any, value: Any, width: Any) -> Any:
+    """A float in each of `width` lanes. Lanes pass through."""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
+    lanes = _first_lanes(value) or LanesType(value, width.literal_value)
+    return lanes(lanes, width), lambda context, builder, signature, values: values[0]
+
+
+@intrinsic(prefer_literal=True)
+def unit(typing: Any, index: Any, width: Any) -> Any:
+    """`width` lanes of zero, with a one at `index`."""
+    if not isinstance(index, types.IntegerLiteral) or not isinstance(width, types.IntegerLiteral):
+        return None
+    lanes = LanesType(types.float64, width.literal_value)
+    entries = [float(lane == index.literal_value) for lane in range(lanes.width)]
+    return lanes(index, width), lambda context, *_: ir.Constant(context.get_value_type(lanes), entries)
+
+
+@intrinsic
+def where(typing: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+    """Choose lane by lane. It also takes plain numbers, so that one formula serves both."""
+    plain = LanesType(types.float64, condition.width) if _first_lanes(condition) else types.float64
+    result = _first_lanes(if_true, if_false) or plain
+    return result(condition, result, result), lambda context, builder, _, values: builder.select(*values)
+
+
+@intrinsic
+def bits(typing: Any, word: Any) -> Any:
+    """The bits of a 32-bit word as a pack of conditions."""
+    lanes = LanesType(types.boolean, PACK)
+    return lanes(types.uint32), lambda context, builder, _, values: builder.bitcast(
+        values[0], context.get_value_type(lanes)
+    )
+
+
+@intrinsic
+def convert(typing: Any, value: Any, element: Any) -> Any:
+    """Signed integers, or narrower floats, as floats of the same value."""
+    lanes = LanesType(element.dtype, value.width)
+    name = "sitofp" if isinstance(value.element, types.Integer) else "fpext"
+    return lanes(value, element), lambda context, builder, _, values: getattr(builder, name)(
+        values[0], context.get_value_type(lanes)
+    )
+
+
+@intrinsic
+def reinterpret(typing: Any, value: Any, element: Any) -> Any:
+    """The same bits as another type of the same size."""
+    lanes = LanesType(element.dtype, value.width)
+    return lanes(value, element), lambda context, builder, _, values: builder.bitcast(
+        values[0], context.get_value_type(lanes)
+    )
+
+
+@intrinsic
+def polynomial(typing: Any, x: Any, coefficients: Any) -> Any:
+    """Horner's rule, for a tuple of coefficients that starts with the constant term."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        *lower, result = (
+            context.cast(builder, coefficient, coefficients.dtype, x)
+            for coefficient in cgutils.unpack_tuple(builder, values[1])
+        )
+        for coefficient in reversed(lower):
+            product = builder.fmul(result, values[0], flags=("contract",))
+            result = builder.fadd(product, coefficient, flags=("contract",))
+        return result
+
+    return x(x, coefficients), emit
+
+
+def _reduction(name: str, *start: float) -> Any:
+    def across_lanes(typing: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            element = values[0].type.element
+            arguments = [*map(element, start), values[0]]
+            kind = ir.FunctionType(element, [argument.type for argument in arguments])
+            full_name = f"llvm.vector.reduce.{name}.v{value.width}f{value.element.bitwidth}"
+            function = cgutils.get_or_insert_function(builder.module, kind, full_name)
+            return builder.call(function, arguments, fastmath=("reassoc",))
+
+        return value.element(value), emit
+
+    return intrinsic(across_lanes)
+
+
+total = _reduction("fadd", 0.0)
+largest = _reduction("fmax")

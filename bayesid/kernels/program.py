@@ -1,0 +1,151 @@
+"""Turns expressions into short lines of arithmetic, each in the outermost loop that can hold it.
+
+A kernel has three loops, and so a value has one of three levels: it is constant over a call, the
+same for all members in a step, or a member's own. Only the last kind is costly, so a sum is
+regrouped to have the fewest such operations. Euler's step for a Duffing oscillator,
+
+    v + h (f − c v − k1 u − k3 u³) / m      becomes      s0 + c1 v + u (c2 + c3 u²),
+
+which is four multiply-adds. A sub-expression that recurs is computed once.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from enum import IntEnum
+
+import sympy
+
+from bayesid.notation.printing import to_source
+
+Terms = dict[sympy.Expr, sympy.Expr]  # a member's part of each term: its coefficient, shared by all members
+
+
+class Level(IntEnum):
+    CALL = 0
+    STEP = 1
+    MEMBER = 2
+
+
+class either(sympy.Function):
+    """either(z, a, b) is a for members whose two-point increment z is +1, and b for the rest."""
+
+
+class Program:
+    def __init__(self) -> None:
+        self.lines: dict[sympy.Symbol, sympy.Expr] = {}
+        self.signs: set[sympy.Symbol] = set()  # symbols that can only be ±1
+        self._levels: dict[sympy.Expr, Level] = {}
+        self._depths: dict[sympy.Expr, int] = {}
+        self._names: dict[sympy.Expr, sympy.Symbol] = {}
+
+    def declare(self, prefix: str, count: int, level: Level) -> list[sympy.Symbol]:
+        symbols = [sympy.Symbol(f"{prefix}{index}") for index in range(count)]
+        self._levels.update(dict.fromkeys(symbols, level))
+        return symbols
+
+    def level(self, expression: sympy.Expr) -> Level:
+        if expression not in self._levels:
+            self._levels[expression] = max(map(self.level, expression.args), default=Level.CALL)
+        return self._levels[expression]
+
+    def compute(self, expression: sympy.Expr) -> sympy.Expr:
+        """Add the lines that an expression needs, and return the symbol or number that holds it."""
+        if expression.is_Atom:
+            return expression
+        if self.level(expression) < Level.MEMBER:
+            return self._line(expression)
+        if expression.is_Add or expression.is_Mul:
+            return self._sum(self._terms(expression))
+        if expression.is_Pow and expression.exp.is_Integer:
+            return self._whole_power(self.compute(expression.base), int(expression.exp))
+        return self._line(expression.func(*map(self.compute, expression.args)))
+
+    def source(self, level: Level) -> list[str]:
+        return [
+            f"{name} = {to_source(self._ordered(line))}"
+            for name, line in self.lines.items()
+            if self.level(name) == level
+        ]
+
+    def shared_with_members(self, results: Iterable[sympy.Expr]) -> list[sympy.Symbol]:
+        """The step-level values that the members' loop reads."""
+        readers = [line for name, line in self.lines.items() if self.level(name) == Level.MEMBER]
+        read = {symbol for line in (*readers, *results) for symbol in line.free_symbols}
+        return sorted((symbol for symbol in read if self.level(symbol) == Level.STEP), key=str)
+
+    def differentiate(
+        self, seeds: Mapping[sympy.Symbol, sympy.Expr], at_zero: Iterable[sympy.Symbol]
+    ) -> dict[sympy.Expr, sympy.Expr]:
+        """Forward differentiation of the lines so far: each value's gradient, given those of the inputs."""
+        gradients, zeros = dict(seeds), dict.fromkeys(at_zero, sympy.S.Zero)
+        for name, line in list(self.lines.items()):
+            inputs = sorted(line.free_symbols & gradients.keys(), key=str)
+            slopes = [(self.compute(line.diff(symbol).xreplace(zeros)), symbol) for symbol in inputs]
+            gradient = sympy.Add(*(slope * gradients[symbol] for slope, symbol in slopes))
+            if gradient != 0:
+                gradients[name] = self._line(gradient)
+        return gradients
+
+    def _line(self, expression: sympy.Expr) -> sympy.Expr:
+        if expression.is_Atom:
+            return expression
+        if expression not in self._names:
+            level = self.level(expression)
+            name = sympy.Symbol(f"{'csm'[level]}{len(self.lines)}")
+            self.lines[name], self._names[expression], self._levels[name] = expression, name, level
+            self._depths[name] = self._depth(expression) + 1 if level == Level.MEMBER else 0
+        return self._names[expression]
+
+    def _depth(self, expression: sympy.Expr) -> int:
+        return max((self._depths.get(symbol, 0) for symbol in expression.free_symbols), default=0)
+
+    def _ordered(self, line: sympy.Expr) -> sympy.Expr:
+        """A sum starts with a plain value and ends with its latest, for a short chain of multiply-adds."""
+        if not line.is_Add:
+            return line
+        terms = sorted(line.args, key=lambda term: (term.is_Mul, self._depth(term)))
+        return sympy.Add(*terms, evaluate=False)
+
+    def _terms(self, expression: sympy.Expr) -> Terms:
+        """Multiply shared factors into sums, and gather like terms. Members' own products stay whole."""
+        terms: Terms = {}
+        for term in sympy.Add.make_args(expression):
+            factors = sympy.Mul.make_args(term)
+            own = sympy.Mul(*(factor for factor in factors if self.level(factor) == Level.MEMBER))
+            shared = sympy.Mul(*(factor for factor in factors if self.level(factor) < Level.MEMBER))
+            for part, coefficient in self._terms(own).items() if own.is_Add else [(own, sympy.S.One)]:
+                terms[part] = terms.get(part, sympy.S.Zero) + shared * coefficient
+        return terms
+
+    def _sum(self, terms: Terms) -> sympy.Expr:
+        terms, summands = dict(terms), []
+        for sign in sorted(self.signs & terms.keys(), key=str):
+            middle, swing = terms.pop(sympy.S.One, sympy.S.Zero), terms.pop(sign)
+            summands.append(self._line(either(sign, self._line(middle + swing), self._line(middle - swing))))
+        while (factor := _commonest_factor(terms)) is not None:  # Horner's rule, in several variables
+            inner = {part / factor: terms.pop(part) for part in list(terms) if factor in _factors(part)}
+            summands.append(self.compute(factor) * self._sum(inner))
+        for part, coefficient in terms.items():
+            values = [self._line(coefficient), *map(self.compute, sympy.Mul.make_args(part))]
+            *early, latest = sorted(values, key=self._depth)
+            summands.append(self._line(sympy.Mul(*early)) * latest)
+        return self._line(sympy.Add(*summands))
+
+    def _whole_power(self, base: sympy.Expr, exponent: int) -> sympy.Expr:
+        if exponent < 0:
+            return self._line(1 / self._whole_power(base, -exponent))
+        if exponent == 1:
+            return base
+        if exponent % 2:
+            return self._line(self._whole_power(base, exponent - 1) * base)
+        return self._line(self._whole_power(base, exponent // 2) ** 2)
+
+
+def _factors(part: sympy.Expr) -> list[sympy.Expr]:
+    powers = (factor.as_base_exp() for factor in sympy.Mul.make_args(part) if factor != 1)
+    return [base for base, exponent in powers if exponent.is_Integer and exponent > 0]
+
+
+def _commonest_factor(terms: Terms) -> sympy.Expr | None:
+    counts = Counter(factor for part in terms for factor in _factors(part)).most_common(1)
+    return counts[0][0] if counts and counts[0][1] > 1 else None

@@ -1,0 +1,61 @@
+"""Everything that generated source may call."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bayesid.kernels import calling, elementary, lanes
+from bayesid.kernels.cache import inlined
+from bayesid.kernels.lanes import Lanes, Pointer, where
+
+
+@inlined
+def either(sign: Lanes, if_plus: float, if_minus: float) -> Lanes:
+    return where(sign > 0.0, if_plus, if_minus)
+
+
+@inlined
+def copy(target: Pointer, to: int, source: Pointer, start: int, count: int) -> None:
+    for index in range(count):
+        target[to + index] = source[start + index]
+
+
+@inlined
+def multiply(product: Pointer, jacobian: Pointer, matrix: Pointer, start: int, n: int, width: int) -> None:
+    """product = F × matrix, where F is the first n columns of `jacobian`."""
+    for i in range(n):
+        for j in range(n):
+            product[i * n + j] = jacobian[i * width] * matrix[start + j]
+        for k in range(1, n):
+            for j in range(n):
+                product[i * n + j] += jacobian[i * width + k] * matrix[start + k * n + j]
+
+
+@inlined
+def propagate(
+    covariance: Pointer, jacobian: Pointer, work: Pointer, n: int, sources: int, width: int
+) -> None:
+    """P ← F P Fᵀ + B Bᵀ, where `jacobian` is [F B]: the step's slopes in the state and in the noise."""
+    multiply(work, jacobian, covariance, 0, n, width)
+    for i in range(n):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(n, n + sources):
+                total += jacobian[i * width + k] * jacobian[j * width + k]
+            for k in range(n):
+                total += work[i * n + k] * jacobian[j * width + k]
+            covariance[i * n + j] = covariance[j * n + i] = total
+
+
+def namespace() -> dict[str, Any]:
+    names = {
+        math: "sin cos tan asin acos atan sinh cosh tanh exp log sqrt fabs lgamma inf nan",
+        elementary: "power sign step minimum maximum",
+        lanes: "load store spread unit where bits convert",
+        calling: "scratch",
+        np: "float64",
+    }
+    borrowed = {name: getattr(module, name) for module, words in names.items() for name in words.split()}
+    own = {function.__name__: function for function in (either, copy, multiply, propagate)}
+    return {"__name__": __name__, **borrowed, **own}
