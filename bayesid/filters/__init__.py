@@ -1,0 +1,1 @@
+"""Filters: one a file, behind the interface in `base.py`."""

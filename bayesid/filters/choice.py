@@ -1,0 +1,62 @@
+"""Which filter a study gets, as far as its equations and its record decide."""
+
+from bayesid.errors import InputError
+from bayesid.filters.base import Filter
+from bayesid.filters.ekf import ExtendedKalmanFilter
+from bayesid.filters.enkf import EnsembleKalmanFilter
+from bayesid.filters.pf import ParticleFilter
+from bayesid.filters.ukf import UnscentedKalmanFilter
+from bayesid.model.equations import Model
+from bayesid.settings import FilterSettings
+
+FILTERS: dict[str, type[Filter]] = {
+    kind.kind: kind
+    for kind in (ExtendedKalmanFilter, UnscentedKalmanFilter, EnsembleKalmanFilter, ParticleFilter)
+}
+GAUSSIAN_KINDS = ("ekf", "ukf")
+TWO_POINT_STEPS = 32  # between any two observations, for their sum to pass for a Gaussian
+
+
+def settle(settings: FilterSettings, model: Model, fewest_steps: int = 0) -> FilterSettings:
+    """Decide `kind` and `increments`, and refuse what cannot work. `members` may be left at "auto"."""
+    if model.deterministic:
+        return FilterSettings(kind="pf", increments="gaussian").but(members=1)
+    kind = _default_kind(model) if settings.kind == "auto" else settings.kind
+    FILTERS[kind].check_observations(model)
+    increments = settings.increments
+    can_be_two_point = settings.sampling == "random" and not model.python
+    if increments == "two-point" and not can_be_two_point:
+        raise InputError(
+            'filter.increments = "two-point" works neither with Latin hypercube sampling nor with '
+            '[model.python]; set it to "gaussian"'
+        )
+    if increments == "auto":
+        unchanged = kind in ("enkf", "pf") and fewest_steps >= TWO_POINT_STEPS and _noise_is_smoothed(model)
+        increments = "two-point" if can_be_two_point and unchanged else "gaussian"
+    return settings.but(kind=kind, increments=increments)
+
+
+def describe(settings: FilterSettings) -> str:
+    if settings.members == 1:
+        return "the exact likelihood of a model without noise"
+    if settings.kind in GAUSSIAN_KINDS:
+        return f"the {settings.kind.upper()}"
+    name = {"enkf": "EnKF", "pf": "particle filter", "kde-pf": "KDE particle filter"}[settings.kind]
+    increments = " and two-point increments" if settings.increments == "two-point" else ""
+    return f"the {name} with {settings.members} members{increments}"
+
+
+def _default_kind(model: Model) -> str:
+    if not all(law.family.gaussian for law in model.observations.values()):
+        return "pf"
+    return "ekf" if model.linear_gaussian else "enkf"
+
+
+def _noise_is_smoothed(model: Model) -> bool:
+    """Whether the noise is additive, and is integrated once more before anything observes it.
+
+    A state that is driven by ±√h directly lies on a lattice, which a precise sensor would see.
+    """
+    driven = [state for state, row in zip(model.states, model.diffusion, strict=True) if any(row)]
+    observed = any(part.has(*driven) for law in model.observations.values() for part in law.arguments)
+    return bool(driven) and model.additive_noise and not observed

@@ -1,0 +1,205 @@
+"""The ensemble Kalman filter with perturbed observations (Evensen; Khalil et al. 2015, Eq. 54).
+
+Each member is moved by the ensemble's regression of the state on the observation:
+
+    xᵢ ← xᵢ + cov(x, h) / (var(h) + R) × (d − hᵢ − εᵢ)        εᵢ ~ normal(0, R)
+
+A row's columns are taken one at a time. The row's likelihood is either the Gaussian with the
+ensemble's predicted mean and covariance, or the members' average of p(d | xᵢ).
+
+A member that blows up is replaced by a copy of a survivor, and the likelihood is charged for the
+share that was lost.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.filters.base import ALL_LOST, IMPOSSIBLE, INVALID_LAW, Trace, row_loop
+from bayesid.filters.course import Course
+from bayesid.filters.ensemble import (
+    Ensemble,
+    EnsembleFilter,
+    advance,
+    copy_member,
+    count_beyond,
+    is_lost,
+    sense,
+)
+from bayesid.filters.gaussian import LARGEST_STATE, log_normal_density, variance_of
+from bayesid.filters.noise import draw_normals, uniform
+from bayesid.filters.weights import exponentiate
+from bayesid.kernels.cache import inlined, summing
+from bayesid.kernels.random import fill_words
+from bayesid.model.equations import Model
+from bayesid.settings import FilterSettings
+
+# A member on its way to infinity is still finite, and would wreck the covariance. It counts as lost
+# once a state is this many times the upper quartile of that state's size over a sample of members.
+RUNAWAY = 1000.0
+SAMPLE = 16
+
+
+class Members(NamedTuple):
+    ensemble: Ensemble
+    survivors: Array
+    averages: bool  # which of the two likelihoods
+
+
+@summing
+def _mean_and_variance(values: Array) -> tuple[float, float]:
+    shift, total, squares = values[0], 0.0, 0.0
+    for member in range(len(values)):
+        deviation = values[member] - shift
+        total += deviation
+        squares += deviation * deviation
+    return shift + total / len(values), (squares - total * total / len(values)) / (len(values) - 1)
+
+
+@summing
+def _covariance(values: Array, centres: Array, mean_centre: float) -> float:
+    shift, total = values[0], 0.0
+    for member in range(len(centres)):
+        total += (values[member] - shift) * (centres[member] - mean_centre)
+    return total / (len(centres) - 1)
+
+
+@summing
+def _innovate(innovations: Array, measured: float, centres: Array, spreads: Array, normals: Array) -> float:
+    """Write d − hᵢ − εᵢ, and return the mean of ε."""
+    total = 0.0
+    for member in range(len(centres)):
+        error = spreads[member] * normals[member]
+        innovations[member] = measured - centres[member] - error
+        total += error
+    return total / len(centres)
+
+
+@summing
+def _nudge(values: Array, gain: float, innovations: Array, mean_error: float) -> None:
+    for member in range(len(values)):
+        values[member] += gain * (innovations[member] + mean_error)  # centred, the errors add less noise
+
+
+@inlined
+def _upper_quartile_size(values: Array, sizes: Array) -> float:
+    count = 0
+    for member in range(len(values)):
+        size = abs(values[member])
+        if size <= LARGEST_STATE:  # insertion sort
+            place = count
+            while place and sizes[place - 1] > size:
+                sizes[place] = sizes[place - 1]
+                place -= 1
+            sizes[place] = size
+            count += 1
+            if count == SAMPLE:
+                break
+    return sizes[(3 * count - 1) // 4] if count else 0.0
+
+
+@inlined
+def mark_runaways(ensemble: Ensemble) -> bool:
+    """Set to NaN each state that has run away. Returns whether any member is lost."""
+    any_lost = False
+    for state in range(ensemble.dimension):
+        values = ensemble.states[state, : ensemble.members]
+        # Nearly always all is well, and a glance at the middle of three members shows it.
+        a, b, c = abs(values[0]), abs(values[len(values) // 2]), abs(values[-1])
+        if count_beyond(values, min(RUNAWAY * max(min(a, b), min(max(a, b), c)), LARGEST_STATE)):
+            limit = min(RUNAWAY * _upper_quartile_size(values, ensemble.work), LARGEST_STATE) or LARGEST_STATE
+            for member in range(len(values)):
+                if not abs(values[member]) <= limit:
+                    values[member], any_lost = math.nan, True
+    return any_lost
+
+
+@inlined
+def _replace_lost(belief: Members, judged_by: Array, trace: Trace, row: int) -> int:
+    ensemble, alive = belief.ensemble, 0
+    for member in range(ensemble.members):
+        if not is_lost(judged_by, member):
+            belief.survivors[alive] = member
+            alive += 1
+    trace.lost[row] += ensemble.members - alive
+    if not alive:
+        return ALL_LOST
+    fill_words(ensemble.noise.generator, ensemble.noise.words, ensemble.members)
+    for member in range(ensemble.members):
+        if is_lost(judged_by, member):
+            donor = belief.survivors[int(uniform(ensemble.noise.words[member]) * alive)]
+            copy_member(ensemble.states, donor, member)
+    trace.log_likelihood[row] += math.log(alive / ensemble.members)
+    return 0
+
+
+@inlined
+def forecast(belief: Members, course: Course, trace: Trace, row: int) -> int:
+    trace.log_likelihood[row], trace.lost[row] = 0.0, 0
+    advance(belief.ensemble, course, row)
+    if mark_runaways(belief.ensemble):
+        return _replace_lost(belief, belief.ensemble.states, trace, row)
+    return 0
+
+
+@inlined
+def _predict(ensemble: Ensemble, column: int) -> tuple[float, float]:
+    """The mean and variance of a column's forecast, its noise included."""
+    members, columns = ensemble.members, len(ensemble.sensed) // 2
+    mean, variance = _mean_and_variance(ensemble.sensed[column, :members])
+    spread, spread_variance = _mean_and_variance(ensemble.sensed[columns + column, :members])
+    return mean, variance + variance_of(spread) + spread_variance
+
+
+@inlined
+def _assimilate(ensemble: Ensemble, column: int, measured: float) -> float:
+    """Update the states and the later columns' centres. Returns the Gaussian log-likelihood."""
+    members, columns, innovations = ensemble.members, len(ensemble.sensed) // 2, ensemble.work
+    centres, spreads = ensemble.sensed[column, :members], ensemble.sensed[columns + column]
+    mean, variance = _predict(ensemble, column)
+    draw_normals(ensemble.noise, 1, members)
+    mean_error = _innovate(innovations, measured, centres, spreads, ensemble.noise.normals)
+    for rows in (ensemble.states[: ensemble.dimension], ensemble.sensed[column + 1 : columns]):
+        for index in range(len(rows)):
+            values = rows[index, :members]
+            _nudge(values, _covariance(values, centres, mean) / variance, innovations, mean_error)
+    return log_normal_density(measured - mean, variance)
+
+
+@inlined
+def analyse(belief: Members, course: Course, trace: Trace, row: int) -> int:
+    ensemble, measured = belief.ensemble, course.gaussian_measured[row]
+    sense(ensemble, ensemble.observe, course, row, ensemble.sensed)
+    for column in range(len(measured)):
+        # A member whose observation is undefined, such as the log of a negative count, is lost too.
+        if not math.isnan(measured[column]) and count_beyond(
+            ensemble.sensed[column, : ensemble.members], LARGEST_STATE
+        ):
+            if _replace_lost(belief, ensemble.sensed[column : column + 1], trace, row):
+                return INVALID_LAW
+            sense(ensemble, ensemble.observe, course, row, ensemble.sensed)
+    for column in range(len(measured) if len(trace.predicted_mean) else 0):
+        trace.predicted_mean[row, column], trace.predicted_variance[row, column] = _predict(ensemble, column)
+    average, gaussian = 0.0, course.log_jacobian[row]
+    if belief.averages:
+        sense(ensemble, ensemble.weigh, course, row, ensemble.work)
+        average = exponentiate(ensemble.work, ensemble.work, ensemble.members)[0] - math.log(ensemble.members)
+    for column in range(len(measured)):
+        if not math.isnan(measured[column]):
+            gaussian += _assimilate(ensemble, column, measured[column])
+    trace.log_likelihood[row] += average if belief.averages else gaussian
+    trace.effective_size[row] = ensemble.members - trace.lost[row]
+    return INVALID_LAW if not math.isfinite(gaussian) else 0 if math.isfinite(average) else IMPOSSIBLE
+
+
+class EnsembleKalmanFilter(EnsembleFilter):
+    kind = "enkf"
+    _loop = row_loop(forecast, analyse)
+
+    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
+        super().__init__(model, settings, lagged)
+        self._belief = Members(
+            self._ensemble, np.zeros(self.members, np.int64), settings.likelihood == "average"
+        )

@@ -1,0 +1,30 @@
+"""Weights from their logarithms, without overflow."""
+
+import math
+
+from bayesid.arrays import Array
+from bayesid.kernels.cache import inlined
+from bayesid.kernels.elementary import maximum
+from bayesid.kernels.lanes import PACK, largest, load, spread, store, total, where
+
+
+@inlined
+def exponentiate(log_weights: Array, weights: Array, members: int) -> tuple[float, float]:
+    """Write weights in proportion to exp(log_weights). Returns log Σ exp, and the effective size.
+
+    A NaN counts as no weight. Both arrays are padded to whole packs, and may be the same.
+    """
+    for padding in range(members, len(log_weights)):
+        log_weights[padding] = -math.inf
+    peaks = spread(-math.inf, PACK)
+    for first in range(0, members, PACK):
+        peaks = maximum(peaks, load(log_weights, first))
+    peak = largest(peaks)
+    sums = squares = spread(0.0, PACK)
+    for first in range(0, members, PACK):
+        relative = load(log_weights, first) - peak
+        weight = where(relative <= 0.0, math.exp(relative), 0.0)
+        store(weights, first, weight)
+        sums += weight
+        squares += weight * weight
+    return peak + math.log(total(sums)), total(sums) ** 2 / total(squares)
