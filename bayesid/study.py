@@ -1,7 +1,7 @@
 """A study: settings, model and data, checked together."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,11 +11,14 @@ from bayesid.data.record import Record, build_record
 from bayesid.errors import InputError
 from bayesid.filters.choice import settle
 from bayesid.filters.course import Timeline
+from bayesid.filters.likelihood import Likelihood
 from bayesid.model.build import build_model
 from bayesid.model.parameters import Parameters
 from bayesid.settings import DataSettings, FilterSettings, read_study_file, validate
 
 FilePath: TypeAlias = str | os.PathLike[str]
+
+KEPT_LIKELIHOODS = 6
 
 
 class Study:
@@ -33,20 +36,35 @@ class Study:
     def __init__(
         self, source: "StudySource", *, data: Any = None, set: Mapping[str, Any] | None = None
     ) -> None:
-        self.folder: Path = Path.cwd()
-        self.given: list[Any] | None = None
         tree: Mapping[str, Any]
+        folder, given = Path.cwd(), None
         if isinstance(source, Study):
-            tree, self.folder, self.given = source.settings.model_dump(), source.folder, source.given
+            tree, folder, given = source.settings.model_dump(), source.folder, source.given
         elif isinstance(source, Mapping):
             tree = source
         else:
-            tree, self.folder = read_study_file(Path(source)), Path(source).absolute().parent
-        self.settings = validate(tree, set or {})
-        self.parameters = Parameters(self.settings.parameters)
-        self.model = build_model(self.settings.model, self.parameters, self.folder)
+            tree, folder = read_study_file(Path(source)), Path(source).absolute().parent
         if data is not None:
-            self.given = data if isinstance(data, list) else [data]
+            given = data if isinstance(data, list) else [data]
+        self._build(tree, set or {}, folder, given)
+
+    @classmethod
+    def restore(cls, tree: Mapping[str, Any], folder: Path, given: list[Any] | None) -> "Study":
+        """A study as another process, or an earlier run, had it."""
+        study = cls.__new__(cls)
+        study._build(tree, {}, folder, given)
+        return study
+
+    def _build(self, tree: Mapping[str, Any], overrides: Mapping[str, Any], folder: Path, given: Any) -> None:
+        self.folder = folder
+        self.given: list[Any] | None = given
+        self.settings = validate(tree, overrides)
+        self.parameters = Parameters(self.settings.parameters)
+        self.model = build_model(self.settings.model, self.parameters, folder)
+        self._likelihoods: dict[Any, Likelihood] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Study.restore, (self.settings.model_dump(), self.folder, vars(self).get("records", self.given))
 
     def __repr__(self) -> str:
         states = ", ".join(state.name for state in self.model.states)
@@ -84,11 +102,19 @@ class Study:
             raise InputError('the study has no data; add [data] with file = "…" and time = "…"')
         return build_record(table, settings, self.model, self.settings.model.start, measured)
 
-    def settled_filter(self, timelines: Sequence[Timeline] = (), **changes: Any) -> FilterSettings:
-        """The study's filter, with `changes`, decided as far as the model and the record decide it."""
-        steps = [line.steps[line.steps > 0] for line in timelines or self.timelines]
-        fewest = min(int(counts.min()) if len(counts) else 0 for counts in steps)
-        return settle(self.settings.filter.but(**changes), self.model, fewest)
+    def settled_filter(self, **changes: Any) -> FilterSettings:
+        """The study's filter, with `changes`, decided as far as the model and the records decide it."""
+        return settle(self.settings.filter.but(**changes), self.model, [line.steps for line in self.timelines])
+
+    def likelihood(self, settings: FilterSettings, halved: bool = False, predictions: bool = False) -> Likelihood:
+        """Kept for reuse, so that each process builds a filter once."""
+        key = (settings, halved, predictions)
+        if key not in self._likelihoods:
+            if len(self._likelihoods) >= KEPT_LIKELIHOODS:
+                del self._likelihoods[next(iter(self._likelihoods))]
+            lines = [Timeline(self.model, record, True) for record in self.records] if halved else self.timelines
+            self._likelihoods[key] = Likelihood(lines, settings, predictions)
+        return self._likelihoods[key]
 
     def require_unknowns(self) -> None:
         """Refuse a study with nothing to estimate."""

@@ -1,6 +1,5 @@
 """The wanted columns of a file, as raw cells that remember their lines."""
 
-import logging
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -13,12 +12,11 @@ from bayesid.arrays import Array
 from bayesid.data.cells import BadCell, is_missing, looks_numeric, to_numbers
 from bayesid.data.clock import to_seconds
 from bayesid.errors import InputError, nearest
+from bayesid.messages import log
 from bayesid.settings import DataSettings
 
 MAX_ROWS = 20_000_000
 SENTINELS = (-999.0, -999.9, -999.25, -9999.0, -99999.0)
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)

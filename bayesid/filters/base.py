@@ -82,7 +82,6 @@ class Filter(ABC):
 
     kind: ClassVar[str]
     needs_gaussian_observations: ClassVar[bool] = True
-    stochastic: bool = False
 
     _loop: Callable[..., tuple[int, int]]
     _belief: Any

@@ -1,5 +1,8 @@
 """Which filter a study gets, as far as its equations and its record decide."""
 
+from collections.abc import Sequence
+
+from bayesid.arrays import Array
 from bayesid.errors import InputError
 from bayesid.filters.base import Filter
 from bayesid.filters.ekf import ExtendedKalmanFilter
@@ -15,14 +18,22 @@ FILTERS: dict[str, type[Filter]] = {
 }
 GAUSSIAN_KINDS = ("ekf", "ukf")
 TWO_POINT_STEPS = 32  # between any two observations, for their sum to pass for a Gaussian
+LONG_RECORD = 10_000  # rows; an ensemble's estimate gets noisier with each one
+ONE_PATH = FilterSettings(kind="pf", increments="gaussian").but(members=1)
 
 
-def settle(settings: FilterSettings, model: Model, fewest_steps: int = 0) -> FilterSettings:
-    """Decide `kind` and `increments`, and refuse what cannot work. `members` may be left at "auto"."""
+def settle(settings: FilterSettings, model: Model, steps: Sequence[Array] = ()) -> FilterSettings:
+    """Decide `kind` and `increments`, and refuse what cannot work. `members` may be left at "auto".
+
+    `steps` has, for each record, the number of steps before each row.
+    """
     if model.deterministic:
-        return FilterSettings(kind="pf", increments="gaussian").but(members=1)
-    kind = _default_kind(model) if settings.kind == "auto" else settings.kind
+        return ONE_PATH
+    kind = _default_kind(model, sum(map(len, steps))) if settings.kind == "auto" else settings.kind
     FILTERS[kind].check_observations(model)
+    if kind in GAUSSIAN_KINDS:
+        return FilterSettings().but(kind=kind)
+    fewest_steps = min((int(counts[counts > 0].min()) for counts in steps if counts.any()), default=0)
     increments = settings.increments
     can_be_two_point = settings.sampling == "random" and not model.python
     if increments == "two-point" and not can_be_two_point:
@@ -36,6 +47,15 @@ def settle(settings: FilterSettings, model: Model, fewest_steps: int = 0) -> Fil
     return settings.but(kind=kind, increments=increments)
 
 
+def guide_for(model: Model) -> FilterSettings:
+    """The cheapest filter that has no noise. It takes any observation as the nearest Gaussian."""
+    return ONE_PATH if model.deterministic else FilterSettings(kind="ekf")
+
+
+def is_noisy(settings: FilterSettings) -> bool:
+    return settings.kind not in GAUSSIAN_KINDS and settings.members != 1
+
+
 def describe(settings: FilterSettings) -> str:
     if settings.members == 1:
         return "the exact likelihood of a model without noise"
@@ -46,10 +66,10 @@ def describe(settings: FilterSettings) -> str:
     return f"the {name} with {settings.members} members{increments}"
 
 
-def _default_kind(model: Model) -> str:
+def _default_kind(model: Model, rows: int) -> str:
     if not all(law.family.gaussian for law in model.observations.values()):
         return "pf"
-    return "ekf" if model.linear_gaussian else "enkf"
+    return "ekf" if model.linear_gaussian or rows > LONG_RECORD else "enkf"
 
 
 def _noise_is_smoothed(model: Model) -> bool:

@@ -43,9 +43,11 @@ def count_steps(record: Record, dt: float) -> Array:
 
 
 class Timeline:
-    def __init__(self, model: Model, record: Record) -> None:
+    """With `halved`, each step is cut in two, which tests whether the step matters."""
+
+    def __init__(self, model: Model, record: Record, halved: bool = False) -> None:
         self.model, self.record = model, record
-        self.steps = count_steps(record, model.dt)
+        self.steps = count_steps(record, model.dt) * (2 if halved else 1)
         self._signals = numeric(list(model.signals), model.parameters, [TIME, *model.measured])
         self._shaping = [any(signal.has(p) for signal in model.signals) for p in model.parameters]
         self._is_shaped = any(self._shaping)

@@ -44,8 +44,6 @@ class Ensemble(NamedTuple):
 class EnsembleFilter(Filter):
     """`settings.members` and `settings.increments` must have been decided."""
 
-    stochastic = True
-
     def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
         super().__init__(model, settings, lagged)
         self.members = members = int(settings.members)

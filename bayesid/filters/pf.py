@@ -142,7 +142,6 @@ class ParticleFilter(EnsembleFilter):
 
     def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
         super().__init__(model, settings, lagged)
-        self.stochastic = not model.deterministic
         self._belief = Particles(
             self._ensemble,
             aligned_zeros(self._ensemble.work.shape),

@@ -97,6 +97,16 @@ class Parameters:
         )
 
     @cached_property
+    def prior_shape(self) -> tuple[Array, Array]:
+        """The centre and the width of each prior, as positions."""
+        low, centre, high = self.positions(self.draw(np.outer([-1, 0, 1], np.ones(len(self.unknown)))))
+        return centre, np.abs(high - low) / 2
+
+    def describe(self, position: Array) -> str:
+        pairs = zip(self.unknown, self.values(position), strict=True)
+        return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
+
+    @cached_property
     def _decode(self) -> Callable[..., list[Any]]:
         pairs = [(sympy.Symbol(name), prior) for name, prior in self.priors.items()]
         values = [prior.value(position) for position, prior in pairs]

@@ -6,6 +6,7 @@ is taken of the value's logarithm, so that each decade gets the same room.
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -68,6 +69,11 @@ class Prior:
     @cached_property
     def median(self) -> float:
         return float(self.from_normal(np.zeros(1))[0])
+
+    def tail(self, value: float) -> float:
+        """The probability beyond `value`, on its nearer side."""
+        sides = replace(self.law, upper=value), replace(self.law, lower=value)
+        return min(float(side.mass(self.arguments)) for side in sides) / self.mass
 
     @cached_property
     def position_per_unit(self) -> float:

@@ -1,0 +1,79 @@
+"""Notes, warnings and progress, on standard error.
+
+All of it follows the level of the logger "bayesid", so one call silences it.
+"""
+
+import logging
+import math
+import sys
+import time
+from types import TracebackType
+from typing import Any, Self
+
+log = logging.getLogger("bayesid")
+
+REDRAW_SECONDS = 0.1
+FIRST_LINE_SECONDS, LONGEST_SILENCE = 5.0, 300.0
+
+
+class _StandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+log.addHandler(_StandardError())
+log.setLevel(log.level or logging.INFO)
+log.propagate = False
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+class Progress:
+    """A bar with the time left on a terminal. In a log it is a line now and then, ever more seldom."""
+
+    def __init__(self, label: str, total: int, done: int = 0, shown: bool = True) -> None:
+        self.label, self.total, self._first = label, total, done
+        self._began = time.monotonic()
+        self._bar: Any = None
+        self._due = FIRST_LINE_SECONDS if shown else math.inf
+        if shown and log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
+            from rich import console, progress
+
+            # No refresh thread, because worker processes are forked while the bar is up.
+            self._bar = progress.Progress(
+                progress.BarColumn(),
+                progress.TextColumn("{task.description}", markup=False),
+                console=console.Console(stderr=True),
+                auto_refresh=False,
+                transient=True,
+                redirect_stdout=False,
+            )
+            self._task = self._bar.add_task(label, total=total, completed=done)
+            self._due = 0.0
+
+    def __enter__(self) -> Self:
+        if self._bar:
+            self._bar.start()
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        if self._bar:
+            self._bar.stop()
+
+    def update(self, done: int) -> None:
+        elapsed = time.monotonic() - self._began
+        if elapsed < self._due or done <= self._first:
+            return
+        left = elapsed * (self.total - done) / (done - self._first)
+        text = f"{self.label}: {done / self.total:.0%}, {duration(left)} left"
+        if self._bar:
+            self._bar.update(self._task, completed=done, description=text, refresh=True)
+            self._due = elapsed + REDRAW_SECONDS
+        else:
+            log.info(text)
+            self._due = elapsed + min(elapsed, LONGEST_SILENCE)

@@ -1,0 +1,1 @@
+"""Sharing work among processes: forked ones on a laptop, and ranks under an MPI launcher."""

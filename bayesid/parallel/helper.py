@@ -1,0 +1,75 @@
+"""A helper's side of the work: it does what the leader sends until it is dismissed."""
+
+import contextlib
+import logging
+import pickle
+import traceback
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import cloudpickle
+
+from bayesid.errors import BayesidError
+from bayesid.messages import log
+
+_depth = 0
+
+
+class Link(Protocol):
+    def send_bytes(self, message: bytes, /) -> None: ...
+
+    def recv_bytes(self) -> bytes: ...
+
+    def poll(self, timeout: float = 0.0, /) -> bool: ...
+
+
+def pack(*message: Any) -> bytes:
+    """cloudpickle also carries a function from a notebook or a closure."""
+    try:
+        return bytes(cloudpickle.dumps(message))
+    except (pickle.PicklingError, TypeError) as error:
+        raise BayesidError(
+            f"the work cannot be sent to the other ranks ({error}); "
+            'put the model\'s function in a file, and name it as "model.py:drift"'
+        ) from None
+
+
+def inside_task() -> bool:
+    return _depth > 0
+
+
+@contextlib.contextmanager
+def task_scope() -> Iterator[None]:
+    """A task may be a whole run. It then works alone, and says nothing."""
+    global _depth
+    level, _depth = log.level, _depth + 1
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        _depth -= 1
+        log.setLevel(level)
+
+
+def serve(link: Link, name: str, context: Any = None, wanted: Callable[[], bool] = lambda: True) -> Any:
+    """Returns the word of dismissal. Every message is answered once, even after an error."""
+    while True:
+        message = link.recv_bytes()
+        try:
+            order, *content = pickle.loads(message)
+            if order == "leave":
+                return content
+            with task_scope():
+                if order == "context":
+                    context, results = content[0], []
+                else:
+                    function, tasks = content
+                    results = [function(context, task) for task in tasks if wanted()]
+            reply = pack(None, results)
+        except BayesidError as error:
+            reply = pack(error, [])
+        except BaseException as error:
+            frame = traceback.extract_tb(error.__traceback__)[-1]
+            place = f"line {frame.lineno} of {frame.filename}"
+            reply = pack(BayesidError(f"{name} failed with {type(error).__name__} at {place}: {error}"), [])
+        link.send_bytes(reply)

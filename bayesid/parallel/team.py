@@ -1,0 +1,196 @@
+"""One leader and its helpers, whichever way they were started.
+
+Under a launcher every rank calls the same public function. `collective` lets rank 0 run it and
+keeps the others waiting for orders. Without one, a `Team` forks helpers when it first needs them.
+Either way the leader takes a share of the work, and results do not depend on who did what.
+"""
+
+import functools
+import multiprocessing
+import os
+import pickle
+import sys
+import time
+from collections.abc import Callable, Sequence
+from types import TracebackType
+from typing import Any, ParamSpec, Self, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from bayesid.errors import BayesidError, Stopped
+from bayesid.messages import Progress
+from bayesid.parallel import mpi, stopping
+from bayesid.parallel.helper import Link, inside_task, pack, serve, task_scope
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+PATIENCE = 3.0  # seconds that busy ranks are given after an error, before the job is aborted
+
+
+class Helper:
+    """The leader's end of a link."""
+
+    def __init__(self, link: Link) -> None:
+        self.link, self.busy = link, False
+        self.context: object = self  # nothing yet
+        self.results: list[Any] = []
+        self.traffic = 0  # bytes, both ways
+
+    def send(self, message: bytes) -> None:
+        self.busy, self.traffic = True, self.traffic + len(message)
+        self._surviving(self.link.send_bytes, message)
+
+    def collect(self, wait: bool = True) -> None:
+        if self.busy and (wait or self.link.poll()):
+            reply = self._surviving(self.link.recv_bytes)
+            self.busy, self.traffic = False, self.traffic + len(reply)
+            error, self.results = pickle.loads(reply)
+            if error:
+                raise error
+
+    def _surviving(self, action: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return action(*arguments)
+        except (EOFError, ConnectionError):
+            raise BayesidError(
+                "a worker process died, perhaps for lack of memory; run the command again, or lower run.workers"
+            ) from None
+
+
+_ranks: list[Helper] = []  # the other ranks, while rank 0 leads them
+_leading = False
+
+
+def collective(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """Run on rank 0 with the other ranks as helpers. Every rank gets the result, or the error."""
+
+    @functools.wraps(function)
+    def on_every_rank(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+        if _leading or inside_task():
+            return function(*arguments, **keywords)
+        world = mpi.world()
+        with threadpool_limits(1):
+            if world is None or world.rank == 0:
+                return _lead(functools.partial(function, *arguments, **keywords), world.size if world else 1)
+            error, value = serve(mpi.Link(0), f"rank {world.rank}")
+        if error:
+            raise error
+        return value
+
+    return on_every_rank
+
+
+def _lead(work: Callable[[], Value], ranks: int) -> Value:
+    global _leading
+    _leading, _ranks[:] = True, [Helper(mpi.Link(rank)) for rank in range(1, ranks)]
+    try:
+        value = work()
+        farewell = pack("leave", None, value) if _ranks else b""
+    except BaseException as error:
+        _drain(error)
+        shared = error if isinstance(error, BayesidError) else BayesidError(f"rank 0 failed: {error!r}")
+        farewell = pack("leave", shared, None)
+        raise
+    finally:
+        for helper in _ranks:
+            helper.send(farewell)
+        _leading, _ranks[:] = False, []
+    return value
+
+
+def _drain(error: BaseException) -> None:
+    deadline = time.monotonic() + PATIENCE
+    for helper in _ranks:
+        if helper.busy and not helper.link.poll(max(deadline - time.monotonic(), 0)):
+            print(f"error: {error}", file=sys.stderr, flush=True)
+            time.sleep(0.2)  # for the launcher to pass the message on
+            mpi.abort(getattr(error, "exit_status", 1))
+        if helper.busy:
+            helper.link.recv_bytes()
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Team:
+    """Tasks run as `function(context, task)`. The context is sent once, so a helper can keep work in it."""
+
+    def __init__(self, context: Any = None, workers: int | str = "auto") -> None:
+        self.context = context
+        self.helpers: list[Helper] = []
+        self._children: list[Any] = []
+        if inside_task():
+            self.size = 1
+        elif _ranks or mpi.launcher()[0]:
+            self.helpers, self.size = list(_ranks), len(_ranks) + 1
+        elif multiprocessing.current_process().daemon:  # a pool's worker may not have children
+            self.size = 1
+        else:
+            self.size = available_cores() if workers == "auto" else int(workers)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        for child, link in self._children:
+            child.kill()
+            child.join()
+            link.close()
+
+    def map(self, function: Callable[[Any, Any], Value], tasks: Sequence[Any], label: str = "") -> list[Value]:
+        """The results in order. With a `label`, progress is shown and a stop signal ends it early."""
+        size = min(self.size, len(tasks)) or 1
+        helpers = self._order(function, [tasks[index::size] for index in range(1, size)])
+        own, done = tasks[::size], []
+        with Progress(label, len(own), shown=bool(label)) as progress:
+            for task in own:
+                if label and stopping.requested():
+                    raise Stopped(f"stopped by {stopping.requested()} while {label}; run the same command again")
+                with task_scope():
+                    done.append(function(self.context, task))
+                progress.update(len(done))
+                for helper in helpers:
+                    helper.collect(wait=False)  # so that an error there ends the work here
+        for helper in helpers:
+            helper.collect()
+        merged: list[Any] = [None] * len(tasks)
+        for index, share in enumerate([done, *(helper.results for helper in helpers)]):
+            merged[index::size] = share
+        return merged
+
+    def _order(self, function: Callable[..., Any], shares: Sequence[Sequence[Any]]) -> list[Helper]:
+        while len(self.helpers) < len(shares):
+            self._fork()
+        helpers = self.helpers[: len(shares)]
+        if strangers := [helper for helper in helpers if helper.context is not self.context]:
+            message = pack("context", self.context)
+            for helper in strangers:
+                helper.send(message)
+            for helper in strangers:
+                helper.collect()
+                helper.context = self.context
+        for helper, share in zip(helpers, shares, strict=True):
+            helper.send(pack("work", function, share))
+        return helpers
+
+    def _fork(self) -> None:
+        forking = multiprocessing.get_context("fork")
+        ours, theirs = forking.Pipe()
+        inherited = [ours, *(link for _, link in self._children)]
+        child = forking.Process(target=_help, args=(theirs, inherited, self.context, os.getpid()), daemon=True)
+        child.start()
+        theirs.close()
+        self._children.append((child, ours))
+        self.helpers.append(Helper(ours))
+        self.helpers[-1].context = self.context
+
+
+def _help(link: Link, inherited: Sequence[Any], context: Any, leader: int) -> None:
+    for other in inherited:  # or the leader's death would not close the pipes
+        other.close()
+    try:
+        serve(link, "a worker process", context, wanted=lambda: os.getppid() == leader)
+    finally:
+        os._exit(0)

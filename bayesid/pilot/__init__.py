@@ -1,0 +1,1 @@
+"""A short exploration before sampling, so that the user has nothing to tune."""

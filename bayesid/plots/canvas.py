@@ -1,0 +1,85 @@
+"""The look that all figures share."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bayesid.arrays import Array
+from bayesid.files import write_file
+
+# Okabe and Ito's colours, which stay distinct under colour blindness. Line styles double them.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+STYLES = ("-", "--", "-.", ":")
+GREY = "#666666"
+MOST_POINTS = 4000  # in one line
+
+
+class Picture(Figure):
+    """A figure that Jupyter shows even though pyplot has never seen it."""
+
+    def png(self) -> bytes:
+        buffer = io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+            self.savefig(buffer, format="png", dpi=100)
+        return buffer.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.png()
+
+    def save(self, path: Path) -> None:
+        write_file(path, self.png())
+
+
+def panels(rows: int, columns: int = 1, size: tuple[float, float] = (9.0, 2.2), **options: Any) -> tuple[Picture, Any]:
+    """A figure and its rows × columns of axes. `size` is that of one."""
+    figure = Picture(figsize=(size[0] * columns, size[1] * rows + 0.5), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
+    for one in axes.flat:
+        one.spines[["top", "right"]].set_visible(False)
+        one.ticklabel_format(scilimits=(-3, 5), useMathText=True)
+    return figure, axes
+
+
+def tiles(count: int, across: int = 3, size: tuple[float, float] = (3.3, 2.5)) -> tuple[Picture, Sequence[Any]]:
+    across = min(across, count)
+    figure, axes = panels(-(-count // across), across, size)
+    for spare in axes.flat[count:]:
+        spare.remove()
+    return figure, list(axes.flat[:count])
+
+
+def legend(figure: Figure, columns: int = 5) -> None:
+    """One legend above all panels, with each label once."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= {label: handle for label, handle in zip(labels, handles, strict=True) if label not in entries}
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False)
+
+
+def line(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": STYLES[index % len(STYLES)]}
+
+
+def literal(text: str) -> str:
+    """A user's text, which Matplotlib must not take for mathematics."""
+    return text.replace("$", r"\$")
+
+
+def sparse(count: int) -> slice:
+    return slice(None, None, max(1, count // MOST_POINTS))
+
+
+def density_curve(values: Array, weights: Array | None = None) -> tuple[Array, Array]:
+    """A histogram, lightly smoothed, over all but the farthest tails."""
+    from scipy.ndimage import gaussian_filter1d
+
+    low, high = np.quantile(values, [0.0005, 0.9995], weights=weights, method="inverted_cdf")
+    heights, edges = np.histogram(values, 100, (low, high), density=True, weights=weights)
+    return (edges[1:] + edges[:-1]) / 2, gaussian_filter1d(heights, 2.5, mode="reflect")

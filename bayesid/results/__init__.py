@@ -1,0 +1,1 @@
+"""Stored results, their summaries and their pictures."""

@@ -1,0 +1,82 @@
+"""All use of ArviZ, through calls that mean the same in 0.23 and in 1.x. It is slow to import, so that waits."""
+
+import contextlib
+import functools
+import logging
+import math
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesid.arrays import Array
+
+FEWEST_DRAWS = 4
+
+
+@functools.cache
+def _arviz() -> Any:
+    logging.getLogger("arviz").setLevel(logging.ERROR)
+    with _quietly():
+        try:
+            import arviz
+        except FileNotFoundError:  # 0.23 renames a daily stamp file, and another process may win that race
+            import arviz
+    return arviz
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def r_hat(draws: Array) -> float:
+    """Rank-normalised and split. One chain is compared with itself, half against half."""
+    if len(draws) == 1:
+        draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
+    with _quietly():
+        return float(_arviz().rhat(draws)) if draws.shape[1] >= FEWEST_DRAWS else math.nan
+
+
+def effective_draws(draws: Array, tails: bool = False) -> float:
+    options = {"method": "tail", "prob": (0.05, 0.95)} if tails else {"method": "bulk"}
+    with _quietly():
+        return float(_arviz().ess(draws, **options)) if draws.shape[1] >= FEWEST_DRAWS else math.nan
+
+
+def smoothed_weights(log_weights: Array) -> tuple[Array, float]:
+    """Pareto-smoothed importance weights that sum to one, and the tail's shape k. Above 0.7 they mislead."""
+    if not np.isfinite(log_weights).any():
+        return np.full(len(log_weights), 1 / len(log_weights)), math.inf
+    log_weights = np.maximum(log_weights - log_weights.max(), -600.0)
+    if np.ptp(log_weights) < 1e-6:
+        return np.full(len(log_weights), 1 / len(log_weights)), 0.0
+    with _quietly():
+        if hasattr(_arviz(), "psislw"):
+            smoothed, shape = _arviz().psislw(log_weights)
+        else:  # 1.x takes log-likelihoods, the negatives of the log-weights
+            from arviz_stats.base import array_stats
+
+            try:
+                smoothed, shape = array_stats.psislw(-log_weights)
+            except ValueError:  # a tail of equal values cannot be fitted
+                smoothed, shape = log_weights, math.inf
+    weights = np.exp(np.asarray(smoothed) - np.max(smoothed))
+    return weights / weights.sum(), float(shape)
+
+
+def open_netcdf(content: bytes) -> Any:
+    arviz = _arviz()
+    with tempfile.TemporaryDirectory() as folder, _quietly():
+        path = Path(folder) / "result.nc"
+        path.write_bytes(content)
+        if not hasattr(arviz, "psislw"):
+            with arviz.from_netcdf(path) as tree:
+                return tree.load()
+        with arviz.rc_context({"data.load": "eager"}):
+            return arviz.from_netcdf(path)

@@ -1,0 +1,50 @@
+"""Opening a run's folder, whether or not the run has ended."""
+
+from pathlib import Path
+from typing import TypeAlias
+
+from bayesid.errors import InputError
+from bayesid.model.parameters import Parameters
+from bayesid.results.provenance import stored_records
+from bayesid.results.result import POSTERIOR_FILE, Result, stored_draws, values_by_name
+from bayesid.results.store import read_stored
+from bayesid.running.checkpoints import Checkpoints
+from bayesid.running.identity import check_same, identity
+from bayesid.study import FilePath, Study
+
+ResultSource: TypeAlias = Result | FilePath
+
+
+def load(folder: FilePath, *, study: Study | None = None) -> Result:
+    """Open the result of `run`. For a run in progress, these are the draws saved so far.
+
+    Args:
+        folder: The run's folder, or its `posterior.nc`.
+        study: Needed only if the model's function was passed from Python, since no file can hold that.
+    """
+    path = Path(folder) if Path(folder).is_file() else Path(folder) / POSTERIOR_FILE
+    if not path.is_file():
+        return _in_progress(path.parent)
+    stored = read_stored(path, "posterior")
+    if study:
+        study = Study(study, data=stored_records(stored), set={"sampler": stored.facts["study"]["sampler"]})
+        check_same(stored.facts["identity"], identity(study), path.parent)
+    return Result(stored, path.parent, study)
+
+
+def as_result(source: ResultSource) -> Result:
+    return source if isinstance(source, Result) else load(source)
+
+
+def _in_progress(folder: Path) -> Result:
+    checkpoints = Checkpoints(folder)
+    if not (state := checkpoints.load()):
+        raise InputError(
+            f"{folder} has no {POSTERIOR_FILE} and no checkpoint yet; name the --out folder of a `bayesid run`"
+        )
+    fields = checkpoints.identity
+    parameters = Parameters({name: fields[f"parameters.{name}"] for name in fields["the order of the parameters"]})
+    warmup, wanted = fields["sampler.warmup"], fields["sampler.draws"]
+    stored = stored_draws(values_by_name(parameters, state.history()["position"][:, warmup:]), state, warmup)
+    stage = f"has {state.reached - warmup} of its {wanted} draws" if state.reached > warmup else "is warming up"
+    return Result(stored, folder, note=f"the run is not finished: it {stage}; wait, or run it again to go on")

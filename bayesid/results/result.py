@@ -1,0 +1,172 @@
+"""The posterior of a run."""
+
+import hashlib
+import json
+from collections import Counter
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.errors import InputError
+from bayesid.filters.choice import describe
+from bayesid.pilot.plan import Plan
+from bayesid.results.convergence import convergence_warnings, describe_draws, failure_warnings
+from bayesid.results.diagnostics import open_netcdf
+from bayesid.results.provenance import put_study, stored_study
+from bayesid.results.store import DRAWS, Stored
+from bayesid.results.tables import Shown, Table, rounded
+from bayesid.running.identity import identity
+from bayesid.running.state import RunState
+from bayesid.study import Study
+from bayesid.versions import check_format
+
+POSTERIOR_FILE, CHECK_FILE = "posterior.nc", "check.json"
+
+
+def stored_draws(values: dict[str, Array], state: RunState, warmup: int) -> Stored:
+    """The run's facts and sampler statistics, with `values` as its draws."""
+    kept = state.history()[:, warmup:]
+    stored = Stored("posterior")
+    stored.add("posterior", DRAWS, values)
+    statistics = {name: kept[name] for name in ("accepted", "jumped")}
+    statistics |= {"lp": kept["log_prior"] + kept["log_likelihood"], "log_likelihood_estimate": kept["log_likelihood"]}
+    stored.add("sample_stats", DRAWS, statistics)
+    stored.facts["plan"] = state.plan.to_tree()
+    stored.facts["effort"] = {
+        "seconds": state.seconds,
+        "evaluations": sum(chain.evaluations for chain in state.chains),
+        "failures": dict(sum((Counter(chain.failures) for chain in state.chains), Counter())),
+    }
+    return stored
+
+
+def values_by_name(parameters: Any, positions: Array) -> dict[str, Array]:
+    values = parameters.values(positions)
+    return {name: np.ascontiguousarray(values[..., index]) for index, name in enumerate(parameters.unknown)}
+
+
+class Result(Shown):
+    """What `run` and `load` return.
+
+    Attributes:
+        draws: For each unknown parameter, an array of chains × draws.
+    """
+
+    def __init__(self, stored: Stored, folder: Path | None, study: Study | None = None, note: str = "") -> None:
+        self.stored, self.folder, self._study, self.note = stored, folder, study, note
+        self.draws: dict[str, Array] = stored.groups["posterior"]
+        self.checked: dict[str, Any] = self._stored_check()
+
+    @classmethod
+    def of_run(cls, study: Study, state: RunState, folder: Path | None) -> "Result":
+        warmup = study.settings.sampler.warmup
+        stored = stored_draws(values_by_name(study.parameters, state.history()["position"][:, warmup:]), state, warmup)
+        stored.facts["identity"] = identity(study)
+        put_study(stored, study, folder)
+        return cls(stored, folder, study)
+
+    def summary(self) -> dict[str, Any]:
+        """What `bayesid summary --json` prints."""
+        chains, draws = self.statistics["accepted"].shape
+        evidence = {key: self.checked[key] for key in ("log_evidence", "log_evidence_se") if key in self.checked}
+        return {
+            "parameters": self.parameters,
+            "warnings": self.warnings,
+            **evidence,
+            "complete": not self.note,
+            "chains": chains,
+            "draws": draws,
+            "acceptance": float(self.statistics["accepted"].mean()) if draws else np.nan,
+            "accelerations": self.plan.tuning.accelerations,
+            "filter": {**self.plan.filter.model_dump(include={"kind", "members", "increments"}), "sd": self.plan.noise},
+            **self.stored.facts["effort"],
+        }
+
+    def to_arviz(self) -> Any:
+        """What `arviz.from_netcdf` gives for `posterior.nc`."""
+        return open_netcdf(self.stored.to_bytes())
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the marginals and traces."""
+        from bayesid.plots.draws import marginals_and_traces
+
+        return marginals_and_traces(self.draws, self._study.parameters.priors if self._study else {})
+
+    @property
+    def study(self) -> Study:
+        if self.note:
+            raise InputError(f"the run in {self.folder} is not finished; run it to its end first")
+        if self._study is None:
+            self._study = stored_study(self.stored, self.folder or Path.cwd())
+        return self._study
+
+    @cached_property
+    def plan(self) -> Plan:
+        return Plan.from_tree(self.stored.facts["plan"])
+
+    @property
+    def statistics(self) -> dict[str, Array]:
+        return self.stored.groups["sample_stats"]
+
+    @cached_property
+    def parameters(self) -> dict[str, dict[str, float]]:
+        return {name: describe_draws(draws) for name, draws in self.draws.items()}
+
+    @property
+    def sampling_warnings(self) -> list[str]:
+        effort, accepted = self.stored.facts["effort"], self.statistics["accepted"]
+        found = convergence_warnings(self.parameters, accepted) if accepted.size else []
+        return [*found, *failure_warnings(effort["failures"], effort["evaluations"])]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*filter(None, [self.note]), *self.plan.warnings, *self.sampling_warnings]
+
+    def thinned(self, count: int) -> tuple[Array, Array]:
+        """Up to `count` evenly spread draws (draws × unknowns), and the log-likelihood that each had."""
+        values = np.column_stack([draws.ravel() for draws in self.draws.values()])
+        chosen = np.linspace(0, len(values) - 1, min(count, len(values))).astype(int)
+        return values[chosen], self.statistics["log_likelihood_estimate"].ravel()[chosen]
+
+    def table(self) -> Table:
+        rows = [
+            [
+                name,
+                rounded(row["mean"], row["sd"]),
+                f"{row['sd']:#.2g}".removesuffix("."),
+                *(rounded(row[key], row["sd"]) for key in ("q05", "q95")),
+                f"{row['r_hat']:.3f}",
+                f"{row['ess_bulk']:.0f}",
+            ]
+            for name, row in self.parameters.items()
+        ]
+        return Table(["parameter", "mean", "sd", "5%", "95%", "R-hat", "ESS"], rows)
+
+    def method(self) -> str:
+        facts = self.summary()
+        failed = "".join(f" In {count} likelihoods {cause}." for cause, count in facts["failures"].items())
+        return (
+            f"{facts['chains']} chains of {facts['draws']} draws over {describe(self.plan.filter)}; "
+            f"{facts['acceptance']:.0%} accepted.{failed}"
+        )
+
+    def remarks(self) -> list[str]:
+        return [self.method(), *(f"warning: {warning}" for warning in self.warnings)]
+
+    def _stored_check(self) -> dict[str, Any]:
+        """The outcome of `check`, if it was of these very draws."""
+        if not self.folder:
+            return {}
+        try:
+            outcome = json.loads((self.folder / CHECK_FILE).read_bytes())
+        except (OSError, ValueError):
+            return {}
+        check_format(outcome.get("format_version", 0), self.folder / CHECK_FILE)
+        return dict(outcome) if outcome.get("draws_digest") == self.digest else {}
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.statistics["lp"].tobytes()).hexdigest()[:16]

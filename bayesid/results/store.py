@@ -1,0 +1,85 @@
+"""One layout for every stored result: HDF5 with dimension scales, which netCDF readers and ArviZ open.
+
+A file is built in memory and written whole, so a reader never meets half of one.
+"""
+
+import io
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import h5py
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.errors import InputError
+from bayesid.files import write_file
+from bayesid.versions import FORMAT_VERSION, check_format, software
+
+DRAWS = ("chain", "draw")
+
+
+@dataclass
+class Stored:
+    """Groups of named arrays, and facts that are kept as JSON attributes."""
+
+    content: str  # what made it: "posterior", "track" and so on
+    facts: dict[str, Any] = field(default_factory=dict)
+    groups: dict[str, dict[str, Array]] = field(default_factory=dict)
+    axes: dict[str, tuple[str, ...]] = field(default_factory=dict)  # shared by the arrays of a group
+
+    def add(self, group: str, axes: tuple[str, ...], arrays: Mapping[str, Any]) -> None:
+        if arrays:
+            self.groups[group], self.axes[group] = {name: np.asarray(a) for name, a in arrays.items()}, axes
+
+    def to_bytes(self) -> bytes:
+        buffer = io.BytesIO()
+        with h5py.File(buffer, "w", track_order=True) as file:
+            file.attrs.update(format_version=FORMAT_VERSION, content=self.content, inference_library="bayesid")
+            for name, fact in {"versions": software(), **self.facts}.items():
+                file.attrs[name] = json.dumps(fact, ensure_ascii=False)
+            for name, arrays in self.groups.items():
+                _write_group(file.create_group(name, track_order=True), self.axes[name], arrays)
+        return buffer.getvalue()
+
+    def save(self, path: Path) -> None:
+        write_file(path, self.to_bytes())
+
+
+def read_stored(path: Path, content: str) -> Stored:
+    try:
+        with h5py.File(io.BytesIO(path.read_bytes()), "r") as file:
+            attributes = dict(file.attrs)
+            check_format(int(attributes.pop("format_version")), path)
+            if (found := attributes.pop("content")) != content:
+                raise InputError(f"{path} holds a {found}, not a {content}; name the folder of a `bayesid run`")
+            del attributes["inference_library"]
+            stored = Stored(content, {name: json.loads(text) for name, text in attributes.items()})
+            for name, group in file.items():
+                arrays = {unquote(key): _read(array) for key, array in group.items() if not array.is_scale}
+                stored.add(name, tuple(key for key, array in group.items() if array.is_scale), arrays)
+            return stored
+    except (OSError, KeyError, RuntimeError, json.JSONDecodeError) as error:
+        raise InputError(
+            f"{path} is damaged, or was not written by bayesid ({error}); move it away and run the command again"
+        ) from None
+
+
+def _write_group(group: Any, axes: tuple[str, ...], arrays: Mapping[str, Array]) -> None:
+    for axis, size in zip(axes, next(iter(arrays.values())).shape, strict=True):
+        group.create_dataset(axis, data=np.arange(size)).make_scale(axis)
+    for name, array in arrays.items():
+        key = name.replace("%", "%25").replace("/", "%2F")
+        key = f"%{ord(key[0]):02X}{key[1:]}" if key in (*axes, ".") else key
+        dataset = group.create_dataset(key, data=array.astype(np.int8) if array.dtype == bool else array)
+        if array.dtype == bool:
+            dataset.attrs["dtype"] = "bool"  # xarray's way, since netCDF has no such type
+        for index, axis in enumerate(axes):
+            dataset.dims[index].attach_scale(group[axis])
+
+
+def _read(dataset: Any) -> Array:
+    return dataset[()].astype(bool) if dataset.attrs.get("dtype") == "bool" else dataset[()]

@@ -1,0 +1,56 @@
+"""Small tables, as text and as HTML."""
+
+import math
+from collections.abc import Sequence
+from html import escape
+from typing import NamedTuple
+
+
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    words: int = 1  # how many columns, from the left, are text
+
+    def __str__(self) -> str:
+        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
+        justify = [str.ljust if index < self.words else str.rjust for index in range(len(widths))]
+        return "\n".join(
+            "  ".join(how(cell, width) for how, cell, width in zip(justify, row, widths, strict=True)).rstrip()
+            for row in (self.header, *self.rows)
+        )
+
+    def html(self) -> str:
+        def line(tag: str, row: Sequence[str]) -> str:
+            sides = ("left" if index < self.words else "right" for index in range(len(row)))
+            cells = (f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>' for s, c in zip(sides, row, strict=True))
+            return f"<tr>{''.join(cells)}</tr>"
+
+        return f"<table>{line('th', self.header)}{''.join(line('td', row) for row in self.rows)}</table>"
+
+    def markdown(self) -> str:
+        rows = (self.header, ["---"] * len(self.header), *self.rows)
+        return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def rounded(value: float, sd: float) -> str:
+    """`value` to the place of its sd's second digit, and to three digits at least."""
+    if not (math.isfinite(value) and value and math.isfinite(sd) and sd > 0):
+        return f"{value:.4g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(sd)) + 2
+    return f"{value:#.{min(max(digits, 3), 15)}g}".removesuffix(".")
+
+
+class Shown:
+    """A result that prints as a table and some remarks, in a terminal and in Jupyter."""
+
+    def table(self) -> Table:
+        raise NotImplementedError
+
+    def remarks(self) -> list[str]:
+        return []
+
+    def __repr__(self) -> str:
+        return "\n".join([str(self.table()), *self.remarks()])
+
+    def _repr_html_(self) -> str:
+        return self.table().html() + "".join(f"<p>{escape(remark)}</p>" for remark in self.remarks())

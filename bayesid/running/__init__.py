@@ -1,0 +1,1 @@
+"""A run: rounds of sampling over a team, saved as it goes."""

@@ -1,0 +1,107 @@
+"""Checkpoints: numbered files that are written once and never changed.
+
+Each holds every chain's state and only the draws made since the one before, so its cost does not
+grow with the run. If one is damaged the run goes back to the one before, and makes the same draws
+again. Readers need no lock.
+"""
+
+import contextlib
+import errno
+import fcntl
+import io
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesid.errors import InputError
+from bayesid.files import PARTIAL, make_folder, write_file
+from bayesid.messages import log
+from bayesid.pilot.plan import Plan
+from bayesid.running.state import RunState
+from bayesid.samplers.chain import Chain
+from bayesid.versions import FORMAT_VERSION, check_format
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """A POSIX lock ends with its process, however that dies, and forked helpers do not hold it."""
+    make_folder(folder)
+    descriptor = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
+    try:
+        try:
+            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EACCES, errno.EAGAIN):
+                raise InputError(f"another run is writing {folder}; wait for it, or choose another --out") from None
+            log.warning("this file system has no locks, so take care that only one run writes %s", folder)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+class Checkpoints:
+    def __init__(self, run_folder: Path) -> None:
+        self.folder = run_folder / "checkpoints"
+        self.identity: dict[str, Any] = {}
+        self._count = 0  # of good files
+        self._saved: list[int] = []  # how many of each chain's pieces those hold
+
+    def load(self) -> RunState | None:
+        state = None
+        while (path := self._path(self._count + 1)).exists():
+            try:
+                with path.open("rb") as file, np.load(file) as archive:  # the zip's checksums show damage
+                    header = json.loads(archive["header"].tobytes())
+                    check_format(header["format_version"], path)
+                    draws = np.split(archive["draws"], np.cumsum(archive["counts"])[:-1])
+            except InputError:
+                raise
+            except Exception as error:
+                log.warning("%s is damaged (%s); going back to the last good checkpoint", path, error)
+                break
+            chains = [Chain.from_tree(tree) for tree in header["chains"]]
+            pieces = state.pieces if state else []
+            state = RunState(Plan.from_tree(header["plan"]), chains, header["pooled"], header["seconds"], pieces)
+            for own, new in zip(state.pieces, draws, strict=True):
+                own.append(new)
+            self.identity, self._count = header["identity"], self._count + 1
+            self._saved = [self._count] * len(chains)
+        return state
+
+    def tidy(self) -> None:
+        """Set aside what does not follow on from the good files. Only the lock's holder may."""
+        for path in (*self.folder.glob(f".*{PARTIAL}"), *self.folder.parent.glob(f".posterior*{PARTIAL}")):
+            path.unlink()
+        for path in sorted(self.folder.glob("[0-9]*.npz"), reverse=True):
+            if path.stem.isdecimal() and int(path.stem) > self._count:
+                path.replace(path.with_suffix(".unused"))
+
+    def clear(self) -> None:
+        for path in sorted(self.folder.glob("[0-9]*.npz"), reverse=True):
+            path.unlink()
+
+    def save(self, state: RunState) -> None:
+        saved = self._saved or [0] * len(state.chains)
+        new = [state.joined(pieces[count:]) for pieces, count in zip(state.pieces, saved, strict=True)]
+        header = {
+            "format_version": FORMAT_VERSION,
+            "identity": self.identity,
+            "plan": state.plan.to_tree(),
+            "chains": [chain.to_tree() for chain in state.chains],
+            "pooled": state.pooled,
+            "seconds": state.seconds,
+        }
+        content = io.BytesIO()
+        text = np.frombuffer(json.dumps(header).encode(), np.uint8)
+        np.savez(content, header=text, counts=[len(draws) for draws in new], draws=state.joined(new))
+        with contextlib.suppress(OSError):  # the write will say what is wrong
+            self.folder.mkdir(exist_ok=True)
+        write_file(self._path(self._count + 1), content.getvalue())
+        self._count, self._saved = self._count + 1, [len(pieces) for pieces in state.pieces]
+
+    def _path(self, number: int) -> Path:
+        return self.folder / f"{number:06}.npz"

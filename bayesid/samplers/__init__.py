@@ -1,0 +1,1 @@
+"""Markov chains over a log-density. Nothing here knows of filters or of MPI."""

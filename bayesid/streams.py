@@ -1,0 +1,10 @@
+"""Every random stream derives from the study's seed and from what it is for, never from a rank."""
+
+import zlib
+
+import numpy as np
+
+
+def stream(seed: int, purpose: str, *numbers: int) -> np.random.Generator:
+    key = (zlib.crc32(purpose.encode()), *numbers)
+    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key)))

@@ -1,0 +1,2 @@
+REPORT_FILE = "report.html"
+def write_report(result, path): pass

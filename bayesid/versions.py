@@ -1,0 +1,21 @@
+"""The version of the stored formats, and of the software that wrote a file."""
+
+import platform
+from importlib import metadata
+from pathlib import Path
+
+from bayesid.errors import InputError
+
+FORMAT_VERSION = 1
+PACKAGES = ("bayesid", "numpy", "scipy", "numba", "sympy", "h5py", "arviz", "emcee", "mpi4py")
+
+
+def software() -> dict[str, str]:
+    return {"python": platform.python_version(), **{name: metadata.version(name) for name in PACKAGES}}
+
+
+def check_format(version: int, path: Path | str) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format {version}, and this bayesid reads up to {FORMAT_VERSION}; upgrade bayesid"
+        )
