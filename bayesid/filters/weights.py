@@ -5,7 +5,7 @@ import math
 from bayesid.arrays import Array
 from bayesid.kernels.cache import inlined
 from bayesid.kernels.elementary import maximum
-from bayesid.kernels.lanes import PACK, largest, load, spread, store, total, where
+from bayesid.kernels.lanes import WIDTH, largest, load, spread, store, total, where
 
 
 @inlined
@@ -16,12 +16,12 @@ def exponentiate(log_weights: Array, weights: Array, members: int) -> tuple[floa
     """
     for padding in range(members, len(log_weights)):
         log_weights[padding] = -math.inf
-    peaks = spread(-math.inf, PACK)
-    for first in range(0, members, PACK):
+    peaks = spread(-math.inf, WIDTH)
+    for first in range(0, members, WIDTH):
         peaks = maximum(peaks, load(log_weights, first))
     peak = largest(peaks)
-    sums = squares = spread(0.0, PACK)
-    for first in range(0, members, PACK):
+    sums = squares = spread(0.0, WIDTH)
+    for first in range(0, members, WIDTH):
         relative = load(log_weights, first) - peak
         weight = where(relative <= 0.0, math.exp(relative), 0.0)
         store(weights, first, weight)

@@ -15,7 +15,7 @@ import numpy as np
 import sympy
 
 from bayesid.arrays import Array
-from bayesid.kernels.lanes import PACK
+from bayesid.kernels.lanes import PACK, WIDTH
 from bayesid.kernels.program import Level, Program
 from bayesid.model.equations import Model
 from bayesid.model.schemes import SCHEMES
@@ -25,7 +25,7 @@ MAX_STEPS = 64  # in one call of `advance`
 
 STEPPER = "def kernel(state, stride, count, parameters, signals, steps, h, noise):"
 SENSOR = "def kernel(state, stride, count, parameters, signals, measured, out):"
-EACH_PACK = f"for first in range(0, count, {PACK}):"
+EACH_PACK = f"for first in range(0, count, {WIDTH}):"
 EACH_STEP = "for index in range(steps):"
 
 
@@ -127,9 +127,9 @@ def advance(model: Model, two_point: bool = False) -> str:
     shared = program.shared_with_members(after)
     place = f"(index * {model.sources} + {{}}) * packs + first // {PACK}"
     increments = (
-        f"where(bits(noise[{place}]), 1.0, -1.0)"
+        f"where(bits(noise[{place}], first % {PACK}), 1.0, -1.0)"
         if two_point
-        else f"convert(load(noise, ({place}) * {PACK}), float64)"
+        else f"convert(load(noise, ({place}) * {PACK} + first % {PACK}), float64)"
     )
     slot = f"table[index * {len(shared)} + {{}}]"
     return _function(
@@ -149,7 +149,7 @@ def advance(model: Model, two_point: bool = False) -> str:
                 _read(shared, slot),
                 _read(program.noise, increments),
                 program.source(Level.MEMBER),
-                _assign_together(program.states, after, f"spread({{1}}, {PACK})"),
+                _assign_together(program.states, after, f"spread({{1}}, {WIDTH})"),
             ),
             _write(program.states, "store(state, {} * stride + first, {})"),
         ),

@@ -14,14 +14,20 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
 from bayesid.arrays import Array
 
-# Members in a pack: four AVX-512 registers of float64, enough to hide a multiply-add's latency.
-PACK = 32
+PACK = 32  # memory and random streams are laid out in packs of members, alike on every processor
+
+# Members worked on at once: four registers of float64. Fewer would not hide a multiply-add's
+# latency, and more would not leave room for a second state.
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+HAS_MASKS = "+avx512f" in _FEATURES
+WIDTH = 32 if HAS_MASKS else 16
 
 Lanes: TypeAlias = Any  # exists only inside compiled code
 Pointer: TypeAlias = Any  # a C pointer, or a contiguous array read as flat
@@ -150,8 +156,8 @@ def _vector_pointer(context: Any, builder: Any, signature: Any, values: Any, lan
 
 @intrinsic
 def load(typing: Any, source: Any, index: Any) -> Any:
-    """The pack that starts at a flat index. Bounds are not checked."""
-    lanes = LanesType(source.dtype, PACK)
+    """The lanes that start at a flat index. Bounds are not checked."""
+    lanes = LanesType(source.dtype, WIDTH)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_vector_pointer(context, builder, signature, values, lanes), align=4)
@@ -161,8 +167,8 @@ def load(typing: Any, source: Any, index: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, target: Any, index: Any, value: Any) -> Any:
-    """Write lanes, or a pack's worth of one number, from a flat index on."""
-    lanes = LanesType(target.dtype, value.width if isinstance(value, LanesType) else PACK)
+    """Write lanes, or one number in every lane, from a flat index on."""
+    lanes = LanesType(target.dtype, value.width if isinstance(value, LanesType) else WIDTH)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _vector_pointer(context, builder, signature, values, lanes), align=4)
@@ -198,12 +204,21 @@ def where(typing: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
 
 
 @intrinsic
-def bits(typing: Any, word: Any) -> Any:
-    """The bits of a 32-bit word as a pack of conditions."""
-    lanes = LanesType(types.boolean, PACK)
-    return lanes(types.uint32), lambda context, builder, _, values: builder.bitcast(
-        values[0], context.get_value_type(lanes)
-    )
+def bits(typing: Any, word: Any, lowest: Any) -> Any:
+    """A 32-bit word's bits, from bit `lowest` up, as a condition for each lane."""
+    lanes, wide = LanesType(types.boolean, WIDTH), LanesType(types.uint64, WIDTH)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if HAS_MASKS:  # and so the lanes take the whole word
+            return builder.bitcast(values[0], context.get_value_type(lanes))
+        # Without mask registers, a choice goes by each lane's top bit.
+        kind = context.get_value_type(wide)
+        copies = context.cast(builder, values[0], types.uint32, LanesType(types.uint32, 2 * WIDTH))
+        shifts = ir.Constant(kind, [31 - lane for lane in range(WIDTH)])
+        shifts = builder.sub(shifts, context.cast(builder, values[1], types.uint64, wide))
+        return builder.icmp_signed("<", builder.shl(builder.bitcast(copies, kind), shifts), ir.Constant(kind, None))
+
+    return lanes(types.uint32, types.uint64), emit
 
 
 @intrinsic

@@ -11,7 +11,7 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.kernels.cache import compiled, inlined
 from bayesid.kernels.elementary import fitted_polynomial
-from bayesid.kernels.lanes import PACK, Lanes, convert, load, polynomial, reinterpret, store
+from bayesid.kernels.lanes import PACK, WIDTH, Lanes, convert, load, polynomial, reinterpret, store
 
 BATCH = 2 * PACK  # normals are made in this many at a time; buffers must leave room for that
 
@@ -40,14 +40,15 @@ def seed_generator(generator: Array, seed: np.uint64) -> None:
 
 
 @inlined
-def _open(generator: Array) -> tuple[Lanes, ...]:
-    return load(generator, 0), load(generator, PACK), load(generator, 2 * PACK), load(generator, 3 * PACK)
+def _open(generator: Array, lane: int) -> tuple[Lanes, ...]:
+    first, second = load(generator, lane), load(generator, PACK + lane)
+    return first, second, load(generator, 2 * PACK + lane), load(generator, 3 * PACK + lane)
 
 
 @inlined
-def _close(generator: Array, state: tuple[Lanes, ...]) -> None:
+def _close(generator: Array, lane: int, state: tuple[Lanes, ...]) -> None:
     for word in range(4):
-        store(generator, word * PACK, state[word])
+        store(generator, word * PACK + lane, state[word])
 
 
 @inlined
@@ -62,11 +63,12 @@ def _next(state: tuple[Lanes, ...]) -> tuple[Lanes, tuple[Lanes, ...]]:
 
 @compiled
 def fill_words(generator: Array, words: Array, count: int) -> None:
-    state = _open(generator)
-    for index in range(0, count, PACK):
-        word, state = _next(state)
-        store(words, index, word)
-    _close(generator, state)
+    for lane in range(0, PACK, WIDTH):
+        state = _open(generator, lane)
+        for index in range(0, count, PACK):
+            word, state = _next(state)
+            store(words, index + lane, word)
+        _close(generator, lane, state)
 
 
 @inlined
@@ -81,14 +83,15 @@ def _radius(word: Lanes) -> Lanes:
 
 @compiled
 def fill_normals(generator: Array, normals: Array, count: int) -> None:
-    state = _open(generator)
-    for index in range(0, count, BATCH):
-        radius_word, state = _next(state)
-        angle_word, state = _next(state)
-        # The spare lowest bit gives the radius a sign, which makes the half circle whole.
-        radius = reinterpret(reinterpret(_radius(radius_word), np.uint32) ^ (radius_word << 31), np.float32)
-        angle = convert(reinterpret(angle_word, np.int32), np.float32) * 2.0**-31
-        square = angle * angle
-        store(normals, index, radius * angle * polynomial(square, SINE))
-        store(normals, index + PACK, radius * polynomial(square, COSINE))
-    _close(generator, state)
+    for lane in range(0, PACK, WIDTH):
+        state = _open(generator, lane)
+        for index in range(0, count, BATCH):
+            word, state = _next(state)
+            angle_word, state = _next(state)
+            # The spare lowest bit gives the radius a sign, which makes the half circle whole.
+            radius = reinterpret(reinterpret(_radius(word), np.uint32) ^ (word << 31), np.float32)
+            angle = convert(reinterpret(angle_word, np.int32), np.float32) * 2.0**-31
+            square = angle * angle
+            store(normals, index + lane, radius * angle * polynomial(square, SINE))
+            store(normals, index + PACK + lane, radius * polynomial(square, COSINE))
+        _close(generator, lane, state)
