@@ -15,7 +15,9 @@ from bayesid.study import Study
 
 
 class Posterior:
-    def __init__(self, study: Study, settings: FilterSettings, halved: bool = False, predictions: bool = False) -> None:
+    def __init__(
+        self, study: Study, settings: FilterSettings, halved: bool = False, predictions: bool = False
+    ) -> None:
         self.study, self.parameters = study, study.parameters
         self.likelihood = study.likelihood(settings, halved, predictions)
         self._decoded: tuple[Array | None, Array, float] = None, np.empty(0), 0.0
@@ -62,4 +64,6 @@ def log_priors(study: Study, positions: Array) -> Array:
 def _log_likelihood(study: Study, task: tuple[FilterSettings, bool, Array, Array]) -> float:
     settings, halved, position, seeds = task
     posterior = Posterior(study, settings, halved)
-    return posterior.estimate(position, seeds).value if posterior.log_prior(position) > -math.inf else -math.inf
+    return (
+        posterior.estimate(position, seeds).value if posterior.log_prior(position) > -math.inf else -math.inf
+    )

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from bayesid.data.encoding import read_text
@@ -164,13 +165,21 @@ def validate(raw: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
     return settings
 
 
-def to_tree(settings: Settings) -> dict[str, Any]:
-    """The settings as JSON values, with defaults filled in. A function is given by its name."""
+def to_tree(settings: Settings, defaults: bool = True) -> dict[str, Any]:
+    """The settings as JSON values, by default with every key. A function is given by its name."""
 
     def name_of(function: Any) -> str:
         return f"<{getattr(function, '__qualname__', type(function).__name__)}>"
 
-    return json.loads(json.dumps(settings.model_dump(), default=name_of))
+    return json.loads(json.dumps(settings.model_dump(exclude_defaults=not defaults), default=name_of))
+
+
+def to_toml(settings: Settings) -> str:
+    """A study file that gives these settings, without the keys that are at their defaults."""
+    tree = to_tree(settings, defaults=False)
+    if len(tree.get("data", ())) == 1:
+        tree["data"] = tree["data"][0]
+    return tomli_w.dumps(tree)
 
 
 def _plain(value: Any) -> Any:

@@ -104,17 +104,29 @@ class Study:
 
     def settled_filter(self, **changes: Any) -> FilterSettings:
         """The study's filter, with `changes`, decided as far as the model and the records decide it."""
-        return settle(self.settings.filter.but(**changes), self.model, [line.steps for line in self.timelines])
+        return settle(
+            self.settings.filter.but(**changes), self.model, [line.steps for line in self.timelines]
+        )
 
-    def likelihood(self, settings: FilterSettings, halved: bool = False, predictions: bool = False) -> Likelihood:
+    def likelihood(
+        self, settings: FilterSettings, halved: bool = False, predictions: bool = False
+    ) -> Likelihood:
         """Kept for reuse, so that each process builds a filter once."""
         key = (settings, halved, predictions)
         if key not in self._likelihoods:
             if len(self._likelihoods) >= KEPT_LIKELIHOODS:
                 del self._likelihoods[next(iter(self._likelihoods))]
-            lines = [Timeline(self.model, record, True) for record in self.records] if halved else self.timelines
+            lines = (
+                [Timeline(self.model, record, True) for record in self.records] if halved else self.timelines
+            )
             self._likelihoods[key] = Likelihood(lines, settings, predictions)
+            self._likelihoods[key](self.parameters.typical, rows=1)  # compiles, before any helper needs to
         return self._likelihoods[key]
+
+    def record(self, number: int) -> Record:
+        if not 0 <= number < len(self.records):
+            raise InputError(f"there is no record {number}; choose from 0 to {len(self.records) - 1}")
+        return self.records[number]
 
     def require_unknowns(self) -> None:
         """Refuse a study with nothing to estimate."""

@@ -59,6 +59,10 @@ def new_trace(model: Model, rows: int, predictions: bool = False) -> Trace:
     )
 
 
+def explain(cause: int, place: str) -> str:
+    return f"{CAUSES[cause]} at {place}; {REMEDIES[cause]}"
+
+
 def row_loop(forecast: Any, analyse: Any) -> Callable[..., tuple[int, int]]:
     """Join two functions of (belief, course, trace, row), each returning a cause of failure or zero."""
 
@@ -103,6 +107,10 @@ class Filter(ABC):
     def start(self, parameters: Array, seeds: Array, rows: int) -> None:
         """Believe the initial state. The seeds drive equal shares of the coming `rows` rows, in order."""
 
+    @abstractmethod
+    def place(self, mean: Array, covariance: Array) -> None:
+        """Just after `start`, believe this Gaussian instead."""
+
     def sweep(
         self, course: Course, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
     ) -> tuple[int, int]:
@@ -125,5 +133,5 @@ class Filter(ABC):
         """The marked state's mean and covariance, and the present state's covariance with it."""
 
     @abstractmethod
-    def points(self) -> tuple[Array, Array]:
-        """Weighted points that stand for the belief: states × points, and weights that sum to one."""
+    def sample(self, random: np.random.Generator, count: int) -> Array:
+        """Equally weighted draws from the belief: states × count."""

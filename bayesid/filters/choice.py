@@ -7,6 +7,7 @@ from bayesid.errors import InputError
 from bayesid.filters.base import Filter
 from bayesid.filters.ekf import ExtendedKalmanFilter
 from bayesid.filters.enkf import EnsembleKalmanFilter
+from bayesid.filters.kde_pf import KdeParticleFilter
 from bayesid.filters.pf import ParticleFilter
 from bayesid.filters.ukf import UnscentedKalmanFilter
 from bayesid.model.equations import Model
@@ -14,7 +15,13 @@ from bayesid.settings import FilterSettings
 
 FILTERS: dict[str, type[Filter]] = {
     kind.kind: kind
-    for kind in (ExtendedKalmanFilter, UnscentedKalmanFilter, EnsembleKalmanFilter, ParticleFilter)
+    for kind in (
+        ExtendedKalmanFilter,
+        UnscentedKalmanFilter,
+        EnsembleKalmanFilter,
+        ParticleFilter,
+        KdeParticleFilter,
+    )
 }
 GAUSSIAN_KINDS = ("ekf", "ukf")
 TWO_POINT_STEPS = 32  # between any two observations, for their sum to pass for a Gaussian

@@ -7,7 +7,7 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.filters.base import Filter
 from bayesid.filters.course import Course
-from bayesid.filters.gaussian import LARGEST_STATE
+from bayesid.filters.gaussian import LARGEST_STATE, gaussian_points
 from bayesid.filters.noise import (
     GAUSSIAN,
     LATIN_HYPERCUBE,
@@ -70,6 +70,9 @@ class EnsembleFilter(Filter):
         draws = self.normals(self.initial.dimension) if self.initial.dimension else np.empty((0, 1))
         self.states[:] = self.initial.sample(parameters, draws)
 
+    def place(self, mean: Array, covariance: Array) -> None:
+        self.states[:] = gaussian_points(mean, covariance, self.normals(len(mean)))
+
     def normals(self, rows: int) -> Array:
         """Standard normals from the filter's own stream, rows × members."""
         noise, normals = self._ensemble.noise, np.empty((rows, self.members))
@@ -82,8 +85,9 @@ class EnsembleFilter(Filter):
     def weights(self) -> Array:
         return np.full(self.members, 1 / self.members)
 
-    def points(self) -> tuple[Array, Array]:
-        return self.states.copy(), self.weights
+    def sample(self, random: np.random.Generator, count: int) -> Array:
+        strata = (random.permutation(count) + random.random()) / count
+        return self.states[:, np.searchsorted(np.cumsum(self.weights)[:-1], strata)]
 
     def moments(self) -> tuple[Array, Array]:
         return weighted_moments(self.states, self.weights)

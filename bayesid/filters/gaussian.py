@@ -37,6 +37,9 @@ class GaussianFilter(Filter):
     def start(self, parameters: Array, seeds: Array, rows: int) -> None:
         self._mean[0], self._covariance[:] = self.initial.moments(parameters)
 
+    def place(self, mean: Array, covariance: Array) -> None:
+        self._mean[0], self._covariance[:] = mean, covariance
+
     def moments(self) -> tuple[Array, Array]:
         return self._mean[0].copy(), self._covariance.copy()
 
@@ -47,15 +50,15 @@ class GaussianFilter(Filter):
     def lag_covariance(self) -> tuple[Array, Array, Array]:
         return *self._marked, self._lag.copy()
 
-    def points(self) -> tuple[Array, Array]:
-        """Sigma points, which have the belief's mean and covariance."""
-        mean, covariance = self.moments()
-        n = len(mean)
-        root = np.empty((n, n))
-        square_root(covariance, root)
-        reach = math.sqrt(max(3, n))
-        weights = np.array([1 - n / max(3, n), *[0.5 / max(3, n)] * (2 * n)])
-        return mean[:, None] + reach * np.hstack([np.zeros((n, 1)), root, -root]), weights
+    def sample(self, random: np.random.Generator, count: int) -> Array:
+        return gaussian_points(*self.moments(), random.standard_normal((len(self._covariance), count)))
+
+
+def gaussian_points(mean: Array, covariance: Array, normals: Array) -> Array:
+    """States × points, from standard normals of that shape."""
+    root = np.empty(covariance.shape)
+    square_root(np.ascontiguousarray(covariance), root)
+    return mean[:, None] + root @ normals
 
 
 @compiled

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.errors import InputError
-from bayesid.filters.base import CAUSES, REMEDIES, Trace, new_trace
+from bayesid.filters.base import Trace, explain, new_trace
 from bayesid.filters.choice import FILTERS
 from bayesid.filters.course import Timeline
 from bayesid.settings import FilterSettings
@@ -55,5 +55,4 @@ class Likelihood:
         return Estimate(float(total))
 
     def explain(self, failure: Estimate) -> str:
-        place = self.timelines[failure.record].record.place(failure.row)
-        return f"{CAUSES[failure.cause]} at {place}; {REMEDIES[failure.cause]}"
+        return explain(failure.cause, self.timelines[failure.record].record.place(failure.row))

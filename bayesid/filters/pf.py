@@ -72,7 +72,7 @@ def _predict(centres: Array, spreads: Array, weights: Array) -> tuple[float, flo
 
 
 @inlined
-def _resample(belief: Particles) -> None:
+def resample(belief: Particles) -> None:
     ensemble, ancestors, members = belief.ensemble, belief.ancestors, belief.ensemble.members
     choose_ancestors(belief.method, belief.weights[:members], ensemble.noise, belief.ends, ancestors)
     for row in range(len(ensemble.states)):
@@ -105,7 +105,7 @@ def drop_lost(belief: Particles, trace: Trace, row: int) -> int:
 def forecast(belief: Particles, course: Course, trace: Trace, row: int) -> int:
     ensemble = belief.ensemble
     if belief.effective_size[0] < belief.threshold * ensemble.members:
-        _resample(belief)
+        resample(belief)
     advance(ensemble, course, row)
     trace.lost[row] = 0
     for state in range(ensemble.dimension):

@@ -40,6 +40,19 @@ def _toolchain() -> str:
     return f"{digest} {numba.__version__} {sys.version}"
 
 
+def _payload(path: Path) -> bytes:
+    """Empty if the entry is absent or damaged."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return b""
+    return content[32:] if hashlib.sha256(content[32:]).digest() == content[:32] else b""
+
+
+def damaged_entries() -> int:
+    return sum(not _payload(path) for path in cache_folder().glob("*.kernel"))
+
+
 class _DiskCache(caching.NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self.name = function.__qualname__
@@ -51,14 +64,8 @@ class _DiskCache(caching.NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        try:
-            content = self._path(signature, context.codegen()).read_bytes()
-        except OSError:
-            return None
-        checksum, payload = content[:32], content[32:]
-        if hashlib.sha256(payload).digest() != checksum:
-            return None
-        return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+        payload = _payload(self._path(signature, context.codegen()))
+        return compiler.CompileResult._rebuild(context, *pickle.loads(payload)) if payload else None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         path = self._path(signature, result.codegen)

@@ -216,7 +216,9 @@ def bits(typing: Any, word: Any, lowest: Any) -> Any:
         copies = context.cast(builder, values[0], types.uint32, LanesType(types.uint32, 2 * WIDTH))
         shifts = ir.Constant(kind, [31 - lane for lane in range(WIDTH)])
         shifts = builder.sub(shifts, context.cast(builder, values[1], types.uint64, wide))
-        return builder.icmp_signed("<", builder.shl(builder.bitcast(copies, kind), shifts), ir.Constant(kind, None))
+        return builder.icmp_signed(
+            "<", builder.shl(builder.bitcast(copies, kind), shifts), ir.Constant(kind, None)
+        )
 
     return lanes(types.uint32, types.uint64), emit
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import sympy
 
+from bayesid.errors import InputError, nearest
 from bayesid.notation.laws import Law
 from bayesid.settings import MeasuredInput
 
@@ -44,6 +45,12 @@ class Model:
     @property
     def sources(self) -> int:
         return len(self.diffusion[0])
+
+    def state_index(self, name: str) -> int:
+        names = [state.name for state in self.states]
+        if name not in names:
+            raise InputError(f"'{name}' is not a state; {nearest(name, names)}")
+        return names.index(name)
 
     @property
     def deterministic(self) -> bool:

@@ -6,7 +6,9 @@ from bayesid.arrays import Array
 from bayesid.model.equations import Model
 from bayesid.notation.printing import numeric
 
-QUADRATURE_NODES = 31
+# Gauss–Hermite quadrature. Nodes further out have no weight, and would round onto a bounded law's edge.
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(31)
+NODES, WEIGHTS = np.clip(NODES, -7.5, 7.5), WEIGHTS / WEIGHTS.sum()
 
 
 class InitialState:
@@ -15,10 +17,7 @@ class InitialState:
         self.dimension = len(draws)
         self._laws = [(law, numeric(law.arguments, model.parameters, draws)) for law in model.draws.values()]
         self._states = numeric(model.initial, model.parameters, draws)
-        # Nodes further out have no weight to speak of, and would round onto a bounded law's edge.
-        nodes, weights = np.polynomial.hermite_e.hermegauss(QUADRATURE_NODES)
-        self._nodes = np.kron(np.eye(self.dimension), np.clip(nodes, -7.5, 7.5))
-        self._weights = weights / weights.sum()
+        self._nodes = np.kron(np.eye(self.dimension), NODES)
 
     def sample(self, parameters: Array, normal: Array) -> Array:
         """States × members, from `normal` of shape dimension × members."""
@@ -39,9 +38,9 @@ class InitialState:
         if not self.dimension:
             mean = np.array(self._states(parameters, ()))
             return mean, np.zeros((len(mean), len(mean)))
-        points = self.sample(parameters, self._nodes).reshape(-1, self.dimension, QUADRATURE_NODES)
-        centre = points[:, 0, QUADRATURE_NODES // 2]
+        points = self.sample(parameters, self._nodes).reshape(-1, self.dimension, len(NODES))
+        centre = points[:, 0, len(NODES) // 2]
         offsets = points - centre[:, None, None]
-        shifts = offsets @ self._weights
-        deviations = ((offsets - shifts[..., None]) * np.sqrt(self._weights)).reshape(len(centre), -1)
+        shifts = offsets @ WEIGHTS
+        deviations = ((offsets - shifts[..., None]) * np.sqrt(WEIGHTS)).reshape(len(centre), -1)
         return centre + shifts.sum(axis=1), deviations @ deviations.T

@@ -97,6 +97,11 @@ class Parameters:
         )
 
     @cached_property
+    def typical(self) -> Array:
+        """All parameters, with each unknown at its prior's median."""
+        return self.vector(np.array([prior.median for prior in self.priors.values()]))
+
+    @cached_property
     def prior_shape(self) -> tuple[Array, Array]:
         """The centre and the width of each prior, as positions."""
         low, centre, high = self.positions(self.draw(np.outer([-1, 0, 1], np.ones(len(self.unknown)))))

@@ -15,7 +15,9 @@ LONGEST_SLEEP = 0.02
 
 def launcher() -> tuple[str, int]:
     """The variable that shows a launcher, and the number of ranks that it promises."""
-    return next(((name, int(os.environ[name])) for name in _SIZES if os.environ.get(name, "").isdecimal()), ("", 1))
+    return next(
+        ((name, int(os.environ[name])) for name in _SIZES if os.environ.get(name, "").isdecimal()), ("", 1)
+    )
 
 
 def launched_rank() -> int:

@@ -20,7 +20,9 @@ def requested() -> str:
 
 def _note(number: int, frame: FrameType | None) -> None:
     now = time.monotonic()
-    if number == signal.SIGINT and any(name == "SIGINT" and now - then > IMPATIENCE for name, then in _received):
+    if number == signal.SIGINT and any(
+        name == "SIGINT" and now - then > IMPATIENCE for name, then in _received
+    ):
         raise KeyboardInterrupt
     _received.append((signal.Signals(number).name, now))
 

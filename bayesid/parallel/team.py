@@ -139,7 +139,9 @@ class Team:
             child.join()
             link.close()
 
-    def map(self, function: Callable[[Any, Any], Value], tasks: Sequence[Any], label: str = "") -> list[Value]:
+    def map(
+        self, function: Callable[[Any, Any], Value], tasks: Sequence[Any], label: str = ""
+    ) -> list[Value]:
         """The results in order. With a `label`, progress is shown and a stop signal ends it early."""
         size = min(self.size, len(tasks)) or 1
         helpers = self._order(function, [tasks[index::size] for index in range(1, size)])
@@ -147,7 +149,9 @@ class Team:
         with Progress(label, len(own), shown=bool(label)) as progress:
             for task in own:
                 if label and stopping.requested():
-                    raise Stopped(f"stopped by {stopping.requested()} while {label}; run the same command again")
+                    raise Stopped(
+                        f"stopped by {stopping.requested()} while {label}; run the same command again"
+                    )
                 with task_scope():
                     done.append(function(self.context, task))
                 progress.update(len(done))
@@ -179,7 +183,9 @@ class Team:
         forking = multiprocessing.get_context("fork")
         ours, theirs = forking.Pipe()
         inherited = [ours, *(link for _, link in self._children)]
-        child = forking.Process(target=_help, args=(theirs, inherited, self.context, os.getpid()), daemon=True)
+        child = forking.Process(
+            target=_help, args=(theirs, inherited, self.context, os.getpid()), daemon=True
+        )
         child.start()
         theirs.close()
         self._children.append((child, ours))

@@ -38,12 +38,17 @@ class Landscape:
         self.rows, self.widths = rows, study.parameters.prior_shape[1]
         columns = study.model.observations
         self._measured = [
-            ~np.isnan(np.column_stack([record.columns[name][:rows] for name in columns])) for record in study.records
+            ~np.isnan(np.column_stack([record.columns[name][:rows] for name in columns]))
+            for record in study.records
         ]
 
     def height(self, position: Array) -> float:
         log_prior = self.posterior.log_prior(position)
-        return log_prior + self.posterior.estimate(position, rows=self.rows).value if log_prior > -math.inf else log_prior
+        return (
+            log_prior + self.posterior.estimate(position, rows=self.rows).value
+            if log_prior > -math.inf
+            else log_prior
+        )
 
     def _predictions(self) -> tuple[Array, Array]:
         """From the latest evaluation, for the values that were measured."""
@@ -63,7 +68,10 @@ class Landscape:
                 rise = self.height(position + nudge * direction) - height
                 nudged_mean, nudged_variance = self._predictions()
                 row = np.concatenate(
-                    [(nudged_mean - mean) / np.sqrt(variance), np.log(nudged_variance / variance) / math.sqrt(2)]
+                    [
+                        (nudged_mean - mean) / np.sqrt(variance),
+                        np.log(nudged_variance / variance) / math.sqrt(2),
+                    ]
                 )
                 if math.isfinite(curvature := (row @ row) / nudge**2 + 1) and math.isfinite(rise):
                     gradient[axis], rows[axis] = rise / nudge + curvature * nudge / 2, row / nudge

@@ -22,8 +22,12 @@ def fewest_members(study: Study) -> int:
 
 
 def affordable_members(study: Study) -> int:
-    work = len(study.model.states) * sum(int(line.steps.sum()) + 20 * len(line.steps) for line in study.timelines)
-    return max(fewest_members(study), padded(min(int(BUDGET / work), MOST_IN_PYTHON if study.model.python else MOST)))
+    work = len(study.model.states) * sum(
+        int(line.steps.sum()) + 20 * len(line.steps) for line in study.timelines
+    )
+    return max(
+        fewest_members(study), padded(min(int(BUDGET / work), MOST_IN_PYTHON if study.model.python else MOST))
+    )
 
 
 def noise_between(first: Array, second: Array) -> float:

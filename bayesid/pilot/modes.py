@@ -62,7 +62,9 @@ def _climb(study: Study, task: tuple[int, Array]) -> Mode:
 
 def _distinct(landscape: Landscape, found: Sequence[Mode]) -> list[Mode]:
     kept: list[Mode] = []
-    for mode in sorted((mode for mode in found if math.isfinite(mode.log_density)), key=lambda m: -m.log_density):
+    for mode in sorted(
+        (mode for mode in found if math.isfinite(mode.log_density)), key=lambda m: -m.log_density
+    ):
         if len(kept) < MOST_MODES and all(_valley_between(landscape, higher, mode) for higher in kept):
             kept.append(mode)
     return sorted(kept, key=lambda mode: -mode.log_mass)

@@ -52,8 +52,10 @@ def check_plannable(study: Study) -> None:
     sampler = study.settings.sampler
     if study.settled_filter().kind == "kde-pf":
         raise InputError('kde-pf serves `track` and `compare`; for sampling set filter.kind = "pf"')
-    if sampler.kind == "emcee" and (sampler.proposal != "gaussian" or sampler.accelerations not in ("auto", [])):
-        raise InputError('emcee has its own moves; remove sampler.proposal and sampler.accelerations')
+    if sampler.kind == "emcee" and (
+        sampler.proposal != "gaussian" or sampler.accelerations not in ("auto", [])
+    ):
+        raise InputError("emcee has its own moves; remove sampler.proposal and sampler.accelerations")
 
 
 def make_plan(team: Team) -> Plan:
@@ -81,7 +83,9 @@ class _Pilot:
             self._test_step(modes[0] if guided else None, settings, points)
         return Plan(settings, self._tuning(shape, settings, noise, points, guided), noise, self.warnings)
 
-    def _estimates(self, settings: FilterSettings, points: Array, seeds: Any = None, halved: bool = False) -> Array:
+    def _estimates(
+        self, settings: FilterSettings, points: Array, seeds: Any = None, halved: bool = False
+    ) -> Array:
         seeds = self.random if seeds is None else seeds
         return log_likelihoods(self.team, settings, points, seeds, f"trying {describe(settings)}", halved)
 
@@ -90,13 +94,20 @@ class _Pilot:
         best = Mixture([1], [modes[0].position], [modes[0].covariance])
         near = best.draw(self.random, POINTS, 2.0, tails=False)
         far = prior_mixture(self.study).draw(self.random, POINTS, tails=False)
-        guide, real, again = (self._estimates(one, near) for one in (guide_for(self.study.model), probe, probe))
+        guide, real, again = (
+            self._estimates(one, near) for one in (guide_for(self.study.model), probe, probe)
+        )
         usable, noise = np.isfinite(guide) & np.isfinite(real), noise_between(real, again)
         if 2 * usable.sum() < POINTS or math.isinf(noise):
             return False
         guide_error = np.var(real[usable] - guide[usable]) - 2 * noise**2
-        heights = [(real + log_priors(self.study, near)), self._estimates(probe, far) + log_priors(self.study, far)]
-        return bool(guide_error < 1 + np.var(guide[usable]) / 4 and heights[1].max() < heights[0].max() + 3 + noise)
+        heights = [
+            (real + log_priors(self.study, near)),
+            self._estimates(probe, far) + log_priors(self.study, far),
+        ]
+        return bool(
+            guide_error < 1 + np.var(guide[usable]) / 4 and heights[1].max() < heights[0].max() + 3 + noise
+        )
 
     def _shape_of(self, modes: list[Mode]) -> Mixture:
         masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
@@ -109,9 +120,13 @@ class _Pilot:
             )
         elif len(modes) > 1:
             log.info("Some starts found a separate mode, with too little mass to matter: %s", places[1])
-        return Mixture(masses[: len(heavy)], [mode.position for mode in heavy], [mode.covariance for mode in heavy])
+        return Mixture(
+            masses[: len(heavy)], [mode.position for mode in heavy], [mode.covariance for mode in heavy]
+        )
 
-    def _choose_ensemble(self, settings: FilterSettings, points: Array, guided: bool) -> tuple[FilterSettings, float]:
+    def _choose_ensemble(
+        self, settings: FilterSettings, points: Array, guided: bool
+    ) -> tuple[FilterSettings, float]:
         def sized(settings: FilterSettings) -> tuple[FilterSettings, float]:
             return choose_members(self.study, settings, lambda trial: self._estimates(trial, points))
 
@@ -122,7 +137,9 @@ class _Pilot:
                 return self.study.settled_filter(kind="ekf"), 0.0
             exact, exact_noise = sized(self.study.settled_filter(kind="pf"))
             if exact_noise < TOO_NOISY / 2 and self._differ(settings, exact, points):
-                log.info("The EnKF and the particle filter disagree on this record, and only the latter is exact")
+                log.info(
+                    "The EnKF and the particle filter disagree on this record, and only the latter is exact"
+                )
                 settings, noise = exact, exact_noise
         if noise > TOO_NOISY:
             self.warnings.append(
@@ -135,13 +152,19 @@ class _Pilot:
         """The covariance of two independent measurements of a gap is the gap's variance, free of noise."""
         sharp = [settings.but(members=4 * int(settings.members)) for settings in (one, other)]
         with np.errstate(invalid="ignore"):
-            gaps = np.array([self._estimates(sharp[0], points) - self._estimates(sharp[1], points) for _ in range(2)])
+            gaps = np.array(
+                [self._estimates(sharp[0], points) - self._estimates(sharp[1], points) for _ in range(2)]
+            )
         gaps = gaps[:, np.isfinite(gaps).all(axis=0)]
-        return gaps.shape[1] < POINTS / 2 or bool(np.cov(gaps)[0, 1] > FILTER_ERROR**2 or abs(gaps.mean()) > 2)
+        return gaps.shape[1] < POINTS / 2 or bool(
+            np.cov(gaps)[0, 1] > FILTER_ERROR**2 or abs(gaps.mean()) > 2
+        )
 
     def _test_step(self, mode: Mode | None, settings: FilterSettings, points: Array) -> None:
         if mode:
-            coarse, fine = (Landscape(self.study, halved=halved).climb(mode.position, 4) for halved in (False, True))
+            coarse, fine = (
+                Landscape(self.study, halved=halved).climb(mode.position, 4) for halved in (False, True)
+            )
             shifts = np.abs(fine.position - coarse.position) / np.sqrt(mode.covariance.diagonal())
             matters = shifts.max() > STEP_SHIFT or math.isinf(fine.log_density)
             effect = f"moves {self.study.parameters.unknown[shifts.argmax()]} by about {shifts.max():.2g} sd"
@@ -153,7 +176,9 @@ class _Pilot:
         if matters:
             self.warnings.append(f"halving the step {effect}; {step_remedy(self.study)}")
 
-    def _tuning(self, shape: Mixture, settings: FilterSettings, noise: float, points: Array, guided: bool) -> Tuning:
+    def _tuning(
+        self, shape: Mixture, settings: FilterSettings, noise: float, points: Array, guided: bool
+    ) -> Tuning:
         sampler = self.study.settings.sampler
         automatic = sampler.accelerations == "auto"
         wanted = set() if automatic else set(sampler.accelerations)
@@ -179,9 +204,13 @@ class _Pilot:
     def _guide_is_cheap(self, settings: FilterSettings) -> bool:
         """An EKF step costs about as much as 10 n² members' steps; in Python both are mostly overhead."""
         model = self.study.model
-        return is_noisy(settings) and not model.python and int(settings.members) >= 40 * len(model.states) ** 2
+        return (
+            is_noisy(settings) and not model.python and int(settings.members) >= 40 * len(model.states) ** 2
+        )
 
-    def _correlated_noise(self, settings: FilterSettings, shape: Mixture, points: Array, stretches: int) -> float:
+    def _correlated_noise(
+        self, settings: FilterSettings, shape: Mixture, points: Array, stretches: int
+    ) -> float:
         """The noise that is left between two points whose seeds differ in one stretch."""
         others, changes = shape.draw(self.random, POINTS, tails=False), []
         for _ in range(2):

@@ -48,7 +48,9 @@ def temper(team: Team, settings: FilterSettings, random: np.random.Generator) ->
     return shape
 
 
-def _why_nothing_works(study: Study, settings: FilterSettings, centre: Array, random: np.random.Generator) -> str:
+def _why_nothing_works(
+    study: Study, settings: FilterSettings, centre: Array, random: np.random.Generator
+) -> str:
     posterior = Posterior(study, settings)
     failure = posterior.estimate(centre, new_seeds(random))
     if not failure.cause:

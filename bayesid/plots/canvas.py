@@ -36,7 +36,9 @@ class Picture(Figure):
         write_file(path, self.png())
 
 
-def panels(rows: int, columns: int = 1, size: tuple[float, float] = (9.0, 2.2), **options: Any) -> tuple[Picture, Any]:
+def panels(
+    rows: int, columns: int = 1, size: tuple[float, float] = (9.0, 2.2), **options: Any
+) -> tuple[Picture, Any]:
     """A figure and its rows × columns of axes. `size` is that of one."""
     figure = Picture(figsize=(size[0] * columns, size[1] * rows + 0.5), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options)
@@ -46,7 +48,9 @@ def panels(rows: int, columns: int = 1, size: tuple[float, float] = (9.0, 2.2), 
     return figure, axes
 
 
-def tiles(count: int, across: int = 3, size: tuple[float, float] = (3.3, 2.5)) -> tuple[Picture, Sequence[Any]]:
+def tiles(
+    count: int, across: int = 3, size: tuple[float, float] = (3.3, 2.5)
+) -> tuple[Picture, Sequence[Any]]:
     across = min(across, count)
     figure, axes = panels(-(-count // across), across, size)
     for spare in axes.flat[count:]:
@@ -59,7 +63,9 @@ def legend(figure: Figure, columns: int = 5) -> None:
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
-        entries |= {label: handle for label, handle in zip(labels, handles, strict=True) if label not in entries}
+        entries |= {
+            label: handle for label, handle in zip(labels, handles, strict=True) if label not in entries
+        }
     figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False)
 
 

@@ -34,7 +34,9 @@ def marginals_and_traces(draws: Mapping[str, Array], priors: Mapping[str, Prior]
         left.set_xlabel(name)
         shown = np.arange(values.shape[1])[sparse(4 * values.shape[1])]
         for number, chain in enumerate(values[:SHOWN_CHAINS]):
-            right.plot(shown, chain[shown], color=COLOURS[number], linewidth=0.5, alpha=0.8, label=f"chain {number}")
+            right.plot(
+                shown, chain[shown], color=COLOURS[number], linewidth=0.5, alpha=0.8, label=f"chain {number}"
+            )
         right.set(xlabel="draw", ylabel=name)
     legend(figure, 6)
     return figure
@@ -57,7 +59,10 @@ def overlaid_marginals(
 
 def pairs(draws: Mapping[str, Array]) -> Picture:
     """Of many parameters, those most correlated with another. Needs two at least."""
-    names, values = list(draws), np.array([chains.ravel()[sparse(2 * chains.size)] for chains in draws.values()])
+    names, values = (
+        list(draws),
+        np.array([chains.ravel()[sparse(2 * chains.size)] for chains in draws.values()]),
+    )
     with np.errstate(all="ignore"):
         correlation = np.nan_to_num(np.corrcoef(values)) - np.eye(len(names))
     shown = np.sort(np.argsort(-np.abs(correlation).max(axis=0))[:MOST_PAIRED])
@@ -73,4 +78,22 @@ def pairs(draws: Mapping[str, Array]) -> Picture:
         one.set(xlabel=names[across], ylabel=names[up])
         one.locator_params(nbins=3)
         one.label_outer()
+    return figure
+
+
+def rank_histograms(ranks: Mapping[str, Array]) -> Picture:
+    from scipy.stats import binom
+
+    figure, axes = tiles(len(ranks))
+    for (name, values), one in zip(ranks.items(), axes, strict=True):
+        one.axhspan(
+            *binom.interval(0.99, len(values), 0.1),
+            color=GREY,
+            alpha=0.2,
+            linewidth=0,
+            label="99% range if calibrated",
+        )
+        one.hist(values, 10, (0, 1), color=COLOURS[0], rwidth=0.8, label="simulated records")
+        one.set(xlabel=f"rank of the true {name}", ylabel="records")
+    legend(figure)
     return figure

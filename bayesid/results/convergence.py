@@ -32,7 +32,9 @@ def convergence_warnings(parameters: Mapping[str, Mapping[str, float]], accepted
     warnings = []
     if apart := [name for name, row in parameters.items() if not row["r_hat"] < R_HAT_LIMIT]:
         worst = np.max([parameters[name]["r_hat"] for name in apart])
-        detail = f"R-hat is {worst:.3f}, and should be under {R_HAT_LIMIT}" if worst > 0 else "R-hat is undefined"
+        detail = (
+            f"R-hat is {worst:.3f}, and should be under {R_HAT_LIMIT}" if worst > 0 else "R-hat is undefined"
+        )
         warnings.append(
             f"not converged: the chains disagree about {', '.join(apart)} ({detail}); "
             "raise sampler.draws, and if that does not help, sampler.warmup"
@@ -44,7 +46,9 @@ def convergence_warnings(parameters: Mapping[str, Mapping[str, float]], accepted
             f"{FEWEST_EFFECTIVE} are wanted; raise sampler.draws"
         )
     stays = [np.diff(np.flatnonzero(np.concatenate([[True], row, [True]]))).max() for row in accepted]
-    if stuck := [str(chain) for chain, stay in enumerate(stays) if stay > max(STUCK_SHARE * accepted.shape[1], 100)]:
+    if stuck := [
+        str(chain) for chain, stay in enumerate(stays) if stay > max(STUCK_SHARE * accepted.shape[1], 100)
+    ]:
         warnings.append(
             f"{len(stuck)} of the chains stuck at one point, for up to {max(stays)} draws; raise filter.members "
             "if the likelihood is noisy, or else sampler.warmup"

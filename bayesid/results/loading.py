@@ -1,7 +1,7 @@
 """Opening a run's folder, whether or not the run has ended."""
 
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from bayesid.errors import InputError
 from bayesid.model.parameters import Parameters
@@ -32,6 +32,11 @@ def load(folder: FilePath, *, study: Study | None = None) -> Result:
     return Result(stored, path.parent, study)
 
 
+def summary(result: ResultSource) -> dict[str, Any]:
+    """The posterior's means, sds, R-hats and effective sizes, with any warnings."""
+    return as_result(result).summary()
+
+
 def as_result(source: ResultSource) -> Result:
     return source if isinstance(source, Result) else load(source)
 
@@ -43,8 +48,12 @@ def _in_progress(folder: Path) -> Result:
             f"{folder} has no {POSTERIOR_FILE} and no checkpoint yet; name the --out folder of a `bayesid run`"
         )
     fields = checkpoints.identity
-    parameters = Parameters({name: fields[f"parameters.{name}"] for name in fields["the order of the parameters"]})
+    parameters = Parameters(
+        {name: fields[f"parameters.{name}"] for name in fields["the order of the parameters"]}
+    )
     warmup, wanted = fields["sampler.warmup"], fields["sampler.draws"]
     stored = stored_draws(values_by_name(parameters, state.history()["position"][:, warmup:]), state, warmup)
-    stage = f"has {state.reached - warmup} of its {wanted} draws" if state.reached > warmup else "is warming up"
+    stage = (
+        f"has {state.reached - warmup} of its {wanted} draws" if state.reached > warmup else "is warming up"
+    )
     return Result(stored, folder, note=f"the run is not finished: it {stage}; wait, or run it again to go on")

@@ -1,6 +1,7 @@
 """A study inside a stored result, with its data, so that the result stands alone."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,24 +13,36 @@ from bayesid.settings import to_tree
 from bayesid.study import Study
 
 
-def put_study(stored: Stored, study: Study, folder: Path | None) -> None:
-    records, python = study.records, study.model.python
+def put_study(stored: Stored, study: Study, folder: Path | None, records: Sequence[Record] = ()) -> None:
+    records, python = records or study.records, study.model.python
     stored.facts["study"] = to_tree(study.settings)
     stored.facts["records"] = [
-        {"name": one.name, "start": one.start, "first_row": one.first_row, "replacements": [*one.replacements.items()]}
+        {
+            "name": one.name,
+            "start": one.start,
+            "first_row": one.first_row,
+            "replacements": [*one.replacements.items()],
+        }
         for one in records
     ]
-    stored.facts["study_folder"] = os.path.relpath(study.folder.resolve(), folder.resolve()) if folder else "."
+    stored.facts["study_folder"] = (
+        os.path.relpath(study.folder.resolve(), folder.resolve()) if folder else "."
+    )
     stored.facts["python_fingerprint"] = python and python.fingerprint
     columns = {name: np.concatenate([one.columns[name] for one in records]) for name in records[0].columns}
     numbers = np.repeat(np.arange(len(records)), [len(one.time) for one in records])
     stored.add("observed_data", ("row",), {name: columns.pop(name) for name in study.model.observations})
-    stored.add("constant_data", ("row",), {"time": np.concatenate([one.time for one in records]), "record": numbers})
+    stored.add(
+        "constant_data", ("row",), {"time": np.concatenate([one.time for one in records]), "record": numbers}
+    )
     stored.add("inputs", ("row",), columns)
 
 
 def stored_records(stored: Stored) -> list[Record]:
-    rows, columns = stored.groups["constant_data"], {**stored.groups["observed_data"], **stored.groups.get("inputs", {})}
+    rows, columns = (
+        stored.groups["constant_data"],
+        {**stored.groups["observed_data"], **stored.groups.get("inputs", {})},
+    )
     return [
         Record(
             rows["time"][rows["record"] == number],

@@ -32,7 +32,10 @@ def stored_draws(values: dict[str, Array], state: RunState, warmup: int) -> Stor
     stored = Stored("posterior")
     stored.add("posterior", DRAWS, values)
     statistics = {name: kept[name] for name in ("accepted", "jumped")}
-    statistics |= {"lp": kept["log_prior"] + kept["log_likelihood"], "log_likelihood_estimate": kept["log_likelihood"]}
+    statistics |= {
+        "lp": kept["log_prior"] + kept["log_likelihood"],
+        "log_likelihood_estimate": kept["log_likelihood"],
+    }
     stored.add("sample_stats", DRAWS, statistics)
     stored.facts["plan"] = state.plan.to_tree()
     stored.facts["effort"] = {
@@ -55,7 +58,9 @@ class Result(Shown):
         draws: For each unknown parameter, an array of chains × draws.
     """
 
-    def __init__(self, stored: Stored, folder: Path | None, study: Study | None = None, note: str = "") -> None:
+    def __init__(
+        self, stored: Stored, folder: Path | None, study: Study | None = None, note: str = ""
+    ) -> None:
         self.stored, self.folder, self._study, self.note = stored, folder, study, note
         self.draws: dict[str, Array] = stored.groups["posterior"]
         self.checked: dict[str, Any] = self._stored_check()
@@ -63,15 +68,18 @@ class Result(Shown):
     @classmethod
     def of_run(cls, study: Study, state: RunState, folder: Path | None) -> "Result":
         warmup = study.settings.sampler.warmup
-        stored = stored_draws(values_by_name(study.parameters, state.history()["position"][:, warmup:]), state, warmup)
+        stored = stored_draws(
+            values_by_name(study.parameters, state.history()["position"][:, warmup:]), state, warmup
+        )
         stored.facts["identity"] = identity(study)
         put_study(stored, study, folder)
         return cls(stored, folder, study)
 
     def summary(self) -> dict[str, Any]:
-        """What `bayesid summary --json` prints."""
         chains, draws = self.statistics["accepted"].shape
-        evidence = {key: self.checked[key] for key in ("log_evidence", "log_evidence_se") if key in self.checked}
+        evidence = {
+            key: self.checked[key] for key in ("log_evidence", "log_evidence_se") if key in self.checked
+        }
         return {
             "parameters": self.parameters,
             "warnings": self.warnings,
@@ -81,7 +89,10 @@ class Result(Shown):
             "draws": draws,
             "acceptance": float(self.statistics["accepted"].mean()) if draws else np.nan,
             "accelerations": self.plan.tuning.accelerations,
-            "filter": {**self.plan.filter.model_dump(include={"kind", "members", "increments"}), "sd": self.plan.noise},
+            "filter": {
+                **self.plan.filter.model_dump(include={"kind", "members", "increments"}),
+                "sd": self.plan.noise,
+            },
             **self.stored.facts["effort"],
         }
 

@@ -38,7 +38,9 @@ class Stored:
     def to_bytes(self) -> bytes:
         buffer = io.BytesIO()
         with h5py.File(buffer, "w", track_order=True) as file:
-            file.attrs.update(format_version=FORMAT_VERSION, content=self.content, inference_library="bayesid")
+            file.attrs.update(
+                format_version=FORMAT_VERSION, content=self.content, inference_library="bayesid"
+            )
             for name, fact in {"versions": software(), **self.facts}.items():
                 file.attrs[name] = json.dumps(fact, ensure_ascii=False)
             for name, arrays in self.groups.items():
@@ -55,7 +57,9 @@ def read_stored(path: Path, content: str) -> Stored:
             attributes = dict(file.attrs)
             check_format(int(attributes.pop("format_version")), path)
             if (found := attributes.pop("content")) != content:
-                raise InputError(f"{path} holds a {found}, not a {content}; name the folder of a `bayesid run`")
+                raise InputError(
+                    f"{path} holds a {found}, not a {content}; name the folder of a `bayesid run`"
+                )
             del attributes["inference_library"]
             stored = Stored(content, {name: json.loads(text) for name, text in attributes.items()})
             for name, group in file.items():

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from html import escape
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Table(NamedTuple):
@@ -15,14 +15,18 @@ class Table(NamedTuple):
         widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
         justify = [str.ljust if index < self.words else str.rjust for index in range(len(widths))]
         return "\n".join(
-            "  ".join(how(cell, width) for how, cell, width in zip(justify, row, widths, strict=True)).rstrip()
+            "  ".join(
+                how(cell, width) for how, cell, width in zip(justify, row, widths, strict=True)
+            ).rstrip()
             for row in (self.header, *self.rows)
         )
 
     def html(self) -> str:
         def line(tag: str, row: Sequence[str]) -> str:
             sides = ("left" if index < self.words else "right" for index in range(len(row)))
-            cells = (f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>' for s, c in zip(sides, row, strict=True))
+            cells = (
+                f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>' for s, c in zip(sides, row, strict=True)
+            )
             return f"<tr>{''.join(cells)}</tr>"
 
         return f"<table>{line('th', self.header)}{''.join(line('td', row) for row in self.rows)}</table>"
@@ -42,6 +46,10 @@ def rounded(value: float, sd: float) -> str:
 
 class Shown:
     """A result that prints as a table and some remarks, in a terminal and in Jupyter."""
+
+    def summary(self) -> dict[str, Any]:
+        """What the command prints with `--json`."""
+        raise NotImplementedError
 
     def table(self) -> Table:
         raise NotImplementedError

@@ -36,7 +36,9 @@ def locked(folder: Path) -> Iterator[None]:
             fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             if error.errno in (errno.EACCES, errno.EAGAIN):
-                raise InputError(f"another run is writing {folder}; wait for it, or choose another --out") from None
+                raise InputError(
+                    f"another run is writing {folder}; wait for it, or choose another --out"
+                ) from None
             log.warning("this file system has no locks, so take care that only one run writes %s", folder)
         yield
     finally:
@@ -65,7 +67,9 @@ class Checkpoints:
                 break
             chains = [Chain.from_tree(tree) for tree in header["chains"]]
             pieces = state.pieces if state else []
-            state = RunState(Plan.from_tree(header["plan"]), chains, header["pooled"], header["seconds"], pieces)
+            state = RunState(
+                Plan.from_tree(header["plan"]), chains, header["pooled"], header["seconds"], pieces
+            )
             for own, new in zip(state.pieces, draws, strict=True):
                 own.append(new)
             self.identity, self._count = header["identity"], self._count + 1

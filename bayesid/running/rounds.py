@@ -52,7 +52,9 @@ class Rounds:
                     self._round(stop)
                     progress.update(state.iterations)
                 if stop in pooling and state.pooled < stop:
-                    tuning = pool(state.plan.tuning, state.chains, state.history(), last=stop == sampler.warmup)
+                    tuning = pool(
+                        state.plan.tuning, state.chains, state.history(), last=stop == sampler.warmup
+                    )
                     state.plan, state.pooled = replace(state.plan, tuning=tuning), stop
                 if stop in looks and state.iterations == stop * sampler.chains and self.converged(state):
                     break
@@ -61,9 +63,13 @@ class Rounds:
     def _round(self, until: int) -> None:
         state, settings = self.state, self.team.context.settings
         # Shares differ in size by one at most, and the chains that lag get the smaller ones.
-        waiting = sorted((chain for chain in state.chains if chain.iteration < until), key=lambda c: -c.iteration)
+        waiting = sorted(
+            (chain for chain in state.chains if chain.iteration < until), key=lambda c: -c.iteration
+        )
         shares = np.array_split(np.arange(len(waiting)), min(self.team.size, len(waiting)))
-        seconds = min(max(ROUND_SECONDS, SECONDS_PER_RANK * len(shares)), max(settings.run.checkpoint_seconds, 0.02))
+        seconds = min(
+            max(ROUND_SECONDS, SECONDS_PER_RANK * len(shares)), max(settings.run.checkpoint_seconds, 0.02)
+        )
         tasks = [(state.plan, [waiting[index] for index in share], until, seconds) for share in shares]
         for chains, draws, signal in self.team.map(_advance, tasks):
             for chain, piece in zip(chains, draws, strict=True):
@@ -73,7 +79,11 @@ class Rounds:
 
     def _pause_if_due(self) -> None:
         now, progressed = time.monotonic(), self.state.iterations > self._first_iterations
-        reason = self._signal or stopping.requested() or ("--max-time" if now >= self.deadline and progressed else "")
+        reason = (
+            self._signal
+            or stopping.requested()
+            or ("--max-time" if now >= self.deadline and progressed else "")
+        )
         if reason or now - self._saved_at >= self.team.context.settings.run.checkpoint_seconds:
             self._save()
         if reason:
@@ -94,7 +104,11 @@ def _looks(draws: int) -> list[int]:
     return [count for count in counts if count <= draws]
 
 
-def _advance(study: Study, task: tuple[Plan, list[Chain], int, float]) -> tuple[list[Chain], list[Array], str]:
+def _advance(
+    study: Study, task: tuple[Plan, list[Chain], int, float]
+) -> tuple[list[Chain], list[Array], str]:
     plan, chains, until, seconds = task
-    draws = advance(chains, Posterior(study, plan.filter), plan.tuning, study.settings.sampler.warmup, until, seconds)
+    draws = advance(
+        chains, Posterior(study, plan.filter), plan.tuning, study.settings.sampler.warmup, until, seconds
+    )
     return chains, draws, stopping.requested()

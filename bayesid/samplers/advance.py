@@ -16,7 +16,12 @@ KINDS: dict[str, Any] = {"metropolis": metropolis, "emcee": walkers}
 
 
 def advance(
-    chains: Sequence[Chain], target: Target, tuning: Tuning, warmup: int, until: int, seconds: float = math.inf
+    chains: Sequence[Chain],
+    target: Target,
+    tuning: Tuning,
+    warmup: int,
+    until: int,
+    seconds: float = math.inf,
 ) -> list[Array]:
     """Step the chains in turn, up to iteration `until` or for about `seconds`. Returns each one's new draws."""
     kind, deadline = KINDS[tuning.kind], time.monotonic() + seconds
@@ -28,7 +33,9 @@ def advance(
             accepted, jumped = kind.step(chain, target, tuning, iteration < warmup)
             chain.iteration += 1
             first = chain.walkers[0]
-            draws[chain.number].append((first.position, first.log_prior, first.log_likelihood, accepted, jumped))
+            draws[chain.number].append(
+                (first.position, first.log_prior, first.log_likelihood, accepted, jumped)
+            )
             if out_of_time := time.monotonic() >= deadline:
                 break
         if out_of_time:

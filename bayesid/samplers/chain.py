@@ -88,7 +88,9 @@ class Chain:
         random = np.random.Generator(np.random.PCG64(0))
         random.bit_generator.state = tree["random"]
         walkers = [
-            Walker(**{**one, "position": np.array(one["position"]), "seeds": np.array(one["seeds"], np.uint64)})
+            Walker(
+                **{**one, "position": np.array(one["position"]), "seeds": np.array(one["seeds"], np.uint64)}
+            )
             for one in tree["walkers"]
         ]
         return cls(**{**tree, "random": random, "walkers": walkers})

@@ -30,7 +30,9 @@ class Mixture:
         self.log_widths = np.log(np.einsum("kii->ki", self.factors)).mean(axis=1)
         shares = np.maximum(self.weights / self.weights.sum(), SMALLEST_WEIGHT)
         self._cumulative = np.cumsum(shares / shares.sum())
-        constant = math.lgamma((FREEDOM + d) / 2) - math.lgamma(FREEDOM / 2) - d / 2 * math.log(FREEDOM * math.pi)
+        constant = (
+            math.lgamma((FREEDOM + d) / 2) - math.lgamma(FREEDOM / 2) - d / 2 * math.log(FREEDOM * math.pi)
+        )
         self._log_heights = np.log(shares / shares.sum()) - d * self.log_widths + constant
         self.heaviest = int(self.weights.argmax())
 

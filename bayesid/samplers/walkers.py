@@ -35,7 +35,9 @@ def step(chain: Chain, target: Target, tuning: Tuning, warming_up: bool) -> tupl
     tried: dict[bytes, Walker] = {}
 
     def log_densities(positions: Array) -> tuple[Array, None]:
-        walkers = [chain.evaluate(target, x.copy(), target.log_prior(x), chain.new_seeds(1)) for x in positions]
+        walkers = [
+            chain.evaluate(target, x.copy(), target.log_prior(x), chain.new_seeds(1)) for x in positions
+        ]
         tried.update((walker.position.tobytes(), walker) for walker in walkers)
         return np.array([walker.log_density for walker in walkers]), None
 

@@ -35,7 +35,9 @@ def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats
     random = stream(study.settings.seed, "loglik")
 
     def estimates(trial: FilterSettings) -> Array:
-        return np.array([study.likelihood(trial)(parameters, new_seeds(random)).value for _ in range(NOISE_PAIRS)])
+        return np.array(
+            [study.likelihood(trial)(parameters, new_seeds(random)).value for _ in range(NOISE_PAIRS)]
+        )
 
     if is_noisy(settings) and settings.members == "auto":
         settings = choose_members(study, settings, estimates)[0]

@@ -23,7 +23,7 @@ from bayesid.running.state import RunState
 from bayesid.samplers.chain import Chain
 from bayesid.streams import stream
 from bayesid.study import FilePath, Study, StudySource, as_study
-from bayesid.tasks.report import REPORT_FILE, write_report
+from bayesid.tasks.check import REPORT_FILE, write_report
 
 PICTURE_FILE = "posterior.png"
 EARLIER_FILE = "earlier-posterior.nc"
@@ -106,7 +106,9 @@ def _saver(checkpoints: Checkpoints, folder: Path) -> Callable[[RunState], None]
     return save
 
 
-def _sample(study: Study, state: RunState | None, save: Callable[[RunState], None], deadline: float) -> RunState:
+def _sample(
+    study: Study, state: RunState | None, save: Callable[[RunState], None], deadline: float
+) -> RunState:
     settings, sampler = study.settings, study.settings.sampler
 
     def converged(state: RunState) -> bool:
@@ -119,7 +121,9 @@ def _sample(study: Study, state: RunState | None, save: Callable[[RunState], Non
             study.likelihood(state.plan.filter)
         else:
             began = time.monotonic()
-            chains = [Chain(number, stream(settings.seed, "chain", number)) for number in range(sampler.chains)]
+            chains = [
+                Chain(number, stream(settings.seed, "chain", number)) for number in range(sampler.chains)
+            ]
             state = RunState(make_plan(team), chains)
             state.seconds = time.monotonic() - began
             save(state)

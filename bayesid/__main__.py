@@ -1,0 +1,5 @@
+"""`python -m bayesid`."""
+
+from bayesid.cli import main
+
+main()

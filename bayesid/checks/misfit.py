@@ -1,0 +1,117 @@
+"""Whether the model fits, judged by its innovations.
+
+An innovation is a measurement less its forecast from the rows before, over the forecast's sd. If
+the model is right they are uncorrelated, with unit variance. A fault must be both significant and
+sizeable, since a long record makes any model's smallest flaw significant.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayesid.arrays import Array
+from bayesid.checks.finding import CAUTION, PASSED, PROBLEM, Finding
+from bayesid.filters.choice import is_noisy
+from bayesid.filters.likelihood import new_seeds
+from bayesid.results.result import Result
+from bayesid.streams import stream
+
+SIGNIFICANT = 0.001
+SIZEABLE_CORRELATION, SIZEABLE_SCALE, SIZEABLE_COVERAGE = 0.15, 1.2, 0.08
+MOST_LAGS = 20
+BAND = 1.645  # sds either side that hold 90%
+TOPIC = "model fit"
+
+
+@dataclass
+class Fit:
+    """One-step forecasts at the best draw. Arrays are rows × columns, on each law's Gaussian scale."""
+
+    time: Array
+    measured: Array
+    mean: Array
+    sd: Array
+
+    @property
+    def innovations(self) -> Array:
+        return (self.measured - self.mean) / self.sd
+
+
+def one_step_fits(result: Result) -> list[Fit]:
+    study, settings = result.study, result.plan.filter
+    if is_noisy(settings):
+        settings = settings.but(members=max(int(settings.members), 512))
+    best = result.statistics["lp"].argmax()
+    parameters = study.parameters.vector(np.array([draws.flat[best] for draws in result.draws.values()]))
+    likelihood = study.likelihood(settings, predictions=True)
+    for trace in likelihood.traces:  # so that the rows after a failure show as unknown
+        trace.predicted_mean[:] = np.nan
+    likelihood(parameters, new_seeds(stream(study.settings.seed, "fit")))
+    return [
+        Fit(
+            line.record.time,
+            line.course(parameters).gaussian_measured,
+            trace.predicted_mean.copy(),
+            np.sqrt(trace.predicted_variance),
+        )
+        for line, trace in zip(likelihood.timelines, likelihood.traces, strict=True)
+    ]
+
+
+def autocorrelations(innovations: Array) -> Array:
+    """About zero rather than the mean, so that a steady bias shows. Outliers are clipped."""
+    values = innovations[np.isfinite(innovations)]
+    reach = 5 * np.median(np.abs(values)) if len(values) else 0
+    values = np.clip(values, -reach, reach)
+    lags = range(1, min(MOST_LAGS, len(values) // 4) + 1)
+    return np.array([values[lag:] @ values[:-lag] for lag in lags]) / (values @ values or 1)
+
+
+def misfit_findings(result: Result, fits: list[Fit]) -> list[Finding]:
+    innovations, findings = np.concatenate([fit.innovations for fit in fits]), []
+    laws = result.study.model.observations
+    for (column, law), values in zip(laws.items(), innovations.T, strict=True):
+        findings += _judge(column, values[np.isfinite(values)], law.family.gaussian, SIGNIFICANT / len(laws))
+    return findings
+
+
+def _judge(column: str, values: Array, gaussian: bool, significant: float) -> list[Finding]:
+    count, correlations = len(values), autocorrelations(values)
+    if count < 8:
+        return [Finding(TOPIC, CAUTION, f"'{column}' has too few values to test the fit; add data.rows")]
+    lags = np.arange(1, len(correlations) + 1)
+    ljung_box = count * (count + 2) * np.sum(correlations**2 / (count - lags))
+    strongest = int(np.abs(correlations).argmax())
+    faults = []
+    if (
+        special.chdtrc(len(lags), ljung_box) < significant
+        and abs(correlations[strongest]) > SIZEABLE_CORRELATION
+    ):
+        faults.append(
+            f"The forecast errors in '{column}' follow a pattern (correlation {correlations[strongest]:.2f} at lag "
+            f"{lags[strongest]}), so the model misses something; add a term to model.drift, or process noise "
+            "to model.diffusion"
+        )
+    # Other laws have no variance to match, or heavy tails, so their scale is judged loosely by the median.
+    scale = math.sqrt(np.mean(values**2)) if gaussian else float(np.median(np.abs(values))) / 0.6745
+    tail = special.chdtrc(count, count * scale**2)
+    sizeable = SIZEABLE_SCALE if gaussian else 2.0 + 10 / count
+    if 2 * min(tail, 1 - tail) < significant and not 1 / sizeable < scale < sizeable:
+        faults.append(
+            f"The forecast errors in '{column}' are {scale:.2g} times as large as the model expects; mend the "
+            "noise levels in model.observe and model.diffusion, or give them priors"
+        )
+    inside = int((np.abs(values) < BAND).sum())
+    chance = 2 * min(special.bdtr(inside, count, 0.9), special.bdtrc(inside - 1, count, 0.9))
+    if gaussian and not faults and chance < significant and abs(inside / count - 0.9) > SIZEABLE_COVERAGE:
+        faults.append(
+            f"The 90% forecast bands hold {inside / count:.0%} of '{column}', so its errors are not Gaussian; "
+            "try student_t in model.observe"
+        )
+    passed = (
+        f"The forecast errors in '{column}' show no pattern and are {scale:.2f} times the expected size; "
+        f"the 90% bands hold {inside / count:.0%}"
+    )
+    return [Finding(TOPIC, PROBLEM, fault) for fault in faults] or [Finding(TOPIC, PASSED, passed)]

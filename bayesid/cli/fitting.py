@@ -1,0 +1,164 @@
+"""The commands that estimate."""
+
+import itertools
+import os
+import re
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import bayesid
+from bayesid.cli.frame import (
+    At,
+    Json,
+    Out,
+    Overwrite,
+    RunFolder,
+    Set,
+    StudyFile,
+    command,
+    numbers,
+    study_of,
+)
+from bayesid.errors import InputError
+
+_LAUNCHED = time.monotonic()
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+@command
+def init(
+    example: Annotated[str | None, Argument(help="Leave it out to list them.")] = None,
+    folder: Annotated[Path | None, Argument(metavar="[DIR]", help="By default, the example's name.")] = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> Any:
+    """List the examples, or write one as DIR/study.toml."""
+    from bayesid.tasks.init import examples
+
+    return (
+        {"examples": examples()}
+        if example is None
+        else {"study": str(bayesid.init(example, folder, overwrite=overwrite))}
+    )
+
+
+@command
+def simulate(
+    study: StudyFile,
+    out: Annotated[Path, Option(metavar="FILE", help="The CSV file to write.")],
+    at: At = None,
+    states: Annotated[bool, Option("--states", help="Add the true states as columns.")] = False,
+    changes: Set = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> Any:
+    """Write a synthetic record."""
+    table = bayesid.simulate(study_of(study, changes), numbers(at), out, states=states, overwrite=overwrite)
+    return {"file": str(out), "rows": len(table)}
+
+
+@command
+def loglik(
+    study: StudyFile,
+    at: At = None,
+    repeats: Annotated[int, Option(help="How many estimates to make.")] = 1,
+    changes: Set = None,
+    json: Json = False,
+) -> Any:
+    """Evaluate the log-likelihood at a point."""
+    return bayesid.loglik(study_of(study, changes), numbers(at), repeats=repeats)
+
+
+@command
+def run(
+    study: StudyFile,
+    out: Out,
+    max_time: Annotated[
+        str | None, Option(metavar="TIME", help="Save and exit 75 after 90, 30m, 2h or 1:30:00.")
+    ] = None,
+    changes: Set = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> Any:
+    """Sample the posterior. Run it again to resume."""
+    allowed, opened = None if max_time is None else _seconds(max_time), study_of(study, changes)
+    left = None if allowed is None else max(allowed - (time.monotonic() - _LAUNCHED), 0)
+    return bayesid.run(opened, out, max_time=left, overwrite=overwrite)
+
+
+@command
+def summary(folder: RunFolder, json: Json = False) -> Any:
+    """Summarise a run, finished or not."""
+    return bayesid.load(folder)
+
+
+@command
+def track(
+    study: StudyFile,
+    out: Out,
+    smooth: Annotated[bool, Option("--smooth", help="Condition each row on the later ones too.")] = False,
+    record: Annotated[int | None, Option(help="Which of several records, from 0.")] = None,
+    changes: Set = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> Any:
+    """Filter once, with the unknowns as further states."""
+    return bayesid.track(study_of(study, changes), out, smooth=smooth, record=record, overwrite=overwrite)
+
+
+@command
+def compare(
+    study: StudyFile,
+    out: Out,
+    members: Annotated[int | None, Option(help="Of the two augmented filters.")] = None,
+    changes: Set = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> Any:
+    """Run MCMC, the augmented EnKF and the KDE particle filter."""
+    return bayesid.compare(study_of(study, changes), out, members=members, overwrite=overwrite)
+
+
+@command
+def predict(
+    folder: RunFolder,
+    rows: Annotated[str | None, Option(metavar="A:B", help="Rows of the file, from 0 and without B.")] = None,
+    data: Annotated[Path | None, Option(metavar="FILE", help="Another record with the same columns.")] = None,
+    warm: Annotated[int, Option(metavar="N", help="The first N rows set the state, unscored.")] = 0,
+    ahead: Annotated[
+        float | None, Option(metavar="TIME", help="Forecast this far past the fitted record.")
+    ] = None,
+    record: Annotated[int, Option(help="Which of several records, from 0.")] = 0,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="By default a new folder inside the run's.")
+    ] = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> Any:
+    """Forecast or simulate freely, with bands and RMSE."""
+    from bayesid.messages import log
+
+    span, result = re.fullmatch(r"([0-9]+):([0-9]+)", rows or ""), bayesid.load(folder)
+    if rows is not None and not span:
+        raise InputError(f"--rows is {rows!r}; write FIRST:END, as in 100:250")
+    if out is None and result.folder and os.access(result.folder, os.W_OK):
+        places = (result.folder / f"prediction-{count}" for count in itertools.count(1))
+        out = next(place for place in places if not (place / "prediction.nc").exists())
+    chosen = (int(span[1]), int(span[2])) if span else None
+    prediction = bayesid.predict(
+        result, out, rows=chosen, data=data, warm=warm, ahead=ahead, record=record, overwrite=overwrite
+    )
+    if out:
+        log.info("The bands and their picture are in %s", out)
+    return prediction
+
+
+def _seconds(text: str) -> float:
+    if found := re.fullmatch(r"([0-9]*\.?[0-9]+) ?([smhd]?)", text):
+        return float(found[1]) * _SECONDS[found[2] or "s"]
+    if found := re.fullmatch(r"([0-9]+):([0-9]{2}):([0-9]{2})", text):
+        return 3600 * int(found[1]) + 60 * int(found[2]) + int(found[3])
+    raise InputError(f"--max-time is {text!r}; write seconds, or as 30m, 2h or 1:30:00")

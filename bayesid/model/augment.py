@@ -1,0 +1,73 @@
+"""Joint estimation: the unknown parameters become states, so any filter estimates them.
+
+Each new state is the parameter's position (see `priors.py`), which keeps a bounded parameter in
+bounds. It has no drift. It is static, or else a random walk.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import sympy
+
+from bayesid.errors import InputError, located, nearest
+from bayesid.model.equations import TIME, Model
+from bayesid.model.parameters import Parameters
+from bayesid.notation.formula import parse_formula
+from bayesid.settings import Formula
+
+
+def augment(
+    model: Model,
+    parameters: Parameters,
+    walks: Mapping[str, Formula],
+    replacements: Mapping[int, float | int],
+) -> Model:
+    """`walks` gives strengths in the parameters' own units. `replacements` are those of the record."""
+    positions = {name: sympy.Symbol(f"position {name}") for name in parameters.unknown}
+    draws = {name: sympy.Symbol(f"prior {name}") for name in parameters.unknown}
+    own = {
+        model.parameters[index]: model.parameters[new] if isinstance(new, int) else sympy.Float(new)
+        for index, new in replacements.items()
+    }
+    moving = {sympy.Symbol(name): prior.value(positions[name]) for name, prior in parameters.priors.items()}
+    drawn = {sympy.Symbol(name): draw for name, draw in draws.items()}
+
+    def later(expression: sympy.Expr) -> sympy.Expr:
+        return expression.xreplace(own).xreplace(moving)
+
+    def at_first(expression: sympy.Expr) -> sympy.Expr:
+        return expression.xreplace(own).xreplace(drawn)
+
+    strengths, zero = _strengths(parameters, walks), sympy.S.Zero
+    diffusion = [(*map(later, row), *[zero] * len(strengths)) for row in model.diffusion]
+    for name in parameters.unknown:
+        diffusion.append(
+            (*[zero] * model.sources, *(g if name == walker else zero for walker, g in strengths.items()))
+        )
+    python = model.python
+    return replace(
+        model,
+        states=(*model.states, *positions.values()),
+        drift=(*map(later, model.drift), *[zero] * len(positions)),
+        diffusion=tuple(diffusion),
+        draws={draws[name]: prior.law for name, prior in parameters.priors.items()}
+        | {draw: law.map(at_first) for draw, law in model.draws.items()},
+        initial=(
+            *map(at_first, model.initial),
+            *(p.position(draws[name]) for name, p in parameters.priors.items()),
+        ),
+        observations={column: law.map(later) for column, law in model.observations.items()},
+        python=python and replace(python, arguments={name: later(a) for name, a in python.arguments.items()}),
+    )
+
+
+def _strengths(parameters: Parameters, walks: Mapping[str, Formula]) -> dict[str, sympy.Expr]:
+    scope = {symbol.name: symbol for symbol in (TIME, *parameters.known)}
+    strengths = {}
+    for name, text in walks.items():
+        with located(f"track.walk.{name}"):
+            if name not in parameters.unknown:
+                raise InputError(f"'{name}' is not an unknown parameter; {nearest(name, parameters.unknown)}")
+            if (strength := parse_formula(text, scope)) != 0:
+                strengths[name] = strength * parameters.priors[name].position_per_unit
+    return strengths

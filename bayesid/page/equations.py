@@ -1,0 +1,108 @@
+"""A study's equations as MathML, which browsers typeset with no script, font or network."""
+
+import math
+from html import escape
+
+import sympy
+from sympy.printing.mathml import MathMLPresentationPrinter
+
+from bayesid.notation import functions as own
+from bayesid.notation.formula import NAME, names_in
+from bayesid.notation.laws import Law, parse_law_or_formula
+from bayesid.settings import Formula, MeasuredInput, ModelSettings
+
+
+class _Printer(MathMLPresentationPrinter):
+    def _print_Float(self, number: sympy.Expr) -> object:
+        mantissa, _, exponent = f"{float(number):.6g}".partition("e")
+        row = self.dom.createElement("mrow")
+        row.appendChild(self._element("mn", mantissa))
+        if exponent:
+            power = self.dom.createElement("msup")
+            for text in ("10", str(int(exponent))):
+                power.appendChild(self._element("mn", text))
+            row.appendChild(self._element("mo", "×"))
+            row.appendChild(power)
+        return row
+
+    def _element(self, tag: str, text: str) -> object:
+        element = self.dom.createElement(tag)
+        element.appendChild(self.dom.createTextNode(text))
+        return element
+
+
+def _expression(expression: sympy.Expr) -> str:
+    usual = {
+        own.fabs: sympy.Abs,
+        own.power: sympy.Pow,
+        own.maximum: sympy.Function("max"),
+        own.minimum: sympy.Function("min"),
+    }
+    for ours, theirs in usual.items():
+        expression = expression.replace(ours, theirs)
+    markup = _Printer().doprint(expression).replace("<mo>&InvisibleTimes;</mo>", '<mspace width="0.17em"/>')
+    return f"<mrow>{markup.replace('<mo>-</mo>', '<mo>−</mo>')}</mrow>"
+
+
+def _formula(text: Formula) -> str:
+    """As the user wrote it, with named parts left as names."""
+    meaning = parse_law_or_formula(text, {name: sympy.Symbol(name) for name in names_in(text)})
+    if not isinstance(meaning, Law):
+        return _expression(meaning)
+    parts = [_expression(argument) for argument in meaning.arguments]
+    bounds = {"lower": meaning.lower, "upper": meaning.upper}
+    parts += [f"<mtext>{key} = {bound:g}</mtext>" for key, bound in bounds.items() if math.isfinite(bound)]
+    return f"<mtext>{meaning.name}</mtext><mrow><mo>(</mo>{'<mo>,</mo>'.join(parts)}<mo>)</mo></mrow>"
+
+
+def _name(name: str) -> str:
+    return _expression(sympy.Symbol(name))
+
+
+def _statement(left: str, text: Formula) -> str:
+    right = _formula(text)
+    return f"{left}<mo>{'∼' if right.startswith('<mtext>') else '='}</mo>{right}"
+
+
+def _dynamics(model: ModelSettings) -> list[str]:
+    def bracketed(text: Formula) -> str:
+        plain = NAME.fullmatch(str(text)) or not isinstance(text, str)
+        return _formula(text) if plain else f"<mrow><mo>(</mo>{_formula(text)}<mo>)</mo></mrow>"
+
+    d, space, lines = '<mi mathvariant="normal">d</mi>', '<mspace width="0.25em"/>', []
+    for state, drift in model.drift.items():
+        noise = model.diffusion.get(state, {})
+        terms = [f"{bracketed(drift)}{space}{d}<mi>t</mi>"]
+        for source, strength in (noise if isinstance(noise, dict) else {state: noise}).items():
+            terms.append(
+                f"{bracketed(strength)}{space}{d}<msub><mi>W</mi><mtext>{escape(source)}</mtext></msub>"
+            )
+        lines.append(f"{d}{_name(state)}<mo>=</mo>{'<mo>+</mo>'.join(terms)}")
+    if model.python:
+        source = model.python.drift or model.python.step
+        lines.append(
+            f"<mtext>The dynamics are Python code: {escape(getattr(source, '__name__', str(source)))}</mtext>"
+        )
+    return lines
+
+
+def typeset(model: ModelSettings, parameters: dict[str, Formula]) -> dict[str, list[str]]:
+    """Under each heading, one <math> element for each statement."""
+    inputs = [
+        f"{_name(name)}<mo>=</mo><mtext>the column {escape(source.column)}, {source.between} between rows</mtext>"
+        if isinstance(source, MeasuredInput)
+        else _statement(_name(name), source)
+        for name, source in {**model.define, **model.inputs}.items()
+    ]
+    groups = {
+        "Dynamics": [*_dynamics(model), *inputs],
+        "At the start": [_statement(_name(name), text) for name, text in model.initial.items()],
+        "Measured": [
+            _statement(f"<mtext>{escape(column)}</mtext>", text) for column, text in model.observe.items()
+        ],
+        "Parameters": [_statement(_name(name), text) for name, text in parameters.items()],
+    }
+    return {
+        title: [f'<math displaystyle="true">{line}</math>' for line in lines]
+        for title, lines in groups.items()
+    }

@@ -1,0 +1,88 @@
+"""The report's page. Everything that a user wrote is escaped, and every picture is inside the file."""
+
+import base64
+from html import escape
+from importlib import resources
+
+import numpy as np
+
+from bayesid.checks.misfit import BAND, Fit, autocorrelations
+from bayesid.page.equations import typeset
+from bayesid.plots.canvas import Picture
+from bayesid.plots.draws import pairs
+from bayesid.plots.series import bands, residuals
+from bayesid.results.result import Result
+from bayesid.results.verdict import Verdict
+from bayesid.settings import to_toml
+from bayesid.versions import FORMAT_VERSION, software
+
+MOST_RECORDS = 3
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def render(result: Result, verdict: Verdict, fits: list[Fit]) -> str:
+    settings = result.study.settings
+    title = escape(settings.title or f"Posterior of {', '.join(result.draws)}")
+    groups = typeset(settings.model, settings.parameters).items()
+    equations = "".join(f"<dt>{name}</dt><dd>{''.join(lines)}</dd>" for name, lines in groups)
+    sections = {
+        "Model": f"<dl>{equations}</dl>",
+        "Posterior": f"{result.table().html()}<p>{escape(result.method())}</p>",
+        "Marginals against priors, and traces": _image(
+            result.plot(), "Each parameter's density and its first chains"
+        ),
+        "Pairs": _image(pairs(result.draws), "Draws of each pair of parameters")
+        if len(result.draws) > 1
+        else "",
+        **_fit_sections(result, fits),
+        "To repeat the run": _repeating(result),
+    }
+    remarks = "".join(f"<p>{escape(remark)}</p>" for remark in verdict.remarks())
+    body = "\n".join(
+        f"<section><h2>{name}</h2>{content}</section>" for name, content in sections.items() if content
+    )
+    return f"""<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{POLICY}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta name="format_version" content="{FORMAT_VERSION}">
+<title>{title}</title>
+<style>{resources.files(__package__).joinpath("style.css").read_text()}</style>
+<h1>{title}</h1>
+<section id="verdict" class="{"trusted" if verdict.trusted else "doubted"}">
+<h2>{verdict.headline}</h2>{verdict.table().html()}{remarks}</section>
+{body}
+</html>
+"""
+
+
+def _image(figure: Picture, description: str) -> str:
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(figure.png()).decode()}">'
+
+
+def _fit_sections(result: Result, fits: list[Fit]) -> dict[str, str]:
+    laws = result.study.model.observations
+    names = [f"log {column}" if law.family.logarithmic else column for column, law in laws.items()]
+    forecasts, errors = ["<p>Each row as forecast from the rows before it, at the best draw.</p>"], []
+    for record, fit in list(zip(result.study.records, fits, strict=True))[:MOST_RECORDS]:
+        caption = f"<p>{escape(record.name)}</p>" * (len(fits) > 1)
+        parts = np.array([fit.measured, fit.mean, fit.mean - BAND * fit.sd, fit.mean + BAND * fit.sd])
+        columns = {name: tuple(parts[..., index]) for index, name in enumerate(names)}
+        forecasts.append(
+            caption + _image(bands(fit.time, columns, "forecast"), "Measurements and their forecasts")
+        )
+        innovations = dict(zip(names, fit.innovations.T, strict=True))
+        correlations = {name: autocorrelations(values) for name, values in innovations.items()}
+        errors.append(caption + _image(residuals(fit.time, innovations, correlations), "Forecast errors"))
+    return {"Fit": "".join(forecasts), "Residuals": "".join(errors)}
+
+
+def _repeating(result: Result) -> str:
+    versions = result.stored.facts.get("versions") or software()
+    listed = ", ".join(f"{name} {version}" for name, version in versions.items())
+    return (
+        "<p>Save this study as <code>study.toml</code> beside the data, and run "
+        "<code>bayesid run study.toml --out run</code>. The draws do not depend on the number of processes.</p>"
+        f"<pre>{escape(to_toml(result.study.settings))}</pre><p>Made with {escape(listed)}.</p>"
+    )

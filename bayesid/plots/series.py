@@ -1,0 +1,84 @@
+"""Pictures of things over time."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.plots.canvas import COLOURS, GREY, MOST_POINTS, Picture, legend, literal, panels, sparse
+
+if TYPE_CHECKING:
+    from bayesid.results.prediction import Prediction
+    from bayesid.results.tracking import Tracking
+
+MOST_STATES, MOST_COLUMNS = 6, 6
+CLOSE_UP = 300  # rows
+
+
+def band(axes: Any, time: Array, centre: Array, low: Array, high: Array, labels: tuple[str, str]) -> None:
+    shown = sparse(len(time))
+    axes.fill_between(
+        time[shown], low[shown], high[shown], color=COLOURS[5], alpha=0.45, linewidth=0, label=labels[1]
+    )
+    axes.plot(time[shown], centre[shown], color=COLOURS[0], linewidth=1.1, label=labels[0])
+
+
+def measured(axes: Any, time: Array, values: Array, label: str = "measured") -> None:
+    shown = sparse(len(time))
+    size = 4 if np.isfinite(values).sum() < 400 else 1.5
+    axes.plot(time[shown], values[shown], ".", color=COLOURS[1], markersize=size, label=label)
+
+
+def tracked(tracking: "Tracking") -> Picture:
+    states = [name for name in tracking.mean if name not in tracking.unknown]
+    names, data = [*states[:MOST_STATES], *tracking.unknown], tracking.stored.groups["observed_data"]
+    figure, axes = panels(len(names), size=(9.0, 1.7), sharex=True)
+    for name, one in zip(names, axes.flat, strict=True):
+        mean, sd = tracking.mean[name], tracking.sd[name]
+        band(one, tracking.time, mean, mean - 3 * sd, mean + 3 * sd, (f"{tracking.stage} mean", "±3 sd"))
+        if name in data:
+            measured(one, tracking.time, data[name])
+        one.set_ylabel(name)
+    axes[-1, 0].set_xlabel("time")
+    legend(figure)
+    return figure
+
+
+def bands(time: Array, columns: Mapping[str, tuple[Array, Array, Array, Array]], centre: str) -> Picture:
+    """Each column's measured values, centre, and the ends of its 90% band. A long record gets a close-up."""
+    names, long = list(columns)[:MOST_COLUMNS], len(time) > MOST_POINTS / 2
+    figure, axes = panels(len(names) * (1 + long), size=(9.0, 2.4))
+    for index, name in enumerate(names):
+        values, *prediction = columns[name]
+        rows = slice(len(time) // 2, len(time) // 2 + CLOSE_UP) if long else slice(None)
+        one = axes[index * (1 + long), 0]
+        band(one, time[rows], *(part[rows] for part in prediction), labels=(centre, "90% band"))
+        measured(one, time[rows], values[rows])
+        one.set(ylabel=literal(name), xlabel="time (a close-up)" if long else "time")
+        if long:
+            measured(axes[2 * index + 1, 0], time, values - prediction[0])
+            axes[2 * index + 1, 0].set(ylabel=f"error in {literal(name)}", xlabel="time")
+    legend(figure)
+    return figure
+
+
+def predicted(prediction: "Prediction") -> Picture:
+    parts = prediction.measured, prediction.mean, prediction.lower, prediction.upper
+    columns: dict[str, Any] = {name: tuple(part[name] for part in parts) for name in prediction.mean}
+    return bands(prediction.time, columns, "predicted mean")
+
+
+def residuals(time: Array, innovations: Mapping[str, Array], correlations: Mapping[str, Array]) -> Picture:
+    names = list(innovations)[:MOST_COLUMNS]
+    figure, axes = panels(len(names), 2, (4.5, 2.3), width_ratios=(2, 1))
+    for name, (left, right) in zip(names, axes, strict=True):
+        measured(left, time, innovations[name], "innovation")
+        limit = 2 / np.sqrt(max(np.isfinite(innovations[name]).sum(), 1))
+        for one, reach in ((left, 2.0), (right, limit)):
+            one.axhspan(-reach, reach, color=GREY, alpha=0.15, linewidth=0, label="where 95% should lie")
+        left.set(xlabel="time", ylabel=f"{literal(name)}: innovation / sd")
+        right.bar(np.arange(len(correlations[name])) + 1, correlations[name], 0.5, color=COLOURS[0])
+        right.set(xlabel="lag, in measurements", ylabel="autocorrelation")
+    legend(figure)
+    return figure

@@ -1,0 +1,45 @@
+"""Judging a paper's claim over many simulated records."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+
+from bayesid.arrays import Array
+from bayesid.notation.formula import parse_formula
+from bayesid.notation.printing import numeric
+from bayesid.streams import stream
+
+RESAMPLES = 2000
+
+
+def judge(claim: Mapping[str, Any], scores: Mapping[str, Array]) -> dict[str, Any]:
+    """A claim says that its `measure`, a formula in the scores' means, is `above` or `below` a bound.
+
+    The records are resampled for a 95% interval. The claim holds if all of the interval is within the
+    bounds, does not hold if none of it is, and is otherwise unclear.
+    """
+    scope = {name: sympy.Symbol(name) for name in scores}
+    formula = parse_formula(claim["measure"], scope)
+    used = sorted(formula.free_symbols, key=str)
+    measure, values = numeric([formula], used), [np.asarray(scores[symbol.name], float) for symbol in used]
+    count = min(map(len, values))
+    resampled = stream(0, "claims").integers(count, size=(RESAMPLES, count))
+    low, high = np.quantile(measure([one[resampled].mean(axis=1) for one in values])[0], [0.025, 0.975])
+    above, below = claim.get("above", -np.inf), claim.get("below", np.inf)
+    verdict = (
+        "holds"
+        if above < low and high < below
+        else "does not hold"
+        if high <= above or low >= below
+        else "unclear"
+    )
+    value = float(measure([one.mean() for one in values])[0])
+    return {
+        **claim,
+        "value": value,
+        "interval": [float(low), float(high)],
+        "records": count,
+        "verdict": verdict,
+    }

@@ -1,0 +1,67 @@
+"""A forecast or a free run, beside what was measured."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.results.store import Stored
+from bayesid.results.tables import Shown, Table
+
+
+@dataclass(repr=False)
+class Prediction(Shown):
+    """What `predict` returns. Each dict has an array over the scored rows for each observed column.
+
+    `lower` and `upper` enclose 90% of new measurements, allowing for the parameters and both noises.
+    """
+
+    time: Array
+    measured: dict[str, Array]
+    mean: dict[str, Array]
+    lower: dict[str, Array]
+    upper: dict[str, Array]
+    warnings: list[str]
+
+    def summary(self) -> dict[str, Any]:
+        rmse, coverage = {}, {}
+        for column, values in self.measured.items():
+            if (seen := ~np.isnan(values)).any():
+                rmse[column] = float(np.sqrt(np.mean((values - self.mean[column])[seen] ** 2)))
+                coverage[column] = float(
+                    np.mean(((values >= self.lower[column]) & (values <= self.upper[column]))[seen])
+                )
+        return {"rmse": rmse, "coverage": coverage, "rows": len(self.time), "warnings": self.warnings}
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the bands and the measurements."""
+        from bayesid.plots.series import predicted
+
+        return predicted(self)
+
+    @property
+    def stored(self) -> Stored:
+        stored = Stored("prediction", {"summary": self.summary()})
+        stored.add("constant_data", ("row",), {"time": self.time})
+        stored.add("observed_data", ("row",), self.measured)
+        for part in ("mean", "lower", "upper"):
+            stored.add(f"predicted_{part}", ("row",), getattr(self, part))
+        return stored
+
+    def table(self) -> Table:
+        facts = self.summary()
+        if not facts["rmse"]:
+            rows = [
+                [name, *(f"{part[name][-1]:.4g}" for part in (self.mean, self.lower, self.upper))]
+                for name in self.mean
+            ]
+            return Table([f"at t = {self.time[-1]:g}", "mean", "5%", "95%"], rows)
+        rows = [
+            [name, f"{rmse:.4g}", f"{facts['coverage'][name]:.0%}"] for name, rmse in facts["rmse"].items()
+        ]
+        return Table(["column", "RMSE", "inside the 90% band"], rows)
+
+    def remarks(self) -> list[str]:
+        span = f"{len(self.time)} rows, from t = {self.time[0]:g} to {self.time[-1]:g}."
+        return [span, *(f"warning: {warning}" for warning in self.warnings)]

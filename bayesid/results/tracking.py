@@ -1,0 +1,93 @@
+"""The outcome of one filtering pass."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.results.diagnostics import open_netcdf
+from bayesid.results.store import Stored
+from bayesid.results.tables import Shown, Table, rounded
+
+COLLAPSED = 10  # effective particles
+
+
+class Tracking(Shown):
+    """What `track` returns.
+
+    Attributes:
+        time: Of each row.
+        mean, sd: For each state and unknown parameter, an array over the rows. They are smoothed if that
+            was asked for, and otherwise filtered.
+        draws: Equally weighted values of each unknown parameter after the last row.
+    """
+
+    def __init__(self, stored: Stored) -> None:
+        self.stored, groups = stored, stored.groups
+        self.stage = "smoothed" if "smoothed_mean" in groups else "filtered"
+        self.time: Array = groups["constant_data"]["time"]
+        self.mean: dict[str, Array] = groups[f"{self.stage}_mean"]
+        self.sd: dict[str, Array] = groups[f"{self.stage}_sd"]
+        self.unknown: list[str] = stored.facts["unknown"]
+        self.draws: dict[str, Array] = {name: groups["posterior"][name] for name in self.unknown}
+
+    def summary(self) -> dict[str, Any]:
+        final = {
+            name: {"mean": float(mean[-1]), "sd": float(self.sd[name][-1])}
+            for name, mean in self.mean.items()
+        }
+        steps = self.stored.groups["steps"]
+        return {
+            "parameters": {name: final.pop(name) for name in self.unknown},
+            "states": final,
+            "log_likelihood": float(steps["log_likelihood"].sum()),
+            "lost": int(steps["lost"].sum()),
+            "warnings": self.warnings,
+            **{key: self.stored.facts[key] for key in ("filter", "seconds")},
+        }
+
+    def to_arviz(self) -> Any:
+        return open_netcdf(self.stored.to_bytes())
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of every mean with its ±3 sd band."""
+        from bayesid.plots.series import tracked
+
+        return tracked(self)
+
+    @property
+    def warnings(self) -> list[str]:
+        steps, settings, warnings = self.stored.groups["steps"], self.stored.facts["filter"], []
+        if lost := int(steps["lost"].sum()):
+            warnings.append(
+                f"{lost} members blew up and were replaced, in {np.count_nonzero(steps['lost'])} of the rows; "
+                "to lose fewer, lower model.dt or narrow the priors and the initial state"
+            )
+        if (
+            settings["members"] != 1
+            and (steps["effective_size"] < COLLAPSED).any()
+            and "pf" in settings["kind"]
+        ):
+            row = int(steps["effective_size"].argmin())
+            warnings.append(
+                f"the weights fell on {steps['effective_size'][row]:.1f} particles at t = {self.time[row]:g}, so "
+                "the sds are likely too small; raise filter.members"
+            )
+        static = [name for name in self.unknown if name not in self.stored.facts["study"]["track"]["walk"]]
+        if settings["kind"] == "pf" and static and len(np.unique(self.draws[static[0]])) < 5 * COLLAPSED:
+            warnings.append(
+                f"resampling has left few values of {static[0]}, so its sd is too small; "
+                'set filter.kind = "kde-pf", or give it a random walk in [track.walk]'
+            )
+        return warnings
+
+    def table(self) -> Table:
+        final = {name: (mean[-1], self.sd[name][-1]) for name, mean in self.mean.items()}
+        rows = [[name, rounded(mean, sd), f"{sd:.2g}"] for name, (mean, sd) in final.items()]
+        return Table([f"at t = {self.time[-1]:g}", "mean", "sd"], rows)
+
+    def remarks(self) -> list[str]:
+        likelihood = (
+            f"Log-likelihood {self.summary()['log_likelihood']:.2f}, by {self.stored.facts['method']}."
+        )
+        return [likelihood, *(f"warning: {warning}" for warning in self.warnings)]

@@ -1,0 +1,24 @@
+"""Results as strict JSON."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from bayesid.versions import FORMAT_VERSION
+
+
+def to_json(tree: Mapping[str, Any], versioned: bool = False) -> str:
+    """A number that is not finite becomes null. What is stored is `versioned`."""
+    head = {"format_version": FORMAT_VERSION} if versioned else {}
+    return json.dumps(_strict({**head, **tree}), indent=2, allow_nan=False) + "\n"
+
+
+def _strict(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,153 @@
+"""Simulation-based calibration.
+
+Draw parameters from the prior, simulate a record, and fit it. If the whole method is right, the
+true value is one more draw from the posterior, so its rank among the draws is uniform.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from bayesid.arrays import Array
+from bayesid.errors import BayesidError, InputError
+from bayesid.parallel.team import Team, collective
+from bayesid.pilot.plan import check_plannable
+from bayesid.results.output import Output
+from bayesid.results.store import Stored
+from bayesid.results.tables import Shown, Table
+from bayesid.streams import stream
+from bayesid.study import FilePath, Study, StudySource, as_study
+from bayesid.tasks.run import run
+from bayesid.tasks.simulate import empty_record, simulated
+
+SHORT_RUN = {"chains": 2, "draws": 400, "warmup": 150}  # where the study leaves [sampler] at its defaults
+SIGNIFICANT = 0.01  # over all of the tests together
+LEVELS = (0.5, 0.9)
+
+
+@dataclass(repr=False)
+class Calibration(Shown):
+    """What `calibrate` returns. `ranks` has, for each unknown, the share of draws below the truth in each record."""
+
+    ranks: dict[str, Array]
+    failures: list[str]
+
+    def summary(self) -> dict[str, Any]:
+        rows = {name: _tested(ranks) for name, ranks in self.ranks.items()}
+        smallest = min(min(row["coverage_p"], row["uniformity_p"]) for row in rows.values())
+        return {
+            "calibrated": smallest > SIGNIFICANT / (2 * len(rows)),
+            "records": len(next(iter(self.ranks.values()))),
+            "parameters": rows,
+            "failures": self.failures,
+        }
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the ranks' histograms."""
+        from bayesid.plots.draws import rank_histograms
+
+        return rank_histograms(self.ranks)
+
+    @property
+    def stored(self) -> Stored:
+        stored = Stored("calibration", {"summary": self.summary()})
+        stored.add("ranks", ("record",), self.ranks)
+        return stored
+
+    def table(self) -> Table:
+        rows = [
+            [name, f"{row['coverage_50']:.1%}", f"{row['coverage_90']:.1%}", f"{row['uniformity_p']:.2g}"]
+            for name, row in self.summary()["parameters"].items()
+        ]
+        return Table(["parameter", "in 50% interval", "in 90% interval", "p of uniform ranks"], rows)
+
+    def remarks(self) -> list[str]:
+        facts = self.summary()
+        spread = f"by chance alone, 90% intervals cover 90% ± {2 * np.sqrt(0.09 / facts['records']):.1%}"
+        verdict = "Calibrated" if facts["calibrated"] else "Not calibrated"
+        advice = 'Look to the noise levels, then try filter.kind = "pf" and more sampler.draws.'
+        failed = (
+            f"warning: {len(self.failures)} records are left out; the first: {''.join(self.failures[:1])}"
+        )
+        return [
+            f"{verdict} over {facts['records']} records; {spread}.",
+            *[advice] * (not facts["calibrated"]),
+            *[failed] * bool(self.failures),
+        ]
+
+
+def _tested(ranks: Array) -> dict[str, float]:
+    covered = {level: int((np.abs(ranks - 0.5) < level / 2).sum()) for level in LEVELS}
+    return {
+        **{f"coverage_{level:.0%}"[:-1]: count / len(ranks) for level, count in covered.items()},
+        "coverage_p": float(stats.binomtest(covered[0.9], len(ranks), 0.9).pvalue),
+        "uniformity_p": float(stats.kstest(ranks, "uniform").pvalue),
+    }
+
+
+@collective
+def calibrate(
+    study: StudySource,
+    out: FilePath | None = None,
+    *,
+    records: int = 200,
+    truth: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> Calibration:
+    """Fit many simulated records, and test whether the intervals cover the truth as often as they claim.
+
+    Args:
+        out: The folder for `calibration.nc` and `calibration.png`.
+        truth: Changes to the study, as `set` gives them, for the simulation alone. They show what a wrong
+            assumption costs.
+    """
+    study = as_study(study)
+    if records < 2:
+        raise InputError(f"--records {records} is too few; give 2 or more, and 100 or more for a useful test")
+    world = Study(study, set=truth)
+    if world.parameters.unknown != study.parameters.unknown:
+        raise InputError("--truth must leave the same parameters unknown; change only numbers and formulas")
+    has_data = study.given or any(
+        data.file and (study.folder / data.file).exists() for data in study.settings.data
+    )
+    frames = study.records if has_data else [empty_record(study)]
+    sampler = study.settings.sampler.model_dump(exclude_defaults=True)
+    fitted = Study(study, data=list(frames), set={"sampler": {**SHORT_RUN, **sampler}})
+    check_plannable(fitted)
+    output = Output(out, "calibration", overwrite)
+    with Team((fitted, world, bool(has_data)), study.settings.run.workers) as team:
+        outcomes = team.map(_ranks, range(records), "fitting simulated records")
+    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    if 2 * len(failures) > records:
+        raise BayesidError(
+            f"{len(failures)} of {records} records could not be fitted; the first: {failures[0]}"
+        )
+    ranks = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+    calibration = Calibration(dict(zip(study.parameters.unknown, ranks.T, strict=True)), failures)
+    output.write(calibration)
+    return calibration
+
+
+def _ranks(context: tuple[Study, Study, bool], number: int) -> Array | str:
+    study, world, keep_gaps = context
+    random = stream(study.settings.seed, "calibrate", number)
+    true = world.parameters.draw(random.standard_normal(len(world.parameters.unknown)))
+    try:
+        records = []
+        for frame in study.records:
+            record = simulated(world, frame, world.parameters.vector(true), random)[0]
+            gaps = {name: np.isnan(values) & keep_gaps for name, values in frame.columns.items()}
+            records.append(
+                replace(
+                    record,
+                    columns={name: np.where(gaps[name], np.nan, record.columns[name]) for name in gaps},
+                )
+            )
+        draws = run(Study(study, data=records, set={"seed": int(random.integers(2**31))})).draws
+    except BayesidError as error:
+        return str(error)
+    below = np.array([(values < value).sum() for values, value in zip(draws.values(), true, strict=True)])
+    return (below + random.random(len(below))) / (next(iter(draws.values())).size + 1)

@@ -1,0 +1,133 @@
+"""Transition densities: histograms of very many simulated paths, gathered a batch at a time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.data.record import Record
+from bayesid.errors import BayesidError, InputError, nearest
+from bayesid.filters.course import Course, Timeline
+from bayesid.filters.likelihood import new_seeds
+from bayesid.filters.paths import Paths
+from bayesid.messages import Progress
+from bayesid.parallel.team import Team, collective
+from bayesid.results.densities import Densities
+from bayesid.results.output import Output
+from bayesid.streams import stream
+from bayesid.study import FilePath, Study, StudySource, as_study
+from bayesid.tasks.portrait import chosen_plane
+from bayesid.tasks.simulate import record_at, start_of, true_parameters
+
+BATCH = 8192
+MOST_BINS = 1000
+MARGIN = 0.15  # around the first batch's range
+
+
+@collective
+def density(
+    study: StudySource,
+    at: Mapping[str, float] | None = None,
+    out: FilePath | None = None,
+    *,
+    times: Sequence[float],
+    samples: int = 100_000,
+    given: Sequence[Mapping[str, float]] = (),
+    plane: Sequence[str] | None = None,
+    bins: int = 120,
+    overwrite: bool = False,
+) -> Densities:
+    """The density of the state at some times, as it spreads from `model.initial` under the noise.
+
+    The initial states of each batch are a Latin hypercube. With `filter.sampling = "latin-hypercube"`
+    the noise of every step is one too.
+
+    Args:
+        out: The folder for `density.nc` and `density.png`.
+        given: Measurements at the last time, such as `[{"u": 1.3}]`. Each gives a conditional density.
+        plane: The one or two states whose density is wanted; by default the first two.
+    """
+    study = as_study(study)
+    moments, start = np.array(times, float), start_of(study)
+    if not (
+        len(moments) and np.isfinite(moments).all() and moments[0] >= start and (np.diff(moments) > 0).all()
+    ):
+        raise InputError(f"give one or more times, rising, and none before the start at {start:g}")
+    if samples < 100 or not 2 <= bins <= MOST_BINS:
+        raise InputError(f"give 100 or more samples, and from 2 to {MOST_BINS} bins")
+    for column in {column for row in given for column in row} - study.model.observations.keys():
+        raise InputError(f"'{column}' is not in model.observe; {nearest(column, study.model.observations)}")
+    names, record = chosen_plane(study, plane), replace(record_at(study, moments), start=start)
+    job = _Job(
+        study, record, true_parameters(study, at), [study.model.state_index(x) for x in names], list(given)
+    )
+    output = Output(out, "density", overwrite)
+    edges = job.edges(bins)
+    batches = [
+        (number, min(BATCH, samples - first), edges) for number, first in enumerate(range(0, samples, BATCH))
+    ]
+    counts: Any = 0.0
+    with Team(job, study.settings.run.workers) as team, Progress("simulating", len(batches)) as progress:
+        for first in range(0, len(batches), wave := 2 * team.size):
+            for batch in team.map(_Job.histograms, batches[first : first + wave]):
+                counts = counts + batch  # in the batches' order, whatever the number of ranks
+            progress.update(min(first + wave, len(batches)))
+    result = Densities.from_counts(moments, dict(zip(names, edges, strict=True)), counts, samples, job.given)
+    output.write(result)
+    return result
+
+
+@dataclass
+class _Job:
+    study: Study
+    record: Record
+    parameters: Array
+    plane: list[int]
+    given: list[Mapping[str, float]]
+
+    @cached_property
+    def _course(self) -> Course:
+        return Timeline(self.study.model, self.record).course(self.record.own_parameters(self.parameters))
+
+    def edges(self, bins: int) -> list[Array]:
+        """Wide enough for a trial batch, less any members that are running away."""
+        states = self._simulate(0, BATCH // 4)[1][self.plane]
+        if (sound := np.isfinite(states).all(axis=0)).mean() < 0.05:
+            raise BayesidError("nearly every path blew up; lower model.dt, or narrow model.initial")
+        lows, highs = np.quantile(states[:, sound], [0.001, 0.999], axis=1)
+        margins = MARGIN * np.where(highs > lows, highs - lows, 1.0)
+        return list(np.linspace(lows - margins, highs + margins, bins + 1, axis=1))
+
+    def histograms(self, task: tuple[int, int, list[Array]]) -> Array:
+        """One for each time, then one for each measurement, weighted by its likelihood."""
+        number, count, edges = task
+        paths, states = self._simulate(number, count)
+        layers = [(points, np.ones(count)) for points in states[self.plane].swapaxes(0, 1)]
+        for row in self.given:
+            weights = np.ones(count)
+            for column, value in row.items():
+                law = self.study.model.observations[column]
+                arguments = paths.arguments(column, self._course, states.shape[1] - 1, states[:, -1:])
+                with np.errstate(all="ignore"):
+                    weights *= np.nan_to_num(
+                        law.scipy(arguments, "pmf" if law.family.discrete else "pdf", value)[0]
+                    )
+            layers.append((states[self.plane, -1], weights))
+        return np.array(
+            [np.histogramdd(np.nan_to_num(x.T, nan=np.inf), edges, weights=w)[0] for x, w in layers]
+        )
+
+    def _simulate(self, number: int, count: int) -> tuple[Paths, Array]:
+        from scipy.special import ndtri
+        from scipy.stats.qmc import LatinHypercube
+
+        random, course = stream(self.study.settings.seed, "density", number), self._course
+        paths = Paths(self.study.model, count, self.study.settings.filter.sampling)
+        paths.start(course.parameters, new_seeds(random), 1)
+        if paths.initial.dimension:
+            normals = ndtri(LatinHypercube(paths.initial.dimension, rng=random).random(count)).T
+            paths.states[:] = paths.initial.sample(course.parameters, normals)
+        return paths, paths.follow(course, 0, len(self.record.time))

@@ -1,0 +1,48 @@
+"""The examples, which are study files inside the package."""
+
+import tomllib
+from pathlib import Path
+
+from bayesid.errors import InputError, nearest
+from bayesid.files import claim, write_file
+from bayesid.messages import log
+from bayesid.parallel.team import collective
+from bayesid.study import FilePath, Study
+from bayesid.tasks.simulate import simulate
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def examples() -> dict[str, str]:
+    """Each example's name and title."""
+    return {
+        path.stem: tomllib.loads(path.read_text("utf-8"))["title"] for path in sorted(EXAMPLES.glob("*.toml"))
+    }
+
+
+@collective
+def init(example: str, folder: FilePath | None = None, *, overwrite: bool = False) -> Path:
+    """Write an example as `study.toml`, with its data if those are simulated. Returns the study's path.
+
+    Args:
+        folder: By default, one with the example's name.
+    """
+    if example not in examples():
+        raise InputError(f"there is no example '{example}'; {nearest(example, examples())}")
+    folder, source = Path(example if folder is None else folder), EXAMPLES / f"{example}.toml"
+    study = Study(source)
+    data, python = study.settings.data[0], study.settings.model.python
+    files = {"study.toml": source.read_bytes()}
+    if python:
+        code = str(python.drift or python.step).rpartition(":")[0]
+        files[code] = (EXAMPLES / code).read_bytes()
+    data_path = folder / str(data.file)
+    for path in [*(folder / name for name in files), *([] if data.source else [data_path])]:
+        claim(path, overwrite)
+    if not data.source:
+        simulate(study, out=data_path, overwrite=True)
+    elif not data_path.exists():
+        log.info("Put %s into %s. Get it from %s", data.file, folder, data.source)
+    for name, content in files.items():
+        write_file(folder / name, content)
+    return folder / "study.toml"

@@ -1,0 +1,164 @@
+"""Phase portraits and Poincaré maps."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.errors import BayesidError, InputError
+from bayesid.filters.base import BLEW_UP, explain
+from bayesid.filters.course import Timeline
+from bayesid.filters.likelihood import new_seeds
+from bayesid.filters.paths import Paths
+from bayesid.parallel.team import collective
+from bayesid.results.output import Output
+from bayesid.results.store import Stored
+from bayesid.results.tables import Shown, Table
+from bayesid.streams import stream
+from bayesid.study import FilePath, Study, StudySource, as_study
+from bayesid.tasks.simulate import record_at, regular_times, start_of, true_parameters
+
+ROWS_PER_PERIOD, ROWS_WITHOUT_PERIOD = 100, 20_000
+KEPT_PERIODS = 30  # of the trajectory; the section keeps every point
+STEPS_AT_ONCE = 500_000
+LONGEST_CYCLE, SAME_POINT = 32, 1e-3  # the latter as a share of the motion's range
+
+
+@dataclass(repr=False)
+class Portrait(Shown):
+    """What `portrait` returns.
+
+    Attributes:
+        trajectory: Each state at each `time`.
+        section: Each state at every point of the Poincaré map.
+    """
+
+    time: Array
+    trajectory: dict[str, Array]
+    section: dict[str, Array]
+    plane: list[str]
+
+    @property
+    def cycle(self) -> int | None:
+        """After how many points the map repeats itself, if it does."""
+        points = np.array(list(self.section.values()))[:, -4 * LONGEST_CYCLE :]
+        reach = SAME_POINT * np.ptp(list(self.trajectory.values()), axis=1, keepdims=True) + 1e-12
+        lengths = range(1, min(LONGEST_CYCLE, points.shape[1] // 2) + 1)
+        return next((n for n in lengths if (np.abs(points[:, n:] - points[:, :-n]) <= reach).all()), None)
+
+    def summary(self) -> dict[str, Any]:
+        ranges = {
+            name: [float(values.min()), float(values.max())] for name, values in self.trajectory.items()
+        }
+        return {"cycle": self.cycle, "section_points": len(self.section[self.plane[0]]), "ranges": ranges}
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the motion, the phase plane and the map."""
+        from bayesid.plots.dynamics import phase_portrait
+
+        return phase_portrait(self.time, self.trajectory, self.section, self.plane)
+
+    @property
+    def stored(self) -> Stored:
+        stored = Stored("portrait", {"summary": self.summary()})
+        stored.add("constant_data", ("row",), {"time": self.time})
+        stored.add("trajectory", ("row",), self.trajectory)
+        stored.add("section", ("point",), self.section)
+        return stored
+
+    def table(self) -> Table:
+        rows = [[name, f"{low:.4g}", f"{high:.4g}"] for name, (low, high) in self.summary()["ranges"].items()]
+        return Table(["state", "least", "greatest"], rows)
+
+    def remarks(self) -> list[str]:
+        count = self.summary()["section_points"]
+        repeats = f"repeats every {self.cycle}" if self.cycle else "does not repeat"
+        return [f"The Poincaré map has {count} points, and {repeats}."] * bool(count)
+
+
+@collective
+def portrait(
+    study: StudySource,
+    at: Mapping[str, float] | None = None,
+    out: FilePath | None = None,
+    *,
+    until: float | None = None,
+    skip: float = 0.0,
+    period: float | None = None,
+    crossing: Mapping[str, float] | None = None,
+    plane: Sequence[str] | None = None,
+    overwrite: bool = False,
+) -> Portrait:
+    """Follow one path of the model, noise included, and draw it in the phase plane.
+
+    Args:
+        out: The folder for `portrait.nc` and `portrait.png`.
+        until: The time to stop; by default `simulate.until`.
+        skip: How long the transient lasts. It is left out.
+        period: Take a Poincaré map at multiples of this, the forcing's period.
+        crossing: Or take it wherever one state rises through a value, as `{"z": 27}`.
+        plane: The states to draw; by default the first two.
+    """
+    study = as_study(study)
+    parameters, start, names = (
+        true_parameters(study, at),
+        start_of(study),
+        [str(x) for x in study.model.states],
+    )
+    until, shown = study.settings.simulate.until if until is None else until, chosen_plane(study, plane)
+    if until is None or not 0 <= skip < until - start:
+        raise InputError("give the time to stop, after any --skip, as --until or simulate.until")
+    if (period is not None and (crossing or not period > 0)) or len(crossing or {}) > 1:
+        raise InputError("a Poincaré map takes either one --period above zero or one --crossing STATE=VALUE")
+    levels = [(study.model.state_index(name), float(level)) for name, level in (crossing or {}).items()]
+    every = (
+        period / ROWS_PER_PERIOD
+        if period
+        else max(study.model.dt, (until - start) / ROWS_WITHOUT_PERIOD / (1 + 50 * len(levels)))
+    )
+    times, output = regular_times(start, every, until), Output(out, "portrait", overwrite)
+    states = np.concatenate(list(_follow(study, parameters, times, every)), axis=1)
+    first = min(int(np.searchsorted(times, start + skip)), len(times) - 1)
+    section = states[:, :0]
+    if period:
+        section = states[:, first + (-first - 1) % ROWS_PER_PERIOD :: ROWS_PER_PERIOD]
+    for index, level in levels:
+        height = states[index] - level
+        rows = first + np.flatnonzero((height[first:-1] < 0) & (height[first + 1 :] >= 0))
+        section = states[:, rows] + (states[:, rows + 1] - states[:, rows]) * height[rows] / (
+            height[rows] - height[rows + 1]
+        )
+    kept = slice(first, first + (KEPT_PERIODS * ROWS_PER_PERIOD if period else ROWS_WITHOUT_PERIOD))
+    result = Portrait(
+        times[kept],
+        dict(zip(names, states[:, kept], strict=True)),
+        dict(zip(names, section, strict=True)),
+        shown,
+    )
+    output.write(result)
+    return result
+
+
+def chosen_plane(study: Study, plane: Sequence[str] | None) -> list[str]:
+    names = list(plane or map(str, study.model.states[:2]))
+    if len({study.model.state_index(name) for name in names}) != len(names) or len(names) > 2:
+        raise InputError("--plane takes one state or two different ones")
+    return names
+
+
+def _follow(study: Study, parameters: Array, times: Array, every: float) -> Iterator[Array]:
+    """A piece at a time, so that the table of inputs stays small."""
+    paths, rows = Paths(study.model), max(1, STEPS_AT_ONCE // math.ceil(every / study.model.dt))
+    for first in range(0, len(times), rows):
+        record = record_at(study, times[first : first + rows])
+        record = replace(record, start=times[first - 1] if first else start_of(study), first_row=first)
+        course = Timeline(study.model, record).course(record.own_parameters(parameters))
+        if not first:
+            paths.start(course.parameters, new_seeds(stream(study.settings.seed, "portrait")), 1)
+        states = paths.follow(course, 0, len(record.time))[..., 0]
+        if not (sound := np.isfinite(states).all(axis=0)).all():
+            raise BayesidError(explain(BLEW_UP, f"t = {record.time[sound.argmin()]:g}"))
+        yield states

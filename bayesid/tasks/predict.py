@@ -1,0 +1,201 @@
+"""Forecasts and free runs: one simulated path for each of many posterior draws."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.data.record import Record
+from bayesid.errors import BayesidError, InputError
+from bayesid.filters.base import new_trace
+from bayesid.filters.choice import FILTERS, GAUSSIAN_KINDS, is_noisy
+from bayesid.filters.course import Course, Timeline
+from bayesid.filters.likelihood import new_seeds
+from bayesid.filters.paths import Paths
+from bayesid.parallel.team import Team, collective
+from bayesid.results.loading import ResultSource, as_result
+from bayesid.results.output import Output
+from bayesid.results.prediction import Prediction
+from bayesid.results.result import Result
+from bayesid.settings import FilterSettings
+from bayesid.streams import stream
+from bayesid.study import FilePath, Study
+from bayesid.tasks.simulate import regular_times
+
+MOST_PATHS, FEWEST_PATHS, MOST_VALUES = 400, 40, 2e7
+PATHS_PER_TASK = 10
+VAGUENESS = 2.0  # a state about to be warmed has this many times the sd that it had over the fitted record
+
+
+@dataclass
+class _Stretch:
+    """The rows to run through. The first `warm` are filtered, and those from `scored` on are reported."""
+
+    record: Record
+    warm: int
+    scored: int
+    vague: bool = False  # the study's initial state does not apply
+
+
+@collective
+def predict(
+    result: ResultSource,
+    out: FilePath | None = None,
+    *,
+    rows: tuple[int, int] | None = None,
+    data: Any = None,
+    warm: int = 0,
+    ahead: float | None = None,
+    record: int = 0,
+    overwrite: bool = False,
+) -> Prediction:
+    """Run the fitted model over some rows without looking at their measurements, and score it.
+
+    Args:
+        out: The folder for `prediction.nc` and `prediction.png`.
+        rows: 0-based and half-open, in the data file. By default, the fitted rows or the whole of `data`.
+        data: Another file, or a DataFrame or dict of arrays, with the same columns.
+        warm: This many rows at the start set the state, and are not scored.
+        ahead: Instead, forecast this far in time beyond the end of the fitted record.
+        record: Which of several `[[data]]` tables describes the file, from 0.
+    """
+    result = as_result(result)
+    study = result.study
+    if ahead is not None and (rows or data is not None or warm):
+        raise InputError("--ahead continues the fitted record; leave out --rows, --data and --warm")
+    stretch = (
+        _held_out(study, record, rows, data, warm)
+        if ahead is None
+        else _beyond(study.record(record), study, ahead)
+    )
+    output = Output(out, "prediction", overwrite)
+    prediction = _predict(result, stretch, study.record(record))
+    output.write(prediction)
+    return prediction
+
+
+def _held_out(study: Study, number: int, rows: tuple[int, int] | None, data: Any, warm: int) -> _Stretch:
+    fitted, settings = study.record(number), study.settings.data[min(number, len(study.settings.data) - 1)]
+    begin, end = fitted.first_row, fitted.first_row + len(fitted.time)
+    if rows and not 0 <= rows[0] < rows[1]:
+        raise InputError(
+            f"the rows {rows[0]}:{rows[1]} are empty; give FIRST:END, counted from 0 and without END"
+        )
+
+    def read(first_and_last: tuple[int, int] | None) -> Record:
+        if data is None and first_and_last == (begin, end):
+            return fitted
+        return study.read(settings.but(rows=first_and_last and list(first_and_last)), data)
+
+    first, last = rows or (begin, end)
+    if data is None and not warm and first >= begin:
+        # The initial state belongs to the first fitted row. Later rows are forecast from all that was fitted.
+        return _Stretch(read((begin, last)), end - begin if first >= end else 0, first - begin)
+    record = read(rows if data is not None else (first, last))
+    if not 0 <= warm < len(record.time):
+        raise InputError(f"--warm {warm} must leave some of the {len(record.time)} rows to score; lower it")
+    if vague := warm > 0 and (data is not None or first != begin):
+        record = replace(record, start=float(record.time[0]))
+    return _Stretch(record, warm, warm, vague)
+
+
+def _beyond(fitted: Record, study: Study, ahead: float) -> _Stretch:
+    if study.model.measured:
+        raise InputError(
+            "the model has a measured input, which is unknown ahead; give --data or --rows instead"
+        )
+    every = float(np.median(np.diff(fitted.time, prepend=fitted.start)[-100:])) or study.model.dt
+    times = regular_times(fitted.time[-1], every, fitted.time[-1] + ahead)
+    columns = {
+        name: np.concatenate([values, np.full(len(times), np.nan)]) for name, values in fitted.columns.items()
+    }
+    record = replace(fitted, time=np.concatenate([fitted.time, times]), columns=columns)
+    return _Stretch(record, len(fitted.time), len(fitted.time))
+
+
+def _predict(result: Result, stretch: _Stretch, fitted: Record) -> Prediction:
+    study, record, settings = result.study, stretch.record, result.plan.filter
+    columns = list(study.model.observations)
+    count = int(np.clip(MOST_VALUES / len(record.time) / len(columns), FEWEST_PATHS, MOST_PATHS))
+    values = np.resize(result.thinned(count)[0], (count, len(result.draws)))
+    belief = None
+    if stretch.vague:
+        belief = _vague_belief(study, fitted, study.parameters.vector(values[0]))
+        # A particle filter would collapse from so wide a start, and one noiseless path cannot learn at all.
+        kind = "enkf" if is_noisy(settings) else settings.kind if settings.kind in GAUSSIAN_KINDS else "ekf"
+        settings = FilterSettings(increments="gaussian").but(kind=kind, members=512)
+    forecaster = _Forecaster(study, stretch, settings, belief)
+    with Team(forecaster, study.settings.run.workers) as team:
+        tasks = [(first, values[first : first + PATHS_PER_TASK]) for first in range(0, count, PATHS_PER_TASK)]
+        paths = np.concatenate(team.map(_Forecaster.paths, tasks, "simulating"))
+    sound = np.isfinite(paths).all(axis=(1, 2, 3))
+    if sound.sum() < count / 2:
+        raise BayesidError(
+            f"{count - sound.sum()} of {count} paths blew up; lower model.dt, or change --warm"
+        )
+    paths = paths if sound.all() else paths[sound]
+    parts = paths[:, 0].mean(axis=0), *np.quantile(paths[:, 1], [0.05, 0.95], axis=0, method="weibull")
+    mean, lower, upper = (dict(zip(columns, part, strict=True)) for part in parts)
+    measured = {column: record.columns[column][stretch.scored :] for column in columns}
+    warnings = [] if sound.all() else [f"{count - sound.sum()} of {count} paths blew up, and are left out"]
+    return Prediction(record.time[stretch.scored :], measured, mean, lower, upper, warnings)
+
+
+def _vague_belief(study: Study, fitted: Record, parameters: Array) -> tuple[Array, Array]:
+    """The state's mean and spread along a path over the fitted record."""
+    paths, course = (
+        Paths(study.model),
+        Timeline(study.model, fitted).course(fitted.own_parameters(parameters)),
+    )
+    paths.start(course.parameters, new_seeds(stream(study.settings.seed, "vague")), 1)
+    states = paths.follow(course, 0, len(fitted.time))[..., 0]
+    states = states[:, np.isfinite(states).all(axis=0)]
+    return states.mean(axis=1), np.diag(VAGUENESS**2 * states.var(axis=1))
+
+
+@dataclass
+class _Forecaster:
+    study: Study
+    stretch: _Stretch
+    settings: FilterSettings
+    belief: tuple[Array, Array] | None
+
+    def paths(self, task: tuple[int, Array]) -> Array:
+        """Paths × (without, with measurement noise) × columns × scored rows. A failed path is NaN."""
+        (first, values), model, stretch = task, self.study.model, self.stretch
+        rows, random = len(stretch.record.time), stream(self.study.settings.seed, "predict", first)
+        paths, result = (
+            Paths(model),
+            np.full((len(values), 2, len(model.observations), rows - stretch.scored), np.nan),
+        )
+        for own, unknowns in zip(result, values, strict=True):
+            course = self._timeline.course(
+                stretch.record.own_parameters(self.study.parameters.vector(unknowns))
+            )
+            paths.start(course.parameters, new_seeds(random), rows)
+            if stretch.warm:
+                paths.states[:, 0] = self._warmed_state(course, random)
+            states = paths.follow(course, stretch.warm, rows)[:, stretch.scored - stretch.warm :]
+            for index, column in enumerate(model.observations):
+                normals = random.standard_normal(states.shape[1:])
+                for noisy in (0, 1):
+                    own[noisy, index] = paths.measure(
+                        column, course, stretch.scored, states, noisy * normals
+                    )[:, 0]
+        return result
+
+    @cached_property
+    def _timeline(self) -> Timeline:
+        return Timeline(self.study.model, self.stretch.record)
+
+    def _warmed_state(self, course: Course, random: np.random.Generator) -> Array | float:
+        model, warm = self.study.model, self.stretch.warm
+        warming = FILTERS[self.settings.kind](model, self.settings)
+        warming.start(course.parameters, new_seeds(random), warm)
+        if self.belief:
+            warming.place(*self.belief)
+        if warming.sweep(course, new_trace(model, warm), 0, warm)[1]:
+            return np.nan
+        return warming.sample(random, 1)[:, 0]

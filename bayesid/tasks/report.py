@@ -1,2 +1,0 @@
-REPORT_FILE = "report.html"
-def write_report(result, path): pass

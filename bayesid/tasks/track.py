@@ -1,0 +1,104 @@
+"""One filtering pass over a whole record."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.data.record import Record
+from bayesid.errors import InputError
+from bayesid.filters.base import Trace, new_trace
+from bayesid.filters.choice import describe
+from bayesid.filters.course import Timeline
+from bayesid.filters.joint import JointFilter
+from bayesid.filters.kde_pf import KdeParticleFilter
+from bayesid.messages import Progress
+from bayesid.parallel.team import Team, collective
+from bayesid.results.output import Output
+from bayesid.results.provenance import put_study
+from bayesid.results.store import DRAWS, Stored
+from bayesid.results.tracking import Tracking
+from bayesid.study import FilePath, Study, StudySource, as_study
+
+
+@collective
+def track(
+    study: StudySource,
+    out: FilePath | None = None,
+    *,
+    smooth: bool = False,
+    record: int | None = None,
+    overwrite: bool = False,
+) -> Tracking:
+    """Filter a record once, with the unknown parameters as further states.
+
+    Args:
+        out: The folder for `track.nc` and `track.png`. Without it nothing is written.
+        smooth: Also condition each row on the later ones.
+        record: Which of several `[[data]]` tables, from 0.
+    """
+    study, folder = as_study(study), None if out is None else Path(out)
+    if record is None and len(study.records) > 1:
+        raise InputError(
+            f"tracking follows one record, and the study has {len(study.records)}; choose with --record"
+        )
+    chosen = study.record(record or 0)
+    joint = JointFilter(study.model, study.parameters, study.settings, chosen.replacements, smooth)
+    output = Output(out, "track", overwrite)
+    with Team(workers=study.settings.run.workers) as team:
+        if isinstance(joint.filter, KdeParticleFilter):
+            joint.filter.team = team
+        stored = _stored(study, joint, chosen)
+    put_study(stored, study, folder, [chosen])
+    tracking = Tracking(stored)
+    output.write(tracking)
+    return tracking
+
+
+def filter_record(joint: JointFilter, record: Record) -> tuple[Array, Array, Trace]:
+    """Means and sds, rows × names, and the trace with innovations in place of the predicted means."""
+    course = Timeline(joint.model, record).course(joint.parameters.typical)
+    rows = len(record.time)
+    trace, (means, sds) = (
+        new_trace(joint.model, rows, predictions=True),
+        np.empty((2, rows, len(joint.names))),
+    )
+    means[0], sds[0] = joint.absorb(course, trace, 0, record)  # compiling would spoil the time left
+    with Progress("filtering", rows, 1) as progress:
+        for row in range(1, rows):
+            means[row], sds[row] = joint.absorb(course, trace, row, record)
+            progress.update(row + 1)
+    return means, sds, trace._replace(predicted_mean=course.gaussian_measured - trace.predicted_mean)
+
+
+def _stored(study: Study, joint: JointFilter, record: Record) -> Stored:
+    began = time.monotonic()
+    means, sds, trace = filter_record(joint, record)
+    facts = {
+        "seconds": time.monotonic() - began,
+        "filter": joint.settings.model_dump(include={"kind", "members"}),
+        "method": describe(joint.settings),
+        "unknown": list(study.parameters.unknown),
+    }
+    stored = Stored("track", facts)
+    series = {"filtered_mean": means, "filtered_sd": sds}
+    if joint.smoother:
+        series["smoothed_mean"], series["smoothed_sd"] = joint.in_values(
+            *joint.smoother.smooth(*joint.filter.moments())
+        )
+    for group, values in series.items():
+        stored.add(group, ("row",), dict(zip(joint.names, values.T, strict=True)))
+    for group, values in {
+        "innovation": trace.predicted_mean,
+        "innovation_sd": np.sqrt(trace.predicted_variance),
+    }.items():
+        stored.add(group, ("row",), dict(zip(study.model.observations, values.T, strict=True)))
+    stored.add(
+        "steps", ("row",), {key: getattr(trace, key) for key in ("log_likelihood", "effective_size", "lost")}
+    )
+    points, weights = joint.ensemble()
+    stored.add("ensemble", ("member",), dict(zip(joint.names, points, strict=True)))
+    stored.add("ensemble_weights", ("member",), {"weight": weights})
+    stored.add("posterior", DRAWS, dict(zip(joint.names, joint.sample(len(weights))[:, None], strict=True)))
+    return stored

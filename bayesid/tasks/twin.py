@@ -1,0 +1,146 @@
+"""Twin experiments: simulate a truth, hide it behind measurements, and see which filter finds it."""
+
+import contextlib
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.data.record import Record
+from bayesid.errors import InputError
+from bayesid.filters.choice import GAUSSIAN_KINDS
+from bayesid.filters.course import Timeline
+from bayesid.filters.joint import FilterFailed, JointFilter
+from bayesid.parallel.team import Team, collective
+from bayesid.results.output import Output
+from bayesid.results.twins import Twins
+from bayesid.streams import stream
+from bayesid.study import FilePath, Study, StudySource, as_study
+from bayesid.tasks.simulate import empty_record, record_at, simulated, true_parameters
+from bayesid.tasks.track import filter_record
+
+SCORED_PER_GAP = 4  # times between two measurements at which the estimate is compared with the truth
+
+
+@collective
+def twin(
+    study: StudySource,
+    at: Mapping[str, float] | None = None,
+    out: FilePath | None = None,
+    *,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    repetitions: int = 20,
+    window: float | None = None,
+    truth: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> Twins:
+    """Track many simulated records with each of a grid of settings. All settings see the same records.
+
+    Args:
+        out: The folder for `twin.nc` and `twin.png`.
+        vary: The values of some dotted keys, as `{"filter.kind": ["ekf", "pf"]}`. Every combination runs.
+        window: The time over which the moving error is taken; by default a fifth of the record.
+        truth: Changes to the study for the simulation alone, such as the true initial state.
+    """
+    study = as_study(study)
+    if repetitions < 2 or not (window is None or window > 0):
+        raise InputError("give 2 or more repetitions, and a window above zero")
+    world = Study(study, set=truth)
+    if world.model.states != study.model.states or list(world.model.observations) != list(
+        study.model.observations
+    ):
+        raise InputError("--truth must keep the model's states and columns; change only numbers and formulas")
+    frame, seen = _scoring_frame(world)
+    job = _Job(world, true_parameters(world, at), frame, seen, _variants(study, vary or {}))
+    output = Output(out, "twin", overwrite)
+    with Team(job, study.settings.run.workers) as team:
+        outcomes = team.map(_Job.repeat, range(repetitions), "tracking simulated records")
+    truths, means, sds = (np.array(part) for part in list(zip(*outcomes, strict=True))[:3])
+    names = next(iter(job.filters.values())).names
+    span = window or (frame.time[-1] - frame.start) / 5
+    twins = Twins(
+        frame.time,
+        names,
+        list(job.variants),
+        truths,
+        means,
+        sds,
+        outcomes[0][3],
+        span,
+        len(study.model.states),
+    )
+    output.write(twins)
+    return twins
+
+
+def _scoring_frame(world: Study) -> tuple[Record, Array]:
+    """The measured times with further ones between them, and which are which."""
+    frame = empty_record(world)
+    if world.model.measured:
+        return frame, np.ones(len(frame.time), bool)
+    ends = np.unique([frame.start, *frame.time])
+    # Only as many as divide each gap's steps evenly, so that the model is stepped as it would be without them.
+    parts = int(np.gcd.reduce([SCORED_PER_GAP, *Timeline(world.model, frame).steps]))
+    between = ends[:-1, None] + np.diff(ends)[:, None] * np.arange(1, parts) / parts
+    times = np.unique([*frame.time, *between.ravel()])
+    return replace(record_at(world, times), start=frame.start), np.isin(times, frame.time)
+
+
+def _variants(study: Study, vary: Mapping[str, Sequence[Any]]) -> dict[str, Study]:
+    """By label. An EKF has no members, so it appears once however many sizes are listed."""
+    if any(
+        isinstance(values, str) or not isinstance(values, Sequence) or not values for values in vary.values()
+    ):
+        raise InputError("each key to vary needs a list of values, as filter.members=10,50")
+    variants = {}
+    for values in itertools.product(*vary.values()):
+        changes = dict(zip(vary, values, strict=True))
+        variant = Study(study, set=changes)
+        if variant.parameters.unknown != study.parameters.unknown:
+            raise InputError("the settings to vary must leave the same parameters unknown")
+        kind = changes.pop("filter.kind", variant.settings.filter.kind)
+        changes = {
+            key: x
+            for key, x in changes.items()
+            if kind not in GAUSSIAN_KINDS or not key.startswith("filter.")
+        }
+        variants[" ".join([kind, *(f"{key.rpartition('.')[2]}={x}" for key, x in changes.items())])] = variant
+    return variants
+
+
+@dataclass
+class _Job:
+    world: Study
+    parameters: Array
+    frame: Record
+    seen: Array
+    variants: dict[str, Study]
+
+    @cached_property
+    def filters(self) -> dict[str, JointFilter]:
+        own = self.frame.replacements
+        return {
+            label: JointFilter(s.model, s.parameters, s.settings, own) for label, s in self.variants.items()
+        }
+
+    def repeat(self, number: int) -> tuple[Array, Array, Array, dict[str, Array]]:
+        """The truth (rows × names), each variant's means and sds, and the measurements. A failed pass is NaN."""
+        seed = self.world.settings.seed
+        record, states = simulated(self.world, self.frame, self.parameters, stream(seed, "twin", number))
+        measured = {
+            name: np.where(self.seen, record.columns[name], np.nan) for name in self.world.model.observations
+        }
+        record = replace(record, columns={**record.columns, **measured})
+        unknown = next(iter(self.variants.values())).parameters.unknown
+        values = [self.parameters[self.world.parameters.names.index(name)] for name in unknown]
+        truth = np.column_stack([*states, *(np.full(len(record.time), value) for value in values)])
+        means, sds = np.full((2, len(self.filters), *truth.shape), np.nan)
+        for index, joint in enumerate(self.filters.values()):
+            joint.restart(stream(seed, "twin filter", number))
+            with contextlib.suppress(FilterFailed):
+                means[index], sds[index], _ = filter_record(joint, record)
+        return truth, means, sds, measured
