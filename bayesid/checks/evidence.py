@@ -36,5 +36,5 @@ def log_evidence(reweighting: Reweighting, settings: FilterSettings) -> tuple[di
     }
     if error < ROUGH / 6 or (error < ROUGH and smoothed_weights(log_weights)[1] < PARETO_LIMIT):
         return facts, []
-    text = "The log evidence rests on a few draws, and is likely too low; raise --draws, and mend any other finding first"
+    text = "The log evidence rests on a few draws, and is likely too low; raise --draws"
     return facts, [Finding("evidence", CAUTION, text)]

@@ -27,11 +27,13 @@ def sampling_findings(result: Result) -> list[Finding]:
             Finding(
                 "sampling",
                 CAUTION,
-                "The posterior has separate modes, so a mean may fall between them; narrow the priors in [parameters] to choose one",
+                "The posterior has separate modes, so a mean may fall between them; "
+                "narrow the priors in [parameters] to choose one",
             )
         )
     rows = result.parameters.values()
-    agreed = f"R-hat at most {max(row['r_hat'] for row in rows):.3f}, ESS at least {min(row['ess_bulk'] for row in rows):.0f}"
+    r_hat, ess = max(row["r_hat"] for row in rows), min(row["ess_bulk"] for row in rows)
+    agreed = f"R-hat at most {r_hat:.3f}, ESS at least {ess:.0f}"
     return found or [Finding("sampling", PASSED, f"The chains agree: {agreed}")]
 
 
@@ -44,13 +46,15 @@ def prior_findings(result: Result) -> list[Finding]:
     for index, (name, prior) in enumerate(parameters.priors.items()):
         median = float(np.median(values[:, index]))
         if prior.tail(median) < PRIOR_TAIL:
-            text = f"The data pull {name} to {median:.4g}, where its prior hardly allows it; widen or move parameters.{name}"
+            text = f"The data pull {name} to {median:.4g}, which its prior hardly allows; widen parameters.{name}"
             found.append(Finding("priors", PROBLEM, text))
         elif (
             high[index] - low[index] > 2 * UNINFORMED * widths[index]
             and low[index] < centres[index] < high[index]
         ):
-            text = f"The data say almost nothing of {name}, so its posterior is its prior; fix parameters.{name} at a number, or measure more"
+            text = (
+                f"The data say almost nothing of {name}; fix parameters.{name} at a number, or measure more"
+            )
             found.append(Finding("priors", CAUTION, text))
     correlations = np.atleast_2d(np.corrcoef(values.T))
     for first, second in np.argwhere(np.triu(np.abs(correlations) > TRADE_OFF, 1)):

@@ -47,9 +47,9 @@ class Mixture:
     def log_density(self, points: Array) -> Array:
         return np.logaddexp.reduce(self._log_parts(points), axis=0)
 
-    def refit(self, points: Array, counts: Array) -> "Mixture":
-        """Move towards the points, each worth `counts` independent draws. Few points move it little."""
-        owner, inertia = self._log_parts(points).argmax(axis=0), 2.0 * self.dimension + 2
+    def refit(self, points: Array, counts: Array, trust: float = 1.0) -> "Mixture":
+        """Move towards the points, each worth `counts` independent draws. With `trust` it moves less."""
+        owner, inertia = self._log_parts(points).argmax(axis=0), trust * (2 * self.dimension + 2)
         weights, means, covariances = [], [], []
         for index, (mean, covariance) in enumerate(zip(self.means, self.covariances, strict=True)):
             own, worth = points[owner == index], counts[owner == index]

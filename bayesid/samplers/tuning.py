@@ -18,7 +18,7 @@ MEETINGS = (0.15, 0.4, 0.75, 1.0)  # as shares of the warm-up
 SHORTEST_WINDOW = 10
 FIRST_JUMP_SHARE = 0.5
 MOST_JUMPS = 0.85  # the random walk stays, for the places that the mixture fits badly
-USELESS_JUMPS = 0.01  # acceptance
+USELESS_JUMPS, BEST_JUMPS = 0.01, 0.75  # acceptance
 
 
 @dataclass(frozen=True)
@@ -53,15 +53,17 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, last: bool) ->
     log_scale = float(np.mean([chain.log_scale for chain in chains]))
     recent = history[:, history.shape[1] // 3 :].ravel()
     accepted, jumped = recent["accepted"], recent["jumped"]
+    rate = float(accepted[jumped].mean()) if jumped.any() else 0.0
     if tuning.kind == "metropolis" and tuning.proposal == "gaussian":
         old, d = tuning.shape, tuning.shape.dimension
         independent = (accepted & jumped).sum() / 2 + (accepted & ~jumped).sum() / d
-        shape = old.refit(recent["position"], np.full(len(recent), independent / len(recent)))
+        trust = 1 / max(1 - rate / BEST_JUMPS, 0.2) ** 2  # a few draws would only spoil a shape that works
+        shape = old.refit(recent["position"], np.full(len(recent), independent / len(recent)), trust)
         log_scale += float(old.log_widths[old.heaviest] - shape.log_widths[shape.heaviest])
         tuning = replace(tuning, shape=shape)
     if jumped.any():
         # An accepted jump is an independent draw; the random walk needs about 3 d steps for one.
-        rate, walk_rate = float(accepted[jumped].mean()), 1 / (3 * tuning.shape.dimension)
+        walk_rate = 1 / (3 * tuning.shape.dimension)
         share = min(max(rate / (rate + walk_rate), 0.1), MOST_JUMPS) if last else FIRST_JUMP_SHARE
         tuning = replace(tuning, jump_share=0.0 if last and rate < USELESS_JUMPS else share)
     for chain in chains:
