@@ -67,7 +67,7 @@ class Progress:
 
     def update(self, done: int) -> None:
         elapsed = time.monotonic() - self._began
-        if elapsed < self._due or done <= self._first:
+        if elapsed < self._due or not self._first < done < self.total:
             return
         left = elapsed * (self.total - done) / (done - self._first)
         text = f"{self.label}: {done / self.total:.0%}, {duration(left)} left"

@@ -67,7 +67,7 @@ class DataSettings(Section):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     time_format: str | None = None
-    missing: list[float | str] = []
+    missing: list[float | str] | None = None
     source: str | None = None
 
 

@@ -42,9 +42,16 @@ def portrait(
     json: Json = False,
 ) -> Any:
     """Draw a phase portrait and a Poincaré map."""
-    section = {"period": period, "crossing": numbers(crossing), "plane": _listed(plane)}
     return bayesid.portrait(
-        study_of(study, changes), numbers(at), out, until=until, skip=skip, overwrite=overwrite, **section
+        study_of(study, changes),
+        numbers(at),
+        out,
+        until=until,
+        skip=skip,
+        period=period,
+        crossing=numbers(crossing),
+        plane=_listed(plane),
+        overwrite=overwrite,
     )
 
 

@@ -41,7 +41,7 @@ class Table:
             raise self._fault(int(faulty.argmax()), complaint)
 
     def numbers(self, column: str) -> Array:
-        cells, missing = self.cells[column][self.window], self.settings.missing
+        cells, missing = self.cells[column][self.window], self.settings.missing or []
         if cells.dtype.kind in "biuf":
             values = cells.astype(float)
         else:
@@ -54,11 +54,14 @@ class Table:
         values[np.isin(values, [value for value in missing if not isinstance(value, str)])] = np.nan
         self.refuse(np.isinf(values), f"column '{column}' has an infinite value; mend it or leave it empty")
         marks = np.isin(values, SENTINELS)
-        if marks.any() and np.nanmax(np.abs(values), where=~marks, initial=0) < 500:
+        if (
+            self.settings.missing is None
+            and marks.any()
+            and np.nanmax(np.abs(values), where=~marks, initial=0) < 500
+        ):
             mark = values[marks][0]
-            self.refuse(
-                marks, f"{mark:g} in column '{column}' looks like a gap; if so, set data.missing = [{mark:g}]"
-            )
+            remedy = f"if so, set data.missing = [{mark:g}], and if not, data.missing = []"
+            self.refuse(marks, f"{mark:g} in column '{column}' looks like a gap; {remedy}")
         return values
 
     def times(self, column: str, time_format: str | None) -> Array:

@@ -1,11 +1,13 @@
 """A ten-storey shear building on shaking ground. The floors have unit mass, and the lowest storey yields."""
 
+from typing import Any
+
 import numpy as np
 
 FLOORS = 10
 
 
-def drift(t, x, p):
+def drift(t: float, x: np.ndarray, p: Any) -> np.ndarray:
     """`x` has a row for each state and a column for each member. `p` has the parameters and inputs."""
     sway, speed = x[:FLOORS], x[FLOORS:]
     shear = p.k * sway + p.c * speed

@@ -1,6 +1,7 @@
 """Which filter a study gets, as far as its equations and its record decide."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from bayesid.arrays import Array
 from bayesid.errors import InputError
@@ -71,6 +72,12 @@ def describe(settings: FilterSettings) -> str:
     name = {"enkf": "EnKF", "pf": "particle filter", "kde-pf": "KDE particle filter"}[settings.kind]
     increments = " and two-point increments" if settings.increments == "two-point" else ""
     return f"the {name} with {settings.members} members{increments}"
+
+
+def filter_facts(settings: FilterSettings) -> dict[str, Any]:
+    """For a summary: only the settings that this kind of filter has."""
+    keys = {"kind"} if settings.kind in GAUSSIAN_KINDS else {"kind", "members", "increments"}
+    return settings.model_dump(include=keys)
 
 
 def _default_kind(model: Model, rows: int) -> str:

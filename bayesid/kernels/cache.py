@@ -20,6 +20,7 @@ import numba
 from numba.core import caching, ccallback, compiler, serialize
 
 from bayesid.files import replacing
+from bayesid.messages import log
 
 # No flag here assumes finite values, so divergence stays visible. Without its runtime Numba cannot
 # allocate, and so counts no references in the inner loops.
@@ -53,6 +54,11 @@ def damaged_entries() -> int:
     return sum(not _payload(path) for path in cache_folder().glob("*.kernel"))
 
 
+@functools.cache
+def _explain_the_wait() -> None:
+    log.info("Compiling; the code is kept, so later runs of this model start at once")
+
+
 class _DiskCache(caching.NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self.name = function.__qualname__
@@ -65,7 +71,10 @@ class _DiskCache(caching.NullCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         payload = _payload(self._path(signature, context.codegen()))
-        return compiler.CompileResult._rebuild(context, *pickle.loads(payload)) if payload else None
+        if payload:
+            return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+        _explain_the_wait()
+        return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         path = self._path(signature, result.codegen)
@@ -96,7 +105,7 @@ def summing(function: Callable[..., Any]) -> Any:
 
 def compiled_callback(function: Callable[..., Any], signature: Any) -> Any:
     """Compile and cache a function that is called through its `address`."""
-    callback = ccallback.CFunc(function, (signature.args, signature.return_type), {}, dict(OPTIONS))
+    callback: Any = ccallback.CFunc(function, (signature.args, signature.return_type), {}, dict(OPTIONS))
     callback._cache = _DiskCache(function)
     callback.compile()
     return callback

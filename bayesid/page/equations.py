@@ -79,9 +79,9 @@ def _dynamics(model: ModelSettings) -> list[str]:
             )
         lines.append(f"{d}{_name(state)}<mo>=</mo>{'<mo>+</mo>'.join(terms)}")
     if model.python:
-        source = model.python.drift or model.python.step
+        code = model.python.drift or model.python.step
         lines.append(
-            f"<mtext>The dynamics are Python code: {escape(getattr(source, '__name__', str(source)))}</mtext>"
+            f"<mtext>The dynamics are Python code: {escape(getattr(code, '__name__', str(code)))}</mtext>"
         )
     return lines
 

@@ -50,14 +50,14 @@ def bands(time: Array, columns: Mapping[str, tuple[Array, Array, Array, Array]],
     names, long = list(columns)[:MOST_COLUMNS], len(time) > MOST_POINTS / 2
     figure, axes = panels(len(names) * (1 + long), size=(9.0, 2.4))
     for index, name in enumerate(names):
-        values, *prediction = columns[name]
+        values, middle, low, high = columns[name]
         rows = slice(len(time) // 2, len(time) // 2 + CLOSE_UP) if long else slice(None)
         one = axes[index * (1 + long), 0]
-        band(one, time[rows], *(part[rows] for part in prediction), labels=(centre, "90% band"))
+        band(one, time[rows], middle[rows], low[rows], high[rows], (centre, "90% band"))
         measured(one, time[rows], values[rows])
         one.set(ylabel=literal(name), xlabel="time (a close-up)" if long else "time")
         if long:
-            measured(axes[2 * index + 1, 0], time, values - prediction[0])
+            measured(axes[2 * index + 1, 0], time, values - middle)
             axes[2 * index + 1, 0].set(ylabel=f"error in {literal(name)}", xlabel="time")
     legend(figure)
     return figure

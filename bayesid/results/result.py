@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.errors import InputError
-from bayesid.filters.choice import describe
+from bayesid.filters.choice import describe, filter_facts
 from bayesid.pilot.plan import Plan
 from bayesid.results.convergence import convergence_warnings, describe_draws, failure_warnings
 from bayesid.results.diagnostics import open_netcdf
@@ -89,10 +89,7 @@ class Result(Shown):
             "draws": draws,
             "acceptance": float(self.statistics["accepted"].mean()) if draws else np.nan,
             "accelerations": self.plan.tuning.accelerations,
-            "filter": {
-                **self.plan.filter.model_dump(include={"kind", "members", "increments"}),
-                "sd": self.plan.noise,
-            },
+            "filter": {**filter_facts(self.plan.filter), "sd": self.plan.noise},
             **self.stored.facts["effort"],
         }
 

@@ -64,9 +64,9 @@ class Tracking(Shown):
                 "to lose fewer, lower model.dt or narrow the priors and the initial state"
             )
         if (
-            settings["members"] != 1
+            "pf" in settings["kind"]
+            and settings["members"] > 1
             and (steps["effective_size"] < COLLAPSED).any()
-            and "pf" in settings["kind"]
         ):
             row = int(steps["effective_size"].argmin())
             warnings.append(

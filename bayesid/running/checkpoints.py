@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesid.arrays import Array
 from bayesid.errors import InputError
 from bayesid.files import PARTIAL, make_folder, write_file
 from bayesid.messages import log
@@ -53,7 +54,7 @@ class Checkpoints:
         self._saved: list[int] = []  # how many of each chain's pieces those hold
 
     def load(self) -> RunState | None:
-        state = None
+        state: RunState | None = None
         while (path := self._path(self._count + 1)).exists():
             try:
                 with path.open("rb") as file, np.load(file) as archive:  # the zip's checksums show damage
@@ -66,7 +67,7 @@ class Checkpoints:
                 log.warning("%s is damaged (%s); going back to the last good checkpoint", path, error)
                 break
             chains = [Chain.from_tree(tree) for tree in header["chains"]]
-            pieces = state.pieces if state else []
+            pieces: list[list[Array]] = state.pieces if state else []
             state = RunState(
                 Plan.from_tree(header["plan"]), chains, header["pooled"], header["seconds"], pieces
             )

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.errors import BayesidError, InputError
-from bayesid.filters.choice import is_noisy
+from bayesid.filters.choice import filter_facts, is_noisy
 from bayesid.filters.likelihood import new_seeds
 from bayesid.pilot.members import choose_members
 from bayesid.settings import FilterSettings
@@ -56,5 +56,5 @@ def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats
         "sd": 0.0 if not is_noisy(settings) else float(values.std(ddof=1)) if repeats > 1 else np.nan,
         "seconds": float(np.median(seconds)),
         "lost": float(lost.mean()),
-        "filter": settings.model_dump(include={"kind", "members", "increments"}),
+        "filter": filter_facts(settings),
     }

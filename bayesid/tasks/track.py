@@ -9,7 +9,7 @@ from bayesid.arrays import Array
 from bayesid.data.record import Record
 from bayesid.errors import InputError
 from bayesid.filters.base import Trace, new_trace
-from bayesid.filters.choice import describe
+from bayesid.filters.choice import describe, filter_facts
 from bayesid.filters.course import Timeline
 from bayesid.filters.joint import JointFilter
 from bayesid.filters.kde_pf import KdeParticleFilter
@@ -77,7 +77,7 @@ def _stored(study: Study, joint: JointFilter, record: Record) -> Stored:
     means, sds, trace = filter_record(joint, record)
     facts = {
         "seconds": time.monotonic() - began,
-        "filter": joint.settings.model_dump(include={"kind", "members"}),
+        "filter": filter_facts(joint.settings),
         "method": describe(joint.settings),
         "unknown": list(study.parameters.unknown),
     }

@@ -1,0 +1,26 @@
+"""Speed and memory, as ratios within one run. It needs Linux and an idle machine.
+
+Usage: benchmark.py [PART ...]. The peers join in if they are installed: pip install '.[peers]'.
+"""
+
+import sys
+
+from benchmarks import kde, likelihood, ranks, sampling, size
+
+PARTS = {
+    "likelihood": likelihood.duffing,
+    "models": likelihood.other_models,
+    "kde": kde.sums,
+    "sampling": sampling.efficiency,
+    "start": sampling.start_up,
+    "ranks": ranks.scaling,
+    "messages": ranks.leaders_work,
+    "rows": size.rows,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - PARTS.keys():
+        sys.exit(f"there is no part {unknown.pop()}; choose from {', '.join(PARTS)}")
+    for name in sys.argv[1:] or PARTS:
+        print(f"\n## {name}: {PARTS[name].__doc__}", flush=True)
+        PARTS[name]()

@@ -1,0 +1,105 @@
+"""The cost of one likelihood."""
+
+import importlib.util
+import sys
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import bayesid
+from bayesid.filters.likelihood import new_seeds
+from benchmarks.plain import Plain
+from benchmarks.timing import TRUTH, dense, one_core, race
+
+MEMBERS = 5000
+FLOORS = range(10)
+RANDOM = np.random.default_rng(0)
+
+
+def chain_drift(t: float, *states: Any) -> list[Any]:
+    sway, speed = [0.0, *states[:10], 0.0], states[10:]
+    pulls = [20 * (sway[i] - 2 * sway[i + 1] + sway[i + 2]) for i in FLOORS]
+    return [*speed, *(np.sin(t) + pulls[i] - 0.3 * speed[i] - sway[i + 1] * sway[i + 1] * sway[i + 1] for i in FLOORS)]
+
+
+DUFFING = Plain(lambda t, u, v: (v, 0.3 * np.cos(1.25 * t) - 0.3 * v + u - u * u * u), {1: 0.015}, (1, 0), 0.013**0.5, 0.005)
+MODELS = {
+    "pendulum": (
+        {"a": "w", "w": "-9.8*sin(a) - 0.2*w"},
+        Plain(lambda t, a, w: (w, -9.8 * np.sin(a) - 0.2 * w), {1: 0.1}, (2, 0), 0.1, 0.005),
+    ),
+    "Lorenz-63": (
+        {"x": "10*(y - x)", "y": "x*(28 - z) - y", "z": "x*y - 8/3*z"},
+        Plain(
+            lambda t, x, y, z: (10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z),
+            dict.fromkeys(range(3), 1.0),
+            (1.5, -1.5, 25),
+            0.5,
+            0.005,
+        ),
+    ),
+    "20 states": (
+        {f"u{i}": f"v{i}" for i in FLOORS}
+        | {f"v{i}": f"sin(t) + 20*({f'u{i - 1}' if i else 0} - 2*u{i} + {f'u{i + 1}' if i < 9 else 0}) - 0.3*v{i} - u{i}^3" for i in FLOORS},
+        Plain(chain_drift, {19: 0.5}, [0] * 20, 0.05, 0.005),
+    ),
+}
+
+
+def ours(study: bayesid.Study, at: Mapping[str, float]) -> Callable[[], float]:
+    likelihood, parameters = study.likelihood(study.settled_filter()), study.parameters.vector_at(at)
+    return lambda: likelihood(parameters, new_seeds(RANDOM)).value
+
+
+def show(contenders: Mapping[str, Callable[[], float]], steps: int, tolerance: float = 0.6) -> None:
+    """The first contender is the baseline. All must find the same likelihood."""
+    outcomes = race(contenders)
+    costs = {name: 1e9 * seconds / steps / (256 if "256" in name else MEMBERS) for name, (seconds, _) in outcomes.items()}
+    means = {name: float(np.mean(values)) for name, (_, values) in outcomes.items()}
+    for name, cost in costs.items():
+        ratio = next(iter(costs.values())) / cost
+        print(f"{name:44}{cost:7.3f} ns a member-step {ratio:6.1f} × NumPy   log-likelihood {means[name]:.2f}")
+    if max(means.values()) - min(means.values()) > tolerance:
+        sys.exit("the likelihoods differ, so these times mean nothing")
+
+
+def duffing() -> None:
+    """the dense record, 5000 members, one core"""
+    record = dense({}).records[0]
+    times, values = record.time, record.columns["u"]
+    variants = {
+        "bayesid EnKF": {},
+        "bayesid EnKF, Gaussian increments": {"increments": "gaussian"},
+        "bayesid EnKF, 256 members": {"members": 256},
+        "bayesid particle filter": {"kind": "pf"},
+    }
+    with one_core():
+        contenders = {"NumPy EnKF": partial(DUFFING.log_likelihood, times, values, MEMBERS, RANDOM)}
+        for name, changes in variants.items():
+            contenders[name] = ours(dense({"filter": {"kind": "enkf", "members": MEMBERS, **changes}}), TRUTH)
+        if importlib.util.find_spec("pypomp"):
+            from benchmarks import peers
+
+            contenders |= peers.likelihoods(times, values, MEMBERS)
+        show(contenders, 10_000)
+
+
+def other_models() -> None:
+    """other models with default increments, 5000 members, one core"""
+    for name, (drift, plain) in MODELS.items():
+        states = list(drift)
+        model = {
+            "dt": plain.dt,
+            "start": 0.0,
+            "drift": drift,
+            "diffusion": {states[index]: strength for index, strength in plain.diffusion.items()},
+            "initial": dict(zip(states, plain.initial, strict=True)),
+            "observe": {"seen": f"normal({states[0]}, {plain.noise})"},
+        }
+        study = {"model": model, "data": {"time": "t"}, "filter": {"members": MEMBERS}, "simulate": {"every": 0.2, "until": 10}}
+        record = bayesid.simulate(study)
+        baseline = partial(plain.log_likelihood, record["t"].to_numpy(), record["seen"].to_numpy(), MEMBERS, RANDOM)
+        with one_core():
+            show({f"{name}, NumPy": baseline, f"{name}, bayesid": ours(bayesid.Study(study, data=record), {})}, 2000)

@@ -1,0 +1,66 @@
+"""What more ranks gain, and what they cost rank 0."""
+
+import pickle
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import bayesid
+from bayesid.parallel.helper import pack
+from bayesid.running.checkpoints import Checkpoints
+from bayesid.running.rounds import _advance
+from bayesid.running.state import RunState
+from benchmarks.timing import dense, race, timed_command
+
+HEAVY = "filter.kind=enkf", "filter.members=5000", "sampler.proposal=uniform", "sampler.draws=900", "sampler.warmup=100"
+MANY = "sampler.chains=150", "sampler.draws=100", "sampler.warmup=100"
+NEW_DRAWS = 2000  # of each chain between two checkpoints: 30 s of the paper's likelihood
+
+
+def scaling() -> None:
+    """whole commands on one rank and on two, and 150 chains on 32 ranks"""
+    with tempfile.TemporaryDirectory() as folder:
+        study, out = bayesid.init("duffing-dense", folder), Path(folder) / "run"
+
+        def run(changes: tuple[str, ...], ranks: int) -> tuple[float, float]:
+            flags = [f"--set={change}" for change in changes]
+            seconds = timed_command("run", study, "--out", out, "--overwrite", *flags, ranks=ranks)[0]
+            return seconds, bayesid.summary(out)["seconds"]
+
+        print(f"150 chains on 32 ranks finish in {run(MANY, 32)[0]:.0f} s")
+        for name, one, two in zip(("the command", "pilot and sampling"), run(HEAVY, 1), run(HEAVY, 2), strict=True):
+            print(f"{name:20}1 rank {one:.1f} s, 2 ranks {two:.1f} s: {one / two:.2f} times as fast")
+
+
+def leaders_work() -> None:
+    """rank 0's work for a round and for a checkpoint, with a chain to each rank"""
+    with tempfile.TemporaryDirectory() as folder:
+        study = dense({"sampler": {"chains": 1, "draws": NEW_DRAWS, "warmup": 0}})
+        bayesid.run(study, folder)
+        state = Checkpoints(Path(folder)).load()
+        assert state
+        chain, draws = state.chains[0], state.history()[0]
+        task, reply = (state.plan, [chain], NEW_DRAWS, 0.5), pack(None, [([chain], [draws[:32]], "")])
+        seconds = race({"round": lambda: (pack("work", _advance, [task]), pickle.loads(reply))})["round"][0]
+        print(f"a round, for each rank: {len(pack('work', _advance, [task]))} bytes out, {len(reply)} back, {1e6 * seconds:.0f} µs")
+        for count in (10, 150):
+            many = RunState(state.plan, [replace(chain, number=number) for number in range(count)])
+            checkpoints = Checkpoints(Path(tempfile.mkdtemp(dir=folder)))
+            times = _save_times(checkpoints, many, draws)
+            megabytes = max(path.stat().st_size for path in checkpoints.folder.iterdir()) / 1e6
+            early, late = np.median(times[:10]), np.median(times[-10:])
+            print(f"a checkpoint of {count} chains: {megabytes:.1f} MB; {1e3 * early:.1f} ms at first, {1e3 * late:.1f} ms after 50: {late / early:.2f} times")
+
+
+def _save_times(checkpoints: Checkpoints, state: RunState, draws: np.ndarray) -> list[float]:
+    times = []
+    for _ in range(50):
+        for pieces in state.pieces:
+            pieces.extend(np.array_split(draws, 60))  # as they come from 60 rounds
+        began = time.perf_counter()
+        checkpoints.save(state)
+        times.append(time.perf_counter() - began)
+    return times

@@ -1,0 +1,63 @@
+"""What the benchmarks share."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+import bayesid
+
+ROOT = Path(__file__).parent.parent.parent
+EXAMPLES = ROOT / "bayesid" / "examples"
+DENSE = ROOT / "tests" / "reference" / "duffing-dense.csv"
+TRUTH = {"c": 0.3, "k1": -1.0, "k3": 1.0}
+
+
+def dense(changes: Mapping[str, Any]) -> bayesid.Study:
+    return bayesid.Study(EXAMPLES / "duffing-dense.toml", data=DENSE, set={"run.workers": 1, **changes})
+
+
+@contextlib.contextmanager
+def one_core() -> Iterator[None]:
+    """Threads that start inside, such as JAX's, are confined too."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(cores)})
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, tuple[float, list[Any]]]:
+    """Each one's best time, and its results. They take turns, so that a slow spell hits them all."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    results: dict[str, list[Any]] = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, function in contenders.items():
+            spent = 0.0
+            while spent < 0.2:
+                began = time.perf_counter()
+                results[name].append(function())
+                times[name].append(time.perf_counter() - began)
+                spent += times[name][-1]
+    return {name: (min(times[name]), results[name]) for name in contenders}
+
+
+def timed_command(*arguments: object, ranks: int = 0) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a `bayesid` command, which must succeed."""
+    launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks else []
+    began = time.perf_counter()
+    words = [*launcher, sys.executable, "-m", "bayesid", *map(str, arguments)]
+    process = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    errors = process.stderr.read() if process.stderr else ""
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(errors)
+    return time.perf_counter() - began, usage.ru_maxrss / 1024

@@ -1,0 +1,31 @@
+"""Simulation-based calibration passes a right model, and fails a wrong one."""
+
+import pytest
+from support import duffing
+from test_samplers import study
+
+import bayesid
+
+CENTRED = {"parameters.c": "normal(0.3, 0.045)", "parameters.k1": "normal(-1, 0.15)", "parameters.k3": "normal(1, 0.15)"}
+
+
+@pytest.mark.parametrize(("factor", "calibrated"), [(1, True), (3, False)])
+def test_small_model(tmp_path, factor, calibrated):
+    quick = study({"sampler": {"chains": 1, "draws": 200, "warmup": 50}})
+    truth = {"model.observe.y": f"normal(x, {factor} * noise)"}
+    assert bayesid.calibrate(quick, tmp_path, records=40, truth=truth).summary()["calibrated"] is calibrated
+    assert (tmp_path / "calibration.png").exists()
+
+
+@pytest.mark.slow
+def test_dense_duffing_intervals_cover():
+    summary = bayesid.calibrate(duffing("dense", CENTRED), records=200).summary()
+    assert summary["calibrated"] and summary["records"] == 200
+    for row in summary["parameters"].values():
+        assert row["coverage_90"] == pytest.approx(0.9, abs=3 * (0.09 / 200) ** 0.5)
+
+
+@pytest.mark.slow
+def test_dense_duffing_with_a_wrong_noise_level_fails():
+    truth = {"model.observe.u": "normal(u, 3 * sqrt(0.013))"}
+    assert not bayesid.calibrate(duffing("dense", CENTRED), records=40, truth=truth).summary()["calibrated"]

@@ -1,0 +1,129 @@
+"""Generated code: its functions, its order of convergence, its memory and its cache."""
+
+import json
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from scipy import integrate, linalg, stats
+from support import TRUTH, duffing, duffing_file, launch
+
+import bayesid
+from bayesid.filters.course import Timeline
+from bayesid.filters.likelihood import Likelihood, new_seeds
+from bayesid.filters.paths import Paths
+from bayesid.kernels.kde import kernel_sums
+from bayesid.tasks.simulate import record_at
+
+FUNCTIONS = {
+    "sin(x)": np.sin,
+    "cos(x)": np.cos,
+    "tanh(x)": np.tanh,
+    "exp(x / 4)": lambda x: np.exp(x / 4),
+    "log(abs(x) + 1e-9)": lambda x: np.log(np.abs(x) + 1e-9),
+    "abs(x)^1.7": lambda x: np.abs(x) ** 1.7,
+    "atan(x)": np.arctan,
+    "sign(x) * sqrt(abs(x))": lambda x: np.sign(x) * np.sqrt(np.abs(x)),
+    "min(x, 2) + max(x, -1)^3": lambda x: np.minimum(x, 2) + np.maximum(x, -1) ** 3,
+}
+
+
+def study_of(drift, initial, **more):
+    model = {"dt": 1.0, "start": 0.0, "drift": drift, "initial": initial, "observe": {"y": "normal(x, 1)"}}
+    return bayesid.Study({"model": model | more, "data": {"time": "t"}, "simulate": {"every": 1.0, "until": 1.0}})
+
+
+def final_states(study, members, first_state=None):
+    """States × members at t = 1."""
+    paths, course = Paths(study.model, members), Timeline(study.model, record_at(study, np.ones(1))).course(np.empty(0))
+    paths.start(course.parameters, new_seeds(np.random.default_rng(0)), 1)
+    if first_state is not None:
+        paths.states[0] = first_state
+    return paths.follow(course, 0, 1)[:, 0]
+
+
+@pytest.fixture(scope="module")
+def every_function():
+    drift = {"x": 0, **{f"f{index}": text for index, text in enumerate(FUNCTIONS)}}
+    return study_of(drift, dict.fromkeys(drift, 0.0))
+
+
+@given(arrays(float, st.integers(1, 70), elements=st.floats(-1000, 1000, allow_subnormal=False)))
+def test_vectorised_functions_equal_numpys(every_function, x):
+    found = final_states(every_function, len(x), x)[1:]
+    np.testing.assert_allclose(found, [function(x) for function in FUNCTIONS.values()], rtol=1e-12, atol=1e-13)
+
+
+@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("rk4", 4)])
+def test_order_of_the_drift(scheme, order):
+    solution = integrate.solve_ivp(
+        lambda t, s: [s[1], np.cos(2 * t) - 4 * np.sin(s[0])], (0, 1), [1, 0], "DOP853", rtol=1e-13, atol=1e-13
+    )
+
+    def error(dt):
+        study = study_of({"x": "v", "v": "cos(2*t) - 4*sin(x)"}, {"x": 1.0, "v": 0.0}, scheme=scheme, dt=dt)
+        return np.linalg.norm(final_states(study, 1)[:, 0] - solution.y[:, -1])
+
+    assert np.log2(error(0.02) / error(0.01)) == pytest.approx(order, abs=0.1)
+
+
+@pytest.mark.parametrize("kind", ["ekf", "ukf"])
+@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("rk4", 2)])
+def test_weak_order_of_additive_noise(scheme, order, kind):
+    drift = np.array([[0, 1], [-4, -0.5]])
+    exact = integrate.quad(lambda s: linalg.expm(drift * s)[0, 1] ** 2, 0, 1)[0]
+
+    def error(dt):
+        study = study_of({"x": "v", "v": "-4*x - 0.5*v"}, {"x": 0.0, "v": 0.0}, diffusion={"v": 1.0}, scheme=scheme, dt=dt)
+        return bayesid.Tracker(bayesid.Study(study, set={"filter.kind": kind})).step(1.0, {})["sd"]["x"] ** 2 - exact
+
+    assert np.log2(error(0.02) / error(0.01)) == pytest.approx(order, abs=0.1)
+
+
+@pytest.mark.parametrize("scheme", ["euler", "rk4"])
+def test_state_dependent_noise_is_itos(scheme):
+    study = study_of({"x": "0.2*x"}, {"x": 1.0}, diffusion={"x": "0.5*x"}, scheme=scheme, dt=0.005)
+    x = final_states(study, 100_000)[0]
+    assert abs(x.mean() - np.exp(0.2)) < 4 * stats.sem(x) < 0.01  # Stratonovich's mean is 0.16 higher
+    assert np.log(x).std() == pytest.approx(0.5, rel=0.01)
+
+
+@given(st.integers(1, 3), st.integers(5, 300), st.integers(0, 1000))
+def test_kernel_sums_equal_scipys(dimension, count, seed):
+    random = np.random.default_rng(seed)
+    points, weights = random.standard_normal((dimension, count)), random.dirichlet(np.ones(count))
+    known = stats.gaussian_kde(points, weights=weights)
+    root = np.linalg.cholesky(known.covariance)
+    whitened = np.linalg.solve(root, points)
+    found = kernel_sums(whitened, weights, whitened) / np.sqrt(2 * np.pi) ** dimension / root.diagonal().prod()
+    np.testing.assert_allclose(found, known(points), rtol=1e-4)
+
+
+def test_memory_does_not_grow_with_steps_times_members():
+    def peak(members, dt):
+        study = duffing("sparse", {"filter": {"kind": "enkf", "members": members}, "model.dt": dt})
+        study.likelihood(study.settled_filter())
+        tracemalloc.start()
+        Likelihood(study.timelines, study.settled_filter())(study.parameters.vector_at(TRUTH))
+        used = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return used
+
+    assert peak(4000, 0.001) < 1.1 * peak(4000, 0.01) < 4000 * 200
+
+
+def test_a_damaged_or_unwritable_cache_still_runs(tmp_path):
+    at = [f"--at={name}={value}" for name, value in TRUTH.items()]
+    words = "loglik", duffing_file(tmp_path), *at, "--set=filter.kind=ekf", "--json"
+    cache = tmp_path / "cache"
+    first = json.loads(launch(*words, BAYESID_CACHE=str(cache)).stdout)["mean"]
+    assert "Compiling" not in launch(*words, BAYESID_CACHE=str(cache)).stderr
+    damaged, blocked = sorted(cache.iterdir(), key=lambda path: path.stat().st_size)[:2]
+    damaged.write_bytes(damaged.read_bytes()[:-9])
+    blocked.unlink()
+    blocked.mkdir()  # no one can write this entry now, not even root
+    assert "damaged" in launch("doctor", BAYESID_CACHE=str(cache)).stdout
+    assert json.loads(launch(*words, BAYESID_CACHE=str(cache)).stdout)["mean"] == first

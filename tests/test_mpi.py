@@ -1,0 +1,93 @@
+"""Under a real `mpirun`."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+from support import SHORT, duffing, duffing_file, flags, launch, launcher, same_draws
+
+import bayesid
+
+DRIFT = """
+import os
+
+def drift(t, x, p):
+    if os.environ.get("PMI_RANK", "none") == os.environ.get("FAILING_RANK"):
+        raise KeyError("no such table")
+    return [x[1], p.f - p.c * x[1] - p.k1 * x[0] - p.k3 * x[0] ** 3]
+"""
+AS_CODE = {
+    "model.python.drift": "model.py:drift",
+    "model.drift": {},
+    "model.dt": 0.25,
+    "data.rows": [0, 4],
+    "filter.kind": "ekf",
+    "sampler.chains": 2,
+    "sampler.draws": 30,
+    "sampler.warmup": 0,
+}
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4], ids=["1", "2", "3", "more ranks than chains"])
+def test_draws_do_not_depend_on_the_ranks(tmp_path, ranks):
+    alone = bayesid.run(duffing("sparse", {**SHORT, "run.workers": 1}))
+    done = launch("run", duffing_file(tmp_path), "--out", tmp_path, *flags(SHORT), "--json", ranks=ranks)
+    assert done.returncode == 0 and f"processes: {ranks}" in done.stderr
+    assert json.loads(done.stdout)["complete"] and same_draws(bayesid.load(tmp_path), alone)
+
+
+def test_a_script_gets_the_same_answers_on_every_rank(tmp_path):
+    changes = {"filter.kind": "kde-pf", "filter.members": 2048, "data.rows": [0, 5]}
+    script = f"""
+import os, bayesid
+study = bayesid.Study({str(duffing_file(tmp_path))!r}, set={changes})
+found = bayesid.track(study).mean["c"][-1], bayesid.density(study, times=[1], samples=20000).values.max()
+os.write(1, f"{{found}}\\n".encode())
+"""
+    alone, *ranks = (
+        line
+        for count in (0, 3)
+        for line in subprocess.check_output([*launcher(count), sys.executable, "-c", script], timeout=600).splitlines()
+    )
+    assert ranks == [alone] * 3
+
+
+@pytest.fixture
+def coded(tmp_path):
+    (tmp_path / "model.py").write_text(DRIFT)
+    return duffing_file(tmp_path)
+
+
+def test_a_python_model_runs_on_every_rank(coded, tmp_path):
+    assert launch("run", coded, "--out", tmp_path, *flags(AS_CODE), ranks=2).returncode == 0
+    assert same_draws(bayesid.load(tmp_path), bayesid.run(bayesid.Study(coded, set=AS_CODE)))
+
+
+@pytest.mark.parametrize("rank", ["0", "1"])
+def test_an_error_on_any_rank_ends_the_job_with_one_message(coded, tmp_path, rank):
+    done = launch("run", coded, "--out", tmp_path, *flags(AS_CODE), ranks=3, FAILING_RANK=rank)
+    assert done.returncode == 1 and done.stderr.count("KeyError at line 6") == 1 and "Traceback" not in done.stderr
+
+
+def test_bad_input_is_reported_once(tmp_path):
+    done = launch("run", tmp_path / "none.toml", "--out", tmp_path, ranks=3)
+    assert done.returncode == 2 and done.stderr.count("there is no study file") == 1
+
+
+def test_a_launcher_that_does_not_match_the_library_is_caught_before_any_work(tmp_path):
+    done = launch("run", duffing_file(tmp_path), "--out", tmp_path / "run", SLURM_STEP_NUM_TASKS="2")
+    assert done.returncode == 2 and "--mpi=pmi2" in done.stderr and not (tmp_path / "run").exists()
+
+
+def test_doctor_hears_from_every_rank():
+    facts = json.loads(launch("doctor", "--json", ranks=2).stdout)
+    assert facts["mpi"]["ranks"] == 2 and "MPICH" in facts["mpi"]["library"] and not facts["problems"]
+
+
+@pytest.mark.slow
+def test_many_ranks_fill_a_cold_cache_safely(tmp_path):
+    words, cache = ("run", duffing_file(tmp_path), "--out", tmp_path, *flags(SHORT)), str(tmp_path / "cache")
+    assert launch(*words, ranks=4, BAYESID_CACHE=cache).returncode == 0
+    assert same_draws(bayesid.load(tmp_path), bayesid.run(duffing("sparse", SHORT)))
+    assert json.loads(launch("doctor", "--json", BAYESID_CACHE=cache).stdout)["cache"]["damaged"] == 0

@@ -1,0 +1,89 @@
+"""Posteriors against the reference answers, and what `check` makes of them."""
+
+import functools
+
+import pytest
+from support import against, answer, duffing
+
+import bayesid
+
+FEWER = {"sampler.chains": 4, "sampler.draws": 1000, "sampler.warmup": 300}
+VARIANTS = {
+    "plain": {"sampler.accelerations": [], "sampler.draws": 3000},
+    "cube": {"sampler.proposal": "uniform", "sampler.draws": 15_000},
+    "screening": {"sampler.accelerations": ["jumps", "screening"]},
+    "correlation": {"sampler.accelerations": ["jumps", "correlation"]},
+    "emcee": {"sampler.kind": "emcee", "sampler.draws": 2000, "sampler.warmup": 100},
+}
+slow = pytest.mark.slow
+
+
+@functools.cache
+def default_run(record):
+    return bayesid.run(duffing(record))
+
+
+def assert_matches(result, record, shift=0.35):
+    parameters = result.summary()["parameters"]
+    found, narrowest, widest = against(parameters, answer(record))
+    assert found < shift and narrowest > 0.8 and widest < 1.2
+
+
+def problems(result):
+    verdict = bayesid.check(result, draws=400)
+    found = {check["topic"]: check["text"] for check in verdict.summary()["checks"] if check["level"] == "problem"}
+    assert verdict.trusted == (not found)
+    return found
+
+
+@pytest.mark.parametrize("record", ["dense", "noisy", "sparse", pytest.param("chaotic", marks=slow)])
+def test_default_settings_give_the_reference_posterior(record):
+    summary = default_run(record).summary()
+    assert_matches(default_run(record), record, 0.25 if record == "chaotic" else 0.35)
+    assert all(row["r_hat"] < 1.01 for row in summary["parameters"].values())
+    if record == "chaotic":
+        assert summary["filter"]["kind"] == "pf" and "screening" not in summary["accelerations"]
+
+
+@pytest.mark.parametrize("record", ["dense", *(pytest.param(name, marks=slow) for name in ("noisy", "sparse", "chaotic"))])
+def test_check_trusts_the_defaults_and_finds_the_reference_evidence(record):
+    summary = bayesid.check(default_run(record)).summary()
+    assert summary["trusted"] and "particle filter" in summary["log_evidence_filter"]
+    assert summary["log_evidence"] == pytest.approx(answer(record)["log_evidence"], abs=0.3)
+
+
+@slow
+@pytest.mark.parametrize("record", ["dense", "noisy", "sparse", "chaotic"])
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_every_sampler_gives_the_reference_posterior(variant, record):
+    exact = {"filter.kind": "pf", "filter.members": 512} if record == "chaotic" else {}
+    assert_matches(bayesid.run(duffing(record, {**FEWER, **exact, **VARIANTS[variant]})), record)
+
+
+@pytest.mark.parametrize("kind", ["ekf", pytest.param("enkf", marks=slow)])
+def test_check_distrusts_gaussian_filters_on_the_chaotic_record(kind):
+    result = bayesid.run(duffing("chaotic", {**FEWER, "filter.kind": kind}))
+    assert against(result.summary()["parameters"], answer("chaotic"))[0] > 0.5
+    assert 'filter.kind = "pf"' in problems(result)["filter error"]
+
+
+def test_check_distrusts_a_coarse_step_and_the_run_warns_of_it():
+    result = bayesid.run(duffing("dense", {**FEWER, "model.dt": 0.1, "filter.kind": "ekf"}))
+    assert "halving the step" in result.summary()["warnings"][0]
+    assert "model.dt" in problems(result)["step error"]
+
+
+def test_a_linear_model_is_distrusted_and_ranked_last():
+    changes = {"model.drift.v": "f - c*v - k1*u", "parameters.k1": "normal(1, 1)", "parameters.k3": 0.0}
+    linear = bayesid.run(duffing("dense", {**FEWER, **changes}))
+    assert "model fit" in problems(linear)
+    best, worst = bayesid.rank([linear, default_run("dense")]).summary()["models"]
+    assert best["name"] == "result 1" and worst["log_bayes_factor"] < -100 and not worst["trusted"]
+    with pytest.raises(bayesid.InputError, match="different data"):
+        bayesid.rank([linear, default_run("noisy")])
+
+
+def test_check_speaks_of_priors():
+    changes = {"parameters.spare": "normal(0, 1)", "parameters.c": "normal(0.5, 0.02)", "filter.kind": "ekf"}
+    findings = " ".join(bayesid.check(bayesid.run(duffing("dense", {**FEWER, **changes})), draws=100).findings)
+    assert "almost nothing of spare" in findings and "widen parameters.c" in findings

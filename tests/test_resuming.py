@@ -1,0 +1,133 @@
+"""Runs that stop, and lose nothing by it."""
+
+import errno
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT, SHORT, command, duffing, duffing_file, flags, invoke, same_draws
+
+import bayesid
+
+OFTEN = {**SHORT, "run.checkpoint_seconds": 0, "run.workers": 1}
+
+
+def study(changes=None):
+    return duffing("sparse", {**OFTEN, **(changes or {})})
+
+
+def stop_once(folder, changes=None):
+    with pytest.raises(bayesid.Stopped, match="run the same command again"):
+        bayesid.run(study(changes), folder, max_time=0)
+
+
+def checkpoints(folder):
+    return sorted((folder / "checkpoints").glob("*.npz"))
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    return bayesid.run(study(), tmp_path_factory.mktemp("finished"))
+
+
+@pytest.fixture
+def copy(finished, tmp_path):
+    return shutil.copytree(finished.folder, tmp_path / "copy")
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"sampler.kind": "emcee", "sampler.draws": 20}, {"sampler.accelerations": ["screening", "correlation"]}],
+    ids=["default", "emcee", "accelerated"],
+)
+def test_stopping_in_the_warm_up_changes_no_draw(tmp_path, changes):
+    for _ in range(3):
+        stop_once(tmp_path, changes)
+    summary = bayesid.summary(tmp_path)
+    assert not summary["complete"] and "warming up" in summary["warnings"][0]
+    assert same_draws(bayesid.run(study({**changes, "run.workers": 2}), tmp_path), bayesid.run(study(changes)))
+
+
+def test_more_draws_extend_a_finished_run(copy):
+    longer = {"sampler.draws": 2000}
+    stop_once(copy, longer)
+    assert 120 < bayesid.summary(copy)["draws"] < 2000
+    assert same_draws(bayesid.run(study(longer), copy), bayesid.run(study(longer)))
+    sizes = [path.stat().st_size for path in checkpoints(copy)]
+    assert max(sizes) < sum(sizes) / 4, "a checkpoint holds only the new draws"
+
+
+@pytest.mark.parametrize(
+    "change", [{"seed": 2}, {"parameters.c": "normal(0.4, 0.045)"}, {"sampler.draws": 100}, {"filter.members": 96}]
+)
+def test_any_other_change_is_refused_by_name(copy, change):
+    before = (copy / "posterior.nc").read_bytes()
+    with pytest.raises(bayesid.InputError, match=f"{next(iter(change))} was .* and is now"):
+        bayesid.run(study(change), copy)
+    assert (copy / "posterior.nc").read_bytes() == before
+
+
+def test_changed_data_are_refused_unless_overwriting(copy, finished):
+    record = study().records[0]
+    other = bayesid.Study(study(), data={"t": record.time, "u": record.columns["u"] + 1e-3})
+    with pytest.raises(bayesid.InputError, match="column 'u'"):
+        bayesid.run(other, copy)
+    assert not same_draws(bayesid.run(other, copy, overwrite=True), finished)
+
+
+def test_a_truncated_checkpoint_falls_back_to_the_last_good_one(copy, finished, capsys):
+    (copy / "posterior.nc").unlink()
+    victim = checkpoints(copy)[-2]
+    victim.write_bytes(victim.read_bytes()[:200])
+    assert same_draws(bayesid.run(study(), copy), finished)
+    assert f"{victim.name} is damaged" in capsys.readouterr().err
+
+
+def test_a_full_disk_leaves_the_last_good_state(tmp_path, finished, monkeypatch):
+    def fill_up(path, content, write=Path.write_bytes):
+        write(path, content[:100])
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    stop_once(tmp_path)
+    before = sorted(tmp_path.rglob("*"))
+    with monkeypatch.context() as patch, pytest.raises(bayesid.BayesidError, match=r"No space left.*free some space"):
+        patch.setattr(Path, "write_bytes", fill_up)
+        bayesid.run(study(), tmp_path)
+    assert sorted(tmp_path.rglob("*")) == before
+    assert same_draws(bayesid.run(study(), tmp_path), finished)
+
+
+def test_target_ess_stops_early_at_the_same_draw_whatever_the_workers():
+    changes = {"sampler.draws": 50_000, "sampler.target_ess": 500, "run.checkpoint_seconds": 30}
+    one, two = (bayesid.run(study({**changes, "run.workers": workers})) for workers in (1, 2))
+    assert 500 <= min(row["ess_bulk"] for row in one.summary()["parameters"].values()) < 1000
+    assert same_draws(one, two)
+
+
+@pytest.mark.parametrize(("sign", "ranks"), [(signal.SIGUSR1, 2), (signal.SIGTERM, 0), (signal.SIGINT, 0)])
+def test_a_live_run_keeps_others_out_and_saves_on_a_signal(tmp_path, finished, sign, ranks):
+    changes = {**SHORT, "sampler.draws": 1_000_000, "run.checkpoint_seconds": 0.2}
+    words = "run", duffing_file(tmp_path), "--out", tmp_path, *flags(changes)
+    with subprocess.Popen(command(*words, ranks=ranks), stderr=subprocess.PIPE, text=True) as process:
+        try:
+            while not checkpoints(tmp_path) or bayesid.summary(tmp_path)["draws"] < 120:
+                assert process.poll() is None, process.stderr.read()
+                time.sleep(0.2)
+            assert "another run is writing" in invoke(*words).stderr
+            process.send_signal(sign)
+            assert process.wait(60) == 75
+        finally:
+            process.terminate()
+        assert f"stopped by {sign.name}" in process.stderr.read()
+    assert np.array_equal(bayesid.load(tmp_path).draws["c"][:, :120], finished.draws["c"])
+
+
+@pytest.mark.slow
+def test_sigkill_at_random_moments_changes_no_draw():
+    done = subprocess.run([sys.executable, ROOT / "scripts" / "kill_test.py", "6"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr

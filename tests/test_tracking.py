@@ -1,0 +1,90 @@
+"""Joint estimation of states and parameters."""
+
+import kalman
+import numpy as np
+import pytest
+from support import ROOT, against, answer, duffing
+
+import bayesid
+from bayesid.results.diagnostics import _arviz
+
+QUINTIC = ROOT / "bayesid" / "experiments" / "studies" / "quintic.toml"
+VALUES = np.array([1.3, 0.6, 1.1, 1.9, 0.8, 1.2])
+
+
+def constant(changes):
+    """A constant that is measured six times, so that its posterior has a closed form."""
+    model = {"dt": 1.0, "start": 0.0, "drift": {"x": 0}, "initial": {"x": 0.0}, "observe": {"y": "normal(x + a, 0.5)"}}
+    study = {"model": model, "parameters": {"a": "normal(0, 1)"}, "data": {"time": "t"}, "filter": {"members": 10_000}}
+    return bayesid.Study(study, data={"t": np.arange(1.0, 7), "y": VALUES}, set=changes)
+
+
+@pytest.mark.parametrize("kind", ["ekf", "ukf", "enkf", "pf", "kde-pf"])
+def test_static_parameter_gets_its_closed_form(kind):
+    found = bayesid.track(constant({"filter.kind": kind})).summary()["parameters"]["a"]
+    assert found["mean"] == pytest.approx(4 * VALUES.sum() / 25, abs=0.02)
+    assert found["sd"] == pytest.approx(0.2, rel=0.06)
+
+
+def test_decaying_random_walk_follows_the_kalman_recursion():
+    variance = 1.0
+    for time in range(6):
+        variance = 1 / (1 / (variance + (0.3 * np.exp(-time / 4)) ** 2) + 4)
+    tracking = bayesid.track(constant({"filter.kind": "ekf", "track.walk.a": "0.3 * exp(-t / 4)"}))
+    assert tracking.sd["a"][-1] == pytest.approx(np.sqrt(variance))
+
+
+@pytest.mark.parametrize("kind", ["ekf", "enkf", "kde-pf"])
+def test_bounded_parameter_stays_in_bounds_when_the_data_pull_it_out(kind):
+    changes = {"filter.kind": kind, "parameters.a": "uniform(0, 0.8)", "track.walk.a": 0.1}
+    draws = bayesid.track(constant(changes)).draws["a"]
+    assert draws.min() > 0 and draws.max() < 0.8 and draws.mean() > 0.5
+
+
+def test_live_steps_equal_the_kalman_filter():
+    tracker, (times, values) = bayesid.Tracker(kalman.STUDY), kalman.record()
+    steps = [tracker.step(time, {"a": a, "b": b}) for time, (a, b) in zip(times, values, strict=True)]
+    np.testing.assert_allclose([list(step["mean"].values()) for step in steps], kalman.exact().mean)
+    assert sum(step["log_likelihood"] for step in steps) == pytest.approx(kalman.exact().log_likelihood)
+    with pytest.raises(bayesid.InputError, match="in order"):
+        tracker.step(times[0], {"a": 0.0})
+
+
+@pytest.mark.parametrize("kind", ["enkf", "pf"])
+def test_quintic_priors_give_an_estimate_and_count_the_lost(kind):
+    forced = bayesid.Study(QUINTIC, set={"parameters.A": 0.25, "filter.sampling": "random"})
+    changes = {
+        "model.initial": {"u": "normal(0, 0.1)", "v": "normal(0, 0.1)"},
+        "parameters.k3": "normal(0, 5e3)",
+        "parameters.k5": "normal(0, 1e6)",
+        "filter.kind": kind,
+        "filter.members": 2000,
+    }
+    summary = bayesid.track(bayesid.Study(forced, data=bayesid.simulate(forced), set=changes)).summary()
+    assert summary["lost"] > 500 and "blew up" in summary["warnings"][0]
+    assert summary["parameters"]["k5"]["mean"] > 0 and 0 < summary["parameters"]["k3"]["sd"] < 5e3
+
+
+@pytest.mark.parametrize("kind", ["enkf", "pf", "kde-pf"])
+def test_losing_every_member_names_the_observation_and_a_remedy(kind):
+    study = duffing("sparse", {"filter.kind": kind, "filter.members": 64, "parameters.k3": "normal(-500, 1)"})
+    with pytest.raises(bayesid.BayesidError, match=r"every member blew up at observation 0 \(t = 1\).*model\.dt"):
+        bayesid.track(study)
+
+
+def test_compare_leaves_three_results_that_arviz_opens(tmp_path):
+    study = duffing("sparse", {"sampler": {"chains": 2, "draws": 600, "warmup": 150}})
+    summary = bayesid.compare(study, tmp_path, members=3000).summary()
+    for method, file in {"mcmc": "posterior.nc", "enkf": "track.nc", "kde-pf": "track.nc"}.items():
+        opened = _arviz().from_netcdf(tmp_path / method / file)
+        assert float(opened.posterior["c"].mean()) == pytest.approx(summary[method]["parameters"]["c"]["mean"], rel=0.01)
+        assert against(summary[method]["parameters"], answer("sparse"))[0] < 2
+    assert (tmp_path / "comparison.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("record", ["dense", "noisy", "sparse"])
+def test_kde_particle_filter_matches_the_reference(record):
+    summary = bayesid.track(duffing(record, {"filter.kind": "kde-pf", "filter.members": 25_000})).summary()
+    shift, narrowest, widest = against(summary["parameters"], answer(record))
+    assert shift < 0.75 and narrowest > 0.75 and widest < 1.25
