@@ -70,12 +70,15 @@ def main(kills: int, folder: Path) -> None:
     while stages.total() < kills:
         out, runs = folder / f"run-{runs}", runs + 1
         while killed_within(
-            start(study, out, int(random.integers(4))), random.uniform(0.1, 0.7) * whole if stages.total() < kills else 3600
+            start(study, out, int(random.integers(4))),
+            random.uniform(0.1, 0.7) * whole if stages.total() < kills else 3600,
         ):
             stages[stage(out)] += 1
         if not all(np.array_equal(draws, wanted[name]) for name, draws in bayesid.load(out).draws.items()):
             sys.exit(f"the draws of run {runs} differ from the undisturbed run's")
-    print(f"{kills} kills over {runs} runs, and every run's draws are identical. The kills fell: {dict(stages)}")
+    print(
+        f"{kills} kills over {runs} runs, and every run's draws are identical. The kills fell: {dict(stages)}"
+    )
 
 
 if __name__ == "__main__":

@@ -95,7 +95,9 @@ def _smoothed(filtered, forecasts):
     smoothed = [filtered[-1]]
     for (mean, covariance), (matrix, ahead, spread) in zip(filtered[-2::-1], forecasts[:0:-1], strict=True):
         gain, (later, later_spread) = covariance @ matrix.T @ np.linalg.inv(spread), smoothed[0]
-        smoothed.insert(0, (mean + gain @ (later - ahead), covariance + gain @ (later_spread - spread) @ gain.T))
+        smoothed.insert(
+            0, (mean + gain @ (later - ahead), covariance + gain @ (later_spread - spread) @ gain.T)
+        )
     return smoothed
 
 

@@ -40,7 +40,9 @@ def answer(record):
 
 def against(parameters, known):
     """The largest shift of a mean in known sds, and the least and the greatest ratio of the sds."""
-    shifts = [abs(parameters[name]["mean"] - mean) / known["sd"][name] for name, mean in known["mean"].items()]
+    shifts = [
+        abs(parameters[name]["mean"] - mean) / known["sd"][name] for name, mean in known["mean"].items()
+    ]
     ratios = [parameters[name]["sd"] / sd for name, sd in known["sd"].items()]
     return max(shifts), min(ratios), max(ratios)
 
@@ -64,7 +66,12 @@ def invoke(*arguments):
     """The command line within this process, which saves the seconds that imports take."""
     out, error = StringIO(), StringIO()
     words = ["bayesid", *map(str, arguments)]
-    with patch("sys.argv", words), redirect_stdout(out), redirect_stderr(error), pytest.raises(SystemExit) as end:
+    with (
+        patch("sys.argv", words),
+        redirect_stdout(out),
+        redirect_stderr(error),
+        pytest.raises(SystemExit) as end,
+    ):
         main()
     return subprocess.CompletedProcess(words, end.value.code, out.getvalue(), error.getvalue())
 

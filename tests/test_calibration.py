@@ -6,7 +6,11 @@ from test_samplers import study
 
 import bayesid
 
-CENTRED = {"parameters.c": "normal(0.3, 0.045)", "parameters.k1": "normal(-1, 0.15)", "parameters.k3": "normal(1, 0.15)"}
+CENTRED = {
+    "parameters.c": "normal(0.3, 0.045)",
+    "parameters.k1": "normal(-1, 0.15)",
+    "parameters.k3": "normal(1, 0.15)",
+}
 
 
 @pytest.mark.parametrize(("factor", "calibrated"), [(1, True), (3, False)])

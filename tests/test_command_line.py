@@ -69,7 +69,9 @@ def test_from_an_example_to_its_report(tmp_path):
 def test_exploring_commands(tmp_path):
     study = duffing_file(tmp_path)
     assert facts("portrait", study, "--out", tmp_path, "--crossing", "v=0")["section_points"] > 3
-    layers = facts("density", study, "--out", tmp_path, "--times", "1,2", "--samples", 500, "--given", "u=1")["layers"]
+    layers = facts("density", study, "--out", tmp_path, "--times", "1,2", "--samples", 500, "--given", "u=1")[
+        "layers"
+    ]
     assert [layer["label"] for layer in layers] == ["t = 1", "t = 2", "t = 2, given u = 1"]
     vary = "--vary", "filter.kind=ekf,enkf", "--vary", "filter.members=20,40"
     variants = facts("twin", study, "--out", tmp_path, *vary, "--repetitions", 2)["variants"]

@@ -88,7 +88,10 @@ def test_enkf_error_falls_as_the_root_of_the_members(form):
     assert rms_error(200) / rms_error(12_800) == pytest.approx(8, rel=0.4)
 
 
-@pytest.mark.parametrize(("resampling", "threshold"), [*((name, 1.0) for name in METHODS), ("systematic", 0.5), ("systematic", 0.0)])
+@pytest.mark.parametrize(
+    ("resampling", "threshold"),
+    [*((name, 1.0) for name in METHODS), ("systematic", 0.5), ("systematic", 0.0)],
+)
 def test_particle_likelihood_is_unbiased(resampling, threshold):
     changes = {"filter": {"kind": "pf", "members": 20, "resampling": resampling, "threshold": threshold}}
     logs = estimates(kalman.study(changes, rows=5), 8000) - kalman.exact(5).log_likelihood
@@ -110,9 +113,13 @@ def test_reference_log_likelihoods(record):
 def test_two_point_increments_leave_the_likelihood_unchanged_where_auto_takes_them(kind):
     changes = {"filter.kind": kind, "filter.members": 2048}
     two_point = bayesid.loglik(duffing("dense", changes), TRUTH, repeats=40)
-    gaussian = bayesid.loglik(duffing("dense", {**changes, "filter.increments": "gaussian"}), TRUTH, repeats=40)
+    gaussian = bayesid.loglik(
+        duffing("dense", {**changes, "filter.increments": "gaussian"}), TRUTH, repeats=40
+    )
     assert two_point["filter"]["increments"] == "two-point"
-    assert abs(two_point["mean"] - gaussian["mean"]) < 4 * np.hypot(two_point["sd"], gaussian["sd"]) / np.sqrt(40)
+    assert abs(two_point["mean"] - gaussian["mean"]) < 4 * np.hypot(
+        two_point["sd"], gaussian["sd"]
+    ) / np.sqrt(40)
 
 
 @pytest.mark.parametrize(
@@ -145,4 +152,6 @@ def test_records_share_parameters_and_may_have_their_own():
     one, other = kalman.study(), kalman.study({"parameters.c": 0.7}, rows=10)
     tables = [{"time": "t"}, {"time": "t", "parameters": {"c": 0.7}}]
     both = bayesid.Study(one, data=[one.given[0], other.given[0]], set={"data": tables})
-    assert bayesid.loglik(both)["mean"] == pytest.approx(kalman.exact().log_likelihood + bayesid.loglik(other)["mean"])
+    assert bayesid.loglik(both)["mean"] == pytest.approx(
+        kalman.exact().log_likelihood + bayesid.loglik(other)["mean"]
+    )

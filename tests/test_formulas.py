@@ -48,9 +48,13 @@ def evaluate(text):
 
 def larger(smaller):
     """Formulas as pairs of their text and their value."""
-    unary = st.builds(lambda name, a: (f"{name}({a[0]})", UNARY[name](a[1])), st.sampled_from(list(UNARY)), smaller)
+    unary = st.builds(
+        lambda name, a: (f"{name}({a[0]})", UNARY[name](a[1])), st.sampled_from(list(UNARY)), smaller
+    )
     forms = st.sampled_from(list(BINARY))
-    return unary | st.builds(lambda form, a, b: (form.format(a[0], b[0]), BINARY[form](a[1], b[1])), forms, smaller, smaller)
+    return unary | st.builds(
+        lambda form, a, b: (form.format(a[0], b[0]), BINARY[form](a[1], b[1])), forms, smaller, smaller
+    )
 
 
 LEAVES = st.sampled_from(list(POINT.items())) | st.floats(0, 9).map(lambda number: (repr(number), number))
@@ -64,7 +68,15 @@ def test_a_formula_has_the_value_that_arithmetic_gives(formula):
 
 @pytest.mark.parametrize(
     ("text", "value"),
-    [("-x^2", -0.49), ("2^3^2", 512), ("2**-1", 0.5), ("8/4/2", 1), ("1-2-3", -4), ("I × x²", 1.47), ("cos(pi)", -1)],
+    [
+        ("-x^2", -0.49),
+        ("2^3^2", 512),
+        ("2**-1", 0.5),
+        ("8/4/2", 1),
+        ("1-2-3", -4),
+        ("I × x²", 1.47),
+        ("cos(pi)", -1),
+    ],
 )
 def test_precedence(text, value):
     assert evaluate(text) == pytest.approx(value)
@@ -80,7 +92,9 @@ def test_any_text_is_parsed_or_refused_in_one_line(text):
     except InputError as error:
         assert "\n" not in str(error)
     else:
-        assert all(part.free_symbols <= {*SCOPE.values()} for part in getattr(meaning, "arguments", [meaning]))
+        assert all(
+            part.free_symbols <= {*SCOPE.values()} for part in getattr(meaning, "arguments", [meaning])
+        )
 
 
 @pytest.mark.parametrize(
@@ -109,7 +123,9 @@ def test_a_prior_is_scipys_distribution_carried_to_positions(text):
     np.testing.assert_allclose(values[:, 0], known.ppf(stats.norm.cdf(normals)))
     positions = parameters.positions(values)
     np.testing.assert_allclose(parameters.values(positions), values)
-    mass = integrate.quad(lambda x: math.exp(parameters.values_and_log_prior(np.array([x]))[1]), *positions[[0, 2], 0])
+    mass = integrate.quad(
+        lambda x: math.exp(parameters.values_and_log_prior(np.array([x]))[1]), *positions[[0, 2], 0]
+    )
     assert abs(mass[0]) == pytest.approx(stats.norm.cdf(1.5) - stats.norm.cdf(-2))
 
 

@@ -33,12 +33,17 @@ FUNCTIONS = {
 
 def study_of(drift, initial, **more):
     model = {"dt": 1.0, "start": 0.0, "drift": drift, "initial": initial, "observe": {"y": "normal(x, 1)"}}
-    return bayesid.Study({"model": model | more, "data": {"time": "t"}, "simulate": {"every": 1.0, "until": 1.0}})
+    return bayesid.Study(
+        {"model": model | more, "data": {"time": "t"}, "simulate": {"every": 1.0, "until": 1.0}}
+    )
 
 
 def final_states(study, members, first_state=None):
     """States × members at t = 1."""
-    paths, course = Paths(study.model, members), Timeline(study.model, record_at(study, np.ones(1))).course(np.empty(0))
+    paths, course = (
+        Paths(study.model, members),
+        Timeline(study.model, record_at(study, np.ones(1))).course(np.empty(0)),
+    )
     paths.start(course.parameters, new_seeds(np.random.default_rng(0)), 1)
     if first_state is not None:
         paths.states[0] = first_state
@@ -54,13 +59,20 @@ def every_function():
 @given(arrays(float, st.integers(1, 70), elements=st.floats(-1000, 1000, allow_subnormal=False)))
 def test_vectorised_functions_equal_numpys(every_function, x):
     found = final_states(every_function, len(x), x)[1:]
-    np.testing.assert_allclose(found, [function(x) for function in FUNCTIONS.values()], rtol=1e-12, atol=1e-13)
+    np.testing.assert_allclose(
+        found, [function(x) for function in FUNCTIONS.values()], rtol=1e-12, atol=1e-13
+    )
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("rk4", 4)])
 def test_order_of_the_drift(scheme, order):
     solution = integrate.solve_ivp(
-        lambda t, s: [s[1], np.cos(2 * t) - 4 * np.sin(s[0])], (0, 1), [1, 0], "DOP853", rtol=1e-13, atol=1e-13
+        lambda t, s: [s[1], np.cos(2 * t) - 4 * np.sin(s[0])],
+        (0, 1),
+        [1, 0],
+        "DOP853",
+        rtol=1e-13,
+        atol=1e-13,
     )
 
     def error(dt):
@@ -77,8 +89,13 @@ def test_weak_order_of_additive_noise(scheme, order, kind):
     exact = integrate.quad(lambda s: linalg.expm(drift * s)[0, 1] ** 2, 0, 1)[0]
 
     def error(dt):
-        study = study_of({"x": "v", "v": "-4*x - 0.5*v"}, {"x": 0.0, "v": 0.0}, diffusion={"v": 1.0}, scheme=scheme, dt=dt)
-        return bayesid.Tracker(bayesid.Study(study, set={"filter.kind": kind})).step(1.0, {})["sd"]["x"] ** 2 - exact
+        study = study_of(
+            {"x": "v", "v": "-4*x - 0.5*v"}, {"x": 0.0, "v": 0.0}, diffusion={"v": 1.0}, scheme=scheme, dt=dt
+        )
+        return (
+            bayesid.Tracker(bayesid.Study(study, set={"filter.kind": kind})).step(1.0, {})["sd"]["x"] ** 2
+            - exact
+        )
 
     assert np.log2(error(0.02) / error(0.01)) == pytest.approx(order, abs=0.1)
 
@@ -98,7 +115,9 @@ def test_kernel_sums_equal_scipys(dimension, count, seed):
     known = stats.gaussian_kde(points, weights=weights)
     root = np.linalg.cholesky(known.covariance)
     whitened = np.linalg.solve(root, points)
-    found = kernel_sums(whitened, weights, whitened) / np.sqrt(2 * np.pi) ** dimension / root.diagonal().prod()
+    found = (
+        kernel_sums(whitened, weights, whitened) / np.sqrt(2 * np.pi) ** dimension / root.diagonal().prod()
+    )
     np.testing.assert_allclose(found, known(points), rtol=1e-4)
 
 

@@ -48,7 +48,9 @@ os.write(1, f"{{found}}\\n".encode())
     alone, *ranks = (
         line
         for count in (0, 3)
-        for line in subprocess.check_output([*launcher(count), sys.executable, "-c", script], timeout=600).splitlines()
+        for line in subprocess.check_output(
+            [*launcher(count), sys.executable, "-c", script], timeout=600
+        ).splitlines()
     )
     assert ranks == [alone] * 3
 
@@ -67,7 +69,11 @@ def test_a_python_model_runs_on_every_rank(coded, tmp_path):
 @pytest.mark.parametrize("rank", ["0", "1"])
 def test_an_error_on_any_rank_ends_the_job_with_one_message(coded, tmp_path, rank):
     done = launch("run", coded, "--out", tmp_path, *flags(AS_CODE), ranks=3, FAILING_RANK=rank)
-    assert done.returncode == 1 and done.stderr.count("KeyError at line 6") == 1 and "Traceback" not in done.stderr
+    assert (
+        done.returncode == 1
+        and done.stderr.count("KeyError at line 6") == 1
+        and "Traceback" not in done.stderr
+    )
 
 
 def test_bad_input_is_reported_once(tmp_path):

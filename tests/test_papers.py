@@ -18,7 +18,10 @@ PERIOD = 2 * math.pi / 1.25
 @pytest.mark.parametrize(("amplitude", "cycle"), [(0.3, 2), (0.37, 5), (0.5, None)])
 def test_periods(amplitude, cycle):
     study = bayesid.Study(DUFFING, set={"model.initial": {"u": 1.0, "v": 0.0}})
-    assert bayesid.portrait(study, {"A": amplitude, "sigma": 0}, period=PERIOD, skip=600, until=900).cycle == cycle
+    assert (
+        bayesid.portrait(study, {"A": amplitude, "sigma": 0}, period=PERIOD, skip=600, until=900).cycle
+        == cycle
+    )
 
 
 def test_the_quintic_has_five_fixed_points():
@@ -70,7 +73,9 @@ def test_a_claim_is_judged_by_its_whole_interval(bound, verdict):
 QUICK = "quintic-density"
 
 
-@pytest.mark.parametrize("name", [name if name == QUICK else pytest.param(name, marks=pytest.mark.slow) for name in experiments()])
+@pytest.mark.parametrize(
+    "name", [name if name == QUICK else pytest.param(name, marks=pytest.mark.slow) for name in experiments()]
+)
 def test_experiment_writes_figures_numbers_and_claims(tmp_path, name):
     bayesid.reproduce(name, tmp_path)
     claims = json.loads((tmp_path / "numbers.json").read_text())["claims"]

@@ -31,7 +31,9 @@ def exact_forecast():
     return np.array([step["mean"]["u"] for step in steps]), np.hypot([step["sd"]["u"] for step in steps], 0.2)
 
 
-@pytest.mark.parametrize("options", [{"rows": (FITTED, 30)}, {"rows": (0, 30), "warm": FITTED}], ids=["held out", "warmed"])
+@pytest.mark.parametrize(
+    "options", [{"rows": (FITTED, 30)}, {"rows": (0, 30), "warm": FITTED}], ids=["held out", "warmed"]
+)
 def test_forecast_and_its_band(result, options):
     prediction, (mean, sd) = bayesid.predict(result, **options), exact_forecast()
     np.testing.assert_array_less(np.abs(prediction.mean["a"] - mean), 4 * sd / np.sqrt(400))
@@ -44,7 +46,9 @@ def test_scored_rows_of_another_record_do_not_steer_the_forecast(result):
     times, values = kalman.record()
     shifts = np.zeros(30), 9.0 * (np.arange(30) >= 5), 9.0 * (np.arange(30) == 4)
     plain, later, warming = (
-        bayesid.predict(result, data={"t": times, "a": values[:, 0] + shift, "b": values[:, 1]}, warm=5).mean["a"]
+        bayesid.predict(result, data={"t": times, "a": values[:, 0] + shift, "b": values[:, 1]}, warm=5).mean[
+            "a"
+        ]
         for shift in shifts
     )
     assert len(plain) == 25 and np.array_equal(plain, later) and warming[0] > plain[0] + 1

@@ -44,7 +44,10 @@ TEXTS = {
     "other columns": "note,u,t\nok,0.0012,0\nok,-2.5,0.5\nlost,,1\nok,31.25,1.5\n",
     **{word: FILLED.replace("NaN", word) for word in ("NA", "n/a", "#N/A", "null", "-")},
     "Fortran": CLEAN.replace("0.0012", "1.2D-3").replace("31.25", "0.3125d+02"),
-    "ISO clock": with_times(*(f"2024-02-29T23:59:{s}" for s in ("59.0", "59.5")), *(f"2024-03-01T00:00:{s}" for s in ("00.0", "00.5"))),
+    "ISO clock": with_times(
+        *(f"2024-02-29T23:59:{s}" for s in ("59.0", "59.5")),
+        *(f"2024-03-01T00:00:{s}" for s in ("00.0", "00.5")),
+    ),
     "time of day": with_times("14:00:59.0", "14:00:59.5", "14:01:00", "14:01:00.5"),
 }
 FAULTS = {
@@ -53,7 +56,7 @@ FAULTS = {
     "line 3: the time is missing": CLEAN.replace("0.5,", ","),
     "line 3: in column 'u', 'OVER' is not a number": CLEAN.replace("-2.5", "OVER"),
     "line 3: it has 3 values": CLEAN.replace("-2.5", "-2,5"),
-    "line 3: column 'u' has an infinite value": CLEAN.replace("-2.5", "inf"),
+    "line 3: column 'u' has an infinite value": FILLED.replace("-2.5", "inf"),
     "line 3: -999 in column 'u' looks like a gap": CLEAN.replace("-2.5", "-999"),
     "line 2: .*may have decimals or thousands": "t;u\n1;1,250\n2;2,500\n",
     "line 2: .*day or the month first": with_times("01/02/2024", "02/02/2024", "03/02/2024", "04/02/2024"),
@@ -159,13 +162,16 @@ def test_study_file_with_a_mark_and_windows_lines(tmp_path):
 
 def test_silverbox_is_the_same_from_text_and_from_matlab():
     text, matlab = (
-        bayesid.Study(EXAMPLES / "silverbox.toml", data=measured_file(f"SNLS80mV.{kind}")).records[0] for kind in ("csv", "mat")
+        bayesid.Study(EXAMPLES / "silverbox.toml", data=measured_file(f"SNLS80mV.{kind}")).records[0]
+        for kind in ("csv", "mat")
     )
     for column in ("V1", "V2"):
         np.testing.assert_allclose(text.columns[column], matlab.columns[column], atol=1e-5)
 
 
-@pytest.mark.parametrize(("between", "error"), [("bandlimited", 1e-4), ("cubic", 5e-3), ("linear", 0.07), ("hold", 0.4)])
+@pytest.mark.parametrize(
+    ("between", "error"), [("bandlimited", 1e-4), ("cubic", 5e-3), ("linear", 0.07), ("hold", 0.4)]
+)
 def test_inputs_between_nine_samples_a_cycle(between, error):
     time, sample = np.arange(300.0), np.arange(2, 297)
     found = interpolate(between, time, np.sin(0.7 * time), sample, np.full(len(sample), 0.5))

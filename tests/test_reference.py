@@ -31,7 +31,9 @@ def assert_matches(result, record, shift=0.35):
 
 def problems(result):
     verdict = bayesid.check(result, draws=400)
-    found = {check["topic"]: check["text"] for check in verdict.summary()["checks"] if check["level"] == "problem"}
+    found = {
+        check["topic"]: check["text"] for check in verdict.summary()["checks"] if check["level"] == "problem"
+    }
     assert verdict.trusted == (not found)
     return found
 
@@ -45,7 +47,9 @@ def test_default_settings_give_the_reference_posterior(record):
         assert summary["filter"]["kind"] == "pf" and "screening" not in summary["accelerations"]
 
 
-@pytest.mark.parametrize("record", ["dense", *(pytest.param(name, marks=slow) for name in ("noisy", "sparse", "chaotic"))])
+@pytest.mark.parametrize(
+    "record", ["dense", *(pytest.param(name, marks=slow) for name in ("noisy", "sparse", "chaotic"))]
+)
 def test_check_trusts_the_defaults_and_finds_the_reference_evidence(record):
     summary = bayesid.check(default_run(record)).summary()
     assert summary["trusted"] and "particle filter" in summary["log_evidence_filter"]
@@ -85,5 +89,7 @@ def test_a_linear_model_is_distrusted_and_ranked_last():
 
 def test_check_speaks_of_priors():
     changes = {"parameters.spare": "normal(0, 1)", "parameters.c": "normal(0.5, 0.02)", "filter.kind": "ekf"}
-    findings = " ".join(bayesid.check(bayesid.run(duffing("dense", {**FEWER, **changes})), draws=100).findings)
+    findings = " ".join(
+        bayesid.check(bayesid.run(duffing("dense", {**FEWER, **changes})), draws=100).findings
+    )
     assert "almost nothing of spare" in findings and "widen parameters.c" in findings

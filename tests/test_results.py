@@ -64,7 +64,9 @@ def test_files_of_every_format_still_open_and_resume(tmp_path, version):
 def test_smoothed_weights_reweight_one_normal_to_another():
     draws = np.random.default_rng(0).standard_normal(4000)
     weights, shape = smoothed_weights(0.5 * draws)
-    assert weights @ draws == pytest.approx(0.5, abs=0.08) and shape < 0.5 < 0.7 < smoothed_weights(5 * draws)[1]
+    assert (
+        weights @ draws == pytest.approx(0.5, abs=0.08) and shape < 0.5 < 0.7 < smoothed_weights(5 * draws)[1]
+    )
 
 
 def test_results_display_in_jupyter(result):
@@ -81,10 +83,18 @@ def test_the_report_needs_no_network_and_keeps_text_as_text(result):
 def test_the_report_opens_in_a_browser(result, tmp_path):
     def browse(*options):
         offline = "--disable-background-networking", "--disable-component-update", "--no-first-run"
-        words = ["chromium", "--headless", "--disable-gpu", *offline, f"--user-data-dir={tmp_path / 'profile'}"]
+        words = [
+            "chromium",
+            "--headless",
+            "--disable-gpu",
+            *offline,
+            f"--user-data-dir={tmp_path / 'profile'}",
+        ]
         words += ["--no-sandbox"] * (os.getuid() == 0)  # Chromium will not start as root otherwise
         page = (result.folder / "report.html").as_uri()
-        return subprocess.run([*words, *options, page], capture_output=True, text=True, timeout=120, check=True).stdout
+        return subprocess.run(
+            [*words, *options, page], capture_output=True, text=True, timeout=120, check=True
+        ).stdout
 
     from matplotlib.image import imread
 

@@ -42,7 +42,11 @@ def copy(finished, tmp_path):
 
 @pytest.mark.parametrize(
     "changes",
-    [{}, {"sampler.kind": "emcee", "sampler.draws": 20}, {"sampler.accelerations": ["screening", "correlation"]}],
+    [
+        {},
+        {"sampler.kind": "emcee", "sampler.draws": 20},
+        {"sampler.accelerations": ["screening", "correlation"]},
+    ],
     ids=["default", "emcee", "accelerated"],
 )
 def test_stopping_in_the_warm_up_changes_no_draw(tmp_path, changes):
@@ -50,7 +54,9 @@ def test_stopping_in_the_warm_up_changes_no_draw(tmp_path, changes):
         stop_once(tmp_path, changes)
     summary = bayesid.summary(tmp_path)
     assert not summary["complete"] and "warming up" in summary["warnings"][0]
-    assert same_draws(bayesid.run(study({**changes, "run.workers": 2}), tmp_path), bayesid.run(study(changes)))
+    assert same_draws(
+        bayesid.run(study({**changes, "run.workers": 2}), tmp_path), bayesid.run(study(changes))
+    )
 
 
 def test_more_draws_extend_a_finished_run(copy):
@@ -63,7 +69,8 @@ def test_more_draws_extend_a_finished_run(copy):
 
 
 @pytest.mark.parametrize(
-    "change", [{"seed": 2}, {"parameters.c": "normal(0.4, 0.045)"}, {"sampler.draws": 100}, {"filter.members": 96}]
+    "change",
+    [{"seed": 2}, {"parameters.c": "normal(0.4, 0.045)"}, {"sampler.draws": 100}, {"filter.members": 96}],
 )
 def test_any_other_change_is_refused_by_name(copy, change):
     before = (copy / "posterior.nc").read_bytes()
@@ -95,7 +102,10 @@ def test_a_full_disk_leaves_the_last_good_state(tmp_path, finished, monkeypatch)
 
     stop_once(tmp_path)
     before = sorted(tmp_path.rglob("*"))
-    with monkeypatch.context() as patch, pytest.raises(bayesid.BayesidError, match=r"No space left.*free some space"):
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(bayesid.BayesidError, match=r"No space left.*free some space"),
+    ):
         patch.setattr(Path, "write_bytes", fill_up)
         bayesid.run(study(), tmp_path)
     assert sorted(tmp_path.rglob("*")) == before
@@ -129,5 +139,7 @@ def test_a_live_run_keeps_others_out_and_saves_on_a_signal(tmp_path, finished, s
 
 @pytest.mark.slow
 def test_sigkill_at_random_moments_changes_no_draw():
-    done = subprocess.run([sys.executable, ROOT / "scripts" / "kill_test.py", "6"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, ROOT / "scripts" / "kill_test.py", "6"], capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stdout + done.stderr

@@ -67,7 +67,10 @@ def worst_error(result):
     for name, draws in result.draws.items():
         centre = np.average(grids[name], weights=mass)
         for power in (1, 2):
-            terms, known = (draws - centre) ** power, np.average((grids[name] - centre) ** power, weights=mass)
+            terms, known = (
+                (draws - centre) ** power,
+                np.average((grids[name] - centre) ** power, weights=mass),
+            )
             assert (worth := effective_draws(terms)) > 100
             errors.append(abs(terms.mean() - known) / terms.std() * np.sqrt(worth))
     return max(errors)
@@ -118,7 +121,9 @@ def test_failed_likelihoods_are_rejected_and_counted_by_cause():
 
 
 def test_separate_modes_are_reported_and_both_are_sampled():
-    result = bayesid.run(study({"model.drift.x": "0.5 * (level^2 - x)", "parameters.noise": 0.3, "sampler.draws": 1000}))
+    result = bayesid.run(
+        study({"model.drift.x": "0.5 * (level^2 - x)", "parameters.noise": 0.3, "sampler.draws": 1000})
+    )
     assert "2 separate modes" in result.summary()["warnings"][0]
     assert (result.draws["level"] > 0).mean() == pytest.approx(0.5, abs=0.05)
 

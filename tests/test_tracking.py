@@ -14,8 +14,19 @@ VALUES = np.array([1.3, 0.6, 1.1, 1.9, 0.8, 1.2])
 
 def constant(changes):
     """A constant that is measured six times, so that its posterior has a closed form."""
-    model = {"dt": 1.0, "start": 0.0, "drift": {"x": 0}, "initial": {"x": 0.0}, "observe": {"y": "normal(x + a, 0.5)"}}
-    study = {"model": model, "parameters": {"a": "normal(0, 1)"}, "data": {"time": "t"}, "filter": {"members": 10_000}}
+    model = {
+        "dt": 1.0,
+        "start": 0.0,
+        "drift": {"x": 0},
+        "initial": {"x": 0.0},
+        "observe": {"y": "normal(x + a, 0.5)"},
+    }
+    study = {
+        "model": model,
+        "parameters": {"a": "normal(0, 1)"},
+        "data": {"time": "t"},
+        "filter": {"members": 10_000},
+    }
     return bayesid.Study(study, data={"t": np.arange(1.0, 7), "y": VALUES}, set=changes)
 
 
@@ -68,7 +79,9 @@ def test_quintic_priors_give_an_estimate_and_count_the_lost(kind):
 @pytest.mark.parametrize("kind", ["enkf", "pf", "kde-pf"])
 def test_losing_every_member_names_the_observation_and_a_remedy(kind):
     study = duffing("sparse", {"filter.kind": kind, "filter.members": 64, "parameters.k3": "normal(-500, 1)"})
-    with pytest.raises(bayesid.BayesidError, match=r"every member blew up at observation 0 \(t = 1\).*model\.dt"):
+    with pytest.raises(
+        bayesid.BayesidError, match=r"every member blew up at observation 0 \(t = 1\).*model\.dt"
+    ):
         bayesid.track(study)
 
 
@@ -77,7 +90,9 @@ def test_compare_leaves_three_results_that_arviz_opens(tmp_path):
     summary = bayesid.compare(study, tmp_path, members=3000).summary()
     for method, file in {"mcmc": "posterior.nc", "enkf": "track.nc", "kde-pf": "track.nc"}.items():
         opened = _arviz().from_netcdf(tmp_path / method / file)
-        assert float(opened.posterior["c"].mean()) == pytest.approx(summary[method]["parameters"]["c"]["mean"], rel=0.01)
+        assert float(opened.posterior["c"].mean()) == pytest.approx(
+            summary[method]["parameters"]["c"]["mean"], rel=0.01
+        )
         assert against(summary[method]["parameters"], answer("sparse"))[0] < 2
     assert (tmp_path / "comparison.png").read_bytes().startswith(b"\x89PNG")
 

@@ -99,8 +99,11 @@ def inlined(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def summing(function: Callable[..., Any]) -> Any:
-    """A helper whose sums may be reordered, which lets its loops vectorise."""
-    return inlined(function, fastmath={"contract", "nsz", "reassoc"}, forceinline=False)
+    """A helper whose sums may be reordered, which lets its loops vectorise.
+
+    It must be inlined. A call would reach whichever copy was loaded first, and copies round differently.
+    """
+    return inlined(function, fastmath={"contract", "nsz", "reassoc"})
 
 
 def compiled_callback(function: Callable[..., Any], signature: Any) -> Any:

@@ -4,8 +4,10 @@ They have the generated steppers' signature, so the compiled filters call them w
 """
 
 import ctypes
+import os
 import traceback
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -161,10 +163,9 @@ def _view(address: int, *shape: int, element: Any = _DOUBLE) -> Array:
 def _explained(error: BaseException) -> BaseException:
     if isinstance(error, BayesidError) or not isinstance(error, Exception):
         return error
+    ours = str(Path(__file__).parent.parent) + os.sep
     frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if "bayesid/kernels" not in frame.filename
+        frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(ours)
     ]
     place = f" at line {frames[0].lineno} of {frames[0].filename}" if frames else ""
     explained = BayesidError(f"model.python raised {type(error).__name__}{place}: {error}")

@@ -19,9 +19,15 @@ def sums() -> None:
     def ours() -> np.ndarray:
         root = np.linalg.cholesky(scipys.covariance)
         whitened = np.linalg.solve(root, points)
-        return kernel_sums(whitened, weights, whitened) / np.sqrt(2 * np.pi) ** DIMENSION / root.diagonal().prod()
+        return (
+            kernel_sums(whitened, weights, whitened)
+            / np.sqrt(2 * np.pi) ** DIMENSION
+            / root.diagonal().prod()
+        )
 
     with one_core():
         (slow, known), (fast, found) = race({"scipy": lambda: scipys(points), "ours": ours}).values()
-    print(f"SciPy {1e9 * slow / POINTS**2:.2f} ns a pair, bayesid {1e9 * fast / POINTS**2:.3f}: {slow / fast:.1f} times as fast")
+    print(
+        f"SciPy {1e9 * slow / POINTS**2:.2f} ns a pair, bayesid {1e9 * fast / POINTS**2:.3f}: {slow / fast:.1f} times as fast"
+    )
     print(f"largest relative difference {np.abs(found[0] / known[0] - 1).max():.1e}")

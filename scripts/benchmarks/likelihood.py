@@ -21,10 +21,19 @@ RANDOM = np.random.default_rng(0)
 def chain_drift(t: float, *states: Any) -> list[Any]:
     sway, speed = [0.0, *states[:10], 0.0], states[10:]
     pulls = [20 * (sway[i] - 2 * sway[i + 1] + sway[i + 2]) for i in FLOORS]
-    return [*speed, *(np.sin(t) + pulls[i] - 0.3 * speed[i] - sway[i + 1] * sway[i + 1] * sway[i + 1] for i in FLOORS)]
+    return [
+        *speed,
+        *(np.sin(t) + pulls[i] - 0.3 * speed[i] - sway[i + 1] * sway[i + 1] * sway[i + 1] for i in FLOORS),
+    ]
 
 
-DUFFING = Plain(lambda t, u, v: (v, 0.3 * np.cos(1.25 * t) - 0.3 * v + u - u * u * u), {1: 0.015}, (1, 0), 0.013**0.5, 0.005)
+DUFFING = Plain(
+    lambda t, u, v: (v, 0.3 * np.cos(1.25 * t) - 0.3 * v + u - u * u * u),
+    {1: 0.015},
+    (1, 0),
+    0.013**0.5,
+    0.005,
+)
 MODELS = {
     "pendulum": (
         {"a": "w", "w": "-9.8*sin(a) - 0.2*w"},
@@ -42,7 +51,10 @@ MODELS = {
     ),
     "20 states": (
         {f"u{i}": f"v{i}" for i in FLOORS}
-        | {f"v{i}": f"sin(t) + 20*({f'u{i - 1}' if i else 0} - 2*u{i} + {f'u{i + 1}' if i < 9 else 0}) - 0.3*v{i} - u{i}^3" for i in FLOORS},
+        | {
+            f"v{i}": f"sin(t) + 20*({f'u{i - 1}' if i else 0} - 2*u{i} + {f'u{i + 1}' if i < 9 else 0}) - 0.3*v{i} - u{i}^3"
+            for i in FLOORS
+        },
         Plain(chain_drift, {19: 0.5}, [0] * 20, 0.05, 0.005),
     ),
 }
@@ -56,11 +68,16 @@ def ours(study: bayesid.Study, at: Mapping[str, float]) -> Callable[[], float]:
 def show(contenders: Mapping[str, Callable[[], float]], steps: int, tolerance: float = 0.6) -> None:
     """The first contender is the baseline. All must find the same likelihood."""
     outcomes = race(contenders)
-    costs = {name: 1e9 * seconds / steps / (256 if "256" in name else MEMBERS) for name, (seconds, _) in outcomes.items()}
+    costs = {
+        name: 1e9 * seconds / steps / (256 if "256" in name else MEMBERS)
+        for name, (seconds, _) in outcomes.items()
+    }
     means = {name: float(np.mean(values)) for name, (_, values) in outcomes.items()}
     for name, cost in costs.items():
         ratio = next(iter(costs.values())) / cost
-        print(f"{name:44}{cost:7.3f} ns a member-step {ratio:6.1f} × NumPy   log-likelihood {means[name]:.2f}")
+        print(
+            f"{name:44}{cost:7.3f} ns a member-step {ratio:6.1f} × NumPy   log-likelihood {means[name]:.2f}"
+        )
     if max(means.values()) - min(means.values()) > tolerance:
         sys.exit("the likelihoods differ, so these times mean nothing")
 
@@ -98,8 +115,18 @@ def other_models() -> None:
             "initial": dict(zip(states, plain.initial, strict=True)),
             "observe": {"seen": f"normal({states[0]}, {plain.noise})"},
         }
-        study = {"model": model, "data": {"time": "t"}, "filter": {"members": MEMBERS}, "simulate": {"every": 0.2, "until": 10}}
+        study = {
+            "model": model,
+            "data": {"time": "t"},
+            "filter": {"members": MEMBERS},
+            "simulate": {"every": 0.2, "until": 10},
+        }
         record = bayesid.simulate(study)
-        baseline = partial(plain.log_likelihood, record["t"].to_numpy(), record["seen"].to_numpy(), MEMBERS, RANDOM)
+        baseline = partial(
+            plain.log_likelihood, record["t"].to_numpy(), record["seen"].to_numpy(), MEMBERS, RANDOM
+        )
         with one_core():
-            show({f"{name}, NumPy": baseline, f"{name}, bayesid": ours(bayesid.Study(study, data=record), {})}, 2000)
+            show(
+                {f"{name}, NumPy": baseline, f"{name}, bayesid": ours(bayesid.Study(study, data=record), {})},
+                2000,
+            )

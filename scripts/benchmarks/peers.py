@@ -33,7 +33,9 @@ def pomp_model(times: np.ndarray, values: np.ndarray) -> Any:
 
     @pypomp.vectorized
     def rproc(X_: Any, theta_: Any, key: Any, covars: Any, t: Any, dt: Any) -> Any:
-        return dict(zip("uv", euler(X_["u"], X_["v"], theta_, t, jax.random.normal(key, X_["u"].shape)), strict=True))
+        return dict(
+            zip("uv", euler(X_["u"], X_["v"], theta_, t, jax.random.normal(key, X_["u"].shape)), strict=True)
+        )
 
     def dmeas(Y_: Any, X_: Any, theta_: Any, covars: Any, t: Any) -> Any:
         return norm.logpdf(Y_["y"], X_["u"], NOISE)
@@ -59,19 +61,25 @@ def cuthbert_filter(times: np.ndarray, values: np.ndarray, members: int) -> Call
     def dynamics(row: Any) -> Any:
         def advance(state: Any, key: Any) -> Any:
             steps = row[0] - DT * jnp.arange(STEPS, 0, -1), jax.random.normal(key, (STEPS,))
-            return jnp.stack(jax.lax.scan(lambda x, step: (euler(*x, TRUTH, *step), None), tuple(state), steps)[0])
+            return jnp.stack(
+                jax.lax.scan(lambda x, step: (euler(*x, TRUTH, *step), None), tuple(state), steps)[0]
+            )
 
         return advance
 
     def observation(row: Any) -> Any:
         return lambda state: state[:1], jnp.array([[NOISE]]), row[1:]
 
-    enkf = ensemble_kalman_filter.build_filter(lambda key: jnp.array([1.0, 0.0]), dynamics, observation, members)
+    enkf = ensemble_kalman_filter.build_filter(
+        lambda key: jnp.array([1.0, 0.0]), dynamics, observation, members
+    )
 
     @jax.jit
     def log_likelihood(key: Any) -> Any:
         rows, (first, rest) = jnp.asarray(np.column_stack([times, values])), jax.random.split(key)
-        return cuthbert.filter(enkf, rows, enkf.init_prepare(key=first), key=rest).log_normalizing_constant[-1]
+        return cuthbert.filter(enkf, rows, enkf.init_prepare(key=first), key=rest).log_normalizing_constant[
+            -1
+        ]
 
     return log_likelihood
 
@@ -89,10 +97,16 @@ def likelihoods(times: np.ndarray, values: np.ndarray, members: int) -> dict[str
         return call
 
     builders = {"pypomp particle filter": pomp_filter, "cuthbert EnKF": cuthbert_filter}
-    return {f"{name}, float{bits}": at_precision(build, bits) for name, build in builders.items() for bits in (64, 32)}
+    return {
+        f"{name}, float{bits}": at_precision(build, bits)
+        for name, build in builders.items()
+        for bits in (64, 32)
+    }
 
 
-def particle_mcmc(times: np.ndarray, values: np.ndarray, covariance: np.ndarray, draws: int) -> Callable[[], Any]:
+def particle_mcmc(
+    times: np.ndarray, values: np.ndarray, covariance: np.ndarray, draws: int
+) -> Callable[[], Any]:
     """It is given a start at the truth and the best proposal, so it needs no warm-up. Returns draws by name."""
     model = pomp_model(times, values)
     proposal = pypomp.MVNRWFull(covariance * 2.38**2 / 3, list(TRUTH))

@@ -13,11 +13,15 @@ class Plain(NamedTuple):
     noise: float
     dt: float
 
-    def log_likelihood(self, times: np.ndarray, values: np.ndarray, members: int, random: np.random.Generator) -> float:
+    def log_likelihood(
+        self, times: np.ndarray, values: np.ndarray, members: int, random: np.random.Generator
+    ) -> float:
         states, total = np.outer(self.initial, np.ones(members)), 0.0
         for begin, end, value in zip([0, *times], times, values, strict=False):
             for time in begin + self.dt * np.arange(round((end - begin) / self.dt)):
-                for state, change in zip(states, [self.dt * slope for slope in self.drift(time, *states)], strict=True):
+                for state, change in zip(
+                    states, [self.dt * slope for slope in self.drift(time, *states)], strict=True
+                ):
                     state += change
                 for index, strength in self.diffusion.items():
                     states[index] += strength * self.dt**0.5 * random.standard_normal(members)

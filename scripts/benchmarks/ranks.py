@@ -15,7 +15,13 @@ from bayesid.running.rounds import _advance
 from bayesid.running.state import RunState
 from benchmarks.timing import dense, race, timed_command
 
-HEAVY = "filter.kind=enkf", "filter.members=5000", "sampler.proposal=uniform", "sampler.draws=900", "sampler.warmup=100"
+HEAVY = (
+    "filter.kind=enkf",
+    "filter.members=5000",
+    "sampler.proposal=uniform",
+    "sampler.draws=900",
+    "sampler.warmup=100",
+)
 MANY = "sampler.chains=150", "sampler.draws=100", "sampler.warmup=100"
 NEW_DRAWS = 2000  # of each chain between two checkpoints: 30 s of the paper's likelihood
 
@@ -31,7 +37,9 @@ def scaling() -> None:
             return seconds, bayesid.summary(out)["seconds"]
 
         print(f"150 chains on 32 ranks finish in {run(MANY, 32)[0]:.0f} s")
-        for name, one, two in zip(("the command", "pilot and sampling"), run(HEAVY, 1), run(HEAVY, 2), strict=True):
+        for name, one, two in zip(
+            ("the command", "pilot and sampling"), run(HEAVY, 1), run(HEAVY, 2), strict=True
+        ):
             print(f"{name:20}1 rank {one:.1f} s, 2 ranks {two:.1f} s: {one / two:.2f} times as fast")
 
 
@@ -45,14 +53,18 @@ def leaders_work() -> None:
         chain, draws = state.chains[0], state.history()[0]
         task, reply = (state.plan, [chain], NEW_DRAWS, 0.5), pack(None, [([chain], [draws[:32]], "")])
         seconds = race({"round": lambda: (pack("work", _advance, [task]), pickle.loads(reply))})["round"][0]
-        print(f"a round, for each rank: {len(pack('work', _advance, [task]))} bytes out, {len(reply)} back, {1e6 * seconds:.0f} µs")
+        print(
+            f"a round, for each rank: {len(pack('work', _advance, [task]))} bytes out, {len(reply)} back, {1e6 * seconds:.0f} µs"
+        )
         for count in (10, 150):
             many = RunState(state.plan, [replace(chain, number=number) for number in range(count)])
             checkpoints = Checkpoints(Path(tempfile.mkdtemp(dir=folder)))
             times = _save_times(checkpoints, many, draws)
             megabytes = max(path.stat().st_size for path in checkpoints.folder.iterdir()) / 1e6
             early, late = np.median(times[:10]), np.median(times[-10:])
-            print(f"a checkpoint of {count} chains: {megabytes:.1f} MB; {1e3 * early:.1f} ms at first, {1e3 * late:.1f} ms after 50: {late / early:.2f} times")
+            print(
+                f"a checkpoint of {count} chains: {megabytes:.1f} MB; {1e3 * early:.1f} ms at first, {1e3 * late:.1f} ms after 50: {late / early:.2f} times"
+            )
 
 
 def _save_times(checkpoints: Checkpoints, state: RunState, draws: np.ndarray) -> list[float]:

@@ -30,19 +30,24 @@ def efficiency() -> None:
     with one_core():
         draws = bayesid.run(dense({})).draws  # compiles
         contenders: dict[str, Callable[[], Any]] = {
-            name: lambda changes=changes: bayesid.run(dense(changes)).draws for name, changes in SETTINGS.items()
+            name: lambda changes=changes: bayesid.run(dense(changes)).draws
+            for name, changes in SETTINGS.items()
         }
         if importlib.util.find_spec("pypomp"):
             from benchmarks import peers
 
             record, covariance = dense({}).records[0], np.cov([values.ravel() for values in draws.values()])
-            contenders["pypomp PMMH"] = peers.particle_mcmc(record.time, record.columns["u"], covariance, 1500)
+            contenders["pypomp PMMH"] = peers.particle_mcmc(
+                record.time, record.columns["u"], covariance, 1500
+            )
         rates = []
         for name, sample in contenders.items():
             began, draws = time.process_time(), sample()
             seconds, worth = time.process_time() - began, min(map(effective_draws, draws.values()))
             rates.append(worth / seconds)
-            print(f"{name:22}ESS {worth:5.0f} in {seconds:5.1f} s: {rates[-1]:7.2f} a second, {rates[-1] / rates[0]:6.1f} × the paper's")
+            print(
+                f"{name:22}ESS {worth:5.0f} in {seconds:5.1f} s: {rates[-1]:7.2f} a second, {rates[-1] / rates[0]:6.1f} × the paper's"
+            )
 
 
 def start_up() -> None:
@@ -51,9 +56,16 @@ def start_up() -> None:
         study = bayesid.init("duffing-dense", folder)
         commands = {
             "--help": ["--help"],
-            "start-up (one likelihood)": ["loglik", study, *(f"--at={name}={value}" for name, value in TRUTH.items())],
+            "start-up (one likelihood)": [
+                "loglik",
+                study,
+                *(f"--at={name}={value}" for name, value in TRUTH.items()),
+            ],
             "the demo": ["run", study, "--out", Path(folder) / "run", "--overwrite"],
         }
-        seconds = {name: min(timed_command(*words, ranks=2 * (name != "--help"))[0] for _ in range(3)) for name, words in commands.items()}
+        seconds = {
+            name: min(timed_command(*words, ranks=2 * (name != "--help"))[0] for _ in range(3))
+            for name, words in commands.items()
+        }
     for name, own in seconds.items():
         print(f"{name:28}{own:5.2f} s, {own / seconds['the demo']:.0%} of the demo")

@@ -6,7 +6,13 @@ from pathlib import Path
 import bayesid
 from benchmarks.timing import timed_command
 
-CHANGES = "model.dt=0.05", "model.scheme=rk4", "filter.kind=ekf", "sampler={chains=2, draws=50, warmup=0}", "run.workers=1"
+CHANGES = (
+    "model.dt=0.05",
+    "model.scheme=rk4",
+    "filter.kind=ekf",
+    "sampler={chains=2, draws=50, warmup=0}",
+    "run.workers=1",
+)
 
 
 def rows() -> None:
@@ -16,10 +22,14 @@ def rows() -> None:
         study, flags = bayesid.init("duffing-dense", folder), [f"--set={change}" for change in CHANGES]
         for count in (1000, 1000, 100_000, 1_000_000):  # the first compiles
             record = study.with_name("duffing-dense.csv")
-            timed_command("simulate", study, "--out", record, "--overwrite", *flags, f"--set=simulate.until={count / 5}")
+            timed_command(
+                "simulate", study, "--out", record, "--overwrite", *flags, f"--set=simulate.until={count / 5}"
+            )
             costs[count] = timed_command("run", study, "--out", Path(folder) / "run", "--overwrite", *flags)
     for count, (seconds, megabytes) in costs.items():
         print(f"{count:9,} rows {seconds:6.1f} s {megabytes:6.0f} MB")
     for index, name in enumerate(("time", "memory")):
         fixed, tenth, whole = (cost[index] for cost in costs.values())
-        print(f"ten times the rows take {(whole - fixed) / (tenth - fixed):.1f} times the {name}, beyond the fixed cost")
+        print(
+            f"ten times the rows take {(whole - fixed) / (tenth - fixed):.1f} times the {name}, beyond the fixed cost"
+        )
