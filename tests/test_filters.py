@@ -24,6 +24,8 @@ def oscillator_step(t, x, p, h):
 
 
 AS_CODE = {"model.drift": {}, "model.python": {"drift": oscillator}}
+# Its kernels add a bias that falls as the cube root of the particles, so it needs more for the same limits.
+KDE = {"filter.kind": "kde-pf", "filter.members": 50_000, "run.workers": 2}
 FILTERS = {
     "ekf": ({"filter.kind": "ekf"}, EXACT),
     "ukf": ({"filter.kind": "ukf"}, EXACT),
@@ -31,10 +33,11 @@ FILTERS = {
     "enkf average": ({"filter.kind": "enkf", "filter.likelihood": "average"}, SAMPLED),
     "enkf two-point": ({"filter.kind": "enkf", "filter.increments": "two-point"}, SAMPLED),
     **{f"pf {name}": ({"filter.kind": "pf", "filter.resampling": name}, SAMPLED) for name in METHODS},
-    "kde-pf": ({"filter.kind": "kde-pf"}, SAMPLED),
+    "kde-pf": (KDE, SAMPLED),
+    "kde-pf latin": ({**KDE, "filter.sampling": "latin-hypercube"}, SAMPLED),
     **{
         f"{kind} latin": ({"filter.kind": kind, "filter.sampling": "latin-hypercube"}, SAMPLED)
-        for kind in ("enkf", "pf", "kde-pf")
+        for kind in ("enkf", "pf")
     },
     "ekf code": ({"filter.kind": "ekf", **AS_CODE}, (1e-6, 1e-6, 1e-6)),
     "ukf code": ({"filter.kind": "ukf", **AS_CODE}, EXACT),
@@ -63,7 +66,9 @@ def estimates(study, count):
     return np.array([likelihood(study.parameters.typical, new_seeds(random)).value for _ in range(count)])
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("kde" in name)) for name in FILTERS]
+)
 def test_filter_gives_the_kalman_answer(name):
     changes, limits = FILTERS[name]
     np.testing.assert_array_less(errors(changes), limits)
