@@ -1,10 +1,13 @@
 """Simulation-based calibration passes a right model, and fails a wrong one."""
 
+import numpy as np
 import pytest
+from scipy import stats
 from support import duffing
 from test_samplers import study
 
 import bayesid
+from bayesid.checks.misfit import chance_of_pattern
 
 CENTRED = {
     "parameters.c": "normal(0.3, 0.045)",
@@ -19,6 +22,12 @@ def test_small_model(tmp_path, factor, calibrated):
     truth = {"model.observe.y": f"normal(x, {factor} * noise)"}
     assert bayesid.calibrate(quick, tmp_path, records=40, truth=truth).summary()["calibrated"] is calibrated
     assert (tmp_path / "calibration.png").exists()
+
+
+def test_the_whiteness_test_is_calibrated_on_short_records_and_sees_a_pattern():
+    noise = np.random.default_rng(0).standard_normal((200, 30))
+    assert stats.kstest([chance_of_pattern(row) for row in noise], "uniform").pvalue > 0.01
+    assert chance_of_pattern(np.sin(np.arange(30)) + 0.3 * noise[0]) < 0.001
 
 
 @pytest.mark.slow

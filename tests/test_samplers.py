@@ -71,7 +71,8 @@ def worst_error(result):
                 (draws - centre) ** power,
                 np.average((grids[name] - centre) ** power, weights=mass),
             )
-            assert (worth := effective_draws(terms)) > 100
+            worth = effective_draws(terms)
+            assert worth > 100
             errors.append(abs(terms.mean() - known) / terms.std() * np.sqrt(worth))
     return max(errors)
 

@@ -21,6 +21,7 @@ from bayesid.streams import stream
 SIGNIFICANT = 0.001
 SIZEABLE_CORRELATION, SIZEABLE_SCALE, SIZEABLE_COVERAGE = 0.15, 1.2, 0.08
 MOST_LAGS = 20
+SHORT_RECORD, FLIPS = 500, 10_000
 BAND = 1.645  # sds either side that hold 90%
 TOPIC = "model fit"
 
@@ -60,13 +61,28 @@ def one_step_fits(result: Result) -> list[Fit]:
     ]
 
 
-def autocorrelations(innovations: Array) -> Array:
+def autocorrelations(innovations: Array, signs: Array | float = 1.0) -> Array:
     """About zero rather than the mean, so that a steady bias shows. Outliers are clipped."""
     values = innovations[np.isfinite(innovations)]
     reach = 5 * np.median(np.abs(values)) if len(values) else 0
     values = np.clip(values, -reach, reach)
-    lags = range(1, min(MOST_LAGS, len(values) // 4) + 1)
-    return np.array([values[lag:] @ values[:-lag] for lag in lags]) / (values @ values or 1)
+    flipped, lags = values * signs, range(1, min(MOST_LAGS, len(values) // 4) + 1)
+    sums = [np.einsum("...i,...i", flipped[..., lag:], flipped[..., :-lag]) for lag in lags]
+    return np.array(sums).T / (values @ values or 1)
+
+
+def chance_of_pattern(values: Array) -> float:
+    """Ljung and Box's test. Its χ² law cries wolf on a short record, so there random signs stand in."""
+    count = len(values)
+
+    def statistic(correlations: Array) -> Array:
+        return count * (count + 2) * correlations**2 @ (1 / (count - 1 - np.arange(correlations.shape[-1])))
+
+    found = autocorrelations(values)
+    if count > SHORT_RECORD:
+        return float(special.chdtrc(len(found), statistic(found)))
+    signs = stream(0, "signs").choice([-1.0, 1.0], (FLIPS, count))
+    return float(np.mean(statistic(autocorrelations(values, signs)) >= statistic(found)))
 
 
 def misfit_findings(result: Result, fits: list[Fit]) -> list[Finding]:
@@ -81,17 +97,12 @@ def _judge(column: str, values: Array, gaussian: bool, significant: float) -> li
     count, correlations = len(values), autocorrelations(values)
     if count < 8:
         return [Finding(TOPIC, CAUTION, f"'{column}' has too few values to test the fit; add data.rows")]
-    lags = np.arange(1, len(correlations) + 1)
-    ljung_box = count * (count + 2) * np.sum(correlations**2 / (count - lags))
     strongest = int(np.abs(correlations).argmax())
     faults = []
-    if (
-        special.chdtrc(len(lags), ljung_box) < significant
-        and abs(correlations[strongest]) > SIZEABLE_CORRELATION
-    ):
+    if abs(correlations[strongest]) > SIZEABLE_CORRELATION and chance_of_pattern(values) < significant:
         faults.append(
             f"The forecast errors in '{column}' follow a pattern (correlation {correlations[strongest]:.2f} at lag "
-            f"{lags[strongest]}), so the model misses something; add a term to model.drift, or process noise "
+            f"{strongest + 1}), so the model misses something; add a term to model.drift, or process noise "
             "to model.diffusion"
         )
     # Other laws have no variance to match, or heavy tails, so their scale is judged loosely by the median.

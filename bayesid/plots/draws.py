@@ -93,7 +93,7 @@ def rank_histograms(ranks: Mapping[str, Array]) -> Picture:
             linewidth=0,
             label="99% range if calibrated",
         )
-        one.hist(values, 10, (0, 1), color=COLOURS[0], rwidth=0.8, label="simulated records")
+        one.hist(values, bins=10, range=(0, 1), color=COLOURS[0], rwidth=0.8, label="simulated records")
         one.set(xlabel=f"rank of the true {name}", ylabel="records")
     legend(figure)
     return figure

@@ -27,7 +27,5 @@ def sums() -> None:
 
     with one_core():
         (slow, known), (fast, found) = race({"scipy": lambda: scipys(points), "ours": ours}).values()
-    print(
-        f"SciPy {1e9 * slow / POINTS**2:.2f} ns a pair, bayesid {1e9 * fast / POINTS**2:.3f}: {slow / fast:.1f} times as fast"
-    )
+    print(f"bayesid {1e9 * fast / POINTS**2:.3f} ns a pair, {slow / fast:.1f} times as fast as SciPy")
     print(f"largest relative difference {np.abs(found[0] / known[0] - 1).max():.1e}")

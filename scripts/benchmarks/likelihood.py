@@ -15,6 +15,7 @@ from benchmarks.timing import TRUTH, dense, one_core, race
 
 MEMBERS = 5000
 FLOORS = range(10)
+SWAY = ["0", *(f"u{i}" for i in FLOORS), "0"]
 RANDOM = np.random.default_rng(0)
 
 
@@ -51,10 +52,7 @@ MODELS = {
     ),
     "20 states": (
         {f"u{i}": f"v{i}" for i in FLOORS}
-        | {
-            f"v{i}": f"sin(t) + 20*({f'u{i - 1}' if i else 0} - 2*u{i} + {f'u{i + 1}' if i < 9 else 0}) - 0.3*v{i} - u{i}^3"
-            for i in FLOORS
-        },
+        | {f"v{i}": f"sin(t) + 20*({SWAY[i]} - 2*u{i} + {SWAY[i + 2]}) - 0.3*v{i} - u{i}^3" for i in FLOORS},
         Plain(chain_drift, {19: 0.5}, [0] * 20, 0.05, 0.005),
     ),
 }

@@ -54,7 +54,8 @@ def leaders_work() -> None:
         task, reply = (state.plan, [chain], NEW_DRAWS, 0.5), pack(None, [([chain], [draws[:32]], "")])
         seconds = race({"round": lambda: (pack("work", _advance, [task]), pickle.loads(reply))})["round"][0]
         print(
-            f"a round, for each rank: {len(pack('work', _advance, [task]))} bytes out, {len(reply)} back, {1e6 * seconds:.0f} µs"
+            f"a round, for each rank: {len(pack('work', _advance, [task]))} bytes out, "
+            f"{len(reply)} back, {1e6 * seconds:.0f} µs"
         )
         for count in (10, 150):
             many = RunState(state.plan, [replace(chain, number=number) for number in range(count)])
@@ -63,7 +64,8 @@ def leaders_work() -> None:
             megabytes = max(path.stat().st_size for path in checkpoints.folder.iterdir()) / 1e6
             early, late = np.median(times[:10]), np.median(times[-10:])
             print(
-                f"a checkpoint of {count} chains: {megabytes:.1f} MB; {1e3 * early:.1f} ms at first, {1e3 * late:.1f} ms after 50: {late / early:.2f} times"
+                f"a checkpoint of {count} chains: {megabytes:.1f} MB; "
+                f"{1e3 * early:.1f} ms at first, {1e3 * late:.1f} ms after 50: {late / early:.2f} times"
             )
 
 

@@ -46,7 +46,8 @@ def efficiency() -> None:
             seconds, worth = time.process_time() - began, min(map(effective_draws, draws.values()))
             rates.append(worth / seconds)
             print(
-                f"{name:22}ESS {worth:5.0f} in {seconds:5.1f} s: {rates[-1]:7.2f} a second, {rates[-1] / rates[0]:6.1f} × the paper's"
+                f"{name:22}ESS {worth:5.0f} in {seconds:5.1f} s: "
+                f"{rates[-1]:7.2f} a second, {rates[-1] / rates[0]:6.1f} × the paper's"
             )
 
 
