@@ -36,6 +36,7 @@ TEXTS = {
     "titles and comments": f"Run 7\nDate,2024-03-01\n\n# gain 2\n{CLEAN}# end\n",
     "commented header": "# " + FILLED.replace(",", " "),
     "units row": CLEAN.replace("t,u\n", "t,u\ns,mm\n"),
+    "units row of dashes": CLEAN.replace("t,u\n", "t,u\n-,-\n"),
     "units in names": CLEAN.replace("t,u", "t [s],u (mm)"),
     "no header": CLEAN.removeprefix("t,u\n"),
     "trailing separator": CLEAN.replace("\n", ",\n"),

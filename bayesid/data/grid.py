@@ -46,7 +46,7 @@ class Grid:
 
     def table(self, wanted: Sequence[str], settings: DataSettings) -> Table:
         header = None if settings.columns else self.header_index(wanted)
-        first = self._first_data_row() if header is None else self._after_units(header)
+        first = self._first_data_row() if header is None else self._after_units(header, bool(settings.time))
         body = self._body(first, evenly_spaced=not settings.time)
         if header is not None:
             headers = list(self.rows[header][: _width(self.rows[header])])
@@ -75,13 +75,14 @@ class Grid:
         candidates = (i for i in range(len(self.rows)) if self._is_data(i) and _words(self.rows[i]) <= words)
         return next(candidates, len(self.rows))
 
-    def _after_units(self, header: int) -> int:
+    def _after_units(self, header: int, timed: bool) -> int:
+        """A row of dashes is one of units if it has no time, and otherwise may be a missing sample."""
         first = header + 1
         for index in range(first, min(header + 8, len(self.rows))):
             row = self.rows[index]
             if index in self.comments or not _width(row):
                 continue
-            if any(map(is_value, row)) or not _words(row):
+            if any(map(is_value, row)) or not (timed or _words(row)):
                 break
             first = index + 1
         return first
