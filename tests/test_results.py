@@ -82,11 +82,12 @@ def test_the_report_needs_no_network_and_keeps_text_as_text(result):
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
 def test_the_report_opens_in_a_browser(result, tmp_path):
     def browse(*options):
-        offline = "--disable-background-networking", "--disable-component-update", "--no-first-run"
+        offline = [f"--disable-{x}" for x in ("background-networking", "component-update", "quic", "sync")]
         words = [
             "chromium",
             "--headless",
             "--disable-gpu",
+            "--no-first-run",
             *offline,
             f"--user-data-dir={tmp_path / 'profile'}",
         ]

@@ -76,6 +76,14 @@ def test_quintic_priors_give_an_estimate_and_count_the_lost(kind):
     assert summary["parameters"]["k5"]["mean"] > 0 and 0 < summary["parameters"]["k3"]["sd"] < 5e3
 
 
+def test_an_unseen_runaway_particle_does_not_swamp_the_mean():
+    """Beyond |x| = 1 the state runs away, and nothing is measured until the end."""
+    changes = {"model.drift.x": "x^3 - x", "model.initial.x": "normal(0, 0.4)", "filter.kind": "pf"}
+    record = {"t": np.arange(1.0, 7), "y": [np.nan] * 5 + [0.0]}
+    tracking = bayesid.track(bayesid.Study(constant(changes), data=record, set={"model.dt": 0.25}))
+    assert tracking.summary()["lost"] > 50 and np.abs(tracking.mean["x"]).max() < 0.1
+
+
 @pytest.mark.parametrize("kind", ["enkf", "pf", "kde-pf"])
 def test_losing_every_member_names_the_observation_and_a_remedy(kind):
     study = duffing("sparse", {"filter.kind": kind, "filter.members": 64, "parameters.k3": "normal(-500, 1)"})

@@ -16,6 +16,7 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.filters.base import ALL_LOST, BLEW_UP, IMPOSSIBLE, Trace, row_loop
 from bayesid.filters.course import Course
+from bayesid.filters.enkf import RUNAWAY, SAMPLE
 from bayesid.filters.ensemble import (
     Ensemble,
     EnsembleFilter,
@@ -32,6 +33,8 @@ from bayesid.kernels.cache import inlined, summing
 from bayesid.kernels.lanes import aligned_zeros
 from bayesid.model.equations import Model
 from bayesid.settings import FilterSettings
+
+_STRATA = (np.arange(SAMPLE) + 0.5) / SAMPLE
 
 
 class Particles(NamedTuple):
@@ -161,5 +164,12 @@ class ParticleFilter(EnsembleFilter):
 
     @property
     def weights(self) -> Array:
-        weights = self._belief.weights[: self.members]
+        """A particle on its way to infinity keeps its weight until a measurement sees it.
+
+        That is right for the likelihood, but it would swamp every moment, so it has none here.
+        """
+        weights, sizes = self._belief.weights[: self.members], np.abs(self.states)
+        ends = np.cumsum(weights)
+        typical = np.sort(sizes[:, np.searchsorted(ends[:-1], _STRATA * ends[-1])])[:, [3 * SAMPLE // 4 - 1]]
+        weights = weights * ((sizes <= RUNAWAY * typical) | (typical == 0)).all(axis=0)
         return weights / weights.sum()
