@@ -5,7 +5,7 @@ Usage: benchmark.py [PART ...]. The peers join in if they are installed: pip ins
 
 import sys
 
-from benchmarks import kde, likelihood, ranks, sampling, size
+from benchmarks import accuracy, kde, likelihood, ranks, sampling, size
 
 PARTS = {
     "likelihood": likelihood.duffing,
@@ -16,6 +16,8 @@ PARTS = {
     "ranks": ranks.scaling,
     "messages": ranks.leaders_work,
     "rows": size.rows,
+    "posteriors": accuracy.posteriors,
+    "joint": accuracy.joint,
 }
 
 if __name__ == "__main__":

@@ -41,4 +41,6 @@ def test_dense_duffing_intervals_cover():
 @pytest.mark.slow
 def test_dense_duffing_with_a_wrong_noise_level_fails():
     truth = {"model.observe.u": "normal(u, 3 * sqrt(0.013))"}
-    assert not bayesid.calibrate(duffing("dense", CENTRED), records=40, truth=truth).summary()["calibrated"]
+    fixed = {"filter.kind": "enkf", "filter.members": 128}  # a misfit would make "auto" take thousands
+    wrong = duffing("dense", {**CENTRED, **fixed})
+    assert not bayesid.calibrate(wrong, records=40, truth=truth).summary()["calibrated"]

@@ -61,7 +61,10 @@ def test_check_trusts_the_defaults_and_finds_the_reference_evidence(record):
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_every_sampler_gives_the_reference_posterior(variant, record):
     exact = {"filter.kind": "pf", "filter.members": 512} if record == "chaotic" else {}
-    assert_matches(bayesid.run(duffing(record, {**FEWER, **exact, **VARIANTS[variant]})), record)
+    result = bayesid.run(duffing(record, {**FEWER, **exact, **VARIANTS[variant]}))
+    assert_matches(result, record)
+    if variant == "screening":
+        assert ("screening" in result.summary()["accelerations"]) == (record != "chaotic")
 
 
 @pytest.mark.parametrize("kind", ["ekf", pytest.param("enkf", marks=slow)])

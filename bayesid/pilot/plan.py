@@ -184,6 +184,11 @@ class _Pilot:
         wanted = set() if automatic else set(sampler.accelerations)
         if automatic and sampler.kind == "metropolis" and sampler.proposal == "gaussian":
             wanted = {"jumps"} | ({"screening"} if guided and self._guide_is_cheap(settings) else set())
+        if "screening" in wanted and not guided:  # it would turn away the good proposals
+            wanted.remove("screening")
+            self.warnings.append(
+                "screening is off, since the EKF does not track this record; remove it from sampler.accelerations"
+            )
         stretches = min(STRETCHES, *(len(record.time) for record in self.study.records))
         if "correlation" in wanted or (automatic and wanted and noise > 1):
             remaining = self._correlated_noise(settings, shape, points, stretches)

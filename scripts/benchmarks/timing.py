@@ -15,12 +15,17 @@ import bayesid
 
 ROOT = Path(__file__).parent.parent.parent
 EXAMPLES = ROOT / "bayesid" / "examples"
-DENSE = ROOT / "tests" / "reference" / "duffing-dense.csv"
+REFERENCE = ROOT / "tests" / "reference"
 TRUTH = {"c": 0.3, "k1": -1.0, "k3": 1.0}
 
 
+def reference_study(record: str, changes: Mapping[str, Any]) -> bayesid.Study:
+    name = f"duffing-{record}"
+    return bayesid.Study(EXAMPLES / f"{name}.toml", data=REFERENCE / f"{name}.csv", set=changes)
+
+
 def dense(changes: Mapping[str, Any]) -> bayesid.Study:
-    return bayesid.Study(EXAMPLES / "duffing-dense.toml", data=DENSE, set={"run.workers": 1, **changes})
+    return reference_study("dense", {"run.workers": 1, **changes})
 
 
 @contextlib.contextmanager
