@@ -75,7 +75,8 @@ def pairs(draws: Mapping[str, Array]) -> Picture:
         across, up = shown[column], shown[row + 1]
         one.plot(values[across], values[up], ".", color=COLOURS[0], markersize=2, alpha=0.25)
         one.set_title(f"r = {correlation[across, up]:.2f}", fontsize=9, loc="right")
-        one.set(xlabel=names[across], ylabel=names[up])
+        one.set_xlabel(names[across], labelpad=14)  # below the axis's multiplier
+        one.set_ylabel(names[up])
         one.locator_params(nbins=3)
         one.label_outer()
     return figure

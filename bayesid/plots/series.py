@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 MOST_STATES, MOST_COLUMNS = 6, 6
 CLOSE_UP = 300  # rows
+VAGUE = 20  # times the usual band: the first rows after a vague start, whose errors would flatten the rest
 
 
 def band(axes: Any, time: Array, centre: Array, low: Array, high: Array, labels: tuple[str, str]) -> None:
@@ -57,7 +58,8 @@ def bands(time: Array, columns: Mapping[str, tuple[Array, Array, Array, Array]],
         measured(one, time[rows], values[rows])
         one.set(ylabel=literal(name), xlabel="time (a close-up)" if long else "time")
         if long:
-            measured(axes[2 * index + 1, 0], time, values - middle)
+            vague = high - low > VAGUE * np.median(high - low)
+            measured(axes[2 * index + 1, 0], time, np.where(vague, np.nan, values - middle))
             axes[2 * index + 1, 0].set(ylabel=f"error in {literal(name)}", xlabel="time")
     legend(figure)
     return figure
