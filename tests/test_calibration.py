@@ -13,6 +13,8 @@ CENTRED = {
     "parameters.c": "normal(0.3, 0.045)",
     "parameters.k1": "normal(-1, 0.15)",
     "parameters.k3": "normal(1, 0.15)",
+    "filter": {"kind": "enkf", "members": 128},  # as "auto" chooses, without a search on each record
+    "sampler": {"chains": 1, "draws": 400, "warmup": 100},
 }
 
 
@@ -31,8 +33,8 @@ def test_the_whiteness_test_is_calibrated_on_short_records_and_sees_a_pattern():
 
 
 @pytest.mark.slow
-def test_dense_duffing_intervals_cover():
-    summary = bayesid.calibrate(duffing("dense", CENTRED), records=200).summary()
+def test_dense_duffing_intervals_cover(tmp_path):
+    summary = bayesid.calibrate(duffing("dense", CENTRED), tmp_path, records=200).summary()
     assert summary["calibrated"] and summary["records"] == 200
     for row in summary["parameters"].values():
         assert row["coverage_90"] == pytest.approx(0.9, abs=3 * (0.09 / 200) ** 0.5)
@@ -41,6 +43,4 @@ def test_dense_duffing_intervals_cover():
 @pytest.mark.slow
 def test_dense_duffing_with_a_wrong_noise_level_fails():
     truth = {"model.observe.u": "normal(u, 3 * sqrt(0.013))"}
-    fixed = {"filter.kind": "enkf", "filter.members": 128}  # a misfit would make "auto" take thousands
-    wrong = duffing("dense", {**CENTRED, **fixed})
-    assert not bayesid.calibrate(wrong, records=40, truth=truth).summary()["calibrated"]
+    assert not bayesid.calibrate(duffing("dense", CENTRED), records=40, truth=truth).summary()["calibrated"]
