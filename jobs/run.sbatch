@@ -10,6 +10,8 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
+# MPICH names its shared memory after the job, so a requeued job would find what its last try left.
+export MPIR_CVAR_NOLOCAL=1
 srun --mpi="${SLURM_MPI_TYPE:-pmi2}" --kill-on-bad-exit=1 bayesid run "$1" --out "$2" "${@:3}"
 status=$?
 if [[ $status == 75 ]]; then  # saved, and not finished
