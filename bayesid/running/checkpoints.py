@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
 from bayesid.errors import InputError
 from bayesid.files import PARTIAL, make_folder, write_file
 from bayesid.messages import log
@@ -51,7 +50,7 @@ class Checkpoints:
         self.folder = run_folder / "checkpoints"
         self.identity: dict[str, Any] = {}
         self._count = 0  # of good files
-        self._saved: list[int] = []  # how many of each chain's pieces those hold
+        self._saved: list[int] = []  # how many of each chain's draws those hold
 
     def load(self) -> RunState | None:
         state: RunState | None = None
@@ -67,14 +66,14 @@ class Checkpoints:
                 log.warning("%s is damaged (%s); going back to the last good checkpoint", path, error)
                 break
             chains = [Chain.from_tree(tree) for tree in header["chains"]]
-            pieces: list[list[Array]] = state.pieces if state else []
+            packed: list[bytearray] = state.packed if state else []
             state = RunState(
-                Plan.from_tree(header["plan"]), chains, header["pooled"], header["seconds"], pieces
+                Plan.from_tree(header["plan"]), chains, header["pooled"], header["seconds"], packed
             )
-            for own, new in zip(state.pieces, draws, strict=True):
-                own.append(new)
+            for number, new in enumerate(draws):
+                state.add(number, new)
             self.identity, self._count = header["identity"], self._count + 1
-            self._saved = [self._count] * len(chains)
+            self._saved = [chain.iteration for chain in chains]
         return state
 
     def tidy(self) -> None:
@@ -91,7 +90,7 @@ class Checkpoints:
 
     def save(self, state: RunState) -> None:
         saved = self._saved or [0] * len(state.chains)
-        new = [state.joined(pieces[count:]) for pieces, count in zip(state.pieces, saved, strict=True)]
+        new = [state.draws(number, first) for number, first in enumerate(saved)]
         header = {
             "format_version": FORMAT_VERSION,
             "identity": self.identity,
@@ -102,11 +101,11 @@ class Checkpoints:
         }
         content = io.BytesIO()
         text = np.frombuffer(json.dumps(header).encode(), np.uint8)
-        np.savez(content, header=text, counts=[len(draws) for draws in new], draws=state.joined(new))
+        np.savez(content, header=text, counts=[len(draws) for draws in new], draws=np.concatenate(new))
         with contextlib.suppress(OSError):  # the write will say what is wrong
             self.folder.mkdir(exist_ok=True)
         write_file(self._path(self._count + 1), content.getvalue())
-        self._count, self._saved = self._count + 1, [len(pieces) for pieces in state.pieces]
+        self._count, self._saved = self._count + 1, [chain.iteration for chain in state.chains]
 
     def _path(self, number: int) -> Path:
         return self.folder / f"{number:06}.npz"

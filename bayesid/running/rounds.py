@@ -74,7 +74,7 @@ class Rounds:
         for chains, draws, signal in self.team.map(_advance, tasks):
             for chain, piece in zip(chains, draws, strict=True):
                 state.chains[chain.number] = chain
-                state.pieces[chain.number].append(piece)
+                state.add(chain.number, piece)
             self._signal = self._signal or signal
 
     def _pause_if_due(self) -> None:

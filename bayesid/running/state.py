@@ -15,10 +15,11 @@ class RunState:
     chains: list[Chain]
     pooled: int = 0  # the iteration of the latest warm-up meeting
     seconds: float = 0.0  # of wall time, over all attempts
-    pieces: list[list[Array]] = field(default_factory=list)  # each chain's draws, as they arrived
+    # Each chain's draws. A list of the arrays that arrive, often of one draw, would take far more memory.
+    packed: list[bytearray] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.pieces = self.pieces or [[] for _ in self.chains]
+        self.packed = self.packed or [bytearray() for _ in self.chains]
 
     @property
     def reached(self) -> int:
@@ -29,11 +30,14 @@ class RunState:
     def iterations(self) -> int:
         return sum(chain.iteration for chain in self.chains)
 
-    def joined(self, pieces: list[Array]) -> Array:
+    def add(self, chain: int, draws: Array) -> None:
+        self.packed[chain] += draws.tobytes()
+
+    def draws(self, chain: int, first: int = 0) -> Array:
         kind = draw_type(self.plan.tuning.shape.dimension)
-        return np.frombuffer(b"".join(piece.tobytes() for piece in pieces), kind)
+        return np.frombuffer(self.packed[chain][first * kind.itemsize :], kind)
 
     def history(self) -> Array:
         """Chains × iterations, as far as all have got."""
         reached = self.reached
-        return np.stack([self.joined(pieces)[:reached] for pieces in self.pieces])
+        return np.stack([self.draws(chain.number)[:reached] for chain in self.chains])

@@ -9,12 +9,13 @@ import bayesid
 from benchmarks.timing import REFERENCE, reference_study
 
 RECORDS = "dense", "noisy", "sparse", "chaotic"
+SAMPLER = {"chains": 4, "draws": 1000, "warmup": 300}
 
 
 def show(estimate: Callable[[bayesid.Study], Any], record: str, **settings: Any) -> None:
     known = json.loads((REFERENCE / f"duffing-{record}.json").read_text())
     began = time.perf_counter()
-    summary = estimate(reference_study(record, {"filter": settings})).summary()
+    summary = estimate(reference_study(record, {"filter": settings, "sampler": SAMPLER})).summary()
     seconds, rows = time.perf_counter() - began, summary["parameters"]
     shift = max(abs(row["mean"] - known["mean"][name]) / known["sd"][name] for name, row in rows.items())
     ratios = [row["sd"] / known["sd"][name] for name, row in rows.items()]
@@ -30,12 +31,12 @@ def show(estimate: Callable[[bayesid.Study], Any], record: str, **settings: Any)
 def posteriors() -> None:
     """MCMC over each filter: the largest shift of a mean, and the sds, against the reference"""
     for record in RECORDS:
-        for kind in ("auto", "ekf", "ukf", "enkf", "pf"):
+        for kind in ("ekf", "ukf", "enkf", "pf"):
             show(bayesid.run, record, kind=kind)
 
 
 def joint() -> None:
-    """one pass with the parameters as states and 25,000 members, against the reference"""
+    """one pass with the parameters as states and 5000 members, against the reference"""
     for record in RECORDS[:3]:
         for kind in ("ekf", "enkf", "pf", "kde-pf"):
-            show(bayesid.track, record, kind=kind, members=25_000)
+            show(bayesid.track, record, kind=kind, members=5000)

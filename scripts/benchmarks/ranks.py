@@ -72,8 +72,9 @@ def leaders_work() -> None:
 def _save_times(checkpoints: Checkpoints, state: RunState, draws: np.ndarray) -> list[float]:
     times = []
     for _ in range(50):
-        for pieces in state.pieces:
-            pieces.extend(np.array_split(draws, 60))  # as they come from 60 rounds
+        for chain in state.chains:
+            state.add(chain.number, draws)
+            chain.iteration = len(state.packed[chain.number]) // draws.itemsize
         began = time.perf_counter()
         checkpoints.save(state)
         times.append(time.perf_counter() - began)
