@@ -63,7 +63,7 @@ def _candidates(example: str) -> list[list[str]]:
 def _read(texts: list[str], patterns: list[str]) -> Array:
     import pandas as pd
 
-    moments = np.full(len(texts), np.datetime64("NaT"), "datetime64[ns]")
+    moments = np.full(len(texts), np.datetime64("NaT", "ns"))
     for pattern in patterns:
         unread = np.flatnonzero(np.isnat(moments))
         try:
