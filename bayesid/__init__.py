@@ -14,22 +14,22 @@ if TYPE_CHECKING:
     from bayesid.results.loading import load, summary
     from bayesid.results.result import Result
     from bayesid.study import Study
-    from bayesid.tasks.calibrate import calibrate
-    from bayesid.tasks.check import check, report
-    from bayesid.tasks.compare import compare
-    from bayesid.tasks.density import density
-    from bayesid.tasks.doctor import doctor
-    from bayesid.tasks.init import init
-    from bayesid.tasks.live import Tracker
-    from bayesid.tasks.loglik import loglik
-    from bayesid.tasks.portrait import portrait
-    from bayesid.tasks.predict import predict
-    from bayesid.tasks.rank import rank
-    from bayesid.tasks.reproduce import reproduce
-    from bayesid.tasks.run import run
-    from bayesid.tasks.simulate import simulate
-    from bayesid.tasks.track import track
-    from bayesid.tasks.twin import twin
+    from bayesid.tasks.estimating.compare import compare
+    from bayesid.tasks.estimating.live import Tracker
+    from bayesid.tasks.estimating.loglik import loglik
+    from bayesid.tasks.estimating.predict import predict
+    from bayesid.tasks.estimating.run import run
+    from bayesid.tasks.estimating.track import track
+    from bayesid.tasks.judging.calibrate import calibrate
+    from bayesid.tasks.judging.check import check, report
+    from bayesid.tasks.judging.rank import rank
+    from bayesid.tasks.judging.reproduce import reproduce
+    from bayesid.tasks.judging.twin import twin
+    from bayesid.tasks.setting_up.doctor import doctor
+    from bayesid.tasks.setting_up.init import init
+    from bayesid.tasks.simulating.density import density
+    from bayesid.tasks.simulating.portrait import portrait
+    from bayesid.tasks.simulating.simulate import simulate
 
 __all__ = [
     "BayesidError",
@@ -58,21 +58,25 @@ __all__ = [
     "twin",
 ]
 
-# Any other name is in the module of `tasks` that is called after it.
+# Each module's public names.
 _HOMES = {
-    "Study": "study",
-    "Result": "results.result",
-    "load": "results.loading",
-    "summary": "results.loading",
-    "Tracker": "tasks.live",
-    "report": "tasks.check",
+    "study": ["Study"],
+    "results.result": ["Result"],
+    "results.loading": ["load", "summary"],
+    "tasks.estimating.live": ["Tracker"],
+    "tasks.judging.check": ["check", "report"],
+    **{f"tasks.setting_up.{name}": [name] for name in ("init", "doctor")},
+    **{f"tasks.simulating.{name}": [name] for name in ("simulate", "portrait", "density")},
+    **{f"tasks.estimating.{name}": [name] for name in ("loglik", "run", "track", "compare", "predict")},
+    **{f"tasks.judging.{name}": [name] for name in ("rank", "calibrate", "twin", "reproduce")},
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'bayesid' has no attribute '{name}'")
-    return getattr(import_module(f"bayesid.{_HOMES.get(name, f'tasks.{name}')}"), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"bayesid.{home}"), name)
+    raise AttributeError(f"module 'bayesid' has no attribute '{name}'")
 
 
 def __dir__() -> list[str]:

@@ -16,7 +16,7 @@ from bayesid.filters.course import Timeline
 from bayesid.filters.likelihood import Likelihood, new_seeds
 from bayesid.filters.paths import Paths
 from bayesid.kernels.kde import kernel_sums
-from bayesid.tasks.simulate import record_at
+from bayesid.tasks.simulating.simulate import record_at
 
 FUNCTIONS = {
     "sin(x)": np.sin,

@@ -9,7 +9,7 @@ import pytest
 import bayesid
 from bayesid.reproduction.claims import judge
 from bayesid.results.twins import Twins
-from bayesid.tasks.reproduce import EXPERIMENTS, experiments
+from bayesid.tasks.judging.reproduce import EXPERIMENTS, experiments
 
 DUFFING, QUINTIC = (EXPERIMENTS / "studies" / f"{name}.toml" for name in ("duffing", "quintic"))
 PERIOD = 2 * math.pi / 1.25

@@ -11,7 +11,7 @@ import pytest
 from support import ROOT, SHORT, duffing, same_draws
 
 import bayesid
-from bayesid.results.diagnostics import _arviz, smoothed_weights
+from bayesid.diagnostics import _arviz, smoothed_weights
 from bayesid.versions import FORMAT_VERSION
 
 TITLE = '<script>document.title = "ran"</script> & <b>rig 2</b>'

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import bayesid
+from bayesid.diagnostics import effective_draws
 from bayesid.model.parameters import Parameters
-from bayesid.results.diagnostics import effective_draws
 from bayesid.samplers import metropolis
 
 VALUES = np.array([0.9, 1.7, 0.4, 1.5, 2.3, 1.1, 1.6, 0.7])

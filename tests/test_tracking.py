@@ -6,7 +6,7 @@ import pytest
 from support import ROOT, against, answer, duffing
 
 import bayesid
-from bayesid.results.diagnostics import _arviz
+from bayesid.diagnostics import _arviz
 
 QUINTIC = ROOT / "bayesid" / "experiments" / "studies" / "quintic.toml"
 VALUES = np.array([1.3, 0.6, 1.1, 1.9, 0.8, 1.2])

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.checks.finding import CAUTION, Finding
 from bayesid.checks.reweighting import PARETO_LIMIT, Reweighting
+from bayesid.diagnostics import smoothed_weights
 from bayesid.filters.choice import describe
+from bayesid.findings import CAUTION, Finding
 from bayesid.posterior import log_priors
-from bayesid.results.diagnostics import smoothed_weights
 from bayesid.settings import FilterSettings
 
 ROUGH = 0.3  # standard error

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import special
 
 from bayesid.arrays import Array
-from bayesid.checks.finding import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.filters.choice import is_noisy
 from bayesid.filters.likelihood import new_seeds
+from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.results.result import Result
 from bayesid.streams import stream
 

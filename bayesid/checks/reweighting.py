@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.checks.finding import CAUTION, PASSED, PROBLEM, Finding
+from bayesid.diagnostics import smoothed_weights
 from bayesid.filters.choice import describe, is_noisy
+from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.parallel.team import Team
 from bayesid.pilot.members import choose_members
 from bayesid.pilot.plan import POINTS, STEP_SHIFT, step_matters, step_remedy
 from bayesid.posterior import log_likelihoods
-from bayesid.results.diagnostics import smoothed_weights
 from bayesid.results.result import Result
 from bayesid.settings import FilterSettings
 

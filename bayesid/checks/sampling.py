@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesid.checks.finding import CAUTION, PASSED, PROBLEM, Finding
+from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.pilot.members import TOO_NOISY
 from bayesid.results.result import Result
 

@@ -128,7 +128,7 @@ def reproduce(
     json: Json = False,
 ) -> Any:
     """Run the papers' experiments and judge their claims."""
-    from bayesid.tasks.reproduce import experiments
+    from bayesid.tasks.judging.reproduce import experiments
 
     if experiment is None:
         return {"experiments": experiments()}

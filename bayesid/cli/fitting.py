@@ -36,7 +36,7 @@ def init(
     json: Json = False,
 ) -> Any:
     """List the examples, or write one as DIR/study.toml."""
-    from bayesid.tasks.init import examples
+    from bayesid.tasks.setting_up.init import examples
 
     return (
         {"examples": examples()}

@@ -72,7 +72,7 @@ def command(function: Callable[..., Any]) -> Callable[..., None]:
 
 
 def _show(outcome: Any, as_json: bool) -> None:
-    from bayesid.results.values import to_json
+    from bayesid.storage.strict_json import to_json
 
     if as_json:
         print(to_json(outcome if isinstance(outcome, Mapping) else outcome.summary()), end="", flush=True)

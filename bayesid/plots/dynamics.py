@@ -1,7 +1,7 @@
 """Pictures of a model's own behaviour, and of twin experiments."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from matplotlib.colors import PowerNorm
@@ -9,9 +9,6 @@ from matplotlib.colors import PowerNorm
 from bayesid.arrays import Array
 from bayesid.plots.canvas import COLOURS, Picture, legend, line, literal, panels, tiles
 from bayesid.plots.series import band, measured
-
-if TYPE_CHECKING:
-    from bayesid.results.twins import Twins
 
 MOST_VARIANTS = 6
 
@@ -72,7 +69,20 @@ def density_layers(
     return figure
 
 
-def twin_tracks(twins: "Twins", moving: Array, standard_error: Array) -> Picture:
+class TwinRuns(Protocol):
+    """What a twin experiment shows."""
+
+    time: Array
+    names: list[str]
+    labels: list[str]
+    truth: Array
+    mean: Array
+    sd: Array
+    first_measured: dict[str, Array]
+    states: int
+
+
+def twin_tracks(twins: TwinRuns, moving: Array, standard_error: Array) -> Picture:
     """A row for each variant; a column for the first state and for each parameter. The moving error is below."""
     shown, labels, time = (
         [0, *range(twins.states, len(twins.names))][:4],

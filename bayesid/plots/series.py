@@ -1,16 +1,12 @@
 """Pictures of things over time."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.plots.canvas import COLOURS, GREY, MOST_POINTS, Picture, legend, literal, panels, sparse
-
-if TYPE_CHECKING:
-    from bayesid.results.prediction import Prediction
-    from bayesid.results.tracking import Tracking
 
 MOST_STATES, MOST_COLUMNS = 6, 6
 CLOSE_UP = 300  # rows
@@ -31,15 +27,21 @@ def measured(axes: Any, time: Array, values: Array, label: str = "measured") -> 
     axes.plot(time[shown], values[shown], ".", color=COLOURS[1], markersize=size, label=label)
 
 
-def tracked(tracking: "Tracking") -> Picture:
-    states = [name for name in tracking.mean if name not in tracking.unknown]
-    names, data = [*states[:MOST_STATES], *tracking.unknown], tracking.stored.groups["observed_data"]
+def tracked(
+    time: Array,
+    means: Mapping[str, Array],
+    sds: Mapping[str, Array],
+    unknown: Collection[str],
+    data: Mapping[str, Array],
+    stage: str,
+) -> Picture:
+    names = [*[name for name in means if name not in unknown][:MOST_STATES], *unknown]
     figure, axes = panels(len(names), size=(9.0, 1.7), sharex=True)
     for name, one in zip(names, axes.flat, strict=True):
-        mean, sd = tracking.mean[name], tracking.sd[name]
-        band(one, tracking.time, mean, mean - 3 * sd, mean + 3 * sd, (f"{tracking.stage} mean", "±3 sd"))
+        mean, sd = means[name], sds[name]
+        band(one, time, mean, mean - 3 * sd, mean + 3 * sd, (f"{stage} mean", "±3 sd"))
         if name in data:
-            measured(one, tracking.time, data[name])
+            measured(one, time, data[name])
         one.set_ylabel(name)
     axes[-1, 0].set_xlabel("time")
     legend(figure)
@@ -63,12 +65,6 @@ def bands(time: Array, columns: Mapping[str, tuple[Array, Array, Array, Array]],
             axes[2 * index + 1, 0].set(ylabel=f"error in {literal(name)}", xlabel="time")
     legend(figure)
     return figure
-
-
-def predicted(prediction: "Prediction") -> Picture:
-    parts = prediction.measured, prediction.mean, prediction.lower, prediction.upper
-    columns: dict[str, Any] = {name: tuple(part[name] for part in parts) for name in prediction.mean}
-    return bands(prediction.time, columns, "predicted mean")
 
 
 def residuals(time: Array, innovations: Mapping[str, Array], correlations: Mapping[str, Array]) -> Picture:

@@ -1,1 +1,1 @@
-"""Stored results, their summaries and their pictures."""
+"""What the tasks give back, one kind of result a file."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.errors import BayesidError
-from bayesid.results.store import Stored
-from bayesid.results.tables import Shown, Table
+from bayesid.storage.store import Stored
+from bayesid.tables import Shown, Table
 
 
 @dataclass(repr=False)

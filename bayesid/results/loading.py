@@ -5,11 +5,11 @@ from typing import Any, TypeAlias
 
 from bayesid.errors import InputError
 from bayesid.model.parameters import Parameters
-from bayesid.results.provenance import stored_records
 from bayesid.results.result import POSTERIOR_FILE, Result, stored_draws, values_by_name
-from bayesid.results.store import read_stored
 from bayesid.running.checkpoints import Checkpoints
 from bayesid.running.identity import check_same, identity
+from bayesid.storage.provenance import stored_records
+from bayesid.storage.store import read_stored
 from bayesid.study import FilePath, Study
 
 ResultSource: TypeAlias = Result | FilePath

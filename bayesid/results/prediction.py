@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.results.store import Stored
-from bayesid.results.tables import Shown, Table
+from bayesid.storage.store import Stored
+from bayesid.tables import Shown, Table
 
 
 @dataclass(repr=False)
@@ -36,9 +36,11 @@ class Prediction(Shown):
 
     def plot(self) -> Any:
         """A Matplotlib figure of the bands and the measurements."""
-        from bayesid.plots.series import predicted
+        from bayesid.plots.series import bands
 
-        return predicted(self)
+        parts = self.measured, self.mean, self.lower, self.upper
+        columns: dict[str, Any] = {name: tuple(part[name] for part in parts) for name in self.mean}
+        return bands(self.time, columns, "predicted mean")
 
     @property
     def stored(self) -> Stored:

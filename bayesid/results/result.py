@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from bayesid.arrays import Array
+from bayesid.diagnostics import open_netcdf
 from bayesid.errors import InputError
 from bayesid.filters.choice import describe, filter_facts
 from bayesid.pilot.plan import Plan
-from bayesid.results.convergence import convergence_warnings, describe_draws, failure_warnings
-from bayesid.results.diagnostics import open_netcdf
-from bayesid.results.provenance import put_study, stored_study
-from bayesid.results.store import DRAWS, Stored
-from bayesid.results.tables import Shown, Table, rounded
 from bayesid.running.identity import identity
 from bayesid.running.state import RunState
+from bayesid.samplers.convergence import convergence_warnings, describe_draws, failure_warnings
+from bayesid.storage.provenance import put_study, stored_study
+from bayesid.storage.store import DRAWS, Stored
 from bayesid.study import Study
+from bayesid.tables import Shown, Table, rounded
 from bayesid.versions import check_format
 
 POSTERIOR_FILE, CHECK_FILE = "posterior.nc", "check.json"

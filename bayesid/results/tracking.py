@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.results.diagnostics import open_netcdf
-from bayesid.results.store import Stored
-from bayesid.results.tables import Shown, Table, rounded
+from bayesid.diagnostics import open_netcdf
+from bayesid.storage.store import Stored
+from bayesid.tables import Shown, Table, rounded
 
 COLLAPSED = 10  # effective particles
 
@@ -53,7 +53,8 @@ class Tracking(Shown):
         """A Matplotlib figure of every mean with its ±3 sd band."""
         from bayesid.plots.series import tracked
 
-        return tracked(self)
+        data = self.stored.groups["observed_data"]
+        return tracked(self.time, self.mean, self.sd, self.unknown, data, self.stage)
 
     @property
     def warnings(self) -> list[str]:

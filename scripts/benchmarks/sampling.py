@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import bayesid
-from bayesid.results.diagnostics import effective_draws
+from bayesid.diagnostics import effective_draws
 from benchmarks.timing import TRUTH, dense, one_core, timed_command
 
 PAPER = {  # two of its 150 chains

@@ -14,12 +14,12 @@ from bayesid.filters.course import Timeline
 from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
 from bayesid.parallel.team import collective
-from bayesid.results.output import Output
-from bayesid.results.store import Stored
-from bayesid.results.tables import Shown, Table
+from bayesid.storage.output import Output
+from bayesid.storage.store import Stored
 from bayesid.streams import stream
 from bayesid.study import FilePath, Study, StudySource, as_study
-from bayesid.tasks.simulate import record_at, regular_times, start_of, true_parameters
+from bayesid.tables import Shown, Table
+from bayesid.tasks.simulating.simulate import record_at, regular_times, start_of, true_parameters
 
 ROWS_PER_PERIOD, ROWS_WITHOUT_PERIOD = 100, 20_000
 KEPT_PERIODS = 30  # of the trajectory; the section keeps every point

@@ -13,8 +13,8 @@ from bayesid.messages import log
 from bayesid.parallel.team import collective
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.result import Result
-from bayesid.results.tables import Shown, Table
-from bayesid.tasks.check import check
+from bayesid.tables import Shown, Table
+from bayesid.tasks.judging.check import check
 
 
 @dataclass(repr=False)

@@ -16,11 +16,11 @@ from bayesid.filters.paths import Paths
 from bayesid.messages import Progress
 from bayesid.parallel.team import Team, collective
 from bayesid.results.densities import Densities
-from bayesid.results.output import Output
+from bayesid.storage.output import Output
 from bayesid.streams import stream
 from bayesid.study import FilePath, Study, StudySource, as_study
-from bayesid.tasks.portrait import chosen_plane
-from bayesid.tasks.simulate import record_at, start_of, true_parameters
+from bayesid.tasks.simulating.portrait import chosen_plane
+from bayesid.tasks.simulating.simulate import record_at, start_of, true_parameters
 
 BATCH = 8192
 MOST_BINS = 1000

@@ -16,12 +16,12 @@ from bayesid.filters.choice import GAUSSIAN_KINDS
 from bayesid.filters.course import Timeline
 from bayesid.filters.joint import FilterFailed, JointFilter
 from bayesid.parallel.team import Team, collective
-from bayesid.results.output import Output
 from bayesid.results.twins import Twins
+from bayesid.storage.output import Output
 from bayesid.streams import stream
 from bayesid.study import FilePath, Study, StudySource, as_study
-from bayesid.tasks.simulate import empty_record, record_at, simulated, true_parameters
-from bayesid.tasks.track import filter_record
+from bayesid.tasks.estimating.track import filter_record
+from bayesid.tasks.simulating.simulate import empty_record, record_at, simulated, true_parameters
 
 SCORED_PER_GAP = 4  # times between two measurements at which the estimate is compared with the truth
 

@@ -6,14 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from bayesid.diagnostics import effective_draws, r_hat
 from bayesid.errors import InputError
 from bayesid.filters.choice import describe
 from bayesid.messages import log
 from bayesid.parallel import stopping
 from bayesid.parallel.team import Team, collective
 from bayesid.pilot.plan import check_plannable, make_plan
-from bayesid.results.convergence import R_HAT_LIMIT
-from bayesid.results.diagnostics import effective_draws, r_hat
 from bayesid.results.loading import load
 from bayesid.results.result import CHECK_FILE, POSTERIOR_FILE, Result, values_by_name
 from bayesid.running.checkpoints import Checkpoints, locked
@@ -21,9 +20,10 @@ from bayesid.running.identity import check_same, identity
 from bayesid.running.rounds import Rounds
 from bayesid.running.state import RunState
 from bayesid.samplers.chain import Chain
+from bayesid.samplers.convergence import R_HAT_LIMIT
 from bayesid.streams import stream
 from bayesid.study import FilePath, Study, StudySource, as_study
-from bayesid.tasks.check import REPORT_FILE, write_report
+from bayesid.tasks.judging.check import REPORT_FILE, write_report
 
 PICTURE_FILE = "posterior.png"
 EARLIER_FILE = "earlier-posterior.nc"

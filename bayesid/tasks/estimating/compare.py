@@ -10,14 +10,14 @@ from bayesid.messages import log
 from bayesid.parallel.team import collective
 from bayesid.pilot.plan import check_plannable
 from bayesid.results.result import Result
-from bayesid.results.store import read_stored
-from bayesid.results.tables import Shown, Table, rounded
 from bayesid.results.tracking import Tracking
-from bayesid.results.values import to_json
 from bayesid.settings import to_tree
+from bayesid.storage.store import read_stored
+from bayesid.storage.strict_json import to_json
 from bayesid.study import FilePath, Study, StudySource, as_study
-from bayesid.tasks.run import run
-from bayesid.tasks.track import track
+from bayesid.tables import Shown, Table, rounded
+from bayesid.tasks.estimating.run import run
+from bayesid.tasks.estimating.track import track
 
 LABELS = {"mcmc": "MCMC", "enkf": "augmented EnKF", "kde-pf": "KDE particle filter"}
 MEMBERS = 10_000

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.results.diagnostics import effective_draws, r_hat
+from bayesid.diagnostics import effective_draws, r_hat
 
 R_HAT_LIMIT = 1.01
 FEWEST_EFFECTIVE = 400

@@ -8,9 +8,9 @@ from bayesid.files import claim, write_file
 from bayesid.messages import log
 from bayesid.parallel.team import collective
 from bayesid.study import FilePath, Study
-from bayesid.tasks.simulate import simulate
+from bayesid.tasks.simulating.simulate import simulate
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def examples() -> dict[str, str]:

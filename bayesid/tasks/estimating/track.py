@@ -15,10 +15,10 @@ from bayesid.filters.joint import JointFilter
 from bayesid.filters.kde_pf import KdeParticleFilter
 from bayesid.messages import Progress
 from bayesid.parallel.team import Team, collective
-from bayesid.results.output import Output
-from bayesid.results.provenance import put_study
-from bayesid.results.store import DRAWS, Stored
 from bayesid.results.tracking import Tracking
+from bayesid.storage.output import Output
+from bayesid.storage.provenance import put_study
+from bayesid.storage.store import DRAWS, Stored
 from bayesid.study import FilePath, Study, StudySource, as_study
 
 

@@ -15,13 +15,13 @@ from bayesid.arrays import Array
 from bayesid.errors import BayesidError, InputError
 from bayesid.parallel.team import Team, collective
 from bayesid.pilot.plan import check_plannable
-from bayesid.results.output import Output
-from bayesid.results.store import Stored
-from bayesid.results.tables import Shown, Table
+from bayesid.storage.output import Output
+from bayesid.storage.store import Stored
 from bayesid.streams import stream
 from bayesid.study import FilePath, Study, StudySource, as_study
-from bayesid.tasks.run import run
-from bayesid.tasks.simulate import empty_record, simulated
+from bayesid.tables import Shown, Table
+from bayesid.tasks.estimating.run import run
+from bayesid.tasks.simulating.simulate import empty_record, simulated
 
 SHORT_RUN = {"chains": 2, "draws": 400, "warmup": 150}  # where the study leaves [sampler] at its defaults
 SIGNIFICANT = 0.01  # over all of the tests together

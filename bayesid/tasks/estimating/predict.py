@@ -16,13 +16,13 @@ from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
 from bayesid.parallel.team import Team, collective
 from bayesid.results.loading import ResultSource, as_result
-from bayesid.results.output import Output
 from bayesid.results.prediction import Prediction
 from bayesid.results.result import Result
 from bayesid.settings import FilterSettings
+from bayesid.storage.output import Output
 from bayesid.streams import stream
 from bayesid.study import FilePath, Study
-from bayesid.tasks.simulate import regular_times
+from bayesid.tasks.simulating.simulate import regular_times
 
 MOST_PATHS, FEWEST_PATHS, MOST_VALUES = 400, 40, 2e7
 PATHS_PER_TASK = 10

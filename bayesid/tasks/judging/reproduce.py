@@ -18,11 +18,11 @@ from bayesid.messages import log
 from bayesid.parallel.team import Team, collective
 from bayesid.reproduction.claims import judge
 from bayesid.reproduction.steps import STEPS, Scores, twin_scores
-from bayesid.results.tables import Shown, Table
-from bayesid.results.values import to_json
+from bayesid.storage.strict_json import to_json
 from bayesid.study import FilePath, Study
+from bayesid.tables import Shown, Table
 
-EXPERIMENTS = Path(__file__).parent.parent / "experiments"
+EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 RECORDS = 20
 
 

@@ -3,17 +3,17 @@
 from pathlib import Path
 
 from bayesid.checks.evidence import log_evidence
-from bayesid.checks.finding import PROBLEM, Finding
 from bayesid.checks.misfit import misfit_findings, one_step_fits
 from bayesid.checks.reweighting import Reweighting
 from bayesid.checks.sampling import prior_findings, sampling_findings
 from bayesid.errors import InputError
 from bayesid.files import claim, write_file
+from bayesid.findings import PROBLEM, Finding
 from bayesid.parallel.team import Team, collective
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.result import CHECK_FILE, Result
-from bayesid.results.values import to_json
 from bayesid.results.verdict import Verdict
+from bayesid.storage.strict_json import to_json
 from bayesid.streams import stream
 from bayesid.study import FilePath
 

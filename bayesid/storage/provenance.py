@@ -8,8 +8,8 @@ import numpy as np
 
 from bayesid.data.record import Record
 from bayesid.errors import InputError
-from bayesid.results.store import Stored
 from bayesid.settings import to_tree
+from bayesid.storage.store import Stored
 from bayesid.study import Study
 
 

@@ -1,0 +1,1 @@
+"""How any result is laid out in a file."""

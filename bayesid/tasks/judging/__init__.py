@@ -1,0 +1,1 @@
+"""Tasks that say whether to trust an answer or a method."""
