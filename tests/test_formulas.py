@@ -37,6 +37,7 @@ LAWS = {
     "beta(2, 5)": stats.beta(2, 5),
     "student_t(4, 1, 2)": stats.t(4, 1, 2),
     "laplace(1, 2)": stats.laplace(1, 2),
+    "cauchy(1, 2)": stats.cauchy(1, 2),
     "normal(1, 2, lower=0)": stats.truncnorm(-0.5, np.inf, 1, 2),
     "normal(sd=2, mean=1, upper=-3)": stats.truncnorm(-np.inf, -2, 1, 2),
 }

@@ -127,6 +127,13 @@ FAMILIES = {
         lambda df, loc, scale: ("t", df, loc, scale),
         positive=("df", "scale"),
     ),
+    "cauchy": Family(
+        ("loc", "scale"),
+        lambda x, loc, scale: -log(1 + ((x - loc) / scale) ** 2) - log(math.pi * scale),
+        lambda loc, scale: (loc, scale * math.sqrt(2)),  # equal Fisher information
+        lambda loc, scale: ("cauchy", loc, scale),
+        positive=("scale",),
+    ),
     "laplace": Family(
         ("loc", "scale"),
         lambda x, loc, scale: -fabs(x - loc) / scale - log(2 * scale),
