@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from bayesid.kernels.lanes import data_pointer
+from bayesid.kernels.lanes import LanesType, data_pointer
 
 
 @intrinsic
@@ -27,14 +27,36 @@ def call(typing: Any, address: Any, arguments: Any) -> Any:
     return types.float64(types.intp, arguments), emit
 
 
+@intrinsic
+def offset(typing: Any, pointer: Any, count: Any) -> Any:
+    """A pointer, `count` places on."""
+    return pointer(pointer, types.intp), lambda context, builder, _, values: builder.gep(
+        values[0], [values[1]]
+    )
+
+
+def _stack_room(element: Any, size: int) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = context.get_value_type(element)
+        return builder.bitcast(
+            cgutils.alloca_once(builder, ir.ArrayType(kind, max(size, 1))), kind.as_pointer()
+        )
+
+    return emit
+
+
 @intrinsic(prefer_literal=True)
 def scratch(typing: Any, size: Any) -> Any:
     """Room for a fixed number of float64 on the stack, which LLVM turns into registers where it can."""
     if not isinstance(size, types.IntegerLiteral):
         return None
+    return types.CPointer(types.float64)(size), _stack_room(types.float64, size.literal_value)
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        room = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), max(size.literal_value, 1)))
-        return builder.bitcast(room, ir.DoubleType().as_pointer())
 
-    return types.CPointer(types.float64)(size), emit
+@intrinsic(prefer_literal=True)
+def scratch_lanes(typing: Any, size: Any, width: Any) -> Any:
+    """Like `scratch`, with `width` lanes in each place."""
+    if not isinstance(size, types.IntegerLiteral) or not isinstance(width, types.IntegerLiteral):
+        return None
+    lanes = LanesType(types.float64, width.literal_value)
+    return types.CPointer(lanes)(size, width), _stack_room(lanes, size.literal_value)

@@ -49,6 +49,10 @@ class LanesType(types.Type):
         self.element, self.width = element, width
         super().__init__(f"Lanes({element} x {width})")
 
+    def unify(self, typing: Any, other: Any) -> Any:
+        """So that a sum may start from a plain zero."""
+        return self if isinstance(other, types.Number) else None
+
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
@@ -154,15 +158,22 @@ def _vector_pointer(context: Any, builder: Any, signature: Any, values: Any, lan
     return builder.bitcast(first, context.get_value_type(lanes).as_pointer())
 
 
+def _emit_load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_vector_pointer(context, builder, signature, values, signature.return_type), align=4)
+
+
 @intrinsic
 def load(typing: Any, source: Any, index: Any) -> Any:
     """The lanes that start at a flat index. Bounds are not checked."""
-    lanes = LanesType(source.dtype, WIDTH)
+    return LanesType(source.dtype, WIDTH)(source, types.intp), _emit_load
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_vector_pointer(context, builder, signature, values, lanes), align=4)
 
-    return lanes(source, types.intp), emit
+@intrinsic(prefer_literal=True)
+def load_some(typing: Any, source: Any, index: Any, width: Any) -> Any:
+    """Like `load`, for another number of lanes."""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
+    return LanesType(source.dtype, width.literal_value)(source, types.intp, width), _emit_load
 
 
 @intrinsic

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -39,11 +40,16 @@ def kernel_address(model: Model, name: str) -> int:
     return kernels[name].address
 
 
+def define(source: str) -> Callable[..., Any]:
+    """The one function in generated source, as plain Python."""
+    defined: dict[str, Any] = {}
+    exec(source, runtime.namespace(), defined)
+    (function,) = defined.values()
+    # The name keys the disk cache, and keeps two models' symbols apart in one process.
+    function.__qualname__ = f"{function.__name__}_{hashlib.sha256(source.encode()).hexdigest()[:32]}"
+    return function
+
+
 @functools.cache
 def _compile(name: str, source: str) -> Any:
-    namespace = runtime.namespace()
-    exec(source, namespace)
-    function = namespace["kernel"]
-    # The name keys the disk cache, and keeps two models' symbols apart in one process.
-    function.__qualname__ = f"{name}_{hashlib.sha256(source.encode()).hexdigest()[:32]}"
-    return compiled_callback(function, _SIGNATURES.get(name, _SENSOR))
+    return compiled_callback(define(source), _SIGNATURES.get(name, _SENSOR))

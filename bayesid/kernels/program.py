@@ -24,6 +24,7 @@ class Level(IntEnum):
     CALL = 0
     STEP = 1
     MEMBER = 2
+    DIRECTION = 3  # a slope along one input
 
 
 class either(sympy.Function):
@@ -74,11 +75,11 @@ class Program:
         return sorted((symbol for symbol in read if self.level(symbol) == Level.STEP), key=str)
 
     def differentiate(
-        self, seeds: Mapping[sympy.Symbol, sympy.Expr], at_zero: Iterable[sympy.Symbol]
+        self, seeds: Mapping[sympy.Symbol, sympy.Expr], at_zero: Iterable[sympy.Symbol], lines: int
     ) -> dict[sympy.Expr, sympy.Expr]:
-        """Forward differentiation of the lines so far: each value's gradient, given those of the inputs."""
+        """Forward differentiation of the first `lines`: each value's gradient, given those of the inputs."""
         gradients, zeros = dict(seeds), dict.fromkeys(at_zero, sympy.S.Zero)
-        for name, line in list(self.lines.items()):
+        for name, line in list(self.lines.items())[:lines]:
             inputs = sorted(line.free_symbols & gradients.keys(), key=str)
             slopes = [(self.compute(line.diff(symbol).xreplace(zeros)), symbol) for symbol in inputs]
             gradient = sympy.Add(*(slope * gradients[symbol] for slope, symbol in slopes))
@@ -91,7 +92,7 @@ class Program:
             return expression
         if expression not in self._names:
             level = self.level(expression)
-            name = sympy.Symbol(f"{'csm'[level]}{len(self.lines)}")
+            name = sympy.Symbol(f"{'csmg'[level]}{len(self.lines)}")
             self.lines[name], self._names[expression], self._levels[name] = expression, name, level
             self._depths[name] = self._depth(expression) + 1 if level == Level.MEMBER else 0
         return self._names[expression]
