@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from bayesid.batch.likelihoods import Batch, InLanes, InTurn, runs_in_lanes
 from bayesid.data.reading import read_table, table_in_memory
 from bayesid.data.record import Record, build_record
 from bayesid.errors import InputError
@@ -62,6 +63,7 @@ class Study:
         self.parameters = Parameters(self.settings.parameters)
         self.model = build_model(self.settings.model, self.parameters, folder)
         self._likelihoods: dict[Any, Likelihood] = {}
+        self._lanes: dict[Any, InLanes] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Study.restore, (self.settings.model_dump(), self.folder, vars(self).get("records", self.given))
@@ -122,6 +124,15 @@ class Study:
             self._likelihoods[key] = Likelihood(lines, settings, predictions)
             self._likelihoods[key](self.parameters.typical, rows=1)  # compiles, before any helper needs to
         return self._likelihoods[key]
+
+    def batch(self, settings: FilterSettings, halved: bool = False) -> Batch:
+        """The likelihood of many parameter sets at once."""
+        if not runs_in_lanes(self.model, settings):
+            return InTurn(self.likelihood(settings, halved), self.parameters)
+        key = (settings.kind, halved)
+        if key not in self._lanes:
+            self._lanes[key] = InLanes(self.model, self.parameters, self.records, *key)
+        return self._lanes[key]
 
     def record(self, number: int) -> Record:
         if not 0 <= number < len(self.records):

@@ -13,6 +13,7 @@ from bayesid.model.equations import Model
 from bayesid.settings import FilterSettings
 
 LARGEST_STATE = 1e100  # beyond this a state has blown up, though its square is still finite
+SINGULAR = 1e-13  # the share of a variance below which what is left of it is rounding
 
 
 class Gaussian(NamedTuple):
@@ -75,7 +76,7 @@ def square_root(covariance: Array, root: Array) -> None:
                 remainder -= root[i, k] * root[j, k]
             root[i, j] = remainder
         pivot = root[j, j]
-        scale = 1 / math.sqrt(pivot) if pivot > 1e-13 * covariance[j, j] and pivot > 0 else 0.0
+        scale = 1 / math.sqrt(pivot) if pivot > SINGULAR * covariance[j, j] and pivot > 0 else 0.0
         for i in range(j, n):
             root[i, j] *= scale
 

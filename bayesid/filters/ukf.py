@@ -44,6 +44,11 @@ class SigmaPoints(NamedTuple):
     observe: int
 
 
+def sigma_reach(axes: int) -> float:
+    """In sds. The kernels take noise as float32, so it must be exact in that."""
+    return float(np.nextafter(np.float32(math.sqrt(max(3, axes))), np.float32(np.inf)))
+
+
 @inlined
 def _place_points(belief: SigmaPoints) -> None:
     moments, points, root = belief.gaussian.moments, belief.points, belief.root
@@ -144,8 +149,7 @@ class UnscentedKalmanFilter(GaussianFilter):
     def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
         super().__init__(model, settings, lagged)
         n, axes = len(model.states), len(model.states) + model.sources
-        # The kernels take noise as float32, so the reach must be exact in that.
-        reach = float(np.nextafter(np.float32(math.sqrt(max(3, axes))), np.float32(np.inf)))
+        reach = sigma_reach(axes)
         weights = np.array([1 - axes / reach**2, *[0.5 / reach**2] * (2 * axes)])
         noise = np.zeros((model.sources, padded(len(weights))), np.float32)
         noise[:, 1 + 2 * n : len(weights)] = np.kron(np.eye(model.sources), [reach, -reach])

@@ -36,7 +36,9 @@ def cache_folder() -> Path:
 @functools.cache
 def _toolchain() -> str:
     package = Path(__file__).parent.parent
-    sources = sorted(path for folder in ("kernels", "filters") for path in (package / folder).glob("*.py"))
+    sources = sorted(
+        path for folder in ("kernels", "filters", "batch") for path in (package / folder).glob("*.py")
+    )
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     return f"{digest} {numba.__version__} {sys.version}"
 

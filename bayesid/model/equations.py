@@ -41,6 +41,7 @@ class Model:
     scheme: str
     dt: float
     python: PythonDynamics | None = None
+    varying: frozenset[sympy.Symbol] = frozenset()  # parameters that differ between the lanes of a batch
 
     @property
     def sources(self) -> int:
@@ -80,12 +81,8 @@ class Model:
 
         They are tabulated before filtering, so that no kernel takes a cosine of the time.
         """
-        expressions = [*self.drift, *(entry for row in self.diffusion for entry in row)]
-        expressions += [argument for law in self.observations.values() for argument in law.arguments]
-        if self.python:
-            expressions += [TIME, *self.python.arguments.values()]
         found: list[sympy.Expr] = []
-        for expression in expressions:
+        for expression in self._formulas:
             walk = sympy.preorder_traversal(expression)
             for part in walk:
                 if (part.is_Symbol or part.is_Function) and self._varies_with_time_alone(part):
@@ -93,6 +90,24 @@ class Model:
                     walk.skip()
         return {part: sympy.Symbol(f"signal {index}") for index, part in enumerate(dict.fromkeys(found))}
 
+    @property
+    def initial_formulas(self) -> list[sympy.Expr]:
+        return [*self.initial, *(argument for law in self.draws.values() for argument in law.arguments)]
+
+    @property
+    def used_parameters(self) -> tuple[sympy.Symbol, ...]:
+        """Those in some formula. The rest only stand in for these, in one record or another."""
+        used = set().union(*(formula.free_symbols for formula in (*self._formulas, *self.initial_formulas)))
+        return tuple(parameter for parameter in self.parameters if parameter in used)
+
+    @property
+    def _formulas(self) -> list[sympy.Expr]:
+        formulas = [*self.drift, *(entry for row in self.diffusion for entry in row)]
+        formulas += [argument for law in self.observations.values() for argument in law.arguments]
+        return [*formulas, TIME, *self.python.arguments.values()] if self.python else formulas
+
     def _varies_with_time_alone(self, expression: sympy.Expr) -> bool:
         symbols = expression.free_symbols
-        return not symbols.isdisjoint({TIME, *self.measured}) and symbols.isdisjoint(self.states)
+        return not symbols.isdisjoint({TIME, *self.measured}) and symbols.isdisjoint(
+            {*self.states, *self.varying}
+        )

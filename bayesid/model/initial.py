@@ -20,27 +20,33 @@ class InitialState:
         self._nodes = np.kron(np.eye(self.dimension), NODES)
 
     def sample(self, parameters: Array, normal: Array) -> Array:
-        """States × members, from `normal` of shape dimension × members."""
+        """States × members, from `normal` of shape dimension × members.
+
+        Further axes of `parameters` hold several sets of them, and come before the members' axis.
+        """
         draws: list[Array] = []
+        sets = parameters[..., None] if parameters.ndim > 1 else parameters
         for (law, arguments), row in zip(self._laws, normal, strict=True):
-            draws.append(law.from_normal(arguments(parameters, draws), row))
-        values = self._states(parameters, draws)
-        states = np.empty((len(values), normal.shape[1]))
+            draws.append(law.from_normal(arguments(sets, draws), row))
+        values = self._states(sets, draws)
+        states = np.empty((len(values), *parameters.shape[1:], normal.shape[1]))
         for index, value in enumerate(values):
             states[index] = value
         return states
 
+    @np.errstate(all="ignore")
     def moments(self, parameters: Array) -> tuple[Array, Array]:
         """Mean and covariance by Gauss–Hermite quadrature along each draw's axis in turn.
 
-        That is exact when each state is a sum of functions of one draw each.
+        That is exact when each state is a sum of functions of one draw each. The axes of several sets come last.
         """
         if not self.dimension:
-            mean = np.array(self._states(parameters, ()))
-            return mean, np.zeros((len(mean), len(mean)))
-        points = self.sample(parameters, self._nodes).reshape(-1, self.dimension, len(NODES))
-        centre = points[:, 0, len(NODES) // 2]
-        offsets = points - centre[:, None, None]
-        shifts = offsets @ WEIGHTS
-        deviations = ((offsets - shifts[..., None]) * np.sqrt(WEIGHTS)).reshape(len(centre), -1)
-        return centre + shifts.sum(axis=1), deviations @ deviations.T
+            mean = self.sample(parameters, np.empty((0, 1)))[..., 0]
+            return mean, np.zeros((len(mean), *mean.shape))
+        points = self.sample(parameters, self._nodes)
+        points = points.reshape(*points.shape[:-1], self.dimension, len(NODES))
+        centre = points[..., 0, len(NODES) // 2]
+        offsets = points - centre[..., None, None]
+        shifts = (offsets * WEIGHTS).sum(axis=-1)
+        deviations = ((offsets - shifts[..., None]) * np.sqrt(WEIGHTS)).reshape(*centre.shape, -1)
+        return centre + shifts.sum(axis=-1), np.einsum("i...k,j...k->ij...", deviations, deviations)
