@@ -8,6 +8,7 @@ from bayesid.errors import InputError
 from bayesid.filters.base import Filter
 from bayesid.filters.ekf import ExtendedKalmanFilter
 from bayesid.filters.enkf import EnsembleKalmanFilter
+from bayesid.filters.guided import GuidedParticleFilter
 from bayesid.filters.kde_pf import KdeParticleFilter
 from bayesid.filters.pf import ParticleFilter
 from bayesid.filters.ukf import UnscentedKalmanFilter
@@ -22,6 +23,7 @@ FILTERS: dict[str, type[Filter]] = {
         EnsembleKalmanFilter,
         ParticleFilter,
         KdeParticleFilter,
+        GuidedParticleFilter,
     )
 }
 GAUSSIAN_KINDS = ("ekf", "ukf")
