@@ -11,6 +11,7 @@ from bayesid.data.reading import read_table, table_in_memory
 from bayesid.data.record import Record, build_record
 from bayesid.errors import InputError
 from bayesid.filters.choice import settle
+from bayesid.filters.cost import likelihood_cost
 from bayesid.filters.course import Timeline
 from bayesid.filters.likelihood import Likelihood
 from bayesid.model.build import build_model
@@ -133,6 +134,10 @@ class Study:
         if key not in self._lanes:
             self._lanes[key] = InLanes(self.model, self.parameters, self.records, *key)
         return self._lanes[key]
+
+    def cost(self, settings: FilterSettings, rows: int | None = None) -> float:
+        """Of one likelihood, in counted seconds."""
+        return likelihood_cost(self.timelines, settings, rows)
 
     def record(self, number: int) -> Record:
         if not 0 <= number < len(self.records):

@@ -30,6 +30,12 @@ GAUSSIAN_KINDS = ("ekf", "ukf")
 TWO_POINT_STEPS = 32  # between any two observations, for their sum to pass for a Gaussian
 LONG_RECORD = 10_000  # rows; an ensemble's estimate gets noisier with each one
 ONE_PATH = FilterSettings(kind="pf", increments="gaussian").but(members=1)
+_ENSEMBLE_NAMES = {
+    "enkf": "EnKF",
+    "pf": "particle filter",
+    "guided": "guided particle filter",
+    "kde-pf": "KDE particle filter",
+}
 
 
 def settle(settings: FilterSettings, model: Model, steps: Sequence[Array] = ()) -> FilterSettings:
@@ -71,7 +77,7 @@ def describe(settings: FilterSettings) -> str:
         return "the exact likelihood of a model without noise"
     if settings.kind in GAUSSIAN_KINDS:
         return f"the {settings.kind.upper()}"
-    name = {"enkf": "EnKF", "pf": "particle filter", "kde-pf": "KDE particle filter"}[settings.kind]
+    name = _ENSEMBLE_NAMES[settings.kind]
     increments = " and two-point increments" if settings.increments == "two-point" else ""
     return f"the {name} with {settings.members} members{increments}"
 
@@ -79,7 +85,8 @@ def describe(settings: FilterSettings) -> str:
 def filter_facts(settings: FilterSettings) -> dict[str, Any]:
     """For a summary: only the settings that this kind of filter has."""
     keys = {"kind"} if settings.kind in GAUSSIAN_KINDS else {"kind", "members", "increments"}
-    return settings.model_dump(include=keys)
+    facts = settings.model_dump(include=keys)
+    return {**facts, "kind": "pf", "guided": True} if settings.kind == "guided" else facts
 
 
 def _default_kind(model: Model, rows: int) -> str:
