@@ -1,13 +1,47 @@
-"""What a check has to say."""
+"""What a run or a check has to say. Its words are made from it, and never read back."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 PROBLEM = "problem"  # the answer is not to be trusted
 CAUTION = "caution"  # worth knowing, but no fault was shown
 PASSED = "passed"
 
+# Each kind, and the topic that it is shown under.
+TOPICS = {
+    "filter": "filter error",
+    "step": "step error",
+    "fit": "model fit",
+    "evidence": "evidence",
+    **dict.fromkeys(("convergence", "search", "modes", "failures", "noise", "screening"), "sampling"),
+    **dict.fromkeys(("prior", "uninformed", "ridge", "trade-off"), "priors"),
+}
 
-class Finding(NamedTuple):
-    topic: str
+
+@dataclass(frozen=True)
+class Finding:
+    kind: str
     level: str
-    text: str  # unless passed, it names the setting to change
+    statement: str
+    remedy: str = ""  # names the setting to change
+    figures: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def topic(self) -> str:
+        return TOPICS[self.kind]
+
+    @property
+    def text(self) -> str:
+        return f"{self.statement}; {self.remedy}" if self.remedy and self.level != PASSED else self.statement
+
+    @property
+    def warning(self) -> str:
+        """The text, to follow "warning: "."""
+        return self.text[0].lower() + self.text[1:]
+
+    def to_tree(self) -> dict[str, Any]:
+        return {"topic": self.topic, "text": self.text, **vars(self)}
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> "Finding":
+        return cls(**{key: value for key, value in tree.items() if key not in ("topic", "text")})

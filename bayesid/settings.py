@@ -22,7 +22,7 @@ MAX_STORED_DRAWS = 100_000_000
 Formula = float | str
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1)]
-Acceleration = Literal["jumps", "screening", "correlation"]
+Acceleration = Literal["jumps", "screening", "correlation", "local", "gradient"]
 
 
 class Section(BaseModel):
@@ -82,13 +82,18 @@ class FilterSettings(Section):
 
 
 class SamplerSettings(Section):
-    kind: Literal["metropolis", "emcee"] = "metropolis"
+    kind: Literal["metropolis", "emcee", "smc"] = "metropolis"
     chains: Annotated[int, Field(ge=1, le=100_000)] = 8
     draws: Count = 2000
     warmup: Annotated[int, Field(ge=0)] = 500
     proposal: Literal["gaussian", "uniform"] = "gaussian"
     accelerations: list[Acceleration] | Literal["auto"] = "auto"
     target_ess: Positive | None = None
+    particles: Annotated[int, Field(ge=32, le=1_000_000)] | None = None
+
+    @property
+    def has_automatic_moves(self) -> bool:
+        return (self.kind, self.proposal, self.accelerations) == ("metropolis", "gaussian", "auto")
 
 
 class RunSettings(Section):

@@ -11,7 +11,6 @@ import sympy
 from bayesid.arrays import Array
 from bayesid.errors import InputError, located, nearest
 from bayesid.model.priors import Prior
-from bayesid.notation.functions import fabs
 from bayesid.notation.laws import Law, parse_law_or_formula
 from bayesid.notation.printing import numeric, value_of
 from bayesid.settings import Formula
@@ -75,17 +74,22 @@ class Parameters:
             raise InputError(f"every unknown parameter needs a value; add {wanted}")
         return vector
 
-    def values_and_log_prior(self, position: Array) -> tuple[Array, float]:
-        """The unknowns' values, and the log prior density of the position, Jacobian included."""
-        *values, log_density, log_jacobian = self._decode(position)
-        log_prior = float(log_density + log_jacobian)
-        return np.array(values), log_prior if math.isfinite(log_prior) else -math.inf
+    @np.errstate(invalid="ignore")
+    def values_and_log_priors(self, positions: Array) -> tuple[Array, Array]:
+        """The unknowns' values, and the log prior density of each one's position, Jacobian included."""
+        values, log_densities, log_jacobians = self._decode(positions)
+        log_priors = log_densities + log_jacobians
+        return values, np.where(np.isfinite(log_priors), log_priors, -math.inf)
 
     def values(self, positions: Array) -> Array:
-        return np.array(self._decode(positions.T)[:-2]).T
+        return self._decode(positions)[0]
+
+    def by_name(self, positions: Array) -> dict[str, Array]:
+        values = self.values(positions)
+        return {name: np.ascontiguousarray(values[..., index]) for index, name in enumerate(self.unknown)}
 
     def log_jacobian(self, positions: Array) -> Array:
-        return self._decode(positions.T)[-1] + np.zeros(positions.shape[:-1])
+        return self._decode(positions)[2].sum(axis=-1)
 
     def positions(self, values: Array) -> Array:
         return np.array(self._encode(values.T)).T
@@ -111,14 +115,19 @@ class Parameters:
         pairs = zip(self.unknown, self.values(position), strict=True)
         return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
 
+    def _decode(self, positions: Array) -> list[Array]:
+        parts = np.empty((3, *positions.T.shape))
+        for prior, indices in self._alike:
+            for part, found in zip(parts, prior.decode([positions.T[indices]]), strict=True):
+                part[indices] = found
+        return [part.T for part in parts]
+
     @cached_property
-    def _decode(self) -> Callable[..., list[Any]]:
-        pairs = [(sympy.Symbol(name), prior) for name, prior in self.priors.items()]
-        values = [prior.value(position) for position, prior in pairs]
-        log_density = sympy.Add(*(prior.log_density(prior.value(position)) for position, prior in pairs))
-        slopes = [prior.value(position).diff(position) for position, prior in pairs]
-        log_jacobian = sympy.Add(*(sympy.log(fabs(slope)) for slope in slopes if slope != 1))
-        return numeric([*values, log_density, log_jacobian], [position for position, _ in pairs])
+    def _alike(self) -> list[tuple[Prior, Array]]:
+        """Unknowns that have the same prior are decoded together."""
+        laws = [prior.law for prior in self.priors.values()]
+        distinct = {prior.law: prior for prior in self.priors.values()}
+        return [(prior, np.flatnonzero([law == own for law in laws])) for own, prior in distinct.items()]
 
     @cached_property
     def _encode(self) -> Callable[..., list[Any]]:

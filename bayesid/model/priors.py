@@ -6,8 +6,10 @@ is taken of the value's logarithm, so that each decade gets the same room.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy
@@ -15,6 +17,7 @@ from sympy import exp, log
 
 from bayesid.arrays import Array
 from bayesid.errors import InputError
+from bayesid.notation.functions import fabs
 from bayesid.notation.laws import Law
 from bayesid.notation.printing import numeric
 
@@ -56,6 +59,16 @@ class Prior:
 
     def log_density(self, value: sympy.Expr) -> sympy.Expr:
         return self.law.family.log_density(value, *self.law.arguments) - math.log(self.mass)
+
+    @cached_property
+    def decode(self) -> Callable[..., list[Any]]:
+        """From a list of one array of positions: their values, log-densities and log-Jacobians."""
+        position = sympy.Symbol("position")
+        value = self.value(position)
+        slope = value.diff(position)
+        return numeric(
+            [value, self.log_density(value), log(fabs(slope)) if slope != 1 else sympy.S.Zero], [position]
+        )
 
     def from_normal(self, normal: Array) -> Array:
         """Draws that lie strictly inside the bounds, where each has a position."""

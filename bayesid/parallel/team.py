@@ -140,13 +140,13 @@ class Team:
             link.close()
 
     def map(
-        self, function: Callable[[Any, Any], Value], tasks: Sequence[Any], label: str = ""
+        self, function: Callable[[Any, Any], Value], tasks: Sequence[Any], label: str = "", shown: bool = True
     ) -> list[Value]:
-        """The results in order. With a `label`, progress is shown and a stop signal ends it early."""
+        """The results in order. With a `label`, a stop signal ends it early, and progress may be `shown`."""
         size = min(self.size, len(tasks)) or 1
         helpers = self._order(function, [tasks[index::size] for index in range(1, size)])
         own, done = tasks[::size], []
-        with Progress(label, len(own), shown=bool(label)) as progress:
+        with Progress(label, len(own), shown=shown and bool(label)) as progress:
             for task in own:
                 if label and stopping.requested():
                     raise Stopped(
