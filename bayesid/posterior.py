@@ -1,69 +1,99 @@
-"""A study's log-density over positions, in the form that the samplers want."""
+"""A study's log-density of a batch of positions. Below it, lanes and ranks share a batch out."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.filters.base import CAUSES
 from bayesid.filters.choice import guide_for
-from bayesid.filters.likelihood import NO_SEEDS, Estimate, new_seeds
 from bayesid.parallel.team import Team
+from bayesid.samplers.walkers import fresh_seeds, new_walkers
 from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
+TASK_COST = 0.02  # counted seconds of likelihoods that go to a rank together
 
+
+@dataclass
 class Posterior:
-    def __init__(
-        self, study: Study, settings: FilterSettings, halved: bool = False, predictions: bool = False
-    ) -> None:
-        self.study, self.parameters = study, study.parameters
-        self.likelihood = study.likelihood(settings, halved, predictions)
-        self._decoded: tuple[Array | None, Array, float] = None, np.empty(0), 0.0
+    """The prior, times the likelihood of the first `earlier` rows, times that of the rest up to `rows` to a `power`.
 
-    def log_prior(self, position: Array) -> float:
-        return self._decode(position)[1]
+    A walker's `log_prior` has the first two factors. By default this is simply the posterior.
+    """
 
-    def estimate(self, position: Array, seeds: Array = NO_SEEDS, rows: int | None = None) -> Estimate:
-        return self.likelihood(self._decode(position)[0], seeds, rows)
+    study: Study
+    settings: FilterSettings
+    halved: bool = False
+    earlier: int = 0
+    rows: int | None = None
+    power: float = 1.0
+    evaluations: int = 0
+    failures: Counter[str] = field(default_factory=Counter)
 
-    def log_likelihood(self, position: Array, seeds: Array) -> tuple[float, str]:
-        estimate = self.estimate(position, seeds)
-        return estimate.value, CAUSES.get(estimate.cause, "")
+    def __post_init__(self) -> None:
+        self.batch = self.study.batch(self.settings, self.halved)
 
-    def log_guide(self, position: Array) -> float:
-        return self.study.likelihood(guide_for(self.study.model))(self._decode(position)[0]).value
+    def evaluate(self, positions: Array, seeds: Array) -> Array:
+        values, log_priors = self.study.parameters.values_and_log_priors(positions)
+        log_prior, log_likelihood = log_priors.sum(axis=1), np.full(len(positions), -math.inf)
+        if len(possible := np.flatnonzero(log_prior > -math.inf)):
+            values = values[possible]
+            found, causes = self.batch(values, seeds[possible], self.rows)
+            self.evaluations += len(possible)
+            if causes.any():
+                self.failures.update(
+                    {CAUSES[cause]: int(n) for cause, n in enumerate(np.bincount(causes)) if cause and n}
+                )
+            if self.earlier:
+                before = self.batch(values, seeds[possible], self.earlier)[0]
+                log_prior[possible] += before
+                found -= np.where(causes, 0.0, before)
+            log_likelihood[possible] = self.power * found
+        return new_walkers(positions, seeds, log_prior, log_likelihood)
 
-    def _decode(self, position: Array) -> tuple[Array, float]:
-        if position is not self._decoded[0]:
-            values, log_prior = self.parameters.values_and_log_prior(position)
-            self._decoded = position, self.parameters.vector(values), log_prior
-        return self._decoded[1:]
+    def log_prior(self, positions: Array) -> Array:
+        return self.study.parameters.values_and_log_priors(positions)[1].sum(axis=1)
+
+    def log_guide(self, positions: Array) -> Array:
+        guide = self.study.batch(guide_for(self.study.model))
+        return guide(self.study.parameters.values(positions), np.zeros((len(positions), 1), np.uint64))[0]
+
+    @np.errstate(invalid="ignore")
+    def gradient(self, positions: Array, nudges: Array) -> Array:
+        values, log_priors = self.study.parameters.values_and_log_priors(
+            np.array([positions, positions + nudges])
+        )
+        rises = log_priors[1] - log_priors[0] + self.power * self.batch.rises(values[0], values[1], self.rows)
+        if self.earlier and self.power < 1:
+            rises += (1 - self.power) * self.batch.rises(values[0], values[1], self.earlier)
+        self.evaluations += len(positions) * self.batch.gradient_cost
+        return rises / nudges
 
 
-def log_likelihoods(
+def evaluate(
     team: Team,
     settings: FilterSettings,
-    positions: Array | Sequence[Array],
+    positions: Array,
     seeds: np.random.Generator | Array,
     label: str,
     halved: bool = False,
+    shown: bool = True,
 ) -> Array:
-    """An estimate at each position, by a team whose context is the study. `seeds` has a row for each."""
-    rows = new_seeds(seeds, len(positions))[:, None] if isinstance(seeds, np.random.Generator) else seeds
-    team.context.likelihood(settings, halved)  # compiled here, the helpers find it in the cache
-    tasks = [(settings, halved, position, row) for position, row in zip(positions, rows, strict=True)]
-    return np.array(team.map(_log_likelihood, tasks, label))
+    """A walker at each position, by a team whose context is the study. `seeds` has a row for each."""
+    study: Study = team.context
+    rows = fresh_seeds(seeds, len(positions)) if isinstance(seeds, np.random.Generator) else seeds
+    width = study.batch(settings, halved).width  # compiled here, the helpers find it in the cache
+    size = width * math.ceil(TASK_COST / study.cost(settings) / width)
+    tasks = [
+        (settings, halved, positions[first : first + size], rows[first : first + size])
+        for first in range(0, max(len(positions), 1), size)
+    ]
+    return np.concatenate(team.map(_evaluate, tasks, label, shown))
 
 
-def log_priors(study: Study, positions: Array) -> Array:
-    return np.array([study.parameters.values_and_log_prior(position)[1] for position in positions])
-
-
-def _log_likelihood(study: Study, task: tuple[FilterSettings, bool, Array, Array]) -> float:
-    settings, halved, position, seeds = task
-    posterior = Posterior(study, settings, halved)
-    return (
-        posterior.estimate(position, seeds).value if posterior.log_prior(position) > -math.inf else -math.inf
-    )
+def _evaluate(study: Study, task: tuple[FilterSettings, bool, Array, Array]) -> Array:
+    settings, halved, positions, seeds = task
+    return Posterior(study, settings, halved).evaluate(positions, seeds)

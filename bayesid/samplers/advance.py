@@ -1,43 +1,55 @@
-"""Advancing chains of any kind. A kind is a module with `start` and `step`."""
+"""Advancing chains of any kind."""
 
 import math
 import time
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.samplers import metropolis, walkers
-from bayesid.samplers.chain import Chain, Target, draw_type
+from bayesid.errors import BayesidError
+from bayesid.samplers.chain import Chain, draw_type
+from bayesid.samplers.kinds import KINDS
+from bayesid.samplers.proposals import Setting
 from bayesid.samplers.tuning import Tuning
+from bayesid.samplers.walkers import Target, fresh_seeds, log_density
 
-KINDS: dict[str, Any] = {"metropolis": metropolis, "emcee": walkers}
+START_TRIES = 200
 
 
 def advance(
-    chains: Sequence[Chain],
-    target: Target,
-    tuning: Tuning,
-    warmup: int,
-    until: int,
-    seconds: float = math.inf,
-) -> list[Array]:
-    """Step the chains in turn, up to iteration `until` or for about `seconds`. Returns each one's new draws."""
-    kind, deadline = KINDS[tuning.kind], time.monotonic() + seconds
-    draws: dict[int, list[tuple[Any, ...]]] = {chain.number: [] for chain in chains}
-    for iteration in range(min(chain.iteration for chain in chains), until):
-        for chain in (chain for chain in chains if chain.iteration == iteration):
-            if not chain.walkers:
-                kind.start(chain, target, tuning)
-            accepted, jumped = kind.step(chain, target, tuning, iteration < warmup)
-            chain.iteration += 1
-            first = chain.walkers[0]
-            draws[chain.number].append(
-                (first.position, first.log_prior, first.log_likelihood, accepted, jumped)
-            )
-            if out_of_time := time.monotonic() >= deadline:
-                break
-        if out_of_time:
+    group: Sequence[Chain], target: Target, tuning: Tuning, warmup: int, until: int, seconds: float = math.inf
+) -> Array:
+    """Step a group for about `seconds`, or to the first block's end from `until` on. Gives chains × new draws."""
+    lead, deadline = group[0], time.monotonic() + seconds
+    setting = Setting(target, tuning.shape, lead.random)
+    blocks = [np.empty((len(group), 0), draw_type(tuning.shape.dimension))]
+    if not lead.iteration:
+        for chain in group:
+            _start(chain, setting, tuning)
+    while lead.iteration < until:
+        blocks.append(KINDS[tuning.kind].step(group, setting, tuning, lead.iteration < warmup))
+        for chain in group:
+            chain.iteration += blocks[-1].shape[1]
+        if time.monotonic() >= deadline:
             break
-    return [np.array(draws[chain.number], draw_type(tuning.shape.dimension)) for chain in chains]
+    return np.concatenate(blocks, axis=1)
+
+
+def _start(chain: Chain, setting: Setting, tuning: Tuning) -> None:
+    """At the suggested positions. Where there are none, or the likelihood fails, at draws from the mixture."""
+    target, shape, random = setting
+    count = KINDS[tuning.kind].walkers(shape.dimension)
+    positions = np.concatenate([chain.walkers["position"], shape.draw(random, count - len(chain.walkers))])
+    chain.walkers = walkers = target.evaluate(positions, fresh_seeds(random, count, tuning.stretches))
+    for _ in range(START_TRIES):
+        if not len(failed := np.flatnonzero(~np.isfinite(log_density(walkers)))):
+            if tuning.screening:
+                walkers["log_guide"] = target.log_guide(walkers["position"])
+            return
+        seeds = fresh_seeds(random, len(failed), tuning.stretches)
+        walkers[failed] = target.evaluate(shape.draw(random, len(failed)), seeds)
+    raise BayesidError(
+        f"chain {chain.number} found no start with a likelihood in {START_TRIES} tries; "
+        "narrow the priors, lower model.dt or raise filter.members"
+    )

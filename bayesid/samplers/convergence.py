@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.diagnostics import effective_draws, r_hat
+from bayesid.findings import PROBLEM, Finding
 
 R_HAT_LIMIT = 1.01
 FEWEST_EFFECTIVE = 400
@@ -28,38 +29,34 @@ def describe_draws(draws: Array) -> dict[str, float]:
     }
 
 
-def convergence_warnings(parameters: Mapping[str, Mapping[str, float]], accepted: Array) -> list[str]:
-    warnings = []
+def convergence_findings(parameters: Mapping[str, Mapping[str, float]], accepted: Array) -> list[Finding]:
+    findings = []
     if apart := [name for name, row in parameters.items() if not row["r_hat"] < R_HAT_LIMIT]:
-        worst = np.max([parameters[name]["r_hat"] for name in apart])
+        worst = float(np.max([parameters[name]["r_hat"] for name in apart]))
         detail = (
             f"R-hat is {worst:.3f}, and should be under {R_HAT_LIMIT}" if worst > 0 else "R-hat is undefined"
         )
-        warnings.append(
-            f"not converged: the chains disagree about {', '.join(apart)} ({detail}); "
-            "raise sampler.draws, and if that does not help, sampler.warmup"
-        )
+        statement = f"Not converged: the chains disagree about {', '.join(apart)} ({detail})"
+        remedy = "raise sampler.draws, and if that does not help, sampler.warmup"
+        findings.append(Finding("convergence", PROBLEM, statement, remedy, {"r_hat": worst}))
     if scarce := [name for name, row in parameters.items() if row["ess_bulk"] < FEWEST_EFFECTIVE]:
         fewest = min(parameters[name]["ess_bulk"] for name in scarce)
-        warnings.append(
-            f"the draws of {', '.join(scarce)} are worth as few as {fewest:.0f} independent ones, and "
-            f"{FEWEST_EFFECTIVE} are wanted; raise sampler.draws"
+        statement = (
+            f"The draws of {', '.join(scarce)} are worth as few as {fewest:.0f} independent ones, and "
+            f"{FEWEST_EFFECTIVE} are wanted"
         )
-    stays = [np.diff(np.flatnonzero(np.concatenate([[True], row, [True]]))).max() for row in accepted]
-    if stuck := [
-        str(chain) for chain, stay in enumerate(stays) if stay > max(STUCK_SHARE * accepted.shape[1], 100)
-    ]:
-        warnings.append(
-            f"{len(stuck)} of the chains stuck at one point, for up to {max(stays)} draws; raise filter.members "
-            "if the likelihood is noisy, or else sampler.warmup"
-        )
-    return warnings
+        findings.append(Finding("convergence", PROBLEM, statement, "raise sampler.draws", {"ess": fewest}))
+    stays = [int(np.diff(np.flatnonzero(np.concatenate([[True], row, [True]]))).max()) for row in accepted]
+    if stuck := sum(stay > max(STUCK_SHARE * accepted.shape[1], 100) for stay in stays):
+        statement = f"{stuck} of the chains stuck at one point, for up to {max(stays)} draws"
+        remedy = "raise filter.members if the likelihood is noisy, or else sampler.warmup"
+        findings.append(Finding("convergence", PROBLEM, statement, remedy, {"longest_stay": max(stays)}))
+    return findings
 
 
-def failure_warnings(failures: Mapping[str, int], evaluations: int) -> list[str]:
+def failure_findings(failures: Mapping[str, int], evaluations: int) -> list[Finding]:
     if sum(failures.values()) <= MANY_FAILURES * evaluations:
         return []
-    return [
-        f"{sum(failures.values()) / evaluations:.0%} of the likelihoods failed, mostly because "
-        f"{max(failures, key=failures.__getitem__)}; lower model.dt, or narrow the priors"
-    ]
+    share, cause = sum(failures.values()) / evaluations, max(failures, key=failures.__getitem__)
+    statement = f"{share:.0%} of the likelihoods failed, mostly because {cause}"
+    return [Finding("failures", PROBLEM, statement, "lower model.dt, or narrow the priors", {"share": share})]

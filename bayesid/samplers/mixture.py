@@ -1,7 +1,7 @@
-"""The posterior's rough shape: one Student-t for each mode.
+"""The posterior's rough shape: Student-t components that cover its modes, and follow its ridges in pieces.
 
-It spreads the starts, shapes the random walk, proposes jumps, and is the importance density for
-the evidence. Its tails are heavier than a Gaussian's so that no region is left out.
+It shapes every move, and is the importance density for the evidence. Its tails are heavier than a
+Gaussian's so that no region is left out.
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 from bayesid.arrays import Array
 
 FREEDOM = 8.0
-SMALLEST_WEIGHT = 0.05  # so that even a light mode is visited
+EVEN_SHARE = 0.2  # of the draws go to all components alike, so that even a light mode is visited
 
 
 class Mixture:
@@ -28,43 +28,78 @@ class Mixture:
         self.factors = scales[:, :, None] * roots
         self._whiteners = np.linalg.inv(roots) / scales[:, None, :]
         self.log_widths = np.log(np.einsum("kii->ki", self.factors)).mean(axis=1)
-        shares = np.maximum(self.weights / self.weights.sum(), SMALLEST_WEIGHT)
-        self._cumulative = np.cumsum(shares / shares.sum())
+        # Along each axis with the others held, in the component where that is least.
+        self.least_widths = 1 / np.linalg.norm(self._whiteners, axis=1).max(axis=0)
+        shares = (1 - EVEN_SHARE) * self.weights / self.weights.sum() + EVEN_SHARE / len(self.weights)
+        self._cumulative = np.cumsum(shares)
         constant = (
             math.lgamma((FREEDOM + d) / 2) - math.lgamma(FREEDOM / 2) - d / 2 * math.log(FREEDOM * math.pi)
         )
-        self._log_heights = np.log(shares / shares.sum()) - d * self.log_widths + constant
+        self._log_heights = np.log(shares) - d * self.log_widths + constant
         self.heaviest = int(self.weights.argmax())
 
-    def draw(self, random: np.random.Generator, count: int, widen: float = 1.0, tails: bool = True) -> Array:
-        """Points × dimension. Without `tails` the components are Gaussian."""
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Mixture, (self.weights, self.means, self.covariances)
+
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        """Points × dimension."""
         chosen = np.searchsorted(self._cumulative[:-1], random.random(count))
-        normal = random.standard_normal((count, self.dimension)) * widen
-        if tails:
-            normal *= np.sqrt(FREEDOM / random.chisquare(FREEDOM, (count, 1)))
-        return self.means[chosen] + np.einsum("pij,pj->pi", self.factors[chosen], normal)
+        normal = random.standard_normal((count, self.dimension))
+        normal *= np.sqrt(FREEDOM / random.chisquare(FREEDOM, (count, 1)))
+        return self.means[chosen] + self.coloured(chosen, normal)
+
+    def coloured(self, components: Array, vectors: Array, transposed: bool = False) -> Array:
+        """Each vector times the Cholesky factor of its own component."""
+        if len(self.weights) == 1:
+            return vectors @ (self.factors[0] if transposed else self.factors[0].T)
+        return np.einsum("pji,pj->pi" if transposed else "pij,pj->pi", self.factors[components], vectors)
+
+    @np.errstate(all="ignore")
+    def squared_distances(self, points: Array) -> Array:
+        """Components × points, each in its component's own sds."""
+        whitened = self._whiteners @ (np.ascontiguousarray(points.T) - self.means[..., None])
+        return np.einsum("kip,kip->kp", whitened, whitened)
+
+    def log_parts(self, squared_distances: Array) -> Array:
+        """Components × points. They add up to the density."""
+        return self._log_heights[:, None] - (FREEDOM + self.dimension) / 2 * np.log1p(
+            squared_distances / FREEDOM
+        )
 
     def log_density(self, points: Array) -> Array:
-        return np.logaddexp.reduce(self._log_parts(points), axis=0)
+        return log_sum(self.log_parts(self.squared_distances(points)))
 
-    def refit(self, points: Array, counts: Array, trust: float = 1.0) -> "Mixture":
-        """Move towards the points, each worth `counts` independent draws. With `trust` it moves less."""
-        owner, inertia = self._log_parts(points).argmax(axis=0), trust * (2 * self.dimension + 2)
-        weights, means, covariances = [], [], []
+    def owners(self, points: Array) -> Array:
+        """The component that each point most likely came from."""
+        return self.log_parts(self.squared_distances(points)).argmax(axis=0)
+
+    def widened(self, factor: float) -> "Mixture":
+        return Mixture(self.weights, self.means, self.covariances * factor**2)
+
+    def refit(self, points: Array, counts: Array, inertia: float) -> "Mixture":
+        """Move towards points that are each worth `counts` independent draws, from a shape worth `inertia`."""
+        owner, weights, means, covariances = self.owners(points), [], [], []
         for index, (mean, covariance) in enumerate(zip(self.means, self.covariances, strict=True)):
             own, worth = points[owner == index], counts[owner == index]
-            total = worth.sum() + inertia
-            centre = mean + worth @ (own - mean) / total
+            earlier = inertia * self.weights[index] / self.weights.sum()
+            held = max(earlier, 2 * self.dimension + 2)
+            centre = mean + worth @ (own - mean) / (worth.sum() + held)
             deviations = own - centre
-            weights.append(worth.sum() + inertia * self.weights[index] / self.weights.sum())
+            weights.append(worth.sum() + earlier)
             means.append(centre)
-            covariances.append(((deviations.T * worth) @ deviations + inertia * covariance) / total)
+            covariances.append(
+                ((deviations.T * worth) @ deviations + held * covariance) / (worth.sum() + held)
+            )
         return Mixture(weights, means, covariances)
 
     def to_tree(self) -> dict[str, Any]:
         return {name: getattr(self, name).tolist() for name in ("weights", "means", "covariances")}
 
-    def _log_parts(self, points: Array) -> Array:
-        whitened = np.einsum("kij,kpj->kpi", self._whiteners, points - self.means[:, None])
-        squares = np.einsum("kpi,kpi->kp", whitened, whitened)
-        return self._log_heights[:, None] - (FREEDOM + self.dimension) / 2 * np.log1p(squares / FREEDOM)
+
+@np.errstate(invalid="ignore")
+def log_sum(logs: Array) -> Array:
+    """log Σ exp over the first axis. SciPy's takes far longer on a few values."""
+    if len(logs) == 1:
+        return logs[0]
+    peak = logs.max(axis=0)
+    return peak + np.log(np.exp(logs - peak).sum(axis=0))

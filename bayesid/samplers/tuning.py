@@ -4,6 +4,7 @@ The chains meet at a few fixed iterations and pool what they have seen. The meet
 on the ranks or the clock, so neither do the draws. After the last one nothing adapts.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,35 +14,51 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.mixture import Mixture
+from bayesid.samplers.proposals import MOVES
 
 MEETINGS = (0.15, 0.4, 0.75, 1.0)  # as shares of the warm-up
 SHORTEST_WINDOW = 10
 FIRST_JUMP_SHARE = 0.5
 MOST_JUMPS = 0.85  # the random walk stays, for the places that the mixture fits badly
 USELESS_JUMPS, BEST_JUMPS = 0.01, 0.75  # acceptance
+LONGEST_MEMORY = 3.5  # draws for an independent one, beyond which more moves go into each
 
 
 @dataclass(frozen=True)
 class Tuning:
     shape: Mixture
     kind: str = "metropolis"
-    proposal: str = "gaussian"
-    acceptance: float = 0.25  # that the random walk is tuned to
-    jump_share: float = 0.0
+    moves: tuple[str, ...] = ("walk",)  # one is chosen for each round; a population makes them all
+    attainable: float = 1.0  # acceptance, since noise alone rejects some proposals
+    jump_share: float = 0.0  # of the rounds, which have a jump in place of their move
+    jumps: int = 0  # spare ones in each round, one less than a power of two
+    thin: int = 1  # moves for each draw, a power of two
+    most_thin: int = 1
+    group: int = 1  # chains in a batch
     screening: bool = False
     stretches: int = 1  # of the record, each with its own seed; a proposal renews one of them
+    worth: float = 0.0  # of the shape, in independent draws
 
     @property
     def accelerations(self) -> list[str]:
-        used = {"jumps": self.jump_share > 0, "screening": self.screening, "correlation": self.stretches > 1}
+        used = {
+            "jumps": self.jump_share > 0 or self.jumps > 0 or "jump" in self.moves,
+            "screening": self.screening,
+            "correlation": self.stretches > 1,
+            "local": "glide" in self.moves,
+            "gradient": "flow" in self.moves,
+        }
         return [name for name, on in used.items() if on]
+
+    def wanted_acceptance(self, move: str) -> float:
+        return MOVES[move].acceptance * min(1.6 * self.attainable, 1.0)
 
     def to_tree(self) -> dict[str, Any]:
         return {**vars(self), "shape": self.shape.to_tree()}
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> "Tuning":
-        return cls(**{**tree, "shape": Mixture(**tree["shape"])})
+        return cls(**{**tree, "shape": Mixture(**tree["shape"]), "moves": tuple(tree["moves"])})
 
 
 def meetings(warmup: int) -> list[int]:
@@ -49,23 +66,45 @@ def meetings(warmup: int) -> list[int]:
 
 
 def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, last: bool) -> Tuning:
-    """Learn from `history`, chains × iterations so far, and give every chain the same step size."""
-    log_scale = float(np.mean([chain.log_scale for chain in chains]))
-    recent = history[:, history.shape[1] // 3 :].ravel()
-    accepted, jumped = recent["accepted"], recent["jumped"]
-    rate = float(accepted[jumped].mean()) if jumped.any() else 0.0
-    if tuning.kind == "metropolis" and tuning.proposal == "gaussian":
-        old, d = tuning.shape, tuning.shape.dimension
-        independent = (accepted & jumped).sum() / 2 + (accepted & ~jumped).sum() / d
-        trust = 1 / max(1 - rate / BEST_JUMPS, 0.2) ** 2  # a few draws would only spoil a shape that works
-        shape = old.refit(recent["position"], np.full(len(recent), independent / len(recent)), trust)
-        log_scale += float(old.log_widths[old.heaviest] - shape.log_widths[shape.heaviest])
+    """Learn from `history`, chains × iterations so far, and give every chain the same step sizes."""
+    if tuning.kind != "metropolis":
+        return tuning
+    leads, recent = chains[:: tuning.group], history[:, history.shape[1] * 2 // 5 :]
+    log_scales = {
+        name: float(np.mean([lead.log_scales.get(name, 0.0) for lead in leads])) for name in tuning.moves
+    }
+    memory, draws = _memory(recent), recent.ravel()
+    rate = float(draws["accepted"][draws["jumped"]].mean()) if draws["jumped"].any() else 0.0
+    if "cube" not in tuning.moves:
+        old, trust = (
+            tuning.shape,
+            1 / max(1 - rate / BEST_JUMPS, 0.2) ** 2,
+        )  # a few draws would spoil a good shape
+        inertia = tuning.worth + trust * (2 * old.dimension + 2)
+        shape = old.refit(draws["position"], np.full(len(draws), 0.5 / memory), inertia)
         tuning = replace(tuning, shape=shape)
-    if jumped.any():
+    if memory > LONGEST_MEMORY:
+        thin = tuning.thin * 2 ** math.ceil(math.log2(min(memory / LONGEST_MEMORY, 4)))
+        tuning = replace(tuning, thin=min(thin, tuning.most_thin))
+    if tuning.jump_share and draws["jumped"].any():
         # An accepted jump is an independent draw; the random walk needs about 3 d steps for one.
         walk_rate = 1 / (3 * tuning.shape.dimension)
         share = min(max(rate / (rate + walk_rate), 0.1), MOST_JUMPS) if last else FIRST_JUMP_SHARE
-        tuning = replace(tuning, jump_share=0.0 if last and rate < USELESS_JUMPS else share)
+        useless = last and rate < USELESS_JUMPS and len(tuning.shape.weights) == 1
+        tuning = replace(tuning, jump_share=0.0 if useless else share)
     for chain in chains:
-        chain.log_scale, chain.walks = log_scale, 0
+        chain.log_scales, chain.walks = dict(log_scales), 0
     return tuning
+
+
+def _memory(draws: Array) -> float:
+    """The longest integrated autocorrelation time of any coordinate or its square. It grows if chains lie apart."""
+    series = draws["position"] - draws["position"].mean(axis=(0, 1))
+    series = np.concatenate([series, np.abs(series) - np.abs(series).mean(axis=(0, 1))], axis=2)
+    variances = (series**2).mean(axis=(0, 1)) + 1e-300
+    times, alive = np.ones(len(variances)), np.ones(len(variances), bool)
+    for lag in range(1, min(series.shape[1] // 2, 50)):
+        correlations = (series[:, lag:] * series[:, :-lag]).mean(axis=(0, 1)) / variances
+        alive &= correlations > 0.05
+        times += 2 * correlations * alive
+    return float(times.max())

@@ -1,54 +1,47 @@
-"""emcee's moves, with a whole ensemble of walkers for each chain.
-
-Walkers of one ensemble depend on each other, so R-hat among them means nothing. Here the
-ensembles are independent, and a draw is one walker's position after all have had their turn.
-"""
+"""What a sampler samples, and the points that it moves."""
 
 import functools
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.samplers.chain import Chain, Target, Walker
-from bayesid.samplers.tuning import Tuning
 
-DIFFERENTIAL_SHARE = 0.8  # the rest are stretch moves
+
+class Target(Protocol):
+    """A log-density of a batch. Positions are points × dimension."""
+
+    def evaluate(self, positions: Array, seeds: Array) -> Array:
+        """Walkers, each with the likelihood estimate that its row of seeds decides. A failure gives −inf."""
+
+    def log_prior(self, positions: Array) -> Array: ...
+
+    def log_guide(self, positions: Array) -> Array:
+        """A cheap approximation of the log-likelihood, free of noise."""
+
+    def gradient(self, positions: Array, nudges: Array) -> Array:
+        """Of a log-density without noise, by differences of the given sizes."""
 
 
 @functools.cache
-def _moves() -> tuple[Any, Any]:
-    from emcee.moves import DEMove, StretchMove
-
-    return DEMove(), StretchMove()
-
-
-def start(chain: Chain, target: Target, tuning: Tuning) -> None:
-    count = max(2 * tuning.shape.dimension + 2, 8)
-    chain.walkers = [chain.dispersed_start(target, tuning.shape, 1) for _ in range(count)]
+def walker_type(dimension: int, stretches: int) -> np.dtype[Any]:
+    """A walker is a position, with the likelihood estimate that it keeps until it moves."""
+    floats = [(name, "<f8") for name in ("log_prior", "log_likelihood", "log_guide")]
+    return np.dtype([("position", "<f8", (dimension,)), *floats, ("seeds", "<u8", (stretches,))])
 
 
-def step(chain: Chain, target: Target, tuning: Tuning, warming_up: bool) -> tuple[bool, bool]:
-    from emcee.model import Model
-    from emcee.state import State
+def new_walkers(
+    positions: Array, seeds: Array, log_prior: Any = np.nan, log_likelihood: Any = np.nan
+) -> Array:
+    walkers = np.zeros(len(positions), walker_type(positions.shape[1], seeds.shape[1]))
+    walkers["position"], walkers["seeds"] = positions, seeds
+    walkers["log_prior"], walkers["log_likelihood"] = log_prior, log_likelihood
+    return walkers
 
-    tried: dict[bytes, Walker] = {}
 
-    def log_densities(positions: Array) -> tuple[Array, None]:
-        walkers = [
-            chain.evaluate(target, x.copy(), target.log_prior(x), chain.new_seeds(1)) for x in positions
-        ]
-        tried.update((walker.position.tobytes(), walker) for walker in walkers)
-        return np.array([walker.log_density for walker in walkers]), None
+def log_density(walkers: Array) -> Array:
+    return walkers["log_prior"] + walkers["log_likelihood"]
 
-    state = State(
-        np.array([walker.position for walker in chain.walkers]),
-        log_prob=np.array([walker.log_density for walker in chain.walkers]),
-    )
-    move = _moves()[chain.random.random() >= DIFFERENTIAL_SHARE]
-    # The legacy generator keeps a spare normal, so each step gets a new one on the chain's own bits.
-    model = Model(None, log_densities, map, np.random.RandomState(chain.random.bit_generator))
-    state, accepted = move.propose(model, state)
-    for index in np.flatnonzero(accepted):
-        chain.walkers[index] = tried[state.coords[index].tobytes()]
-    return bool(accepted[0]), False
+
+def fresh_seeds(random: np.random.Generator, count: int, stretches: int = 1) -> Array:
+    return random.bit_generator.random_raw((count, stretches))

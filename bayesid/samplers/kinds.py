@@ -1,0 +1,76 @@
+"""The kinds of chain. A step moves a group of them, and gives one block of draws: chains × draws."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.samplers import ensembles
+from bayesid.samplers.chain import Chain, as_draws
+from bayesid.samplers.metropolis import try_move
+from bayesid.samplers.proposals import MOVES, Setting
+from bayesid.samplers.tuning import Tuning
+from bayesid.samplers.walkers import fresh_seeds, new_walkers
+
+GENERATION = 125  # the draws that a population gives at a time
+
+
+def _metropolis(group: Sequence[Chain], setting: Setting, tuning: Tuning, warming_up: bool) -> Array:
+    """A round is one move and its spare jumps. The state after every `thin` of these is a draw."""
+    lead, walkers = group[0], np.concatenate([chain.walkers for chain in group])
+    turns, accepted = 1 + tuning.jumps, []
+    for _ in range(max(tuning.thin // turns, 1)):
+        jumping = setting.random.random() < tuning.jump_share
+        name = "jump" if jumping else tuning.moves[setting.random.integers(len(tuning.moves))]
+        scale = math.exp(lead.log_scales.get(name, 0.0))
+        path, passed = try_move(walkers, name, scale, setting, tuning.jumps, tuning.screening)
+        walkers = path[-1]
+        accepted.append(passed)
+        if warming_up and not jumping:  # Robbins and Monro's recursion
+            lead.walks += 1
+            error = (passed[0].mean() - tuning.wanted_acceptance(name)) / (lead.walks + 3) ** 0.6
+            lead.log_scales[name] = float(min(math.log(scale) + error, math.log(MOVES[name].largest_scale)))
+    for index, chain in enumerate(group):
+        chain.walkers = walkers[index : index + 1]
+    kept = np.arange(turns)[::-1][:: tuning.thin][::-1]
+    moved = np.concatenate(accepted).reshape(len(kept), -1, len(group)).any(axis=1)
+    return as_draws(path[kept].T, np.transpose(moved), jumping | (kept > 0))
+
+
+def _population(group: Sequence[Chain], setting: Setting, tuning: Tuning, warming_up: bool) -> Array:
+    """A further generation of the search's last stage, all of which is kept (Dau and Chopin 2022)."""
+    (chain,), moved = group, np.zeros(GENERATION, bool)
+    for name in tuning.moves:
+        path, passed = try_move(chain.walkers, name, math.exp(chain.log_scales.get(name, 0.0)), setting)
+        chain.walkers, moved = path[0], moved | passed[0]
+    return as_draws(chain.walkers, moved, False)[None]
+
+
+def _independent(group: Sequence[Chain], setting: Setting, tuning: Tuning, warming_up: bool) -> Array:
+    """Draws from the mixture itself, which stands in for the likelihood until the correction weighs them."""
+    positions = setting.shape.draw(setting.random, GENERATION)
+    log_prior = setting.target.log_prior(positions)
+    stand_in = setting.shape.log_density(positions) - log_prior
+    walkers = new_walkers(positions, fresh_seeds(setting.random, GENERATION), log_prior, stand_in)
+    return as_draws(walkers, True, True)[None]
+
+
+class Kind(NamedTuple):
+    step: Callable[[Sequence[Chain], Setting, Tuning, bool], Array]
+    walkers: Callable[[int], int]  # in a chain, for a dimension
+
+
+KINDS = {
+    "metropolis": Kind(_metropolis, lambda dimension: 1),
+    "emcee": Kind(ensembles.step, lambda dimension: max(2 * dimension + 2, 8)),
+    "smc": Kind(_population, lambda dimension: GENERATION),
+    "importance": Kind(_independent, lambda dimension: 0),
+}
+
+
+def in_order_of_descent(draws: Array, kind: str, first: int) -> Array:
+    """Put each walker's draws side by side, so that the ESS sees how alike they are. They begin at `first`."""
+    walkers = (first + np.arange(draws.shape[1])) % GENERATION
+    return draws[:, np.argsort(walkers, kind="stable")] if kind == "smc" else draws

@@ -1,0 +1,114 @@
+"""The moves. Each proposes a point for every walker, with log q(here | there) − log q(there | here).
+
+The local ones first draw the mixture's component that a walker belongs to, and take that one's
+covariance as their metric. So they follow a ridge round its bends, and fit each mode's own width.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.samplers.mixture import FREEDOM, Mixture, log_sum
+from bayesid.samplers.walkers import Target
+
+MOST_LEAPS = 48
+NUDGE = 1e-3  # of the differences for a gradient, in sds
+
+
+class Setting(NamedTuple):
+    target: Target
+    shape: Mixture
+    random: np.random.Generator
+
+
+Proposal = tuple[Array, Array | float]
+
+
+def walk(here: Array, scale: float, setting: Setting) -> Proposal:
+    """The random walk, shaped as the heaviest component. A scale of one is the best for a Gaussian target."""
+    _, shape, random = setting
+    steps = random.standard_normal(here.shape) @ shape.factors[shape.heaviest].T
+    return here + scale * 2.38 / math.sqrt(shape.dimension) * steps, 0.0
+
+
+def cube(here: Array, scale: float, setting: Setting) -> Proposal:
+    """The random walk of Khalil et al. 2015, uniform in a cube."""
+    _, shape, random = setting
+    side = scale * 2.38 / math.sqrt(shape.dimension) * shape.factors[shape.heaviest].diagonal().min()
+    return here + side * random.uniform(-2, 2, here.shape), 0.0
+
+
+def jump(here: Array, scale: float, setting: Setting) -> Proposal:
+    """A draw from the mixture, wherever the walker is."""
+    there = setting.shape.draw(setting.random, len(here))
+    back, forth = setting.shape.log_density(np.concatenate([here, there])).reshape(2, -1)
+    return there, back - forth
+
+
+def glide(here: Array, scale: float, setting: Setting) -> Proposal:
+    """A Crank–Nicolson step that leaves the component's Student-t as it is.
+
+    Unlike a walk's, its step need not shrink with the dimension, but only as the component fits badly.
+    """
+    _, shape, random = setting
+    own, squares, parts = _choose_components(here, setting)
+    size = min(scale, 1.0) * np.exp(
+        -4 * random.random((len(here), 1)) ** 3
+    )  # some are short, for narrow places
+    spread = np.sqrt((FREEDOM + squares) / random.chisquare(FREEDOM + shape.dimension, len(here)))
+    noise = shape.coloured(own, random.standard_normal(here.shape) * spread[:, None])
+    there = shape.means[own] + np.sqrt(1 - size**2) * (here - shape.means[own]) + size * noise
+    return there, log_sum(parts) - shape.log_density(there)
+
+
+@np.errstate(all="ignore")
+def flow(here: Array, scale: float, setting: Setting) -> Proposal:
+    """Hamiltonian Monte Carlo. It is exact with any gradient that depends on the position alone."""
+    target, shape, random = setting
+    own, _, parts = _choose_components(here, setting)
+
+    def force(position: Array) -> Array:
+        pull = shape.coloured(own, target.gradient(position, NUDGE * shape.least_widths), transposed=True)
+        return np.where(np.isfinite(pull), pull, 0.0)
+
+    size = scale * np.exp(-2 * random.random((len(here), 1)) ** 3)
+    first = random.standard_normal(here.shape)
+    there, momentum, leaps = here, first + size / 2 * force(here), leap_count(scale)
+    for leap in range(random.integers((leaps + 1) // 2, leaps + 1), 0, -1):
+        there = there + size * shape.coloured(own, momentum)
+        momentum = momentum + (size if leap > 1 else size / 2) * force(there)
+    after = shape.log_parts(shape.squared_distances(there))
+    belonging = (after - log_sum(after) - parts + log_sum(parts))[own, np.arange(len(here))]
+    return there, belonging + (first**2 - momentum**2).sum(axis=1) / 2
+
+
+def leap_count(scale: float) -> int:
+    """The most in one trajectory: a little over a quarter turn of a Gaussian's orbit."""
+    return min(math.ceil(2.5 / scale), MOST_LEAPS)
+
+
+def _choose_components(here: Array, setting: Setting) -> tuple[Array, Array, Array]:
+    """Each walker's component, its squared distance from that, and its log-density under each."""
+    squares = setting.shape.squared_distances(here)
+    parts = setting.shape.log_parts(squares)
+    ends = np.exp(parts - parts.max(axis=0)).cumsum(axis=0)
+    own = (ends[:-1] < setting.random.random(len(here)) * ends[-1]).sum(axis=0)
+    return own, squares[own, np.arange(len(here))], parts
+
+
+class Move(NamedTuple):
+    propose: Callable[[Array, float, Setting], Proposal]
+    acceptance: float = 0.0  # that its scale is tuned to, where the likelihood has no noise
+    largest_scale: float = math.inf
+
+
+MOVES = {
+    "walk": Move(walk, 0.3),
+    "cube": Move(cube, 0.25),
+    "jump": Move(jump),
+    "glide": Move(glide, 0.4, 1.0),
+    "flow": Move(flow, 0.75, 1.0),
+}
