@@ -1,0 +1,56 @@
+"""How large the populations are, and by which levels they take the record in. Both follow from counted cost."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesid.settings import FilterSettings
+from bayesid.study import Study
+
+GROWTH, FEWEST_ROWS = 4, 2
+FEWEST, FEWEST_PER_UNKNOWN, MOST = 32, 10, 2048
+BUDGET, BUDGET_IN_LIKELIHOODS = 3.0, 6000  # for the first round, whichever is more
+MOVES_IN_A_STAGE = 7
+
+
+def move_cost(study: Study, settings: FilterSettings, rows: int) -> float:
+    """Of one particle's move, with the mixture's and the prior's share."""
+    return study.cost(settings, rows) * (1 + 1 / GROWTH) + 1e-6 + 1e-7 * len(study.parameters.unknown)
+
+
+def first_round(study: Study, settings: FilterSettings) -> tuple[int, list[list[int]]]:
+    """The size of a population, and the levels of each.
+
+    Two begin on a few rows, and so find a peak that is too narrow to hit by chance. Two begin on all
+    rows, or as many as can be afforded, and so are not misled by an untypical start.
+    """
+    levels = [max(len(record.time) for record in study.records)]
+    while levels[0] // GROWTH >= FEWEST_ROWS:
+        levels.insert(0, levels[0] // GROWTH)
+    budget = max(BUDGET, BUDGET_IN_LIKELIHOODS * study.cost(settings))
+    fewest = max(FEWEST, FEWEST_PER_UNKNOWN * len(study.parameters.unknown))
+    gradual = particle_cost(study, settings, levels)
+    allowed = max(budget / (2 * 4 * fewest), 1.25 * gradual)
+    starts = [
+        first for first in range(len(levels)) if particle_cost(study, settings, levels[first:]) <= allowed
+    ]
+    abrupt = levels[starts[-1] :]
+    size = budget / 2 / (gradual + particle_cost(study, settings, abrupt))
+    size = study.settings.sampler.particles or int(
+        np.clip(size // FEWEST * FEWEST, fewest, max(MOST, fewest))
+    )
+    return size, [levels, levels, abrupt, abrupt]
+
+
+def particle_cost(study: Study, settings: FilterSettings, levels: Sequence[int]) -> float:
+    """A guess, for the way from the prior to the posterior."""
+    d = len(study.parameters.unknown)
+    stages = [4 + 2 * d, *[1 + d / 2] * (len(levels) - 1)]
+    return MOVES_IN_A_STAGE * sum(
+        n * move_cost(study, settings, rows) for n, rows in zip(stages, levels, strict=True)
+    )
+
+
+def expected_cost(study: Study, settings: FilterSettings) -> float:
+    size, paths = first_round(study, settings)
+    return size * sum(particle_cost(study, settings, levels) for levels in paths)
