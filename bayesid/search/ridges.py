@@ -1,0 +1,101 @@
+"""Ridges: a few parameters that the record leaves loose, though it fixes one combination of them.
+
+The combination is a sum with coefficients, or a product of powers, which is a sum of logarithms. It
+comes from regressing each parameter on the others, and dropping those that hardly help.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.findings import CAUTION, Finding
+from bayesid.model.parameters import Parameters
+from bayesid.tables import rounded
+
+THIN = 0.15  # a parameter's sd given the others in its ridge, over its sd alone
+LOOSE = 0.25  # the posterior's width over the prior's, for one of them at least
+MOST_TERMS, MOST_RIDGES = 5, 4
+
+
+class Combination(NamedTuple):
+    thinness: float
+    members: tuple[int, ...]
+    coefficients: Array  # the first is one
+    logarithmic: bool
+
+
+def ridge_findings(parameters: Parameters, positions: Array) -> list[Finding]:
+    """`positions` are draws from one mode."""
+    values, loose = parameters.values(positions), positions.std(axis=0) > LOOSE * parameters.prior_shape[1]
+    candidates = [*_combinations(values, False), *_combinations(values, True)]
+    findings: list[Finding] = []
+    covered: set[int] = set()
+    for ridge in sorted(candidates, key=lambda one: one.thinness):
+        if loose[list(ridge.members)].any() and not covered.issuperset(ridge.members):
+            covered.update(ridge.members)
+            findings.append(_finding(ridge, parameters.unknown, values))
+    return findings[:MOST_RIDGES]
+
+
+def _combinations(values: Array, logarithmic: bool) -> Iterator[Combination]:
+    usable = np.flatnonzero(
+        (np.ptp(values, axis=0) > 0) & ((np.ptp(np.sign(values), axis=0) == 0) | (not logarithmic))
+    )
+    if len(usable) < 2:
+        return
+    columns = np.log(np.abs(values[:, usable])) if logarithmic else values[:, usable]
+    correlations = np.corrcoef(columns.T) + 1e-14 * np.eye(len(usable))
+    for own in range(len(usable)):
+        if found := _fewest_that_fix(correlations, own):
+            members, thinness, weights = found
+            coefficients = weights / columns[:, members].std(axis=0)
+            yield Combination(thinness, tuple(usable[members]), coefficients / coefficients[0], logarithmic)
+
+
+def _fewest_that_fix(correlations: Array, own: int) -> tuple[list[int], float, Array] | None:
+    members, found, limit = list(range(len(correlations))), None, THIN
+    while len(members) > 1:
+        precision, place = np.linalg.inv(correlations[np.ix_(members, members)]), members.index(own)
+        if not (thinness := 1 / math.sqrt(abs(precision[place, place]))) < limit:
+            break
+        found, limit = (members, thinness, precision[place]), limit if found else min(3 * thinness, THIN)
+        needs = precision[place] ** 2 / precision.diagonal()
+        members = [member for index, member in enumerate(members) if index != needs.argmin()]
+    return found if found and len(found[0]) <= MOST_TERMS else None
+
+
+def _finding(ridge: Combination, unknown: Sequence[str], values: Array) -> Finding:
+    names, own = [unknown[member] for member in ridge.members], values[:, ridge.members]
+    columns = np.log(np.abs(own)) if ridge.logarithmic else own
+    simple = (
+        np.array([float(f"{value:.{digits}g}") for value in ridge.coefficients]) for digits in range(1, 18)
+    )
+    coefficients = next(
+        one for one in simple if (columns @ one).std() <= 1.1 * (columns @ ridge.coefficients).std()
+    )
+    formula = names[0]
+    for name, coefficient in zip(names[1:], coefficients[1:], strict=True):
+        size = "" if abs(coefficient) == 1 else f"{abs(coefficient):.12g}"
+        if ridge.logarithmic:
+            formula += f" {'*' if coefficient > 0 else '/'} {name}{size and '^'}{size}"
+        else:
+            formula += f" {'+' if coefficient > 0 else '-'} {size}{size and '*'}{name}"
+    fixed = np.exp(columns @ coefficients) if ridge.logarithmic else columns @ coefficients
+    if ridge.logarithmic and (own < 0).any():
+        formula = f"abs({formula})"
+    mean, sd = float(fixed.mean()), float(fixed.std())
+    statement = (
+        f"The posterior is a ridge in {', '.join(names[:-1])} and {names[-1]}: the record fixes {formula} = "
+        f"{rounded(mean, sd)} ± {sd:.2g}, and the priors decide much of the rest"
+    )
+    remedy = "quote that combination, or fix one of them in [parameters]"
+    return Finding(
+        "ridge",
+        CAUTION,
+        statement,
+        remedy,
+        {"parameters": names, "combination": formula, "mean": mean, "sd": sd},
+    )

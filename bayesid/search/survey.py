@@ -1,0 +1,206 @@
+"""The search as a whole: independent populations, what they find together, and whether that is all.
+
+A mode that only one population found suggests others that none did. So the search has *settled*
+only when every mode that matters was found twice, and two populations bear out the evidence. Where
+any population disagrees, more and larger ones follow.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.filters.choice import describe
+from bayesid.journal import Journal
+from bayesid.messages import Progress, log
+from bayesid.parallel.team import Team
+from bayesid.posterior import TASK_COST, evaluate
+from bayesid.samplers.walkers import log_density
+from bayesid.search import effort
+from bayesid.search.modes import modes_of_components
+from bayesid.search.population import KEPT, Population, cool, from_prior, gathered, gradient_cost, move
+from bayesid.settings import FilterSettings
+from bayesid.streams import stream
+from bayesid.study import Study
+from bayesid.weighting import bridged_evidence, normalised, resampled
+
+LABEL = "searching"
+ROUNDS = (
+    (1, 1.0),
+    (2, 1.5),
+    (6, 2.0),
+)  # of each: the size, and the thoroughness of the moves, against the first's
+LONGEST_THIRD_ROUND = 120.0  # counted seconds
+NOTABLE_WEIGHT = 0.005  # of a mode
+EVIDENCE_GAP, GAP_PER_UNKNOWN = 1.5, 0.15
+PIECE = 256  # particles, below which NumPy's overhead outweighs what more ranks gain
+MOST_EVIDENCE_POINTS = 2000
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the search found."""
+
+    pooled: Population  # at the posterior
+    labels: Array  # the mode of each of its walkers; mode 0 is the heaviest
+    log_evidence: float
+    log_evidence_se: float
+    evidences: Array  # each population's own
+    found: Array  # populations × modes
+    particles: int  # in the largest populations
+
+    @property
+    def weights(self) -> Array:
+        return np.bincount(self.labels) / len(self.labels)
+
+    @property
+    def notable(self) -> int:
+        """How many modes are."""
+        return int((self.weights >= NOTABLE_WEIGHT).sum())
+
+    @property
+    def settled(self) -> bool:
+        lonely = self.weights[self.found.sum(axis=0) < 2].sum()
+        return bool(
+            lonely < 2 * NOTABLE_WEIGHT and self.evidences.max() < self.log_evidence + 2 * self._evidence_gap
+        )
+
+    @property
+    def unanimous(self) -> bool:
+        return bool(self.settled and self.found[:, self.weights > 0.05].all())
+
+    @property
+    def _evidence_gap(self) -> float:
+        return EVIDENCE_GAP + GAP_PER_UNKNOWN * self.pooled.shape.dimension
+
+    def best_of(self, mode: int) -> Array:
+        walkers = self.pooled.walkers[self.labels == mode]
+        return walkers["position"][log_density(walkers).argmax()]
+
+    def sample(self, count: int, random: np.random.Generator) -> Array:
+        """Walkers in a random order, except that each notable mode has one among the first."""
+        order = np.resize(random.permutation(len(self.labels)), count)
+        for mode in range(min(self.notable, count) if self.notable > 1 else 0):
+            order[mode] = random.choice(np.flatnonzero(self.labels == mode))
+        return self.pooled.walkers[order]
+
+
+def search(
+    team: Team, journal: Journal, settings: FilterSettings, rounds: int | None = None
+) -> Survey | None:
+    """There is none if the likelihood fails all over the prior. With fewer `rounds`, a later call goes on."""
+    study: Study = team.context
+    study.batch(settings)  # compiled here, the helpers find it in the cache
+    size, paths = effort.first_round(study, settings)
+    populations: list[Population] = []
+    survey = None
+    for number, (growth, thoroughness) in enumerate(ROUNDS[:rounds]):
+        name, cost = (
+            f"search {number} over {describe(settings)}",
+            growth * effort.expected_cost(study, settings),
+        )
+        if survey and (survey.unanimous or (number > 1 and (survey.settled or cost > LONGEST_THIRD_ROUND))):
+            break
+        if survey and name not in journal.entries:
+            log.info("The search's populations disagree, so it goes on with larger ones")
+        fresh = (
+            from_prior(study, f"{name}, {index}", settings, growth * size, levels, thoroughness)
+            for index, levels in enumerate(paths)
+        )
+        populations += _temper(team, journal, name, fresh)
+        if alive := [population for population in populations if not population.extinct]:
+            (pooled,) = _temper(team, journal, f"{name}, pooled", _pooled(study, alive, f"{name}, pooled"))
+            survey = _compare(team, journal, pooled, populations)
+    return survey
+
+
+def _temper(team: Team, journal: Journal, name: str, fresh: Iterator[Population]) -> list[Population]:
+    """All go through their stages together, so that the ranks always have pieces to share."""
+    study: Study = team.context
+    populations = list(map(Population.from_tree, journal.entries[name]) if name in journal.entries else fresh)
+    with Progress(LABEL, 1000, _thousandths(populations)) as progress:
+        while active := [index for index, population in enumerate(populations) if not population.done]:
+            cooled = team.map(cool, [populations[index] for index in active])
+            shares = [[] if population.extinct else _pieces(study, population) for population in cooled]
+            pieces = iter(team.map(move, [task for share in shares for task in share], LABEL, shown=False))
+            for index, population, share in zip(active, cooled, shares, strict=True):
+                populations[index] = (
+                    gathered(study, population, [next(pieces) for _ in share]) if share else population
+                )
+            journal.note(name, [population.to_tree() for population in populations])
+            progress.update(_thousandths(populations))
+    return populations
+
+
+def _thousandths(populations: Sequence[Population]) -> int:
+    return int(1000 * np.mean([population.rows_in / population.levels[-1] for population in populations]))
+
+
+def _pieces(study: Study, population: Population) -> list[tuple[Population, int]]:
+    settings, walkers = population.settings, population.walkers
+    moves = population.recipe.cost(gradient_cost(study, settings)) * len(walkers)
+    cost = study.cost(settings, population.levels[1] or population.levels[2])
+    width = study.batch(settings).width
+    smallest = min(PIECE, width * math.ceil(TASK_COST / 10 / cost / width))
+    count = 2 * math.ceil(min(moves * cost / TASK_COST / 4, len(walkers) / smallest) / 2)
+    size = width * math.ceil(len(walkers) / count / width)
+    return [
+        (replace(population, walkers=walkers[first : first + size]), number)
+        for number, first in enumerate(range(0, len(walkers), size))
+    ]
+
+
+def _pooled(study: Study, populations: Sequence[Population], name: str) -> Iterator[Population]:
+    """Each counts by the root of its evidence, which is rough. Jumps then even the modes out."""
+    best, random = max(populations, key=lambda one: one.log_evidence), stream(study.settings.seed, name)
+    shares = normalised(np.array([one.log_evidence / 2 + math.log(one.size) / 2 for one in populations]))
+    weights = np.concatenate(
+        [
+            np.full(len(one.walkers), share / len(one.walkers))
+            for one, share in zip(populations, shares, strict=True)
+        ]
+    )
+    size = 2 * max(one.size for one in populations)
+    walkers = np.concatenate([one.walkers for one in populations])[
+        resampled(weights, 2 * KEPT * size, random)
+    ]
+    yield replace(best, name=name, size=size, walkers=walkers, stage=0, final=True)
+
+
+def _compare(team: Team, journal: Journal, pooled: Population, populations: Sequence[Population]) -> Survey:
+    shape, walkers = pooled.shape, pooled.walkers
+
+    def heights(purpose: str) -> Callable[[Array], Array]:
+        random = stream(team.context.settings.seed, f"{pooled.name}, {purpose}")
+        return lambda positions: journal.recall(
+            f"{pooled.name}, {purpose}",
+            lambda: log_density(evaluate(team, pooled.settings, positions, random, LABEL, shown=False)),
+        )
+
+    random = stream(team.context.settings.seed, f"{pooled.name}, points")
+    count = min(pooled.size * 2, MOST_EVIDENCE_POINTS)
+    draws, points = walkers[random.permutation(len(walkers))[:count]], shape.draw(random, count)
+    evidence = bridged_evidence(
+        log_density(draws) - shape.log_density(draws["position"]),
+        heights("evidence")(points) - shape.log_density(points),
+    )
+    modes = modes_of_components(shape, walkers["position"], log_density(walkers), heights("valleys"))
+    labels = modes[shape.owners(walkers["position"])]
+    modes = np.argsort(np.argsort(-np.bincount(labels, minlength=modes.max() + 1), kind="stable"))[modes]
+    labels, usual = modes[shape.owners(walkers["position"])], shape.log_density(walkers["position"])
+    # A population has found a mode if some particle lies no further out than most of that mode's own.
+    edges = np.array(
+        [
+            np.quantile(usual[labels == mode], 0.1) if mode in labels else math.inf
+            for mode in range(modes.max() + 1)
+        ]
+    )
+    found = np.zeros((len(populations), len(edges)), bool)
+    for row, population in zip(found, populations, strict=True):
+        positions = population.walkers["position"]
+        own = modes[shape.owners(positions)]
+        row[own[shape.log_density(positions) >= edges[own]]] = not population.extinct
+    evidences = np.array([population.log_evidence for population in populations])
+    return Survey(pooled, labels, *evidence, evidences, found[:, : labels.max() + 1], populations[-1].size)
