@@ -1,1 +1,0 @@
-"""A short exploration before sampling, so that the user has nothing to tune."""

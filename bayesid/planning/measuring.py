@@ -1,0 +1,55 @@
+"""Likelihoods that a choice rests on. Each batch has a name, which seeds it and keeps it in the journal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.filters.choice import describe
+from bayesid.journal import Journal
+from bayesid.parallel.team import Team
+from bayesid.posterior import evaluate
+from bayesid.settings import FilterSettings
+from bayesid.streams import stream
+from bayesid.study import Study
+
+
+@dataclass
+class Measuring:
+    team: Team
+    journal: Journal
+
+    @property
+    def study(self) -> Study:
+        return self.team.context
+
+    def random(self, purpose: str) -> np.random.Generator:
+        return stream(self.study.settings.seed, purpose)
+
+    def walkers(
+        self,
+        purpose: str,
+        settings: FilterSettings,
+        positions: Array,
+        seeds: Array | None = None,
+        halved: bool = False,
+    ) -> Array:
+        name, label = f"{purpose}, by {describe(settings)}", f"running {describe(settings)}"
+        source = self.random(name) if seeds is None else seeds
+        return self.journal.recall(
+            name, lambda: evaluate(self.team, settings, positions, source, label, halved)
+        )
+
+    def log_likelihoods(
+        self,
+        purpose: str,
+        settings: FilterSettings,
+        positions: Array,
+        seeds: Array | None = None,
+        halved: bool = False,
+    ) -> Array:
+        return self.walkers(purpose, settings, positions, seeds, halved)["log_likelihood"]
+
+    def affordable(self, settings: FilterSettings, cost: float, fewest: int, most: int) -> int:
+        """How many likelihoods that many counted seconds buy."""
+        return int(np.clip(cost / self.study.cost(settings), fewest, most))

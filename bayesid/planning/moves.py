@@ -1,0 +1,110 @@
+"""Which moves the chains make, and how they share batches."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bayesid.batch.likelihoods import runs_in_lanes
+from bayesid.filters.choice import guide_for, is_noisy
+from bayesid.findings import CAUTION, Finding
+from bayesid.planning.measuring import Measuring
+from bayesid.planning.members import POINTS, noise_between
+from bayesid.planning.route import Route
+from bayesid.samplers.tuning import FIRST_JUMP_SHARE, Tuning
+from bayesid.samplers.walkers import fresh_seeds
+from bayesid.search.population import KEPT, KEPT_WORTH
+from bayesid.study import Study
+
+STRETCHES = 8
+GROUP, MOST_TURNS = 8, 32
+ROUND_COST = 4e-4  # counted seconds of NumPy's overhead, whatever the batch
+DRAW_COST, DRAW_LIKELIHOODS = 1.5e-3, 8  # the most for one draw, whichever is more
+GOOD_JUMPS = 0.2  # acceptance
+SCREENING_GAIN = 5  # how many times cheaper the guide must be
+
+
+def tuning_for(measuring: Measuring, route: Route) -> tuple[Tuning, list[Finding]]:
+    study, pooled = measuring.study, route.survey.pooled
+    sampler, (settings, noise, _) = study.settings.sampler, route.sampled
+    if route.mixture:
+        return Tuning(route.mixture, "importance", ()), []
+    if sampler.kind != "metropolis":
+        return Tuning(pooled.shape, sampler.kind, pooled.recipe.moves if sampler.kind == "smc" else ()), []
+    wanted, findings = set(sampler.accelerations) if sampler.accelerations != "auto" else set(), []
+    if sampler.has_automatic_moves:
+        guide_cost = study.cost(guide_for(study.model)) * study.batch(guide_for(study.model)).width
+        needs = {
+            "screening": route.guide_tracks and study.cost(settings) > SCREENING_GAIN * guide_cost,
+            "gradient": pooled.recipe.flows > 0 and pooled.recipe.acceptance["jump"] < GOOD_JUMPS,
+        }
+        wanted = {"jumps", "local", *filter(needs.get, needs)}
+    if "screening" in wanted and not route.guide_tracks:  # it would turn away the good proposals
+        statement = "Screening is off, since the EKF does not track this record"
+        findings.append(Finding("screening", CAUTION, statement, "remove it from sampler.accelerations"))
+    stretches = min(STRETCHES, *(len(record.time) for record in study.records)) if is_noisy(settings) else 1
+    if stretches > 1 and ("correlation" in wanted or (sampler.has_automatic_moves and noise > 1)):
+        remaining = _correlated_noise(measuring, route, stretches)
+        if "correlation" in wanted or remaining < 0.7 * noise:
+            wanted, noise = wanted | {"correlation"}, remaining
+    moves = ["cube" if sampler.proposal == "uniform" else "walk", *["glide"] * ("local" in wanted)]
+    tuning = Tuning(
+        pooled.shape,
+        moves=(*moves, *["flow"] * 2 * ("gradient" in wanted and not is_noisy(settings))),
+        attainable=max(math.erfc(noise / 2), 0.05),
+        jump_share=FIRST_JUMP_SHARE * ("jumps" in wanted),
+        screening="screening" in wanted and route.guide_tracks and is_noisy(settings),
+        stretches=stretches if "correlation" in wanted else 1,
+        # A shape from another filter's posterior must give way to the chains' own draws.
+        worth=KEPT * KEPT_WORTH * pooled.size if settings.kind == pooled.settings.kind else 0.0,
+    )
+    return (_across_lanes(study, route, tuning) if runs_in_lanes(study.model, settings) else tuning), findings
+
+
+def _across_lanes(study: Study, route: Route, tuning: Tuning) -> Tuning:
+    """Chains share a batch, and jumps fill the rest of it.
+
+    A cheap likelihood gets as many jumps as cost no more than the round's overhead. With a dear one
+    whose jumps work, each chain fills the lanes alone, and so can have a rank to itself.
+    """
+    sampler, settings, recipe = study.settings.sampler, route.sampled.settings, route.survey.pooled.recipe
+    cost, batch = study.cost(settings) + 1e-6, study.batch(settings)
+    if not tuning.jump_share:
+        return replace(tuning, group=GROUP)
+    dear = cost * batch.width > 2 * ROUND_COST
+    group = 1 if dear and recipe.acceptance["jump"] > GOOD_JUMPS else min(GROUP, sampler.chains)
+    turns = _power_of_two(np.clip(max(ROUND_COST / cost, batch.width) / group, 2, MOST_TURNS))
+    tuning = replace(tuning, group=group, jump_share=0.0, jumps=turns - 1)
+    if not sampler.has_automatic_moves:
+        return tuning
+    most = _power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / move_cost(study, route, tuning))
+    thin = turns if "flow" in tuning.moves else max(turns // 4, 1)
+    return replace(tuning, thin=thin, most_thin=max(most, 2 * thin))
+
+
+def move_cost(study: Study, route: Route, tuning: Tuning) -> float:
+    """Of one chain's move or jump, on average."""
+    settings, turns = route.sampled.settings, 1 + tuning.jumps
+    cost, gradient_cost = study.cost(settings), study.batch(settings).gradient_cost
+    overhead = ROUND_COST / min(tuning.group, study.settings.sampler.chains)
+    flow = route.survey.pooled.recipe.flow_cost(gradient_cost) * (cost + overhead / 2 / gradient_cost)
+    return cost + 1e-6 + (overhead + flow * tuning.moves.count("flow") / max(len(tuning.moves), 1)) / turns
+
+
+def _power_of_two(value: float) -> int:
+    return 2 ** max(math.floor(math.log2(value)), 0)
+
+
+def _correlated_noise(measuring: Measuring, route: Route, stretches: int) -> float:
+    """The noise that is left between two points whose seeds differ in one stretch."""
+    purpose, settings = f"correlation at {route.survey.pooled.name}", route.sampled.settings
+    random = measuring.random(purpose)
+    points = route.survey.sample(2 * POINTS, random)["position"].reshape(2, 1, POINTS, -1).repeat(2, axis=1)
+    seeds = np.tile(fresh_seeds(random, 2 * POINTS, stretches), (2, 1, 1))
+    seeds[1, np.arange(2 * POINTS), np.arange(2 * POINTS) % stretches] = fresh_seeds(random, 2 * POINTS)[:, 0]
+    found = measuring.log_likelihoods(
+        purpose, settings, points.reshape(4 * POINTS, -1), seeds.reshape(-1, stretches)
+    )
+    before, after = found.reshape(2, 2, POINTS)
+    with np.errstate(invalid="ignore"):
+        return noise_between(*(after - before)) / math.sqrt(2)

@@ -1,0 +1,64 @@
+"""How a run is to sample, as one plain value."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from bayesid.errors import InputError
+from bayesid.findings import Finding
+from bayesid.samplers.tuning import Tuning
+from bayesid.settings import FilterSettings
+from bayesid.study import Study
+
+
+@dataclass(frozen=True)
+class Plan:
+    filter: FilterSettings  # that the chains sample over
+    tuning: Tuning
+    noise: float = 0.0  # sd of that filter's log-likelihood
+    findings: tuple[Finding, ...] = ()
+    correction: FilterSettings | None = None  # the unbiased filter that then weighs the draws
+    failed_corrections: int = 0  # of this run's earlier plans
+    search: dict[str, Any] = field(default_factory=dict)  # what it found
+
+    @property
+    def final_filter(self) -> FilterSettings:
+        """The one whose posterior the result has."""
+        return self.correction or self.filter
+
+    @property
+    def forecasting_filter(self) -> FilterSettings:
+        """The best that also has a belief at each row. Guided particles have seen the later rows."""
+        return FilterSettings(kind="ekf") if self.final_filter.kind == "guided" else self.final_filter
+
+    def to_tree(self) -> dict[str, Any]:
+        return {
+            **vars(self),
+            "filter": self.filter.model_dump(),
+            "tuning": self.tuning.to_tree(),
+            "findings": [finding.to_tree() for finding in self.findings],
+            "correction": self.correction and self.correction.model_dump(),
+        }
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> "Plan":
+        parts = {
+            "filter": FilterSettings().but(**tree["filter"]),
+            "tuning": Tuning.from_tree(tree["tuning"]),
+            "findings": tuple(map(Finding.from_tree, tree["findings"])),
+            "correction": tree.get("correction") and FilterSettings().but(**tree["correction"]),
+        }
+        return cls(**{**tree, **parts})
+
+
+def check_plannable(study: Study) -> None:
+    """Refuse, before any work, what could not be planned."""
+    study.require_unknowns()
+    sampler = study.settings.sampler
+    if study.settled_filter().kind == "kde-pf":
+        raise InputError('kde-pf serves `track` and `compare`; for sampling set filter.kind = "pf"')
+    if sampler.kind != "metropolis" and (
+        sampler.proposal != "gaussian" or sampler.accelerations not in ("auto", [])
+    ):
+        raise InputError(
+            f"{sampler.kind} has its own moves; remove sampler.proposal and sampler.accelerations"
+        )

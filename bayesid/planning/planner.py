@@ -1,0 +1,68 @@
+"""From a study to a plan, and chains that are ready to go."""
+
+from bayesid.findings import CAUTION, Finding
+from bayesid.journal import Journal
+from bayesid.parallel.team import Team
+from bayesid.planning.measuring import Measuring
+from bayesid.planning.members import TOO_NOISY
+from bayesid.planning.moves import move_cost, tuning_for
+from bayesid.planning.notice import Notice, Work
+from bayesid.planning.plan import Plan
+from bayesid.planning.route import Route, Router
+from bayesid.planning.step import step_findings
+from bayesid.samplers.chain import Chain
+from bayesid.samplers.kinds import KINDS
+from bayesid.samplers.tuning import Tuning
+from bayesid.samplers.walkers import fresh_seeds, new_walkers
+from bayesid.search.report import search_facts, search_findings
+from bayesid.streams import stream
+from bayesid.study import Study
+
+CORRECTED_SHARE = 0.3  # of the draws, which is what a correction usually weighs
+
+
+def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tuple[Plan, list[Chain]]:
+    measuring, notice = Measuring(team, journal), Notice(team)
+    study, route = measuring.study, Router(measuring, notice, failed_corrections).choose()
+    tuning, findings = tuning_for(measuring, route)
+    findings = [*search_findings(study, route.survey), *step_findings(measuring, route.survey), *findings]
+    settings, noise, _ = route.sampled
+    if noise > TOO_NOISY:
+        statement = f"The log-likelihood is noisy (sd {noise:.2g} with {settings.members} members), so chains may stick"
+        remedy = 'raise filter.members, or try filter.kind = "ekf"'
+        findings.append(Finding("noise", CAUTION, statement, remedy, {"sd": noise}))
+    notice.before(_work(team, route, tuning))
+    facts = search_facts(study, route.survey)
+    plan = Plan(settings, tuning, noise, tuple(findings), route.correction, failed_corrections, facts)
+    return plan, _chains(study, route, tuning)
+
+
+def _work(team: Team, route: Route, tuning: Tuning) -> list[Work]:
+    study: Study = team.context
+    sampler, work = study.settings.sampler, []
+    if not route.mixture:
+        moves = {"metropolis": tuning.thin, "smc": len(tuning.moves)}.get(tuning.kind)
+        moves = moves or KINDS[tuning.kind].walkers(tuning.shape.dimension)
+        cost = sampler.chains * (sampler.warmup + sampler.draws) * moves * move_cost(study, route, tuning)
+        work.append(Work(route.sampled.settings, cost, -(-sampler.chains // tuning.group)))
+    if route.correction:
+        cost = CORRECTED_SHARE * sampler.chains * sampler.draws * study.cost(route.correction)
+        work.append(Work(route.correction, cost, team.size))
+    return work
+
+
+def _chains(study: Study, route: Route, tuning: Tuning) -> list[Chain]:
+    """They start at the search's particles, and so at every mode that matters."""
+    seed, count = study.settings.seed, study.settings.sampler.chains
+    random, each = stream(seed, "starts"), KINDS[tuning.kind].walkers(tuning.shape.dimension)
+    positions = route.survey.sample(count * each, random)["position"]
+    if tuning.kind == "emcee":  # its moves stay within the span of the walkers, which must all differ
+        positions = positions + 1e-3 * tuning.shape.least_widths * random.standard_normal(positions.shape)
+    walkers = new_walkers(positions, fresh_seeds(random, len(positions), tuning.stretches))
+    scales = {
+        name: scale for name, scale in route.survey.pooled.recipe.log_scales.items() if name in tuning.moves
+    }
+    return [
+        Chain(number, stream(seed, "chain", number), walkers[number::count].copy(), log_scales=dict(scales))
+        for number in range(count)
+    ]
