@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bayesid.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PACKAGES = ("bayesid", "numpy", "scipy", "numba", "sympy", "h5py", "arviz", "emcee", "mpi4py")
 
 

@@ -1,27 +1,26 @@
 """The sampling loop.
 
-In each round the leader deals the unfinished chains out, and everyone advances theirs for a short
-time. Between rounds the leader holds the whole state, so it can save, stop, or deal differently.
+In each round the leader deals the unfinished groups of chains out, and everyone advances theirs for a
+short time. Between rounds the leader holds the whole state, so it can save, stop, or deal differently.
 """
 
-import math
+import itertools
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from bayesid.arrays import Array
-from bayesid.errors import Stopped
 from bayesid.messages import Progress
 from bayesid.parallel import stopping
 from bayesid.parallel.team import Team
-from bayesid.pilot.plan import Plan
 from bayesid.posterior import Posterior
+from bayesid.running.keeper import Keeper
 from bayesid.running.state import RunState
 from bayesid.samplers.advance import advance
 from bayesid.samplers.chain import Chain
-from bayesid.samplers.tuning import meetings, pool
+from bayesid.samplers.tuning import Tuning, meetings, pool
+from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
 ROUND_SECONDS = 0.5
@@ -33,70 +32,52 @@ FIRST_LOOK, LOOK_GROWTH = 100, 1.25  # the draws at which `target_ess` is tested
 class Rounds:
     team: Team
     state: RunState
-    save: Callable[[RunState], None]
-    converged: Callable[[RunState], bool]
-    deadline: float = math.inf  # on the monotonic clock
-    _signal: str = ""  # that a helper received; a launcher may not pass it to every rank
+    keeper: Keeper
+    converged: Callable[[int], bool]  # with so many draws
 
-    def run(self) -> None:
-        """Sample to the end, or save and raise `Stopped`."""
+    def run(self) -> int:
+        """Sample to the end, or save and raise `Stopped`. Returns how many draws to keep."""
         sampler, state = self.team.context.settings.sampler, self.state
         pooling, end = meetings(sampler.warmup), sampler.warmup + sampler.draws
         looks = [sampler.warmup + draws for draws in _looks(sampler.draws)] if sampler.target_ess else []
-        self._saved_at = self._counted_at = time.monotonic()
-        self._saved_iterations = self._first_iterations = state.iterations
         with Progress("sampling", sampler.chains * end, state.iterations) as progress:
             for stop in sorted({*pooling, *looks, end}):
                 while state.reached < stop:
-                    self._pause_if_due()
-                    self._round(stop)
+                    signal = self._round(stop)
                     progress.update(state.iterations)
+                    self.keeper.pause(f"at {min(state.iterations / (sampler.chains * end), 1):.0%}", signal)
                 if stop in pooling and state.pooled < stop:
                     tuning = pool(
                         state.plan.tuning, state.chains, state.history(), last=stop == sampler.warmup
                     )
                     state.plan, state.pooled = replace(state.plan, tuning=tuning), stop
-                if stop in looks and state.iterations == stop * sampler.chains and self.converged(state):
+                if stop in looks and self.converged(stop - sampler.warmup):
                     break
-        self._save()
+        self.keeper.save()
+        return stop - sampler.warmup
 
-    def _round(self, until: int) -> None:
-        state, settings = self.state, self.team.context.settings
-        # Shares differ in size by one at most, and the chains that lag get the smaller ones.
+    def _round(self, until: int) -> str:
+        """Returns any signal that a helper received, since a launcher may not pass it to every rank."""
+        state, settings, size = self.state, self.team.context.settings, self.state.plan.tuning.group
+        groups = [state.chains[first : first + size] for first in range(0, len(state.chains), size)]
         waiting = sorted(
-            (chain for chain in state.chains if chain.iteration < until), key=lambda c: -c.iteration
+            (group for group in groups if group[0].iteration < until), key=lambda g: g[0].iteration
         )
-        shares = np.array_split(np.arange(len(waiting)), min(self.team.size, len(waiting)))
+        count = min(self.team.size, len(waiting))
         seconds = min(
-            max(ROUND_SECONDS, SECONDS_PER_RANK * len(shares)), max(settings.run.checkpoint_seconds, 0.02)
+            max(ROUND_SECONDS, SECONDS_PER_RANK * count), max(settings.run.checkpoint_seconds, 0.02)
         )
-        tasks = [(state.plan, [waiting[index] for index in share], until, seconds) for share in shares]
-        for chains, draws, signal in self.team.map(_advance, tasks):
-            for chain, piece in zip(chains, draws, strict=True):
+        # Shares differ in size by one at most, and the groups that lag get the smaller ones.
+        ends = [len(waiting) * share // count for share in range(count + 1)]
+        shares = sorted((waiting[begin:end] for begin, end in itertools.pairwise(ends)), key=len)
+        tasks = [(state.plan.filter, state.plan.tuning, share, until, seconds) for share in shares]
+        signals = ""
+        for advanced, signal in self.team.map(_advance, tasks):
+            for chain, draws in advanced:
                 state.chains[chain.number] = chain
-                state.add(chain.number, piece)
-            self._signal = self._signal or signal
-
-    def _pause_if_due(self) -> None:
-        now, progressed = time.monotonic(), self.state.iterations > self._first_iterations
-        reason = (
-            self._signal
-            or stopping.requested()
-            or ("--max-time" if now >= self.deadline and progressed else "")
-        )
-        if reason or now - self._saved_at >= self.team.context.settings.run.checkpoint_seconds:
-            self._save()
-        if reason:
-            sampler = self.team.context.settings.sampler
-            share = self.state.iterations / (sampler.chains * (sampler.warmup + sampler.draws))
-            raise Stopped(f"stopped by {reason} at {share:.0%}; run the same command again to go on")
-
-    def _save(self) -> None:
-        if self.state.iterations > self._saved_iterations:
-            self.state.seconds += time.monotonic() - self._counted_at
-            self._counted_at = time.monotonic()
-            self.save(self.state)
-            self._saved_at, self._saved_iterations = time.monotonic(), self.state.iterations
+                state.add(chain.number, draws)
+            signals = signals or signal
+        return signals
 
 
 def _looks(draws: int) -> list[int]:
@@ -105,10 +86,19 @@ def _looks(draws: int) -> list[int]:
 
 
 def _advance(
-    study: Study, task: tuple[Plan, list[Chain], int, float]
-) -> tuple[list[Chain], list[Array], str]:
-    plan, chains, until, seconds = task
-    draws = advance(
-        chains, Posterior(study, plan.filter), plan.tuning, study.settings.sampler.warmup, until, seconds
-    )
-    return chains, draws, stopping.requested()
+    study: Study, task: tuple[FilterSettings, Tuning, list[list[Chain]], int, float]
+) -> tuple[list[tuple[Chain, Array]], str]:
+    settings, tuning, groups, until, seconds = task
+    deadline = time.monotonic() + seconds
+    advanced: list[tuple[Chain, Array]] = []
+    for done, group in enumerate(groups):
+        if (left := deadline - time.monotonic()) <= 0 < done:
+            break
+        target, lead = Posterior(study, settings), group[0]
+        draws = advance(
+            group, target, tuning, study.settings.sampler.warmup, until, left / (len(groups) - done)
+        )
+        lead.evaluations += target.evaluations
+        lead.failures = dict(Counter(lead.failures) + target.failures)
+        advanced += zip(group, draws, strict=True)
+    return advanced, stopping.requested()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.pilot.plan import Plan
+from bayesid.planning.plan import Plan
 from bayesid.samplers.chain import Chain, draw_type
 
 

@@ -30,6 +30,7 @@ class Stored:
     facts: dict[str, Any] = field(default_factory=dict)
     groups: dict[str, dict[str, Array]] = field(default_factory=dict)
     axes: dict[str, tuple[str, ...]] = field(default_factory=dict)  # shared by the arrays of a group
+    version: int = FORMAT_VERSION
 
     def add(self, group: str, axes: tuple[str, ...], arrays: Mapping[str, Any]) -> None:
         if arrays:
@@ -38,9 +39,7 @@ class Stored:
     def to_bytes(self) -> bytes:
         buffer = io.BytesIO()
         with h5py.File(buffer, "w", track_order=True) as file:
-            file.attrs.update(
-                format_version=FORMAT_VERSION, content=self.content, inference_library="bayesid"
-            )
+            file.attrs.update(format_version=self.version, content=self.content, inference_library="bayesid")
             for name, fact in {"versions": software(), **self.facts}.items():
                 file.attrs[name] = json.dumps(fact, ensure_ascii=False)
             for name, arrays in self.groups.items():
@@ -55,13 +54,15 @@ def read_stored(path: Path, content: str) -> Stored:
     try:
         with h5py.File(io.BytesIO(path.read_bytes()), "r") as file:
             attributes = dict(file.attrs)
-            check_format(int(attributes.pop("format_version")), path)
+            check_format(version := int(attributes.pop("format_version")), path)
             if (found := attributes.pop("content")) != content:
                 raise InputError(
                     f"{path} holds a {found}, not a {content}; name the folder of a `bayesid run`"
                 )
             del attributes["inference_library"]
-            stored = Stored(content, {name: json.loads(text) for name, text in attributes.items()})
+            stored = Stored(
+                content, {name: json.loads(text) for name, text in attributes.items()}, version=version
+            )
             for name, group in file.items():
                 arrays = {unquote(key): _read(array) for key, array in group.items() if not array.is_scale}
                 stored.add(name, tuple(key for key, array in group.items() if array.is_scale), arrays)

@@ -8,7 +8,7 @@ from bayesid.files import write_file
 from bayesid.filters.choice import FILTERS
 from bayesid.messages import log
 from bayesid.parallel.team import collective
-from bayesid.pilot.plan import check_plannable
+from bayesid.planning.plan import check_plannable
 from bayesid.results.result import Result
 from bayesid.results.tracking import Tracking
 from bayesid.settings import to_tree

@@ -10,7 +10,7 @@ from bayesid.arrays import Array
 from bayesid.errors import BayesidError, InputError
 from bayesid.filters.choice import filter_facts, is_noisy
 from bayesid.filters.likelihood import new_seeds
-from bayesid.pilot.members import choose_members
+from bayesid.planning.members import choose_members
 from bayesid.settings import FilterSettings
 from bayesid.streams import stream
 from bayesid.study import StudySource, as_study
@@ -34,13 +34,12 @@ def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats
     parameters, settings = study.parameters.vector_at(at or {}), study.settled_filter()
     random = stream(study.settings.seed, "loglik")
 
-    def estimates(trial: FilterSettings) -> Array:
-        return np.array(
-            [study.likelihood(trial)(parameters, new_seeds(random)).value for _ in range(NOISE_PAIRS)]
-        )
+    def pairs(trial: FilterSettings) -> Array:
+        found = [study.likelihood(trial)(parameters, new_seeds(random)).value for _ in range(2 * NOISE_PAIRS)]
+        return np.reshape(found, (2, -1))
 
     if is_noisy(settings) and settings.members == "auto":
-        settings = choose_members(study, settings, estimates)[0]
+        settings = choose_members(study, settings, pairs).settings
     likelihood = study.likelihood(settings)
     likelihood(parameters, rows=1)  # compiles, and lays the records out
     values, seconds, lost = np.empty((3, repeats))

@@ -116,7 +116,7 @@ def _beyond(fitted: Record, study: Study, ahead: float) -> _Stretch:
 
 
 def _predict(result: Result, stretch: _Stretch, fitted: Record) -> Prediction:
-    study, record, settings = result.study, stretch.record, result.plan.filter
+    study, record, settings = result.study, stretch.record, result.plan.forecasting_filter
     columns = list(study.model.observations)
     count = int(np.clip(MOST_VALUES / len(record.time) / len(columns), FEWEST_PATHS, MOST_PATHS))
     values = np.resize(result.thinned(count)[0], (count, len(result.draws)))
