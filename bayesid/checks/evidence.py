@@ -1,40 +1,35 @@
-"""The log evidence, log p(data | model), by importance sampling from a Student-t fitted to the draws."""
+"""The log evidence, log p(data | model), by a bridge between the draws and the search's mixture."""
 
 import math
 from typing import Any
 
-import numpy as np
-
-from bayesid.checks.reweighting import PARETO_LIMIT, Reweighting
-from bayesid.diagnostics import smoothed_weights
+from bayesid.checks.reweighting import Reweighting
 from bayesid.filters.choice import describe
 from bayesid.findings import CAUTION, Finding
-from bayesid.posterior import log_priors
-from bayesid.settings import FilterSettings
+from bayesid.samplers.walkers import log_density
+from bayesid.weighting import bridged_evidence
 
 ROUGH = 0.3  # standard error
 
 
-def log_evidence(reweighting: Reweighting, settings: FilterSettings) -> tuple[dict[str, Any], list[Finding]]:
-    """With an unbiased likelihood, the estimate of the evidence itself is unbiased."""
-    positions, count = reweighting.positions, len(reweighting.positions)
-    shape = reweighting.result.plan.tuning.shape.refit(positions, np.ones(count))
-    count = max(count, 200)
-    points = shape.draw(reweighting.random, count)
-    log_weights = (
-        reweighting.estimates(settings, points)
-        + log_priors(reweighting.study, points)
-        - shape.log_density(points)
+def log_evidence(reweighting: Reweighting) -> tuple[dict[str, Any], list[Finding]]:
+    """It is found for the chains' filter. The mean of the weights from an unbiased one then corrects it."""
+    measuring, shape, positions = (
+        reweighting.measuring,
+        reweighting.result.plan.tuning.shape,
+        reweighting.positions,
     )
-    with np.errstate(invalid="ignore"):
-        weights = np.exp(log_weights - log_weights.max())
-    error = float(weights.std(ddof=1) / weights.mean() / math.sqrt(count))
-    facts = {
-        "log_evidence": float(log_weights.max() + np.log(weights.mean())),
-        "log_evidence_se": error,
-        "log_evidence_filter": describe(settings),
-    }
-    if error < ROUGH / 6 or (error < ROUGH and smoothed_weights(log_weights)[1] < PARETO_LIMIT):
-        return facts, []
-    text = "The log evidence rests on a few draws, and is likely too low; raise --draws"
-    return facts, [Finding("evidence", CAUTION, text)]
+    settings, at_draws = reweighting.result.plan.filter, reweighting.log_priors + reweighting.log_likelihoods
+    points = shape.draw(measuring.random("evidence"), max(len(positions), 200))
+    at_points = log_density(measuring.walkers("evidence", settings, points))
+    value, error = bridged_evidence(
+        at_draws - shape.log_density(positions), at_points - shape.log_density(points)
+    )
+    if reweighting.exact:
+        settings, log_ratio, ratio_error = reweighting.exact
+        value, error = value + log_ratio, math.hypot(error, ratio_error)
+    facts = {"log_evidence": value, "log_evidence_se": error, "log_evidence_filter": describe(settings)}
+    doubt = Finding(
+        "evidence", CAUTION, "The log evidence rests on a few draws", "raise --draws", {"se": error}
+    )
+    return facts, [] if error < ROUGH else [doubt]

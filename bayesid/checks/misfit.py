@@ -16,14 +16,15 @@ from bayesid.filters.choice import is_noisy
 from bayesid.filters.likelihood import new_seeds
 from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.results.result import Result
+from bayesid.settings import FilterSettings
 from bayesid.streams import stream
+from bayesid.study import Study
 
 SIGNIFICANT = 0.001
 SIZEABLE_CORRELATION, SIZEABLE_SCALE, SIZEABLE_COVERAGE = 0.15, 1.2, 0.08
 MOST_LAGS = 20
 SHORT_RECORD, FLIPS = 500, 10_000
 BAND = 1.645  # sds either side that hold 90%
-TOPIC = "model fit"
 
 
 @dataclass
@@ -41,11 +42,15 @@ class Fit:
 
 
 def one_step_fits(result: Result) -> list[Fit]:
-    study, settings = result.study, result.plan.filter
+    best = result.statistics["lp"].argmax()
+    values = np.array([draws.flat[best] for draws in result.draws.values()])
+    return fits_at(result.study, result.plan.forecasting_filter, values)
+
+
+def fits_at(study: Study, settings: FilterSettings, values: Array) -> list[Fit]:
     if is_noisy(settings):
         settings = settings.but(members=max(int(settings.members), 512))
-    best = result.statistics["lp"].argmax()
-    parameters = study.parameters.vector(np.array([draws.flat[best] for draws in result.draws.values()]))
+    parameters = study.parameters.vector(values)
     likelihood = study.likelihood(settings, predictions=True)
     for trace in likelihood.traces:  # so that the rows after a failure show as unknown
         trace.predicted_mean[:] = np.nan
@@ -85,9 +90,9 @@ def chance_of_pattern(values: Array) -> float:
     return float(np.mean(statistic(autocorrelations(values, signs)) >= statistic(found)))
 
 
-def misfit_findings(result: Result, fits: list[Fit]) -> list[Finding]:
+def misfit_findings(study: Study, fits: list[Fit]) -> list[Finding]:
     innovations, findings = np.concatenate([fit.innovations for fit in fits]), []
-    laws = result.study.model.observations
+    laws = study.model.observations
     for (column, law), values in zip(laws.items(), innovations.T, strict=True):
         findings += _judge(column, values[np.isfinite(values)], law.family.gaussian, SIGNIFICANT / len(laws))
     return findings
@@ -96,33 +101,41 @@ def misfit_findings(result: Result, fits: list[Fit]) -> list[Finding]:
 def _judge(column: str, values: Array, gaussian: bool, significant: float) -> list[Finding]:
     count, correlations = len(values), autocorrelations(values)
     if count < 8:
-        return [Finding(TOPIC, CAUTION, f"'{column}' has too few values to test the fit; add data.rows")]
+        return [Finding("fit", CAUTION, f"'{column}' has too few values to test the fit", "add data.rows")]
     strongest = int(np.abs(correlations).argmax())
     faults = []
     if abs(correlations[strongest]) > SIZEABLE_CORRELATION and chance_of_pattern(values) < significant:
-        faults.append(
+        statement = (
             f"The forecast errors in '{column}' follow a pattern (correlation {correlations[strongest]:.2f} at lag "
-            f"{strongest + 1}), so the model misses something; add a term to model.drift, or process noise "
-            "to model.diffusion"
+            f"{strongest + 1}), so the model misses something"
         )
+        faults.append((statement, "add a term to model.drift, or process noise to model.diffusion"))
     # Other laws have no variance to match, or heavy tails, so their scale is judged loosely by the median.
     scale = math.sqrt(np.mean(values**2)) if gaussian else float(np.median(np.abs(values))) / 0.6745
     tail = special.chdtrc(count, count * scale**2)
     sizeable = SIZEABLE_SCALE if gaussian else 2.0 + 10 / count
     if 2 * min(tail, 1 - tail) < significant and not 1 / sizeable < scale < sizeable:
+        statement = f"The forecast errors in '{column}' are {scale:.2g} times as large as the model expects"
         faults.append(
-            f"The forecast errors in '{column}' are {scale:.2g} times as large as the model expects; mend the "
-            "noise levels in model.observe and model.diffusion, or give them priors"
+            (statement, "mend the noise levels in model.observe and model.diffusion, or give them priors")
         )
     inside = int((np.abs(values) < BAND).sum())
     chance = 2 * min(special.bdtr(inside, count, 0.9), special.bdtrc(inside - 1, count, 0.9))
     if gaussian and not faults and chance < significant and abs(inside / count - 0.9) > SIZEABLE_COVERAGE:
-        faults.append(
-            f"The 90% forecast bands hold {inside / count:.0%} of '{column}', so its errors are not Gaussian; "
-            "try student_t in model.observe"
+        statement = (
+            f"The 90% forecast bands hold {inside / count:.0%} of '{column}', so its errors are not Gaussian"
         )
+        faults.append((statement, "try student_t in model.observe"))
     passed = (
         f"The forecast errors in '{column}' show no pattern and are {scale:.2f} times the expected size; "
         f"the 90% bands hold {inside / count:.0%}"
     )
-    return [Finding(TOPIC, PROBLEM, fault) for fault in faults] or [Finding(TOPIC, PASSED, passed)]
+    figures = {
+        "column": column,
+        "correlation": correlations[strongest],
+        "scale": scale,
+        "coverage": inside / count,
+    }
+    return [Finding("fit", PROBLEM, *fault, figures) for fault in faults] or [
+        Finding("fit", PASSED, passed, "", figures)
+    ]

@@ -3,11 +3,20 @@
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from bayesid.errors import InputError
 from bayesid.model.parameters import Parameters
-from bayesid.results.result import POSTERIOR_FILE, Result, stored_draws, values_by_name
+from bayesid.planning.plan import Plan
+from bayesid.results.result import POSTERIOR_FILE, Result, stored_draws
 from bayesid.running.checkpoints import Checkpoints
 from bayesid.running.identity import check_same, identity
+from bayesid.running.state import RunState
+from bayesid.samplers.chain import Chain
+from bayesid.samplers.mixture import Mixture
+from bayesid.samplers.tuning import Tuning
+from bayesid.samplers.walkers import walker_type
+from bayesid.settings import FilterSettings
 from bayesid.storage.provenance import stored_records
 from bayesid.storage.store import read_stored
 from bayesid.study import FilePath, Study
@@ -43,7 +52,8 @@ def as_result(source: ResultSource) -> Result:
 
 def _in_progress(folder: Path) -> Result:
     checkpoints = Checkpoints(folder)
-    if not (state := checkpoints.load()):
+    state = checkpoints.load()
+    if not (state or checkpoints.load_journal()):
         raise InputError(
             f"{folder} has no {POSTERIOR_FILE} and no checkpoint yet; name the --out folder of a `bayesid run`"
         )
@@ -52,8 +62,26 @@ def _in_progress(folder: Path) -> Result:
         {name: fields[f"parameters.{name}"] for name in fields["the order of the parameters"]}
     )
     warmup, wanted = fields["sampler.warmup"], fields["sampler.draws"]
-    stored = stored_draws(values_by_name(parameters, state.history()["position"][:, warmup:]), state, warmup)
-    stage = (
-        f"has {state.reached - warmup} of its {wanted} draws" if state.reached > warmup else "is warming up"
-    )
+    if not state:
+        state, stage = (
+            _before_the_plan(len(parameters.unknown), fields["sampler.chains"]),
+            "is warming up, with its search",
+        )
+    elif state.reached < warmup + wanted:
+        stage = (
+            f"has {state.reached - warmup} of its {wanted} draws"
+            if state.reached > warmup
+            else "is warming up"
+        )
+    else:
+        stage = "has its draws"
+    stage += ", and is yet to correct them" * bool(state.plan.correction and state.reached > warmup)
+    stored = stored_draws(parameters, state, state.history()[:, warmup : warmup + wanted])
     return Result(stored, folder, note=f"the run is not finished: it {stage}; wait, or run it again to go on")
+
+
+def _before_the_plan(dimension: int, chains: int) -> RunState:
+    """Chains without draws, and a filter that is still "auto"."""
+    plan = Plan(FilterSettings(), Tuning(Mixture([1], np.zeros((1, dimension)), [np.eye(dimension)])))
+    nowhere = np.empty(0, walker_type(dimension, 1))
+    return RunState(plan, [Chain(number, np.random.default_rng(0), nowhere) for number in range(chains)])

@@ -13,10 +13,14 @@ from bayesid.arrays import Array
 from bayesid.diagnostics import open_netcdf
 from bayesid.errors import InputError
 from bayesid.filters.choice import describe, filter_facts
-from bayesid.pilot.plan import Plan
+from bayesid.findings import Finding
+from bayesid.model.parameters import Parameters
+from bayesid.planning.plan import Plan
 from bayesid.running.identity import identity
+from bayesid.running.sampling import Sampled
 from bayesid.running.state import RunState
-from bayesid.samplers.convergence import convergence_warnings, describe_draws, failure_warnings
+from bayesid.samplers.convergence import convergence_findings, describe_draws, failure_findings
+from bayesid.storage import format_1
 from bayesid.storage.provenance import put_study, stored_study
 from bayesid.storage.store import DRAWS, Stored
 from bayesid.study import Study
@@ -26,11 +30,10 @@ from bayesid.versions import check_format
 POSTERIOR_FILE, CHECK_FILE = "posterior.nc", "check.json"
 
 
-def stored_draws(values: dict[str, Array], state: RunState, warmup: int) -> Stored:
-    """The run's facts and sampler statistics, with `values` as its draws."""
-    kept = state.history()[:, warmup:]
+def stored_draws(parameters: Parameters, state: RunState, kept: Array) -> Stored:
+    """The run's facts, and the draws in `kept` with their statistics."""
     stored = Stored("posterior")
-    stored.add("posterior", DRAWS, values)
+    stored.add("posterior", DRAWS, parameters.by_name(kept["position"]))
     statistics = {name: kept[name] for name in ("accepted", "jumped")}
     statistics |= {
         "lp": kept["log_prior"] + kept["log_likelihood"],
@@ -44,11 +47,6 @@ def stored_draws(values: dict[str, Array], state: RunState, warmup: int) -> Stor
         "failures": dict(sum((Counter(chain.failures) for chain in state.chains), Counter())),
     }
     return stored
-
-
-def values_by_name(parameters: Any, positions: Array) -> dict[str, Array]:
-    values = parameters.values(positions)
-    return {name: np.ascontiguousarray(values[..., index]) for index, name in enumerate(parameters.unknown)}
 
 
 class Result(Shown):
@@ -66,11 +64,13 @@ class Result(Shown):
         self.checked: dict[str, Any] = self._stored_check()
 
     @classmethod
-    def of_run(cls, study: Study, state: RunState, folder: Path | None) -> "Result":
-        warmup = study.settings.sampler.warmup
-        stored = stored_draws(
-            values_by_name(study.parameters, state.history()["position"][:, warmup:]), state, warmup
-        )
+    def of_run(cls, study: Study, sampled: Sampled, folder: Path | None) -> "Result":
+        stored = stored_draws(study.parameters, sampled.state, sampled.draws)
+        if sampled.correction:
+            outcome = sampled.correction.reweighted
+            rows = dict(zip(study.parameters.unknown, outcome.rows(), strict=True))
+            stored.facts["correction"] = {**outcome.facts(), "parameters": rows}
+            stored.facts["effort"]["evaluations"] += len(outcome.weights)
         stored.facts["identity"] = identity(study)
         put_study(stored, study, folder)
         return cls(stored, folder, study)
@@ -80,6 +80,7 @@ class Result(Shown):
         evidence = {
             key: self.checked[key] for key in ("log_evidence", "log_evidence_se") if key in self.checked
         }
+        correction = self.stored.facts.get("correction")
         return {
             "parameters": self.parameters,
             "warnings": self.warnings,
@@ -90,6 +91,8 @@ class Result(Shown):
             "acceptance": float(self.statistics["accepted"].mean()) if draws else np.nan,
             "accelerations": self.plan.tuning.accelerations,
             "filter": {**filter_facts(self.plan.filter), "sd": self.plan.noise},
+            "correction": correction and {**filter_facts(self.plan.final_filter), **correction},
+            "search": self.plan.search or None,
             **self.stored.facts["effort"],
         }
 
@@ -113,7 +116,8 @@ class Result(Shown):
 
     @cached_property
     def plan(self) -> Plan:
-        return Plan.from_tree(self.stored.facts["plan"])
+        tree = self.stored.facts["plan"]
+        return Plan.from_tree(format_1.plan(tree) if self.stored.version == 1 else tree)
 
     @property
     def statistics(self) -> dict[str, Array]:
@@ -123,15 +127,15 @@ class Result(Shown):
     def parameters(self) -> dict[str, dict[str, float]]:
         return {name: describe_draws(draws) for name, draws in self.draws.items()}
 
-    @property
-    def sampling_warnings(self) -> list[str]:
+    @cached_property
+    def findings(self) -> list[Finding]:
         effort, accepted = self.stored.facts["effort"], self.statistics["accepted"]
-        found = convergence_warnings(self.parameters, accepted) if accepted.size else []
-        return [*found, *failure_warnings(effort["failures"], effort["evaluations"])]
+        found = convergence_findings(self.parameters, accepted) if accepted.size else []
+        return [*self.plan.findings, *found, *failure_findings(effort["failures"], effort["evaluations"])]
 
     @property
     def warnings(self) -> list[str]:
-        return [*filter(None, [self.note]), *self.plan.warnings, *self.sampling_warnings]
+        return [*filter(None, [self.note]), *(finding.warning for finding in self.findings)]
 
     def thinned(self, count: int) -> tuple[Array, Array]:
         """Up to `count` evenly spread draws (draws × unknowns), and the log-likelihood that each had."""
@@ -154,15 +158,30 @@ class Result(Shown):
         return Table(["parameter", "mean", "sd", "5%", "95%", "R-hat", "ESS"], rows)
 
     def method(self) -> str:
-        facts = self.summary()
+        facts, plan = self.summary(), self.plan
+        size, over = f"{facts['chains']} {{}} of {facts['draws']} draws", describe(plan.filter)
+        how = {
+            "smc": f"{size.format('populations')} over {over}",
+            "importance": f"{size.format('samples')} from a mixture",
+        }.get(plan.tuning.kind, f"{size.format('chains')} over {over}; {facts['acceptance']:.0%} accepted")
+        corrected = f" Then {self.correction_remark()}." if "correction" in self.stored.facts else ""
+        evidence = f" Log evidence {plan.search['log_evidence']:.1f}." if plan.tuning.kind == "smc" else ""
         failed = "".join(f" In {count} likelihoods {cause}." for cause, count in facts["failures"].items())
+        return f"{how}.{evidence}{corrected}{failed}"
+
+    def correction_remark(self) -> str:
+        facts = self.stored.facts["correction"]
+        name, row = max(facts["parameters"].items(), key=lambda item: abs(item[1]["shift"]))
         return (
-            f"{facts['chains']} chains of {facts['draws']} draws over {describe(self.plan.filter)}; "
-            f"{facts['acceptance']:.0%} accepted.{failed}"
+            f"{describe(self.plan.final_filter)}, which is unbiased, weighted {facts['draws']} of the draws and moved "
+            f"{name} by {abs(row['shift']):.2f} sd (Pareto k {facts['pareto_k']:.2f})"
         )
 
     def remarks(self) -> list[str]:
-        return [self.method(), *(f"warning: {warning}" for warning in self.warnings)]
+        return [
+            *[self.method()] * bool(self.statistics["lp"].size),
+            *(f"warning: {warning}" for warning in self.warnings),
+        ]
 
     def _stored_check(self) -> dict[str, Any]:
         """The outcome of `check`, if it was of these very draws."""
@@ -173,7 +192,9 @@ class Result(Shown):
         except (OSError, ValueError):
             return {}
         check_format(outcome.get("format_version", 0), self.folder / CHECK_FILE)
-        return dict(outcome) if outcome.get("draws_digest") == self.digest else {}
+        if outcome.get("draws_digest") != self.digest:
+            return {}
+        return format_1.check(outcome) if outcome["format_version"] == 1 else dict(outcome)
 
     @property
     def digest(self) -> str:

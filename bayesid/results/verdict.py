@@ -28,10 +28,10 @@ class Verdict(Shown):
             for key, value in summary.items()
             if key.startswith(("log_evidence", "filter_", "step_"))
         }
-        return cls([Finding(**check) for check in summary["checks"]], facts)
+        return cls([Finding.from_tree(check) for check in summary["checks"]], facts)
 
     def summary(self) -> dict[str, Any]:
-        checks = [check._asdict() for check in self.checks]
+        checks = [check.to_tree() for check in self.checks]
         return {"trusted": self.trusted, "findings": self.findings, **self.facts, "checks": checks}
 
     @property

@@ -14,7 +14,7 @@ from scipy import stats
 from bayesid.arrays import Array
 from bayesid.errors import BayesidError, InputError
 from bayesid.parallel.team import Team, collective
-from bayesid.pilot.plan import check_plannable
+from bayesid.planning.plan import check_plannable
 from bayesid.storage.output import Output
 from bayesid.storage.store import Stored
 from bayesid.streams import stream

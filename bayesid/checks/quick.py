@@ -1,0 +1,62 @@
+"""The checks that cost next to nothing: of the fit, the sampler, the priors, and how much the data tell."""
+
+import numpy as np
+
+from bayesid.checks.misfit import Fit, misfit_findings
+from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
+from bayesid.results.result import Result
+
+UNINFORMED = 0.9  # the posterior's width over the prior's
+TRADE_OFF = 0.95  # correlation
+PRIOR_TAIL = 0.0005
+
+
+def quick_findings(result: Result, fits: list[Fit]) -> list[Finding]:
+    return [*misfit_findings(result.study, fits), *_sampling_findings(result), *_prior_findings(result)]
+
+
+def _sampling_findings(result: Result) -> list[Finding]:
+    rows = result.parameters.values()
+    r_hat, ess = max(row["r_hat"] for row in rows), min(row["ess_bulk"] for row in rows)
+    agreed = f"The chains agree: R-hat at most {r_hat:.3f}, ESS at least {ess:.0f}"
+    found = [finding for finding in result.findings if finding.topic == "sampling"]
+    return found or [Finding("convergence", PASSED, agreed, figures={"r_hat": r_hat, "ess": ess})]
+
+
+@np.errstate(all="ignore")
+def _prior_findings(result: Result) -> list[Finding]:
+    parameters, values = result.study.parameters, result.thinned(20_000)[0]
+    found = [finding for finding in result.findings if finding.kind == "ridge"]
+    on_ridges = {name for ridge in found for name in ridge.figures["parameters"]}
+    low, high = np.quantile(parameters.positions(values), [0.1587, 0.8413], axis=0)
+    centres, widths = parameters.prior_shape
+    for index, (name, prior) in enumerate(parameters.priors.items()):
+        median, figures = float(np.median(values[:, index])), {"parameter": name}
+        as_wide = high[index] - low[index] > 2 * UNINFORMED * widths[index]
+        if prior.tail(median) < PRIOR_TAIL:
+            statement = f"The data pull {name} to {median:.4g}, which its prior hardly allows"
+            found.append(Finding("prior", PROBLEM, statement, f"widen parameters.{name}", figures))
+        elif as_wide and low[index] < centres[index] < high[index] and name not in on_ridges:
+            remedy = f"fix parameters.{name} at a number, or measure more"
+            found.append(
+                Finding("uninformed", CAUTION, f"The data say almost nothing of {name}", remedy, figures)
+            )
+    correlations = np.atleast_2d(np.corrcoef(values.T))
+    for first, second in np.argwhere(np.triu(np.abs(correlations) > TRADE_OFF, 1)):
+        pair, correlation = (
+            [parameters.unknown[first], parameters.unknown[second]],
+            float(correlations[first, second]),
+        )
+        if not on_ridges.issuperset(pair):
+            statement = (
+                f"{' and '.join(pair)} trade off (correlation {correlation:.3f}): the data fix a combination "
+                "of them better than either"
+            )
+            remedy, about = (
+                "if one is known, fix it in [parameters]",
+                {"parameters": pair, "correlation": correlation},
+            )
+            found.append(Finding("trade-off", CAUTION, statement, remedy, about))
+    return found or [
+        Finding("prior", PASSED, "The data inform every parameter, and are not at odds with the priors")
+    ]

@@ -1,0 +1,24 @@
+"""Writing a run's report."""
+
+from pathlib import Path
+
+from bayesid.checks.misfit import one_step_fits
+from bayesid.checks.quick import quick_findings
+from bayesid.files import write_file
+from bayesid.results.result import Result
+from bayesid.results.verdict import Verdict
+
+REPORT_FILE = "report.html"
+
+
+def write_report(result: Result, path: Path) -> None:
+    """Without a check's outcome, the verdict rests on the findings that cost next to nothing."""
+    from bayesid.page.render import render
+
+    fits = one_step_fits(result)
+    if result.checked:
+        verdict = Verdict.from_summary(result.checked)
+    else:
+        step = [finding for finding in result.findings if finding.kind == "step"]
+        verdict = Verdict([*step, *quick_findings(result, fits)], {})
+    write_file(path, render(result, verdict, fits))
