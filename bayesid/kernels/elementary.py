@@ -5,14 +5,17 @@ Errors are a few units in the last place; for sin and cos, while the angle is be
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numba.extending import overload
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, overload
 
 from bayesid.kernels.cache import OPTIONS, inlined
-from bayesid.kernels.lanes import Lanes, LanesType, convert, polynomial, reinterpret, where
+from bayesid.kernels.lanes import HAS_MASKS, Lanes, LanesType, convert, polynomial, reinterpret, where
 
 # Adding this rounds a float64 to a whole number, and leaves that number in the lowest bits.
 ROUNDER = 1.5 * 2.0**52
@@ -121,6 +124,102 @@ def minimum(left: Lanes, right: Lanes) -> Lanes:
 @inlined
 def maximum(left: Lanes, right: Lanes) -> Lanes:
     return where(right > left, right, left)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: range) -> Any:
+    return builder.shuffle_vector(
+        first, second, ir.Constant(ir.VectorType(cgutils.int32_t, len(lanes)), list(lanes))
+    )
+
+
+def _cut(builder: Any, value: Any, width: int) -> list[Any]:
+    starts = range(0, value.type.count, width)
+    return [_shuffle(builder, value, value, range(start, start + width)) for start in starts]
+
+
+def _join(builder: Any, first: Any, second: Any) -> Any:
+    return _shuffle(builder, first, second, range(2 * first.type.count))
+
+
+def _avx512(builder: Any, name: str, *arguments: Any) -> Any:
+    """An instruction that LLVM would not choose itself. It gives one register of float32."""
+    kind = ir.FunctionType(arguments[0].type, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.avx512.{name}.ps.512")
+    return builder.call(function, arguments)
+
+
+def _float_part(instruction: str, options: tuple[int, ...], from_bits: Callable[[Lanes], Lanes]) -> Any:
+    """A part of a positive, normal float32: one instruction with AVX-512, and the same value without."""
+
+    def part(typing: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            every_lane, usual_rounding = ir.IntType(16)(-1), cgutils.int32_t(4)
+            halves = (
+                _avx512(
+                    builder,
+                    instruction,
+                    half,
+                    *map(cgutils.int32_t, options),
+                    half,
+                    every_lane,
+                    usual_rounding,
+                )
+                for half in _cut(builder, values[0], 16)
+            )
+            return _join(builder, *halves)
+
+        return value(value), emit
+
+    return intrinsic(part) if HAS_MASKS else inlined(from_bits)
+
+
+def _exponent_from_bits(x: Lanes) -> Lanes:
+    return convert((reinterpret(x, np.int32) >> 23) - 127, np.float32)
+
+
+def _mantissa_from_bits(x: Lanes) -> Lanes:
+    return reinterpret((reinterpret(x, np.int32) & 0x7FFFFF) | 0x3F800000, np.float32)
+
+
+# x = mantissa × 2^exponent, with the mantissa in [1, 2).
+exponent_of = _float_part("mask.getexp", (), _exponent_from_bits)
+mantissa_of = _float_part("mask.getmant", (0,), _mantissa_from_bits)
+
+
+def _choose(builder: Any, rows: list[Any], indices: Any) -> Any:
+    """Entries of a table in rows of one register, by as many of the lowest bits as it needs."""
+    width = indices.type.count
+    if len(rows) > 1:
+        half = len(rows) // 2
+        top_bit = builder.shl(indices, indices.type([32 - (half * width).bit_length()] * width))
+        upper, lower = _choose(builder, rows[half:], indices), _choose(builder, rows[:half], indices)
+        return builder.select(builder.icmp_signed("<", top_bit, indices.type(None)), upper, lower)
+    result, places = rows[0], builder.and_(indices, indices.type([width - 1] * width))
+    for lane in map(cgutils.int32_t, range(width)):  # LLVM makes one permutation of this
+        entry = builder.extract_element(rows[0], builder.extract_element(places, lane))
+        result = builder.insert_element(result, entry, lane)
+    return result
+
+
+def lookup_table(entries: Sequence[float]) -> Any:
+    """A function that gives one of 32 float32 entries, held in registers, for each word's lowest five bits."""
+
+    def look_up(typing: Any, word: Any) -> Any:
+        lanes, width = LanesType(types.float32, word.width), word.width // 2
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            rows = _cut(builder, ir.VectorType(ir.FloatType(), 32)([*map(float, entries)]), width)
+            halves = (
+                _avx512(builder, "vpermi2var", rows[0], half, rows[1])
+                if HAS_MASKS
+                else _choose(builder, rows, half)
+                for half in _cut(builder, values[0], width)
+            )
+            return _join(builder, *halves)
+
+        return lanes(word), emit
+
+    return intrinsic(look_up)
 
 
 def fitted_polynomial(

@@ -236,9 +236,11 @@ def bits(typing: Any, word: Any, lowest: Any) -> Any:
 
 @intrinsic
 def convert(typing: Any, value: Any, element: Any) -> Any:
-    """Signed integers, or narrower floats, as floats of the same value."""
+    """Integers, or narrower floats, as floats of the same value."""
     lanes = LanesType(element.dtype, value.width)
-    name = "sitofp" if isinstance(value.element, types.Integer) else "fpext"
+    name = (
+        "fpext" if isinstance(value.element, types.Float) else "sitofp" if value.element.signed else "uitofp"
+    )
     return lanes(value, element), lambda context, builder, _, values: getattr(builder, name)(
         values[0], context.get_value_type(lanes)
     )

@@ -1,7 +1,11 @@
 """Random numbers on lanes.
 
 Each lane runs its own xoshiro128++ (Blackman and Vigna), seeded through SplitMix64. Normals come
-from the Box–Muller transform in float32: they are right to about 1e-6 and reach 6.6 sd.
+from the Box–Muller transform in float32, two from each word: a radius from the word's size, times
+a point that its lowest 16 bits choose. The point lies on a regular polygon rather than on the
+circle, which takes a table and a multiply-add in place of a sine and a cosine.
+
+The normals' distribution function is right to about 1e-5, and they reach beyond 6 sd.
 """
 
 import math
@@ -10,16 +14,25 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.kernels.cache import compiled, inlined
-from bayesid.kernels.elementary import fitted_polynomial
+from bayesid.kernels.elementary import exponent_of, fitted_polynomial, lookup_table, mantissa_of
 from bayesid.kernels.lanes import PACK, WIDTH, Lanes, convert, load, polynomial, reinterpret, store
 
 BATCH = 2 * PACK  # normals are made in this many at a time; buffers must leave room for that
 
-ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
-MINUS_TWO_LOG = fitted_polynomial(lambda x: -2 * np.log1p(x) / x, 6, math.sqrt(0.5) - 1, math.sqrt(2) - 1)
-# These take a signed 32-bit integer, scaled to [−1, 1), as an angle in [−π/2, π/2).
-SINE = fitted_polynomial(lambda square: np.sin(np.pi / 2 * np.sqrt(square)) / np.sqrt(square), 3, 0, 1)
-COSINE = fitted_polynomial(lambda square: np.cos(np.pi / 2 * np.sqrt(square)), 4, 0, 1)
+# log₂ on [1, 2]. Its constant term is applied as a factor on the argument, which is scaled anyway.
+_LOG = fitted_polynomial(np.log2, 5, 1, 2)
+MINUS_LOG_OVER_MANTISSA = tuple(-coefficient for coefficient in _LOG[1:])
+LOG_MARGIN = 2e-5  # more than the polynomial's error, so that no square of a radius is negative
+WORD_SCALE = 2 ** (_LOG[0] - LOG_MARGIN - 32)
+
+SIDES = 32
+HALF_SIDE = math.tan(math.pi / SIDES)  # over the distance from the centre to a side's middle
+# This gives the polygon a mean square of 2 log 2, which turns the radius's log₂ into 2 log.
+_DISTANCE = math.sqrt(2 * math.log(2) / (1 + HALF_SIDE**2 / 3))
+# The few words with the longest radii are consecutive, so a stride spreads them around the circle.
+# A quarter of a side's turn puts the axes where the points are as dense as on a circle.
+_MIDDLES = _DISTANCE * np.exp(2j * np.pi * (13 * np.arange(SIDES) + 0.25) / SIDES)
+_middle_x, _middle_y = lookup_table(_MIDDLES.real.tolist()), lookup_table(_MIDDLES.imag.tolist())
 
 
 def new_generator() -> Array:
@@ -56,9 +69,9 @@ def _next(state: tuple[Lanes, ...]) -> tuple[Lanes, tuple[Lanes, ...]]:
     a, b, c, d = state
     total = a + d
     result = ((total << 7) | (total >> 25)) + a
-    c ^= a
     d ^= b
-    return result, (a ^ d, b ^ c, c ^ (b << 9), (d << 11) | (d >> 21))
+    # Two three-way exclusive ors are two instructions; sharing c ^ a would make them three.
+    return result, (a ^ d, b ^ c ^ a, c ^ (b << 9) ^ a, (d << 11) | (d >> 21))
 
 
 @compiled
@@ -73,12 +86,19 @@ def fill_words(generator: Array, words: Array, count: int) -> None:
 
 @inlined
 def _radius(word: Lanes) -> Lanes:
-    """√(−2 log u) for the uniform u in the upper 31 bits."""
-    uniform = convert(reinterpret(word >> 1, np.int32), np.float32) * 2.0**-31 + 2.0**-32
-    offset = reinterpret(uniform, np.int32) - ROOT_HALF_BITS
-    excess = reinterpret((offset & 0x7FFFFF) + ROOT_HALF_BITS, np.float32) - 1.0
-    octaves = convert(offset >> 23, np.float32) * (-2 * math.log(2))
-    return math.sqrt(octaves + excess * polynomial(excess, MINUS_TWO_LOG))
+    """√(−log₂ u) for the uniform u = (word + ½) / 2³²."""
+    scaled = convert(word, np.float32) * WORD_SCALE + WORD_SCALE / 2
+    mantissa = mantissa_of(scaled)
+    return math.sqrt(mantissa * polynomial(mantissa, MINUS_LOG_OVER_MANTISSA) - exponent_of(scaled))
+
+
+@inlined
+def _point(word: Lanes) -> tuple[Lanes, Lanes]:
+    """Five bits choose the polygon's side, and the next eleven a place along it."""
+    place = reinterpret((word & 0xFFE0) | 0x40000010, np.float32)  # between 2 and 2 + 2⁻⁶
+    along = place * (2**7 * HALF_SIDE) - (2**8 + 1) * HALF_SIDE
+    x, y = _middle_x(word), _middle_y(word)
+    return x - y * along, y + x * along
 
 
 @compiled
@@ -87,11 +107,7 @@ def fill_normals(generator: Array, normals: Array, count: int) -> None:
         state = _open(generator, lane)
         for index in range(0, count, BATCH):
             word, state = _next(state)
-            angle_word, state = _next(state)
-            # The spare lowest bit gives the radius a sign, which makes the half circle whole.
-            radius = reinterpret(reinterpret(_radius(word), np.uint32) ^ (word << 31), np.float32)
-            angle = convert(reinterpret(angle_word, np.int32), np.float32) * 2.0**-31
-            square = angle * angle
-            store(normals, index + lane, radius * angle * polynomial(square, SINE))
-            store(normals, index + PACK + lane, radius * polynomial(square, COSINE))
+            radius, (x, y) = _radius(word), _point(word)
+            store(normals, index + lane, radius * x)
+            store(normals, index + PACK + lane, radius * y)
         _close(generator, lane, state)
