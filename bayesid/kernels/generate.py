@@ -51,11 +51,40 @@ def _gradients(
     ]
 
 
+def _velocities(program: Translation) -> list[sympy.Symbol]:
+    """The states that are better held as h v within Euler's kernel.
+
+    Then u + h v is a plain sum, and sums have pipes of their own. In a polynomial, the coefficients
+    take up the change of unit.
+    """
+    model = program.model
+    formulas = [*model.drift, *(strength for row in model.diffusion for strength in row)]
+    return [
+        x
+        for x, state in zip(program.states, model.states, strict=True)
+        if model.scheme == "euler" and state in model.drift and all(f.is_polynomial(state) for f in formulas)
+    ]
+
+
+def _euler_with_held_velocities(program: Translation, true_states: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+    h, model, after = sympy.Symbol("h"), program.model, []
+    drivers = [h, *(program.compute(sympy.sqrt(h)) * z for z in program.noise)]
+    for held, true, drift, strengths in zip(
+        program.states, true_states, model.drift, model.diffusion, strict=True
+    ):
+        rates = (program.translate(formula, 0, true_states) for formula in (drift, *strengths))
+        change = sum(rate * driver for rate, driver in zip(rates, drivers, strict=True))
+        after.append(program.compute(held + change * (held / true)))
+    return after
+
+
 def advance(model: Model, two_point: bool = False) -> str:
     """Step an ensemble. `noise` is steps × sources × padded count, of float32 normals or of single bits."""
     program = Translation(model, len(SCHEMES[model.scheme].nodes))
     program.signs = set(program.noise) if two_point else set()
-    after = program.step()
+    velocities = _velocities(program)
+    true_states = [x / sympy.Symbol("h") if x in velocities else x for x in program.states]
+    after = _euler_with_held_velocities(program, true_states) if velocities else program.step()
     shared = program.shared_with_members(after)
     place = f"(index * {model.sources} + {{}}) * packs + first // {PACK}"
     increments = (
@@ -66,6 +95,7 @@ def advance(model: Model, two_point: bool = False) -> str:
     slot = f"table[index * {len(shared)} + {{}}]"
     return function(
         STEPPER,
+        block("if steps == 0:", ["return 0.0"]),  # h may then be zero
         program.constants(),
         [f"packs = (count + {PACK - 1}) // {PACK}", f"table = scratch({MAX_STEPS * len(shared)})"],
         block(
@@ -76,6 +106,7 @@ def advance(model: Model, two_point: bool = False) -> str:
         block(
             EACH_PACK,
             _load_pack(program),
+            [f"{x} = {x} * h" for x in velocities],
             block(
                 EACH_STEP,
                 read(shared, slot),
@@ -83,7 +114,7 @@ def advance(model: Model, two_point: bool = False) -> str:
                 program.source(Level.MEMBER),
                 assign_together(program.states, after, f"spread({{1}}, {WIDTH})"),
             ),
-            write(program.states, "store(state, {} * stride + first, {})"),
+            write(true_states, "store(state, {} * stride + first, {})"),
         ),
     )
 

@@ -188,7 +188,10 @@ def move(study: Study, task: tuple[Population, int]) -> Piece:
             steps[-1] /= power**2
     if power == 1 and len(levels) > 2:
         _, firsts, copies = np.unique(walkers["position"][:, 0], return_index=True, return_inverse=True)
-        distinct, following = walkers[firsts], Posterior(study, population.settings, False, levels[1], levels[2])
+        distinct, following = (
+            walkers[firsts],
+            Posterior(study, population.settings, False, levels[1], levels[2]),
+        )
         walkers = following.evaluate(distinct["position"], distinct["seeds"])[copies]
     return Piece(walkers, accepted, squared_steps)
 
