@@ -7,6 +7,7 @@ from support import ROOT, against, answer, duffing
 
 import bayesid
 from bayesid.diagnostics import _arviz
+from bayesid.filters.runaways import clear_runaway_weights
 
 QUINTIC = ROOT / "bayesid" / "experiments" / "studies" / "quintic.toml"
 VALUES = np.array([1.3, 0.6, 1.1, 1.9, 0.8, 1.2])
@@ -76,12 +77,36 @@ def test_quintic_priors_give_an_estimate_and_count_the_lost(kind):
     assert summary["parameters"]["k5"]["mean"] > 0 and 0 < summary["parameters"]["k3"]["sd"] < 5e3
 
 
-def test_an_unseen_runaway_particle_does_not_swamp_the_mean():
+@pytest.mark.parametrize("kind", ["enkf", "pf", "kde-pf"])
+def test_an_unseen_runaway_does_not_swamp_the_mean(kind):
     """Beyond |x| = 1 the state runs away, and nothing is measured until the end."""
-    changes = {"model.drift.x": "x^3 - x", "model.initial.x": "normal(0, 0.4)", "filter.kind": "pf"}
+    changes = {"model.drift.x": "x^3 - x", "model.initial.x": "normal(0, 0.4)", "filter.kind": kind}
     record = {"t": np.arange(1.0, 7), "y": [np.nan] * 5 + [0.0]}
     tracking = bayesid.track(bayesid.Study(constant(changes), data=record, set={"model.dt": 0.25}))
     assert tracking.summary()["lost"] > 50 and np.abs(tracking.mean["x"]).max() < 0.1
+
+
+@pytest.mark.parametrize(("weight_of_large", "runaway"), [(1.0, False), (0.01, True)])
+def test_runaways_are_judged_by_weight_among_the_members_that_are_left(weight_of_large, runaway):
+    sizes = np.repeat([np.nan, 1e4, 1.0], [200, 50, 50])
+    weights, kept = np.where(sizes == 1e4, weight_of_large, 1.0), np.ones(300)
+    clear_runaway_weights(sizes[None], weights, kept)
+    np.testing.assert_array_equal(kept, np.repeat([False, not runaway, True], [200, 50, 50]))
+
+
+def test_a_runaway_particle_keeps_its_share_of_the_likelihood():
+    """A tenth of the particles grow huge, and they alone explain the last row."""
+    model = {
+        "dt": 1.0,
+        "start": 0.0,
+        "drift": {"x": "1e6 * max(x - 1.2816, 0)"},
+        "initial": {"x": "normal(0, 1)"},
+        "observe": {"y": "normal(min(max(x, 10), 20), 1)"},
+    }
+    study = {"model": model, "data": {"time": "t"}, "filter": {"kind": "pf", "members": 20_000}}
+    tracking = bayesid.track(bayesid.Study(study, data={"t": [1.0, 2.0], "y": [np.nan, 20.0]}))
+    assert abs(tracking.mean["x"][0]) < 1
+    assert tracking.summary()["log_likelihood"] == pytest.approx(np.log(0.1 / np.sqrt(2 * np.pi)), abs=0.1)
 
 
 @pytest.mark.parametrize("kind", ["enkf", "pf", "kde-pf"])

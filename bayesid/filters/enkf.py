@@ -7,8 +7,8 @@ Each member is moved by the ensemble's regression of the state on the observatio
 A row's columns are taken one at a time. The row's likelihood is either the Gaussian with the
 ensemble's predicted mean and covariance, or the members' average of p(d | xᵢ).
 
-A member that blows up is replaced by a copy of a survivor, and the likelihood is charged for the
-share that was lost.
+A member that blows up or runs away is replaced by a copy of a survivor, and the likelihood is
+charged for the share that was lost.
 """
 
 import math
@@ -30,20 +30,17 @@ from bayesid.filters.ensemble import (
 )
 from bayesid.filters.gaussian import LARGEST_STATE, log_normal_density, variance_of
 from bayesid.filters.noise import draw_normals, uniform
+from bayesid.filters.runaways import all_look_tame, mark_runaways
 from bayesid.filters.weights import exponentiate
 from bayesid.kernels.cache import inlined, summing
 from bayesid.kernels.random import fill_words
 from bayesid.model.equations import Model
 from bayesid.settings import FilterSettings
 
-# A member on its way to infinity is still finite, and would wreck the covariance. It counts as lost
-# once a state is this many times the upper quartile of that state's size over a sample of members.
-RUNAWAY = 1000.0
-SAMPLE = 16
-
 
 class Members(NamedTuple):
     ensemble: Ensemble
+    weights: Array  # all equal
     survivors: Array
     averages: bool  # which of the two likelihoods
 
@@ -84,39 +81,6 @@ def _nudge(values: Array, gain: float, innovations: Array, mean_error: float) ->
 
 
 @inlined
-def _upper_quartile_size(values: Array, sizes: Array) -> float:
-    count = 0
-    for member in range(len(values)):
-        size = abs(values[member])
-        if size <= LARGEST_STATE:  # insertion sort
-            place = count
-            while place and sizes[place - 1] > size:
-                sizes[place] = sizes[place - 1]
-                place -= 1
-            sizes[place] = size
-            count += 1
-            if count == SAMPLE:
-                break
-    return sizes[(3 * count - 1) // 4] if count else 0.0
-
-
-@inlined
-def mark_runaways(ensemble: Ensemble) -> bool:
-    """Set to NaN each state that has run away. Returns whether any member is lost."""
-    any_lost = False
-    for state in range(ensemble.dimension):
-        values = ensemble.states[state, : ensemble.members]
-        # Nearly always all is well, and a glance at the middle of three members shows it.
-        a, b, c = abs(values[0]), abs(values[len(values) // 2]), abs(values[-1])
-        if count_beyond(values, min(RUNAWAY * max(min(a, b), min(max(a, b), c)), LARGEST_STATE)):
-            limit = min(RUNAWAY * _upper_quartile_size(values, ensemble.work), LARGEST_STATE) or LARGEST_STATE
-            for member in range(len(values)):
-                if not abs(values[member]) <= limit:
-                    values[member], any_lost = math.nan, True
-    return any_lost
-
-
-@inlined
 def _replace_lost(belief: Members, judged_by: Array, trace: Trace, row: int) -> int:
     ensemble, alive = belief.ensemble, 0
     for member in range(ensemble.members):
@@ -139,7 +103,8 @@ def _replace_lost(belief: Members, judged_by: Array, trace: Trace, row: int) -> 
 def forecast(belief: Members, course: Course, trace: Trace, row: int) -> int:
     trace.log_likelihood[row], trace.lost[row] = 0.0, 0
     advance(belief.ensemble, course, row)
-    if mark_runaways(belief.ensemble):
+    states = belief.ensemble.states[: belief.ensemble.dimension]
+    if not all_look_tame(states, belief.ensemble.members) and mark_runaways(states, belief.weights):
         return _replace_lost(belief, belief.ensemble.states, trace, row)
     return 0
 
@@ -201,5 +166,8 @@ class EnsembleKalmanFilter(EnsembleFilter):
     def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
         super().__init__(model, settings, lagged)
         self._belief = Members(
-            self._ensemble, np.zeros(self.members, np.int64), settings.likelihood == "average"
+            self._ensemble,
+            np.ones(self.members),
+            np.zeros(self.members, np.int64),
+            settings.likelihood == "average",
         )

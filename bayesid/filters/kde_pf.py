@@ -21,9 +21,9 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.filters.base import ANALYSE, FORECAST, IMPOSSIBLE, Trace
 from bayesid.filters.course import Course
-from bayesid.filters.enkf import mark_runaways
 from bayesid.filters.ensemble import sense, weighted_moments
 from bayesid.filters.pf import ParticleFilter, Particles, drop_lost, resample
+from bayesid.filters.runaways import mark_runaways
 from bayesid.kernels.cache import compiled
 from bayesid.kernels.kde import kernel_sums
 from bayesid.parallel.team import Team
@@ -36,7 +36,9 @@ SHARED_FROM = 2000  # particles; fewer are not worth sending to other processes
 @compiled
 def _clear_away_lost(belief: Particles, trace: Trace, row: int) -> int:
     """A particle on its way to infinity would wreck the covariance, as it would the EnKF's."""
-    return drop_lost(belief, trace, row) if mark_runaways(belief.ensemble) else 0
+    ensemble = belief.ensemble
+    any_lost = mark_runaways(ensemble.states[: ensemble.dimension], belief.weights[: ensemble.members])
+    return drop_lost(belief, trace, row) if any_lost else 0
 
 
 @compiled

@@ -16,7 +16,6 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.filters.base import ALL_LOST, BLEW_UP, IMPOSSIBLE, Trace, row_loop
 from bayesid.filters.course import Course
-from bayesid.filters.enkf import RUNAWAY, SAMPLE
 from bayesid.filters.ensemble import (
     Ensemble,
     EnsembleFilter,
@@ -28,13 +27,12 @@ from bayesid.filters.ensemble import (
 )
 from bayesid.filters.gaussian import LARGEST_STATE
 from bayesid.filters.resampling import METHODS, choose_ancestors
+from bayesid.filters.runaways import clear_runaway_weights
 from bayesid.filters.weights import exponentiate
 from bayesid.kernels.cache import inlined, summing
 from bayesid.kernels.lanes import aligned_zeros
 from bayesid.model.equations import Model
 from bayesid.settings import FilterSettings
-
-_STRATA = (np.arange(SAMPLE) + 0.5) / SAMPLE
 
 
 class Particles(NamedTuple):
@@ -168,8 +166,7 @@ class ParticleFilter(EnsembleFilter):
 
         That is right for the likelihood, but it would swamp every moment, so it has none here.
         """
-        weights, sizes = self._belief.weights[: self.members], np.abs(self.states)
-        ends = np.cumsum(weights)
-        typical = np.sort(sizes[:, np.searchsorted(ends[:-1], _STRATA * ends[-1])])[:, [3 * SAMPLE // 4 - 1]]
-        weights = weights * ((sizes <= RUNAWAY * typical) | (typical == 0)).all(axis=0)
-        return weights / weights.sum()
+        ensemble, weights = self._ensemble, self._belief.weights[: self.members]
+        kept = weights.copy()
+        clear_runaway_weights(ensemble.states[: ensemble.dimension], weights, kept)
+        return kept / kept.sum()
