@@ -1,9 +1,12 @@
 """Random numbers on lanes.
 
-Each lane runs its own xoshiro128++ (Blackman and Vigna), seeded through SplitMix64. Normals come
-from the Box–Muller transform in float32, two from each word: a radius from the word's size, times
-a point that its lowest 16 bits choose. The point lies on a regular polygon rather than on the
-circle, which takes a table and a multiply-add in place of a sine and a cosine.
+Each lane runs its own xoshiro128 (Blackman and Vigna), seeded through SplitMix64. Words are its ++
+output. Normals take the cheaper + output, whose flaw is one that the Mersenne Twister has in every
+bit: its lowest bits obey a long linear recurrence.
+
+Normals come from the Box–Muller transform in float32, two from each word: a radius from the word's
+size, times a point that its lowest 16 bits choose. The point lies on a regular polygon rather than
+on the circle, which takes a table and a multiply-add in place of a sine and a cosine.
 
 The normals' distribution function is right to about 1e-5, and they reach beyond 6 sd.
 """
@@ -65,13 +68,11 @@ def _close(generator: Array, lane: int, state: tuple[Lanes, ...]) -> None:
 
 
 @inlined
-def _next(state: tuple[Lanes, ...]) -> tuple[Lanes, tuple[Lanes, ...]]:
+def _step(state: tuple[Lanes, ...]) -> tuple[Lanes, ...]:
     a, b, c, d = state
-    total = a + d
-    result = ((total << 7) | (total >> 25)) + a
     d ^= b
     # Two three-way exclusive ors are two instructions; sharing c ^ a would make them three.
-    return result, (a ^ d, b ^ c ^ a, c ^ (b << 9) ^ a, (d << 11) | (d >> 21))
+    return a ^ d, b ^ c ^ a, c ^ (b << 9) ^ a, (d << 11) | (d >> 21)
 
 
 @compiled
@@ -79,8 +80,9 @@ def fill_words(generator: Array, words: Array, count: int) -> None:
     for lane in range(0, PACK, WIDTH):
         state = _open(generator, lane)
         for index in range(0, count, PACK):
-            word, state = _next(state)
-            store(words, index + lane, word)
+            total = state[0] + state[3]
+            store(words, index + lane, ((total << 7) | (total >> 25)) + state[0])
+            state = _step(state)
         _close(generator, lane, state)
 
 
@@ -106,7 +108,7 @@ def fill_normals(generator: Array, normals: Array, count: int) -> None:
     for lane in range(0, PACK, WIDTH):
         state = _open(generator, lane)
         for index in range(0, count, BATCH):
-            word, state = _next(state)
+            word, state = state[0] + state[3], _step(state)
             radius, (x, y) = _radius(word), _point(word)
             store(normals, index + lane, radius * x)
             store(normals, index + PACK + lane, radius * y)
