@@ -1,5 +1,10 @@
 """The vectorised generator."""
 
+import os
+import platform
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -53,6 +58,46 @@ def test_lanes_and_successive_draws_are_independent(normals, power):
     assert chance_of_correlations(columns**power) > UNLIKELY
     columns[::20, 7] = columns[::20, 40]
     assert chance_of_correlations(columns**power) < UNLIKELY
+
+
+def pairs_from(words):
+    """The two normals that each word gives. A state with only its first word set puts that word out."""
+    pairs = aligned_zeros((len(words) // PACK, BATCH), np.float32)
+    for pack, out in zip(np.reshape(words, (-1, PACK)), pairs, strict=True):
+        state = new_generator()
+        state[:PACK] = pack
+        fill_normals(state, out, BATCH)
+    return pairs.reshape(-1, 2, PACK).transpose(1, 0, 2).reshape(2, -1).astype(float)
+
+
+def test_both_normals_reach_beyond_six_on_both_sides():
+    pairs = pairs_from(np.arange(2 * PACK))
+    assert (pairs.max(axis=1) > 6).all() and (pairs.min(axis=1) < -6).all()
+
+
+def test_the_shortest_radii_are_numbers():
+    """Here an error in the logarithm could put a negative number under the root."""
+    assert np.abs(pairs_from(2**32 - 1 - 64 * np.arange(2**12))).max() < 0.02
+
+
+def test_a_pair_has_a_uniform_direction():
+    x, y = pairs_from(2**31 + np.arange(2**16))
+    turns = np.sort(np.arctan2(y, x)) / (2 * np.pi) + 0.5
+    assert np.abs(turns - (np.arange(2**16) + 0.5) / 2**16).max() < 1e-4
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 processor")
+def test_normals_are_the_same_without_avx512(normals):
+    script = (
+        "import sys, numpy as np; from bayesid.kernels import random as r;"
+        "state, out = r.new_generator(), np.zeros(4096, np.float32);"
+        "r.seed_generator(state, np.uint64(0)); r.fill_normals(state, out, len(out));"
+        "sys.stdout.buffer.write(out.tobytes())"
+    )
+    oldest = {**os.environ, "NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": ""}
+    found = subprocess.run([sys.executable, "-c", script], env=oldest, capture_output=True, check=True).stdout
+    # Without fused multiply-adds, the root magnifies the rounding of a short radius.
+    np.testing.assert_allclose(np.frombuffer(found, np.float32), normals[:4096], atol=1e-4)
 
 
 def test_each_lane_is_xoshiro128_plus_plus():

@@ -97,7 +97,9 @@ def _radius(word: Lanes) -> Lanes:
 @inlined
 def _point(word: Lanes) -> tuple[Lanes, Lanes]:
     """Five bits choose the polygon's side, and the next eleven a place along it."""
-    place = reinterpret((word & 0xFFE0) | 0x40000010, np.float32)  # between 2 and 2 + 2⁻⁶
+    # A float between 2 and 2 + 2⁻⁶. The 0x4000 moves the smallest words, which make the far tails,
+    # from the corners to near where the polygon crosses the circle.
+    place = reinterpret((word & 0xFFE0) ^ 0x40004010, np.float32)
     along = place * (2**7 * HALF_SIDE) - (2**8 + 1) * HALF_SIDE
     x, y = _middle_x(word), _middle_y(word)
     return x - y * along, y + x * along
