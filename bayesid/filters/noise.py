@@ -13,6 +13,8 @@ from bayesid.kernels.random import BATCH, fill_normals, fill_words, new_generato
 
 GAUSSIAN, TWO_POINT, LATIN_HYPERCUBE = range(3)
 BUFFER_WORDS = 4096  # half of a first-level cache
+# Few normals fit in the buffer, so wide blocks for these few steps waste less on rows that are short.
+GAUSSIAN_STEPS = 20
 
 
 class Noise(NamedTuple):
@@ -32,7 +34,8 @@ def new_noise(kind: int, members: int, sources: int, whole_ensemble: bool) -> No
     """With `whole_ensemble`, every call advances all members, as a Python model wants."""
     per_word = PACK if kind == TWO_POINT else 1
     budget = BUFFER_WORDS * per_word // max(sources, 1)  # member-steps that fit
-    block, quantile = min(padded(members), max(PACK, budget // MAX_STEPS // PACK * PACK)), 0
+    aim = MAX_STEPS if kind == TWO_POINT else GAUSSIAN_STEPS
+    block, quantile = min(padded(members), max(PACK, budget // aim // PACK * PACK)), 0
     if whole_ensemble or kind == LATIN_HYPERCUBE:
         block = padded(members)
     if kind == LATIN_HYPERCUBE:
