@@ -14,11 +14,11 @@ from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
 # Each is an sd of the log-likelihood.
-CHAIN_NOISE, WEIGHT_NOISE = 0.5, 0.75  # wanted; weights bear more than chains do
-TOLERANCE = 1.3
+CHAIN_NOISE, WEIGHT_NOISE = 0.5, 0.8  # wanted; weights bear more than chains do
+TOLERANCE = 1.25
 USABLE_NOISE = 1.2  # for weights, where no better can be had
 TOO_NOISY = 2.0  # beyond this a chain sticks
-HOPELESS = 30  # times the members that can be afforded
+HOPELESS = 1000  # times the members that can be afforded
 
 FEWEST, FEWEST_PER_STATE = 128, 16  # a smaller EnKF is biased, however quiet
 MOST, MOST_IN_PYTHON, MOST_GUIDED = 50_000, 4096, 512
@@ -67,13 +67,17 @@ def choose_members(
         members, most = PACK, MOST_GUIDED
     if settings.members != "auto":
         members = most = settings.members
+    fewest = members
     while True:
         first, second = pairs(settings.but(members=members))
-        noise = noise_between(first, second)
+        noise, level = noise_between(first, second), float(np.median(first))
         needed = members * (noise / wanted) ** 2
-        if noise <= TOLERANCE * wanted or members >= most or HOPELESS**2 * most < needed < math.inf:
-            return Sized(settings.but(members=members), noise, float(np.median(first)))
-        members = min(padded(int(min(needed, 6 * members))), most)
+        if needed < members and members > fewest:  # the last step went too far
+            fewer = padded(int(max(needed, members / 2)))
+            return Sized(settings.but(members=fewer), noise * math.sqrt(members / fewer), level)
+        if noise <= TOLERANCE * wanted or members >= most or HOPELESS * most < needed < math.inf:
+            return Sized(settings.but(members=members), noise, level)
+        members = min(padded(int(min(needed, 4 * members))), most)
 
 
 def sized_at(

@@ -31,14 +31,15 @@ def tuning_for(measuring: Measuring, route: Route) -> tuple[Tuning, list[Finding
         return Tuning(route.mixture, "importance", ()), []
     if sampler.kind != "metropolis":
         return Tuning(pooled.shape, sampler.kind, pooled.recipe.moves if sampler.kind == "smc" else ()), []
-    wanted, findings = set(sampler.accelerations) if sampler.accelerations != "auto" else set(), []
+    wanted: set[str] = set() if sampler.accelerations == "auto" else set(sampler.accelerations)
+    findings, guide = [], guide_for(study.model)
     if sampler.has_automatic_moves:
-        guide_cost = study.cost(guide_for(study.model)) * study.batch(guide_for(study.model)).width
-        needs = {
-            "screening": route.guide_tracks and study.cost(settings) > SCREENING_GAIN * guide_cost,
-            "gradient": pooled.recipe.flows > 0 and pooled.recipe.acceptance["jump"] < GOOD_JUMPS,
-        }
-        wanted = {"jumps", "local", *filter(needs.get, needs)}
+        wanted = {"jumps", "local"}
+        if (
+            route.guide_tracks
+            and study.cost(settings) > SCREENING_GAIN * study.cost(guide) * study.batch(guide).width
+        ):
+            wanted.add("screening")
     if "screening" in wanted and not route.guide_tracks:  # it would turn away the good proposals
         statement = "Screening is off, since the EKF does not track this record"
         findings.append(Finding("screening", CAUTION, statement, "remove it from sampler.accelerations"))
@@ -47,10 +48,9 @@ def tuning_for(measuring: Measuring, route: Route) -> tuple[Tuning, list[Finding
         remaining = _correlated_noise(measuring, route, stretches)
         if "correlation" in wanted or remaining < 0.7 * noise:
             wanted, noise = wanted | {"correlation"}, remaining
-    moves = ["cube" if sampler.proposal == "uniform" else "walk", *["glide"] * ("local" in wanted)]
     tuning = Tuning(
         pooled.shape,
-        moves=(*moves, *["flow"] * 2 * ("gradient" in wanted and not is_noisy(settings))),
+        moves=("cube" if sampler.proposal == "uniform" else "walk", *["glide"] * ("local" in wanted)),
         attainable=max(math.erfc(noise / 2), 0.05),
         jump_share=FIRST_JUMP_SHARE * ("jumps" in wanted),
         screening="screening" in wanted and route.guide_tracks and is_noisy(settings),
@@ -58,7 +58,9 @@ def tuning_for(measuring: Measuring, route: Route) -> tuple[Tuning, list[Finding
         # A shape from another filter's posterior must give way to the chains' own draws.
         worth=KEPT * KEPT_WORTH * pooled.size if settings.kind == pooled.settings.kind else 0.0,
     )
-    return (_across_lanes(study, route, tuning) if runs_in_lanes(study.model, settings) else tuning), findings
+    if runs_in_lanes(study.model, settings):
+        tuning = _across_lanes(study, route, tuning)
+    return tuning.with_flows() if "gradient" in wanted and not is_noisy(settings) else tuning, findings
 
 
 def _across_lanes(study: Study, route: Route, tuning: Tuning) -> Tuning:
@@ -77,18 +79,21 @@ def _across_lanes(study: Study, route: Route, tuning: Tuning) -> Tuning:
     tuning = replace(tuning, group=group, jump_share=0.0, jumps=turns - 1)
     if not sampler.has_automatic_moves:
         return tuning
-    most = _power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / move_cost(study, route, tuning))
-    thin = turns if "flow" in tuning.moves else max(turns // 4, 1)
-    return replace(tuning, thin=thin, most_thin=max(most, 2 * thin))
+    each = move_cost(study, route, tuning)
+    most = _power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / each)
+    flows_from = _power_of_two(turns * move_cost(study, route, tuning.with_flows()) / each)
+    return replace(
+        tuning, thin=max(turns // 4, 1), most_thin=max(most, turns), flows_from=max(flows_from, turns)
+    )
 
 
 def move_cost(study: Study, route: Route, tuning: Tuning) -> float:
     """Of one chain's move or jump, on average."""
-    settings, turns = route.sampled.settings, 1 + tuning.jumps
-    cost, gradient_cost = study.cost(settings), study.batch(settings).gradient_cost
+    settings, flow_share = route.sampled.settings, tuning.moves.count("flow") / max(len(tuning.moves), 1)
+    cost, gradient_cost = study.cost(settings) + 1e-6, study.batch(settings).gradient_cost
     overhead = ROUND_COST / min(tuning.group, study.settings.sampler.chains)
-    flow = route.survey.pooled.recipe.flow_cost(gradient_cost) * (cost + overhead / 2 / gradient_cost)
-    return cost + 1e-6 + (overhead + flow * tuning.moves.count("flow") / max(len(tuning.moves), 1)) / turns
+    flow = route.survey.pooled.recipe.flow_cost(gradient_cost) * (cost + overhead / 3 / gradient_cost)
+    return cost + (overhead + flow_share * flow) / (1 + tuning.jumps)
 
 
 def _power_of_two(value: float) -> int:

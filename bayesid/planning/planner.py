@@ -59,9 +59,7 @@ def _chains(study: Study, route: Route, tuning: Tuning) -> list[Chain]:
     if tuning.kind == "emcee":  # its moves stay within the span of the walkers, which must all differ
         positions = positions + 1e-3 * tuning.shape.least_widths * random.standard_normal(positions.shape)
     walkers = new_walkers(positions, fresh_seeds(random, len(positions), tuning.stretches))
-    scales = {
-        name: scale for name, scale in route.survey.pooled.recipe.log_scales.items() if name in tuning.moves
-    }
+    scales = {**dict.fromkeys(tuning.moves, 0.0), **route.survey.pooled.recipe.log_scales}
     return [
         Chain(number, stream(seed, "chain", number), walkers[number::count].copy(), log_scales=dict(scales))
         for number in range(count)

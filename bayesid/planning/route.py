@@ -11,6 +11,7 @@ Where no particle filter can be afforded, the chains go over the EKF if it agree
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bayesid.arrays import Array
@@ -24,6 +25,7 @@ from bayesid.planning.members import (
     CHAIN_NOISE,
     POINTS,
     TOO_NOISY,
+    USABLE_NOISE,
     Sized,
     fewest_members,
     sized_at,
@@ -34,12 +36,16 @@ from bayesid.planning.trial import Trial, try_against
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.walkers import log_density
 from bayesid.search.effort import expected_cost
-from bayesid.search.survey import Survey, search
+from bayesid.search.survey import Survey, scout, search
 from bayesid.settings import FilterSettings
+from bayesid.study import Study
 from bayesid.weighting import effective_size, normalised
 
 SEARCH_NOISE = 1.2  # sd of the log-likelihood; tempering bears more than chains do
 LEAST_MIXTURE_EFFICIENCY = 0.3
+MISSED = (
+    2.0  # log evidence. A scout may lie in the wrong place, so it condemns only a guide that falls this short
+)
 
 
 @dataclass(frozen=True)
@@ -57,53 +63,99 @@ class Router:
     notice: Notice
     failed_corrections: int = 0  # each rules a route out
 
-    def choose(self) -> Route:
-        study = self.measuring.study
-        asked, settled = study.settings.filter, study.settled_filter()
-        automatic = asked.kind == "auto" and not (study.model.deterministic or study.model.linear_gaussian)
-        if not automatic and not is_noisy(settled):
-            return Route(self.required_search(settled), Sized(settled, 0.0), guide_tracks=True)
-        guide = guide_for(study.model)
-        survey = self._search(guide, rounds=1)
-        place, points = self._points(survey)
-        exact = self._unbiased(place, points) if automatic else None
-        ensemble = study.settled_filter(kind="enkf") if automatic and settled.kind == "ekf" else settled
-        better = exact or sized_at(self.measuring, place, points, ensemble, CHAIN_NOISE)
-        trial = survey and try_against(self.measuring, survey, better)
-        unmeasured = automatic and better.noise > TOO_NOISY and ensemble.kind == "enkf"
-        if trial and (trial.tracks or unmeasured):
-            survey = self.required_search(guide)
-            trial = try_against(self.measuring, survey, better)
-            if exact and trial.correctable and not self.failed_corrections:
-                return Route(survey, Sized(guide, 0.0), exact.settings if trial.needs_correction else None)
-            if automatic and not exact and (unmeasured or (trial.correctable and ensemble.kind == "enkf")):
-                return Route(survey, Sized(guide, 0.0))
-            if not exact and trial.tracks and study.settings.sampler.kind != "smc":
-                return Route(survey, better, guide_tracks=True)
-        if automatic:
-            log.info(
-                "The EKF is too far from %s on this record, so the search begins again",
-                describe(better.settings),
-            )
-        return self._without_guide(better, trial, automatic)
+    @property
+    def study(self) -> Study:
+        return self.measuring.study
 
-    def _without_guide(self, better: Sized, trial: Trial | None, automatic: bool) -> Route:
-        study, settings = self.measuring.study, better.settings
-        fewer = max(
-            padded(int(int(settings.members) * min(better.noise / SEARCH_NOISE, 1) ** 2)),
-            fewest_members(study),
+    @property
+    def is_automatic(self) -> bool:
+        """Whether there is a choice of filter."""
+        model = self.study.model
+        return self.study.settings.filter.kind == "auto" and not (
+            model.deterministic or model.linear_gaussian
         )
-        as_asked = study.settings.sampler.kind == "smc" and not automatic
-        survey = self.required_search(
-            settings if as_asked else settings.but(members=min(fewer, int(settings.members)))
+
+    def choose(self) -> Route:
+        settled = self.study.settled_filter()
+        if not self.is_automatic and not is_noisy(settled):
+            return Route(self.required_search(settled), Sized(settled, 0.0), guide_tracks=True)
+        better = None
+        for survey in self._guide_searches():
+            better, trial = self._trial(survey)
+            is_scout = survey.pooled.recipe.thoroughness < 1
+            if better.noise < TOO_NOISY and not trial.tracks and (trial.log_ratio > MISSED or not is_scout):
+                break
+        else:
+            if better and (route := self._with_guide(survey, better, trial)):
+                return route
+        better = better or self._better(*self._points(None))
+        if self.is_automatic:
+            log.info("The EKF is too far from %s here, so the search begins again", describe(better.settings))
+        return self._without_guide(better)
+
+    def _guide_searches(self) -> Iterator[Survey]:
+        """Ever more thorough ones, so that little is spent on a guide that loses track."""
+        team, journal, guide = self.measuring.team, self.measuring.journal, guide_for(self.study.model)
+        self.notice.before_search(guide, expected_cost(self.study, guide))
+        if first := scout(team, journal, guide):
+            yield first
+        for rounds in (1, None):
+            if survey := search(team, journal, guide, rounds):
+                yield survey
+                if survey.unanimous:
+                    return
+
+    def _trial(self, survey: Survey) -> tuple[Sized, Trial]:
+        better = self._better(*self._points(survey))
+        return better, try_against(self.measuring, survey, better)
+
+    def _better(self, place: str, points: Array) -> Sized:
+        """The filter that was named, or else a particle filter, or else the EnKF."""
+        settled = self.study.settled_filter()
+        if not self.is_automatic:
+            return sized_at(self.measuring, place, points, settled, CHAIN_NOISE)
+        exact = unbiased_filter(self.measuring, place, points, self.study.settled_filter(kind="pf"))
+        ensemble = settled if settled.kind == "pf" else self.study.settled_filter(kind="enkf")
+        return exact or sized_at(self.measuring, place, points, ensemble, CHAIN_NOISE)
+
+    def _with_guide(self, survey: Survey, better: Sized, trial: Trial) -> Route | None:
+        guide = Sized(survey.pooled.settings, 0.0)
+        if self._gives_weights(better):
+            if trial.correctable and not self.failed_corrections:
+                return Route(survey, guide, better.settings if trial.needs_correction else None)
+            return None
+        if (
+            self.is_automatic
+            and better.settings.kind == "enkf"
+            and (trial.correctable or better.noise > TOO_NOISY)
+        ):
+            return Route(survey, guide)
+        usable = trial.tracks or better.noise > TOO_NOISY  # with such noise, a search could do no better
+        return (
+            Route(survey, better, guide_tracks=trial.tracks)
+            if usable and self.study.settings.sampler.kind != "smc"
+            else None
         )
+
+    def _without_guide(self, better: Sized) -> Route:
+        study, members = self.study, int(better.settings.members)
+        if self.is_automatic or study.settings.sampler.kind != "smc":
+            enough = padded(int(members * min(better.noise / SEARCH_NOISE, 1) ** 2))
+            members = min(max(enough, fewest_members(study)), members)
+        settings = better.settings.but(members=members)
+        survey = self.required_search(settings)
         place, points = self._points(survey)
-        exact = self._unbiased(place, points) if automatic else None
-        if exact and self.failed_corrections < 2 and study.settings.sampler.has_automatic_moves:
-            if mixture := self._mixture_for(survey, exact):
-                return Route(survey, exact, exact.settings, mixture)
-        resizable = (exact or better).settings.but(members=study.settings.filter.members)
-        return Route(survey, sized_at(self.measuring, place, points, resizable, CHAIN_NOISE))
+        better = self._better(place, points)
+        if self._gives_weights(better):
+            may_weigh = self.failed_corrections < 2 and study.settings.sampler.has_automatic_moves
+            if may_weigh and (mixture := self._mixture_for(survey, better)):
+                return Route(survey, better, better.settings, mixture)
+            resizable = better.settings.but(members=study.settings.filter.members)
+            better = sized_at(self.measuring, place, points, resizable, CHAIN_NOISE)
+        return Route(survey, better)
+
+    def _gives_weights(self, better: Sized) -> bool:
+        return self.is_automatic and better.settings.kind != "enkf" and better.noise < USABLE_NOISE
 
     def _mixture_for(self, survey: Survey, exact: Sized) -> Mixture | None:
         """The search's, improved by one batch of weighted draws, if their weights are even enough."""
@@ -120,9 +172,6 @@ class Router:
             return None
         return shape.refit(points, weights * worth, survey.pooled.size)
 
-    def _unbiased(self, place: str, points: Array) -> Sized | None:
-        return unbiased_filter(self.measuring, place, points, self.measuring.study.settled_filter(kind="pf"))
-
     def _points(self, survey: Survey | None) -> tuple[str, Array]:
         """Where to measure a filter's noise, and a name for that."""
         place = survey.pooled.name if survey else "the prior"
@@ -133,12 +182,9 @@ class Router:
             parameters.draw(random.standard_normal((POINTS, len(parameters.unknown))))
         )
 
-    def _search(self, settings: FilterSettings, rounds: int | None = None) -> Survey | None:
-        self.notice.before_search(settings, expected_cost(self.measuring.study, settings))
-        return search(self.measuring.team, self.measuring.journal, settings, rounds)
-
     def required_search(self, settings: FilterSettings, rounds: int | None = None) -> Survey:
-        if survey := self._search(settings, rounds):
+        self.notice.before_search(settings, expected_cost(self.study, settings))
+        if survey := search(self.measuring.team, self.measuring.journal, settings, rounds):
             return survey
         study = self.measuring.study
         likelihood, centre = study.likelihood(settings), study.parameters.prior_shape[0]

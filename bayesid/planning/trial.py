@@ -9,14 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesid.arrays import Array
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.members import Sized
 from bayesid.samplers.mixture import log_sum
 from bayesid.samplers.walkers import log_density
 from bayesid.search.population import prior_mixture
 from bayesid.search.survey import Survey
-from bayesid.weighting import effective_size, normalised
+from bayesid.weighting import effective_size, log_mean, normalised
 
 SHARES = np.array([0.5, 0.42, 0.08])  # of the posterior, the widened mixture and the prior
 LARGEST_RATIO = 20.0  # of the better posterior's density to the cheap one's, that draws can still make good
@@ -27,9 +26,8 @@ NEGLIGIBLE_SHIFT = 0.1  # in sds, with two standard errors
 
 @dataclass(frozen=True)
 class Trial:
-    positions: Array
-    log_weights: Array  # that make the points a sample of the better posterior
-    lost: float  # its share beyond the reach of the cheap one's draws
+    log_ratio: float  # of the better filter's evidence to the cheap one's
+    lost: float  # the better posterior's share beyond the reach of the cheap one's draws
     efficiency: float  # of those draws' weights, without the noise
     shift: float  # the most that the weights may move a mean or change an sd, in sds
 
@@ -62,7 +60,7 @@ def try_against(measuring: Measuring, survey: Survey, better: Sized) -> Trial:
     sources = np.array([cheap - survey.log_evidence, wide.log_density(points), prior.log_density(points)])
     sampled = log_sum(sources + np.log(counts / counts.sum())[:, None])
     if not np.isfinite(dear).any():
-        return Trial(points, np.zeros(len(points)), 1.0, 0.0, math.inf)
+        return Trial(-math.inf, 1.0, 0.0, math.inf)
     before, after = normalised(cheap - sampled), normalised(dear - sampled)
     ratios = np.minimum(after / (before + 1e-300), LARGEST_RATIO)
     unevenness = float(after @ ratios)
@@ -73,4 +71,4 @@ def try_against(measuring: Measuring, survey: Survey, better: Sized) -> Trial:
         float(after[ratios == LARGEST_RATIO].sum()),
         math.exp(min(better.noise**2, 2)) / unevenness,
     )
-    return Trial(points, dear - sampled, lost, efficiency, float(shift + 2 * error))
+    return Trial(log_mean(dear - sampled) - survey.log_evidence, lost, efficiency, float(shift + 2 * error))

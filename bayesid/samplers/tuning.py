@@ -34,6 +34,7 @@ class Tuning:
     jumps: int = 0  # spare ones in each round, one less than a power of two
     thin: int = 1  # moves for each draw, a power of two
     most_thin: int = 1
+    flows_from: int = 0  # the `thin` at which a gradient move would cost no more than the others; 0 for never
     group: int = 1  # chains in a batch
     screening: bool = False
     stretches: int = 1  # of the record, each with its own seed; a proposal renews one of them
@@ -49,6 +50,15 @@ class Tuning:
             "gradient": "flow" in self.moves,
         }
         return [name for name, on in used.items() if on]
+
+    def with_flows(self) -> "Tuning":
+        """Gradient moves in most rounds, and a round to a draw, which now costs `flows_from` of the old moves."""
+        turns = 1 + self.jumps
+        most_thin = turns * max(2 ** math.floor(math.log2(self.most_thin / max(self.flows_from, 1))), 2)
+        moves = (*self.moves, *["flow"] * 2 * len(self.moves))
+        return replace(
+            self, moves=moves, thin=turns, most_thin=most_thin if self.flows_from else turns, flows_from=0
+        )
 
     def wanted_acceptance(self, move: str) -> float:
         return MOVES[move].acceptance * min(1.6 * self.attainable, 1.0)
@@ -71,7 +81,8 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, last: bool) ->
         return tuning
     leads, recent = chains[:: tuning.group], history[:, history.shape[1] * 2 // 5 :]
     log_scales = {
-        name: float(np.mean([lead.log_scales.get(name, 0.0) for lead in leads])) for name in tuning.moves
+        name: float(np.mean([lead.log_scales.get(name, 0.0) for lead in leads]))
+        for name in leads[0].log_scales
     }
     memory, draws = _memory(recent), recent.ravel()
     rate = float(draws["accepted"][draws["jumped"]].mean()) if draws["jumped"].any() else 0.0
@@ -86,6 +97,8 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, last: bool) ->
     if memory > LONGEST_MEMORY:
         thin = tuning.thin * 2 ** math.ceil(math.log2(min(memory / LONGEST_MEMORY, 4)))
         tuning = replace(tuning, thin=min(thin, tuning.most_thin))
+        if 0 < tuning.flows_from <= thin:
+            tuning = tuning.with_flows()
     if tuning.jump_share and draws["jumped"].any():
         # An accepted jump is an independent draw; the random walk needs about 3 d steps for one.
         walk_rate = 1 / (3 * tuning.shape.dimension)

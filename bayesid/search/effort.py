@@ -8,7 +8,7 @@ from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
 GROWTH, FEWEST_ROWS = 4, 2
-FEWEST, FEWEST_PER_UNKNOWN, MOST = 32, 10, 2048
+FEWEST, FEWEST_PER_UNKNOWN, SCOUT, MOST = 32, 10, 64, 2048
 BUDGET, BUDGET_IN_LIKELIHOODS = 3.0, 6000  # for the first round, whichever is more
 MOVES_IN_A_STAGE = 7
 
@@ -28,7 +28,7 @@ def first_round(study: Study, settings: FilterSettings) -> tuple[int, list[list[
     while levels[0] // GROWTH >= FEWEST_ROWS:
         levels.insert(0, levels[0] // GROWTH)
     budget = max(BUDGET, BUDGET_IN_LIKELIHOODS * study.cost(settings))
-    fewest = max(FEWEST, FEWEST_PER_UNKNOWN * len(study.parameters.unknown))
+    fewest = _fewest(study)
     gradual = particle_cost(study, settings, levels)
     allowed = max(budget / (2 * 4 * fewest), 1.25 * gradual)
     starts = [
@@ -40,6 +40,16 @@ def first_round(study: Study, settings: FilterSettings) -> tuple[int, list[list[
         np.clip(size // FEWEST * FEWEST, fewest, max(MOST, fewest))
     )
     return size, [levels, levels, abrupt, abrupt]
+
+
+def scout_size(study: Study, settings: FilterSettings) -> int:
+    """Zero where the first round is hardly larger."""
+    size = max(_fewest(study), SCOUT)
+    return size if first_round(study, settings)[0] >= 4 * size else 0
+
+
+def _fewest(study: Study) -> int:
+    return max(FEWEST, FEWEST_PER_UNKNOWN * len(study.parameters.unknown))
 
 
 def particle_cost(study: Study, settings: FilterSettings, levels: Sequence[int]) -> float:

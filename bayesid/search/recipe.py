@@ -13,6 +13,7 @@ from bayesid.samplers.proposals import MOVES, leap_count
 
 FEWEST_PAIRS, MOST_PAIRS, MOST_FLOWS = 2, 24, 4
 WANTED_PROGRESS = 1.2
+SHORT_GLIDE = 0.5
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ class Recipe:
             log_scales[name] = min(log_scales[name] + 1.5 * (acceptance[name] - MOVES[name].acceptance), 0.0)
         wanted, by_pair = WANTED_PROGRESS * self.thoroughness, progress["glide"] + progress["jump"]
         pairs, flow_cost = wanted / max(by_pair.min(), 1e-6), self.flow_cost(gradient_cost)
-        flows = float(pairs > flow_cost)  # a trial, once it would add less than half to the cost
+        # A trial, where the mixture fits badly and it would add less than half to the cost.
+        flows = float(pairs > flow_cost and log_scales["glide"] < math.log(SHORT_GLIDE))
         if "flow" in progress:
             instead = wanted / max((progress["flow"] + FEWEST_PAIRS * by_pair).min(), 1e-6)
             if instead * (flow_cost + 2 * FEWEST_PAIRS) < 2 * pairs:

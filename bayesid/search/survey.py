@@ -92,34 +92,53 @@ def search(
 ) -> Survey | None:
     """There is none if the likelihood fails all over the prior. With fewer `rounds`, a later call goes on."""
     study: Study = team.context
-    study.batch(settings)  # compiled here, the helpers find it in the cache
-    size, paths = effort.first_round(study, settings)
+    size, cost = effort.first_round(study, settings)[0], effort.expected_cost(study, settings)
     populations: list[Population] = []
     survey = None
     for number, (growth, thoroughness) in enumerate(ROUNDS[:rounds]):
-        name, cost = (
-            f"search {number} over {describe(settings)}",
-            growth * effort.expected_cost(study, settings),
-        )
-        if survey and (survey.unanimous or (number > 1 and (survey.settled or cost > LONGEST_THIRD_ROUND))):
+        name = f"search {number} over {describe(settings)}"
+        if survey and (
+            survey.unanimous or (number > 1 and (survey.settled or growth * cost > LONGEST_THIRD_ROUND))
+        ):
             break
         if survey and name not in journal.entries:
             log.info("The search's populations disagree, so it goes on with larger ones")
-        fresh = (
-            from_prior(study, f"{name}, {index}", settings, growth * size, levels, thoroughness)
-            for index, levels in enumerate(paths)
+        populations += _temper(
+            team, journal, name, _fresh(study, name, settings, growth * size, thoroughness)
         )
-        populations += _temper(team, journal, name, fresh)
-        if alive := [population for population in populations if not population.extinct]:
-            (pooled,) = _temper(team, journal, f"{name}, pooled", _pooled(study, alive, f"{name}, pooled"))
-            survey = _compare(team, journal, pooled, populations)
+        survey = _survey(team, journal, name, populations)
     return survey
+
+
+def scout(team: Team, journal: Journal, settings: FilterSettings) -> Survey | None:
+    """A search with populations so small that it costs little even where the likelihood is rugged. Or else none."""
+    name, size = f"scout over {describe(settings)}", effort.scout_size(team.context, settings)
+    if not size:
+        return None
+    return _survey(
+        team, journal, name, _temper(team, journal, name, _fresh(team.context, name, settings, size, 0.5))
+    )
+
+
+def _fresh(
+    study: Study, name: str, settings: FilterSettings, size: int, thoroughness: float
+) -> Iterator[Population]:
+    for index, levels in enumerate(effort.first_round(study, settings)[1]):
+        yield from_prior(study, f"{name}, {index}", settings, size, levels, thoroughness)
+
+
+def _survey(team: Team, journal: Journal, name: str, populations: Sequence[Population]) -> Survey | None:
+    if not (alive := [population for population in populations if not population.extinct]):
+        return None
+    (pooled,) = _temper(team, journal, f"{name}, pooled", _pooled(team.context, alive, f"{name}, pooled"))
+    return _compare(team, journal, pooled, populations)
 
 
 def _temper(team: Team, journal: Journal, name: str, fresh: Iterator[Population]) -> list[Population]:
     """All go through their stages together, so that the ranks always have pieces to share."""
     study: Study = team.context
     populations = list(map(Population.from_tree, journal.entries[name]) if name in journal.entries else fresh)
+    study.batch(populations[0].settings)  # compiled here, the helpers find it in the cache
     with Progress(LABEL, 1000, _thousandths(populations)) as progress:
         while active := [index for index, population in enumerate(populations) if not population.done]:
             cooled = team.map(cool, [populations[index] for index in active])
