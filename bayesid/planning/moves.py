@@ -14,12 +14,14 @@ from bayesid.planning.route import Route
 from bayesid.samplers.tuning import FIRST_JUMP_SHARE, Tuning
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.search.population import KEPT, KEPT_WORTH
+from bayesid.search.recipe import FLOWS_FROM
 from bayesid.study import Study
 
 STRETCHES = 8
 GROUP, MOST_TURNS = 8, 32
 ROUND_COST = 4e-4  # counted seconds of NumPy's overhead, whatever the batch
 DRAW_COST, DRAW_LIKELIHOODS = 1.5e-3, 8  # the most for one draw, whichever is more
+CHEAP_DRAW, JUMPS_PER_DRAW = 1e-4, 4  # so many accepted jumps go into a draw while it costs no more
 GOOD_JUMPS = 0.2  # acceptance
 SCREENING_GAIN = 5  # how many times cheaper the guide must be
 
@@ -70,7 +72,7 @@ def _across_lanes(study: Study, route: Route, tuning: Tuning) -> Tuning:
     whose jumps work, each chain fills the lanes alone, and so can have a rank to itself.
     """
     sampler, settings, recipe = study.settings.sampler, route.sampled.settings, route.survey.pooled.recipe
-    cost, batch = study.cost(settings) + 1e-6, study.batch(settings)
+    cost, batch = study.cost(settings) + _handling(tuning), study.batch(settings)
     if not tuning.jump_share:
         return replace(tuning, group=GROUP)
     dear = cost * batch.width > 2 * ROUND_COST
@@ -81,19 +83,28 @@ def _across_lanes(study: Study, route: Route, tuning: Tuning) -> Tuning:
         return tuning
     each = move_cost(study, route, tuning)
     most = _power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / each)
-    flows_from = _power_of_two(turns * move_cost(study, route, tuning.with_flows()) / each)
-    return replace(
-        tuning, thin=max(turns // 4, 1), most_thin=max(most, turns), flows_from=max(flows_from, turns)
-    )
+    thin = _power_of_two(min(JUMPS_PER_DRAW / max(recipe.acceptance["jump"], 1e-3), CHEAP_DRAW / each))
+    thin = max(thin, turns // 8)
+    tuning = replace(tuning, thin=thin, least_thin=thin, most_thin=max(most, turns))
+    if tuning.shape.dimension < FLOWS_FROM:
+        return tuning
+    flowing = tuning.with_flows()
+    return replace(tuning, flows_from=_power_of_two(flowing.thin * move_cost(study, route, flowing) / each))
 
 
 def move_cost(study: Study, route: Route, tuning: Tuning) -> float:
     """Of one chain's move or jump, on average."""
     settings, flow_share = route.sampled.settings, tuning.moves.count("flow") / max(len(tuning.moves), 1)
-    cost, gradient_cost = study.cost(settings) + 1e-6, study.batch(settings).gradient_cost
+    cost, gradient_cost = study.cost(settings) + _handling(tuning), study.batch(settings).gradient_cost
     overhead = ROUND_COST / min(tuning.group, study.settings.sampler.chains)
     flow = route.survey.pooled.recipe.flow_cost(gradient_cost) * (cost + overhead / 3 / gradient_cost)
     return cost + (overhead + flow_share * flow) / (1 + tuning.jumps)
+
+
+def _handling(tuning: Tuning) -> float:
+    """Counted seconds to draw a point from the mixture, and to find its densities."""
+    d = tuning.shape.dimension
+    return 5e-7 + 1.5e-7 * d + len(tuning.shape.weights) * (1.5e-8 + 3e-10 * d * d)
 
 
 def _power_of_two(value: float) -> int:

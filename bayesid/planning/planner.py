@@ -55,7 +55,7 @@ def _chains(study: Study, route: Route, tuning: Tuning) -> list[Chain]:
     """They start at the search's particles, and so at every mode that matters."""
     seed, count = study.settings.seed, study.settings.sampler.chains
     random, each = stream(seed, "starts"), KINDS[tuning.kind].walkers(tuning.shape.dimension)
-    positions = route.survey.sample(count * each, random)["position"]
+    positions = route.survey.starts(count * each, random)
     if tuning.kind == "emcee":  # its moves stay within the span of the walkers, which must all differ
         positions = positions + 1e-3 * tuning.shape.least_widths * random.standard_normal(positions.shape)
     walkers = new_walkers(positions, fresh_seeds(random, len(positions), tuning.stretches))

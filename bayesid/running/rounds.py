@@ -48,7 +48,11 @@ class Rounds:
                     self.keeper.pause(f"at {min(state.iterations / (sampler.chains * end), 1):.0%}", signal)
                 if stop in pooling and state.pooled < stop:
                     tuning = pool(
-                        state.plan.tuning, state.chains, state.history(), last=stop == sampler.warmup
+                        state.plan.tuning,
+                        state.chains,
+                        state.history(),
+                        state.pooled,
+                        last=stop == sampler.warmup,
                     )
                     state.plan, state.pooled = replace(state.plan, tuning=tuning), stop
                 if stop in looks and self.converged(stop - sampler.warmup):

@@ -55,9 +55,7 @@ def glide(here: Array, scale: float, setting: Setting) -> Proposal:
     """
     _, shape, random = setting
     own, squares, parts = _choose_components(here, setting)
-    size = min(scale, 1.0) * np.exp(
-        -4 * random.random((len(here), 1)) ** 3
-    )  # some are short, for narrow places
+    size = min(scale, 1.0) * np.exp(-7 * random.random((len(here), 1)) ** 4)  # a few suit narrow places
     spread = np.sqrt((FREEDOM + squares) / random.chisquare(FREEDOM + shape.dimension, len(here)))
     noise = shape.coloured(own, random.standard_normal(here.shape) * spread[:, None])
     there = shape.means[own] + np.sqrt(1 - size**2) * (here - shape.means[own]) + size * noise

@@ -21,7 +21,7 @@ SHORTEST_WINDOW = 10
 FIRST_JUMP_SHARE = 0.5
 MOST_JUMPS = 0.85  # the random walk stays, for the places that the mixture fits badly
 USELESS_JUMPS, BEST_JUMPS = 0.01, 0.75  # acceptance
-LONGEST_MEMORY = 3.5  # draws for an independent one, beyond which more moves go into each
+LONGEST_MEMORY = 4.0  # draws for an independent one, beyond which more moves go into each
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Tuning:
     jump_share: float = 0.0  # of the rounds, which have a jump in place of their move
     jumps: int = 0  # spare ones in each round, one less than a power of two
     thin: int = 1  # moves for each draw, a power of two
+    least_thin: int = 1
     most_thin: int = 1
     flows_from: int = 0  # the `thin` at which a gradient move would cost no more than the others; 0 for never
     group: int = 1  # chains in a batch
@@ -52,12 +53,18 @@ class Tuning:
         return [name for name, on in used.items() if on]
 
     def with_flows(self) -> "Tuning":
-        """Gradient moves in most rounds, and a round to a draw, which now costs `flows_from` of the old moves."""
-        turns = 1 + self.jumps
-        most_thin = turns * max(2 ** math.floor(math.log2(self.most_thin / max(self.flows_from, 1))), 2)
-        moves = (*self.moves, *["flow"] * 2 * len(self.moves))
+        """Gradient moves in most rounds, in place of most of the jumps, and a round to a draw."""
+        jumps, moves = min(self.jumps, 1), (*self.moves, *["flow"] * 2 * len(self.moves))
+        most_rounds = max(self.most_thin // self.flows_from, 2) if self.flows_from else 1
+        thin = 1 + jumps
         return replace(
-            self, moves=moves, thin=turns, most_thin=most_thin if self.flows_from else turns, flows_from=0
+            self,
+            moves=moves,
+            jumps=jumps,
+            thin=thin,
+            least_thin=thin,
+            most_thin=thin * most_rounds,
+            flows_from=0,
         )
 
     def wanted_acceptance(self, move: str) -> float:
@@ -75,8 +82,8 @@ def meetings(warmup: int) -> list[int]:
     return [round(share * warmup) for share in MEETINGS if share * warmup >= SHORTEST_WINDOW]
 
 
-def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, last: bool) -> Tuning:
-    """Learn from `history`, chains × iterations so far, and give every chain the same step sizes."""
+def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, last: bool) -> Tuning:
+    """Learn from `history`, chains × iterations so far, whose last meeting was at `since`. All get the same scales."""
     if tuning.kind != "metropolis":
         return tuning
     leads, recent = chains[:: tuning.group], history[:, history.shape[1] * 2 // 5 :]
@@ -84,9 +91,9 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, last: bool) ->
         name: float(np.mean([lead.log_scales.get(name, 0.0) for lead in leads]))
         for name in leads[0].log_scales
     }
-    memory, draws = _memory(recent), recent.ravel()
+    memory, draws = _memory(history[:, max(since, history.shape[1] // 3) :]), recent.ravel()
     rate = float(draws["accepted"][draws["jumped"]].mean()) if draws["jumped"].any() else 0.0
-    if "cube" not in tuning.moves:
+    if "cube" not in tuning.moves and len(draws) / memory > tuning.worth:
         old, trust = (
             tuning.shape,
             1 / max(1 - rate / BEST_JUMPS, 0.2) ** 2,
@@ -99,6 +106,8 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, last: bool) ->
         tuning = replace(tuning, thin=min(thin, tuning.most_thin))
         if 0 < tuning.flows_from <= thin:
             tuning = tuning.with_flows()
+    elif memory < LONGEST_MEMORY / 2.5:
+        tuning = replace(tuning, thin=max(tuning.thin // 2, tuning.least_thin))
     if tuning.jump_share and draws["jumped"].any():
         # An accepted jump is an independent draw; the random walk needs about 3 d steps for one.
         walk_rate = 1 / (3 * tuning.shape.dimension)

@@ -5,6 +5,7 @@ log-likelihood than its further parameters would gain by chance.
 """
 
 import math
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,19 +22,73 @@ def fewest_points(dimension: int) -> int:
     return 2 * dimension + 4
 
 
-def fit_mixture(points: Array, counts: Array, units: Array, most_components: int) -> Mixture:
-    """Each point is worth `counts` independent draws. `units` makes the axes comparable."""
-    waiting = [(np.ascontiguousarray(points.T) / units[:, None], counts)]
-    done: list[tuple[float, Array, Array]] = []
-    while waiting:
-        cloud, worth = waiting.pop(0)
-        shares = _split(cloud, worth) if len(waiting) + len(done) + 2 <= most_components else None
-        if shares is None:
-            done.append((worth.sum(), *_moments(cloud, worth[None])))
-        else:
-            waiting += [(cloud[:, own > NEGLIGIBLE], (worth * own)[own > NEGLIGIBLE]) for own in shares]
+@dataclass
+class _Part:
+    cloud: Array  # dimension × points
+    counts: Array
+    gain: float = 0.0  # of its split, less the penalty
+    parts: list["_Part"] = field(default_factory=list)
+
+    def pruned(self) -> tuple[float, list["_Part"]]:
+        """The gain of all splits from here down that pay together, and the parts that they leave."""
+        below = [part.pruned() for part in self.parts]
+        gain = self.gain + sum(own for own, _ in below)
+        return (gain, [leaf for _, leaves in below for leaf in leaves]) if gain > 0 else (0.0, [self])
+
+
+def fit_mixture(
+    points: Array, counts: Array, units: Array, most_components: int, insist: bool = False
+) -> Mixture:
+    """Each point is worth `counts` independent draws, but counts as one at most in a shape.
+
+    Args:
+        units: Make the axes comparable.
+        insist: Look below splits that do not pay. A row of like peaks gains nothing until each is alone.
+    """
+    whole = _Part(np.ascontiguousarray(points.T) / units[:, None], counts)
+    waiting, leaves = [whole], 1
+    while waiting and leaves < most_components:
+        part = waiting.pop(max(range(len(waiting)), key=lambda index: _roominess(waiting[index])))
+        worth = np.minimum(part.counts, 1.0)
+        part.gain, shares = _split(part.cloud, worth)
+        if part.gain <= 0 and insist:
+            part.gain, shares = _halve(part.cloud, worth)
+        if part.gain > 0 or (insist and len(shares)):
+            part.parts = [
+                _Part(part.cloud[:, own > NEGLIGIBLE], (part.counts * own)[own > NEGLIGIBLE])
+                for own in shares
+            ]
+            waiting, leaves = waiting + part.parts, leaves + 1
+    done = [
+        (part.counts.sum(), *_moments(part.cloud, np.minimum(part.counts, 1.0)[None]))
+        for part in whole.pruned()[1]
+    ]
     weights, means, covariances = map(np.array, zip(*done, strict=True))
     return Mixture(weights, means[:, 0] * units, covariances[:, 0] * np.outer(units, units))
+
+
+def _roominess(part: _Part) -> float:
+    """Where components are scarce, they go to the parts that are both heavy and wide."""
+    return math.log(part.counts.sum()) + 2 * _log_width(part.cloud, part.counts[None])[0] / len(part.cloud)
+
+
+def _log_width(cloud: Array, counts: Array) -> Array:
+    return np.linalg.slogdet(_moments(cloud, counts)[1])[1] / 2
+
+
+def _penalty(dimension: int) -> float:
+    return PENALTY * (dimension + 1) * (dimension + 2) / 2 + 3
+
+
+def _halve(cloud: Array, counts: Array) -> tuple[float, Array]:
+    """A cut across the longest axis, if both sides have points to spare."""
+    (mean,), (covariance,) = _moments(cloud, counts[None])
+    side = np.linalg.eigh(covariance)[1][:, -1] @ (cloud - mean[:, None]) > 0
+    shares = np.array([side, ~side], float)
+    if (totals := shares @ counts).min() < 2 * _penalty(len(cloud)):
+        return 0.0, shares[:0]
+    narrowing = _log_width(cloud, counts[None]) - _log_width(cloud, shares * counts)
+    return float(totals @ (narrowing + np.log(totals / totals.sum()))) - _penalty(len(cloud)), shares
 
 
 def _moments(cloud: Array, counts: Array) -> tuple[Array, Array]:
@@ -47,11 +102,11 @@ def _moments(cloud: Array, counts: Array) -> tuple[Array, Array]:
 
 
 @np.errstate(all="ignore")
-def _split(cloud: Array, counts: Array) -> Array | None:
-    """Each point's share in the two parts, if they are better than one."""
+def _split(cloud: Array, counts: Array) -> tuple[float, Array]:
+    """The best split's gain, and each point's share in its two parts."""
     d, total = len(cloud), counts.sum()
     if total < 2 * fewest_points(d):
-        return None
+        return 0.0, np.empty(0)
     (mean,), (covariance,) = _moments(cloud, counts[None])
     root = np.linalg.cholesky(covariance)
     white = np.linalg.inv(root) @ (cloud - mean[:, None])
@@ -65,10 +120,10 @@ def _split(cloud: Array, counts: Array) -> Array | None:
             gains = (np.logaddexp(parts[:, 0], parts[:, 1]) + (white**2).sum(axis=0) / 2) @ counts
             sound = ((shares @ counts).min(axis=1) >= fewest_points(d)) & np.isfinite(gains)
             if not sound.any():
-                return None
+                return 0.0, np.empty(0)
             best = np.flatnonzero(sound)[gains[sound].argmax()]
             shares, gain = shares[[best]], gains[best] - total * math.log(total)
-    return shares[0] if gain > PENALTY * (d + 1) * (d + 2) / 2 + 3 else None
+    return gain - _penalty(d), shares[0]
 
 
 def _first_guesses(white: Array, weights: Array, root: Array) -> Array:

@@ -1,6 +1,6 @@
 """Which of a mixture's components make up one mode.
 
-Two are joined if a short path between their nearest particles crosses no valley. So a ridge is one
+Two are joined if a path between their nearest particles, bent a little, crosses no valley. So a ridge is one
 mode, however it bends and however many components it takes.
 """
 
@@ -8,35 +8,64 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
 
 from bayesid.arrays import Array
 from bayesid.samplers.mixture import Mixture
+from bayesid.samplers.proposals import NUDGE
 
 VALLEY = 3.0  # in log-density, below the lower end of the path
 ALONG = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
-NEIGHBOURS, MOST_POINTS = 5, 4000
+BENDS, PROBE, FURTHEST = 3, 0.01, 0.1  # the last two against the path's length
+NEIGHBOURS, MOST_POINTS = 6, 128  # for each component
 
 
 def modes_of_components(
     shape: Mixture, positions: Array, heights: Array, log_density: Callable[[Array], Array]
 ) -> Array:
     """A label for each component. `heights` is the log-density at `positions`, which are posterior draws."""
-    count, every = len(shape.weights), -(-len(positions) // MOST_POINTS)
-    positions, heights = positions[::every], heights[::every]
-    squares = shape.squared_distances(positions)
-    owners = shape.log_parts(squares).argmax(axis=0)
-    members = {own: np.flatnonzero(owners == own) for own in np.unique(owners)}
-    links = []
-    for own, mine in members.items():
-        nearest = [theirs[squares[own, theirs].argmin()] for other, theirs in members.items() if other != own]
-        for end in sorted(nearest, key=squares[own].__getitem__)[:NEIGHBOURS]:
-            gaps = np.linalg.solve(shape.factors[own], (positions[mine] - positions[end]).T)
-            links.append((mine[(gaps**2).sum(axis=0).argmin()], end))
+    count, owners = len(shape.weights), shape.owners(positions)
+    members = [np.flatnonzero(owners == own) for own in np.unique(owners)]
+    members = [own[:: -(-len(own) // MOST_POINTS)] for own in members]
+    scaled, links = positions / (positions.std(axis=0) + 1e-300), []
+    for mine in members:
+        gaps = [(cdist(scaled[mine], scaled[theirs]), theirs) for theirs in members if theirs is not mine]
+        for gap, theirs in sorted(gaps, key=lambda pair: pair[0].min())[:NEIGHBOURS]:
+            start, end = np.unravel_index(gap.argmin(), gap.shape)
+            links.append((mine[start], theirs[end]))
     joined = np.eye(count, dtype=bool)
-    if links:
-        starts, ends = np.array(links).T
-        paths = positions[starts] + ALONG[:, None, None] * (positions[ends] - positions[starts])
-        lowest = log_density(paths.reshape(-1, shape.dimension)).reshape(len(ALONG), -1).min(axis=0)
-        level = lowest > np.minimum(heights[starts], heights[ends]) - VALLEY
-        joined[owners[starts[level]], owners[ends[level]]] = True
+    starts, ends = np.array(links, int).reshape(-1, 2).T
+    for bends in (0, BENDS):
+        labels = connected_components(joined, directed=False)[1]
+        apart = labels[owners[starts]] != labels[owners[ends]]
+        if len(starts := starts[apart]):
+            ends = ends[apart]
+            lowest = _lowest_between(
+                positions[starts], positions[ends], log_density, NUDGE * shape.least_widths, bends
+            )
+            level = lowest > np.minimum(heights[starts], heights[ends]) - VALLEY
+            joined[owners[starts[level]], owners[ends[level]]] = True
+        else:
+            break
     return connected_components(joined, directed=False)[1]
+
+
+@np.errstate(all="ignore")
+def _lowest_between(
+    starts: Array, ends: Array, log_density: Callable[[Array], Array], nudges: Array, bends: int
+) -> Array:
+    """The least log-density on each path. With each bend, its points climb sideways to a parabola's top."""
+    d, ways = starts.shape[1], np.tile(ends - starts, (len(ALONG), 1))
+    points = np.tile(starts, (len(ALONG), 1)) + ALONG.repeat(len(starts))[:, None] * ways
+    lengths, heights = np.linalg.norm(ways, axis=1, keepdims=True), log_density(points)
+    for _ in range(bends if d > 1 else 0):
+        nudged = log_density((points[:, None] + np.diag(nudges)).reshape(-1, d)).reshape(-1, d)
+        slopes = (nudged - heights[:, None]) / nudges
+        slopes -= ways * (slopes * ways).sum(axis=1, keepdims=True) / lengths**2
+        probe = np.nan_to_num(PROBE * lengths * slopes / np.linalg.norm(slopes, axis=1, keepdims=True))
+        rise = (slopes * probe).sum(axis=1)
+        curvature = np.maximum(2 * (heights + rise - log_density(points + probe)), rise * PROBE / FURTHEST)
+        moved = points + np.nan_to_num(rise / curvature)[:, None] * probe
+        better = (found := log_density(moved)) > heights
+        points, heights = np.where(better[:, None], moved, points), np.where(better, found, heights)
+    return heights.reshape(len(ALONG), -1).min(axis=0)

@@ -12,7 +12,8 @@ has a broad peak and costs little. Within a level, the power of the new rows' li
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from bayesid.posterior import Posterior
 from bayesid.samplers.metropolis import try_move
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import Setting
-from bayesid.samplers.walkers import fresh_seeds, new_walkers
+from bayesid.samplers.walkers import fresh_seeds, log_density, new_walkers
 from bayesid.search.clustering import fewest_points, fit_mixture
 from bayesid.search.recipe import Recipe
 from bayesid.settings import FilterSettings
@@ -34,9 +35,11 @@ from bayesid.weighting import effective_size, log_mean, normalised, resampled
 KEPT = 4  # states of each particle in a stage
 KEPT_WORTH = 0.5  # of those, against independent ones
 KEPT_SHARE = 0.5  # of the effective size, as the power rises
-MOST_STAGES, MIXING_STAGES = 400, 2
+MOST_STAGES = 400
+FEWEST_MIXING_STAGES, MOST_MIXING_STAGES = 2, 6
+UNCOVERED, FEW_UNCOVERED = 3.0, 0.002  # log of the density over the mixture's, beyond the usual; a share
 FITTED_POINTS, FITTED_PER_UNKNOWN, MOST_COMPONENTS = 1500, 100, 16
-FINAL_DETAIL = 4  # times the points and the components, for the mixture that the chains get
+FINAL_DETAIL = 3  # times the points and the components, for the mixture that the chains get
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,18 @@ class Population:
     @property
     def done(self) -> bool:
         arrived = self.power == 1 and len(self.levels) == 2
-        return self.extinct or (self.stage >= MIXING_STAGES if self.final else arrived)
+        if not self.final:
+            return self.extinct or arrived
+        return self.stage >= FEWEST_MIXING_STAGES and (
+            self.stage >= MOST_MIXING_STAGES or float(np.mean(self.exposure > UNCOVERED)) < FEW_UNCOVERED
+        )
+
+    @cached_property
+    def exposure(self) -> Array:
+        """How much too seldom the mixture proposes each walker's place, on a log scale, beyond any noise."""
+        ratios = log_density(self.walkers) - self.shape.log_density(self.walkers["position"])
+        low, middle = np.quantile(ratios, [0.16, 0.5])
+        return ratios - middle - (2 * (middle - low) if is_noisy(self.settings) else 0.0)
 
     @property
     def rows_in(self) -> float:
@@ -72,7 +86,7 @@ class Population:
             "shape": self.shape.to_tree(),
             "recipe": asdict(self.recipe),
         }
-        return {**vars(self), **parts}
+        return {part.name: getattr(self, part.name) for part in fields(self)} | parts
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> "Population":
@@ -102,7 +116,7 @@ def from_prior(
         parameters.draw(random.standard_normal((KEPT * size, len(parameters.unknown))))
     )
     walkers = new_walkers(positions, fresh_seeds(random, len(positions)))
-    recipe = Recipe(thoroughness=thoroughness)
+    recipe = Recipe.first(size / len(parameters.unknown), thoroughness)
     return Population(
         name, settings, size, (0, 0, *levels), walkers, prior_mixture(study), 1.0, recipe=recipe
     )
@@ -150,14 +164,16 @@ def _largest_rise(gains: Array, room: float) -> float:
 def _fitted(
     study: Study, population: Population, positions: Array, weights: Array, random: np.random.Generator
 ) -> Mixture:
-    d, detail = positions.shape[1], FINAL_DETAIL if population.final else 1
+    d, insist = positions.shape[1], population.recipe.detail > 1
+    detail = population.recipe.detail * (FINAL_DETAIL if population.final else 1)
     chosen = positions[resampled(weights, detail * max(FITTED_POINTS, FITTED_PER_UNKNOWN * d), random)]
     _, firsts, copies = np.unique(chosen[:, 0], return_index=True, return_counts=True)
     if len(firsts) < fewest_points(d):
         return population.shape
-    worth = min(KEPT_WORTH * effective_size(weights), effective_size(copies.astype(float)))
-    counts = np.minimum(copies * worth / copies.sum(), 1.0)  # however often a point recurs, it is one point
-    return fit_mixture(chosen[firsts], counts, study.parameters.prior_shape[1], detail * MOST_COMPONENTS)
+    counts = copies * min(KEPT_WORTH * effective_size(weights) / len(chosen), 1.0)
+    return fit_mixture(
+        chosen[firsts], counts, study.parameters.prior_shape[1], detail * MOST_COMPONENTS, insist
+    )
 
 
 def move(study: Study, task: tuple[Population, int]) -> Piece:

@@ -14,6 +14,8 @@ from bayesid.samplers.proposals import MOVES, leap_count
 FEWEST_PAIRS, MOST_PAIRS, MOST_FLOWS = 2, 24, 4
 WANTED_PROGRESS = 1.2
 SHORT_GLIDE = 0.5
+POOR_JUMPS, MOST_DETAIL = 0.55, 4  # the acceptance below which the mixture gets more detail
+FLOWS_FROM = 6  # unknowns; with fewer, a mixture can follow any shape
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,14 @@ class Recipe:
     log_scales: dict[str, float] = field(default_factory=lambda: {"glide": -0.3, "flow": -1.0})
     acceptance: dict[str, float] = field(default_factory=dict)  # in the stage before
     thoroughness: float = 1.0
+    most_pairs: int = MOST_PAIRS
+    detail: int = 1  # of the mixture, against the usual
+
+    @classmethod
+    def first(cls, particles_per_unknown: float, thoroughness: float) -> "Recipe":
+        """A large population has more distinct particles to spare, and so needs less mixing."""
+        most = MOST_PAIRS * math.sqrt(10 / particles_per_unknown)
+        return cls(thoroughness=thoroughness, most_pairs=int(np.clip(most, 2 * FEWEST_PAIRS, MOST_PAIRS)))
 
     @property
     def moves(self) -> tuple[str, ...]:
@@ -48,15 +58,18 @@ class Recipe:
         wanted, by_pair = WANTED_PROGRESS * self.thoroughness, progress["glide"] + progress["jump"]
         pairs, flow_cost = wanted / max(by_pair.min(), 1e-6), self.flow_cost(gradient_cost)
         # A trial, where the mixture fits badly and it would add less than half to the cost.
-        flows = float(pairs > flow_cost and log_scales["glide"] < math.log(SHORT_GLIDE))
+        flows = float(
+            pairs > flow_cost and log_scales["glide"] < math.log(SHORT_GLIDE) and len(by_pair) > FLOWS_FROM
+        )
         if "flow" in progress:
             instead = wanted / max((progress["flow"] + FEWEST_PAIRS * by_pair).min(), 1e-6)
             if instead * (flow_cost + 2 * FEWEST_PAIRS) < 2 * pairs:
                 flows, pairs = instead, FEWEST_PAIRS * instead
         return replace(
             self,
-            pairs=int(np.clip(round(pairs), FEWEST_PAIRS, MOST_PAIRS * self.thoroughness)),
+            pairs=int(np.clip(round(pairs), FEWEST_PAIRS, self.most_pairs * self.thoroughness)),
             flows=min(math.ceil(flows), int(MOST_FLOWS * self.thoroughness)),
             log_scales=log_scales,
             acceptance=acceptance,
+            detail=min(2 * self.detail, MOST_DETAIL) if acceptance["jump"] < POOR_JUMPS else self.detail,
         )

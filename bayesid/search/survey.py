@@ -6,8 +6,9 @@ any population disagrees, more and larger ones follow.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,16 @@ from bayesid.posterior import TASK_COST, evaluate
 from bayesid.samplers.walkers import log_density
 from bayesid.search import effort
 from bayesid.search.modes import modes_of_components
-from bayesid.search.population import KEPT, Population, cool, from_prior, gathered, gradient_cost, move
+from bayesid.search.population import (
+    KEPT,
+    UNCOVERED,
+    Population,
+    cool,
+    from_prior,
+    gathered,
+    gradient_cost,
+    move,
+)
 from bayesid.settings import FilterSettings
 from bayesid.streams import stream
 from bayesid.study import Study
@@ -36,7 +46,7 @@ LONGEST_THIRD_ROUND = 120.0  # counted seconds
 NOTABLE_WEIGHT = 0.005  # of a mode
 EVIDENCE_GAP, GAP_PER_UNKNOWN = 1.5, 0.15
 PIECE = 256  # particles, below which NumPy's overhead outweighs what more ranks gain
-MOST_EVIDENCE_POINTS = 2000
+MOST_POINTS = 4000  # of a population, for any one measurement
 
 
 @dataclass(frozen=True)
@@ -46,7 +56,6 @@ class Survey:
     pooled: Population  # at the posterior
     labels: Array  # the mode of each of its walkers; mode 0 is the heaviest
     log_evidence: float
-    log_evidence_se: float
     evidences: Array  # each population's own
     found: Array  # populations × modes
     particles: int  # in the largest populations
@@ -80,11 +89,18 @@ class Survey:
         return walkers["position"][log_density(walkers).argmax()]
 
     def sample(self, count: int, random: np.random.Generator) -> Array:
-        """Walkers in a random order, except that each notable mode has one among the first."""
-        order = np.resize(random.permutation(len(self.labels)), count)
-        for mode in range(min(self.notable, count) if self.notable > 1 else 0):
-            order[mode] = random.choice(np.flatnonzero(self.labels == mode))
-        return self.pooled.walkers[order]
+        return self.pooled.walkers[np.resize(random.permutation(len(self.labels)), count)]
+
+    def starts(self, count: int, random: np.random.Generator) -> Array:
+        """Positions for chains, so that R-hat shows if they cannot pass between the places that matter.
+
+        Each notable mode gets one, and so does any notable mass that the mixture leaves uncovered.
+        """
+        places = [self.labels == mode for mode in range(self.notable)]
+        if (uncovered := self.pooled.exposure > UNCOVERED).mean() > NOTABLE_WEIGHT:
+            places.insert(1, uncovered)
+        chosen = self.pooled.walkers[[random.choice(np.flatnonzero(place)) for place in places]]
+        return np.concatenate([chosen, self.sample(count, random)])["position"][:count]
 
 
 def search(
@@ -189,37 +205,39 @@ def _pooled(study: Study, populations: Sequence[Population], name: str) -> Itera
 
 
 def _compare(team: Team, journal: Journal, pooled: Population, populations: Sequence[Population]) -> Survey:
-    shape, walkers = pooled.shape, pooled.walkers
-
-    def heights(purpose: str) -> Callable[[Array], Array]:
-        random = stream(team.context.settings.seed, f"{pooled.name}, {purpose}")
-        return lambda positions: journal.recall(
-            f"{pooled.name}, {purpose}",
-            lambda: log_density(evaluate(team, pooled.settings, positions, random, LABEL, shown=False)),
-        )
-
-    random = stream(team.context.settings.seed, f"{pooled.name}, points")
-    count = min(pooled.size * 2, MOST_EVIDENCE_POINTS)
-    draws, points = walkers[random.permutation(len(walkers))[:count]], shape.draw(random, count)
-    evidence = bridged_evidence(
-        log_density(draws) - shape.log_density(draws["position"]),
-        heights("evidence")(points) - shape.log_density(points),
-    )
-    modes = modes_of_components(shape, walkers["position"], log_density(walkers), heights("valleys"))
-    labels = modes[shape.owners(walkers["position"])]
-    modes = np.argsort(np.argsort(-np.bincount(labels, minlength=modes.max() + 1), kind="stable"))[modes]
-    labels, usual = modes[shape.owners(walkers["position"])], shape.log_density(walkers["position"])
+    measured = journal.recall(f"{pooled.name}, measured", lambda: _evidence_and_modes(team, pooled))
+    shape, positions, modes = pooled.shape, pooled.walkers["position"], measured["modes"]
+    labels, usual = modes[shape.owners(positions)], shape.log_density(positions)
     # A population has found a mode if some particle lies no further out than most of that mode's own.
-    edges = np.array(
-        [
-            np.quantile(usual[labels == mode], 0.1) if mode in labels else math.inf
-            for mode in range(modes.max() + 1)
-        ]
-    )
+    edges = np.full(modes.max() + 1, math.inf)
+    edges[: labels.max() + 1] = [np.quantile(usual[labels == mode], 0.1) for mode in range(labels.max() + 1)]
     found = np.zeros((len(populations), len(edges)), bool)
     for row, population in zip(found, populations, strict=True):
-        positions = population.walkers["position"]
+        positions = population.walkers["position"][:: -(-len(population.walkers) // MOST_POINTS)]
         own = modes[shape.owners(positions)]
         row[own[shape.log_density(positions) >= edges[own]]] = not population.extinct
     evidences = np.array([population.log_evidence for population in populations])
-    return Survey(pooled, labels, *evidence, evidences, found[:, : labels.max() + 1], populations[-1].size)
+    return Survey(
+        pooled,
+        labels,
+        measured["log_evidence"],
+        evidences,
+        found[:, : labels.max() + 1],
+        populations[-1].size,
+    )
+
+
+def _evidence_and_modes(team: Team, pooled: Population) -> dict[str, Any]:
+    """The mode of each component is numbered by its weight."""
+    shape, walkers, random = pooled.shape, pooled.walkers, stream(team.context.settings.seed, pooled.name)
+
+    def heights(positions: Array) -> Array:
+        return log_density(evaluate(team, pooled.settings, positions, random, LABEL, shown=False))
+
+    count = min(2 * pooled.size, MOST_POINTS)
+    draws, points = random.choice(walkers, count, replace=False), shape.draw(random, count)
+    at_draws = log_density(draws) - shape.log_density(draws["position"])
+    log_evidence = bridged_evidence(at_draws, heights(points) - shape.log_density(points))[0]
+    modes = modes_of_components(shape, walkers["position"], log_density(walkers), heights)
+    weights = np.bincount(modes[shape.owners(walkers["position"])], minlength=modes.max() + 1)
+    return {"log_evidence": log_evidence, "modes": np.argsort(np.argsort(-weights, kind="stable"))[modes]}
