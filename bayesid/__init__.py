@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bayesid.results.result import Result
     from bayesid.study import Study
     from bayesid.tasks.estimating.compare import compare
+    from bayesid.tasks.estimating.fit import fit
     from bayesid.tasks.estimating.live import Tracker
     from bayesid.tasks.estimating.loglik import loglik
     from bayesid.tasks.estimating.predict import predict
@@ -43,6 +44,7 @@ __all__ = [
     "compare",
     "density",
     "doctor",
+    "fit",
     "init",
     "load",
     "loglik",
@@ -67,7 +69,9 @@ _HOMES = {
     "tasks.judging.check": ["check", "report"],
     **{f"tasks.setting_up.{name}": [name] for name in ("init", "doctor")},
     **{f"tasks.simulating.{name}": [name] for name in ("simulate", "portrait", "density")},
-    **{f"tasks.estimating.{name}": [name] for name in ("loglik", "run", "track", "compare", "predict")},
+    **{
+        f"tasks.estimating.{name}": [name] for name in ("loglik", "fit", "run", "track", "compare", "predict")
+    },
     **{f"tasks.judging.{name}": [name] for name in ("rank", "calibrate", "twin", "reproduce")},
 }
 

@@ -28,7 +28,11 @@ def _problem(model, parameters, data, grids, log_mass, tables=None):
         values, cells = np.unique(np.broadcast_to(grid, log_mass.shape), return_inverse=True)
         mass = np.bincount(cells.ravel(), weights) / weights.sum()
         quantiles[name] = np.interp(LEVELS, np.cumsum(mass) - mass / 2, values).tolist()
-    study = {"model": {"scheme": "rk4", "start": 0.0, **model}, "parameters": parameters, "data": tables or {"time": "t"}}
+    study = {
+        "model": {"scheme": "rk4", "start": 0.0, **model},
+        "parameters": parameters,
+        "data": tables or {"time": "t"},
+    }
     return Problem(study, data, quantiles, float(special.logsumexp(log_mass)))
 
 
@@ -43,7 +47,9 @@ def rotor(seed, speed=4.1, dt=0.02):
     t = np.cumsum(1.85 + random.uniform(-0.05, 0.05, 30)).round(2)
     x, y = np.array([np.cos(speed * t), np.sin(speed * t)]) + 0.3 * random.standard_normal((2, 30))
     w, log_width = _cells(0, 40, 200_000)
-    fits = stats.norm.logpdf(x, np.cos(np.outer(w, t)), 0.3) + stats.norm.logpdf(y, np.sin(np.outer(w, t)), 0.3)
+    fits = stats.norm.logpdf(x, np.cos(np.outer(w, t)), 0.3) + stats.norm.logpdf(
+        y, np.sin(np.outer(w, t)), 0.3
+    )
     model = {
         "dt": dt,
         "drift": {"p": "-w * q", "q": "w * p"},
@@ -61,7 +67,9 @@ def tone(seed, tones=((7.2, 0.5),), rows=400):
     w, log_width = _cells(0.5, 20, 40 * rows)
     basis = np.stack([np.cos(np.outer(w, t)), np.sin(np.outer(w, t))], axis=1)
     precision, pull = basis @ basis.swapaxes(1, 2) + np.eye(2), basis @ y
-    gain = (pull * np.linalg.solve(precision, pull[..., None])[..., 0]).sum(axis=1) - np.linalg.slogdet(precision)[1]
+    gain = (pull * np.linalg.solve(precision, pull[..., None])[..., 0]).sum(axis=1) - np.linalg.slogdet(
+        precision
+    )[1]
     model = {
         "dt": 0.01,
         "drift": {"u": "v", "v": "-w^2 * u"},
@@ -81,7 +89,9 @@ def swapped_rates(seed, rates=(1.25, 0.24)):
     y = response(*rates, t) + 0.15 * np.random.default_rng(seed).standard_normal(24)
     logs, log_width = _cells(-3, 1.5, 900)
     ka, ke = np.exp(logs)[:, None], np.exp(logs + 1e-6)
-    log_mass = sum(stats.norm.logpdf(value, response(ka, ke, time), 0.15) for time, value in zip(t, y, strict=True))
+    log_mass = sum(
+        stats.norm.logpdf(value, response(ka, ke, time), 0.15) for time, value in zip(t, y, strict=True)
+    )
     log_mass += stats.norm.logpdf(logs)[:, None] + stats.norm.logpdf(logs, -1.2) + 2 * log_width
     model = {
         "dt": 0.05,
@@ -97,7 +107,10 @@ def ridge(seed, rate=0.6, factors="ab", noise=0.05):
     """Only the product of the factors is measured. Each is uniform, so log(10 / factor) is exponential."""
     t, count = 0.125 * np.arange(1, 41), len(factors)
     y = 10 * np.exp(-rate * t) + noise * np.random.default_rng(seed).standard_normal(40)
-    (logs, log_width), (own, own_width) = _cells(*np.log(rate) + np.array([-1, 1]) * noise, 200), _cells(0, 12, 6000)
+    (logs, log_width), (own, own_width) = (
+        _cells(*np.log(rate) + np.array([-1, 1]) * noise, 200),
+        _cells(0, 12, 6000),
+    )
     fits = stats.norm.logpdf(y, 10 * np.exp(-np.outer(np.exp(logs), t)), noise).sum(axis=1)
     others = count * np.log(10) - logs[:, None] - own
     log_mass = fits[:, None] - own + stats.gamma.logpdf(others, count - 1) + log_width + own_width
@@ -116,7 +129,11 @@ def specimens(seed, count=30, spread=0.35, noise=0.3):
     random, t = np.random.default_rng(seed), 0.5 * np.arange(1, 6)
     true = np.exp(-0.7 + spread * random.standard_normal(count))
     y = 10 * np.exp(-np.outer(true, t)) + noise * random.standard_normal((count, 5))
-    (mu, mu_width), (tau, tau_width), (z, z_width) = _cells(-1.3, -0.1, 300), _cells(0, 3 * spread + noise / 5, 200), _cells(-6, 6, 1500)
+    (mu, mu_width), (tau, tau_width), (z, z_width) = (
+        _cells(-1.3, -0.1, 300),
+        _cells(0, 3 * spread + noise / 5, 200),
+        _cells(-6, 6, 1500),
+    )
     logs = np.linspace(-9, 8, 8001)
     fits = np.exp(stats.norm.logpdf(y[:, None], 10 * np.exp(-np.outer(np.exp(logs), t)), noise).sum(axis=2))
     log_mass = stats.norm.logpdf(mu)[:, None] + stats.halfnorm.logpdf(tau) + mu_width + tau_width
@@ -130,7 +147,12 @@ def specimens(seed, count=30, spread=0.35, noise=0.3):
         "initial": {"x": 10.0},
         "observe": {"y": f"normal(x, {noise})"},
     }
-    parameters = {"mu": "normal(0, 1)", "tau": "halfnormal(1)", "z": 0.0, **{f"z{n}": "normal(0, 1)" for n in range(count)}}
+    parameters = {
+        "mu": "normal(0, 1)",
+        "tau": "halfnormal(1)",
+        "z": 0.0,
+        **{f"z{n}": "normal(0, 1)" for n in range(count)},
+    }
     tables = [{"time": "t", "rows": [5 * n, 5 * n + 5], "parameters": {"z": f"z{n}"}} for n in range(count)]
     data = {"t": np.tile(t, count), "y": y.ravel()}
     return _problem(model, parameters, data, {"mu": mu[:, None], "tau": tau}, log_mass, tables)
@@ -144,19 +166,30 @@ def two_dampings(seed, viscous=0.035, quadratic=0.0):
             u, v = state.reshape(2, -1)
             return np.concatenate([v, -40 * np.sin(u) - c1 * v - c2 * v * np.abs(v)])
 
-        return integrate.solve_ivp(slopes, (0, t[-1]), np.repeat([0.5, 0], len(c1)), "DOP853", t, rtol=1e-9, atol=1e-10).y[: len(c1)]
+        return integrate.solve_ivp(
+            slopes, (0, t[-1]), np.repeat([0.5, 0], len(c1)), "DOP853", t, rtol=1e-9, atol=1e-10
+        ).y[: len(c1)]
 
     t, nodes = 0.1 * np.arange(1, 151), np.linspace(0, 0.12, 13)
-    y = swings(np.array([viscous]), np.array([quadratic]))[0] + 0.03 * np.random.default_rng(seed).standard_normal(150)
+    y = swings(np.array([viscous]), np.array([quadratic]))[0] + 0.03 * np.random.default_rng(
+        seed
+    ).standard_normal(150)
     table = swings(*(part.ravel() for part in np.meshgrid(nodes, nodes, indexing="ij"))).reshape(13, 13, -1)
     logs, log_width = _cells(np.log(1e-5), np.log(0.12), 1500)
     weights = interpolate.CubicSpline(nodes, np.eye(13))(np.exp(logs))
-    log_mass = sum(stats.norm.logpdf(value, weights @ table[..., row] @ weights.T, 0.03) for row, value in enumerate(y))
+    log_mass = sum(
+        stats.norm.logpdf(value, weights @ table[..., row] @ weights.T, 0.03) for row, value in enumerate(y)
+    )
     model = {
         "dt": 0.01,
         "drift": {"u": "v", "v": "-40*sin(u) - c1*v - c2*v*abs(v)"},
         "initial": {"u": 0.5, "v": 0.0},
         "observe": {"y": "normal(u, 0.03)"},
     }
-    grids, log_prior = {"c1": np.exp(logs)[:, None], "c2": np.exp(logs)}, 2 * (log_width - np.log(np.log(1e5)))
-    return _problem(model, dict.fromkeys(grids, "loguniform(1e-5, 1)"), {"t": t, "y": y}, grids, log_mass + log_prior)
+    grids, log_prior = (
+        {"c1": np.exp(logs)[:, None], "c2": np.exp(logs)},
+        2 * (log_width - np.log(np.log(1e5))),
+    )
+    return _problem(
+        model, dict.fromkeys(grids, "loguniform(1e-5, 1)"), {"t": t, "y": y}, grids, log_mass + log_prior
+    )

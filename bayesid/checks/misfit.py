@@ -40,6 +40,13 @@ class Fit:
     def innovations(self) -> Array:
         return (self.measured - self.mean) / self.sd
 
+    def bands(self, study: Study) -> dict[str, tuple[Array, Array, Array, Array]]:
+        """By each column's label: the measurements, the forecasts, and the ends of their 90% band."""
+        laws, reach = study.model.observations, BAND * self.sd
+        names = [f"log {column}" if law.family.logarithmic else column for column, law in laws.items()]
+        parts = self.measured.T, self.mean.T, (self.mean - reach).T, (self.mean + reach).T
+        return dict(zip(names, zip(*parts, strict=True), strict=True))
+
 
 def one_step_fits(result: Result) -> list[Fit]:
     best = result.statistics["lp"].argmax()

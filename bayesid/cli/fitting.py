@@ -13,6 +13,7 @@ import bayesid
 from bayesid.cli.frame import (
     At,
     Json,
+    MaybeOut,
     Out,
     Overwrite,
     RunFolder,
@@ -70,6 +71,24 @@ def loglik(
 ) -> Any:
     """Evaluate the log-likelihood at a point."""
     return bayesid.loglik(study_of(study, changes), numbers(at), repeats=repeats)
+
+
+@command
+def fit(
+    study: StudyFile,
+    out: MaybeOut = None,
+    changes: Set = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> Any:
+    """Find the best point with rough error bars, in seconds."""
+    from bayesid.messages import log
+
+    outcome = bayesid.fit(study_of(study, changes), out, overwrite=overwrite)
+    log.info(
+        f"The picture of the fit is {out / 'fit.png'}" if out else "For a picture of the fit, add --out DIR"
+    )
+    return outcome
 
 
 @command

@@ -4,9 +4,7 @@ import base64
 from html import escape
 from importlib import resources
 
-import numpy as np
-
-from bayesid.checks.misfit import BAND, Fit, autocorrelations
+from bayesid.checks.misfit import Fit, autocorrelations
 from bayesid.page.equations import typeset
 from bayesid.plots.canvas import Picture
 from bayesid.plots.draws import pairs
@@ -62,17 +60,14 @@ def _image(figure: Picture, description: str) -> str:
 
 
 def _fit_sections(result: Result, fits: list[Fit]) -> dict[str, str]:
-    laws = result.study.model.observations
-    names = [f"log {column}" if law.family.logarithmic else column for column, law in laws.items()]
     forecasts, errors = ["<p>Each row as forecast from the rows before it, at the best draw.</p>"], []
     for record, fit in list(zip(result.study.records, fits, strict=True))[:MOST_RECORDS]:
         caption = f"<p>{escape(record.name)}</p>" * (len(fits) > 1)
-        parts = np.array([fit.measured, fit.mean, fit.mean - BAND * fit.sd, fit.mean + BAND * fit.sd])
-        columns = {name: tuple(parts[..., index]) for index, name in enumerate(names)}
+        columns = fit.bands(result.study)
         forecasts.append(
             caption + _image(bands(fit.time, columns, "forecast"), "Measurements and their forecasts")
         )
-        innovations = dict(zip(names, fit.innovations.T, strict=True))
+        innovations = dict(zip(columns, fit.innovations.T, strict=True))
         correlations = {name: autocorrelations(values) for name, values in innovations.items()}
         errors.append(caption + _image(residuals(fit.time, innovations, correlations), "Forecast errors"))
     return {"Fit": "".join(forecasts), "Residuals": "".join(errors)}

@@ -1,0 +1,71 @@
+"""The outcome of `fit`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from bayesid.arrays import Array
+from bayesid.findings import Finding
+from bayesid.storage.store import Stored
+from bayesid.tables import Shown, Table, rounded
+
+
+@dataclass(repr=False)
+class BestFit(Shown):
+    """What `fit` returns.
+
+    Attributes:
+        best: Each unknown's value at the posterior's highest point.
+        sd: Each one's approximate sd, within that mode.
+    """
+
+    parameters: dict[str, dict[str, float]]
+    facts: dict[str, Any]
+    findings: list[Finding]
+    time: Array  # of the first record
+    columns: dict[str, tuple[Array, Array, Array, Array]]  # measured, forecast, and the ends of its band
+
+    @property
+    def best(self) -> dict[str, float]:
+        return {name: row["best"] for name, row in self.parameters.items()}
+
+    @property
+    def sd(self) -> dict[str, float]:
+        return {name: row["sd"] for name, row in self.parameters.items()}
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "parameters": self.parameters,
+            "warnings": [one.warning for one in self.findings],
+            **self.facts,
+        }
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the measurements, and of the model at the best point."""
+        from bayesid.plots.series import bands
+
+        return bands(self.time, self.columns, "forecast at the best point")
+
+    @property
+    def stored(self) -> Stored:
+        stored = Stored("fit", {"summary": self.summary()})
+        stored.add("constant_data", ("row",), {"time": self.time})
+        for part, group in enumerate(
+            ("observed_data", "predicted_mean", "predicted_lower", "predicted_upper")
+        ):
+            stored.add(group, ("row",), {name: parts[part] for name, parts in self.columns.items()})
+        return stored
+
+    def table(self) -> Table:
+        rows = [
+            [name, rounded(row["best"], row["sd"]), f"{row['sd']:#.2g}".removesuffix(".")]
+            for name, row in self.parameters.items()
+        ]
+        return Table(["parameter", "best", "sd"], rows)
+
+    def remarks(self) -> list[str]:
+        facts = self.facts
+        return [
+            f"Log-likelihood {facts['log_likelihood']:.2f} and log evidence {facts['search']['log_evidence']:.1f}, "
+            f"by {facts['search']['filter']}. The sds are approximate; `bayesid run` gives the posterior.",
+            *(f"warning: {finding.warning}" for finding in self.findings),
+        ]
