@@ -115,7 +115,7 @@ def ridge(seed, rate=0.6, factors="ab", noise=0.05):
     others = count * np.log(10) - logs[:, None] - own
     log_mass = fits[:, None] - own + stats.gamma.logpdf(others, count - 1) + log_width + own_width
     model = {
-        "dt": 0.02,
+        "dt": 2 / 10**count,  # a longer step makes a false mode
         "drift": {"x": f"-{' * '.join(factors)} * x"},
         "initial": {"x": 10.0},
         "observe": {"y": f"normal(x, {noise})"},

@@ -14,7 +14,7 @@ from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
 # Each is an sd of the log-likelihood.
-CHAIN_NOISE, WEIGHT_NOISE = 0.5, 0.8  # wanted; weights bear more than chains do
+CHAIN_NOISE, WEIGHT_NOISE = 0.5, 0.9  # wanted; weights bear more than chains do
 TOLERANCE = 1.25
 USABLE_NOISE = 1.2  # for weights, where no better can be had
 TOO_NOISY = 2.0  # beyond this a chain sticks

@@ -10,7 +10,6 @@ for an effective draw, and each has a test:
 Where no particle filter can be afforded, the chains go over the EKF if it agrees with the EnKF.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -32,7 +31,7 @@ from bayesid.planning.members import (
     unbiased_filter,
 )
 from bayesid.planning.notice import Notice
-from bayesid.planning.trial import Trial, try_against
+from bayesid.planning.trial import LEAST_EFFICIENCY, Trial, try_against
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.walkers import log_density
 from bayesid.search.effort import expected_cost
@@ -42,7 +41,6 @@ from bayesid.study import Study
 from bayesid.weighting import effective_size, normalised
 
 SEARCH_NOISE = 1.2  # sd of the log-likelihood; tempering bears more than chains do
-LEAST_MIXTURE_EFFICIENCY = 0.3
 MISSED = (
     2.0  # log evidence. A scout may lie in the wrong place, so it condemns only a guide that falls this short
 )
@@ -107,7 +105,7 @@ class Router:
 
     def _trial(self, survey: Survey) -> tuple[Sized, Trial]:
         better = self._better(*self._points(survey))
-        return better, try_against(self.measuring, survey, better)
+        return better, try_against(self.measuring, survey, better.settings)
 
     def _better(self, place: str, points: Array) -> Sized:
         """The filter that was named, or else a particle filter, or else the EnKF."""
@@ -168,7 +166,7 @@ class Router:
         ) - shape.log_density(points)
         weights = normalised(log_weights)
         worth = effective_size(weights)
-        if not worth / len(points) * math.exp(exact.noise**2) > LEAST_MIXTURE_EFFICIENCY:
+        if not worth > LEAST_EFFICIENCY * len(points):
             return None
         return shape.refit(points, weights * worth, survey.pooled.size)
 

@@ -21,7 +21,7 @@ SHORTEST_WINDOW = 10
 FIRST_JUMP_SHARE = 0.5
 MOST_JUMPS = 0.85  # the random walk stays, for the places that the mixture fits badly
 USELESS_JUMPS, BEST_JUMPS = 0.01, 0.75  # acceptance
-LONGEST_MEMORY = 4.0  # draws for an independent one, beyond which more moves go into each
+LONGEST_MEMORY = 3.5  # draws for an independent one, beyond which more moves go into each
 
 
 @dataclass(frozen=True)
