@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal
 import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
-from bayesid.data.encoding import read_text
+from bayesid.encoding import read_text
 from bayesid.errors import InputError, nearest
 
 MAX_STUDY_BYTES = 1_000_000

@@ -1,7 +1,7 @@
 """Kill runs with SIGKILL at random moments, and compare their draws with an undisturbed run's.
 
 Usage: kill_test.py [KILLS]. Each try has a random number of ranks, or no MPI. When a run gets to
-its end another begins, so the kills fall on the pilot, the warm-up, the sampling and the writing.
+its end another begins, so the kills fall on every stage from the search to the writing.
 """
 
 import contextlib
@@ -55,8 +55,12 @@ def stage(out: Path) -> str:
         summary = bayesid.summary(out)
     except bayesid.InputError:
         return "before the first checkpoint"
-    if summary["draws"] == CHANGES["sampler.draws"]:
+    if summary["complete"]:
         return "while writing the results"
+    if not summary["search"]:
+        return "in the search"
+    if summary["draws"] == CHANGES["sampler.draws"]:
+        return "in the correction"
     return "while sampling" if summary["draws"] else "in the warm-up"
 
 

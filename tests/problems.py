@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import integrate, interpolate, special, stats
 
+import bayesid
+
 LEVELS = [0.02, 0.25, 0.5, 0.75, 0.98]
 
 
@@ -13,6 +15,13 @@ class Problem(NamedTuple):
     data: dict
     quantiles: dict
     log_evidence: float
+
+    def study_with(self, changes=None):
+        records = len(self.study["data"]) if isinstance(self.study["data"], list) else 1
+        return bayesid.Study(self.study, data=[self.data] * records, set=changes)
+
+    def worst_shift(self, result):
+        return max(shift(result.draws[name], known) for name, known in self.quantiles.items())
 
 
 def shift(draws, quantiles):

@@ -20,7 +20,14 @@ ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
 EXAMPLES = ROOT / "bayesid" / "examples"
 TRUTH = {"c": 0.3, "k1": -1.0, "k3": 1.0}
-SHORT = {"sampler.chains": 3, "sampler.draws": 120, "sampler.warmup": 60, "filter.members": 64}
+SHORT = {
+    "sampler.chains": 3,
+    "sampler.draws": 120,
+    "sampler.warmup": 60,
+    "sampler.particles": 32,
+    "filter.members": 64,
+}
+SHORT_ENKF = {**SHORT, "filter.kind": "enkf"}  # its draws are the chains' own, with no correction
 
 
 def duffing(record="dense", changes=None):

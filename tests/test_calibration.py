@@ -13,14 +13,14 @@ CENTRED = {
     "parameters.c": "normal(0.3, 0.045)",
     "parameters.k1": "normal(-1, 0.15)",
     "parameters.k3": "normal(1, 0.15)",
-    "filter": {"kind": "enkf", "members": 128},  # as "auto" chooses, without a search on each record
-    "sampler": {"chains": 1, "draws": 400, "warmup": 100},
+    "filter": {"kind": "enkf", "members": 128},
+    "sampler": {"chains": 1, "draws": 400, "warmup": 100, "particles": 32},
 }
 
 
 @pytest.mark.parametrize(("factor", "calibrated"), [(1, True), (3, False)])
 def test_small_model(tmp_path, factor, calibrated):
-    quick = study({"sampler": {"chains": 1, "draws": 200, "warmup": 50}})
+    quick = study({"sampler": {"chains": 1, "draws": 200, "warmup": 50, "particles": 32}})
     truth = {"model.observe.y": f"normal(x, {factor} * noise)"}
     assert bayesid.calibrate(quick, tmp_path, records=40, truth=truth).summary()["calibrated"] is calibrated
     assert (tmp_path / "calibration.png").exists()

@@ -28,6 +28,8 @@ MISTAKES = {
     "data.file=duffing-spars.csv": "did you mean 'duffing-sparse.csv'?",
     "data.rows=[0, 999]": "has 50 rows",
     "filter.kind=kde-pf": "serves `track` and `compare`",
+    "sampler.particles=3": "sampler.particles is 3",
+    'sampler={kind="smc", proposal="uniform"}': "smc has its own moves",
     "sampler.draws=1000000000": "lower one of them",
 }
 
@@ -55,6 +57,8 @@ def test_missing_files_and_values_name_a_remedy(tmp_path):
 def test_from_an_example_to_its_report(tmp_path):
     study, run = facts("init", "duffing-sparse", tmp_path)["study"], tmp_path / "run"
     assert facts("loglik", study, *AT, "--repeats", 3).keys() >= {"mean", "sd", "seconds"}
+    best = facts("fit", study, "--out", tmp_path, "--set=sampler.particles=32")["parameters"]
+    assert best.keys() == TRUTH.keys() and (tmp_path / "fit.png").exists()
     summary = facts("run", study, "--out", run, *flags(SHORT))
     assert summary == facts("summary", run)
     for name, row in summary["parameters"].items():

@@ -79,4 +79,5 @@ def test_the_tutorial_runs_and_predicts_the_silverbox(tmp_path, monkeypatch):
     assert all(row["r_hat"] < 1.01 for run in outputs["run"] for row in run["parameters"].values())
     multisine, arrow, *better = (1000 * prediction["rmse"]["V2"] for prediction in outputs["predict"])
     assert better[0] < multisine < 0.31 and better[1] < arrow < 0.42
+    assert all(verdict["filter_error"]["reliable"] for verdict in outputs["check"])
     assert outputs["rank"][0]["models"][0]["name"] == "box/better"

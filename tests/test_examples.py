@@ -2,7 +2,9 @@
 
 import shutil
 
+import pandas as pd
 import pytest
+from problems import shift
 from support import EXAMPLES, against, measured_file
 
 import bayesid
@@ -11,6 +13,12 @@ NAMES = ("alpha", "beta", "gamma", "delta", "hare0", "lynx0", "sigma_hare", "sig
 STAN = {  # posteriordb's reference posterior
     "mean": dict(zip(NAMES, (0.5469, 0.02775, 0.8001, 0.02409, 34.04, 5.936, 0.2481, 0.2510), strict=True)),
     "sd": dict(zip(NAMES, (0.0631, 0.00416, 0.0894, 0.00353, 2.92, 0.531, 0.0433, 0.0436), strict=True)),
+}
+DRUG = {  # its 2, 25, 50, 75 and 98% points
+    "ka": [0.6205, 0.7088, 0.7550, 0.8058, 0.9431],
+    "Km": [0.0340, 0.4083, 0.9795, 2.2539, 17.64],
+    "Vm": [0.5809, 0.7925, 0.8973, 1.0256, 2.1002],
+    "sigma": [0.0908, 0.1124, 0.1255, 0.1421, 0.1882],
 }
 
 
@@ -39,8 +47,36 @@ def test_nile(tmp_path):
 
 
 def test_lynx_and_hare(tmp_path):
-    shift, narrowest, widest = against(converged(example("lynx-hare", tmp_path)), STAN)
-    assert shift < 0.15 and narrowest > 0.85 and widest < 1.15
+    moved, narrowest, widest = against(converged(example("lynx-hare", tmp_path)), STAN)
+    assert moved < 0.15 and narrowest > 0.85 and widest < 1.15
+
+
+def test_drug_concentration_with_its_long_tail():
+    model = {
+        "dt": 0.05,
+        "scheme": "rk4",
+        "start": 0.0,
+        "drift": {"c": "15 * ka * exp(-ka * t) - Vm / 2 * c / (Km + c)"},
+        "initial": {"c": 0.0},
+        "observe": {"C": "lognormal(log(c), sigma)"},
+    }
+    study = {
+        "model": model,
+        "parameters": dict.fromkeys(DRUG, "cauchy(0, 1, lower=0)"),
+        "data": {"time": "t"},
+    }
+    draws = bayesid.run(bayesid.Study(study, data=measured_file("drug.csv"))).draws
+    assert max(shift(draws[name], quantiles) for name, quantiles in DRUG.items()) < 0.15
+    assert (draws["Km"] > 20).mean() == pytest.approx(0.016, abs=0.005)
+
+
+@pytest.mark.slow
+def test_the_filters_error_gets_a_figure_on_a_measured_pendulum():
+    record = pd.read_csv(measured_file("pendulum.csv"))[::100]
+    result = bayesid.run(bayesid.Study(EXAMPLES / "pendulum.toml", data=record, set={"model.dt": 0.01}))
+    assert result.summary()["filter"]["kind"] == "ekf"
+    facts = bayesid.check(result).summary()
+    assert facts["filter_error"]["reliable"] and "guided" in facts["log_evidence_filter"]
 
 
 @pytest.mark.slow

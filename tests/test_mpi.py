@@ -26,6 +26,7 @@ AS_CODE = {
     "sampler.chains": 2,
     "sampler.draws": 30,
     "sampler.warmup": 0,
+    "sampler.particles": 32,
 }
 
 

@@ -7,7 +7,7 @@ from support import against, answer, duffing
 
 import bayesid
 
-FEWER = {"sampler.chains": 4, "sampler.draws": 1000, "sampler.warmup": 300}
+FEWER = {"sampler.chains": 4, "sampler.draws": 1000, "sampler.warmup": 300, "sampler.particles": 128}
 VARIANTS = {
     "plain": {"sampler.accelerations": [], "sampler.draws": 3000},
     "cube": {"sampler.proposal": "uniform", "sampler.draws": 15_000},
@@ -41,10 +41,12 @@ def problems(result):
 @pytest.mark.parametrize("record", ["dense", "noisy", "sparse", pytest.param("chaotic", marks=slow)])
 def test_default_settings_give_the_reference_posterior(record):
     summary = default_run(record).summary()
-    assert_matches(default_run(record), record, 0.25 if record == "chaotic" else 0.35)
-    assert all(row["r_hat"] < 1.01 for row in summary["parameters"].values())
-    if record == "chaotic":
-        assert summary["filter"]["kind"] == "pf" and "screening" not in summary["accelerations"]
+    assert_matches(default_run(record), record, 0.15)
+    assert all(row["r_hat"] < 1.01 and row["ess_bulk"] > 2000 for row in summary["parameters"].values())
+    assert summary["correction"]["kind"] == "pf"
+    assert summary["filter"]["kind"] == {"dense": "ekf", "chaotic": "pf"}.get(
+        record, summary["filter"]["kind"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -60,7 +62,7 @@ def test_check_trusts_the_defaults_and_finds_the_reference_evidence(record):
 @pytest.mark.parametrize("record", ["dense", "noisy", "sparse", "chaotic"])
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_every_sampler_gives_the_reference_posterior(variant, record):
-    exact = {"filter.kind": "pf", "filter.members": 512} if record == "chaotic" else {}
+    exact = {"filter.kind": "pf", "filter.members": 512} if record == "chaotic" else {"filter.kind": "enkf"}
     result = bayesid.run(duffing(record, {**FEWER, **exact, **VARIANTS[variant]}))
     assert_matches(result, record)
     if variant == "screening":

@@ -8,7 +8,7 @@ import subprocess
 import h5py
 import numpy as np
 import pytest
-from support import ROOT, SHORT, duffing, same_draws
+from support import ROOT, SHORT, against, answer, duffing, same_draws
 
 import bayesid
 from bayesid.diagnostics import _arviz, smoothed_weights
@@ -56,9 +56,32 @@ def test_files_of_every_format_still_open_and_resume(tmp_path, version):
     assert stored.summary()["log_evidence"] == known["log_evidence"]
     for name, row in known["parameters"].items():
         assert stored.draws[name].mean() == pytest.approx(row["mean"], rel=1e-12)
+    assert "Log evidence" in bayesid.report(stored, tmp_path / "report.html").read_text("utf-8")
     assert same_draws(bayesid.run(folder / "study.toml", folder / "run"), stored)
     longer = bayesid.run(bayesid.Study(folder / "study.toml", set={"sampler.draws": 150}), folder / "run")
     assert np.array_equal(longer.draws["c"][:, :100], stored.draws["c"])
+
+
+def test_an_unfinished_run_of_format_1_opens_and_finishes(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "formats" / "1", tmp_path / "stored")
+    assert "warming up" in bayesid.summary(folder / "unfinished")["warnings"][0]
+    study = bayesid.Study(folder / "study.toml", set={"filter.kind": "auto", "sampler.draws": 1500})
+    summary = bayesid.run(study, folder / "unfinished").summary()
+    assert summary["complete"] and summary["filter"]["kind"] == "enkf"
+    assert against(summary["parameters"], answer("sparse"))[0] < 0.35
+    assert bayesid.check(folder / "unfinished", draws=200).summary()["log_evidence"] == pytest.approx(
+        answer("sparse")["log_evidence"], abs=0.5
+    )
+
+
+def test_warnings_of_format_1_keep_their_words_and_get_a_kind(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "formats" / "1" / "run" / "posterior.nc", tmp_path)
+    warnings = ["the starts found 2 separate modes", "halving the step moves c by about 2 sd; lower model.dt"]
+    with h5py.File(path, "r+") as file:
+        file.attrs["plan"] = json.dumps({**json.loads(file.attrs["plan"]), "warnings": warnings})
+    result = bayesid.load(tmp_path)
+    assert result.summary()["warnings"][:2] == warnings
+    assert [finding.kind for finding in result.findings[:2]] == ["modes", "step"]
 
 
 def test_smoothed_weights_reweight_one_normal_to_another():

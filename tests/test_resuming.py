@@ -1,6 +1,8 @@
 """Runs that stop, and lose nothing by it."""
 
 import errno
+import os
+import re
 import shutil
 import signal
 import subprocess
@@ -10,11 +12,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, SHORT, command, duffing, duffing_file, flags, invoke, same_draws
+from support import ROOT, SHORT_ENKF, command, duffing, duffing_file, flags, invoke, same_draws
 
 import bayesid
 
-OFTEN = {**SHORT, "run.checkpoint_seconds": 0, "run.workers": 1}
+OFTEN = {**SHORT_ENKF, "run.checkpoint_seconds": 0, "run.workers": 1}
 
 
 def study(changes=None):
@@ -43,26 +45,42 @@ def copy(finished, tmp_path):
 @pytest.mark.parametrize(
     "changes",
     [
-        {},
+        {"filter.kind": "auto", "sampler.draws": 400},
+        {"filter.kind": "ekf", "sampler.chains": 11, "sampler.accelerations": ["jumps", "gradient"]},
+        {"sampler.kind": "smc", "filter.kind": "ekf", "sampler.draws": 400},
         {"sampler.kind": "emcee", "sampler.draws": 20},
         {"sampler.accelerations": ["screening", "correlation"]},
     ],
-    ids=["default", "emcee", "accelerated"],
+    ids=["corrected", "groups", "smc", "emcee", "accelerated"],
 )
-def test_stopping_in_the_warm_up_changes_no_draw(tmp_path, changes):
-    for _ in range(3):
-        stop_once(tmp_path, changes)
-    summary = bayesid.summary(tmp_path)
-    assert not summary["complete"] and "warming up" in summary["warnings"][0]
-    assert same_draws(
-        bayesid.run(study({**changes, "run.workers": 2}), tmp_path), bayesid.run(study(changes))
-    )
+def test_stopping_at_every_chance_changes_no_draw(tmp_path, changes):
+    stages, one = set(), study(changes)
+    for _ in range(1000):
+        try:
+            resumed = bayesid.run(one, tmp_path, max_time=0)
+            break
+        except bayesid.Stopped as stop:
+            stages.add(re.search(r"searching|correcting|%", str(stop))[0])
+            summary = bayesid.summary(tmp_path)
+            assert not summary["complete"] and (summary["draws"] or "warming up" in summary["warnings"][0])
+    assert stages == {"searching", "%", *["correcting"] * bool(resumed.summary()["correction"])}
+    assert same_draws(resumed, bayesid.run(study({**changes, "run.workers": 2})))
+    assert not (tmp_path / "checkpoints" / "journal.npz").exists()
+
+
+def test_a_search_in_progress_belongs_to_its_study_and_survives_damage(tmp_path, finished, capsys):
+    stop_once(tmp_path)
+    with pytest.raises(bayesid.InputError, match="seed was 1"):
+        bayesid.run(study({"seed": 2}), tmp_path)
+    os.truncate(tmp_path / "checkpoints" / "journal.npz", 300)
+    assert same_draws(bayesid.run(study(), tmp_path), finished)
+    assert "journal.npz is damaged" in capsys.readouterr().err
 
 
 def test_more_draws_extend_a_finished_run(copy):
-    longer = {"sampler.draws": 2000}
+    longer = {"sampler.draws": 1000}
     stop_once(copy, longer)
-    assert 120 < bayesid.summary(copy)["draws"] < 2000
+    assert 120 < bayesid.summary(copy)["draws"] < 1000
     assert same_draws(bayesid.run(study(longer), copy), bayesid.run(study(longer)))
     sizes = [path.stat().st_size for path in checkpoints(copy)]
     assert max(sizes) < sum(sizes) / 4, "a checkpoint holds only the new draws"
@@ -121,7 +139,7 @@ def test_target_ess_stops_early_at_the_same_draw_whatever_the_workers():
 
 @pytest.mark.parametrize(("sign", "ranks"), [(signal.SIGUSR1, 2), (signal.SIGTERM, 0), (signal.SIGINT, 0)])
 def test_a_live_run_keeps_others_out_and_saves_on_a_signal(tmp_path, finished, sign, ranks):
-    changes = {**SHORT, "sampler.draws": 1_000_000, "run.checkpoint_seconds": 0.2}
+    changes = {**SHORT_ENKF, "sampler.draws": 1_000_000, "run.checkpoint_seconds": 0.2}
     words = "run", duffing_file(tmp_path), "--out", tmp_path, *flags(changes)
     with subprocess.Popen(command(*words, ranks=ranks), stderr=subprocess.PIPE, text=True) as process:
         try:

@@ -9,7 +9,8 @@ from scipy import stats
 import bayesid
 from bayesid.diagnostics import effective_draws
 from bayesid.model.parameters import Parameters
-from bayesid.samplers import metropolis
+from bayesid.samplers import kinds
+from bayesid.samplers.walkers import fresh_seeds
 
 VALUES = np.array([0.9, 1.7, 0.4, 1.5, 2.3, 1.1, 1.6, 0.7])
 STUDY = {
@@ -23,7 +24,7 @@ STUDY = {
     },
     "parameters": {"level": "normal(0, 1)", "noise": "normal(0.3, 0.5, lower=0.25, upper=1.2)"},
     "data": {"time": "t"},
-    "sampler": {"chains": 4, "draws": 2500, "warmup": 300},
+    "sampler": {"chains": 4, "draws": 2500, "warmup": 300, "particles": 128},
     "run": {"workers": 1},
 }
 NOISY = {"filter.kind": "pf", "filter.members": 16}
@@ -31,6 +32,9 @@ VARIANTS = {
     "default": {},
     "plain": {"sampler.accelerations": []},
     "cube": {"sampler.proposal": "uniform"},
+    "local": {"sampler.accelerations": ["local"]},
+    "gradient": {"sampler.accelerations": ["gradient"], "sampler.draws": 1200},
+    "smc": {"sampler.kind": "smc"},
     "emcee": {"sampler.kind": "emcee", "sampler.draws": 1200},
     "enkf": {"filter.kind": "enkf"},
     "noisy default": NOISY,
@@ -38,6 +42,7 @@ VARIANTS = {
     "noisy screening": {**NOISY, "sampler.accelerations": ["screening"]},
     "noisy correlation": {**NOISY, "sampler.accelerations": ["correlation"]},
     "noisy all": {**NOISY, "sampler.accelerations": ["jumps", "screening", "correlation"]},
+    "noisy smc": {**NOISY, "sampler.kind": "smc", "sampler.draws": 1000},
     "noisy emcee": {**NOISY, "sampler.kind": "emcee", "sampler.draws": 1200},
 }
 
@@ -83,25 +88,24 @@ def test_sampler_finds_the_known_posterior(name):
 
 
 def test_the_harness_sees_a_missing_jacobian(monkeypatch):
-    right = Parameters.values_and_log_prior
+    right = Parameters.values_and_log_priors
 
-    def wrong(self, position):
-        values, log_prior = right(self, position)
-        return values, log_prior - 0.5 * self.log_jacobian(position)
+    def wrong(self, positions):
+        values, log_priors = right(self, positions)
+        return values, log_priors - 0.25 * self.log_jacobian(positions)[..., None]
 
-    monkeypatch.setattr(Parameters, "values_and_log_prior", wrong)
+    monkeypatch.setattr(Parameters, "values_and_log_priors", wrong)
     assert worst_error(bayesid.run(study())) > 4
 
 
 def test_the_harness_sees_a_likelihood_that_is_estimated_afresh(monkeypatch):
-    right = metropolis.step
+    right = kinds.try_move
 
-    def wrong(chain, target, *rest):
-        here = chain.walkers[0]
-        chain.walkers[0] = chain.evaluate(target, here.position, here.log_prior, chain.new_seeds(1))
-        return right(chain, target, *rest)
+    def wrong(walkers, name, scale, setting, *rest):
+        afresh = setting.target.evaluate(walkers["position"], fresh_seeds(setting.random, len(walkers)))
+        return right(afresh, name, scale, setting, *rest)
 
-    monkeypatch.setattr(metropolis, "step", wrong)
+    monkeypatch.setattr(kinds, "try_move", wrong)
     assert worst_error(bayesid.run(study({**VARIANTS["noisy plain"], "filter.members": 6}))) > 4
 
 
@@ -126,6 +130,9 @@ def test_separate_modes_are_reported_and_both_are_sampled():
         study({"model.drift.x": "0.5 * (level^2 - x)", "parameters.noise": 0.3, "sampler.draws": 1000})
     )
     assert "2 separate modes" in result.summary()["warnings"][0]
+    assert [mode["weight"] for mode in result.summary()["search"]["modes"]] == pytest.approx(
+        [0.5, 0.5], abs=0.1
+    )
     assert (result.draws["level"] > 0).mean() == pytest.approx(0.5, abs=0.05)
 
 

@@ -41,6 +41,7 @@ from bayesid.study import Study
 from bayesid.weighting import effective_size, normalised
 
 SEARCH_NOISE = 1.2  # sd of the log-likelihood; tempering bears more than chains do
+TRACKING_TRIAL, CORRECTION_TRIAL = 128, 512  # points
 MISSED = (
     2.0  # log evidence. A scout may lie in the wrong place, so it condemns only a guide that falls this short
 )
@@ -80,8 +81,11 @@ class Router:
         better = None
         for survey in self._guide_searches():
             better, trial = self._trial(survey)
-            is_scout = survey.pooled.recipe.thoroughness < 1
-            if better.noise < TOO_NOISY and not trial.tracks and (trial.log_ratio > MISSED or not is_scout):
+            if (
+                better.noise < TOO_NOISY
+                and not trial.tracks
+                and (trial.log_ratio > MISSED or not _is_scout(survey))
+            ):
                 break
         else:
             if better and (route := self._with_guide(survey, better, trial)):
@@ -105,7 +109,8 @@ class Router:
 
     def _trial(self, survey: Survey) -> tuple[Sized, Trial]:
         better = self._better(*self._points(survey))
-        return better, try_against(self.measuring, survey, better.settings)
+        points = CORRECTION_TRIAL if self.is_automatic and not _is_scout(survey) else TRACKING_TRIAL
+        return better, try_against(self.measuring, survey, better.settings, points)
 
     def _better(self, place: str, points: Array) -> Sized:
         """The filter that was named, or else a particle filter, or else the EnKF."""
@@ -195,3 +200,7 @@ class Router:
         raise InputError(
             f"the likelihood fails all over the prior: at {place}, {likelihood.explain(failure)}"
         )
+
+
+def _is_scout(survey: Survey) -> bool:
+    return survey.pooled.recipe.thoroughness < 1

@@ -45,13 +45,13 @@ class Trial:
         return self.shift > NEGLIGIBLE_SHIFT
 
 
-def try_against(measuring: Measuring, survey: Survey, better: FilterSettings) -> Trial:
+def try_against(measuring: Measuring, survey: Survey, better: FilterSettings, most_points: int) -> Trial:
     pooled, purpose = survey.pooled, f"trial of {survey.pooled.name}"
     random, wide = (
         measuring.random(purpose),
         pooled.shape.widened(1 + 1.2 / math.sqrt(pooled.shape.dimension)),
     )
-    counts = np.ceil(SHARES * measuring.affordable(better, 1.5, 64, 400)).astype(int)
+    counts = np.ceil(SHARES * measuring.affordable(better, 1.5, 64, most_points)).astype(int)
     prior, inner = prior_mixture(measuring.study), random.choice(pooled.walkers["position"], counts[0])
     points = np.concatenate([inner, wide.draw(random, counts[1]), prior.draw(random, counts[2])])
     cheap, dear = (log_density(measuring.walkers(purpose, one, points)) for one in (pooled.settings, better))

@@ -15,6 +15,7 @@ from bayesid.arrays import Array
 from bayesid.errors import BayesidError, InputError
 from bayesid.parallel.team import Team, collective
 from bayesid.planning.plan import check_plannable
+from bayesid.search.effort import FEWEST_PER_UNKNOWN
 from bayesid.storage.output import Output
 from bayesid.storage.store import Stored
 from bayesid.streams import stream
@@ -24,6 +25,7 @@ from bayesid.tasks.estimating.run import run
 from bayesid.tasks.simulating.simulate import empty_record, simulated
 
 SHORT_RUN = {"chains": 2, "draws": 400, "warmup": 150}  # where the study leaves [sampler] at its defaults
+SHORT_SEARCH = 128  # particles
 SIGNIFICANT = 0.01  # over all of the tests together
 LEVELS = (0.5, 0.9)
 
@@ -115,7 +117,10 @@ def calibrate(
     )
     frames = study.records if has_data else [empty_record(study)]
     sampler = study.settings.sampler.model_dump(exclude_defaults=True)
-    fitted = Study(study, data=list(frames), set={"sampler": {**SHORT_RUN, **sampler}})
+    particles = max(SHORT_SEARCH, FEWEST_PER_UNKNOWN * len(study.parameters.unknown))
+    fitted = Study(
+        study, data=list(frames), set={"sampler": {**SHORT_RUN, "particles": particles, **sampler}}
+    )
     check_plannable(fitted)
     output = Output(out, "calibration", overwrite)
     with Team((fitted, world, bool(has_data)), study.settings.run.workers) as team:

@@ -1,0 +1,172 @@
+"""With no settings, hard posteriors are found whole, or the run says that they may not be."""
+
+import functools
+
+import numpy as np
+import problems
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import bayesid
+from bayesid.model.parameters import Parameters
+from bayesid.samplers.mixture import Mixture
+from bayesid.search.clustering import fit_mixture
+from bayesid.search.ridges import ridge_findings
+from bayesid.weighting import bridged_evidence, resampled
+
+PROBLEMS = {
+    "rotor": lambda: problems.rotor(1, 5.3),
+    "swapped rates": lambda: problems.swapped_rates(1),
+    "ridge": lambda: problems.ridge(1, 1.1),
+    "rotor in its prior's tail": lambda: problems.rotor(3, 14.4, 0.005),
+    "tone": lambda: problems.tone(1, ((13.1, 0.5),)),
+    "two close tones": lambda: problems.tone(3, ((7.0, 0.5), (7.4, 0.47))),
+    "thin ridge": lambda: problems.ridge(3, noise=0.003),
+    "two dampings": lambda: problems.two_dampings(2, 0.01, 0.012),
+    "fifty unknowns in a funnel": lambda: problems.specimens(4, 48),
+}
+QUICK = "rotor", "swapped rates", "ridge"
+
+
+@functools.cache
+def solved(name):
+    problem = PROBLEMS[name]()
+    return problem, bayesid.run(problem.study_with())
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in PROBLEMS]
+)
+def test_the_whole_posterior_and_its_evidence_are_found_and_trusted(name):
+    problem, result = solved(name)
+    verdict = bayesid.check(result).summary()
+    assert problem.worst_shift(result) < 0.2 and verdict["trusted"]
+    assert min(row["ess_bulk"] for row in result.summary()["parameters"].values()) > 2000
+    assert verdict["log_evidence"] == pytest.approx(problem.log_evidence, abs=0.3)
+
+
+def test_the_measure_sees_a_lost_mode_and_a_lost_tail():
+    (two, both), (ridge, along) = solved("swapped rates"), solved("ridge")
+    assert problems.shift(both.draws["ka"][both.draws["ka"] > 1], two.quantiles["ka"]) > 0.5
+    assert problems.shift(along.draws["a"][along.draws["a"] < 9], ridge.quantiles["a"]) > 0.5
+
+
+def test_modes_come_with_their_weights():
+    result = solved("swapped rates")[1]
+    heavy, light = result.summary()["search"]["modes"]
+    assert heavy["at"]["ka"] == pytest.approx(light["at"]["ke"], rel=0.03)
+    assert light["weight"] == pytest.approx((result.draws["ka"] < 1).mean(), abs=0.03)
+    assert [finding.kind for finding in result.findings] == ["modes"]
+
+
+def test_a_ridge_is_one_mode_with_the_combination_that_the_record_fixes():
+    (finding,) = solved("ridge")[1].findings
+    assert finding.kind == "ridge" and finding.figures["combination"] == "a * b"
+    assert abs(finding.figures["mean"] - 1.1) < 4 * finding.figures["sd"] < 0.03
+
+
+@pytest.mark.parametrize(
+    ("third", "combination"),
+    [
+        (lambda a, b: a**2 / b, "a / b^0.5 / c^0.5"),
+        (lambda a, b: 9 - 2 * b, "b + 0.5*c"),
+        (lambda a, b: a[::-1], None),
+    ],
+)
+def test_combinations_are_written_simply_and_leave_bystanders_out(third, combination):
+    parameters, random = Parameters(dict.fromkeys("abc", "lognormal(0, 1)")), np.random.default_rng(0)
+    a, b = random.uniform(0.5, 4, (2, 2000))
+    values = np.column_stack([a, b, third(a, b) * random.normal(1, 0.002, 2000)])
+    found = ridge_findings(parameters, parameters.positions(values))
+    assert [finding.figures["combination"] for finding in found] == [combination] * bool(combination)
+
+
+def test_smc_gives_the_posterior_and_the_evidence_without_a_check():
+    problem = solved("swapped rates")[0]
+    result = bayesid.run(problem.study_with({"sampler.kind": "smc", "sampler.particles": 512}))
+    assert problem.worst_shift(result) < 0.2
+    assert result.summary()["search"]["log_evidence"] == pytest.approx(problem.log_evidence, abs=0.1)
+
+
+def test_a_search_that_is_too_small_works_harder_and_then_says_so(capsys):
+    """Under cos(1000 / x) there are hundreds of like peaks, more than these populations have particles."""
+    model = {
+        "dt": 1.0,
+        "drift": {"u": 0},
+        "initial": {"u": "cos(1000 / x)"},
+        "observe": {"y": "normal(u, 0.002)"},
+    }
+    sampler = {"particles": 32, "chains": 2, "draws": 50, "warmup": 0}
+    study = {
+        "model": model,
+        "parameters": {"x": "uniform(0.2, 1)"},
+        "data": {"time": "t"},
+        "sampler": sampler,
+    }
+    result = bayesid.run(bayesid.Study(study, data={"t": [0.0], "y": [0.3]}))
+    assert "populations disagree" in capsys.readouterr().err and result.summary()["search"]["populations"] > 4
+    checks = bayesid.check(result).summary()["checks"]
+    assert ("search", "problem") in [(check["kind"], check["level"]) for check in checks]
+
+
+def test_a_likelihood_that_fails_everywhere_is_explained():
+    problem = solved("ridge")[0]
+    with pytest.raises(
+        bayesid.InputError, match=r"fails all over the prior: at a = 5, b = 5.*zero probability"
+    ):
+        bayesid.run(problem.study_with({"model.observe.y": "uniform(x + 20, x + 30)"}))
+
+
+def test_fit_finds_the_narrow_peak_and_its_width():
+    problem = solved("rotor")[0]
+    best = bayesid.fit(problem.study_with())
+    low, middle, high = problem.quantiles["w"][1:4]
+    assert best.best["w"] == pytest.approx(middle, abs=(high - low) / 20)
+    assert best.sd["w"] == pytest.approx((high - low) / 1.349, rel=0.1)
+    assert not best.summary()["warnings"] and best.plot().axes and "best" in repr(best)
+
+
+def test_fit_says_when_the_equation_is_wrong():
+    wrong = solved("swapped rates")[0].study_with({"model.drift.b": "a", "sampler.particles": 64})
+    assert "forecast errors" in " ".join(bayesid.fit(wrong).summary()["warnings"])
+
+
+@given(st.integers(1, 4), st.integers(1, 7), st.integers(0, 1000))
+def test_clustering_finds_each_peak_of_a_row_and_no_more(dimension, count, seed):
+    random = np.random.default_rng(seed)
+    centres = 300.0 * np.arange(count)[:, None] * np.ones(dimension)
+    points = centres.repeat(300, axis=0) + random.standard_normal((300 * count, dimension))
+    shape = fit_mixture(points, np.full(len(points), 0.5), np.ones(dimension), 64, insist=True)
+    assert np.mean(shape.log_density(points)) > dimension * (stats.norm.logpdf(1) - 0.15) - np.log(count)
+    assert count <= len(shape.weights) <= 2 * count
+
+
+@given(st.integers(0, 1000))
+def test_a_mixture_draws_from_its_own_density(seed):
+    shape = Mixture([3, 1], [[0, 0], [4, 1]], [np.eye(2), [[2, 1], [1, 1]]])
+    points = shape.draw(np.random.default_rng(seed), 4000)
+    ratios = stats.multivariate_normal([1, 0.3]).pdf(points) / np.exp(shape.log_density(points))
+    assert abs(ratios.mean() - 1) < 5 * stats.sem(ratios) < 0.15
+
+
+def test_the_bridge_finds_the_evidence_where_the_proposal_is_too_narrow():
+    random = np.random.default_rng(0)
+
+    def log_ratios(x):
+        return 7 + stats.norm.logpdf(x, 0, 3) - stats.norm.logpdf(x)
+
+    value, error = bridged_evidence(
+        log_ratios(random.normal(0, 3, 4000)), log_ratios(random.normal(0, 1, 4000))
+    )
+    assert abs(value - 7) < 4 * error < 0.1
+
+
+@given(st.lists(st.floats(0, 1), min_size=1, max_size=30).filter(lambda w: sum(w) > 1e-9), st.integers(1, 99))
+def test_resampling_gives_each_point_its_share_to_within_one(weights, count):
+    weights = np.array(weights)
+    copies = np.bincount(resampled(weights, count, np.random.default_rng(count)), minlength=len(weights))
+    assert (
+        np.abs(copies - count * weights / weights.sum()).max() < 1 + 1e-9 and not copies[weights == 0].any()
+    )
