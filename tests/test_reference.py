@@ -43,7 +43,7 @@ def test_default_settings_give_the_reference_posterior(record):
     summary = default_run(record).summary()
     assert_matches(default_run(record), record, 0.15)
     assert all(row["r_hat"] < 1.01 and row["ess_bulk"] > 2000 for row in summary["parameters"].values())
-    assert summary["correction"]["kind"] == "pf"
+    assert summary["correction"]["kind"] == "pf" and not summary["warnings"]
     assert summary["filter"]["kind"] == {"dense": "ekf", "chaotic": "pf"}.get(
         record, summary["filter"]["kind"]
     )

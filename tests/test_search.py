@@ -11,6 +11,7 @@ from scipy import stats
 
 import bayesid
 from bayesid.model.parameters import Parameters
+from bayesid.running.surface import smooth_surface
 from bayesid.samplers.mixture import Mixture
 from bayesid.search.clustering import fit_mixture
 from bayesid.search.ridges import ridge_findings
@@ -170,3 +171,12 @@ def test_resampling_gives_each_point_its_share_to_within_one(weights, count):
     assert (
         np.abs(copies - count * weights / weights.sum()).max() < 1 + 1e-9 and not copies[weights == 0].any()
     )
+
+
+@pytest.mark.parametrize(("noise", "kink", "is_smooth"), [(0.01, 0, True), (0.2, 0, False), (0.01, 3, False)])
+def test_a_surface_stands_in_for_weights_only_where_it_predicts_them(noise, kink, is_smooth):
+    random = np.random.default_rng(0)
+    x = random.standard_normal((4, 500, 3)) * [1, 1e-6, 100]
+    exact = 0.5 * x[..., 0] + 2e3 * x[..., 1] * x[..., 2] + kink * (x[..., 0] > 2.3)
+    found = smooth_surface(x[:, :80], exact[:, :80] + noise * random.standard_normal((4, 80)), x)
+    assert (found is not None and np.abs(found - exact).max() < 0.05) if is_smooth else found is None

@@ -84,7 +84,7 @@ class Router:
             if (
                 better.noise < TOO_NOISY
                 and not trial.tracks
-                and (trial.log_ratio > MISSED or not _is_scout(survey))
+                and (trial.log_ratio > MISSED or not survey.pooled.is_scout)
             ):
                 break
         else:
@@ -109,7 +109,7 @@ class Router:
 
     def _trial(self, survey: Survey) -> tuple[Sized, Trial]:
         better = self._better(*self._points(survey))
-        points = CORRECTION_TRIAL if self.is_automatic and not _is_scout(survey) else TRACKING_TRIAL
+        points = CORRECTION_TRIAL if self.is_automatic and not survey.pooled.is_scout else TRACKING_TRIAL
         return better, try_against(self.measuring, survey, better.settings, points)
 
     def _better(self, place: str, points: Array) -> Sized:
@@ -200,7 +200,3 @@ class Router:
         raise InputError(
             f"the likelihood fails all over the prior: at {place}, {likelihood.explain(failure)}"
         )
-
-
-def _is_scout(survey: Survey) -> bool:
-    return survey.pooled.recipe.thoroughness < 1

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayesid.findings import PROBLEM, Finding
 from bayesid.planning.measuring import Measuring
+from bayesid.samplers.walkers import log_density
 from bayesid.search.survey import Survey
 from bayesid.study import Study
 
@@ -26,9 +27,8 @@ def step_findings(measuring: Measuring, survey: Survey) -> list[Finding]:
     if not step_matters(study):
         return []
     walkers = survey.sample(measuring.affordable(settings, 0.2, 64, 512), measuring.random(purpose))
-    gains = (
-        measuring.log_likelihoods(purpose, settings, walkers["position"], halved=True)
-        - walkers["log_likelihood"]
+    gains = log_density(measuring.walkers(purpose, settings, walkers["position"], halved=True)) - log_density(
+        walkers
     )
     if 2 * (usable := np.isfinite(gains)).sum() < len(gains):
         return [Finding("step", PROBLEM, "Halving the step makes the likelihood fail", step_remedy(study))]

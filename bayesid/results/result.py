@@ -67,10 +67,10 @@ class Result(Shown):
     def of_run(cls, study: Study, sampled: Sampled, folder: Path | None) -> "Result":
         stored = stored_draws(study.parameters, sampled.state, sampled.draws)
         if sampled.correction:
-            outcome = sampled.correction.reweighted
+            outcome, count = sampled.correction.reweighted, sampled.correction.evaluations
             rows = dict(zip(study.parameters.unknown, outcome.rows(), strict=True))
-            stored.facts["correction"] = {**outcome.facts(), "parameters": rows}
-            stored.facts["effort"]["evaluations"] += len(outcome.weights)
+            stored.facts["correction"] = {**outcome.facts(), "evaluations": count, "parameters": rows}
+            stored.facts["effort"]["evaluations"] += count
         stored.facts["identity"] = identity(study)
         put_study(stored, study, folder)
         return cls(stored, folder, study)
@@ -173,8 +173,8 @@ class Result(Shown):
         facts = self.stored.facts["correction"]
         name, row = max(facts["parameters"].items(), key=lambda item: abs(item[1]["shift"]))
         return (
-            f"{describe(self.plan.final_filter)}, which is unbiased, weighted {facts['draws']} of the draws and moved "
-            f"{name} by {abs(row['shift']):.2f} sd (Pareto k {facts['pareto_k']:.2f})"
+            f"{describe(self.plan.final_filter)}, which is unbiased, weighed {facts['evaluations']} of the draws "
+            f"and moved {name} by {abs(row['shift']):.2f} sd (Pareto k {facts['pareto_k']:.2f})"
         )
 
     def remarks(self) -> list[str]:

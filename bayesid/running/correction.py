@@ -15,12 +15,15 @@ from bayesid.diagnostics import effective_draws
 from bayesid.messages import Progress
 from bayesid.planning.measuring import Measuring
 from bayesid.posterior import evaluate
+from bayesid.running.surface import points_for_a_surface, smooth_surface
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.settings import FilterSettings, SamplerSettings
 from bayesid.weighting import Reweighted, resampled
 
 LABEL = "correcting"
 WANTED_SHARE, LEAST_WANTED = 0.15, 1000  # the ESS, against the number of draws
+MOST_OF_THE_CHAINS = 0.7  # of their own ESS; the rest would take ever more weights
+WORTH_SAVING = 5.0  # counted seconds
 BLOCK_COST = 0.5  # counted seconds for each process, between two notes in the journal
 
 
@@ -28,41 +31,56 @@ BLOCK_COST = 0.5  # counted seconds for each process, between two notes in the j
 class Corrected:
     draws: Array  # chains × draws, equally weighted
     reweighted: Reweighted
+    evaluations: int
     passed: bool
-
-
-def wanted_ess(sampler: SamplerSettings, draws: int) -> float:
-    return (
-        1.1 * sampler.target_ess
-        if sampler.target_ess
-        else max(WANTED_SHARE * sampler.chains * draws, LEAST_WANTED)
-    )
 
 
 def correct(measuring: Measuring, settings: FilterSettings, draws: Array, attempt: int) -> Corrected:
     (chains, length), study = draws.shape, measuring.study
-    name, wanted = f"correction {attempt} of {length} draws", wanted_ess(study.settings.sampler, length)
+    name, wanted = f"correction {attempt} of {length} draws", _wanted_ess(study.settings.sampler, draws)
     order = np.argsort(
         np.arange(length) * (math.sqrt(5) - 1) / 2 % 1
     )  # however many are taken, they lie evenly
-    count = min(max(math.ceil(wanted / chains), 16), length)
-    while True:
-        in_turn = np.argsort(order[:count])
-        weighed = draws[:, order[:count][in_turn]]
-        estimates = _estimates(measuring, settings, name, draws["position"][:, order[:count]])[:, in_turn]
+
+    def log_ratios(count: int) -> Array:
+        some = draws[:, order[:count]]
+        return _log_ratios(_estimates(measuring, settings, name, some["position"]), some)
+
+    def resample(chosen: Array, log_weights: Array, evaluations: int) -> Corrected:
+        weighed, random = draws[:, np.sort(chosen)], measuring.random(name)
+        log_weights = log_weights[:, np.argsort(chosen)]
         values = study.parameters.values(weighed["position"])
-        outcome = Reweighted.of(values.reshape(chains * count, -1), _log_ratios(estimates, weighed).ravel())
-        weighed["log_likelihood"], random = estimates, measuring.random(name)
-        chosen = np.array(
+        outcome = Reweighted.of(values.reshape(weighed.size, -1), log_weights.ravel())
+        weighed["log_likelihood"] += log_weights
+        copies = np.array(
             [resampled(weights, length, random) for weights in outcome.weights.reshape(chains, -1)]
         )
-        kept = np.take_along_axis(weighed, chosen, axis=1)
-        worth = min(effective_draws(column) for column in np.moveaxis(kept["position"], 2, 0))
-        enough = not worth < wanted or outcome.effective_draws > 2 * wanted  # or the chains are the limit
-        if enough or count == length or not outcome.reliable:
-            kept["accepted"], kept["jumped"] = draws["accepted"], draws["jumped"]
-            return Corrected(kept, outcome, outcome.reliable)
+        kept = np.take_along_axis(weighed, copies, axis=1)
+        kept["accepted"], kept["jumped"] = draws["accepted"], draws["jumped"]
+        return Corrected(kept, outcome, evaluations, outcome.reliable)
+
+    count, few = (
+        min(max(math.ceil(wanted / chains), 16), length),
+        math.ceil(points_for_a_surface(draws["position"].shape[2]) / chains),
+    )
+    if 2 * few < count and count * chains * study.cost(settings) > WORTH_SAVING:
+        for scale in (study.parameters.values(draws["position"]), draws["position"]):
+            if (surface := smooth_surface(scale[:, order[:few]], log_ratios(few), scale)) is not None:
+                return resample(np.arange(length), surface, few * chains)
+    while True:
+        corrected = resample(order[:count], log_ratios(count), count * chains)
+        if count == length or not corrected.passed or not (worth := _least_ess(corrected.draws)) < wanted:
+            return corrected
         count = min(math.ceil(count * np.clip(1.04 * wanted / worth, 1.08, 2.5)), length)
+
+
+def _wanted_ess(sampler: SamplerSettings, draws: Array) -> float:
+    wanted = 1.1 * sampler.target_ess if sampler.target_ess else max(WANTED_SHARE * draws.size, LEAST_WANTED)
+    return float(np.fmin(wanted, MOST_OF_THE_CHAINS * _least_ess(draws)))
+
+
+def _least_ess(draws: Array) -> float:
+    return min(effective_draws(column) for column in np.moveaxis(draws["position"], 2, 0))
 
 
 def _log_ratios(estimates: Array, draws: Array) -> Array:

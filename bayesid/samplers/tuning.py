@@ -22,6 +22,7 @@ FIRST_JUMP_SHARE = 0.5
 MOST_JUMPS = 0.85  # the random walk stays, for the places that the mixture fits badly
 USELESS_JUMPS, BEST_JUMPS = 0.01, 0.75  # acceptance
 LONGEST_MEMORY = 3.5  # draws for an independent one, beyond which more moves go into each
+LONGEST_MEMORY_WITH_FLOWS = 5.0  # those are dear, and the longest of many estimates errs upwards
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
     }
     memory, draws = _memory(history[:, max(since, history.shape[1] // 3) :]), recent.ravel()
     rate = float(draws["accepted"][draws["jumped"]].mean()) if draws["jumped"].any() else 0.0
-    if "cube" not in tuning.moves and len(draws) / memory > tuning.worth:
+    if "cube" not in tuning.moves:
         old, trust = (
             tuning.shape,
             1 / max(1 - rate / BEST_JUMPS, 0.2) ** 2,
@@ -101,12 +102,13 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
         inertia = tuning.worth + trust * (2 * old.dimension + 2)
         shape = old.refit(draws["position"], np.full(len(draws), 0.5 / memory), inertia)
         tuning = replace(tuning, shape=shape)
-    if memory > LONGEST_MEMORY:
-        thin = tuning.thin * 2 ** math.ceil(math.log2(min(memory / LONGEST_MEMORY, 4)))
+    longest = LONGEST_MEMORY_WITH_FLOWS if "flow" in tuning.moves else LONGEST_MEMORY
+    if memory > longest:
+        thin = tuning.thin * 2 ** math.ceil(math.log2(min(memory / longest, 4)))
         tuning = replace(tuning, thin=min(thin, tuning.most_thin))
         if 0 < tuning.flows_from <= thin:
             tuning = tuning.with_flows()
-    elif memory < LONGEST_MEMORY / 2.5:
+    elif memory < longest / 2.5:
         tuning = replace(tuning, thin=max(tuning.thin // 2, tuning.least_thin))
     if tuning.jump_share and draws["jumped"].any():
         # An accepted jump is an independent draw; the random walk needs about 3 d steps for one.

@@ -10,10 +10,12 @@ from bayesid.study import Study
 GROWTH, FEWEST_ROWS = 4, 2
 FEWEST, FEWEST_PER_UNKNOWN, SCOUT, MOST = 32, 10, 64, 2048
 BUDGET, BUDGET_IN_LIKELIHOODS = 3.0, 6000  # for the first round, whichever is more
+DEAR = 20.0  # counted seconds for the smallest populations, beyond which there is one of each kind
+POOLED_BUDGET = 1.5
 MOVES_IN_A_STAGE = 7
 
 
-def move_cost(study: Study, settings: FilterSettings, rows: int) -> float:
+def move_cost(study: Study, settings: FilterSettings, rows: int | None) -> float:
     """Of one particle's move, with the mixture's and the prior's share."""
     return study.cost(settings, rows) * (1 + 1 / GROWTH) + 1e-6 + 1e-7 * len(study.parameters.unknown)
 
@@ -39,13 +41,22 @@ def first_round(study: Study, settings: FilterSettings) -> tuple[int, list[list[
     size = study.settings.sampler.particles or int(
         np.clip(size // FEWEST * FEWEST, fewest, max(MOST, fewest))
     )
-    return size, [levels, levels, abrupt, abrupt]
+    is_dear = 4 * fewest * gradual > DEAR
+    return size, [levels, abrupt] if is_dear else [levels, levels, abrupt, abrupt]
 
 
 def scout_size(study: Study, settings: FilterSettings) -> int:
     """Zero where the first round is hardly larger."""
     size = max(_fewest(study), SCOUT)
     return size if first_round(study, settings)[0] >= 4 * size else 0
+
+
+def pooled_size(study: Study, settings: FilterSettings, size: int) -> int:
+    """The chains' mixture is fitted to this population, and needs particles in the tails too."""
+    if study.settings.sampler.particles:
+        return 2 * size
+    affordable = POOLED_BUDGET / (MOVES_IN_A_STAGE * 2 * move_cost(study, settings, None))
+    return int(max(2 * size, min(affordable, MOST, 8 * size)))
 
 
 def _fewest(study: Study) -> int:

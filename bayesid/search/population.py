@@ -61,6 +61,10 @@ class Population:
         return self.log_evidence == -math.inf
 
     @property
+    def is_scout(self) -> bool:
+        return self.recipe.thoroughness < 1
+
+    @property
     def done(self) -> bool:
         arrived = self.power == 1 and len(self.levels) == 2
         if not self.final:

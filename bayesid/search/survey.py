@@ -197,7 +197,8 @@ def _pooled(study: Study, populations: Sequence[Population], name: str) -> Itera
             for one, share in zip(populations, shares, strict=True)
         ]
     )
-    size = 2 * max(one.size for one in populations)
+    size = max(one.size for one in populations)
+    size = 2 * size if best.is_scout else effort.pooled_size(study, best.settings, size)
     walkers = np.concatenate([one.walkers for one in populations])[
         resampled(weights, 2 * KEPT * size, random)
     ]
