@@ -4,19 +4,27 @@ Usage: benchmark.py [PART ...]. The peers join in if they are installed: pip ins
 """
 
 import sys
+from pathlib import Path
 
-from benchmarks import accuracy, kde, likelihood, ranks, sampling, size
+sys.path.append(
+    str(Path(__file__).parent.parent / "tests")
+)  # the studies and their answers are the tests' own
+
+from benchmarks import accuracy, kde, likelihood, ranks, records, sampling, size
 
 PARTS = {
     "likelihood": likelihood.duffing,
     "models": likelihood.other_models,
+    "batches": likelihood.batches,
     "kde": kde.sums,
     "sampling": sampling.efficiency,
     "start": sampling.start_up,
     "ranks": ranks.scaling,
+    "one-chain": ranks.one_chain,
     "messages": ranks.leaders_work,
     "rows": size.rows,
     "posteriors": accuracy.posteriors,
+    "records": records.fresh,
     "joint": accuracy.joint,
 }
 

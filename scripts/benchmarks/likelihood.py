@@ -7,11 +7,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from support import EXAMPLES, TRUTH, measured_file
 
 import bayesid
+from bayesid.batch.likelihoods import InTurn
 from bayesid.filters.likelihood import new_seeds
 from benchmarks.plain import Plain
-from benchmarks.timing import TRUTH, dense, one_core, race
+from benchmarks.timing import dense, one_core, race
 
 MEMBERS = 5000
 FLOORS = range(10)
@@ -128,3 +130,21 @@ def other_models() -> None:
                 {f"{name}, NumPy": baseline, f"{name}, bayesid": ours(bayesid.Study(study, data=record), {})},
                 2000,
             )
+
+
+def batches() -> None:
+    """a likelihood in a batch across the lanes, against one at a time, one core"""
+    studies = {f"{kind.upper()}, dense record": dense({"filter.kind": kind}) for kind in ("ekf", "ukf")}
+    studies["lynx and hare"] = bayesid.Study(EXAMPLES / "lynx-hare.toml", data=measured_file("lynx-hare.csv"))
+    for name, study in studies.items():
+        parameters, settings, seeds = study.parameters, study.settled_filter(), np.zeros((256, 1), np.uint64)
+        values = parameters.draw(0.1 * RANDOM.standard_normal((len(seeds), len(parameters.unknown))))
+        ways = {"alone": InTurn(study.likelihood(settings), parameters), "in lanes": study.batch(settings)}
+        with one_core():
+            (alone, known), (lanes, found) = race(
+                {way: partial(one, values, seeds) for way, one in ways.items()}
+            ).values()
+        np.testing.assert_allclose(found[0][0], known[0][0], rtol=1e-9)
+        print(
+            f"{name:20}{1e6 * lanes / len(seeds):7.2f} µs, {alone / lanes:.0f} times as fast as one at a time"
+        )

@@ -12,8 +12,7 @@ import pandas as pd
 import pypomp
 from cuthbert.ensemble_kalman import ensemble_kalman_filter
 from jax.scipy.stats import norm
-
-from benchmarks.timing import TRUTH
+from support import TRUTH
 
 DT, STEPS, SIGMA, NOISE = 0.005, 40, 0.015, 0.013**0.5
 PRIORS = {"c": (0.39, 0.045), "k1": (-1.3, 0.15), "k3": (1.3, 0.15)}

@@ -1,12 +1,16 @@
 """What more ranks gain, and what they cost rank 0."""
 
+import json
 import pickle
+import subprocess
+import sys
 import tempfile
 import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from support import ROOT, launcher
 
 import bayesid
 from bayesid.parallel.helper import pack
@@ -22,8 +26,28 @@ HEAVY = (
     "sampler.draws=900",
     "sampler.warmup=100",
 )
-MANY = "sampler.chains=150", "sampler.draws=100", "sampler.warmup=100"
+MANY = "filter.kind=enkf", "sampler.chains=150", "sampler.draws=100", "sampler.warmup=100"
 NEW_DRAWS = 2000  # of each chain between two checkpoints: 30 s of the paper's likelihood
+STAGES = """
+import json, logging, sys, time
+import bayesid, support
+from bayesid.running import sampling
+
+def timed(stage, function):
+    def call(*arguments):
+        began, outcome = time.perf_counter(), function(*arguments)
+        seconds[stage] = time.perf_counter() - began
+        return outcome
+    return call
+
+seconds, study = {}, support.duffing(sys.argv[1], {"sampler": {"chains": 1, "draws": 16000}})
+logging.getLogger("bayesid").setLevel(logging.ERROR)
+bayesid.run(support.duffing(sys.argv[1], support.SHORT))  # loads the libraries and the kernels
+sampling.make_plan, sampling.correct = timed("search", sampling.make_plan), timed("correction", sampling.correct)
+bayesid.run(study)
+if seconds:
+    print(json.dumps(seconds))
+"""
 
 
 def scaling() -> None:
@@ -38,20 +62,40 @@ def scaling() -> None:
 
         print(f"150 chains on 32 ranks finish in {run(MANY, 32)[0]:.0f} s")
         for name, one, two in zip(
-            ("the command", "pilot and sampling"), run(HEAVY, 1), run(HEAVY, 2), strict=True
+            ("the command", "search and sampling"), run(HEAVY, 1), run(HEAVY, 2), strict=True
         ):
             print(f"{name:20}1 rank {one:.1f} s, 2 ranks {two:.1f} s: {one / two:.2f} times as fast")
+
+
+def one_chain() -> None:
+    """the search and the correction of a run with one chain, on one rank and on two"""
+    for record in ("dense", "chaotic"):
+        turns = [
+            json.loads(
+                subprocess.check_output(
+                    [*launcher(ranks), sys.executable, "-c", STAGES, record], cwd=ROOT / "tests"
+                )
+            )
+            for _ in range(3)
+            for ranks in (1, 2)
+        ]
+        for stage in turns[0]:
+            one, two = (min(turn[stage] for turn in turns[first::2]) for first in (0, 1))
+            print(
+                f"{record:8}{stage:11}1 rank {one:.1f} s, 2 ranks {two:.1f} s: {one / two:.2f} times as fast"
+            )
 
 
 def leaders_work() -> None:
     """rank 0's work for a round and for a checkpoint, with a chain to each rank"""
     with tempfile.TemporaryDirectory() as folder:
-        study = dense({"sampler": {"chains": 1, "draws": NEW_DRAWS, "warmup": 0}})
+        study = dense({"filter.kind": "enkf", "sampler": {"chains": 1, "draws": NEW_DRAWS, "warmup": 0}})
         bayesid.run(study, folder)
         state = Checkpoints(Path(folder)).load()
         assert state
         chain, draws = state.chains[0], state.history()[0]
-        task, reply = (state.plan, [chain], NEW_DRAWS, 0.5), pack(None, [([chain], [draws[:32]], "")])
+        task = state.plan.filter, state.plan.tuning, [[chain]], NEW_DRAWS, 0.5
+        reply = pack(None, [([(chain, draws[:32])], "")])
         seconds = race({"round": lambda: (pack("work", _advance, [task]), pickle.loads(reply))})["round"][0]
         print(
             f"a round, for each rank: {len(pack('work', _advance, [task]))} bytes out, "

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from support import TRUTH
 
 import bayesid
 from bayesid.diagnostics import effective_draws
-from benchmarks.timing import TRUTH, dense, one_core, timed_command
+from benchmarks.timing import dense, one_core, timed_command
 
 PAPER = {  # two of its 150 chains
     "filter": {"kind": "enkf", "members": 5000},
@@ -20,13 +21,14 @@ PAPER = {  # two of its 150 chains
 SETTINGS = {
     "the paper's settings": PAPER,
     "default settings": {},
-    "plain random walk": {"sampler.accelerations": []},
-    "emcee": {"sampler": {"kind": "emcee", "chains": 4, "draws": 1000, "warmup": 100}},
+    "the EnKF": {"filter.kind": "enkf"},
+    "plain random walk": {"filter.kind": "enkf", "sampler.accelerations": []},
+    "emcee": {"filter.kind": "enkf", "sampler": {"kind": "emcee", "chains": 4, "draws": 1000, "warmup": 100}},
 }
 
 
 def efficiency() -> None:
-    """the smallest bulk ESS for a CPU-second on the dense record, with pilot and warm-up, one core"""
+    """the smallest bulk ESS for a CPU-second on the dense record, with search and warm-up, one core"""
     with one_core():
         draws = bayesid.run(dense({})).draws  # compiles
         contenders: dict[str, Callable[[], Any]] = {
@@ -62,7 +64,14 @@ def start_up() -> None:
                 study,
                 *(f"--at={name}={value}" for name, value in TRUTH.items()),
             ],
-            "the demo": ["run", study, "--out", Path(folder) / "run", "--overwrite"],
+            "the demo": [
+                "run",
+                study,
+                "--out",
+                Path(folder) / "run",
+                "--overwrite",
+                "--set=filter.kind=enkf",
+            ],
         }
         seconds = {
             name: min(timed_command(*words, ranks=2 * (name != "--help"))[0] for _ in range(3))

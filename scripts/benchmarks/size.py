@@ -26,7 +26,7 @@ def rows() -> None:
                 "simulate", study, "--out", record, "--overwrite", *flags, f"--set=simulate.until={count / 5}"
             )
             costs[count] = timed_command("run", study, "--out", Path(folder) / "run", "--overwrite", *flags)
-    for count, (seconds, megabytes) in costs.items():
+    for count, (seconds, megabytes, _) in costs.items():
         print(f"{count:9,} rows {seconds:6.1f} s {megabytes:6.0f} MB")
     for index, name in enumerate(("time", "memory")):
         fixed, tenth, whole = (cost[index] for cost in costs.values())

@@ -6,26 +6,16 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
+from support import command, duffing
 from threadpoolctl import threadpool_limits
 
 import bayesid
 
-ROOT = Path(__file__).parent.parent.parent
-EXAMPLES = ROOT / "bayesid" / "examples"
-REFERENCE = ROOT / "tests" / "reference"
-TRUTH = {"c": 0.3, "k1": -1.0, "k3": 1.0}
-
-
-def reference_study(record: str, changes: Mapping[str, Any]) -> bayesid.Study:
-    name = f"duffing-{record}"
-    return bayesid.Study(EXAMPLES / f"{name}.toml", data=REFERENCE / f"{name}.csv", set=changes)
-
 
 def dense(changes: Mapping[str, Any]) -> bayesid.Study:
-    return reference_study("dense", {"run.workers": 1, **changes})
+    return duffing("dense", {"run.workers": 1, **changes})
 
 
 @contextlib.contextmanager
@@ -55,14 +45,13 @@ def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[s
     return {name: (min(times[name]), results[name]) for name in contenders}
 
 
-def timed_command(*arguments: object, ranks: int = 0) -> tuple[float, float]:
-    """The seconds and the peak megabytes of a `bayesid` command, which must succeed."""
-    launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks else []
+def timed_command(*arguments: object, ranks: int = 0) -> tuple[float, float, float]:
+    """The seconds, the peak megabytes and the CPU-seconds of a `bayesid` command, which must succeed."""
     began = time.perf_counter()
-    words = [*launcher, sys.executable, "-m", "bayesid", *map(str, arguments)]
+    words = command(*arguments, ranks=ranks)
     process = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
     errors = process.stderr.read() if process.stderr else ""
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(errors)
-    return time.perf_counter() - began, usage.ru_maxrss / 1024
+    return time.perf_counter() - began, usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime
