@@ -34,10 +34,10 @@ class Posterior:
     failures: Counter[str] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
-        self.batch = self.study.batch(self.settings, self.halved)
+        self.parameters, self.batch = self.study.parameters, self.study.batch(self.settings, self.halved)
 
     def evaluate(self, positions: Array, seeds: Array) -> Array:
-        values, log_priors = self.study.parameters.values_and_log_priors(positions)
+        values, log_priors = self.parameters.values_and_log_priors(positions)
         log_prior, log_likelihood = log_priors.sum(axis=1), np.full(len(positions), -math.inf)
         if len(possible := np.flatnonzero(log_prior > -math.inf)):
             values = values[possible]
@@ -55,17 +55,15 @@ class Posterior:
         return new_walkers(positions, seeds, log_prior, log_likelihood)
 
     def log_prior(self, positions: Array) -> Array:
-        return self.study.parameters.values_and_log_priors(positions)[1].sum(axis=1)
+        return self.parameters.values_and_log_priors(positions)[1].sum(axis=1)
 
     def log_guide(self, positions: Array) -> Array:
         guide = self.study.batch(guide_for(self.study.model))
-        return guide(self.study.parameters.values(positions), np.zeros((len(positions), 1), np.uint64))[0]
+        return guide(self.parameters.values(positions), np.zeros((len(positions), 1), np.uint64))[0]
 
     @np.errstate(invalid="ignore")
     def gradient(self, positions: Array, nudges: Array) -> Array:
-        values, log_priors = self.study.parameters.values_and_log_priors(
-            np.array([positions, positions + nudges])
-        )
+        values, log_priors = self.parameters.values_and_log_priors(np.array([positions, positions + nudges]))
         rises = log_priors[1] - log_priors[0] + self.power * self.batch.rises(values[0], values[1], self.rows)
         if self.earlier and self.power < 1:
             rises += (1 - self.power) * self.batch.rises(values[0], values[1], self.earlier)

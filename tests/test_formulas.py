@@ -125,7 +125,7 @@ def test_a_prior_is_scipys_distribution_carried_to_positions(text):
     positions = parameters.positions(values)
     np.testing.assert_allclose(parameters.values(positions), values)
     mass = integrate.quad(
-        lambda x: math.exp(parameters.values_and_log_prior(np.array([x]))[1]), *positions[[0, 2], 0]
+        lambda x: math.exp(parameters.values_and_log_priors(np.array([x]))[1][0]), *positions[[0, 2], 0]
     )
     assert abs(mass[0]) == pytest.approx(stats.norm.cdf(1.5) - stats.norm.cdf(-2))
 

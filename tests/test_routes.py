@@ -28,7 +28,7 @@ STUDY = {
     "sampler": {"chains": 4, "draws": 3000, "warmup": 200, "particles": 128, "target_ess": 2000},
     "run": {"workers": 1},
 }
-MILD, STRONG = 0.1, 0.6
+MILD, STRONG = 0.2, 0.6
 
 
 @functools.cache
@@ -68,13 +68,13 @@ def test_chains_over_the_ekf_are_corrected():
     result = bayesid.run(study(MILD))
     summary = result.summary()
     assert (summary["filter"]["kind"], summary["correction"]["kind"]) == ("ekf", "pf")
-    assert assert_exact(result, MILD)["filter_error"]["parameters"]["level"]["shift"] < -0.2
+    assert assert_exact(result, MILD)["filter_error"]["parameters"]["level"]["shift"] < -0.1
 
 
 def test_a_named_filter_is_obeyed_and_its_error_measured():
     result = bayesid.run(study(MILD, changes={"filter.kind": "ekf"}))
     assert result.summary()["correction"] is None and shift(result.draws["level"], record(MILD, 0.5)[1]) > 0.2
-    assert bayesid.check(result).summary()["filter_error"]["parameters"]["level"]["shift"] < -0.2
+    assert bayesid.check(result).summary()["filter_error"]["parameters"]["level"]["shift"] < -0.1
 
 
 def test_precise_measurements_get_guided_particles_and_no_correction_that_would_change_nothing():

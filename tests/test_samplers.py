@@ -106,7 +106,7 @@ def test_the_harness_sees_a_likelihood_that_is_estimated_afresh(monkeypatch):
         return right(afresh, name, scale, setting, *rest)
 
     monkeypatch.setattr(kinds, "try_move", wrong)
-    assert worst_error(bayesid.run(study({**VARIANTS["noisy plain"], "filter.members": 6}))) > 4
+    assert worst_error(bayesid.run(study({**VARIANTS["noisy plain"], "filter.members": 10}))) > 4
 
 
 def test_the_cube_is_tuned_to_a_quarter():

@@ -13,6 +13,7 @@ import bayesid
 from bayesid.model.parameters import Parameters
 from bayesid.running.surface import smooth_surface
 from bayesid.samplers.mixture import Mixture
+from bayesid.search import survey
 from bayesid.search.clustering import fit_mixture
 from bayesid.search.ridges import ridge_findings
 from bayesid.weighting import bridged_evidence, resampled
@@ -25,6 +26,7 @@ PROBLEMS = {
     "tone": lambda: problems.tone(1, ((13.1, 0.5),)),
     "two close tones": lambda: problems.tone(3, ((7.0, 0.5), (7.4, 0.47))),
     "thin ridge": lambda: problems.ridge(3, noise=0.003),
+    "ridge of three": lambda: problems.ridge(3, factors="abc"),
     "two dampings": lambda: problems.two_dampings(2, 0.01, 0.012),
     "fifty unknowns in a funnel": lambda: problems.specimens(4, 48),
 }
@@ -84,6 +86,14 @@ def test_combinations_are_written_simply_and_leave_bystanders_out(third, combina
     assert [finding.figures["combination"] for finding in found] == [combination] * bool(combination)
 
 
+def test_the_walk_along_a_straightened_ridge_covers_it_without_jumps():
+    problem = solved("ridge")[0]
+    result = bayesid.run(
+        problem.study_with({"sampler": {"accelerations": ["local"], "draws": 4000, "particles": 256}})
+    )
+    assert "slide" in result.plan.tuning.moves and problem.worst_shift(result) < 0.2
+
+
 def test_smc_gives_the_posterior_and_the_evidence_without_a_check():
     problem = solved("swapped rates")[0]
     result = bayesid.run(problem.study_with({"sampler.kind": "smc", "sampler.particles": 512}))
@@ -91,7 +101,7 @@ def test_smc_gives_the_posterior_and_the_evidence_without_a_check():
     assert result.summary()["search"]["log_evidence"] == pytest.approx(problem.log_evidence, abs=0.1)
 
 
-def test_a_search_that_is_too_small_works_harder_and_then_says_so(capsys):
+def test_a_search_that_is_too_small_works_harder_and_is_not_trusted(capsys):
     """Under cos(1000 / x) there are hundreds of like peaks, more than these populations have particles."""
     model = {
         "dt": 1.0,
@@ -108,8 +118,26 @@ def test_a_search_that_is_too_small_works_harder_and_then_says_so(capsys):
     }
     result = bayesid.run(bayesid.Study(study, data={"t": [0.0], "y": [0.3]}))
     assert "populations disagree" in capsys.readouterr().err and result.summary()["search"]["populations"] > 4
-    checks = bayesid.check(result).summary()["checks"]
-    assert ("search", "problem") in [(check["kind"], check["level"]) for check in checks]
+    assert not bayesid.check(result).trusted
+
+
+def test_a_mode_that_only_one_population_found_leaves_the_search_unsettled(monkeypatch):
+    right = survey._compare
+
+    def lonely(*given):
+        found = right(*given)
+        found.found[1:, 1:] = False
+        return found
+
+    monkeypatch.setattr(survey, "_compare", lonely)
+    result = bayesid.run(solved("swapped rates")[0].study_with({"sampler.particles": 64}))
+    assert (
+        result.summary()["search"]["populations"] == 12
+        and "did not settle" in result.summary()["warnings"][0]
+    )
+    assert [
+        one["kind"] for one in bayesid.check(result).summary()["checks"] if one["level"] == "problem"
+    ] == ["search"]
 
 
 def test_a_likelihood_that_fails_everywhere_is_explained():
@@ -121,12 +149,11 @@ def test_a_likelihood_that_fails_everywhere_is_explained():
 
 
 def test_fit_finds_the_narrow_peak_and_its_width():
-    problem = solved("rotor")[0]
-    best = bayesid.fit(problem.study_with())
-    low, middle, high = problem.quantiles["w"][1:4]
-    assert best.best["w"] == pytest.approx(middle, abs=(high - low) / 20)
-    assert best.sd["w"] == pytest.approx((high - low) / 1.349, rel=0.1)
-    assert not best.summary()["warnings"] and best.plot().axes and "best" in repr(best)
+    problem, result = solved("rotor")
+    best, peak = bayesid.fit(problem.study_with()), result.draws["w"][abs(result.draws["w"] - 5.3) < 0.1]
+    assert best.best["w"] == pytest.approx(peak.mean(), abs=peak.std() / 20)
+    assert best.sd["w"] == pytest.approx(peak.std(), rel=0.1)
+    assert "separate modes" in best.summary()["warnings"][0] and best.plot().axes and "best" in repr(best)
 
 
 def test_fit_says_when_the_equation_is_wrong():

@@ -15,6 +15,7 @@ from bayesid.samplers.tuning import FIRST_JUMP_SHARE, Tuning
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.search.population import KEPT, KEPT_WORTH
 from bayesid.search.recipe import FLOWS_FROM
+from bayesid.search.ridges import straightening
 from bayesid.study import Study
 
 STRETCHES = 8
@@ -22,6 +23,7 @@ GROUP, MOST_TURNS = 8, 32
 ROUND_COST = 4e-4  # counted seconds of NumPy's overhead, whatever the batch
 DRAW_COST, DRAW_LIKELIHOODS = 1.5e-3, 8  # the most for one draw, whichever is more
 CHEAP_DRAW, JUMPS_PER_DRAW = 1e-4, 4  # so many accepted jumps go into a draw while it costs no more
+RARE = 0.005  # the share of the posterior that may take longer than a draw to leave
 GOOD_JUMPS = 0.2  # acceptance
 SCREENING_GAIN = 5  # how many times cheaper the guide must be
 
@@ -50,9 +52,12 @@ def tuning_for(measuring: Measuring, route: Route) -> tuple[Tuning, list[Finding
         remaining = _correlated_noise(measuring, route, stretches)
         if "correlation" in wanted or remaining < 0.7 * noise:
             wanted, noise = wanted | {"correlation"}, remaining
+    straight = straightening(study.parameters, route.survey.heaviest) if "local" in wanted else None
+    local = ["glide", *["slide"] * 3 * bool(straight)] * ("local" in wanted)
     tuning = Tuning(
         pooled.shape,
-        moves=("cube" if sampler.proposal == "uniform" else "walk", *["glide"] * ("local" in wanted)),
+        moves=("cube" if sampler.proposal == "uniform" else "walk", *local),
+        straight=straight,
         attainable=max(math.erfc(noise / 2), 0.05),
         jump_share=FIRST_JUMP_SHARE * ("jumps" in wanted),
         screening="screening" in wanted and route.guide_tracks and is_noisy(settings),
@@ -84,6 +89,11 @@ def _across_lanes(study: Study, route: Route, tuning: Tuning) -> Tuning:
     each = move_cost(study, route, tuning)
     most = _power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / each)
     thin = _power_of_two(min(JUMPS_PER_DRAW / max(recipe.acceptance["jump"], 1e-3), CHEAP_DRAW / each))
+    if (
+        tuning.shape.dimension < FLOWS_FROM
+    ):  # a short warm-up may never visit the places where a chain would stick
+        stay = math.exp(min(np.quantile(route.survey.pooled.exposure, 1 - RARE), 10))
+        thin = max(thin, min(_power_of_two(stay), _power_of_two(most / 3)))
     thin = max(thin, turns // 8)
     tuning = replace(tuning, thin=thin, least_thin=thin, most_thin=max(most, turns))
     if tuning.shape.dimension < FLOWS_FROM:

@@ -22,7 +22,7 @@ def advance(
 ) -> Array:
     """Step a group for about `seconds`, or to the first block's end from `until` on. Gives chains × new draws."""
     lead, deadline = group[0], time.monotonic() + seconds
-    setting = Setting(target, tuning.shape, lead.random)
+    setting = Setting(target, tuning.shape, lead.random, tuning.straight)
     blocks = [np.empty((len(group), 0), draw_type(tuning.shape.dimension))]
     if not lead.iteration:
         for chain in group:
@@ -38,7 +38,7 @@ def advance(
 
 def _start(chain: Chain, setting: Setting, tuning: Tuning) -> None:
     """At the suggested positions. Where there are none, or the likelihood fails, at draws from the mixture."""
-    target, shape, random = setting
+    target, shape, random, _ = setting
     count = KINDS[tuning.kind].walkers(shape.dimension)
     positions = np.concatenate([chain.walkers["position"], shape.draw(random, count - len(chain.walkers))])
     chain.walkers = walkers = target.evaluate(positions, fresh_seeds(random, count, tuning.stretches))

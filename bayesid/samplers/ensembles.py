@@ -30,7 +30,7 @@ def step(group: Sequence[Chain], setting: Setting, tuning: Tuning, warming_up: b
     from emcee.model import Model
     from emcee.state import State
 
-    (chain,), (target, _, random) = group, setting
+    (chain,), target, random = group, setting.target, setting.random
     tried: dict[bytes, Any] = {}
 
     def log_densities(positions: Array) -> tuple[Array, None]:

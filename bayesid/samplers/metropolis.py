@@ -25,7 +25,7 @@ def try_move(
     walkers: Array, name: str, scale: float, setting: Setting, jumps: int = 0, screening: bool = False
 ) -> tuple[Array, Array]:
     """One move and then `jumps` jumps. Gives the walkers after each, and which were accepted: turns × walkers."""
-    target, shape, random = setting
+    target, shape, random, _ = setting
     count, seeds = len(walkers), walkers["seeds"].copy()
     there, log_ratio = MOVES[name].propose(np.ascontiguousarray(walkers["position"]), scale, setting)
     seeds[:, random.integers(seeds.shape[1])] = fresh_seeds(random, count)[:, 0]

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesid.arrays import Array
 
-FREEDOM = 8.0
+FREEDOM_OF_FEW, FREEDOM_OF_MANY, FEW = 8.0, 3.0, 6  # many small pieces need long tails to reach round a bend
 EVEN_SHARE = 0.2  # of the draws go to all components alike, so that even a light mode is visited
 
 
@@ -21,6 +21,7 @@ class Mixture:
         self.weights, self.means, self.covariances = (
             np.array(part, float, order="C") for part in (weights, means, covariances)
         )
+        self.freedom = FREEDOM_OF_FEW if len(self.weights) <= FEW else FREEDOM_OF_MANY
         self.dimension = d = self.means.shape[1]
         scales = np.sqrt(np.einsum("kii->ki", self.covariances))
         correlations = self.covariances / scales[:, :, None] / scales[:, None, :]
@@ -33,7 +34,9 @@ class Mixture:
         shares = (1 - EVEN_SHARE) * self.weights / self.weights.sum() + EVEN_SHARE / len(self.weights)
         self._cumulative = np.cumsum(shares)
         constant = (
-            math.lgamma((FREEDOM + d) / 2) - math.lgamma(FREEDOM / 2) - d / 2 * math.log(FREEDOM * math.pi)
+            math.lgamma((self.freedom + d) / 2)
+            - math.lgamma(self.freedom / 2)
+            - d / 2 * math.log(self.freedom * math.pi)
         )
         self._log_heights = np.log(shares) - d * self.log_widths + constant
         self.heaviest = int(self.weights.argmax())
@@ -45,7 +48,7 @@ class Mixture:
         """Points × dimension."""
         chosen = np.searchsorted(self._cumulative[:-1], random.random(count))
         normal = random.standard_normal((count, self.dimension))
-        normal *= np.sqrt(FREEDOM / random.chisquare(FREEDOM, (count, 1)))
+        normal *= np.sqrt(self.freedom / random.chisquare(self.freedom, (count, 1)))
         return self.means[chosen] + self.coloured(chosen, normal)
 
     def coloured(self, components: Array, vectors: Array, transposed: bool = False) -> Array:
@@ -62,8 +65,8 @@ class Mixture:
 
     def log_parts(self, squared_distances: Array) -> Array:
         """Components × points. They add up to the density."""
-        return self._log_heights[:, None] - (FREEDOM + self.dimension) / 2 * np.log1p(
-            squared_distances / FREEDOM
+        return self._log_heights[:, None] - (self.freedom + self.dimension) / 2 * np.log1p(
+            squared_distances / self.freedom
         )
 
     def log_density(self, points: Array) -> Array:

@@ -6,12 +6,12 @@ covariance as their metric. So they follow a ridge round its bends, and fit each
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.samplers.mixture import FREEDOM, Mixture, log_sum
+from bayesid.samplers.mixture import Mixture, log_sum
 from bayesid.samplers.walkers import Target
 
 MOST_LEAPS = 48
@@ -22,6 +22,7 @@ class Setting(NamedTuple):
     target: Target
     shape: Mixture
     random: np.random.Generator
+    straight: dict[str, Any] | None = None  # the coordinates for `slide`
 
 
 Proposal = tuple[Array, Array | float]
@@ -29,14 +30,14 @@ Proposal = tuple[Array, Array | float]
 
 def walk(here: Array, scale: float, setting: Setting) -> Proposal:
     """The random walk, shaped as the heaviest component. A scale of one is the best for a Gaussian target."""
-    _, shape, random = setting
+    shape, random = setting.shape, setting.random
     steps = random.standard_normal(here.shape) @ shape.factors[shape.heaviest].T
     return here + scale * 2.38 / math.sqrt(shape.dimension) * steps, 0.0
 
 
 def cube(here: Array, scale: float, setting: Setting) -> Proposal:
     """The random walk of Khalil et al. 2015, uniform in a cube."""
-    _, shape, random = setting
+    shape, random = setting.shape, setting.random
     side = scale * 2.38 / math.sqrt(shape.dimension) * shape.factors[shape.heaviest].diagonal().min()
     return here + side * random.uniform(-2, 2, here.shape), 0.0
 
@@ -53,19 +54,38 @@ def glide(here: Array, scale: float, setting: Setting) -> Proposal:
 
     Unlike a walk's, its step need not shrink with the dimension, but only as the component fits badly.
     """
-    _, shape, random = setting
+    shape, random = setting.shape, setting.random
     own, squares, parts = _choose_components(here, setting)
     size = min(scale, 1.0) * np.exp(-7 * random.random((len(here), 1)) ** 4)  # a few suit narrow places
-    spread = np.sqrt((FREEDOM + squares) / random.chisquare(FREEDOM + shape.dimension, len(here)))
+    spread = np.sqrt((shape.freedom + squares) / random.chisquare(shape.freedom + shape.dimension, len(here)))
     noise = shape.coloured(own, random.standard_normal(here.shape) * spread[:, None])
     there = shape.means[own] + np.sqrt(1 - size**2) * (here - shape.means[own]) + size * noise
     return there, log_sum(parts) - shape.log_density(there)
 
 
 @np.errstate(all="ignore")
+def slide(here: Array, scale: float, setting: Setting) -> Proposal:
+    """A random walk in the values, or in their logarithms, whichever makes a ridge straight.
+
+    Positions bend such a ridge near a prior's bounds, where a mixture has too few particles to follow it.
+    """
+    parameters, straight = setting.target.parameters, setting.straight
+    assert straight
+    members, logged, values = straight["members"], straight["logged"], parameters.values(here)
+    steps = setting.random.standard_normal((len(here), len(members))) @ np.transpose(straight["factor"])
+    steps *= scale * 2.38 / math.sqrt(len(members))
+    values[:, members] = np.where(logged, values[:, members] * np.exp(steps), values[:, members] + steps)
+    there = here.copy()
+    there[:, members] = parameters.positions(values)[:, members]
+    return there, parameters.log_jacobian(here) - parameters.log_jacobian(there) + steps[:, logged].sum(
+        axis=1
+    )
+
+
+@np.errstate(all="ignore")
 def flow(here: Array, scale: float, setting: Setting) -> Proposal:
     """Hamiltonian Monte Carlo. It is exact with any gradient that depends on the position alone."""
-    target, shape, random = setting
+    target, shape, random, _ = setting
     own, _, parts = _choose_components(here, setting)
 
     def force(position: Array) -> Array:
@@ -108,5 +128,6 @@ MOVES = {
     "cube": Move(cube, 0.25),
     "jump": Move(jump),
     "glide": Move(glide, 0.4, 1.0),
+    "slide": Move(slide, 0.3),
     "flow": Move(flow, 0.75, 1.0),
 }

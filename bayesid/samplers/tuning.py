@@ -41,6 +41,7 @@ class Tuning:
     screening: bool = False
     stretches: int = 1  # of the record, each with its own seed; a proposal renews one of them
     worth: float = 0.0  # of the shape, in independent draws
+    straight: dict[str, Any] | None = None  # coordinates in which the posterior's ridges are so
 
     @property
     def accelerations(self) -> list[str]:

@@ -6,10 +6,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from bayesid.arrays import Array
+from bayesid.model.parameters import Parameters
 
 
 class Target(Protocol):
     """A log-density of a batch. Positions are points × dimension."""
+
+    @property
+    def parameters(self) -> Parameters: ...
 
     def evaluate(self, positions: Array, seeds: Array) -> Array:
         """Walkers, each with the likelihood estimate that its row of seeds decides. A failure gives −inf."""

@@ -14,7 +14,7 @@ from bayesid.samplers.mixture import Mixture
 
 ITERATIONS, SHORTLISTED_AFTER = 9, 3
 PENALTY = 2.0  # log-likelihood for each parameter
-NEGLIGIBLE = 1e-3  # share of a point in a component
+SLIGHT = 0.2  # a point with less of a share in a part is left out of it, where it could only be an outlier
 
 
 def fewest_points(dimension: int) -> int:
@@ -55,8 +55,8 @@ def fit_mixture(
             part.gain, shares = _halve(part.cloud, worth)
         if part.gain > 0 or (insist and len(shares)):
             part.parts = [
-                _Part(part.cloud[:, own > NEGLIGIBLE], (part.counts * own)[own > NEGLIGIBLE])
-                for own in shares
+                _Part(part.cloud[:, own > 0], (part.counts * own)[own > 0])
+                for own in ((shares - SLIGHT) / (1 - 2 * SLIGHT)).clip(0, 1)
             ]
             waiting, leaves = waiting + part.parts, leaves + 1
     done = [
@@ -64,7 +64,24 @@ def fit_mixture(
         for part in whole.pruned()[1]
     ]
     weights, means, covariances = map(np.array, zip(*done, strict=True))
-    return Mixture(weights, means[:, 0] * units, covariances[:, 0] * np.outer(units, units))
+    means, covariances = means[:, 0], covariances[:, 0]
+    if len(weights) > 1:
+        _send_strays_home(whole, weights, means, covariances)
+    return Mixture(weights, means * units, covariances * np.outer(units, units))
+
+
+def _send_strays_home(whole: _Part, weights: Array, means: Array, covariances: Array) -> None:
+    """One step of expectation–maximisation over all parts, since an early cut leaves points on the wrong side."""
+    parts = _log_gaussians(whole.cloud, weights, means, covariances)
+    shares = np.exp(parts - parts.max(axis=0))
+    shares *= shares > SLIGHT / 2
+    for index, own in enumerate(shares / shares.sum(axis=0)):
+        cloud, counts, own = whole.cloud[:, own > 0], whole.counts[own > 0], own[own > 0]
+        if (worth := np.minimum(counts, 1.0) * own).sum() >= fewest_points(len(cloud)):
+            weights[index], ((means[index],), (covariances[index],)) = (
+                counts @ own,
+                _moments(cloud, worth[None]),
+            )
 
 
 def _roominess(part: _Part) -> float:
@@ -136,9 +153,12 @@ def _first_guesses(white: Array, weights: Array, root: Array) -> Array:
     return np.array([longest @ white > 0, flattest @ white > 0, along > 1, squares > len(white)])
 
 
-def _log_parts(white: Array, counts: Array) -> Array:
-    means, covariances = _moments(white, counts)
+def _log_parts(cloud: Array, counts: Array) -> Array:
+    return _log_gaussians(cloud, counts.sum(axis=1), *_moments(cloud, counts))
+
+
+def _log_gaussians(cloud: Array, weights: Array, means: Array, covariances: Array) -> Array:
     roots = np.linalg.cholesky(covariances)
-    whitened = np.linalg.inv(roots) @ (white - means[..., None])
-    heights = np.log(counts.sum(axis=1)) - np.log(np.einsum("kii->ki", roots)).sum(axis=1)
+    whitened = np.linalg.inv(roots) @ (cloud - means[..., None])
+    heights = np.log(weights) - np.log(np.einsum("kii->ki", roots)).sum(axis=1)
     return heights[:, None] - np.einsum("kip,kip->kp", whitened, whitened) / 2

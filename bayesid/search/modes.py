@@ -1,20 +1,21 @@
 """Which of a mixture's components make up one mode.
 
-Two are joined if a path between their nearest particles, bent a little, crosses no valley. So a ridge is one
-mode, however it bends and however many components it takes.
+A path between two components' nearest particles, bent a little, is a pass between them. From the
+highest pass down, two groups are joined unless it lies far below the lower one's usual height. So a
+ridge is one mode, however it bends and however many components it takes.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from bayesid.arrays import Array
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import NUDGE
 
-VALLEY = 3.0  # in log-density, below the lower end of the path
+VALLEY = 3.0  # in log-density, beyond the spread that it has within a mode
 ALONG = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 BENDS, PROBE, FURTHEST = 3, 0.01, 0.1  # the last two against the path's length
 NEIGHBOURS, MOST_POINTS = 6, 128  # for each component
@@ -33,21 +34,21 @@ def modes_of_components(
         for gap, theirs in sorted(gaps, key=lambda pair: pair[0].min())[:NEIGHBOURS]:
             start, end = np.unravel_index(gap.argmin(), gap.shape)
             links.append((mine[start], theirs[end]))
-    joined = np.eye(count, dtype=bool)
-    starts, ends = np.array(links, int).reshape(-1, 2).T
+    labels, tops = np.arange(count), np.full(count, -np.inf)
+    for mine in members:
+        tops[owners[mine[0]]] = np.median(heights[mine])
+    pairs, depth = np.array(links, int).reshape(-1, 2), VALLEY + math.sqrt(shape.dimension / 2)
     for bends in (0, BENDS):
-        labels = connected_components(joined, directed=False)[1]
-        apart = labels[owners[starts]] != labels[owners[ends]]
-        if len(starts := starts[apart]):
-            ends = ends[apart]
-            lowest = _lowest_between(
-                positions[starts], positions[ends], log_density, NUDGE * shape.least_widths, bends
-            )
-            level = lowest > np.minimum(heights[starts], heights[ends]) - VALLEY
-            joined[owners[starts[level]], owners[ends[level]]] = True
-        else:
+        if not len(pairs := pairs[np.ptp(labels[owners[pairs]], axis=1) > 0]):
             break
-    return connected_components(joined, directed=False)[1]
+        passes = _lowest_between(
+            positions[pairs[:, 0]], positions[pairs[:, 1]], log_density, NUDGE * shape.least_widths, bends
+        )
+        for index in np.argsort(-passes, kind="stable"):
+            lower, higher = sorted(labels[owners[pairs[index]]], key=tops.__getitem__)
+            if passes[index] > tops[lower] - depth:
+                labels[labels == lower] = higher
+    return np.unique(labels, return_inverse=True)[1]
 
 
 @np.errstate(all="ignore")

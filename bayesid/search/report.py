@@ -49,5 +49,4 @@ def search_findings(study: Study, survey: Survey) -> list[Finding]:
         )
         remedy = "look at the marginals, or narrow the priors in [parameters] to choose one"
         findings.append(Finding("modes", CAUTION, statement, remedy, {"weights": weights}))
-    heaviest = survey.pooled.walkers["position"][survey.labels == 0]
-    return [*findings, *ridge_findings(study.parameters, heaviest)]
+    return [*findings, *ridge_findings(study.parameters, survey.heaviest)]

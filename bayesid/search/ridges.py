@@ -6,13 +6,14 @@ comes from regressing each parameter on the others, and dropping those that hard
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.findings import CAUTION, Finding
 from bayesid.model.parameters import Parameters
+from bayesid.samplers.mixture import Mixture
 from bayesid.tables import rounded
 
 THIN = 0.15  # a parameter's sd given the others in its ridge, over its sd alone
@@ -27,17 +28,37 @@ class Combination(NamedTuple):
     logarithmic: bool
 
 
-def ridge_findings(parameters: Parameters, positions: Array) -> list[Finding]:
+def find_ridges(parameters: Parameters, positions: Array) -> list[Combination]:
     """`positions` are draws from one mode."""
     values, loose = parameters.values(positions), positions.std(axis=0) > LOOSE * parameters.prior_shape[1]
     candidates = [*_combinations(values, False), *_combinations(values, True)]
-    findings: list[Finding] = []
+    ridges: list[Combination] = []
     covered: set[int] = set()
     for ridge in sorted(candidates, key=lambda one: one.thinness):
         if loose[list(ridge.members)].any() and not covered.issuperset(ridge.members):
             covered.update(ridge.members)
-            findings.append(_finding(ridge, parameters.unknown, values))
-    return findings[:MOST_RIDGES]
+            ridges.append(ridge)
+    return ridges
+
+
+def ridge_findings(parameters: Parameters, positions: Array) -> list[Finding]:
+    values = parameters.values(positions)
+    return [
+        _finding(ridge, parameters.unknown, values)
+        for ridge in find_ridges(parameters, positions)[:MOST_RIDGES]
+    ]
+
+
+def straightening(parameters: Parameters, positions: Array) -> dict[str, Any] | None:
+    """For `proposals.slide`: the ridges' members, which of them to take logarithms of, and a covariance's factor."""
+    ridges = find_ridges(parameters, positions)
+    logged = {int(member): ridge.logarithmic for ridge in reversed(ridges) for member in ridge.members}
+    if not logged:
+        return None
+    columns = parameters.values(positions)[:, list(logged)]
+    columns[:, list(logged.values())] = np.log(np.abs(columns[:, list(logged.values())]))
+    factor = Mixture([1], [columns.mean(axis=0)], [np.cov(columns.T)]).factors[0]
+    return {"members": list(logged), "logged": list(logged.values()), "factor": factor.tolist()}
 
 
 def _combinations(values: Array, logarithmic: bool) -> Iterator[Combination]:

@@ -84,6 +84,11 @@ class Survey:
     def _evidence_gap(self) -> float:
         return EVIDENCE_GAP + GAP_PER_UNKNOWN * self.pooled.shape.dimension
 
+    @property
+    def heaviest(self) -> Array:
+        """The positions in mode 0."""
+        return self.pooled.walkers["position"][self.labels == 0]
+
     def best_of(self, mode: int) -> Array:
         walkers = self.pooled.walkers[self.labels == mode]
         return walkers["position"][log_density(walkers).argmax()]

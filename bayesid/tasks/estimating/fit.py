@@ -47,7 +47,7 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
         findings = [*search_findings(study, survey), *step_findings(measuring, survey)]
     summit = _summit(Posterior(study, settings), survey.pooled.shape, survey.best_of(0))
     best = study.parameters.values(summit["position"])
-    draws = study.parameters.by_name(survey.pooled.walkers["position"][survey.labels == 0])
+    draws = study.parameters.by_name(survey.heaviest)
     rows = {
         name: {"best": float(value), "mean": float(own.mean()), "sd": float(own.std())}
         for value, (name, own) in zip(best, draws.items(), strict=True)
