@@ -62,12 +62,13 @@ def test_files_of_every_format_still_open_and_resume(tmp_path, version):
     assert np.array_equal(longer.draws["c"][:, :100], stored.draws["c"])
 
 
-def test_an_unfinished_run_of_format_1_opens_and_finishes(tmp_path):
-    folder = shutil.copytree(ROOT / "tests" / "formats" / "1", tmp_path / "stored")
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_an_unfinished_run_of_every_format_opens_and_finishes(tmp_path, version):
+    folder = shutil.copytree(ROOT / "tests" / "formats" / str(version), tmp_path / "stored")
     assert "warming up" in bayesid.summary(folder / "unfinished")["warnings"][0]
     study = bayesid.Study(folder / "study.toml", set={"filter.kind": "auto", "sampler.draws": 1500})
     summary = bayesid.run(study, folder / "unfinished").summary()
-    assert summary["complete"] and summary["filter"]["kind"] == "enkf"
+    assert summary["complete"] and (summary["filter"]["kind"] == "enkf") == (version == 1)
     assert against(summary["parameters"], answer("sparse"))[0] < 0.35
     assert bayesid.check(folder / "unfinished", draws=200).summary()["log_evidence"] == pytest.approx(
         answer("sparse")["log_evidence"], abs=0.5

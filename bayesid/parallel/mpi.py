@@ -94,5 +94,5 @@ def _wait_until(ready: Any, timeout: float = float("inf")) -> bool:
         waited = time.monotonic() - began
         if waited >= timeout:
             return False
-        time.sleep(min(waited / 20, LONGEST_SLEEP))
+        time.sleep(min(waited / 50, LONGEST_SLEEP))
     return True

@@ -24,7 +24,7 @@ LABEL = "correcting"
 WANTED_SHARE, LEAST_WANTED = 0.15, 1000  # the ESS, against the number of draws
 MOST_OF_THE_CHAINS = 0.7  # of their own ESS; the rest would take ever more weights
 WORTH_SAVING = 5.0  # counted seconds
-BLOCK_COST = 0.5  # counted seconds for each process, between two notes in the journal
+BLOCK_COST = 1.0  # counted seconds for each process, between two notes in the journal
 
 
 @dataclass(frozen=True)

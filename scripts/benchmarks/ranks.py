@@ -40,9 +40,10 @@ def timed(stage, function):
         return outcome
     return call
 
-seconds, study = {}, support.duffing(sys.argv[1], {"sampler": {"chains": 1, "draws": 16000}})
+sampler = {"chains": 1, "draws": 16000, "particles": 4096 if sys.argv[1] == "dense" else None}
+seconds, study = {}, support.duffing(sys.argv[1], {"sampler": sampler})
 logging.getLogger("bayesid").setLevel(logging.ERROR)
-bayesid.run(support.duffing(sys.argv[1], support.SHORT))  # loads the libraries and the kernels
+bayesid.run(support.duffing(sys.argv[1], support.SHORT)).summary()  # loads the libraries and the kernels
 sampling.make_plan, sampling.correct = timed("search", sampling.make_plan), timed("correction", sampling.correct)
 bayesid.run(study)
 if seconds:
@@ -76,7 +77,7 @@ def one_chain() -> None:
                     [*launcher(ranks), sys.executable, "-c", STAGES, record], cwd=ROOT / "tests"
                 )
             )
-            for _ in range(3)
+            for _ in range(2)
             for ranks in (1, 2)
         ]
         for stage in turns[0]:
