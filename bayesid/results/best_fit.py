@@ -65,7 +65,7 @@ class BestFit(Shown):
     def remarks(self) -> list[str]:
         facts = self.facts
         return [
-            f"Log-likelihood {facts['log_likelihood']:.2f} and log evidence {facts['search']['log_evidence']:.1f}, "
-            f"by {facts['search']['filter']}. The sds are approximate; `bayesid run` gives the posterior.",
+            f"Log-likelihood {facts['log_likelihood']:.2f} and log evidence {facts['log_evidence']:.1f}, "
+            f"by {facts['log_evidence_filter']}. The sds are approximate; `bayesid run` gives the posterior.",
             *(f"warning: {finding.warning}" for finding in self.findings),
         ]
