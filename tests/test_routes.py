@@ -11,7 +11,9 @@ from scipy import stats
 from support import duffing, same_draws
 
 import bayesid
+from bayesid.planning import trial
 from bayesid.running import sampling
+from bayesid.search import effort
 
 ROWS = 12
 STUDY = {
@@ -87,6 +89,23 @@ def test_an_ekf_that_is_far_off_gives_way_to_the_particle_filter():
     result = bayesid.run(study(STRONG))
     assert result.summary()["filter"]["kind"] == "pf" and result.plan.tuning.kind == "importance"
     assert_exact(result, STRONG)
+
+
+def test_the_second_search_keeps_a_narrow_mode_that_only_the_first_could_find(monkeypatch):
+    monkeypatch.setattr(trial.Trial, "correctable", False)
+    monkeypatch.setattr(
+        effort, "first_round", lambda _, used: (32 if used.kind == "pf" else 2048, [[ROWS]] * 4)
+    )
+    model = {"model.drift.x": "0.5 * exp(-((level - 2) / 0.01)^2) - x", "model.diffusion.x": 0.05}
+    changes = {
+        **model,
+        "parameters.bend": 0.1,
+        "parameters.noise": 0.1,
+        "sampler": {"draws": 200, "warmup": 0},
+    }
+    data = {"t": np.arange(1.0, ROWS + 1), "y": np.random.default_rng(0).normal(0.525, 0.11, ROWS)}
+    result = bayesid.run(bayesid.Study(STUDY, data=data, set=changes))
+    assert result.summary()["filter"]["kind"] == "pf" and np.abs(result.draws["level"] - 2).max() < 0.02
 
 
 def test_weights_that_fail_their_test_send_the_run_to_a_dearer_route_even_across_stops(tmp_path, monkeypatch):

@@ -36,7 +36,7 @@ class Reweighting:
         self.details: dict[str, Any] = {}
         self.exact: tuple[FilterSettings, float, float] | None = None
         if plan.final_filter != plan.filter:
-            self.log_likelihoods = measuring.log_likelihoods("check", plan.filter, self.positions)
+            self.log_likelihoods = measuring.walkers("check", plan.filter, self.positions)["log_likelihood"]
 
     def filter_error(self) -> Finding:
         plan = self.result.plan
@@ -93,9 +93,9 @@ class Reweighting:
         total = len(self.values)
         for count in (self.measuring.affordable(settings, FIRST_LOOK_COST, FIRST_LOOK, total), total):
             some = np.linspace(0, total - 1, min(count, total)).astype(int)
-            found = self.measuring.log_likelihoods(
+            found = self.measuring.walkers(
                 f"{name} of {len(some)}", settings, self.positions[some], halved=halved
-            )
+            )["log_likelihood"]
             outcome = Reweighted.of(self.values[some], found - self.log_likelihoods[some])
             if outcome.error < PRECISE:
                 break

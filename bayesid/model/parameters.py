@@ -100,6 +100,10 @@ class Parameters:
             [prior.from_normal(normal[..., i]) for i, prior in enumerate(self.priors.values())], -1
         )
 
+    def random_positions(self, random: np.random.Generator, count: int) -> Array:
+        """From the prior."""
+        return self.positions(self.draw(random.standard_normal((count, len(self.unknown)))))
+
     @cached_property
     def typical(self) -> Array:
         """All parameters, with each unknown at its prior's median."""

@@ -40,16 +40,6 @@ class Measuring:
             name, lambda: evaluate(self.team, settings, positions, source, label, halved)
         )
 
-    def log_likelihoods(
-        self,
-        purpose: str,
-        settings: FilterSettings,
-        positions: Array,
-        seeds: Array | None = None,
-        halved: bool = False,
-    ) -> Array:
-        return self.walkers(purpose, settings, positions, seeds, halved)["log_likelihood"]
-
     def affordable(self, settings: FilterSettings, cost: float, fewest: int, most: int) -> int:
         """How many likelihoods that many counted seconds buy."""
         return int(np.clip(cost / self.study.cost(settings), fewest, most))

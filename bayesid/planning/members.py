@@ -90,7 +90,9 @@ def sized_at(
 ) -> Sized:
     def pairs(trial: FilterSettings) -> Array:
         some = points[: measuring.affordable(trial, 0.7, 8, POINTS)]
-        return measuring.log_likelihoods(f"noise at {place}", trial, np.tile(some, (2, 1))).reshape(2, -1)
+        return measuring.walkers(f"noise at {place}", trial, np.tile(some, (2, 1)))["log_likelihood"].reshape(
+            2, -1
+        )
 
     return choose_members(measuring.study, settings, pairs, wanted, most)
 

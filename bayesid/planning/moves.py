@@ -16,6 +16,7 @@ from bayesid.samplers.walkers import fresh_seeds
 from bayesid.search.population import KEPT, KEPT_WORTH
 from bayesid.search.recipe import FLOWS_FROM
 from bayesid.search.ridges import straightening
+from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
 STRETCHES = 8
@@ -36,14 +37,13 @@ def tuning_for(measuring: Measuring, route: Route) -> tuple[Tuning, list[Finding
     if sampler.kind != "metropolis":
         return Tuning(pooled.shape, sampler.kind, pooled.recipe.moves if sampler.kind == "smc" else ()), []
     wanted: set[str] = set() if sampler.accelerations == "auto" else set(sampler.accelerations)
-    findings, guide = [], guide_for(study.model)
     if sampler.has_automatic_moves:
-        wanted = {"jumps", "local"}
-        if (
-            route.guide_tracks
-            and study.cost(settings) > SCREENING_GAIN * study.cost(guide) * study.batch(guide).width
-        ):
-            wanted.add("screening")
+        wanted = {
+            "jumps",
+            "local",
+            *["screening"] * (route.guide_tracks and _guide_is_cheap(study, settings)),
+        }
+    findings = []
     if "screening" in wanted and not route.guide_tracks:  # it would turn away the good proposals
         statement = "Screening is off, since the EKF does not track this record"
         findings.append(Finding("screening", CAUTION, statement, "remove it from sampler.accelerations"))
@@ -70,6 +70,15 @@ def tuning_for(measuring: Measuring, route: Route) -> tuple[Tuning, list[Finding
     return tuning.with_flows() if "gradient" in wanted and not is_noisy(settings) else tuning, findings
 
 
+def _guide_is_cheap(study: Study, settings: FilterSettings) -> bool:
+    """Screening takes one proposal at a time, and so pays for all of the guide's lanes."""
+    guide = guide_for(study.model)
+    return (
+        is_noisy(settings)
+        and study.cost(settings) > SCREENING_GAIN * study.cost(guide) * study.batch(guide).width
+    )
+
+
 def _across_lanes(study: Study, route: Route, tuning: Tuning) -> Tuning:
     """Chains share a batch, and jumps fill the rest of it.
 
@@ -89,9 +98,8 @@ def _across_lanes(study: Study, route: Route, tuning: Tuning) -> Tuning:
     each = move_cost(study, route, tuning)
     most = _power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / each)
     thin = _power_of_two(min(JUMPS_PER_DRAW / max(recipe.acceptance["jump"], 1e-3), CHEAP_DRAW / each))
-    if (
-        tuning.shape.dimension < FLOWS_FROM
-    ):  # a short warm-up may never visit the places where a chain would stick
+    if tuning.shape.dimension < FLOWS_FROM:
+        # A short warm-up may never visit the places where a chain would stick.
         stay = math.exp(min(np.quantile(route.survey.pooled.exposure, 1 - RARE), 10))
         thin = max(thin, min(_power_of_two(stay), _power_of_two(most / 3)))
     thin = max(thin, turns // 8)
@@ -128,9 +136,9 @@ def _correlated_noise(measuring: Measuring, route: Route, stretches: int) -> flo
     points = route.survey.sample(2 * POINTS, random)["position"].reshape(2, 1, POINTS, -1).repeat(2, axis=1)
     seeds = np.tile(fresh_seeds(random, 2 * POINTS, stretches), (2, 1, 1))
     seeds[1, np.arange(2 * POINTS), np.arange(2 * POINTS) % stretches] = fresh_seeds(random, 2 * POINTS)[:, 0]
-    found = measuring.log_likelihoods(
+    found = measuring.walkers(
         purpose, settings, points.reshape(4 * POINTS, -1), seeds.reshape(-1, stretches)
-    )
+    )["log_likelihood"]
     before, after = found.reshape(2, 2, POINTS)
     with np.errstate(invalid="ignore"):
         return noise_between(*(after - before)) / math.sqrt(2)

@@ -10,7 +10,7 @@ for an effective draw, and each has a test:
 Where no particle filter can be afforded, the chains go over the EKF if it agrees with the EnKF.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from bayesid.arrays import Array
@@ -35,6 +35,7 @@ from bayesid.planning.trial import LEAST_EFFICIENCY, Trial, try_against
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.walkers import log_density
 from bayesid.search.effort import expected_cost
+from bayesid.search.population import Population
 from bayesid.search.survey import Survey, scout, search
 from bayesid.settings import FilterSettings
 from bayesid.study import Study
@@ -42,9 +43,7 @@ from bayesid.weighting import effective_size, normalised
 
 SEARCH_NOISE = 1.2  # sd of the log-likelihood; tempering bears more than chains do
 TRACKING_TRIAL, CORRECTION_TRIAL = 128, 512  # points
-MISSED = (
-    2.0  # log evidence. A scout may lie in the wrong place, so it condemns only a guide that falls this short
-)
+MISSED = 2.0  # log evidence
 
 
 @dataclass(frozen=True)
@@ -78,22 +77,23 @@ class Router:
         settled = self.study.settled_filter()
         if not self.is_automatic and not is_noisy(settled):
             return Route(self.required_search(settled), Sized(settled, 0.0), guide_tracks=True)
-        better = None
+        better, trial = None, None
         for survey in self._guide_searches():
-            better, trial = self._trial(survey)
-            if (
-                better.noise < TOO_NOISY
-                and not trial.tracks
-                and (trial.log_ratio > MISSED or not survey.pooled.is_scout)
-            ):
+            better = self._better(*self._points(survey))
+            is_decisive = self.is_automatic and not survey.pooled.is_scout
+            points = CORRECTION_TRIAL if is_decisive else TRACKING_TRIAL
+            trial = try_against(self.measuring, survey, better.settings, points)
+            # A scout may lie in the wrong place, so it condemns only a guide that falls far short there.
+            is_telling = better.noise < TOO_NOISY and (trial.log_ratio > MISSED or not survey.pooled.is_scout)
+            if is_telling and not trial.tracks:
                 break
         else:
-            if better and (route := self._with_guide(survey, better, trial)):
+            if better and trial and (route := self._with_guide(survey, better, trial)):
                 return route
         better = better or self._better(*self._points(None))
         if self.is_automatic:
             log.info("The EKF is too far from %s here, so the search begins again", describe(better.settings))
-        return self._without_guide(better)
+        return self._without_guide(better, trial)
 
     def _guide_searches(self) -> Iterator[Survey]:
         """Ever more thorough ones, so that little is spent on a guide that loses track."""
@@ -106,11 +106,6 @@ class Router:
                 yield survey
                 if survey.unanimous:
                     return
-
-    def _trial(self, survey: Survey) -> tuple[Sized, Trial]:
-        better = self._better(*self._points(survey))
-        points = CORRECTION_TRIAL if self.is_automatic and not survey.pooled.is_scout else TRACKING_TRIAL
-        return better, try_against(self.measuring, survey, better.settings, points)
 
     def _better(self, place: str, points: Array) -> Sized:
         """The filter that was named, or else a particle filter, or else the EnKF."""
@@ -127,26 +122,20 @@ class Router:
             if trial.correctable and not self.failed_corrections:
                 return Route(survey, guide, better.settings if trial.needs_correction else None)
             return None
-        if (
-            self.is_automatic
-            and better.settings.kind == "enkf"
-            and (trial.correctable or better.noise > TOO_NOISY)
-        ):
+        too_noisy = better.noise > TOO_NOISY  # to judge the guide, or to search
+        if self.is_automatic and better.settings.kind == "enkf" and (trial.correctable or too_noisy):
             return Route(survey, guide)
-        usable = trial.tracks or better.noise > TOO_NOISY  # with such noise, a search could do no better
-        return (
-            Route(survey, better, guide_tracks=trial.tracks)
-            if usable and self.study.settings.sampler.kind != "smc"
-            else None
-        )
+        if (trial.tracks or too_noisy) and self.study.settings.sampler.kind != "smc":
+            return Route(survey, better, guide_tracks=trial.tracks)
+        return None
 
-    def _without_guide(self, better: Sized) -> Route:
+    def _without_guide(self, better: Sized, trial: Trial | None) -> Route:
         study, members = self.study, int(better.settings.members)
         if self.is_automatic or study.settings.sampler.kind != "smc":
             enough = padded(int(members * min(better.noise / SEARCH_NOISE, 1) ** 2))
             members = min(max(enough, fewest_members(study)), members)
         settings = better.settings.but(members=members)
-        survey = self.required_search(settings)
+        survey = self.required_search(settings, known=trial.populations(study, settings) if trial else [])
         place, points = self._points(survey)
         better = self._better(place, points)
         if self._gives_weights(better):
@@ -163,13 +152,10 @@ class Router:
     def _mixture_for(self, survey: Survey, exact: Sized) -> Mixture | None:
         """The search's, improved by one batch of weighted draws, if their weights are even enough."""
         shape, purpose = survey.pooled.shape, f"mixture of {survey.pooled.name}"
-        points = shape.draw(
-            self.measuring.random(purpose), self.measuring.affordable(exact.settings, 1.0, 256, 1000)
-        )
-        log_weights = log_density(
-            self.measuring.walkers(purpose, exact.settings, points)
-        ) - shape.log_density(points)
-        weights = normalised(log_weights)
+        count = self.measuring.affordable(exact.settings, 1.0, 256, 1000)
+        points = shape.draw(self.measuring.random(purpose), count)
+        walkers = self.measuring.walkers(purpose, exact.settings, points)
+        weights = normalised(log_density(walkers) - shape.log_density(points))
         worth = effective_size(weights)
         if not worth > LEAST_EFFICIENCY * len(points):
             return None
@@ -178,16 +164,16 @@ class Router:
     def _points(self, survey: Survey | None) -> tuple[str, Array]:
         """Where to measure a filter's noise, and a name for that."""
         place = survey.pooled.name if survey else "the prior"
-        random, parameters = self.measuring.random(f"points of {place}"), self.measuring.study.parameters
+        random = self.measuring.random(f"points of {place}")
         if survey:
             return place, survey.sample(POINTS, random)["position"]
-        return place, parameters.positions(
-            parameters.draw(random.standard_normal((POINTS, len(parameters.unknown))))
-        )
+        return place, self.study.parameters.random_positions(random, POINTS)
 
-    def required_search(self, settings: FilterSettings, rounds: int | None = None) -> Survey:
+    def required_search(
+        self, settings: FilterSettings, rounds: int | None = None, known: Sequence[Population] = ()
+    ) -> Survey:
         self.notice.before_search(settings, expected_cost(self.study, settings))
-        if survey := search(self.measuring.team, self.measuring.journal, settings, rounds):
+        if survey := search(self.measuring.team, self.measuring.journal, settings, rounds, known):
             return survey
         study = self.measuring.study
         likelihood, centre = study.likelihood(settings), study.parameters.prior_shape[0]

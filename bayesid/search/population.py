@@ -116,9 +116,7 @@ def from_prior(
 ) -> Population:
     """Its first stage only finds the likelihoods."""
     parameters, random = study.parameters, stream(study.settings.seed, name)
-    positions = parameters.positions(
-        parameters.draw(random.standard_normal((KEPT * size, len(parameters.unknown))))
-    )
+    positions = parameters.random_positions(random, KEPT * size)
     walkers = new_walkers(positions, fresh_seeds(random, len(positions)))
     recipe = Recipe.first(size / len(parameters.unknown), thoroughness)
     return Population(

@@ -109,13 +109,19 @@ class Survey:
 
 
 def search(
-    team: Team, journal: Journal, settings: FilterSettings, rounds: int | None = None
+    team: Team,
+    journal: Journal,
+    settings: FilterSettings,
+    rounds: int | None = None,
+    known: Sequence[Population] = (),
 ) -> Survey | None:
-    """There is none if the likelihood fails all over the prior. With fewer `rounds`, a later call goes on."""
+    """There is none if the likelihood fails all over the prior. With fewer `rounds`, a later call goes on.
+
+    Populations that are `known` have reached the posterior by another way.
+    """
     study: Study = team.context
     size, cost = effort.first_round(study, settings)[0], effort.expected_cost(study, settings)
-    populations: list[Population] = []
-    survey = None
+    populations, survey = list(known), None
     for number, (growth, thoroughness) in enumerate(ROUNDS[:rounds]):
         name = f"search {number} over {describe(settings)}"
         if survey and (
