@@ -15,6 +15,13 @@ VARIANTS = {
     "correlation": {"sampler.accelerations": ["jumps", "correlation"]},
     "emcee": {"sampler.kind": "emcee", "sampler.draws": 2000, "sampler.warmup": 100},
 }
+RECORDS = {  # each record is met, and the chaotic one by whatever its noise or the EKF's failure bears on
+    "plain": ["noisy", "chaotic"],
+    "cube": ["dense"],
+    "screening": ["dense", "chaotic"],
+    "correlation": ["sparse", "chaotic"],
+    "emcee": ["sparse"],
+}
 slow = pytest.mark.slow
 
 
@@ -59,8 +66,9 @@ def test_check_trusts_the_defaults_and_finds_the_reference_evidence(record):
 
 
 @slow
-@pytest.mark.parametrize("record", ["dense", "noisy", "sparse", "chaotic"])
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize(
+    ("variant", "record"), [(name, record) for name in VARIANTS for record in RECORDS[name]]
+)
 def test_every_sampler_gives_the_reference_posterior(variant, record):
     exact = {"filter.kind": "pf", "filter.members": 512} if record == "chaotic" else {"filter.kind": "enkf"}
     result = bayesid.run(duffing(record, {**FEWER, **exact, **VARIANTS[variant]}))

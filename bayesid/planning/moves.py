@@ -11,6 +11,7 @@ from bayesid.findings import CAUTION, Finding
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.members import POINTS, noise_between
 from bayesid.planning.route import Route
+from bayesid.posterior import TASK_COST
 from bayesid.samplers.tuning import FIRST_JUMP_SHARE, Tuning
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.search.population import KEPT, KEPT_WORTH
@@ -21,6 +22,7 @@ from bayesid.study import Study
 
 STRETCHES = 8
 GROUP, MOST_TURNS = 8, 32
+LATER_JUMPS = 7  # in one batch with a move, which shares out the overhead of a small ensemble
 ROUND_COST = 4e-4  # counted seconds of NumPy's overhead, whatever the batch
 DRAW_COST, DRAW_LIKELIHOODS = 1.5e-3, 8  # the most for one draw, whichever is more
 CHEAP_DRAW, JUMPS_PER_DRAW = 1e-4, 4  # so many accepted jumps go into a draw while it costs no more
@@ -67,6 +69,8 @@ def tuning_for(measuring: Measuring, route: Route) -> tuple[Tuning, list[Finding
     )
     if runs_in_lanes(study.model, settings):
         tuning = _across_lanes(study, route, tuning)
+    elif study.cost(settings) < TASK_COST and not tuning.screening and tuning.stretches == 1:
+        tuning = replace(tuning, later_jumps=LATER_JUMPS)
     return tuning.with_flows() if "gradient" in wanted and not is_noisy(settings) else tuning, findings
 
 

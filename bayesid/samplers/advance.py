@@ -33,7 +33,7 @@ def advance(
             chain.iteration += blocks[-1].shape[1]
         if time.monotonic() >= deadline:
             break
-    return np.concatenate(blocks, axis=1)
+    return np.concatenate(blocks, axis=1, dtype=blocks[0].dtype)
 
 
 def _start(chain: Chain, setting: Setting, tuning: Tuning) -> None:

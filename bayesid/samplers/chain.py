@@ -1,5 +1,6 @@
 """A chain's whole state as one plain value."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,6 +36,7 @@ class Chain:
         return cls(**{**tree, "random": random, "walkers": walkers})
 
 
+@functools.cache
 def draw_type(dimension: int) -> np.dtype[Any]:
     """What is kept of one iteration."""
     floats = [("position", "<f8", (dimension,)), ("log_prior", "<f8"), ("log_likelihood", "<f8")]

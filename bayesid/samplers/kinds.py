@@ -19,7 +19,7 @@ GENERATION = 125  # the draws that a population gives at a time
 
 def _metropolis(group: Sequence[Chain], setting: Setting, tuning: Tuning, warming_up: bool) -> Array:
     """A round is one move and its spare jumps. The state after every `thin` of these is a draw."""
-    lead, walkers = group[0], np.concatenate([chain.walkers for chain in group])
+    lead, walkers = group[0], np.concatenate([chain.walkers for chain in group], dtype=group[0].walkers.dtype)
     turns, accepted = 1 + tuning.jumps, []
     for _ in range(max(tuning.thin // turns, 1)):
         jumping = setting.random.random() < tuning.jump_share

@@ -34,8 +34,8 @@ def try_move(
         return _screened(walkers, there, seeds, log_ratio, thresholds[0], setting)
     if jumps:
         there = np.concatenate([there, shape.draw(random, jumps * count)])
-        seeds = np.tile(seeds, (1 + jumps, 1))
-    pool = np.concatenate([walkers, target.evaluate(there, seeds)])
+        seeds = np.concatenate([seeds, fresh_seeds(random, jumps * count, seeds.shape[1])])
+    pool = np.concatenate([walkers, target.evaluate(there, seeds)], dtype=walkers.dtype)
     places, heights = np.arange(len(pool)).reshape(-1, count), log_density(pool)
     passed = thresholds[0] < log_ratio + heights[places[1]] - heights[:count]
     path = [np.where(passed, places[1], places[0])]

@@ -19,7 +19,7 @@ from bayesid.samplers.proposals import MOVES
 MEETINGS = (0.15, 0.4, 0.75, 1.0)  # as shares of the warm-up
 SHORTEST_WINDOW = 10
 FIRST_JUMP_SHARE = 0.5
-MOST_JUMPS = 0.85  # the random walk stays, for the places that the mixture fits badly
+MANY_JUMPS, MOST_JUMPS = 0.75, 0.85  # the random walk stays, for the places that the mixture fits badly
 USELESS_JUMPS, BEST_JUMPS = 0.01, 0.75  # acceptance
 LONGEST_MEMORY = 3.5  # draws for an independent one, beyond which more moves go into each
 LONGEST_MEMORY_WITH_FLOWS = 5.0  # those are dear, and the longest of many estimates errs upwards
@@ -33,6 +33,7 @@ class Tuning:
     attainable: float = 1.0  # acceptance, since noise alone rejects some proposals
     jump_share: float = 0.0  # of the rounds, which have a jump in place of their move
     jumps: int = 0  # spare ones in each round, one less than a power of two
+    later_jumps: int = 0  # spare ones that take the place of `jump_share`, if that ends high
     thin: int = 1  # moves for each draw, a power of two
     least_thin: int = 1
     most_thin: int = 1
@@ -117,6 +118,8 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
         share = min(max(rate / (rate + walk_rate), 0.1), MOST_JUMPS) if last else FIRST_JUMP_SHARE
         useless = last and rate < USELESS_JUMPS and len(tuning.shape.weights) == 1
         tuning = replace(tuning, jump_share=0.0 if useless else share)
+        if share > MANY_JUMPS and tuning.later_jumps:
+            tuning = replace(tuning, jump_share=0.0, jumps=tuning.later_jumps)
     for chain in chains:
         chain.log_scales, chain.walks = dict(log_scales), 0
     return tuning
