@@ -79,7 +79,10 @@ def test_the_tutorial_runs_and_predicts_the_silverbox(tmp_path, monkeypatch):
     assert all(row["r_hat"] < 1.01 for run in outputs["run"] for row in run["parameters"].values())
     for name, row in outputs["run"][0]["parameters"].items():
         first_look = outputs["fit"][0]["parameters"][name]
-        assert abs(first_look["best"] - row["mean"]) < 0.5 * row["sd"] and 0.8 < first_look["sd"] / row["sd"] < 1.25
+        assert (
+            abs(first_look["best"] - row["mean"]) < 0.5 * row["sd"]
+            and 0.8 < first_look["sd"] / row["sd"] < 1.25
+        )
     multisine, arrow, *better = (1000 * prediction["rmse"]["V2"] for prediction in outputs["predict"])
     assert better[0] < multisine < 0.31 and better[1] < arrow < 0.42
     assert all(verdict["filter_error"]["reliable"] for verdict in outputs["check"])

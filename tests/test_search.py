@@ -13,7 +13,7 @@ import bayesid
 from bayesid.model.parameters import Parameters
 from bayesid.running.surface import smooth_surface
 from bayesid.samplers.mixture import Mixture
-from bayesid.search import survey
+from bayesid.search import searching
 from bayesid.search.clustering import fit_mixture
 from bayesid.search.ridges import ridge_findings
 from bayesid.weighting import bridged_evidence, resampled
@@ -98,7 +98,7 @@ def test_smc_gives_the_posterior_and_the_evidence_without_a_check():
     problem = solved("swapped rates")[0]
     result = bayesid.run(problem.study_with({"sampler.kind": "smc", "sampler.particles": 512}))
     assert problem.worst_shift(result) < 0.2
-    assert result.summary()["search"]["log_evidence"] == pytest.approx(problem.log_evidence, abs=0.1)
+    assert result.summary()["log_evidence"] == pytest.approx(problem.log_evidence, abs=0.1)
 
 
 def test_a_search_that_is_too_small_works_harder_and_is_not_trusted(capsys):
@@ -122,14 +122,14 @@ def test_a_search_that_is_too_small_works_harder_and_is_not_trusted(capsys):
 
 
 def test_a_mode_that_only_one_population_found_leaves_the_search_unsettled(monkeypatch):
-    right = survey._compare
+    right = searching.compare
 
     def lonely(*given):
         found = right(*given)
         found.found[1:, 1:] = False
         return found
 
-    monkeypatch.setattr(survey, "_compare", lonely)
+    monkeypatch.setattr(searching, "compare", lonely)
     result = bayesid.run(solved("swapped rates")[0].study_with({"sampler.particles": 64}))
     assert (
         result.summary()["search"]["populations"] == 12

@@ -109,9 +109,8 @@ class InLanes:
 
     def __call__(self, values: Array, seeds: Array, rows: int | None = None) -> tuple[Array, Array]:
         found, causes = self._filter(self._slots(values), rows)
-        return np.cumsum(found, axis=0)[-1], causes.max(axis=0).astype(
-            int
-        )  # `sum` orders by the batch's shape
+        totals = np.cumsum(found, axis=0)[-1]  # `sum` would choose its order by the batch's shape
+        return totals, causes.max(axis=0).astype(int)
 
     def rises(self, values: Array, nudged: Array, rows: int | None = None) -> Array:
         plain, moved, varying = self._slots(values), self._slots(nudged), self._varying

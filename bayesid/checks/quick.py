@@ -20,6 +20,9 @@ def _sampling_findings(result: Result) -> list[Finding]:
     r_hat, ess = max(row["r_hat"] for row in rows), min(row["ess_bulk"] for row in rows)
     agreed = f"The chains agree: R-hat at most {r_hat:.3f}, ESS at least {ess:.0f}"
     found = [finding for finding in result.findings if finding.topic == "sampling"]
+    if not result.plan.search:
+        statement = "The run was begun by a release without the global search, and may have missed a mode"
+        found.append(Finding("search", CAUTION, statement, "run it again with --overwrite"))
     return found or [Finding("convergence", PASSED, agreed, figures={"r_hat": r_hat, "ess": ess})]
 
 

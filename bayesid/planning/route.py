@@ -36,7 +36,8 @@ from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.walkers import log_density
 from bayesid.search.effort import expected_cost
 from bayesid.search.population import Population
-from bayesid.search.survey import Survey, scout, search
+from bayesid.search.searching import scout, search
+from bayesid.search.survey import Survey
 from bayesid.settings import FilterSettings
 from bayesid.study import Study
 from bayesid.weighting import effective_size, normalised

@@ -81,6 +81,10 @@ class Result(Shown):
             key: self.checked[key] for key in ("log_evidence", "log_evidence_se") if key in self.checked
         }
         correction = self.stored.facts.get("correction")
+        if self.plan.tuning.kind == "smc" and not evidence:
+            evidence["log_evidence"] = self.plan.search["log_evidence"] + (correction or {}).get(
+                "log_ratio", 0.0
+            )
         return {
             "parameters": self.parameters,
             "warnings": self.warnings,
@@ -165,7 +169,11 @@ class Result(Shown):
             "importance": f"{size.format('samples')} from a mixture",
         }.get(plan.tuning.kind, f"{size.format('chains')} over {over}; {facts['acceptance']:.0%} accepted")
         corrected = f" Then {self.correction_remark()}." if "correction" in self.stored.facts else ""
-        evidence = f" Log evidence {plan.search['log_evidence']:.1f}." if plan.tuning.kind == "smc" else ""
+        evidence = (
+            f" Log evidence {facts['log_evidence']:.1f}."
+            if plan.tuning.kind == "smc" and facts["log_evidence"]
+            else ""
+        )
         failed = "".join(f" In {count} likelihoods {cause}." for cause, count in facts["failures"].items())
         return f"{how}.{evidence}{corrected}{failed}"
 

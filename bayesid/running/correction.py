@@ -23,6 +23,7 @@ from bayesid.weighting import Reweighted, resampled
 LABEL = "correcting"
 WANTED_SHARE, LEAST_WANTED = 0.15, 1000  # the ESS, against the number of draws
 MOST_OF_THE_CHAINS = 0.7  # of their own ESS; the rest would take ever more weights
+GOLDEN = (math.sqrt(5) - 1) / 2
 WORTH_SAVING = 5.0  # counted seconds
 BLOCK_COST = 1.0  # counted seconds for each process, between two notes in the journal
 
@@ -38,9 +39,7 @@ class Corrected:
 def correct(measuring: Measuring, settings: FilterSettings, draws: Array, attempt: int) -> Corrected:
     (chains, length), study = draws.shape, measuring.study
     name, wanted = f"correction {attempt} of {length} draws", _wanted_ess(study.settings.sampler, draws)
-    order = np.argsort(
-        np.arange(length) * (math.sqrt(5) - 1) / 2 % 1
-    )  # however many are taken, they lie evenly
+    order = np.argsort(np.arange(length) * GOLDEN % 1)  # however many are taken, they lie evenly
 
     def log_ratios(count: int) -> Array:
         some = draws[:, order[:count]]

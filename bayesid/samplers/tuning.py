@@ -97,12 +97,9 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
     memory, draws = _memory(history[:, max(since, history.shape[1] // 3) :]), recent.ravel()
     rate = float(draws["accepted"][draws["jumped"]].mean()) if draws["jumped"].any() else 0.0
     if "cube" not in tuning.moves:
-        old, trust = (
-            tuning.shape,
-            1 / max(1 - rate / BEST_JUMPS, 0.2) ** 2,
-        )  # a few draws would spoil a good shape
-        inertia = tuning.worth + trust * (2 * old.dimension + 2)
-        shape = old.refit(draws["position"], np.full(len(draws), 0.5 / memory), inertia)
+        trust = 1 / max(1 - rate / BEST_JUMPS, 0.2) ** 2  # a few draws would only spoil a shape that works
+        inertia = tuning.worth + trust * (2 * tuning.shape.dimension + 2)
+        shape = tuning.shape.refit(draws["position"], np.full(len(draws), 0.5 / memory), inertia)
         tuning = replace(tuning, shape=shape)
     longest = LONGEST_MEMORY_WITH_FLOWS if "flow" in tuning.moves else LONGEST_MEMORY
     if memory > longest:
