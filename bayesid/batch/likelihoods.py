@@ -69,12 +69,13 @@ class InLanes:
     ) -> None:
         used = model.used_parameters
         slots = [model.parameters.index(parameter) for parameter in used]
-        # Marked as NaN, the unknowns show where each record's replacements put them.
         d = len(parameters.unknown)
-        self._known = np.array(
-            [one.own_parameters(parameters.vector(np.full(d, np.nan)))[slots] for one in records]
-        ).T
-        numbers = np.array([one.own_parameters(parameters.vector(np.arange(d)))[slots] for one in records]).T
+
+        def as_seen(unknowns: Array) -> Array:
+            """Slots × records, after each record's replacements."""
+            return np.array([one.own_parameters(parameters.vector(unknowns))[slots] for one in records]).T
+
+        self._known, numbers = as_seen(np.full(d, np.nan)), as_seen(np.arange(d))
         self._is_unknown = np.isnan(self._known)
         self._unknown = np.where(self._is_unknown, numbers, 0).astype(int)  # slots × records
         self._varying = np.flatnonzero(self._is_unknown.any(axis=1))
@@ -85,9 +86,8 @@ class InLanes:
         self._initial, self._has_covariance = InitialState(model), kind != "pf"
         fixed_start = not any(formula.has(*model.varying) for formula in model.initial_formulas)
         self._start = self._beliefs(self._known[..., None]) if fixed_start else None
-        self._chunk = (
-            max(MOST_NUMBERS // len(records) // (len(model.states) + 1) ** 2 // self.width, 1) * self.width
-        )
+        packs = MOST_NUMBERS // (len(records) * (len(model.states) + 1) ** 2 * self.width)
+        self._chunk = max(packs, 1) * self.width
         self._lay_out(model, records, halved)
 
     def _lay_out(self, model: Model, records: Sequence[Record], halved: bool) -> None:

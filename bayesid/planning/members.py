@@ -24,6 +24,7 @@ FEWEST, FEWEST_PER_STATE = 128, 16  # a smaller EnKF is biased, however quiet
 MOST, MOST_IN_PYTHON, MOST_GUIDED = 50_000, 4096, 512
 BUDGET = 3e8  # members × steps × states in one likelihood: about a tenth of a second
 MOST_GUIDE_BYTES = 500e6
+PREFERENCE = 1.5  # the bootstrap filter may cost this many times the guided one
 POINTS = 32  # at which the noise is measured
 
 
@@ -90,9 +91,8 @@ def sized_at(
 ) -> Sized:
     def pairs(trial: FilterSettings) -> Array:
         some = points[: measuring.affordable(trial, 0.7, 8, POINTS)]
-        return measuring.walkers(f"noise at {place}", trial, np.tile(some, (2, 1)))["log_likelihood"].reshape(
-            2, -1
-        )
+        walkers = measuring.walkers(f"noise at {place}", trial, np.tile(some, (2, 1)))
+        return walkers["log_likelihood"].reshape(2, -1)
 
     return choose_members(measuring.study, settings, pairs, wanted, most)
 
@@ -111,10 +111,9 @@ def unbiased_filter(
         guide_bytes(study.model, int(line.steps.sum()), len(line.steps)) for line in study.timelines
     )
     if bytes_needed < MOST_GUIDE_BYTES:
-        as_dear = (
-            1.5 * FEWEST * study.cost(guided.but(members=PACK)) / study.cost(settings.but(members=FEWEST))
-        )
-        most = int(np.clip(padded(int(as_dear)), fewest_members(study), affordable_members(study)))
+        dearer = study.cost(guided.but(members=PACK)) / study.cost(settings.but(members=FEWEST))
+        as_dear = padded(int(PREFERENCE * dearer * FEWEST))
+        most = int(np.clip(as_dear, fewest_members(study), affordable_members(study)))
         plain = sized_at(measuring, place, points, settings, WEIGHT_NOISE, most)
         if plain.noise <= TOLERANCE * WEIGHT_NOISE:
             return plain

@@ -23,6 +23,7 @@ from bayesid.weighting import Reweighted, resampled
 LABEL = "correcting"
 WANTED_SHARE, LEAST_WANTED = 0.15, 1000  # the ESS, against the number of draws
 MOST_OF_THE_CHAINS = 0.7  # of their own ESS; the rest would take ever more weights
+FEWEST_OF_A_CHAIN = 16
 GOLDEN = (math.sqrt(5) - 1) / 2
 WORTH_SAVING = 5.0  # counted seconds
 BLOCK_COST = 1.0  # counted seconds for each process, between two notes in the journal
@@ -50,7 +51,7 @@ def correct(measuring: Measuring, settings: FilterSettings, draws: Array, attemp
         log_weights = log_weights[:, np.argsort(chosen)]
         values = study.parameters.values(weighed["position"])
         outcome = Reweighted.of(values.reshape(weighed.size, -1), log_weights.ravel())
-        weighed["log_likelihood"] += log_weights
+        weighed["log_likelihood"] += np.where(np.isfinite(log_weights), log_weights, 0.0)
         copies = np.array(
             [resampled(weights, length, random) for weights in outcome.weights.reshape(chains, -1)]
         )
@@ -58,10 +59,8 @@ def correct(measuring: Measuring, settings: FilterSettings, draws: Array, attemp
         kept["accepted"], kept["jumped"] = draws["accepted"], draws["jumped"]
         return Corrected(kept, outcome, evaluations, outcome.reliable)
 
-    count, few = (
-        min(max(math.ceil(wanted / chains), 16), length),
-        math.ceil(points_for_a_surface(draws["position"].shape[2]) / chains),
-    )
+    count = min(max(math.ceil(wanted / chains), FEWEST_OF_A_CHAIN), length)
+    few = math.ceil(points_for_a_surface(draws["position"].shape[2]) / chains)
     if 2 * few < count and count * chains * study.cost(settings) > WORTH_SAVING:
         for scale in (study.parameters.values(draws["position"]), draws["position"]):
             if (surface := smooth_surface(scale[:, order[:few]], log_ratios(few), scale)) is not None:

@@ -123,7 +123,7 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
 
 
 def _memory(draws: Array) -> float:
-    """The longest integrated autocorrelation time of any coordinate or its square. It grows if chains lie apart."""
+    """The longest integrated autocorrelation time of any coordinate or its size. It grows if chains lie apart."""
     series = draws["position"] - draws["position"].mean(axis=(0, 1))
     series = np.concatenate([series, np.abs(series) - np.abs(series).mean(axis=(0, 1))], axis=2)
     variances = (series**2).mean(axis=(0, 1)) + 1e-300
