@@ -156,27 +156,28 @@ def test_fit_finds_the_narrow_peak_and_its_width():
     assert "separate modes" in best.summary()["warnings"][0] and best.plot().axes and "best" in repr(best)
 
 
-def test_fit_follows_its_peak_from_the_start_of_a_long_record(monkeypatch):
-    monkeypatch.setattr("bayesid.tasks.estimating.fit.SEARCH_COST", 0.0)
+def test_a_small_search_keeps_up_with_a_peak_that_moves_as_the_rows_come_in():
+    """A line is fitted to a curve, so each level moves the peak by hundreds of sds."""
     t = np.arange(1.0, 20_001) / 1000
-    y = 2 + 0.5 * t + np.random.default_rng(0).standard_normal(len(t))
+    y = 2 + 0.02 * t**2 + 0.1 * np.random.default_rng(0).standard_normal(len(t))
     model = {
         "dt": 1.0,
         "start": 0.0,
         "drift": {"x": "b"},
         "initial": {"x": "a"},
-        "observe": {"y": "normal(x, 1)"},
+        "observe": {"y": "normal(x, 0.1)"},
     }
     study = {"model": model, "parameters": dict.fromkeys("ab", "normal(0, 3)"), "data": {"time": "t"}}
-    best = bayesid.fit(bayesid.Study(study, data={"t": t, "y": y}, set={"sampler.particles": 64}))
+    best = bayesid.fit(bayesid.Study(study, data={"t": t, "y": y}, set={"sampler.particles": 128}))
     design = np.column_stack([np.ones(len(t)), t])
-    covariance = np.linalg.inv(design.T @ design + np.eye(2) / 9)
-    mean, sd = covariance @ design.T @ y, np.sqrt(covariance.diagonal())
+    covariance = np.linalg.inv(100 * design.T @ design + np.eye(2) / 9)
+    mean, sd = 100 * covariance @ design.T @ y, np.sqrt(covariance.diagonal())
     assert np.abs((list(best.best.values()) - mean) / sd).max() < 0.02
-    assert list(best.sd.values()) == pytest.approx(sd, rel=0.03)
-    heights = stats.norm.logpdf(y, design @ mean).sum() + stats.norm.logpdf(mean, 0, 3).sum()
+    assert list(best.sd.values()) == pytest.approx(sd, rel=0.1)
+    heights = stats.norm.logpdf(y, design @ mean, 0.1).sum() + stats.norm.logpdf(mean, 0, 3).sum()
     known = heights - stats.multivariate_normal(mean, covariance).logpdf(mean)
-    assert best.summary()["log_evidence"] == pytest.approx(known, abs=0.01)
+    assert best.summary()["log_evidence"] == pytest.approx(known, abs=0.1)
+    assert "search" not in [finding.kind for finding in best.findings]
 
 
 def test_fit_says_when_the_equation_is_wrong():

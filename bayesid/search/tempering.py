@@ -10,9 +10,9 @@ from bayesid.journal import Journal
 from bayesid.messages import Progress
 from bayesid.parallel.team import Team
 from bayesid.posterior import TASK_COST
+from bayesid.search.leap import cool_or_leap
 from bayesid.search.population import (
     Population,
-    cool,
     gathered,
     gradient_cost,
     move,
@@ -30,7 +30,7 @@ def temper(team: Team, journal: Journal, name: str, fresh: Iterator[Population])
     study.batch(populations[0].settings)  # compiled here, the helpers find it in the cache
     with Progress(LABEL, 1000, _thousandths(populations)) as progress:
         while active := [index for index, population in enumerate(populations) if not population.done]:
-            cooled = team.map(cool, [populations[index] for index in active])
+            cooled = team.map(cool_or_leap, [populations[index] for index in active])
             shares = [[] if population.extinct else _pieces(study, population) for population in cooled]
             pieces = iter(team.map(move, [task for share in shares for task in share], LABEL, shown=False))
             for index, population, share in zip(active, cooled, shares, strict=True):

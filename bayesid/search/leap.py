@@ -1,0 +1,67 @@
+"""Taking a level in at one go, where tempering would have to chase the peak.
+
+Over a long record that the model does not quite fit, each level moves the peak by many sds. Tempering
+then needs a stage for each of those, and a small population falls behind. But a peak that is narrow
+and alone can be climbed to, and importance sampling from the Gaussian there is as exact as tempering.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bayesid.filters.choice import is_noisy
+from bayesid.posterior import Posterior
+from bayesid.samplers.walkers import fresh_seeds, log_density
+from bayesid.search.population import KEPT, Population, cool
+from bayesid.search.summit import gaussian_at, summit
+from bayesid.streams import stream
+from bayesid.study import Study
+from bayesid.weighting import effective_size, log_mean, normalised, resampled
+
+FEWEST_ROWS = 500
+NARROW = 0.05  # the population's sd over the prior's, as a geometric mean
+MOST_COMPONENTS, GOOD_JUMPS = 2, 0.1  # of a mixture that has one peak
+SLOW_RISE = 0.25  # of the power, in a level's first stage
+LEAST_EFFICIENCY = 0.1
+
+
+def cool_or_leap(study: Study, population: Population) -> Population:
+    cooled = cool(study, population)
+    is_slow = population.power == 0 and cooled.power < SLOW_RISE and not cooled.extinct
+    return (is_slow and _has_one_narrow_peak(study, population) and _leap(study, cooled)) or cooled
+
+
+def _has_one_narrow_peak(study: Study, population: Population) -> bool:
+    if is_noisy(population.settings) or population.levels[0] < FEWEST_ROWS:
+        return False
+    widths = population.walkers["position"].std(axis=0) / study.parameters.prior_shape[1]
+    is_simple = (
+        len(population.shape.weights) <= MOST_COMPONENTS and population.recipe.acceptance["jump"] > GOOD_JUMPS
+    )
+    return is_simple and bool(np.log(widths + 1e-300).mean() < math.log(NARROW))
+
+
+def _leap(study: Study, population: Population) -> Population | None:
+    """There is none if the weights are uneven."""
+    (earlier, rows, *_), walkers = population.levels, population.walkers
+    whole = Posterior(study, population.settings, rows=rows)
+    shape = population.shape.widened(math.sqrt(earlier / rows))
+    top = summit(whole, shape, walkers["position"][log_density(walkers).argmax()])["position"]
+    shape = gaussian_at(whole, shape, top)
+    random = stream(study.settings.seed, f"{population.name}, leap", population.stage)
+    points = shape.draw(random, KEPT * population.size)
+    walkers = replace(whole, earlier=earlier).evaluate(points, fresh_seeds(random, len(points)))
+    log_weights = log_density(walkers) - shape.log_density(points)
+    if (log_evidence := log_mean(log_weights)) == -math.inf:
+        return None
+    weights = normalised(log_weights)
+    if (worth := effective_size(weights)) < LEAST_EFFICIENCY * len(points):
+        return None
+    return replace(
+        population,
+        walkers=walkers[random.permutation(resampled(weights, population.size, random))],
+        shape=shape.refit(points, weights * worth, len(points)),
+        power=1.0,
+        log_evidence=log_evidence,
+    )
