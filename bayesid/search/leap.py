@@ -1,6 +1,6 @@
 """Taking a level in at one go, where tempering would have to chase the peak.
 
-Over a long record that the model does not quite fit, each level moves the peak by many sds. Tempering
+Over a record that the model does not quite fit, each level moves the peak by many sds. Tempering
 then needs a stage for each of those, and a small population falls behind. But a peak that is narrow
 and alone can be climbed to, and importance sampling from the Gaussian there is as exact as tempering.
 """
@@ -19,21 +19,22 @@ from bayesid.streams import stream
 from bayesid.study import Study
 from bayesid.weighting import effective_size, log_mean, normalised, resampled
 
-FEWEST_ROWS = 500
 NARROW = 0.05  # the population's sd over the prior's, as a geometric mean
 MOST_COMPONENTS, GOOD_JUMPS = 2, 0.1  # of a mixture that has one peak
-SLOW_RISE = 0.25  # of the power, in a level's first stage
+# The rise of the power in a level's first stage, below which it leaps: on a long record, and on any.
+SLOW_RISE, LONG_RECORD, CRAWLING_RISE = 0.25, 500, 0.01
 LEAST_EFFICIENCY = 0.1
 
 
 def cool_or_leap(study: Study, population: Population) -> Population:
     cooled = cool(study, population)
-    is_slow = population.power == 0 and cooled.power < SLOW_RISE and not cooled.extinct
+    limit = SLOW_RISE if population.levels[0] >= LONG_RECORD else CRAWLING_RISE
+    is_slow = population.power == 0 and cooled.power < limit and not cooled.extinct
     return (is_slow and _has_one_narrow_peak(study, population) and _leap(study, cooled)) or cooled
 
 
 def _has_one_narrow_peak(study: Study, population: Population) -> bool:
-    if is_noisy(population.settings) or population.levels[0] < FEWEST_ROWS:
+    if is_noisy(population.settings) or not population.levels[0]:
         return False
     widths = population.walkers["position"].std(axis=0) / study.parameters.prior_shape[1]
     is_simple = (
