@@ -106,7 +106,7 @@ def _across_lanes(study: Study, route: Route, tuning: Tuning) -> Tuning:
         # A short warm-up may never visit the places where a chain would stick.
         stay = math.exp(min(np.quantile(route.survey.pooled.exposure, 1 - RARE), 10))
         thin = max(thin, min(_power_of_two(stay), _power_of_two(most / 3)))
-    thin = max(thin, turns // 8)
+    thin = thin if dear else max(thin, turns // 8)
     tuning = replace(tuning, thin=thin, least_thin=thin, most_thin=max(most, turns))
     if tuning.shape.dimension < FLOWS_FROM:
         return tuning
