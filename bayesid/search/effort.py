@@ -10,6 +10,7 @@ from bayesid.study import Study
 GROWTH, FEWEST_ROWS = 4, 2
 FEWEST, FEWEST_PER_UNKNOWN, SCOUT, MOST = 32, 10, 64, 2048
 BUDGET, BUDGET_IN_LIKELIHOODS = 3.0, 6000  # for the first round, whichever is more
+DEAR = 60.0  # counted seconds for the smallest populations, beyond which there is one of each kind
 POOLED_BUDGET = 1.5
 MOVES_IN_A_STAGE = 7
 
@@ -40,7 +41,7 @@ def first_round(study: Study, settings: FilterSettings) -> tuple[int, list[list[
     size = study.settings.sampler.particles or int(
         np.clip(size // FEWEST * FEWEST, fewest, max(MOST, fewest))
     )
-    return size, [levels, levels, abrupt, abrupt]
+    return size, [levels, abrupt] if 4 * fewest * gradual > DEAR else [levels, levels, abrupt, abrupt]
 
 
 def scout_size(study: Study, settings: FilterSettings) -> int:
