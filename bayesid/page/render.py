@@ -6,7 +6,6 @@ from importlib import resources
 
 from bayesid.checks.misfit import Fit, autocorrelations
 from bayesid.page.equations import typeset
-from bayesid.plots.canvas import Picture
 from bayesid.plots.draws import pairs
 from bayesid.plots.series import bands, residuals
 from bayesid.results.result import Result
@@ -27,9 +26,9 @@ def render(result: Result, verdict: Verdict, fits: list[Fit]) -> str:
         "Model": f"<dl>{equations}</dl>",
         "Posterior": f"{result.table().html()}<p>{escape(result.method())}</p>",
         "Marginals against priors, and traces": _image(
-            result.plot(), "Each parameter's density and its first chains"
+            result.picture, "Each parameter's density and its first chains"
         ),
-        "Pairs": _image(pairs(result.draws), "Draws of each pair of parameters")
+        "Pairs": _image(pairs(result.draws).png(), "Draws of each pair of parameters")
         if len(result.draws) > 1
         else "",
         **_fit_sections(result, fits),
@@ -55,8 +54,8 @@ def render(result: Result, verdict: Verdict, fits: list[Fit]) -> str:
 """
 
 
-def _image(figure: Picture, description: str) -> str:
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(figure.png()).decode()}">'
+def _image(png: bytes, description: str) -> str:
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
 
 def _fit_sections(result: Result, fits: list[Fit]) -> dict[str, str]:
@@ -65,11 +64,13 @@ def _fit_sections(result: Result, fits: list[Fit]) -> dict[str, str]:
         caption = f"<p>{escape(record.name)}</p>" * (len(fits) > 1)
         columns = fit.bands(result.study)
         forecasts.append(
-            caption + _image(bands(fit.time, columns, "forecast"), "Measurements and their forecasts")
+            caption + _image(bands(fit.time, columns, "forecast").png(), "Measurements and their forecasts")
         )
         innovations = dict(zip(columns, fit.innovations.T, strict=True))
         correlations = {name: autocorrelations(values) for name, values in innovations.items()}
-        errors.append(caption + _image(residuals(fit.time, innovations, correlations), "Forecast errors"))
+        errors.append(
+            caption + _image(residuals(fit.time, innovations, correlations).png(), "Forecast errors")
+        )
     return {"Fit": "".join(forecasts), "Residuals": "".join(errors)}
 
 

@@ -110,6 +110,11 @@ class Result(Shown):
 
         return marginals_and_traces(self.draws, self._study.parameters.priors if self._study else {})
 
+    @cached_property
+    def picture(self) -> bytes:
+        """That figure as a PNG. With tens of unknowns it takes seconds to draw, so it is drawn once."""
+        return bytes(self.plot().png())
+
     @property
     def study(self) -> Study:
         if self.note:

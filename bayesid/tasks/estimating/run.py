@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bayesid.errors import InputError
+from bayesid.files import write_file
 from bayesid.messages import log
 from bayesid.page.report import REPORT_FILE, write_report
 from bayesid.parallel import stopping
@@ -77,7 +78,7 @@ def _in_folder(source: StudySource, folder: Path, deadline: float, overwrite: bo
         elif (folder / REPORT_FILE).exists():
             log.info("%s already holds this run; raise sampler.draws to extend it", folder)
             return result
-        result.plot().save(folder / PICTURE_FILE)
+        write_file(folder / PICTURE_FILE, result.picture)
         write_report(result, folder / REPORT_FILE)
     return result
 
