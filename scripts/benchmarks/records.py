@@ -1,6 +1,7 @@
 """Default runs on fresh records, against importance sampling over a large particle filter."""
 
 import tempfile
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from benchmarks.likelihood import DUFFING, MEMBERS, RANDOM
 from benchmarks.timing import dense, race, timed_command
 
 SEEDS = range(101, 106)
-POINTS, FROM_THE_PRIOR, PARTICLES = 2500, 250, 2048
+POINTS, FROM_THE_PRIOR, PARTICLES = 1500, 150, 2048
 
 
 def reference(study: bayesid.Study, draws: np.ndarray) -> tuple[dict[str, dict[str, float]], float]:
@@ -42,14 +43,14 @@ def reference(study: bayesid.Study, draws: np.ndarray) -> tuple[dict[str, dict[s
     return known, effective_size(weights)
 
 
-def fresh() -> None:
+def fresh(names: Sequence[str] = RECORDS) -> None:
     """whole default runs on five new records of each Duffing example, with a warm cache"""
     record = dense({}).records[0]
     unit = race({"": partial(DUFFING.log_likelihood, record.time, record.columns["u"], MEMBERS, RANDOM)}, 2)[
         ""
     ][0]
     print(f"a NumPy likelihood of {MEMBERS} members on the dense record takes {unit:.2f} s")
-    for name in RECORDS:
+    for name in names:
         for seed in SEEDS:
             with tempfile.TemporaryDirectory() as folder:
                 path, out = bayesid.init(f"duffing-{name}", folder), Path(folder) / "run"
