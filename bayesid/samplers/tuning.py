@@ -22,7 +22,7 @@ FIRST_JUMP_SHARE = 0.5
 MANY_JUMPS, MOST_JUMPS = 0.75, 0.85  # the random walk stays, for the places that the mixture fits badly
 USELESS_JUMPS, BEST_JUMPS = 0.01, 0.75  # acceptance
 LONGEST_MEMORY = 3.5  # draws for an independent one, beyond which more moves go into each
-LONGEST_MEMORY_WITH_FLOWS = 6.0  # those are dear, and the longest of many estimates errs upwards
+LONGEST_MEMORY_WITH_FLOWS = 5.0  # those are dear, and the longest of many estimates errs upwards
 
 
 @dataclass(frozen=True)
