@@ -19,7 +19,7 @@ class Chain:
     walkers: Array  # a Metropolis chain has one; at iteration zero they are only suggestions
     iteration: int = 0
     log_scales: dict[str, float] = field(default_factory=dict)  # of each move
-    walks: int = 0  # moves tuned on since the warm-up's latest pooling
+    walks: int = 0  # moves tuned on since the shape last changed
     evaluations: int = 0
     failures: dict[str, int] = field(default_factory=dict)
 

@@ -120,7 +120,9 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
         if share > MANY_JUMPS and tuning.later_jumps:
             tuning = replace(tuning, jump_share=0.0, jumps=tuning.later_jumps)
     for chain in chains:
-        chain.log_scales, chain.walks = dict(log_scales), 0
+        chain.log_scales = dict(log_scales)
+        if "cube" not in tuning.moves:  # a new shape needs large corrections again
+            chain.walks = 0
     return tuning
 
 
