@@ -104,7 +104,7 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
     longest = LONGEST_MEMORY_WITH_FLOWS if "flow" in tuning.moves else LONGEST_MEMORY
     if memory > longest:
         thin = tuning.thin * 2 ** math.ceil(
-            math.log2(min(memory / longest, 2 if last and "flow" in tuning.moves else 4))
+            math.log2(min(memory / longest, 2 if "flow" in tuning.moves else 4))
         )
         tuning = replace(tuning, thin=min(thin, tuning.most_thin))
         if 0 < tuning.flows_from <= thin:
