@@ -51,6 +51,15 @@ def parse_formula(text: str | float, scope: Scope) -> sympy.Expr:
     return formula
 
 
+def parse_condition(text: str, scope: Scope) -> sympy.Expr:
+    """A formula that is above zero where a comparison holds."""
+    sides = re.split(r"(<=?|>=?|≤|≥)", text)
+    if len(sides) != 3:
+        raise InputError('it must be one comparison with < or >, such as "h < 0"')
+    left, right = parse_formula(sides[0], scope), parse_formula(sides[2], scope)
+    return right - left if sides[1][0] in "<≤" else left - right
+
+
 def names_in(text: str | float) -> set[str]:
     return {token for token in _tokens(str(text)) if NAME.fullmatch(token)}
 
@@ -163,7 +172,8 @@ class Parser:
         if count is None and len(arguments) >= 2:
             return reduce(lambda left, right: _apply(function, left, right), arguments)
         if count != len(arguments):
-            raise InputError(f"{name}() takes {'one argument' if count else 'two or more arguments'}")
+            wanted = {1: "one argument", 2: "two arguments", None: "two or more arguments"}[count]
+            raise InputError(f"{name}() takes {wanted}")
         return _apply(function, *arguments)
 
 

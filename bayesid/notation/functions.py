@@ -53,6 +53,27 @@ class power(sympy.Function):
         return self * sympy.log(fabs(base) + TINY)
 
 
+class root(sympy.Function):
+    """root(x, p) is x^p, where an x below zero counts as zero."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        base, exponent = self.args
+        if argindex == 1:
+            return either(base, exponent * self / base, 0)
+        return either(base, self * sympy.log(base), 0)
+
+
+class either(sympy.Function):
+    """either(z, a, b) is a where z is above zero, and b elsewhere."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.Zero if argindex == 1 else either(self.args[0], int(argindex == 2), int(argindex == 3))
+
+
+class delay(sympy.Function):
+    """delay(x, lag). `model/delays.py` replaces it before anything is computed."""
+
+
 class lgamma(sympy.Function):
     """log Γ. Only log-densities use it, and they are never differentiated."""
 
@@ -82,6 +103,7 @@ CALLABLE: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
     "step": (1, step),
     "min": (None, minimum),
     "max": (None, maximum),
+    "delay": (2, delay),
 }
 
 
@@ -93,9 +115,12 @@ def _lgamma(x: Any) -> Any:
 
 # What printed source means when it runs on NumPy arrays.
 NUMPY: dict[str, Any] = {
-    **{name: getattr(np, name) for name in CALLABLE if name not in ("step", "min", "max")},
+    **{name: getattr(np, name) for name in CALLABLE if name not in ("step", "min", "max", "delay")},
     **{name: getattr(np, name) for name in ("fabs", "minimum", "maximum", "inf", "nan")},
     "power": np.float_power,
     "step": lambda x: np.heaviside(x, 1.0),
     "lgamma": _lgamma,
+    "root": lambda base, exponent: np.float_power(np.maximum(base, 0.0), exponent),
+    "either": lambda flag, if_above, otherwise: np.where(flag > 0, if_above, otherwise),
+    "delay": lambda constant, lag: constant,
 }

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from bayesid.notation.functions import NUMPY
+from bayesid.notation.functions import NUMPY, root
 
 
 def to_source(expression: sympy.Expr, names: Mapping[sympy.Symbol, str] | None = None) -> str:
@@ -27,6 +27,8 @@ def to_source(expression: sympy.Expr, names: Mapping[sympy.Symbol, str] | None =
         return f"({' * '.join(parts)})"
     if expression.is_Pow:
         return _power_source(expression.exp, *parts)
+    if isinstance(expression, root) and expression.args[1] == sympy.S.Half:
+        return f"sqrt(maximum({parts[0]}, 0.0))"
     return f"{type(expression).__name__}({', '.join(parts)})"
 
 
