@@ -1,0 +1,99 @@
+"""A delay as further states, so that every scheme and filter has it for nothing.
+
+A delayed formula in t is that formula at an earlier time. A delayed state or measured input passes
+through a ladder of first-order equations, whose response is Padé's approximant to exp(−s lag):
+it keeps every frequency's size, and has the right phase up to ω lag of about 1.5 times its order.
+Each halving of the steps raises that order, so the tests of the steps cover it too.
+"""
+
+import functools
+import math
+from dataclasses import replace
+from fractions import Fraction
+
+import sympy
+
+from bayesid.errors import InputError
+from bayesid.model.equations import TIME, Model, at_start
+from bayesid.model.parameters import Parameters
+from bayesid.notation.functions import delay, maximum
+from bayesid.notation.printing import value_of
+
+FIRST_ORDER, MOST_STATES = 12, 200
+NO_LAG = 1e-12  # added to each, so that a lag of zero divides nothing
+
+
+def check_delays(model: Model, parameters: Parameters) -> None:
+    for lag in {call.args[1] for formula in model.formulas for call in formula.atoms(delay)}:
+        if not lag.free_symbols <= {*model.parameters}:
+            raise InputError(
+                f"the lag {lag} of a delay varies in time; it may use only numbers and parameters"
+            )
+        if lag.free_symbols <= parameters.known.keys() and not value_of(lag, parameters.known) >= 0:
+            raise InputError(f"the lag {lag} of a delay is below zero; a model cannot see its future")
+    if len(without_delays(model).states) > max(MOST_STATES, len(model.states)):
+        raise InputError(
+            f"each delayed state takes {FIRST_ORDER} further ones, and the limit is {MOST_STATES} in all; "
+            "delay their sum, and not each term"
+        )
+
+
+def ladder_order(halvings: int) -> int:
+    return 2 * round(FIRST_ORDER / 2 * math.sqrt(2) ** halvings)
+
+
+def without_delays(model: Model) -> Model:
+    order = ladder_order(model.stepping.halvings)
+    ladders: dict[tuple[sympy.Expr, sympy.Expr], list[sympy.Symbol]] = {}
+
+    def earlier(source: sympy.Expr, lag: sympy.Expr) -> sympy.Expr:
+        """A corner is taken after the delay, where it stays sharp."""
+        if source == TIME:
+            return maximum(TIME - lag, at_start(TIME))
+        if source.free_symbols.isdisjoint({*model.states, TIME, *model.measured}):
+            return source
+        if isinstance(source, delay):
+            return earlier(source.args[0], lag + source.args[1])
+        if source in model.measured or (not source.has(*model.clock, delay) and model.is_linear([source])):
+            rungs = [sympy.Symbol(f"delay {len(ladders)}, rung {rung}") for rung in range(order)]
+            return source - ladders.setdefault((source, lag), rungs)[0]
+        return source.func(*(earlier(part, lag) for part in source.args))
+
+    def expanded(formula: sympy.Expr) -> sympy.Expr:
+        if isinstance(formula, delay):
+            return earlier(*formula.args)
+        return formula.func(*map(expanded, formula.args)) if formula.has(delay) else formula
+
+    if not any(formula.has(delay) for formula in model.formulas):
+        return model
+    plain, states, drift, initial = model.map(expanded), [], [], []
+    for (source, lag), rungs in ladders.items():
+        is_measured = source in model.measured  # then the ladder carries its change, and so starts at rest
+        chain = [2 * (source - at_start(source) if is_measured else source) - rungs[0], *rungs, 0]
+        drift += [gain / (lag + NO_LAG) * (chain[k] - chain[k + 2]) for k, gain in enumerate(_gains(order))]
+        before = 0 if is_measured else source.xreplace(dict(zip(model.states, model.initial, strict=True)))
+        initial += [sympy.S.Zero, sympy.S(2) * before] * (order // 2)
+        states += rungs
+    return replace(
+        plain,
+        states=(*model.states, *states),
+        drift=(*plain.drift, *drift),
+        diffusion=(*plain.diffusion, *[(sympy.S.Zero,) * len(model.diffusion[0])] * len(states)),
+        initial=(*model.initial, *initial),
+        hidden=len(states),
+    )
+
+
+@functools.cache
+def _gains(order: int) -> list[float]:
+    """Routh's continued fraction of the even part of Padé's denominator over its odd part."""
+    terms = [Fraction(math.comb(order, k) * math.factorial(2 * order - k)) for k in range(order, -1, -1)]
+    upper, lower, gains = terms[::2], terms[1::2], []
+    while lower:
+        ratio = upper[0] / lower[0]
+        gains.append(float(1 / ratio))
+        upper, lower = (
+            lower,
+            [a - ratio * b for a, b in zip(upper[1:], [*lower[1:], Fraction()], strict=False)],
+        )
+    return gains

@@ -1,0 +1,135 @@
+"""From a study's events and bounds to the model's, and what keeps a state within its domain."""
+
+import math
+from dataclasses import replace
+
+import sympy
+
+from bayesid.errors import InputError, located, nearest
+from bayesid.model.equations import TIME, Event, Formulas, Model
+from bayesid.model.parameters import Parameters
+from bayesid.notation.formula import Scope, parse_condition, parse_formula
+from bayesid.notation.functions import either, maximum, minimum, power, root, step
+from bayesid.notation.printing import value_of
+from bayesid.settings import EventSettings, Formula, ModelSettings
+
+_OPEN = {"inf": sympy.oo, "+inf": sympy.oo, "-inf": -sympy.oo}
+
+
+def build_events(
+    settings: ModelSettings, states: list[str], scope: Scope, parameters: Parameters
+) -> list[Event]:
+    events = []
+    for number, table in enumerate(settings.events):
+        place = f"model.events.{number}"
+        if (table.at is None) == (table.when is None):
+            raise InputError(f'{place} needs one of at = [TIMES], at = "rows" and when = "CONDITION"')
+        changes = {}
+        for name, text in table.set.items():
+            with located(f"{place}.set.{name}"):
+                changes[_state(name, states)] = parse_formula(text, scope)
+        with located(f"{place}.{'at' if table.when is None else 'when'}"):
+            own = _occasions(table, changes, scope, parameters)
+            if settings.python and any(event.condition is not None for event in own):
+                raise InputError(
+                    "the moment of such an event can be found only from formulas; write [model.drift], or "
+                    "handle the event in your own model.python.step"
+                )
+        events += own
+    return events
+
+
+def _occasions(
+    table: EventSettings, changes: dict[sympy.Symbol, sympy.Expr], scope: Scope, parameters: Parameters
+) -> list[Event]:
+    if table.when is not None:
+        condition = parse_condition(table.when, scope)
+        if condition.free_symbols <= {*parameters.symbols}:
+            raise InputError("it can never become true; compare a state, an input or t")
+        return [Event(changes, condition)]
+    if table.at == "rows":
+        return [Event(changes)]
+    times = [
+        _fixed(text, scope, parameters) for text in (table.at if isinstance(table.at, list) else [table.at])
+    ]
+    if len(set(times)) < len(times):
+        raise InputError("a time stands twice; give it once, or write a second event")
+    # No timetable can hold a time that depends on a parameter, so that is found like any condition's.
+    listed = tuple(sorted(float(time) for time in times if time.is_number))
+    found = [Event(changes, TIME - time) for time in times if not time.is_number]
+    return [Event(changes, times=listed), *found] if listed else found
+
+
+def build_bounds(
+    settings: ModelSettings, states: list[str], scope: Scope, parameters: Parameters
+) -> dict[sympy.Symbol, Formulas]:
+    bounds = {}
+    for name, texts in settings.bounds.items():
+        with located(f"model.bounds.{name}"):
+            low, high = (_OPEN.get(str(text).strip()) or _fixed(text, scope, parameters) for text in texts)
+            is_decided = (high - low).free_symbols <= parameters.known.keys()
+            if (
+                low == sympy.oo
+                or high == -sympy.oo
+                or (is_decided and not value_of(high - low, parameters.known) > 0)
+            ):
+                raise InputError(
+                    "the lower bound must be below the upper; write [LOW, HIGH], with inf for none"
+                )
+            bounds[_state(name, states)] = (low, high)
+    return bounds
+
+
+def _state(name: str, states: list[str]) -> sympy.Symbol:
+    if name not in states:
+        raise InputError(f"'{name}' is not a state; {nearest(name, states)}")
+    return sympy.Symbol(name)
+
+
+def _fixed(text: Formula | None, scope: Scope, parameters: Parameters) -> sympy.Expr:
+    formula = parse_formula(math.nan if text is None else text, scope)
+    if others := sorted(map(str, formula.free_symbols - {*parameters.symbols})):
+        raise InputError(f"it uses '{others[0]}', but may use only numbers and parameters")
+    return formula
+
+
+def clipped(value: sympy.Expr, ends: Formulas | None) -> sympy.Expr:
+    low, high = ends or (-sympy.oo, sympy.oo)
+    value = value if low == -sympy.oo else maximum(value, low)
+    return value if high == sympy.oo else minimum(value, high)
+
+
+def confined(model: Model) -> Model:
+    """No drift leads out through a bound, and no root fails because a step has gone just below zero."""
+
+    def stopped(state: sympy.Symbol, rate: sympy.Expr) -> sympy.Expr:
+        (low, high), free = model.bounds.get(state, (-sympy.oo, sympy.oo)), rate
+        if high != sympy.oo and free != 0:
+            rate = either(step(state - high), either(free, 0, free), rate)
+        if low != -sympy.oo and free != 0:
+            rate = either(step(low - state), either(free, free, 0), rate)
+        return rate
+
+    def truncated(formula: sympy.Expr, any_power: bool = False) -> sympy.Expr:
+        def is_root(part: sympy.Expr) -> bool:
+            if not (part.is_Pow or isinstance(part, power)) or not part.args[0].has(*model.states):
+                return False
+            exponent = part.args[1]
+            return bool(exponent > 0 and float(exponent) % 1) if exponent.is_number else any_power
+
+        return formula.replace(is_root, lambda part: root(part.args[0], _half_exactly(part.args[1])))
+
+    return replace(
+        model,
+        drift=tuple(
+            stopped(state, truncated(rate)) for state, rate in zip(model.states, model.drift, strict=True)
+        ),
+        diffusion=tuple(tuple(truncated(entry, any_power=True) for entry in row) for row in model.diffusion),
+        initial=tuple(
+            clipped(value, model.bounds.get(x)) for x, value in zip(model.states, model.initial, strict=True)
+        ),
+    )
+
+
+def _half_exactly(exponent: sympy.Expr) -> sympy.Expr:
+    return sympy.S.Half if exponent.is_number and float(exponent) == 0.5 else exponent

@@ -1,0 +1,56 @@
+"""How a model is integrated, as one plain value."""
+
+import math
+from dataclasses import dataclass
+
+TOLERANCE, TIGHTENING, TIGHTEST = 1e-6, 16, 1e-12  # of a relative error, which each halving tightens
+
+_DESCRIPTIONS = {
+    "euler": "Euler steps",
+    "rk4": "RK4 steps",
+    "splitting": "splitting steps",
+    "adaptive": "adaptive steps",
+    "exact": "exact steps",
+}
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """A study may leave `scheme` and `dt` open. `stepping/choice.py` then settles them."""
+
+    scheme: str | None = None
+    dt: float | None = None  # the longest step, before any halving; without one, from row to row
+    automatic: bool = True  # the study gave no dt
+    are_model: bool = False
+    halvings: int = 0
+    finest: float | None = None  # steps shrink to this before each row, where noise drives a fast state
+    stiff: bool = False  # adaptive steps begin as implicit ones
+    effort: float = 1.0  # the attempts in one adaptive step, for counting its cost
+
+    @property
+    def tolerance(self) -> float:
+        return max(TOLERANCE / TIGHTENING**self.halvings, TIGHTEST)
+
+    @property
+    def longest(self) -> float:
+        return self.dt or math.inf
+
+    def describe(self, steps: int) -> str:
+        """`steps` is their number over all records."""
+        name = _DESCRIPTIONS[str(self.scheme)]
+        if self.scheme == "adaptive":
+            noise = f", and noise every {self.dt / 2**self.halvings:.2g} at most" if self.dt else ""
+            return f"{'implicit ' * self.stiff}{name} with a tolerance of {self.tolerance:.0e}{noise}"
+        return f"{steps:,} {name}"
+
+    def facts(self, steps: int) -> dict[str, object]:
+        """For a summary. `dt` is the longest step, if anything but the rows limits it."""
+        is_halved = self.scheme != "exact" and self.dt
+        return {
+            "scheme": self.scheme,
+            "automatic": self.automatic,
+            "dt": self.longest / 2**self.halvings if is_halved else None,
+            "count": steps,
+            "halvings": self.halvings,
+            "tolerance": self.tolerance if self.scheme == "adaptive" else None,
+        }
