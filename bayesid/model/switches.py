@@ -1,0 +1,58 @@
+"""Where the equations jump or have a corner. Each such place is a zero of some formula, its *switch*."""
+
+from collections.abc import Iterable
+
+import sympy
+
+from bayesid.model.equations import Model
+from bayesid.notation.functions import fabs, maximum, minimum, sign, step
+
+JUMPS, CORNERS = (sign, step), (fabs, minimum, maximum)
+
+
+def switch_of(call: sympy.Expr) -> tuple[sympy.Expr, int]:
+    """With the sign that turns it into the call's own argument, so that x and −x are one switch."""
+    argument = call.args[0] - call.args[1] if isinstance(call, minimum | maximum) else call.args[0]
+    return (-argument, -1) if argument.could_extract_minus_sign() else (argument, 1)
+
+
+def switches(formulas: Iterable[sympy.Expr], kinds: tuple[type, ...] = JUMPS + CORNERS) -> list[sympy.Expr]:
+    """The inner ones come first."""
+    parts = (part for formula in formulas for part in sympy.postorder_traversal(formula))
+    return list(dict.fromkeys(switch_of(part)[0] for part in parts if isinstance(part, kinds)))
+
+
+def peaks(formulas: Iterable[sympy.Expr]) -> list[sympy.Expr]:
+    """Formulas at whose zeros a smooth pulse or front would lie. A step that ends there cannot pass it by."""
+    found = []
+    for call in (part for formula in formulas for part in sympy.postorder_traversal(formula)):
+        if isinstance(call, sympy.tanh | sympy.atan | sympy.cosh):
+            found.append(call.args[0])
+        elif isinstance(call, sympy.exp) or (call.is_Pow and call.exp.is_negative):
+            found += sorted(
+                (p.base for p in call.args[0].atoms(sympy.Pow) if p.exp.is_even and p.exp > 0), key=str
+            )
+    return list(dict.fromkeys(found))
+
+
+def in_time(model: Model, formulas: Iterable[sympy.Expr]) -> list[sympy.Expr]:
+    """Those that depend on the time, and on no state."""
+    return [formula for formula in formulas if formula.has(*model.clock) and not formula.has(*model.states)]
+
+
+def breaks(model: Model) -> list[sympy.Expr]:
+    """The switches at whose zeros the timetable ends a step, as far as their parameters are known."""
+    if model.stepping.are_model:
+        return []
+    return in_time(
+        model, [*switches(model.dynamics), *(peaks(model.dynamics) if model.stepping.automatic else [])]
+    )
+
+
+def is_rough(model: Model) -> bool:
+    """Whether the drift switches at moments that no timetable can hold. `abs` alone is too mild to count."""
+    found = [*switches(model.drift, (*JUMPS, minimum, maximum)), *in_time(model, peaks(model.drift))]
+    return any(
+        switch.has(*model.states) or (switch.has(*model.varying) and switch.has(*model.clock))
+        for switch in found
+    )
