@@ -1,0 +1,117 @@
+"""Stretches of a record's time, and formulas over them.
+
+A moment is a row and a fraction of the gap before that row. Unlike a time, that says on which side
+of a row it lies, where a held input jumps.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+
+from bayesid.arrays import Array
+from bayesid.data.interpolation import interpolator
+from bayesid.data.record import Record
+from bayesid.model.equations import Model
+from bayesid.notation.printing import numeric
+
+NEAR = 1e-10  # of a gap: moments that are closer than this, or than the rounding of their times, are one
+
+Signals = Callable[[Array, Array], Array]  # from rows, and rows × fractions, to formulas × rows × fractions
+
+
+class Pieces(NamedTuple):
+    row: Array
+    low: Array
+    high: Array
+
+    def at(self, shares: Sequence[float] | Array) -> Array:
+        """Pieces × shares of the way through each, as fractions of the gap."""
+        return self.low[:, None] + (self.high - self.low)[:, None] * np.asarray(shares)
+
+    def take(self, chosen: Array) -> "Pieces":
+        return Pieces(*(part[chosen] for part in self))
+
+    def divided(self, counts: Array) -> "Pieces":
+        """Each into so many equal ones."""
+        owner = np.repeat(np.arange(len(counts)), counts)
+        number = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+        low, width = self.low[owner], ((self.high - self.low) / counts)[owner]
+        return Pieces(self.row[owner], low + number * width, low + (number + 1) * width)
+
+
+def in_order(parts: Sequence[Pieces]) -> Pieces:
+    joined = Pieces(*map(np.concatenate, zip(*parts, strict=True)))
+    return joined.take(np.lexsort((joined.low, joined.row)))
+
+
+class Clock:
+    def __init__(self, model: Model, record: Record) -> None:
+        self.model, self.record = model, record
+        self.begins = np.concatenate([[record.start], record.time[:-1]])
+        self.gaps = record.time - self.begins
+        self.rounding = 4 * np.spacing(np.maximum(np.abs(record.time), np.abs(self.begins)))
+        self.near = NEAR + self.rounding / np.where(self.gaps > 0, self.gaps, np.inf)
+        self._inputs = [record.columns[source.column] for source in model.measured.values()]
+        self._between = [
+            interpolator(source.between, record.time, values)
+            for source, values in zip(model.measured.values(), self._inputs, strict=True)
+        ]
+        self._at_start = list(record.origin or (record.start, *(values[0] for values in self._inputs)))
+
+    def whole_gaps(self) -> Pieces:
+        rows = np.flatnonzero(self.gaps > 0)
+        return Pieces(rows, np.zeros(len(rows)), np.ones(len(rows)))
+
+    def lengths(self, pieces: Pieces) -> Array:
+        return (pieces.high - pieces.low) * self.gaps[pieces.row]
+
+    def inside(self, pieces: Pieces, shares: Sequence[float] | Array) -> Array:
+        """Like `Pieces.at`, but clear of the ends, beyond which a formula may jump."""
+        margin = np.minimum(2 * self.near[pieces.row], (pieces.high - pieces.low) / 4)
+        return Pieces(pieces.row, pieces.low + margin, pieces.high - margin).at(shares)
+
+    def cut(self, pieces: Pieces, rows: Array, fractions: Array) -> Pieces:
+        """At those moments too, unless a piece already ends there."""
+        is_old = np.arange(len(pieces.row) + len(rows)) < len(pieces.row)
+        row, low = np.concatenate([pieces.row, rows]), np.concatenate([pieces.low, fractions])
+        order = np.lexsort((low, row))
+        row, low, is_old = row[order], low[order], is_old[order]
+        after = _ends(row, low) - low > self.near[row]
+        before = np.diff(low, prepend=0.0) > self.near[row]
+        kept = is_old | (
+            before
+            & (after | np.append(~is_old[1:] & (np.diff(row) == 0), False))
+            & (1 - low > self.near[row])
+        )
+        return Pieces(row[kept], low[kept], _ends(row[kept], low[kept]))
+
+    def moments(self, times: Array) -> tuple[Array, Array]:
+        """Of those times that lie from the start to before the last row. One at a row begins the next gap."""
+        rows = np.searchsorted(self.record.time - self.near * self.gaps - self.rounding, times, "right")
+        within = (rows < len(self.gaps)) & (times >= self.record.start - self.rounding[0])
+        rows = rows[within]
+        return rows, np.maximum((times[within] - self.begins[rows]) / self.gaps[rows], 0.0)
+
+    def sources(self, rows: Array, fractions: Array) -> list[Array | float]:
+        """The values of `Model.clock`."""
+        sample = np.broadcast_to(rows[:, None] - 1, fractions.shape).ravel()
+        inputs = [between(sample, fractions.ravel()).reshape(fractions.shape) for between in self._between]
+        return [self.begins[rows, None] + fractions * self.gaps[rows, None], *inputs, *self._at_start]
+
+    def sources_at_rows(self) -> list[Array | float]:
+        return [*(values[:, None] for values in (self.record.time, *self._inputs)), *self._at_start]
+
+    def signals(self, formulas: Sequence[sympy.Expr], parameters: Array) -> Signals:
+        function = numeric(formulas, self.model.parameters, self.model.clock)
+        return lambda rows, fractions: np.array(
+            [
+                np.broadcast_to(values, fractions.shape)
+                for values in function(parameters, self.sources(rows, fractions))
+            ]
+        )
+
+
+def _ends(row: Array, low: Array) -> Array:
+    return np.where(np.diff(row, append=-1) == 0, np.roll(low, -1), 1.0)
