@@ -1,0 +1,275 @@
+"""One attempt at a step of the drift, in each lane with a length of its own, and the size of its error.
+
+An explicit attempt is Dormand and Prince's pair of orders 5 and 4. An implicit one is Hairer and
+Wanner's RODAS (Solving Ordinary Differential Equations II, §IV.7), a Rosenbrock pair of orders 4 and 3,
+which needs one matrix and no iteration. Both also measure h |λ| for the fastest rate λ, by which a
+lane changes from one to the other.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.kernels.cache import inlined, shared
+from bayesid.kernels.calling import call, offset
+from bayesid.kernels.elementary import maximum, minimum
+from bayesid.kernels.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
+
+METHODS = ("adaptive", "euler", "rk4", "splitting")
+STAGES = 7
+SMALLEST_SHARE, SMALLEST_OF_ALL = (
+    1e-3,
+    1e-8,
+)  # of a state's own peak, and of any state's, that errors are set against
+SWEEPS = 2000  # at most, over the jumps, where a lane slides along several
+ROUNDING = 1e-13  # of a jump: a blend below this is zero, so that what is stuck stays exactly so
+
+
+def _tableau(*rows: list[float]) -> list[list[float]]:
+    return [[*row, *[0.0] * (STAGES - len(row))] for row in ([], *rows, *[[]] * (STAGES - 1 - len(rows)))]
+
+
+# The last row of each gives the result, so that the last stage is the slope there.
+_RK4 = _tableau([1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6])
+_DORMAND_PRINCE = _tableau(
+    [1 / 5],
+    [3 / 40, 9 / 40],
+    [44 / 45, -56 / 15, 32 / 9],
+    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+    [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+)
+WEIGHTS = np.array([_DORMAND_PRINCE, _tableau([1]), _RK4, _RK4])
+NODES, LAST_STAGE = WEIGHTS.sum(axis=2), np.array([6, 1, 4, 4])
+ERRORS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+
+GAMMA = 0.25
+_FIFTH = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
+REACHES = np.array(
+    _tableau(
+        [1.544],
+        [0.9466785280815826, 0.2557011698983284],
+        [3.314825187068521, 2.896124015972201, 0.9986419139977817],
+        _FIFTH,
+        [*_FIFTH, 1],
+        [*_FIFTH, 1, 1],
+    )
+)
+COUPLINGS = np.array(
+    _tableau(
+        [-5.6688],
+        [-2.430093356833875, -0.2063599157091915],
+        [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
+        [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
+        [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
+    )
+)
+IMPLICIT_NODES = np.array([0, 0.386, 0.21, 0.63, 1, 1, 1])
+TIME_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0])
+
+
+class Drift(NamedTuple):
+    """A model's drift, and room to work. A *slope* has the rates, then each guard, then each guard's rate."""
+
+    rates: int  # the address of rates(point, shared, slope)
+    shared: Pointer
+    n: int
+    jumps: int  # the first guards, at which the drift jumps
+    switches: int  # those, and the ones at which it has a corner
+    guards: int  # those, and the events' conditions
+    state: Pointer
+    peaks: Pointer  # each state's greatest size so far, and then each guard's
+    point: Pointer  # a state, the time within the step, and the side of each switch: ±1, or NaN for its own
+    sliding: Pointer  # for each jump, 1 where the lane is held on it
+    slopes: Pointer  # one for each stage, and three to spare
+    increments: Pointer  # n for each stage
+    matrix: Pointer
+    end: Pointer  # the state after an attempt, and the slope there
+
+
+def room(n: int, guards: int) -> int:
+    """For the parts of a `Drift` from `point` on."""
+    return (n + 1 + guards) + guards + (STAGES + 3) * (n + 2 * guards) + (STAGES + n) * n + 2 * (n + guards)
+
+
+@inlined
+def slope_of(drift: Drift, stage: int) -> Pointer:
+    return offset(drift.slopes, stage * (drift.n + 2 * drift.guards))
+
+
+@inlined
+def both_sides(drift: Drift, jump: int, chosen: Lanes) -> tuple[Lanes, Lanes]:
+    """A guard's rate above its jump and below it, in the chosen lanes. The slopes are left in the spare room."""
+    place, rate = drift.n + 1 + jump, drift.n + drift.guards + jump
+    side, above, below = drift.point[place], slope_of(drift, STAGES), slope_of(drift, STAGES + 1)
+    drift.point[place] = where(chosen, 1.0, side)
+    call(drift.rates, (drift.point, drift.shared, above))
+    drift.point[place] = where(chosen, -1.0, side)
+    call(drift.rates, (drift.point, drift.shared, below))
+    drift.point[place] = side
+    return above[rate], below[rate]
+
+
+@shared
+def take_slope(drift: Drift, slope: Pointer) -> None:
+    """At the point. A lane that slides takes the blend of the two sides that keeps it there (Filippov's)."""
+    call(drift.rates, (drift.point, drift.shared, slope))
+    count = doubts = spread(0.0, NARROW)
+    for jump in range(drift.jumps):
+        side, rate = drift.point[drift.n + 1 + jump], slope[drift.n + drift.guards + jump]
+        count += drift.sliding[jump]
+        # At a bound one side alone holds the state, and there is nothing to blend.
+        doubts += where((math.fabs(side) == 1.0) & (side * rate >= 0.0), 0.0, drift.sliding[jump])
+    unsettled = doubts > 0.0
+    if not any_lane(unsettled):
+        return
+    size, swings = drift.n + 2 * drift.guards, slope_of(drift, STAGES + 2)
+    for i in range(size):
+        swings[i] = spread(0.0, NARROW)
+    for _ in range(SWEEPS):
+        change = spread(0.0, NARROW)
+        for jump in range(drift.jumps):
+            slides = (drift.sliding[jump] > 0.0) & unsettled
+            if not any_lane(slides):
+                continue
+            up, down = both_sides(drift, jump, slides)
+            share = where(
+                down > up, minimum(maximum(down / (down - up), 0.0), 1.0), where(up > 0.0, 1.0, 0.0)
+            )
+            place, above, below = drift.n + 1 + jump, slope_of(drift, STAGES), slope_of(drift, STAGES + 1)
+            change = where(slides, change + math.fabs(2.0 * share - 1.0 - drift.point[place]), change)
+            drift.point[place] = where(slides, 2.0 * share - 1.0, drift.point[place])
+            for i in range(size):
+                blend = share * above[i] + (1.0 - share) * below[i]
+                swings[i] = where(slides, maximum(swings[i], math.fabs(above[i] - below[i])), swings[i])
+                slope[i] = where(slides, where(math.fabs(blend) < ROUNDING * swings[i], 0.0, blend), slope[i])
+        unsettled = (count > 1.0) & (change > 0.01 * ROUNDING)
+        if not any_lane(unsettled):
+            break
+
+
+@inlined
+def _scale(drift: Drift, i: int, floor: Lanes) -> Lanes:
+    return maximum(math.fabs(drift.state[i]), SMALLEST_SHARE * drift.peaks[i] + floor)
+
+
+@inlined
+def _floor(drift: Drift) -> Lanes:
+    largest = spread(1e-280, NARROW)
+    for i in range(drift.n):
+        largest = maximum(largest, drift.peaks[i])
+    return SMALLEST_OF_ALL * largest
+
+
+@inlined
+def _keep_end(drift: Drift, slope: Pointer, chosen: Lanes) -> None:
+    for i in range(drift.n):
+        drift.end[i] = where(chosen, drift.point[i], drift.end[i])
+    for i in range(drift.n + 2 * drift.guards):
+        drift.end[drift.n + i] = where(chosen, slope[i], drift.end[drift.n + i])
+
+
+@shared
+def explicit(drift: Drift, method: int, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes, Lanes]:
+    """Returns the relative error, and (h λ)². Stage 0 has the slope at the start. A fixed scheme claims no error."""
+    n, size, last = drift.n, drift.n + 2 * drift.guards, LAST_STAGE[method]
+    for stage in range(1, last + 1):
+        for i in range(n):
+            total = WEIGHTS[method, stage, 0] * drift.slopes[i]
+            for earlier in range(1, stage):
+                total += WEIGHTS[method, stage, earlier] * drift.slopes[earlier * size + i]
+            drift.increments[i] = drift.point[i]
+            drift.point[i] = drift.state[i] + h * total
+        drift.point[n] = time + NODES[method, stage] * h
+        take_slope(drift, slope_of(drift, stage))
+    _keep_end(drift, slope_of(drift, last), chosen)
+    error = rise = run = spread(0.0, NARROW)
+    floor = _floor(drift)
+    for i in range(0 if method else n):
+        total = ERRORS[0] * drift.slopes[i]
+        for stage in range(2, STAGES):
+            total += ERRORS[stage] * drift.slopes[stage * size + i]
+        weight = 1.0 / maximum(_scale(drift, i, floor), math.fabs(drift.point[i]))
+        total *= h * weight
+        change = h * (drift.slopes[6 * size + i] - drift.slopes[5 * size + i]) * weight
+        distance = (drift.point[i] - drift.increments[i]) * weight  # the last two stages are at one time
+        error, rise, run = error + total * total, rise + change * change, run + distance * distance
+    return math.sqrt(error), rise / (run + 1e-28)
+
+
+@shared
+def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes, Lanes]:
+    """As `explicit`. The slopes in the state and in time are differences."""
+    n, matrix, increments, floor = drift.n, drift.matrix, drift.increments, _floor(drift)
+    start, slope, in_time = slope_of(drift, 0), slope_of(drift, 1), slope_of(drift, 2)
+    for i in range(n):
+        drift.point[i] = drift.state[i]
+    drift.point[n] = time
+    for j in range(n + 1):
+        before = drift.point[j]
+        drift.point[j] += 1e-7 * maximum(_scale(drift, j, floor), 1e-20) if j < n else 1e-6 * h + 1e-14 * time
+        take_slope(drift, slope)
+        per_nudge = 1.0 / (drift.point[j] - before)
+        drift.point[j] = before
+        for i in range(n):
+            if j < n:
+                matrix[i * n + j] = (start[i] - slope[i]) * per_nudge
+            else:
+                in_time[i] = (slope[i] - start[i]) * per_nudge
+    squares, per_step = spread(0.0, NARROW), 1.0 / h  # the trace of J², which no choice of units changes
+    for i in range(n):
+        for j in range(n):
+            squares += matrix[i * n + j] * matrix[j * n + i]
+    for i in range(n):
+        matrix[i * n + i] += per_step * (1 / GAMMA)
+    _factorise(matrix, n)
+    for stage in range(STAGES):
+        for i in range(n):
+            total = drift.state[i]
+            for earlier in range(stage):
+                total += REACHES[stage, earlier] * increments[earlier * n + i]
+            drift.point[i] = total
+        drift.point[n] = time + IMPLICIT_NODES[stage] * h
+        if stage:
+            take_slope(drift, slope)
+        for i in range(n if stage < STAGES - 1 else 0):
+            total = spread(0.0, NARROW)
+            for earlier in range(stage):
+                total += COUPLINGS[stage, earlier] * increments[earlier * n + i]
+            rate = slope[i] if stage else start[i]
+            increments[stage * n + i] = rate + total * per_step + TIME_WEIGHTS[stage] * h * in_time[i]
+        if stage < STAGES - 1:
+            _solve(matrix, offset(increments, stage * n), n)
+    _keep_end(drift, slope, chosen)
+    error = spread(0.0, NARROW)
+    for i in range(n):
+        part = increments[5 * n + i] / maximum(_scale(drift, i, floor), math.fabs(drift.point[i]))
+        error += part * part + 0.0 * slope[i]  # a slope that is not finite fails the attempt
+    return math.sqrt(error), h * h * math.fabs(squares)
+
+
+@inlined
+def _factorise(matrix: Pointer, n: int) -> None:
+    """L U, with the reciprocals of the pivots. Lanes cannot exchange rows; a poor pivot shows as an error."""
+    for k in range(n):
+        matrix[k * n + k] = pivot = 1.0 / matrix[k * n + k]
+        for i in range(k + 1, n):
+            matrix[i * n + k] = factor = matrix[i * n + k] * pivot
+            if any_lane(~(factor == 0.0)):
+                for j in range(k + 1, n):
+                    matrix[i * n + j] -= factor * matrix[k * n + j]
+
+
+@inlined
+def _solve(matrix: Pointer, values: Pointer, n: int) -> None:
+    for i in range(n):
+        total = values[i]
+        for j in range(i):
+            total -= matrix[i * n + j] * values[j]
+        values[i] = total
+    for i in range(n - 1, -1, -1):
+        total = values[i]
+        for j in range(n - 1, i, -1):
+            total -= matrix[i * n + j] * values[j]
+        values[i] = total * matrix[i * n + i]
