@@ -1,0 +1,231 @@
+"""Following a drift over one step of the timetable, by as many attempts as each lane's own error asks for.
+
+It is compiled once, and calls a model's two functions by address: `rates`, and `settle`, which carries
+out events and keeps to the bounds. No lane's path depends on another's.
+
+An attempt that passes a guard is taken again, to end just beyond it. A lane that cannot go on gets
+states so large that they count as lost, and whose value says why.
+"""
+
+import math
+
+from bayesid.kernels import attempts
+from bayesid.kernels.attempts import STAGES, Drift, explicit, implicit
+from bayesid.kernels.cache import inlined, shared
+from bayesid.kernels.calling import call, offset
+from bayesid.kernels.elementary import maximum, minimum
+from bayesid.kernels.guards import NEVER, first_meeting, take_sides, time_to_meet, would_be_undone
+from bayesid.kernels.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
+
+LARGEST_STATE = 1e100  # beyond this a state has blown up, though its square is still finite
+STALLED_STATE, CHATTERING_STATE = 1e201, 1e202
+MOST_ATTEMPTS = 30_000
+SHORTEST = 1e-14  # of the step; such an attempt is taken whatever its error
+CHATTER = 1e-6  # of the step, between two happenings of one event
+PATIENCE = 5  # attempts that look stiff, or do not, before a lane changes its method
+
+
+def memory(n: int, guards: int) -> int:
+    """What a lane carries from step to step: its next length, how stiff it has looked, and the peaks."""
+    return 2 + n + guards
+
+
+def room(n: int, guards: int) -> int:
+    """It begins with each event's condition as it was just before the step."""
+    return 4 * guards + attempts.room(n, guards)
+
+
+def flow(
+    state: Pointer,
+    values: Pointer,
+    kept: Pointer,
+    work: Pointer,
+    rates: int,
+    settle: int,
+    n: int,
+    jumps: int,
+    switches: int,
+    guards: int,
+    method: int,
+    catches_up: int,
+    span: float,
+    tolerance: float,
+    starts_stiff: float,
+) -> float:
+    """Returns the attempts, with an implicit one as several. With `catches_up`, see `_after_jolts`."""
+    met, flags, happened = offset(work, guards), offset(work, 2 * guards), offset(work, 3 * guards)
+    drift = _drift(state, values, kept, offset(work, 4 * guards), rates, n, jumps, switches, guards)
+    zero, end, effort = spread(0.0, NARROW), offset(drift.end, n), 0.0
+    h, stiffness = (
+        where(kept[0] > 0.0, kept[0], span),
+        where(kept[0] > 0.0, kept[1], 2 * PATIENCE * starts_stiff),
+    )
+    time, aim, misses, failure = zero, zero + math.inf, zero + 1.0, zero
+    for event in range(guards - switches):
+        happened[event] = zero - math.inf
+    if guards > switches:
+        _after_jolts(drift, settle, work, met, flags, tolerance * span, catches_up)
+    for _ in range(MOST_ATTEMPTS):
+        active = (time < span) & (failure == 0.0) & (_note_state(drift, time) < LARGEST_STATE)
+        if not any_lane(active):
+            break
+        band = 0.1 * tolerance * minimum(h, span)
+        slack = (0.01 * band + 4e-16 * span) * misses  # how far beyond a guard an attempt may end
+        take_sides(drift, band)
+        for guard in range(guards):
+            value = drift.slopes[n + guard]
+            drift.peaks[n + guard] = where(
+                active, maximum(drift.peaks[n + guard], math.fabs(value)), drift.peaks[n + guard]
+            )
+            if guard >= switches:  # rounding must not undo what happened as the last step ended
+                is_same = (
+                    (time == 0.0)
+                    & (work[guard - switches] > 0.0)
+                    & (value > -band * math.fabs(drift.slopes[n + guards + guard]))
+                )
+                drift.slopes[n + guard] = where(is_same, maximum(value, 1e-300), value)
+        if any_lane(misses > 1.0):
+            aim = where((misses > 1.0) & (misses < 1e3) & (aim == math.inf), time_to_meet(drift), aim)
+        free = minimum(h, span - time)
+        is_aimed = aim + 0.5 * slack < free
+        length = where(active, where(is_aimed, aim + 0.5 * slack, free), span)
+
+        is_stiff, error, rapidity = stiffness > PATIENCE, zero, zero
+        if any_lane(active & ~is_stiff):
+            error, rapidity = explicit(drift, method, time, length, ~is_stiff)
+            effort += 1.0
+        if any_lane(active & is_stiff):
+            stiff_error, stiff_rapidity = implicit(drift, time, length, is_stiff)
+            error, rapidity = where(is_stiff, stiff_error, error), where(is_stiff, stiff_rapidity, rapidity)
+            effort += 1.5 + 0.25 * n
+        error *= 1 / tolerance
+        share, wavers = first_meeting(drift, end, length, met)
+        if not method:
+            error = where(wavers & (length > 1e-3 * span), maximum(error, 8.0), error)
+        is_good = (error <= 1.0) | (length <= SHORTEST * span)
+        overshoots = (1.0 - share) * length > slack
+        taken = active & is_good & ~overshoots
+        meets = taken & (share < NEVER)
+
+        for i in range(n):
+            state[i] = where(taken, drift.end[i], state[i])
+        time = where(taken, where(length < span - time, time + length, span), time)
+        if any_lane(meets):
+            for event in range(guards - switches):
+                fires = meets & (met[switches + event] < NEVER)
+                failure = where(fires & (time - happened[event] < CHATTER * span), CHATTERING_STATE, failure)
+                flags[event], happened[event] = where(fires, 1.0, 0.0), where(fires, time, happened[event])
+            _settle(drift, settle, flags, time, meets)
+
+        # A corner spoils the error of the attempt that passes it, and says nothing of the next.
+        aim = where(overshoots & (is_good | (share < 0.9)), share * length, math.inf)
+        misses = where(meets, 1.0, where(is_aimed | overshoots, minimum(4.0 * misses, 1e6), 1.0))
+        factor = where(error < 5e3, minimum(0.85 / math.sqrt(math.sqrt(error)), 4.0), 0.1)
+        following = where(is_good & (length < h), maximum(h, length * factor), length * factor)
+        following = where(
+            is_good & overshoots, h, following
+        )  # or the band would change before the aimed attempt
+        following = where(aim < math.inf, maximum(following, 1.001 * aim + slack), following)
+        if not method:
+            h = where(active, minimum(maximum(following, SHORTEST * span), 16.0 * span), h)
+            looks_stiff = where(is_stiff, rapidity > 1.0, (rapidity > 2.0) & (length * (2 + 0.25 * n) < span))
+            stiffness = where(taken & ~is_aimed, _voted(stiffness, looks_stiff), stiffness)
+    else:
+        failure = where(
+            (time < span) & (failure == 0.0) & (_note_state(drift, time) < LARGEST_STATE),
+            STALLED_STATE,
+            failure,
+        )
+    for i in range(n):
+        state[i] = where(failure > 0.0, failure, state[i])
+    kept[0], kept[1] = zero if method else h, stiffness
+    return effort
+
+
+@inlined
+def _drift(
+    state: Pointer,
+    values: Pointer,
+    kept: Pointer,
+    point: Pointer,
+    rates: int,
+    n: int,
+    jumps: int,
+    switches: int,
+    guards: int,
+) -> Drift:
+    sliding = offset(point, n + 1 + guards)
+    slopes = offset(sliding, guards)
+    increments = offset(slopes, (STAGES + 3) * (n + 2 * guards))
+    matrix = offset(increments, STAGES * n)
+    peaks, end = offset(kept, 2), offset(matrix, n * n)
+    return Drift(
+        rates,
+        values,
+        n,
+        jumps,
+        switches,
+        guards,
+        state,
+        peaks,
+        point,
+        sliding,
+        slopes,
+        increments,
+        matrix,
+        end,
+    )
+
+
+@inlined
+def _note_state(drift: Drift, time: Lanes) -> Lanes:
+    """Put the point at the state, and raise the peaks. Returns the state's size."""
+    size = spread(0.0, NARROW)
+    for i in range(drift.n):
+        drift.point[i] = drift.state[i]
+        drift.peaks[i] = maximum(drift.peaks[i], math.fabs(drift.state[i]))
+        size += math.fabs(drift.state[i])
+    drift.point[drift.n] = time
+    return size
+
+
+@inlined
+def _voted(stiffness: Lanes, looks_stiff: Lanes) -> Lanes:
+    """A count that leaps as it passes `PATIENCE`, so that a lane does not change to and fro."""
+    after = stiffness + where(looks_stiff, 1.0, -1.0)
+    after = where(
+        stiffness > PATIENCE,
+        where(after > PATIENCE, after, 0.0),
+        where(after > PATIENCE, 2.0 * PATIENCE, after),
+    )
+    return minimum(maximum(after, 0.0), 2.0 * PATIENCE)
+
+
+@shared
+def _settle(drift: Drift, settle: int, flags: Pointer, time: Lanes, chosen: Lanes) -> None:
+    for i in range(drift.n):
+        drift.point[i] = drift.state[i]
+    drift.point[drift.n] = time
+    call(settle, (drift.point, drift.shared, flags))
+    for i in range(drift.n):
+        drift.state[i] = where(chosen, drift.point[i], drift.state[i])
+
+
+@shared
+def _after_jolts(
+    drift: Drift, settle: int, before: Pointer, due: Pointer, flags: Pointer, band: float, catches_up: int
+) -> None:
+    """Carry out the events whose conditions became true as the step began.
+
+    A filter's analysis may also have moved a state past a condition, as a ball through its floor. To
+    catch up with that, an event also happens wherever it would undo its own condition.
+    """
+    zero, events = spread(0.0, NARROW), drift.guards - drift.switches
+    is_sound = _note_state(drift, zero) < LARGEST_STATE
+    take_sides(drift, zero + band)
+    for event in range(events):
+        fires = (before[event] <= 0.0) & (drift.slopes[drift.n + drift.switches + event] > 0.0)
+        if catches_up:
+            fires |= would_be_undone(drift, settle, drift.switches + event, flags)
+        due[event] = where(fires, 1.0, 0.0)
+    _settle(drift, settle, due, zero, is_sound)

@@ -1,0 +1,144 @@
+"""Guards: formulas at whose zeros a step must end, since the drift switches there or an event happens.
+
+Within an attempt each jump keeps the side that it began on, so the drift stays smooth. A cubic
+through a guard's values and rates at the two ends then shows its first zero, even if it turns back.
+"""
+
+import math
+
+from bayesid.kernels.attempts import STAGES, Drift, both_sides, slope_of, take_slope
+from bayesid.kernels.cache import inlined, shared
+from bayesid.kernels.calling import call
+from bayesid.kernels.elementary import maximum, minimum
+from bayesid.kernels.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
+
+NEVER = 2.0  # in place of the share of an attempt at which a guard is met
+UNRESOLVED = 0.1  # of a guard's peak, by which the trapezoid rule on its rate may miss its change
+
+
+@shared
+def take_sides(drift: Drift, band: Lanes) -> None:
+    """Decide each switch's side at the point, and take the slope of stage 0.
+
+    A lane is on a switch if it would reach it within the time `band`. Then it goes where it is
+    heading, and slides if both sides lead back. Where it slides along one jump, its heading at any other
+    that it is on depends on that, and so the two are settled together.
+    """
+    n, slope, sides = drift.n, slope_of(drift, 0), drift.n + 1
+    for switch in range(drift.switches):
+        drift.point[sides + switch], drift.sliding[switch] = spread(math.nan, NARROW), spread(0.0, NARROW)
+    call(drift.rates, (drift.point, drift.shared, slope))
+    any_on, held = False, spread(0.0, NARROW)
+    for switch in range(drift.switches):
+        value, rate = slope[n + switch], slope[n + drift.guards + switch]
+        side = where(value > 0.0, 1.0, where(value < 0.0, -1.0, math.nan))
+        is_on = math.fabs(value) <= band * math.fabs(rate)
+        if any_lane(is_on):
+            up, down = both_sides(drift, switch, is_on) if switch < drift.jumps else (rate, rate)
+            heading = where((up > 0.0) & (down > 0.0), 1.0, where((up < 0.0) & (down < 0.0), -1.0, side))
+            slides = is_on & (up <= 0.0) & (down >= 0.0) & (down > up)
+            drift.sliding[switch] = where(is_on, 1.0 if switch < drift.jumps else 0.0, 0.0)
+            held = where(slides, 1.0, held)
+            side = where(slides, (up + down) / (down - up), where(is_on, heading, side))
+            any_on = any_on or switch < drift.jumps
+        drift.point[sides + switch] = side
+    if any_on:
+        for jump in range(drift.jumps):
+            drift.sliding[jump] *= held
+        take_slope(drift, slope)
+
+
+@inlined
+def _as_rising(drift: Drift, guard: int, slope: Pointer) -> tuple[Lanes, Lanes]:
+    """A guard's value and rate, turned so that it is met as it rises through zero. One that cannot be met is NaN."""
+    value, rate = slope[drift.n + guard], slope[drift.n + drift.guards + guard]
+    if guard >= drift.switches:
+        return value, rate
+    turn = where(drift.sliding[guard] > 0.0, math.nan, -drift.point[drift.n + 1 + guard])
+    return turn * value - maximum(turn * drift.slopes[drift.n + guard], 0.0), turn * rate
+
+
+@shared
+def time_to_meet(drift: Drift) -> Lanes:
+    """The nearest guard, at the rates of stage 0."""
+    soonest = spread(math.inf, NARROW)
+    for guard in range(drift.guards):
+        value, rate = _as_rising(drift, guard, drift.slopes)
+        soonest = where((value <= 0.0) & (rate > 0.0), minimum(soonest, -value / rate), soonest)
+    return soonest
+
+
+@shared
+def first_meeting(drift: Drift, end: Pointer, h: Lanes, met: Pointer) -> tuple[Lanes, Lanes]:
+    """The share of an attempt at which a guard is first met, and whether some guard wavers too fast to tell.
+
+    `met` gets each guard's own share.
+    """
+    first, wavering = spread(NEVER, NARROW), spread(0.0, NARROW)
+    for guard in range(drift.guards):
+        (before, leaving), (after, arriving) = (
+            _as_rising(drift, guard, drift.slopes),
+            _as_rising(drift, guard, end),
+        )
+        leaving, arriving = h * leaving, h * arriving
+        size = maximum(drift.peaks[drift.n + guard], math.fabs(after))
+        wavering = where(
+            math.fabs(after - before - 0.5 * (leaving + arriving)) > UNRESOLVED * size, 1.0, wavering
+        )
+        reach = 0.15 * (math.fabs(leaving) + math.fabs(arriving))  # of the cubic, beyond its ends
+        is_near = (maximum(before, after) + reach > 0.0) & (minimum(before, after) - reach <= 0.0)
+        met[guard] = (
+            _rising_zero(before, leaving, after, arriving) if any_lane(is_near) else spread(NEVER, NARROW)
+        )
+        first = minimum(first, met[guard])
+    return first, wavering > 0.0
+
+
+@inlined
+def _rising_zero(before: Lanes, leaving: Lanes, after: Lanes, arriving: Lanes) -> Lanes:
+    square = 3.0 * (after - before) - 2.0 * leaving - arriving
+    cube = 2.0 * (before - after) + leaving + arriving
+    root = math.sqrt(square * square - 3.0 * cube * leaving)
+    wide = -(square + where(square < 0.0, -root, root))
+    one, other = _within(wide / (3.0 * cube)), _within(leaving / wide)
+    early, late = minimum(one, other), maximum(one, other)  # the turning points
+    at_early = where(early < 1.0, before + early * (leaving + early * (square + early * cube)), after)
+    at_late = where(late < 1.0, before + late * (leaving + late * (square + late * cube)), after)
+    in_first, in_second = (before <= 0.0) & (at_early > 0.0), (at_early <= 0.0) & (at_late > 0.0)
+    found = in_first | in_second | ((at_late <= 0.0) & (after > 0.0))
+    if not any_lane(found):
+        return spread(NEVER, NARROW)
+    low, high = (
+        where(in_first, 0.0, where(in_second, early, late)),
+        where(in_first, early, where(in_second, late, 1.0)),
+    )
+    share = 0.5 * (low + high)
+    for _ in range(8):  # Newton's method, kept within the bracket
+        value = before + share * (leaving + share * (square + share * cube))
+        low, high = where(value > 0.0, low, share), where(value > 0.0, share, high)
+        share -= value / (leaving + share * (2.0 * square + 3.0 * share * cube))
+        share = where(
+            share > high, 0.9 * high + 0.1 * low, where(share >= low, share, 0.9 * low + 0.1 * high)
+        )
+    return where(found, share, NEVER)
+
+
+@inlined
+def _within(share: Lanes) -> Lanes:
+    return where(share > 0.0, minimum(share, 1.0), 0.0)
+
+
+@shared
+def would_be_undone(drift: Drift, settle: int, guard: int, flags: Pointer) -> Lanes:
+    """Where a condition is true and growing, and its event would make it false or turn it back."""
+    value, rate, after = drift.n + guard, drift.n + drift.guards + guard, slope_of(drift, STAGES + 2)
+    is_due = (drift.slopes[value] > 0.0) & (drift.slopes[rate] > 0.0)
+    if not any_lane(is_due):
+        return is_due
+    for other in range(drift.guards - drift.switches):
+        flags[other] = spread(1.0 if other == guard - drift.switches else 0.0, NARROW)
+    call(settle, (drift.point, drift.shared, flags))
+    call(drift.rates, (drift.point, drift.shared, after))
+    for i in range(drift.n):
+        drift.point[i] = drift.state[i]
+    return is_due & ((after[value] <= 0.0) | (after[rate] < 0.0))
