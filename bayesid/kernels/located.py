@@ -1,0 +1,145 @@
+"""The source of a step that `flow` takes: the model's two functions for it, and the step that calls it."""
+
+import sympy
+
+from bayesid.kernels import flow
+from bayesid.kernels.attempts import METHODS
+from bayesid.kernels.lanes import NARROW
+from bayesid.kernels.linking import link, link_source
+from bayesid.kernels.program import Level
+from bayesid.kernels.translation import STEP, Translation, function, read, write
+from bayesid.model.equations import Model
+from bayesid.model.jolts import changed, closing_jolts, opening_jolts
+from bayesid.model.layout import STIFF, TOLERANCE, just_before, layout
+from bayesid.model.switches import JUMPS, peaks, switch_of, switches
+from bayesid.notation.functions import either, fabs, sign
+
+
+def guards_of(model: Model) -> tuple[list[sympy.Expr], list[sympy.Expr], list[sympy.Expr]]:
+    """Where the drift jumps, where it has a corner or a pulse, and the events' conditions."""
+    drift = [rate.xreplace(model.signals) for rate in model.drift]
+    moving = {*model.states, *model.signals.values()}
+    jumps = [switch for switch in switches(drift, JUMPS) if switch.free_symbols & moving]
+    corners = [
+        s
+        for s in dict.fromkeys([*switches(drift), *peaks(drift)])
+        if s.free_symbols & moving and s not in jumps
+    ]
+    return (
+        jumps,
+        corners,
+        [sympy.S(event.condition).xreplace(model.signals) for event in model.conditional_events],
+    )
+
+
+def memory(model: Model) -> int:
+    return flow.memory(len(model.states), sum(map(len, guards_of(model))))
+
+
+class _Located(Translation):
+    """`elapsed` is the time within the step, and `now` has the signals at that time."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model, stepping=True)
+        self.jumps, self.corners, self.conditions = guards_of(model)
+        (self.elapsed,) = self.declare("elapsed", 1, Level.MEMBER)
+        self.sides = self.declare("side", len(self.jumps), Level.MEMBER)
+        self.flags = self.declare("flag", len(self.conditions), Level.MEMBER)
+        share, count = self.compute(self.elapsed / self.h), len(model.signals)
+        coefficients = [
+            self.terms[index::count][: degree + 1] for index, degree in enumerate(layout(model).degrees)
+        ]
+        self.now = [self.compute(sum(c * share**k for k, c in enumerate(own))) for own in coefficients]
+        self.trends = [
+            sum(k * c / self.h * share ** (k - 1) for k, c in enumerate(own)) for own in coefficients
+        ]
+
+    def at_point(self, formula: sympy.Expr) -> sympy.Expr:
+        return self.compute(self.translate_with(formula, self.now))
+
+    def slope(self) -> list[sympy.Expr]:
+        model, guards = self.model, [*self.jumps, *self.corners, *self.conditions]
+        drift = (rate.xreplace(model.signals) for rate in model.drift)
+        rates = [self.at_point(self._on_their_sides(rate)) for rate in drift]
+        movers = list(zip((*model.states, *model.signals.values()), (*rates, *self.trends), strict=True))
+        changes = [
+            sympy.Add(
+                *(self.at_point(guard.diff(mover)) * rate for mover, rate in movers if guard.has(mover))
+            )
+            for guard in guards
+        ]
+        return [*rates, *map(self.at_point, guards), *map(self.compute, changes)]
+
+    def settled(self) -> list[sympy.Expr]:
+        model, state = self.model, self.states
+        events = zip(model.conditional_events, self.flags, strict=True)
+        for jolt in (*(changed(model, event.changes, flag) for event, flag in events), *closing_jolts(model)):
+            state = [self.compute(self.translate_with(value, self.now, state)) for value in jolt]
+        return state
+
+    def _on_their_sides(self, formula: sympy.Expr) -> sympy.Expr:
+        frozen = {}
+        for jump in formula.atoms(*JUMPS):
+            switch, turn = switch_of(jump)
+            if switch in self.jumps:
+                side = self.sides[self.jumps.index(switch)]
+                held = turn * side if isinstance(jump, sign) else (1 + turn * side) / 2
+                frozen[jump] = either(side + 2, held, jump)  # a side of NaN leaves it to the formula
+        return formula.xreplace(frozen)
+
+
+def step(model: Model) -> str:
+    """Its memory follows the parameters. It returns its effort."""
+    program, n, stepping = _Located(model), len(model.states), model.stepping
+    slope, settled = program.slope(), program.settled()
+    values = program.shared_with_members([*slope, *settled], Level.CALL)
+    point = [
+        *read(values, "values[{}]"),
+        *read([*program.states, program.elapsed, *program.sides], "point[{}]"),
+    ]
+    rates = function(
+        "def rates(point, values, slope):",
+        point,
+        program.source(Level.MEMBER, slope),
+        _write_lanes(slope, "slope"),
+    )
+    settle = function(
+        "def settle(point, values, flags):",
+        point,
+        read(program.flags, "flags[{}]"),
+        program.source(Level.MEMBER, settled),
+        _write_lanes(settled, "point"),
+    )
+    earlier = {model.signals[signal]: mark for signal, mark in just_before(model).items()}
+    before = [program.compute(program.translate(guard.xreplace(earlier))) for guard in program.conditions]
+    opened = program.jolted(opening_jolts(model), program.states)
+    # Neither a bound nor an event may bring a lane back that is lost.
+    opened = [
+        program.compute(either(fabs(program.states[0]) - flow.LARGEST_STATE, x, new))
+        for x, new in zip(program.states, opened, strict=True)
+    ]
+    counts = [len(program.jumps), len(program.jumps) + len(program.corners), (len(slope) - n) // 2]
+    arguments = [
+        f"state, values, offset(parameters, {len(model.parameters)}), work",
+        *(f'linked("{link_source(source, "rates")}")' for source in (rates, settle)),
+        *(n, *counts, METHODS.index(str(stepping.scheme)), int(not model.deterministic)),
+        f"{program.h}, {program.names[TOLERANCE]}, {program.names[STIFF]}",
+    ]
+    return function(
+        STEP,
+        [
+            f"values = scratch_lanes({len(values)}, {NARROW})",
+            f"work = scratch_lanes({flow.room(n, counts[2])}, {NARROW})",
+        ],
+        program.constants(),
+        program.shared(),
+        read(program.states, "state[{}]"),
+        read(program.noise, "noise[{}]"),
+        program.source(Level.MEMBER, [*before, *opened]),
+        _write_lanes(values, "values") + _write_lanes(before, "work") + _write_lanes(opened, "state"),
+        result=f'call(linked("{link(flow.flow, "flow")}"), ({", ".join(map(str, arguments))}))',
+    )
+
+
+def _write_lanes(values: list[sympy.Expr], name: str) -> list[str]:
+    return write(values, f"{name}[{{}}] = spread({{}}, {NARROW})")
