@@ -1,0 +1,101 @@
+"""The extended Kalman filter for a step that cannot be differentiated: Python code, or one that adapts.
+
+The step's slopes are central differences, all from one call of the ensemble's kernel. They pass
+through an event or a switch like any other motion, and so have its effect on the covariance.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.filters import ekf
+from bayesid.filters.base import Trace, row_loop
+from bayesid.filters.course import Course
+from bayesid.filters.gaussian import Gaussian, GaussianFilter, check_finite
+from bayesid.kernels.cache import inlined
+from bayesid.kernels.calling import call
+from bayesid.kernels.lanes import aligned_zeros, padded
+from bayesid.kernels.library import kernel_address
+from bayesid.kernels.runtime import copy, multiply, propagate
+from bayesid.model.equations import Model
+from bayesid.model.layout import is_kicked
+from bayesid.settings import FilterSettings
+
+# A difference in sds, and in the state's size. An adaptive step is smooth only beyond its tolerance.
+NUDGES_IN_PYTHON, NUDGES = (1e-3, 1e-7), (0.1, 1e-5)
+
+
+class Differenced(NamedTuple):
+    """Point 0 is the mean. Points 2k + 1 and 2k + 2 lie either side of it along axis k."""
+
+    gaussian: Gaussian
+    sensed: Array
+    flat: Array  # the same memory as the moments
+    points: Array
+    noise: Array
+    jacobian: Array
+    work: Array
+    nudges: tuple[float, float]
+    centres_kicks: bool  # a kick of order two is right on average, and not where its normal is zero
+    advance: int
+    linearise: int
+
+
+@inlined
+def forecast(belief: Differenced, course: Course, trace: Trace, row: int) -> int:
+    moments, points, jacobian, work = belief.gaussian.moments, belief.points, belief.jacobian, belief.work
+    n, stride = points.shape
+    axes, h = n + len(belief.noise), course.step_size[row]
+    for step in range(course.first_step[row], course.first_step[row + 1]):
+        for i in range(n):
+            work[i] = (
+                belief.nudges[0] * math.sqrt(abs(moments[1 + i, i]))
+                + belief.nudges[1] * abs(moments[0, i])
+                + 1e-100
+            )
+            for point in range(1 + 2 * axes):
+                points[i, point] = moments[0, i]
+            points[i, 2 * i + 1] += work[i]
+            points[i, 2 * i + 2] -= work[i]
+        signals = course.step_signals[step]
+        call(belief.advance, (points, stride, 1 + 2 * axes, course.parameters, signals, 1, h, belief.noise))
+        for i in range(n):
+            moments[0, i] = points[i, 0]
+            for axis in range(axes):
+                above, below = points[i, 2 * axis + 1], points[i, 2 * axis + 2]
+                jacobian[i * axes + axis] = 0.5 * (above - below) / (work[axis] if axis < n else 1.0)
+                if belief.centres_kicks and axis >= n:
+                    moments[0, i] += 0.5 * (above + below) - points[i, 0]
+        propagate(belief.flat[n:], jacobian, work, n, axes - n, axes)
+        if len(moments) > 1 + n:
+            multiply(work, jacobian, belief.flat, n + n * n, n, axes)
+            copy(belief.flat, n + n * n, work, 0, n * n)
+        if check_finite(moments):
+            break
+    return check_finite(moments)
+
+
+class DifferencedKalmanFilter(GaussianFilter):
+    kind = "ekf"
+    _loop = row_loop(forecast, ekf.analyse)
+
+    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
+        super().__init__(model, settings, lagged)
+        n, axes = len(model.states), len(model.states) + model.sources
+        noise = aligned_zeros((model.sources, padded(1 + 2 * axes)), np.float32)
+        noise[:, 1 + 2 * n : 1 + 2 * axes] = np.kron(np.eye(model.sources), [1, -1])
+        self._belief = Differenced(
+            self._gaussian,
+            np.zeros(len(model.observations) * (2 + n)),
+            self._gaussian.moments.ravel(),
+            aligned_zeros((n, noise.shape[1])),
+            noise,
+            np.zeros(n * axes),
+            np.zeros(n * n),
+            NUDGES_IN_PYTHON if model.python else NUDGES,
+            is_kicked(model) and not model.additive_noise,
+            kernel_address(model, "advance"),
+            kernel_address(model, "linearise"),
+        )
