@@ -1,0 +1,1 @@
+"""Which scheme a model gets, and how long its steps are before any likelihood has tested them."""

@@ -1,0 +1,119 @@
+"""Trial paths, and how fast they move. The rates are the eigenvalues of the drift's slopes along them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.data.record import Record
+from bayesid.filters.base import STALLED, cause_of_loss
+from bayesid.filters.course import Course
+from bayesid.filters.paths import Paths
+from bayesid.kernels.callbacks import Equations, explained
+from bayesid.kernels.flow import LARGEST_STATE
+from bayesid.model.equations import Model
+from bayesid.model.layout import is_located
+from bayesid.model.stepping import Stepping
+from bayesid.stepping.timelines import timelines
+
+MOST_ROWS, MOST_ROWS_IN_PYTHON = 2000, 200
+LOOKS, LOOKS_IN_PYTHON = 200, 10  # at the slopes, along a path
+USUAL = 0.75  # the quantile along a path
+
+
+class Pace(NamedTuple):
+    """Each has an entry for every path that stayed finite. Rates are per unit of time."""
+
+    fastest: Array
+    lasting: (
+        Array  # the usual fastest of those that oscillate or grow, or by which the noise's strength changes
+    )
+    decaying: Array  # the usual fastest of the others
+    driven: Array  # the usual fastest decay of a state that noise drives
+    effort: Array  # attempts in a step
+    restless: Array  # attempts beyond one in a step, per unit of time
+    stalled: float  # the share of all paths that did
+
+
+def first_rows(record: Record, model: Model) -> Record:
+    rows = MOST_ROWS_IN_PYTHON if model.python else MOST_ROWS
+    return replace(record, time=record.time[:rows], columns={k: v[:rows] for k, v in record.columns.items()})
+
+
+def measure_pace(
+    model: Model, stepping: Stepping, records: Sequence[Record], points: Array, moves: bool = True
+) -> Pace:
+    """A path for each point, over the records in turn. Unless it `moves`, a path is its initial state alone."""
+    lines = timelines(model, stepping, records, points)
+    model, found, stalled = lines[0].model, [], 0
+    paths, equations = Paths(model), Equations(model)
+    for number, point in enumerate(points):
+        line = lines[number % len(lines)]
+        course, steps = line.course(line.record.own_parameters(point)), max(line.steps.sum(), 1)
+        paths.start(course.parameters, np.array([number], np.uint64), 1)
+        states = paths.follow(course, 0, len(line.steps))[..., 0] if moves else paths.states.copy()
+        if (np.abs(states) < LARGEST_STATE).all():
+            attempts = course.parameters[len(point)] if is_located(model) and moves else steps
+            restless = (attempts - steps) / (line.record.time[-1] - line.record.start or 1.0)
+            rates = (
+                np.zeros(4)
+                if model.deterministic and is_located(model)
+                else _rates(model, equations, course, states)
+            )
+            found.append([*rates, attempts / steps, restless])
+        stalled += cause_of_loss(states) == STALLED
+    return Pace(*np.reshape(found, (-1, 6)).T, stalled / len(points))  # type: ignore[call-arg]
+
+
+@np.errstate(all="ignore")
+def _rates(model: Model, equations: Equations, course: Course, states: Array) -> list[float]:
+    n, total = states.shape
+    looks = min(LOOKS_IN_PYTHON if model.python else max(LOOKS * 100 // max(n * n, 100), 4), total)
+    rows = np.linspace(0, total - 1, looks).astype(int)
+    nudges = 1e-6 * np.abs(states).max(axis=1) + 1e-12
+    points = (
+        states[:, rows, None]
+        + (nudges[:, None] * np.hstack([np.zeros((n, 1)), np.eye(n), -np.eye(n)]))[:, None]
+    )
+
+    def slopes(values: Array) -> Array:
+        """Looks × values × states. The gentler side's, since the other may lie across a jump."""
+        above, below = (
+            np.nan_to_num((values[..., side : side + n] - values[..., :1]) / nudges, nan=np.inf)
+            for side in (1, n + 1)
+        )
+        gentler = np.where(np.abs(above) < np.abs(below), above, -below)
+        return np.where(np.isfinite(gentler), gentler, 0.0).swapaxes(0, 1)
+
+    signals = course.row_signals[rows].T[..., None]
+    jacobians = slopes(_drift(model, equations, points, course.parameters, signals))[
+        :, : model.shown, : model.shown
+    ]
+    spreading = np.zeros((looks, n))
+    for (i, _), strength in zip(
+        equations.entries, equations.diffusion(course.parameters, signals, points), strict=True
+    ):
+        spreading[:, i] += slopes(np.broadcast_to(strength, points.shape[1:])[None])[:, 0, i] ** 2
+    rates = np.linalg.eigvals(jacobians)
+    decays, driven = rates.real < -np.abs(rates.imag), [i for i, _ in equations.entries]
+    usual = [
+        np.maximum(np.abs(rates * ~decays).max(axis=1), spreading.max(axis=1)),
+        np.abs(rates * decays).max(axis=1),
+        (-jacobians[:, driven, driven]).max(axis=1, initial=0.0),
+    ]
+    return [np.abs(rates).max(), *np.quantile(usual, USUAL, axis=1)]
+
+
+def _drift(model: Model, equations: Equations, points: Array, parameters: Array, signals: Array) -> Array:
+    if not model.python:
+        return equations.drift(points, parameters, signals)
+    try:  # a user's function takes one time
+        return np.stack(
+            [equations.drift(points[:, i], parameters, signals[:, i, 0]) for i in range(points.shape[1])], 1
+        )
+    except (ArithmeticError, np.linalg.LinAlgError):
+        return np.zeros(points.shape)
+    except Exception as error:
+        raise explained(error) from error
