@@ -1,0 +1,163 @@
+"""The error of a run's steps, against steps that have converged and noise that is truly Gaussian.
+
+A step that the study gives is set against the automatic ones, which share no scheme with it.
+"""
+
+import math
+
+import numpy as np
+
+from bayesid.checks.reweighting import Reweighting, uneven
+from bayesid.filters.base import CAUSES, CHATTERED, REMEDIES, STALLED
+from bayesid.filters.choice import guide_for, is_noisy
+from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
+from bayesid.model.layout import is_located
+from bayesid.planning.halving import converge, effect_of, guide_can_judge, steps_matter
+from bayesid.planning.members import USABLE_NOISE
+from bayesid.planning.step import STEP_SHIFT, step_remedy, unconverged_findings
+from bayesid.samplers.walkers import fresh_seeds
+from bayesid.search.effort import expected_cost
+from bayesid.search.searching import scout, search
+from bayesid.settings import FilterSettings
+from bayesid.weighting import Reweighted
+
+WORSE_FIT = 5.0  # in the log evidence: so much of a fit cannot be owed to the steps' error
+BEYOND_REACH, MOST_HIDDEN = 3.0, 0.01  # a log weight that no draw could make good; a share of the posterior
+DEAREST_SEARCH = 20.0  # counted seconds
+STRETCH, MOST_UNFOLLOWED = 1.5, 0.02
+
+
+def step_findings(reweighting: Reweighting) -> list[Finding]:
+    study, plan = reweighting.study, reweighting.result.plan
+    used, remedy = plan.final_filter, step_remedy(study)
+    reference = used.but(increments="gaussian") if used.increments == "two-point" else used
+    doubts: list[Finding] = []
+    if steps_matter(study, used):
+        reference, doubts = _converged(reweighting, reference)
+        change = "Going on to steps that have converged"
+        remedy += ', and set filter.increments = "gaussian"' * (
+            study.settings.filter.increments == "two-point"
+        )
+    elif reference != used and used.kind == "pf":  # for the EnKF, the filter's error has it
+        change, remedy = "Drawing Gaussian increments", 'set filter.increments = "gaussian"'
+    else:
+        return [Finding("step", PASSED, _why_untested(reweighting)), *_unfollowed(reweighting)]
+    outcome = reweighting.reweight("step_error", reference, final=True)
+    found = _judged(reweighting, outcome, reference, change, remedy)
+    if found.level != PROBLEM and reference.automatic_steps:
+        doubts += _hidden_mass(reweighting, reference, outcome)
+    return [found, *doubts, *_unfollowed(reweighting)]
+
+
+def _why_untested(reweighting: Reweighting) -> str:
+    model = reweighting.study.model
+    if model.stepping.are_model:
+        return "Not tested: the steps are part of the model"
+    if model.python:
+        return "Not tested: the model has its own stepper and step, which only you can refine"
+    return "There is none: the steps are exact"
+
+
+def _converged(reweighting: Reweighting, settings: FilterSettings) -> tuple[FilterSettings, list[Finding]]:
+    study, measuring, chains = reweighting.study, reweighting.measuring, reweighting.result.plan.filter
+    is_automatic = study.model.stepping.automatic
+    settings = settings.but(halvings=settings.halvings + is_automatic, automatic_steps=not is_automatic)
+    if not steps_matter(study, settings):
+        return settings, []
+    judge = (
+        chains.stepping_as(settings)
+        if not is_noisy(chains) and guide_can_judge(study, settings)
+        else settings
+    )
+    outcome = converge(
+        measuring, "the draws", measuring.random("steps").permutation(reweighting.positions), judge
+    )
+    return settings.stepping_as(outcome.settings), unconverged_findings(study, outcome)
+
+
+def _judged(
+    reweighting: Reweighting, outcome: Reweighted, reference: FilterSettings, change: str, remedy: str
+) -> Finding:
+    plan = reweighting.result.plan
+    if not outcome.reliable and plan.noise > USABLE_NOISE:  # noise alone could make the weights uneven
+        pair = (
+            reweighting.measuring.walkers("steps", one, reweighting.positions)
+            for one in (plan.final_filter, reference)
+        )
+        effect = effect_of(
+            reweighting.positions, next(pair)["log_likelihood"], next(pair)["log_likelihood"], noisy=True
+        )
+        if not (effect.is_clear and effect.size > STEP_SHIFT):
+            return Finding(
+                "step", CAUTION, "The likelihood is too noisy to test the step", "raise filter.members"
+            )
+    if not outcome.reliable:
+        statement = f"{change} changes the likelihood so much that {uneven(outcome)}"
+        return Finding("step", PROBLEM, statement, remedy, {"pareto_k": outcome.pareto_k})
+    if outcome.log_ratio < -WORSE_FIT:
+        reweighting.details["step_error"]["parameters"] = {}  # they would be as false as the run's
+        statement = f"{change} lowers the log evidence by {-outcome.log_ratio:.3g}, so the fit is owed to the steps' error"
+        return Finding("step", PROBLEM, statement, remedy, {"log_ratio": outcome.log_ratio})
+    # A change of width moves a tail as a shift does: the 2% point by twice its logarithm.
+    tails = np.abs(outcome.shifts) + 2 * np.abs(np.log(outcome.sd_ratios))
+    is_moved = (
+        np.abs(outcome.shifts).max() > max(STEP_SHIFT, 3 * outcome.error)
+        or tails.max() > STEP_SHIFT + 5 * outcome.error
+    )
+    return reweighting.described("step", PROBLEM if is_moved else PASSED, change, remedy)
+
+
+def _hidden_mass(reweighting: Reweighting, reference: FilterSettings, outcome: Reweighted) -> list[Finding]:
+    """Weights cannot show mass where a step is so coarse that the run has no draws. A search over good steps can."""
+    study, measuring, plan = reweighting.study, reweighting.measuring, reweighting.result.plan
+    given = guide_for(study.model)
+    fine = given.stepping_as(reference)
+    if expected_cost(study, fine) > DEAREST_SEARCH or (
+        is_noisy(plan.filter) and not study.model.linear_gaussian
+    ):
+        return []
+    survey = scout(measuring.team, measuring.journal, fine) or search(
+        measuring.team, measuring.journal, fine, 1
+    )
+    if (
+        not survey
+        or survey.log_evidence < plan.search.get("log_evidence", -math.inf) + outcome.log_ratio - BEYOND_REACH
+    ):
+        return []
+    walkers = survey.sample(500, measuring.random("hidden"))
+    gains = (
+        walkers["log_likelihood"] - measuring.walkers("hidden", given, walkers["position"])["log_likelihood"]
+    )
+    if (share := float(np.mean(gains - outcome.log_ratio > BEYOND_REACH))) <= MOST_HIDDEN:
+        return []
+    place = study.parameters.describe(walkers["position"][gains.argmax()])
+    statement = (
+        f"The step is too coarse for {share:.0%} of the posterior, which the run has missed, as near {place}"
+    )
+    return [Finding("step", PROBLEM, statement, step_remedy(study), {"share": share})]
+
+
+def _unfollowed(reweighting: Reweighting) -> list[Finding]:
+    """A motion that could not be followed counts as impossible, and so must not border on the posterior."""
+    study, settings = reweighting.study, reweighting.result.plan.filter
+    if not is_located(study.timelines(settings)[0].model):
+        return []
+    random = reweighting.measuring.random("unfollowed")
+    positions = random.permutation(reweighting.positions)[
+        : reweighting.measuring.affordable(settings, 0.5, 20, 500)
+    ]
+    values = study.parameters.values(
+        positions + (STRETCH - 1) * (positions - reweighting.positions.mean(axis=0))
+    )
+    causes = study.batch(settings)(values, fresh_seeds(random, len(values)))[1]
+    return [
+        Finding(
+            "step",
+            PROBLEM,
+            f"At the edge of the posterior {CAUSES[cause]}",
+            REMEDIES[cause],
+            {"share": share},
+        )
+        for cause in (STALLED, CHATTERED)
+        if (share := float(np.mean(causes == cause))) > MOST_UNFOLLOWED
+    ]
