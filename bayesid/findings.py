@@ -10,7 +10,7 @@ PASSED = "passed"
 # Each kind, and the topic that it is shown under.
 TOPICS = {
     "filter": "filter error",
-    "step": "step error",
+    **dict.fromkeys(("step", "lost"), "step error"),
     "fit": "model fit",
     "evidence": "evidence",
     **dict.fromkeys(("convergence", "search", "modes", "failures", "noise", "screening"), "sampling"),

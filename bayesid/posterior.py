@@ -26,18 +26,20 @@ class Posterior:
 
     study: Study
     settings: FilterSettings
-    halved: bool = False
     earlier: int = 0
     rows: int | None = None
     power: float = 1.0
+    as_written: bool = (
+        False  # a flat prior is then flat, where its position's density would favour the middle
+    )
     evaluations: int = 0
     failures: Counter[str] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
-        self.parameters, self.batch = self.study.parameters, self.study.batch(self.settings, self.halved)
+        self.parameters, self.batch = self.study.parameters, self.study.batch(self.settings)
 
     def evaluate(self, positions: Array, seeds: Array) -> Array:
-        values, log_priors = self.parameters.values_and_log_priors(positions)
+        values, log_priors = self._values_and_log_priors(positions)
         log_prior, log_likelihood = log_priors.sum(axis=1), np.full(len(positions), -math.inf)
         if len(possible := np.flatnonzero(log_prior > -math.inf)):
             values = values[possible]
@@ -54,16 +56,25 @@ class Posterior:
             log_likelihood[possible] = self.power * found
         return new_walkers(positions, seeds, log_prior, log_likelihood)
 
+    def _values_and_log_priors(self, positions: Array) -> tuple[Array, Array]:
+        values, log_priors = self.parameters.values_and_log_priors(positions)
+        if self.as_written:
+            is_flat = [
+                prior.law.name in ("uniform", "loguniform") for prior in self.parameters.priors.values()
+            ]
+            log_priors = np.where(is_flat & np.isfinite(log_priors), 0.0, log_priors)
+        return values, log_priors
+
     def log_prior(self, positions: Array) -> Array:
-        return self.parameters.values_and_log_priors(positions)[1].sum(axis=1)
+        return self._values_and_log_priors(positions)[1].sum(axis=1)
 
     def log_guide(self, positions: Array) -> Array:
-        guide = self.study.batch(guide_for(self.study.model))
+        guide = self.study.batch(guide_for(self.study.model).stepping_as(self.settings))
         return guide(self.parameters.values(positions), np.zeros((len(positions), 1), np.uint64))[0]
 
     @np.errstate(invalid="ignore")
     def gradient(self, positions: Array, nudges: Array) -> Array:
-        values, log_priors = self.parameters.values_and_log_priors(np.array([positions, positions + nudges]))
+        values, log_priors = self._values_and_log_priors(np.array([positions, positions + nudges]))
         rises = log_priors[1] - log_priors[0] + self.power * self.batch.rises(values[0], values[1], self.rows)
         if self.earlier and self.power < 1:
             rises += (1 - self.power) * self.batch.rises(values[0], values[1], self.earlier)
@@ -77,21 +88,20 @@ def evaluate(
     positions: Array,
     seeds: np.random.Generator | Array,
     label: str,
-    halved: bool = False,
     shown: bool = True,
 ) -> Array:
     """A walker at each position, by a team whose context is the study. `seeds` has a row for each."""
     study: Study = team.context
     rows = fresh_seeds(seeds, len(positions)) if isinstance(seeds, np.random.Generator) else seeds
-    width = study.batch(settings, halved).width  # compiled here, the helpers find it in the cache
+    width = study.batch(settings).width  # compiled here, the helpers find it in the cache
     size = width * math.ceil(TASK_COST / study.cost(settings) / width)
     tasks = [
-        (settings, halved, positions[first : first + size], rows[first : first + size])
+        (settings, positions[first : first + size], rows[first : first + size])
         for first in range(0, max(len(positions), 1), size)
     ]
     return np.concatenate(team.map(_evaluate, tasks, label, shown))
 
 
-def _evaluate(study: Study, task: tuple[FilterSettings, bool, Array, Array]) -> Array:
-    settings, halved, positions, seeds = task
-    return Posterior(study, settings, halved).evaluate(positions, seeds)
+def _evaluate(study: Study, task: tuple[FilterSettings, Array, Array]) -> Array:
+    settings, positions, seeds = task
+    return Posterior(study, settings).evaluate(positions, seeds)

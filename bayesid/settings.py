@@ -2,6 +2,7 @@
 
 import copy
 import json
+import math
 import re
 import tomllib
 import typing
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import tomli_w
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from bayesid.encoding import read_text
 from bayesid.errors import InputError, nearest
@@ -42,9 +43,16 @@ class PythonSettings(Section):
     step: str | Callable[..., Any] | None = None
 
 
+class EventSettings(Section):
+    at: list[Formula] | float | Literal["rows"] | None = None
+    when: str | None = None
+    set: Annotated[dict[str, Formula], Field(min_length=1)]
+
+
 class ModelSettings(Section):
-    dt: Positive
-    scheme: Literal["euler", "rk4"] = "euler"
+    dt: Positive | None = None
+    scheme: Literal["euler", "rk4", "splitting"] | None = None
+    steps_are_model: bool = False
     start: float | None = None
     define: dict[str, Formula] = {}
     drift: dict[str, Formula] = {}
@@ -53,6 +61,25 @@ class ModelSettings(Section):
     inputs: dict[str, Formula | MeasuredInput] = {}
     initial: dict[str, Formula]
     observe: Annotated[dict[str, str], Field(min_length=1)]
+    events: list[EventSettings] = []
+    bounds: dict[str, Annotated[list[Formula], Field(min_length=2, max_length=2)]] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_step_alone_means_euler(cls, tree: Any) -> Any:
+        is_alone = isinstance(tree, dict) and tree.get("dt") is not None and tree.get("scheme") is None
+        return {**tree, "scheme": "euler"} if is_alone else tree
+
+    @field_validator("bounds", mode="before")
+    @classmethod
+    def _infinities_as_words(cls, table: Any) -> Any:
+        """JSON, in which a result keeps its study, has no other way to hold them."""
+        if not (isinstance(table, dict) and all(isinstance(ends, list) for ends in table.values())):
+            return table
+        return {
+            name: [str(end) if end in (math.inf, -math.inf) else end for end in ends]
+            for name, ends in table.items()
+        }
 
 
 class DataSettings(Section):
@@ -71,7 +98,7 @@ class DataSettings(Section):
     source: str | None = None
 
 
-class FilterSettings(Section):
+class FilterKeys(Section):
     kind: Literal["auto", "ekf", "ukf", "enkf", "pf", "kde-pf"] = "auto"
     members: Annotated[int, Field(ge=2, le=MAX_MEMBERS)] | Literal["auto"] = "auto"
     likelihood: Literal["gaussian", "average"] = "gaussian"
@@ -79,6 +106,16 @@ class FilterSettings(Section):
     sampling: Literal["random", "latin-hypercube"] = "random"
     resampling: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"
     threshold: Annotated[float, Field(ge=0, le=1)] = 0.5
+
+
+class FilterSettings(FilterKeys):
+    """All that decides a likelihood: the filter, and how finely it steps. A study file sets only the former."""
+
+    halvings: int = 0  # of the study's steps
+    automatic_steps: bool = False  # in place of a scheme and a step that the study gives
+
+    def stepping_as(self, other: "FilterSettings") -> "FilterSettings":
+        return self.but(halvings=other.halvings, automatic_steps=other.automatic_steps)
 
 
 class SamplerSettings(Section):
@@ -117,7 +154,7 @@ class Settings(Section):
     model: ModelSettings
     parameters: dict[str, Formula] = {}
     data: list[DataSettings] = [DataSettings()]
-    filter: FilterSettings = FilterSettings()
+    filter: FilterKeys = FilterKeys()
     sampler: SamplerSettings = SamplerSettings()
     run: RunSettings = RunSettings()
     track: TrackSettings = TrackSettings()

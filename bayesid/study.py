@@ -2,25 +2,34 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from bayesid.batch.likelihoods import Batch, InLanes, InTurn, runs_in_lanes
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.batch.likelihoods import Batch, InLanes, InTurn
 from bayesid.data.reading import read_table, table_in_memory
 from bayesid.data.record import Record, build_record
 from bayesid.errors import InputError
-from bayesid.filters.choice import settle
+from bayesid.filters.choice import runs_in_lanes, settle
 from bayesid.filters.cost import likelihood_cost
 from bayesid.filters.course import Timeline
 from bayesid.filters.likelihood import Likelihood
 from bayesid.model.build import build_model
 from bayesid.model.parameters import Parameters
+from bayesid.model.stepping import Stepping
 from bayesid.settings import DataSettings, FilterSettings, read_study_file, validate
+from bayesid.stepping.choice import PATHS, choose_stepping
+from bayesid.stepping.timelines import timelines
+from bayesid.streams import stream
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
 KEPT_LIKELIHOODS = 6
+TAILS = 1.4  # times as far out as the prior's own draws
 
 
 class Study:
@@ -65,9 +74,12 @@ class Study:
         self.model = build_model(self.settings.model, self.parameters, folder)
         self._likelihoods: dict[Any, Likelihood] = {}
         self._lanes: dict[Any, InLanes] = {}
+        self._timelines: dict[Any, list[Timeline]] = {}
+        self.steppings: dict[bool, Stepping] = {}  # the study's own, and the automatic one in place of that
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Study.restore, (self.settings.model_dump(), self.folder, vars(self).get("records", self.given))
+        arguments = self.settings.model_dump(), self.folder, vars(self).get("records", self.given)
+        return Study.restore, arguments, {"steppings": self.steppings}
 
     def __repr__(self) -> str:
         states = ", ".join(state.name for state in self.model.states)
@@ -85,8 +97,31 @@ class Study:
         return [self.read(settings, data) for settings, data in zip(tables, given, strict=True)]
 
     @cached_property
-    def timelines(self) -> list[Timeline]:
-        return [Timeline(self.model, record) for record in self.records]
+    def prior_points(self) -> Array:
+        """Sets of all parameters, from well into the priors' tails."""
+        parameters, normals = (
+            self.parameters,
+            stream(0, "steps").standard_normal((PATHS, len(self.parameters.unknown))),
+        )
+        values = parameters.draw(TAILS * normals.clip(-2.2, 2.2)) if parameters.unknown else normals
+        return np.array([parameters.vector(own) for own in values])
+
+    def stepping(self, settings: FilterSettings) -> Stepping:
+        if (automatic := settings.automatic_steps) not in self.steppings:
+            model = replace(self.model, stepping=Stepping()) if automatic else self.model
+            self.steppings[automatic] = choose_stepping(model, self.records, self.prior_points)
+        return replace(self.steppings[automatic], halvings=settings.halvings)
+
+    def timelines(self, settings: FilterSettings) -> list[Timeline]:
+        """The records, laid out for the steps of a likelihood. Their model has those steps."""
+        if (stepping := self.stepping(settings)) not in self._timelines:
+            if len(self._timelines) >= KEPT_LIKELIHOODS:
+                del self._timelines[next(iter(self._timelines))]
+            self._timelines[stepping] = timelines(self.model, stepping, self.records, self.prior_points)
+        return self._timelines[stepping]
+
+    def steps(self, settings: FilterSettings) -> int:
+        return sum(int(line.steps.sum()) for line in self.timelines(settings))
 
     def read(self, settings: DataSettings, data: Any = None, measured: bool = True) -> Record:
         """The record that `settings` describes, from its file or else from `data`."""
@@ -107,37 +142,34 @@ class Study:
 
     def settled_filter(self, **changes: Any) -> FilterSettings:
         """The study's filter, with `changes`, decided as far as the model and the records decide it."""
-        return settle(
-            self.settings.filter.but(**changes), self.model, [line.steps for line in self.timelines]
-        )
+        settings = FilterSettings().but(**{**vars(self.settings.filter), **changes})
+        if self.model.stepping.automatic:
+            return settle(settings, self.model, [np.zeros(len(record.time)) for record in self.records])
+        return settle(settings, self.model, [line.steps for line in self.timelines(FilterSettings())])
 
-    def likelihood(
-        self, settings: FilterSettings, halved: bool = False, predictions: bool = False
-    ) -> Likelihood:
+    def likelihood(self, settings: FilterSettings, predictions: bool = False) -> Likelihood:
         """Kept for reuse, so that each process builds a filter once."""
-        key = (settings, halved, predictions)
+        key = (settings, predictions)
         if key not in self._likelihoods:
             if len(self._likelihoods) >= KEPT_LIKELIHOODS:
                 del self._likelihoods[next(iter(self._likelihoods))]
-            lines = (
-                [Timeline(self.model, record, True) for record in self.records] if halved else self.timelines
-            )
-            self._likelihoods[key] = Likelihood(lines, settings, predictions)
+            self._likelihoods[key] = Likelihood(self.timelines(settings), settings, predictions)
             self._likelihoods[key](self.parameters.typical, rows=1)  # compiles, before any helper needs to
         return self._likelihoods[key]
 
-    def batch(self, settings: FilterSettings, halved: bool = False) -> Batch:
+    def runs_in_lanes(self, settings: FilterSettings) -> bool:
+        return runs_in_lanes(self.timelines(settings)[0].model, settings)
+
+    def batch(self, settings: FilterSettings) -> Batch:
         """The likelihood of many parameter sets at once."""
-        if not runs_in_lanes(self.model, settings):
-            return InTurn(self.likelihood(settings, halved), self.parameters)
-        key = (settings.kind, halved)
-        if key not in self._lanes:
-            self._lanes[key] = InLanes(self.model, self.parameters, self.records, *key)
-        return self._lanes[key]
+        if settings not in self._lanes and self.runs_in_lanes(settings):
+            model = self.timelines(settings)[0].model
+            self._lanes[settings] = InLanes(model, self.parameters, self.records, settings.kind)
+        return self._lanes.get(settings) or InTurn(self.likelihood(settings), self.parameters)
 
     def cost(self, settings: FilterSettings, rows: int | None = None) -> float:
         """Of one likelihood, in counted seconds."""
-        return likelihood_cost(self.timelines, settings, rows)
+        return likelihood_cost(self.timelines(settings), settings, rows)
 
     def record(self, number: int) -> Record:
         if not 0 <= number < len(self.records):

@@ -48,13 +48,14 @@ def test_linear_model_gets_the_kalman_answer(changes, settings, rows):
     np.testing.assert_allclose(found, kalman.exact(rows).log_likelihood, rtol=0, atol=EXACT)
 
 
-@pytest.mark.parametrize("options", [{}, {"halved": True}, {"predictions": True}], ids=str)
-def test_several_records_of_different_lengths(options):
+@pytest.mark.parametrize(("halvings", "predictions"), [(0, False), (1, False), (0, True)])
+def test_several_records_of_different_lengths(halvings, predictions):
     short, long = kalman.study(rows=10), kalman.study()
     tables = [{"time": "t", "parameters": {"c": 0.7}}, {"time": "t"}, {"time": "t"}]
     study = bayesid.Study(long, data=[*short.given, *long.given, *short.given], set={"data": tables})
     found, exact = (
-        study.likelihood(kind, **options)(study.parameters.typical) for kind in (particles(), EKF)
+        study.likelihood(kind.but(halvings=halvings), predictions)(study.parameters.typical)
+        for kind in (particles(), EKF)
     )
     assert found.value == pytest.approx(exact.value, abs=EXACT)
 
@@ -67,18 +68,18 @@ def test_model_whose_only_noise_is_its_initial_state():
 
 def test_estimate_does_not_depend_on_earlier_calls():
     study, seeds = duffing("noisy"), new_seeds(np.random.default_rng(0), 4)
-    used, truth = Likelihood(study.timelines, particles()), at(study, TRUTH)
+    used, truth = Likelihood(study.timelines(EKF), particles()), at(study, TRUTH)
     for rows in (40, None, 90):
         used(at(study, {**TRUTH, "k3": 1.2}), seeds[::-1].copy())
-        assert used(truth, seeds, rows) == Likelihood(study.timelines, particles())(truth, seeds, rows)
+        assert used(truth, seeds, rows) == Likelihood(study.timelines(EKF), particles())(truth, seeds, rows)
         used(at(study, {**TRUTH, "k3": -50.0}), seeds)
         assert not used.filter.guided
-        assert used(truth, seeds, rows) == Likelihood(study.timelines, particles())(truth, seeds, rows)
+        assert used(truth, seeds, rows) == Likelihood(study.timelines(EKF), particles())(truth, seeds, rows)
 
 
 def test_guide_bytes_is_the_memory_taken():
     study = kalman.study()
-    likelihood, steps = study.likelihood(particles()), int(study.timelines[0].steps.sum())
+    likelihood, steps = study.likelihood(particles()), study.steps(EKF)
     likelihood(study.parameters.typical)
     taken = sum(table.nbytes for table in likelihood.filter.guide.tables)
     assert taken == guide_bytes(study.model, steps, kalman.ROWS) < guide_bytes(study.model, steps)

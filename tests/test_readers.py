@@ -10,7 +10,7 @@ from scipy.io import savemat
 from support import EXAMPLES, measured_file
 
 import bayesid
-from bayesid.data.interpolation import interpolate
+from bayesid.data.interpolation import interpolator
 
 TIMES, VALUES = [0.0, 0.5, 1.0, 1.5], [0.0012, -2.5, np.nan, 31.25]
 CLEAN = "t,u\n0,0.0012\n0.5,-2.5\n1,\n1.5,31.25\n"
@@ -175,5 +175,5 @@ def test_silverbox_is_the_same_from_text_and_from_matlab():
 )
 def test_inputs_between_nine_samples_a_cycle(between, error):
     time, sample = np.arange(300.0), np.arange(2, 297)
-    found = interpolate(between, time, np.sin(0.7 * time), sample, np.full(len(sample), 0.5))
+    found = interpolator(between, time, np.sin(0.7 * time))(sample, np.full(len(sample), 0.5))
     assert error / 1000 < np.abs(found - np.sin(0.7 * (sample + 0.5))).max() < error

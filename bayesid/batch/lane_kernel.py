@@ -8,14 +8,15 @@ from typing import Any
 from numba import types
 
 from bayesid.batch.lane_filters import LANE_FILTERS
-from bayesid.filters.base import BLEW_UP, IMPOSSIBLE, INVALID_LAW
-from bayesid.filters.gaussian import LARGEST_STATE
+from bayesid.filters.base import BLEW_UP, IMPOSSIBLE, INVALID_LAW, cause_of
 from bayesid.kernels.cache import compiled_callback, inlined
 from bayesid.kernels.calling import offset, scratch_lanes
-from bayesid.kernels.lanes import WIDTH, Pointer, load_some, spread, store, where
-from bayesid.kernels.library import define
+from bayesid.kernels.flow import LARGEST_STATE
+from bayesid.kernels.lanes import NARROW, WIDTH, Pointer, load_some, spread, store, where
+from bayesid.kernels.linking import define
+from bayesid.kernels.pointwise import memory
 from bayesid.model.equations import Model
-from bayesid.model.schemes import SCHEMES
+from bayesid.model.layout import is_written_out, layout
 
 _DOUBLES, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
 _SIGNATURE = types.void(*[_DOUBLES] * 3, types.intp, types.intp, *[_INTEGERS] * 3, *[_DOUBLES] * 4)
@@ -25,6 +26,8 @@ _kernels: dict[str, Any] = {}
 
 def lane_width(model: Model, kind: str) -> int:
     """Enough lanes to hide a multiply-add's latency. A covariance has more to do meanwhile than a path has."""
+    if not is_written_out(model):
+        return NARROW
     return WIDTH if kind == "pf" else WIDTH // 2 if len(model.states) <= 2 else WIDTH // 4
 
 
@@ -39,7 +42,7 @@ def lane_kernel(model: Model, kind: str) -> Any:
         len(model.observations),
         len(model.signals),
     )
-    name = f"{kind}_{hashlib.sha256(repr((sources, sizes, model.scheme)).encode()).hexdigest()[:32]}"
+    name = f"{kind}_{hashlib.sha256(repr((sources, sizes, layout(model).width)).encode()).hexdigest()[:32]}"
     if name not in _kernels:
         parts = LANE_FILTERS[kind].build(model, lane_width(model, kind), *map(inlined, map(define, sources)))
         for part in parts:
@@ -54,7 +57,7 @@ def _row_loop(model: Model, kind: str, forecast: Any, analyse: Any) -> Any:
     n, width, parameter_count = len(model.states), lane_width(model, kind), len(model.parameters)
     belief_size, bad_row = (n, IMPOSSIBLE) if kind == "pf" else (n + n * n, INVALID_LAW)
     columns, signals = len(model.observations), len(model.signals)
-    per_step = signals * len(SCHEMES[model.scheme].nodes)
+    per_step, room = layout(model).width, parameter_count + memory(model)
 
     def kernel(
         sets: Pointer,
@@ -70,10 +73,12 @@ def _row_loop(model: Model, kind: str, forecast: Any, analyse: Any) -> Any:
         row_signals: Pointer,
         measured: Pointer,
     ) -> None:
-        parameters, belief = scratch_lanes(parameter_count, width), scratch_lanes(belief_size, width)
+        parameters, belief = scratch_lanes(room, width), scratch_lanes(belief_size, width)
         for first in range(0, records * stride, width):
             for index in range(parameter_count):
                 parameters[index] = load_some(sets, index * records * stride + first, width)
+            for index in range(parameter_count, room):
+                parameters[index] = spread(0.0, width)
             for index in range(belief_size):
                 belief[index] = load_some(initial, index * records * stride + first, width)
             total = cause = spread(0.0, width)
@@ -90,7 +95,9 @@ def _row_loop(model: Model, kind: str, forecast: Any, analyse: Any) -> Any:
                     belief, parameters, offset(row_signals, row * signals), offset(measured, row * columns)
                 )
                 failure = where(
-                    size < LARGEST_STATE, where(math.fabs(total) < math.inf, 0.0, bad_row), BLEW_UP
+                    size < LARGEST_STATE,
+                    where(math.fabs(total) < math.inf, 0.0, bad_row),
+                    cause_of(belief[0], BLEW_UP),
                 )
                 cause = where(cause > 0.0, cause, failure)
             store(out, first, where(cause > 0.0, -math.inf, total))

@@ -11,13 +11,11 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.batch.lane_kernel import lane_kernel, lane_width
 from bayesid.data.record import Record
-from bayesid.filters.choice import is_noisy
 from bayesid.filters.course import Timeline
 from bayesid.filters.likelihood import Likelihood
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
 from bayesid.model.parameters import Parameters
-from bayesid.settings import FilterSettings
 
 MOST_NUMBERS = 1 << 18  # in the initial beliefs of one call
 
@@ -31,10 +29,6 @@ class Batch(Protocol):
 
     def rises(self, values: Array, nudged: Array, rows: int | None = None) -> Array:
         """Sets × unknowns: how much a likelihood without noise gains as each unknown takes its nudged value."""
-
-
-def runs_in_lanes(model: Model, settings: FilterSettings) -> bool:
-    return not model.python and not is_noisy(settings)
 
 
 class InTurn:
@@ -64,9 +58,7 @@ class InLanes:
     So a gradient costs a likelihood for each slot, however many records have unknowns of their own.
     """
 
-    def __init__(
-        self, model: Model, parameters: Parameters, records: Sequence[Record], kind: str, halved: bool
-    ) -> None:
+    def __init__(self, model: Model, parameters: Parameters, records: Sequence[Record], kind: str) -> None:
         used = model.used_parameters
         slots = [model.parameters.index(parameter) for parameter in used]
         d = len(parameters.unknown)
@@ -88,11 +80,11 @@ class InLanes:
         self._start = self._beliefs(self._known[..., None]) if fixed_start else None
         packs = MOST_NUMBERS // (len(records) * (len(model.states) + 1) ** 2 * self.width)
         self._chunk = max(packs, 1) * self.width
-        self._lay_out(model, records, halved)
+        self._lay_out(model, records)
 
-    def _lay_out(self, model: Model, records: Sequence[Record], halved: bool) -> None:
+    def _lay_out(self, model: Model, records: Sequence[Record]) -> None:
         """The records' courses, end to end."""
-        lines = [Timeline(model, record, halved) for record in records]
+        lines = [Timeline(model, record, known) for record, known in zip(records, self._known.T, strict=True)]
         courses = [line.course(known) for line, known in zip(lines, self._known.T, strict=True)]
         self._first_row = np.cumsum([0, *(len(line.steps) for line in lines)], dtype=np.int64)
         measured = "gaussian_measured" if self._has_covariance else "measured"

@@ -35,6 +35,7 @@ class Fit:
     measured: Array
     mean: Array
     sd: Array
+    lost: float = 0.0  # shares of the ensemble, summed over the rows
 
     @property
     def innovations(self) -> Array:
@@ -68,6 +69,7 @@ def fits_at(study: Study, settings: FilterSettings, values: Array) -> list[Fit]:
             line.course(parameters).gaussian_measured,
             trace.predicted_mean.copy(),
             np.sqrt(trace.predicted_variance),
+            float(trace.lost.sum() / int(settings.members)) if is_noisy(settings) else 0.0,
         )
         for line, trace in zip(likelihood.timelines, likelihood.traces, strict=True)
     ]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayesid.checks.losses import loss_findings
 from bayesid.checks.misfit import Fit, misfit_findings
 from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.results.result import Result
@@ -12,7 +13,12 @@ PRIOR_TAIL = 0.0005
 
 
 def quick_findings(result: Result, fits: list[Fit]) -> list[Finding]:
-    return [*misfit_findings(result.study, fits), *_sampling_findings(result), *_prior_findings(result)]
+    return [
+        *misfit_findings(result.study, fits),
+        *loss_findings(fits),
+        *_sampling_findings(result),
+        *_prior_findings(result),
+    ]
 
 
 def _sampling_findings(result: Result) -> list[Finding]:

@@ -1,4 +1,4 @@
-"""The errors of the filter and of the step, by reweighting the draws with a better likelihood.
+"""Reweighting the draws with a better likelihood, and by that the error of the filter.
 
 The weight of a draw is the better likelihood over the very estimate that the chain kept for it.
 That is exact importance sampling even where both are noisy.
@@ -12,14 +12,13 @@ import numpy as np
 from bayesid.filters.choice import describe, is_noisy
 from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.planning.measuring import Measuring
-from bayesid.planning.members import POINTS, USABLE_NOISE, unbiased_filter
-from bayesid.planning.step import STEP_SHIFT, step_matters, step_remedy
+from bayesid.planning.members import POINTS, unbiased_filter
 from bayesid.results.result import Result
 from bayesid.settings import FilterSettings
 from bayesid.weighting import Reweighted
 
 FILTER_SHIFT, NOTABLE_SHIFT = 0.5, 0.3  # in posterior sds
-WIDTH_RATIO = 1.4
+WIDTH_RATIO, NOTABLE_WIDENING = 1.4, 0.1
 FIRST_LOOK_COST, FIRST_LOOK = 10.0, 100  # counted seconds, and the fewest draws
 PRECISE = 0.03  # the error of a shift, with which a first look is enough
 
@@ -31,6 +30,7 @@ class Reweighting:
     def __init__(self, measuring: Measuring, result: Result, draws: int) -> None:
         self.measuring, self.result, self.study, plan = measuring, result, result.study, result.plan
         self.values, self.log_likelihoods = result.thinned(draws)
+        self._final_log_likelihoods = self.log_likelihoods
         self.positions = self.study.parameters.positions(self.values)
         self.log_priors = self.study.parameters.values_and_log_priors(self.positions)[1].sum(axis=1)
         self.details: dict[str, Any] = {}
@@ -48,8 +48,8 @@ class Reweighting:
         ):
             return Finding("filter", PASSED, f"There is none: the run used {used}, which is unbiased here")
         particles = self.study.settled_filter(
-            kind="pf", members="auto", threshold=0.5, resampling="systematic"
-        )
+            kind="pf", members="auto", threshold=0.5, resampling="systematic", increments="gaussian"
+        ).stepping_as(plan.filter)
         points = self.measuring.random("check").permutation(self.positions)[:POINTS]
         if not (exact := unbiased_filter(self.measuring, "the draws", points, particles)):
             statement = (
@@ -57,15 +57,15 @@ class Reweighting:
                 "enough on this record"
             )
             return Finding("filter", CAUTION, statement, "to test it, check a run on fewer data.rows")
-        outcome, better = self._reweight("filter_error", exact.settings), describe(exact.settings)
+        outcome, better = self.reweight("filter_error", exact.settings), describe(exact.settings)
         remedy = 'set filter.kind = "pf"' if exact.settings.kind == "pf" else 'set filter.kind = "auto"'
         if not outcome.reliable:
             statement = (
-                f"The exact answer, by {better}, differs so much from that of {used} that {_uneven(outcome)}"
+                f"The exact answer, by {better}, differs so much from that of {used} that {uneven(outcome)}"
             )
             return Finding("filter", PROBLEM, statement, remedy, {"pareto_k": outcome.pareto_k})
         self.exact = exact.settings, outcome.log_ratio, outcome.error
-        return self._judged("filter", f"Correcting {used} by {better}", outcome, FILTER_SHIFT, remedy)
+        return self.described("filter", _level_of(outcome), f"Correcting {used} by {better}", remedy)
 
     def _corrected(self, exact: FilterSettings) -> Finding:
         facts = self.details["filter_error"] = self.result.stored.facts["correction"]
@@ -73,30 +73,19 @@ class Reweighting:
             self.exact = exact, facts["log_ratio"], facts["error"]
         return Finding("filter", PASSED, f"None is left: {self.result.correction_remark()}")
 
-    def step_error(self) -> Finding:
-        remedy = step_remedy(self.study)
-        if not step_matters(self.study):
-            own = "its own stepper, which only you can refine" if self.study.model.python else "no drift"
-            return Finding("step", PASSED, f"Not tested: the model has {own}")
-        outcome = self._reweight("step_error", self.result.plan.filter, halved=True)
-        if not outcome.reliable and self.result.plan.noise > USABLE_NOISE:
-            return Finding(
-                "step", CAUTION, "The likelihood is too noisy to test the step", "raise filter.members"
-            )
-        if not outcome.reliable:
-            statement = f"Halving the step changes the likelihood so much that {_uneven(outcome)}"
-            return Finding("step", PROBLEM, statement, remedy, {"pareto_k": outcome.pareto_k})
-        return self._judged("step", "Halving the step", outcome, STEP_SHIFT, remedy)
+    def reweight(self, name: str, settings: FilterSettings, final: bool = False) -> Reweighted:
+        """From the chains' filter, or from the `final` one.
 
-    def _reweight(self, name: str, settings: FilterSettings, halved: bool = False) -> Reweighted:
-        """Where the likelihood is dear, a few draws come first, and will do if their weights are nearly even."""
+        Where the likelihood is dear, a few draws come first, and will do if their weights are nearly even.
+        """
+        before = self._final_log_likelihoods if final else self.log_likelihoods
         total = len(self.values)
         for count in (self.measuring.affordable(settings, FIRST_LOOK_COST, FIRST_LOOK, total), total):
             some = np.linspace(0, total - 1, min(count, total)).astype(int)
-            found = self.measuring.walkers(
-                f"{name} of {len(some)}", settings, self.positions[some], halved=halved
-            )["log_likelihood"]
-            outcome = Reweighted.of(self.values[some], found - self.log_likelihoods[some])
+            found = self.measuring.walkers(f"{name} of {len(some)}", settings, self.positions[some])[
+                "log_likelihood"
+            ]
+            outcome = Reweighted.of(self.values[some], found - before[some])
             if outcome.error < PRECISE:
                 break
         rows = {
@@ -106,24 +95,32 @@ class Reweighting:
         self.details[name] = {**outcome.facts(), "parameters": rows if outcome.reliable else {}}
         return outcome
 
-    def _judged(self, kind: str, change: str, outcome: Reweighted, limit: float, remedy: str) -> Finding:
+    def described(self, kind: str, level: str, change: str, remedy: str) -> Finding:
         rows = self.details[f"{kind}_error"]["parameters"]
         name = max(rows, key=lambda name: abs(rows[name]["shift"]))
-        shift, slack = abs(rows[name]["shift"]), 2 / math.sqrt(outcome.effective_draws)
-        widened = np.abs(np.log(outcome.sd_ratios)).max() > math.log(WIDTH_RATIO) + slack
-        level = (
-            PROBLEM
-            if widened or shift > limit + slack
-            else CAUTION
-            if shift > NOTABLE_SHIFT + slack
-            else PASSED
+        widened = max(rows, key=lambda name: abs(math.log(rows[name]["sd_ratio"])))
+        shift, ratio = abs(rows[name]["shift"]), rows[widened]["sd_ratio"]
+        width = f" and makes the sd of {widened} {ratio:.2f} times as large" * (
+            abs(math.log(ratio)) > NOTABLE_WIDENING
         )
         corrected = ", ".join(f"{name} = {row['mean']:.4g} ± {row['sd']:.2g}" for name, row in rows.items())
-        statement = f"{change} moves {name} by {shift:.2f} sd (corrected: {corrected})"
+        statement = f"{change} moves {name} by {shift:.2f} sd{width} (corrected: {corrected})"
         return Finding(kind, level, statement, remedy, {"parameter": name, "shift": shift})
 
 
-def _uneven(outcome: Reweighted) -> str:
+def _level_of(outcome: Reweighted) -> str:
+    shift, slack = np.abs(outcome.shifts).max(), 2 / math.sqrt(outcome.effective_draws)
+    widened = np.abs(np.log(outcome.sd_ratios)).max() > math.log(WIDTH_RATIO) + slack
+    return (
+        PROBLEM
+        if widened or shift > FILTER_SHIFT + slack
+        else CAUTION
+        if shift > NOTABLE_SHIFT + slack
+        else PASSED
+    )
+
+
+def uneven(outcome: Reweighted) -> str:
     return (
         f"the weights are too uneven to tell how far the answer moves (Pareto k {outcome.pareto_k:.2g}, "
         f"{outcome.effective_draws:.0f} effective draws)"

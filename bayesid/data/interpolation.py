@@ -1,5 +1,8 @@
 """A measured input between its samples."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from bayesid.arrays import Array
@@ -9,6 +12,7 @@ from bayesid.errors import InputError
 HALF_WIDTH = 32
 KAISER_BETA = 11.0
 EVEN_WITHIN = 0.05  # of a sample; leaves room for times that were rounded when saved
+POINTS_AT_ONCE = 4096
 PREDICTOR_ORDER = 24
 PREDICTOR_SAMPLES = 2000
 
@@ -22,28 +26,33 @@ def check_even_spacing(time: Array) -> None:
         )
 
 
-def interpolate(between: str, time: Array, values: Array, sample: Array, fraction: Array) -> Array:
-    """The input at `fraction` of the way from each `sample` to the next. A held input keeps its value at 1."""
+def interpolator(between: str, time: Array, values: Array) -> Callable[[Array, Array], Array]:
+    """It gives the input at a `fraction` of the way from each `sample` to the next. A held one keeps its value at 1."""
     if between == "hold" or len(time) < 2:
-        return values[sample]
+        return lambda sample, fraction: values[sample]
     if between == "linear":
-        return values[sample] + fraction * (values[sample + 1] - values[sample])
+        return lambda sample, fraction: values[sample] + fraction * (values[sample + 1] - values[sample])
     if between == "cubic":
         from scipy.interpolate import CubicSpline
 
-        return CubicSpline(time, values)(time[sample] + fraction * (time[sample + 1] - time[sample]))
-    return _bandlimited(values, sample, fraction)
+        spline = CubicSpline(time, values)
+        return lambda sample, fraction: spline(time[sample] + fraction * (time[sample + 1] - time[sample]))
+    return partial(
+        _bandlimited, np.concatenate([_continuation(values[::-1])[::-1], values, _continuation(values)])
+    )
 
 
-def _bandlimited(values: Array, sample: Array, fraction: Array) -> Array:
-    padded = np.concatenate([_continuation(values[::-1])[::-1], values, _continuation(values)])
-    offsets = np.arange(1 - HALF_WIDTH, HALF_WIDTH + 1)
-    result = np.empty(len(sample))
-    for share in np.unique(fraction):
-        distance = offsets - share
-        taps = np.sinc(distance) * np.i0(KAISER_BETA * np.sqrt(1 - (distance / HALF_WIDTH) ** 2))
-        chosen = fraction == share
-        result[chosen] = np.correlate(padded, taps / taps.sum())[sample[chosen] + 1]
+def _bandlimited(padded: Array, sample: Array, fraction: Array) -> Array:
+    windows, result = np.lib.stride_tricks.sliding_window_view(padded, 2 * HALF_WIDTH), np.empty(len(sample))
+    for first in range(0, len(sample), POINTS_AT_ONCE):
+        part = slice(first, first + POINTS_AT_ONCE)
+        shares, which = np.unique(fraction[part], return_inverse=True)
+        distance = np.arange(1 - HALF_WIDTH, HALF_WIDTH + 1) - shares[:, None]
+        taps = np.sinc(distance) * np.i0(
+            KAISER_BETA * np.sqrt(np.maximum(1 - (distance / HALF_WIDTH) ** 2, 0))
+        )
+        taps /= taps.sum(axis=1, keepdims=True)
+        result[part] = np.einsum("ij,ij->i", windows[sample[part] + 1], taps[which])
     return result
 
 

@@ -22,6 +22,9 @@ class Record:
     name: str = "the data"
     first_row: int = 0  # within its file
     replacements: dict[int, float | int] = field(default_factory=dict)  # a number, or another's index
+    origin: tuple[
+        float, ...
+    ] = ()  # where it goes on from earlier rows: the time and the inputs at their start
 
     def own_parameters(self, shared: Array) -> Array:
         """The parameters as this record sees them."""

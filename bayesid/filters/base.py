@@ -16,8 +16,10 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.errors import InputError
 from bayesid.filters.course import Course
-from bayesid.kernels.cache import compiled
+from bayesid.kernels.cache import compiled, inlined
 from bayesid.kernels.callbacks import raise_callback_error
+from bayesid.kernels.flow import CHATTERING_STATE, MOST_ATTEMPTS, STALLED_STATE
+from bayesid.kernels.lanes import where
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
 from bayesid.settings import FilterSettings
@@ -25,19 +27,25 @@ from bayesid.settings import FilterSettings
 FORECAST, ANALYSE = 1, 2
 
 # Why a pass can end early. Zero is success.
-BLEW_UP, ALL_LOST, INVALID_LAW, IMPOSSIBLE = 1, 2, 3, 4
+BLEW_UP, ALL_LOST, INVALID_LAW, IMPOSSIBLE, STALLED, CHATTERED = range(1, 7)
 CAUSES = {
     BLEW_UP: "the state blew up",
     ALL_LOST: "every member blew up",
     INVALID_LAW: "an observation's distribution had an invalid argument",
     IMPOSSIBLE: "the observation had zero probability",
+    STALLED: f"the motion needed over {MOST_ATTEMPTS:,} steps between two rows, or switched without end",
+    CHATTERED: "an event chattered, happening ever faster",
 }
-_STEADY_THE_MODEL = "lower model.dt, or narrow the priors and the initial state to where the model is stable"
+_STEADY_THE_MODEL = (
+    "narrow the priors and the initial state to where the model is stable, or lower any model.dt"
+)
 REMEDIES = {
     BLEW_UP: _STEADY_THE_MODEL,
     ALL_LOST: f"raise filter.members, {_STEADY_THE_MODEL}",
     INVALID_LAW: "keep scales, and whatever goes into a log or a root, positive with lower=0 in the priors",
     IMPOSSIBLE: "widen the distribution in model.observe, check its arguments, or raise filter.members",
+    STALLED: "narrow the priors, or smooth the switch, as tanh(x / small) does for sign(x)",
+    CHATTERED: "end the record before the motion comes to rest, or let the event set a state that holds it at rest",
 }
 
 
@@ -59,8 +67,25 @@ def new_trace(model: Model, rows: int, predictions: bool = False) -> Trace:
     )
 
 
+def cause_of_loss(states: Array) -> int:
+    """For a path that has not stayed finite."""
+    return (
+        CHATTERED
+        if (states == CHATTERING_STATE).any()
+        else STALLED
+        if (states == STALLED_STATE).any()
+        else BLEW_UP
+    )
+
+
 def explain(cause: int, place: str) -> str:
     return f"{CAUSES[cause]} at {place}; {REMEDIES[cause]}"
+
+
+@inlined
+def cause_of(state: Any, otherwise: int) -> Any:
+    """Why a state is lost, if its value says so."""
+    return where(state == CHATTERING_STATE, CHATTERED, where(state == STALLED_STATE, STALLED, otherwise))
 
 
 def row_loop(forecast: Any, analyse: Any) -> Callable[..., tuple[int, int]]:

@@ -6,6 +6,7 @@ from typing import Any
 from bayesid.arrays import Array
 from bayesid.errors import InputError
 from bayesid.filters.base import Filter
+from bayesid.filters.differenced import DifferencedKalmanFilter
 from bayesid.filters.ekf import ExtendedKalmanFilter
 from bayesid.filters.enkf import EnsembleKalmanFilter
 from bayesid.filters.guided import GuidedParticleFilter
@@ -13,7 +14,8 @@ from bayesid.filters.kde_pf import KdeParticleFilter
 from bayesid.filters.pf import ParticleFilter
 from bayesid.filters.ukf import UnscentedKalmanFilter
 from bayesid.model.equations import Model
-from bayesid.settings import FilterSettings
+from bayesid.model.layout import is_located, is_written_out
+from bayesid.settings import FilterKeys, FilterSettings
 
 FILTERS: dict[str, type[Filter]] = {
     kind.kind: kind
@@ -29,6 +31,7 @@ FILTERS: dict[str, type[Filter]] = {
 GAUSSIAN_KINDS = ("ekf", "ukf")
 TWO_POINT_STEPS = 32  # between any two observations, for their sum to pass for a Gaussian
 LONG_RECORD = 10_000  # rows; an ensemble's estimate gets noisier with each one
+LARGEST_PATH_IN_LANES, LARGEST_BELIEF_IN_LANES = 50, 5  # states, with exact steps
 ONE_PATH = FilterSettings(kind="pf", increments="gaussian").but(members=1)
 _ENSEMBLE_NAMES = {
     "enkf": "EnKF",
@@ -38,24 +41,33 @@ _ENSEMBLE_NAMES = {
 }
 
 
-def settle(settings: FilterSettings, model: Model, steps: Sequence[Array] = ()) -> FilterSettings:
+def new_filter(model: Model, settings: FilterSettings, lagged: bool = False) -> Filter:
+    is_differenced = settings.kind == "ekf" and not is_written_out(model)
+    return (DifferencedKalmanFilter if is_differenced else FILTERS[settings.kind])(model, settings, lagged)
+
+
+def settle(keys: FilterKeys, model: Model, steps: Sequence[Array] = ()) -> FilterSettings:
     """Decide `kind` and `increments`, and refuse what cannot work. `members` may be left at "auto".
 
     `steps` has, for each record, the number of steps before each row.
     """
+    settings = FilterSettings().but(**vars(keys))
     if model.deterministic:
-        return ONE_PATH
+        return ONE_PATH.stepping_as(settings)
     kind = _default_kind(model, sum(map(len, steps))) if settings.kind == "auto" else settings.kind
     FILTERS[kind].check_observations(model)
     if kind in GAUSSIAN_KINDS:
-        return FilterSettings().but(kind=kind)
+        return FilterSettings().but(kind=kind).stepping_as(settings)
     fewest_steps = min((int(counts[counts > 0].min()) for counts in steps if counts.any()), default=0)
     increments = settings.increments
-    can_be_two_point = settings.sampling == "random" and not model.python
+    has_given_steps = not model.stepping.automatic and model.stepping.scheme != "splitting"
+    can_be_two_point = (
+        has_given_steps and settings.sampling == "random" and not (model.python or is_located(model))
+    )
     if increments == "two-point" and not can_be_two_point:
         raise InputError(
-            'filter.increments = "two-point" works neither with Latin hypercube sampling nor with '
-            '[model.python]; set it to "gaussian"'
+            'filter.increments = "two-point" needs a model.dt with "euler" or "rk4", and works with neither Latin '
+            'hypercube sampling, [model.python] nor an event at a condition; set it to "gaussian"'
         )
     if increments == "auto":
         unchanged = kind in ("enkf", "pf") and fewest_steps >= TWO_POINT_STEPS and _noise_is_smoothed(model)
@@ -72,6 +84,17 @@ def is_noisy(settings: FilterSettings) -> bool:
     return settings.kind not in GAUSSIAN_KINDS and settings.members != 1
 
 
+def runs_in_lanes(model: Model, settings: FilterSettings) -> bool:
+    """Whether a batch has a parameter set in each lane. Otherwise members, or a matrix's columns, fill the lanes."""
+    if model.python or is_noisy(settings):
+        return False
+    if model.stepping.scheme == "exact":
+        return len(model.states) <= (
+            LARGEST_PATH_IN_LANES if settings.members == 1 else LARGEST_BELIEF_IN_LANES
+        )
+    return settings.members == 1 or not is_located(model)
+
+
 def describe(settings: FilterSettings) -> str:
     if settings.members == 1:
         return "the exact likelihood of a model without noise"
@@ -80,6 +103,15 @@ def describe(settings: FilterSettings) -> str:
     name = _ENSEMBLE_NAMES[settings.kind]
     increments = " and two-point increments" if settings.increments == "two-point" else ""
     return f"the {name} with {settings.members} members{increments}"
+
+
+def label(settings: FilterSettings) -> str:
+    """A name for a likelihood, by which its random streams and its entries in a journal go."""
+    return (
+        describe(settings)
+        + f", halved {settings.halvings} times" * bool(settings.halvings)
+        + ", automatic" * settings.automatic_steps
+    )
 
 
 def filter_facts(settings: FilterSettings) -> dict[str, Any]:

@@ -8,9 +8,12 @@ from collections.abc import Sequence
 
 import sympy
 
-from bayesid.filters.choice import is_noisy
+from bayesid.filters.choice import is_noisy, runs_in_lanes
 from bayesid.filters.course import Timeline
+from bayesid.kernels.lanes import NARROW
+from bayesid.kernels.located import guards_of
 from bayesid.model.equations import Model
+from bayesid.model.layout import is_located, layout
 from bayesid.settings import FilterSettings
 
 OPERATION = 2.5e-11  # in one lane
@@ -18,7 +21,9 @@ FUNCTION, NORMAL, MEMBER_ROW = 40, 12, 120  # in operations
 PASS = 5e-5  # to start a filter that takes one parameter set at a time
 PYTHON_CALL = 2e-5
 GUIDE_STEP, GUIDE_TERM = 9000, 150  # in operations, since the guide fills no lanes
-STAGES = {"euler": 1, "rk4": 4}
+STAGES = {"euler": 1, "rk4": 4, "splitting": 4}
+ATTEMPT, ATTEMPT_STATE, ATTEMPT_GUARD = 300, 120, 250  # in operations, beside the drift's own
+PRODUCTS, UNSETTLED = 40, 400  # of matrices, for one exact step; the rows before a gain has settled
 
 
 def likelihood_cost(
@@ -29,33 +34,57 @@ def likelihood_cost(
     steps = sum(int(line.steps[:rows].sum()) for line in timelines)
     row_count = sum(len(line.steps[:rows]) for line in timelines)
     n, axes, columns = len(model.states), len(model.states) + model.sources, len(model.observations)
-    step, row = _step_operations(model), (FUNCTION + (n + columns) ** 2) * columns
+    step, row = _step_operations(model), float(FUNCTION + (n + columns) ** 2) * columns
+    in_turn, renewals = not runs_in_lanes(model, settings), 0.0
+    if model.stepping.scheme == "exact":
+        renewals = sum(
+            line.changes_of_length * line.steps[:rows].sum() / max(line.steps.sum(), 1) for line in timelines
+        )
+        renewals = max(renewals, len(timelines))
     if is_noisy(settings):
         step += NORMAL * model.sources * (settings.increments != "two-point")
         step, row = int(settings.members) * step, int(settings.members) * MEMBER_ROW * columns
     if settings.kind == "guided":
         step, row = 2 * step + GUIDE_STEP + GUIDE_TERM * n * n * axes, row + 2 * GUIDE_STEP
+    elif settings.kind == "ekf" and renewals and in_turn:
+        moving = min(UNSETTLED * renewals / max(steps, 1), 1)
+        step, row = 3 * step + moving * 4 * n**3, row * (0.3 + moving)
     elif settings.kind == "ekf":
-        step = step * (1 + axes / 2) + 2 * n * n * axes
+        step = step * (NARROW * (1 + axes // 8) if is_located(model) else 1 + axes / 2) + 2 * n * n * axes
     elif settings.kind == "ukf":
-        step = (step + 2 * n * n) * (2 * axes + 1) + FUNCTION * n
-    cost = OPERATION * (steps * step + row_count * row)
+        step = (step + 2 * n * n) * max(2 * axes + 1, NARROW * in_turn) + FUNCTION * n
+    cost = OPERATION * (
+        steps * step + row_count * row + renewals * PRODUCTS * (n + 3) ** 3 * (2 if model.sources else 1)
+    )
     if model.python:
         calls = (
             steps
-            * (STAGES[model.scheme] + 2 * (settings.kind == "ekf"))
+            * (STAGES[str(model.stepping.scheme)] + 2 * (settings.kind == "ekf"))
             * (3 if settings.kind == "guided" else 1)
         )
         cost = 10 * cost + PYTHON_CALL * calls
-    return cost + PASS * len(timelines) * (is_noisy(settings) or bool(model.python))
+    return cost + PASS * len(timelines) * in_turn
 
 
 @functools.lru_cache(8)
 def _step_operations(model: Model) -> float:
     """Only what involves a state is done for each member."""
+    n, stepping = len(model.states), model.stepping
+    if stepping.scheme == "exact":
+        return 2 * n * (n + model.sources / 2 + layout(model).width)
     parts = (part for drift in model.drift for part in sympy.preorder_traversal(drift) if part.args)
-    operations = sum(_operations(part) for part in set(parts) if part.has(*model.states))
-    return STAGES[model.scheme] * (operations + 1.5 * len(model.states))
+    operations = sum(
+        _operations(part)
+        for part in set(parts)
+        if part.has(*model.states, *model.varying) and part.has(*model.states, *model.clock)
+    )
+    if not is_located(model):
+        return STAGES[str(stepping.scheme)] * (operations + 1.5 * n)
+    attempt = ATTEMPT + 14 * operations + ATTEMPT_STATE * n + ATTEMPT_GUARD * sum(map(len, guards_of(model)))
+    return (
+        attempt * stepping.effort * 1.5**stepping.halvings / (2**stepping.halvings if model.sources else 1)
+        + attempt
+    )
 
 
 def _operations(part: sympy.Expr) -> float:
@@ -63,4 +92,4 @@ def _operations(part: sympy.Expr) -> float:
         return (len(part.args) - 1) / 2  # a multiply and an add are one instruction
     if part.is_Pow and part.exp.is_Integer:
         return 1 if part.exp > 0 else 10
-    return 2 if type(part).__name__ in ("fabs", "sign", "step", "minimum", "maximum") else FUNCTION
+    return 2 if type(part).__name__ in ("fabs", "sign", "step", "minimum", "maximum", "either") else FUNCTION

@@ -1,107 +1,111 @@
-"""A record laid out for filtering: every gap cut into steps, and every signal tabulated."""
+"""A record laid out for filtering: its timetable, with every signal tabulated."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.data.interpolation import interpolate
 from bayesid.data.record import Record
-from bayesid.errors import InputError
-from bayesid.model.equations import TIME, Model
-from bayesid.model.schemes import SCHEMES
+from bayesid.kernels.generate import workspace
+from bayesid.model.equations import Model
+from bayesid.model.layout import LENGTH, just_before, layout
+from bayesid.model.switches import breaks
 from bayesid.notation.printing import numeric
-
-MAX_STEPS = 100_000_000
-SLACK = 1e-6  # a gap this close to a whole number of steps is not given one more
+from bayesid.timetable.cutting import chebyshev_nodes
+from bayesid.timetable.pieces import Clock
+from bayesid.timetable.steps import plan_steps
 
 
 class Course(NamedTuple):
     """What compiled code reads. Row r is reached by the steps from `first_step[r]` to `first_step[r + 1]`."""
 
-    parameters: Array
+    parameters: Array  # and then the room in which a kernel keeps what follows from them
     first_step: Array
-    step_size: Array
-    step_signals: Array  # steps × (nodes × signals)
+    step_size: Array  # for each row, where the steps have no marks
+    step_signals: Array  # for each step: its marks, then terms × signals
     row_signals: Array
     measured: Array  # rows × columns, NaN where missing
     gaussian_measured: Array  # on the scale where the law is nearest to a Gaussian
     log_jacobian: Array  # of that change of scale, for each row
 
 
-def count_steps(record: Record, dt: float) -> Array:
-    gaps = np.diff(record.time, prepend=record.start)
-    # Large times carry rounding errors that would pass for a further step.
-    noise = 4 * np.spacing(np.abs(record.time))
-    steps = np.maximum(np.ceil((gaps - noise) / dt * (1 - SLACK)), gaps > 0)
-    if steps.sum() > MAX_STEPS:
-        raise InputError(
-            f"model.dt = {dt:g} cuts the record into {steps.sum():.3g} steps, and the limit is {MAX_STEPS:,}; "
-            "raise it, check model.start and the unit of time, or choose fewer data.rows"
-        )
-    return steps.astype(np.int64)
-
-
 class Timeline:
-    """With `halved`, each step is cut in two, which tests whether the step matters."""
+    """`known` has the parameters as the record sees them, with NaN for each that may change between courses."""
 
-    def __init__(self, model: Model, record: Record, halved: bool = False) -> None:
-        self.model, self.record = model, record
-        self.steps = count_steps(record, model.dt) * (2 if halved else 1)
-        self._signals = numeric(list(model.signals), model.parameters, [TIME, *model.measured])
-        self._shaping = [any(signal.has(p) for signal in model.signals) for p in model.parameters]
-        self._is_shaped = any(self._shaping)
+    def __init__(self, model: Model, record: Record, known: Array) -> None:
+        self.model, self.record, self._layout = model, record, layout(model)
+        self._clock = Clock(model, record)
+        self._plan = plan_steps(self._clock, known)
+        self.steps = np.bincount(self._plan.pieces.row, minlength=len(record.time))
+        self._at_steps, self._at_rows = (
+            numeric(list(signals), model.parameters, model.clock)
+            for signals in (self._layout.signals, model.signals)
+        )
+        shaping = {
+            symbol for signal in (*self._layout.signals, *model.signals) for symbol in signal.free_symbols
+        }
+        self._shaping = np.flatnonzero([parameter in shaping for parameter in model.parameters])
+        self._room = np.zeros(workspace(model))
         self._course: Course | None = None
-        self._sources: tuple[list[Array], list[Array]] | None = None
+        self._sources: list[Array | float] | None = None
+
+    @property
+    def changes_of_length(self) -> int:
+        """How often a step is longer or shorter than the one before."""
+        return 1 + int(np.count_nonzero(np.diff(self._plan.marks.get(LENGTH, [0.0]))))
 
     def course(self, parameters: Array) -> Course:
         """The course for these parameters. Signals are tabulated again only if theirs have changed."""
-        course = self._course
-        if course is None or (self._is_shaped and (course.parameters != parameters)[self._shaping].any()):
+        course, shaping = self._course, self._shaping
+        if course is None or (len(shaping) and (course.parameters[shaping] != parameters[shaping]).any()):
             course = self._course = self._lay_out(parameters.copy())
-        return Course(parameters, *course[1:])
+        return Course(
+            np.concatenate([parameters, self._room]) if len(self._room) else parameters, *course[1:]
+        )
 
     def _lay_out(self, parameters: Array) -> Course:
         record, laws = self.record, self.model.observations
-        first_step = np.concatenate([[0], np.cumsum(self.steps)])
-        step_size = np.diff(record.time, prepend=record.start) / np.maximum(self.steps, 1)
-        at_steps, at_rows = self._sources or self._time_and_inputs(first_step, step_size)
-        self._sources = (at_steps, at_rows) if self._is_shaped else None
         measured = np.column_stack([record.columns[column] for column in laws]).astype(float)
         logarithmic = np.array([law.family.logarithmic for law in laws.values()])
         gaussian = measured.copy()
         gaussian[:, logarithmic] = np.log(measured[:, logarithmic])
+        at_rows = np.empty((len(record.time), 1, len(self.model.signals)))
+        for index, values in enumerate(self._at_rows(parameters, self._clock.sources_at_rows())):
+            at_rows[:, :, index] = values
         return Course(
             parameters,
-            first_step,
-            step_size,
-            self._tabulate(parameters, at_steps),
-            self._tabulate(parameters, at_rows),
+            np.concatenate([[0], np.cumsum(self.steps)]),
+            self._clock.gaps / np.maximum(self.steps, 1),
+            self._step_table(parameters),
+            at_rows[:, 0].copy(),
             measured,
             gaussian,
             -np.nansum(gaussian[:, logarithmic], axis=1),
         )
 
-    def _time_and_inputs(self, first_step: Array, step_size: Array) -> tuple[list[Array], list[Array]]:
-        """Time and each measured input: at the nodes of every step, and at every row."""
-        record = self.record
-        row = np.repeat(np.arange(len(self.steps)), self.steps)[:, None]
-        elapsed = np.arange(len(row))[:, None] - first_step[row] + np.array(SCHEMES[self.model.scheme].nodes)
-        at_steps = [np.concatenate([[record.start], record.time])[row] + elapsed * step_size[row]]
-        at_rows = [record.time[:, None]]
-        for source in self.model.measured.values():
-            values = record.columns[source.column]
-            sample = np.broadcast_to(row - 1, elapsed.shape).ravel()
-            between = interpolate(
-                source.between, record.time, values, sample, (elapsed / self.steps[row]).ravel()
-            )
-            at_steps.append(between.reshape(elapsed.shape))
-            at_rows.append(values[:, None])
-        return at_steps, at_rows
-
-    def _tabulate(self, parameters: Array, sources: list[Array]) -> Array:
-        places, nodes = sources[0].shape
-        table = np.empty((places, nodes, len(self.model.signals)))
-        for index, values in enumerate(self._signals(parameters, sources)):
-            table[:, :, index] = values
-        return table.reshape(places, nodes * len(self.model.signals))
+    @np.errstate(invalid="ignore")
+    def _step_table(self, parameters: Array) -> Array:
+        (marks, signals, nodes, degrees), pieces = self._layout, self._plan.pieces
+        table, shares = (
+            np.zeros((len(pieces.row), self._layout.width)),
+            nodes or chebyshev_nodes(self._layout.terms),
+        )
+        for index, mark in enumerate(marks):
+            table[:, index] = self._plan.marks.get(mark, 0.0)
+        if not signals:
+            return table
+        sources = self._sources or self._clock.sources(
+            pieces.row,
+            self._clock.inside(pieces, shares) if nodes and breaks(self.model) else pieces.at(shares),
+        )
+        self._sources = sources if len(self._shaping) else None
+        for index, values in enumerate(self._at_steps(parameters, sources)):
+            own = table[:, len(marks) + index :: len(signals)]
+            own[:] = values
+            if not nodes:  # less the first value, which may be far larger than the changes
+                first, fit = own[:, :1].copy(), np.linalg.pinv(np.vander(shares, degrees[index] + 1, True))
+                own[:, : len(fit)], own[:, len(fit) :] = (own - first) @ fit.T, 0.0
+                own[:, :1] += first
+            if mark := just_before(self.model).get(signals[index]):
+                table[:, marks.index(mark)] = np.concatenate([own[:1, 0], own[:-1].sum(axis=1)])
+        return table

@@ -7,7 +7,7 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.filters.base import Filter
 from bayesid.filters.course import Course
-from bayesid.filters.gaussian import LARGEST_STATE, gaussian_points
+from bayesid.filters.gaussian import gaussian_points
 from bayesid.filters.noise import (
     GAUSSIAN,
     LATIN_HYPERCUBE,
@@ -20,6 +20,7 @@ from bayesid.filters.noise import (
 )
 from bayesid.kernels.cache import inlined, summing
 from bayesid.kernels.calling import call
+from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.kernels.lanes import aligned_zeros, padded
 from bayesid.kernels.library import kernel_address
 from bayesid.kernels.random import seed_generator

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.filters.base import BLEW_UP, INVALID_LAW, Filter, Trace
+from bayesid.filters.base import BLEW_UP, INVALID_LAW, Filter, Trace, cause_of
 from bayesid.filters.course import Course
 from bayesid.kernels.cache import compiled, inlined
+from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.model.equations import Model
 from bayesid.settings import FilterSettings
 
-LARGEST_STATE = 1e100  # beyond this a state has blown up, though its square is still finite
 SINGULAR = 1e-13  # the share of a variance below which what is left of it is rounding
 
 
@@ -90,7 +90,7 @@ def log_normal_density(deviation: float, variance: float) -> float:
 def check_finite(moments: Array) -> int:
     for i in range(moments.shape[1]):
         if not (abs(moments[0, i]) < LARGEST_STATE and abs(moments[1 + i, i]) < LARGEST_STATE**2):
-            return BLEW_UP
+            return int(cause_of(moments[0, i], BLEW_UP))
     return 0
 
 

@@ -22,7 +22,6 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.filters.course import Course
-from bayesid.filters.gaussian import LARGEST_STATE
 from bayesid.filters.reference import (
     Probe,
     correct,
@@ -34,6 +33,7 @@ from bayesid.filters.reference import (
     widen,
 )
 from bayesid.kernels.cache import compiled, inlined
+from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.kernels.runtime import copy
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState

@@ -25,7 +25,6 @@ from bayesid.arrays import Array
 from bayesid.filters.base import ANALYSE, FORECAST, IMPOSSIBLE, Trace
 from bayesid.filters.course import Course
 from bayesid.filters.ensemble import count_beyond, sense
-from bayesid.filters.gaussian import LARGEST_STATE
 from bayesid.filters.guide import CENTRE, CURVATURE, SLOPE, Guide, Tables, log_psi
 from bayesid.filters.noise import draw_increments, reseed_at
 from bayesid.filters.pf import ParticleFilter, Particles, drop_lost, resample
@@ -33,6 +32,7 @@ from bayesid.filters.weights import exponentiate
 from bayesid.kernels.cache import compiled, inlined
 from bayesid.kernels.callbacks import raise_callback_error
 from bayesid.kernels.calling import call
+from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.kernels.lanes import PACK, WIDTH, Lanes, LanesType, convert, load, spread, store, where
 from bayesid.kernels.random import seed_generator
 from bayesid.model.equations import Model

@@ -9,8 +9,9 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.errors import InputError
 from bayesid.filters.base import Trace, explain, new_trace
-from bayesid.filters.choice import FILTERS
+from bayesid.filters.choice import new_filter
 from bayesid.filters.course import Timeline
+from bayesid.filters.kalman import SettlingKalmanFilter
 from bayesid.settings import FilterSettings
 
 NO_SEEDS = np.zeros(1, np.uint64)  # for a filter that draws nothing
@@ -38,7 +39,8 @@ class Likelihood:
         if settings.kind == "kde-pf":
             raise InputError('kde-pf serves `track` and `compare`; for a likelihood set filter.kind = "pf"')
         self.timelines, model = timelines, timelines[0].model
-        self.filter = FILTERS[settings.kind](model, settings)
+        can_settle = settings.kind == "ekf" and model.stepping.scheme == "exact" and not predictions
+        self.filter = SettlingKalmanFilter(model, settings) if can_settle else new_filter(model, settings)
         self.traces: list[Trace] = [new_trace(model, len(line.steps), predictions) for line in timelines]
 
     def __call__(self, parameters: Array, seeds: Array = NO_SEEDS, rows: int | None = None) -> Estimate:

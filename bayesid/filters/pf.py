@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.filters.base import ALL_LOST, BLEW_UP, IMPOSSIBLE, Trace, row_loop
+from bayesid.filters.base import ALL_LOST, BLEW_UP, IMPOSSIBLE, Trace, cause_of, row_loop
 from bayesid.filters.course import Course
 from bayesid.filters.ensemble import (
     Ensemble,
@@ -25,11 +25,11 @@ from bayesid.filters.ensemble import (
     is_lost,
     sense,
 )
-from bayesid.filters.gaussian import LARGEST_STATE
 from bayesid.filters.resampling import METHODS, choose_ancestors
 from bayesid.filters.runaways import clear_runaway_weights
 from bayesid.filters.weights import exponentiate
 from bayesid.kernels.cache import inlined, summing
+from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.kernels.lanes import aligned_zeros
 from bayesid.model.equations import Model
 from bayesid.settings import FilterSettings
@@ -99,7 +99,7 @@ def drop_lost(belief: Particles, trace: Trace, row: int) -> int:
             trace.lost[row] += belief.log_weights[member] > -math.inf
             belief.log_weights[member], belief.weights[member] = -math.inf, 0.0
             copy_member(states, max(survivor, 0), member)
-    return 0 if survivor >= 0 else ALL_LOST if members > 1 else BLEW_UP
+    return 0 if survivor >= 0 else int(cause_of(states[0, 0], ALL_LOST if members > 1 else BLEW_UP))
 
 
 @inlined

@@ -9,9 +9,9 @@ import math
 
 from bayesid.arrays import Array
 from bayesid.filters.ensemble import count_beyond
-from bayesid.filters.gaussian import LARGEST_STATE
 from bayesid.kernels.cache import compiled, inlined
 from bayesid.kernels.calling import scratch
+from bayesid.kernels.flow import LARGEST_STATE
 
 RUNAWAY = 1000.0
 SAMPLE = 16

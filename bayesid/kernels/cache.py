@@ -100,6 +100,11 @@ def inlined(function: Callable[..., Any], **options: Any) -> Any:
     return numba.njit(function, **{**OPTIONS, **no_wrappers, "forceinline": True, **options})
 
 
+def shared(function: Callable[..., Any]) -> Any:
+    """Compile a helper that is too large to copy to each place that calls it."""
+    return inlined(function, forceinline=False)
+
+
 def summing(function: Callable[..., Any]) -> Any:
     """A helper whose sums may be reordered, which lets its loops vectorise.
 

@@ -1,28 +1,30 @@
-"""Steppers for a model written as Python code.
+"""The stepper for a model written as Python code.
 
-They have the generated steppers' signature, so the compiled filters call them without knowing.
+It has the generated stepper's signature, so the compiled filters call it without knowing.
 """
 
 import ctypes
+import math
 import os
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import sympy
 
 from bayesid.arrays import Array
 from bayesid.errors import BayesidError, InputError
 from bayesid.kernels.lanes import padded
 from bayesid.model.equations import TIME, Model
+from bayesid.model.jolts import closing_jolts, normal, opening_jolts
+from bayesid.model.layout import is_kicked, layout
 from bayesid.model.schemes import SCHEMES
 from bayesid.notation.printing import numeric
 
 _ADDRESS, _SIZE, _DOUBLE = ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_double
 _STEPPER = ctypes.CFUNCTYPE(_DOUBLE, _ADDRESS, _SIZE, _SIZE, _ADDRESS, _ADDRESS, _SIZE, _DOUBLE, _ADDRESS)
-
-DIFFERENCE = 1e-3  # in sds: the step of the EKF's central differences
 
 # An exception cannot pass through compiled code, so it waits here until the filter has returned.
 _errors: list[BaseException] = []
@@ -42,47 +44,35 @@ class Parameters(dict[str, Any]):
         return self[name]
 
 
-class _Stepper:
+class Equations:
+    """A model's drift and diffusion on NumPy arrays of states × members."""
+
     def __init__(self, model: Model) -> None:
-        assert model.python
-        self.python, self.scheme = model.python, SCHEMES[model.scheme]
-        self.n, self.sources = len(model.states), model.sources
-        self.parameter_count, self.signal_count = len(model.parameters), len(model.signals)
-        groups = (model.parameters, list(model.signals.values()), model.states)
-        arguments = (TIME, *self.python.arguments.values())
-        self.arguments = numeric([argument.xreplace(model.signals) for argument in arguments], *groups)
+        self.python = model.python
+        self._groups = (model.parameters, list(model.signals.values()), model.states)
+        self._signals = model.signals
+        self._arguments = self._numeric((TIME, *self.python.arguments.values()) if self.python else ())
+        self._moving = [i for i, rate in enumerate(model.drift) if rate != 0]
+        self._drift = self._numeric([model.drift[i] for i in self._moving])
         self.entries = [(i, j) for i, row in enumerate(model.diffusion) for j, g in enumerate(row) if g != 0]
-        self.diffusion = numeric(
-            [model.diffusion[i][j].xreplace(model.signals) for i, j in self.entries], *groups
-        )
-        self._callback = _STEPPER(self._guarded)
-        self.address = ctypes.cast(self._callback, _ADDRESS).value
+        self.diffusion = self._numeric([model.diffusion[i][j] for i, j in self.entries])
 
-    def run(self, state: Array, count: int, parameters: Array, signals: Array, h: float, noise: int) -> None:
-        raise NotImplementedError
+    def drift(self, state: Array, parameters: Array, signals: Array) -> Array:
+        result = np.zeros(state.shape)
+        for i, rate in zip(
+            self._moving, self._drift(parameters, signals, state) if self._moving else (), strict=True
+        ):
+            result[i] = rate
+        if self.python and not self.python.takes_step:
+            result[: self.python.states] = self.call(state, parameters, signals)
+        return result
 
-    def view_state(self, address: int, stride: int, count: int) -> Array:
-        raise NotImplementedError
+    def _numeric(self, formulas: Sequence[sympy.Expr]) -> Callable[..., list[Any]]:
+        return numeric([formula.xreplace(self._signals) for formula in formulas], *self._groups)
 
-    def step(self, state: Array, parameters: Array, signals: Array, h: float, normals: Array) -> Array:
-        force = np.zeros_like(state)
-        for (i, j), strength in zip(self.entries, self.diffusion(parameters, signals[0], state), strict=True):
-            force[i] += strength / np.sqrt(h) * normals[j]
-        own = self.python.states
-        if self.python.takes_step:
-            after = state + force * h
-            after[:own] = self._call(state, parameters, signals[0], h) + force[:own] * h
-            return after
-
-        def slope(node: int, point: Array) -> Array:
-            result = force.copy()
-            result[:own] += self._call(point, parameters, signals[node])
-            return result
-
-        return self.scheme.step(state, slope, h)
-
-    def _call(self, state: Array, parameters: Array, signals: Array, *h: float) -> Array:
-        time, *values = self.arguments(parameters, signals, state)
+    def call(self, state: Array, parameters: Array, signals: Array, *h: float) -> Array:
+        assert self.python
+        time, *values = self._arguments(parameters, signals, state)
         own = state[: self.python.states].copy()  # the function may write to it
         result = self.python.function(
             time, own, Parameters(zip(self.python.arguments, values, strict=True)), *h
@@ -96,6 +86,54 @@ class _Stepper:
             )
         return result
 
+
+class Callback:
+    """The kernel `advance`."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.equations, self.layout = model, Equations(model), layout(model)
+        self.scheme = SCHEMES[str(model.stepping.scheme)]
+        groups = (
+            model.parameters,
+            list(model.signals.values()),
+            self.layout.marks,
+            [*map(normal, range(model.sources))],
+        )
+        self.opening, self.closing = (
+            [numeric(jolt, *groups, model.states) for jolt in jolts]
+            for jolts in (opening_jolts(model), closing_jolts(model))
+        )
+        self._callback = _STEPPER(self._guarded)
+        self.address = ctypes.cast(self._callback, _ADDRESS).value
+
+    def _step(self, state: Array, parameters: Array, row: Array, h: float, normals: Array) -> None:
+        marks, equations = row[: len(self.layout.marks)], self.equations
+        signals, h = row[len(marks) :].reshape(self.layout.terms, -1), marks[0] if len(marks) else h
+
+        def take(jolts: list[Callable[..., list[Any]]]) -> None:
+            for jolt in jolts:
+                state[:] = jolt(parameters, signals[0], marks, normals, state.copy())
+
+        take(self.opening)
+        force = np.zeros(state.shape)
+        if equations.entries and not is_kicked(self.model):
+            for (i, j), strength in zip(
+                equations.entries, equations.diffusion(parameters, signals[0], state), strict=True
+            ):
+                force[i] += strength / np.sqrt(h) * normals[j]
+        if equations.python and equations.python.takes_step:
+            own, after = (
+                equations.python.states,
+                state + (force + equations.drift(state, parameters, signals[0])) * h,
+            )
+            after[:own] = equations.call(state, parameters, signals[0], h) + force[:own] * h
+        else:
+            after = self.scheme.step(
+                state, lambda node, x: equations.drift(x, parameters, signals[node]) + force, h
+            )
+        state[:] = after
+        take(self.closing)
+
     def _guarded(
         self,
         state: int,
@@ -107,60 +145,34 @@ class _Stepper:
         h: float,
         noise: int,
     ) -> float:
-        view = self.view_state(state, stride, count)
+        model = self.model
+        view = _view(state, len(model.states), stride)[:, :count]
         try:
             if not _errors:
-                table = _view(signals, steps, len(self.scheme.nodes), self.signal_count)
+                normals = _view(noise, steps, model.sources, padded(count), element=ctypes.c_float)[
+                    ..., :count
+                ]
                 with np.errstate(all="ignore"):
-                    self.run(view, count, _view(parameters, self.parameter_count), table, h, noise)
+                    for row, own in zip(
+                        _view(signals, steps, self.layout.width), normals.astype(float), strict=True
+                    ):
+                        self._step(view, _view(parameters, len(model.parameters)), row, h, own)
                 return 0.0
         except (ArithmeticError, np.linalg.LinAlgError):
             pass  # the model failed at these parameters, which is a blow-up like any other
         except BaseException as error:
-            _errors.append(_explained(error))
+            _errors.append(explained(error))
         view[:] = np.nan
         return 0.0
-
-
-class _EnsembleStepper(_Stepper):
-    def view_state(self, address: int, stride: int, count: int) -> Array:
-        return _view(address, self.n, stride)[:, :count]
-
-    def run(self, state: Array, count: int, parameters: Array, signals: Array, h: float, noise: int) -> None:
-        normals = _view(noise, len(signals), self.sources, padded(count), element=ctypes.c_float)
-        for step_signals, step_normals in zip(signals, normals[..., :count].astype(float), strict=True):
-            state[:] = self.step(state, parameters, step_signals, h, step_normals)
-
-
-class _MomentStepper(_Stepper):
-    """The step's slopes come from central differences, all in one call of the user's function."""
-
-    def view_state(self, address: int, stride: int, count: int) -> Array:
-        return _view(address, count, self.n)
-
-    def run(self, state: Array, count: int, parameters: Array, signals: Array, h: float, noise: int) -> None:
-        n, axes = self.n, self.n + self.sources
-        mean, covariance, lag = state[0], state[1 : 1 + n], state[1 + n :]
-        pattern = np.hstack([np.zeros((axes, 1)), np.eye(axes), -np.eye(axes)])
-        for step_signals in signals:
-            nudge = DIFFERENCE * np.sqrt(np.abs(covariance.diagonal())) + 1e-7 * np.abs(mean) + 1e-100
-            points = mean[:, None] + nudge[:, None] * pattern[:n]
-            after = self.step(points, parameters, step_signals, h, pattern[n:])
-            change = (after[:, 1 : 1 + axes] - after[:, 1 + axes :]) / 2
-            transition, loading = change[:, :n] / nudge, change[:, n:]
-            mean[:] = after[:, 0]
-            covariance[:] = transition @ covariance @ transition.T + loading @ loading.T
-            if len(lag):
-                lag[:] = transition @ lag
 
 
 def _view(address: int, *shape: int, element: Any = _DOUBLE) -> Array:
     if 0 in shape:
         return np.zeros(shape)
-    return np.frombuffer((element * int(np.prod(shape))).from_address(address), element).reshape(shape)
+    return np.frombuffer((element * math.prod(shape)).from_address(address), element).reshape(shape)
 
 
-def _explained(error: BaseException) -> BaseException:
+def explained(error: BaseException) -> BaseException:
     if isinstance(error, BayesidError) or not isinstance(error, Exception):
         return error
     ours = str(Path(__file__).parent.parent) + os.sep
@@ -168,12 +180,6 @@ def _explained(error: BaseException) -> BaseException:
         frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(ours)
     ]
     place = f" at line {frames[0].lineno} of {frames[0].filename}" if frames else ""
-    explained = BayesidError(f"model.python raised {type(error).__name__}{place}: {error}")
-    explained.__cause__ = error
-    return explained
-
-
-CALLBACKS: dict[str, Callable[[Model], Any]] = {
-    "advance": _EnsembleStepper,
-    "advance_moments": _MomentStepper,
-}
+    told = BayesidError(f"model.python raised {type(error).__name__}{place}: {error}")
+    told.__cause__ = error
+    return told

@@ -27,6 +27,21 @@ def call(typing: Any, address: Any, arguments: Any) -> Any:
     return types.float64(types.intp, arguments), emit
 
 
+@intrinsic(prefer_literal=True)
+def linked(typing: Any, name: Any) -> Any:
+    """The address of a function that `library.link` has named. Unlike an address, a name can be cached."""
+    if not isinstance(name, types.StringLiteral):
+        return None
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [])
+        return builder.ptrtoint(
+            cgutils.get_or_insert_function(builder.module, kind, name.literal_value), cgutils.intp_t
+        )
+
+    return types.intp(name), emit
+
+
 @intrinsic
 def offset(typing: Any, pointer: Any, count: Any) -> Any:
     """A pointer, `count` places on."""

@@ -107,6 +107,11 @@ def power(base: Lanes, exponent: Lanes) -> Lanes:
 
 
 @inlined
+def root(base: Lanes, exponent: Lanes) -> Lanes:
+    return power(maximum(base, 0.0), exponent)
+
+
+@inlined
 def sign(x: Lanes) -> Lanes:
     return where(x > 0.0, 1.0, where(x < 0.0, -1.0, x))
 

@@ -28,6 +28,7 @@ PACK = 32  # memory and random streams are laid out in packs of members, alike o
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 HAS_MASKS = "+avx512f" in _FEATURES
 WIDTH = 32 if HAS_MASKS else 16
+NARROW = 16  # the lanes of a step that is no fixed sequence: they wait for the slowest
 
 Lanes: TypeAlias = Any  # exists only inside compiled code
 Pointer: TypeAlias = Any  # a C pointer, or a contiguous array read as flat
@@ -140,6 +141,7 @@ for _name, _instructions in {
 }.items():
     for _prefix in ("", "i"):
         _define(getattr(operator, f"__{_prefix}{_name}__"), 2, _instruction(*_instructions))
+_define(operator.invert, 1, _instruction("", "not_"))
 _define(operator.neg, 1, _instruction("fneg", "neg"))
 for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
     _define(getattr(operator, _name), 2, _comparison(_symbol), compares=True)
@@ -212,6 +214,28 @@ def where(typing: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
     plain = LanesType(types.float64, condition.width) if _first_lanes(condition) else types.float64
     result = _first_lanes(if_true, if_false) or plain
     return result(condition, result, result), lambda context, builder, _, values: builder.select(*values)
+
+
+@intrinsic
+def any_lane(typing: Any, condition: Any) -> Any:
+    """Whether a condition holds in some lane. A plain one passes through."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if not isinstance(condition, LanesType):
+            return values[0]
+        word = builder.bitcast(values[0], ir.IntType(condition.width))
+        return builder.icmp_unsigned("!=", word, word.type(0))
+
+    return types.boolean(condition), emit
+
+
+@intrinsic
+def lane_numbers(typing: Any) -> Any:
+    """0, 1, 2 and so on, across `NARROW` lanes."""
+    lanes = LanesType(types.float64, NARROW)
+    return lanes(), lambda context, *_: ir.Constant(
+        context.get_value_type(lanes), [*map(float, range(NARROW))]
+    )
 
 
 @intrinsic

@@ -1,17 +1,15 @@
 """A model's kernels, each compiled when it is first asked for."""
 
 import functools
-import hashlib
-from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from numba import types
 
-from bayesid.kernels import runtime
 from bayesid.kernels.cache import compiled_callback
-from bayesid.kernels.callbacks import CALLBACKS
+from bayesid.kernels.callbacks import Callback
 from bayesid.kernels.generate import GENERATORS
+from bayesid.kernels.linking import define
 from bayesid.model.equations import Model
 
 _DOUBLES = types.CPointer(types.float64)
@@ -23,6 +21,7 @@ _SIGNATURES = {
         "advance": types.float32,
         "advance_two_point": types.uint32,
         "advance_moments": types.float64,
+        "prepare": types.float64,
     }.items()
 }
 
@@ -33,21 +32,11 @@ def kernel_address(model: Model, name: str) -> int:
     """`name` is a key of `GENERATORS`. The address is good for as long as the model lives."""
     kernels = _kernels.setdefault(model, {})
     if name not in kernels:
-        if model.python and name in CALLBACKS:
-            kernels[name] = CALLBACKS[name](model)
+        if model.python and name == "advance":
+            kernels[name] = Callback(model)
         else:
             kernels[name] = _compile(name, GENERATORS[name](model))
     return kernels[name].address
-
-
-def define(source: str) -> Callable[..., Any]:
-    """The one function in generated source, as plain Python."""
-    defined: dict[str, Any] = {}
-    exec(source, runtime.namespace(), defined)
-    (function,) = defined.values()
-    # The name keys the disk cache, and keeps two models' symbols apart in one process.
-    function.__qualname__ = f"{function.__name__}_{hashlib.sha256(source.encode()).hexdigest()[:32]}"
-    return function
 
 
 @functools.cache

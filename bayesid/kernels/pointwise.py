@@ -8,29 +8,38 @@ from collections.abc import Sequence
 
 import sympy
 
+from bayesid.kernels import exact, located
 from bayesid.kernels.program import Level
-from bayesid.kernels.translation import Translation, block, function, read, write
+from bayesid.kernels.translation import STEP, Translation, block, function, read, write
 from bayesid.model.equations import Model
-from bayesid.model.schemes import SCHEMES
+from bayesid.model.layout import is_written_out
 from bayesid.notation.printing import to_source
 
 MOST_UNROLLED = 5  # inputs; written out for each, slopes that are zero cost nothing, but the code grows
 
 
+def memory(model: Model) -> int:
+    """The lanes after the parameters that a step keeps for the next. They must begin as zeros."""
+    if is_written_out(model):
+        return 0
+    return exact.memory(model, in_lanes=True) if model.stepping.scheme == "exact" else located.memory(model)
+
+
 def step(model: Model) -> str:
     """Move `state` on by one step, under the standard normals in `noise`."""
-    program = Translation(model, len(SCHEMES[model.scheme].nodes))
+    if not is_written_out(model):
+        return exact.step(model) if model.stepping.scheme == "exact" else located.step(model)
+    program = Translation(model, stepping=True)
     after = program.step()
-    signature = "def step_once(state, noise, parameters, signals, h):"
-    return function(
-        signature, read(program.noise, "noise[{}]"), _body(program), write(after, "state[{}] = {}")
-    )
+    return function(STEP, read(program.noise, "noise[{}]"), _body(program), write(after, "state[{}] = {}"))
 
 
 def linear_step(model: Model) -> str:
     """Step without noise, and write the step's slopes [F B] in the state and in the noise."""
-    program = Translation(model, len(SCHEMES[model.scheme].nodes))
-    after = program.step()
+    if model.stepping.scheme == "exact":
+        return exact.linear_step(model)
+    program = Translation(model, stepping=True)
+    after = program.step(linear=True)
     slopes = _jacobian(program, [*program.states, *program.noise], after)
     signature = "def linear_step(state, parameters, signals, h, jacobian):"
     return function(

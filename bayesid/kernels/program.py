@@ -15,6 +15,7 @@ from enum import IntEnum
 
 import sympy
 
+from bayesid.notation.functions import either
 from bayesid.notation.printing import to_source
 
 Terms = dict[sympy.Expr, sympy.Expr]  # a member's part of each term: its coefficient, shared by all members
@@ -25,10 +26,6 @@ class Level(IntEnum):
     STEP = 1
     MEMBER = 2
     DIRECTION = 3  # a slope along one input
-
-
-class either(sympy.Function):
-    """either(z, a, b) is a for members whose two-point increment z is +1, and b for the rest."""
 
 
 class Program:
@@ -61,18 +58,28 @@ class Program:
             return self._whole_power(self.compute(expression.base), int(expression.exp))
         return self._line(expression.func(*map(self.compute, expression.args)))
 
-    def source(self, level: Level) -> list[str]:
+    def source(self, level: Level, results: Iterable[sympy.Expr] | None = None) -> list[str]:
+        """Given `results`, only the lines that they need."""
+        needed = self.lines.keys() if results is None else self._needed_by(results)
         return [
             f"{name} = {to_source(self._ordered(line))}"
             for name, line in self.lines.items()
-            if self.level(name) == level
+            if self.level(name) == level and name in needed
         ]
 
-    def shared_with_members(self, results: Iterable[sympy.Expr]) -> list[sympy.Symbol]:
-        """The step-level values that the members' loop reads."""
+    def _needed_by(self, results: Iterable[sympy.Expr]) -> set[sympy.Symbol]:
+        needed = {symbol for result in results for symbol in result.free_symbols}
+        for name, line in reversed(self.lines.items()):
+            needed |= line.free_symbols if name in needed else set()
+        return needed
+
+    def shared_with_members(
+        self, results: Iterable[sympy.Expr], outermost: Level = Level.STEP
+    ) -> list[sympy.Symbol]:
+        """The values from that level inwards that the members' loop reads."""
         readers = [line for name, line in self.lines.items() if self.level(name) == Level.MEMBER]
         read = {symbol for line in (*readers, *results) for symbol in line.free_symbols}
-        return sorted((symbol for symbol in read if self.level(symbol) == Level.STEP), key=str)
+        return sorted((symbol for symbol in read if outermost <= self.level(symbol) <= Level.STEP), key=str)
 
     def differentiate(
         self, seeds: Mapping[sympy.Symbol, sympy.Expr], at_zero: Iterable[sympy.Symbol], lines: int

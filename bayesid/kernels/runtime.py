@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.kernels import calling, elementary, lanes
+from bayesid.kernels import calling, elementary, exponential, lanes
 from bayesid.kernels.cache import inlined
 from bayesid.kernels.lanes import Lanes, Pointer, where
 
 
 @inlined
-def either(sign: Lanes, if_plus: float, if_minus: float) -> Lanes:
-    return where(sign > 0.0, if_plus, if_minus)
+def either(flag: Lanes, if_above: Lanes, otherwise: Lanes) -> Lanes:
+    return where(flag > 0.0, if_above, otherwise)
 
 
 @inlined
@@ -51,9 +51,10 @@ def propagate(
 def namespace() -> dict[str, Any]:
     names = {
         math: "sin cos tan asin acos atan sinh cosh tanh exp log sqrt fabs lgamma inf nan",
-        elementary: "power sign step minimum maximum",
-        lanes: "load store spread unit where bits convert",
-        calling: "scratch",
+        elementary: "power root sign step minimum maximum",
+        lanes: "load load_some store spread unit where any_lane lane_numbers bits convert",
+        calling: "scratch scratch_lanes call linked offset",
+        exponential: "take_step write_slopes",
         np: "float64",
     }
     borrowed = {name: getattr(module, name) for module, words in names.items() for name in words.split()}

@@ -7,49 +7,76 @@ import sympy
 
 from bayesid.arrays import Array
 from bayesid.kernels.program import Level, Program
-from bayesid.model.equations import Model
+from bayesid.model.equations import Formulas, Model
+from bayesid.model.jolts import closing_jolts, normal, opening_jolts
+from bayesid.model.layout import LENGTH, is_kicked, layout
 from bayesid.model.schemes import SCHEMES
 from bayesid.notation.printing import to_source
+
+STEP = "def step_once(state, noise, parameters, signals, h):"
 
 
 class Translation(Program):
     """A program in which the model's symbols have the kernel's names."""
 
-    def __init__(self, model: Model, nodes: int = 1) -> None:
+    def __init__(self, model: Model, stepping: bool = False) -> None:
+        """With `stepping` the signals are a step's row of the table, and otherwise those of one moment."""
         super().__init__()
-        self.model = model
+        self.model, marks = model, layout(model).marks if stepping else ()
         self.parameters = self.declare("p", len(model.parameters), Level.CALL)
-        self.signals = self.declare("w", nodes * len(model.signals), Level.STEP)
+        self.signals = self.declare("w", layout(model).width if stepping else len(model.signals), Level.STEP)
         self.states = self.declare("x", len(model.states), Level.MEMBER)
         self.noise = self.declare("z", model.sources, Level.MEMBER)
+        self.terms = self.signals[len(marks) :]
+        self.names = dict(zip(model.parameters, self.parameters, strict=True))
+        self.names |= zip(marks, self.signals, strict=False)
+        self.names |= {normal(source): z for source, z in enumerate(self.noise)}
+        self.h = self.names.get(LENGTH, sympy.Symbol("h"))
         self._primal_lines = 0  # those written before any slope
 
     def translate(
         self, expression: sympy.Expr, node: int = 0, state: Sequence[sympy.Expr] = ()
     ) -> sympy.Expr:
-        model = self.model
-        names = dict(zip(model.parameters, self.parameters, strict=True))
-        names |= zip(model.signals, self.signals[node * len(model.signals) :], strict=False)
+        return self.translate_with(expression, self.terms[node * len(self.model.signals) :], state)
+
+    def translate_with(
+        self, expression: sympy.Expr, signals: Sequence[sympy.Expr], state: Sequence[sympy.Expr] = ()
+    ) -> sympy.Expr:
+        model, names = self.model, dict(self.names)
+        names |= zip(model.signals, signals, strict=False)
+        names |= zip(model.signals.values(), signals, strict=False)
         names |= zip(model.states, state or self.states, strict=True)
         return expression.xreplace(names)
 
-    def step(self) -> list[sympy.Expr]:
-        """The state after one step."""
-        h, scheme = sympy.Symbol("h"), SCHEMES[self.model.scheme]
+    def jolted(self, jolts: Iterable[Formulas], state: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+        for jolt in jolts:
+            state = [self.compute(self.translate(value, 0, state)) for value in jolt]
+        return list(state)
+
+    def step(self, linear: bool = False) -> list[sympy.Expr]:
+        """The state after one step. With `linear`, it is right in the mean where the noise is zero."""
+        model, scheme = self.model, SCHEMES[str(self.model.stepping.scheme)]
+        start = self.jolted(opening_jolts(model, linear), self.states)
         # A scheme with several stages uses each slope twice. Euler's is better folded into its update.
         keep = self.compute if len(scheme.nodes) > 1 else lambda expression: expression
         forces = [
-            sympy.Add(*(self.translate(g) * z / sympy.sqrt(h) for g, z in zip(row, self.noise, strict=True)))
-            for row in self.model.diffusion
+            sympy.Add(
+                *(
+                    self.translate(g, 0, start) * z / sympy.sqrt(self.h)
+                    for g, z in zip(row, self.noise, strict=True)
+                )
+            )
+            for row in model.diffusion
         ]
-        forces = list(map(keep, forces))
+        forces = [0 if is_kicked(model) else keep(force) for force in forces]
 
         def slope(node: int, state: Array) -> Array:
             point = [self.compute(value) for value in state]
-            drift = (self.translate(formula, node, point) for formula in self.model.drift)
+            drift = (self.translate(formula, node, point) for formula in model.drift)
             return np.array([keep(f + force) for f, force in zip(drift, forces, strict=True)], object)
 
-        return [self.compute(value) for value in scheme.step(np.array(self.states, object), slope, h)]
+        after = scheme.step(np.array(start, object), slope, self.h)
+        return self.jolted(closing_jolts(model), [self.compute(value) for value in after])
 
     def gaussian_view(self) -> list[sympy.Expr]:
         """Each column's centre, then each column's spread."""
@@ -104,5 +131,5 @@ def block(header: str, *parts: Iterable[str]) -> list[str]:
     return [header, *(f"    {line}" for part in parts for line in part)]
 
 
-def function(signature: str, *parts: Iterable[str]) -> str:
-    return "\n".join(block(signature, *parts, ["return 0.0"]))
+def function(signature: str, *parts: Iterable[str], result: str = "0.0") -> str:
+    return "\n".join(block(signature, *parts, [f"return {result}"]))

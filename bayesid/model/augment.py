@@ -5,7 +5,6 @@ bounds. It has no drift. It is static, or else a random walk.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import sympy
 
@@ -44,9 +43,8 @@ def augment(
         diffusion.append(
             (*[zero] * model.sources, *(g if name == walker else zero for walker, g in strengths.items()))
         )
-    python = model.python
-    return replace(
-        model,
+    return model.map(
+        later,
         states=(*model.states, *positions.values()),
         drift=(*map(later, model.drift), *[zero] * len(positions)),
         diffusion=tuple(diffusion),
@@ -56,8 +54,6 @@ def augment(
             *map(at_first, model.initial),
             *(p.position(draws[name]) for name, p in parameters.priors.items()),
         ),
-        observations={column: law.map(later) for column, law in model.observations.items()},
-        python=python and replace(python, arguments={name: later(a) for name, a in python.arguments.items()}),
     )
 
 

@@ -7,8 +7,11 @@ from pathlib import Path
 import sympy
 
 from bayesid.errors import InputError, located, nearest
+from bayesid.model.delays import check_delays
 from bayesid.model.equations import TIME, Model, PythonDynamics
+from bayesid.model.events import build_bounds, build_events, confined
 from bayesid.model.parameters import Parameters
+from bayesid.model.stepping import Stepping
 from bayesid.model.user_code import load_function
 from bayesid.notation.formula import NAME, Scope, names_in, parse_formula
 from bayesid.notation.laws import Law, parse_law_or_formula
@@ -32,7 +35,7 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
     scope = _scope(settings, states, parameters)
     draws, initial = _initial(settings, states, scope, parameters)
     drift = [_parse(f"model.drift.{name}", settings.drift.get(name, 0.0), scope) for name in names]
-    return Model(
+    model = Model(
         states=states,
         parameters=parameters.symbols,
         measured={
@@ -47,10 +50,19 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
         observations={
             column: _observation(column, text, scope, parameters) for column, text in settings.observe.items()
         },
-        scheme=settings.scheme,
-        dt=settings.dt,
+        stepping=_stepping(settings),
         python=_python(settings, names, scope, folder),
+        events=tuple(build_events(settings, names, scope, parameters)),
+        bounds=build_bounds(settings, names, scope, parameters),
     )
+    check_delays(model, parameters)
+    return confined(model)
+
+
+def _stepping(settings: ModelSettings) -> Stepping:
+    if settings.steps_are_model and settings.dt is None:
+        raise InputError("model.steps_are_model needs the steps; give model.dt, or remove it")
+    return Stepping(settings.scheme, settings.dt, settings.dt is None, settings.steps_are_model)
 
 
 def _parse(place: str, text: Formula, scope: Scope) -> sympy.Expr:

@@ -3,18 +3,41 @@
 d(state) = drift dt + diffusion dW        column ~ law(state)
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import sympy
 
 from bayesid.errors import InputError, nearest
+from bayesid.model.stepping import Stepping
+from bayesid.notation.functions import delay
 from bayesid.notation.laws import Law
 from bayesid.settings import MeasuredInput
 
 TIME = sympy.Symbol("t")
+
+Formulas = tuple[sympy.Expr, ...]
+Change = Callable[[sympy.Expr], sympy.Expr]
+
+
+def at_start(source: sympy.Symbol) -> sympy.Symbol:
+    """The value that the time, or a measured input, had when the record began."""
+    return sympy.Symbol(f"{source} at the start")
+
+
+@dataclass(frozen=True)
+class Event:
+    """It happens as its `condition` rises above zero. Without one it happens at `times`, or else after each row."""
+
+    changes: dict[sympy.Symbol, sympy.Expr]
+    condition: sympy.Expr | None = None
+    times: tuple[float, ...] | None = None
+
+    def map(self, change: Change) -> "Event":
+        changes = {state: change(value) for state, value in self.changes.items()}
+        return Event(changes, None if self.condition is None else change(self.condition), self.times)
 
 
 @dataclass(frozen=True)
@@ -38,14 +61,55 @@ class Model:
     draws: dict[sympy.Symbol, Law]  # random quantities that `initial` uses; each may use those before it
     initial: tuple[sympy.Expr, ...]
     observations: dict[str, Law]
-    scheme: str
-    dt: float
+    stepping: Stepping
     python: PythonDynamics | None = None
-    varying: frozenset[sympy.Symbol] = frozenset()  # parameters that differ between the lanes of a batch
+    events: tuple[Event, ...] = ()
+    bounds: dict[sympy.Symbol, Formulas] = field(default_factory=dict)  # an open side is infinite
+    varying: frozenset[sympy.Symbol] = frozenset()  # parameters that no table of signals may depend on
+    hidden: int = 0  # the last so many states stand in for delays, and are never shown
+
+    def map(self, change: Change, **others: Any) -> "Model":
+        """With a change to every formula but those of the initial state."""
+        python = self.python
+        parts = {
+            "drift": tuple(map(change, self.drift)),
+            "diffusion": tuple(tuple(map(change, row)) for row in self.diffusion),
+            "observations": {column: law.map(change) for column, law in self.observations.items()},
+            "python": python
+            and replace(python, arguments={k: change(a) for k, a in python.arguments.items()}),
+            "events": tuple(event.map(change) for event in self.events),
+            "bounds": {state: tuple(map(change, ends)) for state, ends in self.bounds.items()},
+        }
+        return replace(self, **{**parts, **others})
 
     @property
     def sources(self) -> int:
-        return len(self.diffusion[0])
+        """The normals that one step takes. An exact step's noise reaches every state in its own way."""
+        named = len(self.diffusion[0])
+        return len(self.states) if named and self.stepping.scheme == "exact" else named
+
+    @property
+    def shown(self) -> int:
+        return len(self.states) - self.hidden
+
+    @property
+    def timed_events(self) -> list[Event]:
+        return [event for event in self.events if event.condition is None]
+
+    @property
+    def conditional_events(self) -> list[Event]:
+        return [event for event in self.events if event.condition is not None]
+
+    @property
+    def has_delays(self) -> bool:
+        """Those that only hidden states can stand in for."""
+        calls = (call for formula in self.formulas for call in formula.atoms(delay))
+        return bool(self.hidden) or any(call.args[0].has(*self.states, *self.measured) for call in calls)
+
+    @cached_property
+    def clock(self) -> tuple[sympy.Symbol, ...]:
+        """What a record gives at any moment."""
+        return (TIME, *self.measured, *map(at_start, (TIME, *self.measured)))
 
     def state_index(self, name: str) -> int:
         names = [state.name for state in self.states]
@@ -69,11 +133,19 @@ class Model:
             return False
         if any(law.name != "normal" or law.truncated for law in self.draws.values()):
             return False
-        means = [*self.drift, *(law.arguments[0] for law in laws)]
-        slopes = (mean.diff(state) for mean in means for state in mean.free_symbols & set(self.states))
-        rough = any(call.has(*self.states) for mean in means for call in mean.atoms(sympy.Function))
-        spreads = (law.arguments[1] for law in laws)
-        return not rough and not any(part.has(*self.states) for part in (*slopes, *spreads))
+        changes = [value for event in self.events for value in event.changes.values()]
+        means = [*self.drift, *changes, *(law.arguments[0] for law in laws)]
+        steady = not any(law.arguments[1].has(*self.states) for law in laws)
+        return steady and not self.conditional_events and self.is_linear(means)
+
+    def is_linear(self, formulas: Iterable[sympy.Expr]) -> bool:
+        """In the states. A delay is linear."""
+        plain, states = [formula.replace(delay, lambda x, lag: x) for formula in formulas], set(self.states)
+        if any(call.free_symbols & states for formula in plain for call in formula.atoms(sympy.Function)):
+            return False
+        return not any(
+            f.diff(state).free_symbols & states for f in plain for state in f.free_symbols & states
+        )
 
     @cached_property
     def signals(self) -> dict[sympy.Expr, sympy.Symbol]:
@@ -82,10 +154,10 @@ class Model:
         They are tabulated before filtering, so that no kernel takes a cosine of the time.
         """
         found: list[sympy.Expr] = []
-        for expression in self._formulas:
+        for expression in self.formulas:
             walk = sympy.preorder_traversal(expression)
             for part in walk:
-                if (part.is_Symbol or part.is_Function) and self._varies_with_time_alone(part):
+                if (part.is_Symbol or part.is_Function) and self.varies_with_time_alone(part):
                     found.append(part)
                     walk.skip()
         return {part: sympy.Symbol(f"signal {index}") for index, part in enumerate(dict.fromkeys(found))}
@@ -97,17 +169,25 @@ class Model:
     @property
     def used_parameters(self) -> tuple[sympy.Symbol, ...]:
         """Those in some formula. The rest only stand in for these, in one record or another."""
-        used = set().union(*(formula.free_symbols for formula in (*self._formulas, *self.initial_formulas)))
+        used = set().union(*(formula.free_symbols for formula in (*self.formulas, *self.initial_formulas)))
         return tuple(parameter for parameter in self.parameters if parameter in used)
 
     @property
-    def _formulas(self) -> list[sympy.Expr]:
+    def dynamics(self) -> list[sympy.Expr]:
+        """The formulas that act between the rows."""
         formulas = [*self.drift, *(entry for row in self.diffusion for entry in row)]
-        formulas += [argument for law in self.observations.values() for argument in law.arguments]
+        formulas += [event.condition for event in self.conditional_events]
+        formulas += [value for event in self.events for value in event.changes.values()]
+        formulas += [end for ends in self.bounds.values() for end in ends]
         return [*formulas, TIME, *self.python.arguments.values()] if self.python else formulas
 
-    def _varies_with_time_alone(self, expression: sympy.Expr) -> bool:
+    @property
+    def formulas(self) -> list[sympy.Expr]:
+        return [
+            *self.dynamics,
+            *(argument for law in self.observations.values() for argument in law.arguments),
+        ]
+
+    def varies_with_time_alone(self, expression: sympy.Expr) -> bool:
         symbols = expression.free_symbols
-        return not symbols.isdisjoint({TIME, *self.measured}) and symbols.isdisjoint(
-            {*self.states, *self.varying}
-        )
+        return not symbols.isdisjoint(self.clock) and symbols.isdisjoint({*self.states, *self.varying})

@@ -1,8 +1,9 @@
-"""Integration schemes, written once for arrays of numbers and of SymPy expressions.
+"""The schemes with fixed stages, written once for arrays of numbers and of SymPy expressions.
 
-`slope(node, state)` is the drift at one of the scheme's nodes in time, plus the step's noise as a
-constant force, G ΔW / h. G is taken at the start of the step, which makes the noise Itô's. With
-additive noise RK4 then has weak order two, and order four without noise.
+`slope(node, state)` is the drift at one of the scheme's nodes in time. Euler's scheme and RK4 add the
+step's noise to it as a constant force, G ΔW / h, with G from the start of the step, which makes the
+noise Itô's. Both then have weak order one. Splitting takes RK4 steps of the drift alone between kicks
+of noise (`jolts.py`), which the timetable puts at Gauss's two points of each step. That has weak order two.
 """
 
 from collections.abc import Callable
@@ -30,4 +31,5 @@ class Scheme(NamedTuple):
     nodes: tuple[float, ...]  # where in a step the inputs are needed
 
 
-SCHEMES = {"euler": Scheme(euler, (0.0,)), "rk4": Scheme(rk4, (0.0, 0.5, 1.0))}
+_RK4 = Scheme(rk4, (0.0, 0.5, 1.0))
+SCHEMES = {"euler": Scheme(euler, (0.0,)), "rk4": _RK4, "splitting": _RK4}

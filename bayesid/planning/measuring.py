@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.filters.choice import describe
+from bayesid.filters.choice import describe, label
 from bayesid.journal import Journal
 from bayesid.parallel.team import Team
 from bayesid.posterior import evaluate
@@ -32,13 +32,10 @@ class Measuring:
         settings: FilterSettings,
         positions: Array,
         seeds: Array | None = None,
-        halved: bool = False,
     ) -> Array:
-        name, label = f"{purpose}, by {describe(settings)}", f"running {describe(settings)}"
+        name, shown = f"{purpose}, by {label(settings)}", f"running {describe(settings)}"
         source = self.random(name) if seeds is None else seeds
-        return self.journal.recall(
-            name, lambda: evaluate(self.team, settings, positions, source, label, halved)
-        )
+        return self.journal.recall(name, lambda: evaluate(self.team, settings, positions, source, shown))
 
     def affordable(self, settings: FilterSettings, cost: float, fewest: int, most: int) -> int:
         """How many likelihoods that many counted seconds buy."""

@@ -9,6 +9,7 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.filters.guide import guide_bytes
 from bayesid.kernels.lanes import PACK, padded
+from bayesid.model.layout import is_located
 from bayesid.planning.measuring import Measuring
 from bayesid.settings import FilterSettings
 from bayesid.study import Study
@@ -23,6 +24,7 @@ HOPELESS = 1000  # times the members that can be afforded
 FEWEST, FEWEST_PER_STATE = 128, 16  # a smaller EnKF is biased, however quiet
 MOST, MOST_IN_PYTHON, MOST_GUIDED = 50_000, 4096, 512
 BUDGET = 3e8  # members × steps × states in one likelihood: about a tenth of a second
+ADAPTIVE_STEP = 8  # counts as so many
 MOST_GUIDE_BYTES = 500e6
 PREFERENCE = 1.5  # the bootstrap filter may cost this many times the guided one
 POINTS = 32  # at which the noise is measured
@@ -38,9 +40,11 @@ def fewest_members(study: Study) -> int:
     return padded(max(FEWEST, FEWEST_PER_STATE * len(study.model.states)))
 
 
-def affordable_members(study: Study) -> int:
-    work = len(study.model.states) * sum(
-        int(line.steps.sum()) + 20 * len(line.steps) for line in study.timelines
+def affordable_members(study: Study, settings: FilterSettings) -> int:
+    lines = study.timelines(settings)
+    model, rows = lines[0].model, sum(len(line.steps) for line in lines)
+    work = len(model.states) * (
+        study.steps(settings) * (ADAPTIVE_STEP if is_located(model) else 1) + 20 * rows
     )
     return max(
         fewest_members(study), padded(min(int(BUDGET / work), MOST_IN_PYTHON if study.model.python else MOST))
@@ -63,7 +67,7 @@ def choose_members(
     most: int | None = None,
 ) -> Sized:
     """`pairs` gives two rows of fresh estimates at fixed points. A number of members that is given is kept."""
-    members, most = fewest_members(study), most or affordable_members(study)
+    members, most = fewest_members(study), most or affordable_members(study, settings)
     if settings.kind == "guided":
         members, most = PACK, MOST_GUIDED
     if settings.members != "auto":
@@ -108,12 +112,12 @@ def unbiased_filter(
     study = measuring.study
     guided = settings.but(kind="guided", increments="gaussian", sampling="random")
     bytes_needed = max(
-        guide_bytes(study.model, int(line.steps.sum()), len(line.steps)) for line in study.timelines
+        guide_bytes(line.model, int(line.steps.sum()), len(line.steps)) for line in study.timelines(settings)
     )
     if bytes_needed < MOST_GUIDE_BYTES:
         dearer = study.cost(guided.but(members=PACK)) / study.cost(settings.but(members=FEWEST))
         as_dear = padded(int(PREFERENCE * dearer * FEWEST))
-        most = int(np.clip(as_dear, fewest_members(study), affordable_members(study)))
+        most = int(np.clip(as_dear, fewest_members(study), affordable_members(study, settings)))
         plain = sized_at(measuring, place, points, settings, WEIGHT_NOISE, most)
         if plain.noise <= TOLERANCE * WEIGHT_NOISE:
             return plain

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesid.batch.likelihoods import runs_in_lanes
 from bayesid.filters.choice import guide_for, is_noisy
 from bayesid.findings import CAUTION, Finding
 from bayesid.planning.measuring import Measuring
@@ -67,7 +66,7 @@ def tuning_for(measuring: Measuring, route: Route) -> tuple[Tuning, list[Finding
         # A shape from another filter's posterior must give way to the chains' own draws.
         worth=KEPT * KEPT_WORTH * pooled.size if settings.kind == pooled.settings.kind else 0.0,
     )
-    if runs_in_lanes(study.model, settings):
+    if study.runs_in_lanes(settings):
         tuning = _across_lanes(study, route, tuning)
     elif study.cost(settings) < TASK_COST and not tuning.screening and tuning.stretches == 1:
         tuning = replace(tuning, later_jumps=LATER_JUMPS)
@@ -76,7 +75,7 @@ def tuning_for(measuring: Measuring, route: Route) -> tuple[Tuning, list[Finding
 
 def _guide_is_cheap(study: Study, settings: FilterSettings) -> bool:
     """Screening takes one proposal at a time, and so pays for all of the guide's lanes."""
-    guide = guide_for(study.model)
+    guide = guide_for(study.model).stepping_as(settings)
     return (
         is_noisy(settings)
         and study.cost(settings) > SCREENING_GAIN * study.cost(guide) * study.batch(guide).width

@@ -53,7 +53,6 @@ class Notice:
             return
         self.said, dearest = sum(times), work[int(np.argmax(times))].settings
         count = sum(part.cost for part in work if part.settings == dearest) / study.cost(dearest)
-        steps = sum(int(line.steps.sum()) for line in study.timelines)
         log.info(
             "This will take about %s on %d process%s: %s needs %.2g ms for %s steps, some %s times. Quicker: %s",
             duration(self.said),
@@ -61,7 +60,7 @@ class Notice:
             "es" * (self.team.size > 1),
             describe(dearest),
             1000 * each[dearest],
-            f"{steps:,}",
+            f"{study.steps(dearest):,}",
             f"{float(f'{count:.2g}'):,.0f}",
             ", or ".join(self._quicker(study, dearest)),
         )
@@ -70,7 +69,7 @@ class Notice:
         asked, ways = study.settings.filter, []
         if is_noisy(settings) and asked.members != "auto":
             ways.append("fewer filter.members")
-        if settings != guide_for(study.model) and asked.kind != "auto":
+        if settings.kind != guide_for(study.model).kind and asked.kind != "auto":
             ways.append('filter.kind = "auto"')
         elif is_noisy(settings) and all(law.family.gaussian for law in study.model.observations.values()):
             ways.append('filter.kind = "ekf", which is only approximate here')

@@ -1,10 +1,11 @@
 """How a run is to sample, as one plain value."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from bayesid.errors import InputError
 from bayesid.findings import Finding
+from bayesid.model.stepping import Stepping
 from bayesid.samplers.tuning import Tuning
 from bayesid.settings import FilterSettings
 from bayesid.study import Study
@@ -19,6 +20,8 @@ class Plan:
     correction: FilterSettings | None = None  # the unbiased filter that then weighs the draws
     failed_corrections: int = 0  # of this run's earlier plans
     search: dict[str, Any] = field(default_factory=dict)  # what it found
+    stepping: Stepping | None = None  # of the final filter; earlier formats did not record it
+    steps: int = 0  # over all records
 
     @property
     def final_filter(self) -> FilterSettings:
@@ -28,7 +31,16 @@ class Plan:
     @property
     def forecasting_filter(self) -> FilterSettings:
         """The best that also has a belief at each row. Guided particles have seen the later rows."""
-        return FilterSettings(kind="ekf") if self.final_filter.kind == "guided" else self.final_filter
+        final = self.final_filter
+        return FilterSettings(kind="ekf").stepping_as(final) if final.kind == "guided" else final
+
+    def describe_steps(self) -> str:
+        return self.stepping.describe(self.steps) if self.stepping else ""
+
+    def impose_steps(self, study: Study) -> None:
+        """A later release might choose others, and so another likelihood than the draws have."""
+        if self.stepping:
+            study.steppings[False] = self.stepping
 
     def to_tree(self) -> dict[str, Any]:
         return {
@@ -37,6 +49,7 @@ class Plan:
             "tuning": self.tuning.to_tree(),
             "findings": [finding.to_tree() for finding in self.findings],
             "correction": self.correction and self.correction.model_dump(),
+            "stepping": self.stepping and asdict(self.stepping),
         }
 
     @classmethod
@@ -46,6 +59,7 @@ class Plan:
             "tuning": Tuning.from_tree(tree["tuning"]),
             "findings": tuple(map(Finding.from_tree, tree["findings"])),
             "correction": tree.get("correction") and FilterSettings().but(**tree["correction"]),
+            "stepping": tree.get("stepping") and Stepping(**tree["stepping"]),
         }
         return cls(**{**tree, **parts})
 

@@ -1,5 +1,7 @@
 """From a study to a plan, and chains that are ready to go."""
 
+from dataclasses import replace
+
 from bayesid.findings import CAUTION, Finding
 from bayesid.journal import Journal
 from bayesid.parallel.team import Team
@@ -9,7 +11,7 @@ from bayesid.planning.moves import move_cost, tuning_for
 from bayesid.planning.notice import Notice, Work
 from bayesid.planning.plan import Plan
 from bayesid.planning.route import Route, Router
-from bayesid.planning.step import step_findings
+from bayesid.planning.step import route_with_steps
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.kinds import KINDS
 from bayesid.samplers.tuning import Tuning
@@ -23,9 +25,9 @@ CORRECTED_SHARE = 0.3  # of the draws, which is what a correction usually weighs
 
 def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tuple[Plan, list[Chain]]:
     measuring, notice = Measuring(team, journal), Notice(team)
-    study, route = measuring.study, Router(measuring, notice, failed_corrections).choose()
+    study, (route, doubts) = measuring.study, route_with_steps(Router(measuring, notice, failed_corrections))
     tuning, findings = tuning_for(measuring, route)
-    findings = [*search_findings(study, route.survey), *step_findings(measuring, route.survey), *findings]
+    findings = [*search_findings(study, route.survey), *doubts, *findings]
     settings, noise, _ = route.sampled
     if noise > TOO_NOISY:
         statement = f"The log-likelihood is noisy (sd {noise:.2g} with {settings.members} members), so chains may stick"
@@ -34,6 +36,7 @@ def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tupl
     notice.before(_work(team, route, tuning))
     facts = search_facts(study, route.survey)
     plan = Plan(settings, tuning, noise, tuple(findings), route.correction, failed_corrections, facts)
+    plan = replace(plan, stepping=study.stepping(plan.final_filter), steps=study.steps(plan.final_filter))
     return plan, _chains(study, route, tuning)
 
 

@@ -13,6 +13,8 @@ Where no particle filter can be afforded, the chains go over the EKF if it agree
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from bayesid.arrays import Array
 from bayesid.errors import InputError
 from bayesid.filters.choice import describe, guide_for, is_noisy
@@ -61,6 +63,7 @@ class Router:
     measuring: Measuring
     notice: Notice
     failed_corrections: int = 0  # each rules a route out
+    halvings: int = 0
 
     @property
     def study(self) -> Study:
@@ -74,10 +77,13 @@ class Router:
             model.deterministic or model.linear_gaussian
         )
 
+    def _settled(self, **changes: str) -> FilterSettings:
+        return self.study.settled_filter(halvings=self.halvings, **changes)
+
     def choose(self) -> Route:
-        settled = self.study.settled_filter()
+        settled = self._settled()
         if not self.is_automatic and not is_noisy(settled):
-            return Route(self.required_search(settled), Sized(settled, 0.0), guide_tracks=True)
+            return self.over(settled)
         better, trial = None, None
         for survey in self._guide_searches():
             better = self._better(*self._points(survey))
@@ -96,9 +102,15 @@ class Router:
             log.info("The EKF is too far from %s here, so the search begins again", describe(better.settings))
         return self._without_guide(better, trial)
 
+    def over(self, settings: FilterSettings, rounds: int | None = None) -> Route:
+        """Over a filter without noise, and nothing more."""
+        settings = settings.but(halvings=self.halvings)
+        return Route(self._required_search(settings, rounds), Sized(settings, 0.0), guide_tracks=True)
+
     def _guide_searches(self) -> Iterator[Survey]:
         """Ever more thorough ones, so that little is spent on a guide that loses track."""
-        team, journal, guide = self.measuring.team, self.measuring.journal, guide_for(self.study.model)
+        team, journal = self.measuring.team, self.measuring.journal
+        guide = guide_for(self.study.model).but(halvings=self.halvings)
         self.notice.before_search(guide, expected_cost(self.study, guide))
         if first := scout(team, journal, guide):
             yield first
@@ -110,11 +122,11 @@ class Router:
 
     def _better(self, place: str, points: Array) -> Sized:
         """The filter that was named, or else a particle filter, or else the EnKF."""
-        settled = self.study.settled_filter()
+        settled = self._settled()
         if not self.is_automatic:
             return sized_at(self.measuring, place, points, settled, CHAIN_NOISE)
-        exact = unbiased_filter(self.measuring, place, points, self.study.settled_filter(kind="pf"))
-        ensemble = settled if settled.kind == "pf" else self.study.settled_filter(kind="enkf")
+        exact = unbiased_filter(self.measuring, place, points, self._settled(kind="pf"))
+        ensemble = settled if settled.kind == "pf" else self._settled(kind="enkf")
         return exact or sized_at(self.measuring, place, points, ensemble, CHAIN_NOISE)
 
     def _with_guide(self, survey: Survey, better: Sized, trial: Trial) -> Route | None:
@@ -136,7 +148,7 @@ class Router:
             enough = padded(int(members * min(better.noise / SEARCH_NOISE, 1) ** 2))
             members = min(max(enough, fewest_members(study)), members)
         settings = better.settings.but(members=members)
-        survey = self.required_search(settings, known=trial.populations(study, settings) if trial else [])
+        survey = self._required_search(settings, known=trial.populations(study, settings) if trial else [])
         place, points = self._points(survey)
         better = self._better(place, points)
         if self._gives_weights(better):
@@ -168,9 +180,16 @@ class Router:
         random = self.measuring.random(f"points of {place}")
         if survey:
             return place, survey.sample(POINTS, random)["position"]
-        return place, self.study.parameters.random_positions(random, POINTS)
+        # Any ensemble is noisy where the model does not fit, so these are the likeliest of many.
+        rough = self._settled(kind="pf" if self.is_automatic else self.study.settings.filter.kind)
+        rough = rough.but(members=fewest_members(self.study))
+        positions = self.study.parameters.random_positions(
+            random, self.measuring.affordable(rough, 1.0, POINTS, 8 * POINTS)
+        )
+        heights = log_density(self.measuring.walkers(place, rough, positions))
+        return place, positions[np.argsort(-heights)[:POINTS]]
 
-    def required_search(
+    def _required_search(
         self, settings: FilterSettings, rounds: int | None = None, known: Sequence[Population] = ()
     ) -> Survey:
         self.notice.before_search(settings, expected_cost(self.study, settings))
@@ -181,7 +200,7 @@ class Router:
         failure = likelihood(study.parameters.typical, new_seeds(self.measuring.random("failure")))
         if not failure.cause:
             raise InputError(
-                "the likelihood fails nearly everywhere in the prior; narrow the priors, or lower model.dt"
+                "the likelihood fails nearly everywhere in the prior; narrow the priors, or lower any model.dt"
             )
         place = study.parameters.describe(centre)
         raise InputError(

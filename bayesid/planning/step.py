@@ -1,43 +1,99 @@
-"""A first look at whether the integration step matters."""
+"""The steps of a run: automatic ones are halved until they have converged, and given ones get a first look."""
 
-import numpy as np
+import math
+from collections.abc import Callable
+from dataclasses import replace
 
-from bayesid.findings import PROBLEM, Finding
+from bayesid.filters.choice import is_noisy
+from bayesid.findings import CAUTION, PROBLEM, Finding
+from bayesid.messages import log
+from bayesid.planning.halving import WANTED, Converged, converge, effect_of, guide_can_judge, steps_matter
 from bayesid.planning.measuring import Measuring
+from bayesid.planning.route import Route, Router
 from bayesid.samplers.walkers import log_density
 from bayesid.search.survey import Survey
+from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
-STEP_SHIFT = 1.0  # in posterior sds: halving the step may move the answer less than this
-
-
-def step_matters(study: Study) -> bool:
-    """A user's own stepper may be a map that knows no shorter step, and a pure random walk is exact."""
-    model = study.model
-    return not model.python.takes_step if model.python else any(model.drift) or not model.additive_noise
+STEP_SHIFT = 0.3  # in posterior sds: steps that move the answer further are not trusted
+MISLEADING = 0.7  # and a search over steps that move it this far is made again
+SEARCHES = 4
+POINTS = 2048
 
 
 def step_remedy(study: Study) -> str:
-    return "lower model.dt" + (', or set model.scheme = "rk4"' if study.model.scheme == "euler" else "")
+    stepping = study.model.stepping
+    if not stepping.automatic:
+        return "remove model.dt and model.scheme, so that they are chosen, or lower model.dt"
+    if stepping.scheme:
+        return "remove model.scheme, so that it is chosen"
+    return "smooth what jumps in the equations, or choose fewer data.rows, or give a small model.dt"
 
 
-def step_findings(measuring: Measuring, survey: Survey) -> list[Finding]:
-    """Weights w shift a mean by its covariance with log w. For a Gaussian that holds however uneven they are."""
+def route_with_steps(
+    router: Router, choose: Callable[[Router], Route] = Router.choose
+) -> tuple[Route, list[Finding]]:
+    measuring, study = router.measuring, router.study
+    for _ in range(SEARCHES):
+        route = choose(router)
+        if not study.model.stepping.automatic:
+            return route, given_step_findings(measuring, route.survey)
+        sampled = converged_at(measuring, route.survey, route.sampled.settings)
+        exact = sampled
+        if route.correction and route.correction != route.sampled.settings:
+            exact = sampled._replace(settings=route.correction.stepping_as(sampled.settings))
+            if not guide_can_judge(study, exact.settings):
+                exact = converged_at(measuring, route.survey, exact.settings)
+        if max(sampled.moved, exact.moved) < MISLEADING or sampled.left or exact.left:
+            break
+        log.info("Finer steps move the posterior, so the search begins again with them")
+        router = replace(router, halvings=exact.settings.halvings)
+    route = replace(
+        route,
+        sampled=route.sampled._replace(settings=sampled.settings),
+        correction=route.correction and exact.settings,
+    )
+    return route, unconverged_findings(study, exact)
+
+
+def converged_at(measuring: Measuring, survey: Survey, settings: FilterSettings) -> Converged:
+    if not steps_matter(measuring.study, settings):
+        return Converged(settings, 0.0, 0.0)
+    place = survey.pooled.name
+    return converge(
+        measuring, place, survey.sample(POINTS, measuring.random(f"steps at {place}"))["position"], settings
+    )
+
+
+def unconverged_findings(study: Study, outcome: Converged) -> list[Finding]:
+    if outcome.left <= WANTED:
+        return []
+    if outcome.left == math.inf and not outcome.moved:
+        return [
+            Finding(
+                "step", CAUTION, "The record is too long to test the steps", "test them on fewer data.rows"
+            )
+        ]
+    statement = (
+        f"The steps did not converge: the last halving still changed the posterior by {outcome.left:.2g} sd"
+    )
+    level = PROBLEM if outcome.left > STEP_SHIFT else CAUTION
+    return [Finding("step", level, statement, step_remedy(study), {"shift": outcome.left})]
+
+
+def given_step_findings(measuring: Measuring, survey: Survey) -> list[Finding]:
+    """One halving, which costs little. Only `check` goes on to steps that have converged."""
     study, settings, purpose = measuring.study, survey.pooled.settings, f"half steps at {survey.pooled.name}"
-    if not step_matters(study):
+    if not steps_matter(study, settings):
         return []
     walkers = survey.sample(measuring.affordable(settings, 0.2, 64, 512), measuring.random(purpose))
-    gains = log_density(measuring.walkers(purpose, settings, walkers["position"], halved=True)) - log_density(
-        walkers
+    finer = measuring.walkers(purpose, settings.but(halvings=1), walkers["position"])
+    shift, error = effect_of(
+        walkers["position"], log_density(walkers), log_density(finer), noisy=True, evidence=False
     )
-    if 2 * (usable := np.isfinite(gains)).sum() < len(gains):
+    if shift == math.inf:
         return [Finding("step", PROBLEM, "Halving the step makes the likelihood fail", step_remedy(study))]
-    positions, gains = walkers["position"][usable], gains[usable] - gains[usable].mean()
-    terms = (positions - positions.mean(axis=0)) / (positions.std(axis=0) + 1e-300) * gains[:, None]
-    shifts = np.abs(terms.mean(axis=0))
-    worst = int((proven := shifts - 2 * terms.std(axis=0) / np.sqrt(len(terms))).argmax())
-    if not proven[worst] > STEP_SHIFT:
+    if not shift - (3 if is_noisy(settings) else 1) * error > STEP_SHIFT:
         return []
-    name, shift = study.parameters.unknown[worst], float(shifts[worst])
-    statement = f"Halving the step moves {name} by about {shift:.2g} sd"
-    return [Finding("step", PROBLEM, statement, step_remedy(study), {"parameter": name, "shift": shift})]
+    statement = f"Halving the step moves the posterior by about {shift:.2g} sd"
+    return [Finding("step", PROBLEM, statement, step_remedy(study), {"shift": shift})]

@@ -97,6 +97,7 @@ class Result(Shown):
             "filter": {**filter_facts(self.plan.filter), "sd": self.plan.noise},
             "correction": correction and {**filter_facts(self.plan.final_filter), **correction},
             "search": self.plan.search or None,
+            "steps": self.plan.stepping and self.plan.stepping.facts(self.plan.steps),
             **self.stored.facts["effort"],
         }
 
@@ -121,6 +122,7 @@ class Result(Shown):
             raise InputError(f"the run in {self.folder} is not finished; run it to its end first")
         if self._study is None:
             self._study = stored_study(self.stored, self.folder or Path.cwd())
+        self.plan.impose_steps(self._study)
         return self._study
 
     @cached_property
@@ -180,7 +182,8 @@ class Result(Shown):
             else ""
         )
         failed = "".join(f" In {count} likelihoods {cause}." for cause, count in facts["failures"].items())
-        return f"{how}.{evidence}{corrected}{failed}"
+        steps = f" Integrated by {plan.describe_steps()}." if plan.stepping else ""
+        return f"{how}.{evidence}{corrected}{steps}{failed}"
 
     def correction_remark(self) -> str:
         facts = self.stored.facts["correction"]

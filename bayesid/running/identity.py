@@ -27,6 +27,8 @@ def identity(study: Study) -> dict[str, Any]:
     for table in (tree, tree["sampler"], *tree["data"]):
         for key in _FREE & table.keys():
             del table[key]
+    for key in ("steps_are_model", "events"):  # which earlier runs did not have
+        tree["model"][key] = tree["model"][key] or None
     tree["data"] = tree["data"][0] if len(tree["data"]) == 1 else dict(enumerate(tree["data"]))
     fields = dict(_flat(tree))
     model, records = study.model, study.records

@@ -32,6 +32,7 @@ class Sampled:
 def sample(study: Study, keeper: Keeper) -> Sampled:
     with Team(study, study.settings.run.workers) as team:
         if keeper.state:
+            keeper.state.plan.impose_steps(study)
             sampler = study.settings.sampler
             total = sampler.warmup + sampler.draws
             log.info("Resuming at iteration %d of %d", min(keeper.state.reached, total), total)
@@ -95,6 +96,8 @@ def _announce(plan: Plan, processes: int) -> None:
             corrected,
             processes,
         )
+    if plan.stepping and plan.stepping.automatic:
+        log.info("Integrating by %s", plan.describe_steps())
     for finding in plan.findings:
         log.warning("%s", finding.warning)
 

@@ -59,4 +59,6 @@ def failure_findings(failures: Mapping[str, int], evaluations: int) -> list[Find
         return []
     share, cause = sum(failures.values()) / evaluations, max(failures, key=failures.__getitem__)
     statement = f"{share:.0%} of the likelihoods failed, mostly because {cause}"
-    return [Finding("failures", PROBLEM, statement, "lower model.dt, or narrow the priors", {"share": share})]
+    return [
+        Finding("failures", PROBLEM, statement, "narrow the priors, or lower any model.dt", {"share": share})
+    ]

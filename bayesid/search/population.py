@@ -190,7 +190,7 @@ def move(study: Study, task: tuple[Population, int]) -> Piece:
     accepted: dict[str, float] = {}
     squared_steps: dict[str, Array] = {}
     if levels[1]:
-        target = Posterior(study, population.settings, False, levels[0], levels[1], power)
+        target = Posterior(study, population.settings, levels[0], levels[1], power)
         random = stream(study.settings.seed, population.name, population.stage, number)
         setting, moves, path = Setting(target, population.shape, random), recipe.moves, []
         walkers["log_likelihood"] *= power
@@ -208,7 +208,7 @@ def move(study: Study, task: tuple[Population, int]) -> Piece:
         _, firsts, copies = np.unique(walkers["position"][:, 0], return_index=True, return_inverse=True)
         distinct, following = (
             walkers[firsts],
-            Posterior(study, population.settings, False, levels[1], levels[2]),
+            Posterior(study, population.settings, levels[1], levels[2]),
         )
         walkers = following.evaluate(distinct["position"], distinct["seeds"])[copies]
     return Piece(walkers, accepted, squared_steps)

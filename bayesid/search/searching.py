@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesid.filters.choice import describe
+from bayesid.filters.choice import label
 from bayesid.journal import Journal
 from bayesid.messages import log
 from bayesid.parallel.team import Team
@@ -43,7 +43,7 @@ def search(
     size, cost = effort.first_round(study, settings)[0], effort.expected_cost(study, settings)
     populations, survey = list(known), None
     for number, (growth, thoroughness) in enumerate(ROUNDS[:rounds]):
-        name = f"search {number} over {describe(settings)}"
+        name = f"search {number} over {label(settings)}"
         if survey and (
             survey.unanimous or (number > 1 and (survey.settled or growth * cost > LONGEST_THIRD_ROUND))
         ):
@@ -57,7 +57,7 @@ def search(
 
 def scout(team: Team, journal: Journal, settings: FilterSettings) -> Survey | None:
     """A search with populations so small that it costs little even where the likelihood is rugged. Or else none."""
-    name, size = f"scout over {describe(settings)}", effort.scout_size(team.context, settings)
+    name, size = f"scout over {label(settings)}", effort.scout_size(team.context, settings)
     if not size:
         return None
     return _survey(

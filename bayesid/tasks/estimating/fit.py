@@ -1,5 +1,7 @@
 """A first look: the best point, by the search alone."""
 
+from functools import partial
+
 from bayesid.checks.misfit import fits_at, misfit_findings
 from bayesid.filters.choice import describe, filter_facts, guide_for, is_noisy
 from bayesid.findings import PROBLEM
@@ -8,7 +10,7 @@ from bayesid.parallel.team import Team, collective
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.notice import Notice
 from bayesid.planning.route import Router
-from bayesid.planning.step import step_findings
+from bayesid.planning.step import route_with_steps
 from bayesid.posterior import Posterior
 from bayesid.results.best_fit import BestFit
 from bayesid.search.report import search_findings
@@ -34,9 +36,11 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
     output = Output(out, "fit", overwrite)
     with Team(study, study.settings.run.workers) as team:
         measuring = Measuring(team, Journal())
-        survey = Router(measuring, Notice(team, samples=False)).required_search(settings, ROUNDS)
-        findings = [*search_findings(study, survey), *step_findings(measuring, survey)]
-    top = summit(Posterior(study, settings), survey.pooled.shape, survey.best_of(0))
+        router = Router(measuring, Notice(team, samples=False))
+        route, doubts = route_with_steps(router, partial(Router.over, settings=settings, rounds=ROUNDS))
+    survey, settings = route.survey, route.sampled.settings
+    findings = [*search_findings(study, survey), *doubts]
+    top = summit(Posterior(study, settings, as_written=True), survey.pooled.shape, survey.best_of(0))
     best, draws = study.parameters.values(top["position"]), study.parameters.by_name(survey.heaviest)
     rows = {
         name: {"best": float(value), "mean": float(own.mean()), "sd": float(own.std())}
@@ -49,6 +53,7 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
         "log_evidence": survey.log_evidence,
         "log_evidence_filter": describe(settings),
         "filter": filter_facts(settings),
+        "steps": study.stepping(settings).facts(study.steps(settings)),
     }
     outcome = BestFit(rows, facts, [*findings, *faults], fits[0].time, fits[0].bands(study))
     output.write(outcome)

@@ -1,7 +1,9 @@
 """The log-likelihood at one point."""
 
+import math
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,19 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.errors import BayesidError, InputError
 from bayesid.filters.choice import filter_facts, is_noisy
-from bayesid.filters.likelihood import new_seeds
+from bayesid.filters.course import Timeline
+from bayesid.filters.likelihood import Likelihood, new_seeds
+from bayesid.messages import log
 from bayesid.planning.members import choose_members
 from bayesid.settings import FilterSettings
+from bayesid.stepping.choice import choose_stepping
+from bayesid.stepping.simulating import fine_stepping
+from bayesid.stepping.timelines import can_halve, is_approximate, timelines
 from bayesid.streams import stream
-from bayesid.study import StudySource, as_study
+from bayesid.study import Study, StudySource, as_study
 
 NOISE_PAIRS = 16
+SETTLED = 1e-3  # a change in the log-likelihood
 
 
 def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats: int = 1) -> dict[str, Any]:
@@ -26,7 +34,7 @@ def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats
 
     Returns:
         `mean` and `sd` of the estimates, the median `seconds` of one, the members `lost` in each on
-        average, and the `filter` that was used.
+        average, and the `filter` and the `steps` that were used.
     """
     study = as_study(study)
     if repeats < 1:
@@ -34,13 +42,17 @@ def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats
     parameters, settings = study.parameters.vector_at(at or {}), study.settled_filter()
     random = stream(study.settings.seed, "loglik")
 
+    lines = _converged_timelines(study, parameters, settings)
+
     def pairs(trial: FilterSettings) -> Array:
-        found = [study.likelihood(trial)(parameters, new_seeds(random)).value for _ in range(2 * NOISE_PAIRS)]
-        return np.reshape(found, (2, -1))
+        likelihood = Likelihood(lines, trial)
+        return np.reshape(
+            [likelihood(parameters, new_seeds(random)).value for _ in range(2 * NOISE_PAIRS)], (2, -1)
+        )
 
     if is_noisy(settings) and settings.members == "auto":
         settings = choose_members(study, settings, pairs).settings
-    likelihood = study.likelihood(settings)
+    likelihood = Likelihood(lines, settings)
     likelihood(parameters, rows=1)  # compiles, and lays the records out
     values, seconds, lost = np.empty((3, repeats))
     for repeat in range(repeats):
@@ -56,4 +68,26 @@ def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats
         "seconds": float(np.median(seconds)),
         "lost": float(lost.mean()),
         "filter": filter_facts(settings),
+        "steps": lines[0].model.stepping.facts(sum(int(line.steps.sum()) for line in lines)),
     }
+
+
+def _converged_timelines(study: Study, parameters: Array, settings: FilterSettings) -> list[Timeline]:
+    """Automatic steps are halved until the value settles. A filter's noise would hide that, so it gets fine ones."""
+    model, records, points = study.model, study.records, parameters[None]
+    if is_noisy(settings):
+        return timelines(model, fine_stepping(model, records[0], points), records, points)
+    stepping, before = choose_stepping(model, records, points), math.nan
+    while True:
+        lines = timelines(model, stepping, records, points)
+        if not is_approximate(lines[0].model) or not stepping.automatic:
+            return lines
+        value = Likelihood(lines, settings)(parameters).value
+        if value == before or abs(value - before) < SETTLED:
+            return lines
+        if not can_halve(lines):
+            log.warning(
+                "the steps did not converge: the last halving changed the value by %.2g", value - before
+            )
+            return lines
+        stepping, before = replace(stepping, halvings=stepping.halvings + 1), value

@@ -10,15 +10,19 @@ from bayesid.arrays import Array
 from bayesid.data.record import Record
 from bayesid.errors import BayesidError, InputError
 from bayesid.filters.base import new_trace
-from bayesid.filters.choice import FILTERS, GAUSSIAN_KINDS, is_noisy
+from bayesid.filters.choice import GAUSSIAN_KINDS, is_noisy, new_filter
 from bayesid.filters.course import Course, Timeline
 from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
+from bayesid.kernels.flow import LARGEST_STATE
+from bayesid.model.stepping import Stepping
 from bayesid.parallel.team import Team, collective
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.prediction import Prediction
 from bayesid.results.result import Result
 from bayesid.settings import FilterSettings
+from bayesid.stepping.simulating import fine_stepping
+from bayesid.stepping.timelines import timelines
 from bayesid.storage.output import Output
 from bayesid.streams import stream
 from bayesid.study import FilePath, Study
@@ -106,7 +110,11 @@ def _beyond(fitted: Record, study: Study, ahead: float) -> _Stretch:
         raise InputError(
             "the model has a measured input, which is unknown ahead; give --data or --rows instead"
         )
-    every = float(np.median(np.diff(fitted.time, prepend=fitted.start)[-100:])) or study.model.dt
+    every = (
+        float(np.median(np.diff(fitted.time, prepend=fitted.start)[-100:]))
+        or study.model.stepping.dt
+        or ahead
+    )
     times = regular_times(fitted.time[-1], every, fitted.time[-1] + ahead)
     columns = {
         name: np.concatenate([values, np.full(len(times), np.nan)]) for name, values in fitted.columns.items()
@@ -120,20 +128,21 @@ def _predict(result: Result, stretch: _Stretch, fitted: Record) -> Prediction:
     columns = list(study.model.observations)
     count = int(np.clip(MOST_VALUES / len(record.time) / len(columns), FEWEST_PATHS, MOST_PATHS))
     values = np.resize(result.thinned(count)[0], (count, len(result.draws)))
-    belief = None
+    points, belief = np.array([study.parameters.vector(own) for own in values]), None
+    stepping = fine_stepping(study.model, record, points)
     if stretch.vague:
-        belief = _vague_belief(study, fitted, study.parameters.vector(values[0]))
+        belief = _vague_belief(study, timelines(study.model, stepping, [fitted], points)[0], points[0])
         # A particle filter would collapse from so wide a start, and one noiseless path cannot learn at all.
         kind = "enkf" if is_noisy(settings) else settings.kind if settings.kind in GAUSSIAN_KINDS else "ekf"
         settings = FilterSettings(increments="gaussian").but(kind=kind, members=512)
-    forecaster = _Forecaster(study, stretch, settings, belief)
+    forecaster = _Forecaster(study, stretch, settings, belief, stepping, points)
     with Team(forecaster, study.settings.run.workers) as team:
         tasks = [(first, values[first : first + PATHS_PER_TASK]) for first in range(0, count, PATHS_PER_TASK)]
         paths = np.concatenate(team.map(_Forecaster.paths, tasks, "simulating"))
-    sound = np.isfinite(paths).all(axis=(1, 2, 3))
+    sound = (np.abs(paths) < LARGEST_STATE).all(axis=(1, 2, 3))
     if sound.sum() < count / 2:
         raise BayesidError(
-            f"{count - sound.sum()} of {count} paths blew up; lower model.dt, or change --warm"
+            f"{count - sound.sum()} of {count} paths blew up; change --warm, or lower any model.dt"
         )
     paths = paths if sound.all() else paths[sound]
     parts = paths[:, 0].mean(axis=0), *np.quantile(paths[:, 1], [0.05, 0.95], axis=0, method="weibull")
@@ -143,15 +152,12 @@ def _predict(result: Result, stretch: _Stretch, fitted: Record) -> Prediction:
     return Prediction(record.time[stretch.scored :], measured, mean, lower, upper, warnings)
 
 
-def _vague_belief(study: Study, fitted: Record, parameters: Array) -> tuple[Array, Array]:
+def _vague_belief(study: Study, fitted: Timeline, parameters: Array) -> tuple[Array, Array]:
     """The state's mean and spread along a path over the fitted record."""
-    paths, course = (
-        Paths(study.model),
-        Timeline(study.model, fitted).course(fitted.own_parameters(parameters)),
-    )
+    paths, course = Paths(fitted.model), fitted.course(fitted.record.own_parameters(parameters))
     paths.start(course.parameters, new_seeds(stream(study.settings.seed, "vague")), 1)
-    states = paths.follow(course, 0, len(fitted.time))[..., 0]
-    states = states[:, np.isfinite(states).all(axis=0)]
+    states = paths.follow(course, 0, len(fitted.steps))[..., 0]
+    states = states[:, (np.abs(states) < LARGEST_STATE).all(axis=0)]
     return states.mean(axis=1), np.diag(VAGUENESS**2 * states.var(axis=1))
 
 
@@ -161,10 +167,12 @@ class _Forecaster:
     stretch: _Stretch
     settings: FilterSettings
     belief: tuple[Array, Array] | None
+    stepping: Stepping
+    points: Array
 
     def paths(self, task: tuple[int, Array]) -> Array:
         """Paths × (without, with measurement noise) × columns × scored rows. A failed path is NaN."""
-        (first, values), model, stretch = task, self.study.model, self.stretch
+        (first, values), model, stretch = task, self._timeline.model, self.stretch
         rows, random = len(stretch.record.time), stream(self.study.settings.seed, "predict", first)
         paths, result = (
             Paths(model),
@@ -188,11 +196,11 @@ class _Forecaster:
 
     @cached_property
     def _timeline(self) -> Timeline:
-        return Timeline(self.study.model, self.stretch.record)
+        return timelines(self.study.model, self.stepping, [self.stretch.record], self.points)[0]
 
     def _warmed_state(self, course: Course, random: np.random.Generator) -> Array | float:
-        model, warm = self.study.model, self.stretch.warm
-        warming = FILTERS[self.settings.kind](model, self.settings)
+        model, warm = self._timeline.model, self.stretch.warm
+        warming = new_filter(model, self.settings)
         warming.start(course.parameters, new_seeds(random), warm)
         if self.belief:
             warming.place(*self.belief)

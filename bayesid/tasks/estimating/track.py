@@ -10,8 +10,6 @@ from bayesid.data.record import Record
 from bayesid.errors import InputError
 from bayesid.filters.base import Trace, new_trace
 from bayesid.filters.choice import describe, filter_facts
-from bayesid.filters.course import Timeline
-from bayesid.filters.joint import JointFilter
 from bayesid.filters.kde_pf import KdeParticleFilter
 from bayesid.messages import Progress
 from bayesid.parallel.team import Team, collective
@@ -20,6 +18,7 @@ from bayesid.storage.output import Output
 from bayesid.storage.provenance import put_study
 from bayesid.storage.store import DRAWS, Stored
 from bayesid.study import FilePath, Study, StudySource, as_study
+from bayesid.tasks.estimating.joint import JointFilter
 
 
 @collective
@@ -44,7 +43,7 @@ def track(
             f"tracking follows one record, and the study has {len(study.records)}; choose with --record"
         )
     chosen = study.record(record or 0)
-    joint = JointFilter(study.model, study.parameters, study.settings, chosen.replacements, smooth)
+    joint = JointFilter(study, chosen, smooth)
     output = Output(out, "track", overwrite)
     with Team(workers=study.settings.run.workers) as team:
         if isinstance(joint.filter, KdeParticleFilter):
@@ -58,7 +57,7 @@ def track(
 
 def filter_record(joint: JointFilter, record: Record) -> tuple[Array, Array, Trace]:
     """Means and sds, rows × names, and the trace with innovations in place of the predicted means."""
-    course = Timeline(joint.model, record).course(joint.parameters.typical)
+    course = joint.course(record)
     rows = len(record.time)
     trace, (means, sds) = (
         new_trace(joint.model, rows, predictions=True),

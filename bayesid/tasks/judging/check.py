@@ -6,6 +6,7 @@ from bayesid.checks.evidence import log_evidence
 from bayesid.checks.misfit import one_step_fits
 from bayesid.checks.quick import quick_findings
 from bayesid.checks.reweighting import Reweighting
+from bayesid.checks.steps import step_findings
 from bayesid.errors import InputError
 from bayesid.files import claim, write_file
 from bayesid.journal import Journal
@@ -36,7 +37,7 @@ def check(result: ResultSource, *, draws: int = DRAWS) -> Verdict:
     study = result.study
     with Team(study, study.settings.run.workers) as team:
         reweighting = Reweighting(Measuring(team, Journal()), result, draws)
-        findings = [reweighting.filter_error(), reweighting.step_error()]
+        findings = [reweighting.filter_error(), *step_findings(reweighting)]
         evidence, doubts = log_evidence(reweighting)
     findings += [*quick_findings(result, one_step_fits(result)), *doubts]
     verdict = Verdict(findings, {**evidence, **reweighting.details})

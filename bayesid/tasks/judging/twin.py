@@ -14,12 +14,12 @@ from bayesid.data.record import Record
 from bayesid.errors import InputError
 from bayesid.filters.choice import GAUSSIAN_KINDS
 from bayesid.filters.course import Timeline
-from bayesid.filters.joint import FilterFailed, JointFilter
 from bayesid.parallel.team import Team, collective
 from bayesid.results.twins import Twins
 from bayesid.storage.output import Output
 from bayesid.streams import stream
 from bayesid.study import FilePath, Study, StudySource, as_study
+from bayesid.tasks.estimating.joint import FilterFailed, JointFilter
 from bayesid.tasks.estimating.track import filter_record
 from bayesid.tasks.simulating.simulate import empty_record, record_at, simulated, true_parameters
 
@@ -80,11 +80,14 @@ def twin(
 def _scoring_frame(world: Study) -> tuple[Record, Array]:
     """The measured times with further ones between them, and which are which."""
     frame = empty_record(world)
-    if world.model.measured:
+    if world.model.measured or any(event.times is None for event in world.model.timed_events):
         return frame, np.ones(len(frame.time), bool)
     ends = np.unique([frame.start, *frame.time])
     # Only as many as divide each gap's steps evenly, so that the model is stepped as it would be without them.
-    parts = int(np.gcd.reduce([SCORED_PER_GAP, *Timeline(world.model, frame).steps]))
+    steps = (
+        [] if world.model.stepping.automatic else Timeline(world.model, frame, world.parameters.typical).steps
+    )
+    parts = int(np.gcd.reduce([SCORED_PER_GAP, *steps]))
     between = ends[:-1, None] + np.diff(ends)[:, None] * np.arange(1, parts) / parts
     times = np.unique([*frame.time, *between.ravel()])
     return replace(record_at(world, times), start=frame.start), np.isin(times, frame.time)
@@ -122,10 +125,7 @@ class _Job:
 
     @cached_property
     def filters(self) -> dict[str, JointFilter]:
-        own = self.frame.replacements
-        return {
-            label: JointFilter(s.model, s.parameters, s.settings, own) for label, s in self.variants.items()
-        }
+        return {label: JointFilter(s, self.frame) for label, s in self.variants.items()}
 
     def repeat(self, number: int) -> tuple[Array, Array, Array, dict[str, Array]]:
         """The truth (rows × names), each variant's means and sds, and the measurements. A failed pass is NaN."""

@@ -10,12 +10,17 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.data.record import Record
 from bayesid.errors import BayesidError, InputError, nearest
+from bayesid.filters.base import cause_of_loss, explain
 from bayesid.filters.course import Course, Timeline
 from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
+from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.messages import Progress
+from bayesid.model.stepping import Stepping
 from bayesid.parallel.team import Team, collective
 from bayesid.results.densities import Densities
+from bayesid.stepping.simulating import fine_stepping
+from bayesid.stepping.timelines import timelines
 from bayesid.storage.output import Output
 from bayesid.streams import stream
 from bayesid.study import FilePath, Study, StudySource, as_study
@@ -61,8 +66,14 @@ def density(
     for column in {column for row in given for column in row} - study.model.observations.keys():
         raise InputError(f"'{column}' is not in model.observe; {nearest(column, study.model.observations)}")
     names, record = chosen_plane(study, plane), replace(record_at(study, moments), start=start)
+    parameters, plane_indices = true_parameters(study, at), [study.model.state_index(x) for x in names]
     job = _Job(
-        study, record, true_parameters(study, at), [study.model.state_index(x) for x in names], list(given)
+        study,
+        record,
+        parameters,
+        fine_stepping(study.model, record, parameters[None]),
+        plane_indices,
+        list(given),
     )
     output = Output(out, "density", overwrite)
     edges = job.edges(bins)
@@ -85,18 +96,28 @@ class _Job:
     study: Study
     record: Record
     parameters: Array
+    stepping: Stepping
     plane: list[int]
     given: list[Mapping[str, float]]
 
     @cached_property
+    def _timeline(self) -> Timeline:
+        return timelines(self.study.model, self.stepping, [self.record], self.parameters[None])[0]
+
+    @property
     def _course(self) -> Course:
-        return Timeline(self.study.model, self.record).course(self.record.own_parameters(self.parameters))
+        return self._timeline.course(self.record.own_parameters(self.parameters))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_timeline"}
 
     def edges(self, bins: int) -> list[Array]:
         """Wide enough for a trial batch, less any members that are running away."""
         states = self._simulate(0, BATCH // 4)[1][self.plane]
-        if (sound := np.isfinite(states).all(axis=0)).mean() < 0.05:
-            raise BayesidError("nearly every path blew up; lower model.dt, or narrow model.initial")
+        if (sound := (np.abs(states) < LARGEST_STATE).all(axis=0)).mean() < 0.05:
+            raise BayesidError(
+                f"nearly every path was lost: {explain(cause_of_loss(states), f't ≤ {self.record.time[-1]:g}')}"
+            )
         lows, highs = np.quantile(states[:, sound], [0.001, 0.999], axis=1)
         margins = MARGIN * np.where(highs > lows, highs - lows, 1.0)
         return list(np.linspace(lows - margins, highs + margins, bins + 1, axis=1))
@@ -125,7 +146,7 @@ class _Job:
         from scipy.stats.qmc import LatinHypercube
 
         random, course = stream(self.study.settings.seed, "density", number), self._course
-        paths = Paths(self.study.model, count, self.study.settings.filter.sampling)
+        paths = Paths(self._timeline.model, count, self.study.settings.filter.sampling)
         paths.start(course.parameters, new_seeds(random), 1)
         if paths.initial.dimension:
             normals = ndtri(LatinHypercube(paths.initial.dimension, rng=random).random(count)).T

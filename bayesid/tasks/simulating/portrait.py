@@ -1,6 +1,5 @@
 """Phase portraits and Poincaré maps."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,11 +8,13 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.errors import BayesidError, InputError
-from bayesid.filters.base import BLEW_UP, explain
-from bayesid.filters.course import Timeline
+from bayesid.filters.base import cause_of_loss, explain
 from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
+from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.parallel.team import collective
+from bayesid.stepping.simulating import fine_stepping
+from bayesid.stepping.timelines import timelines
 from bayesid.storage.output import Output
 from bayesid.storage.store import Stored
 from bayesid.streams import stream
@@ -23,7 +24,7 @@ from bayesid.tasks.simulating.simulate import record_at, regular_times, start_of
 
 ROWS_PER_PERIOD, ROWS_WITHOUT_PERIOD = 100, 20_000
 KEPT_PERIODS = 30  # of the trajectory; the section keeps every point
-STEPS_AT_ONCE = 500_000
+STEPS_AT_ONCE, FIRST_ROWS = 500_000, 2000
 LONGEST_CYCLE, SAME_POINT = 32, 1e-3  # the latter as a share of the motion's range
 
 
@@ -117,10 +118,12 @@ def portrait(
     every = (
         period / ROWS_PER_PERIOD
         if period
-        else max(study.model.dt, (until - start) / ROWS_WITHOUT_PERIOD / (1 + 50 * len(levels)))
+        else max(
+            study.model.stepping.dt or 0.0, (until - start) / ROWS_WITHOUT_PERIOD / (1 + 50 * len(levels))
+        )
     )
     times, output = regular_times(start, every, until), Output(out, "portrait", overwrite)
-    states = np.concatenate(list(_follow(study, parameters, times, every)), axis=1)
+    states = np.concatenate(list(_follow(study, parameters, times)), axis=1)
     first = min(int(np.searchsorted(times, start + skip)), len(times) - 1)
     section = states[:, :0]
     if period:
@@ -149,16 +152,23 @@ def chosen_plane(study: Study, plane: Sequence[str] | None) -> list[str]:
     return names
 
 
-def _follow(study: Study, parameters: Array, times: Array, every: float) -> Iterator[Array]:
+def _follow(study: Study, parameters: Array, times: Array) -> Iterator[Array]:
     """A piece at a time, so that the table of inputs stays small."""
-    paths, rows = Paths(study.model), max(1, STEPS_AT_ONCE // math.ceil(every / study.model.dt))
+    start, points = start_of(study), parameters[None]
+    record = replace(record_at(study, times[:FIRST_ROWS]), start=start)
+    stepping = fine_stepping(study.model, record, points)
+    (line,) = timelines(study.model, stepping, [record], points)
+    paths, own, rows = (
+        Paths(line.model),
+        record.own_parameters(parameters),
+        max(1, STEPS_AT_ONCE // line.steps.max()),
+    )
+    paths.start(own, new_seeds(stream(study.settings.seed, "portrait")), 1)
     for first in range(0, len(times), rows):
-        record = record_at(study, times[first : first + rows])
-        record = replace(record, start=times[first - 1] if first else start_of(study), first_row=first)
-        course = Timeline(study.model, record).course(record.own_parameters(parameters))
-        if not first:
-            paths.start(course.parameters, new_seeds(stream(study.settings.seed, "portrait")), 1)
-        states = paths.follow(course, 0, len(record.time))[..., 0]
-        if not (sound := np.isfinite(states).all(axis=0)).all():
-            raise BayesidError(explain(BLEW_UP, f"t = {record.time[sound.argmin()]:g}"))
+        record = replace(record_at(study, times[first : first + rows]), start=start, first_row=first)
+        record = replace(record, start=times[first - 1], origin=(start,)) if first else record
+        (line,) = timelines(study.model, stepping, [record], points)
+        states = paths.follow(line.course(own), 0, len(record.time))[: line.model.shown, :, 0]
+        if not (sound := (np.abs(states) < LARGEST_STATE).all(axis=0)).all():
+            raise BayesidError(explain(cause_of_loss(states), f"t = {record.time[sound.argmin()]:g}"))
         yield states

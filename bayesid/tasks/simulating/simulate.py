@@ -13,11 +13,12 @@ from bayesid.data.record import Record, replacements
 from bayesid.data.table import MAX_ROWS
 from bayesid.errors import BayesidError, InputError
 from bayesid.files import claim, write_file
-from bayesid.filters.base import BLEW_UP, INVALID_LAW, explain
-from bayesid.filters.course import Timeline
+from bayesid.filters.base import INVALID_LAW, cause_of_loss, explain
 from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
+from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.parallel.team import collective
+from bayesid.stepping.simulating import fine_timeline
 from bayesid.streams import stream
 from bayesid.study import FilePath, Study, StudySource, as_study
 
@@ -110,15 +111,15 @@ def simulated(
     study: Study, frame: Record, parameters: Array, random: np.random.Generator
 ) -> tuple[Record, Array]:
     """`frame` with every observed column simulated, and the true states × rows."""
-    paths, rows = Paths(study.model), len(frame.time)
-    course = Timeline(study.model, frame).course(frame.own_parameters(parameters))
+    timeline, rows = fine_timeline(study.model, frame, parameters[None]), len(frame.time)
+    paths, course = Paths(timeline.model), timeline.course(frame.own_parameters(parameters))
     paths.start(course.parameters, new_seeds(random), rows)
     states = paths.follow(course, 0, rows)
     columns = {
         column: paths.measure(column, course, 0, states, random.standard_normal((rows, 1)))[:, 0]
         for column in study.model.observations
     }
-    for cause, values in ((BLEW_UP, states[..., 0]), (INVALID_LAW, list(columns.values()))):
-        if not (sound := np.isfinite(values).all(axis=0)).all():
+    for cause, values in ((cause_of_loss(states), states[..., 0]), (INVALID_LAW, list(columns.values()))):
+        if not (sound := (np.abs(values) < LARGEST_STATE).all(axis=0)).all():
             raise BayesidError(f"the simulation failed: {explain(cause, frame.place(int(sound.argmin())))}")
-    return replace(frame, columns={**frame.columns, **columns}), states[..., 0]
+    return replace(frame, columns={**frame.columns, **columns}), states[: timeline.model.shown, :, 0]

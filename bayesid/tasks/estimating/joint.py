@@ -1,6 +1,7 @@
 """A filter over the state and the unknown parameters together, reporting in the user's units."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,17 +9,18 @@ from bayesid.arrays import Array
 from bayesid.data.record import Record
 from bayesid.errors import BayesidError
 from bayesid.filters.base import ANALYSE, FORECAST, Trace, explain
-from bayesid.filters.choice import FILTERS, GAUSSIAN_KINDS, settle
-from bayesid.filters.course import Course
+from bayesid.filters.choice import GAUSSIAN_KINDS, new_filter, settle
+from bayesid.filters.course import Course, Timeline
 from bayesid.filters.ensemble import EnsembleFilter, weighted_moments
 from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.smoothing import Smoother
 from bayesid.model.augment import augment
-from bayesid.model.equations import Model
 from bayesid.model.initial import NODES, WEIGHTS
-from bayesid.model.parameters import Parameters
-from bayesid.settings import Settings
+from bayesid.model.stepping import Stepping
+from bayesid.stepping.simulating import fine_stepping
+from bayesid.stepping.timelines import stepped
 from bayesid.streams import stream
+from bayesid.study import Study
 
 AUTOMATIC_MEMBERS = {"enkf": 5000, "pf": 20_000, "kde-pf": 5000}
 PYTHON_MEMBERS = 1000
@@ -30,27 +32,35 @@ class FilterFailed(BayesidError):
 
 
 class JointFilter:
+    """Its steps are chosen for `record`, unless a `stepping` is given."""
+
     def __init__(
-        self,
-        model: Model,
-        parameters: Parameters,
-        settings: Settings,
-        replacements: dict[int, float | int],
-        smooth: bool = False,
+        self, study: Study, record: Record, smooth: bool = False, stepping: Stepping | None = None
     ) -> None:
+        model, parameters, settings = study.model, study.parameters, study.settings
         self.parameters, self.states = parameters, len(model.states)
         self.names = [*(state.name for state in model.states), *parameters.unknown]
-        self.model = augment(model, parameters, settings.track.walk, replacements)
+        self._augmented, self._points = (
+            augment(model, parameters, settings.track.walk, record.replacements),
+            parameters.typical[None],
+        )
+        self._stepping = stepping or fine_stepping(
+            self._augmented, replace(record, replacements={}), self._points
+        )
+        self.model = stepped(self._augmented, self._stepping, [record], self._points)
         self.settings = settle(settings.filter, self.model)
         if self.settings.members == "auto" and self.settings.kind not in GAUSSIAN_KINDS:
             members = PYTHON_MEMBERS if model.python else AUTOMATIC_MEMBERS[self.settings.kind]
             self.settings = self.settings.but(members=members)
-        self.filter = FILTERS[self.settings.kind](self.model, self.settings, smooth)
+        self.filter = new_filter(self.model, self.settings, smooth)
         self.smoother = Smoother() if smooth else None
         self._bounded = any(
             math.isfinite(p.lower) or math.isfinite(p.upper) for p in parameters.priors.values()
         )
         self.restart(stream(settings.seed, "track"))
+
+    def course(self, record: Record) -> Course:
+        return Timeline(self.model, record, self.parameters.typical).course(self.parameters.typical)
 
     def restart(self, random: np.random.Generator) -> None:
         self.random = random
@@ -75,6 +85,7 @@ class JointFilter:
 
     def in_values(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         """Turn Gaussian moments of the positions, along the last axis, into those of the values."""
+        mean, sd = mean[..., : len(self.names)], sd[..., : len(self.names)]
         if self._bounded:
             mean, sd, n = mean.copy(), sd.copy(), self.states
             values = self.parameters.values(mean[..., n:] + np.multiply.outer(NODES, sd[..., n:]))
@@ -92,6 +103,7 @@ class JointFilter:
         return self._decoded(self.filter.sample(self.random, count))
 
     def _decoded(self, points: Array) -> Array:
+        points = points[: len(self.names)]
         if self._bounded:
             points[self.states :] = self.parameters.values(points[self.states :].T).T
         return points
