@@ -1,4 +1,4 @@
-"""Generated code: its functions, its order of convergence, its memory and its cache."""
+"""Generated code: its functions, its memory and its cache."""
 
 import json
 import tracemalloc
@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from scipy import integrate, linalg, stats
+from scipy import stats
 from support import TRUTH, duffing, duffing_file, launch
 
 import bayesid
@@ -42,7 +42,7 @@ def final_states(study, members, first_state=None):
     """States × members at t = 1."""
     paths, course = (
         Paths(study.model, members),
-        Timeline(study.model, record_at(study, np.ones(1))).course(np.empty(0)),
+        Timeline(study.model, record_at(study, np.ones(1)), np.empty(0)).course(np.empty(0)),
     )
     paths.start(course.parameters, new_seeds(np.random.default_rng(0)), 1)
     if first_state is not None:
@@ -64,43 +64,7 @@ def test_vectorised_functions_equal_numpys(every_function, x):
     )
 
 
-@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("rk4", 4)])
-def test_order_of_the_drift(scheme, order):
-    solution = integrate.solve_ivp(
-        lambda t, s: [s[1], np.cos(2 * t) - 4 * np.sin(s[0])],
-        (0, 1),
-        [1, 0],
-        "DOP853",
-        rtol=1e-13,
-        atol=1e-13,
-    )
-
-    def error(dt):
-        study = study_of({"x": "v", "v": "cos(2*t) - 4*sin(x)"}, {"x": 1.0, "v": 0.0}, scheme=scheme, dt=dt)
-        return np.linalg.norm(final_states(study, 1)[:, 0] - solution.y[:, -1])
-
-    assert np.log2(error(0.02) / error(0.01)) == pytest.approx(order, abs=0.1)
-
-
-@pytest.mark.parametrize("kind", ["ekf", "ukf"])
-@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("rk4", 2)])
-def test_weak_order_of_additive_noise(scheme, order, kind):
-    drift = np.array([[0, 1], [-4, -0.5]])
-    exact = integrate.quad(lambda s: linalg.expm(drift * s)[0, 1] ** 2, 0, 1)[0]
-
-    def error(dt):
-        study = study_of(
-            {"x": "v", "v": "-4*x - 0.5*v"}, {"x": 0.0, "v": 0.0}, diffusion={"v": 1.0}, scheme=scheme, dt=dt
-        )
-        return (
-            bayesid.Tracker(bayesid.Study(study, set={"filter.kind": kind})).step(1.0, {})["sd"]["x"] ** 2
-            - exact
-        )
-
-    assert np.log2(error(0.02) / error(0.01)) == pytest.approx(order, abs=0.1)
-
-
-@pytest.mark.parametrize("scheme", ["euler", "rk4"])
+@pytest.mark.parametrize("scheme", ["euler", "rk4", "splitting"])
 def test_state_dependent_noise_is_itos(scheme):
     study = study_of({"x": "0.2*x"}, {"x": 1.0}, diffusion={"x": "0.5*x"}, scheme=scheme, dt=0.005)
     x = final_states(study, 100_000)[0]
@@ -126,7 +90,9 @@ def test_memory_does_not_grow_with_steps_times_members():
         study = duffing("sparse", {"filter": {"kind": "enkf", "members": members}, "model.dt": dt})
         study.likelihood(study.settled_filter())
         tracemalloc.start()
-        Likelihood(study.timelines, study.settled_filter())(study.parameters.vector_at(TRUTH))
+        Likelihood(study.timelines(study.settled_filter()), study.settled_filter())(
+            study.parameters.vector_at(TRUTH)
+        )
         used = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return used

@@ -85,7 +85,9 @@ def test_check_distrusts_gaussian_filters_on_the_chaotic_record(kind):
 
 
 def test_check_distrusts_a_coarse_step_and_the_run_warns_of_it():
-    result = bayesid.run(duffing("dense", {**FEWER, "model.dt": 0.1, "filter.kind": "ekf"}))
+    result = bayesid.run(
+        duffing("dense", {**FEWER, "model.dt": 0.1, "model.steps_are_model": False, "filter.kind": "ekf"})
+    )
     assert "halving the step" in result.summary()["warnings"][0]
     assert "model.dt" in problems(result)["step error"]
 
