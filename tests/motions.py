@@ -1,4 +1,6 @@
-"""Small studies for the tests of integration."""
+"""Small studies, and motions in closed form, for the tests of integration."""
+
+import math
 
 import numpy as np
 
@@ -33,3 +35,21 @@ def in_lanes(study, values):
     """The log-likelihood of each row of values, as the search and the chains find it."""
     values = np.array(values, float)
     return study.batch(study.settled_filter())(values, np.zeros((len(values), 1), np.uint64))
+
+
+def sticking(times, start, friction):
+    """Half swings about ±friction, until the spring can no longer move the mass."""
+    swings = np.minimum(np.floor(times / np.pi), max(math.ceil((start - friction) / (2 * friction)), 0))
+    side, reach = (-1) ** swings, start - 2 * friction * swings
+    return side * np.where(
+        reach > friction, friction + (reach - friction) * np.cos(times - np.pi * swings), reach
+    )
+
+
+def heights(times, e):
+    """Of a ball that is dropped from 1, with g = 10."""
+    speed = math.sqrt(20)
+    landings = speed / 10 * np.cumsum([1, *(2 * e ** np.arange(1, 40))])
+    count = np.searchsorted(landings, times)
+    since = times - landings[count - 1]
+    return np.where(count, speed * e**count * since - 5 * since**2, 1 - 5 * times**2)

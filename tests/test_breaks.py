@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from motions import in_lanes, path_of, study_of
+from motions import heights, in_lanes, path_of, sticking, study_of
 from scipy import special, stats
 
 import bayesid
@@ -51,15 +51,6 @@ def test_a_narrow_pulse_is_found_at_a_known_or_an_unknown_time(feed, area, noise
     assert path_of(study, {"at": 0.4321})["x"][0] == pytest.approx(1, abs=1e-4)
     found = in_lanes(bayesid.Study(study, set={"filter.kind": "ekf"}), np.linspace(0.1, 0.9, 37)[:, None])[0]
     np.testing.assert_allclose(found, stats.norm.logpdf(0, 0, 0.01), atol=1e-3)
-
-
-def sticking(times, start, friction):
-    """Half swings about ±friction, until the spring can no longer move the mass."""
-    swings = np.minimum(np.floor(times / np.pi), max(math.ceil((start - friction) / (2 * friction)), 0))
-    side, reach = (-1) ** swings, start - 2 * friction * swings
-    return side * np.where(
-        reach > friction, friction + (reach - friction) * np.cos(times - np.pi * swings), reach
-    )
 
 
 @pytest.fixture(scope="module")
@@ -111,14 +102,6 @@ def test_a_gap_closes_on_a_hard_spring():
     np.testing.assert_allclose(
         path_of(study)["x"], np.where(phase < 2, phase - 1, 3 + contact - phase), atol=1e-6
     )
-
-
-def heights(times, e):
-    speed = math.sqrt(20)
-    landings = speed / 10 * np.cumsum([1, *(2 * e ** np.arange(1, 40))])
-    count = np.searchsorted(landings, times)
-    since = times - landings[count - 1]
-    return np.where(count, speed * e**count * since - 5 * since**2, 1 - 5 * times**2)
 
 
 @pytest.mark.parametrize("steps", [*STEPS, {"dt": 1e-5}], ids=str)
@@ -212,6 +195,14 @@ def test_a_tank_overflows_into_another_and_empties(steps):
     )
     np.testing.assert_allclose(path["x"], known, atol=1e-3 if steps else 1e-6)
     assert path["spilt"][5] == pytest.approx(0.5, abs=1e-3 if steps else 1e-6)
+
+
+@pytest.mark.parametrize("bounds", [{}, {"x": [0, 9]}], ids=str)
+def test_a_tank_that_is_all_but_dry_does_not_stall(bounds):
+    """Its level comes to follow the inflow's square, ever more stiffly."""
+    times = np.arange(8, 40.0, 2)
+    path = path_of(study_of({"x": "exp(-t) - sqrt(x)"}, {"x": 1.0}, times, bounds=bounds))
+    np.testing.assert_allclose(path["x"], np.exp(-2 * times), atol=1e-9)
 
 
 def test_a_full_tank_keeps_another_full_by_its_overflow():

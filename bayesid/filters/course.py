@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.data.record import Record
-from bayesid.kernels.generate import workspace
+from bayesid.kernels.stepwise import workspace
 from bayesid.model.equations import Model
 from bayesid.model.layout import LENGTH, just_before, layout
 from bayesid.model.switches import breaks

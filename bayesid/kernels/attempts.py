@@ -22,7 +22,8 @@ SMALLEST_SHARE, SMALLEST_OF_ALL = (
     1e-3,
     1e-8,
 )  # of a state's own peak, and of any state's, that errors are set against
-SWEEPS = 2000  # at most, over the jumps, where a lane slides along several
+UNSEEN = 10  # allowed errors, within which a stiff state may lie either side of where it should
+SWEEPS = 500  # at most, over the jumps, where a lane slides along several
 ROUNDING = 1e-13  # of a jump: a blend below this is zero, so that what is stuck stays exactly so
 
 
@@ -78,6 +79,7 @@ class Drift(NamedTuple):
     jumps: int  # the first guards, at which the drift jumps
     switches: int  # those, and the ones at which it has a corner
     guards: int  # those, and the events' conditions
+    tolerance: float
     state: Pointer
     peaks: Pointer  # each state's greatest size so far, and then each guard's
     point: Pointer  # a state, the time within the step, and the side of each switch: ±1, or NaN for its own
@@ -146,7 +148,8 @@ def take_slope(drift: Drift, slope: Pointer) -> None:
                 slope[i] = where(slides, where(math.fabs(blend) < ROUNDING * swings[i], 0.0, blend), slope[i])
         unsettled = (count > 1.0) & (change > 0.01 * ROUNDING)
         if not any_lane(unsettled):
-            break
+            return
+    slope[0] = where(unsettled, math.nan, slope[0])
 
 
 @inlined
@@ -159,7 +162,7 @@ def _floor(drift: Drift) -> Lanes:
     largest = spread(1e-280, NARROW)
     for i in range(drift.n):
         largest = maximum(largest, drift.peaks[i])
-    return SMALLEST_OF_ALL * largest
+    return max(SMALLEST_OF_ALL, 1e-14 / drift.tolerance) * largest  # and never within rounding
 
 
 @inlined
@@ -200,7 +203,10 @@ def explicit(drift: Drift, method: int, time: Lanes, h: Lanes, chosen: Lanes) ->
 
 @shared
 def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes, Lanes]:
-    """As `explicit`. The slopes in the state and in time are differences."""
+    """As `explicit`. The slopes in the state and in time are differences.
+
+    They span more than a state's allowed error, so that one just below the zero of a root still feels it.
+    """
     n, matrix, increments, floor = drift.n, drift.matrix, drift.increments, _floor(drift)
     start, slope, in_time = slope_of(drift, 0), slope_of(drift, 1), slope_of(drift, 2)
     for i in range(n):
@@ -208,7 +214,11 @@ def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes,
     drift.point[n] = time
     for j in range(n + 1):
         before = drift.point[j]
-        drift.point[j] += 1e-7 * maximum(_scale(drift, j, floor), 1e-20) if j < n else 1e-6 * h + 1e-14 * time
+        if j < n:
+            allowed = drift.tolerance * (SMALLEST_SHARE * drift.peaks[j] + floor)
+            drift.point[j] += 1e-7 * math.fabs(before) + where(allowed > 1e-250, UNSEEN * allowed, 1e-20)
+        else:
+            drift.point[j] += 1e-6 * h + 1e-14 * time
         take_slope(drift, slope)
         per_nudge = 1.0 / (drift.point[j] - before)
         drift.point[j] = before

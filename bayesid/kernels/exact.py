@@ -34,7 +34,8 @@ def renewal(model: Model, in_lanes: bool) -> list[str]:
         exponential.INTENSITY: intensity,
     }
     entries = [
-        f"work[{RUN + (which * max(n, forcings) + j) * stride + i}] = {to_source(program.compute(program.translate(entry)))}"
+        f"work[{RUN + (which * max(n, forcings) + j) * stride + i}] = "
+        + to_source(program.compute(program.translate(entry)))
         for which, matrix in matrices.items()
         for i, row in enumerate(matrix)
         for j, entry in enumerate(row)

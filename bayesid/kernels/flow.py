@@ -10,7 +10,7 @@ states so large that they count as lost, and whose value says why.
 import math
 
 from bayesid.kernels import attempts
-from bayesid.kernels.attempts import STAGES, Drift, explicit, implicit
+from bayesid.kernels.attempts import SMALLEST_SHARE, STAGES, UNSEEN, Drift, explicit, implicit
 from bayesid.kernels.cache import inlined, shared
 from bayesid.kernels.calling import call, offset
 from bayesid.kernels.elementary import maximum, minimum
@@ -22,12 +22,14 @@ STALLED_STATE, CHATTERING_STATE = 1e201, 1e202
 MOST_ATTEMPTS = 30_000
 SHORTEST = 1e-14  # of the step; such an attempt is taken whatever its error
 CHATTER = 1e-6  # of the step, between two happenings of one event
+MOST_MEETINGS = 50  # with any guards, within that time
+PEAKS = 2  # where they begin in the memory
 PATIENCE = 5  # attempts that look stiff, or do not, before a lane changes its method
 
 
 def memory(n: int, guards: int) -> int:
     """What a lane carries from step to step: its next length, how stiff it has looked, and the peaks."""
-    return 2 + n + guards
+    return PEAKS + n + guards
 
 
 def room(n: int, guards: int) -> int:
@@ -54,13 +56,16 @@ def flow(
 ) -> float:
     """Returns the attempts, with an implicit one as several. With `catches_up`, see `_after_jolts`."""
     met, flags, happened = offset(work, guards), offset(work, 2 * guards), offset(work, 3 * guards)
-    drift = _drift(state, values, kept, offset(work, 4 * guards), rates, n, jumps, switches, guards)
+    drift = _drift(
+        state, values, kept, offset(work, 4 * guards), rates, n, jumps, switches, guards, tolerance
+    )
     zero, end, effort = spread(0.0, NARROW), offset(drift.end, n), 0.0
     h, stiffness = (
         where(kept[0] > 0.0, kept[0], span),
         where(kept[0] > 0.0, kept[1], 2 * PATIENCE * starts_stiff),
     )
     time, aim, misses, failure = zero, zero + math.inf, zero + 1.0, zero
+    crowd = crowd_began = zero
     for event in range(guards - switches):
         happened[event] = zero - math.inf
     if guards > switches:
@@ -99,7 +104,9 @@ def flow(
             error, rapidity = where(is_stiff, stiff_error, error), where(is_stiff, stiff_rapidity, rapidity)
             effort += 1.5 + 0.25 * n
         error *= 1 / tolerance
-        share, wavers = first_meeting(drift, end, length, met)
+        share, wavers = first_meeting(
+            drift, end, length, met, where(is_stiff & ~is_aimed, UNSEEN * SMALLEST_SHARE * tolerance, 0.0)
+        )
         if not method:
             error = where(wavers & (length > 1e-3 * span), maximum(error, 8.0), error)
         is_good = (error <= 1.0) | (length <= SHORTEST * span)
@@ -111,6 +118,10 @@ def flow(
             state[i] = where(taken, drift.end[i], state[i])
         time = where(taken, where(length < span - time, time + length, span), time)
         if any_lane(meets):
+            is_crowded = time - crowd_began < CHATTER * span
+            crowd = where(meets, where(is_crowded, crowd + 1.0, 0.0), crowd)
+            crowd_began = where(meets & ~is_crowded, time, crowd_began)
+            failure = where(crowd > MOST_MEETINGS, STALLED_STATE, failure)
             for event in range(guards - switches):
                 fires = meets & (met[switches + event] < NEVER)
                 failure = where(fires & (time - happened[event] < CHATTER * span), CHATTERING_STATE, failure)
@@ -153,12 +164,13 @@ def _drift(
     jumps: int,
     switches: int,
     guards: int,
+    tolerance: float,
 ) -> Drift:
     sliding = offset(point, n + 1 + guards)
     slopes = offset(sliding, guards)
     increments = offset(slopes, (STAGES + 3) * (n + 2 * guards))
     matrix = offset(increments, STAGES * n)
-    peaks, end = offset(kept, 2), offset(matrix, n * n)
+    peaks, end = offset(kept, PEAKS), offset(matrix, n * n)
     return Drift(
         rates,
         values,
@@ -166,6 +178,7 @@ def _drift(
         jumps,
         switches,
         guards,
+        tolerance,
         state,
         peaks,
         point,

@@ -13,17 +13,16 @@ from collections.abc import Callable, Sequence
 
 import sympy
 
-from bayesid.kernels import exact, located
-from bayesid.kernels.lanes import NARROW, PACK, WIDTH
+from bayesid.kernels import stepwise
+from bayesid.kernels.lanes import PACK, WIDTH
 from bayesid.kernels.program import Level
-from bayesid.kernels.translation import Translation, assign_together, block, function, read, write
+from bayesid.kernels.translation import STEPPER, Translation, assign_together, block, function, read, write
 from bayesid.model.equations import Model
-from bayesid.model.layout import is_located, is_written_out, layout
+from bayesid.model.layout import is_written_out, layout
 from bayesid.notation.printing import to_source
 
 MAX_STEPS = 64  # in one call of `advance`
 
-STEPPER = "def kernel(state, stride, count, parameters, signals, steps, h, noise):"
 SENSOR = "def kernel(state, stride, count, parameters, signals, measured, out):"
 EACH_PACK = f"for first in range(0, count, {WIDTH}):"
 EACH_STEP = "for index in range(steps):"
@@ -83,7 +82,7 @@ def _euler_with_held_velocities(program: Translation, true_states: Sequence[symp
 def advance(model: Model, two_point: bool = False) -> str:
     """Step an ensemble. `noise` is steps × sources × padded count, of float32 normals or of single bits."""
     if not is_written_out(model):
-        return _advance_by_calls(model)
+        return stepwise.advance(model)
     program = Translation(model, stepping=True)
     program.signs = set(program.noise) if two_point else set()
     velocities = _velocities(program)
@@ -121,59 +120,6 @@ def advance(model: Model, two_point: bool = False) -> str:
             write(true_states, "store(state, {} * stride + first, {})"),
         ),
     )
-
-
-def workspace(model: Model) -> int:
-    """The room after the parameters: an exact step's matrices, or the count of an adaptive one's attempts."""
-    return exact.memory(model, in_lanes=False) if model.stepping.scheme == "exact" else int(is_located(model))
-
-
-def _advance_by_calls(model: Model) -> str:
-    n, count, is_exact = len(model.states), len(model.parameters), model.stepping.scheme == "exact"
-    size = 0 if is_exact else count + located.memory(model)
-    own = block(
-        f"for i in range({size}):", [f"own[i] = spread(parameters[i] if i < {count} else 0.0, {NARROW})"]
-    )
-    place = f"(index * {model.sources} + j) * packs * {PACK} + first"
-    step = f"step_once(x, z, {'parameters' if is_exact else 'own'}, offset(signals, index * {layout(model).width}), h)"
-    kernel = function(
-        STEPPER,
-        [
-            f"{name} = scratch_lanes({places}, {NARROW})"
-            for name, places in (("x", n), ("z", model.sources), ("own", size))
-        ],
-        [f"packs = (count + {PACK - 1}) // {PACK}"],
-        block(
-            f"for first in range(0, count, {NARROW}):",
-            own,
-            [
-                "is_member = lane_numbers() < count - first"
-            ],  # the padding copies a member, and so takes no longer
-            block(
-                f"for i in range({n}):",
-                [
-                    f"x[i] = where(is_member, load_some(state, i * stride + first, {NARROW}), state[i * stride + first])"
-                ],
-            ),
-            block(
-                EACH_STEP,
-                block(
-                    f"for j in range({model.sources}):",
-                    [
-                        f"z[j] = where(is_member, convert(load_some(noise, {place}, {NARROW}), float64), noise[{place}])"
-                    ],
-                ),
-                [step if is_exact else f"parameters[{count}] += {step}"],
-            ),
-            block(f"for i in range({n}):", ["store(state, i * stride + first, x[i])"]),
-        ),
-    )
-    return f"{exact.step(model, in_lanes=False) if is_exact else located.step(model)}\n{kernel}"
-
-
-def prepare(model: Model) -> str:
-    """Leave an exact step's matrices in the room after the parameters."""
-    return function(STEPPER, exact.renewal(model, in_lanes=False))
 
 
 def advance_moments(model: Model) -> str:
@@ -250,7 +196,7 @@ GENERATORS: dict[str, Callable[[Model], str]] = {
     "advance": advance,
     "advance_two_point": lambda model: advance(model, two_point=True),
     "advance_moments": advance_moments,
-    "prepare": prepare,
+    "prepare": stepwise.prepare,
     "observe": observe,
     "weigh": weigh,
     "linearise": linearise,

@@ -69,10 +69,10 @@ def time_to_meet(drift: Drift) -> Lanes:
 
 
 @shared
-def first_meeting(drift: Drift, end: Pointer, h: Lanes, met: Pointer) -> tuple[Lanes, Lanes]:
+def first_meeting(drift: Drift, end: Pointer, h: Lanes, met: Pointer, unseen: Lanes) -> tuple[Lanes, Lanes]:
     """The share of an attempt at which a guard is first met, and whether some guard wavers too fast to tell.
 
-    `met` gets each guard's own share.
+    `met` gets each guard's own share. A switch that stays within the share `unseen` of its peak is passed over.
     """
     first, wavering = spread(NEVER, NARROW), spread(0.0, NARROW)
     for guard in range(drift.guards):
@@ -81,6 +81,9 @@ def first_meeting(drift: Drift, end: Pointer, h: Lanes, met: Pointer) -> tuple[L
             _as_rising(drift, guard, end),
         )
         leaving, arriving = h * leaving, h * arriving
+        if guard < drift.switches:
+            is_unseen = maximum(math.fabs(before), math.fabs(after)) < unseen * drift.peaks[drift.n + guard]
+            before, after = where(is_unseen, math.nan, before), where(is_unseen, math.nan, after)
         size = maximum(drift.peaks[drift.n + guard], math.fabs(after))
         wavering = where(
             math.fabs(after - before - 0.5 * (leaving + arriving)) > UNRESOLVED * size, 1.0, wavering

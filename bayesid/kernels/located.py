@@ -12,7 +12,7 @@ from bayesid.model.equations import Model
 from bayesid.model.jolts import changed, closing_jolts, opening_jolts
 from bayesid.model.layout import STIFF, TOLERANCE, just_before, layout
 from bayesid.model.switches import JUMPS, peaks, switch_of, switches
-from bayesid.notation.functions import either, fabs, sign
+from bayesid.notation.functions import TINY, either, fabs, maximum, root, sign
 
 
 def guards_of(model: Model) -> tuple[list[sympy.Expr], list[sympy.Expr], list[sympy.Expr]]:
@@ -37,7 +37,10 @@ def memory(model: Model) -> int:
 
 
 class _Located(Translation):
-    """`elapsed` is the time within the step, and `now` has the signals at that time."""
+    """`elapsed` is the time within the step, and `now` has the signals at that time.
+
+    `held` has what follows from the state as the step begins, and then stays as it is.
+    """
 
     def __init__(self, model: Model) -> None:
         super().__init__(model, stepping=True)
@@ -45,6 +48,9 @@ class _Located(Translation):
         (self.elapsed,) = self.declare("elapsed", 1, Level.MEMBER)
         self.sides = self.declare("side", len(self.jumps), Level.MEMBER)
         self.flags = self.declare("flag", len(self.conditions), Level.MEMBER)
+        self.peaks = self.declare("peak", len(model.states), Level.MEMBER)
+        self.opened = self.jolted(opening_jolts(model), self.states)
+        self.held: dict[sympy.Symbol, sympy.Expr] = {}
         share, count = self.compute(self.elapsed / self.h), len(model.signals)
         coefficients = [
             self.terms[index::count][: degree + 1] for index, degree in enumerate(layout(model).degrees)
@@ -60,7 +66,11 @@ class _Located(Translation):
     def slope(self) -> list[sympy.Expr]:
         model, guards = self.model, [*self.jumps, *self.corners, *self.conditions]
         drift = (rate.xreplace(model.signals) for rate in model.drift)
-        rates = [self.at_point(self._on_their_sides(rate)) for rate in drift]
+        pairs = zip(drift, self.forces(self.opened), strict=True)
+        rates = [
+            self.at_point(self._softened(self._on_their_sides(rate)) + self._hold(force))
+            for rate, force in pairs
+        ]
         movers = list(zip((*model.states, *model.signals.values()), (*rates, *self.trends), strict=True))
         changes = [
             sympy.Add(
@@ -76,6 +86,29 @@ class _Located(Translation):
         for jolt in (*(changed(model, event.changes, flag) for event, flag in events), *closing_jolts(model)):
             state = [self.compute(self.translate_with(value, self.now, state)) for value in jolt]
         return state
+
+    def _hold(self, value: sympy.Expr) -> sympy.Expr:
+        if value == 0:
+            return value
+        (symbol,) = self.declare(f"held{len(self.held)}_", 1, Level.MEMBER)
+        self.held[symbol] = self.compute(value)
+        return symbol
+
+    def _softened(self, formula: sympy.Expr) -> sympy.Expr:
+        """A root is a straight line within the tolerance of its zero, where no step could follow its slope."""
+        model, softened = self.model, {}
+        for call in sorted(formula.atoms(root), key=str):
+            base, exponent = call.args
+            if exponent < 1 and model.is_linear([base]):
+                sizes = (
+                    fabs(self.translate(base.diff(state))) * maximum(peak, fabs(x))
+                    for state, x, peak in zip(model.states, self.states, self.peaks, strict=True)
+                    if base.has(state)
+                )
+                edge = self.compute(self.names[TOLERANCE] * sum(sizes) + TINY)
+                line = maximum(base, 0) * self._hold(root(edge, exponent) / edge)
+                softened[call] = either(base - self._hold(edge), call, line)
+        return formula.xreplace(softened)
 
     def _on_their_sides(self, formula: sympy.Expr) -> sympy.Expr:
         frozen = {}
@@ -94,7 +127,7 @@ def step(model: Model) -> str:
     slope, settled = program.slope(), program.settled()
     values = program.shared_with_members([*slope, *settled], Level.CALL)
     point = [
-        *read(values, "values[{}]"),
+        *read([*values, *program.held], "values[{}]"),
         *read([*program.states, program.elapsed, *program.sides], "point[{}]"),
     ]
     rates = function(
@@ -112,12 +145,12 @@ def step(model: Model) -> str:
     )
     earlier = {model.signals[signal]: mark for signal, mark in just_before(model).items()}
     before = [program.compute(program.translate(guard.xreplace(earlier))) for guard in program.conditions]
-    opened = program.jolted(opening_jolts(model), program.states)
     # Neither a bound nor an event may bring a lane back that is lost.
     opened = [
         program.compute(either(fabs(program.states[0]) - flow.LARGEST_STATE, x, new))
-        for x, new in zip(program.states, opened, strict=True)
+        for x, new in zip(program.states, program.opened, strict=True)
     ]
+    values = [*values, *program.held.values()]
     counts = [len(program.jumps), len(program.jumps) + len(program.corners), (len(slope) - n) // 2]
     arguments = [
         f"state, values, offset(parameters, {len(model.parameters)}), work",
@@ -135,7 +168,8 @@ def step(model: Model) -> str:
         program.shared(),
         read(program.states, "state[{}]"),
         read(program.noise, "noise[{}]"),
-        program.source(Level.MEMBER, [*before, *opened]),
+        read(program.peaks, f"parameters[{len(model.parameters) + flow.PEAKS} + {{}}]"),
+        program.source(Level.MEMBER, [*values, *before, *opened]),
         _write_lanes(values, "values") + _write_lanes(before, "work") + _write_lanes(opened, "state"),
         result=f'call(linked("{link(flow.flow, "flow")}"), ({", ".join(map(str, arguments))}))',
     )

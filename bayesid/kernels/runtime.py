@@ -52,7 +52,7 @@ def namespace() -> dict[str, Any]:
     names = {
         math: "sin cos tan asin acos atan sinh cosh tanh exp log sqrt fabs lgamma inf nan",
         elementary: "power root sign step minimum maximum",
-        lanes: "load load_some store spread unit where any_lane lane_numbers bits convert",
+        lanes: "load load_some store spread unit where any_lane largest lane_numbers bits convert",
         calling: "scratch scratch_lanes call linked offset",
         exponential: "take_step write_slopes",
         np: "float64",

@@ -13,6 +13,7 @@ from bayesid.model.layout import LENGTH, is_kicked, layout
 from bayesid.model.schemes import SCHEMES
 from bayesid.notation.printing import to_source
 
+STEPPER = "def kernel(state, stride, count, parameters, signals, steps, h, noise):"
 STEP = "def step_once(state, noise, parameters, signals, h):"
 
 
@@ -53,22 +54,21 @@ class Translation(Program):
             state = [self.compute(self.translate(value, 0, state)) for value in jolt]
         return list(state)
 
+    def forces(self, start: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+        """The step's noise as a constant force on each state, unless it comes as a kick."""
+        drivers = [sympy.S.Zero if is_kicked(self.model) else z / sympy.sqrt(self.h) for z in self.noise]
+        return [
+            sympy.Add(*(self.translate(g, 0, start) * driver for g, driver in zip(row, drivers, strict=True)))
+            for row in self.model.diffusion
+        ]
+
     def step(self, linear: bool = False) -> list[sympy.Expr]:
         """The state after one step. With `linear`, it is right in the mean where the noise is zero."""
         model, scheme = self.model, SCHEMES[str(self.model.stepping.scheme)]
         start = self.jolted(opening_jolts(model, linear), self.states)
         # A scheme with several stages uses each slope twice. Euler's is better folded into its update.
         keep = self.compute if len(scheme.nodes) > 1 else lambda expression: expression
-        forces = [
-            sympy.Add(
-                *(
-                    self.translate(g, 0, start) * z / sympy.sqrt(self.h)
-                    for g, z in zip(row, self.noise, strict=True)
-                )
-            )
-            for row in model.diffusion
-        ]
-        forces = [0 if is_kicked(model) else keep(force) for force in forces]
+        forces = list(map(keep, self.forces(start)))
 
         def slope(node: int, state: Array) -> Array:
             point = [self.compute(value) for value in state]

@@ -96,7 +96,9 @@ def _fixed(text: Formula | None, scope: Scope, parameters: Parameters) -> sympy.
 def clipped(value: sympy.Expr, ends: Formulas | None) -> sympy.Expr:
     low, high = ends or (-sympy.oo, sympy.oo)
     value = value if low == -sympy.oo else maximum(value, low)
-    return value if high == sympy.oo else minimum(value, high)
+    value = value if high == sympy.oo else minimum(value, high)
+    may_cross = (high - low).free_symbols and not (high - low).has(sympy.oo, -sympy.oo)
+    return either(high - low, value, sympy.nan) if may_cross else value
 
 
 def confined(model: Model) -> Model:

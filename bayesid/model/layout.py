@@ -63,8 +63,15 @@ def is_written_out(model: Model) -> bool:
 
 
 def is_kicked(model: Model) -> bool:
-    """Whether the noise comes between the stretches of drift, and not as a force within them."""
-    return bool(model.sources) and (model.stepping.scheme == "splitting" or is_located(model))
+    """Whether the noise comes between the stretches of drift, and not as a force within them.
+
+    A kick would throw a stiff state far from where it stays, and its way back takes many attempts.
+    """
+    return (
+        bool(model.sources)
+        and model.stepping.scheme in ("splitting", "adaptive")
+        and not model.stepping.stiff
+    )
 
 
 @functools.lru_cache(32)

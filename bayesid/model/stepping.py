@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-TOLERANCE, TIGHTENING, TIGHTEST = 1e-6, 16, 1e-12  # of a relative error, which each halving tightens
+TOLERANCE, TOLERANCE_WITH_NOISE = 1e-6, 1e-4  # of a relative error
+TIGHTENING, TIGHTEST = 16, 1e-12  # by each halving
 
 _DESCRIPTIONS = {
     "euler": "Euler steps",
@@ -23,13 +24,16 @@ class Stepping:
     automatic: bool = True  # the study gave no dt
     are_model: bool = False
     halvings: int = 0
-    finest: float | None = None  # steps shrink to this before each row, where noise drives a fast state
-    stiff: bool = False  # adaptive steps begin as implicit ones
+    first_tolerance: float = TOLERANCE
+    finest: float | None = (
+        None  # steps shrink to this before each row, where a fast state with noise is measured
+    )
+    stiff: bool = False  # adaptive steps begin as implicit ones, and take noise as a force
     effort: float = 1.0  # the attempts in one adaptive step, for counting its cost
 
     @property
     def tolerance(self) -> float:
-        return max(TOLERANCE / TIGHTENING**self.halvings, TIGHTEST)
+        return max(self.first_tolerance / TIGHTENING**self.halvings, TIGHTEST)
 
     @property
     def longest(self) -> float:

@@ -96,4 +96,6 @@ def _can_halve(study: Study, settings: FilterSettings) -> bool:
 def guide_can_judge(study: Study, settings: FilterSettings) -> bool:
     """Whether steps that have converged for the EKF will do for particles too."""
     model = study.timelines(settings)[0].model
-    return model.additive_noise and not (is_rough(model) or model.conditional_events or model.bounds)
+    return model.additive_noise and not (
+        model.stepping.stiff or is_rough(model) or model.conditional_events or model.bounds
+    )

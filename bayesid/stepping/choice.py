@@ -17,7 +17,7 @@ from bayesid.arrays import Array
 from bayesid.data.record import Record
 from bayesid.model.equations import Model
 from bayesid.model.linear import linear_system
-from bayesid.model.stepping import Stepping
+from bayesid.model.stepping import TOLERANCE_WITH_NOISE, Stepping
 from bayesid.model.switches import is_rough
 from bayesid.stepping.pilot import Pace, first_rows, measure_pace
 from bayesid.stepping.timelines import stepped, timelines
@@ -70,7 +70,14 @@ def choose_stepping(model: Model, records: Sequence[Record], points: Array, test
         return trial.counted(fixed) if model.conditional_events else fixed
     driven = _middle(pace.driven)
     finest = _rounded(1 / driven) if driven * min(noise_step or gap, gap) > 4 else None
-    return trial.counted(replace(adaptive, dt=noise_step if model.sources else None, finest=finest))
+    with_noise = replace(
+        adaptive,
+        dt=noise_step,
+        finest=finest,
+        stiff=is_stiff and not model.has_delays,
+        first_tolerance=TOLERANCE_WITH_NOISE,
+    )
+    return trial.counted(with_noise if model.sources else replace(adaptive, dt=None))
 
 
 def _is_best_exact(model: Model, records: Sequence[Record], points: Array) -> bool:
@@ -133,11 +140,8 @@ class _Trial:
             shorter = replace(stepping, dt=_rounded(min(stepping.longest, self.gap) / 256))
             if (finer := self.pace(shorter)).stalled <= 0.5:
                 stepping, pace = shorter, finer
-        effort = _upper(pace.effort)
-        if stepping.scheme == "adaptive" and effort > 4:
-            implicit = _upper(self.pace(stiff := replace(stepping, stiff=True)).effort)
-            stepping, effort = (stiff, implicit) if implicit < 0.9 * effort else (stepping, effort)
-        return replace(stepping, effort=_rounded(effort))
+        stiff = stepping.stiff or (not self.model.sources and _middle(pace.stiff) > 0.5)
+        return replace(stepping, effort=_rounded(_upper(pace.effort)), stiff=stiff)
 
 
 def _middle(values: Array) -> float:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from bayesid.arrays import Array
 from bayesid.data.record import Record
@@ -12,7 +13,7 @@ from bayesid.filters.base import STALLED, cause_of_loss
 from bayesid.filters.course import Course
 from bayesid.filters.paths import Paths
 from bayesid.kernels.callbacks import Equations, explained
-from bayesid.kernels.flow import LARGEST_STATE
+from bayesid.kernels.flow import LARGEST_STATE, PATIENCE
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_located
 from bayesid.model.stepping import Stepping
@@ -31,9 +32,10 @@ class Pace(NamedTuple):
         Array  # the usual fastest of those that oscillate or grow, or by which the noise's strength changes
     )
     decaying: Array  # the usual fastest of the others
-    driven: Array  # the usual fastest decay of a state that noise drives
+    driven: Array  # the usual fastest decay of a state that noise drives and a sensor sees
     effort: Array  # attempts in a step
     restless: Array  # attempts beyond one in a step, per unit of time
+    stiff: Array  # 1 if it ended with implicit steps
     stalled: float  # the share of all paths that did
 
 
@@ -47,24 +49,24 @@ def measure_pace(
 ) -> Pace:
     """A path for each point, over the records in turn. Unless it `moves`, a path is its initial state alone."""
     lines = timelines(model, stepping, records, points)
-    model, found, stalled = lines[0].model, [], 0
+    has_named_scheme, model, found, stalled = bool(model.stepping.scheme), lines[0].model, [], 0
     paths, equations = Paths(model), Equations(model)
     for number, point in enumerate(points):
         line = lines[number % len(lines)]
         course, steps = line.course(line.record.own_parameters(point)), max(line.steps.sum(), 1)
         paths.start(course.parameters, np.array([number], np.uint64), 1)
         states = paths.follow(course, 0, len(line.steps))[..., 0] if moves else paths.states.copy()
-        if (np.abs(states) < LARGEST_STATE).all():
-            attempts = course.parameters[len(point)] if is_located(model) and moves else steps
-            restless = (attempts - steps) / (line.record.time[-1] - line.record.start or 1.0)
-            rates = (
-                np.zeros(4)
-                if model.deterministic and is_located(model)
-                else _rates(model, equations, course, states)
-            )
-            found.append([*rates, attempts / steps, restless])
         stalled += cause_of_loss(states) == STALLED
-    return Pace(*np.reshape(found, (-1, 6)).T, stalled / len(points))  # type: ignore[call-arg]
+        if not (np.abs(states) < LARGEST_STATE).all():
+            continue
+        attempts, _, stiffness = (
+            course.parameters[len(point) :][:3] if is_located(model) and moves else (steps, 0, 0)
+        )
+        restless = (attempts - steps) / (line.record.time[-1] - line.record.start or 1.0)
+        needs_no_rates = model.deterministic and not has_named_scheme and not model.python
+        rates = [0.0] * 4 if needs_no_rates else _rates(model, equations, course, states)
+        found.append([*rates, attempts / steps, restless, stiffness > PATIENCE])
+    return Pace._make([*np.reshape(found, (-1, 7)).T, stalled / len(points)])
 
 
 @np.errstate(all="ignore")
@@ -96,8 +98,12 @@ def _rates(model: Model, equations: Equations, course: Course, states: Array) ->
         equations.entries, equations.diffusion(course.parameters, signals, points), strict=True
     ):
         spreading[:, i] += slopes(np.broadcast_to(strength, points.shape[1:])[None])[:, 0, i] ** 2
+    sensors = sympy.Tuple(*(part for law in model.observations.values() for part in law.arguments))
     rates = np.linalg.eigvals(jacobians)
-    decays, driven = rates.real < -np.abs(rates.imag), [i for i, _ in equations.entries]
+    decays, driven = (
+        rates.real < -np.abs(rates.imag),
+        [i for i, _ in equations.entries if sensors.has(model.states[i])],
+    )
     usual = [
         np.maximum(np.abs(rates * ~decays).max(axis=1), spreading.max(axis=1)),
         np.abs(rates * decays).max(axis=1),

@@ -28,6 +28,7 @@ def fine_stepping(model: Model, record: Record, points: Array) -> Stepping:
     is_slow = (
         stepping.scheme in ("euler", "rk4")
         or is_rough(model)
+        or stepping.stiff
         or model.conditional_events
         or not model.additive_noise
     )

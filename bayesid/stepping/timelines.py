@@ -29,7 +29,9 @@ def known_values(record: Record, points: Array) -> Array:
 def stepped(model: Model, stepping: Stepping, records: Sequence[Record], points: Array) -> Model:
     varies = np.isnan(sum(known_values(record, points) for record in records))
     varying = frozenset(parameter for parameter, does in zip(model.parameters, varies, strict=True) if does)
-    is_plain = not stepping.automatic and not model.conditional_events  # its signals may be tabulated anew
+    is_plain = not (
+        stepping.automatic or model.conditional_events or model.python
+    )  # its tables may be made anew
     return _stepped(model, stepping, frozenset() if is_plain else varying)
 
 

@@ -61,11 +61,10 @@ def plan_steps(clock: Clock, known: Array) -> Steps:
             f"{'narrow the priors' if stepping.automatic else 'raise it'}, check model.start and the unit of time, "
             "or choose fewer data.rows"
         )
-    if is_kicked(model) and stepping.scheme in ("splitting", "adaptive"):
+    if is_kicked(model):
         pieces, marks = _between_kicks(clock, pieces, counts.astype(np.int64))
     else:
-        pieces = pieces.divided(counts.astype(np.int64))
-        marks = {KICK: np.sqrt(clock.lengths(pieces)), BACKWARDS: np.zeros(1)} if is_kicked(model) else {}
+        pieces, marks = pieces.divided(counts.astype(np.int64)), {}
     if layout(model).marks:
         marks[LENGTH] = _evened(clock.lengths(pieces), clock.rounding.max())
         marks[TOLERANCE], marks[STIFF] = np.array([[stepping.tolerance], [stepping.stiff]])
