@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bayesid.arrays import Array
+from bayesid.batch.columns import InColumns
 from bayesid.batch.likelihoods import Batch, InLanes, InTurn
 from bayesid.data.reading import read_table, table_in_memory
 from bayesid.data.record import Record, build_record
@@ -73,7 +74,7 @@ class Study:
         self.parameters = Parameters(self.settings.parameters)
         self.model = build_model(self.settings.model, self.parameters, folder)
         self._likelihoods: dict[Any, Likelihood] = {}
-        self._lanes: dict[Any, InLanes] = {}
+        self._batches: dict[Any, Batch] = {}
         self._timelines: dict[Any, list[Timeline]] = {}
         self.steppings: dict[bool, Stepping] = {}  # the study's own, and the automatic one in place of that
 
@@ -157,19 +158,22 @@ class Study:
             self._likelihoods[key](self.parameters.typical, rows=1)  # compiles, before any helper needs to
         return self._likelihoods[key]
 
-    def runs_in_lanes(self, settings: FilterSettings) -> bool:
-        return runs_in_lanes(self.timelines(settings)[0].model, settings)
-
     def batch(self, settings: FilterSettings) -> Batch:
         """The likelihood of many parameter sets at once."""
-        if settings not in self._lanes and self.runs_in_lanes(settings):
+        if settings not in self._batches and runs_in_lanes(self.timelines(settings)[0].model, settings):
             model = self.timelines(settings)[0].model
-            self._lanes[settings] = InLanes(model, self.parameters, self.records, settings.kind)
-        return self._lanes.get(settings) or InTurn(self.likelihood(settings), self.parameters)
+            self._batches[settings] = InLanes(model, self.parameters, self.records, settings.kind)
+        if settings not in self._batches and self.model.python and self.model.deterministic:
+            lines = self.timelines(settings)
+            self._batches[settings] = InColumns(
+                self.likelihood(settings), self.parameters, lines, self.prior_points
+            )
+        return self._batches.get(settings) or InTurn(self.likelihood(settings), self.parameters)
 
     def cost(self, settings: FilterSettings, rows: int | None = None) -> float:
         """Of one likelihood, in counted seconds."""
-        return likelihood_cost(self.timelines(settings), settings, rows)
+        sets = self.batch(settings).width if self.model.python and self.model.deterministic else 1
+        return likelihood_cost(self.timelines(settings), settings, rows, sets)
 
     def record(self, number: int) -> Record:
         if not 0 <= number < len(self.records):

@@ -87,3 +87,20 @@ def test_lanes_give_the_kalman_likelihood(kind):
     study = kalman.study({"parameters.c": "normal(0, 1)", "filter.kind": kind})
     found = study.batch(study.settled_filter())(np.array([[true], [2 * true]]), None)[0]
     assert found[0] == pytest.approx(kalman.exact().log_likelihood, abs=1e-9) != found[1]
+
+
+@pytest.mark.parametrize(
+    ("stiffness", "together"),
+    [(lambda k: k, True), (float, False), (np.mean, False)],
+    ids=["elementwise", "fails on arrays", "mixes the sets"],
+)
+def test_code_takes_many_sets_at_once_only_if_that_changes_nothing(stiffness, together):
+    def drift(t, x, p):
+        return [x[1], np.cos(p.w * t) - stiffness(p.k) * x[0] ** 3]
+
+    formulas = STUDIES["path"]()
+    code = bayesid.Study(formulas, set={"model.drift": {}, "model.python.drift": drift})
+    values = formulas.parameters.draw(np.random.default_rng(0).standard_normal((20, 5)))
+    batch, lanes = (study.batch(study.settled_filter()) for study in (code, formulas))
+    assert (batch.width > 1) == together
+    np.testing.assert_allclose(batch(values, seeds(values))[0], lanes(values, seeds(values))[0], rtol=1e-6)

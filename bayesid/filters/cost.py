@@ -19,7 +19,7 @@ from bayesid.settings import FilterSettings
 OPERATION = 2.5e-11  # in one lane
 FUNCTION, NORMAL, MEMBER_ROW = 40, 12, 120  # in operations
 PASS = 5e-5  # to start a filter that takes one parameter set at a time
-PYTHON_CALL = 2e-5
+PYTHON_CALL, PYTHON_ENTRY = 2e-5, 1e-8  # the latter for each state
 GUIDE_STEP, GUIDE_TERM = 9000, 150  # in operations, since the guide fills no lanes
 STAGES = {"euler": 1, "rk4": 4, "splitting": 4}
 ATTEMPT, ATTEMPT_STATE, ATTEMPT_GUARD = 300, 120, 250  # in operations, beside the drift's own
@@ -27,9 +27,9 @@ PRODUCTS, UNSETTLED = 40, 400  # of matrices, for one exact step; the rows befor
 
 
 def likelihood_cost(
-    timelines: Sequence[Timeline], settings: FilterSettings, rows: int | None = None
+    timelines: Sequence[Timeline], settings: FilterSettings, rows: int | None = None, sets: int = 1
 ) -> float:
-    """Of one in a full batch. `rows` limits it to the start of each record."""
+    """Of one in a full batch. `rows` limits it to the start of each record. Python code takes `sets` at once."""
     model = timelines[0].model
     steps = sum(int(line.steps[:rows].sum()) for line in timelines)
     row_count = sum(len(line.steps[:rows]) for line in timelines)
@@ -62,8 +62,8 @@ def likelihood_cost(
             * (STAGES[str(model.stepping.scheme)] + 2 * (settings.kind == "ekf"))
             * (3 if settings.kind == "guided" else 1)
         )
-        cost = 10 * cost + PYTHON_CALL * calls
-    return cost + PASS * len(timelines) * in_turn
+        cost = 10 * cost + PYTHON_CALL * calls / sets + PYTHON_ENTRY * calls * n
+    return cost + PASS * len(timelines) * in_turn / sets
 
 
 @functools.lru_cache(8)

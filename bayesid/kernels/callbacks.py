@@ -106,13 +106,16 @@ class Callback:
         self._callback = _STEPPER(self._guarded)
         self.address = ctypes.cast(self._callback, _ADDRESS).value
 
-    def _step(self, state: Array, parameters: Array, row: Array, h: float, normals: Array) -> None:
+    def step(self, state: Array, parameters: Array, row: Array, h: float, normals: Array) -> None:
         marks, equations = row[: len(self.layout.marks)], self.equations
         signals, h = row[len(marks) :].reshape(self.layout.terms, -1), marks[0] if len(marks) else h
 
         def take(jolts: list[Callable[..., list[Any]]]) -> None:
             for jolt in jolts:
-                state[:] = jolt(parameters, signals[0], marks, normals, state.copy())
+                for own, value in zip(
+                    state, jolt(parameters, signals[0], marks, normals, state.copy()), strict=True
+                ):
+                    own[:] = value
 
         take(self.opening)
         force = np.zeros(state.shape)
@@ -156,7 +159,7 @@ class Callback:
                     for row, own in zip(
                         _view(signals, steps, self.layout.width), normals.astype(float), strict=True
                     ):
-                        self._step(view, _view(parameters, len(model.parameters)), row, h, own)
+                        self.step(view, _view(parameters, len(model.parameters)), row, h, own)
                 return 0.0
         except (ArithmeticError, np.linalg.LinAlgError):
             pass  # the model failed at these parameters, which is a blow-up like any other

@@ -66,7 +66,7 @@ def tuning_for(measuring: Measuring, route: Route) -> tuple[Tuning, list[Finding
         # A shape from another filter's posterior must give way to the chains' own draws.
         worth=KEPT * KEPT_WORTH * pooled.size if settings.kind == pooled.settings.kind else 0.0,
     )
-    if study.runs_in_lanes(settings):
+    if study.batch(settings).width > 1:
         tuning = _across_lanes(study, route, tuning)
     elif study.cost(settings) < TASK_COST and not tuning.screening and tuning.stretches == 1:
         tuning = replace(tuning, later_jumps=LATER_JUMPS)
