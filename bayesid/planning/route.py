@@ -46,7 +46,7 @@ from bayesid.weighting import effective_size, normalised
 
 SEARCH_NOISE = 1.2  # sd of the log-likelihood; tempering bears more than chains do
 TRACKING_TRIAL, CORRECTION_TRIAL = 128, 512  # points
-MISSED = 2.0  # log evidence
+MISSED, FAR_OFF = 2.0, 50.0  # log evidence
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,11 @@ class Router:
             is_decisive = self.is_automatic and not survey.pooled.is_scout
             points = CORRECTION_TRIAL if is_decisive else TRACKING_TRIAL
             trial = try_against(self.measuring, survey, better.settings, points)
+            if (
+                self.is_automatic and trial.log_ratio > FAR_OFF + better.noise**2
+            ):  # which noise cannot explain
+                better = None  # it was sized where the posterior is not
+                break
             # A scout may lie in the wrong place, so it condemns only a guide that falls far short there.
             is_telling = better.noise < TOO_NOISY and (trial.log_ratio > MISSED or not survey.pooled.is_scout)
             if is_telling and not trial.tracks:
