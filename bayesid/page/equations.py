@@ -86,6 +86,23 @@ def _dynamics(model: ModelSettings) -> list[str]:
     return lines
 
 
+def _interruptions(model: ModelSettings) -> list[str]:
+    lines = []
+    for event in model.events:
+        times = ", ".join(map(str, event.at)) if isinstance(event.at, list) else event.at
+        occasion = (
+            f"when {event.when}" if event.when else "after each row" if times == "rows" else f"at t = {times}"
+        )
+        changes = "<mo>,</mo>".join(
+            f"{_name(name)}<mo>←</mo>{_formula(text)}" for name, text in event.set.items()
+        )
+        lines.append(f"<mtext>{escape(occasion)}:&nbsp;</mtext>{changes}")
+    for name, ends in model.bounds.items():
+        low, high = ("" if str(end).strip(" +-") == "inf" else _formula(end) for end in ends)
+        lines.append("<mo>≤</mo>".join(filter(None, (low, _name(name), high))))
+    return lines
+
+
 def typeset(model: ModelSettings, parameters: dict[str, Formula]) -> dict[str, list[str]]:
     """Under each heading, one <math> element for each statement."""
     inputs = [
@@ -96,6 +113,7 @@ def typeset(model: ModelSettings, parameters: dict[str, Formula]) -> dict[str, l
     ]
     groups = {
         "Dynamics": [*_dynamics(model), *inputs],
+        "Events and bounds": _interruptions(model),
         "At the start": [_statement(_name(name), text) for name, text in model.initial.items()],
         "Measured": [
             _statement(f"<mtext>{escape(column)}</mtext>", text) for column, text in model.observe.items()
@@ -105,4 +123,5 @@ def typeset(model: ModelSettings, parameters: dict[str, Formula]) -> dict[str, l
     return {
         title: [f'<math displaystyle="true">{line}</math>' for line in lines]
         for title, lines in groups.items()
+        if lines
     }
