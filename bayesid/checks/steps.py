@@ -96,7 +96,7 @@ def _judged(
         return Finding("step", PROBLEM, statement, remedy, {"pareto_k": outcome.pareto_k})
     if outcome.log_ratio < -WORSE_FIT:
         reweighting.details["step_error"]["parameters"] = {}  # they would be as false as the run's
-        statement = f"{change} lowers the log evidence by {-outcome.log_ratio:.3g}, so the fit is owed to the steps' error"
+        statement = f"{change} lowers the log evidence by {-outcome.log_ratio:.3g}, so the steps made the fit"
         return Finding("step", PROBLEM, statement, remedy, {"log_ratio": outcome.log_ratio})
     # A change of width moves a tail as a shift does: the 2% point by twice its logarithm.
     tails = np.abs(outcome.shifts) + 2 * np.abs(np.log(outcome.sd_ratios))

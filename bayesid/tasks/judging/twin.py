@@ -84,7 +84,7 @@ def _scoring_frame(world: Study) -> tuple[Record, Array]:
         return frame, np.ones(len(frame.time), bool)
     ends = np.unique([frame.start, *frame.time])
     # Only as many as divide each gap's steps evenly, so that the model is stepped as it would be without them.
-    steps = (
+    steps: Any = (
         [] if world.model.stepping.automatic else Timeline(world.model, frame, world.parameters.typical).steps
     )
     parts = int(np.gcd.reduce([SCORED_PER_GAP, *steps]))
