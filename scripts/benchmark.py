@@ -10,12 +10,13 @@ sys.path.append(
     str(Path(__file__).parent.parent / "tests")
 )  # the studies and their answers are the tests' own
 
-from benchmarks import accuracy, kde, likelihood, ranks, records, sampling, size
+from benchmarks import accuracy, kde, likelihood, ranks, records, sampling, size, steps
 
 PARTS = {
     "likelihood": likelihood.duffing,
     "models": likelihood.other_models,
     "batches": likelihood.batches,
+    "steps": steps.against_the_release,
     "kde": kde.sums,
     "sampling": sampling.efficiency,
     "start": sampling.start_up,
