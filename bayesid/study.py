@@ -100,10 +100,8 @@ class Study:
     @cached_property
     def prior_points(self) -> Array:
         """Sets of all parameters, from well into the priors' tails."""
-        parameters, normals = (
-            self.parameters,
-            stream(0, "steps").standard_normal((PATHS, len(self.parameters.unknown))),
-        )
+        parameters = self.parameters
+        normals = stream(0, "steps").standard_normal((PATHS, len(self.parameters.unknown)))
         values = parameters.draw(TAILS * normals.clip(-2.2, 2.2)) if parameters.unknown else normals
         return np.array([parameters.vector(own) for own in values])
 

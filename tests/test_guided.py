@@ -134,10 +134,8 @@ def test_outliers_of_a_heavy_tailed_law_do_not_mislead_the_guide(law):
     data["a"][[8, 17]] += [10, -10]
     study = bayesid.Study(kalman.STUDY, data=data, set={"model.observe.a": law})
     likelihood, parameters = study.likelihood(particles(members=128)), study.parameters.typical
-    logs, known = (
-        estimates(likelihood, parameters, 30),
-        estimates(study.likelihood(particles("pf", 20_000)), parameters, 10),
-    )
+    logs = estimates(likelihood, parameters, 30)
+    known = estimates(study.likelihood(particles("pf", 20_000)), parameters, 10)
     assert likelihood.filter.guided
     assert (
         abs(logs.mean() + logs.var() / 2 - known.mean())

@@ -40,10 +40,8 @@ def study_of(drift, initial, **more):
 
 def final_states(study, members, first_state=None):
     """States × members at t = 1."""
-    paths, course = (
-        Paths(study.model, members),
-        Timeline(study.model, record_at(study, np.ones(1)), np.empty(0)).course(np.empty(0)),
-    )
+    paths = Paths(study.model, members)
+    course = Timeline(study.model, record_at(study, np.ones(1)), np.empty(0)).course(np.empty(0))
     paths.start(course.parameters, new_seeds(np.random.default_rng(0)), 1)
     if first_state is not None:
         paths.states[0] = first_state

@@ -91,10 +91,8 @@ def mean_after_one_step(study, function):
     kicked = sources * (2 if steps > 1 else 1)  # splitting begins with a stretch that has no kick
     grid = np.array(list(itertools.product(range(5), repeat=kicked))).T
     count = grid.shape[1]
-    noise, state = (
-        aligned_zeros((steps * sources, padded(count)), np.float32),
-        aligned_zeros((2, padded(count))),
-    )
+    noise = aligned_zeros((steps * sources, padded(count)), np.float32)
+    state = aligned_zeros((2, padded(count)))
     noise[-kicked:, :count], state[:] = nodes[grid], [[1.0], [0.5]]
     pointer, size, number = ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_double
     kind = ctypes.CFUNCTYPE(number, pointer, size, size, pointer, pointer, size, number, pointer)
@@ -172,10 +170,8 @@ def test_a_stiff_model_is_followed_over_ten_decades_of_time_and_six_of_its_rate(
 
 def test_a_stiff_model_with_noise_has_the_variance_of_its_fast_state():
     """The cube is too small to matter, and only keeps the model from being linear."""
-    drift, noise = (
-        {"slow": "fast - slow - 1e-9*slow^3", "fast": "1e4 * (0.5*slow - fast)"},
-        {"slow": 0.3, "fast": 40.0},
-    )
+    drift = {"slow": "fast - slow - 1e-9*slow^3", "fast": "1e4 * (0.5*slow - fast)"}
+    noise = {"slow": 0.3, "fast": 40.0}
     times, observe = np.arange(1, 31) / 2, {"y": "normal(fast, 0.05)"}
     linear = study_of(
         {**drift, "slow": "fast - slow"}, {"slow": 1.0, "fast": 0.0}, times, diffusion=noise, observe=observe

@@ -52,19 +52,15 @@ def _prior_findings(result: Result) -> list[Finding]:
             )
     correlations = np.atleast_2d(np.corrcoef(values.T))
     for first, second in np.argwhere(np.triu(np.abs(correlations) > TRADE_OFF, 1)):
-        pair, correlation = (
-            [parameters.unknown[first], parameters.unknown[second]],
-            float(correlations[first, second]),
-        )
+        pair = [parameters.unknown[first], parameters.unknown[second]]
+        correlation = float(correlations[first, second])
         if not on_ridges.issuperset(pair):
             statement = (
                 f"{' and '.join(pair)} trade off (correlation {correlation:.3f}): the data fix a combination "
                 "of them better than either"
             )
-            remedy, about = (
-                "if one is known, fix it in [parameters]",
-                {"parameters": pair, "correlation": correlation},
-            )
+            remedy = "if one is known, fix it in [parameters]"
+            about = {"parameters": pair, "correlation": correlation}
             found.append(Finding("trade-off", CAUTION, statement, remedy, about))
     return found or [
         Finding("prior", PASSED, "The data inform every parameter, and are not at odds with the priors")

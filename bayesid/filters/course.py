@@ -86,10 +86,8 @@ class Timeline:
     @np.errstate(invalid="ignore")
     def _step_table(self, parameters: Array) -> Array:
         (marks, signals, nodes, degrees), pieces = self._layout, self._plan.pieces
-        table, shares = (
-            np.zeros((len(pieces.row), self._layout.width)),
-            nodes or chebyshev_nodes(self._layout.terms),
-        )
+        table = np.zeros((len(pieces.row), self._layout.width))
+        shares = nodes or chebyshev_nodes(self._layout.terms)
         for index, mark in enumerate(marks):
             table[:, index] = self._plan.marks.get(mark, 0.0)
         if not signals:

@@ -168,10 +168,8 @@ class SettlingKalmanFilter(GaussianFilter):
         super().__init__(model, settings, lagged)
         (n, forcings, terms), columns = exact.sizes(model), len(model.observations)
         stride = -(-n // RUN) * RUN
-        (mean, forecast), (covariance, transition, spare) = (
-            aligned_zeros((2, stride)),
-            aligned_zeros((3, n * stride)),
-        )
+        mean, forecast = aligned_zeros((2, stride))
+        covariance, transition, spare = aligned_zeros((3, n * stride))
         self._belief = Settling(
             n,
             stride,

@@ -18,10 +18,7 @@ from bayesid.kernels.lanes import NARROW, Lanes, Pointer, any_lane, spread, wher
 
 METHODS = ("adaptive", "euler", "rk4", "splitting")
 STAGES = 7
-SMALLEST_SHARE, SMALLEST_OF_ALL = (
-    1e-3,
-    1e-8,
-)  # of a state's own peak, and of any state's, that errors are set against
+SMALLEST_SHARE, SMALLEST_OF_ALL = 1e-3, 1e-8  # of its own peak, and of any: the least that a state counts as
 UNSEEN = 10  # allowed errors, within which a stiff state may lie either side of where it should
 SWEEPS = 500  # at most, over the jumps, where a lane slides along several
 ROUNDING = 1e-13  # of a jump: a blend below this is zero, so that what is stuck stays exactly so

@@ -125,10 +125,8 @@ class Callback:
             ):
                 force[i] += strength / np.sqrt(h) * normals[j]
         if equations.python and equations.python.takes_step:
-            own, after = (
-                equations.python.states,
-                state + (force + equations.drift(state, parameters, signals[0])) * h,
-            )
+            own = equations.python.states
+            after = state + (force + equations.drift(state, parameters, signals[0])) * h
             after[:own] = equations.call(state, parameters, signals[0], h) + force[:own] * h
         else:
             after = self.scheme.step(

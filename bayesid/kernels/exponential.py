@@ -154,11 +154,9 @@ def take_step(
     terms: int,
     sources: int,
 ) -> None:
-    stride, transition, root = (
-        row_stride(work, n),
-        block(work, TRANSITION, n, forcings),
-        block(work, ROOT, n, forcings),
-    )
+    stride = row_stride(work, n)
+    transition = block(work, TRANSITION, n, forcings)
+    root = block(work, ROOT, n, forcings)
     for i in range(n):
         load = 0.0
         for k in range(terms):
@@ -177,11 +175,9 @@ def take_step(
 @inlined
 def write_slopes(jacobian: Pointer, work: Pointer, n: int, forcings: int, sources: int) -> None:
     """[F L], by rows."""
-    stride, transition, root = (
-        row_stride(work, n),
-        block(work, TRANSITION, n, forcings),
-        block(work, ROOT, n, forcings),
-    )
+    stride = row_stride(work, n)
+    transition = block(work, TRANSITION, n, forcings)
+    root = block(work, ROOT, n, forcings)
     for i in range(n):
         for j in range(n + sources):
             jacobian[i * (n + sources) + j] = (

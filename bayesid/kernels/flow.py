@@ -60,10 +60,8 @@ def flow(
         state, values, kept, offset(work, 4 * guards), rates, n, jumps, switches, guards, tolerance
     )
     zero, end, effort = spread(0.0, NARROW), offset(drift.end, n), 0.0
-    h, stiffness = (
-        where(kept[0] > 0.0, kept[0], span),
-        where(kept[0] > 0.0, kept[1], 2 * PATIENCE * starts_stiff),
-    )
+    h = where(kept[0] > 0.0, kept[0], span)
+    stiffness = where(kept[0] > 0.0, kept[1], 2 * PATIENCE * starts_stiff)
     time, aim, misses, failure = zero, zero + math.inf, zero + 1.0, zero
     crowd = crowd_began = zero
     for event in range(guards - switches):

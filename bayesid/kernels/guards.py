@@ -76,10 +76,8 @@ def first_meeting(drift: Drift, end: Pointer, h: Lanes, met: Pointer, unseen: La
     """
     first, wavering = spread(NEVER, NARROW), spread(0.0, NARROW)
     for guard in range(drift.guards):
-        (before, leaving), (after, arriving) = (
-            _as_rising(drift, guard, drift.slopes),
-            _as_rising(drift, guard, end),
-        )
+        before, leaving = _as_rising(drift, guard, drift.slopes)
+        after, arriving = _as_rising(drift, guard, end)
         leaving, arriving = h * leaving, h * arriving
         if guard < drift.switches:
             is_unseen = maximum(math.fabs(before), math.fabs(after)) < unseen * drift.peaks[drift.n + guard]
@@ -111,10 +109,8 @@ def _rising_zero(before: Lanes, leaving: Lanes, after: Lanes, arriving: Lanes) -
     found = in_first | in_second | ((at_late <= 0.0) & (after > 0.0))
     if not any_lane(found):
         return spread(NEVER, NARROW)
-    low, high = (
-        where(in_first, 0.0, where(in_second, early, late)),
-        where(in_first, early, where(in_second, late, 1.0)),
-    )
+    low = where(in_first, 0.0, where(in_second, early, late))
+    high = where(in_first, early, where(in_second, late, 1.0))
     share = 0.5 * (low + high)
     for _ in range(8):  # Newton's method, kept within the bracket
         value = before + share * (leaving + share * (square + share * cube))

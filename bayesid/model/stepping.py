@@ -25,9 +25,7 @@ class Stepping:
     are_model: bool = False
     halvings: int = 0
     first_tolerance: float = TOLERANCE
-    finest: float | None = (
-        None  # steps shrink to this before each row, where a fast state with noise is measured
-    )
+    finest: float | None = None  # steps shrink to this before a row that measures a fast state with noise
     stiff: bool = False  # adaptive steps begin as implicit ones, and take noise as a force
     effort: float = 1.0  # the attempts in one adaptive step, for counting its cost
 

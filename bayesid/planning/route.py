@@ -90,9 +90,7 @@ class Router:
             is_decisive = self.is_automatic and not survey.pooled.is_scout
             points = CORRECTION_TRIAL if is_decisive else TRACKING_TRIAL
             trial = try_against(self.measuring, survey, better.settings, points)
-            if (
-                self.is_automatic and trial.log_ratio > FAR_OFF + better.noise**2
-            ):  # which noise cannot explain
+            if self.is_automatic and trial.log_ratio > FAR_OFF + better.noise**2:  # beyond its noise
                 better = None  # it was sized where the posterior is not
                 break
             # A scout may lie in the wrong place, so it condemns only a guide that falls far short there.

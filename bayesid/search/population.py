@@ -181,12 +181,10 @@ def _fitted(
 def move(study: Study, task: tuple[Population, int]) -> Piece:
     """The population holds only this piece's walkers. If it ends a level, they get the next one's likelihood."""
     population, number = task
-    levels, power, recipe, walkers = (
-        population.levels,
-        population.power,
-        population.recipe,
-        population.walkers.copy(),
-    )
+    levels = population.levels
+    power = population.power
+    recipe = population.recipe
+    walkers = population.walkers.copy()
     accepted: dict[str, float] = {}
     squared_steps: dict[str, Array] = {}
     if levels[1]:
@@ -206,10 +204,8 @@ def move(study: Study, task: tuple[Population, int]) -> Piece:
             steps[-1] /= power**2
     if power == 1 and len(levels) > 2:
         _, firsts, copies = np.unique(walkers["position"][:, 0], return_index=True, return_inverse=True)
-        distinct, following = (
-            walkers[firsts],
-            Posterior(study, population.settings, levels[1], levels[2]),
-        )
+        distinct = walkers[firsts]
+        following = Posterior(study, population.settings, levels[1], levels[2])
         walkers = following.evaluate(distinct["position"], distinct["seeds"])[copies]
     return Piece(walkers, accepted, squared_steps)
 

@@ -26,11 +26,8 @@ PATHS, PATHS_IN_PYTHON, MOST_RECORDS = 32, 8, 4
 REACH = {"splitting": 1.5, "rk4": 0.7, "euler": 0.05}  # the longest step, times the fastest rate
 ATTEMPTS_PER_RADIAN = 6
 WORTH_ADAPTING = 48  # an adaptive step costs as much as so many fixed ones
-DECAY_STEPS, UNTESTED_DECAY_STEPS, UNTESTED_STEPS = (
-    2,
-    16,
-    4000,
-)  # the most for a decay: in a gap, and in a record
+DECAY_STEPS, UNTESTED_DECAY_STEPS = 2, 16  # the most that a decay gets in a gap
+UNTESTED_STEPS = 4000  # or in a record, if that is more
 DEAR_RENEWALS = 50  # states squared, for each step, beyond which exact steps of changing length do not pay
 
 
@@ -44,13 +41,8 @@ def choose_stepping(model: Model, records: Sequence[Record], points: Array, test
     if given.automatic and model.python and model.python.takes_step:
         return replace(given, scheme="euler")
     records = [first_rows(record, model) for record in records[:: -(-len(records) // MOST_RECORDS)]]
-    count = (
-        len(records)
-        if model.deterministic and len(points) == 1
-        else PATHS_IN_PYTHON
-        if model.python
-        else PATHS
-    )
+    is_one_path = model.deterministic and len(points) == 1
+    count = len(records) if is_one_path else PATHS_IN_PYTHON if model.python else PATHS
     trial = _Trial(model, records, np.resize(points, (max(count, 2), points.shape[1])), tested)
     if not given.automatic:
         return trial.counted(given)

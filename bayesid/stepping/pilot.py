@@ -28,9 +28,7 @@ class Pace(NamedTuple):
     """Each has an entry for every path that stayed finite. Rates are per unit of time."""
 
     fastest: Array
-    lasting: (
-        Array  # the usual fastest of those that oscillate or grow, or by which the noise's strength changes
-    )
+    lasting: Array  # the usual fastest that oscillates or grows, or by which the noise changes its strength
     decaying: Array  # the usual fastest of the others
     driven: Array  # the usual fastest decay of a state that noise drives and a sensor sees
     effort: Array  # attempts in a step
@@ -100,10 +98,8 @@ def _rates(model: Model, equations: Equations, course: Course, states: Array) ->
         spreading[:, i] += slopes(np.broadcast_to(strength, points.shape[1:])[None])[:, 0, i] ** 2
     sensors = sympy.Tuple(*(part for law in model.observations.values() for part in law.arguments))
     rates = np.linalg.eigvals(jacobians)
-    decays, driven = (
-        rates.real < -np.abs(rates.imag),
-        [i for i, _ in equations.entries if sensors.has(model.states[i])],
-    )
+    decays = rates.real < -np.abs(rates.imag)
+    driven = [i for i, _ in equations.entries if sensors.has(model.states[i])]
     usual = [
         np.maximum(np.abs(rates * ~decays).max(axis=1), spreading.max(axis=1)),
         np.abs(rates * decays).max(axis=1),

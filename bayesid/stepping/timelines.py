@@ -29,9 +29,8 @@ def known_values(record: Record, points: Array) -> Array:
 def stepped(model: Model, stepping: Stepping, records: Sequence[Record], points: Array) -> Model:
     varies = np.isnan(sum(known_values(record, points) for record in records))
     varying = frozenset(parameter for parameter, does in zip(model.parameters, varies, strict=True) if does)
-    is_plain = not (
-        stepping.automatic or model.conditional_events or model.python
-    )  # its tables may be made anew
+    # Its signals are tabulated anew for each set.
+    is_plain = not (stepping.automatic or model.conditional_events or model.python)
     return _stepped(model, stepping, frozenset() if is_plain else varying)
 
 

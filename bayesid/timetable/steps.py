@@ -29,10 +29,7 @@ MAX_STEPS = 100_000_000
 SLACK = 1e-6  # a piece this close to a whole number of steps is not given one more
 GAUSS = (1 - 1 / math.sqrt(3)) / 2  # the earlier of a step's two kicks
 GRADING = 4  # how fast the steps shrink towards a row
-NODES_DEGREE, NODES_TOLERANCE = (
-    3,
-    1e-2,
-)  # how well a scheme of fixed stages must resolve a signal, to see it at all
+NODES_DEGREE, NODES_TOLERANCE = 3, 1e-2  # how well fixed stages must resolve a signal, to see it at all
 
 
 class Steps(NamedTuple):
@@ -79,9 +76,8 @@ def _moments(clock: Clock, event: Event) -> tuple[Array, Array]:
     if event.times is not None:
         return clock.moments(np.array(event.times))
     rows = np.flatnonzero(clock.gaps > 0)
-    rows = rows[
-        np.where(rows > 0, clock.record.first_row + rows > 0, bool(clock.record.origin))
-    ]  # a row comes first
+    follows_a_row = np.where(rows > 0, clock.record.first_row + rows > 0, bool(clock.record.origin))
+    rows = rows[follows_a_row]
     return rows, np.zeros(len(rows))
 
 

@@ -55,10 +55,8 @@ def against_the_release() -> None:
         subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
         paper = duffing_file(folder, "dense")
         paper.write_text(paper.read_text().replace("steps_are_model = true", ""))
-        at, by_hand = (
-            [f"--at={name}={value}" for name, value in TRUTH.items()],
-            ["--set=model.dt=0.005", "--set=model.scheme=rk4"],
-        )
+        at = [f"--at={name}={value}" for name, value in TRUTH.items()]
+        by_hand = ["--set=model.dt=0.005", "--set=model.scheme=rk4"]
         cases = {f"{storeys}-storey frame": ([frame(storeys, folder)], by_hand) for storeys in (10, 20)}
         for kind in ("ekf", "enkf"):
             cases[f"the paper's steps, {kind}"] = (

@@ -40,10 +40,8 @@ class JointFilter:
         model, parameters, settings = study.model, study.parameters, study.settings
         self.parameters, self.states = parameters, len(model.states)
         self.names = [*(state.name for state in model.states), *parameters.unknown]
-        self._augmented, self._points = (
-            augment(model, parameters, settings.track.walk, record.replacements),
-            parameters.typical[None],
-        )
+        self._augmented = augment(model, parameters, settings.track.walk, record.replacements)
+        self._points = parameters.typical[None]
         self._stepping = stepping or fine_stepping(
             self._augmented, replace(record, replacements={}), self._points
         )

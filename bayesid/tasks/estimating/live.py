@@ -69,10 +69,8 @@ class Tracker:
         """For a record that goes on as it has begun. A row that has come already is taken in again."""
         times = record.start + (record.time[1] - record.start) * np.arange(TRIAL_ROWS)
         columns = {name: np.full(TRIAL_ROWS, values[1]) for name, values in record.columns.items()}
-        self._joint, self._is_provisional = (
-            JointFilter(self._study, replace(record, time=times, columns=columns)),
-            False,
-        )
+        self._joint = JointFilter(self._study, replace(record, time=times, columns=columns))
+        self._is_provisional = False
         if self._first:
             self._joint.absorb(self._joint.course(self._first), new_trace(self._model, 2), 1, self._first)
 

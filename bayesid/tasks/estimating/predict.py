@@ -174,10 +174,8 @@ class _Forecaster:
         """Paths × (without, with measurement noise) × columns × scored rows. A failed path is NaN."""
         (first, values), model, stretch = task, self._timeline.model, self.stretch
         rows, random = len(stretch.record.time), stream(self.study.settings.seed, "predict", first)
-        paths, result = (
-            Paths(model),
-            np.full((len(values), 2, len(model.observations), rows - stretch.scored), np.nan),
-        )
+        paths = Paths(model)
+        result = np.full((len(values), 2, len(model.observations), rows - stretch.scored), np.nan)
         for own, unknowns in zip(result, values, strict=True):
             course = self._timeline.course(
                 stretch.record.own_parameters(self.study.parameters.vector(unknowns))

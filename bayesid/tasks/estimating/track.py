@@ -59,10 +59,8 @@ def filter_record(joint: JointFilter, record: Record) -> tuple[Array, Array, Tra
     """Means and sds, rows × names, and the trace with innovations in place of the predicted means."""
     course = joint.course(record)
     rows = len(record.time)
-    trace, (means, sds) = (
-        new_trace(joint.model, rows, predictions=True),
-        np.empty((2, rows, len(joint.names))),
-    )
+    trace = new_trace(joint.model, rows, predictions=True)
+    means, sds = np.empty((2, rows, len(joint.names)))
     means[0], sds[0] = joint.absorb(course, trace, 0, record)  # compiling would spoil the time left
     with Progress("filtering", rows, 1) as progress:
         for row in range(1, rows):

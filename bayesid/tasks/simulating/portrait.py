@@ -104,11 +104,9 @@ def portrait(
         plane: The states to draw; by default the first two.
     """
     study = as_study(study)
-    parameters, start, names = (
-        true_parameters(study, at),
-        start_of(study),
-        [str(x) for x in study.model.states],
-    )
+    parameters = true_parameters(study, at)
+    start = start_of(study)
+    names = [str(x) for x in study.model.states]
     until, shown = study.settings.simulate.until if until is None else until, chosen_plane(study, plane)
     if until is None or not 0 <= skip < until - start:
         raise InputError("give the time to stop, after any --skip, as --until or simulate.until")
@@ -158,11 +156,9 @@ def _follow(study: Study, parameters: Array, times: Array) -> Iterator[Array]:
     record = replace(record_at(study, times[:FIRST_ROWS]), start=start)
     stepping = fine_stepping(study.model, record, points)
     (line,) = timelines(study.model, stepping, [record], points)
-    paths, own, rows = (
-        Paths(line.model),
-        record.own_parameters(parameters),
-        max(1, STEPS_AT_ONCE // line.steps.max()),
-    )
+    paths = Paths(line.model)
+    own = record.own_parameters(parameters)
+    rows = max(1, STEPS_AT_ONCE // line.steps.max())
     paths.start(own, new_seeds(stream(study.settings.seed, "portrait")), 1)
     for first in range(0, len(times), rows):
         record = replace(record_at(study, times[first : first + rows]), start=start, first_row=first)
