@@ -15,7 +15,7 @@ from bayesid.model.layout import is_located
 from bayesid.planning.halving import converge, effect_of, guide_can_judge, steps_matter
 from bayesid.planning.members import USABLE_NOISE
 from bayesid.planning.step import STEP_SHIFT, step_remedy, unconverged_findings
-from bayesid.samplers.walkers import fresh_seeds
+from bayesid.samplers.walkers import fresh_seeds, log_density
 from bayesid.search.effort import expected_cost
 from bayesid.search.searching import scout, search
 from bayesid.settings import FilterSettings
@@ -125,9 +125,7 @@ def _hidden_mass(reweighting: Reweighting, reference: FilterSettings, outcome: R
     ):
         return []
     walkers = survey.sample(500, measuring.random("hidden"))
-    gains = (
-        walkers["log_likelihood"] - measuring.walkers("hidden", given, walkers["position"])["log_likelihood"]
-    )
+    gains = log_density(walkers) - log_density(measuring.walkers("hidden", given, walkers["position"]))
     if (share := float(np.mean(gains - outcome.log_ratio > BEYOND_REACH))) <= MOST_HIDDEN:
         return []
     place = study.parameters.describe(walkers["position"][gains.argmax()])
