@@ -69,15 +69,16 @@ def effect_of(positions: Array, before: Array, after: Array, noisy: bool, eviden
 def converge(measuring: Measuring, place: str, positions: Array, settings: FilterSettings) -> Converged:
     """From the steps of `settings` on. `positions` are posterior draws in a random order."""
     study, noisy, moved, left = measuring.study, is_noisy(settings), 0.0, math.inf
+    coarse = np.empty(0)  # each level's values serve two comparisons
     while _can_halve(study, settings):
         finer = settings.but(halvings=settings.halvings + 1)
         count = measuring.affordable(finer, *((NOISY_BUDGET, 96, 2048) if noisy else (BUDGET, 32, 512)))
         some = np.resize(positions, (count, positions.shape[1]))
-        pair = (
-            measuring.walkers(f"steps at {count} of {place}", one, some)["log_likelihood"]
-            for one in (settings, finer)
-        )
-        effect = effect_of(some, next(pair), next(pair), noisy)
+        purpose = f"steps at {count} of {place}"
+        if len(coarse) < count:
+            coarse = measuring.walkers(purpose, settings, some)["log_likelihood"]
+        fine = measuring.walkers(purpose, finer, some)["log_likelihood"]
+        effect, coarse = effect_of(some, coarse[:count], fine, noisy), fine
         if not effect.is_clear:
             # What the noise may hide is halved away unseen, as a scheme of order one would have it.
             left = min(left, 2 * (effect.size + effect.error))
@@ -86,6 +87,8 @@ def converge(measuring: Measuring, place: str, positions: Array, settings: Filte
                     settings, left = settings.but(halvings=settings.halvings + 1), left / 2
             return Converged(settings, moved, 0.0)
         settings, moved, left = finer, max(moved, effect.size), effect.size
+        if noisy and left < WANTED / 2:  # the next effect would be lost in the noise
+            return Converged(settings, moved, 0.0)
     return Converged(settings, moved, left)
 
 
