@@ -183,7 +183,7 @@ def assert_falls_back(study, parameters):
 
 def test_guide_that_blows_up_leaves_the_bootstrap_filter():
     """The drift is undefined around the initial mean, but not where most particles are."""
-    model = {**BENT, "drift": {"x": "sqrt((x - 0.5)^2 - 0.01) - x"}}
+    model = {**BENT, "drift": {"x": "0.1 * log((x - 0.5)^2 - 0.01) - x"}}
     assert_falls_back(bayesid.Study({"model": model, "data": {"time": "t"}}, data=BENT_RECORD), np.zeros(0))
 
 

@@ -102,12 +102,12 @@ def test_smc_gives_the_posterior_and_the_evidence_without_a_check():
 
 
 def test_a_search_that_is_too_small_works_harder_and_is_not_trusted(capsys):
-    """Under cos(1000 / x) there are hundreds of like peaks, more than these populations have particles."""
+    """Under cos(300 x) there are 76 like peaks, more than these populations have particles."""
     model = {
         "dt": 1.0,
         "drift": {"u": 0},
-        "initial": {"u": "cos(1000 / x)"},
-        "observe": {"y": "normal(u, 0.002)"},
+        "initial": {"u": "cos(300 * x)"},
+        "observe": {"y": "normal(u, 1e-4)"},
     }
     sampler = {"particles": 32, "chains": 2, "draws": 50, "warmup": 0}
     study = {
@@ -118,7 +118,7 @@ def test_a_search_that_is_too_small_works_harder_and_is_not_trusted(capsys):
     }
     result = bayesid.run(bayesid.Study(study, data={"t": [0.0], "y": [0.3]}))
     assert "populations disagree" in capsys.readouterr().err and result.summary()["search"]["populations"] > 4
-    assert not bayesid.check(result).trusted
+    assert not result.summary()["search"]["settled"] and not bayesid.check(result).trusted
 
 
 def test_a_mode_that_only_one_population_found_leaves_the_search_unsettled(monkeypatch):
