@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-TOLERANCE, TOLERANCE_WITH_NOISE = 1e-6, 1e-4  # of a relative error
+TOLERANCE, TOLERANCE_WITH_NOISE = 1e-6, 5e-5  # of a relative error
 TIGHTENING, TIGHTEST = 16, 1e-12  # by each halving
 
 _DESCRIPTIONS = {
