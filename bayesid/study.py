@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.batch.columns import InColumns
+from bayesid.batch.columns import InColumns, runs_in_columns
 from bayesid.batch.likelihoods import Batch, InLanes, InTurn
 from bayesid.data.reading import read_table, table_in_memory
 from bayesid.data.record import Record, build_record
@@ -158,19 +158,17 @@ class Study:
 
     def batch(self, settings: FilterSettings) -> Batch:
         """The likelihood of many parameter sets at once."""
-        if settings not in self._batches and runs_in_lanes(self.timelines(settings)[0].model, settings):
-            model = self.timelines(settings)[0].model
+        lines = self.timelines(settings)
+        if settings not in self._batches and runs_in_lanes(model := lines[0].model, settings):
             self._batches[settings] = InLanes(model, self.parameters, self.records, settings.kind)
-        if settings not in self._batches and self.model.python and self.model.deterministic:
-            lines = self.timelines(settings)
-            self._batches[settings] = InColumns(
-                self.likelihood(settings), self.parameters, lines, self.prior_points
-            )
+        if settings not in self._batches and runs_in_columns(lines[0].model):
+            likelihood = self.likelihood(settings)
+            self._batches[settings] = InColumns(likelihood, self.parameters, lines, self.prior_points)
         return self._batches.get(settings) or InTurn(self.likelihood(settings), self.parameters)
 
     def cost(self, settings: FilterSettings, rows: int | None = None) -> float:
         """Of one likelihood, in counted seconds."""
-        sets = self.batch(settings).width if self.model.python and self.model.deterministic else 1
+        sets = self.batch(settings).width if runs_in_columns(self.model) else 1
         return likelihood_cost(self.timelines(settings), settings, rows, sets)
 
     def record(self, number: int) -> Record:

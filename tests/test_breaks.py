@@ -243,8 +243,35 @@ def test_a_delayed_input_begins_at_its_first_value():
         study_of({"x": "delay(u, 0.7)", "z": "delay(f, 0.7)"}, {"x": 0.0, "z": 0.0}, times, **more)
     )
     late = np.maximum(times - 0.7, 0)
-    np.testing.assert_allclose(path["x"], 2 * times + late**2 / 2, atol=2e-4)
+    np.testing.assert_allclose(path["x"], 2 * times + late**2 / 2, atol=1e-12)
     np.testing.assert_allclose(path["z"], np.minimum(times, 0.7) + np.sin(late), atol=1e-7)
+
+
+HELD_TIMES, HELD = np.arange(40) / 4, np.repeat([0.0, 1, -1, 2, 0], 8)
+
+
+def dead_time(lag):
+    return -np.expm1(-np.maximum(HELD_TIMES[:, None] - HELD_TIMES[1:] - lag, 0)) @ np.diff(HELD)
+
+
+def late_lag(rate="delay(u, lag) - x", lag="normal(1, 0.5)", **more):
+    tables = {"inputs": {"u": {"column": "u", "between": "hold"}}, "parameters": {"lag": lag}, **more}
+    return study_of({"x": rate}, {"x": 0.0}, HELD_TIMES, data={"u": HELD, "y": dead_time(1.3)}, **tables)
+
+
+@pytest.mark.parametrize(
+    "tables", [{}, {"rate": "delay(u, lag) - x - 1e-12*x^3"}, STEPS[1], {"diffusion": {"x": 1e-9}}], ids=str
+)
+def test_a_held_input_jumps_at_any_lag(tables):
+    study, lags = bayesid.Study(late_lag(**tables), set={"filter.kind": "ekf"}), [1.3, 0, 1.25, 1.31, 99]
+    known = [stats.norm.logpdf(dead_time(1.3), dead_time(lag), 0.01).sum() for lag in lags]
+    np.testing.assert_allclose(in_lanes(study, np.c_[[*lags, -0.1]])[0], [*known, -np.inf], rtol=1e-5)
+
+
+def test_a_late_input_is_followed_in_live_data_too():
+    tracker = bayesid.Tracker(late_lag(lag=1.3))
+    found = [tracker.step(t, {"u": u})["mean"]["x"] for t, u in zip(HELD_TIMES, HELD, strict=True)]
+    np.testing.assert_allclose(found, dead_time(1.3), atol=0.03)
 
 
 def test_an_unknown_lag_is_tracked_without_showing_its_hidden_states():

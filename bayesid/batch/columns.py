@@ -14,12 +14,17 @@ from bayesid.filters.course import Timeline
 from bayesid.filters.likelihood import Likelihood
 from bayesid.kernels.callbacks import Callback
 from bayesid.kernels.flow import LARGEST_STATE
+from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
 from bayesid.model.parameters import Parameters
 from bayesid.notation.printing import numeric
 
 COLUMNS, TRIAL_SETS, TRIAL_ROWS = 256, 5, 30
 VALUE = sympy.Symbol("the measured value")
+
+
+def runs_in_columns(model: Model) -> bool:
+    return bool(model.python) and model.deterministic and not model.has_moving_breaks
 
 
 class InColumns(InTurn):

@@ -86,7 +86,7 @@ def is_noisy(settings: FilterSettings) -> bool:
 
 def runs_in_lanes(model: Model, settings: FilterSettings) -> bool:
     """Whether a batch has a parameter set in each lane. Otherwise members, or a matrix's columns, fill the lanes."""
-    if model.python or is_noisy(settings):
+    if model.python or model.has_moving_breaks or is_noisy(settings):
         return False
     if model.stepping.scheme == "exact":
         return len(model.states) <= (

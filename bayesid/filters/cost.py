@@ -19,6 +19,7 @@ from bayesid.settings import FilterSettings
 OPERATION = 2.5e-11  # in one lane
 FUNCTION, NORMAL, MEMBER_ROW = 40, 12, 120  # in operations
 PASS = 5e-5  # to start a filter that takes one parameter set at a time
+TIMETABLE, TIMETABLE_STEP = 4e-4, 3e-7  # to lay a record out again
 PYTHON_CALL, PYTHON_ENTRY = 2e-5, 1e-8  # the latter for each state
 GUIDE_STEP, GUIDE_TERM = 9000, 150  # in operations, since the guide fills no lanes
 STAGES = {"euler": 1, "rk4": 4, "splitting": 4}
@@ -63,6 +64,8 @@ def likelihood_cost(
             * (3 if settings.kind == "guided" else 1)
         )
         cost = 10 * cost + PYTHON_CALL * calls / sets + PYTHON_ENTRY * calls * n
+    if model.has_moving_breaks:
+        cost += sum(TIMETABLE + TIMETABLE_STEP * line.steps.sum() for line in timelines)
     return cost + PASS * len(timelines) * in_turn / sets
 
 

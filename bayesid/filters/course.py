@@ -9,7 +9,7 @@ from bayesid.data.record import Record
 from bayesid.kernels.stepwise import workspace
 from bayesid.model.equations import Model
 from bayesid.model.layout import LENGTH, just_before, layout
-from bayesid.model.switches import breaks
+from bayesid.model.switches import has_breaks
 from bayesid.notation.printing import numeric
 from bayesid.timetable.cutting import chebyshev_nodes
 from bayesid.timetable.pieces import Clock
@@ -34,20 +34,25 @@ class Timeline:
 
     def __init__(self, model: Model, record: Record, known: Array) -> None:
         self.model, self.record, self._layout = model, record, layout(model)
-        self._clock = Clock(model, record)
-        self._plan = plan_steps(self._clock, known)
-        self.steps = np.bincount(self._plan.pieces.row, minlength=len(record.time))
+        self._clock, self._known = Clock(model, record), known
+        self.steps = self._plan_for(known)  # with an unknown lag, for a typical one
         self._at_steps, self._at_rows = (
             numeric(list(signals), model.parameters, model.clock)
             for signals in (self._layout.signals, model.signals)
         )
-        shaping = {
-            symbol for signal in (*self._layout.signals, *model.signals) for symbol in signal.free_symbols
-        }
+        tabulated = *self._layout.signals, *model.signals, *(late.lag for late in model.late.values())
+        shaping = {symbol for formula in tabulated for symbol in formula.free_symbols}
         self._shaping = np.flatnonzero([parameter in shaping for parameter in model.parameters])
+        self._replans = model.has_moving_breaks
         self._room = np.zeros(workspace(model))
         self._course: Course | None = None
+
+    def _plan_for(self, parameters: Array) -> Array:
+        """Returns the steps before each row."""
+        self._clock.set_lags(parameters)
+        self._plan = plan_steps(self._clock, self._known)
         self._sources: list[Array | float] | None = None
+        return np.bincount(self._plan.pieces.row, minlength=len(self.record.time))
 
     @property
     def changes_of_length(self) -> int:
@@ -65,6 +70,7 @@ class Timeline:
 
     def _lay_out(self, parameters: Array) -> Course:
         record, laws = self.record, self.model.observations
+        steps = self._plan_for(parameters) if self._replans else self.steps
         measured = np.column_stack([record.columns[column] for column in laws]).astype(float)
         logarithmic = np.array([law.family.logarithmic for law in laws.values()])
         gaussian = measured.copy()
@@ -74,8 +80,8 @@ class Timeline:
             at_rows[:, :, index] = values
         return Course(
             parameters,
-            np.concatenate([[0], np.cumsum(self.steps)]),
-            self._clock.gaps / np.maximum(self.steps, 1),
+            np.concatenate([[0], np.cumsum(steps)]),
+            self._clock.gaps / np.maximum(steps, 1),
             self._step_table(parameters),
             at_rows[:, 0].copy(),
             measured,
@@ -94,7 +100,7 @@ class Timeline:
             return table
         sources = self._sources or self._clock.sources(
             pieces.row,
-            self._clock.inside(pieces, shares) if nodes and breaks(self.model) else pieces.at(shares),
+            self._clock.inside(pieces, shares) if nodes and has_breaks(self.model) else pieces.at(shares),
         )
         self._sources = sources if len(self._shaping) else None
         for index, values in enumerate(self._at_steps(parameters, sources)):

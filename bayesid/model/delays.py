@@ -1,9 +1,10 @@
-"""A delay as further states, so that every scheme and filter has it for nothing.
+"""A delay as a further input or further states, so that every scheme and filter has it for nothing.
 
-A delayed formula in t is that formula at an earlier time. A delayed state or measured input passes
-through a ladder of first-order equations, whose response is Padé's approximant to exp(−s lag):
-it keeps every frequency's size, and has the right phase up to ω lag of about 1.5 times its order.
-Each halving of the steps raises that order, so the tests of the steps cover it too.
+A delayed formula in t is that formula at an earlier time, and a measured input is looked up there.
+A delayed state passes through a ladder of first-order equations, whose response is Padé's approximant to
+exp(−s lag): it keeps every frequency's size, and has the right phase up to ω lag of about 1.5 times its
+order. Each halving of the steps raises that order, so the tests of the steps cover it too. A measured input
+takes a ladder as well where it cannot be looked up: in live data, or while its lag is being tracked.
 """
 
 import functools
@@ -14,7 +15,7 @@ from fractions import Fraction
 import sympy
 
 from bayesid.errors import InputError
-from bayesid.model.equations import TIME, Model, at_start
+from bayesid.model.equations import TIME, Late, Model, at_start
 from bayesid.model.parameters import Parameters
 from bayesid.notation.functions import delay, maximum
 from bayesid.notation.printing import value_of
@@ -38,6 +39,10 @@ def check_delays(model: Model, parameters: Parameters) -> None:
         )
 
 
+def has_delays(model: Model) -> bool:
+    return any(formula.has(delay) for formula in model.formulas)
+
+
 def ladder_order(halvings: int) -> int:
     return 2 * round(FIRST_ORDER / 2 * math.sqrt(2) ** halvings)
 
@@ -45,6 +50,7 @@ def ladder_order(halvings: int) -> int:
 def without_delays(model: Model) -> Model:
     order = ladder_order(model.stepping.halvings)
     ladders: dict[tuple[sympy.Expr, sympy.Expr], list[sympy.Symbol]] = {}
+    late: dict[Late, sympy.Symbol] = {}
 
     def earlier(source: sympy.Expr, lag: sympy.Expr) -> sympy.Expr:
         """A corner is taken after the delay, where it stays sharp."""
@@ -54,6 +60,8 @@ def without_delays(model: Model) -> Model:
             return source
         if isinstance(source, delay):
             return earlier(source.args[0], lag + source.args[1])
+        if source in model.measured and not (model.is_live or lag.has(*model.states)):
+            return late.setdefault(Late(source, lag), sympy.Symbol(f"late input {len(late)}"))
         if source in model.measured or (not source.has(*model.clock, delay) and model.is_linear([source])):
             rungs = [sympy.Symbol(f"delay {len(ladders)}, rung {rung}") for rung in range(order)]
             return source - ladders.setdefault((source, lag), rungs)[0]
@@ -64,7 +72,7 @@ def without_delays(model: Model) -> Model:
             return earlier(*formula.args)
         return formula.func(*map(expanded, formula.args)) if formula.has(delay) else formula
 
-    if not any(formula.has(delay) for formula in model.formulas):
+    if not has_delays(model):
         return model
     plain, states, drift, initial = model.map(expanded), [], [], []
     for (source, lag), rungs in ladders.items():
@@ -81,6 +89,7 @@ def without_delays(model: Model) -> Model:
         diffusion=(*plain.diffusion, *[(sympy.S.Zero,) * len(model.diffusion[0])] * len(states)),
         initial=(*model.initial, *initial),
         hidden=len(states),
+        late={symbol: one for one, symbol in late.items()},
     )
 
 

@@ -6,7 +6,7 @@ d(state) = drift dt + diffusion dW        column ~ law(state)
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy
 
@@ -40,6 +40,13 @@ class Event:
         return Event(changes, None if self.condition is None else change(self.condition), self.times)
 
 
+class Late(NamedTuple):
+    """A measured input, as it was some time before."""
+
+    source: sympy.Symbol
+    lag: sympy.Expr
+
+
 @dataclass(frozen=True)
 class PythonDynamics:
     """A user's function that stands in for the drift, or for a whole step, of the first `states` states."""
@@ -67,6 +74,8 @@ class Model:
     bounds: dict[sympy.Symbol, Formulas] = field(default_factory=dict)  # an open side is infinite
     varying: frozenset[sympy.Symbol] = frozenset()  # parameters that no table of signals may depend on
     hidden: int = 0  # the last so many states stand in for delays, and are never shown
+    late: dict[sympy.Symbol, Late] = field(default_factory=dict)
+    is_live: bool = False  # its record comes a row at a time, so no earlier input can be looked up
 
     def map(self, change: Change, **others: Any) -> "Model":
         """With a change to every formula but those of the initial state."""
@@ -101,15 +110,14 @@ class Model:
         return [event for event in self.events if event.condition is not None]
 
     @property
-    def has_delays(self) -> bool:
-        """Those that only hidden states can stand in for."""
-        calls = (call for formula in self.formulas for call in formula.atoms(delay))
-        return bool(self.hidden) or any(call.args[0].has(*self.states, *self.measured) for call in calls)
+    def has_moving_breaks(self) -> bool:
+        """Whether each parameter set needs a timetable of its own."""
+        return any(late.lag.has(*self.varying) for late in self.late.values())
 
     @cached_property
     def clock(self) -> tuple[sympy.Symbol, ...]:
         """What a record gives at any moment."""
-        return (TIME, *self.measured, *map(at_start, (TIME, *self.measured)))
+        return (TIME, *self.measured, *map(at_start, (TIME, *self.measured)), *self.late)
 
     def state_index(self, name: str) -> int:
         names = [state.name for state in self.states]
@@ -169,7 +177,8 @@ class Model:
     @property
     def used_parameters(self) -> tuple[sympy.Symbol, ...]:
         """Those in some formula. The rest only stand in for these, in one record or another."""
-        used = set().union(*(formula.free_symbols for formula in (*self.formulas, *self.initial_formulas)))
+        formulas = *self.formulas, *self.initial_formulas, *(late.lag for late in self.late.values())
+        used = set().union(*(formula.free_symbols for formula in formulas))
         return tuple(parameter for parameter in self.parameters if parameter in used)
 
     @property

@@ -12,7 +12,7 @@ import sympy
 from bayesid.model.equations import TIME, Model
 from bayesid.model.linear import linear_system
 from bayesid.model.schemes import SCHEMES
-from bayesid.model.switches import CORNERS, JUMPS, breaks
+from bayesid.model.switches import CORNERS, JUMPS, has_breaks
 
 # The marks: the step's length, the sd of its kick's ΔW, and whether the sources take their turns backwards.
 LENGTH, KICK, BACKWARDS = map(sympy.Symbol, ("the length", "the kick", "the direction"))
@@ -83,16 +83,19 @@ def layout(model: Model) -> Layout:
         degrees = tuple(min(degree_in_time(model, signal), HIGHEST_DEGREE) for signal in signals)
         marks += [] if system else [TOLERANCE, STIFF, *just_before(model).values()]
         return Layout((LENGTH, *marks), signals, (), degrees)
-    is_even = not (marks or stepping.automatic or breaks(model))
+    is_even = not (marks or stepping.automatic or has_breaks(model))
     return Layout(
         () if is_even else (LENGTH, *marks), tuple(model.signals), SCHEMES[str(stepping.scheme)].nodes, ()
     )
 
 
+@functools.lru_cache(256)
 def degree_in_time(model: Model, formula: sympy.Expr) -> int:
     """As a polynomial between two breaks. It is above `HIGHEST_DEGREE` for any other function."""
     if formula == TIME:
         return 1
+    if formula in model.late:
+        return degree_in_time(model, model.late[formula].source)
     if formula in model.measured:
         return _DEGREES.get(model.measured[formula].between, HIGHEST_DEGREE + 1)
     if formula.is_Atom or isinstance(formula, JUMPS):

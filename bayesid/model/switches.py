@@ -1,5 +1,6 @@
 """Where the equations jump or have a corner. Each such place is a zero of some formula, its *switch*."""
 
+import functools
 from collections.abc import Iterable
 
 import sympy
@@ -40,6 +41,7 @@ def in_time(model: Model, formulas: Iterable[sympy.Expr]) -> list[sympy.Expr]:
     return [formula for formula in formulas if formula.has(*model.clock) and not formula.has(*model.states)]
 
 
+@functools.lru_cache(32)
 def breaks(model: Model) -> list[sympy.Expr]:
     """The switches at whose zeros the timetable ends a step, as far as their parameters are known."""
     if model.stepping.are_model:
@@ -47,6 +49,11 @@ def breaks(model: Model) -> list[sympy.Expr]:
     return in_time(
         model, [*switches(model.dynamics), *(peaks(model.dynamics) if model.stepping.automatic else [])]
     )
+
+
+def has_breaks(model: Model) -> bool:
+    """A late input has one at each of its samples."""
+    return bool(breaks(model) or (model.late and not model.stepping.are_model))
 
 
 def is_rough(model: Model) -> bool:

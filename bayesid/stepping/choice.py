@@ -58,7 +58,7 @@ def choose_stepping(model: Model, records: Sequence[Record], points: Array, test
     fixed, noise_step = trial.fixed(scheme, pace), trial.noise_step(pace)
     gap, expanded = trial.gap, stepped(model, adaptive, records, trial.points)
     is_stiff = fixed.longest * WORTH_ADAPTING < min(noise_step or gap, gap)
-    if given.scheme or not (is_stiff or is_rough(expanded) or model.conditional_events or model.has_delays):
+    if given.scheme or not (is_stiff or is_rough(expanded) or model.conditional_events or expanded.hidden):
         return trial.counted(fixed) if model.conditional_events else fixed
     driven = _middle(pace.driven)
     finest = _rounded(1 / driven) if driven * min(noise_step or gap, gap) > 4 else None
@@ -66,7 +66,7 @@ def choose_stepping(model: Model, records: Sequence[Record], points: Array, test
         adaptive,
         dt=noise_step,
         finest=finest,
-        stiff=is_stiff and not model.has_delays,
+        stiff=is_stiff and not expanded.hidden,
         first_tolerance=TOLERANCE_WITH_NOISE,
     )
     return trial.counted(with_noise if model.sources else replace(adaptive, dt=None))

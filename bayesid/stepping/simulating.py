@@ -9,6 +9,7 @@ from bayesid.data.record import Record
 from bayesid.filters.course import Timeline
 from bayesid.filters.paths import Paths
 from bayesid.messages import log
+from bayesid.model.delays import without_delays
 from bayesid.model.equations import Model
 from bayesid.model.stepping import Stepping
 from bayesid.model.switches import is_rough
@@ -33,7 +34,9 @@ def fine_stepping(model: Model, record: Record, points: Array) -> Stepping:
         or not model.additive_noise
     )
     stepping = replace(stepping, halvings=HALVINGS_OF_ROUGH_NOISE if model.sources and is_slow else HALVINGS)
-    has_no_own_test = model.has_delays or (not model.sources and stepping.scheme not in ("adaptive", "exact"))
+    has_no_own_test = without_delays(model).hidden or (
+        not model.sources and stepping.scheme not in ("adaptive", "exact")
+    )
     return (
         _until_paths_agree(model, stepping, first_rows(record, model), points)
         if has_no_own_test or model.python

@@ -13,7 +13,7 @@ import sympy
 from bayesid.arrays import Array
 from bayesid.data.record import Record
 from bayesid.filters.course import Timeline
-from bayesid.model.delays import MOST_STATES, ladder_order, without_delays
+from bayesid.model.delays import MOST_STATES, has_delays, ladder_order, without_delays
 from bayesid.model.equations import Model
 from bayesid.model.layout import HIGHEST_DEGREE, degree_in_time, layout
 from bayesid.model.stepping import Stepping
@@ -30,7 +30,7 @@ def stepped(model: Model, stepping: Stepping, records: Sequence[Record], points:
     varies = np.isnan(sum(known_values(record, points) for record in records))
     varying = frozenset(parameter for parameter, does in zip(model.parameters, varies, strict=True) if does)
     # Its signals are tabulated anew for each set.
-    is_plain = not (stepping.automatic or model.conditional_events or model.python)
+    is_plain = not (stepping.automatic or model.conditional_events or model.python or has_delays(model))
     return _stepped(model, stepping, frozenset() if is_plain else varying)
 
 
@@ -52,7 +52,7 @@ def is_approximate(model: Model) -> bool:
     if model.python:
         return model.stepping.automatic or not model.python.takes_step
     if model.stepping.scheme == "exact":
-        return model.has_delays or any(
+        return bool(model.hidden) or any(
             degree_in_time(model, w) > HIGHEST_DEGREE for w in layout(model).signals
         )
     varies = any(entry.has(*model.states, *model.clock) for row in model.diffusion for entry in row)

@@ -4,7 +4,7 @@ A moment is a row and a fraction of the gap before that row. Unlike a time, that
 of a row it lies, where a held input jumps.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from bayesid.model.equations import Model
 from bayesid.notation.printing import numeric
 
 NEAR = 1e-10  # of a gap: moments that are closer than this, or than the rounding of their times, are one
+ODD_SHARE = 0.3819
 
 Signals = Callable[[Array, Array], Array]  # from rows, and rows × fractions, to formulas × rows × fractions
 
@@ -54,11 +55,19 @@ class Clock:
         self.rounding = 4 * np.spacing(np.maximum(np.abs(record.time), np.abs(self.begins)))
         self.near = NEAR + self.rounding / np.where(self.gaps > 0, self.gaps, np.inf)
         self._inputs = [record.columns[source.column] for source in model.measured.values()]
-        self._between = [
-            interpolator(source.between, record.time, values)
-            for source, values in zip(model.measured.values(), self._inputs, strict=True)
-        ]
+        self._between = {
+            symbol: interpolator(source.between, record.time, record.columns[source.column])
+            for symbol, source in model.measured.items()
+        }
         self._at_start = list(record.origin or (record.start, *(values[0] for values in self._inputs)))
+        self._lags_of = numeric([late.lag for late in model.late.values()], model.parameters)
+        self._functions: dict[tuple[sympy.Expr, ...], Callable[..., list[Array]]] = {}
+        self.lags = np.empty(0)
+
+    def set_lags(self, parameters: Array) -> None:
+        """Those of the late inputs. One that is not known yet gets a value that cuts every gap, for counting."""
+        lags = np.array(self._lags_of(parameters), float)
+        self.lags = np.where(np.isnan(lags), ODD_SHARE * np.median(self.gaps), lags)
 
     def whole_gaps(self) -> Pieces:
         rows = np.flatnonzero(self.gaps > 0)
@@ -97,14 +106,28 @@ class Clock:
     def sources(self, rows: Array, fractions: Array) -> list[Array | float]:
         """The values of `Model.clock`."""
         sample = np.broadcast_to(rows[:, None] - 1, fractions.shape).ravel()
-        inputs = [between(sample, fractions.ravel()).reshape(fractions.shape) for between in self._between]
-        return [self.begins[rows, None] + fractions * self.gaps[rows, None], *inputs, *self._at_start]
+        inputs = [one(sample, fractions.ravel()).reshape(fractions.shape) for one in self._between.values()]
+        times = self.begins[rows, None] + fractions * self.gaps[rows, None]
+        return [times, *inputs, *self._at_start, *self._late_inputs(times)]
 
     def sources_at_rows(self) -> list[Array | float]:
-        return [*(values[:, None] for values in (self.record.time, *self._inputs)), *self._at_start]
+        own = [values[:, None] for values in (self.record.time, *self._inputs)]
+        just_after = self.record.time + self.near * self.gaps  # a held input that jumps at a row has jumped
+        return [*own, *self._at_start, *self._late_inputs(just_after[:, None])]
+
+    def _late_inputs(self, times: Array) -> Iterator[Array]:
+        """Before the first row an input has its first value. No model sees its future, so a lag below zero fails."""
+        knots = self.record.time
+        for (source, _), lag in zip(self.model.late.values(), self.lags, strict=True):
+            places = np.interp(times.ravel() - lag, knots, np.arange(len(knots)))
+            sample = np.minimum(places.astype(int), max(len(knots) - 2, 0))
+            values = self._between[source](sample, places - sample).reshape(times.shape)
+            yield values if lag >= 0 else values + np.nan
 
     def signals(self, formulas: Sequence[sympy.Expr], parameters: Array) -> Signals:
-        function = numeric(formulas, self.model.parameters, self.model.clock)
+        if (key := tuple(formulas)) not in self._functions:
+            self._functions[key] = numeric(formulas, self.model.parameters, self.model.clock)
+        function = self._functions[key]
         return lambda rows, fractions: np.array(
             [
                 np.broadcast_to(values, fractions.shape)

@@ -1,5 +1,6 @@
 """A record's steps, each with its marks."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -83,11 +84,11 @@ def _moments(clock: Clock, event: Event) -> tuple[Array, Array]:
 
 def _between_breaks(clock: Clock, pieces: Pieces, moments: list[tuple[Array, Array]], known: Array) -> Pieces:
     model, stepping, table = clock.model, clock.model.stepping, layout(clock.model)
-    unknown = [
-        parameter for parameter, value in zip(model.parameters, known, strict=True) if math.isnan(value)
-    ]
+    unknown = tuple(model.parameters[index] for index in np.flatnonzero(np.isnan(known)))
     for rows, fractions in moments:
         pieces = clock.cut(pieces, rows, fractions)
+    for lag in () if stepping.are_model else clock.lags:
+        pieces = clock.cut(pieces, *clock.moments(clock.record.time + lag))
     for switch in breaks(model):
         pieces = pieces if switch.has(*unknown) else cut_at_zeros(clock, pieces, switch, known)
     if stepping.finest:
@@ -106,7 +107,8 @@ def _between_breaks(clock: Clock, pieces: Pieces, moments: list[tuple[Array, Arr
     return pieces
 
 
-def _time_parts(model: Model, unknown: list[sympy.Symbol]) -> list[sympy.Expr]:
+@functools.lru_cache(32)
+def _time_parts(model: Model, unknown: tuple[sympy.Symbol, ...]) -> list[sympy.Expr]:
     """The largest parts of the equations that depend on the time and on known numbers alone."""
     found = []
     for formula in model.dynamics:

@@ -32,12 +32,17 @@ class FilterFailed(BayesidError):
 
 
 class JointFilter:
-    """Its steps are chosen for `record`, unless a `stepping` is given."""
+    """Its steps are chosen for `record`, unless a `stepping` is given. A `live` one gets a row at a time."""
 
     def __init__(
-        self, study: Study, record: Record, smooth: bool = False, stepping: Stepping | None = None
+        self,
+        study: Study,
+        record: Record,
+        smooth: bool = False,
+        stepping: Stepping | None = None,
+        live: bool = False,
     ) -> None:
-        model, parameters, settings = study.model, study.parameters, study.settings
+        model, parameters, settings = replace(study.model, is_live=live), study.parameters, study.settings
         self.parameters, self.states = parameters, len(model.states)
         self.names = [*(state.name for state in model.states), *parameters.unknown]
         self._augmented = augment(model, parameters, settings.track.walk, record.replacements)

@@ -34,7 +34,7 @@ class Tracker:
         self._is_provisional = self._model.stepping.automatic
         stepping = Stepping("rk4") if self._is_provisional else self._model.stepping
         self._joint = JointFilter(
-            study, Record(np.zeros(1), {}, 0.0, replacements=self._own), stepping=stepping
+            study, Record(np.zeros(1), {}, 0.0, replacements=self._own), stepping=stepping, live=True
         )
         self._time = settings.model.start if settings.data[0].start is None else settings.data[0].start
         self._previous: dict[str, float] = {}
@@ -69,7 +69,7 @@ class Tracker:
         """For a record that goes on as it has begun. A row that has come already is taken in again."""
         times = record.start + (record.time[1] - record.start) * np.arange(TRIAL_ROWS)
         columns = {name: np.full(TRIAL_ROWS, values[1]) for name, values in record.columns.items()}
-        self._joint = JointFilter(self._study, replace(record, time=times, columns=columns))
+        self._joint = JointFilter(self._study, replace(record, time=times, columns=columns), live=True)
         self._is_provisional = False
         if self._first:
             self._joint.absorb(self._joint.course(self._first), new_trace(self._model, 2), 1, self._first)
