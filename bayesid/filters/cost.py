@@ -10,7 +10,6 @@ import sympy
 
 from bayesid.filters.choice import is_noisy, runs_in_lanes
 from bayesid.filters.course import Timeline
-from bayesid.kernels.lanes import NARROW
 from bayesid.kernels.located import guards_of
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_located, layout
@@ -24,6 +23,7 @@ PYTHON_CALL, PYTHON_ENTRY = 2e-5, 1e-8  # the latter for each state
 GUIDE_STEP, GUIDE_TERM = 9000, 150  # in operations, since the guide fills no lanes
 STAGES = {"euler": 1, "rk4": 4, "splitting": 4}
 ATTEMPT, ATTEMPT_STATE, ATTEMPT_GUARD = 300, 120, 250  # in operations, beside the drift's own
+LANES = 16  # that a step takes at once, however few are used
 PRODUCTS, UNSETTLED = 40, 400  # of matrices, for one exact step; the rows before a gain has settled
 
 
@@ -51,9 +51,9 @@ def likelihood_cost(
         moving = min(UNSETTLED * renewals / max(steps, 1), 1)
         step, row = 3 * step + moving * 4 * n**3, row * (0.3 + moving)
     elif settings.kind == "ekf":
-        step = step * (NARROW * (1 + axes // 8) if is_located(model) else 1 + axes / 2) + 2 * n * n * axes
+        step = step * (LANES * (1 + axes // 8) if is_located(model) else 1 + axes / 2) + 2 * n * n * axes
     elif settings.kind == "ukf":
-        step = (step + 2 * n * n) * max(2 * axes + 1, NARROW * in_turn) + FUNCTION * n
+        step = (step + 2 * n * n) * max(2 * axes + 1, LANES * in_turn) + FUNCTION * n
     cost = OPERATION * (
         steps * step + row_count * row + renewals * PRODUCTS * (n + 3) ** 3 * (2 if model.sources else 1)
     )

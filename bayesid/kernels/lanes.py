@@ -28,7 +28,7 @@ PACK = 32  # memory and random streams are laid out in packs of members, alike o
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 HAS_MASKS = "+avx512f" in _FEATURES
 WIDTH = 32 if HAS_MASKS else 16
-NARROW = 16  # the lanes of a step that is no fixed sequence: they wait for the slowest
+NARROW = WIDTH // 2  # the lanes of a step that is no fixed sequence: they wait for the slowest
 
 Lanes: TypeAlias = Any  # exists only inside compiled code
 Pointer: TypeAlias = Any  # a C pointer, or a contiguous array read as flat

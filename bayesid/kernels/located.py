@@ -11,8 +11,8 @@ from bayesid.kernels.translation import STEP, Translation, function, read, write
 from bayesid.model.equations import Model
 from bayesid.model.jolts import changed, closing_jolts, opening_jolts
 from bayesid.model.layout import STIFF, TOLERANCE, just_before, layout
-from bayesid.model.switches import JUMPS, peaks, switch_of, switches
-from bayesid.notation.functions import TINY, either, fabs, maximum, root, sign
+from bayesid.model.switches import JUMPS, on_side, peaks, switch_of, switches
+from bayesid.notation.functions import TINY, either, fabs, maximum, root
 
 
 def guards_of(model: Model) -> tuple[list[sympy.Expr], list[sympy.Expr], list[sympy.Expr]]:
@@ -113,11 +113,9 @@ class _Located(Translation):
     def _on_their_sides(self, formula: sympy.Expr) -> sympy.Expr:
         frozen = {}
         for jump in formula.atoms(*JUMPS):
-            switch, turn = switch_of(jump)
-            if switch in self.jumps:
+            if (switch := switch_of(jump)[0]) in self.jumps:
                 side = self.sides[self.jumps.index(switch)]
-                held = turn * side if isinstance(jump, sign) else (1 + turn * side) / 2
-                frozen[jump] = either(side + 2, held, jump)  # a side of NaN leaves it to the formula
+                frozen[jump] = either(side + 2, on_side(jump, side), jump)  # NaN leaves it to the formula
         return formula.xreplace(frozen)
 
 

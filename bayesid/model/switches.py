@@ -57,9 +57,35 @@ def has_breaks(model: Model) -> bool:
 
 
 def is_rough(model: Model) -> bool:
-    """Whether the drift switches at moments that no timetable can hold. `abs` alone is too mild to count."""
-    found = [*switches(model.drift, (*JUMPS, minimum, maximum)), *in_time(model, peaks(model.drift))]
-    return any(
-        switch.has(*model.states) or (switch.has(*model.varying) and switch.has(*model.clock))
-        for switch in found
-    )
+    return bool(_unforeseen(model, (*JUMPS, minimum, maximum)))  # `abs` alone is too mild to count
+
+
+def _unforeseen(model: Model, kinds: tuple[type, ...]) -> list[sympy.Expr]:
+    """The drift's switches and pulses that come at moments which no timetable can hold."""
+    found = [*switches(model.drift, kinds), *in_time(model, peaks(model.drift))]
+    return [s for s in found if s.has(*model.states) or (s.has(*model.varying) and s.has(*model.clock))]
+
+
+def on_side(jump: sympy.Expr, side: sympy.Expr) -> sympy.Expr:
+    """The value of a `sign` or a `step` where its switch has the sign `side`."""
+    own = switch_of(jump)[1] * side
+    return own if isinstance(jump, sign) else (1 + own) / 2
+
+
+def blurring_rates(model: Model) -> list[sympy.Expr]:
+    """Noise blurs a jump, so that fixed steps can follow it, over times in which it moves the switch further
+    than the jump does. These are the reciprocals of those times, and infinite where no noise acts on a switch.
+    """
+    jumps, rates = _unforeseen(model, JUMPS), []
+    for switch in _unforeseen(model, (*JUMPS, minimum, maximum)):
+        slopes = sympy.Matrix([[switch.diff(x) for x in model.states]])
+        intensity = sum(entry**2 for entry in slopes * sympy.Matrix(model.diffusion)) if model.sources else 0
+        if model.sources and switch.has(*model.states) and switch not in jumps:
+            continue  # a corner costs no more than the kicks' own error
+        rate = slopes.dot(model.drift)
+        calls = [call for call in rate.atoms(*JUMPS) if switch_of(call)[0] == switch]
+        above, below = (
+            rate.xreplace({call: on_side(call, sympy.S(side)) for call in calls}) for side in (1, -1)
+        )
+        rates.append(((above - below) / 2) ** 2 / intensity if intensity != 0 else sympy.oo)
+    return rates

@@ -3,8 +3,8 @@
 1. A linear model takes exact steps.
 2. A model without noise takes adaptive steps, so each parameter set gets the steps that it needs.
 3. A model with noise takes splitting steps that are stable for the fastest path.
-4. Where those would be far shorter than the noise needs, or the drift jumps, the drift between the
-   kicks takes adaptive steps instead.
+4. Where those would be far shorter than the noise needs, as in a stiff model or at a jump that the
+   noise hardly blurs, the drift between the kicks takes adaptive steps instead.
 """
 
 import math
@@ -15,10 +15,10 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.data.record import Record
+from bayesid.model.delays import without_delays
 from bayesid.model.equations import Model
 from bayesid.model.linear import linear_system
 from bayesid.model.stepping import TOLERANCE_WITH_NOISE, Stepping
-from bayesid.model.switches import is_rough
 from bayesid.stepping.pilot import Pace, first_rows, measure_pace
 from bayesid.stepping.timelines import stepped, timelines
 
@@ -56,17 +56,21 @@ def choose_stepping(model: Model, records: Sequence[Record], points: Array, test
         pace = trial.pace(adaptive := replace(adaptive, dt=trial.noise_step(pace)))
     scheme = given.scheme or ("splitting" if model.sources else "rk4")
     fixed, noise_step = trial.fixed(scheme, pace), trial.noise_step(pace)
-    gap, expanded = trial.gap, stepped(model, adaptive, records, trial.points)
-    is_stiff = fixed.longest * WORTH_ADAPTING < min(noise_step or gap, gap)
-    if given.scheme or not (is_stiff or is_rough(expanded) or model.conditional_events or expanded.hidden):
+    longest, has_ladders = min(noise_step or trial.gap, trial.gap), bool(without_delays(model).hidden)
+    is_stiff, blurring = fixed.longest * WORTH_ADAPTING < longest, _middle(pace.blurring)
+    if given.scheme:
         return trial.counted(fixed) if model.conditional_events else fixed
+    if not (is_stiff or blurring * longest > WORTH_ADAPTING or model.conditional_events or has_ladders):
+        return (
+            replace(fixed, dt=_rounded(1 / blurring)) if blurring and 1 / blurring < fixed.longest else fixed
+        )
     driven = _middle(pace.driven)
-    finest = _rounded(1 / driven) if driven * min(noise_step or gap, gap) > 4 else None
+    finest = _rounded(1 / driven) if driven * longest > 4 else None
     with_noise = replace(
         adaptive,
         dt=noise_step,
         finest=finest,
-        stiff=is_stiff and not expanded.hidden,
+        stiff=is_stiff and not has_ladders,
         first_tolerance=TOLERANCE_WITH_NOISE,
     )
     return trial.counted(with_noise if model.sources else replace(adaptive, dt=None))
@@ -142,7 +146,7 @@ def _middle(values: Array) -> float:
 
 def _upper(values: Array) -> float:
     """Lanes wait for the slowest."""
-    return float(np.quantile(values, 0.75)) if len(values) else 1.0
+    return float(np.quantile(values, 0.9)) if len(values) else 1.0
 
 
 def _rounded(value: float) -> float:

@@ -1,6 +1,7 @@
 """Trial paths, and how fast they move. The rates are the eigenvalues of the drift's slopes along them."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ from bayesid.kernels.flow import LARGEST_STATE, PATIENCE
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_located
 from bayesid.model.stepping import Stepping
+from bayesid.model.switches import blurring_rates
+from bayesid.notation.printing import numeric
 from bayesid.stepping.timelines import timelines
 
 MOST_ROWS, MOST_ROWS_IN_PYTHON = 2000, 200
@@ -31,6 +34,7 @@ class Pace(NamedTuple):
     lasting: Array  # the usual fastest that oscillates or grows, or by which the noise changes its strength
     decaying: Array  # the usual fastest of the others
     driven: Array  # the usual fastest decay of a state that noise drives and a sensor sees
+    blurring: Array  # the usual fastest of `blurring_rates`
     effort: Array  # attempts in a step
     restless: Array  # attempts beyond one in a step, per unit of time
     stiff: Array  # 1 if it ended with implicit steps
@@ -62,9 +66,9 @@ def measure_pace(
         )
         restless = (attempts - steps) / (line.record.time[-1] - line.record.start or 1.0)
         needs_no_rates = model.deterministic and not has_named_scheme and not model.python
-        rates = [0.0] * 4 if needs_no_rates else _rates(model, equations, course, states)
+        rates = [0.0] * 5 if needs_no_rates else _rates(model, equations, course, states)
         found.append([*rates, attempts / steps, restless, stiffness > PATIENCE])
-    return Pace._make([*np.reshape(found, (-1, 7)).T, stalled / len(points)])
+    return Pace._make([*np.reshape(found, (-1, 8)).T, stalled / len(points)])
 
 
 @np.errstate(all="ignore")
@@ -100,12 +104,20 @@ def _rates(model: Model, equations: Equations, course: Course, states: Array) ->
     rates = np.linalg.eigvals(jacobians)
     decays = rates.real < -np.abs(rates.imag)
     driven = [i for i, _ in equations.entries if sensors.has(model.states[i])]
+    blurring = _blurring(model)(course.parameters, signals[..., 0], states[:, rows])
     usual = [
         np.maximum(np.abs(rates * ~decays).max(axis=1), spreading.max(axis=1)),
         np.abs(rates * decays).max(axis=1),
         (-jacobians[:, driven, driven]).max(axis=1, initial=0.0),
+        np.nan_to_num(np.broadcast_arrays(np.zeros(looks), *blurring), posinf=1e300).max(axis=0),
     ]
     return [np.abs(rates).max(), *np.quantile(usual, USUAL, axis=1)]
+
+
+@functools.lru_cache(8)
+def _blurring(model: Model) -> Callable[..., list[Array]]:
+    rates = [rate.xreplace(model.signals) for rate in blurring_rates(model)]
+    return numeric(rates, model.parameters, list(model.signals.values()), model.states)
 
 
 def _drift(model: Model, equations: Equations, points: Array, parameters: Array, signals: Array) -> Array:
