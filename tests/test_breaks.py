@@ -226,6 +226,19 @@ def test_noise_is_reflected_at_a_bound():
     assert found == pytest.approx(known, abs=0.02)
 
 
+def test_a_walk_between_bounds_does_not_pass_for_gaussian():
+    tables = {"drift": {"x": 0}, "initial": {"x": 0.3}, "diffusion": {"x": 1.0}}
+    assert study_of(**tables).settled_filter().kind == "ekf"
+    assert study_of(**tables, bounds={"x": [0, 1]}).settled_filter().kind != "ekf"
+
+
+@pytest.mark.parametrize(("noise", "scheme"), [(0.6, "splitting"), (0.001, "adaptive")])
+def test_friction_with_noise_settles_to_laplaces_law(noise, scheme):
+    study = study_of({"v": "-sign(v)"}, {"v": 0.0}, np.arange(1, 2001) * 2.0, diffusion={"v": noise})
+    assert study.stepping(study.settled_filter()).scheme == scheme
+    assert np.abs(path_of(study)["v"]).mean() == pytest.approx(noise**2 / 2, rel=0.1, abs=1e-5)
+
+
 @pytest.mark.parametrize("lag", [0.0, 0.4, 1.3])
 def test_a_delay_follows_the_method_of_steps(lag):
     times, k = np.arange(1, 17) / 4, np.arange(30)[:, None]

@@ -144,7 +144,7 @@ class Model:
         changes = [value for event in self.events for value in event.changes.values()]
         means = [*self.drift, *changes, *(law.arguments[0] for law in laws)]
         steady = not any(law.arguments[1].has(*self.states) for law in laws)
-        return steady and not self.conditional_events and self.is_linear(means)
+        return steady and not (self.conditional_events or self.bounds) and self.is_linear(means)
 
     def is_linear(self, formulas: Iterable[sympy.Expr]) -> bool:
         """In the states. A delay is linear."""
