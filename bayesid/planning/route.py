@@ -46,6 +46,7 @@ from bayesid.weighting import effective_size, normalised
 
 SEARCH_NOISE = 1.2  # sd of the log-likelihood; tempering bears more than chains do
 TRACKING_TRIAL, CORRECTION_TRIAL = 128, 512  # points
+MANY_MEMBERS = 4096
 MISSED, FAR_OFF = 2.0, 50.0  # log evidence
 
 
@@ -96,6 +97,10 @@ class Router:
             # A scout may lie in the wrong place, so it condemns only a guide that falls far short there.
             is_telling = better.noise < TOO_NOISY and (trial.log_ratio > MISSED or not survey.pooled.is_scout)
             if is_telling and not trial.tracks:
+                if (
+                    self.is_automatic and int(better.settings.members) > MANY_MEMBERS
+                ):  # fewer may do elsewhere
+                    better = self._better(f"the trial of {survey.pooled.name}", trial.likeliest(POINTS))
                 break
         else:
             if better and trial and (route := self._with_guide(survey, better, trial)):

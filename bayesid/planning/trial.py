@@ -51,6 +51,11 @@ class Trial:
     def needs_correction(self) -> bool:
         return self.shift > NEGLIGIBLE_SHIFT
 
+    def likeliest(self, count: int) -> Array:
+        """Positions, from the few that the better filter rates highest."""
+        best = np.argsort(-log_density(self.walkers))[:FEWEST_EFFECTIVE]
+        return self.walkers["position"][np.resize(best, count)]
+
     def populations(self, study: Study, settings: FilterSettings) -> list[Population]:
         """For a search over the better filter, which is smaller and must not lose a mode that the cheap one found.
 
