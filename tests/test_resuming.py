@@ -70,6 +70,7 @@ def test_stopping_at_every_chance_changes_no_draw(tmp_path, changes):
 
 def test_a_search_in_progress_belongs_to_its_study_and_survives_damage(tmp_path, finished, capsys):
     stop_once(tmp_path)
+    assert "with its search" in repr(bayesid.load(tmp_path))
     with pytest.raises(bayesid.InputError, match="seed was 1"):
         bayesid.run(study({"seed": 2}), tmp_path)
     os.truncate(tmp_path / "checkpoints" / "journal.npz", 300)

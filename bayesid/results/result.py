@@ -195,7 +195,7 @@ class Result(Shown):
 
     def remarks(self) -> list[str]:
         return [
-            *[self.method()] * bool(self.statistics["lp"].size),
+            *([self.method()] if self.statistics["lp"].size else []),
             *(f"warning: {warning}" for warning in self.warnings),
         ]
 
