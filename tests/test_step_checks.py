@@ -72,6 +72,16 @@ def test_a_named_scheme_gets_steps_that_have_converged_and_three_tenths_of_an_sd
     assert not problems(fitted(study, {"model.dt": 0.2, "model.steps_are_model": True}))
 
 
+@pytest.mark.parametrize(("sd", "searches"), [(4e-7, 1), (2e-8, 2)])
+def test_the_search_follows_a_peak_that_finer_steps_move(sd, searches, caplog):
+    grid, times = 1 + sd * np.linspace(-10, 10, 801), np.arange(1, 21) / 5
+    tables, known = problem(lambda t, k: np.exp(-k * t), 1, grid, times, sd)
+    study = study_of({"x": "-k * x"}, {"x": 1.0}, parameters={"k": "uniform(0.1, 5)"}, **tables)
+    result = fitted(study, {"model.scheme": "rk4"})
+    assert 1 + caplog.text.count("begins again") == searches and shift(result.draws["k"], known) < 0.2
+    assert result.summary()["search"]["modes"][0]["at"]["k"] == pytest.approx(known[2], abs=sd / 2)
+
+
 def test_a_step_that_cuts_off_part_of_the_posterior_is_distrusted():
     """The record only bounds the fast rate from below, and the given step is unstable above 280."""
     tables, known = problem(

@@ -11,12 +11,14 @@ from bayesid.planning.halving import WANTED, Converged, converge, effect_of, gui
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.route import Route, Router
 from bayesid.samplers.walkers import log_density
+from bayesid.search.searching import carry_over
 from bayesid.search.survey import Survey
 from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
 STEP_SHIFT = 0.3  # in posterior sds: steps that move the answer further are not trusted
-MISLEADING = 0.7  # and a search over steps that move it this far is made again
+MISLEADING = 0.7  # a search over steps that move it this far is made again
+NEARBY = 10.0  # unless it found one peak, and that moves no further than this
 SEARCHES = 4
 POINTS = 2048
 
@@ -44,7 +46,14 @@ def route_with_steps(
             exact = sampled._replace(settings=route.correction.stepping_as(sampled.settings))
             if not guide_can_judge(study, exact.settings):
                 exact = converged_at(measuring, route.survey, exact.settings)
-        if max(sampled.moved, exact.moved) < MISLEADING or sampled.left or exact.left:
+        if (moved := max(sampled.moved, exact.moved)) < MISLEADING or sampled.left or exact.left:
+            break
+        if (
+            moved < NEARBY
+            and exact.moved == sampled.moved
+            and (survey := carry_over(measuring.team, measuring.journal, route.survey, sampled.settings))
+        ):
+            route = replace(route, survey=survey)
             break
         log.info("Finer steps move the posterior, so the search begins again with them")
         router = replace(router, halvings=exact.settings.halvings)

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayesid.filters.choice import is_noisy
 from bayesid.posterior import Posterior
+from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.walkers import fresh_seeds, log_density
 from bayesid.search.population import KEPT, Population, cool
 from bayesid.search.summit import gaussian_at, summit
@@ -30,7 +31,10 @@ def cool_or_leap(study: Study, population: Population) -> Population:
     cooled = cool(study, population)
     limit = SLOW_RISE if population.levels[0] >= LONG_RECORD else CRAWLING_RISE
     is_slow = population.power == 0 and cooled.power < limit and not cooled.extinct
-    return (is_slow and _has_one_narrow_peak(study, population) and _leap(study, cooled)) or cooled
+    if not (is_slow and _has_one_narrow_peak(study, population)):
+        return cooled
+    earlier, rows, *_ = cooled.levels
+    return leap(study, cooled, cooled.shape.widened(math.sqrt(earlier / rows))) or cooled
 
 
 def _has_one_narrow_peak(study: Study, population: Population) -> bool:
@@ -43,11 +47,10 @@ def _has_one_narrow_peak(study: Study, population: Population) -> bool:
     return is_simple and bool(np.log(widths + 1e-300).mean() < math.log(NARROW))
 
 
-def _leap(study: Study, population: Population) -> Population | None:
-    """There is none if the weights are uneven."""
+def leap(study: Study, population: Population, shape: Mixture) -> Population | None:
+    """`shape` has about the peak's width. There is none if the weights are uneven."""
     (earlier, rows, *_), walkers = population.levels, population.walkers
     whole = Posterior(study, population.settings, rows=rows)
-    shape = population.shape.widened(math.sqrt(earlier / rows))
     top = summit(whole, shape, walkers["position"][log_density(walkers).argmax()])["position"]
     shape = gaussian_at(whole, shape, top)
     random = stream(study.settings.seed, f"{population.name}, leap", population.stage)

@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesid.filters.choice import label
+from bayesid.filters.choice import is_noisy, label
 from bayesid.journal import Journal
 from bayesid.messages import log
 from bayesid.parallel.team import Team
 from bayesid.search import effort
+from bayesid.search.leap import leap
 from bayesid.search.population import (
     KEPT,
     Population,
@@ -62,6 +63,28 @@ def scout(team: Team, journal: Journal, settings: FilterSettings) -> Survey | No
         return None
     return _survey(
         team, journal, name, temper(team, journal, name, _fresh(team.context, name, settings, size, 0.5))
+    )
+
+
+def carry_over(team: Team, journal: Journal, survey: Survey, settings: FilterSettings) -> Survey | None:
+    """To a likelihood that differs a little, without a new search. It takes one peak, near a Gaussian."""
+    if is_noisy(settings) or not survey.unanimous or survey.labels.any():
+        return None
+    study, name = team.context, f"{survey.pooled.name}, carried over to {label(settings)}"
+
+    def leapt() -> Iterator[Population]:
+        before = replace(survey.pooled, name=name, settings=settings, stage=0)
+        yield leap(study, before, before.shape) or replace(before, log_evidence=-math.inf, final=False)
+
+    (pooled,) = temper(team, journal, name, leapt())
+    if pooled.extinct:
+        return None
+    return replace(
+        survey,
+        pooled=pooled,
+        labels=np.zeros(len(pooled.walkers), int),
+        log_evidence=pooled.log_evidence,
+        evidences=survey.evidences + pooled.log_evidence - survey.log_evidence,
     )
 
 
