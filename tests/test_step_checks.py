@@ -111,6 +111,13 @@ def test_a_fit_that_is_owed_to_the_step_gets_no_corrected_value():
     assert "remove model.dt" in text and "corrected" not in text
 
 
+def test_steps_that_cannot_converge_are_distrusted():
+    tables, _ = problem(lambda t, k: np.exp(-k * t), 1, np.ones(2), np.array([1.0]), 1e-7)
+    study = study_of({"x": "-k * x"}, {"x": 1.0}, parameters={"k": "uniform(0.1, 5)"}, **tables)
+    result = fitted(study, {"model.scheme": "euler", "sampler.draws": 50, "sampler.warmup": 0})
+    assert "did not converge" in problems(result)
+
+
 def test_a_posterior_that_borders_on_chatter_is_distrusted():
     times = np.arange(1, 51) / 10
     more = {

@@ -72,7 +72,10 @@ def _converged(reweighting: Reweighting, settings: FilterSettings) -> tuple[Filt
     outcome = converge(
         measuring, "the draws", measuring.random("steps").permutation(reweighting.positions), judge
     )
-    return settings.stepping_as(outcome.settings), unconverged_findings(study, outcome)
+    doubts = unconverged_findings(study, outcome)
+    if is_automatic and not outcome.tested:  # the run went as far as can be, and knows how that ended
+        doubts = [finding for finding in reweighting.result.findings if finding.kind == "step"]
+    return settings.stepping_as(outcome.settings), doubts
 
 
 def _judged(

@@ -23,6 +23,7 @@ NEGLIGIBLE = 0.03  # for one halving; all later ones add up to less than WANTED,
 EVIDENCE_SHARE = 0.2  # of a change in the log evidence, that counts as a shift
 DEAREST = 2.0  # counted seconds for a likelihood
 BUDGET, NOISY_BUDGET = 0.3, 4.0  # counted seconds for one level
+RATIOS = 0.25, 0.9  # the range of one halving's effect over the one before, from which the rest are summed
 FEW_FAILURES = 0.005
 CLEAR = 2.8  # standard errors
 
@@ -40,6 +41,7 @@ class Converged(NamedTuple):
     settings: FilterSettings
     moved: float  # the most that one halving moved the posterior
     left: float  # what further halvings might still move it
+    tested: bool = True
 
 
 def steps_matter(study: Study, settings: FilterSettings) -> bool:
@@ -69,7 +71,7 @@ def effect_of(positions: Array, before: Array, after: Array, noisy: bool, eviden
 def converge(measuring: Measuring, place: str, positions: Array, settings: FilterSettings) -> Converged:
     """From the steps of `settings` on. `positions` are posterior draws in a random order."""
     study, noisy, moved, left = measuring.study, is_noisy(settings), 0.0, math.inf
-    coarse = np.empty(0)  # each level's values serve two comparisons
+    coarse, ratio = np.empty(0), 0.5  # each level's values serve two comparisons
     while _can_halve(study, settings):
         finer = settings.but(halvings=settings.halvings + 1)
         count = measuring.affordable(finer, *((NOISY_BUDGET, 96, 2048) if noisy else (BUDGET, 32, 512)))
@@ -78,7 +80,9 @@ def converge(measuring: Measuring, place: str, positions: Array, settings: Filte
         if len(coarse) < count:
             coarse = measuring.walkers(purpose, settings, some)["log_likelihood"]
         fine = measuring.walkers(purpose, finer, some)["log_likelihood"]
-        effect, coarse = effect_of(some, coarse[:count], fine, noisy), fine
+        effect = effect_of(some, coarse[:count], fine, noisy)
+        if effect.size == math.inf and np.isfinite(fine).sum() < np.isfinite(coarse[:count]).sum():
+            return Converged(settings, moved, math.inf)
         if not effect.is_clear:
             # What the noise may hide is halved away unseen, as a scheme of order one would have it.
             left = min(left, 2 * (effect.size + effect.error))
@@ -86,10 +90,11 @@ def converge(measuring: Measuring, place: str, positions: Array, settings: Filte
                 if left > WANTED and _can_halve(study, settings):
                     settings, left = settings.but(halvings=settings.halvings + 1), left / 2
             return Converged(settings, moved, 0.0)
-        settings, moved, left = finer, max(moved, effect.size), effect.size
+        ratio = float(np.clip(effect.size / left, *RATIOS)) if left < math.inf else 0.5
+        settings, coarse, moved, left = finer, fine, max(moved, effect.size), effect.size
         if noisy and left < WANTED / 2:  # the next effect would be lost in the noise
             return Converged(settings, moved, 0.0)
-    return Converged(settings, moved, left)
+    return Converged(settings, moved, left * ratio / (1 - ratio), tested=moved > 0)
 
 
 def _can_halve(study: Study, settings: FilterSettings) -> bool:

@@ -29,7 +29,7 @@ def step_remedy(study: Study) -> str:
         return "remove model.dt and model.scheme, so that they are chosen, or lower model.dt"
     if stepping.scheme:
         return "remove model.scheme, so that it is chosen"
-    return "smooth what jumps in the equations, or choose fewer data.rows, or give a small model.dt"
+    return "smooth what jumps in the equations, as by tanh in place of sign, or choose fewer data.rows"
 
 
 def route_with_steps(
@@ -77,14 +77,13 @@ def converged_at(measuring: Measuring, survey: Survey, settings: FilterSettings)
 def unconverged_findings(study: Study, outcome: Converged) -> list[Finding]:
     if outcome.left <= WANTED:
         return []
-    if outcome.left == math.inf and not outcome.moved:
-        return [
-            Finding(
-                "step", CAUTION, "The record is too long to test the steps", "test them on fewer data.rows"
-            )
-        ]
-    statement = (
-        f"The steps did not converge: the last halving still changed the posterior by {outcome.left:.2g} sd"
+    if not outcome.tested:
+        statement = "The record is too long to test the steps"
+        return [Finding("step", CAUTION, statement, "test them on fewer data.rows")]
+    statement = "The steps did not converge: " + (
+        "halving them changes where the likelihood fails"
+        if outcome.left == math.inf
+        else f"finer ones may still move the posterior by {outcome.left:.2g} sd"
     )
     level = PROBLEM if outcome.left > STEP_SHIFT else CAUTION
     return [Finding("step", level, statement, step_remedy(study), {"shift": outcome.left})]
