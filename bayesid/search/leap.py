@@ -3,6 +3,7 @@
 Over a record that the model does not quite fit, each level moves the peak by many sds. Tempering
 then needs a stage for each of those, and a small population falls behind. But a peak that is narrow
 and alone can be climbed to, and importance sampling from the Gaussian there is as exact as tempering.
+A population that has fallen behind all the same can catch up in that way at the end.
 """
 
 import math
@@ -10,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesid.arrays import Array
 from bayesid.filters.choice import is_noisy
 from bayesid.posterior import Posterior
 from bayesid.samplers.mixture import Mixture
@@ -25,6 +27,7 @@ MOST_COMPONENTS, GOOD_JUMPS = 2, 0.1  # of a mixture that has one peak
 # The rise of the power in a level's first stage, below which it leaps: on a long record, and on any.
 SLOW_RISE, LONG_RECORD, CRAWLING_RISE = 0.25, 500, 0.01
 LEAST_EFFICIENCY = 0.1
+CLIMBS, FAR_BELOW = 4, 5.0  # the latter in the log-density, beyond one for each unknown
 
 
 def cool_or_leap(study: Study, population: Population) -> Population:
@@ -49,23 +52,48 @@ def _has_one_narrow_peak(study: Study, population: Population) -> bool:
 
 def leap(study: Study, population: Population, shape: Mixture) -> Population | None:
     """`shape` has about the peak's width. There is none if the weights are uneven."""
-    (earlier, rows, *_), walkers = population.levels, population.walkers
-    whole = Posterior(study, population.settings, rows=rows)
-    top = summit(whole, shape, walkers["position"][log_density(walkers).argmax()])["position"]
-    shape = gaussian_at(whole, shape, top)
-    random = stream(study.settings.seed, f"{population.name}, leap", population.stage)
+    whole = Posterior(study, population.settings, rows=population.levels[1])
+    top = summit(whole, shape, _best(population)["position"])["position"]
+    landed, efficiency = _land(whole, population, gaussian_at(whole, shape, top))
+    return landed if efficiency >= LEAST_EFFICIENCY else None
+
+
+def catch_up(study: Study, population: Population) -> Population | None:
+    """There is none unless a population that has ended lies far below its peak, and there is more mass up there."""
+    if population.extinct or is_noisy(population.settings):
+        return None
+    whole, shape = Posterior(study, population.settings), population.shape
+    top = start = _best(population)
+    for _ in range(CLIMBS):  # each in the sds that the one before has found
+        before, top = top, summit(whole, shape, top["position"])
+        shape = gaussian_at(whole, shape, top["position"])
+        if not log_density(top) - log_density(before) > 1:
+            break
+    if not log_density(top) - log_density(start) > FAR_BELOW + shape.dimension:
+        return None
+    landed = _land(whole, population, shape)[0]
+    return landed if landed.log_evidence > population.log_evidence else None
+
+
+def _best(population: Population) -> Array:
+    return population.walkers[log_density(population.walkers).argmax()]
+
+
+def _land(whole: Posterior, population: Population, shape: Mixture) -> tuple[Population, float]:
+    """By importance sampling from `shape`. Also returns the weights' efficiency."""
+    random = stream(whole.study.settings.seed, f"{population.name}, leap", population.stage)
     points = shape.draw(random, KEPT * population.size)
-    walkers = replace(whole, earlier=earlier).evaluate(points, fresh_seeds(random, len(points)))
+    walkers = replace(whole, earlier=population.levels[0]).evaluate(points, fresh_seeds(random, len(points)))
     log_weights = log_density(walkers) - shape.log_density(points)
     if (log_evidence := log_mean(log_weights)) == -math.inf:
-        return None
+        return replace(population, log_evidence=log_evidence), 0.0
     weights = normalised(log_weights)
-    if (worth := effective_size(weights)) < LEAST_EFFICIENCY * len(points):
-        return None
-    return replace(
+    worth = effective_size(weights)
+    landed = replace(
         population,
         walkers=walkers[random.permutation(resampled(weights, population.size, random))],
         shape=shape.refit(points, weights * worth, len(points)),
         power=1.0,
         log_evidence=log_evidence,
     )
+    return landed, worth / len(points)

@@ -11,14 +11,14 @@ from bayesid.journal import Journal
 from bayesid.messages import log
 from bayesid.parallel.team import Team
 from bayesid.search import effort
-from bayesid.search.leap import leap
+from bayesid.search.leap import catch_up, leap
 from bayesid.search.population import (
     KEPT,
     Population,
     from_prior,
 )
 from bayesid.search.survey import Survey, compare
-from bayesid.search.tempering import temper
+from bayesid.search.tempering import LABEL, temper
 from bayesid.settings import FilterSettings
 from bayesid.streams import stream
 from bayesid.study import Study
@@ -53,6 +53,13 @@ def search(
             log.info("The search's populations disagree, so it goes on with larger ones")
         populations += temper(team, journal, name, _fresh(study, name, settings, growth * size, thoroughness))
         survey = _survey(team, journal, name, populations)
+        if (
+            survey
+            and not survey.unanimous
+            and any(later := team.map(catch_up, populations, LABEL, shown=False))
+        ):
+            populations = [new or old for new, old in zip(later, populations, strict=True)]
+            survey = _survey(team, journal, f"{name}, caught up", populations)
     return survey
 
 
