@@ -46,6 +46,18 @@ def test_nile(tmp_path):
     assert bayesid.loglik(example("nile", tmp_path), at)["mean"] == pytest.approx(-632.5456, abs=1e-4)
 
 
+def test_stat5_at_its_published_best(tmp_path):
+    rates = {"d": 0.02698251, "xh": 1.00068e-5, "xo": 0.006170228, "ih": 0.01636792, "io": 97749.38}
+    at = {**rates, "kp": 15766.507, "sd_a": 3.852612, "sd_b": 6.591478, "sd_share": 3.152713}
+    assert bayesid.loglik(example("stat5", tmp_path), at)["mean"] == pytest.approx(-138.2220, abs=1e-4)
+
+
+def test_the_test_house_at_its_best(tmp_path):
+    at = {"Ro": 0.017593, "Ri": 0.0019848, "Cw": 1.46533e7, "Ci": 1.63734e6, "sigma": 0.001777}
+    found = bayesid.loglik(example("test-house", tmp_path), {**at, "noise": 0.034337, "wall0": 26.594})
+    assert found["mean"] == pytest.approx(328.994, abs=1e-3) and found["steps"]["scheme"] == "exact"
+
+
 def test_lynx_and_hare(tmp_path):
     moved, narrowest, widest = against(converged(example("lynx-hare", tmp_path)), STAN)
     assert moved < 0.15 and narrowest > 0.85 and widest < 1.15
@@ -53,8 +65,6 @@ def test_lynx_and_hare(tmp_path):
 
 def test_drug_concentration_with_its_long_tail():
     model = {
-        "dt": 0.05,
-        "scheme": "rk4",
         "start": 0.0,
         "drift": {"c": "15 * ka * exp(-ka * t) - Vm / 2 * c / (Km + c)"},
         "initial": {"c": 0.0},
