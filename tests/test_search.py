@@ -11,10 +11,13 @@ from scipy import stats
 
 import bayesid
 from bayesid.model.parameters import Parameters
+from bayesid.posterior import Posterior
 from bayesid.running.surface import smooth_surface
 from bayesid.samplers.mixture import Mixture
 from bayesid.search import searching
 from bayesid.search.clustering import fit_mixture
+from bayesid.search.leap import catch_up
+from bayesid.search.population import Population
 from bayesid.search.ridges import ridge_findings
 from bayesid.weighting import bridged_evidence, resampled
 
@@ -119,6 +122,24 @@ def test_a_search_that_is_too_small_works_harder_and_is_not_trusted(capsys):
     result = bayesid.run(bayesid.Study(study, data={"t": [0.0], "y": [0.3]}))
     assert "populations disagree" in capsys.readouterr().err and result.summary()["search"]["populations"] > 4
     assert not result.summary()["search"]["settled"] and not bayesid.check(result).trusted
+
+
+def test_a_population_far_below_its_peak_catches_up_and_one_on_it_stays():
+    model = {"dt": 1.0, "drift": {"u": 0}, "initial": {"u": "x"}, "observe": {"y": "normal(u, 0.01)"}}
+    tables = {"model": model, "parameters": {"x": "normal(0, 1)"}, "data": {"time": "t"}}
+    study = bayesid.Study(tables, data={"t": [0.0], "y": [0.5]})
+    settings, normals = study.settled_filter(), np.random.default_rng(0).standard_normal((64, 1))
+
+    def ended_at(centre):
+        walkers = Posterior(study, settings).evaluate(centre + 0.01 * normals, np.zeros((64, 1), np.uint64))
+        return Population(
+            "", settings, 64, (0, 1), walkers, Mixture([1], [[centre]], [[[1e-4]]]), 1.0, 0, -50
+        )
+
+    later = catch_up(study, ended_at(0.3))
+    assert later.walkers["position"].mean() == pytest.approx(0.5, abs=0.005)
+    assert later.log_evidence == pytest.approx(stats.norm.logpdf(0.5), abs=0.1)
+    assert catch_up(study, ended_at(0.5)) is None
 
 
 def test_a_mode_that_only_one_population_found_leaves_the_search_unsettled(monkeypatch):
