@@ -24,6 +24,7 @@ from bayesid.weighting import Reweighted
 WORSE_FIT = 5.0  # in the log evidence: so much of a fit cannot be owed to the steps' error
 BEYOND_REACH, MOST_HIDDEN = 3.0, 0.01  # a log weight that no draw could make good; a share of the posterior
 DEAREST_SEARCH = 20.0  # counted seconds
+QUIETER = 4  # times the members
 STRETCH, MOST_UNFOLLOWED = 1.5, 0.02
 
 
@@ -43,6 +44,9 @@ def step_findings(reweighting: Reweighting) -> list[Finding]:
     else:
         return [Finding("step", PASSED, _why_untested(reweighting)), *_unfollowed(reweighting)]
     outcome = reweighting.reweight("step_error", reference, final=True)
+    if not outcome.reliable and reference.kind in ("pf", "guided") and is_noisy(reference):
+        quieter = reference.but(members=QUIETER * int(reference.members))  # its own noise may be the cause
+        outcome = reweighting.reweight("step_error", quieter, final=True)
     found = _judged(reweighting, outcome, reference, change, remedy)
     if found.level != PROBLEM and reference.automatic_steps:
         doubts += _hidden_mass(reweighting, reference, outcome)
