@@ -138,6 +138,15 @@ def test_every_filter_follows_a_noisy_ball(kind):
     assert found == pytest.approx(stats.norm.logpdf(values, heights(times, 0.8), 0.01).sum(), abs=0.05)
 
 
+def test_the_ekf_keeps_its_variance_where_a_step_ends_at_an_impact():
+    """The row is a hair before the landing, so that some of its differences reach across."""
+    more = {"events": BOUNCE, "parameters": {"e": 0.8}, "diffusion": {"v": 1e-4}}
+    study = study_of(BALL[0], {"h": "normal(1, 0.001)", "v": 0.0}, **more)
+    time = math.sqrt(0.2) - 1e-6
+    found = bayesid.Tracker(bayesid.Study(study, set={"filter.kind": "ekf"})).step(time, {})["sd"]
+    assert found == pytest.approx({"h": 0.001, "v": 1e-4 * math.sqrt(time)}, rel=0.01)
+
+
 def test_an_analysis_does_not_push_a_ball_through_its_floor():
     times = np.arange(1, 121) / 40
     values = heights(times, 0.8) + 0.05 * np.random.default_rng(1).standard_normal(120)

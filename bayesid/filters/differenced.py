@@ -25,6 +25,7 @@ from bayesid.settings import FilterSettings
 
 # A difference in sds, and in the state's size. An adaptive step is smooth only beyond its tolerance.
 NUDGES_IN_PYTHON, NUDGES = (1e-3, 1e-7), (0.1, 1e-5)
+LOPSIDED = 4.0
 
 
 class Differenced(NamedTuple):
@@ -41,6 +42,14 @@ class Differenced(NamedTuple):
     centres_kicks: bool  # a kick of order two is right on average, and not where its normal is zero
     advance: int
     linearise: int
+
+
+@inlined
+def _smooth_change(above: float, below: float) -> float:
+    """A point on one side may have met an event that the mean has not, or the reverse. Then the other counts."""
+    if abs(above) > LOPSIDED * abs(below):
+        return below
+    return above if abs(below) > LOPSIDED * abs(above) else 0.5 * (above + below)
 
 
 @inlined
@@ -65,7 +74,8 @@ def forecast(belief: Differenced, course: Course, trace: Trace, row: int) -> int
             moments[0, i] = points[i, 0]
             for axis in range(axes):
                 above, below = points[i, 2 * axis + 1], points[i, 2 * axis + 2]
-                jacobian[i * axes + axis] = 0.5 * (above - below) / (work[axis] if axis < n else 1.0)
+                change = _smooth_change(above - points[i, 0], points[i, 0] - below)
+                jacobian[i * axes + axis] = change / (work[axis] if axis < n else 1.0)
                 if belief.centres_kicks and axis >= n:
                     moments[0, i] += 0.5 * (above + below) - points[i, 0]
         propagate(belief.flat[n:], jacobian, work, n, axes - n, axes)
