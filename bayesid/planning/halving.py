@@ -70,7 +70,9 @@ def effect_of(positions: Array, before: Array, after: Array, noisy: bool, eviden
 
 def converge(measuring: Measuring, place: str, positions: Array, settings: FilterSettings) -> Converged:
     """From the steps of `settings` on. `positions` are posterior draws in a random order."""
-    study, noisy, moved, left = measuring.study, is_noisy(settings), 0.0, math.inf
+    study, moved, left = measuring.study, 0.0, math.inf
+    # A Gaussian filter's value jitters too, where its points lie either side of an event.
+    noisy = is_noisy(settings) or bool(study.model.conditional_events and not study.model.deterministic)
     coarse, ratio = np.empty(0), 0.5  # each level's values serve two comparisons
     while _can_halve(study, settings):
         finer = settings.but(halvings=settings.halvings + 1)

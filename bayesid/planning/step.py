@@ -40,29 +40,26 @@ def route_with_steps(
         route = choose(router)
         if not study.model.stepping.automatic:
             return route, given_step_findings(measuring, route.survey)
-        sampled = converged_at(measuring, route.survey, route.sampled.settings)
-        exact = sampled
-        if route.correction and route.correction != route.sampled.settings:
-            exact = sampled._replace(settings=route.correction.stepping_as(sampled.settings))
-            if not guide_can_judge(study, exact.settings):
-                exact = converged_at(measuring, route.survey, exact.settings)
-        if (moved := max(sampled.moved, exact.moved)) < MISLEADING or sampled.left or exact.left:
+        judge = route.sampled.settings
+        if route.correction and not guide_can_judge(study, route.correction):
+            judge = route.correction
+        outcome = converged_at(measuring, route.survey, judge)
+        sampled = route.sampled.settings.stepping_as(outcome.settings)
+        if outcome.moved < MISLEADING or outcome.left:
             break
-        if (
-            moved < NEARBY
-            and exact.moved == sampled.moved
-            and (survey := carry_over(measuring.team, measuring.journal, route.survey, sampled.settings))
+        if outcome.moved < NEARBY and (
+            survey := carry_over(measuring.team, measuring.journal, route.survey, sampled)
         ):
             route = replace(route, survey=survey)
             break
         log.info("Finer steps move the posterior, so the search begins again with them")
-        router = replace(router, halvings=exact.settings.halvings)
+        router = replace(router, halvings=sampled.halvings)
     route = replace(
         route,
-        sampled=route.sampled._replace(settings=sampled.settings),
-        correction=route.correction and exact.settings,
+        sampled=route.sampled._replace(settings=sampled),
+        correction=route.correction and route.correction.stepping_as(sampled),
     )
-    return route, unconverged_findings(study, exact)
+    return route, unconverged_findings(study, outcome)
 
 
 def converged_at(measuring: Measuring, survey: Survey, settings: FilterSettings) -> Converged:
