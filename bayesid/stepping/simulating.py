@@ -19,6 +19,7 @@ from bayesid.stepping.timelines import can_halve, timelines
 
 HALVINGS, HALVINGS_OF_ROUGH_NOISE = 2, 4
 SAME_PATH = 1e-4  # of each state's range
+WORTH_HALVING = 1.8
 
 
 def fine_stepping(model: Model, record: Record, points: Array) -> Stepping:
@@ -57,19 +58,20 @@ def _until_paths_agree(model: Model, stepping: Stepping, record: Record, points:
         paths.start(course.parameters, np.zeros(1, np.uint64), 1)
         return paths.follow(course, 0, len(record.time))[: len(model.states), :, 0]
 
-    halvings, limit = stepping.halvings, SAME_PATH * (30 if model.sources else 1)
+    halvings, limit, before = stepping.halvings, SAME_PATH * (1 if model.deterministic else 30), np.inf
     coarse = path(*timelines(quiet, replace(stepping, halvings=halvings - 1), [record], points))
     while True:
         fine = path(*(lines := timelines(quiet, replace(stepping, halvings=halvings), [record], points)))
         with np.errstate(invalid="ignore"):
-            apart = (np.abs(fine - coarse) > limit * np.abs(fine).max(axis=1, keepdims=True)).any(axis=0)
-        if not apart.any():
+            gaps = np.nan_to_num(np.abs(fine - coarse) / np.abs(fine).max(axis=1, keepdims=True)).max(axis=0)
+        if gaps.max() <= limit:
             break
-        if not can_halve(lines):
+        # A delay's hidden states are dear, and gain little on a jump.
+        if not can_halve(lines) or (lines[0].model.hidden and gaps.max() > before / WORTH_HALVING):
+            since = record.time[(gaps > limit).argmax()]
             log.warning(
-                "the path depends on the steps from t = %g on, even at the finest",
-                record.time[apart.argmax()],
+                "from t = %g on, finer steps still move the path, by %.2g of its size", since, gaps.max()
             )
             break
-        coarse, halvings = fine, halvings + 1
+        coarse, halvings, before = fine, halvings + 1, gaps.max()
     return replace(stepping, halvings=halvings)
