@@ -45,11 +45,13 @@ class Differenced(NamedTuple):
 
 
 @inlined
-def _smooth_change(above: float, below: float) -> float:
-    """A point on one side may have met an event that the mean has not, or the reverse. Then the other counts."""
-    if abs(above) > LOPSIDED * abs(below):
-        return below
-    return above if abs(below) > LOPSIDED * abs(above) else 0.5 * (above + below)
+def _share_above(points: Array, nudges: Array, axis: int) -> float:
+    """Of the two sides' differences. Where one point has met an event and the mean has not, the other counts alone."""
+    above = below = 0.0
+    for i in range(len(points)):
+        above += abs(points[i, 2 * axis + 1] - points[i, 0]) / nudges[i]
+        below += abs(points[i, 2 * axis + 2] - points[i, 0]) / nudges[i]
+    return 0.0 if above > LOPSIDED * below else 1.0 if below > LOPSIDED * above else 0.5
 
 
 @inlined
@@ -72,12 +74,14 @@ def forecast(belief: Differenced, course: Course, trace: Trace, row: int) -> int
         call(belief.advance, (points, stride, 1 + 2 * axes, course.parameters, signals, 1, h, belief.noise))
         for i in range(n):
             moments[0, i] = points[i, 0]
-            for axis in range(axes):
-                above, below = points[i, 2 * axis + 1], points[i, 2 * axis + 2]
-                change = _smooth_change(above - points[i, 0], points[i, 0] - below)
+        for axis in range(axes):
+            share = _share_above(points, work, axis)
+            for i in range(n):
+                above, below = points[i, 2 * axis + 1] - points[i, 0], points[i, 0] - points[i, 2 * axis + 2]
+                change = share * above + (1 - share) * below
                 jacobian[i * axes + axis] = change / (work[axis] if axis < n else 1.0)
                 if belief.centres_kicks and axis >= n:
-                    moments[0, i] += 0.5 * (above + below) - points[i, 0]
+                    moments[0, i] += 0.5 * (above - below)
         propagate(belief.flat[n:], jacobian, work, n, axes - n, axes)
         if len(moments) > 1 + n:
             multiply(work, jacobian, belief.flat, n + n * n, n, axes)
