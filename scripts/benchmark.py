@@ -17,6 +17,7 @@ PARTS = {
     "models": likelihood.other_models,
     "batches": likelihood.batches,
     "steps": steps.against_the_release,
+    "examples": steps.measured_examples,
     "kde": kde.sums,
     "sampling": sampling.efficiency,
     "start": sampling.start_up,

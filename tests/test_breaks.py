@@ -258,6 +258,11 @@ def test_a_delay_follows_the_method_of_steps(lag):
     np.testing.assert_allclose(path["x"], known, atol=2e-4)
 
 
+def test_a_parameter_may_still_be_called_delay():
+    study = study_of({"x": "delay(delay, delay)"}, {"x": 0.0}, parameters={"delay": 0.5})
+    assert path_of(study)["x"][0] == pytest.approx(0.5)
+
+
 def test_a_delayed_input_begins_at_its_first_value():
     times = np.arange(21) / 5
     more = {"data": {"u": 2 + times}, "inputs": {"u": {"column": "u", "between": "linear"}, "f": "cos(t)"}}

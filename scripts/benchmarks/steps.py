@@ -1,17 +1,20 @@
-"""Likelihoods with automatic steps, beside the first release's with the steps that it needed."""
+"""Automatic steps: likelihoods beside the first release's, and whole fits of the measured examples."""
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import tomli_w
-from support import ROOT, TRUTH, duffing_file
+from support import ROOT, TRUTH, duffing_file, measured_file
 
 import bayesid
+from benchmarks.timing import timed_command
 
 RELEASE = "b22fc4d"
 TURNS = 5
@@ -70,3 +73,21 @@ def against_the_release() -> None:
                 f"{name:26}{1000 * then['seconds']:9.3f} ms then, {1000 * now['seconds']:7.3f} ms now: "
                 f"{then['seconds'] / now['seconds']:5.2f} times; values {then['mean']:.2f} and {now['mean']:.2f}"
             )
+
+
+def measured_examples() -> None:
+    """Whole runs on all cores. It needs the records in BAYESID_DATA."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in ("test-house", "stat5", "tanks"):
+            study = bayesid.init(name, folder := Path(scratch) / name)
+            shutil.copy(measured_file(bayesid.Study(study).settings.data[0].file), folder)
+            seconds = timed_command("run", study, "--out", folder / "run")[0]
+            result = bayesid.load(folder / "run")
+            ess = min(row["ess_bulk"] for row in result.parameters.values())
+            best = result.statistics["log_likelihood_estimate"].max()
+            print(
+                f"{name:12}{seconds:5.0f} s, least ESS {ess:5.0f}, best log-likelihood of a draw {best:.2f}"
+            )
+        record = pd.read_csv(measured_file("tanks.csv"))
+        test = {"uEst": record["uVal"], "yEst": record["yVal"]}
+        print(f"the tanks' test RMSE: {bayesid.predict(result, data=test).summary()['rmse']['yEst']:.3f} V")
