@@ -71,10 +71,19 @@ def test_a_claim_is_judged_by_its_whole_interval(bound, verdict):
 
 
 QUICK = "quintic-density"
+REPEATS = (
+    "static-dense",
+    "static-noisy",
+)  # of static-sparse, on other records; `bayesid reproduce all` has them
 
 
 @pytest.mark.parametrize(
-    "name", [name if name == QUICK else pytest.param(name, marks=pytest.mark.slow) for name in experiments()]
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name != QUICK))
+        for name in experiments()
+        if name not in REPEATS
+    ],
 )
 def test_experiment_writes_figures_numbers_and_claims(tmp_path, name):
     bayesid.reproduce(name, tmp_path)
