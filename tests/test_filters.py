@@ -153,6 +153,16 @@ def test_particle_filter_takes_student_t_errors():
         bayesid.loglik(bayesid.Study(study, set={"filter.kind": "enkf"}))
 
 
+@pytest.mark.parametrize("initial", ["normal(x0, 1)", "x0"])
+def test_each_record_starts_from_its_own_initial_state(initial):
+    model = {"dt": 1.0, "drift": {"x": 0}, "initial": {"x": initial}, "observe": {"y": "normal(x, 1)"}}
+    tables = [{"time": "t"}, {"time": "t", "parameters": {"x0": 3.0}}]
+    study = {"model": model, "parameters": {"x0": 0.0}, "data": tables, "filter": {"kind": "ekf"}}
+    study = bayesid.Study(study, data=2 * [{"t": [0.0], "y": [2.0]}])
+    exact = stats.norm.logpdf(2.0, [0.0, 3.0], 1 if initial == "x0" else np.sqrt(2)).sum()
+    assert bayesid.loglik(study)["mean"] == pytest.approx(exact)
+
+
 def test_records_share_parameters_and_may_have_their_own():
     one, other = kalman.study(), kalman.study({"parameters.c": 0.7}, rows=10)
     tables = [{"time": "t"}, {"time": "t", "parameters": {"c": 0.7}}]

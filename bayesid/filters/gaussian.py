@@ -34,9 +34,12 @@ class GaussianFilter(Filter):
             np.zeros(columns),
         )
         self._mean, self._covariance, self._lag = np.split(self._gaussian.moments, [1, 1 + n])
+        self._at_start: tuple[Array, Array] | None = None
 
     def start(self, parameters: Array, seeds: Array, rows: int) -> None:
-        self._mean[0], self._covariance[:] = self.initial.moments(parameters)
+        if self._at_start is None or self.initial.has_parameters:
+            self._at_start = self.initial.moments(parameters)
+        self._mean[0], self._covariance[:] = self._at_start
 
     def place(self, mean: Array, covariance: Array) -> None:
         self._mean[0], self._covariance[:] = mean, covariance

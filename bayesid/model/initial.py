@@ -18,6 +18,7 @@ class InitialState:
         self._laws = [(law, numeric(law.arguments, model.parameters, draws)) for law in model.draws.values()]
         self._states = numeric(model.initial, model.parameters, draws)
         self._nodes = np.kron(np.eye(self.dimension), NODES)
+        self.has_parameters = any(formula.has(*model.parameters) for formula in model.initial_formulas)
 
     def sample(self, parameters: Array, normal: Array) -> Array:
         """States × members, from `normal` of shape dimension × members.
