@@ -10,6 +10,9 @@ import bayesid
 from bayesid.diagnostics import effective_draws
 from bayesid.model.parameters import Parameters
 from bayesid.samplers import kinds
+from bayesid.samplers.chain import Chain, draw_type
+from bayesid.samplers.mixture import Mixture
+from bayesid.samplers.tuning import Tuning, pool
 from bayesid.samplers.walkers import fresh_seeds
 
 VALUES = np.array([0.9, 1.7, 0.4, 1.5, 2.3, 1.1, 1.6, 0.7])
@@ -139,3 +142,17 @@ def test_separate_modes_are_reported_and_both_are_sampled():
 def test_a_short_run_warns_in_plain_words():
     changes = {"sampler": {"draws": 30, "warmup": 0, "accelerations": []}}
     assert "not converged" in bayesid.run(study(changes)).summary()["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("glide", "thin", "flows"), [(1.0, 4, False), (0.1, 4, True), (1.0, 16, True), (0.1, 1, False)]
+)
+def test_slow_chains_take_gradient_moves_only_where_cheaper_ones_cannot_serve(glide, thin, flows):
+    random, history = np.random.default_rng(0), np.zeros((8, 200), draw_type(6))
+    history["position"] = random.standard_normal((8, 10, 6)).repeat(20, axis=1)
+    chains = [Chain(number, random, np.empty(0), log_scales={"glide": np.log(glide)}) for number in range(8)]
+    shape = Mixture([1.0], [np.zeros(6)], [np.eye(6)])
+    tuning = Tuning(shape, moves=("walk", "glide"), thin=thin, most_thin=16, flows_from=16)
+    pooled = pool(tuning, chains, history, 0, last=False)
+    assert ("gradient" in pooled.accelerations) == flows
+    assert flows or pooled.thin == 4 * thin

@@ -15,6 +15,7 @@ from bayesid.samplers.mixture import Mixture, log_sum
 from bayesid.samplers.walkers import Target
 
 MOST_LEAPS = 48
+SHORT_GLIDE = 0.5  # a scale below which the mixture fits badly
 NUDGE = 1e-3  # of the differences for a gradient, in sds
 
 

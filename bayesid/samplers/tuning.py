@@ -14,7 +14,7 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.mixture import Mixture
-from bayesid.samplers.proposals import MOVES
+from bayesid.samplers.proposals import MOVES, SHORT_GLIDE
 
 MEETINGS = (0.15, 0.4, 0.75, 1.0)  # as shares of the warm-up
 SHORTEST_WINDOW = 10
@@ -107,7 +107,9 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
             math.log2(min(memory / longest, 2 if "flow" in tuning.moves else 4))
         )
         tuning = replace(tuning, thin=min(thin, tuning.most_thin))
-        if 0 < tuning.flows_from <= thin:
+        # The cost of flows is a guess until they are tuned, so a mixture that fits gets every chance first.
+        fits_badly = log_scales.get("glide", 0.0) < math.log(SHORT_GLIDE)
+        if 0 < tuning.flows_from <= thin and (fits_badly or thin > 2 * tuning.most_thin):
             tuning = tuning.with_flows()
     elif memory < longest / 2.5:
         tuning = replace(tuning, thin=max(tuning.thin // 2, tuning.least_thin))

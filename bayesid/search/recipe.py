@@ -9,11 +9,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bayesid.samplers.proposals import MOVES, leap_count
+from bayesid.samplers.proposals import MOVES, SHORT_GLIDE, leap_count
 
 FEWEST_PAIRS, MOST_PAIRS, MOST_FLOWS = 2, 24, 4
 WANTED_PROGRESS = 1.2
-SHORT_GLIDE = 0.5
 POOR_JUMPS, MOST_DETAIL = 0.55, 4  # the acceptance below which the mixture gets more detail
 FLOWS_FROM = 6  # unknowns; with fewer, a mixture can follow any shape
 
