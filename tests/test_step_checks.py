@@ -163,3 +163,14 @@ def test_a_run_that_loses_members_is_distrusted():
     few = {"filter.kind": "pf", "filter.members": 256, "sampler.draws": 200, "model.steps_are_model": True}
     assert "loses members" in problems(fitted(study, few))
     assert not problems(fitted(study, {**few, "model.drift.x": "0.2 - x"}))
+
+
+def test_a_step_that_blows_up_everywhere_is_refused_with_the_remedy_that_works():
+    tables, known = problem(
+        lambda t, k: np.exp(-k * t), 0.5, np.linspace(0.45, 0.55, 1001), np.arange(1.0, 21), 0.01
+    )
+    drift = {"x": "-k * x", "fast": "1e6 * (x^2 - fast)"}
+    study = study_of(drift, {"x": 1.0, "fast": 0.0}, **tables, parameters={"k": "uniform(0, 1)"})
+    with pytest.raises(bayesid.InputError, match=r"blew up.*; remove or lower any model\.dt"):
+        fitted(study, {"model.dt": 0.01, "model.scheme": "rk4"})
+    assert shift(fitted(study).draws["k"], known) < 0.2

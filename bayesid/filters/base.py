@@ -37,7 +37,7 @@ CAUSES = {
     CHATTERED: "an event chattered, happening ever faster",
 }
 _STEADY_THE_MODEL = (
-    "narrow the priors and the initial state to where the model is stable, or lower any model.dt"
+    "remove or lower any model.dt, or narrow the priors and the initial state to where the model is stable"
 )
 REMEDIES = {
     BLEW_UP: _STEADY_THE_MODEL,

@@ -208,7 +208,8 @@ class Router:
         failure = likelihood(study.parameters.typical, new_seeds(self.measuring.random("failure")))
         if not failure.cause:
             raise InputError(
-                "the likelihood fails nearly everywhere in the prior; narrow the priors, or lower any model.dt"
+                "the likelihood fails nearly everywhere in the prior; "
+                "remove or lower any model.dt, or narrow the priors"
             )
         place = study.parameters.describe(centre)
         raise InputError(

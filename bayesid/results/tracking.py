@@ -62,7 +62,7 @@ class Tracking(Shown):
         if lost := int(steps["lost"].sum()):
             warnings.append(
                 f"{lost} members blew up and were replaced, in {np.count_nonzero(steps['lost'])} of the rows; "
-                "to lose fewer, narrow the priors and the initial state, or lower any model.dt"
+                "to lose fewer, remove or lower any model.dt, or narrow the priors and the initial state"
             )
         if (
             "pf" in settings["kind"]

@@ -51,5 +51,5 @@ def _start(chain: Chain, setting: Setting, tuning: Tuning) -> None:
         walkers[failed] = target.evaluate(shape.draw(random, len(failed)), seeds)
     raise BayesidError(
         f"chain {chain.number} found no start with a likelihood in {START_TRIES} tries; "
-        "narrow the priors, lower any model.dt or raise filter.members"
+        "remove or lower any model.dt, narrow the priors or raise filter.members"
     )

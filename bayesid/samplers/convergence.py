@@ -59,6 +59,5 @@ def failure_findings(failures: Mapping[str, int], evaluations: int) -> list[Find
         return []
     share, cause = sum(failures.values()) / evaluations, max(failures, key=failures.__getitem__)
     statement = f"{share:.0%} of the likelihoods failed, mostly because {cause}"
-    return [
-        Finding("failures", PROBLEM, statement, "narrow the priors, or lower any model.dt", {"share": share})
-    ]
+    remedy = "remove or lower any model.dt, or narrow the priors"
+    return [Finding("failures", PROBLEM, statement, remedy, {"share": share})]

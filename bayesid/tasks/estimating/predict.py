@@ -142,7 +142,7 @@ def _predict(result: Result, stretch: _Stretch, fitted: Record) -> Prediction:
     sound = (np.abs(paths) < LARGEST_STATE).all(axis=(1, 2, 3))
     if sound.sum() < count / 2:
         raise BayesidError(
-            f"{count - sound.sum()} of {count} paths blew up; change --warm, or lower any model.dt"
+            f"{count - sound.sum()} of {count} paths blew up; remove or lower any model.dt, or change --warm"
         )
     paths = paths if sound.all() else paths[sound]
     parts = paths[:, 0].mean(axis=0), *np.quantile(paths[:, 1], [0.05, 0.95], axis=0, method="weibull")
