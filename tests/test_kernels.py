@@ -15,6 +15,7 @@ import bayesid
 from bayesid.filters.course import Timeline
 from bayesid.filters.likelihood import Likelihood, new_seeds
 from bayesid.filters.paths import Paths
+from bayesid.kernels import generate
 from bayesid.kernels.kde import kernel_sums
 from bayesid.tasks.simulating.simulate import record_at
 
@@ -68,6 +69,18 @@ def test_state_dependent_noise_is_itos(scheme):
     x = final_states(study, 100_000)[0]
     assert abs(x.mean() - np.exp(0.2)) < 4 * stats.sem(x) < 0.01  # Stratonovich's mean is 0.16 higher
     assert np.log(x).std() == pytest.approx(0.5, rel=0.01)
+
+
+def test_eulers_kernels_for_wide_and_narrow_processors_agree(monkeypatch):
+    sources, ends = set(), []
+    for is_wide in (True, False):
+        monkeypatch.setattr(generate, "HAS_MASKS", is_wide)
+        drift = {"x": "v", "v": "cos(t) - 0.3*v + x - x^3"}
+        study = study_of(drift, {"x": 1.0, "v": 0.5}, diffusion={"v": "0.2*v"}, dt=0.01)
+        sources.add(generate.advance(study.model))
+        ends.append(final_states(study, 50))
+    assert len(sources) == 2
+    np.testing.assert_allclose(*ends, atol=1e-12)
 
 
 @given(st.integers(1, 3), st.integers(5, 300), st.integers(0, 1000))

@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 import sympy
 
 from bayesid.kernels import stepwise
-from bayesid.kernels.lanes import PACK, WIDTH
+from bayesid.kernels.lanes import HAS_MASKS, PACK, WIDTH
 from bayesid.kernels.program import Level
 from bayesid.kernels.translation import STEPPER, Translation, assign_together, block, function, read, write
 from bayesid.model.equations import Model
@@ -55,8 +55,10 @@ def _velocities(program: Translation) -> list[sympy.Symbol]:
     """The states that are better held as h v within Euler's kernel.
 
     Then u + h v is a plain sum, and sums have pipes of their own. In a polynomial, the coefficients
-    take up the change of unit.
+    take up the change of unit. Without AVX-512's registers, it pushes a state onto the stack and is slower.
     """
+    if not HAS_MASKS:
+        return []
     model = program.model
     formulas = [*model.drift, *(strength for row in model.diffusion for strength in row)]
     is_plain = model.stepping.scheme == "euler" and not layout(model).marks and not model.bounds
