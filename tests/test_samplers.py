@@ -145,14 +145,16 @@ def test_a_short_run_warns_in_plain_words():
 
 
 @pytest.mark.parametrize(
-    ("glide", "thin", "flows"), [(1.0, 4, False), (0.1, 4, True), (1.0, 16, True), (0.1, 1, False)]
+    ("glide", "thin", "most_thin", "flows"),
+    [(1.0, 4, 16, False), (1.0, 4, 128, True), (0.1, 4, 16, True), (1.0, 16, 16, True), (0.1, 1, 16, False)],
 )
-def test_slow_chains_take_gradient_moves_only_where_cheaper_ones_cannot_serve(glide, thin, flows):
+def test_slow_chains_take_gradient_moves_where_those_are_cheap_or_needed(glide, thin, most_thin, flows):
     random, history = np.random.default_rng(0), np.zeros((8, 200), draw_type(6))
     history["position"] = random.standard_normal((8, 10, 6)).repeat(20, axis=1)
     chains = [Chain(number, random, np.empty(0), log_scales={"glide": np.log(glide)}) for number in range(8)]
     shape = Mixture([1.0], [np.zeros(6)], [np.eye(6)])
-    tuning = Tuning(shape, moves=("walk", "glide"), thin=thin, most_thin=16, flows_from=16)
+    tuning = Tuning(shape, moves=("walk", "glide"), thin=thin, most_thin=most_thin, flows_from=16)
     pooled = pool(tuning, chains, history, 0, last=False)
     assert ("gradient" in pooled.accelerations) == flows
     assert flows or pooled.thin == 4 * thin
+    assert "gradient" not in pool(tuning, chains, history, 0, last=True).accelerations

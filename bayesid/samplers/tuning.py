@@ -23,6 +23,7 @@ MANY_JUMPS, MOST_JUMPS = 0.75, 0.85  # the random walk stays, for the places tha
 USELESS_JUMPS, BEST_JUMPS = 0.01, 0.75  # acceptance
 LONGEST_MEMORY = 3.5  # draws for an independent one, beyond which more moves go into each
 LONGEST_MEMORY_WITH_FLOWS = 5.0  # those are dear, and the longest of many estimates errs upwards
+DEAREST_FLOW = 7  # times the guess at its cost: the most leaps, over those of an untuned flow
 
 
 @dataclass(frozen=True)
@@ -107,9 +108,7 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
             math.log2(min(memory / longest, 2 if "flow" in tuning.moves else 4))
         )
         tuning = replace(tuning, thin=min(thin, tuning.most_thin))
-        # The cost of flows is a guess until they are tuned, so a mixture that fits gets every chance first.
-        fits_badly = log_scales.get("glide", 0.0) < math.log(SHORT_GLIDE)
-        if 0 < tuning.flows_from <= thin and (fits_badly or thin > 2 * tuning.most_thin):
+        if not last and _wants_flows(tuning, thin, log_scales):  # they need a window to be tuned in
             tuning = tuning.with_flows()
     elif memory < longest / 2.5:
         tuning = replace(tuning, thin=max(tuning.thin // 2, tuning.least_thin))
@@ -126,6 +125,13 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
         if "cube" not in tuning.moves:  # a new shape needs large corrections again
             chain.walks = 0
     return tuning
+
+
+def _wants_flows(tuning: Tuning, thin: int, log_scales: dict[str, float]) -> bool:
+    """Their cost is a guess until they are tuned. Where a bad guess would be dear, other moves go first."""
+    are_cheap = DEAREST_FLOW * tuning.flows_from <= tuning.most_thin
+    fits_badly = log_scales.get("glide", 0.0) < math.log(SHORT_GLIDE)
+    return 0 < tuning.flows_from <= thin and (are_cheap or fits_badly or thin > 2 * tuning.most_thin)
 
 
 def _memory(draws: Array) -> float:
