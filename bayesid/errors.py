@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from difflib import get_close_matches
+from difflib import SequenceMatcher, get_close_matches
 
 
 class BayesidError(Exception):
@@ -26,10 +26,23 @@ class Stopped(BayesidError):
 def nearest(name: str, valid: Iterable[str]) -> str:
     """A hint that names the valid word closest to `name`, or else lists them."""
     by_lower_case = {word.lower(): word for word in valid}
-    if close := get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.5):
-        return f"did you mean '{by_lower_case[close[0]]}'?"
+    for close in get_close_matches(name.lower(), by_lower_case, n=5, cutoff=0.5):
+        if _could_be_mistyped(name.lower(), close):
+            return f"did you mean '{by_lower_case[close]}'?"
     words = list(by_lower_case.values())
     return f"choose from {', '.join(words[:24])}{', …' * (len(words) > 24)}" if words else "there are none"
+
+
+def _could_be_mistyped(typed: str, word: str) -> bool:
+    """By a letter or two, a swap, or an ending. Sharing some letters, as `scale` and `source` do, is not enough."""
+    changes = SequenceMatcher(None, typed, word).get_opcodes()
+    slips = sum(max(end - start, last - first) for tag, start, end, first, last in changes if tag != "equal")
+    shorter, longer = sorted((typed, word), key=len)
+    return (
+        slips <= max(len(longer) // 4, 1)
+        or (slips == 2 and sorted(typed) == sorted(word))
+        or (len(shorter) >= 3 and longer.startswith(shorter))
+    )
 
 
 @contextmanager

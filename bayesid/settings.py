@@ -20,6 +20,8 @@ MAX_STUDY_BYTES = 1_000_000
 MAX_MEMBERS = 10_000_000
 MAX_STORED_DRAWS = 100_000_000
 
+_TABLES_OF_COLUMNS = ("observe",)  # whose keys are any text, and whose values are never tables
+
 Formula = float | str
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1)]
@@ -196,7 +198,7 @@ def validate(raw: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
     """`overrides` maps dotted keys, such as `filter.members`, to values."""
     tree = _plain(raw)
     for key, value in overrides.items():
-        _assign(tree, key.split("."), _plain(value), key)
+        _assign(tree, _path_of(key), _plain(value), key)
     try:
         settings = Settings.model_validate(tree)
     except ValidationError as error:
@@ -235,8 +237,20 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def _path_of(key: str) -> list[str]:
+    """A part in quotes may hold dots, as in TOML."""
+    parts = re.findall(r"""(?:^|\.)\s*(?:"([^"]*)"|'([^']*)'|([^.]*))""", key)
+    return ["".join(part) for part in parts]
+
+
 def _assign(node: Any, path: Sequence[str], value: Any, key: str) -> None:
     head, *rest = path
+    for count in range(len(path), 1, -1):  # a shell may have taken the quotes from a name with dots
+        if isinstance(node, dict) and ".".join(path[:count]) in node:
+            head, rest = ".".join(path[:count]), list(path[count:])
+            break
+    if rest and isinstance(node, dict) and head in _TABLES_OF_COLUMNS:
+        rest = [".".join(rest)]
     if isinstance(node, list) and head.isdecimal() and int(head) < len(node) and rest:
         _assign(node[int(head)], rest, value, key)
     elif isinstance(node, list) and not head.isdecimal():
