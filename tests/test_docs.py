@@ -12,8 +12,8 @@ import pytest
 from support import EXAMPLES, ROOT, invoke, measured_file
 
 import bayesid
+from bayesid.notation.families import FAMILIES
 from bayesid.notation.functions import CALLABLE
-from bayesid.notation.laws import FAMILIES
 from bayesid.settings import Section, Settings
 
 

@@ -40,7 +40,7 @@ class InColumns(InTurn):
         self._stepper, self._initial = Callback(model), InitialState(model)
         groups = model.parameters, list(model.signals.values()), model.states, [VALUE]
         self._densities = [
-            numeric([law.family.log_density(VALUE, *law.arguments).xreplace(model.signals)], *groups)
+            numeric([law.log_density(VALUE).xreplace(model.signals)], *groups)
             for law in model.observations.values()
         ]
         values, seeds = points[:TRIAL_SETS, parameters.unknown_indices], np.zeros((TRIAL_SETS, 1), np.uint64)

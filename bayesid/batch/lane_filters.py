@@ -49,7 +49,7 @@ def _extended(model: Model, width: int, linear_step: Any, linear_view: Any) -> t
     def analyse(belief: Pointer, parameters: Pointer, signals: Pointer, measured: Pointer) -> Lanes:
         sensed, sensor = scratch_lanes(sensed_size, width), scratch_lanes(sensor_size, width)
         joint = scratch_lanes(joint_size, width)
-        linear_view(belief, parameters, signals, sensed, sensor)
+        linear_view(belief, parameters, signals, measured, sensed, sensor)
         for column in range(columns):
             sensed[columns + column] = _variance_of(sensed[columns + column])
             own = (n + column) * size
@@ -105,7 +105,7 @@ def _unscented(model: Model, width: int, step: Any, view: Any) -> tuple[Any, Any
         _clear(joint, joint_size)
         for index in range(2 * n + 1):
             _sigma_point(point, belief, root, index, reach, n, n)
-            view(point, parameters, signals, seen)
+            view(point, parameters, signals, measured, seen)
             if index == 0:
                 copy(central, 0, seen, 0, sensed_size)
             for k in range(sensed_size):

@@ -122,7 +122,7 @@ def filter_facts(settings: FilterSettings) -> dict[str, Any]:
 
 
 def _default_kind(model: Model, rows: int) -> str:
-    if not all(law.family.gaussian for law in model.observations.values()):
+    if not all(law.gaussian for law in model.observations.values()):
         return "pf"
     return "ekf" if model.linear_gaussian or rows > LONG_RECORD else "enkf"
 

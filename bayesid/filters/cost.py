@@ -95,4 +95,8 @@ def _operations(part: sympy.Expr) -> float:
         return (len(part.args) - 1) / 2  # a multiply and an add are one instruction
     if part.is_Pow and part.exp.is_Integer:
         return 1 if part.exp > 0 else 10
-    return 2 if type(part).__name__ in ("fabs", "sign", "step", "minimum", "maximum", "either") else FUNCTION
+    return (
+        2
+        if type(part).__name__ in ("fabs", "sign", "step", "floor", "minimum", "maximum", "either")
+        else FUNCTION
+    )

@@ -25,7 +25,7 @@ class Course(NamedTuple):
     step_signals: Array  # for each step: its marks, then terms × signals
     row_signals: Array
     measured: Array  # rows × columns, NaN where missing
-    gaussian_measured: Array  # on the scale where the law is nearest to a Gaussian
+    gaussian_measured: Array  # on the scale where the law is nearest to a Gaussian; NaN if censored
     log_jacobian: Array  # of that change of scale, for each row
 
 
@@ -74,7 +74,9 @@ class Timeline:
         measured = np.column_stack([record.columns[column] for column in laws]).astype(float)
         logarithmic = np.array([law.family.logarithmic for law in laws.values()])
         gaussian = measured.copy()
-        gaussian[:, logarithmic] = np.log(measured[:, logarithmic])
+        low, high = np.transpose([law.edges for law in laws.values()])
+        gaussian[(measured <= low) | (measured >= high)] = np.nan
+        gaussian[:, logarithmic] = np.log(gaussian[:, logarithmic])
         at_rows = np.empty((len(record.time), 1, len(self.model.signals)))
         for index, values in enumerate(self._at_rows(parameters, self._clock.sources_at_rows())):
             at_rows[:, :, index] = values

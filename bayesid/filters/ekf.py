@@ -50,7 +50,8 @@ def forecast(belief: Linearised, course: Course, trace: Trace, row: int) -> int:
 def analyse(belief: Linearised, course: Course, trace: Trace, row: int) -> int:
     moments, mean, covariance, noise_variance = belief.gaussian
     n, columns, sensed = moments.shape[1], len(noise_variance), belief.sensed
-    call(belief.linearise, (moments, 1, 1, course.parameters, course.row_signals[row], sensed, sensed))
+    signals, measured = course.row_signals[row], course.measured[row]
+    call(belief.linearise, (moments, 1, 1, course.parameters, signals, measured, sensed))
     fill_state_block(belief.gaussian)
     for column in range(columns):
         own, slopes = n + column, 2 * columns + column * n

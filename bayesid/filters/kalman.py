@@ -136,7 +136,8 @@ def _renew_gain(belief: Settling, column: int, sensor: Array, variance: float) -
 @inlined
 def analyse(belief: Settling, course: Course, trace: Trace, row: int) -> int:
     n, columns, sensed, is_moving = belief.n, len(belief.gains), belief.sensed, belief.calm[0] < CALM_ROWS
-    call(belief.linearise, (belief.mean, 1, 1, course.parameters, course.row_signals[row], sensed, sensed))
+    signals = course.row_signals[row]
+    call(belief.linearise, (belief.mean, 1, 1, course.parameters, signals, course.measured[row], sensed))
     total = course.log_jacobian[row]
     for column in range(columns):
         measured = course.gaussian_measured[row, column]

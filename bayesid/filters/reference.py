@@ -113,7 +113,10 @@ def take_view(probe: Probe, course: Course, row: int, sds: Array, view: Array) -
     n, columns, lanes = len(probe.states), len(view), probe.lanes
     _fan_out(probe, sds)
     signals = course.row_signals[row]
-    call(probe.observe, (lanes, lanes.shape[1], 1 + n, course.parameters, signals, view, lanes[n]))
+    call(
+        probe.observe,
+        (lanes, lanes.shape[1], 1 + n, course.parameters, signals, course.measured[row], lanes[n]),
+    )
     for column in range(columns):
         measured, centre = course.gaussian_measured[row, column], lanes[n + column, 0]
         missing, spread = math.isnan(measured), lanes[n + columns + column, 0]

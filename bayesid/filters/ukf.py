@@ -127,7 +127,15 @@ def analyse(belief: SigmaPoints, course: Course, trace: Trace, row: int) -> int:
     _place_points(belief)
     call(
         belief.observe,
-        (points, stride, len(weights), course.parameters, course.row_signals[row], mean, points[n]),
+        (
+            points,
+            stride,
+            len(weights),
+            course.parameters,
+            course.row_signals[row],
+            course.measured[row],
+            points[n],
+        ),
     )
     fill_state_block(belief.gaussian)
     for i in range(n):

@@ -112,6 +112,25 @@ def root(base: Lanes, exponent: Lanes) -> Lanes:
 
 
 @inlined
+def atan2(y: Lanes, x: Lanes) -> Lanes:
+    angle = math.atan(y / where(x == 0.0, 1e-300, x))
+    return where(x < 0.0, angle + where(y < 0.0, -math.pi, math.pi), angle)
+
+
+def floor(x: Lanes) -> Lanes:
+    """Always a float, where `math.floor` of a plain number is an integer and has no NaN."""
+    return np.floor(x)
+
+
+@overload(floor, jit_options={**OPTIONS, "forceinline": True})
+def _floor(x: Lanes) -> Any:
+    def on_lanes(x: Lanes) -> Lanes:
+        return math.floor(x)
+
+    return on_lanes if isinstance(x, LanesType) else floor
+
+
+@inlined
 def sign(x: Lanes) -> Lanes:
     return where(x > 0.0, 1.0, where(x < 0.0, -1.0, x))
 

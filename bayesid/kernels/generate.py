@@ -159,20 +159,19 @@ def advance_moments(model: Model) -> str:
 def observe(model: Model) -> str:
     """For each member, the centre of every observed column and then the spread of every column."""
     program = Translation(model)
-    return _ensemble_sensor(program, program.gaussian_view(), [])
+    return _ensemble_sensor(program, program.gaussian_view())
 
 
 def weigh(model: Model) -> str:
     """For each member, the log-density of the measured row. Missing values add nothing."""
     program = Translation(model)
-    total, reading = program.log_density()
-    return _ensemble_sensor(program, [total], reading)
+    return _ensemble_sensor(program, [program.log_density()])
 
 
-def _ensemble_sensor(program: Translation, results: Sequence[sympy.Expr], preamble: list[str]) -> str:
+def _ensemble_sensor(program: Translation, results: Sequence[sympy.Expr]) -> str:
     stores = write(results, "store(out, {} * stride + first, {})")
     body = block(EACH_PACK, _load_pack(program), program.source(Level.MEMBER), stores)
-    return function(SENSOR, preamble, program.constants(), program.shared(), body)
+    return function(SENSOR, program.constants(), program.shared(), body)
 
 
 def linearise(model: Model) -> str:

@@ -145,8 +145,8 @@ _define(operator.invert, 1, _instruction("", "not_"))
 _define(operator.neg, 1, _instruction("fneg", "neg"))
 for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
     _define(getattr(operator, _name), 2, _comparison(_symbol), compares=True)
-for _name in ("sqrt", "fabs", "floor"):
-    _define(getattr(math, _name), 1, _llvm_function(_name))
+for _function in (math.sqrt, math.fabs, math.floor):
+    _define(_function, 1, _llvm_function(_function.__name__))
 for _name in ("asin", "acos", "atan", "sinh", "cosh", "lgamma"):
     _define(getattr(math, _name), 1, _lane_by_lane(getattr(math, _name)))
 

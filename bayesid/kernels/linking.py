@@ -27,7 +27,7 @@ _linked: dict[str, Any] = {}  # which keeps their code alive
 
 def define(source: str) -> Callable[..., Any]:
     """The last function in generated source, as plain Python. It may call those before it."""
-    namespace, digest = runtime.namespace(), hashlib.sha256(source.encode()).hexdigest()[:32]
+    namespace, digest = runtime.namespace(source), hashlib.sha256(source.encode()).hexdigest()[:32]
     defined: dict[str, Any] = {}
     exec(source, namespace, defined)
     for function in defined.values():

@@ -51,7 +51,7 @@ def view(model: Model) -> str:
     """Each column's centre, then each column's spread."""
     program = Translation(model)
     results = write(program.gaussian_view(), "out[{}] = {}")
-    return function("def view(state, parameters, signals, out):", _body(program), results)
+    return function("def view(state, parameters, signals, measured, out):", _body(program), results)
 
 
 def linear_view(model: Model) -> str:
@@ -59,16 +59,16 @@ def linear_view(model: Model) -> str:
     program = Translation(model)
     results = program.gaussian_view()
     slopes = _jacobian(program, program.states, results[: len(model.observations)])
-    signature = "def linear_view(state, parameters, signals, out, jacobian):"
+    signature = "def linear_view(state, parameters, signals, measured, out, jacobian):"
     return function(signature, _body(program), slopes, write(results, "out[{}] = {}"))
 
 
 def log_density(model: Model) -> str:
     """That of the measured row."""
     program = Translation(model)
-    total, reading = program.log_density()
+    total = program.log_density()
     signature = "def log_density(state, parameters, signals, measured, out):"
-    return function(signature, reading, _body(program), [f"out[0] = {to_source(total)}"])
+    return function(signature, _body(program), [f"out[0] = {to_source(total)}"])
 
 
 def _body(program: Translation) -> list[str]:

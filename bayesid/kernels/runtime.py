@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.kernels import calling, elementary, exponential, lanes
+from bayesid.kernels import calling, elementary, exponential, lanes, special
 from bayesid.kernels.cache import inlined
 from bayesid.kernels.lanes import Lanes, Pointer, where
+from bayesid.notation.functions import SPECIAL
 
 
 @inlined
@@ -48,10 +49,11 @@ def propagate(
             covariance[i * n + j] = covariance[j * n + i] = total
 
 
-def namespace() -> dict[str, Any]:
+def namespace(source: str) -> dict[str, Any]:
     names = {
         math: "sin cos tan asin acos atan sinh cosh tanh exp log sqrt fabs lgamma inf nan",
-        elementary: "power root sign step minimum maximum",
+        elementary: "power root sign step minimum maximum floor atan2",
+        special: "count_at",
         lanes: "load load_some store spread unit where any_lane largest lane_numbers bits convert",
         calling: "scratch scratch_lanes call linked offset",
         exponential: "take_step write_slopes",
@@ -59,4 +61,5 @@ def namespace() -> dict[str, Any]:
     }
     borrowed = {name: getattr(module, name) for module, words in names.items() for name in words.split()}
     own = {function.__name__: function for function in (either, copy, multiply, propagate)}
-    return {"__name__": __name__, **borrowed, **own}
+    scipys = {name: special.from_scipy(name) for name in SPECIAL if f"{name}(" in source}
+    return {"__name__": __name__, **borrowed, **own, **scipys}

@@ -11,6 +11,7 @@ from bayesid.model.equations import Formulas, Model
 from bayesid.model.jolts import closing_jolts, normal, opening_jolts
 from bayesid.model.layout import LENGTH, is_kicked, layout
 from bayesid.model.schemes import SCHEMES
+from bayesid.notation.laws import Law
 from bayesid.notation.printing import to_source
 
 STEPPER = "def kernel(state, stride, count, parameters, signals, steps, h, noise):"
@@ -33,6 +34,8 @@ class Translation(Program):
         self.names |= zip(marks, self.signals, strict=False)
         self.names |= {normal(source): z for source, z in enumerate(self.noise)}
         self.h = self.names.get(LENGTH, sympy.Symbol("h"))
+        self.measured: list[sympy.Symbol] = []  # a sensor's row, once something reads it
+        self._present: list[sympy.Symbol] = []
         self._primal_lines = 0  # those written before any slope
 
     def translate(
@@ -80,24 +83,20 @@ class Translation(Program):
 
     def gaussian_view(self) -> list[sympy.Expr]:
         """Each column's centre, then each column's spread."""
-        laws = self.model.observations.values()
-        views = [law.family.centre_and_spread(*map(self.translate, law.arguments)) for law in laws]
+        views = [law.centre_and_spread(value) for law, value in self._measured_laws()]
         return [self.compute(view[part]) for part in (0, 1) for view in views]
 
-    def log_density(self) -> tuple[sympy.Expr, list[str]]:
-        """That of the row in `measured`, and the lines that read it. Missing values add nothing."""
-        laws = self.model.observations.values()
-        values = self.declare("y", len(laws), Level.CALL)
-        present = self.declare("present", len(laws), Level.CALL)
-        densities = [
-            self.compute(law.family.log_density(value, *map(self.translate, law.arguments)))
-            for value, law in zip(values, laws, strict=True)
-        ]
+    def _measured_laws(self) -> list[tuple[Law, sympy.Symbol]]:
+        laws = [law.map(self.translate) for law in self.model.observations.values()]
+        self.measured = self.declare("y", len(laws), Level.CALL)
+        return list(zip(laws, self.measured, strict=True))
+
+    def log_density(self) -> sympy.Expr:
+        """That of the row in `measured`. Missing values add nothing."""
+        densities = [self.compute(law.log_density(value)) for law, value in self._measured_laws()]
         where = sympy.Function("where")
-        total = sympy.Add(
-            *(where(flag, density, 0) for flag, density in zip(present, densities, strict=True))
-        )
-        return total, read(values, "measured[{}]") + read(present, "y{0} == y{0}")
+        self._present = self.declare("present", len(densities), Level.CALL)
+        return sympy.Add(*(where(flag, one, 0) for flag, one in zip(self._present, densities, strict=True)))
 
     def slopes_along(
         self, inputs: Sequence[sympy.Symbol], direction: Sequence[sympy.Expr], results: Sequence[sympy.Expr]
@@ -109,7 +108,8 @@ class Translation(Program):
         return [slopes.get(result, sympy.S.Zero) for result in results]
 
     def constants(self) -> list[str]:
-        return [*read(self.parameters, "parameters[{}]"), *self.source(Level.CALL)]
+        row = read(self.measured, "measured[{}]") + read(self._present, "y{0} == y{0}")
+        return [*row, *read(self.parameters, "parameters[{}]"), *self.source(Level.CALL)]
 
     def shared(self, offset: str = "") -> list[str]:
         return [*read(self.signals, f"signals[{offset}{{}}]"), *self.source(Level.STEP)]

@@ -1,6 +1,7 @@
 """From a study's [model] tables to a `Model`, with every formula checked."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from bayesid.model.stepping import Stepping
 from bayesid.model.user_code import load_function
 from bayesid.notation.formula import NAME, Scope, names_in, parse_formula
 from bayesid.notation.laws import Law, parse_law_or_formula
+from bayesid.notation.printing import value_of
 from bayesid.settings import Formula, MeasuredInput, ModelSettings
 
 MAX_STATES = 500
@@ -169,8 +171,17 @@ def _observation(column: str, text: str, scope: Scope, parameters: Parameters) -
             raise InputError(f'it must be a distribution, such as "normal({text}, 0.1)"')
         if law.truncated:
             raise InputError("lower= and upper= are for priors and initial states; remove them")
-        parameters.check(law)
-        return law
+        parameters.check(replace(law, censored=None))
+        return replace(law, censored=law.censored and _limits(law.censored, parameters))
+
+
+def _limits(formulas: tuple[sympy.Expr, sympy.Expr], parameters: Parameters) -> tuple[float, float]:
+    if not all(limit.free_symbols <= parameters.known.keys() for limit in formulas):
+        raise InputError("the limits of censored() must be numbers, or known parameters")
+    low, high = (value_of(limit, parameters.known) for limit in formulas)
+    if not low < high:
+        raise InputError(f"the lower limit of censored() ({low:g}) must be below its upper ({high:g})")
+    return low, high
 
 
 def _python(settings: ModelSettings, names: list[str], scope: Scope, folder: Path) -> PythonDynamics | None:

@@ -137,7 +137,7 @@ class Model:
     def linear_gaussian(self) -> bool:
         """Whether the Kalman filter is exact. For an augmented model this is not examined."""
         laws = self.observations.values()
-        if self.python or not self.additive_noise or not all(law.family.gaussian for law in laws):
+        if self.python or not self.additive_noise or not all(law.gaussian for law in laws):
             return False
         if any(law.name != "normal" or law.truncated for law in self.draws.values()):
             return False

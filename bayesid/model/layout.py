@@ -13,6 +13,7 @@ from bayesid.model.equations import TIME, Model
 from bayesid.model.linear import linear_system
 from bayesid.model.schemes import SCHEMES
 from bayesid.model.switches import CORNERS, JUMPS, has_breaks
+from bayesid.notation.functions import floor
 
 # The marks: the step's length, the sd of its kick's ΔW, and whether the sources take their turns backwards.
 LENGTH, KICK, BACKWARDS = map(sympy.Symbol, ("the length", "the kick", "the direction"))
@@ -98,7 +99,7 @@ def degree_in_time(model: Model, formula: sympy.Expr) -> int:
         return degree_in_time(model, model.late[formula].source)
     if formula in model.measured:
         return _DEGREES.get(model.measured[formula].between, HIGHEST_DEGREE + 1)
-    if formula.is_Atom or isinstance(formula, JUMPS):
+    if formula.is_Atom or isinstance(formula, (*JUMPS, floor)):
         return 0
     degrees = [degree_in_time(model, part) for part in formula.args]
     if formula.is_Add or isinstance(formula, CORNERS):

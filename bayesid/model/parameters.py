@@ -49,6 +49,8 @@ class Parameters:
 
     def check(self, law: Law) -> None:
         """Refuse a law that the known values already make impossible."""
+        if law.censored:
+            raise InputError("censored() is for observations; to bound a value, use lower= and upper=")
         decided = [argument.free_symbols <= self.known.keys() for argument in law.arguments]
         law.check(
             [value_of(a, self.known) if d else None for a, d in zip(law.arguments, decided, strict=True)]

@@ -27,6 +27,10 @@ class Prior:
         """`law` has numbers for arguments."""
         if law.family.discrete:
             raise InputError(f"{law.name} is discrete, and a prior must be continuous; try gamma")
+        if law.family.circular or law.censored:
+            raise InputError(
+                "that distribution is for observations; try normal or uniform, with lower= and upper="
+            )
         self.law = law
         self.arguments = [float(argument) for argument in law.arguments]
         law.check(self.arguments)

@@ -1,23 +1,28 @@
 """Where the equations jump or have a corner. Each such place is a zero of some formula, its *switch*."""
 
 import functools
+import math
 from collections.abc import Iterable
 
 import sympy
 
 from bayesid.model.equations import Model
-from bayesid.notation.functions import fabs, maximum, minimum, sign, step
+from bayesid.notation.functions import fabs, floor, maximum, minimum, sign, step
 
 JUMPS, CORNERS = (sign, step), (fabs, minimum, maximum)
+BREAKS = (*JUMPS, floor, *CORNERS)
+ROUGH = (*JUMPS, floor, minimum, maximum)  # `abs` alone is too mild to count
 
 
 def switch_of(call: sympy.Expr) -> tuple[sympy.Expr, int]:
     """With the sign that turns it into the call's own argument, so that x and −x are one switch."""
+    if isinstance(call, floor):  # it jumps at every whole number
+        return sympy.sin(math.pi * call.args[0]), 1
     argument = call.args[0] - call.args[1] if isinstance(call, minimum | maximum) else call.args[0]
     return (-argument, -1) if argument.could_extract_minus_sign() else (argument, 1)
 
 
-def switches(formulas: Iterable[sympy.Expr], kinds: tuple[type, ...] = JUMPS + CORNERS) -> list[sympy.Expr]:
+def switches(formulas: Iterable[sympy.Expr], kinds: tuple[type, ...] = BREAKS) -> list[sympy.Expr]:
     """The inner ones come first."""
     parts = (part for formula in formulas for part in sympy.postorder_traversal(formula))
     return list(dict.fromkeys(switch_of(part)[0] for part in parts if isinstance(part, kinds)))
@@ -57,7 +62,7 @@ def has_breaks(model: Model) -> bool:
 
 
 def is_rough(model: Model) -> bool:
-    return bool(_unforeseen(model, (*JUMPS, minimum, maximum)))  # `abs` alone is too mild to count
+    return bool(_unforeseen(model, ROUGH))
 
 
 def _unforeseen(model: Model, kinds: tuple[type, ...]) -> list[sympy.Expr]:
@@ -77,7 +82,7 @@ def blurring_rates(model: Model) -> list[sympy.Expr]:
     than the jump does. These are the reciprocals of those times, and infinite where no noise acts on a switch.
     """
     jumps, rates = _unforeseen(model, JUMPS), []
-    for switch in _unforeseen(model, (*JUMPS, minimum, maximum)):
+    for switch in _unforeseen(model, ROUGH):
         slopes = sympy.Matrix([[switch.diff(x) for x in model.states]])
         intensity = sum(entry**2 for entry in slopes * sympy.Matrix(model.diffusion)) if model.sources else 0
         if model.sources and switch.has(*model.states) and switch not in jumps:

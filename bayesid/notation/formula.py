@@ -3,11 +3,13 @@
     sum      = product { ("+" | "-") product }
     product  = signed { ("*" | "/") signed }
     signed   = ("+" | "-") signed | atom [ ("**" | "^") signed ]
-    atom     = number | name | name "(" sum { "," sum } ")" | "(" sum ")"
+    atom     = number | name | name "(" list ")" | "(" sum ")" | "lookup(" sum ", [" list "], [" list "])"
+    list     = sum { "," sum }
 
 A name is a function only before a bracket, so `gamma` and `sign` are free for use as symbols.
 """
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -16,7 +18,7 @@ from functools import reduce
 import sympy
 
 from bayesid.errors import InputError, nearest
-from bayesid.notation.functions import CALLABLE, power
+from bayesid.notation.functions import CALLABLE, lookup, power
 from bayesid.notation.printing import value_of
 
 MAX_CHARACTERS = 4000
@@ -164,10 +166,9 @@ class Parser:
         if name not in CALLABLE:
             hint = f"to multiply, write {name}*(…)" if name in self.scope else nearest(name, CALLABLE)
             raise InputError(f"unknown function '{name}'; {hint}")
-        arguments = [self._sum()]
-        while self.accept(","):
-            arguments.append(self._sum())
-        self.expect(")")
+        if name == "lookup":
+            return self._lookup()
+        arguments = self._list(")")
         count, function = CALLABLE[name]
         if count is None and len(arguments) >= 2:
             return reduce(lambda left, right: _apply(function, left, right), arguments)
@@ -175,6 +176,24 @@ class Parser:
             wanted = {1: "one argument", 2: "two arguments", None: "two or more arguments"}[count]
             raise InputError(f"{name}() takes {wanted}")
         return _apply(function, *arguments)
+
+    def _list(self, closing: str) -> list[sympy.Expr]:
+        items = [self._sum()]
+        while self.accept(","):
+            items.append(self._sum())
+        self.expect(closing)
+        return items
+
+    def _lookup(self) -> sympy.Expr:
+        x, lists = self._sum(), []
+        while self.accept(",") and self.accept("["):
+            lists.append(self._list("]"))
+        if not self.accept(")") or len(lists) != 2 or not len(lists[0]) == len(lists[1]) > 1:
+            raise InputError("write lookup(x, [x1, x2, …], [y1, y2, …]), with a y for each of two or more x")
+        knots = [float(knot) if knot.is_number else math.nan for knot in lists[0]]
+        if not all(low < high for low, high in itertools.pairwise(knots)):
+            raise InputError("the first list of lookup() must hold numbers that rise; sort the table")
+        return _apply(lambda at, *values: lookup(at, knots, values), x, *lists[1])
 
 
 def _apply(function: Callable[..., sympy.Expr], *arguments: sympy.Expr) -> sympy.Expr:

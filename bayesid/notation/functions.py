@@ -5,7 +5,9 @@ delta functions and complex parts, which a filter cannot use. Each class has the
 generated code calls it by.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,8 +76,37 @@ class delay(sympy.Function):
     """delay(x, lag). `model/delays.py` replaces it before anything is computed."""
 
 
+class floor(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.Zero
+
+
+class atan2(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        y, x = self.args
+        return (x if argindex == 1 else -y) / (x**2 + y**2 + TINY)
+
+
 class lgamma(sympy.Function):
-    """log Γ. Only log-densities use it, and they are never differentiated."""
+    """log Γ. Only distributions use it and those below, and they are never differentiated."""
+
+
+class count_at(sympy.Function):
+    """The least count whose cumulative probability reaches a share. See `kernels/special.py`."""
+
+
+# Those of scipy.special that the distributions need.
+SPECIAL = {
+    name: sympy.Function(name)
+    for name in "ndtr log_ndtr i0e stdtr stdtrit gammainc gammaincc gammaincinv betainc betaincinv".split()  # noqa: SIM905
+}
+
+
+def lookup(x: sympy.Expr, knots: Sequence[float], values: Sequence[sympy.Expr]) -> sympy.Expr:
+    """Straight lines between the knots, and level beyond them. Its corners are found like any others."""
+    slopes = [rise / run for rise, run in zip(np.diff(values), np.diff(knots), strict=True)]
+    ramps = (maximum(x - low, 0) - maximum(x - high, 0) for low, high in itertools.pairwise(knots))
+    return sympy.Add(values[0], *(slope * ramp for slope, ramp in zip(slopes, ramps, strict=True)))
 
 
 # Name in a formula: (number of arguments, constructor). None means two or more.
@@ -103,23 +134,28 @@ CALLABLE: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
     "step": (1, step),
     "min": (None, minimum),
     "max": (None, maximum),
+    "floor": (1, floor),
+    "mod": (2, lambda x, period: x - period * floor(x / period)),
+    "atan2": (2, atan2),
     "delay": (2, delay),
+    "lookup": (3, lookup),
 }
 
 
-def _lgamma(x: Any) -> Any:
-    from scipy.special import gammaln
+def _special(name: str, *arguments: Any) -> Any:
+    from scipy import special
 
-    return gammaln(x)
+    return getattr(special, name)(*arguments)
 
 
 # What printed source means when it runs on NumPy arrays.
 NUMPY: dict[str, Any] = {
-    **{name: getattr(np, name) for name in CALLABLE if name not in ("step", "min", "max", "delay")},
+    **{name: getattr(np, name) for name in CALLABLE if hasattr(np, name)},
     **{name: getattr(np, name) for name in ("fabs", "minimum", "maximum", "inf", "nan")},
     "power": np.float_power,
     "step": lambda x: np.heaviside(x, 1.0),
-    "lgamma": _lgamma,
+    "lgamma": partial(_special, "gammaln"),
+    **{name: partial(_special, name) for name in SPECIAL},
     "root": lambda base, exponent: np.float_power(np.maximum(base, 0.0), exponent),
     "either": lambda flag, if_above, otherwise: np.where(flag > 0, if_above, otherwise),
     "delay": lambda constant, lag: constant,

@@ -1,165 +1,37 @@
-"""Distributions. One table serves priors, initial states and observations."""
+"""A distribution as a study writes it: a family with its arguments, perhaps truncated or censored."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import sympy
-from sympy import log, sqrt
 
 from bayesid.arrays import Array
 from bayesid.errors import InputError, nearest
+from bayesid.notation.families import FAMILIES, Family, where_positive
 from bayesid.notation.formula import NAME, Parser, Scope, parse_formula
-from bayesid.notation.functions import CALLABLE, fabs, lgamma, step
+from bayesid.notation.functions import CALLABLE, either, fabs, floor, step
+from bayesid.notation.printing import numeric
 
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-
-
-@dataclass(frozen=True)
-class Family:
-    """A kind of distribution. Its functions take the family's arguments in order."""
-
-    arguments: tuple[str, ...]
-    log_density: Callable[..., sympy.Expr]  # takes the value first
-    centre_and_spread: Callable[..., tuple[Any, Any]]  # of the nearest Gaussian
-    scipy: Callable[..., tuple[Any, ...]]  # name in scipy.stats, shapes…, loc, scale
-    positive: tuple[str, ...] = ()
-    support: Callable[..., tuple[Any, Any]] = lambda *_: (-math.inf, math.inf)
-    gaussian: bool = False  # the nearest Gaussian is exact
-    logarithmic: bool = False  # the nearest Gaussian describes the value's logarithm
-    discrete: bool = False
-
-
-def _normal(x: Any, mean: Any, sd: Any) -> sympy.Expr:
-    return -(((x - mean) / sd) ** 2) / 2 - log(sd) - LOG_ROOT_TWO_PI
-
-
-def _student_t(x: Any, df: Any, loc: Any, scale: Any) -> sympy.Expr:
-    normaliser = lgamma((df + 1) / 2) - lgamma(df / 2) - log(df * math.pi) / 2 - log(scale)
-    return normaliser - (df + 1) / 2 * log(1 + ((x - loc) / scale) ** 2 / df)
-
-
-def _uniform(x: Any, lo: Any, hi: Any) -> sympy.Expr:
-    return log(step(x - lo) * step(hi - x) / (hi - lo))
-
-
-def _beta(x: Any, a: Any, b: Any) -> sympy.Expr:
-    return (a - 1) * log(x) + (b - 1) * log(1 - x) + lgamma(a + b) - lgamma(a) - lgamma(b)
-
-
-def _above_zero(*_: Any) -> tuple[float, float]:
-    return 0.0, math.inf
-
-
-FAMILIES = {
-    "normal": Family(
-        ("mean", "sd"),
-        _normal,
-        lambda mean, sd: (mean, sd),
-        lambda mean, sd: ("norm", mean, sd),
-        positive=("sd",),
-        gaussian=True,
-    ),
-    "lognormal": Family(
-        ("mu", "sigma"),
-        lambda x, mu, sigma: _normal(log(x), mu, sigma) - log(x),
-        lambda mu, sigma: (mu, sigma),
-        lambda mu, sigma: ("lognorm", sigma, 0, np.exp(mu)),
-        positive=("sigma",),
-        support=_above_zero,
-        gaussian=True,
-        logarithmic=True,
-    ),
-    "uniform": Family(
-        ("lo", "hi"),
-        _uniform,
-        lambda lo, hi: ((lo + hi) / 2, (hi - lo) / math.sqrt(12)),
-        lambda lo, hi: ("uniform", lo, hi - lo),
-        support=lambda lo, hi: (lo, hi),
-    ),
-    "loguniform": Family(
-        ("lo", "hi"),
-        lambda x, lo, hi: log(step(x - lo) * step(hi - x) / log(hi / lo)) - log(x),
-        lambda lo, hi: (log(lo * hi) / 2, log(hi / lo) / math.sqrt(12)),
-        lambda lo, hi: ("loguniform", lo, hi, 0, 1),
-        positive=("lo", "hi"),
-        support=lambda lo, hi: (lo, hi),
-        logarithmic=True,
-    ),
-    "halfnormal": Family(
-        ("sd",),
-        lambda x, sd: _normal(x, 0, sd) + math.log(2),
-        lambda sd: (sd * math.sqrt(2 / math.pi), sd * math.sqrt(1 - 2 / math.pi)),
-        lambda sd: ("halfnorm", 0, sd),
-        positive=("sd",),
-        support=_above_zero,
-    ),
-    "exponential": Family(
-        ("rate",),
-        lambda x, rate: log(rate) - rate * x,
-        lambda rate: (1 / rate, 1 / rate),
-        lambda rate: ("expon", 0, 1 / rate),
-        positive=("rate",),
-        support=_above_zero,
-    ),
-    "gamma": Family(
-        ("shape", "rate"),
-        lambda x, shape, rate: shape * log(rate) + (shape - 1) * log(x) - rate * x - lgamma(shape),
-        lambda shape, rate: (shape / rate, sqrt(shape) / rate),
-        lambda shape, rate: ("gamma", shape, 0, 1 / rate),
-        positive=("shape", "rate"),
-        support=_above_zero,
-    ),
-    "beta": Family(
-        ("a", "b"),
-        _beta,
-        lambda a, b: (a / (a + b), sqrt(a * b / (a + b + 1)) / (a + b)),
-        lambda a, b: ("beta", a, b, 0, 1),
-        positive=("a", "b"),
-        support=lambda a, b: (0.0, 1.0),
-    ),
-    "student_t": Family(
-        ("df", "loc", "scale"),
-        _student_t,
-        lambda df, loc, scale: (loc, scale * sqrt((df + 3) / (df + 1))),  # equal Fisher information
-        lambda df, loc, scale: ("t", df, loc, scale),
-        positive=("df", "scale"),
-    ),
-    "cauchy": Family(
-        ("loc", "scale"),
-        lambda x, loc, scale: -log(1 + ((x - loc) / scale) ** 2) - log(math.pi * scale),
-        lambda loc, scale: (loc, scale * math.sqrt(2)),  # equal Fisher information
-        lambda loc, scale: ("cauchy", loc, scale),
-        positive=("scale",),
-    ),
-    "laplace": Family(
-        ("loc", "scale"),
-        lambda x, loc, scale: -fabs(x - loc) / scale - log(2 * scale),
-        lambda loc, scale: (loc, scale * math.sqrt(2)),
-        lambda loc, scale: ("laplace", loc, scale),
-        positive=("scale",),
-    ),
-    "poisson": Family(
-        ("rate",),
-        lambda x, rate: x * log(rate + 1e-300) - rate - lgamma(x + 1),
-        lambda rate: (rate, sqrt(fabs(rate) + 0.25)),
-        lambda rate: ("poisson", rate, 0),
-        support=_above_zero,
-        discrete=True,
-    ),
-}
+TURN = 2 * math.pi
+AT_A_LIMIT = 1e-6  # of its size: a file may hold it as a float32, or with few digits
 
 
 @dataclass(frozen=True)
 class Law:
-    """A family with its arguments, which may be formulas, cut off at `lower` and `upper`."""
+    """A family with its arguments, which may be formulas, cut off at `lower` and `upper`.
+
+    A `censored` one has two limits, and gives a limit in place of any value beyond it.
+    """
 
     name: str
     arguments: tuple[sympy.Expr, ...]
     lower: float = -math.inf
     upper: float = math.inf
+    censored: tuple[Any, Any] | None = None
 
     @property
     def family(self) -> Family:
@@ -169,8 +41,43 @@ class Law:
     def truncated(self) -> bool:
         return math.isfinite(self.lower) or math.isfinite(self.upper)
 
+    @property
+    def gaussian(self) -> bool:
+        return self.family.gaussian and not (self.truncated or self.censored)
+
+    @property
+    def edges(self) -> tuple[float, float]:
+        """A value is censored unless it lies between these."""
+        low, high = self.censored or (-math.inf, math.inf)
+        return low * (1 + math.copysign(AT_A_LIMIT, low)), high * (1 - math.copysign(AT_A_LIMIT, high))
+
+    def log_density(self, value: sympy.Expr) -> sympy.Expr:
+        density = self.family.log_density(value, *self.arguments)
+        if not (self.censored and self.family.log_tails):
+            return density
+        for side, (limit, edge) in enumerate(zip(self.censored, self.edges, strict=True)):
+            if math.isfinite(limit) and (side or limit > 0 or not self.family.logarithmic):
+                tail = self.family.log_tails(sympy.Float(limit), *self.arguments)[side]
+                density = either(step(value - edge if side else edge - value), self._valid(tail), density)
+        return density
+
+    def log_density_of(self, values: Sequence[Any], at: Any) -> Array:
+        """In NumPy, with `values` for the arguments. A truncated law is not renormalised."""
+        return _numeric_density(replace(self, arguments=()))([at, *values])[0]
+
+    def centre_and_spread(self, value: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
+        """Of the nearest Gaussian. An angle's centre is on the turn that is nearest to a `value` that is not NaN."""
+        centre, spread = self.family.centre_and_spread(*self.arguments)
+        if self.family.circular:
+            centre += either(fabs(value) + 1, TURN * floor((value - centre) / TURN + 0.5), 0)
+        return centre, spread
+
+    def _valid(self, value: sympy.Expr) -> sympy.Expr:
+        named = zip(self.family.arguments, self.arguments, strict=True)
+        return where_positive(value, *(argument for name, argument in named if name in self.family.positive))
+
     def map(self, change: Callable[[sympy.Expr], sympy.Expr]) -> "Law":
-        return Law(self.name, tuple(map(change, self.arguments)), self.lower, self.upper)
+        return replace(self, arguments=tuple(map(change, self.arguments)))
 
     def check(self, values: Sequence[float | None]) -> None:
         """Refuse impossible arguments. None stands for one whose value is not known yet."""
@@ -180,6 +87,8 @@ class Law:
                 raise InputError(f"{self.name}'s {name} is {value:g}; it must be a finite number")
             if name in self.family.positive and value <= 0:
                 raise InputError(f"{self.name}'s {name} is {value:g}; it must be above zero")
+        if not 0 <= known.get("chance", 0) <= 1 or known.get("trials", 0) < 0:
+            raise InputError("binomial takes the trials, zero or more, and then the chance, from 0 to 1")
         if known.get("lo", -math.inf) >= known.get("hi", math.inf):
             raise InputError(f"{self.name}'s lo ({known['lo']:g}) must be below its hi ({known['hi']:g})")
 
@@ -192,22 +101,46 @@ class Law:
 
     def mass(self, values: Sequence[Any]) -> Array:
         """The probability between the bounds, from whichever tail loses fewer digits."""
-        below, above = (self.scipy(values, "cdf", bound) for bound in (self.lower, self.upper))
-        from_the_top = self.scipy(values, "sf", self.lower) - self.scipy(values, "sf", self.upper)
+        below, above = (self.scipy(values, "cdf", bound) for bound in (self._left_out, self.upper))
+        from_the_top = self.scipy(values, "sf", self._left_out) - self.scipy(values, "sf", self.upper)
         return np.where(below < 0.5, above - below, from_the_top)
 
+    @property
+    def _left_out(self) -> float:
+        """The greatest value that `lower` leaves out. A count may be at the bound itself."""
+        return float(np.ceil(self.lower)) - 1 if self.family.discrete else self.lower
+
     def from_normal(self, values: Sequence[Any], normal: Array) -> Array:
-        """Turn standard normal draws into draws from this law, keeping their ranks."""
+        """Turn standard normal draws into draws from this law, keeping their ranks. Angles are not wrapped."""
+        if self.censored:
+            return np.clip(replace(self, censored=None).from_normal(values, normal), *self.censored)
         if self.family.gaussian and not self.truncated:
             draws = np.where(np.asarray(values[1]) >= 0, values[0] + values[1] * normal, np.nan)
             return np.exp(draws) if self.family.logarithmic else draws
         from scipy.special import ndtr
 
+        if self.family.circular:  # SciPy would solve for one value at a time
+            offset = np.zeros(np.broadcast(*values, normal).shape)
+            for halving in range(1, 36):
+                is_low = self.scipy([0.0, values[1]], "cdf", offset) < ndtr(normal)
+                offset += np.where(is_low, math.pi, -math.pi) / 2**halving
+            return np.where(np.asarray(values[1]) > 0, values[0] + offset, np.nan)
         mass = self.mass(values)
-        below = self.scipy(values, "cdf", self.lower) + mass * ndtr(normal)
+        below = self.scipy(values, "cdf", self._left_out) + mass * ndtr(normal)
         above = self.scipy(values, "sf", self.upper) + mass * ndtr(-normal)
         draws = np.where(below < 0.5, self.scipy(values, "ppf", below), self.scipy(values, "isf", above))
         return np.clip(draws, self.lower, self.upper)
+
+
+def wrapped(angles: Array) -> Array:
+    """To within half a turn of zero."""
+    return angles - TURN * np.round(angles / TURN)
+
+
+@functools.cache
+def _numeric_density(law: Law) -> Callable[..., list[Any]]:
+    symbols = sympy.symbols(["value", *law.family.arguments])
+    return numeric([replace(law, arguments=tuple(symbols[1:])).log_density(symbols[0])], symbols)
 
 
 def parse_law_or_formula(text: str | float, scope: Scope) -> Law | sympy.Expr:
@@ -217,13 +150,36 @@ def parse_law_or_formula(text: str | float, scope: Scope) -> Law | sympy.Expr:
     name = parser.peek()
     if not NAME.fullmatch(name) or parser.peek(1) != "(" or name in CALLABLE:
         return parse_formula(text, scope)
-    if name not in FAMILIES:
-        raise InputError(
-            f"unknown distribution or function '{name}'; {nearest(name, [*FAMILIES, *CALLABLE])}"
-        )
-    given = _arguments(parser, name)
+    law = _censored(parser) if name == "censored" else _law(parser)
     if parser.peek():
         raise InputError(f"{name}(…) must stand alone; move the rest of the formula into its arguments")
+    return law
+
+
+def _censored(parser: Parser) -> Law:
+    usage = "write censored(normal(x, sd), LOW, HIGH), with -inf or inf for a side that has no limit"
+    parser.position += 2
+    if parser.peek(1) != "(" or parser.peek() in (*CALLABLE, "censored"):
+        raise InputError(usage)
+    law, limits = _law(parser), []
+    while parser.accept(","):
+        if "inf" in (parser.peek(), parser.peek(parser.peek() == "-")):
+            limits.append(-sympy.oo if parser.accept("-") else sympy.oo)
+            parser.take()
+        else:
+            limits.append(parser.formula())
+    if len(limits) != 2 or not parser.accept(")"):
+        raise InputError(usage)
+    if not law.family.log_tails:
+        raise InputError(f"{law.name} has no ends to censor; use normal")
+    return replace(law, censored=tuple(limits))
+
+
+def _law(parser: Parser) -> Law:
+    if (name := parser.peek()) not in FAMILIES:
+        hint = nearest(name, [*FAMILIES, "censored", *CALLABLE])
+        raise InputError(f"unknown distribution or function '{name}'; {hint}")
+    given = _arguments(parser, name)
     bounds = {key: given[key] for key in ("lower", "upper") if key in given}
     if not all(bound.is_number for bound in bounds.values()):
         raise InputError("lower= and upper= must be numbers")
@@ -231,6 +187,8 @@ def parse_law_or_formula(text: str | float, scope: Scope) -> Law | sympy.Expr:
     law = Law(name, arguments, **{key: float(bound) for key, bound in bounds.items()})
     if law.lower >= law.upper:
         raise InputError(f"lower ({law.lower:g}) must be below upper ({law.upper:g})")
+    if law.truncated and law.family.circular:
+        raise InputError(f"{name} takes no lower= or upper=; use normal")
     return law
 
 

@@ -46,13 +46,20 @@ def _expression(expression: sympy.Expr) -> str:
 
 def _formula(text: Formula) -> str:
     """As the user wrote it, with named parts left as names."""
+    if {"lookup", "mod"} & names_in(text):  # these would be shown as what they expand into
+        return f"<mrow><mtext>{escape(str(text))}</mtext></mrow>"
     meaning = parse_law_or_formula(text, {name: sympy.Symbol(name) for name in names_in(text)})
     if not isinstance(meaning, Law):
         return _expression(meaning)
     parts = [_expression(argument) for argument in meaning.arguments]
     bounds = {"lower": meaning.lower, "upper": meaning.upper}
     parts += [f"<mtext>{key} = {bound:g}</mtext>" for key, bound in bounds.items() if math.isfinite(bound)]
-    return f"<mtext>{meaning.name}</mtext><mrow><mo>(</mo>{'<mo>,</mo>'.join(parts)}<mo>)</mo></mrow>"
+    law = _call(meaning.name, parts)
+    return _call("censored", [law, *map(_expression, meaning.censored)]) if meaning.censored else law
+
+
+def _call(name: str, parts: list[str]) -> str:
+    return f"<mtext>{name}</mtext><mrow><mo>(</mo>{'<mo>,</mo>'.join(parts)}<mo>)</mo></mrow>"
 
 
 def _name(name: str) -> str:

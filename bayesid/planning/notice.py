@@ -71,7 +71,7 @@ class Notice:
             ways.append("fewer filter.members")
         if settings.kind != guide_for(study.model).kind and asked.kind != "auto":
             ways.append('filter.kind = "auto"')
-        elif is_noisy(settings) and all(law.family.gaussian for law in study.model.observations.values()):
+        elif is_noisy(settings) and all(law.gaussian for law in study.model.observations.values()):
             ways.append('filter.kind = "ekf", which is only approximate here')
         if study.model.python:
             ways.append("formulas in place of [model.python]")

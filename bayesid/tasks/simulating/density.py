@@ -133,9 +133,7 @@ class _Job:
                 law = self.study.model.observations[column]
                 arguments = paths.arguments(column, self._course, states.shape[1] - 1, states[:, -1:])
                 with np.errstate(all="ignore"):
-                    weights *= np.nan_to_num(
-                        law.scipy(arguments, "pmf" if law.family.discrete else "pdf", value)[0]
-                    )
+                    weights *= np.nan_to_num(np.exp(law.log_density_of(arguments, np.float64(value))[0]))
             layers.append((states[self.plane, -1], weights))
         return np.array(
             [np.histogramdd(np.nan_to_num(x.T, nan=np.inf), edges, weights=w)[0] for x, w in layers]

@@ -17,6 +17,7 @@ from bayesid.filters.base import INVALID_LAW, cause_of_loss, explain
 from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
 from bayesid.kernels.flow import LARGEST_STATE
+from bayesid.notation.laws import wrapped
 from bayesid.parallel.team import collective
 from bayesid.stepping.simulating import fine_timeline
 from bayesid.streams import stream
@@ -119,6 +120,9 @@ def simulated(
         column: paths.measure(column, course, 0, states, random.standard_normal((rows, 1)))[:, 0]
         for column in study.model.observations
     }
+    for column, law in study.model.observations.items():
+        if law.family.circular:
+            columns[column] = wrapped(columns[column])
     for cause, values in ((cause_of_loss(states), states[..., 0]), (INVALID_LAW, list(columns.values()))):
         if not (sound := (np.abs(values) < LARGEST_STATE).all(axis=0)).all():
             raise BayesidError(f"the simulation failed: {explain(cause, frame.place(int(sound.argmin())))}")
