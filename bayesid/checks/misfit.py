@@ -15,6 +15,8 @@ from bayesid.arrays import Array
 from bayesid.filters.choice import is_noisy
 from bayesid.filters.likelihood import new_seeds
 from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
+from bayesid.notation.families import COUNT_FLOOR
+from bayesid.notation.laws import Law
 from bayesid.results.result import Result
 from bayesid.settings import FilterSettings
 from bayesid.streams import stream
@@ -35,11 +37,8 @@ class Fit:
     measured: Array
     mean: Array
     sd: Array
+    innovations: Array
     lost: float = 0.0  # shares of the ensemble, summed over the rows
-
-    @property
-    def innovations(self) -> Array:
-        return (self.measured - self.mean) / self.sd
 
     def bands(self, study: Study) -> dict[str, tuple[Array, Array, Array, Array]]:
         """By each column's label: the measurements, the forecasts, and the ends of their 90% band."""
@@ -63,16 +62,41 @@ def fits_at(study: Study, settings: FilterSettings, values: Array) -> list[Fit]:
     for trace in likelihood.traces:  # so that the rows after a failure show as unknown
         trace.predicted_mean[:] = np.nan
     likelihood(parameters, new_seeds(stream(study.settings.seed, "fit")))
-    return [
-        Fit(
-            line.record.time,
-            line.course(parameters).gaussian_measured,
-            trace.predicted_mean.copy(),
-            np.sqrt(trace.predicted_variance),
-            float(trace.lost.sum() / int(settings.members)) if is_noisy(settings) else 0.0,
-        )
-        for line, trace in zip(likelihood.timelines, likelihood.traces, strict=True)
-    ]
+    fits, laws, random = [], study.model.observations, stream(study.settings.seed, "innovations")
+    for record, trace in zip(study.records, likelihood.traces, strict=True):
+        mean, sd = trace.predicted_mean.copy(), np.sqrt(trace.predicted_variance)
+        columns = [
+            _standardised(law, record.columns[name], mean[:, index], sd[:, index], random)
+            for index, (name, law) in enumerate(laws.items())
+        ]
+        measured, innovations = np.transpose(columns, (1, 2, 0))
+        lost = float(trace.lost.sum() / int(settings.members)) if is_noisy(settings) else 0.0
+        fits.append(Fit(record.time, measured, mean, sd, innovations, lost))
+    return fits
+
+
+@np.errstate(all="ignore")
+def _standardised(
+    law: Law, values: Array, mean: Array, sd: Array, random: np.random.Generator
+) -> tuple[Array, Array]:
+    """A column on its Gaussian scale, and its innovations.
+
+    A count or a censored value stands for an interval, and gets a draw from the forecast within that
+    (Dunn and Smyth's randomised residual). Otherwise a run of zeros would look like a pattern.
+    """
+    measured = np.log(values) if law.family.logarithmic else values
+    if not (law.family.discrete or law.censored):
+        return measured, (measured - mean) / sd
+    low, high = law.edges
+    if law.family.discrete:
+        sd, low = np.sqrt(np.maximum(sd**2 - COUNT_FLOOR, 1e-4)), max(low, 0)
+    half = 0.5 * law.family.discrete
+    below = np.where(values <= low, -np.inf, measured - half - mean) / sd
+    above = np.where(values >= high, np.inf, measured + half - mean) / sd
+    side = np.where(below > 0, -1, 1)  # the lower tail keeps its digits
+    first, last = special.ndtr(side * below), special.ndtr(side * above)
+    drawn = side * special.ndtri(first + (last - first) * random.random(len(values)))
+    return measured, np.where(np.isfinite(drawn), drawn, np.clip(0, below, above))
 
 
 def autocorrelations(innovations: Array, signs: Array | float = 1.0) -> Array:
@@ -103,7 +127,7 @@ def misfit_findings(study: Study, fits: list[Fit]) -> list[Finding]:
     innovations, findings = np.concatenate([fit.innovations for fit in fits]), []
     laws = study.model.observations
     for (column, law), values in zip(laws.items(), innovations.T, strict=True):
-        findings += _judge(column, values[np.isfinite(values)], law.family.gaussian, SIGNIFICANT / len(laws))
+        findings += _judge(column, values[np.isfinite(values)], law.gaussian, SIGNIFICANT / len(laws))
     return findings
 
 

@@ -16,6 +16,7 @@ from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
 from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.model.stepping import Stepping
+from bayesid.notation.laws import wrapped
 from bayesid.parallel.team import Team, collective
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.prediction import Prediction
@@ -110,11 +111,8 @@ def _beyond(fitted: Record, study: Study, ahead: float) -> _Stretch:
         raise InputError(
             "the model has a measured input, which is unknown ahead; give --data or --rows instead"
         )
-    every = (
-        float(np.median(np.diff(fitted.time, prepend=fitted.start)[-100:]))
-        or study.model.stepping.dt
-        or ahead
-    )
+    gaps = np.diff(np.unique([fitted.start, *fitted.time]))
+    every = float(np.median(gaps[-100:] if len(gaps) else 0.0)) or study.model.stepping.dt or ahead
     times = regular_times(fitted.time[-1], every, fitted.time[-1] + ahead)
     columns = {
         name: np.concatenate([values, np.full(len(times), np.nan)]) for name, values in fitted.columns.items()
@@ -145,11 +143,21 @@ def _predict(result: Result, stretch: _Stretch, fitted: Record) -> Prediction:
             f"{count - sound.sum()} of {count} paths blew up; remove or lower any model.dt, or change --warm"
         )
     paths = paths if sound.all() else paths[sound]
+    measured = {column: record.columns[column][stretch.scored :] for column in columns}
+    for index, (column, law) in enumerate(study.model.observations.items()):
+        if law.family.circular:
+            paths[:, :, index] = _on_the_nearest_turn(paths[:, :, index], measured[column])
     parts = paths[:, 0].mean(axis=0), *np.quantile(paths[:, 1], [0.05, 0.95], axis=0, method="weibull")
     mean, lower, upper = (dict(zip(columns, part, strict=True)) for part in parts)
-    measured = {column: record.columns[column][stretch.scored :] for column in columns}
     warnings = [] if sound.all() else [f"{count - sound.sum()} of {count} paths blew up, and are left out"]
     return Prediction(record.time[stretch.scored :], measured, mean, lower, upper, warnings)
+
+
+def _on_the_nearest_turn(angles: Array, measured: Array) -> Array:
+    """Paths' angles around their circular mean, and that within half a turn of any measurement."""
+    centre = np.angle(np.exp(1j * angles[:, 0]).mean(axis=0))
+    centre = np.where(np.isnan(measured), centre, measured + wrapped(centre - measured))
+    return centre + wrapped(angles - centre)
 
 
 def _vague_belief(study: Study, fitted: Timeline, parameters: Array) -> tuple[Array, Array]:
