@@ -53,7 +53,6 @@ TEXTS = {
 }
 FAULTS = {
     "line 4: time goes backwards": CLEAN.replace("\n1,", "\n0.2,"),
-    "line 4: the time repeats": CLEAN.replace("\n1,", "\n0.5,"),
     "line 3: the time is missing": CLEAN.replace("0.5,", ","),
     "line 3: in column 'u', 'OVER' is not a number": CLEAN.replace("-2.5", "OVER"),
     "line 3: it has 3 values": CLEAN.replace("-2.5", "-2,5"),

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+import sympy
 
 from bayesid.arrays import Array
 from bayesid.data.interpolation import check_even_spacing
@@ -66,12 +67,16 @@ def build_record(
             table.refuse(
                 np.isnan(values), f"the input '{source.column}' has a gap; fill it, or cut data.rows"
             )
+            table.refuse(
+                (np.diff(time, prepend=np.nan) == 0) & (np.diff(values, prepend=np.nan) != 0),
+                "the time repeats with another input; merge the rows, or give data.rate if the times were rounded",
+            )
             if start < time[0]:
                 raise InputError(
                     f"it is not measured between the start, {start:g}, and the first row; remove start"
                 )
             if source.between == "bandlimited":
-                check_even_spacing(time)
+                check_even_spacing(np.unique(time))
     return Record(time, columns, start, table.name, first, replacements(settings.parameters, model))
 
 
@@ -98,8 +103,10 @@ def _time(table: Table, settings: DataSettings, first_row: int) -> Array:
         time = table.times(settings.time, settings.time_format)
     table.refuse(np.isnan(time), "the time is missing; fill it in, or delete the row")
     gaps = np.diff(time, prepend=-np.inf)
-    table.refuse(gaps < 0, "time goes backwards; sort the rows, or choose a stretch with data.rows")
-    table.refuse(gaps == 0, "the time repeats; merge the rows, or give data.rate if the times were rounded")
+    table.refuse(
+        gaps < 0,
+        "time goes backwards; sort the rows, choose a stretch with data.rows, or split them by data.by",
+    )
     return time
 
 
@@ -108,18 +115,31 @@ def _observed(table: Table, column: str, law: Law) -> Array:
         values = table.numbers(column)
         if np.isnan(values).all():
             raise InputError(f"the column '{column}' of {table.name} has no values in the chosen rows")
-        table.refuse(
-            impossible_under(law, values), f"{law.name} cannot give this value; mend it or leave it empty"
-        )
+        if (impossible := impossible_under(law, values)).any():
+            table.refuse(impossible, _why_impossible(law, values[impossible][0]))
     return values
 
 
 def impossible_under(law: Law, values: Array) -> Array:
     """Values that no state could explain."""
     lowest, highest = (
-        bound if isinstance(bound, float) else np.nan for bound in law.family.support(*law.arguments)
+        float(bound) if sympy.S(bound).is_number else np.nan for bound in law.family.support(*law.arguments)
     )
     impossible = (values < lowest) | (values > highest)
-    if law.family.logarithmic:
-        impossible |= values <= 0
+    if law.family.is_open:
+        impossible |= (values == lowest) | (values == highest)
+    if law.censored:
+        (low, high), (inner_low, inner_high) = law.censored, law.edges
+        impossible |= (values < 2 * low - inner_low) | (values > 2 * high - inner_high)
     return impossible | (law.family.discrete & (values % 1 > 0))
+
+
+def _why_impossible(law: Law, value: float) -> str:
+    if law.censored and not law.censored[0] <= value <= law.censored[1]:
+        return f"{value:g} lies beyond the limits of censored(); write the limit in its place, or mend the limits"
+    if value == 0 and law.family.is_open:
+        return (
+            f"{law.name} cannot give 0; if it means too little to detect, write the detection limit in its place "
+            f"and observe censored({law.name}(…), LIMIT, inf), and if it is a count, use poisson or negative_binomial"
+        )
+    return f"{law.name} cannot give this value, {value:g}; mend it or leave it empty"

@@ -55,8 +55,9 @@ class Clock:
         self.rounding = 4 * np.spacing(np.maximum(np.abs(record.time), np.abs(self.begins)))
         self.near = NEAR + self.rounding / np.where(self.gaps > 0, self.gaps, np.inf)
         self._inputs = [record.columns[source.column] for source in model.measured.values()]
+        self._knots, firsts, self._knot_of = np.unique(record.time, return_index=True, return_inverse=True)
         self._between = {
-            symbol: interpolator(source.between, record.time, record.columns[source.column])
+            symbol: interpolator(source.between, self._knots, record.columns[source.column][firsts])
             for symbol, source in model.measured.items()
         }
         self._at_start = list(record.origin or (record.start, *(values[0] for values in self._inputs)))
@@ -105,7 +106,7 @@ class Clock:
 
     def sources(self, rows: Array, fractions: Array) -> list[Array | float]:
         """The values of `Model.clock`."""
-        sample = np.broadcast_to(rows[:, None] - 1, fractions.shape).ravel()
+        sample = np.broadcast_to(self._knot_of[rows, None] - 1, fractions.shape).ravel()
         inputs = [one(sample, fractions.ravel()).reshape(fractions.shape) for one in self._between.values()]
         times = self.begins[rows, None] + fractions * self.gaps[rows, None]
         return [times, *inputs, *self._at_start, *self._late_inputs(times)]
@@ -117,7 +118,7 @@ class Clock:
 
     def _late_inputs(self, times: Array) -> Iterator[Array]:
         """Before the first row an input has its first value. No model sees its future, so a lag below zero fails."""
-        knots = self.record.time
+        knots = self._knots
         for (source, _), lag in zip(self.model.late.values(), self.lags, strict=True):
             places = np.interp(times.ravel() - lag, knots, np.arange(len(knots)))
             sample = np.minimum(places.astype(int), max(len(knots) - 2, 0))

@@ -86,8 +86,6 @@ class Tracker:
                 raise InputError(f"{name} = {value} cannot have been measured; leave it out")
         if absent := [name for name in inputs if math.isnan(row[name])]:
             raise InputError(f"the input '{absent[0]}' has no value at t = {time:g}; give it in every row")
-        if not math.isfinite(time) or (
-            self._time is not None and (time < self._time or (time == self._time and self._rows))
-        ):
+        if not math.isfinite(time) or (self._time is not None and time < self._time):
             raise InputError(f"t = {time:g} does not come after t = {self._time}; give the rows in order")
         return row
