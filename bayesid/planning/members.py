@@ -20,6 +20,7 @@ TOLERANCE = 1.25
 USABLE_NOISE = 1.2  # for weights, where no better can be had
 TOO_NOISY = 2.0  # beyond this a chain sticks
 HOPELESS = 1000  # times the members that can be afforded
+CHEAP = 2e-3  # counted seconds for a likelihood, below which nothing is taken for hopeless
 
 FEWEST, FEWEST_PER_STATE = 128, 16  # a smaller EnKF is biased, however quiet
 MOST, MOST_IN_PYTHON, MOST_GUIDED = 50_000, 4096, 512
@@ -80,7 +81,9 @@ def choose_members(
         if needed < members and members > fewest:  # the last step went too far
             fewer = padded(int(max(needed, members / 2)))
             return Sized(settings.but(members=fewer), noise * math.sqrt(members / fewer), level)
-        if noise <= TOLERANCE * wanted or members >= most or HOPELESS * most < needed < math.inf:
+        # While the particles lose track the noise is vast, and then it falls far faster than 1 / √N.
+        is_hopeless = HOPELESS * most < needed < math.inf and study.cost(settings.but(members=members)) > CHEAP
+        if noise <= TOLERANCE * wanted or members >= most or is_hopeless:
             return Sized(settings.but(members=members), noise, level)
         members = min(padded(int(min(needed, 4 * members))), most)
 
