@@ -58,6 +58,7 @@ class ModelSettings(Section):
     start: float | None = None
     define: dict[str, Formula] = {}
     drift: dict[str, Formula] = {}
+    next: dict[str, Formula] = {}
     python: PythonSettings | None = None
     diffusion: dict[str, Formula | dict[str, Formula]] = {}
     inputs: dict[str, Formula | MeasuredInput] = {}

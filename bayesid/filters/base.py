@@ -122,9 +122,10 @@ class Filter(ABC):
     @classmethod
     def check_observations(cls, model: Model) -> None:
         for column, law in model.observations.items():
+            name = "censored" if law.censored else law.name
             if cls.needs_gaussian_observations and not law.gaussian:
                 raise InputError(
-                    f"model.observe.{column} is {'censored' if law.censored else law.name}, but the {cls.kind} filter takes only normal and "
+                    f"model.observe.{column} is {name}, but the {cls.kind} filter takes only normal and "
                     'lognormal observations; set filter.kind = "pf"'
                 )
 

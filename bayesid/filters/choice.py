@@ -15,6 +15,7 @@ from bayesid.filters.pf import ParticleFilter
 from bayesid.filters.ukf import UnscentedKalmanFilter
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_located, is_written_out
+from bayesid.notation.laws import Law
 from bayesid.settings import FilterKeys, FilterSettings
 
 FILTERS: dict[str, type[Filter]] = {
@@ -60,7 +61,7 @@ def settle(keys: FilterKeys, model: Model, steps: Sequence[Array] = ()) -> Filte
         return FilterSettings().but(kind=kind).stepping_as(settings)
     fewest_steps = min((int(counts[counts > 0].min()) for counts in steps if counts.any()), default=0)
     increments = settings.increments
-    has_given_steps = not model.stepping.automatic and model.stepping.scheme != "splitting"
+    has_given_steps = not model.stepping.automatic and model.stepping.scheme in ("euler", "rk4")
     can_be_two_point = (
         has_given_steps and settings.sampling == "random" and not (model.python or is_located(model))
     )
@@ -122,7 +123,8 @@ def filter_facts(settings: FilterSettings) -> dict[str, Any]:
 
 
 def _default_kind(model: Model, rows: int) -> str:
-    if not all(law.gaussian for law in model.observations.values()):
+    has_counts = any(isinstance(rule, Law) and rule.family.discrete for rule in model.next.values())
+    if has_counts or not all(law.gaussian for law in model.observations.values()):
         return "pf"
     return "ekf" if model.linear_gaussian or rows > LONG_RECORD else "enkf"
 

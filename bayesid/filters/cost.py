@@ -13,15 +13,17 @@ from bayesid.filters.course import Timeline
 from bayesid.kernels.located import guards_of
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_located, layout
+from bayesid.notation.laws import Law
 from bayesid.settings import FilterSettings
 
 OPERATION = 2.5e-11  # in one lane
 FUNCTION, NORMAL, MEMBER_ROW = 40, 12, 120  # in operations
+DRAW = 8000  # in operations: from a distribution other than the normal, which takes one lane at a time
 PASS = 5e-5  # to start a filter that takes one parameter set at a time
 TIMETABLE, TIMETABLE_STEP = 4e-4, 3e-7  # to lay a record out again
 PYTHON_CALL, PYTHON_ENTRY = 2e-5, 1e-8  # the latter for each state
 GUIDE_STEP, GUIDE_TERM = 9000, 150  # in operations, since the guide fills no lanes
-STAGES = {"euler": 1, "rk4": 4, "splitting": 4}
+STAGES = {"euler": 1, "rk4": 4, "splitting": 4, "map": 1}
 ATTEMPT, ATTEMPT_STATE, ATTEMPT_GUARD = 300, 120, 250  # in operations, beside the drift's own
 LANES = 16  # that a step takes at once, however few are used
 PRODUCTS, UNSETTLED = 40, 400  # of matrices, for one exact step; the rows before a gain has settled
@@ -81,6 +83,7 @@ def _step_operations(model: Model) -> float:
         for part in set(parts)
         if part.has(*model.states, *model.varying) and part.has(*model.states, *model.clock)
     )
+    operations += DRAW * sum(isinstance(rule, Law) and not rule.gaussian for rule in model.next.values())
     if not is_located(model):
         return STAGES[str(stepping.scheme)] * (operations + 1.5 * n)
     attempt = ATTEMPT + 14 * operations + ATTEMPT_STATE * n + ATTEMPT_GUARD * sum(map(len, guards_of(model)))

@@ -10,6 +10,7 @@ from bayesid.kernels.program import Level, Program
 from bayesid.model.equations import Formulas, Model
 from bayesid.model.jolts import closing_jolts, normal, opening_jolts
 from bayesid.model.layout import LENGTH, is_kicked, layout
+from bayesid.model.maps import next_values
 from bayesid.model.schemes import SCHEMES
 from bayesid.notation.laws import Law
 from bayesid.notation.printing import to_source
@@ -79,6 +80,10 @@ class Translation(Program):
             return np.array([keep(f + force) for f, force in zip(drift, forces, strict=True)], object)
 
         after = scheme.step(np.array(start, object), slope, self.h)
+        for index, value in enumerate(
+            next_values(model, self.noise, linear).values()
+        ):  # those states come first
+            after[index] = self.translate(value, 0, start)
         return self.jolted(closing_jolts(model), [self.compute(value) for value in after])
 
     def gaussian_view(self) -> list[sympy.Expr]:

@@ -11,6 +11,7 @@ from bayesid.errors import InputError, located, nearest
 from bayesid.model.delays import check_delays
 from bayesid.model.equations import TIME, Model, PythonDynamics
 from bayesid.model.events import build_bounds, build_events, confined
+from bayesid.model.maps import as_a_map
 from bayesid.model.parameters import Parameters
 from bayesid.model.stepping import Stepping
 from bayesid.model.user_code import load_function
@@ -27,7 +28,7 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
     names = _state_names(settings)
     _check_names(
         {
-            "model.initial" if settings.python else "model.drift": names,
+            "model.initial" if settings.python else "model.next" if settings.next else "model.drift": names,
             "parameters": list(parameters.names),
             "model.inputs": list(settings.inputs),
             "model.define": list(settings.define),
@@ -57,6 +58,7 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
         events=tuple(build_events(settings, names, scope, parameters)),
         bounds=build_bounds(settings, names, scope, parameters),
     )
+    model = as_a_map(model, settings, scope, parameters) if settings.next else model
     check_delays(model, parameters)
     return confined(model)
 
@@ -73,11 +75,11 @@ def _parse(place: str, text: Formula, scope: Scope) -> sympy.Expr:
 
 
 def _state_names(settings: ModelSettings) -> list[str]:
-    if bool(settings.python) == bool(settings.drift):
+    if sum(map(bool, (settings.drift, settings.next, settings.python))) != 1:
         raise InputError(
-            "the model needs either [model.drift], with a line for each state, or [model.python]"
+            "the model needs one of [model.drift], with a line for each state, [model.next] and [model.python]"
         )
-    names = list(settings.initial if settings.python else settings.drift)
+    names = list(settings.initial if settings.python else settings.drift or settings.next)
     if not 0 < len(names) <= (MAX_STATES if settings.python else MAX_FORMULA_STATES):
         raise InputError(
             f"the model has {len(names)} states; the limits are {MAX_FORMULA_STATES} as formulas and "

@@ -75,6 +75,7 @@ class Model:
     varying: frozenset[sympy.Symbol] = frozenset()  # parameters that no table of signals may depend on
     hidden: int = 0  # the last so many states stand in for delays, and are never shown
     late: dict[sympy.Symbol, Late] = field(default_factory=dict)
+    next: dict[sympy.Symbol, Law | sympy.Expr] = field(default_factory=dict)  # see `maps.py`
     is_live: bool = False  # its record comes a row at a time, so no earlier input can be looked up
 
     def map(self, change: Change, **others: Any) -> "Model":
@@ -86,6 +87,9 @@ class Model:
             "observations": {column: law.map(change) for column, law in self.observations.items()},
             "python": python
             and replace(python, arguments={k: change(a) for k, a in python.arguments.items()}),
+            "next": {
+                x: one.map(change) if isinstance(one, Law) else change(one) for x, one in self.next.items()
+            },
             "events": tuple(event.map(change) for event in self.events),
             "bounds": {state: tuple(map(change, ends)) for state, ends in self.bounds.items()},
         }
@@ -141,6 +145,8 @@ class Model:
             return False
         if any(law.name != "normal" or law.truncated for law in self.draws.values()):
             return False
+        if any(isinstance(rule, Law) and rule.name != "normal" for rule in self.next.values()):
+            return False
         changes = [value for event in self.events for value in event.changes.values()]
         means = [*self.drift, *changes, *(law.arguments[0] for law in laws)]
         steady = not any(law.arguments[1].has(*self.states) for law in laws)
@@ -185,6 +191,9 @@ class Model:
     def dynamics(self) -> list[sympy.Expr]:
         """The formulas that act between the rows."""
         formulas = [*self.drift, *(entry for row in self.diffusion for entry in row)]
+        formulas += [
+            part for one in self.next.values() for part in (one.arguments if isinstance(one, Law) else [one])
+        ]
         formulas += [event.condition for event in self.conditional_events]
         formulas += [value for event in self.events for value in event.changes.values()]
         formulas += [end for ends in self.bounds.values() for end in ends]

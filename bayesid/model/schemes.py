@@ -31,5 +31,5 @@ class Scheme(NamedTuple):
     nodes: tuple[float, ...]  # where in a step the inputs are needed
 
 
-_RK4 = Scheme(rk4, (0.0, 0.5, 1.0))
-SCHEMES = {"euler": Scheme(euler, (0.0,)), "rk4": _RK4, "splitting": _RK4}
+_EULER, _RK4 = Scheme(euler, (0.0,)), Scheme(rk4, (0.0, 0.5, 1.0))
+SCHEMES = {"euler": _EULER, "rk4": _RK4, "splitting": _RK4, "map": _EULER}

@@ -12,6 +12,7 @@ _DESCRIPTIONS = {
     "splitting": "splitting steps",
     "adaptive": "adaptive steps",
     "exact": "exact steps",
+    "map": "steps of the map",
 }
 
 

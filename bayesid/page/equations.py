@@ -85,6 +85,7 @@ def _dynamics(model: ModelSettings) -> list[str]:
                 f"{bracketed(strength)}{space}{d}<msub><mi>W</mi><mtext>{escape(source)}</mtext></msub>"
             )
         lines.append(f"{d}{_name(state)}<mo>=</mo>{'<mo>+</mo>'.join(terms)}")
+    lines += [_statement(f"<msup>{_name(x)}<mo>′</mo></msup>", text) for x, text in model.next.items()]
     if model.python:
         code = model.python.drift or model.python.step
         lines.append(

@@ -82,7 +82,9 @@ def choose_members(
             fewer = padded(int(max(needed, members / 2)))
             return Sized(settings.but(members=fewer), noise * math.sqrt(members / fewer), level)
         # While the particles lose track the noise is vast, and then it falls far faster than 1 / √N.
-        is_hopeless = HOPELESS * most < needed < math.inf and study.cost(settings.but(members=members)) > CHEAP
+        is_hopeless = (
+            HOPELESS * most < needed < math.inf and study.cost(settings.but(members=members)) > CHEAP
+        )
         if noise <= TOLERANCE * wanted or members >= most or is_hopeless:
             return Sized(settings.but(members=members), noise, level)
         members = min(padded(int(min(needed, 4 * members))), most)

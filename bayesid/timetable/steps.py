@@ -22,6 +22,7 @@ from bayesid.model.layout import (
     is_kicked,
     layout,
 )
+from bayesid.model.maps import off_the_grid
 from bayesid.model.switches import breaks
 from bayesid.timetable.cutting import cut_at_zeros, resolved
 from bayesid.timetable.pieces import Clock, Pieces
@@ -46,6 +47,8 @@ def plan_steps(clock: Clock, known: Array) -> Steps:
         pieces = _between_breaks(clock, pieces, moments, known)
     lengths = clock.lengths(pieces) - clock.rounding[pieces.row]  # which would pass for a further step
     counts = np.maximum(np.ceil(lengths / stepping.longest * (1 - SLACK)), 1)
+    if model.next:
+        counts = _whole_steps(clock, pieces)
     is_governed = stepping.scheme == "exact" or (stepping.scheme == "adaptive" and not model.sources)
     counts *= 1 if is_governed else 2**stepping.halvings  # there the tolerance does it
     if counts.sum() > MAX_STEPS:
@@ -71,6 +74,17 @@ def plan_steps(clock: Clock, known: Array) -> Steps:
         places = 2 * pieces.row + pieces.low  # doubled, so that the end of a gap is not the next one's start
         flags[np.searchsorted(places, 2 * rows + fractions - 2 * clock.near[rows])] = 1.0
     return Steps(pieces, marks)
+
+
+def _whole_steps(clock: Clock, pieces: Pieces) -> Array:
+    lengths, dt = clock.lengths(pieces), clock.model.stepping.longest
+    if (faulty := off_the_grid(lengths, dt) | (lengths < dt / 2)).any():
+        time = (clock.begins[pieces.row] + pieces.high * clock.gaps[pieces.row])[faulty][0]
+        raise InputError(
+            f"t = {time:g} in {clock.record.name} falls between two steps of [model.next]; every row and event must "
+            f"lie a whole number of model.dt = {dt:g} from the start, so mend model.dt or model.start"
+        )
+    return np.round(lengths / dt)
 
 
 def _moments(clock: Clock, event: Event) -> tuple[Array, Array]:

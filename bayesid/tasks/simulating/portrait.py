@@ -120,6 +120,10 @@ def portrait(
             study.model.stepping.dt or 0.0, (until - start) / ROWS_WITHOUT_PERIOD / (1 + 50 * len(levels))
         )
     )
+    if study.model.next:
+        if period:
+            raise InputError("a model in discrete time is its own Poincaré map; leave out --period")
+        every = study.model.stepping.longest
     times, output = regular_times(start, every, until), Output(out, "portrait", overwrite)
     states = np.concatenate(list(_follow(study, parameters, times)), axis=1)
     first = min(int(np.searchsorted(times, start + skip)), len(times) - 1)
