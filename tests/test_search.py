@@ -13,9 +13,9 @@ import bayesid
 from bayesid.model.parameters import Parameters
 from bayesid.posterior import Posterior
 from bayesid.running.surface import smooth_surface
+from bayesid.samplers.clustering import fit_mixture
 from bayesid.samplers.mixture import Mixture
 from bayesid.search import searching
-from bayesid.search.clustering import fit_mixture
 from bayesid.search.leap import catch_up
 from bayesid.search.population import Population
 from bayesid.search.ridges import ridge_findings

@@ -21,11 +21,11 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.filters.choice import is_noisy
 from bayesid.posterior import Posterior
+from bayesid.samplers.clustering import fewest_points, fit_mixture
 from bayesid.samplers.metropolis import try_move
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import Setting
 from bayesid.samplers.walkers import fresh_seeds, log_density, new_walkers
-from bayesid.search.clustering import fewest_points, fit_mixture
 from bayesid.search.recipe import Recipe
 from bayesid.settings import FilterSettings
 from bayesid.streams import stream
