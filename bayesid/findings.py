@@ -13,8 +13,10 @@ TOPICS = {
     **dict.fromkeys(("step", "lost"), "step error"),
     "fit": "model fit",
     "evidence": "evidence",
-    **dict.fromkeys(("convergence", "search", "modes", "failures", "noise", "screening"), "sampling"),
-    **dict.fromkeys(("prior", "uninformed", "ridge", "trade-off"), "priors"),
+    **dict.fromkeys(
+        ("convergence", "search", "modes", "failures", "noise", "screening", "specimens"), "sampling"
+    ),
+    **dict.fromkeys(("prior", "uninformed", "ridge", "trade-off", "derived"), "priors"),
 }
 
 

@@ -51,6 +51,31 @@ class EventSettings(Section):
     set: Annotated[dict[str, Formula], Field(min_length=1)]
 
 
+class MatrixTerm(Section):
+    matrix: list[list[Formula]] | None = None
+    diagonal: list[Formula] | None = None
+    chain: list[Formula] | None = None
+    file: str | None = None
+    of: Literal["mass", "stiffness"] | None = None
+    repeat: Annotated[int, Field(ge=1, le=1000)] = 1
+    variable: str | None = None
+    times: Formula = 1.0
+
+
+Matrix = Formula | list[Formula] | list[list[Formula]] | MatrixTerm | list[MatrixTerm]
+
+
+class StructureSettings(Section):
+    mass: Matrix = 1.0
+    damping: Matrix = 0.0
+    stiffness: Matrix
+    ground: Formula | None = None
+    influence: list[float] | None = None
+    forces: dict[str, Formula] = {}
+    noise: Formula | dict[str, Formula] = {}
+    modes: Annotated[int, Field(ge=0)] = 5
+
+
 class ModelSettings(Section):
     dt: Positive | None = None
     scheme: Literal["euler", "rk4", "splitting"] | None = None
@@ -59,10 +84,11 @@ class ModelSettings(Section):
     define: dict[str, Formula] = {}
     drift: dict[str, Formula] = {}
     next: dict[str, Formula] = {}
+    structure: StructureSettings | None = None
     python: PythonSettings | None = None
     diffusion: dict[str, Formula | dict[str, Formula]] = {}
     inputs: dict[str, Formula | MeasuredInput] = {}
-    initial: dict[str, Formula]
+    initial: dict[str, Formula] = {}
     observe: Annotated[dict[str, str], Field(min_length=1)]
     events: list[EventSettings] = []
     bounds: dict[str, Annotated[list[Formula], Field(min_length=2, max_length=2)]] = {}
@@ -85,8 +111,14 @@ class ModelSettings(Section):
         }
 
 
+class UnknownSettings(Section):
+    each: str | None = None
+    optional: str | None = None
+
+
 class DataSettings(Section):
     file: str | None = None
+    by: str | None = None
     time: str | None = None
     rate: Positive | None = None
     rows: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=2, max_length=2)] | None = None
@@ -116,9 +148,10 @@ class FilterSettings(FilterKeys):
 
     halvings: int = 0  # of the study's steps
     automatic_steps: bool = False  # in place of a scheme and a step that the study gives
+    care: int = 0  # in integrating over each record's own unknowns
 
     def stepping_as(self, other: "FilterSettings") -> "FilterSettings":
-        return self.but(halvings=other.halvings, automatic_steps=other.automatic_steps)
+        return self.but(halvings=other.halvings, automatic_steps=other.automatic_steps, care=other.care)
 
 
 class SamplerSettings(Section):
@@ -149,13 +182,15 @@ class SimulateSettings(Section):
     every: Positive | None = None
     until: float | None = None
     at: dict[str, float] = {}
+    specimens: Annotated[int, Field(ge=1, le=100_000)] | None = None
 
 
 class Settings(Section):
     seed: Annotated[int, Field(ge=0)] = 1
     title: str = ""
     model: ModelSettings
-    parameters: dict[str, Formula] = {}
+    parameters: dict[str, Formula | UnknownSettings] = {}
+    derived: dict[str, Formula] = {}
     data: list[DataSettings] = [DataSettings()]
     filter: FilterKeys = FilterKeys()
     sampler: SamplerSettings = SamplerSettings()

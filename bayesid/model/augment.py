@@ -22,6 +22,10 @@ def augment(
     replacements: Mapping[int, float | int],
 ) -> Model:
     """`walks` gives strengths in the parameters' own units. `replacements` are those of the record."""
+    if parameters.optional:
+        raise InputError(
+            f"a filter cannot follow {parameters.optional[0]}, which is optional; give it a plain prior, or use `run`"
+        )
     positions = {name: sympy.Symbol(f"position {name}") for name in parameters.unknown}
     draws = {name: sympy.Symbol(f"prior {name}") for name in parameters.unknown}
     own = {
@@ -48,7 +52,10 @@ def augment(
         states=(*model.states, *positions.values()),
         drift=(*map(later, model.drift), *[zero] * len(positions)),
         diffusion=tuple(diffusion),
-        draws={draws[name]: prior.law for name, prior in parameters.priors.items()}
+        draws={
+            draws[name]: prior.law.map(lambda part: part.xreplace(drawn))
+            for name, prior in parameters.parents_first.items()
+        }
         | {draw: law.map(at_first) for draw, law in model.draws.items()},
         initial=(
             *map(at_first, model.initial),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
@@ -10,38 +11,99 @@ import sympy
 
 from bayesid.arrays import Array
 from bayesid.errors import InputError, located, nearest
-from bayesid.model.priors import Prior
+from bayesid.model.priors import Prior, TermPrior
+from bayesid.notation.formula import Scope
 from bayesid.notation.laws import Law, parse_law_or_formula
 from bayesid.notation.printing import numeric, value_of
-from bayesid.settings import Formula
+from bayesid.settings import Formula, UnknownSettings
+
+RARE_TERM = 0.2  # a share of the draws, below which a term's own moments are mostly chance
 
 
 class Parameters:
-    """Arrays over the unknowns keep the study's order, along their last axis."""
+    """Arrays over the unknowns keep the study's order, along their last axis.
 
-    def __init__(self, table: Mapping[str, Formula]) -> None:
+    The unknowns are those that all records share. Those of which each record has its `own` stand apart.
+    """
+
+    def __init__(self, table: Mapping[str, Formula | UnknownSettings]) -> None:
         self.names = tuple(table)
         self.symbols = tuple(sympy.Symbol(name) for name in table)
         self.known: dict[sympy.Symbol, float] = {}
-        self.priors: dict[str, Prior] = {}
-        scope = dict(zip(self.names, self.symbols, strict=True))
+        scope, laws = dict(zip(self.names, self.symbols, strict=True)), {}
         # Plain numbers come first, so that formulas and priors may use them wherever they stand.
-        for name, text in sorted(table.items(), key=lambda item: isinstance(item[1], str)):
+        for name, entry in sorted(table.items(), key=lambda item: not isinstance(item[1], float | int)):
             with located(f"parameters.{name}"):
-                meaning = parse_law_or_formula(text, scope)
-                if isinstance(meaning, Law):
-                    self.priors[name] = Prior(meaning.map(lambda part: sympy.Float(self._number(part))))
+                if isinstance(meaning := _meaning(entry, scope), Law):
+                    laws[name] = meaning
                 else:
                     self.known[scope[name]] = self._number(meaning)
-        self.unknown = tuple(self.priors)
-        self.unknown_indices = np.array([self.names.index(name) for name in self.unknown], int)
+        kinds = {name: entry for name, entry in table.items() if isinstance(entry, UnknownSettings)}
+        self.optional = tuple(name for name, entry in kinds.items() if entry.optional)
+        own = [name for name, entry in kinds.items() if entry.each]
+        self.parents_first = self._priors(
+            {name: law.map(self._with_numbers) for name, law in laws.items()}, own
+        )
+        self.own = {name: self.parents_first[name] for name in own}
         self._template = np.array([self.known.get(symbol, np.nan) for symbol in self.symbols])
+        self._take({name: self.parents_first[name] for name in laws if name not in own})
+
+    def _take(self, priors: dict[str, Prior]) -> None:
+        self.priors, self.unknown = priors, tuple(priors)
+        self.unknown_indices = np.array([self.names.index(name) for name in priors], int)
+        self.terms = np.array([self.unknown.index(name) for name in self.optional], int)
+
+    def _priors(self, laws: dict[str, Law], own: list[str]) -> dict[str, Prior]:
+        uses = {
+            name: sorted({x.name for part in law.arguments for x in part.free_symbols})
+            for name, law in laws.items()
+        }
+        try:
+            order = list(TopologicalSorter(uses).static_order())
+        except CycleError as error:
+            circle = error.args[1]
+            raise InputError(
+                f"parameters.{circle[0]}: its prior depends on itself ({' → '.join(circle)})"
+            ) from None
+        priors: dict[str, Prior] = {}
+        sample: dict[str, Array] = {}
+        for name in order:
+            with located(f"parameters.{name}"):
+                for parent in uses[name]:
+                    if parent in self.optional:
+                        raise InputError(
+                            f"a prior cannot depend on {parent}, which is optional; rank two runs instead"
+                        )
+                    if parent in own and name not in own:
+                        raise InputError(
+                            f'it depends on {parent}, of which each record has its own; write {{ each = "…" }}'
+                        )
+                priors[name] = (TermPrior if name in self.optional else Prior)(laws[name], sample)
+            if any(name in parents for parents in uses.values()):
+                sample[name] = priors[name].sample(name)
+        return priors
+
+    def _with_numbers(self, formula: sympy.Expr) -> sympy.Expr:
+        if formula.free_symbols <= self.known.keys():
+            return sympy.Float(self._number(formula))
+        return formula.xreplace({symbol: sympy.Float(value) for symbol, value in self.known.items()})
+
+    @cached_property
+    def alone(self) -> "Parameters":
+        """As one record sees them: its own unknowns follow the shared ones."""
+        if not self.own:
+            return self
+        alone = Parameters.__new__(Parameters)
+        kept = "names", "symbols", "known", "optional", "parents_first", "_template"
+        vars(alone).update({key: vars(self)[key] for key in kept}, own={})
+        alone._take(self.priors | self.own)
+        return alone
 
     def _number(self, expression: sympy.Expr) -> float:
         if others := sorted(map(str, expression.free_symbols - self.known.keys())):
             raise InputError(
                 f"'{others[0]}' is not a known number at this point; "
-                "a quantity that depends on an unknown belongs in [model.define]"
+                "a quantity that depends on an unknown belongs in [model.define] or [derived]"
             )
         if not math.isfinite(value := value_of(expression, self.known)):
             raise InputError("it has no finite value; check the formula")
@@ -63,7 +125,10 @@ class Parameters:
         return vector
 
     def vector_at(self, at: Mapping[str, float]) -> Array:
-        """All parameters from values by name. Each unknown needs one; a known value may be replaced."""
+        """All parameters from values by name. Each shared unknown needs one; a known value may be replaced.
+
+        A record's own unknowns are NaN unless they are given.
+        """
         vector = self._template.copy()
         for name, value in at.items():
             if name not in self.names:
@@ -77,9 +142,21 @@ class Parameters:
         return vector
 
     @np.errstate(invalid="ignore")
-    def values_and_log_priors(self, positions: Array) -> tuple[Array, Array]:
-        """The unknowns' values, and the log prior density of each one's position, Jacobian included."""
+    def values_and_log_priors(self, positions: Array, covering: bool = False) -> tuple[Array, Array]:
+        """The unknowns' values, and the log prior density of each one's position, Jacobian included.
+
+        With `covering`, an optional term has the smooth density that the search takes for it.
+        """
         values, log_densities, log_jacobians = self._decode(positions)
+        for prior, indices in self._alike:
+            if not prior.is_plain:
+                given = {name: values[..., self.unknown.index(name), None] for name in prior.parents}
+                density = (
+                    prior.log_probability
+                    if isinstance(prior, TermPrior) and not covering
+                    else prior.log_density
+                )
+                log_densities[..., indices] = density(values[..., indices], given)
         log_priors = log_densities + log_jacobians
         return values, np.where(np.isfinite(log_priors), log_priors, -math.inf)
 
@@ -96,11 +173,36 @@ class Parameters:
     def positions(self, values: Array) -> Array:
         return np.array(self._encode(values.T)).T
 
-    def draw(self, normal: Array) -> Array:
-        """Values from the prior, given standard normal draws."""
-        return np.stack(
-            [prior.from_normal(normal[..., i]) for i, prior in enumerate(self.priors.values())], -1
+    def draw(self, normal: Array, covering: bool = True) -> Array:
+        """Values from the prior, given standard normal draws. Unless `covering`, optional terms may be zero."""
+        return self._drawn(self.unknown, normal, {}, covering)
+
+    def draw_own(self, values: Array, normal: Array) -> Array:
+        """A record's own unknowns, given the shared ones. The leading axes of the two are broadcast."""
+        return self._drawn(
+            tuple(self.own), normal, dict(zip(self.unknown, np.moveaxis(values, -1, 0), strict=True))
         )
+
+    def _drawn(
+        self, names: tuple[str, ...], normal: Array, given: dict[str, Array], covering: bool = True
+    ) -> Array:
+        for name, prior in self.parents_first.items():
+            if name in names:
+                how = prior.or_zero if isinstance(prior, TermPrior) and not covering else prior.from_normal
+                given[name] = how(normal[..., names.index(name)], given)
+        return np.stack(np.broadcast_arrays(*(given[name] for name in names)), -1) if names else normal
+
+    def slab(self, term: int) -> Prior:
+        """The prior that one of `optional` has where it is in."""
+        prior = self.priors[self.optional[term]]
+        assert isinstance(prior, TermPrior)
+        return prior.typical_slab
+
+    def without_rare_terms(self, values: Array) -> Array:
+        """Draws whose means, sds and effective sizes are worth judging: a rare term is zero in all of them."""
+        is_rare = np.zeros(len(self.unknown), bool)
+        is_rare[self.terms] = (values.reshape(-1, len(is_rare))[:, self.terms] != 0).mean(axis=0) < RARE_TERM
+        return np.where(is_rare, 0.0, values)
 
     def random_positions(self, random: np.random.Generator, count: int) -> Array:
         """From the prior."""
@@ -109,12 +211,12 @@ class Parameters:
     @cached_property
     def typical(self) -> Array:
         """All parameters, with each unknown at its prior's median."""
-        return self.vector(np.array([prior.median for prior in self.priors.values()]))
+        return self.alone.vector(np.array([prior.landmarks[1] for prior in self.alone.priors.values()]))
 
     @cached_property
     def prior_shape(self) -> tuple[Array, Array]:
         """The centre and the width of each prior, as positions."""
-        low, centre, high = self.positions(self.draw(np.outer([-1, 0, 1], np.ones(len(self.unknown)))))
+        low, centre, high = self.positions(np.transpose([prior.landmarks for prior in self.priors.values()]))
         return centre, np.abs(high - low) / 2
 
     def describe(self, position: Array) -> str:
@@ -131,11 +233,25 @@ class Parameters:
     @cached_property
     def _alike(self) -> list[tuple[Prior, Array]]:
         """Unknowns that have the same prior are decoded together."""
-        laws = [prior.law for prior in self.priors.values()]
-        distinct = {prior.law: prior for prior in self.priors.values()}
+        laws = [(type(prior), prior.law) for prior in self.priors.values()]
+        distinct = dict(zip(laws, self.priors.values(), strict=True))
         return [(prior, np.flatnonzero([law == own for law in laws])) for own, prior in distinct.items()]
 
     @cached_property
     def _encode(self) -> Callable[..., list[Any]]:
         values = [sympy.Symbol(name) for name in self.unknown]
         return numeric([self.priors[value.name].position(value) for value in values], values)
+
+
+def _meaning(entry: Formula | UnknownSettings, scope: Scope) -> Law | sympy.Expr:
+    if not isinstance(entry, UnknownSettings):
+        return parse_law_or_formula(entry, scope)
+    if bool(entry.each) == bool(entry.optional):
+        raise InputError(
+            "give one of each and optional; for a term that all records have or lack, multiply one of each kind"
+        )
+    if not isinstance(law := parse_law_or_formula(entry.each or entry.optional or "", scope), Law):
+        raise InputError(
+            f'{"each" if entry.each else "optional"} takes a distribution, such as "normal(0, 1)"'
+        )
+    return law

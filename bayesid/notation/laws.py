@@ -184,7 +184,7 @@ def _law(parser: Parser) -> Law:
     if not all(bound.is_number for bound in bounds.values()):
         raise InputError("lower= and upper= must be numbers")
     arguments = tuple(given[argument] for argument in FAMILIES[name].arguments)
-    law = Law(name, arguments, **{key: float(bound) for key, bound in bounds.items()})
+    law = Law(name, arguments, float(bounds.get("lower", -math.inf)), float(bounds.get("upper", math.inf)))
     if law.lower >= law.upper:
         raise InputError(f"lower ({law.lower:g}) must be below upper ({law.upper:g})")
     if law.truncated and law.family.circular:
