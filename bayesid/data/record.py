@@ -1,7 +1,7 @@
 """A record: times, and the columns that a model reads, checked against that model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import sympy
@@ -26,6 +26,8 @@ class Record:
     origin: tuple[
         float, ...
     ] = ()  # where it goes on from earlier rows: the time and the inputs at their start
+    table: int = 0  # which [[data]] describes it
+    label: str = ""  # its value of `data.by`
 
     def own_parameters(self, shared: Array) -> Array:
         """The parameters as this record sees them."""
@@ -40,10 +42,8 @@ class Record:
         return f"observation {self.first_row + row} (t = {self.time[row]:g}) of {self.name}"
 
 
-def build_record(
-    table: Table, settings: DataSettings, model: Model, start: float | None, measured: bool = True
-) -> Record:
-    """With `measured` false, the observed columns are not read, and come out as missing."""
+def build_records(table: Table, settings: DataSettings, model: Model, start: float | None) -> list[Record]:
+    """An observed column that the table lacks comes out as missing."""
     first, last = settings.rows or (0, len(table))
     if not first < last <= len(table):
         raise InputError(
@@ -51,6 +51,17 @@ def build_record(
             f"give [first, one past the last] within [0, {len(table)}]"
         )
     table = table.rows(first, last)
+    if not settings.by:
+        return [_record(table, settings, model, start, first)]
+    if settings.by in (settings.time, *model.observations):
+        raise InputError(
+            f"data.by is '{settings.by}', which is measured; name the column that tells records apart"
+        )
+    parts = table.split(settings.by)
+    return [replace(_record(part, settings, model, start, 0), label=label) for label, part in parts.items()]
+
+
+def _record(table: Table, settings: DataSettings, model: Model, start: float | None, first: int) -> Record:
     time = _time(table, settings, first)
     start = start if settings.start is None else settings.start
     start = float(time[0]) if start is None else start
@@ -60,7 +71,9 @@ def build_record(
         )
     columns = {}
     for column, law in model.observations.items():
-        columns[column] = _observed(table, column, law) if measured else np.full(len(time), np.nan)
+        columns[column] = (
+            _observed(table, column, law) if column in table.cells else np.full(len(time), np.nan)
+        )
     for name, source in model.measured.items():
         with located(f"model.inputs.{name}"):
             columns[source.column] = values = table.numbers(source.column)
@@ -113,8 +126,6 @@ def _time(table: Table, settings: DataSettings, first_row: int) -> Array:
 def _observed(table: Table, column: str, law: Law) -> Array:
     with located(f"model.observe.{column}"):
         values = table.numbers(column)
-        if np.isnan(values).all():
-            raise InputError(f"the column '{column}' of {table.name} has no values in the chosen rows")
         if (impossible := impossible_under(law, values)).any():
             table.refuse(impossible, _why_impossible(law, values[impossible][0]))
     return values

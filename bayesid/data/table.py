@@ -19,6 +19,12 @@ MAX_ROWS = 20_000_000
 SENTINELS = (-999.0, -999.9, -999.25, -9999.0, -99999.0)
 
 
+class MissingColumn(InputError):
+    def __init__(self, message: str, column: str = "") -> None:
+        super().__init__(message)
+        self.column = column
+
+
 @dataclass(frozen=True)
 class Table:
     name: str
@@ -34,6 +40,28 @@ class Table:
 
     def rows(self, first: int, last: int) -> "Table":
         return replace(self, window=slice(first, last))
+
+    def split(self, column: str) -> dict[str, "Table"]:
+        """One table for each value of a column, in the order in which they first appear."""
+        labels = np.array([_label(cell) for cell in self.cells[column][self.window]])
+        self.refuse(
+            np.isin(labels, ["", "nan", "None", "<NA>"]), f"'{column}' is empty; name the record in every row"
+        )
+        distinct, firsts, owners = np.unique(labels, return_index=True, return_inverse=True)
+        groups = np.split(
+            np.arange(len(self.lines))[self.window][np.argsort(owners, kind="stable")],
+            np.cumsum(np.bincount(owners)),
+        )
+        return {
+            str(distinct[index]): replace(
+                self,
+                name=f"{self.name}, {column} {distinct[index]}",
+                cells={name: cells[groups[index]] for name, cells in self.cells.items() if name != column},
+                lines=self.lines[groups[index]],
+                window=slice(None),
+            )
+            for index in np.argsort(firsts)
+        }
 
     def refuse(self, faulty: Array, complaint: str) -> None:
         """Raise for the first of the rows marked as faulty, if any."""
@@ -86,6 +114,11 @@ class Table:
         return InputError(f"{self.name}, {self.line_word} {self.lines[self.window][row]}: {complaint}")
 
 
+def _label(cell: Any) -> str:
+    """A whole number is the same record whether a file holds it as 3 or as 3.0."""
+    return re.sub(r"^([0-9]+)\.0*$", r"\1", str(cell).strip())
+
+
 def _has_no_clock(cell: Any) -> bool:
     return not re.search(r"\d[-/:.]\w|\d [A-Za-z]{3}|[A-Za-z]{3} \d", str(cell))
 
@@ -121,7 +154,7 @@ def locate(wanted: Sequence[str], headers: Sequence[str], name: str) -> dict[str
             raise InputError(f"{name} has {len(found)} columns that could be '{column}'; rename all but one")
         if not found or found[0] in places.values():
             hint = nearest(column, [header for header in headers if header])
-            raise InputError(f"{name} has no column '{column}'; {hint}")
+            raise MissingColumn(f"{name} has no column '{column}'; {hint}", column)
         places[column] = found[0]
     return places
 

@@ -21,6 +21,8 @@ def put_study(stored: Stored, study: Study, folder: Path | None, records: Sequen
             "name": one.name,
             "start": one.start,
             "first_row": one.first_row,
+            "table": one.table,
+            "label": one.label,
             "replacements": [*one.replacements.items()],
         }
         for one in records
@@ -47,7 +49,7 @@ def stored_records(stored: Stored) -> list[Record]:
         Record(
             rows["time"][rows["record"] == number],
             {name: values[rows["record"] == number] for name, values in columns.items()},
-            **{**facts, "replacements": dict(facts["replacements"])},
+            **{"table": number, **facts, "replacements": dict(facts["replacements"])},
         )
         for number, facts in enumerate(stored.facts["records"])
     ]
