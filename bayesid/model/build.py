@@ -1,8 +1,6 @@
 """From a study's [model] tables to a `Model`, with every formula checked."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import sympy
@@ -13,9 +11,11 @@ from bayesid.model.equations import TIME, Model, PythonDynamics
 from bayesid.model.events import build_bounds, build_events, confined
 from bayesid.model.maps import as_a_map
 from bayesid.model.parameters import Parameters
+from bayesid.model.scope import check_names, written_out
 from bayesid.model.stepping import Stepping
+from bayesid.model.structure import Structure, freedoms, names_of
 from bayesid.model.user_code import load_function
-from bayesid.notation.formula import NAME, Scope, names_in, parse_formula
+from bayesid.notation.formula import Scope, names_in, parse_formula
 from bayesid.notation.laws import Law, parse_law_or_formula
 from bayesid.notation.printing import value_of
 from bayesid.settings import Formula, MeasuredInput, ModelSettings
@@ -25,19 +25,40 @@ MAX_FORMULA_STATES = 100
 
 
 def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -> Model:
-    names = _state_names(settings)
-    _check_names(
+    size = freedoms(settings.structure) if settings.structure else 0
+    moving, accelerations = [*names_of("q", size), *names_of("v", size)], names_of("a", size)
+    settings = settings.but(initial={**dict.fromkeys(moving, 0.0), **settings.initial})
+    names = _state_names(settings, moving)
+    check_names(
         {
-            "model.initial" if settings.python else "model.next" if settings.next else "model.drift": names,
+            "model.structure": [*moving, *accelerations],
+            "model.initial" if settings.python else "model.next" if settings.next else "model.drift": names[
+                2 * size :
+            ],
             "parameters": list(parameters.names),
             "model.inputs": list(settings.inputs),
             "model.define": list(settings.define),
         }
     )
     states = tuple(sympy.Symbol(name) for name in names)
-    scope = _scope(settings, states, parameters)
+    scope, structure = _scope(settings, [*names, *parameters.names, *accelerations]), None
+    rates: dict[str, sympy.Expr] = {}
+    strengths: dict[tuple[str, str], sympy.Expr] = {}
+    if settings.structure:
+        structure = Structure.build(settings.structure, scope, parameters)
+        rates, felt = structure.motion(settings.structure, scope)
+        scope = {
+            name: meaning.xreplace({sympy.Symbol(a): felt[a] for a in felt})
+            for name, meaning in scope.items()
+        }
+        strengths = structure.noise(settings.structure, scope)
+    for name in settings.inputs:
+        if scope[name].has(*states):
+            raise InputError(
+                f"model.inputs.{name}: an input cannot depend on a state; move it to [model.define]"
+            )
     draws, initial = _initial(settings, states, scope, parameters)
-    drift = [_parse(f"model.drift.{name}", settings.drift.get(name, 0.0), scope) for name in names]
+    rates |= {name: _parse(f"model.drift.{name}", text, scope) for name, text in settings.drift.items()}
     model = Model(
         states=states,
         parameters=parameters.symbols,
@@ -46,8 +67,8 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
             for name, source in settings.inputs.items()
             if isinstance(source, MeasuredInput)
         },
-        drift=tuple(drift),
-        diffusion=_diffusion(settings, names, scope),
+        drift=tuple(rates.get(name, sympy.S.Zero) for name in names),
+        diffusion=_diffusion(settings, names, scope, strengths),
         draws=draws,
         initial=initial,
         observations={
@@ -57,6 +78,8 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
         python=_python(settings, names, scope, folder),
         events=tuple(build_events(settings, names, scope, parameters)),
         bounds=build_bounds(settings, names, scope, parameters),
+        scope=scope,
+        structure=structure,
     )
     model = as_a_map(model, settings, scope, parameters) if settings.next else model
     check_delays(model, parameters)
@@ -74,12 +97,13 @@ def _parse(place: str, text: Formula, scope: Scope) -> sympy.Expr:
         return parse_formula(text, scope)
 
 
-def _state_names(settings: ModelSettings) -> list[str]:
-    if sum(map(bool, (settings.drift, settings.next, settings.python))) != 1:
+def _state_names(settings: ModelSettings, moving: list[str]) -> list[str]:
+    if sum(map(bool, (settings.drift or moving, settings.next, settings.python))) != 1:
         raise InputError(
-            "the model needs one of [model.drift], with a line for each state, [model.next] and [model.python]"
+            "the model needs one of [model.drift], with a line for each state, [model.next] and [model.python]; "
+            "[model.structure] may stand for the first, or beside it"
         )
-    names = list(settings.initial if settings.python else settings.drift or settings.next)
+    names = list(settings.initial) if settings.python else [*moving, *settings.drift, *settings.next]
     if not 0 < len(names) <= (MAX_STATES if settings.python else MAX_FORMULA_STATES):
         raise InputError(
             f"the model has {len(names)} states; the limits are {MAX_FORMULA_STATES} as formulas and "
@@ -95,45 +119,20 @@ def _state_names(settings: ModelSettings) -> list[str]:
     return names
 
 
-def _check_names(tables: Mapping[str, list[str]]) -> None:
-    owner = {"t": "the time", "chain": "an axis of the results", "draw": "an axis of the results"}
-    for table, names in tables.items():
-        for name in names:
-            if not NAME.fullmatch(name):
-                raise InputError(f"{table}: {name!r} cannot be a symbol; use letters, digits and _")
-            if name in owner:
-                raise InputError(f"{table}.{name}: the name is already taken by {owner[name]}; rename it")
-            owner[name] = f"{table}.{name}"
-
-
-def _scope(settings: ModelSettings, states: tuple[sympy.Symbol, ...], parameters: Parameters) -> Scope:
-    """Every name's meaning, with definitions and formula inputs written out."""
-    scope = {symbol.name: symbol for symbol in (*states, *parameters.symbols, TIME)}
+def _scope(settings: ModelSettings, plain: list[str]) -> Scope:
+    """Every name's meaning, with definitions and formula inputs written out. The `plain` ones stand for themselves."""
+    measured = [name for name, source in settings.inputs.items() if isinstance(source, MeasuredInput)]
     formulas = {name: (f"model.define.{name}", text) for name, text in settings.define.items()}
     for name, source in settings.inputs.items():
-        if isinstance(source, MeasuredInput):
-            scope[name] = sympy.Symbol(name)
-        else:
+        if not isinstance(source, MeasuredInput):
             formulas[name] = (f"model.inputs.{name}", source)
-    uses = {}
-    for name, (place, text) in formulas.items():
-        with located(place):
-            uses[name] = sorted(names_in(text) & formulas.keys())
-    try:
-        order = list(TopologicalSorter(uses).static_order())
-    except CycleError as error:
-        circle = error.args[1]
-        raise InputError(f"{formulas[circle[0]][0]} depends on itself ({' → '.join(circle)})") from None
-    for name in order:
-        place, text = formulas[name]
-        scope[name] = _parse(place, text, scope)
-        if name in settings.inputs and scope[name].has(*states):
-            raise InputError(f"{place}: an input cannot depend on a state; move it to [model.define]")
-    return scope
+    return written_out(formulas, {name: sympy.Symbol(name) for name in (*plain, TIME.name, *measured)})
 
 
-def _diffusion(settings: ModelSettings, names: list[str], scope: Scope) -> tuple[tuple[sympy.Expr, ...], ...]:
-    strengths: dict[tuple[str, str], sympy.Expr] = {}
+def _diffusion(
+    settings: ModelSettings, names: list[str], scope: Scope, strengths: dict[tuple[str, str], sympy.Expr]
+) -> tuple[tuple[sympy.Expr, ...], ...]:
+    """`strengths` has any that there are already, by state and source."""
     for name, entry in settings.diffusion.items():
         # A bare formula has a source of its own, under a name that no study can share.
         for source, text in entry.items() if isinstance(entry, dict) else [(f"\0{name}", entry)]:

@@ -12,6 +12,8 @@ import sympy
 
 from bayesid.errors import InputError, nearest
 from bayesid.model.stepping import Stepping
+from bayesid.model.structure import Structure
+from bayesid.notation.formula import Scope
 from bayesid.notation.functions import delay
 from bayesid.notation.laws import Law
 from bayesid.settings import MeasuredInput
@@ -76,6 +78,8 @@ class Model:
     hidden: int = 0  # the last so many states stand in for delays, and are never shown
     late: dict[sympy.Symbol, Late] = field(default_factory=dict)
     next: dict[sympy.Symbol, Law | sympy.Expr] = field(default_factory=dict)  # see `maps.py`
+    scope: Scope = field(default_factory=dict)  # what the study's names mean
+    structure: Structure | None = None  # that the equations came from
     is_live: bool = False  # its record comes a row at a time, so no earlier input can be looked up
 
     def map(self, change: Change, **others: Any) -> "Model":

@@ -1,0 +1,39 @@
+"""What each name in a model's formulas means."""
+
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
+
+import sympy
+
+from bayesid.errors import InputError, located
+from bayesid.notation.formula import NAME, Scope, names_in, parse_formula
+from bayesid.settings import Formula
+
+
+def check_names(tables: Mapping[str, list[str]]) -> None:
+    owner = {"t": "the time", "chain": "an axis of the results", "draw": "an axis of the results"}
+    for table, names in tables.items():
+        for name in names:
+            if not NAME.fullmatch(name):
+                raise InputError(f"{table}: {name!r} cannot be a symbol; use letters, digits and _")
+            if name in owner:
+                raise InputError(f"{table}.{name}: the name is already taken by {owner[name]}; rename it")
+            owner[name] = f"{table}.{name}"
+
+
+def written_out(formulas: Mapping[str, tuple[str, Formula]], outer: Scope) -> dict[str, sympy.Expr]:
+    """`outer`, and named formulas that may use each other in any order. Each comes with its place in the study."""
+    scope, uses = dict(outer), {}
+    for name, (place, text) in formulas.items():
+        with located(place):
+            uses[name] = sorted(names_in(text) & formulas.keys())
+    try:
+        order = list(TopologicalSorter(uses).static_order())
+    except CycleError as error:
+        circle = error.args[1]
+        raise InputError(f"{formulas[circle[0]][0]} depends on itself ({' → '.join(circle)})") from None
+    for name in order:
+        place, text = formulas[name]
+        with located(place):
+            scope[name] = parse_formula(text, scope)
+    return scope

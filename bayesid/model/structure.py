@@ -1,0 +1,178 @@
+"""A structure, M q̈ + C q̇ + K q = forces − M r ground, as the equations of an ordinary model.
+
+Degree of freedom i has the states `qi` and `vi`, against the ground. `ai` is what an accelerometer there reads.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from bayesid.arrays import Array
+from bayesid.errors import InputError, located
+from bayesid.model import matrices
+from bayesid.model.matrices import Sum
+from bayesid.model.parameters import Parameters
+from bayesid.notation.formula import Scope, constant, parse_formula
+from bayesid.notation.printing import numeric
+from bayesid.settings import Formula, StructureSettings
+
+MOST_FREEDOMS = 50
+SETS_AT_ONCE = 256
+KEYS = ("mass", "stiffness", "damping")
+
+
+def freedoms(settings: StructureSettings) -> int:
+    sizes: dict[int, str] = {}
+    for key in KEYS:
+        with located(f"model.structure.{key}"):
+            found = map(matrices.size_of, matrices.terms_of(getattr(settings, key)))
+            sizes |= {size: key for size in found if size is not None}
+    if len(sizes) > 1:
+        listed = " and ".join(f"{size} in the {key}" for size, key in sizes.items())
+        raise InputError(
+            f"model.structure: the degrees of freedom number {listed}; give all matrices one size"
+        )
+    if not 0 < (size := next(iter(sizes), 1)) <= MOST_FREEDOMS:
+        raise InputError(
+            f"model.structure has {size} degrees of freedom; it may have from 1 to {MOST_FREEDOMS}"
+        )
+    return size
+
+
+def names_of(letter: str, size: int) -> list[str]:
+    return [f"{letter}{number}" for number in range(1, size + 1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    size: int
+    mass: Sum
+    stiffness: Sum
+    damping: Sum
+    modes: int  # that are reported
+
+    @classmethod
+    def build(cls, settings: StructureSettings, scope: Scope, parameters: Parameters) -> "Structure":
+        size = freedoms(settings)
+        found: dict[str, Sum] = {}
+        for key in KEYS:
+            with located(f"model.structure.{key}"):
+                found[key] = matrix = matrices.summed(
+                    getattr(settings, key), size, scope, found if key == "damping" else {}
+                )
+                if others := sorted(map(str, sympy.Tuple(*matrix).free_symbols - {*parameters.symbols})):
+                    raise InputError(
+                        f"it uses '{others[0]}', but may use only parameters; move that to forces"
+                    )
+                (typical,) = _numbers(matrix, size, parameters, parameters.typical[None])
+                if key != "damping" and not np.allclose(
+                    typical, typical.T, rtol=1e-5, atol=1e-9 * np.abs(typical).max()
+                ):
+                    i, j = np.unravel_index(np.abs(typical - typical.T).argmax(), typical.shape)
+                    raise InputError(
+                        f"it is not symmetric, as in row {i + 1} and column {j + 1}; mend it, or use forces"
+                    )
+                if key == "mass" and not np.linalg.eigvalsh(typical).min() > 0:
+                    raise InputError("it is not positive definite; give every degree of freedom some mass")
+        return cls(size, found["mass"], found["stiffness"], found["damping"], min(settings.modes, size))
+
+    def motion(
+        self, settings: StructureSettings, scope: Scope
+    ) -> tuple[dict[str, sympy.Expr], dict[str, sympy.Expr]]:
+        """The drift of each state, and each acceleration."""
+        n = self.size
+        q, v, a = ([scope[name] for name in names_of(letter, n)] for letter in "qva")
+        inverse, forces = self._inverse(), self._at_freedoms("forces", settings.forces, scope)
+        with located("model.structure.ground"):
+            ground = parse_formula(settings.ground or 0.0, scope)
+        if sympy.Tuple(ground, *forces).has(*a):
+            raise InputError("model.structure: a force cannot depend on an acceleration; add it to the mass")
+        if len(influence := settings.influence or [1.0] * n) != n:
+            raise InputError(
+                f"model.structure.influence has {len(influence)} entries; give {n}, one for each freedom"
+            )
+        pushes = [
+            (matrices.entries(matrix, n), values)
+            for matrix, values in (
+                (inverse, forces),
+                (matrices.product(inverse, self.stiffness), [-x for x in q]),
+                (matrices.product(inverse, self.damping), [-x for x in v]),
+            )
+        ]
+        felt = [
+            sympy.Add(
+                *(rows[i][j] * x for rows, values in pushes for j, x in enumerate(values) if rows[i][j] != 0)
+            )
+            for i in range(n)
+        ]
+        rates = [one - constant(share) * ground for one, share in zip(felt, influence, strict=True)]
+        return dict(zip(map(str, [*q, *v]), [*v, *rates], strict=True)), dict(
+            zip(map(str, a), felt, strict=True)
+        )
+
+    def noise(self, settings: StructureSettings, scope: Scope) -> dict[tuple[str, str], sympy.Expr]:
+        """The strength on each velocity of each degree of freedom's random force."""
+        table = (
+            settings.noise
+            if isinstance(settings.noise, dict)
+            else dict.fromkeys(names_of("", self.size), settings.noise)
+        )
+        forces, rows = self._at_freedoms("noise", table, scope), matrices.entries(self._inverse(), self.size)
+        return {
+            (f"v{i + 1}", f"\0force {j}"): rows[i][j] * force
+            for j, force in enumerate(forces)
+            for i in range(self.size)
+            if force != 0 and rows[i][j] != 0
+        }
+
+    def _inverse(self) -> Sum:
+        with located("model.structure.mass"):
+            return matrices.inverse(self.mass, self.size)
+
+    def _at_freedoms(self, key: str, table: Mapping[str, Formula], scope: Scope) -> list[sympy.Expr]:
+        formulas = dict.fromkeys(names_of("", self.size), sympy.S.Zero)
+        for number, text in table.items():
+            with located(f"model.structure.{key}.{number}"):
+                if number not in formulas:
+                    raise InputError(f"it is not a degree of freedom; number them from 1 to {self.size}")
+                formulas[number] = parse_formula(text, scope)
+        return list(formulas.values())
+
+    @property
+    def formulas(self) -> sympy.Tuple:
+        return sympy.Tuple(*self.mass, *self.stiffness, *self.damping)
+
+    @np.errstate(all="ignore")
+    def modal(self, parameters: Parameters, sets: Array) -> dict[str, Array]:
+        """For sets × all parameters: the undamped frequencies, in cycles, and the ratios φᵀCφ / 2ω."""
+        distinct, copies = np.unique(np.nan_to_num(sets), axis=0, return_inverse=True)
+        found = np.empty((2, len(distinct), self.modes))
+        for first in range(0, len(distinct), SETS_AT_ONCE):
+            some = distinct[first : first + SETS_AT_ONCE]
+            mass, stiffness, damping = (
+                _numbers(getattr(self, key), self.size, parameters, some) for key in KEYS
+            )
+            masses, axes = np.linalg.eigh(mass if sympy.Tuple(*self.mass).free_symbols else mass[:1])
+            whitener = axes / np.sqrt(np.abs(masses) + 1e-300)[:, None]
+            squares, shapes = np.linalg.eigh(whitener.swapaxes(1, 2) @ stiffness @ whitener)
+            squares = np.where(np.abs(squares) < 1e-12 * squares[:, -1:], 0.0, squares)  # it is free to move
+            turns, shapes = np.sqrt(squares[:, : self.modes]), whitener @ shapes[..., : self.modes]
+            found[:, first : first + SETS_AT_ONCE] = (
+                turns / (2 * np.pi),
+                (shapes * (damping @ shapes)).sum(axis=1) / (2 * turns),
+            )
+        return {
+            f"{name}{mode + 1}": values[copies.ravel(), mode]
+            for name, values in zip(("frequency_", "damping_ratio_"), found, strict=True)
+            for mode in range(self.modes)
+        }
+
+
+def _numbers(matrix: Sum, size: int, parameters: Parameters, sets: Array) -> Array:
+    factors = numeric(list(matrix), parameters.symbols)(sets.T)
+    total = np.zeros((len(sets), size, size))
+    for factor, fixed in zip(factors, matrix.values(), strict=True):
+        total += np.nan_to_num(np.reshape(factor, (-1, 1, 1))) * fixed
+    return total
