@@ -1,0 +1,139 @@
+"""The peaks of many small integrands at once, each with the Gaussian that fits it.
+
+An integrand takes the numbers of some integrals, and some points for each: integrals × points × dimension.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.notation.families import LOG_ROOT_TWO_PI
+
+Integrand = Callable[[Array, Array], Array]
+
+REACH = math.sqrt(3)  # of the differences, in sds: they then see the peak as a whole, and not its very top
+MOST_MOVES, FIRST_STRIDE = 14, 30.0  # the latter in sds
+NEGLIGIBLE = 9.0  # in log mass, below the best peak
+APART, UNEXPLAINED = 3.0, 3.0  # in sds; and in log-density, above what the peaks so far would give
+MOST_PEAKS = 4
+
+
+class Peaks(NamedTuple):
+    owners: Array  # the integral that each belongs to
+    centres: Array
+    factors: Array  # of the covariances
+    log_masses: Array
+
+    def take(self, chosen: Array) -> "Peaks":
+        return Peaks(*(part[chosen] for part in self))
+
+    def at(self, normals: Array) -> Array:
+        """Peaks × points × dimension. The `normals` are points × dimension, or each peak's own."""
+        normals = np.broadcast_to(normals, (len(self.owners), *normals.shape[-2:]))
+        return self.centres[:, None] + np.einsum("nij,npj->npi", self.factors, normals)
+
+    def squared_distances(self, points: Array) -> Array:
+        whitened = np.einsum("nij,npj->npi", np.linalg.inv(self.factors), points - self.centres[:, None])
+        return (whitened**2).sum(axis=2)
+
+    @property
+    def log_volumes(self) -> Array:
+        return log_volumes(self.factors)
+
+    def log_heights(self, points: Array) -> Array:
+        return (self.log_masses - self.log_volumes)[:, None] - self.squared_distances(points) / 2
+
+
+def log_volumes(factors: Array) -> Array:
+    """A Gaussian's mass over its height."""
+    if factors.shape[-1] == 1:
+        return np.log(np.abs(factors[..., 0, 0])) + LOG_ROOT_TWO_PI
+    return np.linalg.slogdet(factors)[1] + factors.shape[-1] * LOG_ROOT_TWO_PI
+
+
+def find_peaks(integrand: Integrand, starts: Array, factors: Array) -> list[Peaks]:
+    """From integrals × starts × dimension. Every integral is in the first of the list, and few in any other."""
+    found: list[Peaks] = []
+    heights = integrand(owners := np.arange(len(starts)), starts)
+    promise, best = (
+        np.nan_to_num(heights + log_volumes(factors), nan=-np.inf, neginf=-np.inf),
+        np.full(len(starts), -np.inf),
+    )
+    while len(owners) and len(found) < MOST_PEAKS:
+        chosen = promise[owners].argmax(axis=1)
+        peaks = _climb(integrand, owners, starts[owners, chosen], factors[owners, chosen])
+        is_new = (peaks.log_masses > best[owners] - NEGLIGIBLE) | (not found)
+        for earlier in found:
+            _, mine, theirs = np.intersect1d(owners, earlier.owners, return_indices=True)
+            is_new[mine] &= earlier.take(theirs).squared_distances(peaks.centres[mine, None])[:, 0] > APART**2
+        found.append(peaks.take(is_new))
+        best[owners], promise[owners, chosen] = np.maximum(best[owners], peaks.log_masses), -np.inf
+        is_apart = peaks.squared_distances(starts[owners]) > APART**2
+        is_open = is_apart & (heights[owners] > peaks.log_heights(starts[owners]) + UNEXPLAINED)
+        promise[owners] = np.where(
+            is_open & (promise[owners] > best[owners, None] - NEGLIGIBLE), promise[owners], -np.inf
+        )
+        owners = owners[promise[owners].max(axis=1) > -np.inf]
+    return [peaks for peaks in found if len(peaks.owners)]
+
+
+@functools.cache
+def stencil(dimension: int) -> tuple[Array, Array, Array]:
+    """Points about zero, and what turns the heights there into the slope and the curvature."""
+    axes, pairs = (
+        REACH * np.eye(dimension),
+        list(itertools.combinations_with_replacement(range(dimension), 2)),
+    )
+    between = [(axes[i] + axes[j]) / math.sqrt(2) for i, j in pairs if i < j]
+    points = np.array([np.zeros(dimension), *axes, *-axes, *between])
+    squares = [-points[:, i] * points[:, j] / (1 + (i == j)) for i, j in pairs]
+    fit = np.linalg.inv(np.column_stack([np.ones(len(points)), points, *squares]))
+    curvature = np.empty((dimension, dimension, len(points)))
+    for (i, j), row in zip(pairs, fit[1 + dimension :], strict=True):
+        curvature[i, j] = curvature[j, i] = row
+    return points, fit[1 : 1 + dimension], curvature
+
+
+def _climb(integrand: Integrand, owners: Array, centres: Array, factors: Array) -> Peaks:
+    """Newton's method. A move that loses height goes back to the best point so far, and the next is shorter."""
+    peaks, (offsets, to_slope, to_curvature) = (
+        Peaks(owners, centres, factors, np.empty(len(owners))),
+        stencil(centres.shape[1]),
+    )
+    tops, best, strides = centres.copy(), np.full(len(owners), -np.inf), np.full(len(owners), FIRST_STRIDE)
+    going = np.arange(len(owners))
+    for move in range(MOST_MOVES):
+        here = peaks.take(going)
+        heights = integrand(here.owners, points := here.at(offsets))
+        has_fallen, highest = ~(heights[:, 0] > best[going] - 1), heights.max(axis=1)
+        gains = highest > best[going]
+        tops[going[gains]], best[going[gains]] = points[gains, heights[gains].argmax(axis=1)], highest[gains]
+        rises = heights - heights[:, :1]
+        is_finite = np.isfinite(rises)
+        rises = np.where(is_finite, rises, np.where(is_finite, rises, 0.0).min(axis=1, keepdims=True) - 4)
+        bends, axes = np.linalg.eigh(np.einsum("ijp,np->nij", to_curvature, rises))
+        bends = np.where(bends > 0.01, bends, np.maximum(-bends, 0.25))
+        slopes = np.einsum("nij,ni->nj", axes, np.einsum("ip,np->ni", to_slope, rises))
+        steps, gain, turned = slopes / bends, (slopes**2 / bends).sum(axis=1) / 2, here.factors @ axes
+        lengths = np.sqrt((steps**2).sum(axis=1)) + 1e-300
+        moved = here.centres + np.einsum(
+            "nij,nj->ni", turned, steps * np.minimum(strides[going] / lengths, 1)[:, None]
+        )
+        has_ended = ~has_fallen & (gain < 0.2) & (np.abs(np.log(bends)).max(axis=1) < 0.7)
+        # Where a peak is not quadratic, whole changes of the width would swing to and fro.
+        shrunk = turned / np.minimum(bends, 400.0)[:, None] ** (0.5 if move < 4 else 0.3)
+        centres[going] = np.where(has_fallen[:, None], tops[going], moved)
+        factors[going] = np.where(has_fallen[:, None, None], 0.7 * here.factors, shrunk)
+        strides[going] = np.where(
+            has_fallen, np.maximum(strides[going] / 4, 0.5), np.minimum(lengths, strides[going]) * 4
+        )
+        best[going[has_ended]] = (heights[:, 0] + gain)[has_ended]
+        if not len(going := going[~has_ended & (best[going] > -np.inf)]):
+            break
+    centres[going] = tops[going]
+    return Peaks(owners, centres, factors, best + log_volumes(factors))
