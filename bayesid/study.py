@@ -11,18 +11,22 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.batch.columns import InColumns, runs_in_columns
-from bayesid.batch.likelihoods import Batch, InLanes, InTurn
-from bayesid.data.reading import read_table, table_in_memory
-from bayesid.data.record import Record, build_record
+from bayesid.batch.likelihoods import Batch, Filtering, InLanes, InTurn
+from bayesid.data.matrices import with_matrices
+from bayesid.data.record import Record
+from bayesid.data.records import check_records, read_records
 from bayesid.errors import InputError
-from bayesid.filters.choice import runs_in_lanes, settle
+from bayesid.filters.choice import guide_for, is_noisy, runs_in_lanes, settle
 from bayesid.filters.cost import likelihood_cost
 from bayesid.filters.course import Timeline
 from bayesid.filters.likelihood import Likelihood
 from bayesid.model.build import build_model
+from bayesid.model.derived import Derived
 from bayesid.model.parameters import Parameters
 from bayesid.model.stepping import Stepping
 from bayesid.settings import DataSettings, FilterSettings, read_study_file, validate
+from bayesid.specimens.marginal import HANDLING, MOST_OWN, OverSpecimens, points_in_an_integral
+from bayesid.specimens.sketches import Sketches, sketch
 from bayesid.stepping.choice import PATHS, choose_stepping
 from bayesid.stepping.timelines import timelines
 from bayesid.streams import stream
@@ -70,11 +74,14 @@ class Study:
     def _build(self, tree: Mapping[str, Any], overrides: Mapping[str, Any], folder: Path, given: Any) -> None:
         self.folder = folder
         self.given: list[Any] | None = given
-        self.settings = validate(tree, overrides)
+        self.settings = with_matrices(validate(tree, overrides), folder)
         self.parameters = Parameters(self.settings.parameters)
         self.model = build_model(self.settings.model, self.parameters, folder)
+        self.derived = Derived(self.settings.derived, self.model, self.parameters)
         self._likelihoods: dict[Any, Likelihood] = {}
-        self._batches: dict[Any, Batch] = {}
+        self._batches: dict[Any, Filtering] = {}
+        self._sketches: list[Sketches] = []
+        self._costs: dict[Any, float] = {}
         self._timelines: dict[Any, list[Timeline]] = {}
         self.steppings: dict[bool, Stepping] = {}  # the study's own, and the automatic one in place of that
 
@@ -84,25 +91,33 @@ class Study:
 
     def __repr__(self) -> str:
         states = ", ".join(state.name for state in self.model.states)
-        return f"<Study of {states}; unknown: {', '.join(self.parameters.unknown) or 'nothing'}>"
+        return f"<Study of {states}; unknown: {', '.join(self.parameters.alone.unknown) or 'nothing'}>"
 
     @cached_property
     def records(self) -> list[Record]:
         tables = self.settings.data
         given = self.given or [None] * len(tables)
+        if all(isinstance(data, Record) for data in given):
+            return list(given)
         tables = tables * len(given) if len(tables) == 1 else tables
         if len(given) != len(tables) or not tables:
             raise InputError(
                 f"the study has {len(tables)} [[data]] tables for {len(given)} records; give one each"
             )
-        return [self.read(settings, data) for settings, data in zip(tables, given, strict=True)]
+        records = [
+            replace(record, table=number)
+            for number, (settings, data) in enumerate(zip(tables, given, strict=True))
+            for record in self.read(settings, data, may_lack=len(tables) > 1)
+        ]
+        check_records(records, self.model)
+        return records
 
     @cached_property
     def prior_points(self) -> Array:
         """Sets of all parameters, from well into the priors' tails."""
-        parameters = self.parameters
-        normals = stream(0, "steps").standard_normal((PATHS, len(self.parameters.unknown)))
-        values = parameters.draw(TAILS * normals.clip(-2.2, 2.2)) if parameters.unknown else normals
+        parameters = self.parameters.alone
+        normals = stream(0, "steps").standard_normal((PATHS, len(parameters.unknown)))
+        values = parameters.draw(TAILS * normals.clip(-2.2, 2.2))
         return np.array([parameters.vector(own) for own in values])
 
     def stepping(self, settings: FilterSettings) -> Stepping:
@@ -122,22 +137,14 @@ class Study:
     def steps(self, settings: FilterSettings) -> int:
         return sum(int(line.steps.sum()) for line in self.timelines(settings))
 
-    def read(self, settings: DataSettings, data: Any = None, measured: bool = True) -> Record:
-        """The record that `settings` describes, from its file or else from `data`."""
-        if isinstance(data, Record):
-            return data
-        inputs = [source.column for source in self.model.measured.values()]
+    def read(
+        self, settings: DataSettings, data: Any = None, measured: bool = True, may_lack: bool = False
+    ) -> list[Record]:
+        """What `settings` describes, from its file or else from `data`. Unless `measured`, only times and inputs."""
         observed = list(self.model.observations) if measured else []
-        wanted = list(dict.fromkeys([*filter(None, [settings.time]), *inputs, *observed]))
-        if isinstance(data, str | os.PathLike):
-            table = read_table(Path(data), wanted, settings)
-        elif data is not None:
-            table = table_in_memory(data, wanted, settings)
-        elif settings.file:
-            table = read_table(self.folder / Path(settings.file).expanduser(), wanted, settings)
-        else:
-            raise InputError('the study has no data; add [data] with file = "…" and time = "…"')
-        return build_record(table, settings, self.model, self.settings.model.start, measured)
+        return read_records(
+            self.model, settings, data, self.folder, self.settings.model.start, observed, may_lack
+        )
 
     def settled_filter(self, **changes: Any) -> FilterSettings:
         """The study's filter, with `changes`, decided as far as the model and the records decide it."""
@@ -157,18 +164,48 @@ class Study:
         return self._likelihoods[key]
 
     def batch(self, settings: FilterSettings) -> Batch:
-        """The likelihood of many parameter sets at once."""
-        lines = self.timelines(settings)
+        """The likelihood of many sets of the shared unknowns at once."""
+        return self.specimens(settings) if self.parameters.own else self._filtering(settings)
+
+    def specimens(self, settings: FilterSettings) -> OverSpecimens:
+        plain = settings.but(care=0)
+        batch = self._filtering(plain)
+        guide = self._filtering(guide_for(self.model).stepping_as(plain)) if is_noisy(plain) else batch
+        while len(self._sketches) <= settings.care:
+            self._sketches.append(self._sketch(len(self._sketches)))
+        return OverSpecimens(batch, guide, self.parameters, self._sketches[: settings.care + 1])
+
+    def _sketch(self, attempt: int) -> Sketches:
+        stand_ins = {new for one in self.records for new in one.replacements.values() if isinstance(new, int)}
+        used = {*map(self.model.parameters.index, self.model.used_parameters), *stand_ins}
+        seen = np.isin(self.parameters.alone.unknown_indices, list(used))
+        rows = np.array([len(record.time) for record in self.records])
+        return sketch(self._filtering(guide_for(self.model)), self.parameters, seen, rows, attempt)
+
+    def _filtering(self, settings: FilterSettings) -> Filtering:
+        lines, parameters = self.timelines(settings), self.parameters.alone
         if settings not in self._batches and runs_in_lanes(model := lines[0].model, settings):
-            self._batches[settings] = InLanes(model, self.parameters, self.records, settings.kind)
+            self._batches[settings] = InLanes(model, parameters, self.records, settings.kind)
         if settings not in self._batches and runs_in_columns(lines[0].model):
-            likelihood = self.likelihood(settings)
-            self._batches[settings] = InColumns(likelihood, self.parameters, lines, self.prior_points)
-        return self._batches.get(settings) or InTurn(self.likelihood(settings), self.parameters)
+            self._batches[settings] = InColumns(
+                self.likelihood(settings), parameters, lines, self.prior_points
+            )
+        return self._batches.get(settings) or InTurn(self.likelihood(settings), parameters)
 
     def cost(self, settings: FilterSettings, rows: int | None = None) -> float:
         """Of one likelihood, in counted seconds."""
-        sets = self.batch(settings).width if runs_in_columns(self.model) else 1
+        if (settings, rows) not in self._costs:
+            cost = self._cost_of_a_pass(settings, rows)
+            if self.parameters.own:
+                finding, summing = points_in_an_integral(len(self.parameters.own), settings.care)
+                guide = guide_for(self.model).stepping_as(settings) if is_noisy(settings) else settings
+                guiding = self._cost_of_a_pass(guide, rows) + HANDLING * len(self.records)
+                cost = (finding + summing) * guiding + summing * cost * is_noisy(settings)
+            self._costs[settings, rows] = cost
+        return self._costs[settings, rows]
+
+    def _cost_of_a_pass(self, settings: FilterSettings, rows: int | None) -> float:
+        sets = self._filtering(settings.but(care=0)).width if runs_in_columns(self.model) else 1
         return likelihood_cost(self.timelines(settings), settings, rows, sets)
 
     def record(self, number: int) -> Record:
@@ -178,6 +215,15 @@ class Study:
 
     def require_unknowns(self) -> None:
         """Refuse a study with nothing to estimate."""
+        if self.parameters.own and not self.parameters.unknown:
+            raise InputError(
+                "the records share no unknown, so each is a study of its own; give their mean a prior, as in "
+                'k = { each = "normal(mu, 1)" } with mu = "normal(0, 1)"'
+            )
+        if len(self.parameters.own) > MOST_OWN:
+            raise InputError(
+                f"a record may have {MOST_OWN} unknowns of its own at most; let the records share the rest"
+            )
         if not self.parameters.unknown:
             raise InputError('no parameter is unknown; give one a prior, such as c = "normal(0.3, 0.1)"')
 

@@ -52,16 +52,20 @@ class InColumns(InTurn):
         )
         self.width = COLUMNS if agrees else 1
 
-    def __call__(self, values: Array, seeds: Array, rows: int | None = None) -> tuple[Array, Array]:
-        together = self._together(values, rows) if self.width > 1 else None
-        return together or super().__call__(values, seeds, rows)
+    def __call__(
+        self, values: Array, seeds: Array, rows: int | None = None, only: int | None = None
+    ) -> tuple[Array, Array]:
+        together = self._together(values, rows, only) if self.width > 1 else None
+        return together or super().__call__(values, seeds, rows, only)
 
     @np.errstate(all="ignore")
-    def _together(self, values: Array, rows: int | None) -> tuple[Array, Array] | None:
+    def _together(
+        self, values: Array, rows: int | None, only: int | None = None
+    ) -> tuple[Array, Array] | None:
         """None if the function fails. Called in turn, it will then say why, or fail for one set alone."""
         shared = np.array([self.parameters.vector(own) for own in values]).T
         total, causes = np.zeros(len(values)), np.zeros(len(values), int)
-        for record, course in self._courses:
+        for record, course in self._courses if only is None else [self._courses[only]]:
             table = record.own_parameters(shared)
             sets: Any = [row if (row != row[0]).any() else row[0] for row in table]
             state = self._initial.sample(table, np.empty((0, 1)))[..., 0]

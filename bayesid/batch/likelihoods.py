@@ -2,9 +2,9 @@
 
 import ctypes
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
@@ -20,18 +20,31 @@ from bayesid.model.parameters import Parameters
 MOST_NUMBERS = 1 << 18  # in the initial beliefs of one call
 
 
-class Batch(Protocol):
+class Batch(ABC):
     width: int  # this many sets cost no more than one
     gradient_cost: int  # in likelihoods
 
+    @abstractmethod
     def __call__(self, values: Array, seeds: Array, rows: int | None = None) -> tuple[Array, Array]:
         """Each set's log-likelihood and its cause of failure. `rows` limits it to the start of each record."""
 
     def rises(self, values: Array, nudged: Array, rows: int | None = None) -> Array:
         """Sets × unknowns: how much a likelihood without noise gains as each unknown takes its nudged value."""
+        sets, d = values.shape
+        table = np.where(np.eye(d + 1, d, -1, bool), nudged[:, None], values[:, None]).reshape(-1, d)
+        found = self(table, np.zeros((len(table), 1), np.uint64), rows)[0].reshape(sets, d + 1)
+        return found[:, 1:] - found[:, :1]
 
 
-class InTurn:
+class Filtering(Batch):
+    """One that runs the filter itself."""
+
+    @abstractmethod
+    def by_record(self, values: Array, records: Array, seeds: Array, rows: int | None) -> tuple[Array, Array]:
+        """The same, with each set over one record alone."""
+
+
+class InTurn(Filtering):
     """For an ensemble, whose members fill the lanes already, and for a model that is Python code."""
 
     width = 1
@@ -40,19 +53,22 @@ class InTurn:
         self.likelihood, self.parameters = likelihood, parameters
         self.gradient_cost = 1 + len(parameters.unknown)
 
-    def __call__(self, values: Array, seeds: Array, rows: int | None = None) -> tuple[Array, Array]:
+    def __call__(
+        self, values: Array, seeds: Array, rows: int | None = None, only: int | None = None
+    ) -> tuple[Array, Array]:
         pairs = zip(values, np.ascontiguousarray(seeds), strict=True)
-        found = [self.likelihood(self.parameters.vector(own), row, rows) for own, row in pairs]
+        found = [self.likelihood(self.parameters.vector(own), row, rows, only) for own, row in pairs]
         return np.array([one.value for one in found]), np.array([one.cause for one in found], int)
 
-    def rises(self, values: Array, nudged: Array, rows: int | None = None) -> Array:
-        sets, d = values.shape
-        table = np.where(np.eye(d + 1, d, -1, bool), nudged[:, None], values[:, None]).reshape(-1, d)
-        found = self(table, np.zeros((len(table), 1), np.uint64), rows)[0].reshape(sets, d + 1)
-        return found[:, 1:] - found[:, :1]
+    def by_record(self, values: Array, records: Array, seeds: Array, rows: int | None) -> tuple[Array, Array]:
+        found, causes = np.empty(len(values)), np.empty(len(values), int)
+        for record in np.unique(records):
+            own = records == record
+            found[own], causes[own] = self(values[own], seeds[own], rows, int(record))
+        return found, causes
 
 
-class InLanes:
+class InLanes(Filtering):
     """A set in each lane. A record sees only the parameters in the formulas, its *slots*.
 
     So a gradient costs a likelihood for each slot, however many records have unknowns of their own.
@@ -114,6 +130,21 @@ class InLanes:
         np.add.at(rises, self._unknown[varying][own], gains[own])
         return rises.T
 
+    def by_record(self, values: Array, records: Array, seeds: Array, rows: int | None) -> tuple[Array, Array]:
+        """A pack of lanes follows one record, so each record's last pack is filled up with copies."""
+        order, counts = np.argsort(records, kind="stable"), np.bincount(records)
+        packs, ends = -(-counts // self.width), np.cumsum(counts)
+        owners = np.repeat(np.arange(len(counts)), packs)
+        firsts = (ends - counts)[owners] + self.width * (
+            np.arange(len(owners)) - (np.cumsum(packs) - packs)[owners]
+        )
+        places = order[np.minimum(firsts[:, None] + np.arange(self.width), ends[owners, None] - 1)]
+        unknown = values.ravel()[places * values.shape[1] + self._unknown[:, owners, None]]
+        slots = np.where(self._is_unknown[:, owners, None], unknown, self._known[:, owners, None])
+        found = np.empty((2, len(values)))
+        found[:, places] = self._filter(slots, rows, owners)
+        return found[0], found[1].astype(int)
+
     def _slots(self, values: Array) -> Array:
         """Slots × records × sets."""
         return np.where(self._is_unknown[..., None], values.T[self._unknown], self._known[..., None])
@@ -122,17 +153,19 @@ class InLanes:
         mean, covariance = self._initial.moments(slots)
         return np.concatenate([mean, *covariance]) if self._has_covariance else mean
 
-    def _filter(self, slots: Array, rows: int | None) -> Array:
-        """Log-likelihoods and causes, each records × sets."""
+    def _filter(self, slots: Array, rows: int | None, chosen: Array | slice = slice(None)) -> Array:
+        """Log-likelihoods and causes, each records × sets, for the `chosen` records."""
         _, records, sets = slots.shape
-        first, last = self._first_row[:-1], self._first_row[1:]
+        first, last = self._first_row[:-1][chosen], self._first_row[1:][chosen]
         last = last if rows is None else np.minimum(first + rows, last)
         found = np.empty((2, records, sets))
         for begin in range(0, sets, self._chunk):
             count = min(self._chunk, sets - begin)
             stride = math.ceil(count / self.width) * self.width
             table = slots.take(np.minimum(np.arange(stride), count - 1) + begin, axis=2)
-            start = self._beliefs(table) if self._start is None else self._start.repeat(stride, axis=2)
+            start = (
+                self._beliefs(table) if self._start is None else self._start[:, chosen].repeat(stride, axis=2)
+            )
             start, out = np.ascontiguousarray(start), np.empty((2, records, stride))
             pointers = [part.ctypes.data for part in (table, start, out, first, last)]
             self._call(*pointers[:3], records, stride, *pointers[3:], *self._addresses)

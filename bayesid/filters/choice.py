@@ -112,6 +112,7 @@ def label(settings: FilterSettings) -> str:
         describe(settings)
         + f", halved {settings.halvings} times" * bool(settings.halvings)
         + ", automatic" * settings.automatic_steps
+        + f", care {settings.care}" * bool(settings.care)
     )
 
 

@@ -43,10 +43,13 @@ class Likelihood:
         self.filter = SettlingKalmanFilter(model, settings) if can_settle else new_filter(model, settings)
         self.traces: list[Trace] = [new_trace(model, len(line.steps), predictions) for line in timelines]
 
-    def __call__(self, parameters: Array, seeds: Array = NO_SEEDS, rows: int | None = None) -> Estimate:
-        """The same seeds give the same estimate. `rows` limits it to the start of each record."""
+    def __call__(
+        self, parameters: Array, seeds: Array = NO_SEEDS, rows: int | None = None, only: int | None = None
+    ) -> Estimate:
+        """The same seeds give the same estimate. `rows` limits it to the start of each record, and `only` to one."""
         total = 0.0
-        for number, (timeline, trace) in enumerate(zip(self.timelines, self.traces, strict=True)):
+        for number in range(len(self.timelines)) if only is None else [only]:
+            timeline, trace = self.timelines[number], self.traces[number]
             own = timeline.record.own_parameters(parameters)
             last = len(timeline.steps) if rows is None else min(rows, len(timeline.steps))
             self.filter.start(own, seeds ^ np.uint64(number) if number else seeds, last)
