@@ -2,6 +2,10 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.filters.choice import is_noisy
 from bayesid.findings import CAUTION, Finding
 from bayesid.journal import Journal
 from bayesid.parallel.team import Team
@@ -11,7 +15,8 @@ from bayesid.planning.moves import move_cost, tuning_for
 from bayesid.planning.notice import Notice, Work
 from bayesid.planning.plan import Plan
 from bayesid.planning.route import Route, Router
-from bayesid.planning.step import route_with_steps
+from bayesid.planning.specimens import route_with_care
+from bayesid.planning.terms import settle_terms
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.kinds import KINDS
 from bayesid.samplers.tuning import Tuning
@@ -21,12 +26,21 @@ from bayesid.streams import stream
 from bayesid.study import Study
 
 CORRECTED_SHARE = 0.3  # of the draws, which is what a correction usually weighs
+DEAR, DEAR_SPECIMENS, MANY_DRAWS = (
+    100.0,
+    3.0,
+    8000,
+)  # counted seconds for the chains; each draw then costs again
 
 
 def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tuple[Plan, list[Chain]]:
     measuring, notice = Measuring(team, journal), Notice(team)
-    study, (route, doubts) = measuring.study, route_with_steps(Router(measuring, notice, failed_corrections))
-    tuning, findings = tuning_for(measuring, route)
+    study, (route, doubts) = measuring.study, route_with_care(Router(measuring, notice, failed_corrections))
+    route = _weighed_if_dear(Router(measuring, notice, failed_corrections), route)
+    shape, starts = (
+        settle_terms(measuring, route) if study.parameters.optional else (route.survey.pooled.shape, None)
+    )
+    tuning, findings = tuning_for(measuring, route, shape)
     findings = [*search_findings(study, route.survey), *doubts, *findings]
     settings, noise, _ = route.sampled
     if noise > TOO_NOISY:
@@ -37,7 +51,22 @@ def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tupl
     facts = search_facts(study, route.survey)
     plan = Plan(settings, tuning, noise, tuple(findings), route.correction, failed_corrections, facts)
     plan = replace(plan, stepping=study.stepping(plan.final_filter), steps=study.steps(plan.final_filter))
-    return plan, _chains(study, route, tuning)
+    return plan, _chains(study, route, tuning, starts)
+
+
+def _weighed_if_dear(router: Router, route: Route) -> Route:
+    """Chains take a likelihood for every draw and more. Weights need only as many as the wanted ESS."""
+    study, settings = router.study, route.sampled.settings
+    sampler = study.settings.sampler
+    cost = sampler.chains * (sampler.warmup + sampler.draws) * study.cost(settings)
+    is_dear = (
+        cost > (DEAR_SPECIMENS if study.parameters.own else DEAR)
+        and sampler.chains * sampler.draws >= MANY_DRAWS
+    )
+    if not is_dear or is_noisy(settings) or route.correction or router.failed_corrections:
+        return route
+    mixture = router.mixture_for(route.survey, settings)
+    return replace(route, correction=settings, mixture=mixture) if mixture else route
 
 
 def _work(team: Team, route: Route, tuning: Tuning) -> list[Work]:
@@ -54,11 +83,13 @@ def _work(team: Team, route: Route, tuning: Tuning) -> list[Work]:
     return work
 
 
-def _chains(study: Study, route: Route, tuning: Tuning) -> list[Chain]:
+def _chains(study: Study, route: Route, tuning: Tuning, starts: Array | None) -> list[Chain]:
     """They start at the search's particles, and so at every mode that matters."""
     seed, count = study.settings.seed, study.settings.sampler.chains
     random, each = stream(seed, "starts"), KINDS[tuning.kind].walkers(tuning.shape.dimension)
     positions = route.survey.starts(count * each, random)
+    if starts is not None:
+        positions = np.resize(starts, positions.shape)
     if tuning.kind == "emcee":  # its moves stay within the span of the walkers, which must all differ
         positions = positions + 1e-3 * tuning.shape.least_widths * random.standard_normal(positions.shape)
     walkers = new_walkers(positions, fresh_seeds(random, len(positions), tuning.stretches))

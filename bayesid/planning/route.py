@@ -65,6 +65,7 @@ class Router:
     notice: Notice
     failed_corrections: int = 0  # each rules a route out
     halvings: int = 0
+    care: int = 0
 
     @property
     def study(self) -> Study:
@@ -79,7 +80,7 @@ class Router:
         )
 
     def _settled(self, **changes: str) -> FilterSettings:
-        return self.study.settled_filter(halvings=self.halvings, **changes)
+        return self.study.settled_filter(halvings=self.halvings, care=self.care, **changes)
 
     def choose(self) -> Route:
         settled = self._settled()
@@ -112,13 +113,13 @@ class Router:
 
     def over(self, settings: FilterSettings, rounds: int | None = None) -> Route:
         """Over a filter without noise, and nothing more."""
-        settings = settings.but(halvings=self.halvings)
+        settings = settings.stepping_as(self._settled())
         return Route(self._required_search(settings, rounds), Sized(settings, 0.0), guide_tracks=True)
 
     def _guide_searches(self) -> Iterator[Survey]:
         """Ever more thorough ones, so that little is spent on a guide that loses track."""
         team, journal = self.measuring.team, self.measuring.journal
-        guide = guide_for(self.study.model).but(halvings=self.halvings)
+        guide = guide_for(self.study.model).stepping_as(self._settled())
         self.notice.before_search(guide, expected_cost(self.study, guide))
         if first := scout(team, journal, guide):
             yield first
@@ -160,8 +161,7 @@ class Router:
         place, points = self._points(survey)
         better = self._better(place, points)
         if self._gives_weights(better):
-            may_weigh = self.failed_corrections < 2 and study.settings.sampler.has_automatic_moves
-            if may_weigh and (mixture := self._mixture_for(survey, better)):
+            if self.failed_corrections < 2 and (mixture := self.mixture_for(survey, better.settings)):
                 return Route(survey, better, better.settings, mixture)
             resizable = better.settings.but(members=study.settings.filter.members)
             better = sized_at(self.measuring, place, points, resizable, CHAIN_NOISE)
@@ -170,12 +170,14 @@ class Router:
     def _gives_weights(self, better: Sized) -> bool:
         return self.is_automatic and better.settings.kind != "enkf" and better.noise < USABLE_NOISE
 
-    def _mixture_for(self, survey: Survey, exact: Sized) -> Mixture | None:
+    def mixture_for(self, survey: Survey, exact: FilterSettings) -> Mixture | None:
         """The search's, improved by one batch of weighted draws, if their weights are even enough."""
+        if self.study.parameters.optional or not self.study.settings.sampler.has_automatic_moves:
+            return None
         shape, purpose = survey.pooled.shape, f"mixture of {survey.pooled.name}"
-        count = self.measuring.affordable(exact.settings, 1.0, 256, 1000)
+        count = self.measuring.affordable(exact, 1.0, 256, 1000)
         points = shape.draw(self.measuring.random(purpose), count)
-        walkers = self.measuring.walkers(purpose, exact.settings, points)
+        walkers = self.measuring.walkers(purpose, exact, points)
         weights = normalised(log_density(walkers) - shape.log_density(points))
         worth = effective_size(weights)
         if not worth > LEAST_EFFICIENCY * len(points):

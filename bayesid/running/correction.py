@@ -17,7 +17,8 @@ from bayesid.planning.measuring import Measuring
 from bayesid.posterior import evaluate
 from bayesid.running.surface import points_for_a_surface, smooth_surface
 from bayesid.samplers.walkers import fresh_seeds
-from bayesid.settings import FilterSettings, SamplerSettings
+from bayesid.settings import FilterSettings
+from bayesid.study import Study
 from bayesid.weighting import Reweighted, resampled
 
 LABEL = "correcting"
@@ -39,7 +40,7 @@ class Corrected:
 
 def correct(measuring: Measuring, settings: FilterSettings, draws: Array, attempt: int) -> Corrected:
     (chains, length), study = draws.shape, measuring.study
-    name, wanted = f"correction {attempt} of {length} draws", _wanted_ess(study.settings.sampler, draws)
+    name, wanted = f"correction {attempt} of {length} draws", _wanted_ess(study, draws)
     order = np.argsort(np.arange(length) * GOLDEN % 1)  # however many are taken, they lie evenly
 
     def log_ratios(count: int) -> Array:
@@ -49,7 +50,7 @@ def correct(measuring: Measuring, settings: FilterSettings, draws: Array, attemp
     def resample(chosen: Array, log_weights: Array, evaluations: int) -> Corrected:
         weighed, random = draws[:, np.sort(chosen)], measuring.random(name)
         log_weights = log_weights[:, np.argsort(chosen)]
-        values = study.parameters.values(weighed["position"])
+        values = study.parameters.without_rare_terms(study.parameters.values(weighed["position"]))
         outcome = Reweighted.of(values.reshape(weighed.size, -1), log_weights.ravel())
         weighed["log_likelihood"] += np.where(np.isfinite(log_weights), log_weights, 0.0)
         copies = np.array(
@@ -67,18 +68,24 @@ def correct(measuring: Measuring, settings: FilterSettings, draws: Array, attemp
                 return resample(np.arange(length), surface, few * chains)
     while True:
         corrected = resample(order[:count], log_ratios(count), count * chains)
-        if count == length or not corrected.passed or not (worth := _least_ess(corrected.draws)) < wanted:
+        if (
+            count == length
+            or not corrected.passed
+            or not (worth := _least_ess(study, corrected.draws)) < wanted
+        ):
             return corrected
         count = min(math.ceil(count * np.clip(1.04 * wanted / worth, 1.08, 2.5)), length)
 
 
-def _wanted_ess(sampler: SamplerSettings, draws: Array) -> float:
+def _wanted_ess(study: Study, draws: Array) -> float:
+    sampler = study.settings.sampler
     wanted = 1.1 * sampler.target_ess if sampler.target_ess else max(WANTED_SHARE * draws.size, LEAST_WANTED)
-    return float(np.fmin(wanted, MOST_OF_THE_CHAINS * _least_ess(draws)))
+    return float(np.fmin(wanted, MOST_OF_THE_CHAINS * _least_ess(study, draws)))
 
 
-def _least_ess(draws: Array) -> float:
-    return min(effective_draws(column) for column in np.moveaxis(draws["position"], 2, 0))
+def _least_ess(study: Study, draws: Array) -> float:
+    columns = np.moveaxis(study.parameters.without_rare_terms(draws["position"]), 2, 0)
+    return min((effective_draws(column) for column in columns if column.any()), default=float(draws.size))
 
 
 def _log_ratios(estimates: Array, draws: Array) -> Array:

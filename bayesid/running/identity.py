@@ -10,7 +10,7 @@ from bayesid.settings import to_tree
 from bayesid.study import Study
 
 # These say how long a run goes on, where its files are, or what other commands do.
-_FREE = {"title", "run", "track", "simulate", "target_ess", "file", "source"}
+_FREE = {"title", "run", "track", "simulate", "derived", "target_ess", "file", "source"}
 
 
 def data_digest(records: Sequence[Record], columns: Sequence[str]) -> str:

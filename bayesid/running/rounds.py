@@ -98,7 +98,7 @@ def _advance(
     for done, group in enumerate(groups):
         if (left := deadline - time.monotonic()) <= 0 < done:
             break
-        target, lead = Posterior(study, settings), group[0]
+        target, lead = Posterior(study, settings, covering=False), group[0]
         draws = advance(
             group, target, tuning, study.settings.sampler.warmup, until, left / (len(groups) - done)
         )

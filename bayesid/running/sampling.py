@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from bayesid.arrays import Array
 from bayesid.diagnostics import effective_draws, r_hat
 from bayesid.errors import Stopped
@@ -14,6 +16,7 @@ from bayesid.planning.planner import make_plan
 from bayesid.running.correction import Corrected, correct
 from bayesid.running.keeper import Keeper
 from bayesid.running.rounds import Rounds
+from bayesid.running.specimens import draw_own
 from bayesid.running.state import RunState
 from bayesid.samplers.convergence import R_HAT_LIMIT
 from bayesid.samplers.kinds import in_order_of_descent
@@ -27,6 +30,7 @@ class Sampled:
     state: RunState
     draws: Array  # chains × draws
     correction: Corrected | None = None
+    own: Array | None = None  # chains × draws × records × their own unknowns
 
 
 def sample(study: Study, keeper: Keeper) -> Sampled:
@@ -43,6 +47,9 @@ def sample(study: Study, keeper: Keeper) -> Sampled:
                 log.info("The weights of the correction are too uneven, so the run takes a dearer route")
                 keeper.journal.entries[FAILED] = sampled.state.plan.failed_corrections + 1
                 keeper.discard_chains()
+            if study.parameters.own:
+                values = study.parameters.values(sampled.draws["position"])
+                sampled.own = draw_own(team, sampled.state.plan.final_filter, values)
         except Stopped:
             keeper.save()
             raise
@@ -74,9 +81,9 @@ def _by_one_plan(team: Team, keeper: Keeper) -> Sampled:
 
     def converged(count: int) -> bool:
         stages = (
-            study.parameters.by_name(stage(count).draws["position"]) for stage in (uncorrected, finished)
+            study.parameters.values(stage(count).draws["position"]) for stage in (uncorrected, finished)
         )
-        return all(has_converged(draws, sampler.target_ess) for draws in stages)
+        return all(has_converged(study, values) for values in stages)
 
     return finished(Rounds(team, state, keeper, converged).run())
 
@@ -102,7 +109,12 @@ def _announce(plan: Plan, processes: int) -> None:
         log.warning("%s", finding.warning)
 
 
-def has_converged(draws: dict[str, Array], target_ess: float | None) -> bool:
-    return target_ess is not None and all(
-        effective_draws(values) >= target_ess and r_hat(values) < R_HAT_LIMIT for values in draws.values()
+def has_converged(study: Study, values: Array) -> bool:
+    """`values` is chains × draws × shared unknowns."""
+    wanted, columns = (
+        study.settings.sampler.target_ess,
+        np.moveaxis(study.parameters.without_rare_terms(values), 2, 0),
+    )
+    return wanted is not None and all(
+        effective_draws(one) >= wanted and r_hat(one) < R_HAT_LIMIT for one in columns if one.any()
     )
