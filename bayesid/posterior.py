@@ -32,6 +32,7 @@ class Posterior:
     as_written: bool = (
         False  # a flat prior is then flat, where its position's density would favour the middle
     )
+    covering: bool = True  # optional terms have the smooth prior of the search, and not their true one
     evaluations: int = 0
     failures: Counter[str] = field(default_factory=Counter)
 
@@ -57,10 +58,11 @@ class Posterior:
         return new_walkers(positions, seeds, log_prior, log_likelihood)
 
     def _values_and_log_priors(self, positions: Array) -> tuple[Array, Array]:
-        values, log_priors = self.parameters.values_and_log_priors(positions)
+        values, log_priors = self.parameters.values_and_log_priors(positions, self.covering)
         if self.as_written:
             is_flat = [
-                prior.law.name in ("uniform", "loguniform") for prior in self.parameters.priors.values()
+                prior.is_plain and prior.law.name in ("uniform", "loguniform")
+                for prior in self.parameters.priors.values()
             ]
             log_priors = np.where(is_flat & np.isfinite(log_priors), 0.0, log_priors)
         return values, log_priors

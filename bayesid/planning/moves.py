@@ -11,6 +11,8 @@ from bayesid.planning.measuring import Measuring
 from bayesid.planning.members import POINTS, noise_between
 from bayesid.planning.route import Route
 from bayesid.posterior import TASK_COST
+from bayesid.samplers.mixture import Mixture
+from bayesid.samplers.terms import TermMixture
 from bayesid.samplers.tuning import FIRST_JUMP_SHARE, Tuning
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.search.population import KEPT, KEPT_WORTH
@@ -30,7 +32,7 @@ GOOD_JUMPS = 0.2  # acceptance
 SCREENING_GAIN = 5  # how many times cheaper the guide must be
 
 
-def tuning_for(measuring: Measuring, route: Route) -> tuple[Tuning, list[Finding]]:
+def tuning_for(measuring: Measuring, route: Route, shape: Mixture) -> tuple[Tuning, list[Finding]]:
     study, pooled = measuring.study, route.survey.pooled
     sampler, (settings, noise, _) = study.settings.sampler, route.sampled
     if route.mixture:
@@ -53,11 +55,17 @@ def tuning_for(measuring: Measuring, route: Route) -> tuple[Tuning, list[Finding
         remaining = _correlated_noise(measuring, route, stretches)
         if "correlation" in wanted or remaining < 0.7 * noise:
             wanted, noise = wanted | {"correlation"}, remaining
-    straight = straightening(study.parameters, route.survey.heaviest) if "local" in wanted else None
+    has_terms = bool(study.parameters.optional)
+    straight = (
+        straightening(study.parameters, route.survey.heaviest)
+        if "local" in wanted and not has_terms
+        else None
+    )
     local = ["glide", *["slide"] * 3 * bool(straight)] * ("local" in wanted)
+    first = ["toggle"] * 2 if has_terms else ["cube" if sampler.proposal == "uniform" else "walk"]
     tuning = Tuning(
-        pooled.shape,
-        moves=("cube" if sampler.proposal == "uniform" else "walk", *local),
+        shape,
+        moves=(*first, *local),
         straight=straight,
         attainable=max(math.erfc(noise / 2), 0.05),
         jump_share=FIRST_JUMP_SHARE * ("jumps" in wanted),
@@ -94,6 +102,16 @@ def _across_lanes(study: Study, route: Route, tuning: Tuning) -> Tuning:
         return replace(tuning, group=GROUP)
     dear = cost * batch.width > 2 * ROUND_COST
     group = 1 if dear and recipe.acceptance["jump"] > GOOD_JUMPS else min(GROUP, sampler.chains)
+    if study.parameters.optional:  # its moves have more overhead, and its jumps are not the search's
+        group = min(GROUP // 2, sampler.chains)
+        turns = max(
+            _power_of_two(np.clip(8 * ROUND_COST / cost / group, 1, MOST_TURNS)), batch.width // group, 2
+        )
+        most = max(_power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / cost), turns)
+        thin = min(max(_power_of_two(2 * CHEAP_DRAW / cost), 2), turns)
+        return replace(
+            tuning, group=group, jump_share=0.0, jumps=turns - 1, thin=thin, least_thin=thin, most_thin=most
+        )
     turns = _power_of_two(np.clip(max(ROUND_COST / cost, batch.width) / group, 2, MOST_TURNS))
     tuning = replace(tuning, group=group, jump_share=0.0, jumps=turns - 1)
     if not sampler.has_automatic_moves:
@@ -125,6 +143,8 @@ def move_cost(study: Study, route: Route, tuning: Tuning) -> float:
 def _handling(tuning: Tuning) -> float:
     """Counted seconds to draw a point from the mixture, and to find its densities."""
     d = tuning.shape.dimension
+    if isinstance(tuning.shape, TermMixture):
+        return 2e-6 + len(tuning.shape.weights) * (1e-6 + 2e-8 * len(tuning.shape.terms) ** 2)
     return 5e-7 + 1.5e-7 * d + len(tuning.shape.weights) * (1.5e-8 + 3e-10 * d * d)
 
 

@@ -70,6 +70,10 @@ def check_plannable(study: Study) -> None:
     sampler = study.settings.sampler
     if study.settled_filter().kind == "kde-pf":
         raise InputError('kde-pf serves `track` and `compare`; for sampling set filter.kind = "pf"')
+    if study.parameters.optional and not sampler.has_automatic_moves:
+        raise InputError(
+            "optional terms need moves of their own; remove sampler.kind, sampler.proposal and sampler.accelerations"
+        )
     if sampler.kind != "metropolis" and (
         sampler.proposal != "gaussian" or sampler.accelerations not in ("auto", [])
     ):

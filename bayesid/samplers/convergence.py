@@ -1,5 +1,6 @@
 """What the chains themselves say about whether to believe them."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -7,10 +8,13 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.diagnostics import effective_draws, r_hat
 from bayesid.findings import PROBLEM, Finding
+from bayesid.model.parameters import RARE_TERM
 
 R_HAT_LIMIT = 1.01
 FEWEST_EFFECTIVE = 400
 STUCK_SHARE = 0.2  # of a chain's draws, spent at one point
+CLOSE_INCLUSION = 0.015  # a standard error
+MOST_NAMED = 12
 MANY_FAILURES = 0.2  # of the likelihoods
 
 
@@ -29,20 +33,48 @@ def describe_draws(draws: Array) -> dict[str, float]:
     }
 
 
+def describe_term(draws: Array) -> dict[str, float]:
+    """An optional term's draws, with its probability of being in, and its mean and sd where it is."""
+    is_in = draws != 0
+    share = float(is_in.mean()) if draws.size else np.nan
+    error = math.sqrt(share * (1 - share) / effective_draws(1.0 * is_in)) if 0 < share < 1 else 0.0
+    mean, sd = (float(draws[is_in].mean()), float(draws[is_in].std())) if share > 0 else (np.nan, np.nan)
+    return {
+        **describe_draws(draws),
+        "inclusion": share,
+        "inclusion_se": error,
+        "mean_if_in": mean,
+        "sd_if_in": sd,
+    }
+
+
+def judged(parameters: Mapping[str, Mapping[str, float]]) -> dict[str, Mapping[str, float]]:
+    """Without the terms that are surely rare, whose few visits say nothing of the chains."""
+    return {
+        name: row
+        for name, row in parameters.items()
+        if not (row.get("inclusion", 1) < RARE_TERM and row["inclusion_se"] < CLOSE_INCLUSION)
+    }
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:MOST_NAMED]) + f" and {len(names) - MOST_NAMED} more" * (len(names) > MOST_NAMED)
+
+
 def convergence_findings(parameters: Mapping[str, Mapping[str, float]], accepted: Array) -> list[Finding]:
-    findings = []
+    findings, parameters = [], judged(parameters)
     if apart := [name for name, row in parameters.items() if not row["r_hat"] < R_HAT_LIMIT]:
         worst = float(np.max([parameters[name]["r_hat"] for name in apart]))
         detail = (
             f"R-hat is {worst:.3f}, and should be under {R_HAT_LIMIT}" if worst > 0 else "R-hat is undefined"
         )
-        statement = f"Not converged: the chains disagree about {', '.join(apart)} ({detail})"
+        statement = f"Not converged: the chains disagree about {_listed(apart)} ({detail})"
         remedy = "raise sampler.draws, and if that does not help, sampler.warmup"
         findings.append(Finding("convergence", PROBLEM, statement, remedy, {"r_hat": worst}))
     if scarce := [name for name, row in parameters.items() if row["ess_bulk"] < FEWEST_EFFECTIVE]:
         fewest = min(parameters[name]["ess_bulk"] for name in scarce)
         statement = (
-            f"The draws of {', '.join(scarce)} are worth as few as {fewest:.0f} independent ones, and "
+            f"The draws of {_listed(scarce)} are worth as few as {fewest:.0f} independent ones, and "
             f"{FEWEST_EFFECTIVE} are wanted"
         )
         findings.append(Finding("convergence", PROBLEM, statement, "raise sampler.draws", {"ess": fewest}))

@@ -31,7 +31,9 @@ class Mixture:
         self.log_widths = np.log(np.einsum("kii->ki", self.factors)).mean(axis=1)
         # Along each axis with the others held, in the component where that is least.
         self.least_widths = 1 / np.linalg.norm(self._whiteners, axis=1).max(axis=0)
-        shares = (1 - EVEN_SHARE) * self.weights / self.weights.sum() + EVEN_SHARE / len(self.weights)
+        self.shares = shares = (1 - EVEN_SHARE) * self.weights / self.weights.sum() + EVEN_SHARE / len(
+            self.weights
+        )
         self._cumulative = np.cumsum(shares)
         constant = (
             math.lgamma((self.freedom + d) / 2)
@@ -46,10 +48,16 @@ class Mixture:
 
     def draw(self, random: np.random.Generator, count: int) -> Array:
         """Points × dimension."""
-        chosen = np.searchsorted(self._cumulative[:-1], random.random(count))
+        return self.draw_with_components(random, count)[1]
+
+    def draw_components(self, random: np.random.Generator, count: int) -> Array:
+        return np.searchsorted(self._cumulative[:-1], random.random(count))
+
+    def draw_with_components(self, random: np.random.Generator, count: int) -> tuple[Array, Array]:
+        chosen = self.draw_components(random, count)
         normal = random.standard_normal((count, self.dimension))
         normal *= np.sqrt(self.freedom / random.chisquare(self.freedom, (count, 1)))
-        return self.means[chosen] + self.coloured(chosen, normal)
+        return chosen, self.means[chosen] + self.coloured(chosen, normal)
 
     def coloured(self, components: Array, vectors: Array, transposed: bool = False) -> Array:
         """Each vector times the Cholesky factor of its own component."""
@@ -81,7 +89,10 @@ class Mixture:
 
     def refit(self, points: Array, counts: Array, inertia: float) -> "Mixture":
         """Move towards points that are each worth `counts` independent draws, from a shape worth `inertia`."""
-        owner, weights, means, covariances = self.owners(points), [], [], []
+        return self._refit(self.owners(points), points, counts, inertia)
+
+    def _refit(self, owner: Array, points: Array, counts: Array, inertia: float) -> "Mixture":
+        weights, means, covariances = [], [], []
         for index, (mean, covariance) in enumerate(zip(self.means, self.covariances, strict=True)):
             own, worth = points[owner == index], counts[owner == index]
             earlier = inertia * self.weights[index] / self.weights.sum()

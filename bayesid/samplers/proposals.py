@@ -11,11 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesid.arrays import Array
+from bayesid.notation.families import LOG_ROOT_TWO_PI
 from bayesid.samplers.mixture import Mixture, log_sum
+from bayesid.samplers.terms import Held, TermMixture
 from bayesid.samplers.walkers import Target
 
 MOST_LEAPS = 48
 SHORT_GLIDE = 0.5  # a scale below which the mixture fits badly
+PAIRED_SHARE, SLAB_SHARE = 0.3, 0.3  # of the toggles; of the new values, which come from their prior
 NUDGE = 1e-3  # of the differences for a gradient, in sds
 
 
@@ -56,12 +59,49 @@ def glide(here: Array, scale: float, setting: Setting) -> Proposal:
     Unlike a walk's, its step need not shrink with the dimension, but only as the component fits badly.
     """
     shape, random = setting.shape, setting.random
-    own, squares, parts = _choose_components(here, setting)
+    held = shape.held(here) if isinstance(shape, TermMixture) else None  # terms that are out stay out
+    free = held or shape
+    own, squares, parts = _choose_components(here, free, random)
     size = min(scale, 1.0) * np.exp(-7 * random.random((len(here), 1)) ** 4)  # a few suit narrow places
-    spread = np.sqrt((shape.freedom + squares) / random.chisquare(shape.freedom + shape.dimension, len(here)))
+    spread = np.sqrt((shape.freedom + squares) / random.chisquare(shape.freedom + free.dimension, len(here)))
     noise = shape.coloured(own, random.standard_normal(here.shape) * spread[:, None])
     there = shape.means[own] + np.sqrt(1 - size**2) * (here - shape.means[own]) + size * noise
-    return there, log_sum(parts) - shape.log_density(there)
+    there = held.projected(own, there) if held else there
+    return there, log_sum(parts) - log_sum(free.log_parts(free.squared_distances(there)))
+
+
+@np.errstate(all="ignore")
+def toggle(here: Array, scale: float, setting: Setting) -> Proposal:
+    """Put an optional term in or take it out, while the other unknowns make up for it.
+
+    Some moves do so for two terms, and those are mostly two that could stand in for each other.
+    """
+    shape, random = setting.shape, setting.random
+    assert isinstance(shape, TermMixture)
+    likeness = shape.correlations[shape.heaviest].ravel() ** 2 + 0.01
+    pair = divmod(random.choice(len(likeness), p=likeness / likeness.sum()), len(shape.terms))
+    terms = pair if random.random() < PAIRED_SHARE else [random.integers(len(shape.terms))]
+    own, there, log_ratio = shape.draw_components(random, len(here)), here, np.zeros(len(here))
+    for term in terms:
+        axis, is_out = shape.terms[term], there[:, shape.terms] == 0
+        was_out, is_out[:, term] = is_out[:, term].copy(), False
+        others = Held(shape, is_out)
+        centre, line = (
+            others.projected(own, shape.means[own])[:, axis],
+            others.projected(own, shape.covariances[own, axis]),
+        )
+        slab, sd = setting.target.parameters.slab(int(term)), np.sqrt(np.abs(line[:, axis]))
+        normal = random.standard_normal(len(here))
+        new = np.where(
+            random.random(len(here)) < SLAB_SHARE, slab.from_normal(normal, {}), centre + sd * normal
+        )
+        value = np.where(was_out, new, there[:, axis])
+        near = math.log(1 - SLAB_SHARE) - ((value - centre) / sd) ** 2 / 2 - np.log(sd) - LOG_ROOT_TWO_PI
+        log_ratio += np.where(was_out, -1, 1) * np.logaddexp(
+            near, math.log(SLAB_SHARE) + slab.log_density(value, {})
+        )
+        there = there + line / line[:, axis, None] * np.where(was_out, value, -value)[:, None]
+    return there, log_ratio
 
 
 @np.errstate(all="ignore")
@@ -87,7 +127,7 @@ def slide(here: Array, scale: float, setting: Setting) -> Proposal:
 def flow(here: Array, scale: float, setting: Setting) -> Proposal:
     """Hamiltonian Monte Carlo. It is exact with any gradient that depends on the position alone."""
     target, shape, random, _ = setting
-    own, _, parts = _choose_components(here, setting)
+    own, _, parts = _choose_components(here, shape, random)
 
     def force(position: Array) -> Array:
         pull = shape.coloured(own, target.gradient(position, NUDGE * shape.least_widths), transposed=True)
@@ -109,12 +149,14 @@ def leap_count(scale: float) -> int:
     return min(math.ceil(2.5 / scale), MOST_LEAPS)
 
 
-def _choose_components(here: Array, setting: Setting) -> tuple[Array, Array, Array]:
+def _choose_components(
+    here: Array, shape: Mixture | Held, random: np.random.Generator
+) -> tuple[Array, Array, Array]:
     """Each walker's component, its squared distance from that, and its log-density under each."""
-    squares = setting.shape.squared_distances(here)
-    parts = setting.shape.log_parts(squares)
+    squares = shape.squared_distances(here)
+    parts = shape.log_parts(squares)
     ends = np.exp(parts - parts.max(axis=0)).cumsum(axis=0)
-    own = (ends[:-1] < setting.random.random(len(here)) * ends[-1]).sum(axis=0)
+    own = (ends[:-1] < random.random(len(here)) * ends[-1]).sum(axis=0)
     return own, squares[own, np.arange(len(here))], parts
 
 
@@ -130,5 +172,6 @@ MOVES = {
     "jump": Move(jump),
     "glide": Move(glide, 0.4, 1.0),
     "slide": Move(slide, 0.3),
+    "toggle": Move(toggle, largest_scale=1.0),
     "flow": Move(flow, 0.75, 1.0),
 }

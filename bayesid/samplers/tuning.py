@@ -15,6 +15,7 @@ from bayesid.arrays import Array
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import MOVES, SHORT_GLIDE
+from bayesid.samplers.terms import shape_from_tree
 
 MEETINGS = (0.15, 0.4, 0.75, 1.0)  # as shares of the warm-up
 SHORTEST_WINDOW = 10
@@ -79,7 +80,7 @@ class Tuning:
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> "Tuning":
-        return cls(**{**tree, "shape": Mixture(**tree["shape"]), "moves": tuple(tree["moves"])})
+        return cls(**{**tree, "shape": shape_from_tree(tree["shape"]), "moves": tuple(tree["moves"])})
 
 
 def meetings(warmup: int) -> list[int]:

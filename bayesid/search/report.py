@@ -37,6 +37,8 @@ def search_findings(study: Study, survey: Survey) -> list[Finding]:
         )
         remedy = f"narrow the priors, or set sampler.particles to {2 * survey.particles} or more"
         findings.append(Finding("search", PROBLEM, statement, remedy, {"log_evidence": [low, high]}))
+    if study.parameters.optional:  # the modes and ridges are those of the model with every term
+        return findings
     if survey.notable > 1:
         weights = survey.weights[: survey.notable].tolist()
         places = "; ".join(

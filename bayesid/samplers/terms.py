@@ -1,0 +1,139 @@
+"""The posterior's rough shape where some unknowns may be exactly zero.
+
+A term that is left out is one that is held at zero. So one mixture over all the unknowns serves every equation:
+each has that mixture given its zeros. Which terms are in follows a chain of logistic regressions, each on the
+terms before it (Schäfer and Chopin 2013).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, gammaln
+
+from bayesid.arrays import Array
+from bayesid.samplers.mixture import Mixture, log_sum
+from bayesid.streams import stream
+
+RAREST = 0.004  # the least chance that a draw has of a term, or of its absence
+RIDGE, PSEUDO_DRAWS = 0.5, 2000
+
+
+class Held:
+    """A mixture's components, with the terms that are out of each of some points held at zero."""
+
+    def __init__(self, shape: "TermMixture", is_out: Array) -> None:
+        self.shape, self.is_out, terms = shape, is_out, shape.terms
+        _, firsts, self._kinds = np.unique(
+            np.packbits(is_out, axis=1), axis=0, return_index=True, return_inverse=True
+        )
+        both = is_out[firsts, :, None] & is_out[firsts, None]
+        blocks = np.where(both, shape.correlations[:, None], np.eye(len(terms)))
+        self._inverses = np.linalg.inv(blocks) * both
+        self._kinds = self._kinds.ravel()
+        held_widths = np.linalg.slogdet(blocks)[1] / 2 + np.log(shape.scales) @ is_out[firsts].T
+        self.log_widths = (shape.dimension * shape.log_widths[:, None] - held_widths)[:, self._kinds]
+        self.dimension = shape.dimension - is_out.sum(axis=1)
+
+    def carried(self, components: Array, changes: Array) -> Array:
+        """How all the unknowns move on average, as the held ones move by their entries in `changes`."""
+        shape = self.shape
+        standard = changes[:, shape.terms] / shape.scales[components]
+        pulls = (
+            np.einsum("pij,pj->pi", self._inverses[components, self._kinds], standard)
+            / shape.scales[components]
+        )
+        return np.einsum("pij,pj->pi", shape.covariances[:, :, shape.terms][components], pulls)
+
+    def projected(self, components: Array, points: Array) -> Array:
+        points = points - self.carried(components, points)
+        points[:, self.shape.terms] *= ~self.is_out
+        return points
+
+    def squared_distances(self, points: Array) -> Array:
+        standard = self.shape.means[:, self.shape.terms] / self.shape.scales
+        to_the_zeros = np.einsum("ki,kuij,kj->ku", standard, self._inverses, standard)[:, self._kinds]
+        return np.maximum(self.shape.squared_distances(points) - to_the_zeros, 0.0)
+
+    def log_parts(self, squares: Array) -> Array:
+        freedom, d = self.shape.freedom, self.dimension
+        constants = gammaln((freedom + d) / 2) - gammaln(freedom / 2) - d / 2 * math.log(freedom * math.pi)
+        heights = np.log(self.shape.shares)[:, None] - self.log_widths + constants
+        return heights - (freedom + d) / 2 * np.log1p(squares / freedom)
+
+
+class TermMixture(Mixture):
+    """`logits` has a row for each of `terms`: the coefficients of those before it, and a constant on the diagonal."""
+
+    def __init__(self, weights: Any, means: Any, covariances: Any, terms: Any, logits: Any = None) -> None:
+        super().__init__(weights, means, covariances)
+        self.terms = np.array(terms, int)
+        self.logits = np.zeros((len(terms), len(terms))) if logits is None else np.array(logits, float)
+        block = self.covariances[:, self.terms][:, :, self.terms]
+        self.scales = np.sqrt(np.einsum("kii->ki", block))
+        self.correlations = block / self.scales[:, :, None] / self.scales[:, None] + 1e-12 * np.eye(
+            len(terms)
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TermMixture, (self.weights, self.means, self.covariances, self.terms, self.logits)
+
+    def to_tree(self) -> dict[str, Any]:
+        return {**super().to_tree(), "terms": self.terms.tolist(), "logits": self.logits.tolist()}
+
+    def held(self, points: Array) -> Held:
+        return Held(self, points[:, self.terms] == 0)
+
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        components, points = self.draw_with_components(random, count)
+        return Held(self, ~self._draw_terms(random, count)).projected(components, points)
+
+    def log_density(self, points: Array) -> Array:
+        held = self.held(points)
+        chances = self._chances(~held.is_out)
+        of_the_terms = np.log(np.where(held.is_out, 1 - chances, chances)).sum(axis=1)
+        return of_the_terms + log_sum(held.log_parts(held.squared_distances(points)))
+
+    def refit(self, points: Array, counts: Array, inertia: float) -> "TermMixture":
+        """By one step of expectation–maximisation, in which each zero gets a value that its component might give."""
+        random, held = stream(0, "terms", len(points)), self.held(points)
+        owners = held.log_parts(held.squared_distances(points)).argmax(axis=0)
+        values = self.means[owners] + self.coloured(owners, random.standard_normal(points.shape))
+        whole = self._refit(owners, points + held.carried(owners, values), counts, inertia)
+        is_in = np.concatenate([~held.is_out, self._draw_terms(random, PSEUDO_DRAWS)])
+        logits = _logistic_chain(
+            is_in, np.concatenate([counts, np.full(PSEUDO_DRAWS, inertia / PSEUDO_DRAWS)])
+        )
+        return TermMixture(whole.weights, whole.means, whole.covariances, self.terms, logits)
+
+    def _chances(self, is_in: Array) -> Array:
+        logits = np.einsum("pj,ij->pi", 2.0 * is_in - 1, np.tril(self.logits, -1)) + self.logits.diagonal()
+        return RAREST + (1 - 2 * RAREST) * expit(logits)
+
+    def _draw_terms(self, random: np.random.Generator, count: int) -> Array:
+        signs = np.ones((len(self.terms), count))
+        for term, shares in enumerate(random.random(signs.shape)):
+            logits = np.einsum("j,jp->p", self.logits[term, : term + 1], signs[: term + 1])
+            signs[term] = np.where(shares < RAREST + (1 - 2 * RAREST) * expit(logits), 1.0, -1.0)
+        return signs.T > 0
+
+
+def shape_from_tree(tree: dict[str, Any]) -> Mixture:
+    return TermMixture(**tree) if "terms" in tree else Mixture(**tree)
+
+
+def _logistic_chain(is_in: Array, counts: Array) -> Array:
+    """By Newton's method. The regressors are centred, so that a term which is always in explains nothing."""
+    signs, logits = 2.0 * is_in - 1, np.zeros((is_in.shape[1], is_in.shape[1]))
+    means = counts @ signs / counts.sum()
+    for term in range(len(logits)):
+        design = np.column_stack([signs[:, :term] - means[:term], np.ones(len(signs))])
+        ridge, found = np.diag([*[4 * RIDGE] * term, RIDGE / 10]), np.zeros(term + 1)
+        for _ in range(10):
+            chances = expit(design @ found)
+            curvature = (design.T * (counts * chances * (1 - chances))) @ design + ridge
+            found += np.linalg.solve(
+                curvature, design.T @ (counts * (is_in[:, term] - chances)) - ridge @ found
+            ).clip(-2, 2)
+        logits[term, : term + 1] = [*found[:-1], found[-1] - found[:-1] @ means[:term]]
+    return logits
