@@ -6,7 +6,6 @@ from typing import Any
 from bayesid.checks.reweighting import Reweighting
 from bayesid.filters.choice import describe
 from bayesid.findings import CAUTION, Finding
-from bayesid.samplers.walkers import log_density
 from bayesid.weighting import bridged_evidence
 
 ROUGH = 0.3  # standard error
@@ -21,7 +20,8 @@ def log_evidence(reweighting: Reweighting) -> tuple[dict[str, Any], list[Finding
     )
     settings, at_draws = reweighting.result.plan.filter, reweighting.log_priors + reweighting.log_likelihoods
     points = shape.draw(measuring.random("evidence"), max(len(positions), 200))
-    at_points = log_density(measuring.walkers("evidence", settings, points))
+    at_points = measuring.walkers("evidence", settings, points)["log_likelihood"]
+    at_points = at_points + measuring.study.parameters.values_and_log_priors(points)[1].sum(axis=1)
     value, error = bridged_evidence(
         at_draws - shape.log_density(positions), at_points - shape.log_density(points)
     )

@@ -50,18 +50,23 @@ class Fit:
 
 def one_step_fits(result: Result) -> list[Fit]:
     best = result.statistics["lp"].argmax()
-    values = np.array([draws.flat[best] for draws in result.draws.values()])
+    values = np.array(
+        [[draws[best] for draws in result.seen_by(n)] for n in range(len(result.study.records))]
+    )
     return fits_at(result.study, result.plan.forecasting_filter, values)
 
 
 def fits_at(study: Study, settings: FilterSettings, values: Array) -> list[Fit]:
+    """`values` has, for each record, the shared unknowns and then its own."""
     if is_noisy(settings):
         settings = settings.but(members=max(int(settings.members), 512))
-    parameters = study.parameters.vector(values)
     likelihood = study.likelihood(settings, predictions=True)
     for trace in likelihood.traces:  # so that the rows after a failure show as unknown
         trace.predicted_mean[:] = np.nan
-    likelihood(parameters, new_seeds(stream(study.settings.seed, "fit")))
+    for number, own in enumerate(values):
+        likelihood(
+            study.parameters.alone.vector(own), new_seeds(stream(study.settings.seed, "fit")), only=number
+        )
     fits, laws, random = [], study.model.observations, stream(study.settings.seed, "innovations")
     for record, trace in zip(study.records, likelihood.traces, strict=True):
         mean, sd = trace.predicted_mean.copy(), np.sqrt(trace.predicted_variance)

@@ -6,6 +6,7 @@ from bayesid.checks.losses import loss_findings
 from bayesid.checks.misfit import Fit, misfit_findings
 from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.results.result import Result
+from bayesid.samplers.convergence import judged
 
 UNINFORMED = 0.9  # the posterior's width over the prior's
 TRADE_OFF = 0.95  # correlation
@@ -22,8 +23,9 @@ def quick_findings(result: Result, fits: list[Fit]) -> list[Finding]:
 
 
 def _sampling_findings(result: Result) -> list[Finding]:
-    rows = result.parameters.values()
-    r_hat, ess = max(row["r_hat"] for row in rows), min(row["ess_bulk"] for row in rows)
+    rows = judged(result.unknowns).values()
+    r_hat = max((row["r_hat"] for row in rows), default=1.0)
+    ess = min((row["ess_bulk"] for row in rows), default=result.statistics["lp"].size)
     agreed = f"The chains agree: R-hat at most {r_hat:.3f}, ESS at least {ess:.0f}"
     found = [finding for finding in result.findings if finding.topic == "sampling"]
     if not result.plan.search:
@@ -35,13 +37,15 @@ def _sampling_findings(result: Result) -> list[Finding]:
 @np.errstate(all="ignore")
 def _prior_findings(result: Result) -> list[Finding]:
     parameters, values = result.study.parameters, result.thinned(20_000)[0]
-    found = [finding for finding in result.findings if finding.kind == "ridge"]
-    on_ridges = {name for ridge in found for name in ridge.figures["parameters"]}
+    found = [finding for finding in result.findings if finding.kind in ("ridge", "derived")]
+    on_ridges = {name for ridge in found for name in ridge.figures.get("parameters", ())}
     low, high = np.quantile(parameters.positions(values), [0.1587, 0.8413], axis=0)
     centres, widths = parameters.prior_shape
     for index, (name, prior) in enumerate(parameters.priors.items()):
         median, figures = float(np.median(values[:, index])), {"parameter": name}
         as_wide = high[index] - low[index] > 2 * UNINFORMED * widths[index]
+        if median == 0 and name in parameters.optional:
+            continue
         if prior.tail(median) < PRIOR_TAIL:
             statement = f"The data pull {name} to {median:.4g}, which its prior hardly allows"
             found.append(Finding("prior", PROBLEM, statement, f"widen parameters.{name}", figures))

@@ -41,7 +41,7 @@ class Reweighting:
     def filter_error(self) -> Finding:
         plan = self.result.plan
         used = describe(plan.filter)
-        if plan.correction:
+        if plan.correction and is_noisy(plan.correction):
             return self._corrected(plan.correction)
         if plan.filter.kind in ("pf", "guided") or (
             not is_noisy(plan.filter) and self.study.model.linear_gaussian
@@ -85,12 +85,14 @@ class Reweighting:
             found = self.measuring.walkers(f"{name} of {len(some)}", settings, self.positions[some])[
                 "log_likelihood"
             ]
-            outcome = Reweighted.of(self.values[some], found - before[some])
+            outcome = Reweighted.of(
+                self.study.parameters.without_rare_terms(self.values)[some], found - before[some]
+            )
             if outcome.error < PRECISE:
                 break
         rows = {
             name: {"mean": own["mean"] + row["shift"] * own["sd"], "sd": own["sd"] * row["sd_ratio"], **row}
-            for (name, own), row in zip(self.result.parameters.items(), outcome.rows(), strict=True)
+            for (name, own), row in zip(self.result.parameters.items(), outcome.rows(), strict=False)
         }
         self.details[name] = {**outcome.facts(), "parameters": rows if outcome.reliable else {}}
         return outcome

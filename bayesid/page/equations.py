@@ -6,10 +6,12 @@ from html import escape
 import sympy
 from sympy.printing.mathml import MathMLPresentationPrinter
 
+from bayesid.model.matrices import FORMS, terms_of
+from bayesid.model.structure import freedoms
 from bayesid.notation import functions as own
 from bayesid.notation.formula import NAME, names_in
 from bayesid.notation.laws import Law, parse_law_or_formula
-from bayesid.settings import Formula, MeasuredInput, ModelSettings
+from bayesid.settings import Formula, MeasuredInput, ModelSettings, StructureSettings, UnknownSettings
 
 
 class _Printer(MathMLPresentationPrinter):
@@ -111,7 +113,40 @@ def _interruptions(model: ModelSettings) -> list[str]:
     return lines
 
 
-def typeset(model: ModelSettings, parameters: dict[str, Formula]) -> dict[str, list[str]]:
+def _parameter(name: str, entry: Formula | UnknownSettings) -> str:
+    if not isinstance(entry, UnknownSettings):
+        return _statement(_name(name), entry)
+    remark = "in each record" if entry.each else "or zero, at even odds"
+    return f"{_statement(_name(name), entry.each or entry.optional or '')}<mtext>,&nbsp;{remark}</mtext>"
+
+
+def _structure(structure: StructureSettings) -> list[str]:
+    """Each matrix by its size and its formulas, since its numbers stand in the study below."""
+    size, times = freedoms(structure), '<mspace width="0.17em"/>'
+    terms = (f"<mi>{matrix}</mi>{times}<mi>{vector}</mi>" for matrix, vector in ("Ma", "Cv", "Kq"))
+    lines = [
+        f"{'<mo>+</mo>'.join(terms)}<mo>=</mo><mi>f</mi><mtext>,&nbsp;with {size} degrees of freedom</mtext>"
+    ]
+    for letter, key in zip("MCK", ("mass", "damping", "stiffness"), strict=True):
+        parts = []
+        for term in terms_of(getattr(structure, key)):
+            entries = term.chain or term.diagonal or [entry for row in term.matrix or () for entry in row]
+            used = dict.fromkeys(
+                name for entry in entries if isinstance(entry, str) for name in sorted(names_in(entry))
+            )
+            form = str(term.of or "") or next((form for form in FORMS if getattr(term, form)), "identity")
+            factor = f"{_formula(term.times)}<mo>×</mo>" * (term.times != 1)
+            parts.append(factor + (_call(form, [*map(_name, used)]) if used else f"<mtext>{form}</mtext>"))
+        lines.append(f"<mi>{letter}</mi><mo>=</mo>{'<mo>+</mo>'.join(parts)}")
+    lines += [_statement(_name(f"f{number}"), text) for number, text in structure.forces.items()]
+    if structure.ground:
+        lines.append(_statement("<mtext>the ground's acceleration</mtext>", structure.ground))
+    return lines
+
+
+def typeset(
+    model: ModelSettings, parameters: dict[str, Formula | UnknownSettings], derived: dict[str, Formula]
+) -> dict[str, list[str]]:
     """Under each heading, one <math> element for each statement."""
     inputs = [
         f"{_name(name)}<mo>=</mo><mtext>the column {escape(source.column)}, {source.between} between rows</mtext>"
@@ -120,13 +155,14 @@ def typeset(model: ModelSettings, parameters: dict[str, Formula]) -> dict[str, l
         for name, source in {**model.define, **model.inputs}.items()
     ]
     groups = {
-        "Dynamics": [*_dynamics(model), *inputs],
+        "Dynamics": [*(_structure(model.structure) if model.structure else []), *_dynamics(model), *inputs],
         "Events and bounds": _interruptions(model),
         "At the start": [_statement(_name(name), text) for name, text in model.initial.items()],
         "Measured": [
             _statement(f"<mtext>{escape(column)}</mtext>", text) for column, text in model.observe.items()
         ],
-        "Parameters": [_statement(_name(name), text) for name, text in parameters.items()],
+        "Parameters": [_parameter(name, entry) for name, entry in parameters.items()],
+        "Derived": [_statement(_name(name), text) for name, text in derived.items()],
     }
     return {
         title: [f'<math displaystyle="true">{line}</math>' for line in lines]

@@ -19,18 +19,19 @@ POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 def render(result: Result, verdict: Verdict, fits: list[Fit]) -> str:
     settings = result.study.settings
-    title = escape(settings.title or f"Posterior of {', '.join(result.draws)}")
-    groups = typeset(settings.model, settings.parameters).items()
+    title = escape(settings.title or f"Posterior of {', '.join([*result.names.shared, *result.names.own])}")
+    shared = {name: result.draws[name] for name in result.names.shared if result.draws[name].any()}
+    models = f"<pre>{escape(chr(10).join(result.model_remarks()[1:]))}</pre>" * bool(result.models)
+    groups = typeset(settings.model, settings.parameters, settings.derived).items()
     equations = "".join(f"<dt>{name}</dt><dd>{''.join(lines)}</dd>" for name, lines in groups)
     sections = {
         "Model": f"<dl>{equations}</dl>",
-        "Posterior": f"{result.table().html()}<p>{escape(result.method())}</p>",
+        "Posterior": f"{result.table(len(fits)).html()}<p>{escape(result.method())}</p>",
+        "The most probable equations": models,
         "Marginals against priors, and traces": _image(
             result.picture, "Each parameter's density and its first chains"
         ),
-        "Pairs": _image(pairs(result.draws).png(), "Draws of each pair of parameters")
-        if len(result.draws) > 1
-        else "",
+        "Pairs": _image(pairs(shared).png(), "Draws of each pair of parameters") if len(shared) > 1 else "",
         **_fit_sections(result, fits),
         "To repeat the run": _repeating(result),
     }

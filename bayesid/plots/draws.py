@@ -1,16 +1,27 @@
 """Pictures of posterior draws."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.model.priors import Prior
-from bayesid.plots.canvas import COLOURS, GREY, Picture, density_curve, legend, line, panels, sparse, tiles
+from bayesid.plots.canvas import (
+    COLOURS,
+    GREY,
+    Picture,
+    density_curve,
+    legend,
+    line,
+    literal,
+    panels,
+    sparse,
+    tiles,
+)
 
 SHOWN_CHAINS = 4
-MOST_PAIRED = 6
+MOST_PAIRED, MOST_LABELS = 6, 30
 
 
 def _prior(axes: Any, prior: Prior | None) -> None:
@@ -26,20 +37,60 @@ def _prior(axes: Any, prior: Prior | None) -> None:
     axes.locator_params(axis="x", nbins=4)
 
 
-def marginals_and_traces(draws: Mapping[str, Array], priors: Mapping[str, Prior]) -> Picture:
-    figure, axes = panels(len(draws), 2, (4.8, 1.9), width_ratios=(2, 3))
-    for (name, values), (left, right) in zip(draws.items(), axes, strict=True):
-        left.fill_between(*density_curve(values.ravel()), color=COLOURS[5], alpha=0.6, label="posterior")
-        _prior(left, priors.get(name))
-        left.set_xlabel(name)
-        shown = np.arange(values.shape[1])[sparse(4 * values.shape[1])]
-        for number, chain in enumerate(values[:SHOWN_CHAINS]):
-            right.plot(
-                shown, chain[shown], color=COLOURS[number], linewidth=0.5, alpha=0.8, label=f"chain {number}"
-            )
-        right.set(xlabel="draw", ylabel=name)
-    legend(figure, 6)
+def posterior(
+    draws: Mapping[str, Array],
+    priors: Mapping[str, Prior],
+    inclusion: Mapping[str, float],
+    intervals: Mapping[str, Any],
+    labels: Sequence[str],
+) -> Picture:
+    """A row for each of `draws`, one for the terms, and one for each quantity that the records have their own of."""
+    wide = bool(inclusion) + len(intervals)
+    figure, axes = panels(len(draws) + wide, 2, (4.8, 1.9), width_ratios=(2, 3))
+    for (name, values), (left, right) in zip(draws.items(), axes, strict=False):
+        _marginal_and_trace(left, right, name, values, priors.get(name), name in inclusion)
+    rows = [figure.add_subplot(axes[0, 0].get_gridspec()[row, :]) for row in range(len(draws), len(axes))]
+    for spare in axes[len(draws) :].flat:
+        spare.remove()
+    for one in rows:
+        one.spines[["top", "right"]].set_visible(False)
+    if inclusion:
+        one = rows.pop(0)
+        one.bar(list(inclusion), list(inclusion.values()), 0.6, color=COLOURS[0])
+        one.axhline(0.5, color=GREY, linestyle=":", label="prior")
+        one.set(ylabel="inclusion", ylim=(0, 1.02))
+        one.tick_params(axis="x", labelrotation=45 * (sum(map(len, inclusion)) > 70))
+    for (name, points), one in zip(intervals.items(), rows, strict=True):
+        _intervals(one, name, np.array(points), labels)
+    legend(figure, 7)
     return figure
+
+
+def _marginal_and_trace(
+    left: Any, right: Any, name: str, values: Array, prior: Prior | None, is_term: bool
+) -> None:
+    sound = values[np.isfinite(values) & ((values != 0) | (not is_term))]
+    if sound.size and np.ptp(sound) > 1e-12 * np.abs(sound).max():
+        left.fill_between(*density_curve(sound), color=COLOURS[5], alpha=0.6, label="posterior")
+    _prior(left, prior)
+    left.set_xlabel(name + ", where it is in" * is_term)
+    shown = np.arange(values.shape[1])[sparse(4 * values.shape[1])]
+    for number, chain in enumerate(values[:SHOWN_CHAINS]):
+        right.plot(
+            shown, chain[shown], color=COLOURS[number], linewidth=0.5, alpha=0.8, label=f"chain {number}"
+        )
+    right.set(xlabel="draw", ylabel=name)
+
+
+def _intervals(axes: Any, name: str, points: Array, labels: Sequence[str]) -> None:
+    """`points` has each record's 5% point, median and 95% point."""
+    places, (low, median, high), every = np.arange(len(labels)), points.T, -(-len(labels) // MOST_LABELS)
+    size = 1.5 if len(labels) <= 60 else 0.7
+    axes.vlines(places, low, high, color=COLOURS[0], linewidth=size, label="90% interval")
+    axes.plot(places, median, "o", color=COLOURS[6], markersize=2 * size)
+    shown = [literal(label) for label in labels[::every]]
+    axes.set_xticks(places[::every], shown, rotation=90 * (sum(map(len, shown)) > 75))
+    axes.set(xlabel="record", ylabel=name)
 
 
 def overlaid_marginals(

@@ -16,7 +16,7 @@ from bayesid.samplers.chain import Chain
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.tuning import Tuning
 from bayesid.samplers.walkers import walker_type
-from bayesid.settings import FilterSettings
+from bayesid.settings import FilterSettings, Formula, UnknownSettings
 from bayesid.storage.provenance import stored_records
 from bayesid.storage.store import read_stored
 from bayesid.study import FilePath, Study
@@ -59,7 +59,7 @@ def _in_progress(folder: Path) -> Result:
         )
     fields = checkpoints.identity
     parameters = Parameters(
-        {name: fields[f"parameters.{name}"] for name in fields["the order of the parameters"]}
+        {name: _entry(fields, f"parameters.{name}") for name in fields["the order of the parameters"]}
     )
     warmup, wanted = fields["sampler.warmup"], fields["sampler.draws"]
     if not state:
@@ -78,6 +78,14 @@ def _in_progress(folder: Path) -> Result:
     stage += ", and is yet to correct them" * bool(state.plan.correction and state.reached > warmup)
     stored = stored_draws(parameters, state, state.history()[:, warmup : warmup + wanted])
     return Result(stored, folder, note=f"the run is not finished: it {stage}; wait, or run it again to go on")
+
+
+def _entry(fields: dict[str, Any], key: str) -> Formula | UnknownSettings:
+    return (
+        fields[key]
+        if key in fields
+        else UnknownSettings(each=fields[f"{key}.each"], optional=fields[f"{key}.optional"])
+    )
 
 
 def _before_the_plan(dimension: int, chains: int) -> RunState:

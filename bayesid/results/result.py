@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections import Counter
+from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,16 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.diagnostics import open_netcdf
 from bayesid.errors import InputError
-from bayesid.filters.choice import describe, filter_facts
-from bayesid.findings import Finding
-from bayesid.model.parameters import Parameters
+from bayesid.filters.choice import describe, filter_facts, is_noisy
+from bayesid.findings import CAUTION, Finding
+from bayesid.model.parameters import RARE_TERM, Parameters
 from bayesid.planning.plan import Plan
+from bayesid.results.quantities import Names, quantities
+from bayesid.results.terms import likeliest_models
 from bayesid.running.identity import identity
 from bayesid.running.sampling import Sampled
 from bayesid.running.state import RunState
-from bayesid.samplers.convergence import convergence_findings, describe_draws, failure_findings
+from bayesid.samplers.convergence import convergence_findings, describe_draws, describe_term, failure_findings
 from bayesid.storage import format_1
 from bayesid.storage.provenance import put_study, stored_study
 from bayesid.storage.store import DRAWS, Stored
@@ -28,6 +31,7 @@ from bayesid.tables import Shown, Table, rounded
 from bayesid.versions import check_format
 
 POSTERIOR_FILE, CHECK_FILE = "posterior.nc", "check.json"
+MOST_RECORDS = 30  # whose own values are printed
 
 
 def stored_draws(parameters: Parameters, state: RunState, kept: Array) -> Stored:
@@ -40,6 +44,7 @@ def stored_draws(parameters: Parameters, state: RunState, kept: Array) -> Stored
         "log_likelihood_estimate": kept["log_likelihood"],
     }
     stored.add("sample_stats", DRAWS, statistics)
+    stored.facts["names"] = asdict(Names(list(parameters.unknown), list(parameters.optional)))
     stored.facts["plan"] = state.plan.to_tree()
     stored.facts["effort"] = {
         "seconds": state.seconds,
@@ -53,7 +58,8 @@ class Result(Shown):
     """What `run` and `load` return.
 
     Attributes:
-        draws: For each unknown parameter, an array of chains × draws.
+        draws: For each unknown parameter and derived quantity, an array of chains × draws. A record's own
+            go by names such as `k[3]`.
     """
 
     def __init__(
@@ -61,11 +67,15 @@ class Result(Shown):
     ) -> None:
         self.stored, self.folder, self._study, self.note = stored, folder, study, note
         self.draws: dict[str, Array] = stored.groups["posterior"]
+        self.names = Names(**stored.facts.get("names", {"shared": list(self.draws)}))
         self.checked: dict[str, Any] = self._stored_check()
 
     @classmethod
     def of_run(cls, study: Study, sampled: Sampled, folder: Path | None) -> "Result":
         stored = stored_draws(study.parameters, sampled.state, sampled.draws)
+        values = study.parameters.values(sampled.draws["position"])
+        stored.add("posterior", DRAWS, quantities(study, values, sampled.own))
+        stored.facts["names"] = asdict(Names.of(study))
         if sampled.correction:
             outcome, count = sampled.correction.reweighted, sampled.correction.evaluations
             rows = dict(zip(study.parameters.unknown, outcome.rows(), strict=True))
@@ -87,6 +97,7 @@ class Result(Shown):
             )
         return {
             "parameters": self.parameters,
+            **({"models": self.models} if self.models else {}),
             "warnings": self.warnings,
             **evidence,
             "complete": not self.note,
@@ -106,10 +117,20 @@ class Result(Shown):
         return open_netcdf(self.stored.to_bytes())
 
     def plot(self) -> Any:
-        """A Matplotlib figure of the marginals and traces."""
-        from bayesid.plots.draws import marginals_and_traces
+        """A Matplotlib figure of the marginals and traces, of any terms' probabilities, and of each record's values."""
+        from bayesid.plots.draws import posterior
 
-        return marginals_and_traces(self.draws, self._study.parameters.priors if self._study else {})
+        names, rows = self.names, self.parameters
+        inclusion = {name: rows[name]["inclusion"] for name in names.optional}
+        shown = [name for name in (*names.shared, *names.derived) if inclusion.get(name, 1) >= RARE_TERM]
+        intervals = {
+            name: [[rows[one][key] for key in ("q05", "median", "q95")] for one in names.for_each(name)]
+            for name in (*names.own, *names.own_derived)
+        }
+        priors = self._study.parameters.priors if self._study else {}
+        return posterior(
+            {name: self.draws[name] for name in shown}, priors, inclusion, intervals, names.labels
+        )
 
     @cached_property
     def picture(self) -> bytes:
@@ -136,25 +157,53 @@ class Result(Shown):
 
     @cached_property
     def parameters(self) -> dict[str, dict[str, float]]:
-        return {name: describe_draws(draws) for name, draws in self.draws.items()}
+        optional = self.names.optional
+        return {
+            name: (describe_term if name in optional else describe_draws)(x) for name, x in self.draws.items()
+        }
+
+    @property
+    def unknowns(self) -> dict[str, dict[str, float]]:
+        return {name: self.parameters[name] for name in self.names.unknown}
+
+    @cached_property
+    def models(self) -> list[dict[str, Any]]:
+        terms = {name: self.draws[name] for name in self.names.optional if self.draws[name].size}
+        return likeliest_models(terms, self.stored.facts.get("study", {}).get("model", {})) if terms else []
 
     @cached_property
     def findings(self) -> list[Finding]:
         effort, accepted = self.stored.facts["effort"], self.statistics["accepted"]
-        found = convergence_findings(self.parameters, accepted) if accepted.size else []
+        found = convergence_findings(self.unknowns, accepted) if accepted.size else []
+        for name in self.draws.keys() - self.unknowns.keys():
+            if share := float(np.mean(~np.isfinite(self.draws[name]))):
+                statement = f"The derived {name} has no finite value in {share:.2%} of the draws"
+                found.append(Finding("derived", CAUTION, statement, "mend its formula, or bound the priors"))
         return [*self.plan.findings, *found, *failure_findings(effort["failures"], effort["evaluations"])]
 
     @property
     def warnings(self) -> list[str]:
         return [*filter(None, [self.note]), *(finding.warning for finding in self.findings)]
 
-    def thinned(self, count: int) -> tuple[Array, Array]:
+    @property
+    def shared(self) -> Array:
+        """Chains × draws × shared unknowns."""
+        return np.stack([self.draws[name] for name in self.names.shared], axis=-1)
+
+    def seen_by(self, record: int) -> list[Array]:
+        """The draws of the shared unknowns, and then of that record's own."""
+        own = [f"{name}[{self.names.labels[record]}]" for name in self.names.own]
+        return [self.draws[name].ravel() for name in (*self.names.shared, *own)]
+
+    def thinned(self, count: int, record: int | None = None) -> tuple[Array, Array]:
         """Up to `count` evenly spread draws (draws × unknowns), and the log-likelihood that each had."""
-        values = np.column_stack([draws.ravel() for draws in self.draws.values()])
+        values = np.concatenate(self.shared) if record is None else np.column_stack(self.seen_by(record))
         chosen = np.linspace(0, len(values) - 1, min(count, len(values))).astype(int)
         return values[chosen], self.statistics["log_likelihood_estimate"].ravel()[chosen]
 
-    def table(self) -> Table:
+    def table(self, most_records: int = MOST_RECORDS) -> Table:
+        names = self.names
+        shown = self.draws if len(names.labels) <= most_records else [*names.shared, *names.derived]
         rows = [
             [
                 name,
@@ -163,10 +212,23 @@ class Result(Shown):
                 *(rounded(row[key], row["sd"]) for key in ("q05", "q95")),
                 f"{row['r_hat']:.3f}",
                 f"{row['ess_bulk']:.0f}",
+                *[f"{row['inclusion']:.3f}" if "inclusion" in row else ""] * bool(names.optional),
             ]
             for name, row in self.parameters.items()
+            if name in shown
         ]
-        return Table(["parameter", "mean", "sd", "5%", "95%", "R-hat", "ESS"], rows)
+        return Table(
+            ["parameter", "mean", "sd", "5%", "95%", "R-hat", "ESS", *["inclusion"] * bool(names.optional)],
+            rows,
+        )
+
+    def model_remarks(self) -> list[str]:
+        lines = ["The most probable equations:"] * bool(self.models)
+        for model in self.models:
+            equations = [f"{place} = {text}" for place, text in model["equations"].items()]
+            first, *rest = equations or [", ".join(model["terms"]) or "no optional term"]
+            lines += [f"{model['probability']:7.3f}  {first}", *(f"{'':9}{line}" for line in rest)]
+        return lines
 
     def method(self) -> str:
         facts, plan = self.summary(), self.plan
@@ -187,14 +249,19 @@ class Result(Shown):
 
     def correction_remark(self) -> str:
         facts = self.stored.facts["correction"]
+        unbiased = ", which is unbiased," * is_noisy(self.plan.final_filter)
         name, row = max(facts["parameters"].items(), key=lambda item: abs(item[1]["shift"]))
         return (
-            f"{describe(self.plan.final_filter)}, which is unbiased, weighed {facts['evaluations']} of the draws "
+            f"{describe(self.plan.final_filter)}{unbiased} weighed {facts['evaluations']} of the draws "
             f"and moved {name} by {abs(row['shift']):.2f} sd (Pareto k {facts['pareto_k']:.2f})"
         )
 
     def remarks(self) -> list[str]:
+        count = len(self.names.labels)
         return [
+            *[f"The own values of the {count} records are in the picture, the report and the JSON."]
+            * (count > MOST_RECORDS),
+            *self.model_remarks(),
             *([self.method()] if self.statistics["lp"].size else []),
             *(f"warning: {warning}" for warning in self.warnings),
         ]
