@@ -151,6 +151,7 @@ def predict(
         float | None, Option(metavar="TIME", help="Forecast this far past the fitted record.")
     ] = None,
     record: Annotated[int, Option(help="Which of several records, from 0.")] = 0,
+    specimen: Annotated[str | None, Option(metavar="NAME", help="Or which value of data.by, or new.")] = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="By default a new folder inside the run's.")
     ] = None,
@@ -168,7 +169,15 @@ def predict(
         out = next(place for place in places if not (place / "prediction.nc").exists())
     chosen = (int(span[1]), int(span[2])) if span else None
     prediction = bayesid.predict(
-        result, out, rows=chosen, data=data, warm=warm, ahead=ahead, record=record, overwrite=overwrite
+        result,
+        out,
+        rows=chosen,
+        data=data,
+        warm=warm,
+        ahead=ahead,
+        record=record,
+        specimen=specimen,
+        overwrite=overwrite,
     )
     if out:
         log.info("The bands and their picture are in %s", out)

@@ -52,7 +52,7 @@ class Comparison(Shown):
                 LABELS[method],
                 *(
                     f"{rounded(row['mean'], row['sd'])} ± {row['sd']:.2g}"
-                    for row in facts["parameters"].values()
+                    for row in map(facts["parameters"].get, self.study.parameters.unknown)
                 ),
                 f"{facts['seconds']:.1f}",
             ]
@@ -87,6 +87,10 @@ def compare(
     )
     check_plannable(sampled)
     FILTERS["enkf"].check_observations(study.model)
+    if study.parameters.optional:
+        raise InputError(
+            "the augmented filters cannot follow an optional term; give it a plain prior, or use `run`"
+        )
     if len(study.records) > 1:
         raise InputError(
             "the augmented filters follow one record, and the study has several; keep one [[data]]"

@@ -2,23 +2,26 @@
 
 from functools import partial
 
+import numpy as np
+
 from bayesid.checks.misfit import fits_at, misfit_findings
 from bayesid.filters.choice import describe, filter_facts, guide_for, is_noisy
-from bayesid.findings import PROBLEM
+from bayesid.findings import CAUTION, PROBLEM, Finding
 from bayesid.journal import Journal
 from bayesid.parallel.team import Team, collective
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.notice import Notice
 from bayesid.planning.route import Router
-from bayesid.planning.step import route_with_steps
+from bayesid.planning.specimens import route_with_care
 from bayesid.posterior import Posterior
 from bayesid.results.best_fit import BestFit
+from bayesid.results.quantities import quantities
 from bayesid.search.report import search_findings
 from bayesid.search.summit import summit
 from bayesid.storage.output import Output
 from bayesid.study import FilePath, StudySource, as_study
 
-ROUNDS = 2
+ROUNDS, OWN_DRAWS = 2, 99
 
 
 @collective
@@ -37,16 +40,25 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
     with Team(study, study.settings.run.workers) as team:
         measuring = Measuring(team, Journal())
         router = Router(measuring, Notice(team, samples=False))
-        route, doubts = route_with_steps(router, partial(Router.over, settings=settings, rounds=ROUNDS))
+        route, doubts = route_with_care(router, partial(Router.over, settings=settings, rounds=ROUNDS))
     survey, settings = route.survey, route.sampled.settings
     findings = [*search_findings(study, survey), *doubts]
     top = summit(Posterior(study, settings, as_written=True), survey.pooled.shape, survey.best_of(0))
-    best, draws = study.parameters.values(top["position"]), study.parameters.by_name(survey.heaviest)
+    best, draws = (study.parameters.values(place) for place in (top["position"], survey.heaviest))
+    spreads = quantities(study, draws, None)
     rows = {
-        name: {"best": float(value), "mean": float(own.mean()), "sd": float(own.std())}
-        for value, (name, own) in zip(best, draws.items(), strict=True)
+        name: {"best": float(value[0]), "mean": float(spreads[name].mean()), "sd": float(spreads[name].std())}
+        for name, value in quantities(study, best[None], None).items()
     }
-    fits = fits_at(study, settings, best)
+    seen = np.tile(best, (len(study.records), 1))
+    if study.parameters.own:
+        own = study.specimens(settings).draw_own(best[None], np.array([OWN_DRAWS]), measuring.random("own"))
+        seen = np.column_stack([seen, np.quantile(own, 0.5, axis=0, method="nearest")])
+    if study.parameters.optional:
+        findings.append(
+            Finding("prior", CAUTION, "This fit has every optional term in", "`bayesid run` weighs them")
+        )
+    fits = fits_at(study, settings, seen)
     faults = [finding for finding in misfit_findings(study, fits) if finding.level == PROBLEM]
     facts = {
         "log_likelihood": float(top["log_likelihood"]),

@@ -15,14 +15,15 @@ from bayesid.filters.course import Timeline
 from bayesid.filters.likelihood import Likelihood, new_seeds
 from bayesid.messages import log
 from bayesid.planning.members import choose_members
+from bayesid.samplers.walkers import fresh_seeds
 from bayesid.settings import FilterSettings
 from bayesid.stepping.choice import choose_stepping
-from bayesid.stepping.simulating import fine_stepping
+from bayesid.stepping.simulating import HALVINGS, fine_stepping
 from bayesid.stepping.timelines import can_halve, is_approximate, timelines
 from bayesid.streams import stream
 from bayesid.study import Study, StudySource, as_study
 
-NOISE_PAIRS = 16
+NOISE_PAIRS, MEMBERS = 16, 1024
 SETTLED = 1e-3  # a change in the log-likelihood
 
 
@@ -30,7 +31,8 @@ def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats
     """Evaluate the log-likelihood `repeats` times, each with fresh noise.
 
     Args:
-        at: A value for each unknown parameter. It may also replace known ones.
+        at: A value for each unknown parameter. It may also replace known ones. Unknowns of which each record has
+            its own are integrated out, unless they are given.
 
     Returns:
         `mean` and `sd` of the estimates, the median `seconds` of one, the members `lost` in each on
@@ -40,6 +42,8 @@ def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats
     if repeats < 1:
         raise InputError(f"repeats is {repeats}; it must be 1 or more")
     parameters, settings = study.parameters.vector_at(at or {}), study.settled_filter()
+    if np.isnan(parameters).any():
+        return _over_specimens(study, at or {}, repeats)
     random = stream(study.settings.seed, "loglik")
 
     lines = _converged_timelines(study, parameters, settings)
@@ -69,6 +73,36 @@ def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats
         "lost": float(lost.mean()),
         "filter": filter_facts(settings),
         "steps": lines[0].model.stepping.facts(sum(int(line.steps.sum()) for line in lines)),
+    }
+
+
+def _over_specimens(study: Study, at: Mapping[str, float], repeats: int) -> dict[str, Any]:
+    """With the records' own unknowns integrated out, unless `at` gives them."""
+    fixed = {
+        f"parameters.{name}": value for name, value in at.items() if name not in study.parameters.unknown
+    }
+    study = Study(study, data=list(study.records), set=fixed)
+    settings = study.settled_filter(care=1, halvings=HALVINGS * study.model.stepping.automatic)
+    settings = (
+        settings.but(members=MEMBERS) if is_noisy(settings) and settings.members == "auto" else settings
+    )
+    batch, values = (
+        study.batch(settings),
+        np.array([[at[name] for name in study.parameters.unknown]] * repeats, float),
+    )
+    began = time.perf_counter()
+    found = batch(values, fresh_seeds(stream(study.settings.seed, "loglik"), repeats))[0]
+    if not np.isfinite(found).all():
+        raise BayesidError(
+            "the likelihood failed for every value that some record may have; check the values of --at"
+        )
+    return {
+        "mean": float(found.mean()),
+        "sd": 0.0 if not is_noisy(settings) else float(found.std(ddof=1)) if repeats > 1 else np.nan,
+        "seconds": (time.perf_counter() - began) / repeats,
+        "lost": np.nan,
+        "filter": filter_facts(settings),
+        "steps": study.stepping(settings).facts(study.steps(settings)),
     }
 
 

@@ -8,7 +8,9 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.data.record import Record
-from bayesid.errors import BayesidError, InputError
+from bayesid.data.records import labels_of
+from bayesid.data.table import MissingColumn
+from bayesid.errors import BayesidError, InputError, nearest
 from bayesid.filters.base import new_trace
 from bayesid.filters.choice import GAUSSIAN_KINDS, is_noisy, new_filter
 from bayesid.filters.course import Course, Timeline
@@ -21,7 +23,7 @@ from bayesid.parallel.team import Team, collective
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.prediction import Prediction
 from bayesid.results.result import Result
-from bayesid.settings import FilterSettings
+from bayesid.settings import DataSettings, FilterSettings
 from bayesid.stepping.simulating import fine_stepping
 from bayesid.stepping.timelines import timelines
 from bayesid.storage.output import Output
@@ -31,6 +33,7 @@ from bayesid.tasks.simulating.simulate import regular_times
 
 MOST_PATHS, FEWEST_PATHS, MOST_VALUES = 400, 40, 2e7
 PATHS_PER_TASK = 10
+NEW = "new"
 VAGUENESS = 2.0  # a state about to be warmed has this many times the sd that it had over the fitted record
 
 
@@ -54,6 +57,7 @@ def predict(
     warm: int = 0,
     ahead: float | None = None,
     record: int = 0,
+    specimen: str | None = None,
     overwrite: bool = False,
 ) -> Prediction:
     """Run the fitted model over some rows without looking at their measurements, and score it.
@@ -65,24 +69,93 @@ def predict(
         warm: This many rows at the start set the state, and are not scored.
         ahead: Instead, forecast this far in time beyond the end of the fitted record.
         record: Which of several `[[data]]` tables describes the file, from 0.
+        specimen: Or which value of `data.by`. "new" is a further record, whose own unknowns come from the
+            population, and from its `warm` rows if there are any.
     """
     result = as_result(result)
-    study = result.study
+    study, labels = result.study, labels_of(result.study.records)
+    specimen = None if specimen is None else str(specimen)
+    is_new = specimen == NEW and NEW not in labels
+    if specimen is not None and not is_new:
+        if specimen not in labels:
+            raise InputError(f"there is no specimen '{specimen}'; {nearest(specimen, [NEW, *labels])}")
+        record = labels.index(specimen)
+    if study.parameters.own and data is not None and specimen is None and not record:
+        raise InputError(
+            f"say whose record that is: --specimen {NEW}, or a fitted one such as --specimen {labels[0]}"
+        )
+    if is_new and data is None and (warm or ahead):
+        raise InputError(
+            "a new specimen has no measurements; give them with --data, or leave out --warm and --ahead"
+        )
     if ahead is not None and (rows or data is not None or warm):
         raise InputError("--ahead continues the fitted record; leave out --rows, --data and --warm")
     stretch = (
-        _held_out(study, record, rows, data, warm)
+        _held_out(study, record, rows, data, warm, is_new)
         if ahead is None
         else _beyond(study.record(record), study, ahead)
     )
     output = Output(out, "prediction", overwrite)
-    prediction = _predict(result, stretch, study.record(record))
+    if is_new and data is None:  # it has a fitted record's times and inputs, and none of its measurements
+        blank = {name: np.full(len(stretch.record.time), np.nan) for name in study.model.observations}
+        stretch = replace(
+            stretch, record=replace(stretch.record, columns=stretch.record.columns | blank), warm=0
+        )
+    count = int(
+        np.clip(
+            MOST_VALUES / len(stretch.record.time) / len(study.model.observations), FEWEST_PATHS, MOST_PATHS
+        )
+    )
+    values = result.thinned(count, None if is_new else record)[0]
+    values = np.resize(values, (count, values.shape[1]))
+    if is_new and study.parameters.own:
+        values = np.column_stack([values, _new_own(result, stretch, values)])
+    prediction = _predict(result, stretch, study.record(record), values)
     output.write(prediction)
     return prediction
 
 
-def _held_out(study: Study, number: int, rows: tuple[int, int] | None, data: Any, warm: int) -> _Stretch:
-    fitted, settings = study.record(number), study.settings.data[min(number, len(study.settings.data) - 1)]
+def _new_own(result: Result, stretch: _Stretch, shared: Array) -> Array:
+    study, record, warm = result.study, stretch.record, stretch.warm
+    random = stream(study.settings.seed, "new specimen")
+    if not warm:
+        return study.parameters.draw_own(
+            shared, random.standard_normal((len(shared), len(study.parameters.own)))
+        )
+    seen = replace(
+        record, time=record.time[:warm], columns={name: x[:warm] for name, x in record.columns.items()}
+    )
+    batch = Study(study, data=[seen]).specimens(result.plan.final_filter)
+    return batch.draw_own(shared, np.ones(len(shared), int), random)[:, 0]
+
+
+def _rows_of_a_specimen(study: Study, settings: DataSettings, data: Any, label: str, is_new: bool) -> Record:
+    """From a long table, or from one that has this record alone."""
+    try:
+        records = study.read(settings.but(rows=None), data, may_lack=True)
+    except MissingColumn as error:
+        if error.column != settings.by:
+            raise
+        return study.read(settings.but(rows=None, by=None), data, may_lack=True)[0]
+    fitted = {record.label for record in study.records}
+    chosen = [
+        one
+        for one in records
+        if (one.label not in fitted or len(records) == 1 if is_new else one.label == label)
+    ]
+    if len(chosen) != 1:
+        wanted = "exactly one record that was not fitted" if is_new else f"{settings.by} {label}"
+        raise InputError(
+            f"the data do not have {wanted}; choose another --specimen, or give that record alone"
+        )
+    return chosen[0]
+
+
+def _held_out(
+    study: Study, number: int, rows: tuple[int, int] | None, data: Any, warm: int, is_new: bool
+) -> _Stretch:
+    fitted, tables = study.record(number), study.settings.data
+    settings = tables[min(fitted.table, len(tables) - 1)]
     begin, end = fitted.first_row, fitted.first_row + len(fitted.time)
     if rows and not 0 <= rows[0] < rows[1]:
         raise InputError(
@@ -92,7 +165,15 @@ def _held_out(study: Study, number: int, rows: tuple[int, int] | None, data: Any
     def read(first_and_last: tuple[int, int] | None) -> Record:
         if data is None and first_and_last == (begin, end):
             return fitted
-        return study.read(settings.but(rows=first_and_last and list(first_and_last)), data)
+        if not settings.by:
+            chosen = settings.but(rows=first_and_last and list(first_and_last))
+            return study.read(chosen, data, may_lack=len(study.records) > 1)[0]
+        whole = _rows_of_a_specimen(study, settings, data, fitted.label, is_new)
+        first, last = first_and_last or (0, len(whole.time))
+        if last > len(whole.time):
+            raise InputError(f"{whole.name} has {len(whole.time)} rows; --rows counts within the one record")
+        columns = {name: values[first:last] for name, values in whole.columns.items()}
+        return replace(whole, time=whole.time[first:last], columns=columns, first_row=first)
 
     first, last = rows or (begin, end)
     if data is None and not warm and first >= begin:
@@ -101,7 +182,10 @@ def _held_out(study: Study, number: int, rows: tuple[int, int] | None, data: Any
     record = read(rows if data is not None else (first, last))
     if not 0 <= warm < len(record.time):
         raise InputError(f"--warm {warm} must leave some of the {len(record.time)} rows to score; lower it")
-    if vague := warm > 0 and (data is not None or first != begin):
+    is_from_the_start = (
+        bool(settings.by or study.parameters.own) and not record.first_row
+    )  # as every specimen is
+    if vague := warm > 0 and (data is not None or first != begin) and not is_from_the_start:
         record = replace(record, start=float(record.time[0]))
     return _Stretch(record, warm, warm, vague)
 
@@ -121,12 +205,10 @@ def _beyond(fitted: Record, study: Study, ahead: float) -> _Stretch:
     return _Stretch(record, len(fitted.time), len(fitted.time))
 
 
-def _predict(result: Result, stretch: _Stretch, fitted: Record) -> Prediction:
+def _predict(result: Result, stretch: _Stretch, fitted: Record, values: Array) -> Prediction:
     study, record, settings = result.study, stretch.record, result.plan.forecasting_filter
-    columns = list(study.model.observations)
-    count = int(np.clip(MOST_VALUES / len(record.time) / len(columns), FEWEST_PATHS, MOST_PATHS))
-    values = np.resize(result.thinned(count)[0], (count, len(result.draws)))
-    points, belief = np.array([study.parameters.vector(own) for own in values]), None
+    columns, count = list(study.model.observations), len(values)
+    points, belief = np.array([study.parameters.alone.vector(own) for own in values]), None
     stepping = fine_stepping(study.model, record, points)
     if stretch.vague:
         belief = _vague_belief(study, timelines(study.model, stepping, [fitted], points)[0], points[0])
@@ -186,7 +268,7 @@ class _Forecaster:
         result = np.full((len(values), 2, len(model.observations), rows - stretch.scored), np.nan)
         for own, unknowns in zip(result, values, strict=True):
             course = self._timeline.course(
-                stretch.record.own_parameters(self.study.parameters.vector(unknowns))
+                stretch.record.own_parameters(self.study.parameters.alone.vector(unknowns))
             )
             paths.start(course.parameters, new_seeds(random), rows)
             if stretch.warm:

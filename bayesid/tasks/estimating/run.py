@@ -90,10 +90,9 @@ def _finished(study: Study, folder: Path, wanted: dict[str, Any]) -> Result | No
     stored, sampler = load(folder).stored, study.settings.sampler
     check_same(stored.facts["identity"], wanted, folder)
     result = Result(stored, folder, study)
-    enough = result.statistics["lp"].shape[1] == sampler.draws or has_converged(
-        result.draws, sampler.target_ess
-    )
-    return result if enough else None
+    enough = result.statistics["lp"].shape[1] == sampler.draws or has_converged(study, result.shared)
+    # The checkpoints give the same draws again, for quantities that have been added since.
+    return result if enough and stored.facts["study"].get("derived", {}) == study.settings.derived else None
 
 
 def _step_aside(folder: Path) -> None:

@@ -76,7 +76,7 @@ def _stored(study: Study, joint: JointFilter, record: Record) -> Stored:
         "seconds": time.monotonic() - began,
         "filter": filter_facts(joint.settings),
         "method": describe(joint.settings),
-        "unknown": list(study.parameters.unknown),
+        "unknown": list(joint.parameters.unknown),
     }
     stored = Stored("track", facts)
     series = {"filtered_mean": means, "filtered_sd": sds}

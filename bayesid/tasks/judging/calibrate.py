@@ -15,6 +15,7 @@ from bayesid.arrays import Array
 from bayesid.errors import BayesidError, InputError
 from bayesid.parallel.team import Team, collective
 from bayesid.planning.plan import check_plannable
+from bayesid.results.quantities import Names, quantities
 from bayesid.search.effort import FEWEST_PER_UNKNOWN
 from bayesid.storage.output import Output
 from bayesid.storage.store import Stored
@@ -22,7 +23,7 @@ from bayesid.streams import stream
 from bayesid.study import FilePath, Study, StudySource, as_study
 from bayesid.tables import Shown, Table
 from bayesid.tasks.estimating.run import run
-from bayesid.tasks.simulating.simulate import empty_record, simulated
+from bayesid.tasks.simulating.simulate import empty_records, simulated, with_own
 
 SHORT_RUN = {"chains": 2, "draws": 400, "warmup": 150}  # where the study leaves [sampler] at its defaults
 SHORT_SEARCH = 128  # particles
@@ -110,12 +111,15 @@ def calibrate(
     if records < 2:
         raise InputError(f"--records {records} is too few; give 2 or more, and 100 or more for a useful test")
     world = Study(study, set=truth)
-    if world.parameters.unknown != study.parameters.unknown:
+    if (world.parameters.unknown, list(world.parameters.own)) != (
+        study.parameters.unknown,
+        list(study.parameters.own),
+    ):
         raise InputError("--truth must leave the same parameters unknown; change only numbers and formulas")
     has_data = study.given or any(
         data.file and (study.folder / data.file).exists() for data in study.settings.data
     )
-    frames = study.records if has_data else [empty_record(study)]
+    frames = study.records if has_data else empty_records(study)
     sampler = study.settings.sampler.model_dump(exclude_defaults=True)
     particles = max(SHORT_SEARCH, FEWEST_PER_UNKNOWN * len(study.parameters.unknown))
     fitted = Study(
@@ -130,20 +134,23 @@ def calibrate(
         raise BayesidError(
             f"{len(failures)} of {records} records could not be fitted; the first: {failures[0]}"
         )
-    ranks = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
-    calibration = Calibration(dict(zip(study.parameters.unknown, ranks.T, strict=True)), failures)
+    ranks = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    calibration = Calibration({name: np.array([one[name] for one in ranks]) for name in ranks[0]}, failures)
     output.write(calibration)
     return calibration
 
 
-def _ranks(context: tuple[Study, Study, bool], number: int) -> Array | str:
+def _ranks(context: tuple[Study, Study, bool], number: int) -> dict[str, float] | str:
+    """Records are alike before they are seen, so the first one's own values stand for those of all."""
     study, world, keep_gaps = context
     random = stream(study.settings.seed, "calibrate", number)
-    true = world.parameters.draw(random.standard_normal(len(world.parameters.unknown)))
+    true = world.parameters.draw(random.standard_normal(len(world.parameters.unknown)), covering=False)
+    normals = random.standard_normal((len(study.records), len(world.parameters.own)))
+    seen = [with_own(world, world.parameters.vector(true), own) for own in normals]
     try:
         records = []
-        for frame in study.records:
-            record = simulated(world, frame, world.parameters.vector(true), random)[0]
+        for frame, parameters in zip(study.records, seen, strict=True):
+            record = simulated(world, frame, parameters, random)[0]
             gaps = {name: np.isnan(values) & keep_gaps for name, values in frame.columns.items()}
             records.append(
                 replace(
@@ -154,5 +161,11 @@ def _ranks(context: tuple[Study, Study, bool], number: int) -> Array | str:
         draws = run(Study(study, data=records, set={"seed": int(random.integers(2**31))})).draws
     except BayesidError as error:
         return str(error)
-    below = np.array([(values < value).sum() for values, value in zip(draws.values(), true, strict=True)])
-    return (below + random.random(len(below))) / (next(iter(draws.values())).size + 1)
+    own = np.array([one[world.parameters.alone.unknown_indices[len(true) :]] for one in seen])
+    names, truth = Names.of(study), quantities(study, true[None], own[None] if own.size else None)
+    firsts = (names.for_each(name)[0] for name in (*names.own, *names.own_derived))
+    ranks = {}
+    for name in (*names.shared, *names.derived, *firsts):
+        below, level = (draws[name] < truth[name]).sum(), (draws[name] == truth[name]).sum()  # as zeros are
+        ranks[name] = (below + (level + 1) * random.random()) / (draws[name].size + 1)
+    return ranks

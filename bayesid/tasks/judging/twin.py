@@ -135,7 +135,7 @@ class _Job:
             name: np.where(self.seen, record.columns[name], np.nan) for name in self.world.model.observations
         }
         record = replace(record, columns={**record.columns, **measured})
-        unknown = next(iter(self.variants.values())).parameters.unknown
+        unknown = next(iter(self.variants.values())).parameters.alone.unknown
         values = [self.parameters[self.world.parameters.names.index(name)] for name in unknown]
         truth = np.column_stack([*states, *(np.full(len(record.time), value) for value in values)])
         means, sds = np.full((2, len(self.filters), *truth.shape), np.nan)

@@ -36,6 +36,7 @@ def simulate(
     """One noisy path of the model, as it would be measured. Returns a DataFrame.
 
     The times are those of `[simulate]`, or else of the study's first record, which also gives the inputs.
+    With `data.by` there is a path for each record, with its own unknowns drawn from their prior.
 
     Args:
         at: Parameter values, beside those of `simulate.at`.
@@ -45,21 +46,49 @@ def simulate(
     import pandas as pd
 
     study = as_study(study)
-    parameters, frame = true_parameters(study, at), empty_record(study)
+    shared, frames = (
+        study.parameters.vector_at({**study.settings.simulate.at, **(at or {})}),
+        empty_records(study),
+    )
     if out is not None:
         claim(Path(out), overwrite)
-    record, truth = simulated(study, frame, parameters, stream(study.settings.seed, "simulate"))
-    columns = {study.settings.data[0].time or "t": record.time, **record.columns}
-    if states:
-        columns |= {f"true_{state}": values for state, values in zip(study.model.states, truth, strict=True)}
-    table = pd.DataFrame(columns)
+    random, data, parts = stream(study.settings.seed, "simulate"), study.settings.data[0], []
+    for frame in frames:
+        parameters = with_own(study, shared, random.standard_normal(len(study.parameters.own)))
+        record, truth = simulated(study, frame, parameters, random)
+        columns = {
+            **({data.by: frame.label} if data.by else {}),
+            data.time or "t": record.time,
+            **record.columns,
+        }
+        if states:
+            columns |= {
+                f"true_{state}": values for state, values in zip(study.model.states, truth, strict=True)
+            }
+            columns |= {
+                f"true_{name}": parameters[study.parameters.names.index(name)]
+                for name in study.parameters.own
+            }
+        parts.append(pd.DataFrame(columns))
+    table = pd.concat(parts, ignore_index=True)
     if out is not None:
         write_file(Path(out), table.to_csv(index=False, float_format="%.15g"))
     return table
 
 
 def true_parameters(study: Study, at: Mapping[str, float] | None) -> Array:
-    return study.parameters.vector_at({**study.settings.simulate.at, **(at or {})})
+    """A record's own unknowns are at their medians, unless they are given."""
+    shared = study.parameters.vector_at({**study.settings.simulate.at, **(at or {})})
+    return with_own(study, shared, np.zeros(len(study.parameters.own)))
+
+
+def with_own(study: Study, shared: Array, normals: Array) -> Array:
+    """All parameters, with a draw for each of a record's own that has no value."""
+    values = shared[study.parameters.unknown_indices]
+    drawn = study.parameters.alone.vector(
+        np.concatenate([values, study.parameters.draw_own(values, normals)])
+    )
+    return np.where(np.isnan(shared), drawn, shared)
 
 
 def start_of(study: Study) -> float:
@@ -95,16 +124,29 @@ def regular_times(start: float, every: float, until: float) -> Array:
 
 
 def empty_record(study: Study) -> Record:
-    """The times and inputs at which the study simulates."""
+    return empty_records(study)[0]
+
+
+def empty_records(study: Study) -> list[Record]:
+    """The times and inputs at which the study simulates: one record's, or those of each value of `data.by`."""
+    frames, count = _frames(study), study.settings.simulate.specimens
+    if count and not study.settings.data[0].by:
+        raise InputError('simulate.specimens needs a column to tell them apart; set data.by = "specimen"')
+    if count or not frames[0].label:
+        return [replace(frames[number % len(frames)], label=str(number + 1)) for number in range(count or 1)]
+    return frames
+
+
+def _frames(study: Study) -> list[Record]:
     every, until, data = study.settings.simulate.every, study.settings.simulate.until, study.settings.data[0]
     if every and until is not None:
-        return record_at(study, regular_times(start_of(study), every, until))
+        return [record_at(study, regular_times(start_of(study), every, until))]
     if every or until is not None or not (study.given or (data.file and (study.folder / data.file).exists())):
         raise InputError(
             "a simulation needs its times: set simulate.every and simulate.until, or give a data file"
         )
-    if not (data.time or study.model.measured):
-        return study.records[0]
+    if not (data.time or study.model.measured) or (study.given and isinstance(study.given[0], Record)):
+        return study.records if data.by else study.records[:1]
     return study.read(data, study.given[0] if study.given else None, measured=False)
 
 
