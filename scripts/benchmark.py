@@ -10,7 +10,7 @@ sys.path.append(
     str(Path(__file__).parent.parent / "tests")
 )  # the studies and their answers are the tests' own
 
-from benchmarks import accuracy, kde, likelihood, ranks, records, sampling, size, steps
+from benchmarks import accuracy, kde, language, likelihood, ranks, records, sampling, size, steps
 
 PARTS = {
     "likelihood": likelihood.duffing,
@@ -18,6 +18,9 @@ PARTS = {
     "batches": likelihood.batches,
     "steps": steps.against_the_release,
     "examples": steps.measured_examples,
+    "specimens": language.specimens,
+    "terms": language.terms,
+    "storeys": language.storeys,
     "kde": kde.sums,
     "sampling": sampling.efficiency,
     "start": sampling.start_up,

@@ -96,6 +96,14 @@ def runs_in_lanes(model: Model, settings: FilterSettings) -> bool:
     return settings.members == 1 or not is_located(model)
 
 
+def can_settle(model: Model, settings: FilterSettings) -> bool:
+    """Whether the Kalman filter that keeps its gains will do. A lone long path is its mean, and fills no lanes."""
+    is_long_path = settings.members == 1 and len(model.states) > LARGEST_PATH_IN_LANES
+    return model.stepping.scheme == "exact" and (
+        settings.kind == "ekf" or (is_long_path and model.linear_gaussian)
+    )
+
+
 def describe(settings: FilterSettings) -> str:
     if settings.members == 1:
         return "the exact likelihood of a model without noise"

@@ -9,7 +9,7 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.errors import InputError
 from bayesid.filters.base import Trace, explain, new_trace
-from bayesid.filters.choice import new_filter
+from bayesid.filters.choice import can_settle, new_filter
 from bayesid.filters.course import Timeline
 from bayesid.filters.kalman import SettlingKalmanFilter
 from bayesid.settings import FilterSettings
@@ -39,8 +39,8 @@ class Likelihood:
         if settings.kind == "kde-pf":
             raise InputError('kde-pf serves `track` and `compare`; for a likelihood set filter.kind = "pf"')
         self.timelines, model = timelines, timelines[0].model
-        can_settle = settings.kind == "ekf" and model.stepping.scheme == "exact" and not predictions
-        self.filter = SettlingKalmanFilter(model, settings) if can_settle else new_filter(model, settings)
+        settles = can_settle(model, settings) and not predictions
+        self.filter = SettlingKalmanFilter(model, settings) if settles else new_filter(model, settings)
         self.traces: list[Trace] = [new_trace(model, len(line.steps), predictions) for line in timelines]
 
     def __call__(

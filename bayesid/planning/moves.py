@@ -74,7 +74,9 @@ def tuning_for(measuring: Measuring, route: Route, shape: Mixture) -> tuple[Tuni
         # A shape from another filter's posterior must give way to the chains' own draws.
         worth=KEPT * KEPT_WORTH * pooled.size if settings.kind == pooled.settings.kind else 0.0,
     )
-    if study.batch(settings).width > 1:
+    if has_terms and tuning.stretches == 1 and not tuning.screening:
+        tuning = _between_equations(study, settings, tuning)
+    elif study.batch(settings).width > 1:
         tuning = _across_lanes(study, route, tuning)
     elif study.cost(settings) < TASK_COST and not tuning.screening and tuning.stretches == 1:
         tuning = replace(tuning, later_jumps=LATER_JUMPS)
@@ -90,6 +92,24 @@ def _guide_is_cheap(study: Study, settings: FilterSettings) -> bool:
     )
 
 
+def _between_equations(study: Study, settings: FilterSettings, tuning: Tuning) -> Tuning:
+    """A move between equations has more overhead than others, and the search has not tried these jumps."""
+    cost, width, overhead = (
+        study.cost(settings) + _handling(tuning),
+        study.batch(settings).width,
+        8 * ROUND_COST,
+    )
+    group = min(GROUP // 2, study.settings.sampler.chains) if cost < overhead or width > 1 else 1
+    turns = max(
+        _power_of_two(np.clip(overhead / cost / group, 1, MOST_TURNS)), _power_of_two(width / group), 2
+    )
+    most = max(_power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / cost), turns)
+    thin = min(max(_power_of_two(2 * CHEAP_DRAW / cost), 2), turns)
+    return replace(
+        tuning, group=group, jump_share=0.0, jumps=turns - 1, thin=thin, least_thin=thin, most_thin=most
+    )
+
+
 def _across_lanes(study: Study, route: Route, tuning: Tuning) -> Tuning:
     """Chains share a batch, and jumps fill the rest of it.
 
@@ -102,16 +122,6 @@ def _across_lanes(study: Study, route: Route, tuning: Tuning) -> Tuning:
         return replace(tuning, group=GROUP)
     dear = cost * batch.width > 2 * ROUND_COST
     group = 1 if dear and recipe.acceptance["jump"] > GOOD_JUMPS else min(GROUP, sampler.chains)
-    if study.parameters.optional:  # its moves have more overhead, and its jumps are not the search's
-        group = min(GROUP // 2, sampler.chains)
-        turns = max(
-            _power_of_two(np.clip(8 * ROUND_COST / cost / group, 1, MOST_TURNS)), batch.width // group, 2
-        )
-        most = max(_power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / cost), turns)
-        thin = min(max(_power_of_two(2 * CHEAP_DRAW / cost), 2), turns)
-        return replace(
-            tuning, group=group, jump_share=0.0, jumps=turns - 1, thin=thin, least_thin=thin, most_thin=most
-        )
     turns = _power_of_two(np.clip(max(ROUND_COST / cost, batch.width) / group, 2, MOST_TURNS))
     tuning = replace(tuning, group=group, jump_share=0.0, jumps=turns - 1)
     if not sampler.has_automatic_moves:

@@ -47,7 +47,7 @@ class Held:
 
     def projected(self, components: Array, points: Array) -> Array:
         points = points - self.carried(components, points)
-        points[:, self.shape.terms] *= ~self.is_out
+        points[:, self.shape.terms] = np.where(self.is_out, 0.0, points[:, self.shape.terms])
         return points
 
     def squared_distances(self, points: Array) -> Array:
