@@ -5,16 +5,18 @@ import os
 import shutil
 import subprocess
 import sys
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from io import StringIO
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayesid
 from bayesid.cli import main
+from bayesid.settings import to_toml
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
@@ -63,6 +65,26 @@ def measured_file(name):
 
 def same_draws(one, other):
     return all(np.array_equal(draws, other.draws[name]) for name, draws in one.draws.items())
+
+
+def resumed_at_every_chance(study, folder):
+    study = bayesid.Study(study, set={"run.checkpoint_seconds": 0, "run.workers": 1})
+    for stops in range(1000):
+        with suppress(bayesid.Stopped):
+            result = bayesid.run(study, folder, max_time=0)
+            assert stops > 2
+            return result
+        assert not bayesid.summary(folder)["complete"]
+    raise AssertionError("the run makes no progress")
+
+
+def study_file(study, folder):
+    """For a study whose one table is in memory."""
+    pd.DataFrame(study.given[0]).to_csv(folder / "record.csv", index=False)
+    (folder / "study.toml").write_text(
+        to_toml(bayesid.Study(study, set={"data.file": "record.csv"}).settings)
+    )
+    return folder / "study.toml"
 
 
 def flags(changes):
