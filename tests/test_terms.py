@@ -90,6 +90,13 @@ def test_a_term_of_one_sign_and_predictions_that_average_over_the_equations():
     assert bayesid.predict(result).mean["y"] == pytest.approx(average, abs=0.03)
 
 
+def test_the_best_fit_may_lie_against_the_zero_of_a_term_of_one_sign():
+    wrong_sign = {"parameters.a": {"optional": "normal(0, 0.5, upper=0)"}}
+    best, y = bayesid.fit(study(changes=wrong_sign)).best, record(0.0)
+    known = np.linalg.solve(BASIS[:, 1:].T @ BASIS[:, 1:] + (0.3 / 0.5) ** 2 * np.eye(4), BASIS[:, 1:].T @ y)
+    assert [best[name] for name in TERMS] == pytest.approx([0, *known], abs=0.01)
+
+
 def test_neither_ranks_nor_stops_change_a_draw(tmp_path):
     short = study(0.1, {"sampler": {"chains": 5, "draws": 60, "warmup": 40, "particles": 64}})
     assert launch("run", study_file(short, tmp_path), "--out", tmp_path / "mpi", ranks=2).returncode == 0

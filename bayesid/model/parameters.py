@@ -198,6 +198,11 @@ class Parameters:
         assert isinstance(prior, TermPrior)
         return prior.typical_slab
 
+    @cached_property
+    def walls(self) -> Array:
+        """For each position, the sign that it must have, or else zero. Only an optional term's can have one."""
+        return np.array([prior.sign if isinstance(prior, TermPrior) else 0 for prior in self.priors.values()])
+
     def without_rare_terms(self, values: Array) -> Array:
         """Draws whose means, sds and effective sizes are worth judging: a rare term is zero in all of them."""
         is_rare = np.zeros(len(self.unknown), bool)

@@ -159,7 +159,7 @@ class TermPrior(Prior):
         super().__init__(law, sample)
         self.slab = Prior(law, sample)
         self.size = float(np.nanquantile(np.abs(self.slab.sample("size")), 0.6827))
-        self._sign = int(self.lower >= 0) - int(self.upper <= 0)
+        self.sign = int(self.lower >= 0) - int(self.upper <= 0)
 
     @property
     def is_plain(self) -> bool:
@@ -173,9 +173,9 @@ class TermPrior(Prior):
 
     def log_density(self, values: Array, given: Given) -> Array:
         normal = (
-            -((values / self.size) ** 2) / 2 - math.log(self.size / (1 + abs(self._sign))) - LOG_ROOT_TWO_PI
+            -((values / self.size) ** 2) / 2 - math.log(self.size / (1 + abs(self.sign))) - LOG_ROOT_TWO_PI
         )
-        normal = np.where(self._sign * values >= 0, normal, -np.inf)
+        normal = np.where(self.sign * values >= 0, normal, -np.inf)
         return np.logaddexp(
             self.slab.log_density(np.where(values, values, np.nan), given), normal
         ) - math.log(2)
@@ -193,7 +193,7 @@ class TermPrior(Prior):
         return np.where(normal < 0, self.from_normal(normal, given), 0.0)
 
     def _about_zero(self, normal: Array) -> Array:
-        return self.size * (self._sign * np.abs(normal) if self._sign else normal)
+        return self.size * (self.sign * np.abs(normal) if self.sign else normal)
 
     @cached_property
     def typical_slab(self) -> Prior:

@@ -13,6 +13,7 @@ def points_for_a_surface(dimension: int) -> int:
     return max(FEWEST_POINTS, POINTS_PER_TERM * (dimension + 1) * (dimension + 2) // 2)
 
 
+@np.errstate(divide="ignore", invalid="ignore")  # a point that alone decides a term cannot be predicted
 def smooth_surface(positions: Array, log_weights: Array, everywhere: Array) -> Array | None:
     """The fitted values at `everywhere`, if the fit is close. Positions have the unknowns on their last axis."""
     points, values = positions.reshape(-1, positions.shape[-1]), log_weights.ravel()
