@@ -9,6 +9,7 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.diagnostics import smoothed_weights
 
+CHANCE_PER_SD = 0.25  # the change in a rare term's probability that counts as a shift of one sd
 PARETO_LIMIT = 0.7
 FEWEST_EFFECTIVE_SHARE = 0.05
 
@@ -62,10 +63,11 @@ class Reweighted:
     log_ratio: float  # of the evidences
 
     @classmethod
-    def of(cls, values: Array, log_weights: Array) -> "Reweighted":
-        weights, shape = smoothed_weights(log_weights)
-        mean, spread = weights @ values, values.std(axis=0) + 1e-300
-        widths = np.sqrt(weights @ (values - mean) ** 2) + 1e-300
+    def of(cls, values: Array, log_weights: Array, is_rare: Array | bool = False) -> "Reweighted":
+        """A term that `is_rare` has too few draws for a mean or an sd, so its probability is what may shift."""
+        (weights, shape), values = smoothed_weights(log_weights), np.where(is_rare, values != 0, values)
+        mean, spread = weights @ values, np.where(is_rare, CHANCE_PER_SD, values.std(axis=0) + 1e-300)
+        widths = np.where(is_rare, spread, np.sqrt(weights @ (values - mean) ** 2) + 1e-300)
         return cls(
             weights, (mean - values.mean(axis=0)) / spread, widths / spread, shape, log_mean(log_weights)
         )

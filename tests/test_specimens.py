@@ -70,6 +70,20 @@ def test_records_that_say_little():
     assert problem.worst_shift(bayesid.run(study)) < 0.15
 
 
+def test_own_unknowns_may_be_standard_normals_that_the_model_scales():
+    changes = {
+        "model.define.k": "exp(mu + tau*z)",
+        "parameters": {"mu": "normal(0, 1)", "tau": "halfnormal(1)"},
+    }
+    scaled = decays(
+        0.05, 0.35, {**changes, "parameters.z.each": "normal(0, 1)", "model.observe.y": "normal(x, 0.05)"}
+    )
+    plain, at = decays(0.05, 0.35), {"mu": -0.5, "tau": 0.2}
+    assert bayesid.loglik(scaled[1], at)["mean"] == pytest.approx(
+        bayesid.loglik(plain[1], at)["mean"], abs=0.01
+    )
+
+
 def test_a_new_specimen_is_drawn_from_the_population_and_narrowed_by_its_first_rows(telling):
     _, result = telling
     rates = np.random.default_rng(0).lognormal(result.draws["mu"], result.draws["tau"]).ravel()

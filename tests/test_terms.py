@@ -9,6 +9,7 @@ from support import launch, resumed_at_every_chance, same_draws, study_file
 
 import bayesid
 from bayesid.results.terms import without
+from bayesid.weighting import Reweighted
 
 TIMES = 0.25 * np.arange(1, 41)
 TERMS = {  # each rate, and its integral
@@ -95,6 +96,12 @@ def test_the_best_fit_may_lie_against_the_zero_of_a_term_of_one_sign():
     best, y = bayesid.fit(study(changes=wrong_sign)).best, record(0.0)
     known = np.linalg.solve(BASIS[:, 1:].T @ BASIS[:, 1:] + (0.3 / 0.5) ** 2 * np.eye(4), BASIS[:, 1:].T @ y)
     assert [best[name] for name in TERMS] == pytest.approx([0, *known], abs=0.01)
+
+
+def test_a_better_likelihood_that_favours_a_rare_term_counts_as_a_shift():
+    values = np.where(np.arange(1000) % 20, 0.0, np.linspace(-1, 1, 1000))[:, None]
+    outcome = Reweighted.of(values, np.log(19) * (values[:, 0] != 0), is_rare=True)  # from 0.05 to 0.5
+    assert outcome.shifts[0] == pytest.approx(0.45 / 0.25, abs=0.2)
 
 
 def test_neither_ranks_nor_stops_change_a_draw(tmp_path):

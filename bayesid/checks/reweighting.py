@@ -79,15 +79,13 @@ class Reweighting:
         Where the likelihood is dear, a few draws come first, and will do if their weights are nearly even.
         """
         before = self._final_log_likelihoods if final else self.log_likelihoods
-        total = len(self.values)
+        total, is_rare = len(self.values), self.study.parameters.rare_terms(self.values)
         for count in (self.measuring.affordable(settings, FIRST_LOOK_COST, FIRST_LOOK, total), total):
             some = np.linspace(0, total - 1, min(count, total)).astype(int)
             found = self.measuring.walkers(f"{name} of {len(some)}", settings, self.positions[some])[
                 "log_likelihood"
             ]
-            outcome = Reweighted.of(
-                self.study.parameters.without_rare_terms(self.values)[some], found - before[some]
-            )
+            outcome = Reweighted.of(self.values[some], found - before[some], is_rare)
             if outcome.error < PRECISE:
                 break
         rows = {

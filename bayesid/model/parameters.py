@@ -203,11 +203,15 @@ class Parameters:
         """For each position, the sign that it must have, or else zero. Only an optional term's can have one."""
         return np.array([prior.sign if isinstance(prior, TermPrior) else 0 for prior in self.priors.values()])
 
-    def without_rare_terms(self, values: Array) -> Array:
-        """Draws whose means, sds and effective sizes are worth judging: a rare term is zero in all of them."""
+    def rare_terms(self, values: Array) -> Array:
+        """For each unknown, whether it is a term that few of these draws have."""
         is_rare = np.zeros(len(self.unknown), bool)
         is_rare[self.terms] = (values.reshape(-1, len(is_rare))[:, self.terms] != 0).mean(axis=0) < RARE_TERM
-        return np.where(is_rare, 0.0, values)
+        return is_rare
+
+    def without_rare_terms(self, values: Array) -> Array:
+        """Draws whose effective sizes are worth judging: a rare term is zero in all of them."""
+        return np.where(self.rare_terms(values), 0.0, values)
 
     def random_positions(self, random: np.random.Generator, count: int) -> Array:
         """From the prior."""

@@ -87,7 +87,7 @@ def _intervals(axes: Any, name: str, points: Array, labels: Sequence[str]) -> No
     places, (low, median, high), every = np.arange(len(labels)), points.T, -(-len(labels) // MOST_LABELS)
     size = 1.5 if len(labels) <= 60 else 0.7
     axes.vlines(places, low, high, color=COLOURS[0], linewidth=size, label="90% interval")
-    axes.plot(places, median, "o", color=COLOURS[6], markersize=2 * size)
+    axes.plot(places, median, "_", color=COLOURS[6], markersize=4 * size, markeredgewidth=0.6)
     shown = [literal(label) for label in labels[::every]]
     axes.set_xticks(places[::every], shown, rotation=90 * (sum(map(len, shown)) > 75))
     axes.set(xlabel="record", ylabel=name)

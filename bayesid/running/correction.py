@@ -50,8 +50,8 @@ def correct(measuring: Measuring, settings: FilterSettings, draws: Array, attemp
     def resample(chosen: Array, log_weights: Array, evaluations: int) -> Corrected:
         weighed, random = draws[:, np.sort(chosen)], measuring.random(name)
         log_weights = log_weights[:, np.argsort(chosen)]
-        values = study.parameters.without_rare_terms(study.parameters.values(weighed["position"]))
-        outcome = Reweighted.of(values.reshape(weighed.size, -1), log_weights.ravel())
+        values = study.parameters.values(weighed["position"]).reshape(weighed.size, -1)
+        outcome = Reweighted.of(values, log_weights.ravel(), study.parameters.rare_terms(values))
         weighed["log_likelihood"] += np.where(np.isfinite(log_weights), log_weights, 0.0)
         copies = np.array(
             [resampled(weights, length, random) for weights in outcome.weights.reshape(chains, -1)]

@@ -39,7 +39,9 @@ def summit(posterior: Posterior, shape: Mixture, start: Array) -> Array:
     how: dict[str, object] = {"method": "BFGS", "options": {"maxiter": MOST_ITERATIONS, "gtol": 0.005}}
     if (has := walls != 0).any():
         sds = np.linalg.norm(factor, axis=1)
-        room = optimize.LinearConstraint(((walls / sds)[:, None] * factor)[has], ((gaps - walls * start) / sds)[has])
+        room = optimize.LinearConstraint(
+            ((walls / sds)[:, None] * factor)[has], ((gaps - walls * start) / sds)[has]
+        )
         how = {"method": "SLSQP", "constraints": room, "options": {"maxiter": MOST_ITERATIONS, "ftol": 1e-3}}
     return walker(optimize.minimize(depth_and_slope, np.zeros(len(start)), jac=True, **how).x)
 
