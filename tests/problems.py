@@ -1,5 +1,6 @@
 """Posteriors that are hard to find or to cover, each with its answer by quadrature over a closed form."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -133,6 +134,7 @@ def ridge(seed, rate=0.6, factors="ab", noise=0.05):
     return _problem(model, dict.fromkeys(factors, "uniform(0, 10)"), {"t": t, "y": y}, grids, log_mass)
 
 
+@functools.cache
 def specimens(seed, count=30, spread=0.35, noise=0.3):
     """Rates around one mean: a funnel. Given the mean and the spread, each specimen integrates by itself."""
     random, t = np.random.default_rng(seed), 0.5 * np.arange(1, 6)
@@ -146,10 +148,11 @@ def specimens(seed, count=30, spread=0.35, noise=0.3):
     logs = np.linspace(-9, 8, 8001)
     fits = np.exp(stats.norm.logpdf(y[:, None], 10 * np.exp(-np.outer(np.exp(logs), t)), noise).sum(axis=2))
     log_mass = stats.norm.logpdf(mu)[:, None] + stats.halfnorm.logpdf(tau) + mu_width + tau_width
+    places = np.rint((np.outer(tau, z) + 9) / 17 * 8000).astype(int).clip(0, 8000)
+    masses = np.array([np.bincount(own, stats.norm.pdf(z), len(logs)) for own in places])
     for row, mean in zip(log_mass, mu, strict=True):
-        places = np.rint((mean + np.outer(tau, z) + 9) / 17 * 8000).astype(int).clip(0, 8000)
-        masses = np.array([np.bincount(own, stats.norm.pdf(z), len(logs)) for own in places])
-        row += (np.log(masses @ fits.T + 1e-300) + z_width).sum(axis=1)
+        shifted = np.column_stack([np.interp(mean + logs, logs, own) for own in fits])
+        row += (np.log(masses @ shifted + 1e-300) + z_width).sum(axis=1)
     model = {
         "dt": 0.05,
         "drift": {"x": "-exp(mu + tau*z) * x"},

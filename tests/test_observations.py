@@ -68,7 +68,8 @@ def test_the_functions_in_a_drift():
 
 @pytest.mark.parametrize("observe", ["gamma(rate - 0.75, 1)", "beta(2, rate - 0.75)"])
 def test_a_negative_shape_has_no_likelihood(observe):
-    assert np.isfinite(loglik(study := ramp(observe, X / 10), rate=1.0))
+    study = ramp(observe, X / 10)
+    assert np.isfinite(loglik(study, rate=1.0))
     with pytest.raises(bayesid.BayesidError):
         loglik(study)
 

@@ -192,6 +192,12 @@ def test_calibration(spread, calibrated):
     assert summary["calibrated"] is calibrated and "k[a]" in summary["parameters"]
 
 
+def test_a_row_of_totals_is_not_taken_for_a_specimen(tmp_path):
+    (path := tmp_path / "long.csv").write_text("specimen,t,y\na,1,2\nb,1,3\nTotal,2,5\n")
+    with pytest.raises(bayesid.InputError, match=r"line 4.*summary"):
+        bayesid.run(bayesid.Study(DECAY, data=path, set={"parameters.noise": 1.0}))
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

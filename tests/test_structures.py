@@ -77,6 +77,7 @@ def test_forces_and_noise_are_those_written_by_hand():
     ("name", "save"),
     [
         ("m.csv", lambda path: np.savetxt(path, MASS, delimiter=",", header="kg")),
+        ("m.txt", lambda path: path.write_text('"2";"0,3";"0"\n;;\n0,3;2;0,2\n0;0,2;1\n')),
         ("m.npy", lambda path: np.save(path, MASS)),
         ("m.mtx", lambda path: io.mmwrite(path, sparse.coo_matrix(MASS))),
         ("m.mat", lambda path: io.savemat(path, {"M": sparse.csc_matrix(MASS)})),

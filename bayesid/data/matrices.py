@@ -13,6 +13,7 @@ from bayesid.settings import Matrix, MatrixTerm, Settings
 
 LARGEST_FILE = 10_000_000  # bytes
 LARGEST = 1000  # rows
+_PLAIN = str.maketrans(',;"−', "   -")
 
 
 def with_matrices(settings: Settings, folder: Path) -> Settings:
@@ -77,11 +78,8 @@ def _arrays(path: Path) -> variables.Variables:
         return {"": mmread(io.StringIO(text))}
     if ";" in text and "," in text:
         text = text.replace(",", ".")
-    rows = [
-        line.replace(",", " ").replace(";", " ").split()
-        for line in text.splitlines()
-        if line.lstrip()[:1] not in "#%"
-    ]
+    lines = (line.split() for line in text.translate(_PLAIN).splitlines())
+    rows = [cells for cells in lines if cells and not cells[0].startswith(("#", "%"))]
     if len({len(row) for row in rows}) > 1:
         raise ValueError("its rows differ in length")
     return {"": np.array(rows, float)}

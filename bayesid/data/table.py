@@ -17,6 +17,7 @@ from bayesid.settings import DataSettings
 
 MAX_ROWS = 20_000_000
 SENTINELS = (-999.0, -999.9, -999.25, -9999.0, -99999.0)
+_SUMMARY = re.compile(r"(grand |sub)?totals?:?|(sum|mean|average|avg|median|std|stdev):?", re.IGNORECASE)
 
 
 class MissingColumn(InputError):
@@ -48,6 +49,11 @@ class Table:
             np.isin(labels, ["", "nan", "None", "<NA>"]), f"'{column}' is empty; name the record in every row"
         )
         distinct, firsts, owners = np.unique(labels, return_index=True, return_inverse=True)
+        is_summary = np.array([bool(_SUMMARY.fullmatch(label)) for label in distinct], bool)
+        self.refuse(
+            is_summary[owners],
+            f"'{column}' names a summary of other rows; delete such rows, or rename the record if it is one",
+        )
         groups = np.split(
             np.arange(len(self.lines))[self.window][np.argsort(owners, kind="stable")],
             np.cumsum(np.bincount(owners)),
