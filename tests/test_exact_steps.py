@@ -68,6 +68,20 @@ def test_every_gaussian_filter_has_the_kalman_likelihood_as_the_gain_settles_and
     assert tracked.summary()["log_likelihood"] == pytest.approx(known[0], rel=1e-7)
 
 
+@pytest.mark.parametrize("gaps", [[], [140]], ids=["settled at once", "with a gap, row by row"])
+def test_a_large_model_has_the_kalman_likelihood(gaps):
+    times, (slopes, drift) = 2.0 * np.arange(1, 301), chain(41, 1)
+    slopes, drift = slopes + 0.69 * np.eye(41), {x: f"{rate} + 0.69 * {x}" for x, rate in drift.items()}
+    values = np.random.default_rng(0).standard_normal(len(times))
+    values[gaps] = np.nan
+    tables = {"parameters": {"k": 1.0}, "diffusion": {"x40": 1.0}, "observe": {"y": "normal(x0, 0.1)"}}
+    study = study_of(drift, dict.fromkeys(drift, 0.0), times, data={"y": values}, **tables)
+    likelihood = study.likelihood(study.settled_filter())
+    assert likelihood(study.parameters.typical).value == pytest.approx(
+        kalman(slopes, times, values), rel=1e-7
+    )
+
+
 @pytest.mark.parametrize("between", BETWEEN)
 def test_each_kind_of_input(between):
     inputs = {"u": {"column": "u", "between": between}}

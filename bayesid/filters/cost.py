@@ -10,6 +10,7 @@ import sympy
 
 from bayesid.filters.choice import is_noisy, runs_in_lanes
 from bayesid.filters.course import Timeline
+from bayesid.filters.steady import FEWEST_STATES
 from bayesid.kernels.located import guards_of
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_located, layout
@@ -27,6 +28,7 @@ STAGES = {"euler": 1, "rk4": 4, "splitting": 4, "map": 1}
 ATTEMPT, ATTEMPT_STATE, ATTEMPT_GUARD = 300, 120, 250  # in operations, beside the drift's own
 LANES = 16  # that a step takes at once, however few are used
 PRODUCTS, UNSETTLED = 40, 400  # of matrices, for one exact step; the rows before a gain has settled
+SETTLING_AT_ONCE = 75  # the rows that cost as much
 
 
 def likelihood_cost(
@@ -50,7 +52,8 @@ def likelihood_cost(
     if settings.kind == "guided":
         step, row = 2 * step + GUIDE_STEP + GUIDE_TERM * n * n * axes, row + 2 * GUIDE_STEP
     elif settings.kind == "ekf" and renewals and in_turn:
-        moving = min(UNSETTLED * renewals / max(steps, 1), 1)
+        is_steady = n >= FEWEST_STATES and renewals == len(timelines)
+        moving = min((SETTLING_AT_ONCE if is_steady else UNSETTLED) * renewals / max(steps, 1), 1)
         step, row = 3 * step + moving * 4 * n**3, row * (0.3 + moving)
     elif settings.kind == "ekf":
         step = step * (LANES * (1 + axes // 8) if is_located(model) else 1 + axes / 2) + 2 * n * n * axes

@@ -143,6 +143,8 @@ def analyse(belief: Settling, course: Course, trace: Trace, row: int) -> int:
         measured = course.gaussian_measured[row, column]
         if math.isnan(measured):
             continue
+        if len(trace.predicted_mean):
+            trace.predicted_mean[row, column] = sensed[column]
         sensor = sensed[2 * columns + column * n :]
         if is_moving and not _renew_gain(belief, column, sensor, variance_of(sensed[columns + column])):
             return INVALID_LAW
@@ -160,7 +162,7 @@ def analyse(belief: Settling, course: Course, trace: Trace, row: int) -> int:
 
 
 class SettlingKalmanFilter(GaussianFilter):
-    """It keeps no moments and makes no predictions. With sensors that are not linear it is an EKF."""
+    """It keeps no moments, and predicts no variances. With sensors that are not linear it is an EKF."""
 
     kind = "ekf"
     _loop = row_loop(forecast, analyse)

@@ -12,6 +12,7 @@ from bayesid.filters.base import Trace, explain, new_trace
 from bayesid.filters.choice import can_settle, new_filter
 from bayesid.filters.course import Timeline
 from bayesid.filters.kalman import SettlingKalmanFilter
+from bayesid.filters.steady import FEWEST_STATES, SteadyKalmanFilter
 from bayesid.settings import FilterSettings
 
 NO_SEEDS = np.zeros(1, np.uint64)  # for a filter that draws nothing
@@ -40,7 +41,8 @@ class Likelihood:
             raise InputError('kde-pf serves `track` and `compare`; for a likelihood set filter.kind = "pf"')
         self.timelines, model = timelines, timelines[0].model
         settles = can_settle(model, settings) and not predictions
-        self.filter = SettlingKalmanFilter(model, settings) if settles else new_filter(model, settings)
+        kalman = SteadyKalmanFilter if len(model.states) >= FEWEST_STATES else SettlingKalmanFilter
+        self.filter = kalman(model, settings) if settles else new_filter(model, settings)
         self.traces: list[Trace] = [new_trace(model, len(line.steps), predictions) for line in timelines]
 
     def __call__(
