@@ -93,8 +93,8 @@ def test_sampler_finds_the_known_posterior(name):
 def test_the_harness_sees_a_missing_jacobian(monkeypatch):
     right = Parameters.values_and_log_priors
 
-    def wrong(self, positions):
-        values, log_priors = right(self, positions)
+    def wrong(self, positions, covering):
+        values, log_priors = right(self, positions, covering)
         return values, log_priors - 0.25 * self.log_jacobian(positions)[..., None]
 
     monkeypatch.setattr(Parameters, "values_and_log_priors", wrong)
