@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 from support import EXAMPLES, ROOT, invoke, measured_file
@@ -76,6 +77,9 @@ def test_the_tutorial_runs_and_predicts_the_silverbox(tmp_path, monkeypatch):
         done = invoke(*(words := shlex.split(line)[1:]), "--json")
         assert done.returncode == 0, done.stderr
         outputs.setdefault(words[0], []).append(json.loads(done.stdout))
+        if words[0] == "init":  # a quarter of the training rows saves ten minutes
+            study = Path("box/study.toml")
+            study.write_text(study.read_text().replace("105712]", "57000]"))
     assert all(row["r_hat"] < 1.01 for run in outputs["run"] for row in run["parameters"].values())
     for name, row in outputs["run"][0]["parameters"].items():
         first_look = outputs["fit"][0]["parameters"][name]

@@ -95,8 +95,9 @@ def test_pendulum(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["van-der-pol", "bouc-wen", "lorenz-63", "building"])
+@pytest.mark.parametrize("name", ["van-der-pol", "bouc-wen", "lorenz-63", "building", "frame", "wheel"])
 def test_simulated_example_recovers_its_truth(tmp_path, name):
     study = example(name, tmp_path)
-    for parameter, row in converged(study).items():
-        assert abs(row["mean"] - study.settings.simulate.at[parameter]) < 4 * row["sd"]
+    rows = converged(study)
+    for name, truth in study.settings.simulate.at.items():
+        assert abs(rows[name]["mean"] - truth) < 4 * rows[name]["sd"]
