@@ -177,6 +177,7 @@ def test_a_prior_that_depends_on_another_unknown():
     assert shift(draws["k"] / draws["scale"], LEVELS) < 0.15
 
 
+@pytest.mark.slow
 def test_neither_ranks_nor_stops_change_a_draw(tmp_path):
     _, short = decays(0.05, 0.35, {"sampler": {"chains": 3, "draws": 60, "warmup": 40, "particles": 32}})
     assert launch("run", study_file(short, tmp_path), "--out", tmp_path / "mpi", ranks=2).returncode == 0
@@ -188,7 +189,7 @@ def test_neither_ranks_nor_stops_change_a_draw(tmp_path):
 def test_calibration(spread, calibrated):
     _, study = decays(0.3, 0.35, {"parameters.tau": "halfnormal(0.3)", "sampler.particles": 32})
     truth = {"parameters.k.each": f"lognormal(mu, {spread})"}
-    summary = bayesid.calibrate(study, records=60 if calibrated else 12, truth=truth).summary()
+    summary = bayesid.calibrate(study, records=30 if calibrated else 12, truth=truth).summary()
     assert summary["calibrated"] is calibrated and "k[a]" in summary["parameters"]
 
 

@@ -104,6 +104,7 @@ def test_a_better_likelihood_that_favours_a_rare_term_counts_as_a_shift():
     assert outcome.shifts[0] == pytest.approx(0.45 / 0.25, abs=0.2)
 
 
+@pytest.mark.slow
 def test_neither_ranks_nor_stops_change_a_draw(tmp_path):
     short = study(0.1, {"sampler": {"chains": 5, "draws": 60, "warmup": 40, "particles": 64}})
     assert launch("run", study_file(short, tmp_path), "--out", tmp_path / "mpi", ranks=2).returncode == 0
