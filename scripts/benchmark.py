@@ -20,6 +20,7 @@ PARTS = {
     "examples": steps.measured_examples,
     "specimens": language.specimens,
     "terms": language.terms,
+    "measured-terms": language.measured_terms,
     "storeys": language.storeys,
     "kde": kde.sums,
     "sampling": sampling.efficiency,

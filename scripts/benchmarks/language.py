@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import tomli_w
-from support import EXAMPLES
+from support import EXAMPLES, measured_file
 
 import bayesid
 from bayesid.results.result import Result
@@ -30,6 +30,7 @@ CANDIDATES = {
     "data": {"file": "record.csv", "time": "t"},
     "simulate": {"every": 0.2, "until": 100.0, "at": dict.fromkeys(MONOMIALS, 0.0) | DUFFING_TERMS},
 }
+HELD_OUT = {"pendulum": [(36617, 55001)], "silverbox": [(105712, 127400), (100, 40575), (100, 32100)]}
 STIFFNESSES = {"k1": 2.4e4, "k2": 1.9e4, "k3": 1.6e4, "k4": 1.1e4}
 TOWER = {
     "model": {
@@ -83,6 +84,19 @@ def terms(seeds: Sequence[int] = range(1, 6)) -> None:
             f"{max(inclusion.values()):.3f}, {_outcome(result, DUFFING_TERMS)}",
             flush=True,
         )
+
+
+def measured_terms() -> None:
+    """term selection on the training rows of two measured records, and the test RMSE; it needs BAYESID_DATA"""
+    for name, tests in HELD_OUT.items():
+        path = Path(__file__).parent / "studies" / f"{name}-terms.toml"
+        result = bayesid.run(
+            bayesid.Study(path, data=measured_file(bayesid.Study(path).settings.data[0].file))
+        )
+        print(result, bayesid.check(result, draws=200), sep="\n")
+        for rows in tests:
+            data = measured_file(result.study.settings.data[0].file)
+            print(bayesid.predict(result, data=data, rows=rows, warm=50), flush=True)
 
 
 def storeys(noises: Sequence[float] = (0.0, 0.05)) -> None:
