@@ -1,13 +1,15 @@
 """Studies, records and ways to call the command line, for all tests."""
 
+import itertools
 import json
 import os
 import shutil
 import subprocess
 import sys
-from contextlib import redirect_stderr, redirect_stdout, suppress
+from contextlib import redirect_stderr, redirect_stdout
 from io import StringIO
 from pathlib import Path
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
@@ -30,6 +32,7 @@ SHORT = {
     "filter.members": 64,
 }
 SHORT_ENKF = {**SHORT, "filter.kind": "enkf"}  # its draws are the chains' own, with no correction
+TICK = 0.0002  # seconds, so that the shortest round has about a hundred steps
 
 
 def duffing(record="dense", changes=None):
@@ -67,14 +70,25 @@ def same_draws(one, other):
     return all(np.array_equal(draws, other.draws[name]) for name, draws in one.draws.items())
 
 
-def resumed_at_every_chance(study, folder):
+def until_the_first_chance(study, folder):
+    """Rounds are timed by a clock that counts its readings, so a run gets equally far on any machine."""
     study = bayesid.Study(study, set={"run.checkpoint_seconds": 0, "run.workers": 1})
+    clock = SimpleNamespace(monotonic=itertools.count(step=TICK).__next__)
+    with patch("bayesid.running.rounds.time", clock), patch("bayesid.samplers.advance.time", clock):
+        return bayesid.run(study, folder, max_time=0)
+
+
+def resumed_at_every_chance(study, folder, at_each_stop=lambda stop, summary: None):
     for stops in range(1000):
-        with suppress(bayesid.Stopped):
-            result = bayesid.run(study, folder, max_time=0)
+        try:
+            result = until_the_first_chance(study, folder)
+        except bayesid.Stopped as stop:
+            summary = bayesid.summary(folder)
+            assert not summary["complete"]
+            at_each_stop(stop, summary)
+        else:
             assert stops > 2
             return result
-        assert not bayesid.summary(folder)["complete"]
     raise AssertionError("the run makes no progress")
 
 

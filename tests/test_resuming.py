@@ -12,7 +12,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, SHORT_ENKF, command, duffing, duffing_file, flags, invoke, same_draws
+from support import (
+    ROOT,
+    SHORT_ENKF,
+    command,
+    duffing,
+    duffing_file,
+    flags,
+    invoke,
+    resumed_at_every_chance,
+    same_draws,
+    until_the_first_chance,
+)
 
 import bayesid
 
@@ -25,7 +36,7 @@ def study(changes=None):
 
 def stop_once(folder, changes=None):
     with pytest.raises(bayesid.Stopped, match="run the same command again"):
-        bayesid.run(study(changes), folder, max_time=0)
+        until_the_first_chance(study(changes), folder)
 
 
 def checkpoints(folder):
@@ -54,15 +65,13 @@ def copy(finished, tmp_path):
     ids=["corrected", "groups", "smc", "emcee", "accelerated"],
 )
 def test_stopping_at_every_chance_changes_no_draw(tmp_path, changes):
-    stages, one = set(), study(changes)
-    for _ in range(1000):
-        try:
-            resumed = bayesid.run(one, tmp_path, max_time=0)
-            break
-        except bayesid.Stopped as stop:
-            stages.add(re.search(r"searching|correcting|%", str(stop))[0])
-            summary = bayesid.summary(tmp_path)
-            assert not summary["complete"] and (summary["draws"] or "warming up" in summary["warnings"][0])
+    stages = set()
+
+    def look(stop, summary):
+        stages.add(re.search(r"searching|correcting|%", str(stop))[0])
+        assert summary["draws"] or "warming up" in summary["warnings"][0]
+
+    resumed = resumed_at_every_chance(study(changes), tmp_path, look)
     assert stages == {"searching", "%", *["correcting"] * bool(resumed.summary()["correction"])}
     assert same_draws(resumed, bayesid.run(study({**changes, "run.workers": 2})))
     assert not (tmp_path / "checkpoints" / "journal.npz").exists()

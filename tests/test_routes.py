@@ -1,6 +1,5 @@
 """Each route to the exact posterior, on a model whose sensor is bent enough to mislead the EKF."""
 
-import contextlib
 import functools
 from dataclasses import replace
 
@@ -8,7 +7,7 @@ import numpy as np
 import pytest
 from problems import LEVELS, shift
 from scipy import stats
-from support import duffing, same_draws
+from support import duffing, resumed_at_every_chance, same_draws
 
 import bayesid
 from bayesid.planning import trial
@@ -112,10 +111,7 @@ def test_weights_that_fail_their_test_send_the_run_to_a_dearer_route_even_across
     right = sampling.correct
     monkeypatch.setattr(sampling, "correct", lambda *given: replace(right(*given), passed=False))
     one = study(MILD, changes={"sampler": {"chains": 4, "draws": 1000, "warmup": 100, "particles": 32}})
-    for _ in range(1000):
-        with contextlib.suppress(bayesid.Stopped):
-            result = bayesid.run(one, tmp_path, max_time=0)
-            break
+    result = resumed_at_every_chance(one, tmp_path)
     assert (result.plan.failed_corrections, result.plan.tuning.kind, result.plan.filter.kind) == (
         2,
         "metropolis",
