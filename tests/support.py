@@ -35,6 +35,14 @@ SHORT_ENKF = {**SHORT, "filter.kind": "enkf"}  # its draws are the chains' own, 
 TICK = 0.0002  # seconds, so that the shortest round has about a hundred steps
 
 
+def slow(*cases):
+    return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
+def sweep(*cases):
+    return [pytest.param(case, marks=pytest.mark.sweep) for case in cases]
+
+
 def duffing(record="dense", changes=None):
     """An example's study over the reference record of the same name."""
     name = f"duffing-{record}"

@@ -32,7 +32,7 @@ def test_the_whiteness_test_is_calibrated_on_short_records_and_sees_a_pattern():
     assert chance_of_pattern(np.sin(np.arange(30)) + 0.3 * noise[0]) < 0.001
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_dense_duffing_intervals_cover(tmp_path):
     summary = bayesid.calibrate(duffing("dense", CENTRED), tmp_path, records=200).summary()
     assert summary["calibrated"] and summary["records"] == 200
@@ -40,7 +40,7 @@ def test_dense_duffing_intervals_cover(tmp_path):
         assert row["coverage_90"] == pytest.approx(0.9, abs=3 * (0.09 / 200) ** 0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_dense_duffing_with_a_wrong_noise_level_fails():
     truth = {"model.observe.u": "normal(u, 3 * sqrt(0.013))"}
     assert not bayesid.calibrate(duffing("dense", CENTRED), records=40, truth=truth).summary()["calibrated"]

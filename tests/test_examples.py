@@ -5,7 +5,7 @@ import shutil
 import pandas as pd
 import pytest
 from problems import shift
-from support import EXAMPLES, against, measured_file
+from support import EXAMPLES, against, measured_file, slow, sweep
 
 import bayesid
 
@@ -89,13 +89,14 @@ def test_the_filters_error_gets_a_figure_on_a_measured_pendulum():
     assert facts["filter_error"]["reliable"] and "guided" in facts["log_evidence_filter"]
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_pendulum(tmp_path):
     assert converged(example("pendulum", tmp_path))["k"]["mean"] == pytest.approx(64.22, rel=0.005)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["van-der-pol", "bouc-wen", "lorenz-63", "building", "frame", "wheel"])
+@pytest.mark.parametrize(
+    "name", [*slow("building", "frame", "wheel"), *sweep("van-der-pol", "bouc-wen", "lorenz-63")]
+)
 def test_simulated_example_recovers_its_truth(tmp_path, name):
     study = example(name, tmp_path)
     rows = converged(study)

@@ -4,7 +4,7 @@ import kalman
 import numpy as np
 import pytest
 from scipy import stats
-from support import TRUTH, answer, duffing
+from support import TRUTH, answer, duffing, slow, sweep
 
 import bayesid
 from bayesid.filters.likelihood import new_seeds
@@ -67,7 +67,7 @@ def estimates(study, count):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("kde" in name)) for name in FILTERS]
+    "name", [*(name for name in FILTERS if "kde" not in name), *slow("kde-pf"), *sweep("kde-pf latin")]
 )
 def test_filter_gives_the_kalman_answer(name):
     changes, limits = FILTERS[name]

@@ -2,14 +2,17 @@
 
 import json
 import math
+from inspect import signature
 
 import numpy as np
 import pytest
+from support import slow, sweep
 
 import bayesid
 from bayesid.reproduction.claims import judge
+from bayesid.reproduction.steps import STEPS
 from bayesid.results.twins import Twins
-from bayesid.tasks.judging.reproduce import EXPERIMENTS, experiments
+from bayesid.tasks.judging.reproduce import EXPERIMENTS, _merged, _read, experiments
 
 DUFFING, QUINTIC = (EXPERIMENTS / "studies" / f"{name}.toml" for name in ("duffing", "quintic"))
 PERIOD = 2 * math.pi / 1.25
@@ -70,21 +73,22 @@ def test_a_claim_is_judged_by_its_whole_interval(bound, verdict):
     assert judge({"measure": "a / b", "above": bound}, scores)["verdict"] == verdict
 
 
+@pytest.mark.parametrize("name", experiments())
+def test_every_step_of_an_experiment_has_a_valid_study_and_options(name):
+    experiment = _read(name)
+    for own in experiment["steps"].values():
+        plain = _merged(experiment.get("every_step", {}), own)
+        for step in (plain, *(_merged(plain, plain.get(size, {})) for size in ("full", "scoring"))):
+            study = bayesid.Study(EXPERIMENTS / experiment["study"], set=step.get("set"))
+            assert set(step.get("options", {})) <= set(signature(getattr(bayesid, step["do"])).parameters)
+            assert step["do"] in STEPS and study.model.states
+
+
 QUICK = "quintic-density"
-REPEATS = (
-    "static-dense",
-    "static-noisy",
-)  # of static-sparse, on other records; `bayesid reproduce all` has them
+SLOW = "chaotic-attractor", "chaotic-joint", "cycle-portraits", "quintic-tracking", "static-response"
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.slow] * (name != QUICK))
-        for name in experiments()
-        if name not in REPEATS
-    ],
-)
+@pytest.mark.parametrize("name", [QUICK, *slow(*SLOW), *sweep(*sorted({*experiments()} - {QUICK, *SLOW}))])
 def test_experiment_writes_figures_numbers_and_claims(tmp_path, name):
     bayesid.reproduce(name, tmp_path)
     claims = json.loads((tmp_path / "numbers.json").read_text())["claims"]

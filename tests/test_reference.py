@@ -3,7 +3,7 @@
 import functools
 
 import pytest
-from support import against, answer, duffing
+from support import against, answer, duffing, slow, sweep
 
 import bayesid
 
@@ -15,14 +15,11 @@ VARIANTS = {
     "correlation": {"sampler.accelerations": ["jumps", "correlation"]},
     "emcee": {"sampler.kind": "emcee", "sampler.draws": 2000, "sampler.warmup": 100},
 }
-RECORDS = {  # each record is met, and the chaotic one by whatever its noise or the EKF's failure bears on
-    "plain": ["noisy", "chaotic"],
-    "cube": ["dense"],
-    "screening": ["dense", "chaotic"],
-    "correlation": ["sparse", "chaotic"],
-    "emcee": ["sparse"],
-}
-slow = pytest.mark.slow
+# Each record is met, and the chaotic one by whatever its noise or the EKF's failure bears on.
+PAIRS = [
+    *slow("plain-noisy", "screening-dense", "screening-chaotic", "correlation-sparse"),
+    *sweep("plain-chaotic", "cube-dense", "correlation-chaotic", "emcee-sparse"),
+]
 
 
 @functools.cache
@@ -45,7 +42,7 @@ def problems(result):
     return found
 
 
-@pytest.mark.parametrize("record", ["dense", "noisy", "sparse", pytest.param("chaotic", marks=slow)])
+@pytest.mark.parametrize("record", ["dense", "noisy", "sparse", *slow("chaotic")])
 def test_default_settings_give_the_reference_posterior(record):
     summary = default_run(record).summary()
     assert_matches(default_run(record), record, 0.15)
@@ -56,20 +53,16 @@ def test_default_settings_give_the_reference_posterior(record):
     )
 
 
-@pytest.mark.parametrize(
-    "record", ["dense", *(pytest.param(name, marks=slow) for name in ("noisy", "sparse", "chaotic"))]
-)
+@pytest.mark.parametrize("record", ["dense", *slow("noisy", "sparse", "chaotic")])
 def test_check_trusts_the_defaults_and_finds_the_reference_evidence(record):
     summary = bayesid.check(default_run(record)).summary()
     assert summary["trusted"] and "particle filter" in summary["log_evidence_filter"]
     assert summary["log_evidence"] == pytest.approx(answer(record)["log_evidence"], abs=0.3)
 
 
-@slow
-@pytest.mark.parametrize(
-    ("variant", "record"), [(name, record) for name in VARIANTS for record in RECORDS[name]]
-)
-def test_every_sampler_gives_the_reference_posterior(variant, record):
+@pytest.mark.parametrize("pair", PAIRS)
+def test_every_sampler_gives_the_reference_posterior(pair):
+    variant, record = pair.split("-")
     exact = {"filter.kind": "pf", "filter.members": 512} if record == "chaotic" else {"filter.kind": "enkf"}
     result = bayesid.run(duffing(record, {**FEWER, **exact, **VARIANTS[variant]}))
     assert_matches(result, record)
@@ -77,7 +70,7 @@ def test_every_sampler_gives_the_reference_posterior(variant, record):
         assert ("screening" in result.summary()["accelerations"]) == (record != "chaotic")
 
 
-@pytest.mark.parametrize("kind", ["ekf", pytest.param("enkf", marks=slow)])
+@pytest.mark.parametrize("kind", ["ekf", *slow("enkf")])
 def test_check_distrusts_gaussian_filters_on_the_chaotic_record(kind):
     result = bayesid.run(duffing("chaotic", {**FEWER, "filter.kind": kind}))
     assert against(result.summary()["parameters"], answer("chaotic"))[0] > 0.5

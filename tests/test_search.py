@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from support import slow
 
 import bayesid
 from bayesid.model.parameters import Parameters
@@ -42,9 +43,7 @@ def solved(name):
     return problem, bayesid.run(problem.study_with())
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in PROBLEMS]
-)
+@pytest.mark.parametrize("name", [*QUICK, *slow(*(name for name in PROBLEMS if name not in QUICK))])
 def test_the_whole_posterior_and_its_evidence_are_found_and_trusted(name):
     problem, result = solved(name)
     verdict = bayesid.check(result).summary()

@@ -3,11 +3,12 @@
 import kalman
 import numpy as np
 import pytest
-from support import ROOT, against, answer, duffing
+from support import ROOT, against, answer, duffing, slow, sweep
 
 import bayesid
 from bayesid.diagnostics import _arviz
 from bayesid.filters.runaways import clear_runaway_weights
+from bayesid.reproduction.steps import STEPS
 
 QUINTIC = ROOT / "bayesid" / "experiments" / "studies" / "quintic.toml"
 VALUES = np.array([1.3, 0.6, 1.1, 1.9, 0.8, 1.2])
@@ -120,7 +121,8 @@ def test_losing_every_member_names_the_observation_and_a_remedy(kind):
 
 def test_compare_leaves_three_results_that_arviz_opens(tmp_path):
     study = duffing("sparse", {"sampler": {"chains": 2, "draws": 600, "warmup": 150}})
-    summary = bayesid.compare(study, tmp_path, members=3000).summary()
+    comparison = bayesid.compare(study, tmp_path, members=3000)
+    summary = comparison.summary()
     for method, file in {"mcmc": "posterior.nc", "enkf": "track.nc", "kde-pf": "track.nc"}.items():
         opened = _arviz().from_netcdf(tmp_path / method / file)
         assert float(opened.posterior["c"].mean()) == pytest.approx(
@@ -128,10 +130,16 @@ def test_compare_leaves_three_results_that_arviz_opens(tmp_path):
         )
         assert against(summary[method]["parameters"], answer("sparse"))[0] < 2
     assert (tmp_path / "comparison.png").read_bytes().startswith(b"\x89PNG")
+    scores = STEPS["compare"][1](comparison)
+    assert scores["enkf_shift"] == pytest.approx(
+        max(
+            abs(summary["enkf"]["parameters"][name]["mean"] - row["mean"]) / row["sd"]
+            for name, row in summary["mcmc"]["parameters"].items()
+        )
+    )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("record", ["dense", "noisy", "sparse"])
+@pytest.mark.parametrize("record", [*slow("sparse"), *sweep("dense", "noisy")])
 def test_kde_particle_filter_matches_the_reference(record):
     summary = bayesid.track(duffing(record, {"filter.kind": "kde-pf", "filter.members": 25_000})).summary()
     shift, narrowest, widest = against(summary["parameters"], answer(record))
