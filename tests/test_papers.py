@@ -12,7 +12,7 @@ import bayesid
 from bayesid.reproduction.claims import judge
 from bayesid.reproduction.steps import STEPS
 from bayesid.results.twins import Twins
-from bayesid.tasks.judging.reproduce import EXPERIMENTS, _merged, _read, experiments
+from bayesid.tasks.judging.reproduce import EXPERIMENTS, _read, _steps, experiments
 
 DUFFING, QUINTIC = (EXPERIMENTS / "studies" / f"{name}.toml" for name in ("duffing", "quintic"))
 PERIOD = 2 * math.pi / 1.25
@@ -76,9 +76,8 @@ def test_a_claim_is_judged_by_its_whole_interval(bound, verdict):
 @pytest.mark.parametrize("name", experiments())
 def test_every_step_of_an_experiment_has_a_valid_study_and_options(name):
     experiment = _read(name)
-    for own in experiment["steps"].values():
-        plain = _merged(experiment.get("every_step", {}), own)
-        for step in (plain, *(_merged(plain, plain.get(size, {})) for size in ("full", "scoring"))):
+    for _, shown, scored in (*_steps(experiment, full=False), *_steps(experiment, full=True)):
+        for step in (shown, scored):
             study = bayesid.Study(EXPERIMENTS / experiment["study"], set=step.get("set"))
             assert set(step.get("options", {})) <= set(signature(getattr(bayesid, step["do"])).parameters)
             assert step["do"] in STEPS and study.model.states

@@ -6,6 +6,7 @@ asked; and then on many records for the scores, with `scoring` laid over that.
 """
 
 import tomllib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -89,17 +90,23 @@ def _read(name: str) -> dict[str, Any]:
     return tomllib.loads((EXPERIMENTS / f"{name}.toml").read_text("utf-8"))
 
 
+def _steps(experiment: dict[str, Any], full: bool) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
+    """Each step's label, the step as it runs for the figures, and as it runs for the scores."""
+    for label, own in experiment["steps"].items():
+        step = _merged(experiment.get("every_step", {}), own)
+        step = _merged(step, step.get("full", {})) if full else step
+        yield label, step, _merged(step, step.get("scoring", {}))
+
+
 def _run(name: str, folder: Path, full: bool, overwrite: bool) -> list[dict[str, Any]]:
     experiment, numbers = _read(name), {}
     scores: dict[str, Any] = {}
-    for label, own in experiment["steps"].items():
+    for label, step, scored in _steps(experiment, full):
         log.info("%s: %s", name, label)
-        step = _merged(experiment.get("every_step", {}), own)
-        step = _merged(step, step.get("full", {})) if full else step
         function, scorer = STEPS[step["do"]]
         study = Study(EXPERIMENTS / experiment["study"], set=step.get("set"))
         outcome = function(study, out=folder / label, overwrite=overwrite, **step.get("options", {}))
-        numbers[label], scored = outcome.summary(), _merged(step, step.get("scoring", {}))
+        numbers[label] = outcome.summary()
         if scorer is None:
             found = twin_scores(outcome)
         elif any(f"{label}_" in one["measure"] for one in experiment["claims"]):
