@@ -4,7 +4,7 @@ import kalman
 import numpy as np
 import pytest
 from scipy import stats
-from support import TRUTH, answer, duffing, slow, sweep
+from support import TRUTH, answer, duffing
 
 import bayesid
 from bayesid.filters.likelihood import new_seeds
@@ -44,6 +44,7 @@ FILTERS = {
     "enkf code": ({"filter.kind": "enkf", **AS_CODE}, SAMPLED),
     "pf stepper": ({"filter.kind": "pf", **AS_CODE, "model.python": {"step": oscillator_step}}, SAMPLED),
 }
+MARKS = {"kde-pf": pytest.mark.slow, "kde-pf latin": pytest.mark.sweep}
 
 
 def errors(changes, smooth=False):
@@ -66,9 +67,7 @@ def estimates(study, count):
     return np.array([likelihood(study.parameters.typical, new_seeds(random)).value for _ in range(count)])
 
 
-@pytest.mark.parametrize(
-    "name", [*(name for name in FILTERS if "kde" not in name), *slow("kde-pf"), *sweep("kde-pf latin")]
-)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=MARKS.get(name, ())) for name in FILTERS])
 def test_filter_gives_the_kalman_answer(name):
     changes, limits = FILTERS[name]
     np.testing.assert_array_less(errors(changes), limits)

@@ -15,11 +15,13 @@ VARIANTS = {
     "correlation": {"sampler.accelerations": ["jumps", "correlation"]},
     "emcee": {"sampler.kind": "emcee", "sampler.draws": 2000, "sampler.warmup": 100},
 }
-# Each record is met, and the chaotic one by whatever its noise or the EKF's failure bears on.
-PAIRS = [
-    *slow("plain-noisy", "screening-dense", "screening-chaotic", "correlation-sparse"),
-    *sweep("plain-chaotic", "cube-dense", "correlation-chaotic", "emcee-sparse"),
-]
+RECORDS = {  # each record is met, and the chaotic one by whatever its noise or the EKF's failure bears on
+    "plain": [*slow("noisy"), *sweep("chaotic")],
+    "cube": sweep("dense"),
+    "screening": slow("dense", "chaotic"),
+    "correlation": [*slow("sparse"), *sweep("chaotic")],
+    "emcee": sweep("sparse"),
+}
 
 
 @functools.cache
@@ -60,9 +62,11 @@ def test_check_trusts_the_defaults_and_finds_the_reference_evidence(record):
     assert summary["log_evidence"] == pytest.approx(answer(record)["log_evidence"], abs=0.3)
 
 
-@pytest.mark.parametrize("pair", PAIRS)
-def test_every_sampler_gives_the_reference_posterior(pair):
-    variant, record = pair.split("-")
+@pytest.mark.parametrize(
+    ("variant", "record"),
+    [pytest.param(name, *record.values, marks=record.marks) for name in VARIANTS for record in RECORDS[name]],
+)
+def test_every_sampler_gives_the_reference_posterior(variant, record):
     exact = {"filter.kind": "pf", "filter.members": 512} if record == "chaotic" else {"filter.kind": "enkf"}
     result = bayesid.run(duffing(record, {**FEWER, **exact, **VARIANTS[variant]}))
     assert_matches(result, record)
