@@ -26,6 +26,7 @@ MAX_NESTING = 40
 MAX_OPERATIONS = 5000  # once named sub-expressions are written out
 MAX_DEPTH = 80  # likewise
 MAX_WHOLE_EXPONENT = 16  # larger ones go through exp and log
+MAX_COMPOUND_EXPONENT = 65_536  # of powers of powers, which a chain of squares doubles at every line
 
 NAME = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
@@ -107,6 +108,11 @@ class Parser:
             raise InputError(
                 f"written out, the formula passes the limit of {MAX_OPERATIONS:,} operations nested "
                 f"{MAX_DEPTH} deep; simplify it, or use [model.python]"
+            )
+        if _compound_exponent(formula) > MAX_COMPOUND_EXPONENT:
+            raise InputError(
+                f"written out, the formula has a power beyond {MAX_COMPOUND_EXPONENT:,}; "
+                "look for definitions that each square the one before"
             )
         if formula.has(sympy.zoo, sympy.nan, sympy.I):
             return constant(math.nan)
@@ -201,7 +207,11 @@ def _apply(function: Callable[..., sympy.Expr], *arguments: sympy.Expr) -> sympy
     if all(argument.is_number for argument in arguments):
         symbols = [sympy.Dummy() for _ in arguments]
         return constant(value_of(function(*symbols), dict(zip(symbols, map(float, arguments), strict=True))))
-    return function(*arguments)
+    result = function(*arguments)
+    factor = result.as_coeff_Mul()[0]
+    if factor.is_Rational and max(abs(factor.p), factor.q) > 2**53:  # exact ones could grow without end
+        return constant(float(factor)) * result.as_coeff_Mul()[1]
+    return result
 
 
 def _raise(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
@@ -212,6 +222,14 @@ def _raise(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
 
 def _whole_powers(expression: sympy.Expr) -> list[sympy.Expr]:
     return [factor for factor in sympy.Mul.make_args(expression) if factor.is_Pow and factor.exp.is_number]
+
+
+def _compound_exponent(expression: sympy.Expr) -> int:
+    def exponent(part: sympy.Expr) -> int:
+        is_whole_power = isinstance(part, sympy.Pow | power) and part.args[1].is_Rational
+        return abs(part.args[1].p) * exponent(part.args[0]) if is_whole_power else 1
+
+    return max(map(exponent, expression.atoms(sympy.Pow, power)), default=1)
 
 
 def _size(expression: sympy.Expr, seen: dict[sympy.Expr, tuple[int, int]]) -> tuple[int, int]:
