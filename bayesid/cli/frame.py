@@ -49,8 +49,11 @@ def command(function: Callable[..., Any]) -> Callable[..., None]:
     """Register a function whose result is to be printed. Under a launcher only rank 0 runs it or speaks."""
 
     def run_and_show(**options: Any) -> None:
-        with redirect_stdout(sys.stderr):  # a user's model may print
-            outcome = function(**options)
+        try:
+            with redirect_stdout(sys.stderr):  # a user's model may print
+                outcome = function(**options)
+        except MemoryError:
+            raise BayesidError("the memory ran out; use fewer filter.members, run.workers or rows") from None
         _show(outcome, options.get("json", False))
 
     @functools.wraps(function)

@@ -13,6 +13,7 @@ from bayesid.filters.guided import GuidedParticleFilter
 from bayesid.filters.kde_pf import KdeParticleFilter
 from bayesid.filters.pf import ParticleFilter
 from bayesid.filters.ukf import UnscentedKalmanFilter
+from bayesid.memory import check_room
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_located, is_written_out
 from bayesid.notation.laws import Law
@@ -59,6 +60,7 @@ def settle(keys: FilterKeys, model: Model, steps: Sequence[Array] = ()) -> Filte
     FILTERS[kind].check_observations(model)
     if kind in GAUSSIAN_KINDS:
         return FilterSettings().but(kind=kind).stepping_as(settings)
+    check_ensemble_fits(model, settings.members)
     fewest_steps = min((int(counts[counts > 0].min()) for counts in steps if counts.any()), default=0)
     increments = settings.increments
     has_given_steps = not model.stepping.automatic and model.stepping.scheme in ("euler", "rk4")
@@ -74,6 +76,18 @@ def settle(keys: FilterKeys, model: Model, steps: Sequence[Array] = ()) -> Filte
         unchanged = kind in ("enkf", "pf") and fewest_steps >= TWO_POINT_STEPS and _noise_is_smoothed(model)
         increments = "two-point" if can_be_two_point and unchanged else "gaussian"
     return settings.but(kind=kind, increments=increments)
+
+
+def check_ensemble_fits(model: Model, members: int | str, processes: int = 1) -> None:
+    """Drawing the initial states, or taking their moments, makes copies; and Python code makes more."""
+    if isinstance(members, int):
+        rows = (8 if model.python else 4) * len(model.states) + 2 * len(model.observations) + 6
+        check_room(
+            8.0 * rows * members * processes,
+            f"{members:,} members of {len(model.states)} states"
+            + f" in {processes} processes" * (processes > 1),
+            "lower filter.members" + " or run.workers" * (processes > 1),
+        )
 
 
 def guide_for(model: Model) -> FilterSettings:

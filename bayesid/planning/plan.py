@@ -4,8 +4,10 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from bayesid.errors import InputError
+from bayesid.filters.choice import check_ensemble_fits
 from bayesid.findings import Finding
 from bayesid.model.stepping import Stepping
+from bayesid.parallel.team import Team
 from bayesid.samplers.tuning import Tuning
 from bayesid.settings import FilterSettings
 from bayesid.study import Study
@@ -68,8 +70,10 @@ def check_plannable(study: Study) -> None:
     """Refuse, before any work, what could not be planned."""
     study.require_unknowns()
     sampler = study.settings.sampler
-    if study.settled_filter().kind == "kde-pf":
+    if (settled := study.settled_filter()).kind == "kde-pf":
         raise InputError('kde-pf serves `track` and `compare`; for sampling set filter.kind = "pf"')
+    team = Team(workers=study.settings.run.workers)  # ranks, unlike workers, may each have a machine
+    check_ensemble_fits(study.model, settled.members, 1 if team.helpers else min(team.size, sampler.chains))
     if study.parameters.optional and not sampler.has_automatic_moves:
         raise InputError(
             "optional terms need moves of their own; remove sampler.kind, sampler.proposal and sampler.accelerations"

@@ -5,7 +5,7 @@ from typing import Any
 
 from bayesid.errors import InputError
 from bayesid.files import write_file
-from bayesid.filters.choice import FILTERS
+from bayesid.filters.choice import FILTERS, check_ensemble_fits
 from bayesid.messages import log
 from bayesid.parallel.team import collective
 from bayesid.planning.plan import check_plannable
@@ -96,6 +96,7 @@ def compare(
             "the augmented filters follow one record, and the study has several; keep one [[data]]"
         )
     size = members if members is not None else MEMBERS if chosen.members == "auto" else chosen.members
+    check_ensemble_fits(study.model, size)
     passes = {
         kind: Study(study, set={"filter.kind": kind, "filter.members": size}) for kind in ("enkf", "kde-pf")
     }
