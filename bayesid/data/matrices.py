@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.data import variables
+from bayesid.data.formats import variables
 from bayesid.encoding import read_text
 from bayesid.errors import InputError, located, nearest
 from bayesid.settings import Matrix, MatrixTerm, Settings

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from bayesid.data import spreadsheet, text, variables
+from bayesid.data.formats import text, variables, workbook
 from bayesid.data.table import Table
 from bayesid.errors import InputError, nearest
 from bayesid.settings import DataSettings
@@ -51,7 +51,7 @@ def _read(path: Path, wanted: Sequence[str], settings: DataSettings) -> Table:
         with zipfile.ZipFile(path) as archive:
             members = archive.namelist()
         if "xl/workbook.xml" in members:
-            return spreadsheet.read_grid(path, wanted, settings).table(wanted, settings)
+            return workbook.read_grid(path, wanted, settings).table(wanted, settings)
         if not any(member.endswith(".npy") for member in members):
             raise InputError(
                 f"{path.name} is an archive, but neither xlsx nor npz; unpack it, or export it as CSV"

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from bayesid.data.grid import COMMENT, Grid, Row, is_value
+from bayesid.data.grids.grid import COMMENT, Grid, Row, is_value
 from bayesid.data.table import check_row_count
 from bayesid.encoding import read_text
 from bayesid.errors import InputError

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from bayesid.data.grid import COMMENT, Grid, Row
+from bayesid.data.grids.grid import COMMENT, Grid, Row
 from bayesid.data.table import matches
 from bayesid.errors import InputError, nearest
 from bayesid.settings import DataSettings
