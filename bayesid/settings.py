@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal
 
 import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic_core import PydanticCustomError
 
 from bayesid.encoding import read_text
 from bayesid.errors import InputError, nearest
@@ -20,7 +21,12 @@ MAX_STUDY_BYTES = 1_000_000
 MAX_MEMBERS = 10_000_000
 MAX_STORED_DRAWS = 100_000_000
 
-_TABLES_OF_COLUMNS = ("observe",)  # whose keys are any text, and whose values are never tables
+_TABLES_OF_COLUMNS = (
+    "observe",
+    "rename",
+    "scale",
+    "offset",
+)  # whose keys are any text, and whose values are never tables
 
 Formula = float | str
 Positive = Annotated[float, Field(gt=0)]
@@ -116,21 +122,38 @@ class UnknownSettings(Section):
     optional: str | None = None
 
 
-class DataSettings(Section):
+class FileSettings(Section):
+    """How to read a file."""
+
     file: str | None = None
     by: str | None = None
     time: str | None = None
     rate: Positive | None = None
     rows: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=2, max_length=2)] | None = None
-    start: float | None = None
-    parameters: dict[str, Formula] = {}
     columns: list[str] | None = None
+    rename: dict[str, str] = {}
+    scale: dict[str, float] = {}
+    offset: dict[str, float] = {}
     sheet: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     time_format: str | None = None
     missing: list[float | str] | None = None
+    skip: list[Count] | None = None
     source: str | None = None
+
+    @field_validator("scale")
+    @classmethod
+    def _no_factor_is_zero(cls, factors: dict[str, float]) -> dict[str, float]:
+        if 0 in factors.values():
+            raise PydanticCustomError("zero", "Input should be a table of factors other than zero")
+        return factors
+
+
+class DataSettings(FileSettings):
+    start: float | None = None
+    parameters: dict[str, Formula] = {}
+    inputs: dict[str, FileSettings] = {}  # by their columns' names
 
 
 class FilterKeys(Section):
@@ -243,6 +266,19 @@ def validate(raw: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
     if sampler.chains * (sampler.warmup + sampler.draws) > MAX_STORED_DRAWS:
         raise InputError(f"sampler.chains × (warmup + draws) is over {MAX_STORED_DRAWS:,}; lower one of them")
     return settings
+
+
+def file_settings(overrides: Mapping[str, Any]) -> FileSettings:
+    """For a file without a study. The keys may begin with `data.`, as they would with one."""
+    tree: dict[str, Any] = {"data": {}}
+    for key, value in overrides.items():
+        _assign(tree, _path_of(f"data.{key.removeprefix('data.')}"), _plain(value), key)
+    try:
+        return FileSettings.model_validate(tree["data"])
+    except ValidationError as error:
+        raise InputError(
+            _explain([{**one, "loc": ("data", *one["loc"])} for one in error.errors()], tree)
+        ) from None
 
 
 def to_tree(settings: Settings, defaults: bool = True) -> dict[str, Any]:

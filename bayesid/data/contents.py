@@ -1,0 +1,81 @@
+"""What a reader is asked, and what it answers, whatever the format."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.settings import FileSettings
+
+NOTE = "note"  # what was plain, and was done
+CAUTION = "caution"  # what was done, though it could be wrong
+DOUBT = "doubt"  # what a key must settle before the file is used
+
+
+class Remark(NamedTuple):
+    level: str
+    text: str
+    row: int | None = None  # a doubt about one row does not matter outside `data.rows`
+
+
+@dataclass(frozen=True)
+class Request:
+    path: Path
+    name: str
+    settings: FileSettings
+    wanted: Sequence[str] = ()  # by the file's names, the time first. Without any, all columns are wanted
+    open_files: ExitStack = field(default_factory=ExitStack)  # which stay open until the columns are read
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: str  # in full, such as rig/run/u
+    rows: int
+    read: Callable[[], Array]  # gives numbers, dates or text
+    aliases: tuple[str, ...] = ()
+    unit: str = ""
+    clock: "Column | None" = None  # the file's own times for it
+    origin: np.datetime64 | None = None  # of a clock: the moment at which it reads zero
+    whole: str | None = None  # the matrix, or the like, of which it is a part without a name
+    fault: str = ""  # why it is no column of measurements, to follow its name
+    remarks: tuple[Remark, ...] = ()
+
+    @classmethod
+    def of(cls, name: str, values: Array, **facts: object) -> "Column":
+        return cls(name, len(values), lambda: values, **facts)  # type: ignore[arg-type]
+
+    @classmethod
+    def faulty(cls, name: str, fault: str, aliases: tuple[str, ...] = ()) -> "Column":
+        return cls(name, 0, lambda: np.empty(0), aliases, fault=fault)
+
+
+def even_clock(rows: int, step: float, start: float = 0.0, origin: np.datetime64 | None = None) -> Column:
+    if not (0 < step < np.inf and np.isfinite(start)):
+        return Column.faulty("time", f"has a step of {step:g} from {start:g}; give data.rate")
+    return Column("time", rows, lambda: start + step * np.arange(rows), origin=origin)
+
+
+@dataclass
+class Contents:
+    name: str
+    format: str
+    columns: list[Column]
+    remarks: list[Remark] = field(default_factory=list)
+    has_channels: bool = False  # `data.columns` names them in order, whatever the file calls them
+    lines: Array | None = None  # where each row stands in the file
+    line_word: str = "row"
+    decimal: str | None = None
+    point_is_doubtful: bool = False  # as in a file with semicolons, where 1.120 may be 1120
+    keys: dict[str, str] = field(default_factory=dict)  # of [data], for what was chosen while exploring
+
+
+def cut_short(request: Request, rows: int) -> Remark:
+    """For a file whose writer stopped in the middle. What came before is sound."""
+    text = f"{request.name} is cut short after {rows:,} rows"
+    if request.settings.rows:
+        return Remark(CAUTION, text)
+    return Remark(DOUBT, f"{text}; copy it again, or use those with data.rows = [0, {rows}]")

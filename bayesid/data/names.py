@@ -1,0 +1,116 @@
+"""Which of a file's columns a study means."""
+
+import functools
+import json
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from bayesid.errors import InputError, nearest
+from bayesid.settings import FileSettings
+
+LONGEST_SHOWN = 60  # characters
+
+
+class MissingColumn(InputError):
+    def __init__(self, message: str, column: str = "") -> None:
+        super().__init__(message)
+        self.column = column
+
+
+def shown(text: str) -> str:
+    """A file's own text, fit for one line of a terminal."""
+    text = "".join(letter if letter.isprintable() else " " for letter in text.strip()[: LONGEST_SHOWN + 1])
+    return text if len(text) <= LONGEST_SHOWN else f"{text[:LONGEST_SHOWN]}…"
+
+
+def quoted(text: str) -> str:
+    """As a study file has it."""
+    return json.dumps(text, ensure_ascii=not text.isprintable())
+
+
+@functools.lru_cache(1024)
+def _plain(name: str) -> str:
+    return re.sub(r"[\s_\"'\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name))
+
+
+def without_unit(name: str) -> str:
+    return re.sub(r"(?<=.)(\([^()]*\)|\[[^\[\]]*\])$", "", name.strip()).strip()
+
+
+def _bare(name: str) -> str:
+    return without_unit(_plain(name))
+
+
+def matches(wanted: str, headers: Sequence[str]) -> list[int]:
+    """The headers that are `wanted`; failing that, those that are so but for spaces, a unit or case."""
+    for form in (str, _plain, _bare):
+        for case in (str, str.casefold):
+            target = case(_plain(wanted) if form is _bare else form(wanted))
+            if found := [index for index, one in enumerate(headers) if one and case(form(one)) == target]:
+                return found
+    return []
+
+
+def candidates(wanted: str, names: Sequence[Sequence[str]]) -> list[int]:
+    """Each column has its full name, and then any others. Only a full name with a path goes before those."""
+    if "/" in wanted and (found := [place for place, own in enumerate(names) if own[0] == wanted]):
+        return found
+    owners = [place for place, own in enumerate(names) for _ in own]
+    return sorted({owners[index] for index in matches(wanted, [one for own in names for one in own])})
+
+
+def locate(wanted: Sequence[str], names: Sequence[Sequence[str]], file: str) -> dict[str, int]:
+    places: dict[str, int] = {}
+    for column in wanted:
+        found = candidates(column, names)
+        if len(found) > 1:
+            full = list(dict.fromkeys(shown(names[place][0]) for place in found))
+            remedy = (
+                f"choose one of {', '.join(full[:12])}, as in data.rename = {{ {quoted(full[-1])} = {quoted(column)} }}"
+                if len(full) > 1
+                else "give each column a name of its own with data.columns"
+            )
+            raise InputError(f"{file} has {len(found)} columns that could be '{column}'; {remedy}")
+        if not found or found[0] in places.values():
+            hint = nearest(column, [shown(own[0]) for own in names[:500] if own[0]])
+            raise MissingColumn(
+                f"{file} has no column '{column}'; {hint} (data.rename gives a column the study's name)",
+                column,
+            )
+        places[column] = found[0]
+    return places
+
+
+def in_the_file(columns: Sequence[str], settings: FileSettings) -> list[str]:
+    """The file's names for the study's."""
+    sources = {new: old for old, new in settings.rename.items()}
+    if len(sources) < len(settings.rename):
+        raise InputError("data.rename gives two columns the same name; keep one of them")
+    names = [sources.get(column, column) for column in columns]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(
+                f"data.rename turns '{name}' into '{settings.rename[name]}', and the study reads both; "
+                f"rename another column to '{name}', or use one name"
+            )
+    return names
+
+
+def name_columns(
+    count: int, wanted: Sequence[str], settings: FileSettings, file: str, timed: bool
+) -> list[str]:
+    """Names for columns that have none. They are guessed only where no other reading makes sense."""
+    if settings.columns:
+        if len(settings.columns) != count:
+            raise InputError(
+                f"data.columns has {len(settings.columns)} names, but {file} has {count} columns; "
+                "name each one, used or not"
+            )
+        return settings.columns
+    if count == len(wanted) == 1 + timed:
+        return list(wanted)
+    example = ", ".join(map(quoted, wanted))
+    raise InputError(
+        f"{file} does not name its {count} columns; list them in order, as data.columns = [{example}]"
+    )
