@@ -16,21 +16,27 @@ _MARKS = (
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """The file's text, with every line ending in a newline alone.
+    try:
+        return decode(path.read_bytes(), encoding)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (LookupError, ValueError) as error:
+        raise InputError(f"{path} cannot be read as {encoding} ({error}); check data.encoding") from None
+
+
+def decode(content: bytes, encoding: str | None = None) -> str:
+    """The text, with every line ending in a newline alone.
 
     What is not Unicode is read as Windows-1252. Digits are the same in every code page, so a wrong
     guess can garble a name, which is then not found, but never a number.
     """
     try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    try:
         text = content.decode(encoding or _marked_encoding(content))
-    except (LookupError, UnicodeDecodeError) as error:
+    except UnicodeDecodeError:
         if encoding:
-            raise InputError(f"{path} cannot be read as {encoding} ({error}); check data.encoding") from None
-        text = content.decode("cp1252", errors="replace")
+            raise
+        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    del content
     return (
         text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
     )

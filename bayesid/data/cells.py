@@ -3,7 +3,9 @@
 import contextlib
 import re
 from collections.abc import Collection, Iterable
+from decimal import Decimal
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +14,11 @@ from bayesid.arrays import Array
 MISSING = frozenset(
     "na n/a n.a. nan -nan +nan nat null none nil missing #n/a #na #nv <na> - -- --- – — . ? 1.#qnan -1.#ind".split()  # noqa: SIM905
 ) | {""}
+UNCALCULATED = "=formula"  # stands for a workbook's formula that has no stored value
+TEXT = np.dtypes.StringDType()  # a quarter of the memory that Python's strings take
 EVIDENCE_ROWS = 5000
+ROWS_AT_ONCE = 10_000
+LONGEST_NUMBER = 400  # characters; the patterns below would be slow on far longer cells
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _NUMERIC = re.compile(
@@ -41,8 +47,21 @@ def looks_numeric(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(_tidy(cell)))
 
 
+def is_text(cells: Array) -> bool:
+    """Among a worksheet's or a DataFrame's text, some cells may be numbers."""
+    return cells.dtype.kind in "OT"
+
+
+def roughly(cell: str) -> float:
+    """For judging a row before the decimal mark is known. NaN where it is no simple number."""
+    text = _tidy(cell).replace(",", ".")
+    return float(text) if _NUMBER.fullmatch(text) else np.nan
+
+
 def _tidy(cell: str) -> str:
     cell = cell.strip().strip("'").translate(_SIGNS)
+    if len(cell) > LONGEST_NUMBER:
+        return "too long"
     if _SPACED_THOUSANDS.fullmatch(cell):
         return re.sub(r"[^0-9.,+-]", "", cell)
     return re.sub(r"(?<=\.)([0-9]+)([+-][0-9]{3})$", r"\1e\2", cell)  # Fortran drops the E from 1.0-100
@@ -51,7 +70,7 @@ def _tidy(cell: str) -> str:
 def _proven_mark(cells: Iterable[object]) -> str | None:
     """The decimal mark, from the first number that can be read in one way only."""
     for cell in islice(cells, EVIDENCE_ROWS):
-        text = _tidy(str(cell))
+        text = _tidy(cell) if isinstance(cell, str) else ""
         if not _NUMERIC.fullmatch(text):
             continue
         marks = re.findall(r"[.,]", text)
@@ -65,7 +84,11 @@ def _proven_mark(cells: Iterable[object]) -> str | None:
 def _decimal_mark(cells: Array, neighbours: Iterable[Array], point_is_doubtful: bool) -> str:
     if mark := _proven_mark(cells):
         return mark
-    marked = ((index, str(cell)) for index, cell in enumerate(cells) if "," in str(cell) or "." in str(cell))
+    marked = (
+        (index, cell)
+        for index, cell in enumerate(cells)
+        if isinstance(cell, str) and ("," in cell or "." in cell)
+    )
     index, example = next(((i, cell) for i, cell in marked if looks_numeric(cell)), (0, ""))
     if not example:
         return "."
@@ -74,7 +97,7 @@ def _decimal_mark(cells: Array, neighbours: Iterable[Array], point_is_doubtful: 
     seen = "," if "," in example else "."
     beside = next(filter(None, map(_proven_mark, neighbours)), None)
     # Grouped thousands seldom appear in every row, as three decimals do.
-    uniform = all(seen in str(cell) or is_missing(str(cell)) for cell in cells)
+    uniform = all(seen in cell or is_missing(cell) for cell in cells if isinstance(cell, str))
     if (seen == "." and beside != "," and not point_is_doubtful) or (
         beside == seen and (uniform or seen == ".")
     ):
@@ -93,25 +116,46 @@ def to_numbers(
 ) -> Array:
     """`neighbours` are the file's other columns, which may show what its decimal mark is."""
     decimal = decimal or _decimal_mark(cells, neighbours, point_is_doubtful)
-    texts = [str(cell) for cell in cells]
-    if decimal == "." and not missing and "_" not in "".join(texts):
-        with contextlib.suppress(ValueError):
-            return np.fromiter(map(float, texts), float, len(texts))
-    grouping = _OTHER_MARK[decimal]
-    values = np.full(len(texts), np.nan)
-    for index, cell in enumerate(texts):
-        if is_missing(cell) or cell.strip().casefold() in missing:
-            continue
-        text = _tidy(cell)
-        if grouping in text and not _GROUPED[grouping].fullmatch(text) and _NUMERIC.fullmatch(text):
-            raise BadCell(
-                index, f"'{cell.strip()}' does not have '{decimal}' as its decimal mark, as the rest do"
-            )
-        if _GROUPED[grouping].fullmatch(text):
-            text = text.replace(grouping, "")
-        if not _NUMBER.fullmatch(text := text.replace(decimal, ".")):
-            raise BadCell(
-                index, f"{cell.strip()[:40]!r} is not a number; mend it, or list it in data.missing"
-            )
-        values[index] = float(text)
+    values = np.empty(len(cells))
+    for first in range(0, len(cells), ROWS_AT_ONCE):
+        part = cells[first : first + ROWS_AT_ONCE].tolist()
+        plain = None if missing else _plain_numbers(part, decimal)
+        values[first : first + ROWS_AT_ONCE] = plain or [
+            _number(cell, index, decimal, missing) for index, cell in enumerate(part, first)
+        ]
     return values
+
+
+def _plain_numbers(cells: list[Any], decimal: str) -> list[float] | None:
+    """The quick way, for text in which nothing is unusual."""
+    with contextlib.suppress(TypeError, ValueError):
+        text = "\0".join(cells)
+        if "_" not in text and _OTHER_MARK[decimal] not in text and text.count("\0") == len(cells) - 1:
+            return [float(cell or "nan") for cell in text.replace(",", ".").split("\0")]
+    return None
+
+
+def _number(cell: Any, index: int, decimal: str, missing: Collection[str]) -> float:
+    if isinstance(cell, float | int | Decimal | np.number) and not isinstance(cell, bool):
+        return np.nan if str(cell) in missing else float(cell)
+    cell, grouping = str(cell).strip(), _OTHER_MARK[decimal]
+    if is_missing(cell) or cell.casefold() in missing:
+        return np.nan
+    text = _tidy(cell)
+    if _GROUPED[grouping].fullmatch(text):
+        text = text.replace(grouping, "")
+    elif grouping in text and _NUMERIC.fullmatch(text):
+        raise BadCell(index, f"'{cell}' does not have '{decimal}' as its decimal mark, as the rest do")
+    if not _NUMBER.fullmatch(text := text.replace(decimal, ".")):
+        raise BadCell(index, _why_no_number(cell))
+    return float(text)
+
+
+def _why_no_number(cell: str) -> str:
+    if cell == UNCALCULATED:
+        return (
+            "a formula has no stored value; open the workbook in a spreadsheet program, and save it as xlsx"
+        )
+    if re.match(r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}\b|\d+:\d\d", cell):
+        return f"{cell[:40]!r} is a date or a time, not a number; if a spreadsheet made it one, restore the number"
+    return f"{cell[:40]!r} is not a number; mend it, list it in data.missing, or list its line in data.skip"
