@@ -1,0 +1,138 @@
+"""What a table's ordinary rows look like, so that the others stand out."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from itertools import chain
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.data.cells import UNCALCULATED, roughly
+from bayesid.data.grids.sheet import Sheet, cell_at, is_value, is_word
+
+SAMPLE_ROWS, SAMPLE_CELLS = 200, 50_000
+SEARCHED_ROWS = 5000  # at each end, for that sample
+
+SUMMARY = re.compile(
+    r"\W*((grand |sub-?)?totals?|sum|summe|somme|suma|gesamt|mean|average|avg|mittel(wert)?|moyenne|media|promedio|"
+    r"median|max(imum)?|min(imum)?|st(an)?d(ard)?\.? ?(dev(iation)?)?|stabw|sd|sem|rms|var(iance)?|count|range|"
+    r"peak[- ](to[- ])?peak|pk-pk)\b[^0-9]{0,20}",
+    re.IGNORECASE,
+)
+# Words that stand where an instrument had no reading. Their rows are samples.
+_NO_READING = re.compile(
+    r"[\W_]*(ov(e?r|l)\w*|under\w*|ol|err\w*|inf(inity)?|open|fault|burn\w*|bad)\W*|#.*|\*+", re.I
+)
+
+
+class Shape:
+    """From the table's last rows, where no title can be.
+
+    Attributes:
+        measured: The places of the columns that hold a value in most rows, and of those that are wanted.
+        sparse: Those of all that hold values or gaps, however few, and no words.
+        words: How many cells of a row are words, as a rule.
+    """
+
+    def __init__(
+        self, sheet: Sheet, first: int, missing: Collection[object], wanted: Sequence[int] = ()
+    ) -> None:
+        self._missing = {word.casefold() for word in missing if isinstance(word, str)}
+        rows, room = [], SAMPLE_CELLS
+        below = range(first, len(sheet.rows))
+        ends = below[: -SEARCHED_ROWS - 1 : -1], below[:-SEARCHED_ROWS][:SEARCHED_ROWS][::-1]
+        for index in sheet.filled(chain(*ends)):
+            if any(map(is_value, cells := sheet.texts(index))):
+                rows.append(cells)
+                room -= len(cells)
+            if len(rows) == SAMPLE_ROWS or (room < 0 and len(rows) > 8):
+                break
+        values, labels, filled = (_count(rows, test) for test in (is_value, self.is_label, bool))
+        self.measured = sorted(
+            {place for place in values if 2 * (filled[place] - labels[place]) > len(rows)}
+            | {place for place in wanted if values[place] > labels[place]}
+            or values
+        )
+        late = rows[: len(rows) // 2 + 1]
+        self.sparse = _count(late, bool).keys() - _count(late, self.is_label).keys()
+        self.words = Counter(sum(map(self.is_label, cells)) for cells in rows or [[]]).most_common(1)[0][0]
+        self.widths = Counter(map(len, rows))
+        self._usual = {
+            cell for cell, count in Counter(cell for cells in rows for cell in cells).items() if count > 2
+        }
+
+    def is_label(self, cell: str) -> bool:
+        """A word that is not written in place of a value."""
+        return is_word(cell) and not self.is_no_reading(cell)
+
+    def is_no_reading(self, cell: str) -> bool:
+        return (
+            cell == UNCALCULATED or cell.casefold() in self._missing or bool(_NO_READING.fullmatch(cell[:40]))
+        )
+
+    def is_summary(self, cell: str) -> bool:
+        return cell not in self._usual and bool(SUMMARY.fullmatch(cell[:60]))
+
+    def labelled(self, cells: Sequence[str]) -> list[int]:
+        """The places that have a word where other rows have values."""
+        return [place for place in self.measured if self.is_label(cell_at(cells, place))]
+
+    def valued(self, cells: Sequence[str]) -> list[int]:
+        return [place for place in self.measured if is_value(cell_at(cells, place))]
+
+    def is_a_gap(self, cells: Sequence[str]) -> bool:
+        """A row that says NaN or the like, and nothing else. A row of dashes is more likely a rule."""
+        own = [cell_at(cells, place) for place in self.measured]
+        return (
+            any(re.search("[A-Za-z]", cell) for cell in own)
+            and not any(map(self.is_label, own))
+            and not self.valued(cells)
+        )
+
+    def fits(self, cells: Sequence[str]) -> bool:
+        return bool(self.valued(cells)) and not self.labelled(cells)
+
+
+def _count(rows: Sequence[Sequence[str]], test: Callable[[str], bool]) -> Counter[int]:
+    """For each place, the cells that pass."""
+    return Counter(place for cells in rows for place, cell in enumerate(cells) if test(cell))
+
+
+class Edge:
+    """The rows at one end of a table, from the outside in, and which of them keep step with a counter or a clock."""
+
+    def __init__(
+        self, sheet: Sheet, indices: Sequence[int], shape: Shape, time: int | None, sign: int
+    ) -> None:
+        """`sign` is 1 at the top, where the time rises inwards, and −1 at the foot."""
+        self.indices, self.cells = indices, [sheet.texts(index) for index in indices]
+        self.lengths = [len(sheet.rows[index]) for index in indices]
+        self.places = shape.measured[:50]
+        self.numbers = np.array(
+            [[roughly(cell_at(cells, place)) for place in self.places] for cells in self.cells]
+        ).reshape(len(indices), len(self.places))
+        self.counters: list[int] = []
+        self.in_step, self.in_order = np.zeros((2, len(indices)), bool)
+        with np.errstate(all="ignore"):
+            for place, values in zip(self.places, self.numbers.T, strict=True):
+                self._follow(place, sign * np.diff(values, append=np.nan), place == time)
+
+    def _follow(self, place: int, steps: Array, is_time: bool) -> None:
+        known = steps[np.isfinite(steps)]
+        if len(known) < 2:  # time stamps, if anything
+            stamps = np.array(
+                [is_value(cell := cell_at(cells, place)) and ":" in cell for cells in self.cells], bool
+            )
+            if 2 * stamps.sum() > len(stamps):
+                self.counters.append(place)
+                self.in_step |= stamps
+            return
+        usual = np.median(known)
+        is_even = np.abs(steps - usual) <= 0.05 * abs(usual)
+        if usual > 0 and len(known) >= 3 and is_even.sum() > max(0.75 * len(known), 2):
+            self.counters.append(place)
+            self.in_step |= is_even & (np.append(is_even[1:], False) | is_time)
+        if is_time:
+            self.in_order |= steps >= 0
+            self.in_step |= (steps > 0) & (steps <= 10 * np.append(known[1:], usual).max())

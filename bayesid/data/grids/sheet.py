@@ -1,0 +1,74 @@
+"""Rows of cells, from a text file or a worksheet, before anything is known of their meaning."""
+
+import functools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from bayesid.data.cells import LONGEST_NUMBER, is_missing, looks_numeric
+
+COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]?(?:$|[,;\t|]))|%|//|!)+\s*")  # but not a spreadsheet's #N/A
+_CLOCK = re.compile(r"\d{1,4}[-/:.]\w{1,3}[-/:.]\d[\w :.+-]*(,\d+)?")
+
+Row = Sequence[Any]  # text, and in a worksheet numbers too
+
+
+@dataclass
+class Sheet:
+    name: str
+    format: str
+    rows: Sequence[Row]
+    comments: set[int] = field(default_factory=set)  # their cells are kept, since one may be the header
+    line_word: str = "row"
+    separator: str = ""  # " " stands for any white space
+    skipped: frozenset[int] = frozenset()  # by `data.skip`
+
+    def texts(self, index: int) -> list[str]:
+        """Without the empty cells at the end."""
+        row = self.rows[index]
+        return [str(cell).strip() for cell in row[: width_of(row)]]
+
+    def filled(self, indices: Iterable[int]) -> Iterator[int]:
+        """Those of the rows that could belong to the table."""
+        return (
+            i for i in indices if i not in self.comments and i not in self.skipped and width_of(self.rows[i])
+        )
+
+    def place(self, indices: Sequence[int]) -> str:
+        """Such as "lines 1–3, 7", for indices in order."""
+        runs: list[list[int]] = []
+        for index in indices:
+            if runs and runs[-1][1] == index:
+                runs[-1][1] += 1
+            else:
+                runs.append([index + 1, index + 1])
+        listed = ", ".join(f"{first}–{last}" if first < last else str(first) for first, last in runs[:6])
+        return f"{self.line_word}{'s' * (len(indices) > 1)} {listed}{', …' * (len(runs) > 6)}"
+
+
+def is_value(cell: str) -> bool:
+    return len(cell) <= LONGEST_NUMBER and _is_value(cell)
+
+
+@functools.lru_cache(4096)
+def _is_value(cell: str) -> bool:
+    return looks_numeric(cell) or bool(_CLOCK.fullmatch(cell.strip()))
+
+
+def is_word(cell: str) -> bool:
+    return not is_value(cell) and not is_missing(cell)
+
+
+def width_of(row: Row) -> int:
+    """The number of cells, less empty ones at the end."""
+    return next((index for index in range(len(row), 0, -1) if str(row[index - 1]).strip()), 0)
+
+
+def cell_at(cells: Sequence[str], place: int) -> str:
+    return cells[place] if 0 <= place < len(cells) else ""
+
+
+def column_letters(number: int) -> str:
+    """A for 1, and XFD for 16384."""
+    return column_letters((number - 1) // 26) + chr(ord("A") + (number - 1) % 26) if number > 0 else ""
