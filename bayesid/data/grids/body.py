@@ -1,0 +1,94 @@
+"""One pass over a table's rows, which keeps only the wanted cells."""
+
+from array import array
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.data.cells import ROWS_AT_ONCE, TEXT
+from bayesid.data.grids.shape import Shape
+from bayesid.data.grids.sheet import Row, Sheet, is_value, width_of
+
+SIDE_ROWS = 60  # down to which an instrument's settings may stand at the right
+STRAY_BEYOND = 1000  # empty columns
+
+
+def columns_of(rows: Iterable[Row], places: Sequence[int], is_text: bool = True) -> dict[int, Array]:
+    parts: dict[int, list[Array]] = {place: [] for place in places}
+    chunk: list[Row] = []
+
+    def keep() -> None:
+        for place, own in parts.items():
+            cells = [row[place] if place < len(row) else "" for row in chunk]
+            own.append(np.array(cells, TEXT if is_text else object))
+        chunk.clear()
+
+    for row in rows:
+        chunk.append(row)
+        if len(chunk) * len(row) >= ROWS_AT_ONCE:
+            keep()
+    keep()
+    return {place: np.concatenate(parts.pop(place)) for place in list(parts)}
+
+
+class Body:
+    """The rows from `first` to `last`, under `width` names.
+
+    Attributes:
+        indices: Of the rows that were taken.
+        empty, summaries: Of the rows that were not.
+        misfit: The first row with too many cells, or too few to tell which is which.
+    """
+
+    def __init__(
+        self, sheet: Sheet, shape: Shape, rows: range, width: int, places: Sequence[int], takes_all: bool
+    ) -> None:
+        self._sheet, self._shape, self._width, self._first = sheet, shape, width, rows.start
+        self._indices, self._takes_all = array("q"), takes_all
+        self.empty: list[int] = []
+        self.summaries: list[int] = []
+        self.misfit: int | None = None
+        self.widest = 0
+        self.cells = columns_of(self._taken(rows), places, is_text=bool(sheet.separator))
+        self.indices = np.frombuffer(self._indices, np.int64)
+
+    def _taken(self, indices: range) -> Iterable[Row]:
+        sheet, width, left_out = self._sheet, self._width, self._sheet.comments | self._sheet.skipped
+        has_labels = self._shape.measured[:1] != [0]
+        for index in indices:
+            if index in left_out:
+                continue
+            row = sheet.rows[index]
+            lead = str(row[0]).lstrip()[:1] if row else ""
+            if not lead and not width_of(row):
+                self.empty += [index] * bool(len(row) > 1 or width == 1)
+                continue
+            if (
+                not (has_labels or self._takes_all)
+                and lead.isalpha()
+                and self._shape.is_summary(str(row[0]).strip())
+            ):
+                self.summaries.append(index)
+                continue
+            if len(row) != width or self.widest < width:
+                self._measure(index, row)
+            self._indices.append(index)
+            yield row
+
+    def _measure(self, index: int, row: Row) -> None:
+        own = width_of(row)
+        self.widest = max(self.widest, min(own, self._width))
+        too_few = self._sheet.separator == " " and own < self._width
+        if self.misfit is None and (too_few or (own > self._width and not self._has_side_text(index, row))):
+            self.misfit = index
+
+    def _has_side_text(self, index: int, row: Row) -> bool:
+        """A number there could be the rest of one that a stray separator has split, or has pushed along."""
+        gap, text = next(
+            (n, text) for n, cell in enumerate(row[self._width :]) if (text := str(cell).strip())
+        )
+        if not self._sheet.separator:  # a worksheet's cells stay in their columns
+            return gap < STRAY_BEYOND and (gap > 0 or not is_value(text))
+        ends_in_values = self._width - 1 in self._shape.measured and is_value(row[self._width - 1].strip())
+        return index < self._first + SIDE_ROWS and ends_in_values and not is_value(text)

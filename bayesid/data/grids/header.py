@@ -1,0 +1,77 @@
+"""Which row names a table's columns."""
+
+import re
+from collections.abc import Sequence
+from itertools import islice
+
+from bayesid.data.grids.shape import Shape
+from bayesid.data.grids.sheet import Sheet, cell_at, is_value, is_word
+from bayesid.data.names import matches
+
+HEADER_WITHIN = 500  # rows
+HEADING_ROWS = 8
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-1%°]|(?:[nµμumckMG]?(?:s|m|g|N|Pa|V|A|W|Hz|rad|K|l|L|J|Nm|bar)|sec(?:ond)?s?|min|h|deg\w?|°[CF]|"
+    r"[Vv]olts?|Second|Sequence|rpm|counts?|in|ft|lbf|psi|strain|a\.u\.)(?:[/·*^ ].{1,8}|[²³2])?"
+)
+
+
+def named_header(sheet: Sheet, wanted: Sequence[str]) -> int | None:
+    """The row that names the most wanted columns, and the last of those before any data."""
+    best, most = None, 0
+    for index in range(min(HEADER_WITHIN, len(sheet.rows)) if wanted else 0):
+        if index in sheet.skipped or not (cells := [cell for cell in sheet.texts(index) if cell]):
+            continue
+        if (
+            index not in sheet.comments
+            and any(map(is_value, cells))
+            and _is_mostly_values(sheet, index, cells)
+        ):
+            if most == len(wanted):
+                break
+            if not any(column in cells for column in wanted):  # a column may be called "1"
+                continue
+        if (count := sum(bool(matches(column, cells)) for column in wanted)) >= max(most, 1):
+            best, most = index, count
+    return best
+
+
+def _is_mostly_values(sheet: Sheet, index: int, cells: Sequence[str]) -> bool:
+    return sum(map(is_word, cells)) <= len(sheet.rows[index]) // 2
+
+
+def any_header(sheet: Sheet, shape: Shape, is_exploring: bool) -> int | None:
+    """The last row with a word over each column of values, before those begin; but not one of units.
+
+    Where names are wanted, such a row only shows that the file has other ones, and a comment does not.
+    """
+    headings, samples = [], 0
+    for index in range(min(HEADER_WITHIN, len(sheet.rows))):
+        cells, is_comment = sheet.texts(index), index in sheet.comments
+        if index in sheet.skipped or not cells or (is_comment and not is_exploring):
+            continue
+        if _is_a_heading(cells, shape, is_exploring) and not (is_comment and len(cells) not in shape.widths):
+            headings.append(index)
+            samples = 0
+        elif not is_comment and shape.fits(cells) and (samples := samples + 1) > 3 * is_exploring:
+            break
+    for index, above in zip(reversed(headings), [*islice(reversed(headings), 1, None), None], strict=False):
+        if above is None or index - above > HEADING_ROWS or not are_units(sheet.texts(index), shape):
+            return index
+    return None
+
+
+def _is_a_heading(cells: Sequence[str], shape: Shape, is_exploring: bool) -> bool:
+    over = [cell_at(cells, place) for place in shape.measured]
+    if is_exploring and len(over) > 1 and not over[0]:  # as pandas leaves its index
+        over = over[1:]
+    return (
+        bool(over)
+        and all(shape.is_label(cell) or cell in ("-", "%") for cell in over)
+        and any(map(is_word, over))
+    )
+
+
+def are_units(cells: Sequence[str], shape: Shape) -> bool:
+    over = [cell for place in shape.measured if (cell := cell_at(cells, place))]
+    return bool(over) and all(_UNIT.fullmatch(cell[:40]) for cell in over)

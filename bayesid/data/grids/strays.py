@@ -1,0 +1,195 @@
+"""Rows of bare numbers at a table's ends that may be no samples: a count and a step, or a mean.
+
+Each test asks for a coincidence that a measurement would seldom have.
+"""
+
+import re
+from collections.abc import Mapping
+from itertools import pairwise, product, takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.data.cells import LONGEST_NUMBER
+from bayesid.data.grids.shape import Edge
+from bayesid.data.grids.sheet import cell_at
+from bayesid.data.markers import is_usual_mark
+
+LEADING, TRAILING = 3, 6  # rows that are tested
+FEW_ROWS = 20  # whose count many a measurement would equal
+JUMP = 3  # times the largest step between the other rows
+WILD = 20  # times their span
+SELDOM = 2e-5  # the chance that a measurement equals a given number, to the digits that it has
+SELDOM_IN_THE_LAST_ROW = 1e-3
+
+Stray = tuple[list[int], str]
+
+
+class _Cell(NamedTuple):
+    """A value near the top, and those below it in its column."""
+
+    value: float
+    below: Array
+
+    @property
+    def leads_up(self) -> bool:
+        """To the values below, as an initial one does, such as 100%."""
+        first, second = self.below[:2]
+        rounding = not (self.below % 1).any()
+        return bool(
+            abs(self.value - 2 * first + second) <= abs(first - second) / 2 + rounding or self.value == first
+        )
+
+    @property
+    def is_near(self) -> bool:
+        """Within the noise of a signal that ranges far wider."""
+        reach = JUMP * np.median(np.abs(np.diff(self.below)))
+        return bool(abs(self.value - self.below[0]) <= reach < np.ptp(self.below) / 4)
+
+    @property
+    def jumps(self) -> bool:
+        return bool(abs(self.value - self.below[0]) > JUMP * np.abs(np.diff(self.below)).max())
+
+    @property
+    def is_odd(self) -> bool:
+        """By a jump, or in its digits."""
+        if self.jumps or not (self.below % 1).any():
+            return self.jumps or bool(self.value % 1)
+        is_coarse = (
+            np.mean(np.round(self.below, 3) != self.below) > 0.8 and round(self.value, 3) == self.value
+        )
+        return bool(is_coarse) and not self.leads_up
+
+
+def _cells(edge: Edge, number: int, last: int) -> list[_Cell]:
+    """Against the rows after `last`. A column that is level there shows nothing: it may be an impulse or a step."""
+    columns = (
+        (values[number], values[last + 1 :]) for values in edge.numbers.T if np.isfinite(values[number])
+    )
+    cells = (
+        _Cell(float(value), below[np.isfinite(below) & ~is_usual_mark(below)]) for value, below in columns
+    )
+    return [cell for cell in cells if len(cell.below) >= 3 and np.ptp(cell.below) > 0]
+
+
+@np.errstate(all="ignore")
+def at_the_top(edge: Edge, rows: int, rate: float | None, has_header: bool) -> Stray | None:
+    if len(edge.indices) < 2 * LEADING or edge.in_step[0]:
+        return None
+    for last in takewhile(lambda number: not edge.in_step[number], range(LEADING)):
+        if any(_has_the_count(edge, number, last, rows - last - 1, has_header) for number in range(last + 1)):
+            return list(edge.indices[: last + 1]), f"{rows - last - 1} may be the number of rows that follow"
+    why = _why_units(edge) if has_header else _why_no_sample(edge, rate)
+    return ([edge.indices[0]], why) if why else None if has_header else set_apart(edge)
+
+
+def set_apart(edge: Edge) -> Stray | None:
+    """A few rows beyond the only blank line."""
+    breaks = [number for number, (one, other) in enumerate(pairwise(edge.indices)) if abs(one - other) > 1]
+    if len(breaks) == 1 and breaks[0] < min(TRAILING, len(edge.indices) // 4) and not edge.in_step[0]:
+        return sorted(edge.indices[: breaks[0] + 1]), "it stands apart from the other rows"
+    return None
+
+
+def _has_the_count(edge: Edge, number: int, last: int, following: int, has_header: bool) -> bool:
+    """If the table began after the row `last`."""
+    counts, cells = (following, following * len(edge.places)), _cells(edge, number, last)
+    own = [cell for cell in cells if cell.value in counts]
+    if not np.isin(edge.numbers[number], counts).any() or any(cell.leads_up or cell.is_near for cell in own):
+        return False
+    is_bare = any(str(count) in edge.cells[number] for count in counts)  # with no decimals
+    stands_out = any((cell.below % 1).any() or not (has_header or following < FEW_ROWS) for cell in own)
+    if is_bare and stands_out and not last:
+        return True
+    if following < FEW_ROWS and last and not is_bare:
+        return False
+    return any(cell.jumps or (cell.is_odd and is_bare) for cell in (own if following < FEW_ROWS else cells))
+
+
+def _why_units(edge: Edge) -> str:
+    cells, are_ones = _cells(edge, 0, 0), all(cell_at(edge.cells[0], place) == "1" for place in edge.places)
+    return "1 may be a unit" * (are_ones and bool(cells) and all(cell.is_odd for cell in cells))
+
+
+def _why_no_sample(edge: Edge, rate: float | None) -> str:
+    """For a first row that no header vouches for."""
+    cells, texts = _cells(edge, 0, 0), [cell_at(edge.cells[0], place) for place in edge.places]
+    if edge.lengths[0] < min(edge.lengths[LEADING:]) and np.isfinite(edge.numbers[0]).any():
+        return "it has fewer cells than the rows below"
+    are_numbered = any(texts == [*map(str, range(first, first + len(texts)))] for first in (0, 1))
+    if are_numbered and len(texts) > 1 and cells and all(cell.is_odd for cell in cells):
+        return "it may number the columns"
+    for cell in cells:
+        value, below = cell
+        if len(np.unique(below)) <= 3 or is_usual_mark(np.array(value)):
+            continue
+        if (
+            rate
+            and rate != 1
+            and np.isclose(value, [rate, 1 / rate]).any()
+            and cell.is_odd
+            and len(below) >= FEW_ROWS
+        ):
+            return f"{value:g} may be the rate or the step"
+        if value % 1 == 0 and (below % 1).any() and abs(value - np.median(below)) > WILD * np.ptp(below):
+            return f"{value:g} is far from every value below it"
+    return ""
+
+
+@np.errstate(all="ignore")
+def at_the_foot(edge: Edge, columns: Mapping[int, Array]) -> Stray | None:
+    """`columns` has whole columns of numbers, by their places."""
+    for count in range(min(TRAILING, len(edge.indices) - 4), 0, -1):
+        for place, values in () if edge.in_step[:count].any() else columns.items():
+            digits = [_last_digit(cell_at(cells, place)) for cells in edge.cells]
+            # A summary may be rounded; or it may have lost the zeros at its end, and is then as fine as the rest.
+            foot = {(values[-1 - n], digit) for n in range(count) for digit in (digits[n], min(digits))}
+            for first in range(LEADING):  # there may be strays at the top too
+                above = values[first:-count][~np.isnan(values[first:-count])]
+                if len(above) >= 4 and (
+                    name := _statistic_among(sorted(foot), above, count == 1 and not first)
+                ):
+                    return sorted(edge.indices[:count]), f"it has the {name} of the rows above"
+    return set_apart(edge)
+
+
+def _statistic_among(foot: list[tuple[float, float]], above: Array, is_last_row: bool) -> str:
+    """`foot` has values, each with the worth of its last digit."""
+    recent, sample, statistics = above[-20:], above[:: len(above) // 1000 + 1], _statistics(above)
+    for (value, digit), (name, statistic) in product(foot, statistics):
+        digit = max(digit, 1e-12 * abs(value))
+        if not (value and abs(statistic - value) <= 0.51 * digit < np.abs(above - value).min()):
+            continue
+        chance = digit / max(recent.std(), abs(value - recent[-1]))
+        is_seldom = chance < (SELDOM_IN_THE_LAST_ROW if is_last_row else SELDOM)
+        is_wild = abs(value - np.median(sample)) > JUMP * np.ptp(sample) > 0
+        is_finer = (
+            len(above) > 8
+            and _are_multiples(sample, 10 * digit)
+            and not _are_multiples(np.array(value), 10 * digit)
+        )
+        only_doubles = name == "sum" and abs(2 * above[-1] - value) <= digit
+        if (is_seldom or is_wild or is_finer) and not only_doubles:
+            return name
+    return ""
+
+
+def _statistics(values: Array) -> list[tuple[str, float]]:
+    count, mean, sd = len(values), float(values.mean()), float(values.std())
+    deviations = [("standard deviation", sd * factor) for factor in (1, (count / (count - 1)) ** 0.5)]
+    return [
+        ("mean", mean),
+        ("sum", count * mean),
+        ("root mean square", float(np.hypot(mean, sd))),
+        *deviations,
+    ]
+
+
+def _are_multiples(values: Array, unit: float) -> bool:
+    return bool((np.abs(values / unit - np.round(values / unit)) < 1e-3).all())
+
+
+def _last_digit(text: str) -> float:
+    found = re.search(r"(?:[.,](\d*))?(?:[eEdD]([+-]?\d{1,3}))?$", text[-LONGEST_NUMBER:])
+    return 10.0 ** min(int(found[2] or 0) - len(found[1] or ""), 300) if found else 1.0
