@@ -8,46 +8,81 @@ from bayesid.arrays import Array
 from bayesid.data.cells import BadCell, is_missing
 from bayesid.errors import InputError
 
-_TIME_OF_DAY = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:\.\d*)?)(?: ?([AaPp])[Mm])?")
+DAY = 86400.0
+MIDNIGHT = np.datetime64("1970-01-01", "us")  # from which times without a date count
+LONGEST_GAP_OVER_MIDNIGHT = 3600.0  # seconds; a longer one may be rows out of order
+
+TIME_OF_DAY = re.compile(r"(\d{1,9}):([0-5]\d):([0-5]\d(?:[.,]\d*)?)(?: ?([AaPp])[Mm])?")
+DATE = re.compile(r"\d{4}([/.-])\d{1,2}\1\d{1,2}|\d{1,2}([/.-])(\d{1,2}|[A-Za-z]{3})\2(\d{4}|\d{2})")
 _DAY_AND_MONTH = re.compile(r"\d{1,2}([/.-])\d{1,2}\1(\d{4}|\d{2})\b")
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p", " %I:%M:%S.%f %p")
-_REMEDY = 'mend it, or give its pattern, such as data.time_format = "%d/%m/%Y %H:%M:%S"'
+_REMEDY = 'give its pattern, such as data.time_format = "%d/%m/%Y %H:%M:%S"'
 
 
-def to_seconds(cells: Array, time_format: str | None) -> Array:
-    """Seconds after the first cell. A stopwatch, which begins in hour 0, keeps its own zero."""
-    if cells.dtype.kind in "Mm":
-        return (cells - cells[0] if cells.dtype.kind == "M" else cells) / np.timedelta64(1, "s")
-    texts = [" ".join(str(cell).split()) for cell in cells]
-    if not time_format:
-        texts = [re.sub(r"(?<=:\d\d),(?=\d)", ".", text) for text in texts]
-        if _TIME_OF_DAY.fullmatch(texts[0]):
-            return _times_of_day(texts)
+def to_seconds(cells: Array, time_format: str | None) -> tuple[Array, np.datetime64]:
+    """Seconds after the first cell, and its moment. A stopwatch, which begins in hour 0, keeps its own zero."""
+    if cells.dtype.kind == "m":
+        return cells / np.timedelta64(1, "s"), MIDNIGHT
+    moments = cells
+    if cells.dtype.kind != "M":
+        texts = [" ".join(str(cell).split()) for cell in cells]
+        if not time_format:
+            texts = [re.sub(r"(?<=:\d\d),(?=\d)", ".", text) for text in texts]
+            if TIME_OF_DAY.fullmatch(texts[0]):
+                return _times_of_day(texts)
+        moments = _moments(texts, time_format)
+    return _since_the_first(moments), moments[0].astype(MIDNIGHT.dtype)
+
+
+def _since_the_first(moments: Array) -> Array:
+    return (moments - moments[0]) / np.timedelta64(1, "s")
+
+
+def _moments(texts: list[str], time_format: str | None) -> Array:
+    if not time_format and re.fullmatch(r"\d{1,2}:\d\d(\.\d+)?", texts[0]):
+        patterns = '"%M:%S.%f"' if "." in texts[0] else '"%H:%M" or "%M:%S"'
+        raise BadCell(
+            0, f"'{texts[0]}' has two parts, which may be hours or minutes; set data.time_format = {patterns}"
+        )
     readings = [
         _read(texts, patterns) for patterns in ([[time_format]] if time_format else _candidates(texts[0]))
     ]
     absent = np.array([is_missing(text) for text in texts])
-    faults = [np.isnan(seconds) & ~absent for seconds in readings]
-    whole = [seconds for seconds, faulty in zip(readings, faults, strict=True) if not faulty.any()]
+    faults = [np.isnat(moments) & ~absent for moments in readings]
+    whole = [moments for moments, faulty in zip(readings, faults, strict=True) if not faulty.any()]
     if not whole:
         index = max(int(faulty.argmax()) for faulty in faults)
-        raise BadCell(index, f"{texts[index][:40]!r} is not a time that can be read; {_REMEDY}")
-    if not all(np.array_equal(whole[0], other, equal_nan=True) for other in whole[1:]):
-        raise BadCell(
-            0, f"'{texts[0]}' may have the day or the month first; {_REMEDY.removeprefix('mend it, or ')}"
-        )
+        raise BadCell(index, _why_unread(texts[index], texts[0] if index else "", time_format))
+    first, *others = map(_since_the_first, whole)
+    if not all(np.array_equal(first, other, equal_nan=True) for other in others):
+        raise BadCell(0, f"'{texts[0]}' may have the day or the month first; {_REMEDY}")
     return whole[0]
 
 
-def _times_of_day(texts: list[str]) -> Array:
+def _why_unread(text: str, example: str, time_format: str | None) -> str:
+    if re.sub(r"\d", "0", text) == re.sub(r"\d", "0", example):
+        return f"{text[:40]!r} is not in the calendar, if it is read as '{example}' and the rows between are; mend it"
+    if time_format:
+        return f"{text[:40]!r} does not follow data.time_format = {time_format!r}; mend one or the other"
+    if example:
+        return f"{text[:40]!r} is not a date like the first row's, '{example}'; mend it, or list its line in data.skip"
+    return f"{text[:40]!r} is neither a number nor a date in a known form; mend it, or {_REMEDY}"
+
+
+def _times_of_day(texts: list[str]) -> tuple[Array, np.datetime64]:
     whole, rest = np.full((2, len(texts)), np.nan)
     for index, text in enumerate(texts):
-        if found := _TIME_OF_DAY.fullmatch(text):
+        if found := TIME_OF_DAY.fullmatch(text):
             hours = int(found[1]) % 12 + 12 * (found[4] in "Pp") if found[4] else int(found[1])
             whole[index], rest[index] = 3600 * hours + 60 * int(found[2]), float(found[3])
         elif not is_missing(text):
             raise BadCell(index, f"{text[:40]!r} is not a time of day like the first row's; mend it")
-    return whole + rest if whole[0] < 3600 else (whole - whole[0]) + (rest - rest[0])
+    steps = np.diff(whole, prepend=whole[0])
+    whole += DAY * np.cumsum((steps > -DAY) & (steps <= LONGEST_GAP_OVER_MIDNIGHT - DAY))
+    if whole[0] < 3600:
+        return whole + rest, MIDNIGHT
+    origin = MIDNIGHT + np.timedelta64(round(1e6 * (whole[0] + rest[0])), "us")
+    return (whole - whole[0]) + (rest - rest[0]), origin
 
 
 def _candidates(example: str) -> list[list[str]]:
@@ -71,8 +106,10 @@ def _read(texts: list[str], patterns: list[str]) -> Array:
                 [texts[index] for index in unread], format=pattern, errors="coerce", utc=True
             )
             moments[unread] = read.tz_localize(None).as_unit("ns").to_numpy()
-        except ValueError as error:
+        except pd.errors.OutOfBoundsDatetime:
+            raise BadCell(0, "the dates pass the years 1678 to 2261; give the times as numbers") from None
+        except (ValueError, re.error) as error:
             raise InputError(
                 f"the times cannot be read as {pattern}: {error}; check data.time_format"
             ) from None
-    return (moments - moments[0]) / np.timedelta64(1, "s")
+    return moments

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,25 @@ EVEN_WITHIN = 0.05  # of a sample; leaves room for times that were rounded when 
 POINTS_AT_ONCE = 4096
 PREDICTOR_ORDER = 24
 PREDICTOR_SAMPLES = 2000
+
+
+class Samples(NamedTuple):
+    time: Array  # rising
+    values: Array
+
+    def places(self, times: Array) -> tuple[Array, Array]:
+        """The sample before each time, and the fraction of the way to the next. Beyond the ends, the ends."""
+        sample = np.clip(np.searchsorted(self.time, times, "right") - 1, 0, max(len(self.time) - 2, 0))
+        steps = np.diff(self.time, append=np.inf)
+        return sample, np.clip((times - self.time[sample]) / steps[sample], 0, 1)
+
+
+def at_times(between: str, samples: Samples, times: Array) -> Array:
+    """A held input that jumps at one of the times has jumped."""
+    if between == "hold":
+        slack = 1e-10 * np.diff(samples.time).min(initial=1.0) + 4 * np.spacing(np.abs(times))
+        return samples.values[np.maximum(np.searchsorted(samples.time, times + slack, "right") - 1, 0)]
+    return interpolator(between, *samples)(*samples.places(times))
 
 
 def check_even_spacing(time: Array) -> None:

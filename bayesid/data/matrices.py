@@ -2,11 +2,11 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.data.formats import variables
 from bayesid.encoding import read_text
 from bayesid.errors import InputError, located, nearest
 from bayesid.settings import Matrix, MatrixTerm, Settings
@@ -63,14 +63,14 @@ def read_matrix(path: Path, variable: str | None) -> Array:
     return matrix.astype(float)
 
 
-def _arrays(path: Path) -> variables.Variables:
+def _arrays(path: Path) -> dict[str, Any]:
     head = path.read_bytes()[:14]
     if head.startswith(b"MATLAB 5"):
         from scipy.io import loadmat
 
         return {name: value for name, value in loadmat(path).items() if not name.startswith("__")}
     if head.startswith((b"\x93NUMPY", b"PK\x03\x04")):
-        return variables.read_numpy(path)
+        return {"": found} if isinstance(found := np.load(path), np.ndarray) else found
     text = read_text(path)
     if head == b"%%MatrixMarket":
         from scipy.io import mmread

@@ -1,65 +1,182 @@
 """Opens a data file by what it holds, whatever its extension."""
 
+import struct
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from bayesid.data.formats import text, variables, workbook
+from bayesid.data.choosing import choose
+from bayesid.data.contents import Contents, Request
+from bayesid.data.formats import (
+    archives,
+    hdf5,
+    json_columns,
+    lvm,
+    matlab,
+    netcdf,
+    numpy_files,
+    parquet,
+    peer,
+    tdms,
+    text,
+    uff,
+    variables,
+    wav,
+    workbook,
+)
+from bayesid.data.grids.grid import table_in
+from bayesid.data.names import in_the_file
 from bayesid.data.table import Table
+from bayesid.encoding import decode
 from bayesid.errors import InputError, nearest
-from bayesid.settings import DataSettings
+from bayesid.settings import FileSettings
 
-MAX_TEXT_BYTES = 1_000_000_000
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+HEAD_BYTES = 4096
+MOST_WRAPPINGS = 2
+
+Reader = Callable[[Request], Contents]
+
+# By its first bytes: what a file is, and its reader.
+_SIGNATURES: dict[bytes, tuple[str, Reader]] = {
+    hdf5.SIGNATURE: ("an HDF5 file", hdf5.read),
+    b"MATLAB 5": ("a MATLAB file", matlab.read),
+    b"MATLAB 7.3": ("a MATLAB v7.3 file", hdf5.read),
+    b"\x93NUMPY": ("a NumPy file", numpy_files.read_npy),
+    b"PAR1\x15": ("a Parquet file", parquet.read),
+    b"TDSm": ("a TDMS file", tdms.read),
+    b"\xd0\xcf\x11\xe0": ("an xls workbook", workbook.read_xls),
+    **dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05"), ("a netCDF file", netcdf.read)),
+}
+_UNREAD = {
+    b"TDSh": "the index of a TDMS file; name the .tdms file itself",
+    b"%PDF-": "a PDF; copy the table into a CSV file",
+    b"7z\xbc\xaf": "a 7z archive; unpack it",
+    b"\x28\xb5\x2f\xfd": "packed by Zstandard; unpack it",
+    b"ARROW1": "an Arrow or Feather file; save it as Parquet",
+    b"SQLite format": "an SQLite database; export the table as CSV",
+    b"# Created by Octave": "in Octave's own format; save it with -v7",
+    b"<?xml": "XML; export it as CSV or xlsx",
+    **dict.fromkeys(
+        (b"\x80\x04\x95", b"\x80\x05\x95"), "a pickle, and loading one could run code; save it as npz"
+    ),
+}
 
 
-def read_table(path: Path, wanted: Sequence[str], settings: DataSettings) -> Table:
-    """`wanted` starts with the time column, if there is one."""
+def read_table(data: Any, wanted: Sequence[str], settings: FileSettings) -> Table:
+    """From a path, a DataFrame, a mapping of arrays, a record array or a matrix."""
+    if not isinstance(data, Path):
+        return choose(
+            Contents("the data", "arrays", variables.columns_in(data, "the data")), wanted, settings
+        )
+    with opened(data, settings, in_the_file(wanted, settings)) as contents:
+        return choose(contents, wanted, settings)
+
+
+@contextmanager
+def opened(path: Path, settings: FileSettings, wanted: Sequence[str] = ()) -> Iterator[Contents]:
+    """The columns can be read until the block ends."""
     if not path.is_file():
         hint = nearest(path.name, [file.name for file in path.parent.glob("*") if file.is_file()])
         hint = hint if hint.startswith("did") else "check the path"
         raise InputError(
             f"there is no data file {path}; {f'get it from {settings.source}' if settings.source else hint}"
         )
-    try:
-        return _read(path, wanted, settings)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # each library has its own exceptions for a damaged file
-        raise InputError(
-            f"cannot read {path} ({type(error).__name__}: {error}); save or copy it again"
-        ) from None
-
-
-def table_in_memory(data: Any, wanted: Sequence[str], settings: DataSettings) -> Table:
-    """From a DataFrame, a mapping of arrays, a record array or a matrix."""
-    return variables.table_from(dict(variables.flatten(data)), wanted, settings, "the data")
-
-
-def _read(path: Path, wanted: Sequence[str], settings: DataSettings) -> Table:
-    with path.open("rb") as file:
-        head = file.read(520)
-    if _HDF5 in (head[:8], head[512:]):  # MATLAB's v7.3 is HDF5 after a header of its own
-        import h5py
-
-        with h5py.File(path, "r", locking=False) as file:
-            return variables.table_from(dict(variables.flatten(file)), wanted, settings, path.name)
-    if head.startswith(b"MATLAB 5"):
-        return variables.table_from(variables.read_matlab(path), wanted, settings, path.name)
-    if head.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(path) as archive:
-            members = archive.namelist()
-        if "xl/workbook.xml" in members:
-            return workbook.read_grid(path, wanted, settings).table(wanted, settings)
-        if not any(member.endswith(".npy") for member in members):
+    kind = "a file"
+    with ExitStack() as open_files:
+        try:
+            request = Request(path, path.name, settings, wanted, open_files)
+            for _ in range(MOST_WRAPPINGS + 1):
+                kind, reader = _identify(request)
+                if isinstance(found := reader(request), Contents):
+                    yield found
+                    return
+                request = found
+            raise InputError(f"{path.name} is an archive within archives; unpack it")
+        except (InputError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
+            raise
+        except (
+            BaseException
+        ) as error:  # each library has its own for a damaged file, and Rust's are no Exception
+            if kind == "text" and not isinstance(error, OSError):
+                raise
+            reason = " ".join(f"{type(error).__name__}: {error}".split())[:200]
             raise InputError(
-                f"{path.name} is an archive, but neither xlsx nor npz; unpack it, or export it as CSV"
-            )
-    if head.startswith((b"\x93NUMPY", b"PK\x03\x04")):
-        return variables.table_from(variables.read_numpy(path), wanted, settings, path.name)
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise InputError(
-            f"{path.name} is over the limit of {MAX_TEXT_BYTES:,} bytes of text; save it as npz or HDF5"
-        )
-    return text.read_grid(path, settings).table(wanted, settings)
+                f"{path} begins as {kind}, but cannot be read ({reason}); "
+                + (
+                    "check its permissions"
+                    if isinstance(error, PermissionError)
+                    else "it may be cut short or damaged, so save or copy it again"
+                )
+            ) from None
+
+
+def _identify(request: Request) -> tuple[str, Callable[[Request], Contents | Request]]:
+    """An archive's reader gives the file that is within it."""
+    with request.path.open("rb") as file:
+        head = file.read(HEAD_BYTES)
+    if not head:
+        raise InputError(f"{request.name} is empty; check that it is the right file")
+    if hdf5.SIGNATURE in (head[512:520], head[1024:1032], head[2048:2056]):  # after a header of its writer's
+        return _SIGNATURES[b"MATLAB 7.3" if head.startswith(b"MATLAB") else hdf5.SIGNATURE]
+    for signature, known in _SIGNATURES.items():
+        if head.startswith(signature) and not (signature.startswith(b"MATLAB") and b"\0" not in head):
+            return known
+    for signature, opener in archives.STREAMS.items():
+        if head.startswith(signature):
+            return "a compressed file", lambda request: archives.from_stream(request, opener)  # noqa: B023
+    for signature, what in _UNREAD.items():
+        if head.startswith(signature) and not (signature.startswith(b"#") and b"# type:" not in head):
+            raise InputError(f"{request.name} is {what}")
+    if head[257:263] in (b"ustar\0", b"ustar "):
+        raise InputError(f"{request.name} is a tar archive; unpack it")
+    if head.startswith(b"PK\x03\x04"):
+        return "a zip archive or a workbook", _read_zip
+    if head[:4] in (b"RIFF", b"RIFX", b"RF64") and head[8:12] == b"WAVE":
+        return "a WAV file", wav.read
+    if _is_matlab_4(head):
+        return "a MATLAB v4 file", matlab.read
+    if uff.OPENING.match(decode(head, "latin-1")):
+        return "a universal file", uff.read
+    if json_columns.OPENING.match(decode(head)):
+        return "JSON", lambda request: json_columns.read(request) or _read_text(request)
+    return "text", _read_text
+
+
+def _is_matlab_4(head: bytes) -> bool:
+    """It has no signature, but begins with its first matrix's type, size, and a name that ends in a zero."""
+    if len(head) < 22:
+        return False
+    for order, types in (("<", range(53)), (">", range(1000, 1053))):
+        kind, _, _, is_complex, letters = struct.unpack(f"{order}5I", head[:20])
+        if (
+            kind in types
+            and is_complex < 2
+            and 1 < letters < 65
+            and head[19 + letters : 20 + letters] == b"\0"
+        ):
+            return head[20:21].isalpha()
+    return False
+
+
+def _read_zip(request: Request) -> Contents | Request:
+    with zipfile.ZipFile(request.path) as archive:
+        members = archive.namelist()
+    if "xl/workbook.xml" in members:
+        return workbook.read_xlsx(request)
+    if "xl/workbook.bin" in members:
+        raise InputError(f"{request.name} is a binary workbook (xlsb); save it as xlsx")
+    if {"content.xml", "mimetype"} <= {*members}:
+        return workbook.read_ods(request)
+    return (
+        numpy_files.read_npz(request)
+        if any(name.endswith(".npy") for name in members)
+        else archives.from_zip(request)
+    )
+
+
+def _read_text(request: Request) -> Contents:
+    lines = text.lines_of(request)
+    special = lvm.read(lines, request) if lines[0].startswith(lvm.OPENING) else peer.read(lines, request)
+    return special or table_in(text.sheet_of(lines, request), request)

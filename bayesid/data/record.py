@@ -1,14 +1,16 @@
 """A record: times, and the columns that a model reads, checked against that model."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import sympy
 
 from bayesid.arrays import Array
-from bayesid.data.interpolation import check_even_spacing
+from bayesid.data.inputs import input_values, logged_input
+from bayesid.data.interpolation import Samples, at_times
 from bayesid.data.table import Table
+from bayesid.data.times import times_of
 from bayesid.errors import InputError, located, nearest
 from bayesid.model.equations import Model
 from bayesid.notation.laws import Law
@@ -28,6 +30,9 @@ class Record:
     ] = ()  # where it goes on from earlier rows: the time and the inputs at their start
     table: int = 0  # which [[data]] describes it
     label: str = ""  # its value of `data.by`
+    logged: dict[str, Samples] = field(default_factory=dict)  # inputs that have times of their own
+    notes: Sequence[str] = ()  # on how its file was read. Of a file's records, the first has them
+    cautions: Sequence[str] = ()  # likewise
 
     def own_parameters(self, shared: Array) -> Array:
         """The parameters as this record sees them."""
@@ -42,55 +47,35 @@ class Record:
         return f"observation {self.first_row + row} (t = {self.time[row]:g}) of {self.name}"
 
 
-def build_records(table: Table, settings: DataSettings, model: Model, start: float | None) -> list[Record]:
-    """An observed column that the table lacks comes out as missing."""
-    first, last = settings.rows or (0, len(table))
-    if not first < last <= len(table):
-        raise InputError(
-            f"data.rows = [{first}, {last}] does not fit {table.name}, which has {len(table)} rows; "
-            f"give [first, one past the last] within [0, {len(table)}]"
-        )
-    table = table.rows(first, last)
-    if not settings.by:
-        return [_record(table, settings, model, start, first)]
-    if settings.by in (settings.time, *model.observations):
-        raise InputError(
-            f"data.by is '{settings.by}', which is measured; name the column that tells records apart"
-        )
-    parts = table.split(settings.by)
-    return [replace(_record(part, settings, model, start, 0), label=label) for label, part in parts.items()]
-
-
-def _record(table: Table, settings: DataSettings, model: Model, start: float | None, first: int) -> Record:
-    time = _time(table, settings, first)
-    start = start if settings.start is None else settings.start
+def build_record(
+    table: Table, settings: DataSettings, model: Model, start: float | None, logs: Mapping[str, Table]
+) -> Record:
+    """An observed column that the table lacks comes out as missing. `logs` has the inputs from other files."""
+    times = times_of(table)
+    time, start = times.values, start if settings.start is None else settings.start
     start = float(time[0]) if start is None else start
     if start > time[0]:
         raise InputError(
             f"the start, {start:g}, is after the first row of {table.name} (t = {time[0]:g}); lower it"
         )
-    columns = {}
+    columns, logged = {}, {}
     for column, law in model.observations.items():
         columns[column] = (
             _observed(table, column, law) if column in table.cells else np.full(len(time), np.nan)
         )
     for name, source in model.measured.items():
         with located(f"model.inputs.{name}"):
-            columns[source.column] = values = table.numbers(source.column)
-            table.refuse(
-                np.isnan(values), f"the input '{source.column}' has a gap; fill it, or cut data.rows"
-            )
-            table.refuse(
-                (np.diff(time, prepend=np.nan) == 0) & (np.diff(values, prepend=np.nan) != 0),
-                "the time repeats with another input; merge the rows, or give data.rate if the times were rounded",
-            )
+            if (column := source.column) in logs:
+                logged[column] = samples = logged_input(logs[column], source, table, times, start)
+                columns[column] = at_times(source.between, samples, time)
+                continue
+            columns[column] = input_values(table, source, time)
             if start < time[0]:
                 raise InputError(
                     f"it is not measured between the start, {start:g}, and the first row; remove start"
                 )
-            if source.between == "bandlimited":
-                check_even_spacing(np.unique(time))
-    return Record(time, columns, start, table.name, first, replacements(settings.parameters, model))
+    own = replacements(settings.parameters, model)
+    return Record(time, columns, start, table.name, table.first_row, own, logged=logged)
 
 
 def replacements(table: Mapping[str, Formula], model: Model) -> dict[int, float | int]:
@@ -107,25 +92,9 @@ def replacements(table: Mapping[str, Formula], model: Model) -> dict[int, float 
     }
 
 
-def _time(table: Table, settings: DataSettings, first_row: int) -> Array:
-    if settings.rate and not settings.time:
-        return (first_row + np.arange(len(table))) / settings.rate
-    if settings.rate or not settings.time:
-        raise InputError('[data] needs either time = "COLUMN" or rate = ROWS_PER_UNIT_TIME, and not both')
-    with located("data.time"):
-        time = table.times(settings.time, settings.time_format)
-    table.refuse(np.isnan(time), "the time is missing; fill it in, or delete the row")
-    gaps = np.diff(time, prepend=-np.inf)
-    table.refuse(
-        gaps < 0,
-        "time goes backwards; sort the rows, choose a stretch with data.rows, or split them by data.by",
-    )
-    return time
-
-
 def _observed(table: Table, column: str, law: Law) -> Array:
     with located(f"model.observe.{column}"):
-        values = table.numbers(column)
+        values = table.measurements(column)
         if (impossible := impossible_under(law, values)).any():
             table.refuse(impossible, _why_impossible(law, values[impossible][0]))
     return values

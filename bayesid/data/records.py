@@ -1,19 +1,25 @@
 """From a study's [[data]] tables to its records."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bayesid.data.reading import read_table, table_in_memory
-from bayesid.data.record import Record, build_records
-from bayesid.data.table import MissingColumn
-from bayesid.errors import InputError
+from bayesid.data.contents import CAUTION, NOTE
+from bayesid.data.description import describe
+from bayesid.data.names import MissingColumn
+from bayesid.data.reading import read_table
+from bayesid.data.record import Record, build_record
+from bayesid.data.table import Table
+from bayesid.errors import InputError, located, nearest
 from bayesid.messages import log
 from bayesid.model.equations import Model
-from bayesid.settings import DataSettings
+from bayesid.settings import DataSettings, FileSettings
+
+MOST_REMARKS = 12
 
 
 def read_records(
@@ -30,14 +36,25 @@ def read_records(
         return [data]
     if data is None and not settings.file:
         raise InputError('the study has no data; add [data] with file = "…" and time = "…"')
-    data = folder / Path(str(settings.file)).expanduser() if data is None else data
+    data = (
+        _path(folder, settings)
+        if data is None
+        else Path(data)
+        if isinstance(data, str | os.PathLike)
+        else data
+    )
     inputs = [source.column for source in model.measured.values()]
-    wanted = list(dict.fromkeys([*filter(None, [settings.time, settings.by]), *inputs, *observed]))
-    try:
-        is_file = isinstance(data, str | os.PathLike)
-        table = (
-            read_table(Path(data), wanted, settings) if is_file else table_in_memory(data, wanted, settings)
+    for column in settings.inputs.keys() - inputs:
+        raise InputError(
+            f"data.inputs.{column}: no input of the model has that column; {nearest(column, inputs)}"
         )
+    if settings.by and settings.by in (settings.time, *model.observations):
+        raise InputError(
+            f"data.by is '{settings.by}', which is measured; name the column that tells records apart"
+        )
+    own = [column for column in inputs if column not in settings.inputs]
+    try:
+        table = _table(data, [*own, *observed], settings, unread=model.observations.keys() - observed)
     except MissingColumn as error:
         others = [column for column in observed if column != error.column]
         if not (may_lack and 0 < len(others) < len(observed)) or error.column in inputs:
@@ -45,7 +62,59 @@ def read_records(
         records = read_records(model, settings, data, folder, start, others, may_lack)
         log.warning("%s, so that record is fitted without it", str(error).partition(";")[0])
         return records
-    return build_records(table, settings, model, start)
+    logs = {column: _log(column, keys, folder) for column, keys in settings.inputs.items()}
+    records = [
+        replace(build_record(part, settings, model, start, _logs_for(label, logs)), label=label)
+        for label, part in table.parts().items()
+    ]
+    remarks = [
+        *table.remarks,
+        *(remark for parts in logs.values() for remark in next(iter(parts.values())).remarks),
+    ]
+    notes, cautions = (
+        [text for own, text, _ in remarks if own == level][:MOST_REMARKS] for level in (NOTE, CAUTION)
+    )
+    records[0] = replace(records[0], notes=notes, cautions=cautions)
+    for caution in cautions:
+        log.warning("%s", caution)
+    if isinstance(data, Path) or notes:
+        log.info("Read %s", describe(records))
+    return records
+
+
+def _path(folder: Path, settings: FileSettings) -> Path:
+    return folder / Path(str(settings.file)).expanduser()
+
+
+def _table(data: Any, columns: Sequence[str], settings: FileSettings, unread: Collection[str] = ()) -> Table:
+    """The keys that are for `unread` columns do not apply."""
+    settings = settings.but(
+        rename={old: new for old, new in settings.rename.items() if new not in unread or new in columns},
+        **{
+            key: {k: v for k, v in getattr(settings, key).items() if k not in unread or k in columns}
+            for key in ("scale", "offset")
+        },
+    )
+    return read_table(
+        data, list(dict.fromkeys([*filter(None, [settings.time, settings.by]), *columns])), settings
+    )
+
+
+def _log(column: str, settings: FileSettings, folder: Path) -> dict[str, Table]:
+    with located(f"data.inputs.{column}"):
+        if not settings.file:
+            raise InputError('it needs the file in which that input is logged; add file = "…"')
+        return _table(_path(folder, settings), [column], settings).parts()
+
+
+def _logs_for(label: str, logs: Mapping[str, Mapping[str, Table]]) -> dict[str, Table]:
+    """A log that is not split serves every record."""
+    for column, parts in logs.items():
+        if not parts.keys() & {"", label}:
+            raise InputError(
+                f"data.inputs.{column}: it has no rows for the record '{label}'; add them, or mend its by"
+            )
+    return {column: parts.get(label) or parts[""] for column, parts in logs.items()}
 
 
 def check_records(records: Sequence[Record], model: Model) -> None:

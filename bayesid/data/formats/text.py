@@ -2,50 +2,92 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
 
-from bayesid.data.grids.grid import COMMENT, Grid, Row, is_value
-from bayesid.data.table import check_row_count
-from bayesid.encoding import read_text
+from bayesid.data.contents import Request
+from bayesid.data.grids.sheet import COMMENT, Row, Sheet, is_value
+from bayesid.data.limits import MAX_BYTES, MAX_COLUMNS, MAX_ROWS, check_row_count
+from bayesid.encoding import decode, read_text
 from bayesid.errors import InputError
-from bayesid.settings import DataSettings
+from bayesid.settings import FileSettings
 
-SEPARATORS = ("\t", ";", "|", ",", " ")  # an earlier one wins a tie
+SEPARATORS = {
+    "\t": "tabs",
+    ";": "semicolons",
+    "|": "bars",
+    ",": "commas",
+    " ": "spaces",
+}  # an earlier one wins a tie
 SAMPLE_LINES = 60
+LONGEST_LINE = 1 << 20  # bytes, give or take as many again
+LONGEST_QUOTE = 21  # lines
+END_BYTES = 200_000  # within which titles and feet do not count towards the limit on rows
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: +(?:\([^()]*\)|\[[^\[\]]*\]))?)')  # "u (m)" is one cell
 
 
-def read_grid(path: Path, settings: DataSettings) -> Grid:
-    text = read_text(path, settings.encoding)
-    if "\0" in text.rstrip("\0"):
-        raise InputError(f"{path.name} is not text, xlsx, MATLAB, NumPy or HDF5; export it as one of those")
-    check_row_count(text.count("\n") - 1000, path.name)
-    lines = text.rstrip("\0").split("\n")
+def lines_of(request: Request) -> list[str]:
+    _check_size(request)
+    text = read_text(request.path, request.settings.encoding).rstrip("\0")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{request.name} is in no format that bayesid reads; export it as CSV, or check data.encoding"
+            if line <= 3
+            else f"{request.name}, line {line}: it has zero bytes, as after a crash; delete them"
+        )
+    return text.split("\n")
+
+
+def _check_size(request: Request) -> None:
+    """By the bytes alone, before any of them is kept."""
+    size, ends = request.path.stat().st_size, [0, 0]
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{request.name} is over the limit of {MAX_BYTES:,} bytes of text; save it as npz or HDF5"
+        )
+    with request.path.open("rb") as file:
+        while block := file.read(LONGEST_LINE):
+            counts = block.count(b"\n"), block.count(b"\r")
+            if len(block) == LONGEST_LINE and not any(counts) and (block.strip(b"\0") or not any(ends)):
+                raise InputError(
+                    f"{request.name} has a line of over {LONGEST_LINE:,} bytes, so it is no table of text; "
+                    "write a row for each sample"
+                )
+            ends = [total + count for total, count in zip(ends, counts, strict=True)]
+        if (count := ends[0] or ends[1]) >= MAX_ROWS:
+            file.seek(0)
+            head = decode(file.read(END_BYTES)).split("\n")[:-1]
+            file.seek(max(size - END_BYTES, 0) // 4 * 4)
+            tail = decode(file.read()).split("\n")[1:]
+            check_row_count(count + 1 - _lines_that_are_no_rows([*head, *tail], request), request.name)
+
+
+def _lines_that_are_no_rows(lines: list[str], request: Request) -> int:
+    sheet = sheet_of(lines, request)
+    return len(lines) - sum(any(map(is_value, sheet.texts(i))) for i in sheet.filled(range(len(lines))))
+
+
+def sheet_of(lines: list[str], request: Request) -> Sheet:
     comments = set()
     for index, line in enumerate(lines):
         if line.lstrip()[:1] in "#%/!" and (mark := COMMENT.match(line)):
             comments.add(index)
             lines[index] = line[mark.end() :]
-    separator = _separator([line for index, line in enumerate(lines) if index not in comments], settings)
-    rows: list[Row] = []
-    try:
-        rows.extend(_split(lines, separator))
-    except csv.Error as error:
-        raise InputError(f"{path.name}, line {len(rows) + 1}: {error}; mend its quotes") from None
-    return Grid(path.name, rows, range(1, len(rows) + 1), comments, separator=separator)
+    plain = [line for index, line in enumerate(lines) if index not in comments] if comments else lines
+    separator = _separator(plain, request.settings)
+    rows = Split(lines, separator, request.name)
+    return Sheet(request.name, f"text with {SEPARATORS[separator]}", rows, comments, "line", separator)
 
 
-def _separator(lines: list[str], settings: DataSettings) -> str:
+def _separator(lines: list[str], settings: FileSettings) -> str:
     """The separator that leaves the most digits in cells that are values."""
-    sample = [
-        line.strip()
-        for line in lines[len(lines) // 3 :: max(1, len(lines) // SAMPLE_LINES)]
-        if len(line) < 1e5
-    ]
+    spread = islice(lines, len(lines) // 3, None, max(1, len(lines) // SAMPLE_LINES))
+    sample = [line.strip()[:20_000] for line in spread]
 
     def digits(separator: str) -> int:
-        cells = (cell for line in sample for row in _split([line], separator) for cell in row)
+        cells = (cell for line in sample for cell in _split(line, separator))
         return sum(character.isdigit() for cell in cells if is_value(cell) for character in cell)
 
     present = [
@@ -56,20 +98,50 @@ def _separator(lines: list[str], settings: DataSettings) -> str:
     return max(present, key=digits, default="\t")
 
 
-def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
-    """One row for each line. A quoted cell that runs over several lines leaves empty rows after it."""
-    remaining = iter(lines)
-    for line in remaining:
-        if separator == " ":
-            plain = not any(mark in line for mark in '"([')
-            yield line.split() if plain else [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
-        elif '"' not in line:
-            yield line.split(separator)
-        else:
-            extra = 0
-            while re.search(rf'(^|{re.escape(separator)}) *"([^"]|"")*$', line) and line.count('"') % 2:
-                if (following := next(remaining, None)) is None or extra > 20:
-                    raise csv.Error("a quote is opened and never closed")
-                line, extra = f"{line} {following}", extra + 1
-            yield next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-            yield from [()] * extra
+class Split(Sequence[Row]):
+    """Lines that are split when they are asked for, since their cells would take many times the memory."""
+
+    def __init__(self, lines: list[str], separator: str, name: str) -> None:
+        self._lines, self._separator, self._name = lines, separator, name
+        self._continued = set() if separator == " " else self._join_quotes()
+
+    def __len__(self) -> int:
+        return len(self._lines)
+
+    def __getitem__(self, index: Any) -> Any:
+        if index in self._continued:
+            return ()
+        try:
+            row = _split(self._lines[index], self._separator)
+        except csv.Error as error:
+            raise InputError(f"{self._name}, line {index + 1}: {error}; mend its quotes") from None
+        if len(row) > MAX_COLUMNS:
+            raise InputError(
+                f"{self._name}, line {index + 1}: it has {len(row):,} cells and the limit is {MAX_COLUMNS:,}; "
+                "write a row for each sample"
+            )
+        return row
+
+    def _join_quotes(self) -> set[int]:
+        """A quoted cell that runs over several lines goes to the first of them. Returns the others."""
+        lines, continued = self._lines, set()
+        opened = re.compile(rf'(^|{re.escape(self._separator)}) *+"([^"]|"")*+$')
+        for index in (index for index, line in enumerate(lines) if '"' in line):
+            following = index
+            while lines[index].count('"') % 2 and opened.search(lines[index]):
+                if (following := following + 1) >= min(len(lines), index + LONGEST_QUOTE + 1):
+                    raise InputError(
+                        f"{self._name}, line {index + 1}: a quote is opened and never closed; mend its quotes"
+                    )
+                lines[index], lines[following] = f"{lines[index]} {lines[following]}", ""
+                continued.add(following)
+        return continued
+
+
+def _split(line: str, separator: str) -> Row:
+    if separator == " ":
+        plain = not ('"' in line or "(" in line or "[" in line)
+        return line.split() if plain else [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
+    if '"' not in line:
+        return line.split(separator)
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))

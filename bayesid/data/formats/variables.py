@@ -1,79 +1,185 @@
-"""Named arrays: from MATLAB, NumPy and HDF5 files, and from Python."""
+"""Named arrays within structs, groups, lists and data frames, as several formats and Python have them."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.data.table import Table, check_row_count, locate, matches, name_columns
+from bayesid.data.contents import Column
+from bayesid.data.limits import MAX_BYTES, MAX_COLUMNS
 from bayesid.errors import InputError
-from bayesid.settings import DataSettings
 
-Variables = dict[str, Any]  # path → array, or an HDF5 dataset that has not been read
-
-
-def flatten(value: Any, path: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
-    """Every array within structs, groups, data frames and record arrays."""
-    fields = getattr(getattr(value, "dtype", None), "names", None)
-    if fields or (hasattr(value, "keys") and not hasattr(value, "dtype")):
-        for key in list(fields or value.keys()) if depth < 8 else []:
-            if not str(key).startswith(("__", "#")):  # MATLAB's own entries
-                yield from flatten(value[key], f"{path}/{key}" if path else str(key), depth + 1)
-        if getattr(getattr(value, "index", None), "name", None) not in (None, *(fields or value.keys())):
-            yield str(value.index.name), value.index
-    else:
-        yield path, value if hasattr(value, "shape") else np.asarray(value)
+DEEPEST = 8
+MOST_VARIABLES = 100_000
+_SCALARS = (str, bytes, int, float, np.generic, type(None))
 
 
-def read_numpy(path: Path) -> Variables:
-    return dict(flatten(np.load(path, allow_pickle=False)))
+@dataclass(frozen=True)
+class Unread:
+    """An array that is still in its file. `load` takes an index, as NumPy does."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    load: Callable[[Any], Any]
+    facts: dict[str, Any] = field(default_factory=dict)  # for its columns
 
 
-def read_matlab(path: Path) -> Variables:
-    from scipy.io import loadmat
+@dataclass(frozen=True)
+class Unreadable:
+    fault: str  # to follow its name
 
-    return dict(flatten(loadmat(path, simplify_cells=True)))
 
-
-def table_from(
-    variables: Mapping[str, Any], wanted: Sequence[str], settings: DataSettings, name: str
-) -> Table:
-    vectors = {path: array for path, array in variables.items() if _long_axes(array) <= 1}
-    matrices = [path for path, array in variables.items() if _long_axes(array) == 2]
-    paths = list(vectors)
-    # A variable goes by its last name, unless the study spells out its path.
-    headers = [path if path in wanted else path.rpartition("/")[2] for path in paths]
-    if not any(matches(column, headers) for column in wanted) and (len(matrices) == 1 or paths == [""]):
-        matrix = _read(variables[matrices[0] if matrices else ""], name)
-        columns = np.atleast_2d(matrix.T if matrix.shape[0] >= matrix.shape[-1] else matrix)
-        paths = headers = name_columns(len(columns), wanted, settings, name)
-        vectors = dict(zip(paths, columns, strict=True))
-    for column in set(wanted) & set(matrices):
+def columns_in(tree: Any, name: str) -> list[Column]:
+    columns = list(islice(_walk(tree, "", 0), MOST_VARIABLES + 1))
+    if len(columns) > MOST_VARIABLES:
         raise InputError(
-            f"{name}: '{column}' has shape {variables[column].shape}; save each column by itself"
+            f"{name} has over {MOST_VARIABLES:,} variables; save the measured ones by themselves"
         )
-    cells = {
-        column: _read(vectors[paths[place]], name) for column, place in locate(wanted, headers, name).items()
-    }
-    if len(lengths := {len(values) for values in cells.values()}) > 1:
-        sizes = ", ".join(f"'{column}' has {len(values)}" for column, values in cells.items())
-        raise InputError(f"{name}: the columns differ in length ({sizes}); cut them to the same rows")
-    return Table(name, cells, np.arange(max(lengths, default=0)), settings, "row")
+    return columns
 
 
-def _long_axes(array: Any) -> int:
-    return sum(size > 1 for size in array.shape or ())
+def _walk(value: Any, path: str, depth: int) -> Iterator[Column]:
+    if depth > DEEPEST:
+        return
+    if isinstance(value, Column):
+        yield replace(value, name=path, aliases=(*_last_name(path), *value.aliases))
+    elif isinstance(value, Unreadable):
+        yield Column.faulty(path, value.fault, _last_name(path))
+    elif (fields := _fields(value)) is not None:
+        for key, part in fields:
+            if not str(key).startswith(("__", "#")):  # MATLAB's own entries
+                yield from _walk(part, f"{path}/{key}" if path else str(key), depth + 1)
+    elif _is_a_list(value) and not _is_an_array(value):
+        for number, part in enumerate(value, 1):
+            for column in _walk(part, f"{path}:{number}" if path else f"column {number}", depth + 1):
+                is_bare = _fields(part) is None and column.whole is None and column.rows > 1
+                yield (
+                    replace(column, whole=path, aliases=(*column.aliases, *_last_name(path)))
+                    if is_bare
+                    else column
+                )
+    else:
+        yield from _split(path, value if isinstance(value, Unread) else _in_memory(value))
 
 
-def _read(array: Any, name: str) -> Array:
-    check_row_count(max(array.shape or (1,)), name)
-    values = np.atleast_1d(np.squeeze(np.asarray(array)))
+def _fields(value: Any) -> Iterator[tuple[Any, Any]] | None:
+    """The named parts of a struct, a record array, a data frame, or a list of records."""
+    if _is_a_list(value) and len(value) and all(map(_is_a_record, value)):
+        keys = list(islice(dict.fromkeys(key for record in value for key in record), MAX_COLUMNS))
+        return ((key, _entries(value, key)) for key in keys)
+    if names := getattr(getattr(value, "dtype", None), "names", None):
+        if isinstance(value, Unread):
+            return ((key, _field_of(value, key)) for key in names)
+        return ((key, value[key]) for key in names)
+    if not hasattr(value, "keys") or hasattr(value, "dtype"):
+        return None
+    index = getattr(getattr(value, "index", None), "name", None)
+    keys = [*value.keys()]
+    return iter(
+        [
+            *((key, value[key]) for key in keys),
+            *([(index, value.index)] if index not in (None, *keys) else []),
+        ]
+    )
+
+
+def _entries(records: Sequence[Mapping[Any, Any]], key: Any) -> Unread:
+    return Unread(
+        (len(records),), np.dtype(object), lambda index: _array([one.get(key) for one in records])[index]
+    )
+
+
+def _field_of(records: Unread, key: str) -> Unread:
+    kind = records.dtype[key]
+    return Unread(records.shape + kind.shape, kind.base, lambda index: records.load(key)[index])
+
+
+def _is_a_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (
+        isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
+    )
+
+
+def _is_a_record(value: Any) -> bool:
+    return isinstance(value, Mapping) and all(
+        isinstance(part, _SCALARS) or (isinstance(part, np.ndarray) and not part.size)
+        for part in value.values()
+    )
+
+
+def _is_an_array(items: Sequence[Any]) -> bool:
+    """Of scalars, or of lists of equally many. Arrays within a list are columns of their own."""
+    if len(items) and all(isinstance(item, list | tuple) for item in items):
+        return len({len(item) for item in items}) == 1 and all(map(_has_no_parts, items))
+    return _has_no_parts(items)
+
+
+def _has_no_parts(items: Sequence[Any]) -> bool:
+    kinds = set(map(type, items))
+    return not any(
+        issubclass(kind, list | tuple | Mapping | np.ndarray | Unread | Unreadable) for kind in kinds
+    )
+
+
+def _array(items: Any) -> Array:
+    """Numbers beside text stay numbers, so that no decimal mark applies to them."""
+    if isinstance(items, list):
+        items = [None if isinstance(item, np.ndarray) and not item.size else item for item in items]
+    values = np.asarray(items)
+    return np.asarray(items, object) if values.dtype.kind in "SU" else values
+
+
+def _in_memory(value: Any) -> Unread:
+    if np.ma.isMaskedArray(value):
+        value = np.where(np.ma.getmaskarray(value), np.nan, value)
+    if not hasattr(value, "shape"):
+        value = _array(value)
+    return Unread(value.shape, np.dtype(float), lambda index: np.asarray(value)[index])
+
+
+def _last_name(path: str) -> tuple[str, ...]:
+    return (path.rpartition("/")[2],)
+
+
+def _split(path: str, array: Unread) -> Iterator[Column]:
+    """A matrix's columns are NAME:1, NAME:2 and so on, and the samples run along its longer side."""
+    shape = array.shape
+    long = [axis for axis, size in enumerate(shape) if size > 1]
+    rows = max(shape, default=1) * bool(prod(shape))
+    if array.dtype.itemsize * rows > MAX_BYTES:
+        yield Column.faulty(
+            path,
+            f"has {rows:,} rows, and takes over {MAX_BYTES:,} bytes; split or decimate it",
+            _last_name(path),
+        )
+    elif len(long) <= 1 or not rows:
+        read, whole = _reader(path, array, ...), None if path else ""
+        yield Column(path or "column 1", rows, read, _last_name(path), whole=whole, **array.facts)
+    elif len(long) > 2 or min(shape[axis] for axis in long) > MAX_COLUMNS:
+        yield Column.faulty(path, f"has the shape {shape}; save each column by itself", _last_name(path))
+    else:
+        across = long[0] if shape[long[0]] < shape[long[1]] else long[1]
+        for number in range(shape[across]):
+            index = (*[slice(None)] * across, number)
+            name = f"{path}:{number + 1}" if path else f"column {number + 1}"
+            aliases = (*_last_name(name), *_last_name(path))
+            yield Column(name, rows, _reader(path, array, index), aliases, whole=path, **array.facts)
+
+
+def _reader(path: str, array: Unread, index: Any) -> Callable[[], Array]:
+    return lambda: _values(path, array.load(index))
+
+
+def _values(path: str, values: Any) -> Array:
+    values = np.asarray(values).reshape(-1)
     if values.dtype.kind == "c":
         raise InputError(
-            f"{name} holds complex numbers; save the real and imaginary parts as columns of their own"
+            f"'{path}' holds complex numbers; save the real and imaginary parts as columns of their own"
         )
-    if np.ma.isMaskedArray(array):
-        return np.where(np.ma.getmaskarray(array).reshape(values.shape), np.nan, values)
-    return values.astype(str).astype(object) if values.dtype.kind in "SU" else values
+    if values.dtype.kind == "S" or (values.dtype == object and len(values) and isinstance(values[0], bytes)):
+        return np.array([cell.decode(errors="replace") for cell in values], object)
+    return values.astype(object) if values.dtype.kind == "U" else values

@@ -1,50 +1,227 @@
-"""Excel workbooks."""
+"""Workbooks: xlsx through openpyxl, which tells formulas from empty cells, and xls and ods through calamine."""
 
+import re
+import struct
 import warnings
-from collections.abc import Sequence
-from pathlib import Path
+import zipfile
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
+from xml.parsers import expat
 
-from bayesid.data.grids.grid import COMMENT, Grid, Row
-from bayesid.data.table import matches
+from bayesid.data.cells import UNCALCULATED
+from bayesid.data.contents import NOTE, Contents, Remark, Request
+from bayesid.data.grids.grid import table_in
+from bayesid.data.grids.header import named_header
+from bayesid.data.grids.sheet import COMMENT, Sheet, column_letters, is_value
+from bayesid.data.limits import check_row_count, check_unpacked_size
+from bayesid.data.names import matches, quoted, shown
 from bayesid.errors import InputError, nearest
-from bayesid.settings import DataSettings
+
+MAX_CELLS = 30_000_000  # with the empty ones that have to be gone through
+# The record of an xls formula, up to a result that is empty. Programs that cannot calculate write that.
+_EMPTY_FORMULA = re.compile(rb"\x06\x00..(....)..\x03\x00\x00\x00\x00\x00\xff\xff", re.DOTALL)
+
+Rows = list[list[Any]]
 
 
-def read_grid(path: Path, wanted: Sequence[str], settings: DataSettings) -> Grid:
-    """The sheet that `data.sheet` names, or else the only one with the wanted columns."""
+def read_xlsx(request: Request) -> Contents:
     import openpyxl
 
-    with path.open("rb") as file, warnings.catch_warnings():
+    _check_archive(request)
+
+    def sheets(values: bool) -> Any:
+        file = request.open_files.enter_context(request.path.open("rb"))
+        return openpyxl.load_workbook(file, read_only=True, data_only=values)
+
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-        sheets = {
-            sheet.title: sheet for sheet in openpyxl.load_workbook(file, True, data_only=True).worksheets
-        }
-        if settings.sheet and settings.sheet not in sheets:
-            raise InputError(
-                f"{path.name} has no sheet '{settings.sheet}'; {nearest(settings.sheet, sheets)}"
+        book = sheets(values=True)
+        with zipfile.ZipFile(request.path) as archive:  # openpyxl gives this flag a default
+            is_stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")))
+        readers = {
+            sheet.title: partial(
+                _xlsx_rows, sheet, lambda title: sheets(False)[title], is_stale, request.name
             )
-        titles = [settings.sheet] if settings.sheet else list(sheets)
-        grids = {title: _grid(sheets[title], f"{path.name} (sheet {title})") for title in titles}
-    fitting = [title for title, grid in grids.items() if _names_all(grid, wanted)]
-    choices = fitting or [title for title, grid in grids.items() if any(grid.rows)] or titles[:1]
-    if len(choices) > 1:
-        why = "all have" if fitting else "do not have"
-        raise InputError(
-            f"{path.name}: the sheets {', '.join(choices)} {why} the columns {', '.join(wanted)}; set data.sheet"
-        )
-    return grids[choices[0]]
+            for sheet in book.worksheets
+        }
+        return _chosen(readers, "xlsx", request)
 
 
-def _grid(sheet: Any, name: str) -> Grid:
+def _xlsx_rows(sheet: Any, with_formulas: Callable[[str], Any], is_stale: bool, name: str) -> Rows:
+    """A program that cannot calculate stores no value for a formula, or stores 0 and asks for a recalculation."""
+    from openpyxl.cell.read_only import EMPTY_CELL
+
     sheet.reset_dimensions()  # some programs record a wrong size, and rows past it would be dropped
-    rows: list[Row] = [
-        ["" if cell is None else str(cell) for cell in row] for row in sheet.iter_rows(values_only=True)
+    rows: Rows = []
+    suspects, count = set(), 0
+    for row in sheet.iter_rows():
+        _check_extent(count := count + len(row) + 1, len(rows) + 1, len(row), f"{name} (sheet {sheet.title})")
+        for place, cell in enumerate(row):
+            if (
+                cell is not EMPTY_CELL
+                and cell.data_type == "n"
+                and (cell.value is None or (is_stale and cell.value == 0))
+            ):
+                suspects.add((len(rows), place))
+        rows.append(
+            _trimmed([cell.value for cell in row]) if row else rows[-1] if rows and not rows[-1] else []
+        )
+    if suspects:
+        (source := with_formulas(sheet.title)).reset_dimensions()
+        formulas = {
+            (number, place)
+            for number, row in enumerate(source.iter_rows())
+            for place, cell in enumerate(row)
+            if cell.data_type == "f"
+        }
+        calculated = {place for _, place in formulas - suspects}
+        for number, place in formulas & suspects:
+            if place not in calculated or rows[number][place : place + 1] != [0]:
+                _mark(rows, number, place, UNCALCULATED)
+    return rows
+
+
+def read_ods(request: Request) -> Contents:
+    _check_archive(request)
+    with zipfile.ZipFile(request.path) as archive, archive.open("content.xml") as content:
+        marks = _OdsSurvey(content, request.name).marks
+    return _by_calamine(request, "ods", lambda title: marks.get(title, {}))
+
+
+def read_xls(request: Request) -> Contents:
+    from python_calamine import CalamineError, PasswordError
+
+    places = (struct.unpack("<HH", found) for found in _EMPTY_FORMULA.findall(request.path.read_bytes()))
+    marks = dict.fromkeys(places, UNCALCULATED)
+    try:
+        return _by_calamine(request, "xls", lambda title: marks)
+    except PasswordError:
+        raise InputError(f"{request.name} is protected by a password; save it without one") from None
+    except CalamineError as error:
+        raise InputError(
+            f"{request.name} is an Office file, but no xls workbook that can be read ({error}); "
+            "save it as xlsx, without a password"
+        ) from None
+
+
+def _by_calamine(
+    request: Request, kind: str, marks: Callable[[str], Mapping[tuple[int, int], str]]
+) -> Contents:
+    """`marks` gives a sheet's cells that calamine takes to be empty, though they are not."""
+    from python_calamine import SheetTypeEnum, load_workbook
+
+    book = load_workbook(request.open_files.enter_context(request.path.open("rb")))
+
+    def rows_of(title: str) -> Rows:
+        rows = [_trimmed(row) for row in book.get_sheet_by_name(title).to_python(skip_empty_area=False)]
+        for (number, place), text in marks(title).items():
+            if place < 256 and not any(
+                cell != "" for row in rows[number : number + 1] for cell in row[place : place + 1]
+            ):
+                _mark(rows, number, place, text)
+        return rows
+
+    titles = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    return _chosen({title: partial(rows_of, title) for title in titles}, kind, request)
+
+
+class _OdsSurvey:
+    """Calamine lays out the whole rectangle that holds any value, and ends the process if that is too large."""
+
+    def __init__(self, content: Any, name: str) -> None:
+        self.marks: dict[str, dict[tuple[int, int], str]] = {}
+        self._name, self._title = name, ""
+        self._earlier = self._cells = self._widest = self._row = self._next_row = self._column = 0
+        parser = expat.ParserCreate()
+        parser.StartElementHandler = self._enter
+        parser.ParseFile(content)
+
+    def _enter(self, tag: str, facts: dict[str, str]) -> None:
+        if tag == "table:table":
+            self._title, self._earlier = facts.get("table:name", ""), self._cells
+            self._widest = self._next_row = 0
+        elif tag == "table:table-row":
+            self._row, self._column = self._next_row, 0
+            self._next_row += int(facts.get("table:number-rows-repeated", 1))
+        elif tag in ("table:table-cell", "table:covered-table-cell"):
+            place, kind = self._column, facts.get("office:value-type")
+            self._column += int(facts.get("table:number-columns-repeated", 1))
+            if kind or "table:formula" in facts:
+                self._widest = max(self._widest, self._column)
+                self._cells = self._earlier + self._next_row * self._widest
+                _check_extent(
+                    self._cells, self._next_row, self._widest, f"{self._name} (sheet {self._title})"
+                )
+            if not kind and "table:formula" in facts and "calcext:value-type" not in facts:
+                self.marks.setdefault(self._title, {})[self._row, place] = UNCALCULATED
+
+
+def _check_archive(request: Request) -> None:
+    with zipfile.ZipFile(request.path) as archive:
+        check_unpacked_size(sum(member.file_size for member in archive.infolist()), request.name)
+
+
+def _check_extent(cells: int, rows: int, columns: int, name: str) -> None:
+    check_row_count(rows - 1, name)
+    if cells > MAX_CELLS:
+        raise InputError(
+            f"{name} reaches to row {rows:,} and column {column_letters(columns)}, "
+            f"beyond the limit of {MAX_CELLS:,} cells; delete any stray cells and formats, or save the table as CSV"
+        )
+
+
+def _trimmed(row: list[Any]) -> list[Any]:
+    """Two empty cells are kept, since an empty row within a table may be a missing sample."""
+    while len(row) > 2 and row[-1] in (None, ""):
+        row.pop()
+    return ["" if cell is None else cell if type(cell) in (int, float, str) else str(cell) for cell in row]
+
+
+def _mark(rows: Rows, number: int, place: int, text: str) -> None:
+    rows.extend([] for _ in range(number + 1 - len(rows)))
+    rows[number] = [*rows[number], *[""] * (place + 1 - len(rows[number]))]
+    rows[number][place] = text
+
+
+def _chosen(readers: Mapping[str, Callable[[], Rows]], kind: str, request: Request) -> Contents:
+    """The sheet that `data.sheet` names, or else the only one with the wanted columns."""
+    title, wanted = request.settings.sheet, request.wanted
+    if title and title not in readers:
+        raise InputError(f"{request.name} has no sheet '{title}'; {nearest(title, readers)}")
+    sheets = {
+        one: _sheet(readers[one](), f"{request.name} (sheet {one})", kind)
+        for one in ([title] if title else readers)
+    }
+    fitting = [
+        one for one, sheet in sheets.items() if (_names_all(sheet, request) if wanted else _has_values(sheet))
     ]
-    comments = {index for index, row in enumerate(rows) if row and COMMENT.match(row[0])}
-    return Grid(name, rows, range(1, len(rows) + 1), comments, "row")
+    choices = (
+        fitting or [one for one, sheet in sheets.items() if any(map(any, sheet.rows))] or list(sheets)[:1]
+    )
+    if not choices:
+        raise InputError(f"{request.name} has no worksheet; check that it is the right file")
+    if len(choices) > 1 and wanted:
+        raise InputError(
+            f"{request.name}: the sheets {', '.join(map(shown, choices))} {'all have' if fitting else 'do not have'} "
+            f"the columns {', '.join(wanted)}; set data.sheet"
+        )
+    contents = table_in(sheets[choices[0]], request)
+    if len(readers) > 1 and not wanted:
+        contents.keys["sheet"] = choices[0]
+        contents.remarks.append(Remark(NOTE, f"its sheets are {', '.join(map(quoted, readers))}"))
+    return contents
 
 
-def _names_all(grid: Grid, wanted: Sequence[str]) -> bool:
-    header = grid.header_index(wanted)
-    return header is not None and all(matches(column, grid.rows[header]) for column in wanted)
+def _sheet(rows: Rows, name: str, kind: str) -> Sheet:
+    comments = {index for index, row in enumerate(rows) if row and COMMENT.match(str(row[0]))}
+    return Sheet(name, kind, rows, comments)
+
+
+def _names_all(sheet: Sheet, request: Request) -> bool:
+    header = named_header(sheet, request.wanted)
+    return header is not None and all(matches(column, sheet.texts(header)) for column in request.wanted)
+
+
+def _has_values(sheet: Sheet) -> bool:
+    return sum(any(is_value(str(cell)) for cell in row) for row in sheet.rows[:1000]) > 2

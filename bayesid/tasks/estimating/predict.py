@@ -1,15 +1,17 @@
 """Forecasts and free runs: one simulated path for each of many posterior draws."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bayesid.arrays import Array
+from bayesid.data.names import MissingColumn
 from bayesid.data.record import Record
 from bayesid.data.records import labels_of
-from bayesid.data.table import MissingColumn
 from bayesid.errors import BayesidError, InputError, nearest
 from bayesid.filters.base import new_trace
 from bayesid.filters.choice import GAUSSIAN_KINDS, is_noisy, new_filter
@@ -23,7 +25,7 @@ from bayesid.parallel.team import Team, collective
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.prediction import Prediction
 from bayesid.results.result import Result
-from bayesid.settings import DataSettings, FilterSettings
+from bayesid.settings import DataSettings, FilterSettings, validate
 from bayesid.stepping.simulating import fine_stepping
 from bayesid.stepping.timelines import timelines
 from bayesid.storage.output import Output
@@ -58,6 +60,7 @@ def predict(
     ahead: float | None = None,
     record: int = 0,
     specimen: str | None = None,
+    set: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> Prediction:
     """Run the fitted model over some rows without looking at their measurements, and score it.
@@ -65,12 +68,15 @@ def predict(
     Args:
         out: The folder for `prediction.nc` and `prediction.png`.
         rows: 0-based and half-open, in the data file. By default, the fitted rows or the whole of `data`.
-        data: Another file, or a DataFrame or dict of arrays, with the same columns.
+        data: Another file, or a DataFrame or dict of arrays, with the same columns. It is read by the
+            keys of the study's `[data]`, but for `rows` and `skip`.
         warm: This many rows at the start set the state, and are not scored.
         ahead: Instead, forecast this far in time beyond the end of the fitted record.
         record: Which of several `[[data]]` tables describes the file, from 0.
         specimen: Or which value of `data.by`. "new" is a further record, whose own unknowns come from the
             population, and from its `warm` rows if there are any.
+        set: Other values for those keys, such as `{"data.rename": {"u2": "u"}}`. Without `data` they
+            read another record from the study's own file.
     """
     result = as_result(result)
     study, labels = result.study, labels_of(result.study.records)
@@ -80,6 +86,11 @@ def predict(
         if specimen not in labels:
             raise InputError(f"there is no specimen '{specimen}'; {nearest(specimen, [NEW, *labels])}")
         record = labels.index(specimen)
+    settings = _reading(study, study.record(record), data is not None or bool(set), set or {})
+    if set and data is None:
+        if not settings.file:
+            raise InputError("the study has no data file; give the record with --data")
+        data = study.folder / Path(settings.file).expanduser()
     if study.parameters.own and data is not None and specimen is None and not record:
         raise InputError(
             f"say whose record that is: --specimen {NEW}, or a fitted one such as --specimen {labels[0]}"
@@ -91,7 +102,7 @@ def predict(
     if ahead is not None and (rows or data is not None or warm):
         raise InputError("--ahead continues the fitted record; leave out --rows, --data and --warm")
     stretch = (
-        _held_out(study, record, rows, data, warm, is_new)
+        _held_out(study, study.record(record), settings, rows, data, warm, is_new)
         if ahead is None
         else _beyond(study.record(record), study, ahead)
     )
@@ -113,6 +124,28 @@ def predict(
     prediction = _predict(result, stretch, study.record(record), values)
     output.write(prediction)
     return prediction
+
+
+def _reading(study: Study, fitted: Record, is_another: bool, changes: Mapping[str, Any]) -> DataSettings:
+    """Another record has other lines, and its logged inputs are in other files."""
+    own = study.settings.data[min(fitted.table, len(study.settings.data) - 1)]
+    if not is_another:
+        return own
+    for key in changes:
+        if not key.startswith("data."):
+            raise InputError(f"--set {key} would change what was fitted; `predict` takes only keys of data")
+    settings = validate(study.settings.but(data=[own.but(rows=None, skip=None)]).model_dump(), changes).data[
+        0
+    ]
+    for column, log in settings.inputs.items():
+        if not any(
+            key in (f"data.inputs.{column}.file", f"data.inputs.{column}", "data.inputs") for key in changes
+        ):
+            raise InputError(
+                f"the input '{column}' of the fitted record is from {log.file}; name the new record's with "
+                f"--set data.inputs.{column}.file=FILE, or if it has that column itself, --set 'data.inputs={{}}'"
+            )
+    return settings
 
 
 def _new_own(result: Result, stretch: _Stretch, shared: Array) -> Array:
@@ -152,10 +185,14 @@ def _rows_of_a_specimen(study: Study, settings: DataSettings, data: Any, label: 
 
 
 def _held_out(
-    study: Study, number: int, rows: tuple[int, int] | None, data: Any, warm: int, is_new: bool
+    study: Study,
+    fitted: Record,
+    settings: DataSettings,
+    rows: tuple[int, int] | None,
+    data: Any,
+    warm: int,
+    is_new: bool,
 ) -> _Stretch:
-    fitted, tables = study.record(number), study.settings.data
-    settings = tables[min(fitted.table, len(tables) - 1)]
     begin, end = fitted.first_row, fitted.first_row + len(fitted.time)
     if rows and not 0 <= rows[0] < rows[1]:
         raise InputError(
@@ -166,7 +203,7 @@ def _held_out(
         if data is None and first_and_last == (begin, end):
             return fitted
         if not settings.by:
-            chosen = settings.but(rows=first_and_last and list(first_and_last))
+            chosen = settings.but(rows=list(first_and_last)) if first_and_last else settings
             return study.read(chosen, data, may_lack=len(study.records) > 1)[0]
         whole = _rows_of_a_specimen(study, settings, data, fitted.label, is_new)
         first, last = first_and_last or (0, len(whole.time))

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from bayesid.arrays import Array
+from bayesid.data.limits import MAX_ROWS
 from bayesid.data.record import Record, replacements
-from bayesid.data.table import MAX_ROWS
+from bayesid.data.writing import as_the_file_has_them, write_csv
 from bayesid.errors import BayesidError, InputError
-from bayesid.files import claim, write_file
+from bayesid.files import claim
 from bayesid.filters.base import INVALID_LAW, cause_of_loss, explain
 from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
@@ -37,6 +38,7 @@ def simulate(
 
     The times are those of `[simulate]`, or else of the study's first record, which also gives the inputs.
     With `data.by` there is a path for each record, with its own unknowns drawn from their prior.
+    The columns have the names and units of the data file, so that the study reads them back.
 
     Args:
         at: Parameter values, beside those of `simulate.at`.
@@ -69,10 +71,10 @@ def simulate(
                 f"true_{name}": parameters[study.parameters.names.index(name)]
                 for name in study.parameters.own
             }
-        parts.append(pd.DataFrame(columns))
+        parts.append(pd.DataFrame(as_the_file_has_them(columns, data)))
     table = pd.concat(parts, ignore_index=True)
     if out is not None:
-        write_file(Path(out), table.to_csv(index=False, float_format="%.15g"))
+        write_csv(Path(out), table)
     return table
 
 

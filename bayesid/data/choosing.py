@@ -1,0 +1,181 @@
+"""From all that a file holds to the columns that a study reads, under the study's names."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.data.contents import CAUTION, DOUBT, NOTE, Column, Contents, Remark
+from bayesid.data.limits import check_row_count
+from bayesid.data.names import MissingColumn, candidates, in_the_file, locate, name_columns, shown
+from bayesid.data.table import Table
+from bayesid.errors import InputError, nearest
+from bayesid.settings import FileSettings
+
+CLOCK_NAMES = ("t", "time", "Time")  # any of which, as `data.time`, may stand for a file's own clock
+SAME_TIME = 0.05  # of a step
+
+
+def choose(contents: Contents, wanted: Sequence[str], settings: FileSettings) -> Table:
+    """`wanted` has the study's names, and starts with the time column if there is one."""
+    sources = dict(zip(wanted, in_the_file(wanted, settings), strict=True))
+    if settings.time and _means_the_clock(sources[settings.time], contents):
+        del sources[settings.time]
+    columns, remarks = named(contents, list(sources.values()), settings, settings.time in sources)
+    names = [(column.name, *column.aliases) for column in columns]
+    try:
+        places = locate(list(sources.values()), names, contents.name)
+    except MissingColumn as error:
+        lacking = next(column for column, source in sources.items() if source == error.column)
+        raise MissingColumn(f"{error}{_unreadable(columns)}", lacking) from None
+    _check_keys(settings, [*wanted, settings.time or "t"], names, set(places.values()), contents.name)
+    chosen = {column: columns[places[source]] for column, source in sources.items()}
+    for column in chosen.values():
+        _check_readable(column, contents.name)
+    rows = _common_length(chosen, settings, contents.name)
+    cells = {name: column.read()[:rows] for name, column in chosen.items()}
+    clock = (
+        None if settings.time in chosen else _common_clock(chosen or _timed(columns), settings, contents.name)
+    )
+    if settings.time and settings.time not in chosen and not clock:
+        raise InputError(
+            f"{contents.name} has no times for {', '.join(chosen)}; give data.rate in place of data.time"
+        )
+    rows = rows if chosen or not clock else clock.rows
+    remarks += [remark for one in (*chosen.values(), clock) if one for remark in one.remarks]
+    for level, text, row in (remarks := [*contents.remarks, *remarks]):
+        if level == DOUBT and (row is None or not settings.rows or row in range(*settings.rows)):
+            raise InputError(text)
+    return Table(
+        contents.name,
+        cells,
+        np.arange(rows) if contents.lines is None else contents.lines[:rows],
+        settings.but(decimal=settings.decimal or contents.decimal),
+        contents.line_word,
+        contents.point_is_doubtful,
+        clock and replace(Column.of("time", clock.read()[:rows]), origin=clock.origin),
+        (chosen.get(settings.time or "") or clock or Column.faulty("", "")).unit,
+        [remark for remark in dict.fromkeys(remarks) if remark.level != DOUBT],
+    )
+
+
+def named(
+    contents: Contents, wanted: Sequence[str], settings: FileSettings, timed: bool
+) -> tuple[list[Column], list[Remark]]:
+    """The columns, with the names of `data.columns`, or with guessed ones where they have none."""
+    columns = contents.columns
+    names = [(column.name, *column.aliases) for column in columns]
+    found = [column for column in wanted if candidates(column, names)]
+    wholes = {column.whole for column in columns} - {None}
+    channels = [column for column in columns if column.clock] or columns
+    is_for_channels = channels is not columns and (
+        len(found) < len(wanted) or len(settings.columns or ()) == len(channels)
+    )
+    if settings.columns and (contents.has_channels or is_for_channels):
+        unnamed = channels
+        if not timed:  # the clock is no channel, though it may be listed
+            settings = settings.but(columns=[name for name in settings.columns if name != settings.time])
+    elif len(wholes) == 1 and (not found or (settings.columns and len(found) < len(wanted))):
+        unnamed = [column for column in columns if column.whole is not None]
+    elif settings.columns and not found:
+        unnamed = [column for column in columns if column.rows > 1]
+    else:
+        return columns, []
+    if not (wanted or settings.columns):
+        return columns, []
+    given = name_columns(len(unnamed), wanted, settings, contents.name, timed)
+    renamed = {old: replace(old, name=name, aliases=()) for old, name in zip(unnamed, given, strict=True)}
+    guess = Remark(NOTE, f"it names no columns, so they are taken to be {', '.join(given)}")
+    others = [column for column in columns if column not in renamed and column.name not in given]
+    return [*renamed.values(), *others], [] if settings.columns else [guess]
+
+
+def _means_the_clock(name: str, contents: Contents) -> bool:
+    """Unless a column has just that name: `T` is more likely a temperature."""
+    clocks = {column.clock.name for column in contents.columns if column.clock}
+    is_a_column = any(name in (column.name, *column.aliases) for column in contents.columns)
+    return bool(clocks) and name in (*CLOCK_NAMES, *clocks) and not is_a_column
+
+
+def _timed(columns: Sequence[Column]) -> dict[str, Column]:
+    """Where only the times are wanted, the first channel gives them."""
+    return next(({column.name: column} for column in columns if column.clock), {})
+
+
+def _unreadable(columns: Sequence[Column]) -> str:
+    """The wanted column may be within one of those."""
+    faulty = [column for column in columns if column.fault]
+    return f". '{shown(faulty[0].name)}' {faulty[0].fault}" if faulty else ""
+
+
+def _check_readable(column: Column, file: str) -> None:
+    if column.fault:
+        raise InputError(f"{file}: '{shown(column.name)}' {column.fault}")
+    check_row_count(column.rows, file)
+
+
+def _check_keys(
+    settings: FileSettings, read: Sequence[str], names: Sequence[Sequence[str]], used: set[int], file: str
+) -> None:
+    """A mistyped name would leave its column as it is, without a word."""
+    for old, new in settings.rename.items():
+        if new not in read and not candidates(old, names):
+            hint = nearest(old, [shown(own[0]) for own in names[:500]])
+            raise InputError(f"data.rename: {file} has no column '{old}'; {hint}")
+    for key in ("scale", "offset"):
+        for name in getattr(settings, key).keys() - read:
+            if not (found := candidates(in_the_file([name], settings)[0], names)) or used.intersection(found):
+                raise InputError(
+                    f"data.{key}.{name}: the study reads no column '{name}', and this table goes by its names; "
+                    + nearest(name, read)
+                )
+
+
+def _common_length(chosen: dict[str, Column], settings: FileSettings, file: str) -> int:
+    shortest = min(lengths := {column.rows for column in chosen.values()} or {0})
+    if len(lengths) > 1 and not (settings.rows and settings.rows[1] <= shortest):
+        sizes = ", ".join(f"'{name}' has {column.rows}" for name, column in chosen.items())
+        raise InputError(
+            f"{file}: the columns differ in length ({sizes}); if they begin together at one rate, set data.rows = "
+            f"[0, {shortest}], and give an input at another rate a table in [data.inputs]"
+        )
+    if chosen and not shortest:
+        raise InputError(f"{file} has no rows in '{next(iter(chosen))}'; check that it is the right file")
+    return shortest
+
+
+def _common_clock(chosen: dict[str, Column], settings: FileSettings, file: str) -> Column | None:
+    clocks = {name: column.clock for name, column in chosen.items() if column.clock}
+    if settings.rate:
+        clocks = {name: clock for name, clock in clocks.items() if not clock.fault}
+    for clock in clocks.values():
+        _check_readable(clock, file)
+    if not clocks:
+        return None
+    (name, first), *others = clocks.items()
+    times = first.read()
+    for other, clock in others:
+        if clock is not first and not _agree(times, clock.read(), _lag(first, clock)):
+            raise InputError(
+                f"{file}: '{name}' and '{other}' were not sampled at the same times; give an input a table in "
+                "[data.inputs], with the same file, and read a measurement in a [[data]] table of its own"
+            )
+    if settings.rate and len(times) > 1 and times.dtype.kind == "f":
+        own = (len(times) - 1) / (times[-1] - times[0] or np.nan)
+        if abs(own / settings.rate - 1) > 1e-4:
+            text = f"data.rate is {settings.rate:g}, but the clock of {file} gives {own:g}; remove it to use that"
+            return replace(first, remarks=(Remark(CAUTION, text),))
+    return first
+
+
+def _lag(first: Column, second: Column) -> float:
+    if first.origin is None or second.origin is None:
+        return 0.0
+    return float((second.origin - first.origin) / np.timedelta64(1, "s"))
+
+
+def _agree(first: Array, second: Array, lag: float) -> bool:
+    rows = min(len(first), len(second))
+    step = abs(first[rows - 1] - first[0]) / max(rows - 1, 1)
+    return bool(np.allclose(first[:rows], second[:rows] + lag, rtol=0, atol=SAME_TIME * step, equal_nan=True))

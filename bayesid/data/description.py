@@ -1,0 +1,48 @@
+"""What was read, in one line."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.data.record import Record
+
+MOST_COLUMNS = 6
+EVEN_WITHIN = 0.05  # of a step, which leaves room for times that were rounded
+
+
+def descriptions(records: Sequence[Record]) -> list[str]:
+    """One for each file."""
+    return [describe(list(own)) for _, own in groupby(records, lambda record: record.table)]
+
+
+def describe(records: Sequence[Record]) -> str:
+    """The records of one file."""
+    first, time = records[0], np.concatenate([record.time for record in records])
+    name = first.name.removesuffix(f" {first.label}").rpartition(", ")[0] if first.label else first.name
+    rows = f"{len(time):,} row{'s' * (len(time) > 1)}" + f" in {len(records)} records" * (len(records) > 1)
+    parts = [
+        ", ".join(filter(None, [rows, f"t from {time.min():.10g} to {time.max():.10g}", pace(first.time)]))
+    ]
+    for column in list(first.columns)[:MOST_COLUMNS]:
+        values = np.concatenate([record.columns[column] for record in records])
+        if (gaps := int(np.isnan(values).sum())) < len(values):
+            span = f"{column} from {np.nanmin(values):.4g} to {np.nanmax(values):.4g}"
+            parts.append(span + f", with {gaps:,} gap{'s' * (gaps > 1)}" * bool(gaps))
+    parts += [f"{len(first.columns) - MOST_COLUMNS} more columns"] * (len(first.columns) > MOST_COLUMNS)
+    return f"{name or first.name}: {'; '.join([*parts, *first.notes])}"
+
+
+def even_rate(time: Array) -> float | None:
+    steps = np.diff(time)
+    is_even = len(steps) and steps.min() > 0 and np.ptp(steps) <= 2 * EVEN_WITHIN * steps.mean()
+    return float(1 / steps.mean()) if is_even else None
+
+
+def pace(time: Array) -> str:
+    if len(time) < 2:
+        return ""
+    if rate := even_rate(time):
+        return f"at a rate of {rate:.7g}"
+    return f"in steps of {np.diff(time).min():.4g} to {np.diff(time).max():.4g}"

@@ -1,0 +1,140 @@
+"""HDF5, with netCDF-4 and MATLAB's v7.3, which are written in it."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from bayesid.data.contents import Contents, Request
+from bayesid.data.formats import matlab, netcdf
+from bayesid.data.formats.variables import DEEPEST, MOST_VARIABLES, Unread, Unreadable, columns_in
+from bayesid.data.limits import check_unpacked_size
+from bayesid.errors import InputError
+
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_OBJECT_HANDLE = 0xDD000000  # the first of the numbers that stand for a MATLAB object
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+LONGEST_TEXT = 10_000
+
+
+def read(request: Request) -> Contents:
+    import h5py
+
+    file = request.open_files.enter_context(h5py.File(request.path, "r", locking=False))
+    tree = _Tree(file, request.name).of(file, 0)
+    if any("MATLAB_class" in item.attrs for item in file.values() if item is not None):
+        return matlab.contents_of(tree, "MATLAB v7.3", request)
+    return Contents(
+        request.name, "netCDF" if "_NCProperties" in file.attrs else "HDF5", columns_in(tree, request.name)
+    )
+
+
+class _Tree:
+    """Dicts, lists and unread arrays, as MATLAB's older format gives them."""
+
+    def __init__(self, file: Any, name: str) -> None:
+        self._file, self._name, self._room = file, name, MOST_VARIABLES
+        self._is_netcdf = "_NCProperties" in file.attrs
+
+    def of(self, item: Any, depth: int) -> Any:
+        import h5py
+
+        if (room := self._room - 1) < 0:
+            raise InputError(
+                f"{self._name} has over {MOST_VARIABLES:,} variables; save the measured ones by themselves"
+            )
+        self._room = room
+        if item is None:
+            return Unreadable("is a link that leads nowhere; copy the file that it names too")
+        if depth > DEEPEST or isinstance(item, h5py.Datatype):
+            return {}
+        kind = netcdf.text_of(item.attrs.get("MATLAB_class", ""))
+        if "MATLAB_sparse" in item.attrs:
+            return matlab.SPARSE
+        if "MATLAB_object_decode" in item.attrs or (kind and kind not in matlab.PLAIN_CLASSES):
+            return matlab.an_object(kind)
+        return (
+            self._group(item, kind, depth)
+            if isinstance(item, h5py.Group)
+            else self._dataset(item, kind, depth)
+        )
+
+    def _group(self, group: Any, kind: str, depth: int) -> Any:
+        items = {key: group.get(key) for key in group if not (isinstance(key, str) and key.startswith("#"))}
+        items = {
+            key: item
+            for key, item in items.items()
+            if item is None or not netcdf.text_of(item.attrs.get("NAME", "")).startswith(_BARE_DIMENSION)
+        }
+        parts = {key: self.of(item, depth + 1) for key, item in items.items()}
+        is_array = (
+            kind == "struct"
+            and parts
+            and all(
+                isinstance(parts[key], list) and "MATLAB_class" not in item.attrs
+                for key, item in items.items()
+            )
+        )
+        return (
+            [dict(zip(parts, own, strict=True)) for own in zip(*parts.values(), strict=True)]
+            if is_array
+            else parts
+        )
+
+    def _dataset(self, dataset: Any, kind: str, depth: int) -> Any:
+        import h5py
+
+        if dataset.shape is None or dataset.attrs.get("MATLAB_empty", 0):
+            return "" if kind == "char" else np.empty(0)
+        if h5py.check_ref_dtype(dataset.dtype):
+            if dataset.size > self._room:
+                return Unreadable(
+                    f"is a cell array of {dataset.size:,} entries; save it with cell2mat, or with -v7"
+                )
+            cells = np.empty(dataset.shape, object)
+            for place, link in np.ndenumerate(dataset[()]):
+                cells[place] = _small(self.of(self._file[link], depth + 1)) if link else None
+            return list(cells.flat) if np.squeeze(cells).ndim < 2 else cells.T
+        if kind == "char":
+            return "".join(map(chr, np.ravel(dataset[()]))) if dataset.size <= LONGEST_TEXT else ""
+        if (
+            dataset.dtype == np.uint32
+            and 5 <= dataset.size <= 1000
+            and np.ravel(dataset[()])[0] == _OBJECT_HANDLE
+        ):
+            return matlab.an_object("")
+        if dataset.dtype.names == ("real", "imag") and kind:
+            return {
+                "": Unreadable(matlab.COMPLEX),
+                **{part: _field(dataset, part) for part in dataset.dtype.names},
+            }
+        return self._by_convention(dataset, self._clock_of(dataset))
+
+    def _by_convention(self, dataset: Any, clock: Any) -> Unread:
+        def load(index: Any) -> Any:
+            check_unpacked_size(prod(dataset.chunks or [0]) * dataset.dtype.itemsize, self._name)
+            return dataset[index]
+
+        return netcdf.by_convention(
+            Unread(dataset.shape, dataset.dtype, load), dataset.attrs, clock, self._is_netcdf
+        )
+
+    def _clock_of(self, dataset: Any) -> Any:
+        if "DIMENSION_LIST" not in dataset.attrs:
+            return None
+        scales = (scale for axis in dataset.dims for scale in axis.values())
+        clocks = (
+            netcdf.clock_from(scale.name.rpartition("/")[2], self._by_convention(scale, None), scale.attrs)
+            for scale in scales
+            if not netcdf.text_of(scale.attrs.get("NAME", "")).startswith(_BARE_DIMENSION)
+        )
+        return next(filter(None, clocks), None)
+
+
+def _field(dataset: Any, name: str) -> Unread:
+    return Unread(dataset.shape, dataset.dtype[name], lambda index: dataset.fields(name)[index])
+
+
+def _small(value: Any) -> Any:
+    """A cell that holds one number is that number."""
+    return np.ravel(value.load(...))[0] if isinstance(value, Unread) and prod(value.shape) == 1 else value

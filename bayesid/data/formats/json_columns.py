@@ -1,0 +1,80 @@
+"""JSON: an object of columns, a list of records, a record on each line, or any of the forms that pandas writes."""
+
+import json
+import re
+from typing import Any
+
+from bayesid.data.contents import Contents, Request
+from bayesid.data.formats.variables import DEEPEST, columns_in
+from bayesid.encoding import read_text
+from bayesid.errors import InputError
+
+MAX_BYTES, MAX_VALUES = 300_000_000, 20_000_000  # Python's objects take ten times the room of the text
+OPENING = re.compile(r'\s*(\{\s*("|\})|\[\s*(\{\s*"|\[\s*[-\d"nN]|-?\d[\d.eE+-]*\s*,))')
+
+
+def read(request: Request) -> Contents | None:
+    """None if only a first line is JSON, as some loggers write their settings above a table."""
+    remedy = "save it as CSV, npz or Parquet"
+    if request.path.stat().st_size > MAX_BYTES:
+        raise InputError(f"{request.name} is over the limit of {MAX_BYTES:,} bytes of JSON; {remedy}")
+    text = read_text(request.path, request.settings.encoding).strip()
+    if re.match(r".*[}\]]\s*\n\s*[^\s\[{,\]}]", text[:100_000]) and not text.endswith(("}", "]")):
+        return None
+    if text.count(",") + 2 * text.count("[") + 3 * text.count("{") > MAX_VALUES:
+        raise InputError(f"{request.name} is over the limit of {MAX_VALUES:,} values in JSON; {remedy}")
+    try:
+        tree = _parsed(text)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{request.name}, line {error.lineno}: it is not valid JSON ({error.msg}); mend it, or copy it again"
+        ) from None
+    return Contents(request.name, "JSON", columns_in(_as_columns(tree, 0), request.name))
+
+
+def _parsed(text: str) -> Any:
+    decoder, values, end = json.JSONDecoder(object_pairs_hook=_once_each), [], 0
+    while end < len(text):
+        value, end = decoder.raw_decode(text, end)
+        values.append(value)
+        while text[end : end + 1].isspace():
+            end += 1
+    return values[0] if len(values) == 1 else values
+
+
+def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(tree := dict(pairs)) < len(pairs):
+        keys = [key for key, _ in pairs]
+        repeated = next(key for key, kept in zip(keys, [*tree, None], strict=False) if key != kept)
+        raise InputError(f"an object has the key {repeated[:40]!r} twice; keep one")
+    return tree
+
+
+def _as_columns(tree: Any, depth: int) -> Any:
+    if isinstance(tree, list) and tree and isinstance(tree[0], dict):
+        return [_flat(record, 0) if isinstance(record, dict) else record for record in tree]
+    if not isinstance(tree, dict) or depth > DEEPEST:
+        return tree
+    names, rows = tree.get("columns"), tree.get("data")
+    if (
+        isinstance(names, list)
+        and isinstance(rows, list)
+        and all(isinstance(row, list) and len(row) == len(names) for row in rows)
+    ):
+        index = {"index": tree["index"]} if "index" in tree else {}
+        return index | {str(name): [row[place] for row in rows] for place, name in enumerate(names)}
+    has_row_labels = len(tree) > 1 and all(re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", key) for key in tree)
+    if has_row_labels and not any(isinstance(entry, list) for entry in tree.values()):
+        return _as_columns([tree[key] for key in sorted(tree, key=float)], depth + 1)
+    return {key: _as_columns(part, depth + 1) for key, part in tree.items()}
+
+
+def _flat(record: dict[str, Any], depth: int) -> dict[str, Any]:
+    """A record's inner objects become paths."""
+    if depth > DEEPEST or not any(isinstance(part, dict) for part in record.values()):
+        return record
+    return {
+        f"{key}/{inner}" if inner else key: value
+        for key, part in record.items()
+        for inner, value in (_flat(part, depth + 1) if isinstance(part, dict) else {"": part}).items()
+    }

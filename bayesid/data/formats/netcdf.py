@@ -1,0 +1,117 @@
+"""Classic netCDF, and the conventions that it shares with netCDF-4: packed values, fills, units and coordinates."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.data.contents import Column, Contents, Request
+from bayesid.data.formats.variables import Unread, columns_in
+from bayesid.errors import InputError
+
+# What the library writes where no value was, unless a variable has a _FillValue. Bytes have none.
+DEFAULT_FILLS = {
+    "i2": -32767,
+    "i4": -2147483647,
+    "u2": 65535,
+    "u4": 4294967295,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+_PACKING = (
+    "scale_factor",
+    "add_offset",
+    "_FillValue",
+    "missing_value",
+    "valid_range",
+    "valid_min",
+    "valid_max",
+    "_Unsigned",
+)
+_TIME_UNITS = ("s", "sec", "second", "seconds", "ms", "min", "minutes", "h", "hours", "days")
+
+
+def read(request: Request) -> Contents:
+    from scipy.io import netcdf_file
+
+    with request.path.open("rb") as file:
+        if file.read(4) == b"CDF\x05":
+            raise InputError(f"{request.name} is netCDF's CDF-5; convert it with `nccopy -k netCDF-4`")
+    mapped = request.open_files.enter_context(netcdf_file(request.path, mmap=True))
+
+    def variable(name: str, has_clock: bool = True) -> Unread:
+        own = mapped.variables[name]
+        axes = [axis for axis in own.dimensions if has_clock and axis in mapped.variables and axis != name]
+        clocks = [
+            clock_from(axis, variable(axis, False), mapped.variables[axis]._attributes) for axis in axes
+        ]
+        # No view of the file may outlive it, so each is looked up when it is needed, and copied.
+        raw = Unread(own.shape, own.data.dtype, lambda index: np.array(mapped.variables[name].data[index]))
+        return by_convention(raw, own._attributes, next(filter(None, clocks), None), is_netcdf=True)
+
+    return Contents(
+        request.name, "netCDF", columns_in({name: variable(name) for name in mapped.variables}, request.name)
+    )
+
+
+def by_convention(
+    raw: Unread, attributes: Mapping[str, Any], clock: Column | None, is_netcdf: bool
+) -> Unread:
+    packing = {key: np.ravel(attributes[key]) for key in _PACKING if key in attributes}
+    if is_netcdf and "_FillValue" not in packing and raw.dtype.str[1:] in DEFAULT_FILLS:
+        packing["_FillValue"] = np.array([DEFAULT_FILLS[raw.dtype.str[1:]]], raw.dtype)
+    load: Callable[[Any], Any] = raw.load
+    if packing and raw.dtype.kind in "iuf":
+        load = lambda index: _unpacked(np.asarray(raw.load(index)), packing)  # noqa: E731
+    clock = clock if clock and clock.rows == max(raw.shape, default=0) else None
+    return Unread(raw.shape, raw.dtype, load, {"unit": text_of(attributes.get("units", "")), "clock": clock})
+
+
+def clock_from(name: str, coordinate: Unread, attributes: Mapping[str, Any]) -> Column | None:
+    """If that coordinate is one of time."""
+    unit = text_of(attributes.get("units", ""))
+    is_time = name.casefold() in ("t", "time") or " since " in unit or unit in _TIME_UNITS
+    if not (is_time and len(coordinate.shape) == 1 and coordinate.dtype.kind in "iuf"):
+        return None
+    return Column(name, coordinate.shape[0], lambda: np.asarray(coordinate.load(...), float), unit=unit)
+
+
+def text_of(attribute: Any) -> str:
+    first = next(iter(np.ravel(attribute)), "")
+    return (
+        first.decode(errors="replace")
+        if isinstance(first, bytes)
+        else first
+        if isinstance(first, str)
+        else ""
+    )
+
+
+def _unpacked(stored: Array, packing: Mapping[str, Array]) -> Array:
+    """Fills and limits are in the stored units, unless a limit has the type of the unpacked values."""
+    is_unsigned = stored.dtype.kind == "i" and text_of(packing.get("_Unsigned", "")).casefold() == "true"
+
+    def as_stored(values: Array) -> Array:
+        values = (
+            values.astype(stored.dtype) if stored.dtype.kind == "f" or values.dtype.kind in "iu" else values
+        )
+        return (
+            values.astype(stored.dtype.str.replace("i", "u"))
+            if is_unsigned and values.dtype.kind == "i"
+            else values
+        )
+
+    numbers = {key: values for key, values in packing.items() if values.dtype.kind in "iuf" and values.size}
+    raw = as_stored(stored)
+    values = raw.astype(float) * float(numbers.get("scale_factor", [1])[0]) + float(
+        numbers.get("add_offset", [0])[0]
+    )
+    absent = np.zeros(raw.shape, bool)
+    for key in numbers.keys() & {"_FillValue", "missing_value"}:
+        absent |= np.isin(raw, as_stored(numbers[key]))
+    for key, end, beyond in (("valid_min", 0, np.less), ("valid_max", -1, np.greater)):
+        if (limit := numbers.get("valid_range", numbers.get(key))) is not None:
+            is_unpacked = limit.dtype.kind == "f" and stored.dtype.kind != "f"
+            absent |= beyond(values, limit[end]) if is_unpacked else beyond(raw, as_stored(limit)[end])
+    return np.where(absent, np.nan, values)

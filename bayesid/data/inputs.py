@@ -1,0 +1,81 @@
+"""A measured input, from the record's own rows or from a log with times of its own."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.data.clock import DAY, MIDNIGHT
+from bayesid.data.contents import NOTE
+from bayesid.data.interpolation import HALF_WIDTH, Samples, check_even_spacing
+from bayesid.data.table import Table
+from bayesid.data.times import Times, time_name, times_of
+from bayesid.errors import InputError
+from bayesid.settings import MeasuredInput
+
+SLACK = 1e-6  # of a sample
+
+
+def input_values(table: Table, source: MeasuredInput, time: Array) -> Array:
+    values = table.measurements(source.column)
+    table.refuse(np.isnan(values), f"the input '{source.column}' has a gap; fill it, or cut data.rows")
+    table.refuse(
+        (np.diff(time, prepend=np.nan) == 0) & (np.diff(values, prepend=np.nan) != 0),
+        "the time repeats with another input; merge the rows, or give data.rate if the times were rounded",
+    )
+    if source.between == "bandlimited":
+        check_even_spacing(np.unique(time))
+    return values
+
+
+def logged_input(log: Table, source: MeasuredInput, record: Table, times: Times, start: float) -> Samples:
+    """The log's samples from a little before the record's `start` to a little after its end, on its clock."""
+    time, end = _on_the_records_clock(log, record, times), times.values[-1]
+    step = float(np.median(np.diff(time))) if len(time) > 1 else 0.0
+    reach = step if source.between == "hold" else 0.0  # the last value lasts as long as the others
+    if time[0] > start + SLACK * step or time[-1] + reach < end - SLACK * step:
+        raise InputError(
+            f"{log.name} runs from t = {time[0]:g} to {time[-1]:g}, and the record from {start:g} to {end:g}; "
+            "choose fewer data.rows, or bring the clocks together with scale and offset"
+        )
+    log.remark(
+        NOTE,
+        f"{source.column} is from {log.name}, with {len(time):,} rows from t = {time[0]:g} to {time[-1]:g}",
+    )
+    # All that is earlier stays if it is whole, since a delay may reach back to it.
+    last = min(int(np.searchsorted(time, end)) + HALF_WIDTH + 1, len(time))
+    gaps = np.flatnonzero(np.isnan(log.numbers(source.column)))
+    before, after = (
+        gaps[gaps < np.searchsorted(time, start, "right") - 1],
+        gaps[gaps > np.searchsorted(time, end)],
+    )
+    first, last = int(before.max(initial=-1)) + 1, min(last, int(after.min(initial=last)))
+    part = replace(log, window=slice(log.first_row + first, log.first_row + last))
+    values = input_values(part, source, time[first:last])
+    knots, firsts = np.unique(time[first:last], return_index=True)
+    if knots[-1] < end - SLACK * step or (
+        reach and len(knots) > 1
+    ):  # so that the last held value has a stretch
+        return Samples(np.append(knots, knots[-1] + reach), values[[*firsts, firsts[-1]]])
+    return Samples(knots, values[firsts])
+
+
+def _on_the_records_clock(log: Table, record: Table, times: Times) -> Array:
+    """Dates count from each file's own first row, so their difference has to be put back."""
+    own = times_of(log)
+    name, settings = time_name(log), log.settings
+    if own.origin is None or times.origin is None:
+        if (own.are_dates or times.are_dates) and name not in settings.offset:
+            dated, other = (log, record) if own.are_dates else (record, log)
+            raise InputError(
+                f"{dated.name} has dates and {other.name} has not, so it is open how they line up; in the input's "
+                f"table, set offset.{name} to the record's time at which the input's is zero"
+            )
+        return own.values
+    lag = float((own.origin - times.origin) / np.timedelta64(1, "s"))
+    if min(abs(own.origin - MIDNIGHT), abs(times.origin - MIDNIGHT)) < np.timedelta64(1, "D"):  # no date
+        lag = (lag + DAY / 2) % DAY - DAY / 2
+    if name in settings.scale:
+        return own.values + record.in_units(time_name(record), np.array(lag))
+    shift = settings.offset.get(name, 0.0)
+    return record.in_units(time_name(record), own.values - shift + lag) + shift

@@ -1,0 +1,154 @@
+"""The time of each row: from a column, from a rate, or from the file's own clock."""
+
+import re
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.arrays import Array
+from bayesid.data.cells import BadCell, is_missing, looks_numeric
+from bayesid.data.clock import DAY, MIDNIGHT, to_seconds
+from bayesid.data.contents import CAUTION, NOTE
+from bayesid.data.names import quoted, shown
+from bayesid.data.table import Table
+from bayesid.errors import InputError, located
+
+# The numbers that the days from 1982 to 2064 have.
+_SERIAL_DAYS = {"a spreadsheet's serial days": (30_000, 60_000), "MATLAB's date numbers": (723_960, 753_960)}
+_DIGITS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+
+
+class Times(NamedTuple):
+    values: Array  # in the study's units
+    origin: np.datetime64 | None = None  # the moment at which the file's seconds are zero, if it says
+    are_dates: bool = False  # then that moment is only its first row's
+
+
+def time_name(table: Table) -> str:
+    """By which `data.scale` and `data.offset` know the time."""
+    return table.settings.time or "t"
+
+
+def times_of(table: Table) -> Times:
+    with located("data.time") if table.settings.time else nullcontext():
+        times = _as_written(table)
+    values = times.values
+    if time_name(table) not in table.cells or table.settings.time:
+        values = table.in_units(time_name(table), values)
+    table.refuse(np.isnan(values), "the time is missing; fill it in, or list the line in data.skip")
+    if (backwards := np.diff(values, prepend=-np.inf) < 0).any():
+        raise table.fault(row := int(backwards.argmax()), _why_backwards(table, times, row))
+    return times._replace(values=values)
+
+
+def _as_written(table: Table) -> Times:
+    settings = table.settings
+    if settings.rate and settings.time:
+        raise InputError("both data.time and data.rate are given; remove one of them")
+    if settings.rate:
+        return Times((table.first_row + np.arange(len(table))) / settings.rate)
+    if " since " in table.time_unit and not table.time_unit.startswith("s"):
+        _question_unit(
+            table,
+            f"are in {shown(table.time_unit)}, and are used so",
+            f"for another unit set {_scale(table)}",
+        )
+    if table.clock:
+        return Times(table.clock.read()[table.window].astype(float), table.clock.origin)
+    if not settings.time:
+        raise InputError(
+            f'{table.name} has no clock of its own, so [data] needs time = "COLUMN" or rate = ROWS_PER_UNIT_TIME'
+        )
+    cells = table.cells[settings.time]
+    first = next((str(cell) for cell in cells[table.window] if not is_missing(str(cell))), "0")
+    if settings.time_format or cells.dtype.kind in "Mm" or (_has_a_clock(first) and not looks_numeric(first)):
+        return _from_dates(table, cells)
+    _question_numbers(table, values := table.numbers(settings.time))
+    return Times(values)
+
+
+def _has_a_clock(cell: str) -> bool:
+    """A number with a unit, such as 0.5s, has none."""
+    return bool(
+        re.search(r"\d[-/:]\w|\d\.\w+\.\d|\d\.? [A-Za-z]{3,9}\.? \d|[A-Za-z]{3} \d+,? \d", cell[:200])
+    )
+
+
+def _from_dates(table: Table, cells: Array) -> Times:
+    """Seconds after the file's first row, whichever rows are chosen."""
+    if is_missing(str(cells[0])) or str(cells[0]) == "NaT":
+        raise InputError(f"{table.name}: the first row has no time, and the others count from it; fill it in")
+    dates = np.concatenate([cells[:1], cells[table.window]])
+    if dates.dtype.kind == "f":  # digits such as 20240301
+        dates = np.array([f"{date:.0f}" for date in dates])
+    try:
+        seconds, origin = to_seconds(dates, table.settings.time_format)
+    except BadCell as error:
+        raise table.fault(max(error.index - 1, 0), str(error)) from None
+    if origin != MIDNIGHT and not table.settings.by:
+        table.remark(NOTE, f"time is counted in seconds from {shown(str(cells[0]))}")
+    elif origin != MIDNIGHT:
+        table.remark(NOTE, "time is counted in seconds from each record's first row")
+    return Times(seconds[1:], origin, are_dates=cells.dtype.kind != "m")
+
+
+def _question_numbers(table: Table, values: Array) -> None:
+    """Dates that a program has written as numbers."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    for kind, (earliest, latest) in _SERIAL_DAYS.items():
+        if earliest < low <= high < latest and not table.settings.offset.get(time_name(table)):
+            _question_unit(
+                table,
+                f"look like {kind}, and are used as they are",
+                f"for seconds set {_scale(table)} = 86400",
+            )
+    pattern = _DIGITS.get(len(f"{low:.0f}"))
+    if pattern and f"{low:.0f}"[:2] in ("19", "20") and low < high and not (values % 1).any():
+        try:
+            seconds = to_seconds(np.array([f"{value:.0f}" for value in values[:5000]]), pattern)[0]
+        except BadCell:
+            return
+        remedy = f'set data.time_format = "{pattern}"'
+        is_even = np.allclose(
+            seconds * (values[: len(seconds)][-1] - low), (values[: len(seconds)] - low) * seconds[-1]
+        )
+        if not is_even and time_name(table) not in table.settings.scale:
+            raise table.fault(
+                0, f"{low:.0f} looks like a date; if so, {remedy}, and if not, {_scale(table)} = 1"
+            )
+        _question_unit(table, "look like dates, and are used as numbers", remedy)
+
+
+def _question_unit(table: Table, finding: str, remedy: str) -> None:
+    if time_name(table) not in table.settings.scale:
+        file = table.name.rpartition(f", {table.settings.by} ")[0] or table.name
+        table.remark(CAUTION, f"the times of {file} {finding}; {remedy}, or to keep them {_scale(table)} = 1")
+
+
+def _scale(table: Table) -> str:
+    name = time_name(table)
+    return f"data.scale.{name if name.isidentifier() else quoted(name)}"
+
+
+def _why_backwards(table: Table, times: Times, row: int) -> str:
+    cells = table.cells.get(time_name(table)) if table.settings.time else None
+    before, after = (times.values if cells is None else cells[table.window])[row - 1 : row + 1]
+    found = f"time goes backwards, from {shown(str(before))} to {shown(str(after))}"
+    step = times.values[row - 1] - times.values[row]
+    if table.settings.scale.get(time_name(table), 1) < 0:
+        return "data.scale turns the time backwards; give a factor above zero"
+    if (
+        times.are_dates
+        and step > DAY / 4
+        and times.origin is not None
+        and abs(times.origin - MIDNIGHT) < np.timedelta64(1, "D")
+    ):
+        return f"{found}; if that is the next day, put a column of dates just before this one"
+    if times.are_dates and 1800 < step <= 3600:
+        return f"{found}; if summer time ended there, write the times in UTC or with their offsets, or give data.rate"
+    if row == 1 or row == len(table) - 1:
+        line = table.lines[table.window][0 if row == 1 else row]
+        if table.line_word == "line":
+            return f"{found}; sort the rows, or if line {line} is no sample, list it in data.skip"
+    return f"{found}; sort the rows, choose a stretch with data.rows, or split them by data.by"

@@ -1,0 +1,32 @@
+"""Records as CSV, in the form that their study reads."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bayesid.files import write_file
+from bayesid.settings import FileSettings
+
+_FORMULA = re.compile(r"[=+@\t\r-]")  # what a spreadsheet would run
+
+
+def as_the_file_has_them(columns: Mapping[str, Any], settings: FileSettings) -> dict[str, Any]:
+    """The reverse of `data.rename`, `data.scale` and `data.offset`."""
+    names, restored = {new: old for old, new in settings.rename.items()}, {}
+    for name, values in columns.items():
+        if name != settings.by and (name in settings.scale or name in settings.offset):
+            values = (values - settings.offset.get(name, 0.0)) / settings.scale.get(name, 1.0)
+        restored[names.get(name, name)] = values
+    return restored
+
+
+def write_csv(path: Path, table: Any) -> None:
+    """From a DataFrame. The readers drop the apostrophe that keeps text from being taken for a formula."""
+    labels = {name: table[name].map(_as_text) for name in table if table[name].dtype.kind == "O"}
+    safe = table.assign(**labels).rename(columns=_as_text)
+    write_file(path, safe.to_csv(index=False, float_format="%.15g"))
+
+
+def _as_text(text: str) -> str:
+    return f"'{text}" if _FORMULA.match(text.lstrip(" ")) else text
