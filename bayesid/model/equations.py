@@ -80,6 +80,7 @@ class Model:
     next: dict[sympy.Symbol, Law | sympy.Expr] = field(default_factory=dict)  # see `maps.py`
     scope: Scope = field(default_factory=dict)  # what the study's names mean
     structure: Structure | None = None  # that the equations came from
+    has_logs: bool = False  # some input's samples fall between the rows
     is_live: bool = False  # its record comes a row at a time, so no earlier input can be looked up
 
     def map(self, change: Change, **others: Any) -> "Model":

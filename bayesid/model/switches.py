@@ -57,8 +57,8 @@ def breaks(model: Model) -> list[sympy.Expr]:
 
 
 def has_breaks(model: Model) -> bool:
-    """A late input has one at each of its samples."""
-    return bool(breaks(model) or (model.late and not model.stepping.are_model))
+    """A late input has one at each of its samples, and so has one with times of its own."""
+    return bool(breaks(model) or model.has_logs or (model.late and not model.stepping.are_model))
 
 
 def is_rough(model: Model) -> bool:

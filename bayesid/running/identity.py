@@ -16,7 +16,8 @@ _FREE = {"title", "run", "track", "simulate", "derived", "target_ess", "file", "
 def data_digest(records: Sequence[Record], columns: Sequence[str]) -> str:
     digest = hashlib.sha256()
     for record in records:
-        for values in (record.time, *(record.columns[column] for column in columns)):
+        logs = (part for column in columns for part in record.logged.get(column, ()))
+        for values in (record.time, *(record.columns[column] for column in columns), *logs):
             digest.update(values.astype("<f8").tobytes())
     return digest.hexdigest()[:16]
 
@@ -24,7 +25,8 @@ def data_digest(records: Sequence[Record], columns: Sequence[str]) -> str:
 def identity(study: Study) -> dict[str, Any]:
     """Field by field, all that shapes the draws."""
     tree = to_tree(study.settings)
-    for table in (tree, tree["sampler"], *tree["data"]):
+    logs = [log for table in tree["data"] for log in table["inputs"].values()]
+    for table in (tree, tree["sampler"], *tree["data"], *logs):
         for key in _FREE & table.keys():
             del table[key]
     for key in ("steps_are_model", "events"):  # which earlier runs did not have

@@ -31,13 +31,13 @@ def stepped(model: Model, stepping: Stepping, records: Sequence[Record], points:
     varying = frozenset(parameter for parameter, does in zip(model.parameters, varies, strict=True) if does)
     # Its signals are tabulated anew for each set.
     is_plain = not (stepping.automatic or model.conditional_events or model.python or has_delays(model))
-    return _stepped(model, stepping, frozenset() if is_plain else varying)
+    return _stepped(model, stepping, frozenset() if is_plain else varying, any(one.logged for one in records))
 
 
 @functools.lru_cache(32)
-def _stepped(model: Model, stepping: Stepping, varying: frozenset[sympy.Symbol]) -> Model:
+def _stepped(model: Model, stepping: Stepping, varying: frozenset[sympy.Symbol], has_logs: bool) -> Model:
     """Kernels are kept by the model's identity."""
-    return without_delays(replace(model, stepping=stepping, varying=varying))
+    return without_delays(replace(model, stepping=stepping, varying=varying, has_logs=has_logs))
 
 
 def timelines(model: Model, stepping: Stepping, records: Sequence[Record], points: Array) -> list[Timeline]:

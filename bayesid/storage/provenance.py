@@ -1,11 +1,12 @@
 """A study inside a stored result, with its data, so that the result stands alone."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from bayesid.data.interpolation import Samples
 from bayesid.data.record import Record
 from bayesid.errors import InputError
 from bayesid.settings import to_tree
@@ -24,6 +25,7 @@ def put_study(stored: Stored, study: Study, folder: Path | None, records: Sequen
             "table": one.table,
             "label": one.label,
             "replacements": [*one.replacements.items()],
+            **{key: list(getattr(one, key)) for key in ("logged", "notes", "cautions") if getattr(one, key)},
         }
         for one in records
     ]
@@ -38,6 +40,10 @@ def put_study(stored: Stored, study: Study, folder: Path | None, records: Sequen
         "constant_data", ("row",), {"time": np.concatenate([one.time for one in records]), "record": numbers}
     )
     stored.add("inputs", ("row",), columns)
+    if logs := [samples for one in records for samples in one.logged.values()]:
+        time, values = map(np.concatenate, zip(*logs, strict=True))
+        numbers = np.repeat(np.arange(len(logs)), [len(samples.time) for samples in logs])
+        stored.add("logged_inputs", ("sample",), {"time": time, "value": values, "log": numbers})
 
 
 def stored_records(stored: Stored) -> list[Record]:
@@ -45,14 +51,27 @@ def stored_records(stored: Stored) -> list[Record]:
         stored.groups["constant_data"],
         {**stored.groups["observed_data"], **stored.groups.get("inputs", {})},
     )
+    logs = _stored_logs(stored)
     return [
         Record(
             rows["time"][rows["record"] == number],
             {name: values[rows["record"] == number] for name, values in columns.items()},
-            **{"table": number, **facts, "replacements": dict(facts["replacements"])},
+            **{
+                "table": number,
+                **facts,
+                "replacements": dict(facts["replacements"]),
+                "logged": {name: next(logs) for name in facts.get("logged", ())},
+            },
         )
         for number, facts in enumerate(stored.facts["records"])
     ]
+
+
+def _stored_logs(stored: Stored) -> Iterator[Samples]:
+    """In the order of the records, and of each one's `logged`."""
+    group = stored.groups["logged_inputs"]
+    borders = np.flatnonzero(np.diff(group["log"])) + 1
+    yield from map(Samples, np.split(group["time"], borders), np.split(group["value"], borders))
 
 
 def stored_study(stored: Stored, folder: Path) -> Study:

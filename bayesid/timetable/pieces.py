@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 
 from bayesid.arrays import Array
-from bayesid.data.interpolation import interpolator
+from bayesid.data.interpolation import Samples, at_times, interpolator
 from bayesid.data.record import Record
 from bayesid.model.equations import Model
 from bayesid.notation.printing import numeric
@@ -55,12 +55,22 @@ class Clock:
         self.rounding = 4 * np.spacing(np.maximum(np.abs(record.time), np.abs(self.begins)))
         self.near = NEAR + self.rounding / np.where(self.gaps > 0, self.gaps, np.inf)
         self._inputs = [record.columns[source.column] for source in model.measured.values()]
-        self._knots, firsts, self._knot_of = np.unique(record.time, return_index=True, return_inverse=True)
-        self._between = {
-            symbol: interpolator(source.between, self._knots, record.columns[source.column][firsts])
+        knots, firsts, self._knot_of = np.unique(record.time, return_index=True, return_inverse=True)
+        self._samples = {
+            symbol: record.logged.get(source.column) or Samples(knots, record.columns[source.column][firsts])
             for symbol, source in model.measured.items()
         }
-        self._at_start = list(record.origin or (record.start, *(values[0] for values in self._inputs)))
+        self._between = {
+            symbol: interpolator(source.between, *self._samples[symbol])
+            for symbol, source in model.measured.items()
+        }
+        first_values = (
+            at_times(source.between, self._samples[symbol], self.begins[:1])[0]
+            if source.column in record.logged
+            else values[0]
+            for (symbol, source), values in zip(model.measured.items(), self._inputs, strict=True)
+        )
+        self._at_start = list(record.origin or (record.start, *first_values))
         self._lags_of = numeric([late.lag for late in model.late.values()], model.parameters)
         self._functions: dict[tuple[sympy.Expr, ...], Callable[..., list[Array]]] = {}
         self.lags = np.empty(0)
@@ -107,8 +117,13 @@ class Clock:
     def sources(self, rows: Array, fractions: Array) -> list[Array | float]:
         """The values of `Model.clock`."""
         sample = np.broadcast_to(self._knot_of[rows, None] - 1, fractions.shape).ravel()
-        inputs = [one(sample, fractions.ravel()).reshape(fractions.shape) for one in self._between.values()]
         times = self.begins[rows, None] + fractions * self.gaps[rows, None]
+        inputs = [
+            self._input_at(symbol, times)
+            if source.column in self.record.logged
+            else self._between[symbol](sample, fractions.ravel()).reshape(fractions.shape)
+            for symbol, source in self.model.measured.items()
+        ]
         return [times, *inputs, *self._at_start, *self._late_inputs(times)]
 
     def sources_at_rows(self) -> list[Array | float]:
@@ -118,12 +133,12 @@ class Clock:
 
     def _late_inputs(self, times: Array) -> Iterator[Array]:
         """Before the first row an input has its first value. No model sees its future, so a lag below zero fails."""
-        knots = self._knots
         for (source, _), lag in zip(self.model.late.values(), self.lags, strict=True):
-            places = np.interp(times.ravel() - lag, knots, np.arange(len(knots)))
-            sample = np.minimum(places.astype(int), max(len(knots) - 2, 0))
-            values = self._between[source](sample, places - sample).reshape(times.shape)
+            values = self._input_at(source, times - lag)
             yield values if lag >= 0 else values + np.nan
+
+    def _input_at(self, symbol: sympy.Symbol, times: Array) -> Array:
+        return self._between[symbol](*self._samples[symbol].places(times.ravel())).reshape(times.shape)
 
     def signals(self, formulas: Sequence[sympy.Expr], parameters: Array) -> Signals:
         if (key := tuple(formulas)) not in self._functions:

@@ -101,8 +101,10 @@ def _between_breaks(clock: Clock, pieces: Pieces, moments: list[tuple[Array, Arr
     unknown = tuple(model.parameters[index] for index in np.flatnonzero(np.isnan(known)))
     for rows, fractions in moments:
         pieces = clock.cut(pieces, rows, fractions)
-    for lag in () if stepping.are_model else clock.lags:
-        pieces = clock.cut(pieces, *clock.moments(clock.record.time + lag))
+    if not (stepping.are_model or model.next):
+        logged = [samples.time for samples in clock.record.logged.values()]
+        for times in (*logged, *(own + lag for lag in clock.lags for own in (clock.record.time, *logged))):
+            pieces = clock.cut(pieces, *clock.moments(times))
     for switch in breaks(model):
         pieces = pieces if switch.has(*unknown) else cut_at_zeros(clock, pieces, switch, known)
     if stepping.finest:
