@@ -9,6 +9,7 @@ PASSED = "passed"
 
 # Each kind, and the topic that it is shown under.
 TOPICS = {
+    "data": "data",
     "filter": "filter error",
     **dict.fromkeys(("step", "lost"), "step error"),
     "fit": "model fit",

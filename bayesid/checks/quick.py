@@ -15,6 +15,7 @@ PRIOR_TAIL = 0.0005
 
 def quick_findings(result: Result, fits: list[Fit]) -> list[Finding]:
     return [
+        *(finding for finding in result.findings if finding.kind == "data"),
         *misfit_findings(result.study, fits),
         *loss_findings(fits),
         *_sampling_findings(result),

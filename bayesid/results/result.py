@@ -179,6 +179,10 @@ class Result(Shown):
             if share := float(np.mean(~np.isfinite(self.draws[name]))):
                 statement = f"The derived {name} has no finite value in {share:.2%} of the draws"
                 found.append(Finding("derived", CAUTION, statement, "mend its formula, or bound the priors"))
+        cautions = (
+            text for record in self.stored.facts.get("records", ()) for text in record.get("cautions", ())
+        )
+        found += [Finding("data", CAUTION, f"In reading: {text}") for text in cautions]
         return [*self.plan.findings, *found, *failure_findings(effort["failures"], effort["evaluations"])]
 
     @property
