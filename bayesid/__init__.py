@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from bayesid.tasks.judging.twin import twin
     from bayesid.tasks.setting_up.doctor import doctor
     from bayesid.tasks.setting_up.init import init
+    from bayesid.tasks.setting_up.inspect import inspect
     from bayesid.tasks.simulating.density import density
     from bayesid.tasks.simulating.portrait import portrait
     from bayesid.tasks.simulating.simulate import simulate
@@ -46,6 +47,7 @@ __all__ = [
     "doctor",
     "fit",
     "init",
+    "inspect",
     "load",
     "loglik",
     "portrait",
@@ -67,7 +69,7 @@ _HOMES = {
     "results.loading": ["load", "summary"],
     "tasks.estimating.live": ["Tracker"],
     "tasks.judging.check": ["check", "report"],
-    **{f"tasks.setting_up.{name}": [name] for name in ("init", "doctor")},
+    **{f"tasks.setting_up.{name}": [name] for name in ("init", "inspect", "doctor")},
     **{f"tasks.simulating.{name}": [name] for name in ("simulate", "portrait", "density")},
     **{
         f"tasks.estimating.{name}": [name] for name in ("loglik", "fit", "run", "track", "compare", "predict")

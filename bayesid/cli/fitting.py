@@ -19,6 +19,7 @@ from bayesid.cli.frame import (
     RunFolder,
     Set,
     StudyFile,
+    assignments,
     command,
     numbers,
     study_of,
@@ -44,6 +45,20 @@ def init(
         if example is None
         else {"study": str(bayesid.init(example, folder, overwrite=overwrite))}
     )
+
+
+@command
+def inspect(
+    file: Annotated[Path, Argument(metavar="FILE", help="A data file.")],
+    plot: Annotated[Path | None, Option(metavar="FILE", help="A PNG file to draw the columns in.")] = None,
+    changes: Annotated[
+        list[str] | None, Option("--set", metavar="data.KEY=VALUE", help="Read it with a key of [data].")
+    ] = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> Any:
+    """Show what a data file holds, and a [data] table for it."""
+    return bayesid.inspect(file, plot=plot, set=assignments(changes), overwrite=overwrite)
 
 
 @command
@@ -155,6 +170,9 @@ def predict(
     out: Annotated[
         Path | None, Option(metavar="DIR", help="By default a new folder inside the run's.")
     ] = None,
+    changes: Annotated[
+        list[str] | None, Option("--set", metavar="data.KEY=VALUE", help="Read the record by other keys.")
+    ] = None,
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> Any:
@@ -177,6 +195,7 @@ def predict(
         ahead=ahead,
         record=record,
         specimen=specimen,
+        set=assignments(changes),
         overwrite=overwrite,
     )
     if out:

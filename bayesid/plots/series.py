@@ -1,6 +1,6 @@
 """Pictures of things over time."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.plots.canvas import COLOURS, GREY, MOST_POINTS, Picture, legend, literal, panels, sparse
 
-MOST_STATES, MOST_COLUMNS = 6, 6
+MOST_STATES, MOST_COLUMNS, MOST_CHANNELS = 6, 6, 12
 CLOSE_UP = 300  # rows
 VAGUE = 20  # times the usual band: the first rows after a vague start, whose errors would flatten the rest
 
@@ -80,3 +80,42 @@ def residuals(time: Array, innovations: Mapping[str, Array], correlations: Mappi
         right.set(xlabel="lag, in measurements", ylabel="autocorrelation")
     legend(figure)
     return figure
+
+
+def channels(columns: Sequence[tuple[str, Array | None, Any]]) -> Picture:
+    """Each one's label, times and values. No spike or gap is thinned away, since they are what one looks for."""
+    figure, axes = panels(min(max(len(columns), 1), MOST_CHANNELS), size=(9.0, 1.7))
+    for (label, time, values), one in zip(columns, axes.flat, strict=False):
+        across, shown = np.arange(len(values)) if time is None else time, _extremes(values)
+        one.plot(
+            across[shown],
+            values[shown],
+            ".-",
+            color=COLOURS[0],
+            linewidth=0.7,
+            markersize=3 * (len(values) < 400),
+        )
+        if len(gaps := across[np.isnan(values)]):
+            gaps = gaps[sparse(len(gaps))]
+            one.plot(
+                gaps,
+                np.full(len(gaps), 0.05),
+                "|",
+                color=COLOURS[1],
+                transform=one.get_xaxis_transform(),
+                label="gap",
+            )
+        one.set(ylabel=literal(label), xlabel="row" if time is None else "time")
+    if len(columns) > MOST_CHANNELS:
+        figure.suptitle(f"The first {MOST_CHANNELS} of {len(columns)} columns", x=0.01, ha="left")
+    if any(np.isnan(values).any() for _, _, values in columns[:MOST_CHANNELS]):
+        legend(figure)
+    return figure
+
+
+def _extremes(values: Array) -> Array:
+    """The rows of the least and the greatest value in each of some thousand stretches."""
+    size = -(-len(values) // (MOST_POINTS // 2)) or 1
+    stretches = np.pad(values, (0, -len(values) % size), "edge").reshape(-1, size)
+    ends = (np.nan_to_num(sign * stretches, nan=-np.inf).argmax(axis=1) for sign in (1, -1))
+    return np.unique(np.minimum([size * np.arange(len(stretches)) + end for end in ends], len(values) - 1))

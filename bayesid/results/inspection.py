@@ -1,0 +1,149 @@
+"""What a data file holds."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from bayesid.data.contents import NOTE
+from bayesid.data.description import even_rate, pace
+from bayesid.data.names import quoted, shown, without_unit
+from bayesid.data.survey import Channel, Survey
+from bayesid.settings import FileSettings
+from bayesid.tables import Shown, Table
+
+LONG_STEP = 1.5  # times the usual one: rows are missing there
+
+
+class Inspection(Shown):
+    """What `inspect` returns.
+
+    Attributes:
+        columns: The values of each column that holds numbers, with NaN for a gap.
+        data: The keys of a `[data]` table that reads the file so.
+    """
+
+    def __init__(self, path: Path, survey: Survey, settings: FileSettings) -> None:
+        self._survey, channels = survey, survey.channels
+        self.data: dict[str, Any] = {
+            "file": path.as_posix(),
+            **survey.keys,
+            **settings.model_dump(exclude_defaults=True),
+        }
+        self.columns = {one.name: one.values for one in channels if one.values is not None}
+        self._measured = [one for one in channels if one.values is not None and not one.is_time]
+        self._time = next((one.time for one in self._measured if one.time is not None), None)
+
+    def summary(self) -> dict[str, Any]:
+        survey, time = self._survey, self._time
+        return {
+            "format": survey.format,
+            "rows": max((channel.rows for channel in survey.channels), default=0),
+            "rate": None if time is None else even_rate(time),
+            "columns": {channel.name: _facts(channel) for channel in survey.channels},
+            "notes": self._said(is_note=True),
+            "warnings": self._said(is_note=False),
+            "data": self.data,
+        }
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of each column of numbers over the time."""
+        from bayesid.plots.series import channels
+
+        labels = (
+            f"{shown(one.name)[:24]}" + f"\n({shown(one.unit)})" * bool(one.unit) for one in self._measured
+        )
+        return channels(
+            [(label, one.time, one.values) for label, one in zip(labels, self._measured, strict=True)]
+        )
+
+    def table(self) -> Table:
+        rows = []
+        for channel in self._survey.channels:
+            facts = _facts(channel)
+            figures = [
+                f"{facts[key]:.6g}" if facts.get(key) is not None else "" for key in ("min", "max", "rate")
+            ]
+            gaps = f"{facts['gaps']:,}" if "gaps" in facts else ""
+            rows.append(
+                [
+                    shown(channel.name),
+                    shown(channel.unit),
+                    f"{channel.rows:,}" if channel.rows else "",
+                    gaps,
+                    *figures,
+                ]
+            )
+        return Table(["column", "unit", "rows", "gaps", "least", "greatest", "rate"], rows, words=2)
+
+    def remarks(self) -> list[str]:
+        others = (one for one in self._survey.channels if one.remark not in ("", "see below"))
+        lines = [
+            f"{self._survey.name} is read as {self._survey.format}.",
+            self._about_the_time(),
+            *(f"{shown(one.name)}: {one.remark}." for one in others),
+            *(f"{note[0].upper()}{note[1:]}." for note in self._said(is_note=True)),
+            *(f"warning: {warning}" for warning in self._said(is_note=False)),
+        ]
+        return ["", *lines, "", self._to_paste()]
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        return f"{self.table().html()}<pre>{escape(chr(10).join(self.remarks()))}</pre>"
+
+    def _said(self, is_note: bool) -> list[str]:
+        return list(
+            dict.fromkeys(text for level, text, _ in self._survey.remarks if (level == NOTE) == is_note)
+        )
+
+    def _about_the_time(self) -> str:
+        if (time := self._time) is None:
+            return "No times were found." if "time" not in self.data else "The times could not be read."
+        source = (
+            f"the column {shown(self.data['time'])!r}"
+            if "time" in self.data
+            else "data.rate"
+            if "rate" in self.data
+            else "the file's clock"
+        )
+        text = ", ".join(
+            filter(
+                None, [f"The time, from {source}, runs from {time[0]:.10g} to {time[-1]:.10g}", pace(time)]
+            )
+        )
+        steps = np.diff(time)
+        long = np.flatnonzero(steps > LONG_STEP * np.median(steps if len(steps) else 0))
+        if 0 < len(long) < len(steps) / 10:
+            places = f"{len(long):,} place{'s' * (len(long) > 1)}"
+            text += f"; rows seem to be missing in {places}, first after {time[long[0]]:.10g}"
+        return f"{text}."
+
+    def _to_paste(self) -> str:
+        lines = ["[data]", *(f"{key} = {_inline(value)}" for key, value in self.data.items())]
+        if self._time is None and not {"time", "rate"} & self.data.keys():
+            lines.append('# rate = 100   # give the rows per unit of time, or name a column with time = "…"')
+        awkward = [one.name for one in self._measured if not re.fullmatch(r"\w+", without_unit(one.name))]
+        if awkward and "rename" not in self.data:
+            lines.append(f"# rename = {{ {quoted(awkward[0])} = \"u\" }}   # the file's name = the model's")
+        return "\n".join(lines)
+
+
+def _facts(channel: Channel) -> dict[str, Any]:
+    facts: dict[str, Any] = {"rows": channel.rows, "unit": channel.unit}
+    if (values := channel.values) is None:
+        return facts | {"remark": channel.remark}
+    seen, time = values[~np.isnan(values)], values if channel.is_time else channel.time
+    ends = (float(seen.min()), float(seen.max())) if len(seen) else (None, None)
+    rate = None if time is None else even_rate(time)
+    return facts | {"gaps": len(values) - len(seen), "min": ends[0], "max": ends[1], "rate": rate}
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{quoted(key)} = {_inline(item)}' for key, item in value.items())} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    return quoted(value) if isinstance(value, str) else tomli_w.dumps({"x": value})[4:-1]

@@ -1,0 +1,40 @@
+"""A look into a data file, before there is a study."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bayesid.data.survey import survey
+from bayesid.errors import InputError
+from bayesid.files import claim
+from bayesid.parallel.team import collective
+from bayesid.results.inspection import Inspection
+from bayesid.settings import file_settings
+from bayesid.study import FilePath
+
+
+@collective
+def inspect(
+    file: FilePath,
+    *,
+    plot: FilePath | None = None,
+    set: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> Inspection:
+    """List a file's columns with their rows, gaps and ranges, its rate, and the lines that are left out.
+
+    What a study would refuse comes as a warning, with the key that settles it.
+
+    Args:
+        plot: A PNG file to draw the columns in.
+        set: Keys of `[data]` to read it with, such as `{"data.decimal": ","}`.
+    """
+    path, settings = Path(file), file_settings(set or {})
+    if plot is not None:
+        if Path(plot).suffix.casefold() != ".png":
+            raise InputError(f"the plot is a PNG file, so {plot} is no name for it; end the name in .png")
+        claim(Path(plot), overwrite)
+    inspection = Inspection(path, survey(path.expanduser(), settings), settings)
+    if plot is not None:
+        inspection.plot().save(Path(plot))
+    return inspection
