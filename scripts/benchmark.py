@@ -10,7 +10,7 @@ sys.path.append(
     str(Path(__file__).parent.parent / "tests")
 )  # the studies and their answers are the tests' own
 
-from benchmarks import accuracy, kde, language, likelihood, ranks, records, sampling, size, steps
+from benchmarks import accuracy, kde, language, likelihood, ranks, reading, records, sampling, size, steps
 
 PARTS = {
     "likelihood": likelihood.duffing,
@@ -29,6 +29,7 @@ PARTS = {
     "one-chain": ranks.one_chain,
     "messages": ranks.leaders_work,
     "rows": size.rows,
+    "reading": reading.formats,
     "posteriors": accuracy.posteriors,
     "records": records.fresh,
     "joint": accuracy.joint,
