@@ -11,6 +11,7 @@ import h5netcdf
 import h5py
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 from files import RATE, WRITERS, T, U, assert_reads, lines, lvm, lvm_segment, read, saved, text, uff_set
 from scipy import io, sparse
@@ -82,6 +83,50 @@ def test_tdms_channels_and_their_clocks(tmp_path):
     files.tdms(path, [("a", "u", np.int16(256 * U), scaled | {"NI_Scale[0]_Scale_Type": "Unheard"})])
     with refused("cannot be scaled"):
         read(path)
+
+
+def test_a_channel_of_times_goes_before_the_clock_which_must_be_one(tmp_path, capsys):
+    files.tdms(
+        path := tmp_path / "a.tdms",
+        [("a", name, x, {"wf_increment": 1.0}) for name, x in (("Time (s)", T), ("u", U))],
+    )
+    assert_reads(path, time="time")
+    files.tdms(path, [("a", name, U, CLOCK | {"wf_xunit_string": "ms"}) for name in "Tu"])
+    assert_reads(path, time="t")
+    assert "are in ms" in capsys.readouterr().err
+    with refused("data.skip lists lines"):
+        read(path, skip=[3])
+    files.tdms(path, [("a", "u", U, CLOCK)], [("a", "u", U, {"wf_increment": 0.5})])
+    with refused("changes its step on the way, from 0.05"):
+        read(path)
+
+
+def test_a_matrix_goes_by_what_its_file_says(tmp_path):
+    with h5netcdf.File(path := tmp_path / "a.nc", "w") as file:
+        file.dimensions = {"time": len(T), "x": 60}
+        file.create_variable("time", ("time",), data=T)
+        file.create_variable("field", ("time", "x"), data=np.outer(U, np.arange(60)))
+    assert_reads(path, rename={"field:2": "u"})
+    files.matlab_73(path, {"y": np.outer(U, np.arange(len(U)))})
+    assert_reads(path, rate=RATE, rename={"y:2": "u"})
+    io.savemat(
+        path,
+        {"A": {"data": np.column_stack([U, T]), "colheaders": np.array(["u", "t"], object)}},
+        appendmat=False,
+    )
+    assert_reads(path, time="t")
+    with refused("no column 't'"):
+        read({"time": T, "x": U, "M": np.eye(2)}, time="t")
+
+
+def test_tables_of_other_libraries():
+    frame = pd.DataFrame({"u": U, "t": T, "run": 1})
+    for source in (
+        frame.set_index(["run", "t"]),
+        frame.set_index("t").to_xarray(),
+        pyarrow.Table.from_pandas(frame),
+    ):
+        assert_reads(source, time="t")
 
 
 def test_what_is_left_of_a_file_that_is_cut_short(tmp_path):

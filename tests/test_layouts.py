@@ -43,7 +43,9 @@ PLAIN = {
     ),
     "summaries": (text("n,u", lines("{n},{u}"), "", "Min:,-1", "Std. dev.,0.2", "Mittelwert,0.4"), RATED),
     "summaries under the time": (text("t,u", lines("{t},{u}"), "Average,0.4", "Something else,3"), TIMED),
-    "summaries named at the right": (text("u,note", lines("{u},"), "0.4,mean", "0.9,max"), RATED),
+    "summaries at the side": (text("u,,", beside("{u},@", ["Mean,0.3", "Max,0.7"], ",")), RATED),
+    "a note that begins like a summary": (text("u,note", beside("{u},@", ["max deflection"], "")), RATED),
+    "signs set apart": (text("t,u", (row.replace(",", ",+ ") for row in lines("{t},{u}"))), TIMED),
     "a summary under names": (text("id,u", lines("S{n},{u}"), "Total,17"), RATED),
     "summaries at the top": (text("n,u", "Max,0.9", "Min,0.1", lines("{n},{u}")), RATED),
     "a subtotal": (text("n,u", lines("{n},{u}")[:20], "Subtotal,9", lines("{n},{u}")[20:]), RATED),
@@ -67,6 +69,11 @@ DOUBTFUL = {
     "a unit of 1 alone": (text("u", "1", lines("{u}")), RATED, [2]),
     "an unknown summary": (text("n,u", lines("{n},{u}"), "Keskiarvo,0.4"), RATED, [42]),
     "a summary without a count": (text("n,u", lines("{n},{u}"), ",0.4"), RATED, [42]),
+    "summaries named at the right": (text("u,note", lines("{u},"), "0.4,mean", "0.9,max"), RATED, [42, 43]),
+    "a setting in a column of its own": (text("name,u", "Sensitivity,0.6", lines(",{u}")), RATED, [2]),
+    "ranges under the header": (text("f,u", "10,10", lines("{u},{u}")), RATED, [2]),
+    "a bare count": (text("u", lines("{u}"), "40"), RATED, [42]),
+    "bare extremes": (text("u", lines("{u}"), str(U.max()), str(U.min())), RATED, [42, 43]),
     "a bare mean": (text("u", lines("{u}"), f"{U.mean():.6f}"), RATED, [42]),
     "a bare sum": (text("u", lines("{u}"), f"{U.sum():.1f}"), RATED, [42]),
     "bare statistics": (
@@ -179,9 +186,29 @@ def test_a_mark_is_refused_until_it_is_listed(tmp_path, mark):
     assert read(path, **TIMED, missing=[])[1][7] == float(mark)
 
 
+def test_any_other_lone_value_far_from_the_rest_gets_a_caution(capsys):
+    read({"t": T, "u": np.append(U[1:], -888.8)}, **TIMED)
+    assert "row 39: -888.8 in column 'u' lies far" in capsys.readouterr().err
+
+
 def test_an_overrange_is_refused_though_other_marks_are_listed():
     with pytest.raises(bayesid.InputError, match=r"overrange; if so, set data.missing = \[-999, 9.9e\+37\]"):
         read({"t": T, "u": np.append(U[1:], 9.9e37)}, **TIMED, missing=[-999])
+
+
+@pytest.mark.parametrize("word", ["#######", "#¡DIV/0!", "#Н/Д", "#Error", "<0.001", "0.7*"])
+@pytest.mark.parametrize("row", [0, 20])
+def test_a_cell_without_a_reading_is_neither_a_comment_nor_a_unit(tmp_path, word, row):
+    rows = lines("{u},0.5")
+    rows[row] = f"{word},0.5"
+    path = saved(tmp_path, text("u,f", rows))
+    with pytest.raises(bayesid.InputError, match=f"line {row + 2}: in column 'u'"):
+        read(path, **RATED)
+    assert_reads(path, np.where(np.arange(len(U)) == row, np.nan, U), **RATED, missing=[word])
+
+
+def test_a_unit_is_not_taken_for_a_name(tmp_path):
+    assert_reads(saved(tmp_path, text("t,V,U", "s,mL,V", lines("{t},{u},7"))), **RATED, rename={"V": "u"})
 
 
 def test_a_word_for_a_gap_keeps_the_first_row_in_its_place(tmp_path):
@@ -198,6 +225,9 @@ def decorated(draw):
         return draw(st.sampled_from(choices))
 
     time, values = record(draw(st.integers(12, 70)))
+    assume(
+        256 * values.mean() % 1
+    )  # a bare mean that the converter could have given cannot be told from a sample
     values = values * any_of(1, 256, -1000, 1 / 64) + any_of(0, 0, 300)
     separator, decimal = any_of(
         (",", "."), (";", ","), (";", "."), ("\t", "."), ("\t", ","), (" ", "."), ("|", ".")
@@ -209,8 +239,6 @@ def decorated(draw):
     if mark := any_of(None, None, "9.9e37", "9.91E+37", "-99999", "NaN", "-1e38"):
         rows[gap := draw(st.integers(0, count - 1))][names.index("u")] = mark.replace(".", decimal)
         values = np.where(np.arange(count) == gap, np.nan, values)
-
-    assume(np.nanmean(values) % 1)  # a bare, whole mean beneath whole numbers cannot be told from a sample
 
     def under_u(number, label):
         return [

@@ -82,6 +82,7 @@ def dated(*times, header="t,u"):
             {},
             [0, 60, 86400],
         ),
+        (dated(*(f"01 Mar 2024 12:00:0{second}" for second in (0, 1, 3))), {}, [0, 1, 3]),
         (dated(20240228, 20240229, 20240301), {"time_format": "%Y%m%d"}, [0, 86400, 172800]),
     ],
 )
@@ -101,6 +102,7 @@ DATE_FAULTS = {
     "line 2: .*'0.0s' is not a number": dated("0.0s", "0.5s", "1.0s"),
     "line 2: .*the date and the time are two columns": "t u\n" + "2024-03-01 10:00:00 1\n" * 3,
     "line 3: in column 'u', '01.05.2024' is a date": "t;u\n0;0,5\n1;01.05.2024\n2;0,7\n",
+    "line 2: .*may have the year first": dated("24/03/01 22:00", "24/03/01 23:00", "24/03/02 00:00"),
     "the years 1678 to 2261": dated("1600-01-01", "1601-01-01", "1602-01-01"),
 }
 

@@ -62,6 +62,8 @@ def _tidy(cell: str) -> str:
     cell = cell.strip().strip("'").translate(_SIGNS)
     if len(cell) > LONGEST_NUMBER:
         return "too long"
+    if cell[:2] in ("+ ", "- "):  # some loggers set the sign apart
+        cell = cell[0] + cell[1:].lstrip()
     if _SPACED_THOUSANDS.fullmatch(cell):
         return re.sub(r"[^0-9.,+-]", "", cell)
     return re.sub(r"(?<=\.)([0-9]+)([+-][0-9]{3})$", r"\1e\2", cell)  # Fortran drops the E from 1.0-100
@@ -158,4 +160,4 @@ def _why_no_number(cell: str) -> str:
         )
     if re.match(r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}\b|\d+:\d\d", cell):
         return f"{cell[:40]!r} is a date or a time, not a number; if a spreadsheet made it one, restore the number"
-    return f"{cell[:40]!r} is not a number; mend it, list it in data.missing, or list its line in data.skip"
+    return f"{cell[:40]!r} is not a number; mend it, or list it in data.missing"

@@ -19,8 +19,12 @@ SAME_TIME = 0.05  # of a step
 
 def choose(contents: Contents, wanted: Sequence[str], settings: FileSettings) -> Table:
     """`wanted` has the study's names, and starts with the time column if there is one."""
+    if settings.skip and contents.lines is None:
+        raise InputError(
+            f"data.skip lists lines, and {contents.name} has none; choose its rows with data.rows"
+        )
     sources = dict(zip(wanted, in_the_file(wanted, settings), strict=True))
-    if settings.time and _means_the_clock(sources[settings.time], contents):
+    if settings.time and _means_the_clock(sources[settings.time], contents, settings):
         del sources[settings.time]
     columns, remarks = named(contents, list(sources.values()), settings, settings.time in sources)
     names = [(column.name, *column.aliases) for column in columns]
@@ -44,6 +48,9 @@ def choose(contents: Contents, wanted: Sequence[str], settings: FileSettings) ->
         )
     rows = rows if chosen or not clock else clock.rows
     remarks += [remark for one in (*chosen.values(), clock) if one for remark in one.remarks]
+    if clock and contents.has_channels and not (settings.time or settings.rate) and candidates("time", names):
+        text = f'{contents.name} has a channel of times, but its clock is used; set data.time = "time" or "t"'
+        remarks.append(Remark(CAUTION, text))
     for level, text, row in (remarks := [*contents.remarks, *remarks]):
         if level == DOUBT and (row is None or not settings.rows or row in range(*settings.rows)):
             raise InputError(text)
@@ -65,24 +72,12 @@ def named(
 ) -> tuple[list[Column], list[Remark]]:
     """The columns, with the names of `data.columns`, or with guessed ones where they have none."""
     columns = contents.columns
-    names = [(column.name, *column.aliases) for column in columns]
-    found = [column for column in wanted if candidates(column, names)]
-    wholes = {column.whole for column in columns} - {None}
-    channels = [column for column in columns if column.clock] or columns
-    is_for_channels = channels is not columns and (
-        len(found) < len(wanted) or len(settings.columns or ()) == len(channels)
-    )
-    if settings.columns and (contents.has_channels or is_for_channels):
-        unnamed = channels
-        if not timed:  # the clock is no channel, though it may be listed
-            settings = settings.but(columns=[name for name in settings.columns if name != settings.time])
-    elif len(wholes) == 1 and (not found or (settings.columns and len(found) < len(wanted))):
-        unnamed = [column for column in columns if column.whole is not None]
-    elif settings.columns and not found:
-        unnamed = [column for column in columns if column.rows > 1]
-    else:
-        return columns, []
-    if not (wanted or settings.columns):
+    if settings.columns and not timed:  # the file's own clock is no channel, though it may be listed
+        settings = settings.but(
+            columns=[name for name in settings.columns if name != settings.time or not wanted]
+        )
+    unnamed = _to_be_named(contents, wanted, settings.columns or [])
+    if not unnamed or not (wanted or settings.columns):
         return columns, []
     given = name_columns(len(unnamed), wanted, settings, contents.name, timed)
     renamed = {old: replace(old, name=name, aliases=()) for old, name in zip(unnamed, given, strict=True)}
@@ -91,11 +86,34 @@ def named(
     return [*renamed.values(), *others], [] if settings.columns else [guess]
 
 
-def _means_the_clock(name: str, contents: Contents) -> bool:
-    """Unless a column has just that name: `T` is more likely a temperature."""
+def _to_be_named(contents: Contents, wanted: Sequence[str], given: Sequence[str]) -> list[Column]:
+    columns = contents.columns
+    names = [(column.name, *column.aliases) for column in columns]
+    found = sum(bool(candidates(column, names)) for column in wanted)
+    is_lacking, channels = found < len(wanted), [column for column in columns if column.clock]
+    if given and contents.has_channels:
+        return channels if channels and len(given) != len(columns) else columns
+    if given and channels and (is_lacking or len(given) == len(channels)):
+        return channels
+    parts = [column for column in columns if column.whole is not None]
+    # A small matrix beside longer vectors is no record.
+    is_the_record = len({part.whole for part in parts}) == 1 and parts[0].rows >= max(
+        one.rows for one in columns
+    )
+    if is_the_record and (not found or (given and is_lacking)):
+        return parts
+    return [column for column in columns if column.rows > 1] if given and not found else []
+
+
+def _means_the_clock(name: str, contents: Contents, settings: FileSettings) -> bool:
+    """Unless a column has that name. But `T` is more likely a temperature."""
     clocks = {column.clock.name for column in contents.columns if column.clock}
-    is_a_column = any(name in (column.name, *column.aliases) for column in contents.columns)
-    return bool(clocks) and name in (*CLOCK_NAMES, *clocks) and not is_a_column
+    names = [
+        [own for own in (column.name, *column.aliases) if own[:2].strip(" _([") != "T"] or [""]
+        for column in contents.columns
+    ]
+    is_listed = name in (settings.columns or ()) and len(settings.columns or ()) == len(names)
+    return bool(clocks) and name in (*CLOCK_NAMES, *clocks) and not (is_listed or candidates(name, names))
 
 
 def _timed(columns: Sequence[Column]) -> dict[str, Column]:

@@ -56,7 +56,16 @@ def _moments(texts: list[str], time_format: str | None) -> Array:
     first, *others = map(_since_the_first, whole)
     if not all(np.array_equal(first, other, equal_nan=True) for other in others):
         raise BadCell(0, f"'{texts[0]}' may have the day or the month first; {_REMEDY}")
+    if not time_format and _leaps_by_years(texts, first):
+        raise BadCell(0, f"'{texts[0]}' may have the year first; {_REMEDY}")
     return whole[0]
+
+
+def _leaps_by_years(texts: list[str], seconds: Array) -> bool:
+    """As rows that are hours apart do at midnight, if 24/03/01 is taken to end in its year."""
+    steps = np.diff(seconds)
+    has_short_year = re.match(r"\d\d([/.-])\d\d\1\d\d\b", texts[0])
+    return bool(has_short_year and (steps > 364 * DAY).any() and ((steps > 0) & (steps < DAY)).any())
 
 
 def _why_unread(text: str, example: str, time_format: str | None) -> str:
@@ -74,7 +83,7 @@ def _times_of_day(texts: list[str]) -> tuple[Array, np.datetime64]:
     for index, text in enumerate(texts):
         if found := TIME_OF_DAY.fullmatch(text):
             hours = int(found[1]) % 12 + 12 * (found[4] in "Pp") if found[4] else int(found[1])
-            whole[index], rest[index] = 3600 * hours + 60 * int(found[2]), float(found[3])
+            whole[index], rest[index] = 3600 * hours + 60 * int(found[2]), float(found[3].replace(",", "."))
         elif not is_missing(text):
             raise BadCell(index, f"{text[:40]!r} is not a time of day like the first row's; mend it")
     steps = np.diff(whole, prepend=whole[0])

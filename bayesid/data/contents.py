@@ -53,10 +53,12 @@ class Column:
         return cls(name, 0, lambda: np.empty(0), aliases, fault=fault)
 
 
-def even_clock(rows: int, step: float, start: float = 0.0, origin: np.datetime64 | None = None) -> Column:
+def even_clock(
+    rows: int, step: float, start: float = 0.0, origin: np.datetime64 | None = None, unit: str = ""
+) -> Column:
     if not (0 < step < np.inf and np.isfinite(start)):
         return Column.faulty("time", f"has a step of {step:g} from {start:g}; give data.rate")
-    return Column("time", rows, lambda: start + step * np.arange(rows), origin=origin)
+    return Column("time", rows, lambda: start + step * np.arange(rows), unit=unit, origin=origin)
 
 
 @dataclass

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.data.clock import DAY, MIDNIGHT
-from bayesid.data.contents import NOTE
+from bayesid.data.contents import CAUTION, NOTE
 from bayesid.data.interpolation import HALF_WIDTH, Samples, check_even_spacing
 from bayesid.data.table import Table
 from bayesid.data.times import Times, time_name, times_of
@@ -72,6 +72,11 @@ def _on_the_records_clock(log: Table, record: Table, times: Times) -> Array:
                 f"table, set offset.{name} to the record's time at which the input's is zero"
             )
         return own.values
+    if {own.has_zone, times.has_zone} == {True, False}:
+        text = (
+            f"of {log.name} and {record.name}, only one has a time zone, so the other is taken to be in UTC"
+        )
+        log.remark(CAUTION, f"{text}; if it is not, set offset.{name} in the input's table")
     lag = float((own.origin - times.origin) / np.timedelta64(1, "s"))
     if min(abs(own.origin - MIDNIGHT), abs(times.origin - MIDNIGHT)) < np.timedelta64(1, "D"):  # no date
         lag = (lag + DAY / 2) % DAY - DAY / 2

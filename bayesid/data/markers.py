@@ -12,13 +12,14 @@ _HUGE = (OVERRANGE, 9.96921e36, float(np.finfo(np.float32).max), float(np.finfo(
 _USUAL = (-999.0, -999.9, -999.25, -9999.0, -99999.0)
 _NINES = [round(10.0**digits - last, 3) for digits in range(3, 10) for last in (1, 0.1, 0.01, 0.001)]
 _INTEGER_ENDS = [2.0**bits - less for bits in (15, 16, 23, 31, 32) for less in (0, 1)]
-_ROUND = [sign * mark for mark in (*_NINES, *_INTEGER_ENDS, 999.25) for sign in (1, -1)] + [
+_ROUND = [sign * mark for mark in (*_NINES, *_INTEGER_ENDS, 999.25, 6999, 7999) for sign in (1, -1)] + [
     -99,
     -99.9,
     -99.99,
 ]
 VAST = 1e9  # times any other value
 FAR = 3  # times the span of the other values, beyond them
+LONE = 100  # likewise
 
 
 def are_marked(values: Array, marks: Sequence[float]) -> Array:
@@ -56,3 +57,14 @@ def round_marks(values: Array) -> Array:
         return usual
     low, high = rest.min(), rest.max()
     return usual | (found & ((values < low - FAR * (high - low)) | (values > high + FAR * (high - low))))
+
+
+def lone_outliers(values: Array) -> Array:
+    """One value, however often it occurs, that lies far beyond all others: a mark of another kind, or a glitch."""
+    seen = values[~np.isnan(values)]
+    for end in (seen.min(), seen.max()) if len(seen) >= 20 else ():
+        rest = seen[seen != end]
+        span = rest.max() / 2 - rest.min() / 2 if len(rest) > len(seen) / 2 else 0.0
+        if span > 0 and abs(end / 2 - rest[0] / 2) / LONE > span:
+            return values == end
+    return np.zeros(len(values), bool)

@@ -110,7 +110,7 @@ def name_columns(
         return settings.columns
     if count == len(wanted) == 1 + timed:
         return list(wanted)
-    example = ", ".join(map(quoted, wanted))
+    example = ", ".join([*map(quoted, wanted), *["…"] * (count > len(wanted))])
     raise InputError(
-        f"{file} does not name its {count} columns; list them in order, as data.columns = [{example}]"
+        f"{file} does not name its {count} columns; list them all in order, as data.columns = [{example}]"
     )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.data.cells import UNCALCULATED, is_missing, is_text, looks_numeric
+from bayesid.data.cells import UNCALCULATED, is_missing, is_text, looks_numeric, roughly
 from bayesid.data.choosing import named
 from bayesid.data.contents import DOUBT, NOTE, Column, Contents, Remark
 from bayesid.data.grids.sheet import is_value
@@ -25,6 +25,7 @@ MOST_COLUMNS = 60
 _TIME = re.compile(
     r"(t|x|tout|(\w+[ _])?(time|zeit|temps|tiempo)\w*( \w+)?|t_\w+|date\w*|year|day|sec(ond)?s?)", re.I
 )
+_STAMP = re.compile(r"\s*(\d[\w/. -]*[ T])?\d\d?:\d\d")
 
 
 @dataclass
@@ -45,16 +46,16 @@ class Survey:
     channels: list[Channel] = field(default_factory=list)
     remarks: list[Remark] = field(default_factory=list)
     keys: dict[str, Any] = field(default_factory=dict)  # of [data], which read it so
+    has_dates: bool = False
 
 
 def survey(path: Path, settings: FileSettings) -> Survey:
     with opened(path, settings) as contents:
         found = _survey(contents, settings)
-    has_doubts = any(remark.level != NOTE for remark in found.remarks)
-    if contents.lines is not None and has_doubts and "time" in found.keys and not settings.time:
-        return survey(
-            path, settings.but(time=found.keys["time"])
-        )  # the time tells more of which rows are samples
+    is_uneasy = contents.lines is not None and any(remark.level != NOTE for remark in found.remarks)
+    # The time tells more of which rows are samples, and joins a date to a time of day.
+    if (is_uneasy or found.has_dates) and "time" in found.keys and not settings.time:
+        return survey(path, settings.but(time=found.keys["time"]))
     return found
 
 
@@ -72,11 +73,16 @@ def _survey(contents: Contents, settings: FileSettings) -> Survey:
         found.remarks.append(
             Remark(NOTE, f"only the first {MOST_COLUMNS} of its {len(listed):,} columns are shown")
         )
+    step = next((roughly(column.unit) for column in columns if column.name == "Increment"), np.nan)
+    if step > 0 and not (settings.time or settings.rate):  # where Rigol's oscilloscopes write it
+        found.keys["rate"] = float(f"{1 / step:.12g}")
+        settings = settings.but(rate=found.keys["rate"])
     reader = _Reader(contents, settings, found.remarks)
     listed = [replace(column, name=_shortest_name(column, names)) for column in listed[:MOST_COLUMNS]]
     time = reader.time_among(listed)
     if time:
         found.keys["time"] = time.name
+        found.has_dates = contents.lines is not None and any(map(_is_stamped, listed))
     found.channels = [
         time if time and column.name == time.name else reader.channel(column, time) for column in listed
     ]
@@ -163,9 +169,7 @@ class _Reader:
 
 def _is_stamped(column: Column) -> bool:
     first = column.read()[:1]
-    return first.dtype.kind in "Mm" or (
-        is_text(first) and any(":" in str(cell) and is_value(str(cell)) for cell in first)
-    )
+    return first.dtype.kind in "Mm" or (is_text(first) and any(_STAMP.match(str(cell)) for cell in first))
 
 
 def _kind_of_text(cells: Array, settings: FileSettings) -> str:

@@ -35,6 +35,11 @@ class Table:
         return len(self.lines[self.window])
 
     @property
+    def has_lines(self) -> bool:
+        """Those count from 1, and the rows of arrays from 0."""
+        return bool(self.lines[0])
+
+    @property
     def first_row(self) -> int:
         return int(self.window.start or 0)
 
@@ -93,7 +98,13 @@ class Table:
     def measurements(self, column: str) -> Array:
         """In the study's units, with NaN for each gap."""
         values = self.numbers(column)
-        self._question(column, values, markers.round_marks(values), is_sure=False)
+        self._question(column, values, marks := markers.round_marks(values), is_sure=False)
+        if self.settings.missing != [] and (lone := markers.lone_outliers(values) & ~marks).any():
+            text = f"{values[lone][0]:.12g} in column '{column}' lies far from all other values{_times(lone)}"
+            self.remark(
+                CAUTION,
+                self._about(int(lone.argmax()), f"{text}; if it marks a gap, list it in data.missing"),
+            )
         return self.in_units(column, values)
 
     def numbers(self, column: str) -> Array:
@@ -110,7 +121,10 @@ class Table:
             try:
                 values = to_numbers(cells, self.settings.decimal, words, others, self.point_is_doubtful)
             except BadCell as error:
-                raise self.fault(error.index, f"in column '{column}', {error}") from None
+                remedy = " or its line in data.skip" * (
+                    self.has_lines and str(error).endswith("data.missing")
+                )
+                raise self.fault(error.index, f"in column '{column}', {error}{remedy}") from None
         values[markers.are_marked(values, [mark for mark in missing if not isinstance(mark, str)])] = np.nan
         self.refuse(np.isinf(values), f"column '{column}' has an infinite value; mend it or leave it empty")
         if (

@@ -23,6 +23,7 @@ class Times(NamedTuple):
     values: Array  # in the study's units
     origin: np.datetime64 | None = None  # the moment at which the file's seconds are zero, if it says
     are_dates: bool = False  # then that moment is only its first row's
+    has_zone: bool | None = None  # if that is known
 
 
 def time_name(table: Table) -> str:
@@ -36,7 +37,7 @@ def times_of(table: Table) -> Times:
     values = times.values
     if time_name(table) not in table.cells or table.settings.time:
         values = table.in_units(time_name(table), values)
-    table.refuse(np.isnan(values), "the time is missing; fill it in, or list the line in data.skip")
+    table.refuse(np.isnan(values), "the time is missing; fill it in, or delete the row")
     if (backwards := np.diff(values, prepend=-np.inf) < 0).any():
         raise table.fault(row := int(backwards.argmax()), _why_backwards(table, times, row))
     return times._replace(values=values)
@@ -48,14 +49,16 @@ def _as_written(table: Table) -> Times:
         raise InputError("both data.time and data.rate are given; remove one of them")
     if settings.rate:
         return Times((table.first_row + np.arange(len(table))) / settings.rate)
-    if " since " in table.time_unit and not table.time_unit.startswith("s"):
+    if (table.clock or " since " in table.time_unit) and not re.match(
+        r"(s|sec|seconds?)\b|$", table.time_unit, re.I
+    ):
         _question_unit(
             table,
             f"are in {shown(table.time_unit)}, and are used so",
             f"for another unit set {_scale(table)}",
         )
     if table.clock:
-        return Times(table.clock.read()[table.window].astype(float), table.clock.origin)
+        return Times(table.clock.read()[table.window].astype(float), table.clock.origin, has_zone=True)
     if not settings.time:
         raise InputError(
             f'{table.name} has no clock of its own, so [data] needs time = "COLUMN" or rate = ROWS_PER_UNIT_TIME'
@@ -90,7 +93,12 @@ def _from_dates(table: Table, cells: Array) -> Times:
         table.remark(NOTE, f"time is counted in seconds from {shown(str(cells[0]))}")
     elif origin != MIDNIGHT:
         table.remark(NOTE, "time is counted in seconds from each record's first row")
-    return Times(seconds[1:], origin, are_dates=cells.dtype.kind != "m")
+    has_zone = (
+        None
+        if cells.dtype.kind in "Mm"
+        else bool(re.search(r":\d\d\S* ?(Z|UTC|[+-]\d\d:?\d*)$", str(cells[0])))
+    )
+    return Times(seconds[1:], origin, cells.dtype.kind != "m", has_zone)
 
 
 def _question_numbers(table: Table, values: Array) -> None:

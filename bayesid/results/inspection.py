@@ -125,10 +125,20 @@ class Inspection(Shown):
         lines = ["[data]", *(f"{key} = {_inline(value)}" for key, value in self.data.items())]
         if self._time is None and not {"time", "rate"} & self.data.keys():
             lines.append('# rate = 100   # give the rows per unit of time, or name a column with time = "…"')
-        awkward = [one.name for one in self._measured if not re.fullmatch(r"\w+", without_unit(one.name))]
+        awkward = [
+            one.name
+            for one in self._measured
+            if _varies(one.values) and not re.fullmatch(r"\w+", without_unit(one.name))
+        ]
         if awkward and "rename" not in self.data:
             lines.append(f"# rename = {{ {quoted(awkward[0])} = \"u\" }}   # the file's name = the model's")
         return "\n".join(lines)
+
+
+def _varies(values: Any) -> bool:
+    """As a measurement does, and no counter or setting."""
+    steps = np.diff(values[~np.isnan(values)])
+    return len(steps) > len(values) / 10 and bool(np.ptp(steps) > 1e-6 * np.abs(steps).max())
 
 
 def _facts(channel: Channel) -> dict[str, Any]:

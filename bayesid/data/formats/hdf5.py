@@ -1,5 +1,6 @@
 """HDF5, with netCDF-4 and MATLAB's v7.3, which are written in it."""
 
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -13,7 +14,6 @@ from bayesid.errors import InputError
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _OBJECT_HANDLE = 0xDD000000  # the first of the numbers that stand for a MATLAB object
-_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 LONGEST_TEXT = 10_000
 
 
@@ -61,11 +61,7 @@ class _Tree:
 
     def _group(self, group: Any, kind: str, depth: int) -> Any:
         items = {key: group.get(key) for key in group if not (isinstance(key, str) and key.startswith("#"))}
-        items = {
-            key: item
-            for key, item in items.items()
-            if item is None or not netcdf.text_of(item.attrs.get("NAME", "")).startswith(_BARE_DIMENSION)
-        }
+        items = {key: item for key, item in items.items() if item is None or not _is_bare(item)}
         parts = {key: self.of(item, depth + 1) for key, item in items.items()}
         is_array = (
             kind == "struct"
@@ -108,27 +104,36 @@ class _Tree:
                 "": Unreadable(matlab.COMPLEX),
                 **{part: _field(dataset, part) for part in dataset.dtype.names},
             }
-        return self._by_convention(dataset, self._clock_of(dataset))
+        array = self._by_convention(dataset, self._clocks_of(dataset))
+        return (
+            replace(array, along=1) if kind and dataset.shape == dataset.shape[::-1] else array
+        )  # MATLAB transposes
 
-    def _by_convention(self, dataset: Any, clock: Any) -> Unread:
+    def _by_convention(self, dataset: Any, clocks: list[Any]) -> Unread:
         def load(index: Any) -> Any:
             check_unpacked_size(prod(dataset.chunks or [0]) * dataset.dtype.itemsize, self._name)
             return dataset[index]
 
         return netcdf.by_convention(
-            Unread(dataset.shape, dataset.dtype, load), dataset.attrs, clock, self._is_netcdf
+            Unread(dataset.shape, dataset.dtype, load), dataset.attrs, clocks, self._is_netcdf
         )
 
-    def _clock_of(self, dataset: Any) -> Any:
-        if "DIMENSION_LIST" not in dataset.attrs:
-            return None
-        scales = (scale for axis in dataset.dims for scale in axis.values())
-        clocks = (
-            netcdf.clock_from(scale.name.rpartition("/")[2], self._by_convention(scale, None), scale.attrs)
-            for scale in scales
-            if not netcdf.text_of(scale.attrs.get("NAME", "")).startswith(_BARE_DIMENSION)
-        )
-        return next(filter(None, clocks), None)
+    def _clocks_of(self, dataset: Any) -> list[Any]:
+        def clock(scale: Any) -> Any:
+            name = scale.name.rpartition("/")[2]
+            return (
+                None
+                if _is_bare(scale)
+                else netcdf.clock_from(name, self._by_convention(scale, []), scale.attrs)
+            )
+
+        axes = dataset.dims if "DIMENSION_LIST" in dataset.attrs else ()
+        return [next(filter(None, map(clock, axis.values())), None) for axis in axes]
+
+
+def _is_bare(item: Any) -> bool:
+    """A netCDF dimension without coordinates, which reads as zeros."""
+    return netcdf.text_of(item.attrs.get("NAME", "")).startswith("This is a netCDF dimension but not")
 
 
 def _field(dataset: Any, name: str) -> Unread:

@@ -55,7 +55,7 @@ def _as_columns(tree: Any, depth: int) -> Any:
         return [_flat(record, 0) if isinstance(record, dict) else record for record in tree]
     if not isinstance(tree, dict) or depth > DEEPEST:
         return tree
-    names, rows = tree.get("columns"), tree.get("data")
+    names, rows = tree.get("columns"), tree.get("data", tree.get("rows", tree.get("values")))
     if (
         isinstance(names, list)
         and isinstance(rows, list)
@@ -63,7 +63,9 @@ def _as_columns(tree: Any, depth: int) -> Any:
     ):
         index = {"index": tree["index"]} if "index" in tree else {}
         return index | {str(name): [row[place] for row in rows] for place, name in enumerate(names)}
-    has_row_labels = len(tree) > 1 and all(re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", key) for key in tree)
+    has_row_labels = len(tree) > 1 and all(
+        re.fullmatch(r"-?[0-9]+(\.[0-9]+)?(e[+-]?[0-9]+)?", key) for key in tree
+    )
     if has_row_labels and not any(isinstance(entry, list) for entry in tree.values()):
         return _as_columns([tree[key] for key in sorted(tree, key=float)], depth + 1)
     return {key: _as_columns(part, depth + 1) for key, part in tree.items()}

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.data.cells import BadCell, roughly, to_numbers
-from bayesid.data.contents import CAUTION, Column, Contents, Remark, Request
+from bayesid.data.contents import CAUTION, NOTE, Column, Contents, Remark, Request
 from bayesid.data.grids.body import columns_of
 from bayesid.data.grids.sheet import cell_at, is_word
 from bayesid.errors import InputError
@@ -33,7 +33,7 @@ class _Segment:
 def read(lines: list[str], request: Request) -> Contents | None:
     """None if `data.columns` names the X and the comments too, which reads it as any other text."""
     separator = "," if any(line.startswith("Separator,") for line in lines[:12]) else "\t"
-    segments = list(_segments(lines, separator))
+    segments = list(_segments(lines, separator, {*(request.settings.skip or ())}))
     if not segments:
         raise InputError(
             f"{request.name} is a LabVIEW file without rows of data; check that it is the right file"
@@ -60,13 +60,17 @@ def read(lines: list[str], request: Request) -> Contents | None:
         )
         for place in channels
     ]
-    return Contents(request.name, "LabVIEW's text", columns, [], True, indices + 1, "line", decimal)
+    skipped = ", ".join(map(str, request.settings.skip or ()))
+    remarks = [Remark(NOTE, f"left out the lines {skipped}")] * bool(skipped)
+    return Contents(request.name, "LabVIEW's text", columns, remarks, True, indices + 1, "line", decimal)
 
 
-def _segments(lines: list[str], separator: str) -> Iterator[_Segment]:
+def _segments(lines: list[str], separator: str, skipped: set[int]) -> Iterator[_Segment]:
     segment, is_special = _Segment(), False
     for index, line in enumerate(lines):
         key = line.partition(separator)[0]
+        if index + 1 in skipped:
+            continue
         if key.startswith("***") or is_special:
             is_special = key == "***Start_Special***" or (is_special and key != "***End_Special***")
         elif key[:1].isalpha() and is_word(key):
@@ -104,7 +108,8 @@ class _Clocks:
         if str(self._cells[own][0]).strip() and is_shared:
             return Column(X, len(self._indices), lambda: self._written(own))
         step = first.fact("Delta_X", place)
-        is_rounded = re.fullmatch(r"0[.,]00\d{3}[1-46-9]", step)  # it has six decimals, whatever the rate
+        # It has six decimals whatever the rate, so 1024 Hz is written as 0.000977.
+        is_rounded = re.fullmatch(r"0[.,]00\d{3}[1-9]", step) and 10**6 % int(step[2:])
         text = f"{self._name} gives its step as {step}, which may be rounded; if you know the rate, give data.rate"
         return Column(
             X,

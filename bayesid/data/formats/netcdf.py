@@ -1,12 +1,12 @@
 """Classic netCDF, and the conventions that it shares with netCDF-4: packed values, fills, units and coordinates."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.data.contents import Column, Contents, Request
+from bayesid.data.contents import NOTE, Column, Contents, Remark, Request
 from bayesid.data.formats.variables import Unread, columns_in
 from bayesid.errors import InputError
 
@@ -42,13 +42,15 @@ def read(request: Request) -> Contents:
 
     def variable(name: str, has_clock: bool = True) -> Unread:
         own = mapped.variables[name]
-        axes = [axis for axis in own.dimensions if has_clock and axis in mapped.variables and axis != name]
         clocks = [
-            clock_from(axis, variable(axis, False), mapped.variables[axis]._attributes) for axis in axes
+            clock_from(axis, variable(axis, False), mapped.variables[axis]._attributes)
+            if has_clock and axis in mapped.variables and axis != name
+            else None
+            for axis in own.dimensions
         ]
         # No view of the file may outlive it, so each is looked up when it is needed, and copied.
         raw = Unread(own.shape, own.data.dtype, lambda index: np.array(mapped.variables[name].data[index]))
-        return by_convention(raw, own._attributes, next(filter(None, clocks), None), is_netcdf=True)
+        return by_convention(raw, own._attributes, clocks, is_netcdf=True)
 
     return Contents(
         request.name, "netCDF", columns_in({name: variable(name) for name in mapped.variables}, request.name)
@@ -56,16 +58,29 @@ def read(request: Request) -> Contents:
 
 
 def by_convention(
-    raw: Unread, attributes: Mapping[str, Any], clock: Column | None, is_netcdf: bool
+    raw: Unread, attributes: Mapping[str, Any], clocks: Sequence[Column | None], is_netcdf: bool
 ) -> Unread:
+    """`clocks` has one for each axis that is a time."""
     packing = {key: np.ravel(attributes[key]) for key in _PACKING if key in attributes}
     if is_netcdf and "_FillValue" not in packing and raw.dtype.str[1:] in DEFAULT_FILLS:
         packing["_FillValue"] = np.array([DEFAULT_FILLS[raw.dtype.str[1:]]], raw.dtype)
     load: Callable[[Any], Any] = raw.load
     if packing and raw.dtype.kind in "iuf":
         load = lambda index: _unpacked(np.asarray(raw.load(index)), packing)  # noqa: E731
-    clock = clock if clock and clock.rows == max(raw.shape, default=0) else None
-    return Unread(raw.shape, raw.dtype, load, {"unit": text_of(attributes.get("units", "")), "clock": clock})
+    along = next(
+        (axis for axis, clock in enumerate(clocks) if clock and 1 < clock.rows == raw.shape[axis]), None
+    )
+    applied = [key for key in _PACKING if key in attributes and not _is_nan(packing[key])]
+    facts = {
+        "unit": text_of(attributes.get("units", "")),
+        "clock": None if along is None else clocks[along],
+        "remarks": (Remark(NOTE, f"unpacked by its {', '.join(applied)}"),) * bool(applied),
+    }
+    return Unread(raw.shape, raw.dtype, load, facts, along)
+
+
+def _is_nan(values: Array) -> bool:
+    return values.dtype.kind == "f" and bool(np.isnan(values).all())
 
 
 def clock_from(name: str, coordinate: Unread, attributes: Mapping[str, Any]) -> Column | None:

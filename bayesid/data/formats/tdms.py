@@ -1,18 +1,23 @@
 """National Instruments' TDMS."""
 
 import logging
+import mmap
+import re
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.data.contents import Column, Contents, Request, cut_short, even_clock
+from bayesid.data.contents import DOUBT, Column, Contents, Remark, Request, cut_short, even_clock
 from bayesid.data.names import shown
 from bayesid.errors import InputError
 
+_STEP = re.compile(rb"wf_increment\x0a\0\0\0(.{8})", re.DOTALL)  # a name, the type of a double, and one
 _NO_START = np.datetime64("1904-01-02")  # LabVIEW's zero, in any time zone
 
 
@@ -28,7 +33,20 @@ def read(request: Request) -> Contents:
     )
     if file.file_status.incomplete_final_segment or any("Last segment" in text for text in complaints):
         contents.remarks.append(cut_short(request, min(map(len, channels), default=0)))
+    if earlier := _steps_in(request.path) - {one.properties.get("wf_increment") for one in _objects(file)}:
+        text = f"{request.name} changes its step on the way, from {min(earlier):g}; split it there, or give data.rate"
+        contents.remarks += [Remark(DOUBT, text)] * (not request.settings.rate)
     return contents
+
+
+def _objects(file: Any) -> list[Any]:
+    return [file, *(one for group in file.groups() for one in (group, *group.channels()))]
+
+
+def _steps_in(path: Path) -> set[float]:
+    """Each segment may give a channel another step, and the library keeps only the last."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        return {struct.unpack("<d", found)[0] for found in set(_STEP.findall(content))}
 
 
 def _column(channel: Any, file: str) -> Column:
@@ -40,7 +58,7 @@ def _column(channel: Any, file: str) -> Column:
         start = facts.get("wf_start_time")
         origin = start if isinstance(start, np.datetime64) and start > _NO_START else None
         clock = even_clock(
-            len(channel), float(facts["wf_increment"]), float(facts.get("wf_start_offset", 0)), origin
+            len(channel), float(facts["wf_increment"]), float(facts.get("wf_start_offset", 0)), origin, unit
         )
     values = partial(_values, channel, file)
     return Column(path, len(channel), values, (channel.name,), str(facts.get("unit_string", "")), clock)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
+from bayesid.data.cells import looks_numeric
 from bayesid.data.contents import Request
 from bayesid.data.grids.sheet import COMMENT, Row, Sheet, is_value
 from bayesid.data.limits import MAX_BYTES, MAX_COLUMNS, MAX_ROWS, check_row_count
@@ -72,13 +73,19 @@ def _lines_that_are_no_rows(lines: list[str], request: Request) -> int:
 def sheet_of(lines: list[str], request: Request) -> Sheet:
     comments = set()
     for index, line in enumerate(lines):
-        if line.lstrip()[:1] in "#%/!" and (mark := COMMENT.match(line)):
+        if line.lstrip()[:1] in "#%/!" and (mark := COMMENT.match(line)) and not _is_overflow(lines, index):
             comments.add(index)
             lines[index] = line[mark.end() :]
     plain = [line for index, line in enumerate(lines) if index not in comments] if comments else lines
     separator = _separator(plain, request.settings)
     rows = Split(lines, separator, request.name)
     return Sheet(request.name, f"text with {SEPARATORS[separator]}", rows, comments, "line", separator)
+
+
+def _is_overflow(lines: list[str], index: int) -> bool:
+    """A lone #### between two numbers is a spreadsheet's, and no rule."""
+    around = lines[max(index - 1, 0) : index + 2 : 2]
+    return bool(re.fullmatch("#{4,}", lines[index])) and len(around) == 2 and all(map(looks_numeric, around))
 
 
 def _separator(lines: list[str], settings: FileSettings) -> str:

@@ -77,7 +77,8 @@ def _column(file: Any, number: int, header: dict[str, Any], name: str, file_name
             )
         return found["x"][:rows], found["data"][:rows]
 
-    clock = Column("time", rows, lambda: parts()[0])
+    unit = _given(header["abscissa_axis_units_lab"])
+    clock = Column("time", rows, lambda: parts()[0], unit=unit)
     if header["abscissa_spacing"]:
-        clock = even_clock(rows, header["abscissa_inc"], header["abscissa_min"])
+        clock = even_clock(rows, header["abscissa_inc"], header["abscissa_min"], unit=unit)
     return Column(name, rows, lambda: parts()[1], aliases, _given(header["ordinate_axis_units_lab"]), clock)

@@ -1,8 +1,9 @@
 """Named arrays within structs, groups, lists and data frames, as several formats and Python have them."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import groupby, islice
 from math import prod
 from typing import Any
 
@@ -15,6 +16,7 @@ from bayesid.errors import InputError
 
 DEEPEST = 8
 MOST_VARIABLES = 100_000
+_NAME_LIST = re.compile(r"(^|/)(colheaders|columns|(column_)?names|labels|block\d+_items)$")
 _SCALARS = (str, bytes, int, float, np.generic, type(None))
 
 
@@ -26,6 +28,7 @@ class Unread:
     dtype: np.dtype
     load: Callable[[Any], Any]
     facts: dict[str, Any] = field(default_factory=dict)  # for its columns
+    along: int | None = None  # the axis of a matrix's samples, where its shape does not decide that
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,29 @@ def columns_in(tree: Any, name: str) -> list[Column]:
         raise InputError(
             f"{name} has over {MOST_VARIABLES:,} variables; save the measured ones by themselves"
         )
-    return columns
+    return _with_listed_names(columns)
+
+
+def _with_listed_names(columns: list[Column]) -> list[Column]:
+    """A matrix may have its columns' names beside it, as from MATLAB's importdata or in pandas' HDF5 files."""
+    lists = {
+        column.name: column
+        for column in columns
+        if _NAME_LIST.search(column.name) and column.rows <= MAX_COLUMNS
+    }
+    named = {}
+    for whole, group in groupby(columns, lambda column: column.whole) if lists else ():
+        parts, folder = list(group), (whole or "").rpartition("/")[0]
+        own = [
+            one for path, one in lists.items() if path.rpartition("/")[0] == folder and one.rows == len(parts)
+        ]
+        own = [one for one in own if not one.name.endswith("_items") or one.name[:-5] + "values" == whole]
+        if whole and len(own) == 1 and all(isinstance(name, str) for name in own[0].read()):
+            for part, name in zip(parts, own[0].read(), strict=True):
+                named[part] = replace(
+                    part, name=f"{folder}/{name}".lstrip("/"), aliases=(name, part.name), whole=None
+                )
+    return [named.get(column, column) for column in columns]
 
 
 def _walk(value: Any, path: str, depth: int) -> Iterator[Column]:
@@ -75,16 +100,18 @@ def _fields(value: Any) -> Iterator[tuple[Any, Any]] | None:
         if isinstance(value, Unread):
             return ((key, _field_of(value, key)) for key in names)
         return ((key, value[key]) for key in names)
+    if hasattr(value, "data_vars"):  # xarray
+        return iter(value.variables.items())
+    if hasattr(value, "to_pandas") and hasattr(value, "schema"):  # Arrow and Polars
+        value = value.to_pandas()
     if not hasattr(value, "keys") or hasattr(value, "dtype"):
         return None
-    index = getattr(getattr(value, "index", None), "name", None)
-    keys = [*value.keys()]
-    return iter(
-        [
-            *((key, value[key]) for key in keys),
-            *([(index, value.index)] if index not in (None, *keys) else []),
-        ]
-    )
+    levels = [
+        name
+        for name in getattr(getattr(value, "index", None), "names", ())
+        if name is not None and name not in value
+    ]
+    return iter([*value.items(), *((name, value.index.get_level_values(name)) for name in levels)])
 
 
 def _entries(records: Sequence[Mapping[Any, Any]], key: Any) -> Unread:
@@ -163,11 +190,19 @@ def _split(path: str, array: Unread) -> Iterator[Column]:
         yield Column.faulty(path, f"has the shape {shape}; save each column by itself", _last_name(path))
     else:
         across = long[0] if shape[long[0]] < shape[long[1]] else long[1]
+        across = long[long[0] == array.along] if array.along in long else across
         for number in range(shape[across]):
             index = (*[slice(None)] * across, number)
             name = f"{path}:{number + 1}" if path else f"column {number + 1}"
             aliases = (*_last_name(name), *_last_name(path))
-            yield Column(name, rows, _reader(path, array, index), aliases, whole=path, **array.facts)
+            yield Column(
+                name,
+                shape[sum(long) - across],
+                _reader(path, array, index),
+                aliases,
+                whole=path,
+                **array.facts,
+            )
 
 
 def _reader(path: str, array: Unread, index: Any) -> Callable[[], Array]:

@@ -5,6 +5,7 @@ import struct
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
+from datetime import timedelta
 from functools import partial
 from typing import Any
 from xml.parsers import expat
@@ -175,7 +176,13 @@ def _trimmed(row: list[Any]) -> list[Any]:
     """Two empty cells are kept, since an empty row within a table may be a missing sample."""
     while len(row) > 2 and row[-1] in (None, ""):
         row.pop()
-    return ["" if cell is None else cell if type(cell) in (int, float, str) else str(cell) for cell in row]
+    return [cell if type(cell) in (int, float, str) else _as_text(cell) for cell in row]
+
+
+def _as_text(cell: Any) -> str:
+    if isinstance(cell, timedelta) and cell.days > 0:
+        return f"{24 * cell.days + cell.seconds // 3600}:{str(cell).partition(':')[2]}"
+    return "" if cell is None else str(cell)
 
 
 def _mark(rows: Rows, number: int, place: int, text: str) -> None:

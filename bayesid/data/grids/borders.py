@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import dropwhile, islice
 
-from bayesid.data.cells import is_missing
 from bayesid.data.grids.shape import Edge, Shape
 from bayesid.data.grids.sheet import Sheet, cell_at, is_value, is_word
 from bayesid.data.names import shown
@@ -85,31 +84,49 @@ class Borders:
             return self._without_values(cells, is_top)
         if edge.in_step[number] or self.takes_all:
             return SAMPLE
-        if edge.in_order[number] and not labelled and any(map(shape.is_summary, cells)):
-            return f"{shown(next(filter(shape.is_summary, cells)))!r} may name a summary, or be a note"
         has_no_time = self.time is not None and not is_value(cell_at(cells, self.time))
         are_units = is_top and all(cells[place] in _UNITS_OF_ONE for place in valued)
-        if (
-            any(map(shape.is_summary, cells))
-            or (are_units and (labelled or has_no_time))
-            or self.time in labelled
-        ):
+        lacks_its_count = any(not cell_at(cells, p).strip("-") for p in edge.counters if p not in self.wanted)
+        names = [
+            p
+            for p, cell in enumerate(cells)
+            if shape.is_summary(cell) and not self._has_its_own_value(cells, p)
+        ]
+        is_out_of_line = labelled or lacks_its_count or (self.time is not None and not edge.in_order[number])
+        if (are_units and (labelled or has_no_time)) or self.time in labelled or (names and is_out_of_line):
             return OTHER
+        if names and not is_top and self.time is None and names[0] < valued[0]:
+            return OTHER
+        if names := names or [
+            p
+            for p in range(valued[0])
+            if is_top and shape.is_setting(cells[p]) and not self._has_its_own_value(cells, p)
+        ]:
+            return f"{shown(cells[names[0]])!r} may say what its numbers are, or be a note"
         if self.time is not None or set(labelled) & set(self.wanted):
             return SAMPLE  # whatever is wrong with it is refused when its cells are read
         if labelled:
             return f"it has {shown(cells[labelled[0]])!r} where other rows have a number"
-        if any(is_missing(cell_at(cells, place)) for place in edge.counters if place not in self.wanted):
+        if lacks_its_count:
             return "it lacks the count or the time that the other rows have"
         if are_units and len(valued) < len(shape.measured) and "-" in cells:
             return "it may hold units"
         return SAMPLE
 
+    def _has_its_own_value(self, cells: Sequence[str], place: int) -> bool:
+        """Then it belongs to a block at the table's side."""
+        return not {place, place + 1} & {*self.shape.measured} and is_value(cell_at(cells, place + 1))
+
     def _without_values(self, cells: Sequence[str], is_top: bool) -> str:
         """Where no column gives the time, a row of gaps holds a sample's place."""
         if not any(map(is_word, cells)):
             return OTHER if is_top and self.time is not None else SAMPLE
-        return SAMPLE if is_top and self.time is None and self.shape.is_a_gap(cells) else OTHER
+        has_digits = any(
+            letter.isdigit() for place in self.shape.measured for letter in cell_at(cells, place)
+        )
+        return (
+            SAMPLE if (is_top or has_digits) and self.time is None and self.shape.is_a_gap(cells) else OTHER
+        )
 
     def _above(self, edge: Edge) -> str:
         """The edge's outermost row has more words than those below it."""

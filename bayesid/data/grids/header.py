@@ -11,13 +11,14 @@ from bayesid.data.names import matches
 HEADER_WITHIN = 500  # rows
 HEADING_ROWS = 8
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[-1%°]|(?:[nµμumckMG]?(?:s|m|g|N|Pa|V|A|W|Hz|rad|K|l|L|J|Nm|bar)|sec(?:ond)?s?|min|h|deg\w?|°[CF]|"
-    r"[Vv]olts?|Second|Sequence|rpm|counts?|in|ft|lbf|psi|strain|a\.u\.)(?:[/·*^ ].{1,8}|[²³2])?"
+    r"[(\[].*[)\]]|[-1%°]|(?:[nµμumckMG]?(?:s|m|g|N|Pa|V|A|W|Hz|rad|K|l|L|J|Nm|bar)|h|°[CF]|a\.u\.|TS|RN|"
+    r"(?i:sec(?:ond)?s?|min|deg\w?|volts?|amp(?:ere)?s?|sequence|rpm|counts?|in|ft|lbf|psi|strain|smp|avg))"
+    r"(?:[/·*^ ].{1,8}|[²³2])?"
 )
 
 
 def named_header(sheet: Sheet, wanted: Sequence[str]) -> int | None:
-    """The row that names the most wanted columns, and the last of those before any data."""
+    """The row that names the most wanted columns, and the last of those before any data. But V is also a unit."""
     best, most = None, 0
     for index in range(min(HEADER_WITHIN, len(sheet.rows)) if wanted else 0):
         if index in sheet.skipped or not (cells := [cell for cell in sheet.texts(index) if cell]):
@@ -32,7 +33,10 @@ def named_header(sheet: Sheet, wanted: Sequence[str]) -> int | None:
             if not any(column in cells for column in wanted):  # a column may be called "1"
                 continue
         if (count := sum(bool(matches(column, cells)) for column in wanted)) >= max(most, 1):
-            best, most = index, count
+            is_a_unit = (
+                count == most and best is not None and index - best < 3 and all(map(_is_a_unit, cells))
+            )
+            best, most = best if is_a_unit else index, count
     return best
 
 
@@ -45,19 +49,27 @@ def any_header(sheet: Sheet, shape: Shape, is_exploring: bool) -> int | None:
 
     Where names are wanted, such a row only shows that the file has other ones, and a comment does not.
     """
-    headings, samples = [], 0
+    headings: list[int] = []
+    samples = 0
     for index in range(min(HEADER_WITHIN, len(sheet.rows))):
         cells, is_comment = sheet.texts(index), index in sheet.comments
         if index in sheet.skipped or not cells or (is_comment and not is_exploring):
             continue
-        if _is_a_heading(cells, shape, is_exploring) and not (is_comment and len(cells) not in shape.widths):
+        if is_comment and (len(cells) not in shape.widths or cells[0].endswith(":")):
+            headings = [
+                one for one in headings if one not in sheet.comments
+            ]  # only the last ones may name columns
+        elif _is_a_heading(cells, shape, is_exploring):
             headings.append(index)
             samples = 0
         elif not is_comment and shape.fits(cells) and (samples := samples + 1) > 3 * is_exploring:
             break
     for index, above in zip(reversed(headings), [*islice(reversed(headings), 1, None), None], strict=False):
-        if above is None or index - above > HEADING_ROWS or not are_units(sheet.texts(index), shape):
+        if not are_units(cells := sheet.texts(index), shape):
             return index
+        if above is None or index - above > HEADING_ROWS:
+            names = sheet.texts(index - 1) if index and is_exploring else []  # which may be numbers
+            return index - (len(names) == len(cells) and len(set(cells)) < len(cells))
     return None
 
 
@@ -67,11 +79,15 @@ def _is_a_heading(cells: Sequence[str], shape: Shape, is_exploring: bool) -> boo
         over = over[1:]
     return (
         bool(over)
-        and all(shape.is_label(cell) or cell in ("-", "%") for cell in over)
+        and all(shape.is_label(cell) or cell in ("-", "%", "#") for cell in over)
         and any(map(is_word, over))
     )
 
 
 def are_units(cells: Sequence[str], shape: Shape) -> bool:
     over = [cell for place in shape.measured if (cell := cell_at(cells, place))]
-    return bool(over) and all(_UNIT.fullmatch(cell[:40]) for cell in over)
+    return bool(over) and all(map(_is_a_unit, over))
+
+
+def _is_a_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell[:40]))

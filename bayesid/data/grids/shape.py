@@ -17,12 +17,18 @@ SEARCHED_ROWS = 5000  # at each end, for that sample
 SUMMARY = re.compile(
     r"\W*((grand |sub-?)?totals?|sum|summe|somme|suma|gesamt|mean|average|avg|mittel(wert)?|moyenne|media|promedio|"
     r"median|max(imum)?|min(imum)?|st(an)?d(ard)?\.? ?(dev(iation)?)?|stabw|sd|sem|rms|var(iance)?|count|range|"
-    r"peak[- ](to[- ])?peak|pk-pk)\b[^0-9]{0,20}",
+    r"peak[- ](to[- ])?peak|pk-pk)"
+    r"( (value|of \w+|\w\w?))?\W*(\(.*\)|\[.*\])?\W*",
     re.IGNORECASE,
 )
-# Words that stand where an instrument had no reading. Their rows are samples.
+_SETTING = re.compile(
+    r"(\w+ )?(sensitivity|gain|offset|scal\w+|rate|interval|factor|resolution|samples|size)\W*", re.I
+)
+# What stands where an instrument had no plain reading. Its row is a sample.
 _NO_READING = re.compile(
-    r"[\W_]*(ov(e?r|l)\w*|under\w*|ol|err\w*|inf(inity)?|open|fault|burn\w*|bad)\W*|#.*|\*+", re.I
+    r"[\W_]*(ov(e?r|l)\w*|under\w*|ol|err\w*|inf(inity)?|open|fault|burn\w*|bad)\W*|#.+|\*+|"
+    r"[<>≤≥~]=? ?[-+]?[\d.,e+-]+|[-+]?[\d.,]+[*?]+",
+    re.IGNORECASE,
 )
 
 
@@ -74,6 +80,9 @@ class Shape:
     def is_summary(self, cell: str) -> bool:
         return cell not in self._usual and bool(SUMMARY.fullmatch(cell[:60]))
 
+    def is_setting(self, cell: str) -> bool:
+        return cell not in self._usual and bool(_SETTING.fullmatch(cell[:60]))
+
     def labelled(self, cells: Sequence[str]) -> list[int]:
         """The places that have a word where other rows have values."""
         return [place for place in self.measured if self.is_label(cell_at(cells, place))]
@@ -85,7 +94,7 @@ class Shape:
         """A row that says NaN or the like, and nothing else. A row of dashes is more likely a rule."""
         own = [cell_at(cells, place) for place in self.measured]
         return (
-            any(re.search("[A-Za-z]", cell) for cell in own)
+            any(re.search(r"[^\W_]|#", cell) for cell in own)
             and not any(map(self.is_label, own))
             and not self.valued(cells)
         )

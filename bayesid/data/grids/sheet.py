@@ -8,8 +8,14 @@ from typing import Any
 
 from bayesid.data.cells import LONGEST_NUMBER, is_missing, looks_numeric
 
-COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]?(?:$|[,;\t|]))|%|//|!)+\s*")  # but not a spreadsheet's #N/A
-_CLOCK = re.compile(r"\d{1,4}[-/:.]\w{1,3}[-/:.]\d[\w :.+-]*(,\d+)?")
+# A spreadsheet's #N/A or #¡DIV/0! begins no comment, and nor does the #### of a column that is too narrow.
+_ERROR = r"(?:[¡¿]?(?:[^\W\da-z_]|[/0])+[!?]?|Error|N/A N/A)(?:$|[,;\t|])|##+[,;\t|].*\d"
+COMMENT = re.compile(rf"\s*(?!#(?:{_ERROR}))(?:#|%|//|!)+\s*")
+_MONTH = r"(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*"
+_CLOCK = re.compile(
+    r"\d{1,4}[-/:.]\w{1,3}[-/:.]\d[\w :.+-]*(,\d+)?|\d\d?:\d\d(\.\d+)?|"
+    rf"(?:[A-Z][a-z]{{2}} )?(?:\d\d? {_MONTH}|{_MONTH} +\d\d?,?) \d[\d :.]*(?:[AP]M)?"
+)
 
 Row = Sequence[Any]  # text, and in a worksheet numbers too
 
@@ -34,6 +40,9 @@ class Sheet:
         return (
             i for i in indices if i not in self.comments and i not in self.skipped and width_of(self.rows[i])
         )
+
+    def at(self, indices: Sequence[int]) -> str:
+        return f"{self.name}, {self.place(indices)}"
 
     def place(self, indices: Sequence[int]) -> str:
         """Such as "lines 1–3, 7", for indices in order."""

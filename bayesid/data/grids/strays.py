@@ -52,6 +52,15 @@ class _Cell(NamedTuple):
         return bool(abs(self.value - self.below[0]) > JUMP * np.abs(np.diff(self.below)).max())
 
     @property
+    def is_far(self) -> bool:
+        """A whole number, well beyond a column of fractions."""
+        is_beyond = (
+            abs(self.value - np.median(self.below)) > JUMP * np.ptp(self.below)
+            and len(self.below) >= FEW_ROWS
+        )
+        return bool(is_beyond and self.value % 1 == 0 and np.mean(self.below % 1 > 0) > 0.8)
+
+    @property
     def is_odd(self) -> bool:
         """By a jump, or in its digits."""
         if self.jumps or not (self.below % 1).any():
@@ -109,7 +118,13 @@ def _has_the_count(edge: Edge, number: int, last: int, following: int, has_heade
 
 def _why_units(edge: Edge) -> str:
     cells, are_ones = _cells(edge, 0, 0), all(cell_at(edge.cells[0], place) == "1" for place in edge.places)
-    return "1 may be a unit" * (are_ones and bool(cells) and all(cell.is_odd for cell in cells))
+    if are_ones and cells and all(cell.is_odd for cell in cells):
+        return "1 may be a unit"
+    are_whole = all(cell_at(edge.cells[0], place).isdigit() for place in edge.places)
+    are_far = all(cell.is_far and not is_usual_mark(np.array(cell.value)) for cell in cells)
+    return "its whole numbers are far from all below, as a range would be" * bool(
+        cells and are_whole and are_far
+    )
 
 
 def _why_no_sample(edge: Edge, rate: float | None) -> str:
@@ -126,7 +141,7 @@ def _why_no_sample(edge: Edge, rate: float | None) -> str:
             continue
         if (
             rate
-            and rate != 1
+            and (rate >= 10 or not float(value).is_integer())
             and np.isclose(value, [rate, 1 / rate]).any()
             and cell.is_odd
             and len(below) >= FEW_ROWS
@@ -151,7 +166,17 @@ def at_the_foot(edge: Edge, columns: Mapping[int, Array]) -> Stray | None:
                     name := _statistic_among(sorted(foot), above, count == 1 and not first)
                 ):
                     return sorted(edge.indices[:count]), f"it has the {name} of the rows above"
+    is_free = len(edge.indices) > FEW_ROWS and not edge.in_step[:2].any()
+    if is_free and any(_ends_with_its_extremes(values) for values in columns.values()):
+        return sorted(edge.indices[:2]), "they have the greatest and the least of the values above"
     return set_apart(edge)
+
+
+def _ends_with_its_extremes(values: Array) -> bool:
+    """A square wave or a count may well do so, but not a signal whose values seldom repeat."""
+    above = values[:-2]
+    ends = np.fmin.reduce(above), np.fmax.reduce(above)
+    return sorted(values[-2:]) == list(ends) and np.isin(above, ends).sum() <= 3
 
 
 def _statistic_among(foot: list[tuple[float, float]], above: Array, is_last_row: bool) -> str:
@@ -161,16 +186,18 @@ def _statistic_among(foot: list[tuple[float, float]], above: Array, is_last_row:
         digit = max(digit, 1e-12 * abs(value))
         if not (value and abs(statistic - value) <= 0.51 * digit < np.abs(above - value).min()):
             continue
-        chance = digit / max(recent.std(), abs(value - recent[-1]))
+        chance = max(digit, _grain(sample, value)) / max(recent.std(), abs(value - recent[-1]))
         is_seldom = chance < (SELDOM_IN_THE_LAST_ROW if is_last_row else SELDOM)
-        is_wild = abs(value - np.median(sample)) > JUMP * np.ptp(sample) > 0
+        is_wild = abs(value - np.median(sample)) > JUMP * np.ptp(sample) > 0 and (
+            is_last_row or len(above) > 8
+        )
         is_finer = (
             len(above) > 8
             and _are_multiples(sample, 10 * digit)
             and not _are_multiples(np.array(value), 10 * digit)
         )
         only_doubles = name == "sum" and abs(2 * above[-1] - value) <= digit
-        if (is_seldom or is_wild or is_finer) and not only_doubles:
+        if (is_wild or (name != "count" and (is_seldom or is_finer))) and not only_doubles:
             return name
     return ""
 
@@ -180,10 +207,17 @@ def _statistics(values: Array) -> list[tuple[str, float]]:
     deviations = [("standard deviation", sd * factor) for factor in (1, (count / (count - 1)) ** 0.5)]
     return [
         ("mean", mean),
+        ("count", count),
         ("sum", count * mean),
         ("root mean square", float(np.hypot(mean, sd))),
         *deviations,
     ]
+
+
+def _grain(values: Array, value: float) -> float:
+    """The step of a converter whose counts these all could be, or zero. Scaled counts have many digits."""
+    step = np.diff(levels := np.unique(values), append=np.inf).min()
+    return float(step) if _are_multiples(np.append(levels[:20], value) - levels[0], step) else 0.0
 
 
 def _are_multiples(values: Array, unit: float) -> bool:
