@@ -15,7 +15,7 @@ from support import EXAMPLES, ROOT, invoke, measured_file
 import bayesid
 from bayesid.notation.families import FAMILIES
 from bayesid.notation.functions import CALLABLE
-from bayesid.settings import Section, Settings
+from bayesid.settings import DataSettings, Section, Settings
 
 
 def page(name):
@@ -27,7 +27,7 @@ def blocks(name, language):
 
 
 def test_every_key_function_and_distribution_is_described():
-    keys = {key for section in Section.__subclasses__() for key in section.model_fields}
+    keys = {key for section in (*Section.__subclasses__(), DataSettings) for key in section.model_fields}
     assert keys > Settings.model_fields.keys()
     assert not {*keys, *CALLABLE, *FAMILIES} - set(re.findall(r"\w+", page("study-file")))
     assert bayesid.Study(tomllib.loads(blocks("study-file", "toml")[0])).parameters.unknown == (

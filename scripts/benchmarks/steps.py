@@ -9,7 +9,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import tomli_w
 from support import ROOT, TRUTH, duffing_file, measured_file
 
@@ -88,6 +87,5 @@ def measured_examples() -> None:
             print(
                 f"{name:12}{seconds:5.0f} s, least ESS {ess:5.0f}, best log-likelihood of a draw {best:.2f}"
             )
-        record = pd.read_csv(measured_file("tanks.csv"))
-        test = {"uEst": record["uVal"], "yEst": record["yVal"]}
-        print(f"the tanks' test RMSE: {bayesid.predict(result, data=test).summary()['rmse']['yEst']:.3f} V")
+        test = {"data.rename": {"uVal": "uEst", "yVal": "yEst"}}
+        print(f"the tanks' test RMSE: {bayesid.predict(result, set=test).summary()['rmse']['yEst']:.3f} V")

@@ -35,11 +35,8 @@ class _Cell(NamedTuple):
     @property
     def leads_up(self) -> bool:
         """To the values below, as an initial one does, such as 100%."""
-        first, second = self.below[:2]
-        rounding = not (self.below % 1).any()
-        return bool(
-            abs(self.value - 2 * first + second) <= abs(first - second) / 2 + rounding or self.value == first
-        )
+        steps, rounding = np.diff([self.value, *self.below[:3]]), not (self.below % 1).any()
+        return bool((np.abs(np.diff(steps)) <= np.abs(steps[1:]) / 2 + rounding).all() or not steps[0])
 
     @property
     def is_near(self) -> bool:
