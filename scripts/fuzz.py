@@ -6,9 +6,11 @@ Anything but an answer or an `InputError` ends it, as do ten seconds on one inpu
 """
 
 import contextlib
+import random
 import sys
 import tempfile
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import atheris
@@ -46,6 +48,12 @@ KEYS = [
 MODEL = bayesid.Study({"model": files.MODEL}).model
 SCRATCH = tempfile.TemporaryDirectory()
 SCOPE = {name: sympy.Symbol(name) for name in ("x", "k", "t")}
+ATOMS = [*SCOPE, "0", "1", "2", "16", "0.5", "1e308", "1e-308", "pi"]
+FORMS = [
+    *(f"({{}} {operator} {{}})" for operator in "+-*/^" * 4),
+    *(f"{name}({', '.join(['{}'] * (count or 2))})" for name, (count, _) in CALLABLE.items()),
+    *("-{}", "lookup({}, [0, {}], [{}, 1])", "normal({}, {})", "gamma({}, {}, lower={})"),
+]
 
 
 def text(content: bytes) -> None:
@@ -59,13 +67,25 @@ def text(content: bytes) -> None:
 
 
 def formula(content: bytes) -> None:
-    """Each line but the last is a definition: a, b and so on."""
+    """Each line but the last is a definition: a, b and so on. Few texts parse, so some inputs steer the grammar."""
     *lines, last = content.decode(errors="replace").split("\n")
+    if sum(content[:1]) >= 128:
+        choices = iter(content[1:200])
+        *lines, last = (
+            _grown(choices, [*ATOMS, *"abcdefgh"[:line] * 4], 5) for line in range(content[0] % 8 + 1)
+        )
     with contextlib.suppress(bayesid.InputError):
         scope = written_out(
             {name: (name, line) for name, line in zip("abcdefgh", lines, strict=False)}, SCOPE
         )
         parse_law_or_formula(last, scope)
+
+
+def _grown(choices: Iterator[int], atoms: list[str], depth: int) -> str:
+    if (choice := next(choices, 0)) < 80 or not depth:
+        return atoms[choice % len(atoms)]
+    form = FORMS[choice % len(FORMS)]
+    return form.format(*(_grown(choices, atoms, depth - 1) for _ in range(form.count("{}"))))
 
 
 def text_seeds() -> list[bytes]:
@@ -88,7 +108,8 @@ def formula_seeds() -> list[bytes]:
         f"{name}({', '.join(['x', '2*k', '1e3'][: count or 3])})" for name, (count, _) in CALLABLE.items()
     ]
     laws = ["censored(normal(x, 1), -inf, 2)", "gamma(2, k, lower=1)", "lookup(x, [0, 1], [k, 2])"]
-    return [one.encode() for one in (*calls, *laws, "2*x\na*a\nb^2/3\nc**-16 + sqrt(a)^(1/3)")]
+    steered = [bytes([128 + seed, *random.Random(seed).randbytes(150)]) for seed in range(100)]
+    return steered + [one.encode() for one in (*calls, *laws, "2*x\na*a\nb^2/3\nc**-16 + sqrt(a)^(1/3)")]
 
 
 if __name__ == "__main__":

@@ -118,6 +118,20 @@ def test_code_and_oversized_formulas_are_refused(text):
         parse_formula(text, SCOPE)
 
 
+@pytest.mark.parametrize(
+    ("form", "function"),
+    [
+        ("atan(tanh({}))", lambda x: math.atan(math.tanh(x))),
+        ("log(2 + sinh({}) * cosh({}))", lambda x: math.log(2 + math.sinh(x) * math.cosh(x))),
+        ("sqrt(3 * cos(sin({}))^2)", lambda x: math.sqrt(3) * math.cos(math.sin(x))),
+    ],
+    ids=range(3),
+)
+def test_functions_of_what_would_take_hours_to_expand(form, function):
+    inner = "(x/2 + I/9 + 0.3)^16 * (x - I/7 + 0.8)^16 * (x*I - 1.1)^16"
+    assert evaluate(form.replace("{}", inner)) == pytest.approx(function(evaluate(inner)))
+
+
 @pytest.mark.parametrize("text", LAWS)
 def test_a_prior_is_scipys_distribution_carried_to_positions(text):
     parameters, known, normals = Parameters({"a": text}), LAWS[text], np.array([-2.0, -0.3, 1.5])

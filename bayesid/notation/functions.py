@@ -72,6 +72,37 @@ class either(sympy.Function):
         return sympy.S.Zero if argindex == 1 else either(self.args[0], int(argindex == 2), int(argindex == 3))
 
 
+class _Unexamined:
+    """SymPy asks whether a hyperbolic function is real by expanding its argument in full, which can take hours."""
+
+    def _unknown(self) -> None:
+        return None
+
+    _eval_is_real = _eval_is_finite = _eval_is_zero = _eval_is_positive = _eval_is_nonnegative = _unknown
+
+
+class sinh(_Unexamined, sympy.sinh):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return cosh(self.args[0])
+
+
+class cosh(_Unexamined, sympy.cosh):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sinh(self.args[0])
+
+
+class tanh(_Unexamined, sympy.tanh):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return 1 - self**2
+
+
+def sqrt(x: sympy.Expr) -> sympy.Expr:
+    """To simplify the root of a power, SymPy would expand its base likewise."""
+    inner = x.as_coeff_Mul()[1]
+    is_a_power = isinstance(inner, sympy.exp) or (inner.is_Pow and not inner.base.is_Symbol)
+    return power(x, sympy.Float(0.5)) if is_a_power else sympy.sqrt(x)
+
+
 class delay(sympy.Function):
     """delay(x, lag). `model/delays.py` replaces it before anything is computed."""
 
@@ -111,23 +142,8 @@ def lookup(x: sympy.Expr, knots: Sequence[float], values: Sequence[sympy.Expr]) 
 
 # Name in a formula: (number of arguments, constructor). None means two or more.
 CALLABLE: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
-    **{
-        name: (1, getattr(sympy, name))
-        for name in (
-            "sin",
-            "cos",
-            "tan",
-            "asin",
-            "acos",
-            "atan",
-            "sinh",
-            "cosh",
-            "tanh",
-            "exp",
-            "log",
-            "sqrt",
-        )
-    },
+    **{name: (1, getattr(sympy, name)) for name in ("sin", "cos", "tan", "asin", "acos", "atan")},
+    **{function.__name__: (1, function) for function in (sinh, cosh, tanh, sympy.exp, sympy.log, sqrt)},
     "log10": (1, lambda x: sympy.log(x) / float(np.log(10))),
     "abs": (1, fabs),
     "sign": (1, sign),
