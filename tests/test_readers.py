@@ -1,9 +1,11 @@
 """A file as people save it gives the same numbers as a clean one, or a message with the line."""
 
+import files
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from files import MODEL, saved
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import savemat
@@ -15,7 +17,6 @@ from bayesid.data.interpolation import interpolator
 TIMES, VALUES = [0.0, 0.5, 1.0, 1.5], [0.0012, -2.5, np.nan, 31.25]
 CLEAN = "t,u\n0,0.0012\n0.5,-2.5\n1,\n1.5,31.25\n"
 FILLED = CLEAN.replace("1,\n", "1,NaN\n")
-MODEL = {"dt": 1e9, "drift": {"x": 0}, "initial": {"x": 0.0}, "observe": {"u": "normal(x, 1)"}}
 
 
 def with_times(*times):
@@ -44,6 +45,7 @@ TEXTS = {
     "spaces and case": CLEAN.replace("t,u", " T , U "),
     "other columns": "note,u,t\nok,0.0012,0\nok,-2.5,0.5\nlost,,1\nok,31.25,1.5\n",
     **{word: FILLED.replace("NaN", word) for word in ("NA", "n/a", "#N/A", "null", "-")},
+    "full-width digits": CLEAN.replace("0,0.0012", "０,０．００１２"),
     "Fortran": CLEAN.replace("0.0012", "1.2D-3").replace("31.25", "0.3125d+02"),
     "ISO clock": with_times(
         *(f"2024-02-29T23:59:{s}" for s in ("59.0", "59.5")),
@@ -55,6 +57,8 @@ FAULTS = {
     "line 4: time goes backwards": CLEAN.replace("\n1,", "\n0.2,"),
     "line 3: the time is missing": CLEAN.replace("0.5,", ","),
     "line 3: in column 'u', 'OVER' is not a number": CLEAN.replace("-2.5", "OVER"),
+    "line 2: in column 't', 'ca. 0' is not a number": CLEAN.replace("\n0,", "\nca. 0,"),
+    "line 3: it has zero bytes": CLEAN.replace("-2.5", "-2\0.5"),
     "line 3: it has 3 values": CLEAN.replace("-2.5", "-2,5"),
     "line 3: column 'u' has an infinite value": FILLED.replace("-2.5", "inf"),
     "line 3: -999 in column 'u' looks like a gap": CLEAN.replace("-2.5", "-999"),
@@ -68,14 +72,7 @@ FAULTS = {
 
 
 def read(source, model=MODEL, **keys):
-    record = bayesid.Study({"model": model, "data": {"time": "t", **keys}}, data=source).records[0]
-    return [record.time, record.columns["u"]]
-
-
-def saved(folder, content):
-    path = folder / "record.txt"
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return path
+    return files.read(source, model, time="t", **keys)
 
 
 @pytest.mark.parametrize("name", TEXTS)

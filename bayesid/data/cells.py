@@ -30,7 +30,7 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 _OTHER_MARK = {".": ",", ",": "."}
-_SIGNS = str.maketrans("−–dD", "--ee")
+_SPELLINGS = str.maketrans("−–dD０１２３４５６７８９．－＋", "--ee0123456789.-+")
 
 
 class BadCell(Exception):
@@ -59,7 +59,7 @@ def roughly(cell: str) -> float:
 
 
 def _tidy(cell: str) -> str:
-    cell = cell.strip().strip("'").translate(_SIGNS)
+    cell = cell.strip().strip("'").translate(_SPELLINGS)
     if len(cell) > LONGEST_NUMBER:
         return "too long"
     if cell[:2] in ("+ ", "- "):  # some loggers set the sign apart

@@ -139,7 +139,8 @@ def _identify(request: Request) -> tuple[str, Callable[[Request], Contents | Req
         return "a MATLAB v4 file", matlab.read
     if uff.OPENING.match(decode(head, "latin-1")):
         return "a universal file", uff.read
-    if json_columns.OPENING.match(decode(head)):
+    is_named_json = request.name.endswith(".json") and b'":' in head
+    if is_named_json or json_columns.OPENING.match(decode(head)):
         return "JSON", lambda request: json_columns.read(request) or _read_text(request)
     return "text", _read_text
 

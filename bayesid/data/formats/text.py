@@ -36,6 +36,7 @@ def lines_of(request: Request) -> list[str]:
         raise InputError(
             f"{request.name} is in no format that bayesid reads; export it as CSV, or check data.encoding"
             if line <= 3
+            and not text[:2000].replace("\0", "", 3).replace("\n", "").replace("\t", "").isprintable()
             else f"{request.name}, line {line}: it has zero bytes, as after a crash; delete them"
         )
     return text.split("\n")

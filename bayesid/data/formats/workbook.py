@@ -58,16 +58,12 @@ def _xlsx_rows(sheet: Any, with_formulas: Callable[[str], Any], is_stale: bool, 
     suspects, count = set(), 0
     for row in sheet.iter_rows():
         _check_extent(count := count + len(row) + 1, len(rows) + 1, len(row), f"{name} (sheet {sheet.title})")
-        for place, cell in enumerate(row):
-            if (
-                cell is not EMPTY_CELL
-                and cell.data_type == "n"
-                and (cell.value is None or (is_stale and cell.value == 0))
-            ):
+        values = [""] * len(row)
+        for place, cell in (pair for pair in enumerate(row) if pair[1] is not EMPTY_CELL) if row else ():
+            values[place] = _as_cell(cell.value)
+            if cell.data_type == "n" and (cell.value is None or (is_stale and cell.value == 0)):
                 suspects.add((len(rows), place))
-        rows.append(
-            _trimmed([cell.value for cell in row]) if row else rows[-1] if rows and not rows[-1] else []
-        )
+        rows.append(values)
     if suspects:
         (source := with_formulas(sheet.title)).reset_dimensions()
         formulas = {
@@ -115,7 +111,9 @@ def _by_calamine(
     book = load_workbook(request.open_files.enter_context(request.path.open("rb")))
 
     def rows_of(title: str) -> Rows:
-        rows = [_trimmed(row) for row in book.get_sheet_by_name(title).to_python(skip_empty_area=False)]
+        rows = [
+            [*map(_as_cell, row)] for row in book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+        ]
         for (number, place), text in marks(title).items():
             if place < 256 and not any(
                 cell != "" for row in rows[number : number + 1] for cell in row[place : place + 1]
@@ -172,14 +170,10 @@ def _check_extent(cells: int, rows: int, columns: int, name: str) -> None:
         )
 
 
-def _trimmed(row: list[Any]) -> list[Any]:
-    """Two empty cells are kept, since an empty row within a table may be a missing sample."""
-    while len(row) > 2 and row[-1] in (None, ""):
-        row.pop()
-    return [cell if type(cell) in (int, float, str) else _as_text(cell) for cell in row]
-
-
-def _as_text(cell: Any) -> str:
+def _as_cell(cell: Any) -> Any:
+    """A number, or else text."""
+    if type(cell) in (int, float, str):
+        return cell
     if isinstance(cell, timedelta) and cell.days > 0:
         return f"{24 * cell.days + cell.seconds // 3600}:{str(cell).partition(':')[2]}"
     return "" if cell is None else str(cell)

@@ -37,7 +37,7 @@ class Body:
 
     Attributes:
         indices: Of the rows that were taken.
-        empty, summaries: Of the rows that were not.
+        empty, blank, summaries: Of the rows that were not. Unlike a blank one, an empty one has its cells.
         misfit: The first row with too many cells, or too few to tell which is which.
     """
 
@@ -47,6 +47,7 @@ class Body:
         self._sheet, self._shape, self._width, self._first = sheet, shape, width, rows.start
         self._indices, self._takes_all = array("q"), takes_all
         self.empty: list[int] = []
+        self.blank: list[int] = []
         self.summaries: list[int] = []
         self.misfit: int | None = None
         self.widest = 0
@@ -62,7 +63,7 @@ class Body:
             row = sheet.rows[index]
             lead = str(row[0]).lstrip()[:1] if row else ""
             if not lead and not width_of(row):
-                self.empty += [index] * bool(len(row) > 1 or width == 1)
+                (self.empty if len(row) > 1 or width == 1 else self.blank).append(index)
                 continue
             if (
                 not (has_labels or self._takes_all)

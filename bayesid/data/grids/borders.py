@@ -92,8 +92,10 @@ class Borders:
             for p, cell in enumerate(cells)
             if shape.is_summary(cell) and not self._has_its_own_value(cells, p)
         ]
+        # With a digit, it is more likely a time that is garbled.
+        names_no_time = any(p == self.time and not any(map(str.isdigit, cells[p])) for p in labelled)
         is_out_of_line = labelled or lacks_its_count or (self.time is not None and not edge.in_order[number])
-        if (are_units and (labelled or has_no_time)) or self.time in labelled or (names and is_out_of_line):
+        if (are_units and (labelled or has_no_time)) or names_no_time or (names and is_out_of_line):
             return OTHER
         if names and not is_top and self.time is None and names[0] < valued[0]:
             return OTHER

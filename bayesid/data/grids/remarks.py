@@ -1,6 +1,7 @@
 """What there is to say of a table's lines: those that do not fit, those in doubt, and those left out."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from itertools import islice
 
@@ -13,7 +14,7 @@ from bayesid.data.contents import CAUTION, DOUBT, NOTE, Remark
 from bayesid.data.grids import strays
 from bayesid.data.grids.body import Body
 from bayesid.data.grids.borders import Borders
-from bayesid.data.grids.sheet import column_letters
+from bayesid.data.grids.sheet import cell_at, column_letters
 from bayesid.data.names import shown
 from bayesid.errors import InputError
 from bayesid.settings import FileSettings
@@ -60,6 +61,9 @@ class Remarks:
         if self._borders.time is None and body.empty:  # a dropped row would shift all that follow
             text = "this empty row may be a missing sample; write NaN in it, or list it in data.skip"
             yield Remark(DOUBT, f"{sheet.at(body.empty[:1])}: {text}")
+        if self._borders.time is None and 0 < len(body.blank) < len(body.indices) / 4:
+            text = "a blank line is taken to hold no sample; if one is missing there, write NaN for it"
+            yield Remark(CAUTION, f"{sheet.at(body.blank[:MOST_EXAMINED])}: {text}")
         doubts = [] if self._borders.takes_all else sorted(self._doubts())
         lines = sorted({*(listed or ()), *(index + 1 for indices, _ in doubts for index in indices)})
         for indices, why in doubts:
@@ -114,4 +118,7 @@ class Remarks:
         valued = self._shape.valued(cells := self._sheet.texts(index))
         is_below = index > (self._rows.start if self._header is None else self._header)
         is_a_row = is_below and (index not in self._sheet.comments or len(cells) in self._shape.widths)
-        return bool(valued) and (is_a_row or valued == self._shape.measured)
+        has_decimals = any(
+            re.search(r"\d[.,]\d", cell_at(cells, place)[:100]) for place in self._shape.measured
+        )
+        return bool(valued or has_decimals) and (is_a_row or valued == self._shape.measured)

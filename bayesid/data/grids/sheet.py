@@ -33,7 +33,7 @@ class Sheet:
     def texts(self, index: int) -> list[str]:
         """Without the empty cells at the end."""
         row = self.rows[index]
-        return [str(cell).strip() for cell in row[: width_of(row)]]
+        return [str(cell).strip() for cell in row[: width_of(row)]] if row else []
 
     def filled(self, indices: Iterable[int]) -> Iterator[int]:
         """Those of the rows that could belong to the table."""
@@ -71,7 +71,10 @@ def is_word(cell: str) -> bool:
 
 def width_of(row: Row) -> int:
     """The number of cells, less empty ones at the end."""
-    return next((index for index in range(len(row), 0, -1) if str(row[index - 1]).strip()), 0)
+    width = len(row)
+    while width and not str(row[width - 1]).strip():
+        width -= 1
+    return width
 
 
 def cell_at(cells: Sequence[str], place: int) -> str:
