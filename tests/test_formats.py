@@ -3,6 +3,7 @@
 import bz2
 import json
 import lzma
+import struct
 import sys
 import zipfile
 
@@ -311,6 +312,22 @@ def test_a_matlab_object_is_no_six_numbers(tmp_path, kind):
         read(path, rate=1)
 
 
+def test_an_object_in_matlabs_older_format(tmp_path):
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    io.savemat(path := tmp_path / "a.mat", {"z": U + 1j})
+    handle = element(6, struct.pack("<II", 13, 0)) + element(5, struct.pack("<ii", 6, 1)) + element(1, b"")
+    handle += element(6, np.uint32([0xDD000000, 2, 1, 1, 1, 1]).tobytes())
+    names = b"".join(element(1, name) for name in (b"u", b"MCOS", b"timeseries"))
+    path.write_bytes(
+        path.read_bytes() + element(14, element(6, struct.pack("<II", 17, 0)) + names + element(14, handle))
+    )
+    with refused("'u' is a MATLAB timeseries object"):
+        read(path, rate=1)
+    assert "complex" in bayesid.inspect(path).summary()["columns"]["z"]["remark"]
+
+
 def test_a_refusal_says_what_was_found(tmp_path):
     path = tmp_path / "a.mat"
     for value, found in (
@@ -322,8 +339,8 @@ def test_a_refusal_says_what_was_found(tmp_path):
         with refused(found):
             read(path, rate=1)
     with h5py.File(path, "w") as file:
-        file["u"], file["loop"] = h5py.SoftLink("/gone"), file
-    with refused("2 columns|link that leads nowhere|could be 'u'"):
+        file["u"] = h5py.SoftLink("/gone")
+    with refused("link that leads nowhere"):
         read(path, rate=1)
     for content, found in ((b"", "is empty"), (b"%PDF-1.4", "a PDF"), (b"\x01\x00\x02" * 9, "no format")):
         with refused(found):

@@ -168,7 +168,10 @@ class _Reader:
 
 
 def _is_stamped(column: Column) -> bool:
-    first = column.read()[:1]
+    try:
+        first = column.read()[:1] if column.rows <= MAX_ROWS else np.empty(0)
+    except InputError:  # which is told where its values are wanted
+        return False
     return first.dtype.kind in "Mm" or (is_text(first) and any(_STAMP.match(str(cell)) for cell in first))
 
 

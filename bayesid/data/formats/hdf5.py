@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesid.data.contents import Contents, Request
 from bayesid.data.formats import matlab, netcdf
-from bayesid.data.formats.variables import DEEPEST, MOST_VARIABLES, Unread, Unreadable, columns_in
+from bayesid.data.formats.variables import COMPLEX, DEEPEST, MOST_VARIABLES, Unread, Unreadable, columns_in
 from bayesid.data.limits import check_unpacked_size
 from bayesid.errors import InputError
 
@@ -101,7 +101,7 @@ class _Tree:
             return matlab.an_object("")
         if dataset.dtype.names == ("real", "imag") and kind:
             return {
-                "": Unreadable(matlab.COMPLEX),
+                "": Unreadable(COMPLEX),
                 **{part: _field(dataset, part) for part in dataset.dtype.names},
             }
         array = self._by_convention(dataset, self._clocks_of(dataset))

@@ -21,7 +21,6 @@ PLAIN_CLASSES = {"double", "single", "logical", "char", "cell", "struct", "canon
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 SPARSE = Unreadable("is a sparse matrix; save it with full()")
-COMPLEX = "holds complex numbers; save the real and imaginary parts as columns of their own"
 _EXPORTS = {
     "table": "write it with writetable",
     "timetable": "write it with writetimetable",

@@ -6,16 +6,14 @@ import re
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
 from bayesid.data.contents import DOUBT, Column, Contents, Remark, Request, cut_short, even_clock
+from bayesid.data.formats.variables import COMPLEX
 from bayesid.data.names import shown
-from bayesid.errors import InputError
 
 _STEP = re.compile(rb"wf_increment\x0a\0\0\0(.{8})", re.DOTALL)  # a name, the type of a double, and one
 _NO_START = np.datetime64("1904-01-02")  # LabVIEW's zero, in any time zone
@@ -28,9 +26,7 @@ def read(request: Request) -> Contents:
         # As a stream, so that no index file beside it is trusted.
         file = TdmsFile.open(request.open_files.enter_context(request.path.open("rb")))
     channels = [channel for group in file.groups() for channel in group.channels() if len(channel)]
-    contents = Contents(
-        request.name, "TDMS", [_column(one, request.name) for one in channels], has_channels=True
-    )
+    contents = Contents(request.name, "TDMS", [_column(one) for one in channels], has_channels=True)
     if file.file_status.incomplete_final_segment or any("Last segment" in text for text in complaints):
         contents.remarks.append(cut_short(request, min(map(len, channels), default=0)))
     if earlier := _steps_in(request.path) - {one.properties.get("wf_increment") for one in _objects(file)}:
@@ -49,31 +45,28 @@ def _steps_in(path: Path) -> set[float]:
         return {struct.unpack("<d", found)[0] for found in set(_STEP.findall(content))}
 
 
-def _column(channel: Any, file: str) -> Column:
+def _column(channel: Any) -> Column:
     facts, path, clock = channel.properties, f"{channel.group_name}/{channel.name}", None
     axis, unit = str(facts.get("wf_xname", "")), str(facts.get("wf_xunit_string", ""))
     if "freq" in axis.casefold() or unit == "Hz":
         return Column.faulty(path, "is a spectrum; save the time history", (channel.name,))
+    with _complaints() as complaints:
+        kind = channel.dtype.kind  # which follows from its scaling
+    if complaints:  # the library would give the raw counts
+        return Column.faulty(
+            path, f"cannot be scaled ({shown(complaints[0])}); export it scaled", (channel.name,)
+        )
+    if kind == "c":
+        return Column.faulty(path, COMPLEX, (channel.name,))
     if "wf_increment" in facts:
         start = facts.get("wf_start_time")
         origin = start if isinstance(start, np.datetime64) and start > _NO_START else None
         clock = even_clock(
             len(channel), float(facts["wf_increment"]), float(facts.get("wf_start_offset", 0)), origin, unit
         )
-    values = partial(_values, channel, file)
-    return Column(path, len(channel), values, (channel.name,), str(facts.get("unit_string", "")), clock)
-
-
-def _values(channel: Any, file: str) -> Array:
-    with _complaints() as complaints:
-        values = channel[:]
-    if any("scale" in text for text in complaints):  # the library would give the raw counts
-        raise InputError(
-            f"{file}: '{shown(channel.name)}' cannot be scaled ({complaints[0]}); export it scaled"
-        )
-    if values.dtype.kind == "c":
-        raise InputError(f"{file}: '{shown(channel.name)}' holds complex numbers; save the time history")
-    return values
+    return Column(
+        path, len(channel), lambda: channel[:], (channel.name,), str(facts.get("unit_string", "")), clock
+    )
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from bayesid.errors import InputError
 
 DEEPEST = 8
 MOST_VARIABLES = 100_000
+COMPLEX = "holds complex numbers; save the real and imaginary parts as columns of their own"
 _NAME_LIST = re.compile(r"(^|/)(colheaders|columns|(column_)?names|labels|block\d+_items)$")
 _SCALARS = (str, bytes, int, float, np.generic, type(None))
 
@@ -165,7 +166,8 @@ def _in_memory(value: Any) -> Unread:
         value = np.where(np.ma.getmaskarray(value), np.nan, value)
     if not hasattr(value, "shape"):
         value = _array(value)
-    return Unread(value.shape, np.dtype(float), lambda index: np.asarray(value)[index])
+    kind = value.dtype if isinstance(getattr(value, "dtype", None), np.dtype) else np.dtype(object)
+    return Unread(value.shape, kind, lambda index: np.asarray(value)[index])
 
 
 def _last_name(path: str) -> tuple[str, ...]:
@@ -183,8 +185,10 @@ def _split(path: str, array: Unread) -> Iterator[Column]:
             f"has {rows:,} rows, and takes over {MAX_BYTES:,} bytes; split or decimate it",
             _last_name(path),
         )
+    elif array.dtype.kind == "c":
+        yield Column.faulty(path, COMPLEX, _last_name(path))
     elif len(long) <= 1 or not rows:
-        read, whole = _reader(path, array, ...), None if path else ""
+        read, whole = _reader(array, ...), None if path else ""
         yield Column(path or "column 1", rows, read, _last_name(path), whole=whole, **array.facts)
     elif len(long) > 2 or min(shape[axis] for axis in long) > MAX_COLUMNS:
         yield Column.faulty(path, f"has the shape {shape}; save each column by itself", _last_name(path))
@@ -198,23 +202,19 @@ def _split(path: str, array: Unread) -> Iterator[Column]:
             yield Column(
                 name,
                 shape[sum(long) - across],
-                _reader(path, array, index),
+                _reader(array, index),
                 aliases,
                 whole=path,
                 **array.facts,
             )
 
 
-def _reader(path: str, array: Unread, index: Any) -> Callable[[], Array]:
-    return lambda: _values(path, array.load(index))
+def _reader(array: Unread, index: Any) -> Callable[[], Array]:
+    return lambda: _values(array.load(index))
 
 
-def _values(path: str, values: Any) -> Array:
+def _values(values: Any) -> Array:
     values = np.asarray(values).reshape(-1)
-    if values.dtype.kind == "c":
-        raise InputError(
-            f"'{path}' holds complex numbers; save the real and imaginary parts as columns of their own"
-        )
     if values.dtype.kind == "S" or (values.dtype == object and len(values) and isinstance(values[0], bytes)):
         return np.array([cell.decode(errors="replace") for cell in values], object)
     return values.astype(object) if values.dtype.kind == "U" else values
