@@ -21,12 +21,8 @@ MAX_STUDY_BYTES = 1_000_000
 MAX_MEMBERS = 10_000_000
 MAX_STORED_DRAWS = 100_000_000
 
-_TABLES_OF_COLUMNS = (
-    "observe",
-    "rename",
-    "scale",
-    "offset",
-)  # whose keys are any text, and whose values are never tables
+# Their keys are any text, and their values are never tables.
+_TABLES_OF_COLUMNS = ("observe", "rename", "scale", "offset")
 
 Formula = float | str
 Positive = Annotated[float, Field(gt=0)]

@@ -225,9 +225,8 @@ def decorated(draw):
         return draw(st.sampled_from(choices))
 
     time, values = record(draw(st.integers(12, 70)))
-    assume(
-        256 * values.mean() % 1
-    )  # a bare mean that the converter could have given cannot be told from a sample
+    # A bare mean that the converter could have given cannot be told from a sample.
+    assume(256 * values.mean() % 1)
     values = values * any_of(1, 256, -1000, 1 / 64) + any_of(0, 0, 300)
     separator, decimal = any_of(
         (",", "."), (";", ","), (";", "."), ("\t", "."), ("\t", ","), (" ", "."), ("|", ".")

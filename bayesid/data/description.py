@@ -12,9 +12,8 @@ MOST_COLUMNS = 6
 EVEN_WITHIN = 0.05  # of a step, which leaves room for times that were rounded
 
 
-def descriptions(records: Sequence[Record]) -> list[str]:
-    """One for each file."""
-    return [describe(list(own)) for _, own in groupby(records, lambda record: record.table)]
+def by_file(records: Sequence[Record]) -> list[list[Record]]:
+    return [list(own) for _, own in groupby(records, lambda record: record.table)]
 
 
 def describe(records: Sequence[Record]) -> str:

@@ -29,7 +29,7 @@ def input_values(table: Table, source: MeasuredInput, time: Array) -> Array:
 
 
 def logged_input(log: Table, source: MeasuredInput, record: Table, times: Times, start: float) -> Samples:
-    """The log's samples from a little before the record's `start` to a little after its end, on its clock."""
+    """The log's samples around the record, on the record's clock."""
     time, end = _on_the_records_clock(log, record, times), times.values[-1]
     step = float(np.median(np.diff(time))) if len(time) > 1 else 0.0
     reach = step if source.between == "hold" else 0.0  # the last value lasts as long as the others
@@ -42,22 +42,20 @@ def logged_input(log: Table, source: MeasuredInput, record: Table, times: Times,
         NOTE,
         f"{source.column} is from {log.name}, with {len(time):,} rows from t = {time[0]:g} to {time[-1]:g}",
     )
-    # All that is earlier stays if it is whole, since a delay may reach back to it.
-    last = min(int(np.searchsorted(time, end)) + HALF_WIDTH + 1, len(time))
-    gaps = np.flatnonzero(np.isnan(log.numbers(source.column)))
-    before, after = (
-        gaps[gaps < np.searchsorted(time, start, "right") - 1],
-        gaps[gaps > np.searchsorted(time, end)],
-    )
-    first, last = int(before.max(initial=-1)) + 1, min(last, int(after.min(initial=last)))
+    first, last = _stretch_in_use(time, np.isnan(log.numbers(source.column)), start, end)
     part = replace(log, window=slice(log.first_row + first, log.first_row + last))
     values = input_values(part, source, time[first:last])
     knots, firsts = np.unique(time[first:last], return_index=True)
-    if knots[-1] < end - SLACK * step or (
-        reach and len(knots) > 1
-    ):  # so that the last held value has a stretch
+    if reach:  # so that the last value has a stretch to be held over
         return Samples(np.append(knots, knots[-1] + reach), values[[*firsts, firsts[-1]]])
     return Samples(knots, values[firsts])
+
+
+def _stretch_in_use(time: Array, is_a_gap: Array, start: float, end: float) -> tuple[int, int]:
+    """Back to the last gap before the record, for delays; and as far beyond it as an interpolation looks."""
+    begun, ended = np.searchsorted(time, start, "right") - 1, np.searchsorted(time, end)
+    gaps, farthest = np.flatnonzero(is_a_gap), min(ended + HALF_WIDTH + 1, len(time))
+    return int(gaps[gaps < begun].max(initial=-1)) + 1, int(gaps[gaps > ended].min(initial=farthest))
 
 
 def _on_the_records_clock(log: Table, record: Table, times: Times) -> Array:

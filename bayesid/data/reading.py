@@ -96,20 +96,19 @@ def opened(path: Path, settings: FileSettings, wanted: Sequence[str] = ()) -> It
             raise InputError(f"{path.name} is an archive within archives; unpack it")
         except (InputError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
             raise
-        except (
-            BaseException
-        ) as error:  # each library has its own for a damaged file, and Rust's are no Exception
+        except BaseException as error:  # each library has its own, and Rust's are no Exception
             if kind == "text" and not isinstance(error, OSError):
                 raise
-            reason = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-            raise InputError(
-                f"{path} begins as {kind}, but cannot be read ({reason}); "
-                + (
-                    "check its permissions"
-                    if isinstance(error, PermissionError)
-                    else "it may be cut short or damaged, so save or copy it again"
-                )
-            ) from None
+            raise _damaged(path, kind, error) from None
+
+
+def _damaged(path: Path, kind: str, error: BaseException) -> InputError:
+    reason = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+    if isinstance(error, PermissionError):
+        return InputError(f"{path} cannot be opened ({reason}); check its permissions")
+    return InputError(
+        f"{path} begins as {kind}, but cannot be read ({reason}); it may be cut short or damaged, so copy it again"
+    )
 
 
 def _identify(request: Request) -> tuple[str, Callable[[Request], Contents | Request]]:

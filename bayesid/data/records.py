@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.data.contents import CAUTION, NOTE
-from bayesid.data.description import describe
+from bayesid.data.contents import CAUTION, NOTE, Remark
+from bayesid.data.description import by_file, describe
 from bayesid.data.names import MissingColumn
 from bayesid.data.reading import read_table
 from bayesid.data.record import Record, build_record
@@ -36,13 +36,8 @@ def read_records(
         return [data]
     if data is None and not settings.file:
         raise InputError('the study has no data; add [data] with file = "…" and time = "…"')
-    data = (
-        _path(folder, settings)
-        if data is None
-        else Path(data)
-        if isinstance(data, str | os.PathLike)
-        else data
-    )
+    data = _path(folder, settings) if data is None else data
+    data = Path(data) if isinstance(data, str | os.PathLike) else data
     inputs = [source.column for source in model.measured.values()]
     for column in settings.inputs.keys() - inputs:
         raise InputError(
@@ -67,19 +62,18 @@ def read_records(
         replace(build_record(part, settings, model, start, _logs_for(label, logs)), label=label)
         for label, part in table.parts().items()
     ]
-    remarks = [
-        *table.remarks,
-        *(remark for parts in logs.values() for remark in next(iter(parts.values())).remarks),
-    ]
-    notes, cautions = (
-        [text for own, text, _ in remarks if own == level][:MOST_REMARKS] for level in (NOTE, CAUTION)
-    )
-    records[0] = replace(records[0], notes=notes, cautions=cautions)
-    for caution in cautions:
+    tables = [table, *(next(iter(parts.values())) for parts in logs.values())]
+    records[0] = _with_remarks(records[0], [remark for one in tables for remark in one.remarks])
+    for caution in records[0].cautions:
         log.warning("%s", caution)
-    if isinstance(data, Path) or notes:
+    if records[0].notes:
         log.info("Read %s", describe(records))
     return records
+
+
+def _with_remarks(record: Record, remarks: Sequence[Remark]) -> Record:
+    notes, cautions = ([one.text for one in remarks if one.level == level] for level in (NOTE, CAUTION))
+    return replace(record, notes=notes[:MOST_REMARKS], cautions=cautions[:MOST_REMARKS])
 
 
 def _path(folder: Path, settings: FileSettings) -> Path:
@@ -115,6 +109,13 @@ def _logs_for(label: str, logs: Mapping[str, Mapping[str, Table]]) -> dict[str, 
                 f"data.inputs.{column}: it has no rows for the record '{label}'; add them, or mend its by"
             )
     return {column: parts.get(label) or parts[""] for column, parts in logs.items()}
+
+
+def announce(records: Sequence[Record]) -> None:
+    """A file with notes was described as it was read."""
+    for own in by_file(records):
+        if not own[0].notes:
+            log.info("Read %s", describe(own))
 
 
 def check_records(records: Sequence[Record], model: Model) -> None:

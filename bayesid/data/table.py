@@ -26,9 +26,7 @@ class Table:
     point_is_doubtful: bool = False
     clock: Column | None = None  # the file's own
     time_unit: str = ""
-    remarks: list[Remark] = field(
-        default_factory=list
-    )  # shared with its parts, and added to as they are read
+    remarks: list[Remark] = field(default_factory=list)  # shared with its parts, which add to it
     window: slice = field(default_factory=lambda: slice(None))
 
     def __len__(self) -> int:

@@ -5,7 +5,7 @@ from html import escape
 from importlib import resources
 
 from bayesid.checks.misfit import Fit, autocorrelations
-from bayesid.data.description import descriptions
+from bayesid.data.description import by_file, describe
 from bayesid.page.equations import typeset
 from bayesid.plots.draws import pairs
 from bayesid.plots.series import bands, residuals
@@ -27,7 +27,7 @@ def render(result: Result, verdict: Verdict, fits: list[Fit]) -> str:
     equations = "".join(f"<dt>{name}</dt><dd>{''.join(lines)}</dd>" for name, lines in groups)
     sections = {
         "Model": f"<dl>{equations}</dl>",
-        "Data": "".join(f"<p>{escape(line)}.</p>" for line in descriptions(result.study.records)),
+        "Data": "".join(f"<p>{escape(describe(own))}.</p>" for own in by_file(result.study.records)),
         "Posterior": f"{result.table(len(fits)).html()}<p>{escape(result.method())}</p>",
         "The most probable equations": models,
         "Marginals against priors, and traces": _image(

@@ -105,9 +105,8 @@ class _Tree:
                 **{part: _field(dataset, part) for part in dataset.dtype.names},
             }
         array = self._by_convention(dataset, self._clocks_of(dataset))
-        return (
-            replace(array, along=1) if kind and dataset.shape == dataset.shape[::-1] else array
-        )  # MATLAB transposes
+        is_square = kind and dataset.shape == dataset.shape[::-1]
+        return replace(array, along=1) if is_square else array  # MATLAB stores its matrices transposed
 
     def _by_convention(self, dataset: Any, clocks: list[Any]) -> Unread:
         def load(index: Any) -> Any:

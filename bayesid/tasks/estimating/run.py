@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+from bayesid.data.records import announce
 from bayesid.errors import InputError
 from bayesid.files import write_file
 from bayesid.messages import log
@@ -47,6 +48,7 @@ def run(
 def _in_memory(source: StudySource) -> Result:
     study = as_study(source)
     check_plannable(study)
+    announce(study.records)
     return Result.of_run(study, sample(study, Keeper()), None)
 
 
@@ -69,6 +71,7 @@ def _in_folder(source: StudySource, folder: Path, deadline: float, overwrite: bo
             )
             if checkpoints.identity:
                 check_same(checkpoints.identity, wanted, folder)
+            announce(study.records)
             checkpoints.tidy()
             checkpoints.identity = wanted
             result = Result.of_run(study, sample(study, keeper), folder)
