@@ -54,7 +54,7 @@ def logged_input(log: Table, source: MeasuredInput, record: Table, times: Times,
 def _stretch_in_use(time: Array, is_a_gap: Array, start: float, end: float) -> tuple[int, int]:
     """Back to the last gap before the record, for delays; and as far beyond it as an interpolation looks."""
     begun, ended = np.searchsorted(time, start, "right") - 1, np.searchsorted(time, end)
-    gaps, farthest = np.flatnonzero(is_a_gap), min(ended + HALF_WIDTH + 1, len(time))
+    gaps, farthest = np.flatnonzero(is_a_gap), min(int(ended) + HALF_WIDTH + 1, len(time))
     return int(gaps[gaps < begun].max(initial=-1)) + 1, int(gaps[gaps > ended].min(initial=farthest))
 
 
