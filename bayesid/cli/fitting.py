@@ -26,6 +26,10 @@ from bayesid.cli.frame import (
 )
 from bayesid.errors import InputError
 
+SetData = Annotated[
+    list[str] | None, Option("--set", metavar="data.KEY=VALUE", help="Read the file with a key of [data].")
+]
+
 _LAUNCHED = time.monotonic()
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
@@ -51,9 +55,7 @@ def init(
 def inspect(
     file: Annotated[Path, Argument(metavar="FILE", help="A data file.")],
     plot: Annotated[Path | None, Option(metavar="FILE", help="A PNG file to draw the columns in.")] = None,
-    changes: Annotated[
-        list[str] | None, Option("--set", metavar="data.KEY=VALUE", help="Read it with a key of [data].")
-    ] = None,
+    changes: SetData = None,
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> Any:
@@ -170,9 +172,7 @@ def predict(
     out: Annotated[
         Path | None, Option(metavar="DIR", help="By default a new folder inside the run's.")
     ] = None,
-    changes: Annotated[
-        list[str] | None, Option("--set", metavar="data.KEY=VALUE", help="Read the record by other keys.")
-    ] = None,
+    changes: SetData = None,
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> Any:

@@ -27,7 +27,7 @@ def choose(contents: Contents, wanted: Sequence[str], settings: FileSettings) ->
     if settings.time and _means_the_clock(sources[settings.time], contents, settings):
         del sources[settings.time]
     columns, remarks = named(contents, list(sources.values()), settings, settings.time in sources)
-    names = [(column.name, *column.aliases) for column in columns]
+    names = [column.names for column in columns]
     try:
         places = locate(list(sources.values()), names, contents.name)
     except MissingColumn as error:
@@ -88,7 +88,7 @@ def named(
 
 def _to_be_named(contents: Contents, wanted: Sequence[str], given: Sequence[str]) -> list[Column]:
     columns = contents.columns
-    names = [(column.name, *column.aliases) for column in columns]
+    names = [column.names for column in columns]
     found = sum(bool(candidates(column, names)) for column in wanted)
     is_lacking, channels = found < len(wanted), [column for column in columns if column.clock]
     if given and contents.has_channels:
@@ -109,8 +109,7 @@ def _means_the_clock(name: str, contents: Contents, settings: FileSettings) -> b
     """Unless a column has that name. But `T` is more likely a temperature."""
     clocks = {column.clock.name for column in contents.columns if column.clock}
     names = [
-        [own for own in (column.name, *column.aliases) if own[:2].strip(" _([") != "T"] or [""]
-        for column in contents.columns
+        [own for own in column.names if own[:2].strip(" _([") != "T"] or [""] for column in contents.columns
     ]
     is_listed = name in (settings.columns or ()) and len(settings.columns or ()) == len(names)
     return bool(clocks) and name in (*CLOCK_NAMES, *clocks) and not (is_listed or candidates(name, names))

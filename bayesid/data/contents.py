@@ -44,6 +44,10 @@ class Column:
     fault: str = ""  # why it is no column of measurements, to follow its name
     remarks: tuple[Remark, ...] = ()
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.name, *self.aliases
+
     @classmethod
     def of(cls, name: str, values: Array, **facts: object) -> "Column":
         return cls(name, len(values), lambda: values, **facts)  # type: ignore[arg-type]

@@ -6,10 +6,10 @@ from itertools import groupby
 import numpy as np
 
 from bayesid.arrays import Array
+from bayesid.data.interpolation import EVEN_WITHIN
 from bayesid.data.record import Record
 
 MOST_COLUMNS = 6
-EVEN_WITHIN = 0.05  # of a step, which leaves room for times that were rounded
 
 
 def by_file(records: Sequence[Record]) -> list[list[Record]]:

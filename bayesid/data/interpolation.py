@@ -25,8 +25,8 @@ class Samples(NamedTuple):
     def places(self, times: Array) -> tuple[Array, Array]:
         """The sample before each time, and the fraction of the way to the next. Beyond the ends, the ends."""
         sample = np.clip(np.searchsorted(self.time, times, "right") - 1, 0, max(len(self.time) - 2, 0))
-        steps = np.diff(self.time, append=np.inf)
-        return sample, np.clip((times - self.time[sample]) / steps[sample], 0, 1)
+        step = self.time[sample + 1] - self.time[sample] if len(self.time) > 1 else np.inf
+        return sample, np.clip((times - self.time[sample]) / step, 0, 1)
 
 
 def at_times(between: str, samples: Samples, times: Array) -> Array:

@@ -62,7 +62,7 @@ def survey(path: Path, settings: FileSettings) -> Survey:
 def _survey(contents: Contents, settings: FileSettings) -> Survey:
     columns, _ = named(contents, (), settings, timed=False)
     found = Survey(contents.name, contents.format, [], list(contents.remarks), dict(contents.keys))
-    names = [(column.name, *column.aliases) for column in columns]
+    names = [column.names for column in columns]
     scalars = [column for column in columns if column.rows <= 1 and not column.fault]
     listed = [column for column in columns if column.rows > 1 or column.fault] or columns
     if len(listed) < len(columns):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayesid.data.contents import Column, Contents, Request
-from bayesid.data.formats.variables import DEEPEST, Unreadable, columns_in
+from bayesid.data.formats.variables import DEEPEST, Unreadable, columns_in, is_a_list
 from bayesid.data.grids.grid import table_in
 from bayesid.data.grids.sheet import Sheet
 from bayesid.data.limits import MAX_BYTES, check_unpacked_size
@@ -91,9 +91,7 @@ def _plain(value: Any, depth: int) -> Any:
             )
             for key, part in value.items()
         }
-    if isinstance(value, list) or (
-        isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
-    ):
+    if is_a_list(value):
         return [part if isinstance(part, int | float | str) else _plain(part, depth + 1) for part in value]
     return value
 
@@ -108,7 +106,7 @@ def contents_of(variables: dict[str, Any], version: str, request: Request) -> Co
     sheets = {name: cells for name, cells in variables.items() if _is_a_sheet(cells)}
     others = {name: _with_signals(value, name) for name, value in variables.items() if name not in sheets}
     columns = columns_in(others, request.name)
-    names = [(column.name, *column.aliases) for column in columns]
+    names = [column.names for column in columns]
     is_elsewhere = (
         any(candidates(one, names) for one in request.wanted)
         if request.wanted

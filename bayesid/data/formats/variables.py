@@ -79,7 +79,7 @@ def _walk(value: Any, path: str, depth: int) -> Iterator[Column]:
         for key, part in fields:
             if not str(key).startswith(("__", "#")):  # MATLAB's own entries
                 yield from _walk(part, f"{path}/{key}" if path else str(key), depth + 1)
-    elif _is_a_list(value) and not _is_an_array(value):
+    elif is_a_list(value) and not _is_an_array(value):
         for number, part in enumerate(value, 1):
             for column in _walk(part, f"{path}:{number}" if path else f"column {number}", depth + 1):
                 is_bare = _fields(part) is None and column.whole is None and column.rows > 1
@@ -94,7 +94,7 @@ def _walk(value: Any, path: str, depth: int) -> Iterator[Column]:
 
 def _fields(value: Any) -> Iterator[tuple[Any, Any]] | None:
     """The named parts of a struct, a record array, a data frame, or a list of records."""
-    if _is_a_list(value) and len(value) and all(map(_is_a_record, value)):
+    if is_a_list(value) and len(value) and all(map(_is_a_record, value)):
         keys = list(islice(dict.fromkeys(key for record in value for key in record), MAX_COLUMNS))
         return ((key, _entries(value, key)) for key in keys)
     if names := getattr(getattr(value, "dtype", None), "names", None):
@@ -126,7 +126,7 @@ def _field_of(records: Unread, key: str) -> Unread:
     return Unread(records.shape + kind.shape, kind.base, lambda index: records.load(key)[index])
 
 
-def _is_a_list(value: Any) -> bool:
+def is_a_list(value: Any) -> bool:
     return isinstance(value, list | tuple) or (
         isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
     )
