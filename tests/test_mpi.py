@@ -82,9 +82,28 @@ def test_bad_input_is_reported_once(tmp_path):
     assert done.returncode == 2 and done.stderr.count("there is no study file") == 1
 
 
-def test_a_launcher_that_does_not_match_the_library_is_caught_before_any_work(tmp_path):
-    done = launch("run", duffing_file(tmp_path), "--out", tmp_path / "run", SLURM_STEP_NUM_TASKS="2")
+@pytest.mark.parametrize(
+    "variables",
+    [{"SLURM_STEP_NUM_TASKS": "2"}, {"PALS_RANKID": "0", "PALS_LOCAL_SIZE": "2"}],
+    ids=["srun", "PALS"],
+)
+def test_a_launcher_that_does_not_match_the_library_is_caught_before_any_work(tmp_path, variables):
+    done = launch("run", duffing_file(tmp_path), "--out", tmp_path / "run", **variables)
     assert done.returncode == 2 and "--mpi=pmi2" in done.stderr and not (tmp_path / "run").exists()
+
+
+def test_a_long_message_goes_in_pieces():
+    script = """
+from bayesid.parallel import mpi
+mpi.LARGEST_PIECE, rank = 100, mpi.world().rank
+link, messages = mpi.Link(1 - rank), [bytes(range(250))[:size] for size in (0, 99, 100, 200, 250)]
+for message in messages:
+    if rank:
+        link.send_bytes(message)
+    else:
+        assert link.recv_bytes() == message
+"""
+    assert subprocess.run([*launcher(2), sys.executable, "-c", script], timeout=600).returncode == 0
 
 
 def test_doctor_hears_from_every_rank():

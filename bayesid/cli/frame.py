@@ -11,7 +11,7 @@ import typer
 
 import bayesid
 from bayesid.errors import BayesidError, InputError, Stopped
-from bayesid.parallel import mpi
+from bayesid.parallel.launcher import fellowship
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -64,7 +64,7 @@ def command(function: Callable[..., Any]) -> Callable[..., None]:
             collective(run_and_show)(**options)
         except BayesidError as error:
             # The other ranks exit with 0, or srun would kill rank 0 before it has spoken.
-            if mpi.launched_rank() == 0:
+            if not ((launcher := fellowship()) and launcher.rank):
                 print(
                     ("" if isinstance(error, Stopped) else "error: ") + " ".join(str(error).split("\n")),
                     file=sys.stderr,

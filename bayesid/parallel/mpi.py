@@ -2,65 +2,73 @@
 
 import functools
 import os
+import subprocess
+import sys
 import time
 from typing import Any
 
 from bayesid.errors import InputError
+from bayesid.messages import log
+from bayesid.parallel.launcher import HOW_TO_PART, cores_of_a_task, fellowship, has_company, launcher
 
-# SLURM_NTASKS is left out: a batch script's serial commands have it too.
-_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 LONGEST_SLEEP = 0.02
-
-
-def launcher() -> tuple[str, int]:
-    """The variable that shows a launcher, and the number of ranks that it promises."""
-    return next(
-        ((name, int(os.environ[name])) for name in _SIZES if os.environ.get(name, "").isdecimal()), ("", 1)
-    )
-
-
-def launched_rank() -> int:
-    """This process's rank by the launcher's word, which holds even when MPI does not work."""
-    ranks = (int(os.environ[name]) for name in _RANKS if os.environ.get(name, "").isdecimal())
-    return next(ranks, 0) if launcher()[0] else 0
+LARGEST_PIECE = 2**30  # bytes; before MPI 4 a message's length is a C int
+_ASK_THE_LIBRARY = (
+    "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.Get_library_version())"
+)
 
 
 def library_version() -> str:
-    """Loads the library without starting MPI."""
-    import mpi4py
+    """Unless MPI is in use, another process loads it. A caller that imports it later finds it untouched."""
+    if "mpi4py.MPI" in sys.modules:
+        text = _load().Get_library_version()
+    else:
+        asked = subprocess.run(
+            [sys.executable, "-c", _ASK_THE_LIBRARY], capture_output=True, text=True, errors="replace"
+        )
+        if asked.returncode:
+            reasons = (line.partition("Error: ")[2] for line in asked.stderr.splitlines())
+            raise _no_library(next(filter(None, reasons), f"status {asked.returncode}"))
+        text = asked.stdout
+    return " ".join(text.splitlines()[0].split(",")[0].strip("\0").split())
 
-    if not launcher()[0]:
-        mpi4py.rc.initialize = False
-    return " ".join(_load().Get_library_version().splitlines()[0].split(",")[0].strip("\0").split())
+
+def _no_library(reason: str) -> InputError:
+    return InputError(
+        f"no MPI library could be loaded ({reason}); load your site's MPI module, or `pip install mpich`"
+    )
 
 
 def _load() -> Any:
-    if launcher()[0] == "OMPI_COMM_WORLD_SIZE":  # or mpi4py would prefer the mpich wheel, and abort
-        os.environ.setdefault("MPI4PY_MPIABI", "openmpi")
+    if (found := launcher()) and found.variable == "OMPI_COMM_WORLD_SIZE":
+        os.environ.setdefault("MPI4PY_MPIABI", "openmpi")  # or mpi4py would prefer the mpich wheel, and abort
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
-        raise InputError(
-            f"no MPI library could be loaded ({str(error).splitlines()[0]}); "
-            "load your site's MPI module, or `pip install mpich`"
-        ) from None
+        raise _no_library(str(error).splitlines()[0]) from None
     return MPI
 
 
-@functools.cache
 def world() -> Any:
-    """A communicator of our own over all ranks, or None without a launcher."""
-    variable, promised = launcher()
-    if promised == 1 and not ("PMIX_RANK" in os.environ and not variable):
-        return None
-    communicator = _load().COMM_WORLD
-    if communicator.size == 1 < promised:
-        raise InputError(
-            f"the launcher started {promised} ranks ({variable}), but each finds itself alone: it does not "
-            f"match the library, {library_version()}; use that library's own mpirun, or under srun add "
-            "--mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI)"
+    """A communicator of our own over all ranks, or None if this process works alone."""
+    return _join() if fellowship() else None
+
+
+@functools.cache
+def _join() -> Any:
+    communicator, found = _load().COMM_WORLD, fellowship()
+    assert found
+    if communicator.size == 1 and has_company(found):
+        mismatch = (
+            f"the launcher started {found.size or 'several'} ranks ({found.variable}), but each finds itself alone: it "
+            f"does not match the library, {library_version()}; use that library's own mpirun, or under srun add "
+            f"--mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI); or {HOW_TO_PART}"
         )
+        if not found.size and found.rank == 1:  # rank 0, which would speak, may have no way to know
+            log.warning("%s", mismatch)
+        raise InputError(mismatch)
+    if communicator.rank == 0 and (cores := cores_of_a_task() or 1) > 1:
+        log.info("Each rank uses one of its %d cores; to use them all, ask for more tasks and -c 1", cores)
     return communicator.Dup()
 
 
@@ -75,17 +83,20 @@ class Link:
         self.rank = rank
 
     def send_bytes(self, message: bytes) -> None:
-        _wait_until(world().Isend(message, self.rank).Test)
+        """In pieces, of which the last is short, or empty."""
+        for first in range(0, len(message) + 1, LARGEST_PIECE):
+            _wait_until(world().Isend(memoryview(message)[first : first + LARGEST_PIECE], self.rank).Test)
 
     def poll(self, timeout: float = 0.0) -> bool:
         return _wait_until(lambda: world().Iprobe(self.rank), timeout)
 
     def recv_bytes(self) -> bytes:
-        status = _load().Status()
-        _wait_until(lambda: world().Iprobe(self.rank, status=status))
-        message = bytearray(status.Get_count())
-        _wait_until(world().Irecv(message, self.rank).Test)
-        return bytes(message)
+        status, pieces = _load().Status(), list[bytearray]()
+        while not pieces or len(pieces[-1]) == LARGEST_PIECE:
+            _wait_until(lambda: world().Iprobe(self.rank, status=status))
+            pieces.append(bytearray(status.Get_count()))
+            _wait_until(world().Irecv(pieces[-1], self.rank).Test)
+        return b"".join(pieces)
 
 
 def _wait_until(ready: Any, timeout: float = float("inf")) -> bool:

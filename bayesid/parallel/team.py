@@ -21,6 +21,7 @@ from bayesid.errors import BayesidError, Stopped
 from bayesid.messages import Progress
 from bayesid.parallel import mpi, stopping
 from bayesid.parallel.helper import Link, inside_task, pack, serve, task_scope
+from bayesid.parallel.launcher import available_cores, fellowship
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
@@ -110,10 +111,6 @@ def _drain(error: BaseException) -> None:
             helper.link.recv_bytes()
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class Team:
     """Tasks run as `function(context, task)`. The context is sent once, so a helper can keep work in it."""
 
@@ -123,7 +120,7 @@ class Team:
         self._children: list[Any] = []
         if inside_task():
             self.size = 1
-        elif _ranks or mpi.launcher()[0]:
+        elif fellowship():
             self.helpers, self.size = list(_ranks), len(_ranks) + 1
         elif multiprocessing.current_process().daemon:  # a pool's worker may not have children
             self.size = 1

@@ -13,7 +13,8 @@ from llvmlite import binding
 from bayesid.errors import InputError
 from bayesid.kernels.cache import cache_folder, damaged_entries
 from bayesid.parallel import mpi
-from bayesid.parallel.team import Team, available_cores, collective
+from bayesid.parallel.launcher import available_cores, launcher
+from bayesid.parallel.team import Team, collective
 from bayesid.versions import software
 
 FEATURES = ("avx2", "fma", "avx512f", "neon", "sve")
@@ -45,7 +46,7 @@ def doctor() -> dict[str, Any]:
         **ranks[0],
         "mpi": {
             "library": library,
-            "launcher": mpi.launcher()[0] or "none",
+            "launcher": found.variable if (found := launcher()) else "none",
             "mpirun": str(own) if own.exists() else shutil.which("mpirun") or "none",
             "ranks": len(ranks),
             "hosts": sorted({rank["host"] for rank in ranks}),

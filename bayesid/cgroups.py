@@ -1,0 +1,39 @@
+"""The limits of a container or a SLURM job, which Linux keeps in control groups."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+_MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def memory_limit() -> float:
+    """In bytes."""
+    limits = _numbers("memory", ["memory.limit_in_bytes"], "memory.max")
+    return min((limit for limit, *_ in limits), default=math.inf)
+
+
+def processor_quota() -> float:
+    """In cores. A container sees all of its machine's, and is paused whenever it has used its share."""
+    limits = _numbers("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"], "cpu.max")
+    return min((quota / period for quota, period in limits), default=math.inf)
+
+
+def _numbers(controller: str, version_1: list[str], version_2: str) -> Iterator[list[int]]:
+    """What the files say in this process's group and in each above it, where they set a limit."""
+    try:
+        entries = [line.split(":", 2) for line in _MEMBERSHIPS.read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, group in entries:
+        if controllers and controller not in controllers.split(","):
+            continue
+        root, names = (_GROUPS / controller, version_1) if controllers else (_GROUPS, [version_2])
+        for folder in (Path(group), *Path(group).parents):
+            with contextlib.suppress(OSError, ValueError):  # no limit is written as "max", or as -1
+                words = " ".join(
+                    (root / folder.relative_to("/") / name).read_text() for name in names
+                ).split()
+                if min(numbers := [int(word) for word in words]) > 0:
+                    yield numbers

@@ -1,0 +1,91 @@
+"""What started this process, by its environment. That can be read even when MPI does not work."""
+
+import math
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from bayesid.cgroups import processor_quota
+
+INDEPENDENT = "BAYESID_INDEPENDENT"
+HOW_TO_PART = f"for a separate job on each rank, set {INDEPENDENT}=1"
+
+# The variables for each launcher's rank and its number of ranks. SLURM is last, since the others may be started
+# through it. SLURM_NTASKS is left out: a batch script's serial commands have it too.
+_VARIABLES = (
+    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),  # MVAPICH2
+    ("MVP_COMM_WORLD_RANK", "MVP_COMM_WORLD_SIZE"),  # MVAPICH 3
+    ("PMI_RANK", "PMI_SIZE"),  # MPICH, Intel MPI, Microsoft MPI, and srun --mpi=pmi2
+    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+)
+_RANKS_WITHOUT_A_SIZE = ("PALS_RANKID", "ALPS_APP_PE", "PMIX_RANK")  # Cray's two, and any PMIx server
+
+
+class Launcher(NamedTuple):
+    variable: str  # which shows it
+    rank: int
+    size: int | None  # None if only MPI can say
+
+
+def launcher() -> Launcher | None:
+    inherited = _is_typed_under_srun()
+    for rank, size in _VARIABLES:
+        # MPICH's own launcher sets one of SLURM's variables anew, and MPI_LOCALNRANKS with it.
+        is_slurms = size == "SLURM_STEP_NUM_TASKS" or (
+            size == "PMI_SIZE" and "MPI_LOCALNRANKS" not in os.environ
+        )
+        if _number(size) and not (inherited and is_slurms):
+            return Launcher(size, _number(rank) or 0, _number(size))
+    for rank in () if inherited else _RANKS_WITHOUT_A_SIZE:
+        if (number := _number(rank)) is not None:
+            return Launcher(rank, number, None)
+    return None
+
+
+def fellowship() -> Launcher | None:
+    """The launcher, if it may have started other ranks to share this one's work."""
+    found, is_independent = (
+        launcher(),
+        os.environ.get(INDEPENDENT, "").lower() not in ("", "0", "false", "no"),
+    )
+    return None if is_independent or not found or found.size == 1 else found
+
+
+def has_company(found: Launcher) -> bool:
+    return (found.size or _number("PALS_LOCAL_SIZE") or 1) > 1 or found.rank > 0
+
+
+def available_cores() -> int:
+    """Those that this process may fill with workers."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limits = [cores, processor_quota(), _number("SLURM_CPUS_ON_NODE") or cores]
+    if found := launcher():
+        is_only_task = found.size == _number("SLURM_STEP_NUM_TASKS") == 1
+        limits.append(cores_of_a_task() or (cores if is_only_task else 1))
+    return math.ceil(min(limits))
+
+
+def cores_of_a_task() -> int | None:
+    """What `srun -c` gave each rank."""
+    found = launcher()
+    return _number("SLURM_CPUS_PER_TASK") if found and found.size == _number("SLURM_STEP_NUM_TASKS") else None
+
+
+def _is_typed_under_srun() -> bool:
+    """Whether this is a command in a shell that `srun --pty` opened, and so no task of that step.
+
+    Such a shell has the terminal, and gives each command a process group of its own.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or _number("SLURM_PROCID"):
+        return False
+    try:
+        task = int(os.environ["SLURM_TASK_PID"])
+        return os.getpgid(task) != os.getpgrp() and Path(f"/proc/{task}/fd/0").readlink().parent.name == "pts"
+    except (KeyError, ValueError, OSError):
+        return True
+
+
+def _number(variable: str) -> int | None:
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdecimal() else None
