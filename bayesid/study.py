@@ -24,7 +24,7 @@ from bayesid.model.build import build_model
 from bayesid.model.derived import Derived
 from bayesid.model.parameters import Parameters
 from bayesid.model.stepping import Stepping
-from bayesid.settings import DataSettings, FilterSettings, read_study_file, validate
+from bayesid.settings import DataSettings, FilterSettings, read_study_file, to_tree, validate
 from bayesid.specimens.marginal import HANDLING, MOST_OWN, OverSpecimens, points_in_an_integral
 from bayesid.specimens.sketches import Sketches, sketch
 from bayesid.stepping.choice import PATHS, choose_stepping
@@ -88,6 +88,11 @@ class Study:
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = self.settings.model_dump(), self.folder, vars(self).get("records", self.given)
         return Study.restore, arguments, {"steppings": self.steppings}
+
+    def essence(self) -> dict[str, Any]:
+        """What ranks must agree on. A rank that has neither data nor a file leaves those to rank 0."""
+        tree, has_files = to_tree(self.settings), any(data.file for data in self.settings.data)
+        return {**tree, **({"records": self.given or self.folder} if self.given or has_files else {})}
 
     def __repr__(self) -> str:
         states = ", ".join(state.name for state in self.model.states)

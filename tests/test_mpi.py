@@ -1,11 +1,14 @@
 """Under a real `mpirun`."""
 
 import json
+import os
+import signal
+import socket
 import subprocess
 import sys
 
 import pytest
-from support import SHORT, duffing, duffing_file, flags, launch, launcher, same_draws
+from support import SHORT, TRUTH, command, duffing, duffing_file, flags, launch, launcher, same_draws
 
 import bayesid
 
@@ -117,3 +120,90 @@ def test_many_ranks_fill_a_cold_cache_safely(tmp_path):
     assert launch(*words, ranks=4, BAYESID_CACHE=cache).returncode == 0
     assert same_draws(bayesid.load(tmp_path), bayesid.run(duffing("sparse", SHORT)))
     assert json.loads(launch("doctor", "--json", BAYESID_CACHE=cache).stdout)["cache"]["damaged"] == 0
+
+
+def side_by_side(*commands, **environment):
+    """One rank for each pair of a folder and a command's words."""
+    parts = [[":", "-n", "1", "-wdir", str(folder), *command(*words)] for folder, words in commands]
+    words = [launcher(1)[0], *[word for part in parts for word in part][1:]]
+    return subprocess.run(
+        words, env={**os.environ, **environment}, capture_output=True, text=True, timeout=600
+    )
+
+
+@pytest.fixture
+def two_folders(tmp_path):
+    for name in "ab":
+        (tmp_path / name).mkdir()
+        duffing_file(tmp_path / name)
+    return tmp_path / "a", tmp_path / "b"
+
+
+@pytest.mark.parametrize(
+    ("folder", "words", "named"),
+    [
+        (0, ["run", "../b/study.toml", "--out", "other"], "study (study.toml, and ../b/study.toml)"),
+        (0, ["run", "study.toml", "--out", "run", "--set", "seed=2"], "seed=2"),
+        (1, ["run", "study.toml", "--out", "run"], "the working folder"),
+    ],
+    ids=["studies", "settings", "folders"],
+)
+def test_ranks_with_different_work_are_refused(two_folders, folder, words, named):
+    done = side_by_side((two_folders[0], ["run", "study.toml", "--out", "run"]), (two_folders[folder], words))
+    assert done.returncode == 2 and done.stderr.count("BAYESID_INDEPENDENT=1") == 1 and named in done.stderr
+    assert not any((one / "run").exists() for one in two_folders)
+
+
+def test_independent_ranks_each_do_their_own(two_folders):
+    words = ["run", "study.toml", "--out", "run", *flags(SHORT)]
+    done = side_by_side(
+        (two_folders[0], words), (two_folders[1], [*words, "--set=seed=2"]), BAYESID_INDEPENDENT="1"
+    )
+    assert done.returncode == 0 and done.stderr.count("processes: 1") == 2
+    first, second = (bayesid.load(folder / "run") for folder in two_folders)
+    assert same_draws(first, bayesid.run(duffing("sparse", SHORT))) and not same_draws(first, second)
+
+
+def test_a_script_is_refused_only_where_a_rank_would_lose_work(two_folders, tmp_path):
+    script = f"""
+import os, tempfile, bayesid, pandas
+rank, path, at = int(os.environ["PMI_RANK"]), {str(two_folders[0] / "study.toml")!r}, {TRUTH}
+table = pandas.read_csv(path.replace("study.toml", "duffing-sparse.csv"))
+
+def is_refused(function, *arguments, **keywords):
+    try:
+        function(*arguments, **keywords)
+    except bayesid.InputError as error:
+        return "ranks 0 and 1 differ" in str(error)
+    return False
+
+assert is_refused(bayesid.simulate, bayesid.Study(path, data=table + rank), at)
+assert is_refused(bayesid.simulate, bayesid.Study(path, set={{"seed": rank}}), at)
+assert is_refused(bayesid.simulate, path, at | {{"c": rank}})
+assert is_refused(bayesid.simulate, path, at, f"{tmp_path}/{{rank}}.csv")
+assert is_refused([bayesid.fit, bayesid.run][rank], path)
+assert not is_refused(bayesid.simulate, bayesid.Study(path, data=table), dict(sorted(at.items(), reverse=rank)))
+assert not is_refused(bayesid.simulate, path, at, None if rank else "{tmp_path}/0.csv", overwrite=not rank)
+with tempfile.TemporaryDirectory() as own:
+    assert not is_refused(bayesid.simulate, path, at, own + "/record.csv")
+os.chdir([os.path.dirname(path), "/"][rank])
+assert not is_refused(bayesid.simulate, "study.toml", at)
+"""
+    done = subprocess.run([*launcher(2), sys.executable, "-c", script], capture_output=True, timeout=600)
+    assert done.returncode == 0, done.stderr.decode()
+
+
+@pytest.mark.parametrize("sign", [signal.SIGTERM, signal.SIGINT])
+def test_a_rank_that_is_stuck_in_joining_ends_on_a_signal(tmp_path, sign):
+    """We stand in for the launcher, and never answer the library's greeting."""
+    ours, theirs = socket.socketpair()
+    rank = {"PMI_FD": str(theirs.fileno()), "PMI_RANK": "0", "PMI_SIZE": "2"}
+    words = command("run", duffing_file(tmp_path), "--out", tmp_path)
+    with ours, theirs, subprocess.Popen(words, env=os.environ | rank, pass_fds=[theirs.fileno()]) as process:
+        try:
+            ours.settimeout(300)
+            assert b"init" in ours.recv(100)
+            process.send_signal(sign)
+            assert process.wait(60) == -sign
+        finally:
+            process.kill()

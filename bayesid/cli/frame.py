@@ -48,6 +48,7 @@ def _top(
 def command(function: Callable[..., Any]) -> Callable[..., None]:
     """Register a function whose result is to be printed. Under a launcher only rank 0 runs it or speaks."""
 
+    @functools.wraps(function)  # ranks compare their calls by its name and arguments
     def run_and_show(**options: Any) -> None:
         try:
             with redirect_stdout(sys.stderr):  # a user's model may print

@@ -9,6 +9,7 @@ from typing import Any
 
 from bayesid.errors import InputError
 from bayesid.messages import log
+from bayesid.parallel import stopping
 from bayesid.parallel.launcher import HOW_TO_PART, cores_of_a_task, fellowship, has_company, launcher
 
 LONGEST_SLEEP = 0.02
@@ -55,6 +56,7 @@ def world() -> Any:
 
 
 @functools.cache
+@stopping.ending_at_once()  # MPI_Init waits for ever if a rank never comes
 def _join() -> Any:
     communicator, found = _load().COMM_WORLD, fellowship()
     assert found

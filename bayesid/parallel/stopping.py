@@ -7,7 +7,10 @@ import time
 from collections.abc import Iterator
 from types import FrameType
 
-SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+from bayesid.errors import Stopped
+
+ENDINGS = (signal.SIGTERM, signal.SIGINT)
+SIGNALS = (*ENDINGS, signal.SIGUSR1) if hasattr(signal, "SIGUSR1") else ENDINGS  # Windows has none
 IMPATIENCE = 1.0  # seconds; a terminal and a launcher may both pass on one Ctrl-C
 
 _received: list[tuple[str, float]] = []
@@ -39,3 +42,20 @@ def listening() -> Iterator[None]:
         for number, handler in zip(SIGNALS, before, strict=True):
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
         _received.clear()
+
+
+@contextlib.contextmanager
+def ending_at_once() -> Iterator[None]:
+    """For a wait before any work. Python's handlers never run while a library's call is stuck."""
+    is_main = threading.current_thread() is threading.main_thread()
+    ours = [
+        one for one in ENDINGS if is_main and signal.getsignal(one) in (_note, signal.default_int_handler)
+    ]
+    before = [signal.signal(number, signal.SIG_DFL) for number in ours]
+    try:
+        if earlier := [name for name, _ in _received if signal.Signals[name] in ENDINGS]:
+            raise Stopped(f"stopped by {earlier[0]} before any work; run the same command again")
+        yield
+    finally:
+        for number, handler in zip(ours, before, strict=True):
+            signal.signal(number, handler)

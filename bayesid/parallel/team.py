@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 from bayesid.errors import BayesidError, Stopped
 from bayesid.messages import Progress
 from bayesid.parallel import mpi, stopping
+from bayesid.parallel.agreement import Call, check_agreement, describe_call
 from bayesid.parallel.helper import Link, inside_task, pack, serve, task_scope
 from bayesid.parallel.launcher import available_cores, fellowship
 
@@ -70,10 +71,12 @@ def collective(function: Callable[Arguments, Value]) -> Callable[Arguments, Valu
     def on_every_rank(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
         if _leading or inside_task():
             return function(*arguments, **keywords)
-        world = mpi.world()
+        world, work = mpi.world(), functools.partial(function, *arguments, **keywords)
+        call = describe_call(function, arguments, keywords) if world else None
         with threadpool_limits(1):
             if world is None or world.rank == 0:
-                return _lead(functools.partial(function, *arguments, **keywords), world.size if world else 1)
+                return _lead(work, call, world.size if world else 1)
+            mpi.Link(0).send_bytes(pack(call))
             error, value = serve(mpi.Link(0), f"rank {world.rank}")
         if error:
             raise error
@@ -82,10 +85,12 @@ def collective(function: Callable[Arguments, Value]) -> Callable[Arguments, Valu
     return on_every_rank
 
 
-def _lead(work: Callable[[], Value], ranks: int) -> Value:
+def _lead(work: Callable[[], Value], call: Call | None, ranks: int) -> Value:
     global _leading
     _leading, _ranks[:] = True, [Helper(mpi.Link(rank)) for rank in range(1, ranks)]
     try:
+        if call:
+            check_agreement([call, *(pickle.loads(helper.link.recv_bytes())[0] for helper in _ranks)])
         value = work()
         farewell = pack("leave", None, value) if _ranks else b""
     except BaseException as error:
@@ -111,6 +116,11 @@ def _drain(error: BaseException) -> None:
             helper.link.recv_bytes()
 
 
+def can_fork() -> bool:
+    """Windows cannot."""
+    return hasattr(os, "fork") and "fork" in multiprocessing.get_all_start_methods()
+
+
 class Team:
     """Tasks run as `function(context, task)`. The context is sent once, so a helper can keep work in it."""
 
@@ -122,7 +132,9 @@ class Team:
             self.size = 1
         elif fellowship():
             self.helpers, self.size = list(_ranks), len(_ranks) + 1
-        elif multiprocessing.current_process().daemon:  # a pool's worker may not have children
+        elif (
+            multiprocessing.current_process().daemon or not can_fork()
+        ):  # a pool's worker may not have children
             self.size = 1
         else:
             self.size = available_cores() if workers == "auto" else int(workers)

@@ -283,6 +283,10 @@ class Result(Shown):
             return {}
         return format_1.check(outcome) if outcome["format_version"] == 1 else dict(outcome)
 
+    def essence(self) -> dict[str, str]:
+        """What ranks must agree on."""
+        return {"draws": self.digest}
+
     @property
     def digest(self) -> str:
         return hashlib.sha256(self.statistics["lp"].tobytes()).hexdigest()[:16]
