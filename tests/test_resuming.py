@@ -140,6 +140,24 @@ def test_a_full_disk_leaves_the_last_good_state(tmp_path, finished, monkeypatch)
     assert same_draws(bayesid.run(study(), tmp_path), finished)
 
 
+def test_where_locks_are_local_the_earlier_run_makes_way(tmp_path, finished, monkeypatch, capsys):
+    """A process's own lock does not hold it back, so a second run here is like one on another node."""
+    (tmp_path / "mounts").write_text(f"a / ext4 rw 0 0\nb {tmp_path}/run lustre rw,localflock 0 0\n")
+    monkeypatch.setattr("bayesid.running.lock._MOUNTS", tmp_path / "mounts")
+    stop_once(tmp_path / "elsewhere")
+    assert "no other node" not in capsys.readouterr().err
+
+    def let_another_in(records):
+        monkeypatch.undo()
+        stop_once(tmp_path / "run")
+
+    monkeypatch.setattr("bayesid.tasks.estimating.run.announce", let_another_in)
+    with pytest.raises(bayesid.BayesidError, match="a later run has taken over"):
+        bayesid.run(study({"seed": 2}), tmp_path / "run")
+    assert "its locks reach no other node" in capsys.readouterr().err
+    assert same_draws(bayesid.run(study(), tmp_path / "run"), finished)
+
+
 def test_target_ess_stops_early_at_the_same_draw_whatever_the_workers():
     changes = {"sampler.draws": 50_000, "sampler.target_ess": 500, "run.checkpoint_seconds": 30}
     one, two = (bayesid.run(study({**changes, "run.workers": workers})) for workers in (1, 2))

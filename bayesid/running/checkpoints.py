@@ -8,19 +8,15 @@ The journal, which has the search and the correction so far, is one further file
 """
 
 import contextlib
-import errno
-import fcntl
 import io
 import json
-import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bayesid.errors import InputError
-from bayesid.files import PARTIAL, make_folder, write_file
+from bayesid.files import PARTIAL, write_file
 from bayesid.messages import log
 from bayesid.planning.plan import Plan
 from bayesid.running.state import RunState
@@ -29,25 +25,6 @@ from bayesid.storage import format_1
 from bayesid.versions import FORMAT_VERSION, check_format
 
 ARRAY = "an array named"  # the key that stands for one in the journal's JSON
-
-
-@contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """A POSIX lock ends with its process, however that dies, and forked helpers do not hold it."""
-    make_folder(folder)
-    descriptor = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
-    try:
-        try:
-            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno in (errno.EACCES, errno.EAGAIN):
-                raise InputError(
-                    f"another run is writing {folder}; wait for it, or choose another --out"
-                ) from None
-            log.warning("this file system has no locks, so take care that only one run writes %s", folder)
-        yield
-    finally:
-        os.close(descriptor)
 
 
 class Checkpoints:

@@ -1,5 +1,6 @@
 """The main job."""
 
+import contextlib
 import math
 import time
 from pathlib import Path
@@ -15,9 +16,10 @@ from bayesid.parallel.team import collective
 from bayesid.planning.plan import check_plannable
 from bayesid.results.loading import load
 from bayesid.results.result import CHECK_FILE, POSTERIOR_FILE, Result
-from bayesid.running.checkpoints import Checkpoints, locked
+from bayesid.running.checkpoints import Checkpoints
 from bayesid.running.identity import check_same, identity
 from bayesid.running.keeper import Keeper
+from bayesid.running.lock import locked
 from bayesid.running.sampling import has_converged, sample
 from bayesid.study import FilePath, Study, StudySource, as_study
 
@@ -38,26 +40,28 @@ def run(
     if max_time is not None and not (max_time >= 0 and out):
         raise InputError("max_time must be zero or more seconds, and needs an output folder to resume from")
     deadline = time.monotonic() + (math.inf if max_time is None else max_time)
-    if out is None:
-        return _in_memory(study)
-    with stopping.listening():
-        return _in_folder(study, Path(out), deadline, overwrite)
+    with contextlib.nullcontext() if out is None else stopping.listening():
+        return _run(study, out, deadline, overwrite)
 
 
 @collective
-def _in_memory(source: StudySource) -> Result:
-    study = as_study(source)
+def _run(study: StudySource, out: FilePath | None, deadline: float, overwrite: bool) -> Result:
+    study = as_study(study)
     check_plannable(study)
+    if out is not None:
+        return _in_folder(study, Path(out), deadline, overwrite)
     announce(study.records)
     return Result.of_run(study, sample(study, Keeper()), None)
 
 
-@collective
-def _in_folder(source: StudySource, folder: Path, deadline: float, overwrite: bool) -> Result:
-    study = as_study(source)
-    check_plannable(study)
+def _in_folder(study: Study, folder: Path, deadline: float, overwrite: bool) -> Result:
     wanted = identity(study)
-    with locked(folder):
+    with locked(folder) as check_still_ours:
+
+        def before_saving() -> None:
+            check_still_ours()
+            _step_aside(folder)
+
         checkpoints = Checkpoints(folder)
         if overwrite:
             for name in (POSTERIOR_FILE, EARLIER_FILE, CHECK_FILE, REPORT_FILE, PICTURE_FILE):
@@ -66,15 +70,14 @@ def _in_folder(source: StudySource, folder: Path, deadline: float, overwrite: bo
             checkpoints.clear_chains()
         result = _finished(study, folder, wanted)
         if not result:
-            keeper = Keeper(
-                checkpoints, study.settings.run.checkpoint_seconds, deadline, lambda: _step_aside(folder)
-            )
+            keeper = Keeper(checkpoints, study.settings.run.checkpoint_seconds, deadline, before_saving)
             if checkpoints.identity:
                 check_same(checkpoints.identity, wanted, folder)
             announce(study.records)
             checkpoints.tidy()
             checkpoints.identity = wanted
             result = Result.of_run(study, sample(study, keeper), folder)
+            check_still_ours()
             result.stored.save(folder / POSTERIOR_FILE)
             checkpoints.clear_journal()
             (folder / EARLIER_FILE).unlink(missing_ok=True)
