@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 import math
+import os
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -23,9 +24,24 @@ def _arviz() -> Any:
     with _quietly():
         try:
             import arviz
-        except FileNotFoundError:  # 0.23 renames a daily stamp file, and another process may win that race
-            import arviz
+        except (OSError, RuntimeError):
+            # 0.23 writes a daily stamp at home, which may be read-only or absent, or be in use by another process.
+            with _temporary_home():
+                import arviz
     return arviz
+
+
+@contextlib.contextmanager
+def _temporary_home() -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in ("HOME", "XDG_CACHE_HOME")}
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ.update(dict.fromkeys(before, folder))
+        try:
+            yield
+        finally:
+            for name, value in before.items():
+                del os.environ[name]
+                os.environ.update({} if value is None else {name: value})
 
 
 @contextlib.contextmanager

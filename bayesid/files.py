@@ -19,7 +19,7 @@ def replacing(path: Path) -> Iterator[Path]:
         yield temporary
         _sync(temporary)
         temporary.replace(path)
-        with contextlib.suppress(OSError):  # some network file systems cannot sync a folder
+        with contextlib.suppress(OSError):  # Windows and some network file systems cannot sync a folder
             _sync(path.parent)
     finally:
         with contextlib.suppress(OSError):
@@ -56,7 +56,9 @@ def claim(path: Path, overwrite: bool) -> None:
 
 
 def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+    descriptor = os.open(
+        path, os.O_RDONLY if path.is_dir() else os.O_RDWR
+    )  # Windows syncs only what it may write
     try:
         os.fsync(descriptor)
     finally:

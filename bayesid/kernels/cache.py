@@ -30,7 +30,10 @@ OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz"}, "_nrt": Fals
 def cache_folder() -> Path:
     if chosen := os.environ.get("BAYESID_CACHE"):
         return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayesid"
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayesid"
+    except RuntimeError:  # a container's user may have no home, and then nothing is kept
+        return Path(os.devnull) / "bayesid"
 
 
 @functools.cache

@@ -48,7 +48,7 @@ def render(result: Result, verdict: Verdict, fits: list[Fit]) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta name="format_version" content="{FORMAT_VERSION}">
 <title>{title}</title>
-<style>{resources.files(__package__).joinpath("style.css").read_text()}</style>
+<style>{resources.files(__package__).joinpath("style.css").read_text("utf-8")}</style>
 <h1>{title}</h1>
 <section id="verdict" class="{"trusted" if verdict.trusted else "doubted"}">
 <h2>{verdict.headline}</h2>{verdict.table().html()}{remarks}</section>

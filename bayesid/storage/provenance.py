@@ -29,9 +29,7 @@ def put_study(stored: Stored, study: Study, folder: Path | None, records: Sequen
         }
         for one in records
     ]
-    stored.facts["study_folder"] = (
-        os.path.relpath(study.folder.resolve(), folder.resolve()) if folder else "."
-    )
+    stored.facts["study_folder"] = _way_from(folder.resolve(), study.folder.resolve()) if folder else "."
     stored.facts["python_fingerprint"] = python and python.fingerprint
     columns = {name: np.concatenate([one.columns[name] for one in records]) for name in records[0].columns}
     numbers = np.repeat(np.arange(len(records)), [len(one.time) for one in records])
@@ -44,6 +42,11 @@ def put_study(stored: Stored, study: Study, folder: Path | None, records: Sequen
         time, values = map(np.concatenate, zip(*logs, strict=True))
         numbers = np.repeat(np.arange(len(logs)), [len(samples.time) for samples in logs])
         stored.add("logged_inputs", ("sample",), {"time": time, "value": values, "log": numbers})
+
+
+def _way_from(start: Path, end: Path) -> str:
+    """With slashes, which every system reads. On Windows no relative path leads to another drive."""
+    return (Path(os.path.relpath(end, start)) if start.drive == end.drive else end).as_posix()
 
 
 def stored_records(stored: Stored) -> list[Record]:
