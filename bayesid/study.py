@@ -158,13 +158,15 @@ class Study:
             return settle(settings, self.model, [np.zeros(len(record.time)) for record in self.records])
         return settle(settings, self.model, [line.steps for line in self.timelines(FilterSettings())])
 
-    def likelihood(self, settings: FilterSettings, predictions: bool = False) -> Likelihood:
+    def likelihood(
+        self, settings: FilterSettings, predictions: bool = False, by_row: bool = False
+    ) -> Likelihood:
         """Kept for reuse, so that each process builds a filter once."""
-        key = (settings, predictions)
+        key = (settings, predictions, by_row)
         if key not in self._likelihoods:
             if len(self._likelihoods) >= KEPT_LIKELIHOODS:
                 del self._likelihoods[next(iter(self._likelihoods))]
-            self._likelihoods[key] = Likelihood(self.timelines(settings), settings, predictions)
+            self._likelihoods[key] = Likelihood(self.timelines(settings), settings, predictions, by_row)
             self._likelihoods[key](self.parameters.typical, rows=1)  # compiles, before any helper needs to
         return self._likelihoods[key]
 

@@ -32,16 +32,25 @@ def new_seeds(random: np.random.Generator, count: int = 1) -> Array:
 
 
 class Likelihood:
-    """`traces` holds what the filter noted in the latest evaluation, one for each record."""
+    """`traces` holds what the filter noted in the latest evaluation, one for each record.
+
+    Unless `by_row`, their terms may be right only in their sum.
+    """
 
     def __init__(
-        self, timelines: Sequence[Timeline], settings: FilterSettings, predictions: bool = False
+        self,
+        timelines: Sequence[Timeline],
+        settings: FilterSettings,
+        predictions: bool = False,
+        by_row: bool = False,
     ) -> None:
         if settings.kind == "kde-pf":
             raise InputError('kde-pf serves `track` and `compare`; for a likelihood set filter.kind = "pf"')
         self.timelines, model = timelines, timelines[0].model
         settles = can_settle(model, settings) and not predictions
-        kalman = SteadyKalmanFilter if len(model.states) >= FEWEST_STATES else SettlingKalmanFilter
+        kalman = (
+            SteadyKalmanFilter if len(model.states) >= FEWEST_STATES and not by_row else SettlingKalmanFilter
+        )
         self.filter = kalman(model, settings) if settles else new_filter(model, settings)
         self.traces: list[Trace] = [new_trace(model, len(line.steps), predictions) for line in timelines]
 

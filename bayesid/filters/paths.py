@@ -7,9 +7,11 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.filters.course import Course
 from bayesid.filters.ensemble import Ensemble, EnsembleFilter, advance
+from bayesid.filters.likelihood import new_seeds
 from bayesid.kernels.cache import compiled
 from bayesid.kernels.callbacks import raise_callback_error
 from bayesid.model.equations import Model
+from bayesid.notation.laws import wrapped
 from bayesid.notation.printing import numeric
 from bayesid.settings import FilterSettings
 
@@ -45,6 +47,16 @@ class Paths(EnsembleFilter):
         _follow(self._belief.ensemble, course, first, states)
         raise_callback_error()
         return states
+
+    def record(self, course: Course, random: np.random.Generator) -> tuple[Array, dict[str, Array]]:
+        """One new path's states × rows, and each column as it would be measured along it."""
+        rows = len(course.measured)
+        self.start(course.parameters, new_seeds(random), rows)
+        states, columns = self.follow(course, 0, rows), {}
+        for column, law in self.model.observations.items():
+            values = self.measure(column, course, 0, states, random.standard_normal((rows, 1)))[:, 0]
+            columns[column] = wrapped(values) if law.family.circular else values
+        return states[..., 0], columns
 
     def arguments(self, column: str, course: Course, first: int, states: Array) -> list[Array]:
         """The arguments of a column's law along what `follow` gave, each rows × members."""

@@ -9,14 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from bayesid.arrays import Array
 from bayesid.diagnostics import open_netcdf
 from bayesid.errors import InputError
 from bayesid.filters.choice import describe, filter_facts, is_noisy
-from bayesid.findings import CAUTION, Finding
+from bayesid.findings import CAUTION, PROBLEM, Finding
+from bayesid.messages import log
 from bayesid.model.parameters import RARE_TERM, Parameters
 from bayesid.planning.plan import Plan
+from bayesid.results.for_arviz import with_predictive_groups
 from bayesid.results.quantities import Names, quantities
 from bayesid.results.terms import likeliest_models
 from bayesid.running.identity import identity
@@ -112,9 +115,27 @@ class Result(Shown):
             **self.stored.facts["effort"],
         }
 
-    def to_arviz(self) -> Any:
-        """What `arviz.from_netcdf` gives for `posterior.nc`."""
-        return open_netcdf(self.stored.to_bytes())
+    def to_arviz(self, *, draws: int | None = None) -> Any:
+        """What `arviz.from_netcdf` gives for `posterior.nc`, with `log_likelihood`, `posterior_predictive` and `prior`.
+
+        Args:
+            draws: How many of each chain's to filter and simulate. By default all, unless that would be too large
+                or slow. With 0 the three groups are left out.
+        """
+        if draws is not None and not (isinstance(draws, int | np.integer) and draws >= 0):
+            raise InputError(f"draws is {draws!r}; give a whole number for each chain, or leave it out")
+        stored = self.stored
+        try:
+            study = None if draws == 0 else self.study
+        except InputError as error:
+            log.warning("log_likelihood, posterior_predictive and prior are left out: %s", error)
+        else:
+            if study:
+                with threadpool_limits(1):
+                    stored = with_predictive_groups(
+                        stored, study, self.plan.final_filter, self.seen_by, draws
+                    )
+        return open_netcdf(stored.to_bytes())
 
     def plot(self) -> Any:
         """A Matplotlib figure of the marginals and traces, of any terms' probabilities, and of each record's values."""
@@ -188,6 +209,14 @@ class Result(Shown):
     @property
     def warnings(self) -> list[str]:
         return [*filter(None, [self.note]), *(finding.warning for finding in self.findings)]
+
+    @property
+    def doubts(self) -> list[str]:
+        """The warnings, and any further problems that `check` has found: what all that rests on the run inherits."""
+        problems = (
+            Finding.from_tree(tree) for tree in self.checked.get("checks", ()) if tree["level"] == PROBLEM
+        )
+        return list(dict.fromkeys([*self.warnings, *(problem.warning for problem in problems)]))
 
     @property
     def shared(self) -> Array:

@@ -31,10 +31,12 @@ class Stored:
     groups: dict[str, dict[str, Array]] = field(default_factory=dict)
     axes: dict[str, tuple[str, ...]] = field(default_factory=dict)  # shared by the arrays of a group
     version: int = FORMAT_VERSION
+    labels: dict[str, dict[str, Array]] = field(default_factory=dict)  # for a group's axes that skip numbers
 
-    def add(self, group: str, axes: tuple[str, ...], arrays: Mapping[str, Any]) -> None:
+    def add(self, group: str, axes: tuple[str, ...], arrays: Mapping[str, Any], **labels: Array) -> None:
         if arrays:
             self.groups[group], self.axes[group] = {name: np.asarray(a) for name, a in arrays.items()}, axes
+            self.labels[group] = labels
 
     def to_bytes(self) -> bytes:
         buffer = io.BytesIO()
@@ -43,7 +45,12 @@ class Stored:
             for name, fact in {"versions": software(), **self.facts}.items():
                 file.attrs[name] = json.dumps(fact, ensure_ascii=False)
             for name, arrays in self.groups.items():
-                _write_group(file.create_group(name, track_order=True), self.axes[name], arrays)
+                _write_group(
+                    file.create_group(name, track_order=True),
+                    self.axes[name],
+                    arrays,
+                    self.labels.get(name, {}),
+                )
         return buffer.getvalue()
 
     def save(self, path: Path) -> None:
@@ -73,9 +80,11 @@ def read_stored(path: Path, content: str) -> Stored:
         ) from None
 
 
-def _write_group(group: Any, axes: tuple[str, ...], arrays: Mapping[str, Array]) -> None:
+def _write_group(
+    group: Any, axes: tuple[str, ...], arrays: Mapping[str, Array], labels: Mapping[str, Array]
+) -> None:
     for axis, size in zip(axes, next(iter(arrays.values())).shape, strict=True):
-        group.create_dataset(axis, data=np.arange(size)).make_scale(axis)
+        group.create_dataset(axis, data=labels.get(axis, np.arange(size))).make_scale(axis)
     for name, array in arrays.items():
         key = name.replace("%", "%25").replace("/", "%2F")
         key = f"%{ord(key[0]):02X}{key[1:]}" if key in (*axes, ".") else key

@@ -15,10 +15,8 @@ from bayesid.data.writing import as_the_file_has_them, write_csv
 from bayesid.errors import BayesidError, InputError
 from bayesid.files import claim
 from bayesid.filters.base import INVALID_LAW, cause_of_loss, explain
-from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
 from bayesid.kernels.flow import LARGEST_STATE
-from bayesid.notation.laws import wrapped
 from bayesid.parallel.team import collective
 from bayesid.stepping.simulating import fine_timeline
 from bayesid.streams import stream
@@ -156,18 +154,9 @@ def simulated(
     study: Study, frame: Record, parameters: Array, random: np.random.Generator
 ) -> tuple[Record, Array]:
     """`frame` with every observed column simulated, and the true states × rows."""
-    timeline, rows = fine_timeline(study.model, frame, parameters[None]), len(frame.time)
-    paths, course = Paths(timeline.model), timeline.course(frame.own_parameters(parameters))
-    paths.start(course.parameters, new_seeds(random), rows)
-    states = paths.follow(course, 0, rows)
-    columns = {
-        column: paths.measure(column, course, 0, states, random.standard_normal((rows, 1)))[:, 0]
-        for column in study.model.observations
-    }
-    for column, law in study.model.observations.items():
-        if law.family.circular:
-            columns[column] = wrapped(columns[column])
-    for cause, values in ((cause_of_loss(states), states[..., 0]), (INVALID_LAW, list(columns.values()))):
+    timeline = fine_timeline(study.model, frame, parameters[None])
+    states, columns = Paths(timeline.model).record(timeline.course(frame.own_parameters(parameters)), random)
+    for cause, values in ((cause_of_loss(states), states), (INVALID_LAW, list(columns.values()))):
         if not (sound := (np.abs(values) < LARGEST_STATE).all(axis=0)).all():
             raise BayesidError(f"the simulation failed: {explain(cause, frame.place(int(sound.argmin())))}")
-    return replace(frame, columns={**frame.columns, **columns}), states[: timeline.model.shown, :, 0]
+    return replace(frame, columns={**frame.columns, **columns}), states[: timeline.model.shown]
