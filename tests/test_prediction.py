@@ -1,5 +1,7 @@
 """Forecasts against the Kalman filter's."""
 
+import itertools
+
 import kalman
 import numpy as np
 import pytest
@@ -57,3 +59,48 @@ def test_scored_rows_of_another_record_do_not_steer_the_forecast(result):
 def test_forecast_beyond_the_record(result):
     prediction = bayesid.predict(result, ahead=3)
     assert prediction.time[0] > kalman.record()[0][FITTED - 1] and prediction.summary()["rmse"] == {}
+
+
+def test_a_prediction_inherits_the_runs_warnings_and_what_check_found():
+    wrong = {"parameters.c": "normal(0.4, 0.1)", "parameters.noise": 0.01, "parameters.sigma": 0.01}
+    result = bayesid.run(kalman.study({**wrong, "sampler": {"chains": 2, "draws": 20, "warmup": 20}}))
+    assert result.warnings and bayesid.predict(result).warnings == result.warnings
+    assert not bayesid.check(result, draws=100).trusted
+    assert "warning: the forecast errors in 'a'" in repr(bayesid.predict(result))
+
+
+@pytest.mark.parametrize("name", ["k", "c"], ids=["a known value", "an unknown"])
+def test_what_if_a_parameter_were_otherwise(result, monkeypatch, name):
+    prediction = bayesid.predict(result, set={f"parameters.{name}": 5.0})
+    drift = kalman.DRIFT.copy()
+    drift[1, "kc".index(name)] = -5.0
+    monkeypatch.setattr(kalman, "DRIFT", drift)
+    mean, covariance = kalman.START_MEAN, kalman.START_COVARIANCE
+    for row, gap in enumerate(itertools.pairwise([0, *prediction.time])):
+        matrix, push, noise = kalman.transition(*gap)
+        mean, covariance = matrix @ mean + push, matrix @ covariance @ matrix.T + noise
+        assert abs(prediction.mean["a"][row] - mean[0]) < 4 * np.sqrt(covariance[0, 0] / 400)
+    assert f"without the change to parameters.{name}" in prediction.warnings[0]
+
+
+def test_set_takes_a_seed_a_filter_and_a_step(result):
+    plain = bayesid.predict(result, warm=5)
+    assert np.array_equal(bayesid.predict(result, warm=5, set={"run.workers": 2}).mean["a"], plain.mean["a"])
+    for changes in ({"seed": 2}, {"filter.kind": "enkf"}, {"model.dt": 0.04}):
+        assert (
+            0 < np.abs(bayesid.predict(result, warm=5, set=changes).mean["a"] - plain.mean["a"]).max() < 0.2
+        )
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"parameters.c": "normal(1, 1)"},
+        {"parameters.k": "normal(1, 1)"},
+        {"sampler.draws": 9},
+        {"model.observe.z": "normal(u, 1)"},
+    ],
+)
+def test_set_refuses_what_only_a_new_run_could_change(result, changes):
+    with pytest.raises(bayesid.InputError, match="make a new run"):
+        bayesid.predict(result, set=changes)

@@ -172,7 +172,7 @@ def predict(
     out: Annotated[
         Path | None, Option(metavar="DIR", help="By default a new folder inside the run's.")
     ] = None,
-    changes: SetData = None,
+    changes: Set = None,
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> Any:

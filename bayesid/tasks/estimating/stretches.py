@@ -1,0 +1,123 @@
+"""The rows that a prediction runs through."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesid.data.names import MissingColumn
+from bayesid.data.record import Record
+from bayesid.errors import InputError
+from bayesid.settings import DataSettings, validate
+from bayesid.study import Study
+from bayesid.tasks.simulating.simulate import regular_times
+
+
+@dataclass
+class Stretch:
+    """The rows to run through. The first `warm` are filtered, and those from `scored` on are reported."""
+
+    record: Record
+    warm: int
+    scored: int
+    vague: bool = False  # the study's initial state does not apply
+
+
+def reading(study: Study, fitted: Record, is_another: bool, changes: Mapping[str, Any]) -> DataSettings:
+    """Another record has other lines, and its logged inputs are in other files."""
+    own = study.settings.data[min(fitted.table, len(study.settings.data) - 1)]
+    if not is_another:
+        return own
+    settings = validate(study.settings.but(data=[own.but(rows=None, skip=None)]).model_dump(), changes).data[
+        0
+    ]
+    for column, log in settings.inputs.items():
+        if not any(
+            key in (f"data.inputs.{column}.file", f"data.inputs.{column}", "data.inputs") for key in changes
+        ):
+            raise InputError(
+                f"the input '{column}' of the fitted record is from {log.file}; name the new record's with "
+                f"--set data.inputs.{column}.file=FILE, or if it has that column itself, --set 'data.inputs={{}}'"
+            )
+    return settings
+
+
+def _rows_of_a_specimen(study: Study, settings: DataSettings, data: Any, label: str, is_new: bool) -> Record:
+    """From a long table, or from one that has this record alone."""
+    try:
+        records = study.read(settings.but(rows=None), data, may_lack=True)
+    except MissingColumn as error:
+        if error.column != settings.by:
+            raise
+        return study.read(settings.but(rows=None, by=None), data, may_lack=True)[0]
+    fitted = {record.label for record in study.records}
+    chosen = [
+        one
+        for one in records
+        if (one.label not in fitted or len(records) == 1 if is_new else one.label == label)
+    ]
+    if len(chosen) != 1:
+        wanted = "exactly one record that was not fitted" if is_new else f"{settings.by} {label}"
+        raise InputError(
+            f"the data do not have {wanted}; choose another --specimen, or give that record alone"
+        )
+    return chosen[0]
+
+
+def held_out(
+    study: Study,
+    fitted: Record,
+    settings: DataSettings,
+    rows: tuple[int, int] | None,
+    data: Any,
+    warm: int,
+    is_new: bool,
+) -> Stretch:
+    begin, end = fitted.first_row, fitted.first_row + len(fitted.time)
+    if rows and not 0 <= rows[0] < rows[1]:
+        raise InputError(
+            f"the rows {rows[0]}:{rows[1]} are empty; give FIRST:END, counted from 0 and without END"
+        )
+
+    def read(first_and_last: tuple[int, int] | None) -> Record:
+        if data is None and first_and_last == (begin, end):
+            return fitted
+        if not settings.by:
+            chosen = settings.but(rows=list(first_and_last)) if first_and_last else settings
+            return study.read(chosen, data, may_lack=len(study.records) > 1)[0]
+        whole = _rows_of_a_specimen(study, settings, data, fitted.label, is_new)
+        first, last = first_and_last or (0, len(whole.time))
+        if last > len(whole.time):
+            raise InputError(f"{whole.name} has {len(whole.time)} rows; --rows counts within the one record")
+        columns = {name: values[first:last] for name, values in whole.columns.items()}
+        return replace(whole, time=whole.time[first:last], columns=columns, first_row=first)
+
+    first, last = rows or (begin, end)
+    if data is None and not warm and first >= begin:
+        # The initial state belongs to the first fitted row. Later rows are forecast from all that was fitted.
+        return Stretch(read((begin, last)), end - begin if first >= end else 0, first - begin)
+    record = read(rows if data is not None else (first, last))
+    if not 0 <= warm < len(record.time):
+        raise InputError(f"--warm {warm} must leave some of the {len(record.time)} rows to score; lower it")
+    is_from_the_start = (
+        bool(settings.by or study.parameters.own) and not record.first_row
+    )  # as every specimen is
+    if vague := warm > 0 and (data is not None or first != begin) and not is_from_the_start:
+        record = replace(record, start=float(record.time[0]))
+    return Stretch(record, warm, warm, vague)
+
+
+def beyond(fitted: Record, study: Study, ahead: float) -> Stretch:
+    if study.model.measured:
+        raise InputError(
+            "the model has a measured input, which is unknown ahead; give --data or --rows instead"
+        )
+    gaps = np.diff(np.unique([fitted.start, *fitted.time]))
+    every = float(np.median(gaps[-100:] if len(gaps) else 0.0)) or study.model.stepping.dt or ahead
+    times = regular_times(fitted.time[-1], every, fitted.time[-1] + ahead)
+    columns = {
+        name: np.concatenate([values, np.full(len(times), np.nan)]) for name, values in fitted.columns.items()
+    }
+    record = replace(fitted, time=np.concatenate([fitted.time, times]), columns=columns)
+    return Stretch(record, len(fitted.time), len(fitted.time))
