@@ -1,10 +1,11 @@
 """Kill runs with SIGKILL at random moments, and compare their draws with an undisturbed run's.
 
-Usage: kill_test.py [KILLS]. Each try has a random number of ranks, or no MPI. When a run gets to
-its end another begins, so the kills fall on every stage from the search to the writing.
+Usage: kill_test.py [KILLS]. Each try has a random number of ranks, or no MPI. It is watched until it is
+at work in a stage that is short of kills, so each of the five stages gets an equal share.
 """
 
 import contextlib
+import itertools
 import os
 import signal
 import subprocess
@@ -12,13 +13,22 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 import bayesid
 
-CHANGES = {"sampler.chains": 5, "sampler.draws": 1500, "sampler.warmup": 1000, "run.checkpoint_seconds": 0.05}
+CHANGES = {"sampler.chains": 5, "sampler.draws": 3000, "sampler.warmup": 3000, "run.checkpoint_seconds": 0.1}
+STAGES = SEARCH, WARM_UP, SAMPLING, CORRECTION, WRITING = (
+    "search",
+    "warm-up",
+    "sampling",
+    "correction",
+    "writing",
+)
+DONE = "done"
 BIN = Path(sys.executable).parent
 
 
@@ -51,38 +61,65 @@ def killed_within(process: subprocess.Popen[bytes], seconds: float) -> bool:
 
 
 def stage(out: Path) -> str:
+    if (out / "posterior.nc").exists():
+        return DONE if (out / "report.html").exists() else WRITING
     try:
-        summary = bayesid.summary(out)
-    except bayesid.InputError:
-        return "before the first checkpoint"
-    if summary["complete"]:
-        return "while writing the results"
-    if not summary["search"]:
-        return "in the search"
-    if summary["draws"] == CHANGES["sampler.draws"]:
-        return "in the correction"
-    return "while sampling" if summary["draws"] else "in the warm-up"
+        result = bayesid.load(out)
+    except bayesid.InputError:  # there is no checkpoint yet
+        return SEARCH
+    if not result.plan.search:
+        return SEARCH
+    return {0: WARM_UP, CHANGES["sampler.draws"]: CORRECTION}.get(result.draws["c"].shape[1], SAMPLING)
+
+
+def stages_at_work(process: subprocess.Popen[bytes], out: Path) -> Iterator[str]:
+    """The stage, whenever the run has saved. The last two save seldom, so there it is enough that it has the lock."""
+
+    def stamps() -> list[int]:
+        paths = out / "checkpoints", out / "posterior.nc", out / ".lock"
+        return [path.stat().st_mtime_ns if path.exists() else 0 for path in paths]
+
+    before = stamps()
+    while process.poll() is None:
+        time.sleep(0.05)
+        if (now := stamps()) != before:
+            has_saved, before = now[:2] != before[:2], now
+            if (found := stage(out)) in (CORRECTION, WRITING) or has_saved:
+                yield found
+
+
+def undisturbed(study: Path, out: Path) -> Counter[str]:
+    """How many seconds each stage lasts."""
+    process, seconds = start(study, out, 0), Counter[str]()
+    moments = [(found, time.monotonic()) for found in stages_at_work(process, out)]
+    for (found, began), (_, ended) in itertools.pairwise([*moments, (DONE, time.monotonic())]):
+        seconds[found] += ended - began
+    killed_within(process, 3600)
+    return seconds
 
 
 def main(kills: int, folder: Path) -> None:
     random, study = np.random.default_rng(1), bayesid.init("duffing-sparse", folder)
-    wanted = bayesid.run(bayesid.Study(study, set=CHANGES)).draws
-    began = time.monotonic()
-    killed_within(start(study, folder / "timed", 0), 3600)
-    whole, runs = time.monotonic() - began, 0
-    stages: Counter[str] = Counter()
-    while stages.total() < kills:
+    bayesid.run(bayesid.Study(study, set={"sampler.draws": 100}))  # so that compiling is not timed
+    seconds, fallen, runs = undisturbed(study, folder / "whole"), Counter[str](), 0
+    wanted = bayesid.load(folder / "whole").draws
+
+    def is_short(found: str) -> bool:
+        return found in STAGES and fallen[found] < kills / len(STAGES)
+
+    while any(map(is_short, STAGES)):
         out, runs = folder / f"run-{runs}", runs + 1
-        while killed_within(
-            start(study, out, int(random.integers(4))),
-            random.uniform(0.1, 0.7) * whole if stages.total() < kills else 3600,
-        ):
-            stages[stage(out)] += 1
+        if runs > 10 * kills:
+            sys.exit(f"some stage is never met; the kills fell: {dict(fallen)}")
+        while stage(out) != DONE:
+            process = start(study, out, int(random.integers(4)))
+            aim = next(filter(is_short, stages_at_work(process, out)), None)
+            if killed_within(process, random.uniform(0, 0.5) * seconds[aim] if aim else 3600):
+                fallen[stage(out)] += 1
         if not all(np.array_equal(draws, wanted[name]) for name, draws in bayesid.load(out).draws.items()):
             sys.exit(f"the draws of run {runs} differ from the undisturbed run's")
-    print(
-        f"{kills} kills over {runs} runs, and every run's draws are identical. The kills fell: {dict(stages)}"
-    )
+        print(f"run {runs} has the same draws; the kills so far: {dict(fallen)}", flush=True)
+    print(f"{fallen.total()} kills over {runs} runs, and every run's draws are identical")
 
 
 if __name__ == "__main__":

@@ -186,6 +186,6 @@ def test_a_live_run_keeps_others_out_and_saves_on_a_signal(tmp_path, finished, s
 @pytest.mark.slow
 def test_sigkill_at_random_moments_changes_no_draw():
     done = subprocess.run(
-        [sys.executable, ROOT / "scripts" / "kill_test.py", "6"], capture_output=True, text=True
+        [sys.executable, ROOT / "scripts" / "kill_test.py", "5"], capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
