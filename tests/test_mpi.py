@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 
+import h5py
 import pytest
 from support import SHORT, TRUTH, command, duffing, duffing_file, flags, launch, launcher, same_draws
 
@@ -207,3 +208,19 @@ def test_a_rank_that_is_stuck_in_joining_ends_on_a_signal(tmp_path, sign):
             assert process.wait(60) == -sign
         finally:
             process.kill()
+
+
+def test_calibration_is_shared_by_the_ranks(tmp_path):
+    script = f"""
+import os, bayesid
+from bayesid.tasks.judging import calibrate
+fit = calibrate.run
+calibrate.run = lambda study: os.write(1, f"{{os.environ['PMI_RANK']}}\\n".encode()) and fit(study)
+study = bayesid.Study({str(duffing_file(tmp_path))!r}, set={SHORT})
+bayesid.calibrate(study, {str(tmp_path)!r}, records=2)
+"""
+    fitted = subprocess.check_output([*launcher(2), sys.executable, "-c", script], timeout=600)
+    alone = bayesid.calibrate(duffing("sparse", SHORT), records=2)
+    assert sorted(fitted.split()) == [b"0", b"1"]
+    with h5py.File(tmp_path / "calibration.nc") as file:
+        assert list(file["ranks/c"]) == list(alone.ranks["c"])

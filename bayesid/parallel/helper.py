@@ -43,12 +43,14 @@ def task_scope() -> Iterator[None]:
     """A task may be a whole run. It then works alone, and says nothing."""
     global _depth
     level, _depth = log.level, _depth + 1
-    log.setLevel(logging.ERROR)
+    if is_outermost := _depth == 1:  # setting a level visits every logger
+        log.setLevel(logging.ERROR)
     try:
         yield
     finally:
         _depth -= 1
-        log.setLevel(level)
+        if is_outermost:
+            log.setLevel(level)
 
 
 def serve(link: Link, name: str, context: Any = None, wanted: Callable[[], bool] = lambda: True) -> Any:
