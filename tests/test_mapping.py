@@ -214,6 +214,6 @@ def test_a_run_tells_keeps_and_reuses_its_mapping(tmp_path):
     other = "--set=data.inputs.force.file=other.csv"
     assert predicted("--data", tmp_path / "a.csv", other) == pytest.approx(own)
     assert predicted(other, '--set=data.rename={"Disp. 2" = "u", Zeit = "t"}') == pytest.approx(1, abs=0.02)
-    assert "only keys of data" in predicted("--set=seed=2")
+    assert "make a new run" in predicted("--set=sampler.draws=9")
     logged(tmp_path, at=LOG_TIME * 1.001)
     assert "column 'force' (by checksum)" in invoke("run", study, "--out", out).stderr

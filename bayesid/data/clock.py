@@ -104,6 +104,18 @@ def _candidates(example: str) -> list[list[str]]:
     return [["ISO8601", *(date + clock for date in named_months for clock in _CLOCKS)]]
 
 
+def _raise_if_out_of_bounds(text: str, pattern: str) -> None:
+    """pandas 2 takes such a date for a misspelt one, when it is told to pass over those."""
+    import pandas as pd
+
+    try:
+        pd.to_datetime([text], format=pattern, utc=True)
+    except pd.errors.OutOfBoundsDatetime:
+        raise
+    except ValueError:
+        pass
+
+
 def _read(texts: list[str], patterns: list[str]) -> Array:
     import pandas as pd
 
@@ -115,6 +127,8 @@ def _read(texts: list[str], patterns: list[str]) -> Array:
                 [texts[index] for index in unread], format=pattern, errors="coerce", utc=True
             )
             moments[unread] = read.tz_localize(None).as_unit("ns").to_numpy()
+            if read.hasnans:
+                _raise_if_out_of_bounds(texts[unread[read.isna().argmax()]], pattern)
         except pd.errors.OutOfBoundsDatetime:
             raise BadCell(0, "the dates pass the years 1678 to 2261; give the times as numbers") from None
         except (ValueError, re.error) as error:
