@@ -2,9 +2,9 @@
 
 import importlib.util
 import sys
+import time
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 from support import EXAMPLES, TRUTH, measured_file
@@ -12,50 +12,22 @@ from support import EXAMPLES, TRUTH, measured_file
 import bayesid
 from bayesid.batch.likelihoods import InTurn
 from bayesid.filters.likelihood import new_seeds
-from benchmarks.plain import Plain
+from benchmarks.plain import DT
+from benchmarks.plain_models import CHAIN, DUFFING, LORENZ, PENDULUM
 from benchmarks.timing import dense, one_core, race
 
 MEMBERS = 5000
 FLOORS = range(10)
 SWAY = ["0", *(f"u{i}" for i in FLOORS), "0"]
 RANDOM = np.random.default_rng(0)
-
-
-def chain_drift(t: float, *states: Any) -> list[Any]:
-    sway, speed = [0.0, *states[:10], 0.0], states[10:]
-    pulls = [20 * (sway[i] - 2 * sway[i + 1] + sway[i + 2]) for i in FLOORS]
-    return [
-        *speed,
-        *(np.sin(t) + pulls[i] - 0.3 * speed[i] - sway[i + 1] * sway[i + 1] * sway[i + 1] for i in FLOORS),
-    ]
-
-
-DUFFING = Plain(
-    lambda t, u, v: (v, 0.3 * np.cos(1.25 * t) - 0.3 * v + u - u * u * u),
-    {1: 0.015},
-    (1, 0),
-    0.013**0.5,
-    0.005,
-)
+INCREMENTS = ("two-point", "gaussian")
 MODELS = {
-    "pendulum": (
-        {"a": "w", "w": "-9.8*sin(a) - 0.2*w"},
-        Plain(lambda t, a, w: (w, -9.8 * np.sin(a) - 0.2 * w), {1: 0.1}, (2, 0), 0.1, 0.005),
-    ),
-    "Lorenz-63": (
-        {"x": "10*(y - x)", "y": "x*(28 - z) - y", "z": "x*y - 8/3*z"},
-        Plain(
-            lambda t, x, y, z: (10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z),
-            dict.fromkeys(range(3), 1.0),
-            (1.5, -1.5, 25),
-            0.5,
-            0.005,
-        ),
-    ),
+    "pendulum": ({"a": "w", "w": "-9.8*sin(a) - 0.2*w"}, PENDULUM),
+    "Lorenz-63": ({"x": "10*(y - x)", "y": "x*(28 - z) - y", "z": "x*y - 8/3*z"}, LORENZ),
     "20 states": (
         {f"u{i}": f"v{i}" for i in FLOORS}
         | {f"v{i}": f"sin(t) + 20*({SWAY[i]} - 2*u{i} + {SWAY[i + 2]}) - 0.3*v{i} - u{i}^3" for i in FLOORS},
-        Plain(chain_drift, {19: 0.5}, [0] * 20, 0.05, 0.005),
+        CHAIN,
     ),
 }
 
@@ -65,20 +37,23 @@ def ours(study: bayesid.Study, at: Mapping[str, float]) -> Callable[[], float]:
     return lambda: likelihood(parameters, new_seeds(RANDOM)).value
 
 
-def show(contenders: Mapping[str, Callable[[], float]], steps: int, tolerance: float = 0.6) -> None:
-    """The first contender is the baseline. All must find the same likelihood."""
-    outcomes = race(contenders)
+def show(groups: Mapping[str, Mapping[str, Callable[[], float]]], steps: int, tolerance: float = 0.6) -> None:
+    """The first contender of each group is its baseline. All, in all groups, must find the same likelihood."""
+    everyone = {f"{group}, {name}": one for group, own in groups.items() for name, one in own.items()}
+    outcomes = race(everyone, clock=time.process_time)
     costs = {
         name: 1e9 * seconds / steps / (256 if "256" in name else MEMBERS)
         for name, (seconds, _) in outcomes.items()
     }
     means = {name: float(np.mean(values)) for name, (_, values) in outcomes.items()}
-    for name, cost in costs.items():
-        ratio = next(iter(costs.values())) / cost
-        print(
-            f"{name:44}{cost:7.3f} ns a member-step {ratio:6.1f} × NumPy   log-likelihood {means[name]:.2f}"
-        )
-    if max(means.values()) - min(means.values()) > tolerance:
+    for group, own in groups.items():
+        names = [f"{group}, {name}" for name in own]
+        for name in names:
+            print(
+                f"{name:44}{costs[name]:7.3f} ns a member-step {costs[names[0]] / costs[name]:6.2f} × NumPy   "
+                f"log-likelihood {means[name]:.2f}"
+            )
+    if not np.ptp(list(means.values())) <= tolerance:  # so that a NaN fails too
         sys.exit("the likelihoods differ, so these times mean nothing")
 
 
@@ -88,48 +63,46 @@ def duffing() -> None:
     times, values = record.time, record.columns["u"]
     variants = {
         "bayesid EnKF": {},
-        "bayesid EnKF, Gaussian increments": {"increments": "gaussian"},
         "bayesid EnKF, 256 members": {"members": 256},
         "bayesid particle filter": {"kind": "pf"},
     }
+    groups: dict[str, dict[str, Callable[[], float]]] = {}
     with one_core():
-        contenders = {"NumPy EnKF": partial(DUFFING.log_likelihood, times, values, MEMBERS, RANDOM)}
-        for name, changes in variants.items():
-            contenders[name] = ours(dense({"filter": {"kind": "enkf", "members": MEMBERS, **changes}}), TRUTH)
-        if importlib.util.find_spec("pypomp"):
-            from benchmarks import peers
+        for kind in INCREMENTS:
+            groups[kind] = {"NumPy EnKF": partial(DUFFING.log_likelihood, times, values, MEMBERS, kind)}
+            for name, changes in variants.items():
+                settings = {"kind": "enkf", "members": MEMBERS, "increments": kind, **changes}
+                groups[kind][name] = ours(dense({"filter": settings}), TRUTH)
+            if importlib.util.find_spec("pypomp"):
+                from benchmarks import peers
 
-            contenders |= peers.likelihoods(times, values, MEMBERS)
-        show(contenders, 10_000)
+                groups[kind] |= peers.likelihoods(times, values, MEMBERS, kind)
+        show(groups, 10_000)
 
 
 def other_models() -> None:
-    """other models with default increments, 5000 members, one core"""
+    """other models by the EnKF, 5000 members, one core"""
     for name, (drift, plain) in MODELS.items():
         states = list(drift)
         model = {
-            "dt": plain.dt,
+            "dt": DT,
             "start": 0.0,
             "drift": drift,
-            "diffusion": {states[index]: strength for index, strength in plain.diffusion.items()},
+            "diffusion": dict.fromkeys(states[plain.driven], plain.diffusion),
             "initial": dict(zip(states, plain.initial, strict=True)),
             "observe": {"seen": f"normal({states[0]}, {plain.noise})"},
         }
-        study = {
-            "model": model,
-            "data": {"time": "t"},
-            "filter": {"members": MEMBERS},
-            "simulate": {"every": 0.2, "until": 10},
-        }
+        study = {"model": model, "data": {"time": "t"}, "simulate": {"every": 0.2, "until": 10}}
         record = bayesid.simulate(study)
-        baseline = partial(
-            plain.log_likelihood, record["t"].to_numpy(), record["seen"].to_numpy(), MEMBERS, RANDOM
-        )
+        times, values, groups = record["t"].to_numpy(), record["seen"].to_numpy(), {}
+        for kind in INCREMENTS:
+            settings = {"kind": "enkf", "members": MEMBERS, "increments": kind}
+            groups[f"{name}, {kind}"] = {
+                "NumPy": partial(plain.log_likelihood, times, values, MEMBERS, kind),
+                "bayesid": ours(bayesid.Study(study | {"filter": settings}, data=record), {}),
+            }
         with one_core():
-            show(
-                {f"{name}, NumPy": baseline, f"{name}, bayesid": ours(bayesid.Study(study, data=record), {})},
-                2000,
-            )
+            show(groups, 2000)
 
 
 def batches() -> None:

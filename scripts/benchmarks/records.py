@@ -1,6 +1,7 @@
 """Default runs on fresh records, against importance sampling over a large particle filter."""
 
 import tempfile
+import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,8 @@ from bayesid.posterior import evaluate
 from bayesid.samplers.walkers import log_density
 from bayesid.weighting import effective_size, normalised
 from benchmarks.accuracy import RECORDS
-from benchmarks.likelihood import DUFFING, MEMBERS, RANDOM
+from benchmarks.likelihood import MEMBERS, RANDOM
+from benchmarks.plain_models import DUFFING
 from benchmarks.timing import dense, race, timed_command
 
 SEEDS = range(101, 106)
@@ -46,9 +48,8 @@ def reference(study: bayesid.Study, draws: np.ndarray) -> tuple[dict[str, dict[s
 def fresh(names: Sequence[str] = RECORDS) -> None:
     """whole default runs on five new records of each Duffing example, with a warm cache"""
     record = dense({}).records[0]
-    unit = race({"": partial(DUFFING.log_likelihood, record.time, record.columns["u"], MEMBERS, RANDOM)}, 2)[
-        ""
-    ][0]
+    baseline = partial(DUFFING.log_likelihood, record.time, record.columns["u"], MEMBERS)
+    unit = race({"NumPy": baseline}, 2, time.process_time)["NumPy"][0]
     print(f"a NumPy likelihood of {MEMBERS} members on the dense record takes {unit:.2f} s")
     for name in names:
         for seed in SEEDS:

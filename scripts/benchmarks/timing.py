@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from support import command, duffing
@@ -30,7 +30,11 @@ def one_core() -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
-def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, tuple[float, list[Any]]]:
+def race(
+    contenders: Mapping[str, Callable[[], Any]],
+    rounds: int = 5,
+    clock: Callable[[], float] = time.perf_counter,
+) -> dict[str, tuple[float, list[Any]]]:
     """Each one's best time, and its results. They take turns, so that a slow spell hits them all."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
     results: dict[str, list[Any]] = {name: [] for name in contenders}
@@ -38,20 +42,23 @@ def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[s
         for name, function in contenders.items():
             spent = 0.0
             while spent < 0.2:
-                began = time.perf_counter()
+                began = clock()
                 results[name].append(function())
-                times[name].append(time.perf_counter() - began)
+                times[name].append(clock() - began)
                 spent += times[name][-1]
     return {name: (min(times[name]), results[name]) for name in contenders}
 
 
-def timed_command(*arguments: object, ranks: int = 0) -> tuple[float, float, float]:
-    """The seconds, the peak megabytes and the CPU-seconds of a `bayesid` command, which must succeed."""
+def timed_process(words: Sequence[str], **options: Any) -> tuple[float, float, float]:
+    """The seconds, the peak megabytes and the CPU-seconds of a process, which must succeed."""
     began = time.perf_counter()
-    words = command(*arguments, ranks=ranks)
-    process = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    process = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **options)
     errors = process.stderr.read() if process.stderr else ""
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(errors)
     return time.perf_counter() - began, usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime
+
+
+def timed_command(*arguments: object, ranks: int = 0) -> tuple[float, float, float]:
+    return timed_process(command(*arguments, ranks=ranks))
