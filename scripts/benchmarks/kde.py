@@ -1,5 +1,7 @@
 """The KDE particle filter's sums."""
 
+import time
+
 import numpy as np
 from scipy.stats import gaussian_kde
 
@@ -26,6 +28,8 @@ def sums() -> None:
         )
 
     with one_core():
-        (slow, known), (fast, found) = race({"scipy": lambda: scipys(points), "ours": ours}).values()
+        (slow, known), (fast, found) = race(
+            {"scipy": lambda: scipys(points), "ours": ours}, clock=time.process_time
+        ).values()
     print(f"bayesid {1e9 * fast / POINTS**2:.3f} ns a pair, {slow / fast:.1f} times as fast as SciPy")
     print(f"largest relative difference {np.abs(found[0] / known[0] - 1).max():.1e}")

@@ -115,7 +115,7 @@ def batches() -> None:
         ways = {"alone": InTurn(study.likelihood(settings), parameters), "in lanes": study.batch(settings)}
         with one_core():
             (alone, known), (lanes, found) = race(
-                {way: partial(one, values, seeds) for way, one in ways.items()}
+                {way: partial(one, values, seeds) for way, one in ways.items()}, clock=time.process_time
             ).values()
         np.testing.assert_allclose(found[0][0], known[0][0], rtol=1e-9)
         print(
