@@ -1,6 +1,7 @@
 """Speed and memory, as ratios within one run. It needs Linux and an idle machine.
 
 Usage: benchmark.py [PART ...]. The peers join in if they are installed: pip install '.[peers]'.
+Part `answers` reads its cases from benchmarks/studies, or from the folder that BAYESID_CASES names.
 """
 
 import sys
@@ -10,7 +11,19 @@ sys.path.append(
     str(Path(__file__).parent.parent / "tests")
 )  # the studies and their answers are the tests' own
 
-from benchmarks import accuracy, kde, language, likelihood, ranks, reading, records, sampling, size, steps
+from benchmarks import (
+    accuracy,
+    answers,
+    kde,
+    language,
+    likelihood,
+    ranks,
+    reading,
+    records,
+    sampling,
+    size,
+    steps,
+)
 
 PARTS = {
     "likelihood": likelihood.duffing,
@@ -24,6 +37,7 @@ PARTS = {
     "storeys": language.storeys,
     "kde": kde.sums,
     "sampling": sampling.efficiency,
+    "answers": answers.against_peers,
     "start": sampling.start_up,
     "ranks": ranks.scaling,
     "one-chain": ranks.one_chain,
