@@ -5,7 +5,6 @@ at work in a stage that is short of kills, so each of the five stages gets an eq
 """
 
 import contextlib
-import itertools
 import os
 import signal
 import subprocess
@@ -88,21 +87,11 @@ def stages_at_work(process: subprocess.Popen[bytes], out: Path) -> Iterator[str]
                 yield found
 
 
-def undisturbed(study: Path, out: Path) -> Counter[str]:
-    """How many seconds each stage lasts."""
-    process, seconds = start(study, out, 0), Counter[str]()
-    moments = [(found, time.monotonic()) for found in stages_at_work(process, out)]
-    for (found, began), (_, ended) in itertools.pairwise([*moments, (DONE, time.monotonic())]):
-        seconds[found] += ended - began
-    killed_within(process, 3600)
-    return seconds
-
-
 def main(kills: int, folder: Path) -> None:
     random, study = np.random.default_rng(1), bayesid.init("duffing-sparse", folder)
-    bayesid.run(bayesid.Study(study, set={"sampler.draws": 100}))  # so that compiling is not timed
-    seconds, fallen, runs = undisturbed(study, folder / "whole"), Counter[str](), 0
-    wanted = bayesid.load(folder / "whole").draws
+    wanted, fallen, runs = bayesid.run(bayesid.Study(study, set=CHANGES)).draws, Counter[str](), 0
+    # The longest wait before a kill, in seconds. It grows until a kill overshoots its stage, and then shrinks.
+    reach = {**dict.fromkeys(STAGES, 0.1), CORRECTION: 1.0, WRITING: 1.0}
 
     def is_short(found: str) -> bool:
         return found in STAGES and fallen[found] < kills / len(STAGES)
@@ -114,8 +103,10 @@ def main(kills: int, folder: Path) -> None:
         while stage(out) != DONE:
             process = start(study, out, int(random.integers(4)))
             aim = next(filter(is_short, stages_at_work(process, out)), None)
-            if killed_within(process, random.uniform(0, 0.5) * seconds[aim] if aim else 3600):
+            if killed_within(process, random.uniform(0, reach[aim]) if aim else 3600):
                 fallen[stage(out)] += 1
+            if aim in (CORRECTION, WRITING):
+                reach[aim] *= 1.2 if stage(out) == aim else 0.5
         if not all(np.array_equal(draws, wanted[name]) for name, draws in bayesid.load(out).draws.items()):
             sys.exit(f"the draws of run {runs} differ from the undisturbed run's")
         print(f"run {runs} has the same draws; the kills so far: {dict(fallen)}", flush=True)
