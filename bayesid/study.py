@@ -90,9 +90,13 @@ class Study:
         return Study.restore, arguments, {"steppings": self.steppings}
 
     def essence(self) -> dict[str, Any]:
-        """What ranks must agree on. A rank that has neither data nor a file leaves those to rank 0."""
-        tree, has_files = to_tree(self.settings), any(data.file for data in self.settings.data)
-        return {**tree, **({"records": self.given or self.folder} if self.given or has_files else {})}
+        """What ranks must agree on. Records that came from rank 0, or that it alone has, are left to it."""
+        source: Any
+        if self.given:
+            source = None if isinstance(self.given[0], Record) else self.given
+        else:
+            source = self.folder if any(data.file for data in self.settings.data) else None
+        return to_tree(self.settings) | ({"records": source} if source else {})
 
     def __repr__(self) -> str:
         states = ", ".join(state.name for state in self.model.states)

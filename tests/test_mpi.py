@@ -143,14 +143,19 @@ def two_folders(tmp_path):
 @pytest.mark.parametrize(
     ("folder", "words", "named"),
     [
-        (0, ["run", "../b/study.toml", "--out", "other"], "study (study.toml, and ../b/study.toml)"),
-        (0, ["run", "study.toml", "--out", "run", "--set", "seed=2"], "seed=2"),
-        (1, ["run", "study.toml", "--out", "run"], "the working folder"),
+        (
+            0,
+            ["run", "../b/study.toml", "--out", "other", "--set=seed=2"],
+            "study (study.toml, and ../b/study.toml)",
+        ),
+        (0, ["run", "study.toml", "--out", "run"], "([seed=2], and None)"),
+        (1, ["run", "study.toml", "--out", "run", "--set=seed=2"], "the working folder"),
     ],
     ids=["studies", "settings", "folders"],
 )
 def test_ranks_with_different_work_are_refused(two_folders, folder, words, named):
-    done = side_by_side((two_folders[0], ["run", "study.toml", "--out", "run"]), (two_folders[folder], words))
+    first = ["run", "study.toml", "--out", "run", "--set=seed=2"]
+    done = side_by_side((two_folders[0], first), (two_folders[folder], words))
     assert done.returncode == 2 and done.stderr.count("BAYESID_INDEPENDENT=1") == 1 and named in done.stderr
     assert not any((one / "run").exists() for one in two_folders)
 

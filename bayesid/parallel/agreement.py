@@ -16,6 +16,7 @@ from bayesid.errors import InputError
 from bayesid.parallel.launcher import HOW_TO_PART
 
 HARMLESS = ("max_time", "deadline", "overwrite")  # each rank may work these out for itself
+PLACES = ("study", "result", "out", "folder")
 
 
 class Call(NamedTuple):
@@ -28,15 +29,13 @@ def describe_call(
     function: Callable[..., Any], arguments: Sequence[Any], keywords: Mapping[str, Any]
 ) -> Call:
     """An argument with a method `essence` is described by the dict that it gives."""
-    signature = inspect.signature(function)
-    bound = signature.bind(*arguments, **keywords)
+    bound = inspect.signature(function).bind(*arguments, **keywords)
     bound.apply_defaults()
     values: dict[str, Any] = {"the command": function.__name__.strip("_")}
     for name, value in bound.arguments.items():
-        is_option = signature.parameters[name].kind is inspect.Parameter.KEYWORD_ONLY
         if hasattr(value, "essence"):
             values |= {f"{name} ({part})": content for part, content in value.essence().items()}
-        elif name not in HARMLESS and (is_option or not _holds_nothing(value)):
+        elif name not in HARMLESS and not (name in PLACES and _holds_nothing(value)):
             values[name] = value
     paths = [
         path
@@ -65,7 +64,7 @@ def check_agreement(calls: Sequence[Call]) -> None:
 
 
 def _holds_nothing(value: Any) -> bool:
-    """A script may give rank 0 alone an output folder, or give each rank a temporary one that stays empty."""
+    """A script may give a place to rank 0 alone, or give each rank a temporary folder that stays empty."""
     if not isinstance(value, str | os.PathLike):
         return value is None
     return any(
