@@ -56,6 +56,7 @@ def test_files_of_every_format_still_open_and_resume(tmp_path, version):
     assert stored.summary()["log_evidence"] == known["log_evidence"]
     for name, row in known["parameters"].items():
         assert stored.draws[name].mean() == pytest.approx(row["mean"], rel=1e-12)
+    assert np.isfinite(stored.to_arviz(draws=5)["log_likelihood"]["u"]).all()
     assert "Log evidence" in bayesid.report(stored, tmp_path / "report.html").read_text("utf-8")
     assert same_draws(bayesid.run(folder / "study.toml", folder / "run"), stored)
     longer = bayesid.run(bayesid.Study(folder / "study.toml", set={"sampler.draws": 150}), folder / "run")

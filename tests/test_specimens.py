@@ -54,6 +54,18 @@ def telling(tmp_path_factory):
     return problem, bayesid.run(study, tmp_path_factory.mktemp("specimens"))
 
 
+def test_arviz_gets_each_specimens_rows_given_its_own_values(telling):
+    opened, result = telling[1].to_arviz(draws=3), telling[1]
+    rows, terms = opened["constant_data"], opened["log_likelihood"]["y"]
+    rates = np.stack([result.draws[name][:, terms["draw"]] for name in result.names.for_each("k")], axis=-1)
+    means = 10 * np.exp(-rates[..., rows["record"]] * rows["time"].values)
+    np.testing.assert_allclose(terms, stats.norm.logpdf(opened["observed_data"]["y"], means, 0.05), atol=0.01)
+    prior = opened["prior"]
+    assert (
+        stats.kstest(((np.log(prior["k[c]"]) - prior["mu"]) / prior["tau"]).values[0], "norm").pvalue > 0.001
+    )
+
+
 def test_records_that_say_much_of_their_own_values(telling):
     problem, result = telling
     verdict = bayesid.check(result)
