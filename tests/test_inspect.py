@@ -58,3 +58,16 @@ def test_the_plot_keeps_a_lone_spike():
     values = np.zeros(100_003)
     values[[777, 100_002]] = 5, -5
     assert {777, 100_002} <= {*_extremes(values)} and len(_extremes(values)) <= 4000
+
+
+def test_units_in_the_names_are_shown_and_degrees_get_a_scale(tmp_path):
+    (path := tmp_path / "a.csv").write_text("t,Angle (deg),Drive [V]\n0,90,1\n1,45,2\n2,60,4\n")
+    inspection = bayesid.inspect(path)
+    assert [facts["unit"] for facts in inspection.summary()["columns"].values()] == ["", "deg", "V"]
+    keys = tomllib.loads(repr(inspection).partition("[data]")[2].replace("# scale", "scale"))
+    model = {"drift": {"x": "0"}, "initial": {"x": 0.0}, "observe": {"Angle": "normal(x, 1)"}}
+    assert bayesid.Study({"model": model, "data": keys}).records[0].columns["Angle"][0] == pytest.approx(
+        np.pi / 2
+    )
+    with pytest.raises(bayesid.InputError, match="is a study file"):
+        bayesid.inspect(tmp_path / "study.toml")

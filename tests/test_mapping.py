@@ -217,3 +217,22 @@ def test_a_run_tells_keeps_and_reuses_its_mapping(tmp_path):
     assert "make a new run" in predicted("--set=sampler.draws=9")
     logged(tmp_path, at=LOG_TIME * 1.001)
     assert "column 'force' (by checksum)" in invoke("run", study, "--out", out).stderr
+
+
+@pytest.mark.parametrize(
+    ("drive", "between", "is_cautioned"),
+    [
+        (np.repeat([0.0, 2, -1, 3], 25), "cubic", True),
+        (np.arange(100) >= 30, "cubic", True),
+        (np.repeat([0.0, 2, -1, 3], 25), "hold", False),
+        (np.arange(100) // 7, "cubic", False),
+        (np.maximum(0, 9 - (np.arange(100) - 20) ** 2), "cubic", False),
+        (np.ones(100), "cubic", False),
+    ],
+    ids=["levels", "one step", "held", "a coarse converter", "a blow", "constant"],
+)
+def test_a_cubic_through_a_stepped_input_gets_a_caution(drive, between, is_cautioned):
+    model = {"drift": {"x": "f"}, "initial": {"x": 0.0}, "observe": {"y": "normal(x, 1)"}}
+    study = {"model": {**model, "inputs": {"f": {"column": "f", "between": between}}}, "data": {"rate": 1}}
+    (record,) = bayesid.Study(study, data={"f": 1.0 * drive, "y": np.sin(np.arange(100))}).records
+    assert ('between = "hold"' in "".join(record.cautions)) == is_cautioned

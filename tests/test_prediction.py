@@ -1,6 +1,7 @@
 """Forecasts against the Kalman filter's."""
 
 import itertools
+import re
 
 import kalman
 import numpy as np
@@ -61,9 +62,14 @@ def test_forecast_beyond_the_record(result):
     assert prediction.time[0] > kalman.record()[0][FITTED - 1] and prediction.summary()["rmse"] == {}
 
 
-def test_a_prediction_inherits_the_runs_warnings_and_what_check_found():
-    wrong = {"parameters.c": "normal(0.4, 0.1)", "parameters.noise": 0.01, "parameters.sigma": 0.01}
-    result = bayesid.run(kalman.study({**wrong, "sampler": {"chains": 2, "draws": 20, "warmup": 20}}))
+def test_a_prediction_inherits_the_runs_warnings_and_what_check_found(tmp_path, capsys):
+    wrong = {"parameters.c": "normal(0.4, 0.1)", "parameters.noise": 1e-3, "model.diffusion": {"v": 1e-3}}
+    result = bayesid.run(
+        kalman.study({**wrong, "sampler": {"chains": 2, "draws": 20, "warmup": 20}}), tmp_path
+    )
+    assert re.search(r"warning: the forecast errors.*other units", capsys.readouterr().err), (
+        "the run itself says it"
+    )
     assert result.warnings and bayesid.predict(result).warnings == result.warnings
     assert not bayesid.check(result, draws=100).trusted
     assert "warning: the forecast errors in 'a'" in repr(bayesid.predict(result))
@@ -104,3 +110,10 @@ def test_set_takes_a_seed_a_filter_and_a_step(result):
 def test_set_refuses_what_only_a_new_run_could_change(result, changes):
     with pytest.raises(bayesid.InputError, match="make a new run"):
         bayesid.predict(result, set=changes)
+
+
+def test_a_vague_start_is_pointed_out(result, capsys):
+    bayesid.predict(result)
+    assert "--warm" not in capsys.readouterr().err
+    bayesid.predict(result, set={"model.initial.u": "normal(0, 30)"})
+    assert "--warm N" in capsys.readouterr().err

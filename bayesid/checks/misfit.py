@@ -25,6 +25,7 @@ from bayesid.study import Study
 SIGNIFICANT = 0.001
 SIZEABLE_CORRELATION, SIZEABLE_SCALE, SIZEABLE_COVERAGE = 0.15, 1.2, 0.08
 MOST_LAGS = 20
+GROSS_SCALE = 30
 SHORT_RECORD, FLIPS = 500, 10_000
 BAND = 1.645  # sds either side that hold 90%
 
@@ -130,13 +131,16 @@ def chance_of_pattern(values: Array) -> float:
 
 def misfit_findings(study: Study, fits: list[Fit]) -> list[Finding]:
     innovations, findings = np.concatenate([fit.innovations for fit in fits]), []
-    laws = study.model.observations
+    laws, mending = study.model.observations, "add a term to model.drift, or process noise to model.diffusion"
+    mending += ", or check what model.inputs takes `between` the rows" * bool(study.model.measured)
     for (column, law), values in zip(laws.items(), innovations.T, strict=True):
-        findings += _judge(column, values[np.isfinite(values)], law.gaussian, SIGNIFICANT / len(laws))
+        findings += _judge(
+            column, values[np.isfinite(values)], law.gaussian, SIGNIFICANT / len(laws), mending
+        )
     return findings
 
 
-def _judge(column: str, values: Array, gaussian: bool, significant: float) -> list[Finding]:
+def _judge(column: str, values: Array, gaussian: bool, significant: float, mending: str) -> list[Finding]:
     count, correlations = len(values), autocorrelations(values)
     if count < 8:
         return [Finding("fit", CAUTION, f"'{column}' has too few values to test the fit", "add data.rows")]
@@ -147,16 +151,17 @@ def _judge(column: str, values: Array, gaussian: bool, significant: float) -> li
             f"The forecast errors in '{column}' follow a pattern (correlation {correlations[strongest]:.2f} at lag "
             f"{strongest + 1}), so the model misses something"
         )
-        faults.append((statement, "add a term to model.drift, or process noise to model.diffusion"))
+        faults.append((statement, mending))
     # Other laws have no variance to match, or heavy tails, so their scale is judged loosely by the median.
     scale = math.sqrt(np.mean(values**2)) if gaussian else float(np.median(np.abs(values))) / 0.6745
     tail = special.chdtrc(count, count * scale**2)
     sizeable = SIZEABLE_SCALE if gaussian else 2.0 + 10 / count
     if 2 * min(tail, 1 - tail) < significant and not 1 / sizeable < scale < sizeable:
         statement = f"The forecast errors in '{column}' are {scale:.2g} times as large as the model expects"
-        faults.append(
-            (statement, "mend the noise levels in model.observe and model.diffusion, or give them priors")
-        )
+        remedy = "mend the noise levels in model.observe and model.diffusion, or give them priors"
+        if scale > GROSS_SCALE:
+            remedy = f"if the file has other units than the model, set data.scale; otherwise {remedy}"
+        faults.insert(0 if scale > GROSS_SCALE else len(faults), (statement, remedy))
     inside = int((np.abs(values) < BAND).sum())
     chance = 2 * min(special.bdtr(inside, count, 0.9), special.bdtrc(inside - 1, count, 0.9))
     if gaussian and not faults and chance < significant and abs(inside / count - 0.9) > SIZEABLE_COVERAGE:

@@ -14,6 +14,7 @@ from bayesid.errors import InputError
 from bayesid.settings import MeasuredInput
 
 SLACK = 1e-6  # of a sample
+SIZEABLE_JUMP = 0.2  # of an input's range
 
 
 def input_values(table: Table, source: MeasuredInput, time: Array) -> Array:
@@ -25,7 +26,21 @@ def input_values(table: Table, source: MeasuredInput, time: Array) -> Array:
     )
     if source.between == "bandlimited":
         check_even_spacing(np.unique(time))
+    if source.between == "cubic" and _is_a_staircase(values):
+        table.remark(
+            CAUTION,
+            f"the input '{source.column}' moves in steps, which a cubic takes half a row early; if each value "
+            'lasts until the next row, set between = "hold" in model.inputs, and otherwise "linear"',
+        )
     return values
+
+
+def _is_a_staircase(values: Array) -> bool:
+    """Most of its change is in jumps between level stretches, and those are no converter's least steps."""
+    changes = np.diff(values)
+    jumps = changes[1:-1][(changes[:-2] == 0) & (changes[2:] == 0)]
+    is_sizeable = np.abs(jumps).max(initial=0) > SIZEABLE_JUMP * np.ptp(values)
+    return bool(is_sizeable and jumps @ jumps > changes @ changes / 2)
 
 
 def logged_input(log: Table, source: MeasuredInput, record: Table, times: Times, start: float) -> Samples:

@@ -38,6 +38,10 @@ def without_unit(name: str) -> str:
     return re.sub(r"(?<=.)(\([^()]*\)|\[[^\[\]]*\])$", "", name.strip()).strip()
 
 
+def unit_in(name: str) -> str:
+    return name.strip()[len(without_unit(name)) :].strip()[1:-1].strip()
+
+
 def _bare(name: str) -> str:
     return without_unit(_plain(name))
 

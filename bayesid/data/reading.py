@@ -79,7 +79,7 @@ def opened(path: Path, settings: FileSettings, wanted: Sequence[str] = ()) -> It
     """The columns can be read until the block ends."""
     if not path.is_file():
         hint = nearest(path.name, [file.name for file in path.parent.glob("*") if file.is_file()])
-        hint = hint if hint.startswith("did") else "check the path"
+        hint = hint if hint.startswith("did") else "check the path, which in a study is taken from its folder"
         raise InputError(
             f"there is no data file {path}; {f'get it from {settings.source}' if settings.source else hint}"
         )

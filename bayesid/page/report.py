@@ -11,7 +11,7 @@ from bayesid.results.verdict import Verdict
 REPORT_FILE = "report.html"
 
 
-def write_report(result: Result, path: Path) -> None:
+def write_report(result: Result, path: Path) -> Verdict:
     """Without a check's outcome, the verdict rests on the findings that cost next to nothing."""
     from bayesid.page.render import render
 
@@ -22,3 +22,4 @@ def write_report(result: Result, path: Path) -> None:
         step = [finding for finding in result.findings if finding.kind == "step"]
         verdict = Verdict([*step, *quick_findings(result, fits)], {})
     write_file(path, render(result, verdict, fits))
+    return verdict

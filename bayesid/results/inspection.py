@@ -9,12 +9,13 @@ import tomli_w
 
 from bayesid.data.contents import NOTE
 from bayesid.data.description import even_rate, pace
-from bayesid.data.names import quoted, shown, without_unit
+from bayesid.data.names import quoted, shown, unit_in, without_unit
 from bayesid.data.survey import Channel, Survey
 from bayesid.settings import FileSettings
 from bayesid.tables import Shown, Table
 
 LONG_STEP = 1.5  # times the usual one: rows are missing there
+DEGREES = ("deg", "degree", "degrees", "°")
 
 
 class Inspection(Shown):
@@ -70,7 +71,7 @@ class Inspection(Shown):
             rows.append(
                 [
                     shown(channel.name),
-                    shown(channel.unit),
+                    shown(facts["unit"]),
                     f"{channel.rows:,}" if channel.rows else "",
                     gaps,
                     *figures,
@@ -123,6 +124,8 @@ class Inspection(Shown):
 
     def _to_paste(self) -> str:
         lines = ["[data]", *(f"{key} = {_inline(value)}" for key, value in self.data.items())]
+        if not Path(self.data["file"]).is_absolute():
+            lines[1] += "   # from the study file's folder"
         if self._time is None and not {"time", "rate"} & self.data.keys():
             lines.append('# rate = 100   # give the rows per unit of time, or name a column with time = "…"')
         awkward = [
@@ -132,6 +135,11 @@ class Inspection(Shown):
         ]
         if awkward and "rename" not in self.data:
             lines.append(f"# rename = {{ {quoted(awkward[0])} = \"u\" }}   # the file's name = the model's")
+        angles = [one.name for one in self._measured if (one.unit or unit_in(one.name)).casefold() in DEGREES]
+        if angles and "scale" not in self.data:
+            lines.append(
+                f"# scale = {{ {quoted(without_unit(angles[0]))} = {np.pi / 180!r} }}   # to radians"
+            )
         return "\n".join(lines)
 
 
@@ -142,7 +150,7 @@ def _varies(values: Any) -> bool:
 
 
 def _facts(channel: Channel) -> dict[str, Any]:
-    facts: dict[str, Any] = {"rows": channel.rows, "unit": channel.unit}
+    facts: dict[str, Any] = {"rows": channel.rows, "unit": channel.unit or unit_in(channel.name)}
     if (values := channel.values) is None:
         return facts | {"remark": channel.remark}
     seen, time = values[~np.isnan(values)], values if channel.is_time else channel.time

@@ -18,6 +18,7 @@ from bayesid.filters.course import Course, Timeline
 from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
 from bayesid.kernels.flow import LARGEST_STATE
+from bayesid.messages import log
 from bayesid.model.stepping import Stepping
 from bayesid.notation.laws import wrapped
 from bayesid.parallel.team import Team, collective
@@ -117,6 +118,10 @@ def predict(
         values = np.column_stack([values, _new_own(study, result.plan.final_filter, stretch, values)])
     prediction = _predict(study, filtering, stretch, study.record(record), values)
     prediction.warnings += [*cautions, *result.doubts]
+    if not stretch.warm and not stretch.scored and prediction.starts_wide:
+        log.info(
+            "The band starts wide, as model.initial is vague; --warm N sets the state from the first N rows"
+        )
     output.write(prediction)
     return prediction
 

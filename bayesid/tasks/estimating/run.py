@@ -9,6 +9,7 @@ from typing import Any
 from bayesid.data.records import announce
 from bayesid.errors import InputError
 from bayesid.files import write_file
+from bayesid.findings import PROBLEM
 from bayesid.messages import log
 from bayesid.page.report import REPORT_FILE, write_report
 from bayesid.parallel import stopping
@@ -85,7 +86,10 @@ def _in_folder(study: Study, folder: Path, deadline: float, overwrite: bool) -> 
             log.info("%s already holds this run; raise sampler.draws to extend it", folder)
             return result
         write_file(folder / PICTURE_FILE, result.picture)
-        write_report(result, folder / REPORT_FILE)
+        verdict = write_report(result, folder / REPORT_FILE)
+    for finding in verdict.checks:
+        if finding.level == PROBLEM and finding.warning not in result.warnings:
+            log.warning("%s", finding.warning)
     return result
 
 

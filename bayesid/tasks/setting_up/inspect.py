@@ -30,6 +30,8 @@ def inspect(
         set: Keys of `[data]` to read it with, such as `{"data.decimal": ","}`.
     """
     path, settings = Path(file), file_settings(set or {})
+    if path.suffix == ".toml":
+        raise InputError(f"{path} is a study file; name the file that its [data] table reads")
     if plot is not None:
         if Path(plot).suffix.casefold() != ".png":
             raise InputError(f"the plot is a PNG file, so {plot} is no name for it; end the name in .png")
