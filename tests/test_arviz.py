@@ -95,7 +95,9 @@ def test_large_groups_are_thinned_with_a_notice_and_keep_their_draws_numbers(res
     assert not hasattr(result.to_arviz(draws=0), "prior")
 
 
-@pytest.mark.parametrize(("kind", "error"), [("ekf", 1e-3), ("enkf", 0.3), ("pf", 0.3)])
+@pytest.mark.parametrize(
+    ("kind", "error"), [("ekf", 1e-3), pytest.param("enkf", 0.3, marks=pytest.mark.slow), ("pf", 0.3)]
+)
 def test_each_term_is_the_kalman_filters_one_step_ahead(kind, error):
     changes = {"parameters.c": "normal(0.4, 1e-6)", "filter.kind": kind, "sampler": {**SAMPLER, "draws": 20}}
     terms = bayesid.run(kalman.study(changes)).to_arviz()["log_likelihood"]["joint"]

@@ -295,12 +295,14 @@ def test_a_held_input_jumps_at_any_lag(tables):
     np.testing.assert_allclose(in_lanes(study, np.c_[[*lags, -0.1]])[0], [*known, -np.inf], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_late_input_is_followed_in_live_data_too():
     tracker = bayesid.Tracker(late_lag(lag=1.3))
     found = [tracker.step(t, {"u": u})["mean"]["x"] for t, u in zip(HELD_TIMES, HELD, strict=True)]
     np.testing.assert_allclose(found, dead_time(1.3), atol=0.03)
 
 
+@pytest.mark.slow
 def test_an_unknown_lag_is_tracked_without_showing_its_hidden_states():
     more = {"parameters": {"lag": "uniform(0.6, 1.2)"}, "diffusion": {"x": 0.002}}
     study = study_of({"x": "-tanh(delay(x, lag))"}, {"x": 1.0}, np.arange(1, 17) / 4, **more)

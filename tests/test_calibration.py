@@ -18,6 +18,7 @@ CENTRED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "calibrated"), [(1, True), (3, False)])
 def test_small_model(tmp_path, factor, calibrated):
     quick = study({"sampler": {"chains": 1, "draws": 200, "warmup": 50, "particles": 32}})

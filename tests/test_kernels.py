@@ -111,6 +111,7 @@ def test_memory_does_not_grow_with_steps_times_members():
     assert peak(4000, 0.001) < 1.1 * peak(4000, 0.01) < 4000 * 200
 
 
+@pytest.mark.slow
 def test_a_damaged_or_unwritable_cache_still_runs(tmp_path):
     at = [f"--at={name}={value}" for name, value in TRUTH.items()]
     words = "loglik", duffing_file(tmp_path), *at, "--set=filter.kind=ekf", "--json"

@@ -9,7 +9,7 @@ import sys
 
 import h5py
 import pytest
-from support import SHORT, TRUTH, command, duffing, duffing_file, flags, launch, launcher, same_draws
+from support import SHORT, TRUTH, command, duffing, duffing_file, flags, launch, launcher, same_draws, slow
 
 import bayesid
 
@@ -34,7 +34,7 @@ AS_CODE = {
 }
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4], ids=["1", "2", "3", "more ranks than chains"])
+@pytest.mark.parametrize("ranks", [1, 2, *slow(3, 4)])  # the study has three chains
 def test_draws_do_not_depend_on_the_ranks(tmp_path, ranks):
     alone = bayesid.run(duffing("sparse", {**SHORT, "run.workers": 1}))
     done = launch("run", duffing_file(tmp_path), "--out", tmp_path, *flags(SHORT), "--json", ranks=ranks)
@@ -42,6 +42,7 @@ def test_draws_do_not_depend_on_the_ranks(tmp_path, ranks):
     assert json.loads(done.stdout)["complete"] and same_draws(bayesid.load(tmp_path), alone)
 
 
+@pytest.mark.slow
 def test_a_script_gets_the_same_answers_on_every_rank(tmp_path):
     changes = {"filter.kind": "kde-pf", "filter.members": 2048, "data.rows": [0, 5]}
     script = f"""
@@ -66,11 +67,13 @@ def coded(tmp_path):
     return duffing_file(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_python_model_runs_on_every_rank(coded, tmp_path):
     assert launch("run", coded, "--out", tmp_path, *flags(AS_CODE), ranks=2).returncode == 0
     assert same_draws(bayesid.load(tmp_path), bayesid.run(bayesid.Study(coded, set=AS_CODE)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", ["0", "1"])
 def test_an_error_on_any_rank_ends_the_job_with_one_message(coded, tmp_path, rank):
     done = launch("run", coded, "--out", tmp_path, *flags(AS_CODE), ranks=3, FAILING_RANK=rank)
@@ -160,6 +163,7 @@ def test_ranks_with_different_work_are_refused(two_folders, folder, words, named
     assert not any((one / "run").exists() for one in two_folders)
 
 
+@pytest.mark.slow
 def test_independent_ranks_each_do_their_own(two_folders):
     words = ["run", "study.toml", "--out", "run", *flags(SHORT)]
     done = side_by_side(
@@ -215,6 +219,7 @@ def test_a_rank_that_is_stuck_in_joining_ends_on_a_signal(tmp_path, sign):
             process.kill()
 
 
+@pytest.mark.slow
 def test_calibration_is_shared_by_the_ranks(tmp_path):
     script = f"""
 import os, bayesid

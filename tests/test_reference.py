@@ -74,7 +74,8 @@ def test_every_sampler_gives_the_reference_posterior(variant, record):
         assert ("screening" in result.summary()["accelerations"]) == (record != "chaotic")
 
 
-@pytest.mark.parametrize("kind", ["ekf", *slow("enkf")])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["ekf", "enkf"])
 def test_check_distrusts_gaussian_filters_on_the_chaotic_record(kind):
     result = bayesid.run(duffing("chaotic", {**FEWER, "filter.kind": kind}))
     assert against(result.summary()["parameters"], answer("chaotic"))[0] > 0.5

@@ -147,6 +147,7 @@ def test_two_own_unknowns_with_process_noise_and_a_missing_column(lines, kind, w
     assert found["mean"] == pytest.approx(known, abs=within)
 
 
+@pytest.mark.slow
 def test_the_own_values_have_their_exact_posterior(lines):
     mu, tau = np.meshgrid(np.linspace(-3, 3, 200), np.linspace(0.005, 4, 400))
     parts = [given_the_shared(record, mu, tau) for _, record in lines.groupby("specimen")]

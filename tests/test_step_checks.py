@@ -134,6 +134,7 @@ def test_a_posterior_that_borders_on_chatter_is_distrusted():
     assert "chattered" in problems(fitted(study))
 
 
+@pytest.mark.slow
 def test_two_point_increments_are_set_against_gaussian_ones():
     """One step to a row moves a particle by ±s, so the likeliest s is the mean size of a move, and not its RMS."""
     times, random = np.arange(1, 61.0), np.random.default_rng(0)
