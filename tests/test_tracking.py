@@ -7,6 +7,7 @@ from support import ROOT, against, answer, duffing, slow, sweep
 
 import bayesid
 from bayesid.diagnostics import _arviz
+from bayesid.filters.ensemble import weighted_moments
 from bayesid.filters.runaways import clear_runaway_weights
 from bayesid.reproduction.steps import STEPS
 
@@ -144,3 +145,10 @@ def test_kde_particle_filter_matches_the_reference(record):
     summary = bayesid.track(duffing(record, {"filter.kind": "kde-pf", "filter.members": 25_000})).summary()
     shift, narrowest, widest = against(summary["parameters"], answer(record))
     assert shift < 0.75 and narrowest > 0.75 and widest < 1.25
+
+
+def test_a_runaway_without_weight_leaves_the_moments_alone():
+    points = np.array([[1e25, 0.1, 0.2, 0.6], [0.7, 0.7, 0.7, 0.7]])
+    mean, covariance = weighted_moments(points, np.array([0, 1, 1, 1]) / 3)
+    assert mean[0] == pytest.approx(0.3) and mean[1] == 0.7
+    np.testing.assert_allclose(covariance, [[0.07, 0], [0, 0]])

@@ -104,7 +104,9 @@ class EnsembleFilter(Filter):
 
 def weighted_moments(points: Array, weights: Array) -> tuple[Array, Array]:
     """Mean, and covariance with the divisor 1 − Σw² that is N − 1 over N for equal weights."""
-    mean = points[:, 0] + (points - points[:, :1]) @ weights  # exact for a state that all members share
+    # From the heaviest member, the mean is exact for a state that all share, and a weightless runaway costs no digits.
+    anchor = points[:, weights.argmax()]
+    mean = anchor + (points - anchor[:, None]) @ weights
     deviations = points - mean[:, None]
     return mean, (deviations * weights) @ deviations.T / max(1 - weights @ weights, 1e-12)
 
