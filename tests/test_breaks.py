@@ -37,6 +37,7 @@ def test_steps_that_are_the_model_stay_as_they_are():
     assert path_of(study)["x"][0] == 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [{}, {"x": 1e-9}], ids=str)
 @pytest.mark.parametrize(
     ("feed", "area"),
@@ -74,6 +75,7 @@ def test_each_lane_sticks_by_itself(friction, values):
     assert found[-1] == in_lanes(friction, [values[-1:]])[0][0]
 
 
+@pytest.mark.slow
 def test_a_stuck_mass_breaks_free_and_two_slide_together():
     times = np.arange(1, 9) / 2
     path = path_of(study_of({"v": "t - 1.3 * sign(v)"}, {"v": 0.0}, times))
@@ -126,6 +128,7 @@ def test_switching_without_end_ends_with_a_message():
         bayesid.simulate(study_of({"x": "v", "v": "-2*sign(x) - sign(v)"}, {"x": 1.0, "v": 0.0}, [10]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ekf", "ukf", "enkf", "pf"])
 def test_every_filter_follows_a_noisy_ball(kind):
     """With so little noise the likelihood is nearly that of the one path."""
@@ -147,6 +150,7 @@ def test_the_ekf_keeps_its_variance_where_a_step_ends_at_an_impact():
     assert found == pytest.approx({"h": 0.001, "v": 1e-4 * math.sqrt(time)}, rel=0.01)
 
 
+@pytest.mark.slow
 def test_an_analysis_does_not_push_a_ball_through_its_floor():
     times = np.arange(1, 121) / 40
     values = heights(times, 0.8) + 0.05 * np.random.default_rng(1).standard_normal(120)
@@ -206,6 +210,7 @@ def test_a_tank_overflows_into_another_and_empties(steps):
     assert path["spilt"][5] == pytest.approx(0.5, abs=1e-3 if steps else 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [{}, {"x": [0, 9]}], ids=str)
 def test_a_tank_that_is_all_but_dry_does_not_stall(bounds):
     """Its level comes to follow the inflow's square, ever more stiffly."""
@@ -214,6 +219,7 @@ def test_a_tank_that_is_all_but_dry_does_not_stall(bounds):
     np.testing.assert_allclose(path["x"], np.exp(-2 * times), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_full_tank_keeps_another_full_by_its_overflow():
     drift = {"low": "step(high - 1) * max(2 - high, 0) - 0.8", "high": "2 - high"}
     study = study_of(drift, {"low": 0.6, "high": 0.0}, [0.5, 2, 9], bounds={"low": [0, 1], "high": [0, 1]})
@@ -235,12 +241,14 @@ def test_noise_is_reflected_at_a_bound():
     assert found == pytest.approx(known, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_walk_between_bounds_does_not_pass_for_gaussian():
     tables = {"drift": {"x": 0}, "initial": {"x": 0.3}, "diffusion": {"x": 1.0}}
     assert study_of(**tables).settled_filter().kind == "ekf"
     assert study_of(**tables, bounds={"x": [0, 1]}).settled_filter().kind != "ekf"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "scheme"), [(0.6, "splitting"), (0.001, "adaptive")])
 def test_friction_with_noise_settles_to_laplaces_law(noise, scheme):
     study = study_of({"v": "-sign(v)"}, {"v": 0.0}, np.arange(1, 2001) * 2.0, diffusion={"v": noise})
@@ -286,6 +294,7 @@ def late_lag(rate="delay(u, lag) - x", lag="normal(1, 0.5)", **more):
     return study_of({"x": rate}, {"x": 0.0}, HELD_TIMES, data={"u": HELD, "y": dead_time(1.3)}, **tables)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tables", [{}, {"rate": "delay(u, lag) - x - 1e-12*x^3"}, STEPS[1], {"diffusion": {"x": 1e-9}}], ids=str
 )

@@ -53,6 +53,7 @@ def copy(finished, tmp_path):
     return shutil.copytree(finished.folder, tmp_path / "copy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -165,6 +166,7 @@ def test_target_ess_stops_early_at_the_same_draw_whatever_the_workers():
     assert same_draws(one, two)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sign", "ranks"), [(signal.SIGUSR1, 2), (signal.SIGTERM, 0), (signal.SIGINT, 0)])
 def test_a_live_run_keeps_others_out_and_saves_on_a_signal(tmp_path, finished, sign, ranks):
     changes = {**SHORT_ENKF, "sampler.draws": 1_000_000, "run.checkpoint_seconds": 0.2}

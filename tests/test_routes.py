@@ -90,6 +90,7 @@ def test_an_ekf_that_is_far_off_gives_way_to_the_particle_filter():
     assert_exact(result, STRONG)
 
 
+@pytest.mark.slow
 def test_the_second_search_keeps_a_narrow_mode_that_only_the_first_could_find(monkeypatch):
     monkeypatch.setattr(trial.Trial, "correctable", False)
     monkeypatch.setattr(
@@ -107,6 +108,7 @@ def test_the_second_search_keeps_a_narrow_mode_that_only_the_first_could_find(mo
     assert result.summary()["filter"]["kind"] == "pf" and np.abs(result.draws["level"] - 2).max() < 0.02
 
 
+@pytest.mark.slow
 def test_weights_that_fail_their_test_send_the_run_to_a_dearer_route_even_across_stops(tmp_path, monkeypatch):
     right = sampling.correct
     monkeypatch.setattr(sampling, "correct", lambda *given: replace(right(*given), passed=False))

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pytest
 from scipy import stats
+from support import slow
 
 import bayesid
 from bayesid.diagnostics import effective_draws
@@ -85,7 +86,7 @@ def worst_error(result):
     return max(errors)
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", [slow(name)[0] if "noisy" in name else name for name in VARIANTS])
 def test_sampler_finds_the_known_posterior(name):
     assert worst_error(bayesid.run(study(VARIANTS[name]))) < 4
 
@@ -101,6 +102,7 @@ def test_the_harness_sees_a_missing_jacobian(monkeypatch):
     assert worst_error(bayesid.run(study())) > 4
 
 
+@pytest.mark.slow
 def test_the_harness_sees_a_likelihood_that_is_estimated_afresh(monkeypatch):
     right = kinds.try_move
 

@@ -103,6 +103,7 @@ def mean_after_one_step(study, function):
     return function(*state[:, :count]) @ weights[grid].prod(axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("rk4", 1), ("splitting", 2)])
 def test_weak_order(scheme, order, noise):
@@ -127,6 +128,7 @@ def test_weak_order(scheme, order, noise):
     assert np.log2(error(0.004) / error(0.002)) == pytest.approx(order + 1, abs=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ekf", "ukf"])
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("rk4", 2), ("splitting", 4)])
 def test_order_of_a_linear_models_variance(scheme, order, kind):
@@ -168,6 +170,7 @@ def test_a_stiff_model_is_followed_over_ten_decades_of_time_and_six_of_its_rate(
     np.testing.assert_allclose(in_lanes(study, np.c_[rates])[0], wanted, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_stiff_model_with_noise_has_the_variance_of_its_fast_state():
     """The cube is too small to matter, and only keeps the model from being linear."""
     drift = {"slow": "fast - slow - 1e-9*slow^3", "fast": "1e4 * (0.5*slow - fast)"}

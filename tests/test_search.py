@@ -88,6 +88,7 @@ def test_combinations_are_written_simply_and_leave_bystanders_out(third, combina
     assert [finding.figures["combination"] for finding in found] == [combination] * bool(combination)
 
 
+@pytest.mark.slow
 def test_the_walk_along_a_straightened_ridge_covers_it_without_jumps():
     problem = solved("ridge")[0]
     result = bayesid.run(
@@ -103,6 +104,7 @@ def test_smc_gives_the_posterior_and_the_evidence_without_a_check():
     assert result.summary()["log_evidence"] == pytest.approx(problem.log_evidence, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_search_that_is_too_small_works_harder_and_is_not_trusted(capsys):
     """Under cos(300 x) there are 76 like peaks, more than these populations have particles."""
     model = {
@@ -141,6 +143,7 @@ def test_a_population_far_below_its_peak_catches_up_and_one_on_it_stays():
     assert catch_up(study, ended_at(0.5)) is None
 
 
+@pytest.mark.slow
 def test_a_mode_that_only_one_population_found_leaves_the_search_unsettled(monkeypatch):
     right = searching.compare
 
@@ -176,6 +179,7 @@ def test_fit_finds_the_narrow_peak_and_its_width():
     assert "separate modes" in best.summary()["warnings"][0] and best.plot().axes and "best" in repr(best)
 
 
+@pytest.mark.slow
 def test_a_small_search_keeps_up_with_a_peak_that_moves_as_the_rows_come_in():
     """A line is fitted to a curve, so each level moves the peak by hundreds of sds."""
     t = np.arange(1.0, 20_001) / 1000

@@ -33,6 +33,7 @@ def problem(path, true, grid, times, sd):
     return tables, np.interp(LEVELS, (np.cumsum(weights) - weights / 2) / weights.sum(), grid)
 
 
+@pytest.mark.slow
 def test_friction_is_right_with_no_step_and_distrusted_with_a_coarse_one(tmp_path):
     tables, known = problem(
         lambda t, f: sticking(t, 1, f), 0.11, np.linspace(0.109, 0.111, 2001), np.arange(1, 201) / 10, 0.002
@@ -72,6 +73,7 @@ def test_a_named_scheme_gets_steps_that_have_converged_and_three_tenths_of_an_sd
     assert not problems(fitted(study, {"model.dt": 0.2, "model.steps_are_model": True}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sd", "searches"), [(4e-7, 1), (2e-8, 2)])
 def test_the_search_follows_a_peak_that_finer_steps_move(sd, searches, caplog):
     grid, times = 1 + sd * np.linspace(-10, 10, 801), np.arange(1, 21) / 5
@@ -82,6 +84,7 @@ def test_the_search_follows_a_peak_that_finer_steps_move(sd, searches, caplog):
     assert result.summary()["search"]["modes"][0]["at"]["k"] == pytest.approx(known[2], abs=sd / 2)
 
 
+@pytest.mark.slow
 def test_a_step_that_cuts_off_part_of_the_posterior_is_distrusted():
     """The record only bounds the fast rate from below, and the given step is unstable above 280."""
     tables, known = problem(
@@ -101,6 +104,7 @@ def test_a_step_that_cuts_off_part_of_the_posterior_is_distrusted():
     assert "the run has missed" in problems(fitted(study, {"model.dt": 0.01, "model.scheme": "rk4"}))
 
 
+@pytest.mark.slow
 def test_a_fit_that_is_owed_to_the_step_gets_no_corrected_value():
     """RK4 at k dt = 2.7 decays as the record does, and the prior leaves out the true k."""
     tables, _ = problem(lambda t, k: np.exp(-k * t), 0.6, np.ones(2), np.arange(1, 41) / 8, 0.005)
@@ -118,6 +122,7 @@ def test_steps_that_cannot_converge_are_distrusted():
     assert "did not converge" in problems(result)
 
 
+@pytest.mark.slow
 def test_a_posterior_that_borders_on_chatter_is_distrusted():
     times = np.arange(1, 51) / 10
     more = {

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import pytest
 from support import SHORT, duffing, duffing_file, flags, launch, same_draws
 
 import bayesid
@@ -22,6 +23,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_a_run_needs_nothing_that_windows_lacks(tmp_path):
     words = "run", duffing_file(tmp_path), "--out", tmp_path, *flags(SHORT)
     done = subprocess.run(
