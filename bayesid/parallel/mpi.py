@@ -10,7 +10,14 @@ from typing import Any
 from bayesid.errors import InputError
 from bayesid.messages import log
 from bayesid.parallel import stopping
-from bayesid.parallel.launcher import HOW_TO_PART, cores_of_a_task, fellowship, has_company, launcher
+from bayesid.parallel.launcher import (
+    HOW_TO_PART,
+    Launcher,
+    cores_of_a_task,
+    fellowship,
+    has_company,
+    launcher,
+)
 
 LONGEST_SLEEP = 0.02
 LARGEST_PIECE = 2**30  # bytes; before MPI 4 a message's length is a C int
@@ -52,14 +59,13 @@ def _load() -> Any:
 
 def world() -> Any:
     """A communicator of our own over all ranks, or None if this process works alone."""
-    return _join() if fellowship() else None
+    return _join(found) if (found := fellowship()) else None
 
 
 @functools.cache
 @stopping.ending_at_once()  # MPI_Init waits for ever if a rank never comes
-def _join() -> Any:
-    communicator, found = _load().COMM_WORLD, fellowship()
-    assert found
+def _join(found: Launcher) -> Any:
+    communicator = _load().COMM_WORLD
     if communicator.size == 1 and has_company(found):
         mismatch = (
             f"the launcher started {found.size or 'several'} ranks ({found.variable}), but each finds itself alone: it "
@@ -82,22 +88,22 @@ class Link:
     """A line to one rank, with the methods of a pipe. It waits by sleeping, where MPI would spin."""
 
     def __init__(self, rank: int) -> None:
-        self.rank = rank
+        self.rank, self._world = rank, world()
 
     def send_bytes(self, message: bytes) -> None:
         """In pieces, of which the last is short, or empty."""
         for first in range(0, len(message) + 1, LARGEST_PIECE):
-            _wait_until(world().Isend(memoryview(message)[first : first + LARGEST_PIECE], self.rank).Test)
+            _wait_until(self._world.Isend(memoryview(message)[first : first + LARGEST_PIECE], self.rank).Test)
 
     def poll(self, timeout: float = 0.0) -> bool:
-        return _wait_until(lambda: world().Iprobe(self.rank), timeout)
+        return _wait_until(lambda: self._world.Iprobe(self.rank), timeout)
 
     def recv_bytes(self) -> bytes:
         status, pieces = _load().Status(), list[bytearray]()
         while not pieces or len(pieces[-1]) == LARGEST_PIECE:
-            _wait_until(lambda: world().Iprobe(self.rank, status=status))
+            _wait_until(lambda: self._world.Iprobe(self.rank, status=status))
             pieces.append(bytearray(status.Get_count()))
-            _wait_until(world().Irecv(pieces[-1], self.rank).Test)
+            _wait_until(self._world.Irecv(pieces[-1], self.rank).Test)
         return b"".join(pieces)
 
 

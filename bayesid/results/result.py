@@ -124,17 +124,15 @@ class Result(Shown):
         """
         if draws is not None and not (isinstance(draws, int | np.integer) and draws >= 0):
             raise InputError(f"draws is {draws!r}; give a whole number for each chain, or leave it out")
-        stored = self.stored
+        if draws == 0:
+            return open_netcdf(self.stored.to_bytes())
         try:
-            study = None if draws == 0 else self.study
+            study = self.study
         except InputError as error:
             log.warning("log_likelihood, posterior_predictive and prior are left out: %s", error)
-        else:
-            if study:
-                with threadpool_limits(1):
-                    stored = with_predictive_groups(
-                        stored, study, self.plan.final_filter, self.seen_by, draws
-                    )
+            return open_netcdf(self.stored.to_bytes())
+        with threadpool_limits(1):
+            stored = with_predictive_groups(self.stored, study, self.plan.final_filter, self.seen_by, draws)
         return open_netcdf(stored.to_bytes())
 
     def plot(self) -> Any:
