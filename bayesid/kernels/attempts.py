@@ -4,6 +4,8 @@ An explicit attempt is Dormand and Prince's pair of orders 5 and 4. An implicit 
 Wanner's RODAS (Solving Ordinary Differential Equations II, §IV.7), a Rosenbrock pair of orders 4 and 3,
 which needs one matrix and no iteration. Both also measure h |λ| for the fastest rate λ, by which a
 lane changes from one to the other.
+
+Each state's error is relative to that state alone, so no choice of units changes a step.
 """
 
 import math
@@ -18,7 +20,13 @@ from bayesid.kernels.lanes import NARROW, Lanes, Pointer, any_lane, spread, wher
 
 METHODS = ("adaptive", "euler", "rk4", "splitting")
 STAGES = 7
-SMALLEST_SHARE, SMALLEST_OF_ALL = 1e-3, 1e-8  # of its own peak, and of any: the least that a state counts as
+SMALLEST_SHARE = 1e-3  # of its own peak: the least that a state counts as, as it passes through zero
+LOOSEST = (
+    1e3  # times its own size: the most that it counts as, since a state far below its peak may grow back
+)
+EXTINCT = 1e-60  # of its peak: a state below this is no longer followed
+LAST_DIGITS = 1e-14  # of each state, by which it is moved to see what rounding does to the rates
+GOLDEN = (math.sqrt(5) - 1) / 2
 UNSEEN = 10  # allowed errors, within which a stiff state may lie either side of where it should
 SWEEPS = 500  # at most, over the jumps, where a lane slides along several
 ROUNDING = 1e-13  # of a jump: a blend below this is zero, so that what is stuck stays exactly so
@@ -85,11 +93,12 @@ class Drift(NamedTuple):
     increments: Pointer  # n for each stage
     matrix: Pointer
     end: Pointer  # the state after an attempt, and the slope there
+    rounding: Pointer  # of each rate, and then what that does to each state over an attempt
 
 
 def room(n: int, guards: int) -> int:
     """For the parts of a `Drift` from `point` on."""
-    return (n + 1 + guards) + guards + (STAGES + 3) * (n + 2 * guards) + (STAGES + n) * n + 2 * (n + guards)
+    return (n + 1 + guards) + guards + (STAGES + 3) * (n + 2 * guards) + (STAGES + n) * n + 4 * n + 2 * guards
 
 
 @inlined
@@ -149,17 +158,27 @@ def take_slope(drift: Drift, slope: Pointer) -> None:
     slope[0] = where(unsettled, math.nan, slope[0])
 
 
-@inlined
-def _scale(drift: Drift, i: int, floor: Lanes) -> Lanes:
-    return maximum(math.fabs(drift.state[i]), SMALLEST_SHARE * drift.peaks[i] + floor)
+@shared
+def measure_rounding(drift: Drift) -> None:
+    """How far each rate at the point is from that of stage 0, once the states' last digits have changed.
 
-
-@inlined
-def _floor(drift: Drift) -> Lanes:
-    largest = spread(1e-280, NARROW)
+    A rate that is the difference of two nearly equal terms is rounding and no more, which no step can follow.
+    """
+    slope = slope_of(drift, 1)
+    for i in range(drift.n):  # unequal shares, so that they cancel in no difference
+        drift.point[i] = drift.state[i] * (1 + LAST_DIGITS * (1 + 2 * (GOLDEN * i % 1)))
+    take_slope(drift, slope)
     for i in range(drift.n):
-        largest = maximum(largest, drift.peaks[i])
-    return max(SMALLEST_OF_ALL, 1e-14 / drift.tolerance) * largest  # and never within rounding
+        change = math.fabs(slope[i] - drift.slopes[i])
+        drift.rounding[i], drift.point[i] = where(change < math.inf, change, 0.0), drift.state[i]
+
+
+@inlined
+def scale_of(drift: Drift, i: int, after: Lanes) -> Lanes:
+    """What a state's error is relative to, over an attempt that takes it to `after`."""
+    size, peak = maximum(math.fabs(drift.state[i]), math.fabs(after)), drift.peaks[i]
+    least = EXTINCT * peak + math.fabs(drift.rounding[drift.n + i]) * (1 / drift.tolerance) + 1e-280
+    return maximum(size, minimum(SMALLEST_SHARE * peak, LOOSEST * size)) + least
 
 
 @inlined
@@ -185,12 +204,12 @@ def explicit(drift: Drift, method: int, time: Lanes, h: Lanes, chosen: Lanes) ->
         take_slope(drift, slope_of(drift, stage))
     _keep_end(drift, slope_of(drift, last), chosen)
     error = rise = run = spread(0.0, NARROW)
-    floor = _floor(drift)
     for i in range(0 if method else n):
         total = ERRORS[0] * drift.slopes[i]
         for stage in range(2, STAGES):
             total += ERRORS[stage] * drift.slopes[stage * size + i]
-        weight = 1.0 / maximum(_scale(drift, i, floor), math.fabs(drift.point[i]))
+        drift.rounding[n + i] = h * drift.rounding[i]
+        weight = 1.0 / scale_of(drift, i, drift.point[i])
         total *= h * weight
         change = h * (drift.slopes[6 * size + i] - drift.slopes[5 * size + i]) * weight
         distance = (drift.point[i] - drift.increments[i]) * weight  # the last two stages are at one time
@@ -200,24 +219,17 @@ def explicit(drift: Drift, method: int, time: Lanes, h: Lanes, chosen: Lanes) ->
 
 @shared
 def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes, Lanes]:
-    """As `explicit`. The slopes in the state and in time are differences.
-
-    They span more than a state's allowed error, so that one just below the zero of a root still feels it.
-    """
-    n, matrix, increments, floor = drift.n, drift.matrix, drift.increments, _floor(drift)
+    """As `explicit`. The slopes in the state and in time are differences."""
+    n, matrix, increments = drift.n, drift.matrix, drift.increments
     start, slope, in_time = slope_of(drift, 0), slope_of(drift, 1), slope_of(drift, 2)
     for i in range(n):
         drift.point[i] = drift.state[i]
     drift.point[n] = time
     for j in range(n + 1):
         before = drift.point[j]
-        if j < n:
-            allowed = drift.tolerance * (SMALLEST_SHARE * drift.peaks[j] + floor)
-            drift.point[j] += 1e-7 * math.fabs(before) + where(allowed > 1e-250, UNSEEN * allowed, 1e-20)
-        else:
-            drift.point[j] += 1e-6 * h + 1e-14 * time
-        take_slope(drift, slope)
+        drift.point[j] += _difference_step(drift, j, h) if j < n else 1e-6 * h + 1e-14 * time
         per_nudge = 1.0 / (drift.point[j] - before)
+        take_slope(drift, slope)
         drift.point[j] = before
         for i in range(n):
             if j < n:
@@ -230,7 +242,9 @@ def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes,
             squares += matrix[i * n + j] * matrix[j * n + i]
     for i in range(n):
         matrix[i * n + i] += per_step * (1 / GAMMA)
+        drift.rounding[n + i] = drift.rounding[i] * (1 / GAMMA)
     _factorise(matrix, n)
+    _solve(matrix, offset(drift.rounding, n), n)  # a stiff state forgets its rounding
     for stage in range(STAGES):
         for i in range(n):
             total = drift.state[i]
@@ -251,9 +265,16 @@ def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes,
     _keep_end(drift, slope, chosen)
     error = spread(0.0, NARROW)
     for i in range(n):
-        part = increments[5 * n + i] / maximum(_scale(drift, i, floor), math.fabs(drift.point[i]))
+        part = increments[5 * n + i] / scale_of(drift, i, drift.point[i])
         error += part * part + 0.0 * slope[i]  # a slope that is not finite fails the attempt
     return math.sqrt(error), h * h * math.fabs(squares)
+
+
+@inlined
+def _difference_step(drift: Drift, i: int, h: Lanes) -> Lanes:
+    """For a state near zero it follows the state's motion, so that the difference is not lost in the other rates."""
+    motion, peak = h * (1e-7 * math.fabs(drift.slopes[i]) + drift.rounding[i]), drift.peaks[i]
+    return 1e-7 * math.fabs(drift.state[i]) + where(peak > 0.0, minimum(motion, 1e-8 * peak), motion) + 1e-200
 
 
 @inlined

@@ -21,7 +21,7 @@ from bayesid.kernels.matrices import RUN, product, row_stride
 
 SLOPES, LOADS, INTENSITY, TRANSITION, COVARIANCE, ROOT, TERM, SPARE, GAINS = range(9)  # Γ₀, Γ₁, … come last
 TERMS, SHORT = 12, 0.2  # of each series, and the norm of A h for which they are enough
-MOST_DOUBLINGS = 100
+MOST_DOUBLINGS = 300  # states in very unlike units make the norm vast, which costs doublings and no digits
 JITTER = 1e-11
 BINOMIALS = np.array([[math.comb(k, j) for j in range(8)] for k in range(8)], float)
 

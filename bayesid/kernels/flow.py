@@ -10,7 +10,15 @@ states so large that they count as lost, and whose value says why.
 import math
 
 from bayesid.kernels import attempts
-from bayesid.kernels.attempts import SMALLEST_SHARE, STAGES, UNSEEN, Drift, explicit, implicit
+from bayesid.kernels.attempts import (
+    SMALLEST_SHARE,
+    STAGES,
+    UNSEEN,
+    Drift,
+    explicit,
+    implicit,
+    measure_rounding,
+)
 from bayesid.kernels.cache import inlined, shared
 from bayesid.kernels.calling import call, offset
 from bayesid.kernels.elementary import maximum, minimum
@@ -64,17 +72,21 @@ def flow(
     stiffness = where(kept[0] > 0.0, kept[1], 2 * PATIENCE * starts_stiff)
     time, aim, misses, failure = zero, zero + math.inf, zero + 1.0, zero
     crowd = crowd_began = zero
+    for i in range(n):
+        drift.rounding[i] = zero
     for event in range(guards - switches):
         happened[event] = zero - math.inf
     if guards > switches:
         _after_jolts(drift, settle, work, met, flags, tolerance * span, catches_up)
-    for _ in range(MOST_ATTEMPTS):
+    for attempt in range(MOST_ATTEMPTS):
         active = (time < span) & (failure == 0.0) & (_note_state(drift, time) < LARGEST_STATE)
         if not any_lane(active):
             break
         band = 0.1 * tolerance * minimum(h, span)
         slack = (0.01 * band + 4e-16 * span) * misses  # how far beyond a guard an attempt may end
         take_sides(drift, band)
+        if attempt % 4 == 2 and not method:  # it changes slowly, and a step of few attempts has no need of it
+            measure_rounding(drift)
         for guard in range(guards):
             value = drift.slopes[n + guard]
             drift.peaks[n + guard] = where(
@@ -185,6 +197,7 @@ def _drift(
         increments,
         matrix,
         end,
+        offset(end, 2 * (n + guards)),
     )
 
 

@@ -76,7 +76,7 @@ def _rates(model: Model, equations: Equations, course: Course, states: Array) ->
     n, total = states.shape
     looks = min(LOOKS_IN_PYTHON if model.python else max(LOOKS * 100 // max(n * n, 100), 4), total)
     rows = np.linspace(0, total - 1, looks).astype(int)
-    nudges = 1e-6 * np.abs(states).max(axis=1) + 1e-12
+    nudges = 1e-6 * np.abs(states).max(axis=1) + 1e-100
     points = (
         states[:, rows, None]
         + (nudges[:, None] * np.hstack([np.zeros((n, 1)), np.eye(n), -np.eye(n)]))[:, None]
