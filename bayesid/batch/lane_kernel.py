@@ -83,9 +83,8 @@ def _row_loop(model: Model, kind: str, forecast: Any, analyse: Any) -> Any:
                 belief[index] = load_some(initial, index * records * stride + first, width)
             total = cause = spread(0.0, width)
             for row in range(first_row[first // stride], last_row[first // stride]):
-                h = step_size[row]
-                for step in range(first_step[row], first_step[row + 1]):
-                    forecast(belief, parameters, offset(step_signals, step * per_step), h)
+                step, steps = first_step[row], first_step[row + 1] - first_step[row]
+                forecast(belief, parameters, offset(step_signals, step * per_step), steps, step_size[row])
                 size = math.fabs(belief[0])
                 for i in range(1, n):
                     size += math.fabs(belief[i])

@@ -13,6 +13,7 @@ from bayesid.batch.lane_kernel import lane_kernel, lane_width
 from bayesid.data.record import Record
 from bayesid.filters.course import Timeline
 from bayesid.filters.likelihood import Likelihood
+from bayesid.kernels.factors import factors_of
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
 from bayesid.model.parameters import Parameters
@@ -151,7 +152,7 @@ class InLanes(Filtering):
 
     def _beliefs(self, slots: Array) -> Array:
         mean, covariance = self._initial.moments(slots)
-        return np.concatenate([mean, *covariance]) if self._has_covariance else mean
+        return np.concatenate([mean, *factors_of(covariance)]) if self._has_covariance else mean
 
     def _filter(self, slots: Array, rows: int | None, chosen: Array | slice = slice(None)) -> Array:
         """Log-likelihoods and causes, each records × sets, for the `chosen` records."""

@@ -4,7 +4,6 @@ The step's slopes are central differences, all from one call of the ensemble's k
 through an event or a switch like any other motion, and so have its effect on the covariance.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +15,10 @@ from bayesid.filters.course import Course
 from bayesid.filters.gaussian import Gaussian, GaussianFilter, check_finite
 from bayesid.kernels.cache import inlined
 from bayesid.kernels.calling import call
+from bayesid.kernels.factors import propagate, sd_of
 from bayesid.kernels.lanes import aligned_zeros, padded
 from bayesid.kernels.library import kernel_address
-from bayesid.kernels.runtime import copy, multiply, propagate
+from bayesid.kernels.runtime import copy, multiply
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_kicked
 from bayesid.settings import FilterSettings
@@ -37,7 +37,6 @@ class Differenced(NamedTuple):
     points: Array
     noise: Array
     jacobian: Array
-    work: Array
     nudges: tuple[float, float]
     centres_kicks: bool  # a kick of order two is right on average, and not where its normal is zero
     advance: int
@@ -56,16 +55,12 @@ def _share_above(points: Array, nudges: Array, axis: int) -> float:
 
 @inlined
 def forecast(belief: Differenced, course: Course, trace: Trace, row: int) -> int:
-    moments, points, jacobian, work = belief.gaussian.moments, belief.points, belief.jacobian, belief.work
+    (moments, factors, work), points, jacobian = belief.gaussian, belief.points, belief.jacobian
     n, stride = points.shape
     axes, h = n + len(belief.noise), course.step_size[row]
     for step in range(course.first_step[row], course.first_step[row + 1]):
         for i in range(n):
-            work[i] = (
-                belief.nudges[0] * math.sqrt(abs(moments[1 + i, i]))
-                + belief.nudges[1] * abs(moments[0, i])
-                + 1e-100
-            )
+            work[i] = belief.nudges[0] * sd_of(factors, i, n) + belief.nudges[1] * abs(moments[0, i]) + 1e-100
             for point in range(1 + 2 * axes):
                 points[i, point] = moments[0, i]
             points[i, 2 * i + 1] += work[i]
@@ -82,7 +77,7 @@ def forecast(belief: Differenced, course: Course, trace: Trace, row: int) -> int
                 jacobian[i * axes + axis] = change / (work[axis] if axis < n else 1.0)
                 if belief.centres_kicks and axis >= n:
                     moments[0, i] += 0.5 * (above - below)
-        propagate(belief.flat[n:], jacobian, work, n, axes - n, axes)
+        propagate(factors, jacobian, work, n, axes - n, axes)
         if len(moments) > 1 + n:
             multiply(work, jacobian, belief.flat, n + n * n, n, axes)
             copy(belief.flat, n + n * n, work, 0, n * n)
@@ -107,7 +102,6 @@ class DifferencedKalmanFilter(GaussianFilter):
             aligned_zeros((n, noise.shape[1])),
             noise,
             np.zeros(n * axes),
-            np.zeros(n * n),
             NUDGES_IN_PYTHON if model.python else NUDGES,
             is_kicked(model) and not model.additive_noise,
             kernel_address(model, "advance"),

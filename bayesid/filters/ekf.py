@@ -12,16 +12,10 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.filters.base import Trace, row_loop
 from bayesid.filters.course import Course
-from bayesid.filters.gaussian import (
-    Gaussian,
-    GaussianFilter,
-    check_finite,
-    condition,
-    fill_state_block,
-    variance_of,
-)
+from bayesid.filters.gaussian import Gaussian, GaussianFilter, check_finite, note_row
 from bayesid.kernels.cache import inlined
 from bayesid.kernels.calling import call
+from bayesid.kernels.factors import along, condition, variance_of
 from bayesid.kernels.library import kernel_address
 from bayesid.model.equations import Model
 from bayesid.settings import FilterSettings
@@ -48,20 +42,18 @@ def forecast(belief: Linearised, course: Course, trace: Trace, row: int) -> int:
 
 @inlined
 def analyse(belief: Linearised, course: Course, trace: Trace, row: int) -> int:
-    moments, mean, covariance, noise_variance = belief.gaussian
-    n, columns, sensed = moments.shape[1], len(noise_variance), belief.sensed
+    (moments, factors, work), sensed = belief.gaussian, belief.sensed
+    n, columns = moments.shape[1], course.measured.shape[1]
     signals, measured = course.row_signals[row], course.measured[row]
     call(belief.linearise, (moments, 1, 1, course.parameters, signals, measured, sensed))
-    fill_state_block(belief.gaussian)
-    for column in range(columns):
-        own, slopes = n + column, 2 * columns + column * n
-        mean[own], noise_variance[column] = sensed[column], variance_of(sensed[columns + column])
-        for other in range(own + 1):  # H P, then H P Hᵀ
-            total = 0.0
-            for k in range(n):
-                total += sensed[slopes + k] * (moments[1 + other, k] if other < n else covariance[other, k])
-            covariance[own, other] = total
-    return condition(belief.gaussian, course, trace, row)
+    for column in range(columns if len(trace.predicted_mean) else 0):
+        variance = variance_of(sensed[columns + column])
+        for j in range(n):
+            seen = along(factors, sensed, 2 * columns + column * n, j, n)
+            variance += seen * (seen * factors[j * n + j])
+        trace.predicted_mean[row, column], trace.predicted_variance[row, column] = sensed[column], variance
+    found = condition(moments[0], factors, sensed, course.gaussian_measured[row], work, n, columns)
+    return note_row(course, trace, row, found)
 
 
 class ExtendedKalmanFilter(GaussianFilter):

@@ -28,11 +28,11 @@ from bayesid.filters.ensemble import (
     is_lost,
     sense,
 )
-from bayesid.filters.gaussian import log_normal_density, variance_of
 from bayesid.filters.noise import draw_normals, uniform
 from bayesid.filters.runaways import all_look_tame, mark_runaways
 from bayesid.filters.weights import exponentiate
 from bayesid.kernels.cache import inlined, summing
+from bayesid.kernels.factors import log_normal_density, variance_of
 from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.kernels.random import fill_words
 from bayesid.model.equations import Model

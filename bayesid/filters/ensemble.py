@@ -7,7 +7,6 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.filters.base import Filter
 from bayesid.filters.course import Course
-from bayesid.filters.gaussian import gaussian_points
 from bayesid.filters.noise import (
     GAUSSIAN,
     LATIN_HYPERCUBE,
@@ -20,6 +19,7 @@ from bayesid.filters.noise import (
 )
 from bayesid.kernels.cache import inlined, summing
 from bayesid.kernels.calling import call
+from bayesid.kernels.factors import factors_of, root_of
 from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.kernels.lanes import aligned_zeros, padded
 from bayesid.kernels.library import kernel_address
@@ -72,7 +72,7 @@ class EnsembleFilter(Filter):
         self.states[:] = self.initial.sample(parameters, draws)
 
     def place(self, mean: Array, covariance: Array) -> None:
-        self.states[:] = gaussian_points(mean, covariance, self.normals(len(mean)))
+        self.states[:] = mean[:, None] + root_of(factors_of(covariance)) @ self.normals(len(mean))
 
     def normals(self, rows: int) -> Array:
         """Standard normals from the filter's own stream, rows × members."""

@@ -33,6 +33,7 @@ from bayesid.filters.reference import (
     widen,
 )
 from bayesid.kernels.cache import compiled, inlined
+from bayesid.kernels.factors import factors_of
 from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.kernels.runtime import copy
 from bayesid.model.equations import Model
@@ -250,7 +251,7 @@ class Guide:
     def _settle(self, course: Course, rows: int) -> bool:
         probe, n = self.probe, len(self.model.states)
         self._state, covariance = self.initial.moments(course.parameters)
-        probe.covariance[:], probe.point[n:], self.tables.psi[rows] = covariance.ravel(), 0.0, 0.0
+        probe.factors[:], probe.point[n:], self.tables.psi[rows] = factors_of(covariance).ravel(), 0.0, 0.0
         self.draw_mean, unsettled = np.zeros(self.initial.dimension), rows
         if math.isnan(self._renew(course, rows, rows, steered=False)[1]):
             return False

@@ -2,22 +2,28 @@
 
 Where row after row has the same steps and the same columns, the covariance settles. From then on
 the gains are kept and only the mean moves, at a cost of n² for n³, until a row differs.
+
+Its products are fast because they act on the covariance itself, where an update can cancel. That is
+watched for, and the rows where it happens, as after a vague start, go to the filter that keeps factors.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import sympy
 
 from bayesid.arrays import Array
-from bayesid.filters.base import BLEW_UP, INVALID_LAW, Trace, row_loop
+from bayesid.filters.base import ANALYSE, BLEW_UP, FORECAST, INVALID_LAW, Trace, row_loop
 from bayesid.filters.course import Course
-from bayesid.filters.gaussian import GaussianFilter, variance_of
+from bayesid.filters.differenced import DifferencedKalmanFilter
+from bayesid.filters.gaussian import GaussianFilter
 from bayesid.kernels import exact
 from bayesid.kernels.cache import inlined, summing
 from bayesid.kernels.calling import call
 from bayesid.kernels.exponential import COVARIANCE, GAINS, TRANSITION
+from bayesid.kernels.factors import variance_of
 from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.kernels.lanes import aligned_zeros
 from bayesid.kernels.library import kernel_address
@@ -27,6 +33,10 @@ from bayesid.settings import FilterSettings
 
 SETTLED = 1e-9  # the relative change of every variance from one row to the next
 CALM_ROWS = 2  # running, since a variance that swings stands still for a moment
+MOST_CANCELLING = (
+    1e10  # the largest term in an innovation's variance over that variance, times the rows so far
+)
+CANCELLED = -1  # a cause of failure that never leaves this file
 
 
 class Settling(NamedTuple):
@@ -43,7 +53,8 @@ class Settling(NamedTuple):
     covariance: Array
     transition: Array
     spare: Array
-    variances: Array  # the states' at the last row
+    variances: Array  # at the last row: the states', and then those of the columns' centres
+    largest: Array  # for each column, the most that the states' variances have put into its own
     gains: Array  # a row for each column
     precisions: Array  # for each column: that of its innovation, and its density's constant
     calm: Array  # of one element: the rows for which the covariance has stood still
@@ -116,21 +127,44 @@ def _seen_change(sensor: Array, after: Array, before: Array, n: int) -> float:
 
 
 @inlined
-def _renew_gain(belief: Settling, column: int, sensor: Array, variance: float) -> bool:
-    n, stride, gain, cross = belief.n, belief.stride, belief.gains[column], belief.spare
+def _note_variance(belief: Settling, index: int, variance: float) -> None:
+    belief.calm[0] *= abs(variance - belief.variances[index]) <= SETTLED * variance
+    belief.variances[index] = variance
+
+
+@inlined
+def _note_largest(belief: Settling) -> None:
+    n, columns = belief.n, len(belief.gains)
+    for column in range(columns):
+        total = 0.0
+        for k in range(n):
+            total += (
+                belief.sensed[2 * columns + column * n + k] ** 2 * belief.covariance[k * belief.stride + k]
+            )
+        belief.largest[column] = total if total > belief.largest[column] else belief.largest[column]
+
+
+@inlined
+def _renew_gain(belief: Settling, row: int, column: int, sensor: Array, noise: float) -> int:
+    """Returns a cause of failure, or zero."""
+    n, stride, gain, cross, seen = belief.n, belief.stride, belief.gains[column], belief.spare, 0.0
     for j in range(stride):
         cross[j] = 0.0
     for k in range(n):
         if sensor[k] != 0:
             _add_multiple(cross, 0, sensor[k], belief.covariance, k * stride, stride)
     for k in range(n):
-        variance += sensor[k] * cross[k]
+        seen += sensor[k] * cross[k]
+    _note_variance(belief, n + column, seen)  # a vague state that no sensor sees would hide its change
+    variance = seen + noise
     precision = 1 / variance
     for i in range(n):
         gain[i] = cross[i] * precision
         _add_multiple(belief.covariance, i * stride, -gain[i], cross, 0, stride)
     belief.precisions[column, 0], belief.precisions[column, 1] = precision, math.log(2 * math.pi * variance)
-    return 0 < variance < math.inf
+    if (row + 1) * belief.largest[column] > MOST_CANCELLING * variance:
+        return CANCELLED
+    return 0 if 0 < variance < math.inf else INVALID_LAW
 
 
 @inlined
@@ -139,6 +173,9 @@ def analyse(belief: Settling, course: Course, trace: Trace, row: int) -> int:
     signals = course.row_signals[row]
     call(belief.linearise, (belief.mean, 1, 1, course.parameters, signals, course.measured[row], sensed))
     total = course.log_jacobian[row]
+    if is_moving:
+        belief.calm[0] += 1
+        _note_largest(belief)
     for column in range(columns):
         measured = course.gaussian_measured[row, column]
         if math.isnan(measured):
@@ -146,17 +183,18 @@ def analyse(belief: Settling, course: Course, trace: Trace, row: int) -> int:
         if len(trace.predicted_mean):
             trace.predicted_mean[row, column] = sensed[column]
         sensor = sensed[2 * columns + column * n :]
-        if is_moving and not _renew_gain(belief, column, sensor, variance_of(sensed[columns + column])):
-            return INVALID_LAW
+        cause = (
+            _renew_gain(belief, row, column, sensor, variance_of(sensed[columns + column]))
+            if is_moving
+            else 0
+        )
+        if cause:
+            return cause
         innovation = measured - sensed[column] - _seen_change(sensor, belief.mean, belief.forecast, n)
         total -= 0.5 * (innovation * innovation * belief.precisions[column, 0] + belief.precisions[column, 1])
         _add_multiple(belief.mean, 0, innovation, belief.gains[column], 0, belief.stride)
-    if is_moving:
-        belief.calm[0] += 1
-        for i in range(n):
-            variance = belief.covariance[i * belief.stride + i]
-            belief.calm[0] *= abs(variance - belief.variances[i]) <= SETTLED * variance
-            belief.variances[i] = variance
+    for i in range(n if is_moving else 0):
+        _note_variance(belief, i, belief.covariance[i * belief.stride + i])
     trace.log_likelihood[row] = total
     return 0 if math.isfinite(total) else INVALID_LAW
 
@@ -185,7 +223,8 @@ class SettlingKalmanFilter(GaussianFilter):
             covariance,
             transition,
             spare,
-            np.zeros(n),
+            np.zeros(n + columns),
+            np.zeros(columns),
             aligned_zeros((columns, stride)),
             np.zeros((columns, 2)),
             np.zeros(1, np.int64),
@@ -195,9 +234,34 @@ class SettlingKalmanFilter(GaussianFilter):
         )
 
     def start(self, parameters: Array, seeds: Array, rows: int) -> None:
-        belief, (mean, covariance) = self._belief, self.initial.moments(parameters)
+        self.place(*self.initial.moments(parameters))
+
+    def place(self, mean: Array, covariance: Array) -> None:
+        belief = self._belief
         belief.mean[:], belief.covariance[:] = 0.0, 0.0  # a pass that failed may have left NaN in the padding
         belief.mean[: belief.n], belief.covariance.reshape(belief.n, -1)[:, : belief.n] = mean, covariance
+        belief.largest[:], belief.variances[:], belief.calm[0] = 0.0, 0.0, 0
+
+    def sweep(
+        self, course: Course, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
+    ) -> tuple[int, int]:
+        assert first == 0 and stages == FORECAST | ANALYSE, "it may have to begin again"
+        while (outcome := self._sweep_covariance(course, trace, first, last))[1] == CANCELLED:
+            if not first:
+                self._factored.start(course.parameters, np.empty(0), last)
+            first, cause = self._factored.sweep(course, trace, first, min(2 * outcome[0] + 2, last))
+            if cause or first == last:
+                return first, cause
+            self.place(*self._factored.moments())
+            course.parameters[self._belief.room] = 0.0  # the step's matrices are no longer those that we hold
+        return outcome
+
+    def _sweep_covariance(self, course: Course, trace: Trace, first: int, last: int) -> tuple[int, int]:
+        return super().sweep(course, trace, first, last)
+
+    @cached_property
+    def _factored(self) -> DifferencedKalmanFilter:
+        return DifferencedKalmanFilter(self.model, self.settings)
 
 
 def _has_steady_sensors(model: Model) -> bool:

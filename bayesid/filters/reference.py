@@ -16,9 +16,9 @@ from bayesid.arrays import Array
 from bayesid.filters.course import Course
 from bayesid.kernels.cache import inlined
 from bayesid.kernels.calling import call
+from bayesid.kernels.factors import propagate, room, sd_of, update
 from bayesid.kernels.lanes import WIDTH, aligned_zeros, convert, load, padded, store
 from bayesid.kernels.library import kernel_address
-from bayesid.kernels.runtime import propagate
 from bayesid.model.equations import Model
 
 STATE_NUDGE = 1e-7  # of a state's size plus ten sds
@@ -34,7 +34,7 @@ class Probe(NamedTuple):
     states: tuple[int, ...]
     sources: tuple[int, ...]
     point: Array  # the state, then the noise
-    covariance: Array  # flat; the extended Kalman filter's
+    factors: Array  # of the extended Kalman filter's covariance
     work: Array
     nudges: Array
     pattern: Array  # a one in the lane where each state, then each source, is nudged
@@ -58,7 +58,7 @@ def new_probe(model: Model) -> Probe:
         tuple(range(sources)),
         np.zeros(n + sources),
         np.zeros(n * n),
-        np.zeros(n * n),
+        np.zeros(room(n, n + sources)),
         np.zeros(n),
         pattern,
         aligned_zeros((n + 2 * len(model.observations), stride)),
@@ -156,7 +156,7 @@ def discount_outliers(probe: Probe, course: Course, row: int, view: Array) -> No
 def widen(probe: Probe, slopes: Array, sds: Array) -> None:
     """The extended Kalman filter's forecast of the covariance, over one step."""
     n, sources = len(probe.states), len(probe.sources)
-    propagate(probe.covariance, slopes, probe.work, n, sources, n + sources + 1)
+    propagate(probe.factors, slopes, probe.work, n, sources, n + sources + 1)
     note_sds(probe, sds)
 
 
@@ -164,24 +164,17 @@ def widen(probe: Probe, slopes: Array, sds: Array) -> None:
 def note_sds(probe: Probe, sds: Array) -> None:
     n = len(probe.states)
     for i in range(n):
-        sds[i] = math.sqrt(abs(probe.covariance[i * n + i]))
+        sds[i] = sd_of(probe.factors, i, n)
 
 
 @inlined
 def correct(probe: Probe, view: Array, reference: Array) -> None:
     """The extended Kalman filter's analysis, from a view that was taken at `reference`."""
-    n, covariance, cross = len(probe.states), probe.covariance, probe.work
+    n, gain = len(probe.states), probe.work
     for column in range(len(view)):
-        innovation, variance = view[column, n], 1.0
+        innovation = view[column, n]
         for i in range(n):
-            total = 0.0
-            for j in range(n):
-                total += covariance[i * n + j] * view[column, j]
-            cross[i] = total
-            variance += view[column, i] * total
             innovation -= view[column, i] * (probe.point[i] - reference[i])
+        update(probe.factors, view[column], 0, 1.0, gain, n)
         for i in range(n):
-            gain = cross[i] / variance
-            probe.point[i] += gain * innovation
-            for j in range(i + 1):
-                covariance[i * n + j] = covariance[j * n + i] = covariance[i * n + j] - gain * cross[j]
+            probe.point[i] += gain[i] * innovation

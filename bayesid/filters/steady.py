@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.filters.base import ANALYSE, FORECAST, Trace
+from bayesid.filters.base import Trace
 from bayesid.filters.course import Course
 from bayesid.filters.kalman import CALM_ROWS, SettlingKalmanFilter
 from bayesid.kernels.exponential import COVARIANCE
@@ -35,19 +35,17 @@ class System(NamedTuple):
 class SteadyKalmanFilter(SettlingKalmanFilter):
     """Where rows differ, or rounding might tell, it is the plain one. The rows' terms are right only in their sum."""
 
-    def sweep(
-        self, course: Course, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
-    ) -> tuple[int, int]:
+    def _sweep_covariance(self, course: Course, trace: Trace, first: int, last: int) -> tuple[int, int]:
         belief, begin = self._belief, first + FIRST_ROWS
         if not (belief.is_steady and last - begin >= FEWEST_ROWS and _are_alike(course, begin - 1, last)):
-            return super().sweep(course, trace, first, last)
-        if (outcome := super().sweep(course, trace, first, begin))[1]:
+            return super()._sweep_covariance(course, trace, first, last)
+        if (outcome := super()._sweep_covariance(course, trace, first, begin))[1]:
             return outcome
         mean, covariance = belief.mean.copy(), belief.covariance.copy()
         if belief.calm[0] < CALM_ROWS and self._at_once(course, trace, begin, last):
             return last, 0
         belief.mean[:], belief.covariance[:], belief.calm[0] = mean, covariance, 0
-        return super().sweep(course, trace, begin, last)
+        return super()._sweep_covariance(course, trace, begin, last)
 
     @np.errstate(all="ignore")
     def _at_once(self, course: Course, trace: Trace, begin: int, last: int) -> bool:
@@ -63,7 +61,7 @@ class SteadyKalmanFilter(SettlingKalmanFilter):
             )
             settled, predicted = forecast - gain @ gain.T, np.empty(course.measured.shape)
             excess, covariance[:] = covariance - settled, settled
-            if super().sweep(course, trace._replace(predicted_mean=predicted), begin, last)[1]:
+            if super()._sweep_covariance(course, trace._replace(predicted_mean=predicted), begin, last)[1]:
                 return False
             innovations = (course.gaussian_measured - predicted)[begin:last, seen] @ whitener.T
             scale = np.sqrt(forecast.diagonal()) + 1e-150

@@ -14,19 +14,13 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.filters.base import Trace, row_loop
 from bayesid.filters.course import Course
-from bayesid.filters.gaussian import (
-    Gaussian,
-    GaussianFilter,
-    check_finite,
-    condition,
-    fill_state_block,
-    square_root,
-    variance_of,
-)
+from bayesid.filters.gaussian import Gaussian, GaussianFilter, check_finite, note_row
 from bayesid.kernels.cache import inlined
 from bayesid.kernels.calling import call
+from bayesid.kernels.factors import condition_on_points, factorise, variance_of
 from bayesid.kernels.lanes import padded
 from bayesid.kernels.library import kernel_address
+from bayesid.kernels.runtime import copy
 from bayesid.model.equations import Model
 from bayesid.settings import FilterSettings
 
@@ -39,7 +33,9 @@ class SigmaPoints(NamedTuple):
     noise: Array
     weights: Array
     reach: float
-    root: Array
+    root: Array  # Cholesky's factor
+    sensed: Array  # each column's centre, then the variance of each one's noise
+    joint: Array
     advance: int
     observe: int
 
@@ -52,7 +48,10 @@ def sigma_reach(axes: int) -> float:
 @inlined
 def _place_points(belief: SigmaPoints) -> None:
     moments, points, root = belief.gaussian.moments, belief.points, belief.root
-    square_root(moments[1:], root)
+    for axis in range(len(root)):
+        root[axis, axis] = math.sqrt(moments[1 + axis, axis])
+        for i in range(axis + 1, len(root)):
+            root[i, axis] = moments[1 + i, axis] * root[axis, axis]
     for i in range(len(root)):
         for point in range(len(belief.weights)):
             points[i, point] = moments[0, i]
@@ -74,17 +73,17 @@ def _centre(values: Array, weights: Array) -> float:
 
 
 @inlined
-def _covariance(left: Array, right: Array, weights: Array) -> float:
+def _variance(deviations: Array, weights: Array) -> float:
     total = 0.0
     for point in range(len(weights)):
-        total += weights[point] * left[point] * right[point]
+        total += weights[point] * deviations[point] * deviations[point]
     return total
 
 
 @inlined
 def _carry_lag(belief: SigmaPoints, lag: Array) -> None:
     """lag ← D L⁻¹ lag, where D L⁻¹ is the slope of the step that the points have just measured."""
-    points, root, whitened = belief.points, belief.root, belief.gaussian.joint_mean
+    points, root, whitened = belief.points, belief.root, belief.gaussian.work
     n = len(root)
     for j in range(n):
         for i in range(n):
@@ -101,19 +100,20 @@ def _carry_lag(belief: SigmaPoints, lag: Array) -> None:
 
 @inlined
 def forecast(belief: SigmaPoints, course: Course, trace: Trace, row: int) -> int:
-    moments, points, weights = belief.gaussian.moments, belief.points, belief.weights
-    n, h = moments.shape[1], course.step_size[row]
+    (moments, factors, work), points, weights = belief.gaussian, belief.points, belief.weights
+    n, count, h = moments.shape[1], len(weights), course.step_size[row]
     for step in range(course.first_step[row], course.first_step[row + 1]):
         _place_points(belief)
         signals = course.step_signals[step]
         call(
             belief.advance,
-            (points, points.shape[1], len(weights), course.parameters, signals, 1, h, belief.noise),
+            (points, points.shape[1], count, course.parameters, signals, 1, h, belief.noise),
         )
         for i in range(n):
             moments[0, i] = _centre(points[i], weights)
-            for j in range(i + 1):
-                moments[1 + i, j] = moments[1 + j, i] = _covariance(points[i], points[j], weights)
+            copy(work, i * count, points[i], 0, count)
+        copy(work, n * count, weights, 0, count)
+        factorise(factors, work, n, count)
         if len(moments) > 1 + n:
             _carry_lag(belief, moments[1 + n :])
     return check_finite(moments)
@@ -121,33 +121,34 @@ def forecast(belief: SigmaPoints, course: Course, trace: Trace, row: int) -> int
 
 @inlined
 def analyse(belief: SigmaPoints, course: Course, trace: Trace, row: int) -> int:
-    _, mean, covariance, noise_variance = belief.gaussian
-    points, weights = belief.points, belief.weights
-    n, size, stride = len(belief.root), len(mean), points.shape[1]
+    (moments, factors, work), points, weights, sensed = (
+        belief.gaussian,
+        belief.points,
+        belief.weights,
+        belief.sensed,
+    )
+    n, columns, count = len(belief.root), course.measured.shape[1], len(weights)
+    signals, width = course.row_signals[row], count + columns
     _place_points(belief)
     call(
         belief.observe,
-        (
-            points,
-            stride,
-            len(weights),
-            course.parameters,
-            course.row_signals[row],
-            course.measured[row],
-            points[n],
-        ),
+        (points, points.shape[1], count, course.parameters, signals, course.measured[row], points[n]),
     )
-    fill_state_block(belief.gaussian)
+    for column in range(columns):
+        centres, spreads = points[n + column], points[n + columns + column]
+        sensed[column] = _centre(centres, weights)
+        sensed[columns + column] = variance_of(_centre(spreads, weights)) + _variance(spreads, weights)
+        copy(work, column * width, centres, 0, count)
+        if len(trace.predicted_mean):
+            trace.predicted_mean[row, column] = sensed[column]
+            trace.predicted_variance[row, column] = _variance(centres, weights) + sensed[columns + column]
     for i in range(n):
         _centre(points[i], weights)
-    for own in range(n, size):
-        mean[own] = _centre(points[own], weights)
-        spreads = points[size + own - n]
-        typical = _centre(spreads, weights)
-        noise_variance[own - n] = variance_of(typical) + _covariance(spreads, spreads, weights)
-        for other in range(own + 1):
-            covariance[own, other] = _covariance(points[own], points[other], weights)
-    return condition(belief.gaussian, course, trace, row)
+        copy(work, (columns + i) * width, points[i], 0, count)
+    copy(work, (columns + n) * width, weights, 0, count)
+    measured = course.gaussian_measured[row]
+    found = condition_on_points(moments[0], factors, sensed, measured, work, belief.joint, n, columns, count)
+    return note_row(course, trace, row, found)
 
 
 class UnscentedKalmanFilter(GaussianFilter):
@@ -168,6 +169,8 @@ class UnscentedKalmanFilter(GaussianFilter):
             weights,
             reach,
             np.zeros((n, n)),
+            np.zeros(2 * len(model.observations)),
+            np.zeros((n + len(model.observations)) ** 2),
             kernel_address(model, "advance"),
             kernel_address(model, "observe"),
         )

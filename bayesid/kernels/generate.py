@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 
 import sympy
 
-from bayesid.kernels import stepwise
+from bayesid.kernels import factors, stepwise
 from bayesid.kernels.lanes import HAS_MASKS, PACK, WIDTH
 from bayesid.kernels.program import Level
 from bayesid.kernels.translation import STEPPER, Translation, assign_together, block, function, read, write
@@ -125,18 +125,21 @@ def advance(model: Model, two_point: bool = False) -> str:
 
 
 def advance_moments(model: Model) -> str:
-    """Step a mean and covariance. `state` has `count` rows: the mean, the covariance, and perhaps the
-    covariance with an earlier state."""
+    """Step a mean and covariance. `state` has `count` rows: the mean, the covariance's factors, and
+    perhaps the covariance with an earlier state."""
     program = Translation(model, stepping=True)
     after = program.step(linear=True)
     n, sources = len(model.states), model.sources
-    width = _gradient_width(n + sources)
+    width, is_euler = _gradient_width(n + sources), model.stepping.scheme == "euler"
     gradients = _gradients(program, [*program.states, *program.noise], after)
+    taken = "extend_gap(gap, jacobian, spare" if is_euler else "propagate(factors, jacobian, work"
     return function(
         STEPPER,
         program.constants(),
-        [f"jacobian = scratch({n * width})", f"covariance = scratch({n * n})", f"work = scratch({n * n})"],
-        [f"copy(covariance, 0, state, {n}, {n * n})"],
+        [f"jacobian = scratch({n * width})", f"factors = scratch({n * n})"],
+        [f"work = scratch({factors.room(n, 2 * n + sources)})"],
+        [f"gap, spare = scratch({2 * n * n}), scratch({2 * n * n})", f"begin_gap(gap, {n})"] * is_euler,
+        [f"copy(factors, 0, state, {n}, {n * n})"],
         read(program.states, "state[{}]"),
         read(program.noise, "0.0"),
         block(
@@ -144,15 +147,16 @@ def advance_moments(model: Model) -> str:
             program.shared(f"index * {len(program.signals)} + "),
             gradients,
             assign_together(program.states, after, "{1}"),
-            [f"propagate(covariance, jacobian, work, {n}, {sources}, {width})"],
+            [f"{taken}, {n}, {sources}, {width})"],
             block(
                 f"if count > {n + 1}:",
                 [f"multiply(work, jacobian, state, {n + n * n}, {n}, {width})"],
                 [f"copy(state, {n + n * n}, work, 0, {n * n})"],
             ),
         ),
+        [f"propagate_over_gap(factors, gap, work, {n})"] * is_euler,
         write(program.states, "state[{}] = {}"),
-        [f"copy(state, {n}, covariance, 0, {n * n})"],
+        [f"copy(state, {n}, factors, 0, {n * n})"],
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.kernels import calling, elementary, exponential, lanes, special
+from bayesid.kernels import calling, elementary, exponential, factors, lanes, special
 from bayesid.kernels.cache import inlined
 from bayesid.kernels.lanes import Lanes, Pointer, where
 from bayesid.notation.functions import SPECIAL
@@ -33,22 +33,6 @@ def multiply(product: Pointer, jacobian: Pointer, matrix: Pointer, start: int, n
                 product[i * n + j] += jacobian[i * width + k] * matrix[start + k * n + j]
 
 
-@inlined
-def propagate(
-    covariance: Pointer, jacobian: Pointer, work: Pointer, n: int, sources: int, width: int
-) -> None:
-    """P ← F P Fᵀ + B Bᵀ, where `jacobian` is [F B]: the step's slopes in the state and in the noise."""
-    multiply(work, jacobian, covariance, 0, n, width)
-    for i in range(n):
-        for j in range(i + 1):
-            total = 0.0
-            for k in range(n, n + sources):
-                total += jacobian[i * width + k] * jacobian[j * width + k]
-            for k in range(n):
-                total += work[i * n + k] * jacobian[j * width + k]
-            covariance[i * n + j] = covariance[j * n + i] = total
-
-
 def namespace(source: str) -> dict[str, Any]:
     names = {
         math: "sin cos tan asin acos atan sinh cosh tanh exp log sqrt fabs lgamma inf nan",
@@ -57,9 +41,10 @@ def namespace(source: str) -> dict[str, Any]:
         lanes: "load load_some store spread unit where any_lane largest lane_numbers bits convert",
         calling: "scratch scratch_lanes call linked offset",
         exponential: "take_step write_slopes",
+        factors: "propagate begin_gap extend_gap propagate_over_gap",
         np: "float64",
     }
     borrowed = {name: getattr(module, name) for module, words in names.items() for name in words.split()}
-    own = {function.__name__: function for function in (either, copy, multiply, propagate)}
+    own = {function.__name__: function for function in (either, copy, multiply)}
     scipys = {name: special.from_scipy(name) for name in SPECIAL if f"{name}(" in source}
     return {"__name__": __name__, **borrowed, **own, **scipys}

@@ -1,0 +1,100 @@
+"""A vague start, a precise sensor and a long record, against a Kalman filter with sixty digits."""
+
+import numpy as np
+import pytest
+from motions import in_lanes, study_of
+from mpmath import mp
+from support import slow
+
+import bayesid
+
+SENSOR, WHITE, WALK = 2e-9, 5e-9, 5e-10
+
+
+@mp.workdps(60)
+def exact_clock(times, values, vague, sensor=SENSOR, euler=False):
+    """An offset and its rate, with noise on each. Euler's steps are of a quarter."""
+    mean, covariance, total = mp.matrix([0, 0]), mp.eye(2) * mp.mpf(vague) ** 2, 0
+    white, walk = mp.mpf(WHITE) ** 2, mp.mpf(WALK) ** 2
+    for gap, value in zip(np.diff(times, prepend=0).tolist(), values.tolist(), strict=True):
+        for h in map(mp.mpf, [0.25] * round(4 * gap) if euler else [gap]):
+            step, noise = mp.matrix([[1, h], [0, 1]]), mp.diag([white * h, walk * h])
+            noise += (not euler) * walk * mp.matrix([[h**3 / 3, h**2 / 2], [h**2 / 2, 0]])
+            mean, covariance = step * mean, step * covariance * step.T + noise
+        variance, innovation, cross = (
+            covariance[0, 0] + mp.mpf(sensor) ** 2,
+            value - mean[0],
+            covariance[:, 0],
+        )
+        total -= (innovation**2 / variance + mp.log(2 * mp.pi * variance)) / 2
+        mean, covariance = mean + cross * innovation / variance, covariance - cross * cross.T / variance
+    return float(total)
+
+
+def clock(times, vague, sensor=SENSOR, idle=0, kind="ekf", **model):
+    """The study and its record. `idle` further states only make the model large."""
+    random, distinct = np.random.default_rng(0), np.unique(times, return_inverse=True)
+    wander = np.cumsum(
+        WHITE * np.sqrt(np.diff(distinct[0], prepend=0)) * random.standard_normal(len(distinct[0]))
+    )
+    values = 3e-4 + 2e-7 * times + wander[distinct[1]] + sensor * random.standard_normal(len(times))
+    others = {f"s{i}": f"-s{i}" for i in range(idle)}
+    study = study_of(
+        {"x": "rate", "rate": 0, **others},
+        {"x": f"normal(0, {vague})", "rate": f"normal(0, {vague})", **dict.fromkeys(others, 0.0)},
+        times,
+        data={"y": values},
+        parameters={"white": "lognormal(-19, 1)"},
+        diffusion={"x": "white", "rate": WALK, **dict.fromkeys(others, 1.0)},
+        observe={"y": f"normal(x, {sensor})"},
+        **model,
+    )
+    return bayesid.Study(study, set={"filter.kind": kind}), values
+
+
+def both_ways(study):
+    """In a batch, as a run finds it, and by the filter that also predicts each row."""
+    settings, at = study.settled_filter(), study.parameters.vector(np.array([WHITE]))
+    return in_lanes(study, [[WHITE]])[0][0], study.likelihood(settings, predictions=True)(at).value
+
+
+WAYS = [{}, {"idle": 6}, *slow({"idle": 40}, {"kind": "ukf"}, {"dt": 0.25}, {"scheme": "splitting"})]
+
+
+@pytest.mark.parametrize("way", WAYS, ids=str)
+def test_a_start_may_be_a_million_million_times_as_vague_as_the_sensor(way):
+    times = np.arange(1.0, 121)
+    study, values = clock(times, 2e3, **way)
+    assert both_ways(study) == pytest.approx(
+        [exact_clock(times, values, 2e3, euler="dt" in way)] * 2, abs=1e-3
+    )
+
+
+@pytest.mark.parametrize("way", WAYS[:2], ids=str)
+def test_replicates_may_be_far_more_precise_than_any_forecast(way):
+    times = np.repeat(np.arange(1.0, 21), 2)
+    study, values = clock(times, 1e-3, 1e-17, **way)
+    assert both_ways(study) == pytest.approx([exact_clock(times, values, 1e-3, 1e-17)] * 2, abs=0.05)
+
+
+@pytest.mark.parametrize("way", WAYS[:2], ids=str)
+def test_a_long_pause_makes_the_state_vague_again(way):
+    times = np.concatenate([np.arange(1.0, 21), 1e7 + np.arange(20)])
+    study, values = clock(times, 1e-3, **way)
+    assert both_ways(study) == pytest.approx([exact_clock(times, values, 1e-3)] * 2, abs=1e-3)
+
+
+def test_a_vague_state_that_no_sensor_sees_does_not_pass_for_a_settled_gain():
+    """Only the sum of two constants is measured, so it is a sample's mean that is being learnt."""
+    rows, vague, others = 2000, 3e4, {f"s{i}": f"-s{i}" for i in range(4)}
+    values = 5 + np.random.default_rng(0).standard_normal(rows)
+    study = study_of(
+        {"a": 0, "b": 0, **others},
+        {"a": f"normal(0, {vague})", "b": f"normal(0, {vague})", **dict.fromkeys(others, 0.0)},
+        np.arange(1.0, rows + 1),
+        data={"y": values},
+        observe={"y": "normal(a + b, 1)"},
+    )
+    variance = 1 + rows * 2 * vague**2
+    known = rows * (values.var() + values.mean() ** 2 / variance + np.log(2 * np.pi)) + np.log(variance)
+    assert bayesid.loglik(study)["mean"] == pytest.approx(-known / 2, abs=1e-3)
