@@ -91,11 +91,11 @@ def converge(measuring: Measuring, place: str, positions: Array, settings: Filte
             for _ in range(2):
                 if left > WANTED and _can_halve(study, settings):
                     settings, left = settings.but(halvings=settings.halvings + 1), left / 2
-            return Converged(settings, moved, 0.0)
+            return Converged(settings, moved, left)
         ratio = float(np.clip(effect.size / left, *RATIOS)) if left < math.inf else 0.5
         settings, coarse, moved, left = finer, fine, max(moved, effect.size), effect.size
         if noisy and left < WANTED / 2:  # the next effect would be lost in the noise
-            return Converged(settings, moved, 0.0)
+            return Converged(settings, moved, left)
     return Converged(settings, moved, left * ratio / (1 - ratio), tested=moved > 0)
 
 

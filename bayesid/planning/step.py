@@ -35,8 +35,8 @@ def step_remedy(study: Study) -> str:
 def route_with_steps(
     router: Router, choose: Callable[[Router], Route] = Router.choose
 ) -> tuple[Route, list[Finding]]:
-    measuring, study = router.measuring, router.study
-    for _ in range(SEARCHES):
+    measuring, study, doubts = router.measuring, router.study, []
+    for searches in range(1, SEARCHES + 1):
         route = choose(router)
         if not study.model.stepping.automatic:
             return route, given_step_findings(measuring, route.survey)
@@ -45,12 +45,19 @@ def route_with_steps(
             judge = route.correction
         outcome = converged_at(measuring, route.survey, judge)
         sampled = route.sampled.settings.stepping_as(outcome.settings)
-        if outcome.moved < MISLEADING or outcome.left:
+        if outcome.moved < MISLEADING or outcome.left > STEP_SHIFT:  # no search would mend the latter
             break
         if outcome.moved < NEARBY and (
             survey := carry_over(measuring.team, measuring.journal, route.survey, sampled)
         ):
             route = replace(route, survey=survey)
+            break
+        if searches == SEARCHES:
+            statement = (
+                f"After {searches} searches, finer steps still moved the posterior by {outcome.moved:.2g} sd, "
+                "so the last may have missed its peak"
+            )
+            doubts.append(Finding("search", PROBLEM, statement, step_remedy(study), {"shift": outcome.moved}))
             break
         log.info("Finer steps move the posterior, so the search begins again with them")
         router = replace(router, halvings=sampled.halvings)
@@ -59,7 +66,7 @@ def route_with_steps(
         sampled=route.sampled._replace(settings=sampled),
         correction=route.correction and route.correction.stepping_as(sampled),
     )
-    return route, unconverged_findings(study, outcome)
+    return route, [*unconverged_findings(study, outcome), *doubts]
 
 
 def converged_at(measuring: Measuring, survey: Survey, settings: FilterSettings) -> Converged:
@@ -76,7 +83,7 @@ def unconverged_findings(study: Study, outcome: Converged) -> list[Finding]:
         return []
     if not outcome.tested:
         statement = "The record is too long to test the steps"
-        return [Finding("step", CAUTION, statement, "test them on fewer data.rows")]
+        return [Finding("step", PROBLEM, statement, "choose fewer data.rows")]
     statement = "The steps did not converge: " + (
         "halving them changes where the likelihood fails"
         if outcome.left == math.inf
