@@ -9,17 +9,19 @@ from bayesid.findings import CAUTION, Finding
 from bayesid.weighting import bridged_evidence
 
 ROUGH = 0.3  # standard error
+BUDGET, FEWEST_POINTS = 5.0, 200  # counted seconds, and draws from the mixture
 
 
 def log_evidence(reweighting: Reweighting) -> tuple[dict[str, Any], list[Finding]]:
-    """It is found for the chains' filter. The mean of the weights from an unbiased one then corrects it."""
-    measuring, shape, positions = (
-        reweighting.measuring,
-        reweighting.result.plan.tuning.shape,
-        reweighting.positions,
+    """It is found for the filter whose posterior the draws have. Any weights from an unbiased one then correct it."""
+    measuring, plan, positions = reweighting.measuring, reweighting.result.plan, reweighting.positions
+    shape, settings, at_draws = (
+        plan.tuning.shape,
+        plan.final_filter,
+        reweighting.log_priors + reweighting.log_likelihoods,
     )
-    settings, at_draws = reweighting.result.plan.filter, reweighting.log_priors + reweighting.log_likelihoods
-    points = shape.draw(measuring.random("evidence"), max(len(positions), 200))
+    count = measuring.affordable(settings, BUDGET, FEWEST_POINTS, max(len(positions), FEWEST_POINTS))
+    points = shape.draw(measuring.random("evidence"), count)
     at_points = measuring.walkers("evidence", settings, points)["log_likelihood"]
     at_points = at_points + measuring.study.parameters.values_and_log_priors(points)[1].sum(axis=1)
     value, error = bridged_evidence(

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesid.checks.bias import FILTER_SHIFT, NOTABLE_SHIFT, WIDTH_RATIO, bias_finding
 from bayesid.filters.choice import describe, is_noisy
 from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.planning.measuring import Measuring
@@ -17,32 +18,32 @@ from bayesid.results.result import Result
 from bayesid.settings import FilterSettings
 from bayesid.weighting import Reweighted
 
-FILTER_SHIFT, NOTABLE_SHIFT = 0.5, 0.3  # in posterior sds
-WIDTH_RATIO, NOTABLE_WIDENING = 1.4, 0.1
+NOTABLE_WIDENING = 0.1
 FIRST_LOOK_COST, FIRST_LOOK = 10.0, 100  # counted seconds, and the fewest draws
 PRECISE = 0.03  # the error of a shift, with which a first look is enough
 
 
 class Reweighting:
-    """`log_likelihoods` are by the chains' filter. `exact` has an unbiased one, the log ratio of the
-    evidences by the two, and that ratio's error."""
+    """Some of a run's draws, with the `log_likelihoods` that its final filter gave them.
+
+    Once they have been weighed by an unbiased filter, `exact` has that, the log ratio of the evidences by the
+    two, and that ratio's error.
+    """
 
     def __init__(self, measuring: Measuring, result: Result, draws: int) -> None:
-        self.measuring, self.result, self.study, plan = measuring, result, result.study, result.plan
+        self.measuring, self.result, self.study = measuring, result, result.study
         self.values, self.log_likelihoods = result.thinned(draws)
-        self._final_log_likelihoods = self.log_likelihoods
         self.positions = self.study.parameters.positions(self.values)
         self.log_priors = self.study.parameters.values_and_log_priors(self.positions)[1].sum(axis=1)
         self.details: dict[str, Any] = {}
         self.exact: tuple[FilterSettings, float, float] | None = None
-        if plan.final_filter != plan.filter:
-            self.log_likelihoods = measuring.walkers("check", plan.filter, self.positions)["log_likelihood"]
 
     def filter_error(self) -> Finding:
         plan = self.result.plan
         used = describe(plan.filter)
         if plan.correction and is_noisy(plan.correction):
-            return self._corrected(plan.correction)
+            self.details["filter_error"] = self.result.stored.facts["correction"]
+            return Finding("filter", PASSED, f"None is left: {self.result.correction_remark()}")
         if plan.filter.kind in ("pf", "guided") or (
             not is_noisy(plan.filter) and self.study.model.linear_gaussian
         ):
@@ -52,11 +53,9 @@ class Reweighting:
         ).stepping_as(plan.filter)
         points = self.measuring.random("check").permutation(self.positions)[:POINTS]
         if not (exact := unbiased_filter(self.measuring, "the draws", points, particles)):
-            statement = (
-                f"The error of {used} could not be measured, because no affordable particle filter is quiet "
-                "enough on this record"
+            return bias_finding(
+                self.measuring, plan.filter, self.positions, self.log_priors + self.log_likelihoods
             )
-            return Finding("filter", CAUTION, statement, "to test it, check a run on fewer data.rows")
         outcome, better = self.reweight("filter_error", exact.settings), describe(exact.settings)
         remedy = 'set filter.kind = "pf"' if exact.settings.kind == "pf" else 'set filter.kind = "auto"'
         if not outcome.reliable:
@@ -67,25 +66,15 @@ class Reweighting:
         self.exact = exact.settings, outcome.log_ratio, outcome.error
         return self.described("filter", _level_of(outcome), f"Correcting {used} by {better}", remedy)
 
-    def _corrected(self, exact: FilterSettings) -> Finding:
-        facts = self.details["filter_error"] = self.result.stored.facts["correction"]
-        if exact != self.result.plan.filter:
-            self.exact = exact, facts["log_ratio"], facts["error"]
-        return Finding("filter", PASSED, f"None is left: {self.result.correction_remark()}")
-
-    def reweight(self, name: str, settings: FilterSettings, final: bool = False) -> Reweighted:
-        """From the chains' filter, or from the `final` one.
-
-        Where the likelihood is dear, a few draws come first, and will do if their weights are nearly even.
-        """
-        before = self._final_log_likelihoods if final else self.log_likelihoods
+    def reweight(self, name: str, settings: FilterSettings) -> Reweighted:
+        """Where the likelihood is dear, a few draws come first, and will do if their weights are nearly even."""
         total, is_rare = len(self.values), self.study.parameters.rare_terms(self.values)
         for count in (self.measuring.affordable(settings, FIRST_LOOK_COST, FIRST_LOOK, total), total):
             some = np.linspace(0, total - 1, min(count, total)).astype(int)
             found = self.measuring.walkers(f"{name} of {len(some)}", settings, self.positions[some])[
                 "log_likelihood"
             ]
-            outcome = Reweighted.of(self.values[some], found - before[some], is_rare)
+            outcome = Reweighted.of(self.values[some], found - self.log_likelihoods[some], is_rare)
             if outcome.error < PRECISE:
                 break
         rows = {

@@ -10,7 +10,7 @@ import numpy as np
 from bayesid.checks.reweighting import Reweighting, uneven
 from bayesid.filters.base import CAUSES, CHATTERED, REMEDIES, STALLED
 from bayesid.filters.choice import guide_for, is_noisy
-from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
+from bayesid.findings import PASSED, PROBLEM, Finding
 from bayesid.model.layout import is_located
 from bayesid.planning.halving import converge, effect_of, guide_can_judge, steps_matter
 from bayesid.planning.members import USABLE_NOISE
@@ -43,10 +43,10 @@ def step_findings(reweighting: Reweighting) -> list[Finding]:
         change, remedy = "Drawing Gaussian increments", 'set filter.increments = "gaussian"'
     else:
         return [Finding("step", PASSED, _why_untested(reweighting)), *_unfollowed(reweighting)]
-    outcome = reweighting.reweight("step_error", reference, final=True)
+    outcome = reweighting.reweight("step_error", reference)
     if not outcome.reliable and reference.kind in ("pf", "guided") and is_noisy(reference):
         quieter = reference.but(members=QUIETER * int(reference.members))  # its own noise may be the cause
-        outcome = reweighting.reweight("step_error", quieter, final=True)
+        outcome = reweighting.reweight("step_error", quieter)
     found = _judged(reweighting, outcome, reference, change, remedy)
     if found.level != PROBLEM and reference.automatic_steps:
         doubts += _hidden_mass(reweighting, reference, outcome)
@@ -94,9 +94,13 @@ def _judged(
         effect = effect_of(
             reweighting.positions, next(pair)["log_likelihood"], next(pair)["log_likelihood"], noisy=True
         )
-        if not (effect.is_clear and effect.size > STEP_SHIFT):
+        if (most := effect.size + 2 * effect.error) <= STEP_SHIFT:
             return Finding(
-                "step", CAUTION, "The likelihood is too noisy to test the step", "raise filter.members"
+                "step", PASSED, f"{change} moves no mean by over {most:.2f} sd", "", {"shift": most}
+            )
+        if not effect.is_clear:
+            return Finding(
+                "step", PROBLEM, "The likelihood is too noisy to test the step", "raise filter.members"
             )
     if not outcome.reliable:
         statement = f"{change} changes the likelihood so much that {uneven(outcome)}"

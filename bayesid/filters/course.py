@@ -1,5 +1,6 @@
 """A record laid out for filtering: its timetable, with every signal tabulated."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -68,15 +69,22 @@ class Timeline:
             np.concatenate([parameters, self._room]) if len(self._room) else parameters, *course[1:]
         )
 
-    def _lay_out(self, parameters: Array) -> Course:
-        record, laws = self.record, self.model.observations
-        steps = self._plan_for(parameters) if self._replans else self.steps
-        measured = np.column_stack([record.columns[column] for column in laws]).astype(float)
+    def measurements(self, columns: Mapping[str, Array]) -> dict[str, Array]:
+        """A course's last three parts, by name, for these values at the places where the record has any."""
+        laws = self.model.observations
+        measured = np.column_stack(
+            [np.where(np.isnan(self.record.columns[name]), np.nan, columns[name]) for name in laws]
+        )
         logarithmic = np.array([law.family.logarithmic for law in laws.values()])
         gaussian = measured.copy()
         low, high = np.transpose([law.edges for law in laws.values()])
         gaussian[(measured <= low) | (measured >= high)] = np.nan
         gaussian[:, logarithmic] = np.log(gaussian[:, logarithmic])
+        log_jacobian = -np.nansum(gaussian[:, logarithmic], axis=1)
+        return {"measured": measured, "gaussian_measured": gaussian, "log_jacobian": log_jacobian}
+
+    def _lay_out(self, parameters: Array) -> Course:
+        record, steps = self.record, self._plan_for(parameters) if self._replans else self.steps
         at_rows = np.empty((len(record.time), 1, len(self.model.signals)))
         for index, values in enumerate(self._at_rows(parameters, self._clock.sources_at_rows())):
             at_rows[:, :, index] = values
@@ -86,9 +94,7 @@ class Timeline:
             self._clock.gaps / np.maximum(steps, 1),
             self._step_table(parameters),
             at_rows[:, 0].copy(),
-            measured,
-            gaussian,
-            -np.nansum(gaussian[:, logarithmic], axis=1),
+            **self.measurements(record.columns),
         )
 
     @np.errstate(invalid="ignore")
