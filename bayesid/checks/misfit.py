@@ -1,8 +1,9 @@
 """Whether the model fits, judged by its innovations.
 
 An innovation is a measurement less its forecast from the rows before, over the forecast's sd. If
-the model is right they are uncorrelated, with unit variance. A fault must be both significant and
-sizeable, since a long record makes any model's smallest flaw significant.
+the model is right they are uncorrelated, with unit variance. A particle filter's forecast may have any
+shape, so there it is the normal score of the measurement's rank in the forecast. A fault must be both
+significant and sizeable, since a long record makes any model's smallest flaw significant.
 """
 
 import math
@@ -17,6 +18,7 @@ from bayesid.filters.likelihood import new_seeds
 from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.notation.families import COUNT_FLOOR
 from bayesid.notation.laws import Law
+from bayesid.planning.members import affordable_members
 from bayesid.results.result import Result
 from bayesid.settings import FilterSettings
 from bayesid.streams import stream
@@ -28,6 +30,7 @@ MOST_LAGS = 20
 GROSS_SCALE = 30
 SHORT_RECORD, FLIPS = 500, 10_000
 BAND = 1.645  # sds either side that hold 90%
+PARTICLES, CLEARLY_BETTER = 2048, 0.05  # the latter in log-density for each measurement
 
 
 @dataclass
@@ -50,11 +53,37 @@ class Fit:
 
 
 def one_step_fits(result: Result) -> list[Fit]:
-    best = result.statistics["lp"].argmax()
-    values = np.array(
-        [[draws[best] for draws in result.seen_by(n)] for n in range(len(result.study.records))]
+    return fits_at(result.study, forecasting_filter(result), _best_values(result))
+
+
+def forecasting_filter(result: Result) -> FilterSettings:
+    """The run's final filter, or one that tracks in place of guided particles, which have seen the later rows."""
+    study, final = result.study, result.plan.final_filter
+    if final.kind != "guided":
+        return final
+    ekf = FilterSettings(kind="ekf").stepping_as(final)
+    if result.plan.filter.kind == "ekf":  # the run has tested it
+        return ekf
+    bootstrap = final.but(kind="pf", members=min(PARTICLES, affordable_members(study, final)))
+    by_ekf, by_bootstrap = (
+        _mean_score(fits_at(study, one, _best_values(result))) for one in (ekf, bootstrap)
     )
-    return fits_at(result.study, result.plan.forecasting_filter, values)
+    return ekf if by_ekf > by_bootstrap + CLEARLY_BETTER else bootstrap
+
+
+def _best_values(result: Result) -> Array:
+    best, records = result.statistics["lp"].argmax(), range(len(result.study.records))
+    return np.array([[draws[best] for draws in result.seen_by(record)] for record in records])
+
+
+@np.errstate(all="ignore")
+def _mean_score(fits: list[Fit]) -> float:
+    """The mean log-density of the measurements under Gaussians with the forecasts' moments, less a constant."""
+    scores = [
+        (-(((fit.measured - fit.mean) / fit.sd) ** 2) / 2 - np.log(fit.sd))[~np.isnan(fit.measured)]
+        for fit in fits
+    ]
+    return float(np.nan_to_num(np.concatenate(scores).mean(), nan=-np.inf))
 
 
 def fits_at(study: Study, settings: FilterSettings, values: Array) -> list[Fit]:
@@ -63,7 +92,7 @@ def fits_at(study: Study, settings: FilterSettings, values: Array) -> list[Fit]:
         settings = settings.but(members=max(int(settings.members), 512))
     likelihood = study.likelihood(settings, predictions=True)
     for trace in likelihood.traces:  # so that the rows after a failure show as unknown
-        trace.predicted_mean[:] = np.nan
+        trace.predicted_mean[:] = trace.rank[:] = np.nan
     for number, own in enumerate(values):
         likelihood(
             study.parameters.alone.vector(own), new_seeds(stream(study.settings.seed, "fit")), only=number
@@ -76,9 +105,21 @@ def fits_at(study: Study, settings: FilterSettings, values: Array) -> list[Fit]:
             for index, (name, law) in enumerate(laws.items())
         ]
         measured, innovations = np.transpose(columns, (1, 2, 0))
+        if is_noisy(settings):
+            is_gaussian = np.array([law.gaussian for law in laws.values()])
+            innovations = np.where(
+                is_gaussian, _normal_scores(trace.rank, innovations, int(settings.members)), innovations
+            )
         lost = float(trace.lost.sum() / int(settings.members)) if is_noisy(settings) else 0.0
         fits.append(Fit(record.time, measured, mean, sd, innovations, lost))
     return fits
+
+
+def _normal_scores(ranks: Array, innovations: Array, members: int) -> Array:
+    """Beyond the last particle a rank says little, and the innovation stands. So it does where there is no rank."""
+    scores, edge = special.ndtri(ranks), -special.ndtri(0.5 / members)
+    beyond = np.sign(scores) * np.maximum(np.abs(innovations), edge)
+    return np.where(np.isnan(ranks), innovations, np.where(np.abs(scores) < edge, scores, beyond))
 
 
 @np.errstate(all="ignore")

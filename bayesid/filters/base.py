@@ -57,14 +57,13 @@ class Trace(NamedTuple):
     effective_size: Array
     predicted_mean: Array  # rows × columns, on the Gaussian scale; left out when it has no rows
     predicted_variance: Array
+    rank: Array  # of each measurement in a forecast that need not be Gaussian; NaN from any other
 
 
 def new_trace(model: Model, rows: int, predictions: bool = False) -> Trace:
     shape = (rows if predictions else 0, len(model.observations))
     blank = np.full(rows, np.nan)
-    return Trace(
-        np.zeros(rows), np.zeros(rows, np.int64), blank, np.full(shape, np.nan), np.full(shape, np.nan)
-    )
+    return Trace(np.zeros(rows), np.zeros(rows, np.int64), blank, *np.full((3, *shape), np.nan))
 
 
 def cause_of_loss(states: Array) -> int:

@@ -73,6 +73,17 @@ def _predict(centres: Array, spreads: Array, weights: Array) -> tuple[float, flo
 
 
 @inlined
+def _rank(measured: float, centres: Array, spreads: Array, weights: Array) -> float:
+    """The forecast's probability of a lower value, with each particle's law as its nearest Gaussian."""
+    total = below = 0.0
+    for index in range(len(weights)):
+        share = 0.5 * math.erfc((centres[index] - measured) / (math.sqrt(2) * spreads[index]))
+        if weights[index] > 0 and share >= 0:
+            total, below = total + weights[index], below + weights[index] * share
+    return below / total
+
+
+@inlined
 def resample(belief: Particles) -> None:
     ensemble, ancestors, members = belief.ensemble, belief.ancestors, belief.ensemble.members
     choose_ancestors(belief.method, belief.weights[:members], ensemble.noise, belief.ends, ancestors)
@@ -121,9 +132,15 @@ def analyse(belief: Particles, course: Course, trace: Trace, row: int) -> int:
     if len(trace.predicted_mean):
         sense(ensemble, ensemble.observe, course, row, ensemble.sensed)
         for column in range(columns):
-            trace.predicted_mean[row, column], trace.predicted_variance[row, column] = _predict(
-                ensemble.sensed[column], ensemble.sensed[columns + column], belief.weights[:members]
+            centres, spreads, weights = (
+                ensemble.sensed[column],
+                ensemble.sensed[columns + column],
+                belief.weights[:members],
             )
+            trace.predicted_mean[row, column], trace.predicted_variance[row, column] = _predict(
+                centres, spreads, weights
+            )
+            trace.rank[row, column] = _rank(course.gaussian_measured[row, column], centres, spreads, weights)
     sense(ensemble, ensemble.weigh, course, row, ensemble.work)
     if members == 1:
         log_likelihood, effective_size = ensemble.work[0], 1.0

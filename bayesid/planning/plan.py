@@ -30,12 +30,6 @@ class Plan:
         """The one whose posterior the result has."""
         return self.correction or self.filter
 
-    @property
-    def forecasting_filter(self) -> FilterSettings:
-        """The best that also has a belief at each row. Guided particles have seen the later rows."""
-        final = self.final_filter
-        return FilterSettings(kind="ekf").stepping_as(final) if final.kind == "guided" else final
-
     def describe_steps(self) -> str:
         return self.stepping.describe(self.steps) if self.stepping else ""
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesid.arrays import Array
+from bayesid.checks.misfit import forecasting_filter
 from bayesid.errors import InputError
 from bayesid.filters.choice import GAUSSIAN_KINDS
 from bayesid.results.result import Result
@@ -17,7 +18,7 @@ MEMBERS = 512  # unless the study says
 
 def changed_study(result: Result, changes: Mapping[str, Any]) -> tuple[Study, FilterSettings, list[str]]:
     """The study, the filter that warms its state, and any caution."""
-    fitted, settings = result.study, result.plan.forecasting_filter
+    fitted, settings = result.study, forecasting_filter(result)
     if not changes:
         return fitted, settings, []
     study = Study(fitted, data=list(fitted.records), set=changes)
