@@ -119,7 +119,7 @@ class _Job:
                 f"nearly every path was lost: {explain(cause_of_loss(states), f't ≤ {self.record.time[-1]:g}')}"
             )
         lows, highs = np.quantile(states[:, sound], [0.001, 0.999], axis=1)
-        margins = MARGIN * np.where(highs > lows, highs - lows, 1.0)
+        margins = MARGIN * np.where(highs > lows, highs - lows, np.where(highs, np.abs(highs), 1.0))
         return list(np.linspace(lows - margins, highs + margins, bins + 1, axis=1))
 
     def histograms(self, task: tuple[int, int, list[Array]]) -> Array:

@@ -46,7 +46,8 @@ class Portrait(Shown):
     def cycle(self) -> int | None:
         """After how many points the map repeats itself, if it does."""
         points = np.array(list(self.section.values()))[:, -4 * LONGEST_CYCLE :]
-        reach = SAME_POINT * np.ptp(list(self.trajectory.values()), axis=1, keepdims=True) + 1e-12
+        motion = np.array(list(self.trajectory.values()))
+        reach = (SAME_POINT * np.ptp(motion, axis=1) + 1e-12 * np.abs(motion).max(axis=1))[:, None]
         lengths = range(1, min(LONGEST_CYCLE, points.shape[1] // 2) + 1)
         return next((n for n in lengths if (np.abs(points[:, n:] - points[:, :-n]) <= reach).all()), None)
 
