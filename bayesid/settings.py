@@ -39,7 +39,7 @@ class Section(BaseModel):
 
 class MeasuredInput(Section):
     column: str
-    between: Literal["bandlimited", "cubic", "linear", "hold"] = "cubic"
+    between: Literal["bandlimited", "cubic", "linear", "hold", "since"] = "cubic"
 
 
 class PythonSettings(Section):
@@ -47,8 +47,12 @@ class PythonSettings(Section):
     step: str | Callable[..., Any] | None = None
 
 
+class EventColumn(Section):
+    column: str
+
+
 class EventSettings(Section):
-    at: list[Formula] | float | Literal["rows"] | None = None
+    at: list[Formula] | float | Literal["rows"] | EventColumn | None = None
     when: str | None = None
     set: Annotated[dict[str, Formula], Field(min_length=1)]
 

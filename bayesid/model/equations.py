@@ -29,17 +29,40 @@ def at_start(source: sympy.Symbol) -> sympy.Symbol:
     return sympy.Symbol(f"{source} at the start")
 
 
+def until_now(source: sympy.Symbol) -> sympy.Symbol:
+    """The value that a measured input had as a step began, before any jump at that moment."""
+    return sympy.Symbol(f"{source} until now")
+
+
+class Cell(NamedTuple):
+    """A number in a column of events. Where rows at one time have several, `turn` counts them from zero."""
+
+    column: str
+    turn: int = 0
+
+    @property
+    def symbol(self) -> sympy.Symbol:
+        return sympy.Symbol(f"number {self.turn} in {self.column}")
+
+
 @dataclass(frozen=True)
 class Event:
-    """It happens as its `condition` rises above zero. Without one it happens at `times`, or else after each row."""
+    """A sudden change of the state.
+
+    It happens as its `condition` rises above zero, or at `times`, or wherever a record has its `cell`. With none
+    of these it happens after each row.
+    """
 
     changes: dict[sympy.Symbol, sympy.Expr]
     condition: sympy.Expr | None = None
     times: tuple[float, ...] | None = None
+    cell: Cell | None = None
 
     def map(self, change: Change) -> "Event":
         changes = {state: change(value) for state, value in self.changes.items()}
-        return Event(changes, None if self.condition is None else change(self.condition), self.times)
+        return replace(
+            self, changes=changes, condition=None if self.condition is None else change(self.condition)
+        )
 
 
 class Late(NamedTuple):
@@ -126,7 +149,55 @@ class Model:
     @cached_property
     def clock(self) -> tuple[sympy.Symbol, ...]:
         """What a record gives at any moment."""
-        return (TIME, *self.measured, *map(at_start, (TIME, *self.measured)), *self.late)
+        of_events = *map(until_now, self.held_since), *(cell.symbol for cell in self.cells)
+        return (TIME, *self.measured, *map(at_start, (TIME, *self.measured)), *self.late, *of_events)
+
+    @property
+    def held_since(self) -> list[sympy.Symbol]:
+        """The measured inputs that jump just after a row, and not at it."""
+        return [symbol for symbol, source in self.measured.items() if source.between == "since"]
+
+    @property
+    def cells(self) -> list[Cell]:
+        return list(dict.fromkeys(event.cell for event in self.events if event.cell))
+
+    @property
+    def event_columns(self) -> list[str]:
+        return [cell.column for cell in self.cells if not cell.turn]
+
+    @property
+    def given_columns(self) -> list[str]:
+        """Those that a record must bring even to a simulation: its inputs and its events."""
+        return list(
+            dict.fromkeys([*(source.column for source in self.measured.values()), *self.event_columns])
+        )
+
+    @property
+    def driving_columns(self) -> list[str]:
+        """Those of the given columns that the motion depends on."""
+        inputs = (source.column for symbol, source in self.measured.items() if symbol not in self.row_inputs)
+        return [*inputs, *self.event_columns]
+
+    def observers(self, source: sympy.Symbol) -> list[str]:
+        """The observed columns whose laws use a measured input."""
+        return [
+            column for column, law in self.observations.items() if sympy.Tuple(*law.arguments).has(source)
+        ]
+
+    @cached_property
+    def row_inputs(self) -> list[sympy.Symbol]:
+        """The measured inputs that a law uses and no formula needs between the rows, such as error bars.
+
+        Python code does not show what it reads, so it does not count here.
+        """
+        delayed = [call for formula in self.formulas for call in formula.atoms(delay)]
+        looked_up = [late.source for late in self.late.values()]
+        between = sympy.Tuple(*replace(self, python=None).dynamics, *delayed, *looked_up)
+        return [
+            symbol
+            for symbol in self.measured
+            if not between.has(symbol, until_now(symbol)) and self.observers(symbol)
+        ]
 
     def state_index(self, name: str) -> int:
         names = [state.name for state in self.states]

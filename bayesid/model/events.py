@@ -1,17 +1,18 @@
 """From a study's events and bounds to the model's, and what keeps a state within its domain."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import sympy
 
 from bayesid.errors import InputError, located, nearest
-from bayesid.model.equations import TIME, Event, Formulas, Model
+from bayesid.model.equations import TIME, Cell, Event, Formulas, Model, until_now
 from bayesid.model.parameters import Parameters
-from bayesid.notation.formula import Scope, parse_condition, parse_formula
-from bayesid.notation.functions import either, maximum, minimum, power, root, step
+from bayesid.notation.formula import NAME, Scope, names_in, parse_condition, parse_formula
+from bayesid.notation.functions import delay, either, maximum, minimum, power, root, step
 from bayesid.notation.printing import value_of
-from bayesid.settings import EventSettings, Formula, ModelSettings
+from bayesid.settings import EventColumn, EventSettings, Formula, MeasuredInput, ModelSettings
 
 _OPEN = {"inf": sympy.oo, "+inf": sympy.oo, "-inf": -sympy.oo}
 
@@ -23,11 +24,14 @@ def build_events(
     for number, table in enumerate(settings.events):
         place = f"model.events.{number}"
         if (table.at is None) == (table.when is None):
-            raise InputError(f'{place} needs one of at = [TIMES], at = "rows" and when = "CONDITION"')
-        changes = {}
+            raise InputError(
+                f'{place} needs one of at = [TIMES], at = "rows", at = {{ column = "NAME" }} and when = "CONDITION"'
+            )
+        with located(f"{place}.at"):
+            changes, names = {}, {**scope, **_name_of_the_column(table, settings, scope)}
         for name, text in table.set.items():
             with located(f"{place}.set.{name}"):
-                changes[_state(name, states)] = parse_formula(text, scope)
+                changes[_state(name, states)] = parse_formula(text, names)
         with located(f"{place}.{'at' if table.when is None else 'when'}"):
             own = _occasions(table, changes, scope, parameters)
             if settings.python and any(event.condition is not None for event in own):
@@ -35,8 +39,49 @@ def build_events(
                     "the moment of such an event can be found only from formulas; write [model.drift], or "
                     "handle the event in your own model.python.step"
                 )
-        events += own
+        events += [event if event.condition is not None else _before_jumps(event, settings) for event in own]
     return events
+
+
+def _name_of_the_column(table: EventSettings, settings: ModelSettings, scope: Scope) -> Scope:
+    """What an event at the rows of a column adds to the names that its `set` may use."""
+    if not isinstance(table.at, EventColumn):
+        return {}
+    column, remedy = table.at.column, "give the column another name with data.rename"
+    if column in settings.observe:
+        raise InputError(f"'{column}' is measured; give the events a column of their own")
+    source, texts = settings.inputs.get(column), [str(text) for text in table.set.values()]
+    is_the_same = isinstance(source, MeasuredInput) and source.column == column
+    if column in scope and not is_the_same and any(column in names_in(text) for text in texts):
+        raise InputError(f"'{column}' is both the column and a name in the model; {remedy}")
+    if not NAME.fullmatch(column) and any(column in text for text in texts):
+        raise InputError(f"{column!r} cannot stand in a formula; {remedy}, in letters, digits and _")
+    return {column: Cell(column).symbol}
+
+
+def _before_jumps(event: Event, settings: ModelSettings) -> Event:
+    """An event at a row's time sees that row's value of an input, though the next one's holds from then on."""
+    earlier = {
+        sympy.Symbol(name): until_now(sympy.Symbol(name))
+        for name, source in settings.inputs.items()
+        if isinstance(source, MeasuredInput) and source.between == "since"
+    }
+    return event.map(lambda value: value.xreplace(earlier | {call: call for call in value.atoms(delay)}))
+
+
+def in_turns(events: tuple[Event, ...], counts: Mapping[str, int]) -> tuple[Event, ...]:
+    """Each event at the rows of a column, once for each number that the column may have at one time."""
+    repeated = []
+    for event in events:
+        if not event.cell:
+            repeated.append(event)
+        elif not event.cell.turn:
+            for cell in (Cell(event.cell.column, turn) for turn in range(counts[event.cell.column])):
+                changes = {
+                    x: new.xreplace({event.cell.symbol: cell.symbol}) for x, new in event.changes.items()
+                }
+                repeated.append(Event(changes, cell=cell))
+    return tuple(repeated)
 
 
 def _occasions(
@@ -49,6 +94,8 @@ def _occasions(
         return [Event(changes, condition)]
     if table.at == "rows":
         return [Event(changes)]
+    if isinstance(table.at, EventColumn):
+        return [Event(changes, cell=Cell(table.at.column))]
     times = [
         _fixed(text, scope, parameters) for text in (table.at if isinstance(table.at, list) else [table.at])
     ]

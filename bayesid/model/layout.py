@@ -19,7 +19,7 @@ from bayesid.notation.functions import floor
 LENGTH, KICK, BACKWARDS = map(sympy.Symbol, ("the length", "the kick", "the direction"))
 TOLERANCE, STIFF = map(sympy.Symbol, ("the tolerance", "the stiffness"))  # as marks, they need no new kernel
 HIGHEST_DEGREE = 5
-_DEGREES = {"hold": 0, "linear": 1, "cubic": 3}
+_DEGREES = {"hold": 0, "since": 0, "linear": 1, "cubic": 3}
 
 
 def fires(number: int) -> sympy.Symbol:

@@ -11,7 +11,15 @@ from bayesid.model.structure import freedoms
 from bayesid.notation import functions as own
 from bayesid.notation.formula import NAME, names_in
 from bayesid.notation.laws import Law, parse_law_or_formula
-from bayesid.settings import Formula, MeasuredInput, ModelSettings, StructureSettings, UnknownSettings
+from bayesid.settings import (
+    EventColumn,
+    EventSettings,
+    Formula,
+    MeasuredInput,
+    ModelSettings,
+    StructureSettings,
+    UnknownSettings,
+)
 
 
 class _Printer(MathMLPresentationPrinter):
@@ -96,17 +104,27 @@ def _dynamics(model: ModelSettings) -> list[str]:
     return lines
 
 
+def _occasion(event: EventSettings) -> str:
+    if isinstance(event.at, EventColumn):
+        return f"at each row with a number in {event.at.column}"
+    times = ", ".join(map(str, event.at)) if isinstance(event.at, list) else event.at
+    return f"when {event.when}" if event.when else "after each row" if times == "rows" else f"at t = {times}"
+
+
+def _input(name: str, source: Formula | MeasuredInput) -> str:
+    if not isinstance(source, MeasuredInput):
+        return _statement(_name(name), source)
+    between = "held since the row before" if source.between == "since" else f"{source.between} between rows"
+    return f"{_name(name)}<mo>=</mo><mtext>the column {escape(source.column)}, {between}</mtext>"
+
+
 def _interruptions(model: ModelSettings) -> list[str]:
     lines = []
     for event in model.events:
-        times = ", ".join(map(str, event.at)) if isinstance(event.at, list) else event.at
-        occasion = (
-            f"when {event.when}" if event.when else "after each row" if times == "rows" else f"at t = {times}"
-        )
         changes = "<mo>,</mo>".join(
             f"{_name(name)}<mo>←</mo>{_formula(text)}" for name, text in event.set.items()
         )
-        lines.append(f"<mtext>{escape(occasion)}:&nbsp;</mtext>{changes}")
+        lines.append(f"<mtext>{escape(_occasion(event))}:&nbsp;</mtext>{changes}")
     for name, ends in model.bounds.items():
         low, high = ("" if str(end).strip(" +-") == "inf" else _formula(end) for end in ends)
         lines.append("<mo>≤</mo>".join(filter(None, (low, _name(name), high))))
@@ -148,12 +166,7 @@ def typeset(
     model: ModelSettings, parameters: dict[str, Formula | UnknownSettings], derived: dict[str, Formula]
 ) -> dict[str, list[str]]:
     """Under each heading, one <math> element for each statement."""
-    inputs = [
-        f"{_name(name)}<mo>=</mo><mtext>the column {escape(source.column)}, {source.between} between rows</mtext>"
-        if isinstance(source, MeasuredInput)
-        else _statement(_name(name), source)
-        for name, source in {**model.define, **model.inputs}.items()
-    ]
+    inputs = [_input(name, source) for name, source in {**model.define, **model.inputs}.items()]
     groups = {
         "Dynamics": [*(_structure(model.structure) if model.structure else []), *_dynamics(model), *inputs],
         "Events and bounds": _interruptions(model),
