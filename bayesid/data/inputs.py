@@ -7,7 +7,7 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.data.clock import DAY, MIDNIGHT
 from bayesid.data.contents import CAUTION, NOTE
-from bayesid.data.interpolation import HALF_WIDTH, Samples, check_even_spacing
+from bayesid.data.interpolation import HALF_WIDTH, Samples, at_times, check_even_spacing
 from bayesid.data.table import Table
 from bayesid.data.times import Times, time_name, times_of
 from bayesid.errors import InputError
@@ -17,11 +17,15 @@ SLACK = 1e-6  # of a sample
 SIZEABLE_JUMP = 0.2  # of an input's range
 
 
-def input_values(table: Table, source: MeasuredInput, time: Array) -> Array:
+def input_values(table: Table, source: MeasuredInput, time: Array, start: float) -> Array:
+    """Of an input that is needed at every moment from `start` on."""
     values = table.measurements(source.column)
-    table.refuse(np.isnan(values), f"the input '{source.column}' has a gap; fill it, or cut data.rows")
     table.refuse(
-        (np.diff(time, prepend=np.nan) == 0) & (np.diff(values, prepend=np.nan) != 0),
+        _gaps(source, values, time, start),
+        f"the input '{source.column}' has a gap; fill it, or cut data.rows",
+    )
+    table.refuse(
+        _contradictions(source, values, time),
         "the time repeats with another input; merge the rows, or give data.rate if the times were rounded",
     )
     if source.between == "bandlimited":
@@ -35,6 +39,30 @@ def input_values(table: Table, source: MeasuredInput, time: Array) -> Array:
     return values
 
 
+def is_known_throughout(source: MeasuredInput, values: Array, time: Array, start: float) -> bool:
+    if start < time[0] and source.between != "since":
+        return False
+    return not (_gaps(source, values, time, start) | _contradictions(source, values, time)).any()
+
+
+def _gaps(source: MeasuredInput, values: Array, time: Array, start: float) -> Array:
+    """The rows that lack a value. One that would have held for no time at all is not missed."""
+    return np.isnan(values) & ((np.diff(time, prepend=start) > 0) | (source.between != "since"))
+
+
+def _contradictions(source: MeasuredInput, values: Array, time: Array) -> Array:
+    """The rows that repeat a time with another value, and so leave open which one is meant."""
+    is_repeat = np.diff(time, prepend=np.nan) == 0
+    return is_repeat & (np.diff(values, prepend=np.nan) != 0) & (source.between != "since")
+
+
+def without_gaps(values: Array) -> Array:
+    """Each gap has the value before it, or else the first. Where there is none, any number serves."""
+    if not len(known := np.flatnonzero(~np.isnan(values))):
+        return np.ones(len(values))
+    return values[known[np.maximum(np.cumsum(~np.isnan(values)) - 1, 0)]]
+
+
 def _is_a_staircase(values: Array) -> bool:
     """Most of its change is in jumps between level stretches, and those are no converter's least steps."""
     changes = np.diff(values)
@@ -43,12 +71,19 @@ def _is_a_staircase(values: Array) -> bool:
     return bool(is_sizeable and jumps @ jumps > changes @ changes / 2)
 
 
-def logged_input(log: Table, source: MeasuredInput, record: Table, times: Times, start: float) -> Samples:
-    """The log's samples around the record, on the record's clock."""
+def logged_input(
+    log: Table, source: MeasuredInput, record: Table, times: Times, start: float, needed: Array
+) -> tuple[Samples, Array]:
+    """The log's samples around the record, on the record's clock, and its value at each row that it reaches.
+
+    It must reach the times that are `needed`.
+    """
     time, end = _on_the_records_clock(log, record, times), times.values[-1]
     step = float(np.median(np.diff(time))) if len(time) > 1 else 0.0
-    reach = step if source.between == "hold" else 0.0  # the last value lasts as long as the others
-    if time[0] > start + SLACK * step or time[-1] + reach < end - SLACK * step:
+    # The value at the open end lasts as long as the others.
+    back, reach = step * (source.between == "since"), step * (source.between == "hold")
+    earliest, latest = time[0] - back - SLACK * step, time[-1] + reach + SLACK * step
+    if ((needed < earliest) | (needed > latest)).any():
         raise InputError(
             f"{log.name} runs from t = {time[0]:g} to {time[-1]:g}, and the record from {start:g} to {end:g}; "
             "choose fewer data.rows, or bring the clocks together with scale and offset"
@@ -57,18 +92,23 @@ def logged_input(log: Table, source: MeasuredInput, record: Table, times: Times,
         NOTE,
         f"{source.column} is from {log.name}, with {len(time):,} rows from t = {time[0]:g} to {time[-1]:g}",
     )
-    first, last = _stretch_in_use(time, np.isnan(log.numbers(source.column)), start, end)
+    first, last = _stretch_in_use(source, time, np.isnan(log.numbers(source.column)), start, end)
     part = replace(log, window=slice(log.first_row + first, log.first_row + last))
-    values = input_values(part, source, time[first:last])
+    values = input_values(part, source, time[first:last], -np.inf)
     knots, firsts = np.unique(time[first:last], return_index=True)
+    samples = Samples(knots, values[firsts])
     if reach:  # so that the last value has a stretch to be held over
-        return Samples(np.append(knots, knots[-1] + reach), values[[*firsts, firsts[-1]]])
-    return Samples(knots, values[firsts])
+        samples = Samples(np.append(knots, knots[-1] + reach), values[[*firsts, firsts[-1]]])
+    is_reached = (earliest <= times.values) & (times.values <= latest)
+    return samples, np.where(is_reached, at_times(source.between, samples, times.values), np.nan)
 
 
-def _stretch_in_use(time: Array, is_a_gap: Array, start: float, end: float) -> tuple[int, int]:
+def _stretch_in_use(
+    source: MeasuredInput, time: Array, is_a_gap: Array, start: float, end: float
+) -> tuple[int, int]:
     """Back to the last gap before the record, for delays; and as far beyond it as an interpolation looks."""
     begun, ended = np.searchsorted(time, start, "right") - 1, np.searchsorted(time, end)
+    begun += source.between == "since" and begun < len(time) - 1  # that sample's value is over by then
     gaps, farthest = np.flatnonzero(is_a_gap), min(int(ended) + HALF_WIDTH + 1, len(time))
     return int(gaps[gaps < begun].max(initial=-1)) + 1, int(gaps[gaps > ended].min(initial=farthest))
 

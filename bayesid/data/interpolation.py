@@ -13,9 +13,11 @@ from bayesid.errors import InputError
 HALF_WIDTH = 32
 KAISER_BETA = 11.0
 EVEN_WITHIN = 0.05  # of a sample; leaves room for times that were rounded when saved
+NEAR = 1e-10  # of a gap: moments that are closer than this, or than the rounding of their times, are one
 POINTS_AT_ONCE = 4096
 PREDICTOR_ORDER = 24
 PREDICTOR_SAMPLES = 2000
+CAUSAL = ("linear", "hold", "since")  # these need no sample beyond the next
 
 
 class Samples(NamedTuple):
@@ -28,13 +30,20 @@ class Samples(NamedTuple):
         step = self.time[sample + 1] - self.time[sample] if len(self.time) > 1 else np.inf
         return sample, np.clip((times - self.time[sample]) / step, 0, 1)
 
+    def following(self, times: Array) -> Array:
+        """The value of the first sample after each time, or else of the last."""
+        return self.values[np.minimum(np.searchsorted(self.time, times, "right"), len(self.time) - 1)]
+
 
 def at_times(between: str, samples: Samples, times: Array) -> Array:
-    """A held input that jumps at one of the times has jumped."""
-    if between == "hold":
-        slack = 1e-10 * np.diff(samples.time).min(initial=1.0) + 4 * np.spacing(np.abs(times))
-        return samples.values[np.maximum(np.searchsorted(samples.time, times + slack, "right") - 1, 0)]
-    return interpolator(between, *samples)(*samples.places(times))
+    """At a sample's own time, to within rounding, an input that jumps there has that sample's value."""
+    if between not in ("hold", "since"):
+        return interpolator(between, *samples)(*samples.places(times))
+    gaps = np.diff(samples.time)
+    slack = NEAR * (gaps.min() if len(gaps) else 0.0) + 4 * np.spacing(np.abs(times))
+    if between == "since":
+        return samples.following(times - slack)
+    return samples.values[np.maximum(np.searchsorted(samples.time, times + slack, "right") - 1, 0)]
 
 
 def check_even_spacing(time: Array) -> None:
@@ -47,14 +56,18 @@ def check_even_spacing(time: Array) -> None:
 
 
 def interpolator(between: str, time: Array, values: Array) -> Callable[[Array, Array], Array]:
-    """It gives the input at a `fraction` of the way from each `sample` to the next. A held one keeps its value at 1."""
+    """It gives the input at a `fraction` of the way from each `sample` to the next, with no jump at 0 or 1."""
     if between == "hold" or len(time) < 2:
         return lambda sample, fraction: values[sample]
+    if between == "since":
+        return lambda sample, fraction: values[sample + 1]
     if between == "linear":
         return lambda sample, fraction: values[sample] + fraction * (values[sample + 1] - values[sample])
     if between == "cubic":
         from scipy.interpolate import CubicSpline
 
+        # SciPy's equations for three samples mix times with pure numbers. A power of two rounds nothing.
+        time = np.ldexp(time, -np.frexp(np.ptp(time))[1])
         spline = CubicSpline(time, values)
         return lambda sample, fraction: spline(time[sample] + fraction * (time[sample + 1] - time[sample]))
     return partial(

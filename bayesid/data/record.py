@@ -7,20 +7,23 @@ import numpy as np
 import sympy
 
 from bayesid.arrays import Array
-from bayesid.data.inputs import input_values, logged_input
-from bayesid.data.interpolation import Samples, at_times
+from bayesid.data.contents import CAUTION
+from bayesid.data.inputs import input_values, is_known_throughout, logged_input
+from bayesid.data.interpolation import Samples
 from bayesid.data.table import Table
-from bayesid.data.times import times_of
+from bayesid.data.times import Times, times_of
 from bayesid.errors import InputError, located, nearest
 from bayesid.model.equations import Model
 from bayesid.notation.laws import Law
 from bayesid.settings import DataSettings, Formula
 
+MOST_AT_ONCE = 8  # events of one column at one time, each of which is compiled into every step
+
 
 @dataclass(frozen=True)
 class Record:
     time: Array
-    columns: dict[str, Array]  # observed ones have NaN for missing values
+    columns: dict[str, Array]  # with NaN for each empty cell
     start: float  # the time of the initial state
     name: str = "the data"
     first_row: int = 0  # within its file
@@ -63,19 +66,81 @@ def build_record(
         columns[column] = (
             _observed(table, column, law) if column in table.cells else np.full(len(time), np.nan)
         )
-    for name, source in model.measured.items():
-        with located(f"model.inputs.{name}"):
+    for symbol, source in model.measured.items():
+        users = {user: ~np.isnan(columns[user]) for user in model.observers(symbol)}
+        with located(f"model.inputs.{symbol}"):
             if (column := source.column) in logs:
-                logged[column] = samples = logged_input(logs[column], source, table, times, start)
-                columns[column] = at_times(source.between, samples, time)
-                continue
-            columns[column] = input_values(table, source, time)
-            if start < time[0]:
-                raise InputError(
-                    f"it is not measured between the start, {start:g}, and the first row; remove start"
+                needed = _times_in_need(model, symbol, times, start, users)
+                logged[column], columns[column] = logged_input(
+                    logs[column], source, table, times, start, needed
                 )
+            else:
+                columns[column] = _own_input(table, model, symbol, time, start)
+            fault = "has a gap; fill it" if column in (*table.cells, *logs) else "has no column; add it"
+            for user, is_measured in users.items():
+                table.refuse(
+                    is_measured & np.isnan(columns[column]),
+                    f"'{user}' is measured, and its input '{column}' {fault}, or leave '{user}' empty too",
+                )
+    for column in model.event_columns:
+        columns[column] = table.measurements(column)
+        table.refuse(turns_of(time, columns[column]) >= MOST_AT_ONCE, too_many_events(column))
+    if table.first_row and start < time[0]:
+        _question_the_start(table, model, start, logs)
     own = replacements(settings.parameters, model)
     return Record(time, columns, start, table.name, table.first_row, own, logged=logged)
+
+
+def _times_in_need(
+    model: Model, symbol: sympy.Symbol, times: Times, start: float, users: Mapping[str, Array]
+) -> Array:
+    if symbol in model.row_inputs:
+        return np.concatenate([[], *(times.values[is_measured] for is_measured in users.values())])
+    return times.values if symbol in model.held_since else np.append(start, times.values)
+
+
+def _own_input(table: Table, model: Model, symbol: sympy.Symbol, time: Array, start: float) -> Array:
+    source = model.measured[symbol]
+    if symbol in model.row_inputs:
+        is_there = source.column in table.cells
+        values = table.measurements(source.column) if is_there else np.full(len(time), np.nan)
+        if not (is_there and model.python and is_known_throughout(source, values, time, start)):
+            return values
+    values = input_values(table, source, time, start)
+    if start < time[0] and source.between != "since":
+        raise InputError(f"it is not measured between the start, {start:g}, and the first row; remove start")
+    return values
+
+
+def _question_the_start(table: Table, model: Model, start: float, logs: Mapping[str, Table]) -> None:
+    """The motion begins among rows that are not read, and that may have driven it."""
+    held = [model.measured[symbol].column for symbol in model.held_since if symbol not in model.row_inputs]
+    for column in (*model.event_columns, *(column for column in held if column not in logs)):
+        table.remark(
+            CAUTION,
+            f"the model starts at {start:g}, but does not see '{column}' in the rows of {table.name} before "
+            "data.rows; if those matter, begin data.rows at 0, and leave their measurements empty",
+        )
+
+
+def turns_of(time: Array, values: Array) -> Array:
+    """For each row with a number, how many earlier rows at its time have one. The other rows get −1."""
+    rows, turns = np.flatnonzero(~np.isnan(values)), np.full(len(time), -1)
+    turns[rows] = np.arange(len(rows)) - np.searchsorted(time[rows], time[rows])
+    return turns
+
+
+def too_many_events(column: str) -> str:
+    return f"'{column}' has over {MOST_AT_ONCE} events at one time; merge them, or give each its own time"
+
+
+def rows_without_inputs(record: Record, model: Model) -> dict[str, Array]:
+    """For each observed column, the rows that lack an input of its law."""
+    lacking = {column: np.zeros(len(record.time), bool) for column in model.observations}
+    for symbol, source in model.measured.items():
+        for column in model.observers(symbol):
+            lacking[column] |= np.isnan(record.columns[source.column])
+    return lacking
 
 
 def replacements(table: Mapping[str, Formula], model: Model) -> dict[int, float | int]:

@@ -30,8 +30,13 @@ def read_records(
     start: float | None,
     observed: Sequence[str],
     may_lack: bool = False,
+    absent: Collection[str] = (),
 ) -> list[Record]:
-    """From `data`, or else the file that `settings` names. It `may_lack` all but one of the `observed` columns."""
+    """From `data`, or else the file that `settings` names.
+
+    It `may_lack` all but one of the `observed` columns, and the inputs that only those use. It is known to lack
+    the `absent` inputs.
+    """
     if isinstance(data, Record):
         return [data]
     if data is None and not settings.file:
@@ -43,18 +48,22 @@ def read_records(
         raise InputError(
             f"data.inputs.{column}: no input of the model has that column; {nearest(column, inputs)}"
         )
-    if settings.by and settings.by in (settings.time, *model.observations):
+    if settings.by and settings.by in (settings.time, *model.observations, *model.given_columns):
         raise InputError(
             f"data.by is '{settings.by}', which is measured; name the column that tells records apart"
         )
-    own = [column for column in inputs if column not in settings.inputs]
+    own = [column for column in model.given_columns if column not in (*settings.inputs, *absent)]
     try:
-        table = _table(data, [*own, *observed], settings, unread=model.observations.keys() - observed)
+        table = _table(data, [*own, *observed], settings, unread={*model.observations, *absent} - {*observed})
     except MissingColumn as error:
+        if may_lack and error.column in {*own} - {*model.driving_columns}:
+            return read_records(
+                model, settings, data, folder, start, observed, may_lack, {*absent, error.column}
+            )
         others = [column for column in observed if column != error.column]
         if not (may_lack and 0 < len(others) < len(observed)) or error.column in inputs:
             raise
-        records = read_records(model, settings, data, folder, start, others, may_lack)
+        records = read_records(model, settings, data, folder, start, others, may_lack, absent)
         log.warning("%s, so that record is fitted without it", str(error).partition(";")[0])
         return records
     logs = {column: _log(column, keys, folder) for column, keys in settings.inputs.items()}
@@ -128,9 +137,11 @@ def check_records(records: Sequence[Record], model: Model) -> None:
             )
     repeats = copies = 0
     for record in records:
-        is_repeat = np.diff(record.time) == 0
-        changes = np.nan_to_num(np.diff(list(record.columns.values()), axis=1)[:, is_repeat])
-        repeats, copies = repeats + is_repeat.sum(), copies + (~changes.any(axis=0)).sum()
+        is_measured = ~np.isnan([record.columns[column] for column in model.observations]).all(axis=0)
+        is_repeat = np.diff(record.time[is_measured]) == 0
+        cells = np.nan_to_num(list(record.columns.values()), nan=np.inf)[:, is_measured]
+        is_copy = is_repeat & (cells[:, 1:] == cells[:, :-1]).all(axis=0)
+        repeats, copies = repeats + is_repeat.sum(), copies + is_copy.sum()
     if repeats:
         (log.warning if copies == repeats else log.info)(
             "%d rows repeat the time before them, and count as independent measurements of the same state; %s",

@@ -109,6 +109,7 @@ class Timeline:
         sources = self._sources or self._clock.sources(
             pieces.row,
             self._clock.inside(pieces, shares) if nodes and has_breaks(self.model) else pieces.at(shares),
+            pieces.low,
         )
         self._sources = sources if len(self._shaping) else None
         for index, values in enumerate(self._at_steps(parameters, sources)):
@@ -120,4 +121,7 @@ class Timeline:
                 own[:, :1] += first
             if mark := just_before(self.model).get(signals[index]):
                 table[:, marks.index(mark)] = np.concatenate([own[:1, 0], own[:-1].sum(axis=1)])
+                if signals[index].has(*self.model.held_since):  # it may jump as the first step begins
+                    at_start = self._at_steps(parameters, self._clock.sources_at_start())
+                    table[:1, marks.index(mark)] = np.ravel(at_start[index])
         return table

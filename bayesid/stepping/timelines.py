@@ -17,6 +17,7 @@ from bayesid.model.delays import MOST_STATES, has_delays, ladder_order, without_
 from bayesid.model.equations import Model
 from bayesid.model.layout import HIGHEST_DEGREE, degree_in_time, layout
 from bayesid.model.stepping import Stepping
+from bayesid.timetable.suiting import suited_to
 
 MOST_HALVINGS, MOST_STEPS = 8, 5_000_000
 
@@ -27,6 +28,7 @@ def known_values(record: Record, points: Array) -> Array:
 
 
 def stepped(model: Model, stepping: Stepping, records: Sequence[Record], points: Array) -> Model:
+    model = suited_to(model, records)
     varies = np.isnan(sum(known_values(record, points) for record in records))
     varying = frozenset(parameter for parameter, does in zip(model.parameters, varies, strict=True) if does)
     # Its signals are tabulated anew for each set.

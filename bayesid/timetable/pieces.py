@@ -11,12 +11,12 @@ import numpy as np
 import sympy
 
 from bayesid.arrays import Array
-from bayesid.data.interpolation import Samples, at_times, interpolator
-from bayesid.data.record import Record
-from bayesid.model.equations import Model
+from bayesid.data.inputs import without_gaps
+from bayesid.data.interpolation import NEAR, Samples, at_times, interpolator
+from bayesid.data.record import Record, turns_of
+from bayesid.model.equations import Cell, Model
 from bayesid.notation.printing import numeric
 
-NEAR = 1e-10  # of a gap: moments that are closer than this, or than the rounding of their times, are one
 ODD_SHARE = 0.3819
 
 Signals = Callable[[Array, Array], Array]  # from rows, and rows × fractions, to formulas × rows × fractions
@@ -54,26 +54,38 @@ class Clock:
         self.gaps = record.time - self.begins
         self.rounding = 4 * np.spacing(np.maximum(np.abs(record.time), np.abs(self.begins)))
         self.near = NEAR + self.rounding / np.where(self.gaps > 0, self.gaps, np.inf)
-        self._inputs = [record.columns[source.column] for source in model.measured.values()]
+        # A gap is never needed, but must not spoil what is worked out beside it.
+        self._inputs = [without_gaps(record.columns[source.column]) for source in model.measured.values()]
         knots, firsts, self._knot_of = np.unique(record.time, return_index=True, return_inverse=True)
         self._samples = {
-            symbol: record.logged.get(source.column) or Samples(knots, record.columns[source.column][firsts])
-            for symbol, source in model.measured.items()
+            symbol: record.logged.get(source.column) or Samples(knots, values[firsts])
+            for (symbol, source), values in zip(model.measured.items(), self._inputs, strict=True)
         }
+        unseen = [] if model.python else model.row_inputs  # whose curves would only ask for more steps
         self._between = {
-            symbol: interpolator(source.between, *self._samples[symbol])
+            symbol: interpolator("hold" if symbol in unseen else source.between, *self._samples[symbol])
             for symbol, source in model.measured.items()
         }
-        first_values = (
+        self._first_values = [
             at_times(source.between, self._samples[symbol], self.begins[:1])[0]
             if source.column in record.logged
             else values[0]
             for (symbol, source), values in zip(model.measured.items(), self._inputs, strict=True)
-        )
-        self._at_start = list(record.origin or (record.start, *first_values))
+        ]
+        self._at_start = list(record.origin or (record.start, *self._first_values))
+        self.cells = {cell: self._before_each_gap(cell) for cell in model.cells}
+        self._numbers = [without_gaps(values) for values in self.cells.values()]
         self._lags_of = numeric([late.lag for late in model.late.values()], model.parameters)
         self._functions: dict[tuple[sympy.Expr, ...], Callable[..., list[Array]]] = {}
         self.lags = np.empty(0)
+
+    def _before_each_gap(self, cell: Cell) -> Array:
+        """The cell's number at the time at which each gap begins, or NaN."""
+        time, values = self.record.time, self.record.columns[cell.column]
+        rows = np.flatnonzero(turns_of(time, values) == cell.turn)
+        numbers = np.full(len(time) + 1, np.nan)
+        numbers[np.searchsorted(time, time[rows], "right")] = values[rows]
+        return numbers[:-1]
 
     def set_lags(self, parameters: Array) -> None:
         """Those of the late inputs. One that is not known yet gets a value that cuts every gap, for counting."""
@@ -114,8 +126,8 @@ class Clock:
         rows = rows[within]
         return rows, np.maximum((times[within] - self.begins[rows]) / self.gaps[rows], 0.0)
 
-    def sources(self, rows: Array, fractions: Array) -> list[Array | float]:
-        """The values of `Model.clock`."""
+    def sources(self, rows: Array, fractions: Array, lows: Array | None = None) -> list[Array | float]:
+        """The values of `Model.clock`. `lows` are the fractions at which the steps begin, if these are steps."""
         sample = np.broadcast_to(self._knot_of[rows, None] - 1, fractions.shape).ravel()
         times = self.begins[rows, None] + fractions * self.gaps[rows, None]
         inputs = [
@@ -124,20 +136,40 @@ class Clock:
             else self._between[symbol](sample, fractions.ravel()).reshape(fractions.shape)
             for symbol, source in self.model.measured.items()
         ]
-        return [times, *inputs, *self._at_start, *self._late_inputs(times)]
+        begins = times if lows is None else (self.begins[rows] + lows * self.gaps[rows])[:, None]
+        return [times, *inputs, *self._at_start, *self._late_inputs(times), *self._for_events(rows, begins)]
 
     def sources_at_rows(self) -> list[Array | float]:
-        own = [values[:, None] for values in (self.record.time, *self._inputs)]
-        just_after = self.record.time + self.near * self.gaps  # a held input that jumps at a row has jumped
-        return [*own, *self._at_start, *self._late_inputs(just_after[:, None])]
+        time, *inputs = (values[:, None] for values in (self.record.time, *self._inputs))
+        just_after = time + (self.near * self.gaps)[:, None]  # a held input that jumps at a row has jumped
+        late = self._late_inputs(just_after, time)
+        return [time, *inputs, *self._at_start, *late, *self._for_events(np.arange(len(time)), time)]
 
-    def _late_inputs(self, times: Array) -> Iterator[Array]:
-        """Before the first row an input has its first value. No model sees its future, so a lag below zero fails."""
+    def sources_at_start(self) -> list[Array | float]:
+        """Before any input jumps there."""
+        time = self.begins[:1, None]
+        late, events = self._late_inputs(time, time), self._for_events(np.zeros(1, int), time)
+        return [time, *self._first_values, *self._at_start, *late, *events]
+
+    def _for_events(self, rows: Array, times: Array) -> Iterator[Array]:
+        yield from (at_times("since", self._samples[symbol], times) for symbol in self.model.held_since)
+        yield from (numbers[rows, None] for numbers in self._numbers)
+
+    def _late_inputs(self, times: Array, exactly: Array | None = None) -> Iterator[Array]:
+        """Before the first row an input has its first value. No model sees its future, so a lag below zero fails.
+
+        At moments that are given `exactly`, an input that jumps just after a sample has not yet jumped.
+        """
         for (source, _), lag in zip(self.model.late.values(), self.lags, strict=True):
-            values = self._input_at(source, times - lag)
+            if exactly is not None and source in self.model.held_since:
+                values = at_times("since", self._samples[source], exactly - lag)
+            else:
+                values = self._input_at(source, times - lag)
             yield values if lag >= 0 else values + np.nan
 
     def _input_at(self, symbol: sympy.Symbol, times: Array) -> Array:
+        if symbol in self.model.held_since:
+            return self._samples[symbol].following(times)
         return self._between[symbol](*self._samples[symbol].places(times.ravel())).reshape(times.shape)
 
     def signals(self, formulas: Sequence[sympy.Expr], parameters: Array) -> Signals:

@@ -90,6 +90,9 @@ def _whole_steps(clock: Clock, pieces: Pieces) -> Array:
 def _moments(clock: Clock, event: Event) -> tuple[Array, Array]:
     if event.times is not None:
         return clock.moments(np.array(event.times))
+    if event.cell:
+        rows = np.flatnonzero(~np.isnan(clock.cells[event.cell]))
+        return rows, np.zeros(len(rows))
     rows = np.flatnonzero(clock.gaps > 0)
     follows_a_row = np.where(rows > 0, clock.record.first_row + rows > 0, bool(clock.record.origin))
     rows = rows[follows_a_row]

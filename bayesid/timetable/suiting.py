@@ -1,0 +1,75 @@
+"""What a model's equations owe to the records that it runs over.
+
+A column may have several events at one time, and each needs its own place in a step. Python code is offered every
+input, except one that the records give only at some rows.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import sympy
+
+from bayesid.data.inputs import is_known_throughout
+from bayesid.data.interpolation import CAUSAL
+from bayesid.data.record import MOST_AT_ONCE, Record, turns_of
+from bayesid.errors import InputError
+from bayesid.model.equations import Model, PythonDynamics
+from bayesid.model.events import in_turns
+from bayesid.settings import MeasuredInput
+
+
+def suited_to(model: Model, records: Sequence[Record]) -> Model:
+    """A live model has not seen its records yet."""
+    if model.is_live:
+        counts = [MOST_AT_ONCE] * len(model.event_columns)
+        partial = [symbol for symbol in model.row_inputs if model.measured[symbol].between not in CAUSAL]
+    else:
+        counts = [
+            1 + max(int(turns_of(one.time, one.columns[column]).max(initial=0)) for one in records)
+            for column in model.event_columns
+        ]
+        partial = [
+            symbol
+            for symbol, source in model.measured.items()
+            if not all(_is_known_throughout(source, one) for one in records)
+        ]
+    if needed := [symbol for symbol in partial if symbol not in model.row_inputs]:
+        raise _known_in_part(needed[0])
+    withheld = tuple(partial) if model.python else ()
+    return _suited(model, tuple(counts), withheld) if withheld or max(counts, default=1) > 1 else model
+
+
+def _is_known_throughout(source: MeasuredInput, record: Record) -> bool:
+    start = record.time[0] if source.column in record.logged else record.start
+    return is_known_throughout(source, record.columns[source.column], record.time, start)
+
+
+@functools.lru_cache(32)
+def _suited(model: Model, counts: tuple[int, ...], withheld: tuple[sympy.Symbol, ...]) -> Model:
+    """Kernels are kept by the model's identity."""
+    events = in_turns(model.events, dict(zip(model.event_columns, counts, strict=True)))
+    return replace(model, events=events, python=model.python and _without(model.python, withheld))
+
+
+def _without(python: PythonDynamics, inputs: tuple[sympy.Symbol, ...]) -> PythonDynamics:
+    kept = {name: meaning for name, meaning in python.arguments.items() if not meaning.has(*inputs)}
+
+    def function(*arguments: Any) -> Any:
+        try:
+            return python.function(*arguments)
+        except (AttributeError, KeyError) as error:
+            name = error.name if isinstance(error, AttributeError) else next(iter(error.args), None)
+            if name in python.arguments and name not in kept:
+                raise _known_in_part(next(filter(python.arguments[name].has, inputs))) from None
+            raise
+
+    return replace(python, function=function, arguments=kept) if inputs else python
+
+
+def _known_in_part(symbol: sympy.Symbol) -> InputError:
+    return InputError(
+        f"model.inputs.{symbol}: the motion needs it at every moment from the start on; give it one value at each "
+        "time, with no gap and no earlier start, or let only model.observe use it"
+    )
