@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.data.record import Record, impossible_under, replacements
+from bayesid.arrays import Array
+from bayesid.data.interpolation import CAUSAL
+from bayesid.data.record import MOST_AT_ONCE, Record, impossible_under, replacements, too_many_events
 from bayesid.errors import InputError, nearest
 from bayesid.filters.base import new_trace
 from bayesid.model.stepping import Stepping
@@ -24,12 +26,13 @@ class Tracker:
         study = as_study(study)
         self._model, settings = study.model, study.settings
         for name, source in self._model.measured.items():
-            if source.between not in ("linear", "hold"):
+            if source.between not in CAUSAL and name not in self._model.row_inputs:
                 raise InputError(
-                    f'model.inputs.{name}: "{source.between}" needs later rows; use "linear" or "hold"'
+                    f'model.inputs.{name}: "{source.between}" needs later rows; use "linear", "hold" or "since"'
                 )
         self._study, self._own = study, replacements(settings.data[0].parameters, self._model)
-        self._first: Record | None = None
+        self._origin: tuple[float, ...] = ()
+        self._at_the_start: list[Record] = []
         # Until there is a gap to choose automatic steps by, no step is taken.
         self._is_provisional = self._model.stepping.automatic
         stepping = Stepping("rk4") if self._is_provisional else self._model.stepping
@@ -38,45 +41,74 @@ class Tracker:
         )
         self._time = settings.model.start if settings.data[0].start is None else settings.data[0].start
         self._previous: dict[str, float] = {}
+        self._gap_before: list[
+            tuple[float, dict[str, float]]
+        ] = []  # its beginning, where a condition needs it
+        self._waiting: list[dict[str, float]] = []  # the rows whose events happen once the time moves on
         self._rows = 0
 
     def step(self, time: float, values: Mapping[str, float | None]) -> dict[str, Any]:
-        """Take in one row. An observed column that is absent, None or NaN is missing.
+        """Take in one row. A column that is absent, None or NaN is an empty cell.
 
         Returns:
             `mean` and `sd`, each by the name of a state or parameter; and the row's `log_likelihood`.
         """
         row = self._checked(time, values)
         start = time if self._time is None else self._time
-        # The row before comes too, for an input's value between the two.
-        columns = {name: np.array([self._previous.get(name, value), value]) for name, value in row.items()}
-        record = Record(
-            np.array([start, time], float), columns, start, "the live data", self._rows - 1, self._own
-        )
+        record = self._record(start, time, row)
         if self._is_provisional and time > start:
             self._choose_steps(record)
-        self._first = first = self._first or record
-        inputs = (first.columns[source.column][0] for source in self._model.measured.values())
-        trace = new_trace(self._model, 2)
-        moments = self._joint.absorb(
-            self._joint.course(replace(record, origin=(first.start, *inputs))), trace, 1, record
-        )
-        self._time, self._previous, self._rows = time, row, self._rows + 1
+        *moments, log_likelihood = self._absorb(record)
+        self._at_the_start += [record] * self._is_provisional
+        self._remember(time, row)
+        self._origin = record.origin
         mean, sd = (dict(zip(self._joint.names, part.tolist(), strict=True)) for part in moments)
-        return {"mean": mean, "sd": sd, "log_likelihood": float(trace.log_likelihood[1])}
+        return {"mean": mean, "sd": sd, "log_likelihood": float(log_likelihood)}
+
+    def _record(self, start: float, time: float, row: dict[str, float]) -> Record:
+        """The row comes last. Before it are the previous inputs, and the events that have yet to happen."""
+        no_events = dict.fromkeys(self._model.event_columns, math.nan)
+        past = [(then, one | no_events) for then, one in (*self._gap_before, (start, self._previous or row))]
+        times, rows = zip(*past, *((start, one) for one in self._waiting), (time, row), strict=True)
+        columns = {name: np.array([one[name] for one in rows]) for name in row}
+        origin = self._origin or (start, *(row[source.column] for source in self._model.measured.values()))
+        first_row = self._rows + 1 - len(rows)
+        return Record(
+            np.array(times, float), columns, times[0], "the live data", first_row, self._own, origin
+        )
+
+    def _absorb(self, record: Record) -> tuple[Array, Array, Array]:
+        """The means and the sds after the record's last row, and that row's log-likelihood."""
+        trace, last = new_trace(self._model, len(record.time)), len(record.time) - 1
+        return *self._joint.absorb(self._joint.course(record), trace, last, record), trace.log_likelihood[
+            last
+        ]
+
+    def _remember(self, time: float, row: dict[str, float]) -> None:
+        """Of the rows at one time, the first has the value that an input held until then."""
+        is_repeat = bool(self._previous and time == self._time)
+        if self._model.conditional_events and self._previous and self._time is not None and not is_repeat:
+            self._gap_before = [(self._time, self._previous)]  # a held input's jump may make one true
+        held = [self._model.measured[symbol].column for symbol in self._model.held_since] * is_repeat
+        self._previous = row | {column: self._previous[column] for column in held}
+        has_events = any(not math.isnan(row[column]) for column in self._model.event_columns)
+        self._waiting = self._waiting * is_repeat + [row] * has_events
+        self._time, self._rows = time, self._rows + 1
 
     def _choose_steps(self, record: Record) -> None:
-        """For a record that goes on as it has begun. A row that has come already is taken in again."""
-        times = record.start + (record.time[1] - record.start) * np.arange(TRIAL_ROWS)
-        columns = {name: np.full(TRIAL_ROWS, values[1]) for name, values in record.columns.items()}
-        self._joint = JointFilter(self._study, replace(record, time=times, columns=columns), live=True)
-        self._is_provisional = False
-        if self._first:
-            self._joint.absorb(self._joint.course(self._first), new_trace(self._model, 2), 1, self._first)
+        """For a record that goes on as it has begun. The rows that have come already are taken in again."""
+        times = record.start + (record.time[-1] - record.start) * np.arange(TRIAL_ROWS)
+        columns = {name: np.full(TRIAL_ROWS, values[-1]) for name, values in record.columns.items()}
+        for name in self._model.event_columns:
+            columns[name] = np.append(np.fmax.reduce(record.columns[name]), np.full(TRIAL_ROWS - 1, np.nan))
+        trial = replace(record, time=times, columns=columns, first_row=self._rows - 1, origin=())
+        self._joint, self._is_provisional = JointFilter(self._study, trial, live=True), False
+        for earlier in self._at_the_start:
+            self._absorb(earlier)
 
     def _checked(self, time: float, values: Mapping[str, float | None]) -> dict[str, float]:
-        inputs = [source.column for source in self._model.measured.values()]
-        row = dict.fromkeys([*self._model.observations, *inputs], math.nan)
+        model = self._model
+        row = dict.fromkeys([*model.observations, *model.given_columns], math.nan)
         for name, value in dict(values).items():
             if name not in row:
                 raise InputError(f"'{name}' is not a column of the model; {nearest(name, row)}")
@@ -84,8 +116,17 @@ class Tracker:
             law = self._model.observations.get(name)
             if math.isinf(row[name]) or (law and impossible_under(law, np.array(row[name]))):
                 raise InputError(f"{name} = {value} cannot have been measured; leave it out")
-        if absent := [name for name in inputs if math.isnan(row[name])]:
-            raise InputError(f"the input '{absent[0]}' has no value at t = {time:g}; give it in every row")
+        for symbol, source in model.measured.items():
+            moves = symbol not in model.row_inputs or (model.python and source.between in CAUSAL)
+            users = [column for column in model.observers(symbol) if not math.isnan(row[column])]
+            if math.isnan(row[source.column]) and (moves or users):
+                rows = "every row" if moves else f"every row that has '{users[0]}'"
+                raise InputError(
+                    f"the input '{source.column}' has no value at t = {time:g}; give it in {rows}"
+                )
+        for column in model.event_columns if time == self._time else ():
+            if sum(not math.isnan(one[column]) for one in (*self._waiting, row)) > MOST_AT_ONCE:
+                raise InputError(too_many_events(column))
         if not math.isfinite(time) or (self._time is not None and time < self._time):
             raise InputError(f"t = {time:g} does not come after t = {self._time}; give the rows in order")
         return row

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.data.record import Record
+from bayesid.data.record import Record, rows_without_inputs
 from bayesid.data.records import labels_of
 from bayesid.errors import BayesidError, InputError, nearest
 from bayesid.filters.base import new_trace
@@ -169,6 +169,11 @@ def _predict(
     parts = paths[:, 0].mean(axis=0), *np.quantile(paths[:, 1], [0.05, 0.95], axis=0, method="weibull")
     mean, lower, upper = (dict(zip(columns, part, strict=True)) for part in parts)
     warnings = [] if sound.all() else [f"{count - sound.sum()} of {count} paths blew up, and are left out"]
+    warnings += [
+        f"{gaps[stretch.scored :].sum()} rows lack an input of '{column}', so its last value stands in there"
+        for column, gaps in rows_without_inputs(record, study.model).items()
+        if gaps[stretch.scored :].any()
+    ]
     return Prediction(record.time[stretch.scored :], measured, mean, lower, upper, warnings)
 
 

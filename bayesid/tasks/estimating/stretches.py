@@ -109,7 +109,7 @@ def held_out(
 
 
 def beyond(fitted: Record, study: Study, ahead: float) -> Stretch:
-    if study.model.measured:
+    if study.model.measured.keys() - study.model.row_inputs:
         raise InputError(
             "the model has a measured input, which is unknown ahead; give --data or --rows instead"
         )

@@ -28,8 +28,8 @@ def changed_study(result: Result, changes: Mapping[str, Any]) -> tuple[Study, Fi
         "the sampler": after.sampler != before.sampler,
         "the records": after.data != before.data or after.model.start != before.model.start,
         "a prior": any(after.parameters[name] != before.parameters.get(name) for name in unknown),
-        "which columns are read": not {*study.model.observations, *study.model.measured}
-        <= {*fitted.model.observations, *fitted.model.measured},
+        "which columns are read": not {*study.model.observations, *study.model.given_columns}
+        <= {*fitted.model.observations, *fitted.model.given_columns},
     }
     for what, is_changed in needs_a_run.items():
         if is_changed:

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.data.limits import MAX_ROWS
-from bayesid.data.record import Record, replacements
+from bayesid.data.record import Record, replacements, rows_without_inputs
 from bayesid.data.writing import as_the_file_has_them, write_csv
 from bayesid.errors import BayesidError, InputError
 from bayesid.files import claim
@@ -97,8 +97,9 @@ def start_of(study: Study) -> float:
 
 def record_at(study: Study, times: Array) -> Record:
     """A record with nothing measured yet."""
-    if study.model.measured:
-        raise InputError("the model has a measured input, so it runs only at the times of its data file")
+    if study.model.given_columns:
+        cause = "a measured input" if study.model.measured else "events in a column"
+        raise InputError(f"the model has {cause}, so it runs only at the times of its data file")
     columns = {column: np.full(len(times), np.nan) for column in study.model.observations}
     start = start_of(study)
     if study.settings.model.start is None and study.settings.data[0].start is None:
@@ -145,7 +146,7 @@ def _frames(study: Study) -> list[Record]:
         raise InputError(
             "a simulation needs its times: set simulate.every and simulate.until, or give a data file"
         )
-    if not (data.time or study.model.measured) or (study.given and isinstance(study.given[0], Record)):
+    if not (data.time or study.model.given_columns) or (study.given and isinstance(study.given[0], Record)):
         return study.records if data.by else study.records[:1]
     return study.read(data, study.given[0] if study.given else None, measured=False)
 
@@ -153,10 +154,13 @@ def _frames(study: Study) -> list[Record]:
 def simulated(
     study: Study, frame: Record, parameters: Array, random: np.random.Generator
 ) -> tuple[Record, Array]:
-    """`frame` with every observed column simulated, and the true states × rows."""
+    """`frame` with each observed column simulated wherever it has its inputs, and the true states × rows."""
     timeline = fine_timeline(study.model, frame, parameters[None])
     states, columns = Paths(timeline.model).record(timeline.course(frame.own_parameters(parameters)), random)
-    for cause, values in ((cause_of_loss(states), states), (INVALID_LAW, list(columns.values()))):
+    gaps = rows_without_inputs(frame, study.model)
+    drawn = [np.where(gaps[name], 0.0, values) for name, values in columns.items()]
+    for cause, values in ((cause_of_loss(states), states), (INVALID_LAW, drawn)):
         if not (sound := (np.abs(values) < LARGEST_STATE).all(axis=0)).all():
             raise BayesidError(f"the simulation failed: {explain(cause, frame.place(int(sound.argmin())))}")
+    columns = {name: np.where(gaps[name], np.nan, values) for name, values in columns.items()}
     return replace(frame, columns={**frame.columns, **columns}), states[: timeline.model.shown]
