@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.data.clock import DAY, MIDNIGHT
+from bayesid.data.alignment import on_the_records_clock
 from bayesid.data.contents import CAUTION, NOTE
 from bayesid.data.interpolation import HALF_WIDTH, Samples, at_times, check_even_spacing
 from bayesid.data.table import Table
-from bayesid.data.times import Times, time_name, times_of
+from bayesid.data.times import Times
 from bayesid.errors import InputError
 from bayesid.settings import MeasuredInput
 
@@ -78,7 +78,7 @@ def logged_input(
 
     It must reach the times that are `needed`.
     """
-    time, end = _on_the_records_clock(log, record, times), times.values[-1]
+    time, end = on_the_records_clock(log, record, times), times.values[-1]
     step = float(np.median(np.diff(time))) if len(time) > 1 else 0.0
     # The value at the open end lasts as long as the others.
     back, reach = step * (source.between == "since"), step * (source.between == "hold")
@@ -111,29 +111,3 @@ def _stretch_in_use(
     begun += source.between == "since" and begun < len(time) - 1  # that sample's value is over by then
     gaps, farthest = np.flatnonzero(is_a_gap), min(int(ended) + HALF_WIDTH + 1, len(time))
     return int(gaps[gaps < begun].max(initial=-1)) + 1, int(gaps[gaps > ended].min(initial=farthest))
-
-
-def _on_the_records_clock(log: Table, record: Table, times: Times) -> Array:
-    """Dates count from each file's own first row, so their difference has to be put back."""
-    own = times_of(log)
-    name, settings = time_name(log), log.settings
-    if own.origin is None or times.origin is None:
-        if (own.are_dates or times.are_dates) and name not in settings.offset:
-            dated, other = (log, record) if own.are_dates else (record, log)
-            raise InputError(
-                f"{dated.name} has dates and {other.name} has not, so it is open how they line up; in the input's "
-                f"table, set offset.{name} to the record's time at which the input's is zero"
-            )
-        return own.values
-    if {own.has_zone, times.has_zone} == {True, False}:
-        text = (
-            f"of {log.name} and {record.name}, only one has a time zone, so the other is taken to be in UTC"
-        )
-        log.remark(CAUTION, f"{text}; if it is not, set offset.{name} in the input's table")
-    lag = float((own.origin - times.origin) / np.timedelta64(1, "s"))
-    if min(abs(own.origin - MIDNIGHT), abs(times.origin - MIDNIGHT)) < np.timedelta64(1, "D"):  # no date
-        lag = (lag + DAY / 2) % DAY - DAY / 2
-    if name in settings.scale:
-        return own.values + record.in_units(time_name(record), np.array(lag))
-    shift = settings.offset.get(name, 0.0)
-    return record.in_units(time_name(record), own.values - shift + lag) + shift
