@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Collection
 from typing import Any
 
 from bayesid.data.contents import Contents, Request
@@ -11,6 +12,8 @@ from bayesid.errors import InputError
 
 MAX_BYTES, MAX_VALUES = 300_000_000, 20_000_000  # Python's objects take ten times the room of the text
 OPENING = re.compile(r'\s*(\{\s*("|\})|\[\s*(\{\s*"|\[\s*[-\d"nN]|-?\d[\d.eE+-]*\s*,))')
+_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?(e[+-]?[0-9]+)?")
+_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:.]+Z?")
 
 
 def read(request: Request) -> Contents | None:
@@ -29,7 +32,10 @@ def read(request: Request) -> Contents | None:
         raise InputError(
             f"{request.name}, line {error.lineno}: it is not valid JSON ({error.msg}); mend it, or copy it again"
         ) from None
-    return Contents(request.name, "JSON", columns_in(_as_columns(tree, 0), request.name))
+    columns = columns_in(
+        _as_columns(tree if request.settings.columns else _with_index(tree), 0), request.name
+    )
+    return Contents(request.name, "JSON", columns)
 
 
 def _parsed(text: str) -> Any:
@@ -50,6 +56,28 @@ def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return tree
 
 
+def _with_index(tree: Any) -> Any:
+    """pandas writes a table's index, which may be its times, as the keys of its rows or of each column's cells."""
+    if not (isinstance(tree, dict) and tree and all(isinstance(part, dict) for part in tree.values())):
+        return tree
+    first = next(iter(tree.values()))
+    is_by_rows = _are_row_labels(tree)
+    labels = list(tree if is_by_rows else first)
+    if not _are_row_labels(labels) or {*labels} == {*map(str, range(len(labels)))}:
+        return tree
+    if is_by_rows:
+        return {label: {"index": _label(label), **row} for label, row in tree.items()}
+    return {"index": {label: _label(label) for label in labels}, **tree}
+
+
+def _are_row_labels(keys: Collection[str]) -> bool:
+    return len(keys) > 1 and any(all(map(form.fullmatch, keys)) for form in (_NUMBER, _DATE))
+
+
+def _label(key: str) -> float | str:
+    return float(key) if _NUMBER.fullmatch(key) else key
+
+
 def _as_columns(tree: Any, depth: int) -> Any:
     if isinstance(tree, list) and tree and isinstance(tree[0], dict):
         return [_flat(record, 0) if isinstance(record, dict) else record for record in tree]
@@ -63,11 +91,8 @@ def _as_columns(tree: Any, depth: int) -> Any:
     ):
         index = {"index": tree["index"]} if "index" in tree else {}
         return index | {str(name): [row[place] for row in rows] for place, name in enumerate(names)}
-    has_row_labels = len(tree) > 1 and all(
-        re.fullmatch(r"-?[0-9]+(\.[0-9]+)?(e[+-]?[0-9]+)?", key) for key in tree
-    )
-    if has_row_labels and not any(isinstance(entry, list) for entry in tree.values()):
-        return _as_columns([tree[key] for key in sorted(tree, key=float)], depth + 1)
+    if _are_row_labels(tree) and not any(isinstance(entry, list) for entry in tree.values()):
+        return _as_columns([tree[key] for key in sorted(tree, key=_label)], depth + 1)
     return {key: _as_columns(part, depth + 1) for key, part in tree.items()}
 
 
