@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesid.arrays import Array
+from bayesid.data.clock import seconds_in
 from bayesid.data.contents import CAUTION, DOUBT, NOTE, Column, Contents, Remark
 from bayesid.data.limits import check_row_count
 from bayesid.data.names import MissingColumn, candidates, in_the_file, locate, name_columns, shown
@@ -48,12 +49,14 @@ def choose(contents: Contents, wanted: Sequence[str], settings: FileSettings) ->
         )
     rows = rows if chosen or not clock else clock.rows
     remarks += [remark for one in (*chosen.values(), clock) if one for remark in one.remarks]
-    if clock and contents.has_channels and not (settings.time or settings.rate) and candidates("time", names):
+    unused_times = {*candidates("time", names)} - {*places.values()}
+    if clock and contents.has_channels and not (settings.time or settings.rate) and unused_times:
         text = f'{contents.name} has a channel of times, but its clock is used; set data.time = "time" or "t"'
         remarks.append(Remark(CAUTION, text))
     for level, text, row in (remarks := [*contents.remarks, *remarks]):
         if level == DOUBT and (row is None or not settings.rows or row in range(*settings.rows)):
             raise InputError(text)
+    time = chosen.get(settings.time or "") or clock or Column.faulty("", "")
     return Table(
         contents.name,
         cells,
@@ -61,9 +64,10 @@ def choose(contents: Contents, wanted: Sequence[str], settings: FileSettings) ->
         settings.but(decimal=settings.decimal or contents.decimal),
         contents.line_word,
         contents.point_is_doubtful,
-        clock and replace(Column.of("time", clock.read()[:rows]), origin=clock.origin),
-        (chosen.get(settings.time or "") or clock or Column.faulty("", "")).unit,
+        clock and Column.of("time", clock.read()[:rows]),
+        time.unit,
         [remark for remark in dict.fromkeys(remarks) if remark.level != DOUBT],
+        time.origin,
     )
 
 
@@ -173,26 +177,47 @@ def _common_clock(chosen: dict[str, Column], settings: FileSettings, file: str) 
     (name, first), *others = clocks.items()
     times = first.read()
     for other, clock in others:
-        if clock is not first and not _agree(times, clock.read(), _lag(first, clock)):
+        if clock is first or _agree(times, clock.read() + (lag := _lag(first, clock))):
+            continue
+        if not (clock.origin and clock.origin.is_default and _agree(times, clock.read())):
             raise InputError(
                 f"{file}: '{name}' and '{other}' were not sampled at the same times; give an input a table in "
                 "[data.inputs], with the same file, and read a measurement in a [[data]] table of its own"
             )
-    if settings.rate and len(times) > 1 and times.dtype.kind == "f":
-        own = (len(times) - 1) / (times[-1] - times[0] or np.nan)
-        if abs(own / settings.rate - 1) > 1e-4:
-            text = f"data.rate is {settings.rate:g}, but the clock of {file} gives {own:g}; remove it to use that"
-            return replace(first, remarks=(Remark(CAUTION, text),))
-    return first
+        if abs(lag) > _step(times):  # less is the turn of each channel at one converter
+            text = (
+                f"{file}: by their start times '{other}' is {lag:g} later than '{name}', but they are read row "
+                "by row; if that is wrong, give an input a table in [data.inputs], with the same file"
+            )
+            first = replace(first, remarks=(*first.remarks, Remark(CAUTION, text)))
+    return _under_a_rate(first, times, settings.rate, file) if settings.rate else first
+
+
+def _under_a_rate(clock: Column, times: Array, rate: float, file: str) -> Column:
+    """The rows then count from zero. A rate far from the clock's may be in another unit than its origin needs."""
+    if len(times) < 2 or times.dtype.kind != "f":
+        return replace(clock, origin=None)
+    own, origin = (len(times) - 1) / (times[-1] - times[0] or np.nan), None
+    if clock.origin and abs(own / rate - 1) < SAME_TIME:
+        origin = clock.origin.later(times[0] * (seconds_in(clock.unit) or 1))._replace(is_default=True)
+    if abs(own / rate - 1) > 1e-4:
+        text = f"data.rate is {rate:g}, but the clock of {file} gives {own:g}; remove it to use that"
+        clock = replace(clock, remarks=(Remark(CAUTION, text),))
+    return replace(clock, origin=origin)
 
 
 def _lag(first: Column, second: Column) -> float:
+    """Of the second clock's zero behind the first's, in the unit of the first."""
     if first.origin is None or second.origin is None:
         return 0.0
-    return float((second.origin - first.origin) / np.timedelta64(1, "s"))
+    return float(second.origin.moment - first.origin.moment) / (seconds_in(first.unit) or 1)
 
 
-def _agree(first: Array, second: Array, lag: float) -> bool:
+def _step(times: Array) -> float:
+    return float(abs(times[-1] - times[0]) / max(len(times) - 1, 1))
+
+
+def _agree(first: Array, second: Array) -> bool:
     rows = min(len(first), len(second))
-    step = abs(first[rows - 1] - first[0]) / max(rows - 1, 1)
-    return bool(np.allclose(first[:rows], second[:rows] + lag, rtol=0, atol=SAME_TIME * step, equal_nan=True))
+    within = SAME_TIME * _step(first[:rows])
+    return bool(np.allclose(first[:rows], second[:rows], rtol=0, atol=within, equal_nan=True))

@@ -1,6 +1,8 @@
 """Seconds from clock times and dates."""
 
 import re
+from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +11,6 @@ from bayesid.data.cells import BadCell, is_missing
 from bayesid.errors import InputError
 
 DAY = 86400.0
-MIDNIGHT = np.datetime64("1970-01-01", "us")  # from which times without a date count
 LONGEST_GAP_OVER_MIDNIGHT = 3600.0  # seconds; a longer one may be rows out of order
 
 TIME_OF_DAY = re.compile(r"(\d{1,9}):([0-5]\d):([0-5]\d(?:[.,]\d*)?)(?: ?([AaPp])[Mm])?")
@@ -19,26 +20,82 @@ _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p
 _REMEDY = 'give its pattern, such as data.time_format = "%d/%m/%Y %H:%M:%S"'
 
 
-def to_seconds(cells: Array, time_format: str | None) -> tuple[Array, np.datetime64]:
+_UNITS = {
+    1e-12: "ps|picoseconds?",
+    1e-9: "ns|nsecs?|nanosec(ond)?s?",
+    1e-6: "[uµμ]s|usecs?|microsec(ond)?s?",
+    1e-3: "ms|msecs?|millisec(ond)?s?",
+    1.0: "s|secs?|seconds?",
+    60.0: "mins?|minutes?",
+    3600.0: "h|hrs?|hours?",
+    DAY: "d|days?",
+    7 * DAY: "weeks?",
+}
+
+
+class Origin(NamedTuple):
+    """The moment at which a file's times are zero."""
+
+    moment: Fraction  # in seconds after 1970 began, which a float would round to a fraction of a microsecond
+    has_zone: bool | None = False  # None where only a convention says that it is UTC
+    has_date: bool = True
+    is_default: bool = False  # then `offset` takes its place between two files, and is not added to it
+    doubt: str = ""  # why it may be another moment, to follow the file's name
+
+    def later(self, seconds: float) -> "Origin":
+        return self._replace(moment=self.moment + Fraction(seconds))
+
+
+MIDNIGHT = Origin(Fraction(0), has_date=False)  # from which times without a date count
+
+
+def moment_of(date: np.datetime64) -> Fraction:
+    """In seconds after 1970 began."""
+    whole = date.astype("datetime64[s]")
+    return int(whole.astype(np.int64)) + Fraction(float((date - whole) / np.timedelta64(1, "s")))
+
+
+def seconds_in(unit: str) -> float | None:
+    """The length of a unit such as "ms" or "hours since 2024-01-01", if it is one of time and has a fixed length."""
+    return next((size for size, names in _UNITS.items() if re.match(rf"({names})\b", unit, re.I)), None)
+
+
+def to_seconds(cells: Array, time_format: str | None) -> tuple[Array, Origin]:
     """Seconds after the first cell, and its moment. A stopwatch, which begins in hour 0, keeps its own zero."""
     if cells.dtype.kind == "m":
-        return cells / np.timedelta64(1, "s"), MIDNIGHT
-    moments = cells
-    if cells.dtype.kind != "M":
+        return _in_seconds(cells), MIDNIGHT
+    if cells.dtype.kind == "M":
+        moments = cells.astype("datetime64[D]") if np.datetime_data(cells.dtype)[0] in ("Y", "M") else cells
+        others: list[Array] = []
+    else:
         texts = [" ".join(str(cell).split()) for cell in cells]
         if not time_format:
             texts = [re.sub(r"(?<=:\d\d),(?=\d)", ".", text) for text in texts]
             if TIME_OF_DAY.fullmatch(texts[0]):
                 return _times_of_day(texts)
-        moments = _moments(texts, time_format)
-    return _since_the_first(moments), moments[0].astype(MIDNIGHT.dtype)
+        moments, *others = _moments(texts, time_format)
+    seconds = _since_the_first(moments)
+    # Programs give one of these days to a time of day that has none.
+    has_date = str(moments[0])[:10] not in ("1970-01-01", "1900-01-01") or bool(np.nanmax(seconds) >= DAY)
+    is_open = any(other[0] != moments[0] for other in others)
+    doubt = "is taken to have the day before the month, since no time_format says" * is_open
+    return seconds, Origin(moment_of(moments[0]), has_date=has_date, doubt=doubt)
+
+
+def _in_seconds(spans: Array) -> Array:
+    if finest := {"fs": 1e15, "as": 1e18}.get(unit := np.datetime_data(spans.dtype)[0]):
+        return spans / np.timedelta64(1, unit) / finest  # NumPy overflows on the way to seconds
+    if unit in ("Y", "M"):
+        raise BadCell(0, "months and years have no fixed length; give the times as dates or as numbers")
+    return spans / np.timedelta64(1, "s")
 
 
 def _since_the_first(moments: Array) -> Array:
-    return (moments - moments[0]) / np.timedelta64(1, "s")
+    return _in_seconds(moments - moments[0])
 
 
-def _moments(texts: list[str], time_format: str | None) -> Array:
+def _moments(texts: list[str], time_format: str | None) -> list[Array]:
+    """Each way of reading them. All have the same steps."""
     if not time_format and re.fullmatch(r"\d{1,2}:\d\d(\.\d+)?", texts[0]):
         patterns = '"%M:%S.%f"' if "." in texts[0] else '"%H:%M" or "%M:%S"'
         raise BadCell(
@@ -58,7 +115,7 @@ def _moments(texts: list[str], time_format: str | None) -> Array:
         raise BadCell(0, f"'{texts[0]}' may have the day or the month first; {_REMEDY}")
     if not time_format and _leaps_by_years(texts, first):
         raise BadCell(0, f"'{texts[0]}' may have the year first; {_REMEDY}")
-    return whole[0]
+    return whole
 
 
 def _leaps_by_years(texts: list[str], seconds: Array) -> bool:
@@ -78,7 +135,7 @@ def _why_unread(text: str, example: str, time_format: str | None) -> str:
     return f"{text[:40]!r} is neither a number nor a date in a known form; mend it, or {_REMEDY}"
 
 
-def _times_of_day(texts: list[str]) -> tuple[Array, np.datetime64]:
+def _times_of_day(texts: list[str]) -> tuple[Array, Origin]:
     whole, rest = np.full((2, len(texts)), np.nan)
     for index, text in enumerate(texts):
         if found := TIME_OF_DAY.fullmatch(text):
@@ -90,8 +147,7 @@ def _times_of_day(texts: list[str]) -> tuple[Array, np.datetime64]:
     whole += DAY * np.cumsum((steps > -DAY) & (steps <= LONGEST_GAP_OVER_MIDNIGHT - DAY))
     if whole[0] < 3600:
         return whole + rest, MIDNIGHT
-    origin = MIDNIGHT + np.timedelta64(round(1e6 * (whole[0] + rest[0])), "us")
-    return (whole - whole[0]) + (rest - rest[0]), origin
+    return (whole - whole[0]) + (rest - rest[0]), MIDNIGHT.later(whole[0]).later(rest[0])
 
 
 def _candidates(example: str) -> list[list[str]]:

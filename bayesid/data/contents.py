@@ -9,11 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesid.arrays import Array
+from bayesid.data.clock import Origin
 from bayesid.settings import FileSettings
 
 NOTE = "note"  # what was plain, and was done
 CAUTION = "caution"  # what was done, though it could be wrong
 DOUBT = "doubt"  # what a key must settle before the file is used
+
+UTC = "UTC"  # the unit of a column of dates whose time zone is known
 
 
 class Remark(NamedTuple):
@@ -39,7 +42,7 @@ class Column:
     aliases: tuple[str, ...] = ()
     unit: str = ""
     clock: "Column | None" = None  # the file's own times for it
-    origin: np.datetime64 | None = None  # of a clock: the moment at which it reads zero
+    origin: Origin | None = None  # if it holds times
     whole: str | None = None  # the matrix, or the like, of which it is a part without a name
     fault: str = ""  # why it is no column of measurements, to follow its name
     remarks: tuple[Remark, ...] = ()
@@ -58,7 +61,7 @@ class Column:
 
 
 def even_clock(
-    rows: int, step: float, start: float = 0.0, origin: np.datetime64 | None = None, unit: str = ""
+    rows: int, step: float, start: float = 0.0, origin: Origin | None = None, unit: str = ""
 ) -> Column:
     if not (0 < step < np.inf and np.isfinite(start)):
         return Column.faulty("time", f"has a step of {step:g} from {start:g}; give data.rate")

@@ -9,6 +9,7 @@ import numpy as np
 from bayesid.arrays import Array
 from bayesid.data import markers
 from bayesid.data.cells import BadCell, is_text, to_numbers
+from bayesid.data.clock import Origin
 from bayesid.data.contents import CAUTION, Column, Remark
 from bayesid.errors import InputError
 from bayesid.settings import FileSettings
@@ -27,6 +28,7 @@ class Table:
     clock: Column | None = None  # the file's own
     time_unit: str = ""
     remarks: list[Remark] = field(default_factory=list)  # shared with its parts, which add to it
+    origin: Origin | None = None  # of its times, where those are numbers or come from a rate
     window: slice = field(default_factory=lambda: slice(None))
 
     def __len__(self) -> int:
@@ -75,7 +77,7 @@ class Table:
                 name=f"{self.name}, {column} {distinct[index]}",
                 cells={name: cells[groups[index]] for name, cells in self.cells.items() if name != column},
                 lines=self.lines[groups[index]],
-                clock=clock and Column.of(clock.name, clock.read()[groups[index]], origin=clock.origin),
+                clock=clock and Column.of(clock.name, clock.read()[groups[index]]),
                 window=slice(None),
             )
             for index in np.argsort(firsts)

@@ -8,8 +8,8 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.data.cells import BadCell, is_missing, looks_numeric
-from bayesid.data.clock import DAY, MIDNIGHT, to_seconds
-from bayesid.data.contents import CAUTION, NOTE
+from bayesid.data.clock import DAY, Origin, seconds_in, to_seconds
+from bayesid.data.contents import CAUTION, NOTE, UTC
 from bayesid.data.names import quoted, shown
 from bayesid.data.table import Table
 from bayesid.errors import InputError, located
@@ -21,9 +21,8 @@ _DIGITS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 class Times(NamedTuple):
     values: Array  # in the study's units
-    origin: np.datetime64 | None = None  # the moment at which the file's seconds are zero, if it says
+    origin: Origin | None = None  # if the file says
     are_dates: bool = False  # then that moment is only its first row's
-    has_zone: bool | None = None  # if that is known
 
 
 def time_name(table: Table) -> str:
@@ -31,9 +30,17 @@ def time_name(table: Table) -> str:
     return table.settings.time or "t"
 
 
-def times_of(table: Table) -> Times:
+def times_of(table: Table, keeps_unit: bool = True) -> Times:
+    """Times that will be converted to another file's unit need no caution about their own."""
     with located("data.time") if table.settings.time else nullcontext():
         times = _as_written(table)
+    has_unit = table.time_unit and (table.clock or " since " in table.time_unit) and not table.settings.rate
+    if keeps_unit and has_unit and seconds_in(table.time_unit) != 1:
+        _question_unit(
+            table,
+            f"are in {shown(table.time_unit)}, and are used so",
+            f"for another unit set {_scale(table)}",
+        )
     values = times.values
     if time_name(table) not in table.cells or table.settings.time:
         values = table.in_units(time_name(table), values)
@@ -48,17 +55,9 @@ def _as_written(table: Table) -> Times:
     if settings.rate and settings.time:
         raise InputError("both data.time and data.rate are given; remove one of them")
     if settings.rate:
-        return Times((table.first_row + np.arange(len(table))) / settings.rate)
-    if (table.clock or " since " in table.time_unit) and not re.match(
-        r"(s|sec|seconds?)\b|$", table.time_unit, re.I
-    ):
-        _question_unit(
-            table,
-            f"are in {shown(table.time_unit)}, and are used so",
-            f"for another unit set {_scale(table)}",
-        )
+        return Times((table.first_row + np.arange(len(table))) / settings.rate, table.origin)
     if table.clock:
-        return Times(table.clock.read()[table.window].astype(float), table.clock.origin, has_zone=True)
+        return Times(table.clock.read()[table.window].astype(float), table.origin)
     if not settings.time:
         raise InputError(
             f'{table.name} has no clock of its own, so [data] needs time = "COLUMN" or rate = ROWS_PER_UNIT_TIME'
@@ -67,8 +66,10 @@ def _as_written(table: Table) -> Times:
     first = next((str(cell) for cell in cells[table.window] if not is_missing(str(cell))), "0")
     if settings.time_format or cells.dtype.kind in "Mm" or (_has_a_clock(first) and not looks_numeric(first)):
         return _from_dates(table, cells)
-    _question_numbers(table, values := table.numbers(settings.time))
-    return Times(values)
+    values = table.numbers(settings.time)
+    if not table.origin:
+        _question_numbers(table, values)
+    return Times(values, table.origin)
 
 
 def _has_a_clock(cell: str) -> bool:
@@ -89,16 +90,16 @@ def _from_dates(table: Table, cells: Array) -> Times:
         seconds, origin = to_seconds(dates, table.settings.time_format)
     except BadCell as error:
         raise table.fault(max(error.index - 1, 0), str(error)) from None
-    if origin != MIDNIGHT and not table.settings.by:
+    if origin.moment and not table.settings.by:
         table.remark(NOTE, f"time is counted in seconds from {shown(str(cells[0]))}")
-    elif origin != MIDNIGHT:
+    elif origin.moment:
         table.remark(NOTE, "time is counted in seconds from each record's first row")
-    has_zone = (
-        None
-        if cells.dtype.kind in "Mm"
-        else bool(re.search(r":\d\d\S* ?(Z|UTC|[+-]\d\d:?\d*)$", str(cells[0])))
+    has_zone = bool(
+        table.time_unit == UTC
+        or re.search(r"%[zZ]", table.settings.time_format or "")
+        or re.search(r":\d\d\S* ?(Z|UTC|[+-]\d\d:?\d*)$", str(cells[0]).strip())
     )
-    return Times(seconds[1:], origin, cells.dtype.kind != "m", has_zone)
+    return Times(seconds[1:], origin._replace(has_zone=has_zone), cells.dtype.kind != "m")
 
 
 def _question_numbers(table: Table, values: Array) -> None:
@@ -146,12 +147,7 @@ def _why_backwards(table: Table, times: Times, row: int) -> str:
     step = times.values[row - 1] - times.values[row]
     if table.settings.scale.get(time_name(table), 1) < 0:
         return "data.scale turns the time backwards; give a factor above zero"
-    if (
-        times.are_dates
-        and step > DAY / 4
-        and times.origin is not None
-        and abs(times.origin - MIDNIGHT) < np.timedelta64(1, "D")
-    ):
+    if times.are_dates and step > DAY / 4 and times.origin and not times.origin.has_date:
         return f"{found}; if that is the next day, put a column of dates just before this one"
     if times.are_dates and 1800 < step <= 3600:
         return f"{found}; if summer time ended there, write the times in UTC or with their offsets, or give data.rate"

@@ -6,11 +6,15 @@ NI's specification calls the column of times X. A file has none, one, or one bef
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from datetime import datetime
+from fractions import Fraction
+from itertools import takewhile
 
 import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.data.cells import BadCell, roughly, to_numbers
+from bayesid.data.clock import Origin, moment_of
 from bayesid.data.contents import CAUTION, NOTE, Column, Contents, Remark, Request
 from bayesid.data.grids.body import columns_of
 from bayesid.data.grids.sheet import cell_at, is_word
@@ -18,6 +22,7 @@ from bayesid.errors import InputError
 
 OPENING = "LabVIEW Measurement"
 X, COMMENT = "X_Value", "Comment"
+LABVIEWS_ZERO = moment_of(np.datetime64("1904-01-02"))  # in any time zone; it stands for no start time
 
 
 @dataclass
@@ -28,6 +33,10 @@ class _Segment:
 
     def fact(self, key: str, place: int) -> str:
         return cell_at(self.facts.get(key, ()), place)
+
+    def stamp(self, place: int) -> Fraction | None:
+        """When it began. The file's header, which may stand for its own, has one cell for all channels."""
+        return _stamp(*(self.fact(key, place) or self.fact(key, 1) for key in ("Date", "Time")))
 
 
 def read(lines: list[str], request: Request) -> Contents | None:
@@ -48,12 +57,11 @@ def read(lines: list[str], request: Request) -> Contents | None:
         return None
     indices = np.concatenate([segment.indices for segment in segments])
     cells = columns_of((lines[index].split(separator) for index in indices), range(len(names)))
-    stated = next(
-        (line.split(separator)[1] for line in lines[:12] if line.startswith(f"Decimal_Separator{separator}")),
-        "",
-    )
+    heading = takewhile(lambda line: not line.startswith(("***End_of_Header", X)), lines)
+    header = _Segment({line.partition(separator)[0]: line.split(separator) for line in heading})
+    stated = header.fact("Decimal_Separator", 1)
     decimal = stated if stated in (".", ",") else "," if "," in segments[0].fact("Delta_X", 1) else "."
-    clocks = _Clocks(segments, cells, indices, request.settings.decimal or decimal, request.name)
+    clocks = _Clocks(segments, cells, request.settings.decimal or decimal, header.stamp(1), request)
     columns = [
         Column.of(
             names[place], cells[place], unit=segments[0].fact("Y_Unit_Label", place), clock=clocks.of(place)
@@ -86,49 +94,123 @@ def _segments(lines: list[str], separator: str, skipped: set[int]) -> Iterator[_
         yield segment
 
 
+def _stamp(date: str, time: str) -> Fraction | None:
+    """In seconds after 1970 began, by the local time of the computer that wrote it."""
+    whole, _, decimals = time.strip().replace(",", ".").partition(".")
+    try:
+        moment = moment_of(np.datetime64(datetime.strptime(f"{date.strip()} {whole}", "%Y/%m/%d %H:%M:%S")))
+        return moment + Fraction(f"0.{decimals}0") if moment > LABVIEWS_ZERO else None
+    except ValueError:
+        return None
+
+
+@dataclass
 class _Clocks:
-    def __init__(
-        self, segments: list[_Segment], cells: dict[int, Array], indices: Array, decimal: str, name: str
-    ) -> None:
-        self._segments, self._cells, self._indices, self._decimal, self._name = (
-            segments,
-            cells,
-            indices,
-            decimal,
-            name,
-        )
+    """The times of each channel, through all the segments."""
+
+    segments: list[_Segment]
+    cells: dict[int, Array]
+    decimal: str
+    opened: Fraction | None  # the moment in the file's own header
+    request: Request
 
     def of(self, place: int) -> Column:
-        first = self._segments[0]
+        first, name = self.segments[0], self.request.name
         own = max(x for x in range(place) if first.names[x] == X)
         if (axis := first.fact("X_Dimension", place)) not in ("", "Time"):
             return Column.faulty(X, f"is {axis[:20]!r}, and not a time; save the time history")
+        step, remarks = first.fact("Delta_X", place), []
         # A single X holds the times of the first channel alone.
-        is_shared = first.fact("Delta_X", place) in ("", first.fact("Delta_X", own + 1))
-        if str(self._cells[own][0]).strip() and is_shared:
-            return Column(X, len(self._indices), lambda: self._written(own))
-        step = first.fact("Delta_X", place)
-        # It has six decimals whatever the rate, so 1024 Hz is written as 0.000977.
-        is_rounded = re.fullmatch(r"0[.,]00\d{3}[1-9]", step) and 10**6 % int(step[2:])
-        text = f"{self._name} gives its step as {step}, which may be rounded; if you know the rate, give data.rate"
-        return Column(
-            X,
-            len(self._indices),
-            lambda: self._counted(place),
-            remarks=(Remark(CAUTION, text),) * bool(is_rounded),
-        )
+        if str(self.cells[own][0]).strip() and step in ("", first.fact("Delta_X", own + 1)):
+            place, written = own + 1, self.cells[own]
+        elif roughly(step) == 0:
+            return Column.faulty(X, f"has a step of {step}; give data.rate")
+        else:
+            written = None
+            # It has six decimals whatever the rate, so 1024 Hz is written as 0.000977.
+            if re.fullmatch(r"0[.,]00\d{3}[1-9]", step) and 10**6 % int(step[2:]):
+                text = f"{name} gives its step as {step}, which may be rounded; if you know the rate, give data.rate"
+                remarks.append(Remark(CAUTION, text))
+        lengths = [len(segment.indices) for segment in self.segments]
+        firsts, lasts = self._ends(place, written, lengths)
+        shifts, guessed = self._shifts(place, firsts, lasts)
+        origin = self._origin(place, firsts)
+        if (chosen := self._only_segment(lengths)) is not None:  # which keeps the times that it has
+            origin, shifts, guessed = origin and origin.later(shifts[chosen]), shifts - shifts[chosen], None
+        elif self.request.settings.by and shifts.any():  # each may be a record
+            origin, shifts, guessed = None, 0 * shifts, None
+        if guessed:
+            text = (
+                f"{name}, line {guessed.indices[0] + 1}: the times begin again, and no later start time says when, "
+                "so they are taken to go on without a pause; if there was one, choose a segment with data.rows"
+            )
+            remarks.append(Remark(CAUTION, text))
 
-    def _written(self, place: int) -> Array:
+        def read() -> Array:
+            times = self._counted(place) if written is None else self._numbers(written)
+            return times + np.repeat(shifts, lengths)
+
+        return Column(X, sum(lengths), read, origin=origin, remarks=tuple(remarks))
+
+    def _ends(self, place: int, written: Array | None, lengths: list[int]) -> tuple[Array, Array]:
+        """The first and the last time of each segment."""
+        if written is None:
+            firsts, steps = (
+                np.array([roughly(one.fact(key, place)) for one in self.segments])
+                for key in ("X0", "Delta_X")
+            )
+            return firsts, firsts + steps * (np.array(lengths) - 1)
+        ends = np.cumsum(lengths)
+        firsts, lasts = (np.array([*map(roughly, written[rows])]) for rows in (ends - lengths, ends - 1))
+        return firsts, lasts
+
+    def _shifts(self, place: int, firsts: Array, lasts: Array) -> tuple[Array, _Segment | None]:
+        """What puts each segment after those before, and the first for which that is a guess."""
+        shifts, guessed, began = np.zeros(len(firsts)), None, self.segments[0].stamp(place)
+        for number, segment in enumerate(self.segments[1:], 1):
+            shifts[number] = shifts[number - 1]
+            if not firsts[number] <= firsts[number - 1]:
+                continue
+            stamp, end = segment.stamp(place), lasts[number - 1] + shifts[number - 1]
+            start = np.nan if stamp is None or began is None else firsts[0] + float(stamp - began)
+            if not start > end:
+                start, guessed = end + roughly(segment.fact("Delta_X", place)), guessed or segment
+            shifts[number] = start - firsts[number] if np.isfinite(start) else shifts[number]
+        return shifts, guessed
+
+    def _origin(self, place: int, firsts: Array) -> Origin | None:
+        """Some files count X from a segment's start time, and others give the start time of its first X."""
+        if (stamp := self.segments[0].stamp(place)) is None or not np.isfinite(firsts[0]):
+            return None
+        origin = Origin(stamp, is_default=True)
+        later = self.segments[-1].stamp(place)
+        if not firsts[0]:
+            return origin
+        is_of_the_first_x = (
+            firsts[0] > -LABVIEWS_ZERO  # X counts from 1904
+            or (self.opened is not None and abs(stamp - self.opened - firsts[0]) < abs(firsts[0]) / 2)
+            or (later is not None and later > stamp and firsts[-1] > firsts[0])
+        )
+        doubt = f"is taken to begin {firsts[0]:g} s after its start time, as its first X says"
+        return origin.later(-firsts[0]) if is_of_the_first_x else origin._replace(doubt=doubt)
+
+    def _only_segment(self, lengths: list[int]) -> int | None:
+        """The one within which `data.rows` lies, if any."""
+        if not (rows := self.request.settings.rows):
+            return None
+        first, last = np.searchsorted(np.cumsum(lengths), [rows[0], rows[1] - 1], "right")
+        return int(first) if first == last < len(lengths) else None
+
+    def _numbers(self, written: Array) -> Array:
         try:
-            return to_numbers(self._cells[place], self._decimal, (), (), False)
+            return to_numbers(written, self.decimal, (), (), False)
         except BadCell as error:
-            raise InputError(
-                f"{self._name}, line {self._indices[error.index] + 1}: in {X}, {error}"
-            ) from None
+            line = [index for segment in self.segments for index in segment.indices][error.index] + 1
+            raise InputError(f"{self.request.name}, line {line}: in {X}, {error}") from None
 
     def _counted(self, place: int) -> Array:
         parts = []
-        for segment in self._segments:
+        for segment in self.segments:
             start, step = (roughly(segment.fact(key, place)) for key in ("X0", "Delta_X"))
             parts.append(start + step * np.arange(len(segment.indices)))
         return np.concatenate(parts)

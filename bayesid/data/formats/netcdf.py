@@ -1,11 +1,14 @@
 """Classic netCDF, and the conventions that it shares with netCDF-4: packed values, fills, units and coordinates."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from bayesid.arrays import Array
+from bayesid.data.clock import Origin, moment_of, seconds_in
 from bayesid.data.contents import NOTE, Column, Contents, Remark, Request
 from bayesid.data.formats.variables import Unread, columns_in
 from bayesid.errors import InputError
@@ -30,6 +33,14 @@ _PACKING = (
     "_Unsigned",
 )
 _TIME_UNITS = ("s", "sec", "second", "seconds", "ms", "min", "minutes", "h", "hours", "days")
+# A unit of time as the CF conventions have it, such as "hours since 1992-10-8 15:15:42.5 -6:00".
+_SINCE = re.compile(
+    r"\w+ +since +(\d{1,4})-(\d\d?)-(\d\d?)"
+    r"(?:(?:T| +)(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
+    r" *(?P<zone>(?:Z|UTC|GMT)? *(?:(?P<sign>[+-]?)(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?)",
+    re.IGNORECASE,
+)
+_FIRST_GREGORIAN_DAY = (1582, 10, 15)
 
 
 def read(request: Request) -> Contents:
@@ -73,6 +84,7 @@ def by_convention(
     applied = [key for key in _PACKING if key in attributes and not _is_nan(packing[key])]
     facts = {
         "unit": text_of(attributes.get("units", "")),
+        "origin": _origin(attributes),
         "clock": None if along is None else clocks[along],
         "remarks": (Remark(NOTE, f"unpacked by its {', '.join(applied)}"),) * bool(applied),
     }
@@ -89,7 +101,34 @@ def clock_from(name: str, coordinate: Unread, attributes: Mapping[str, Any]) -> 
     is_time = name.casefold() in ("t", "time") or " since " in unit or unit in _TIME_UNITS
     if not (is_time and len(coordinate.shape) == 1 and coordinate.dtype.kind in "iuf"):
         return None
-    return Column(name, coordinate.shape[0], lambda: np.asarray(coordinate.load(...), float), unit=unit)
+    return Column(
+        name,
+        coordinate.shape[0],
+        lambda: np.asarray(coordinate.load(...), float),
+        unit=unit,
+        origin=_origin(attributes),
+    )
+
+
+def _origin(attributes: Mapping[str, Any]) -> Origin | None:
+    """None for months and years, whose length varies, and for the calendars of climate models."""
+    unit = text_of(attributes.get("units", "")).strip()
+    calendar = text_of(attributes.get("calendar", "standard")).casefold()
+    is_real = calendar in ("standard", "gregorian", "proleptic_gregorian", "julian")
+    if not (is_real and seconds_in(unit) and (found := _SINCE.fullmatch(unit))):
+        return None
+    year, month, day, hours, minutes = (int(part or 0) for part in found.groups()[:5])
+    if not 1 <= month <= 12:
+        return None
+    date = np.datetime64(f"{year:04}-{month:02}-01") + day - 1
+    if calendar == "julian" or (
+        calendar != "proleptic_gregorian" and (year, month, day) < _FIRST_GREGORIAN_DAY
+    ):
+        century = (year - (month < 3)) // 100
+        date += century - century // 4 - 2  # the leap days that only the Julian calendar has
+    ahead = (60 * int(found["hours"] or 0) + int(found["minutes"] or 0)) * (-1 if found["sign"] == "-" else 1)
+    moment = moment_of(date) + 3600 * hours + 60 * (minutes - ahead) + Fraction(found[6] or 0)
+    return Origin(moment, has_zone=True if found["zone"] else None, is_default=True)
 
 
 def text_of(attribute: Any) -> str:

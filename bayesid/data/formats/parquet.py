@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesid.arrays import Array
-from bayesid.data.contents import Column, Contents, Request
+from bayesid.data.contents import UTC, Column, Contents, Request
 from bayesid.data.limits import check_unpacked_size
 from bayesid.errors import InputError
 
@@ -24,7 +24,12 @@ def read(request: Request) -> Contents:
     columns = [
         Column.faulty(field.name, f"holds {field.type}; save each column by itself")
         if types.is_nested(field.type)
-        else Column(field.name, file.metadata.num_rows, partial(_values, file, field.name, request.name))
+        else Column(
+            field.name,
+            file.metadata.num_rows,
+            partial(_values, file, field.name, request.name),
+            unit=UTC if getattr(field.type, "tz", None) else "",
+        )
         for field in file.schema_arrow
     ]
     for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", ()):

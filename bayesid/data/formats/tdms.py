@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.data.contents import DOUBT, Column, Contents, Remark, Request, cut_short, even_clock
+from bayesid.data.clock import Origin, moment_of
+from bayesid.data.contents import DOUBT, UTC, Column, Contents, Remark, Request, cut_short, even_clock
+from bayesid.data.formats.lvm import LABVIEWS_ZERO
 from bayesid.data.formats.variables import COMPLEX
 from bayesid.data.names import shown
 
 _STEP = re.compile(rb"wf_increment\x0a\0\0\0(.{8})", re.DOTALL)  # a name, the type of a double, and one
-_NO_START = np.datetime64("1904-01-02")  # LabVIEW's zero, in any time zone
 
 
 def read(request: Request) -> Contents:
@@ -60,13 +61,13 @@ def _column(channel: Any) -> Column:
         return Column.faulty(path, COMPLEX, (channel.name,))
     if "wf_increment" in facts:
         start = facts.get("wf_start_time")
-        origin = start if isinstance(start, np.datetime64) and start > _NO_START else None
+        is_known = isinstance(start, np.datetime64) and moment_of(start) > LABVIEWS_ZERO
+        origin = Origin(moment_of(start), has_zone=True) if is_known else None
         clock = even_clock(
             len(channel), float(facts["wf_increment"]), float(facts.get("wf_start_offset", 0)), origin, unit
         )
-    return Column(
-        path, len(channel), lambda: channel[:], (channel.name,), str(facts.get("unit_string", "")), clock
-    )
+    unit = UTC if kind == "M" else str(facts.get("unit_string", ""))
+    return Column(path, len(channel), lambda: channel[:], (channel.name,), unit, clock)
 
 
 @contextmanager
