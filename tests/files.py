@@ -151,18 +151,23 @@ def uff_set(name, values, step=1 / RATE, kind=1, axis=17, binary=False, time=Non
     ).encode()
 
 
-def lvm_segment(rows, names="u", start=0.0, step="0.050000"):
+def lvm_segment(rows, names="u", start=0.0, step="0.050000", stamp=None):
     count = len(names.split("\t"))
     facts = {"Samples": len(rows), "X_Dimension": "Time", "X0": f"{start:.16E}", "Delta_X": step}
-    header = [key + f"\t{value}" * count for key, value in facts.items()]
+    header = [key + f"\t{value}" * count for key, value in (facts | _lvm_stamp(stamp)).items()]
     return text("\t", f"Channels\t{count}", header, "***End_of_Header***", f"X_Value\t{names}\tComment", rows)
 
 
-def lvm(*segments, decimal="."):
+def _lvm_stamp(moment):
+    return {"Date": f"{moment:%Y/%m/%d}", "Time": f"{moment:%H:%M:%S.%f}"} if moment else {}
+
+
+def lvm(*segments, decimal=".", opened=None):
     header = [
         "LabVIEW Measurement\t",
         "Separator\tTab",
         f"Decimal_Separator\t{decimal}",
+        *(f"{key}\t{value}" for key, value in _lvm_stamp(opened).items()),
         "***End_of_Header***\t",
     ]
     return text(header) + "".join(segments).replace(".", decimal)
