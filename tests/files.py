@@ -69,22 +69,35 @@ def zipped(path, time, values):
         archive.writestr("__MACOSX/run/._a.csv", b"\0\5")
 
 
-def xlsx(path, rows):
+def xlsx(path, rows, first_format="General"):
     import openpyxl
 
     book = openpyxl.Workbook()
     for row in rows:
         book.active.append(row)
+    for cell in book.active["A"] if first_format != "General" else ():
+        cell.number_format = first_format
     book.save(path)
 
 
-def xls(path, rows):
+def rewritten(path, change):
+    """With `change` applied to the bytes of each of a workbook's parts."""
+    with zipfile.ZipFile(path) as old:
+        parts = {name: change(old.read(name)) for name in old.namelist()}
+    with zipfile.ZipFile(path, "w") as new:
+        for name, content in parts.items():
+            new.writestr(name, content)
+
+
+def xls(path, rows, first_format="General"):
     import xlwt
 
     sheet = (book := xlwt.Workbook()).add_sheet("run")
+    styles = xlwt.easyxf(num_format_str=first_format), xlwt.easyxf()
     for number, row in enumerate(rows):
         for place, cell in enumerate(row):
-            sheet.write(number, place, xlwt.Formula(cell[1:]) if str(cell).startswith("=") else cell)
+            content = xlwt.Formula(cell[1:]) if str(cell).startswith("=") else cell
+            sheet.write(number, place, content, styles[place > 0])
     book.save(path)
 
 
@@ -128,20 +141,38 @@ def tdms(path, *segments):
             writer.write_segment([ChannelObject(*channel) for channel in channels])
 
 
-def uff_set(name, values, step=1 / RATE, kind=1, axis=17, binary=False, time=None):
+def uff_set(
+    name,
+    values,
+    step=1 / RATE,
+    kind=1,
+    axis=17,
+    binary=False,
+    time=None,
+    start=0.0,
+    node=1,
+    direction=3,
+    unit="NONE",
+):
+    """`binary` may be the types of a sample's parts, such as "<f4,<f8"."""
+    types = ("<f4" if binary is True else binary or "f8").split(",")
+    packed = np.rec.fromarrays([time, values][-len(types) :], formats=types).tobytes()
     header = [
         "    -1",
-        f"    58b     1     2          11{4 * len(values):12}     0     0           0           0"
+        f"    58b{1 + ('>' in types[0]):6}     2          11{len(packed):12}     0     0           0           0"
         if binary
         else "    58",
         name,
         *["NONE"] * 4,
-        f"{kind:5}         0    0         0       NONE         1   3       NONE         1   3",
-        f"{2 if binary else 4:10}{len(values):10}{int(time is None):10}{0:13.5e}{step:13.5e}{0:13.5e}",
-        *(f"{own:10}    0    0    0 {'NONE':20} {'NONE':20}" for own in (axis, 8, 0, 0)),
+        f"{kind:5}         0    0         0       NONE{node:10}{direction:4}       NONE         1   3",
+        f"{int(types[-1][-1]) // 2:10}{len(values):10}{int(time is None):10}{start:13.5e}{step:13.5e}{0:13.5e}",
+        *(
+            f"{own:10}    0    0    0 {'NONE':20} {unit if own == 8 else 'NONE':20}"
+            for own in (axis, 8, 0, 0)
+        ),
     ]
     if binary:
-        return text(header).encode() + values.astype("<f4").tobytes() + b"    -1\n"
+        return text(header).encode() + packed + b"    -1\n"
     if time is not None:
         cells, across = [f"{t:13.5e}{value:20.12e}" for t, value in zip(time, values, strict=True)], 2
     else:

@@ -156,6 +156,32 @@ def test_universal_files(tmp_path):
     assert read(saved(tmp_path, "    -1\n    58\n     3\n"), rate=1)[1].tolist() == [-1, 58, 3]
 
 
+@pytest.mark.parametrize("types", ["<f4,<f4", "<f4,<f8", ">f4,>f8", "<f8,<f8"])
+def test_uneven_times_in_a_binary_universal_file(tmp_path, types):
+    time = np.arange(len(U)) ** 2 / 64
+    assert_reads(saved(tmp_path, uff_set("u", U, binary=types, time=time) + uff_set("f", -U)), U, time)
+
+
+@pytest.mark.parametrize("end", [b"\n", b"\r\n"])
+@pytest.mark.parametrize("is_even", [True, False])
+def test_a_universal_file_with_its_lines_padded(tmp_path, end, is_even):
+    content = uff_set("u", U[:37], start=-0.5, time=None if is_even else T[:37] - 0.5)
+    padded = b"".join(line.ljust(80) + end for line in content.splitlines())
+    assert_reads(saved(tmp_path, padded), U[:37], T[:37] - 0.5)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
+def test_universal_channels_go_by_node_and_direction(tmp_path, encoding):
+    places = [(U, 101, 3), (-U, 102, -3), (2 * U, 7, 5), (3 * U, 7, 5)]
+    content = b"".join(uff_set("Time", u, node=node, direction=way, unit="m/s²") for u, node, way in places)
+    facts = bayesid.inspect(path := saved(tmp_path, content.decode().encode(encoding))).summary()
+    assert list(facts["columns"]) == ["101+Z", "102-Z", "channel 3", "channel 4"]
+    assert facts["columns"]["101+Z"]["unit"] == "m/s²" and not facts["warnings"]
+    assert len(facts["notes"]) == 1 and "'102-Z' points along −Z" in facts["notes"][0]
+    for name in ("102-Z", "channel 2"):
+        assert_reads(path, -U, rename={name: "u"}, time="time")
+
+
 def test_labview_text(tmp_path):
     rows = lines("\t0.5\t{u}")
     segments = lvm_segment(rows[:25], "f\tu"), lvm_segment(rows[25:], "f\tu", start=25 / RATE)
@@ -359,11 +385,12 @@ def test_a_formula_without_a_value_is_no_gap(tmp_path, write):
 
 @pytest.mark.parametrize("is_stale", [True, False])
 def test_a_formulas_zero_counts_only_if_it_was_calculated(tmp_path, is_stale):
-    files.xlsx(source := tmp_path / "a.xlsx", [["t", "u"], *([t, "=1-1"] for t in T.tolist())])
-    with zipfile.ZipFile(source) as old, zipfile.ZipFile(path := tmp_path / "b.xlsx", "w") as new:
-        for name in old.namelist():
-            content = old.read(name).replace(b"<v />", b"<v>0</v>").replace(b"<v></v>", b"<v>0</v>")
-            new.writestr(name, content if is_stale else content.replace(b'fullCalcOnLoad="1"', b""))
+    def with_zeros(content):
+        content = content.replace(b"<v />", b"<v>0</v>").replace(b"<v></v>", b"<v>0</v>")
+        return content if is_stale else content.replace(b'fullCalcOnLoad="1"', b"")
+
+    files.xlsx(path := tmp_path / "a.xlsx", [["t", "u"], *([t, "=1-1"] for t in T.tolist())])
+    files.rewritten(path, with_zeros)
     if is_stale:
         with refused("row 2: in column 'u', a formula has no stored value"):
             read(path, time="t")
