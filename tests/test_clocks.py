@@ -1,5 +1,6 @@
 """A file's clock is never dropped: its start, its zone, and the last digits of its steps."""
 
+import re
 from datetime import datetime
 
 import files
@@ -242,3 +243,74 @@ def test_json_keeps_an_index_of_times(tmp_path, orient):
 def test_numpys_dates_in_any_unit(tmp_path, kind, steps):
     np.savez(path := tmp_path / "a.npz", t=np.arange(3).astype(kind), u=U[:3])
     np.testing.assert_allclose(np.diff(read(path, time="t")[0]), steps, rtol=1e-14)
+
+
+# A number format, the days at the first row, and the step in seconds.
+SERIALS = [
+    ("mm:ss.000", 0, 0.0025),
+    ("[h]:mm:ss.000", 1.5, 0.00025),
+    ("yyyy-mm-dd hh:mm:ss", 45353 - 0.0502 / 86400, 0.0025),  # past midnight
+    ("hh:mm:ss", 45352.5, 0.0025),
+    ("hh:mm:ss", 0, 3600),  # past 24 hours
+    ("hh:mm:ss", 0.75, 2 * 86400),  # and past the day that 1900 did not have
+    ("yyyy-mm-dd", 45352, 86400),
+]
+
+
+def serial_rows(first, step):
+    return [["t", "u"], *([first + n * step / 86400, u] for n, u in enumerate(U.tolist()))]
+
+
+@pytest.mark.parametrize("write", [files.xlsx, files.xls])
+@pytest.mark.parametrize(("code", "first", "step"), SERIALS)
+def test_a_worksheets_times_keep_their_steps(tmp_path, write, code, first, step):
+    write(path := tmp_path / "a", serial_rows(first, step), code)
+    assert_reads(path, U, step * np.arange(len(U)), time="t")
+
+
+def test_the_rounding_of_a_worksheets_days_is_no_part_of_its_times(tmp_path):
+    days = 45352.4 + (np.arange(len(U)) + np.random.default_rng(1).uniform(-2e-4, 2e-4, len(U))) / 86400
+    files.xlsx(path := tmp_path / "a", [["t", "u"], *zip(days.tolist(), U.tolist(), strict=True)], "hh:mm:ss")
+    assert read(path, time="t")[0].tolist() == list(range(len(U)))
+
+
+@pytest.mark.parametrize("step", [0.0025, 3600])
+def test_the_times_of_ods(tmp_path, step):
+    time = step * np.arange(len(U))
+    cell = '<table:table-cell office:value-type="time" office:time-value="PT{:02.0f}H00M{:07.4f}S"/>'
+    rows = ([cell.format(*divmod(t, 3600)), u] for t, u in zip(time, U, strict=True))
+    files.ods(path := tmp_path / "a", [["t", "u"], *rows])
+    assert_reads(path, U, time, time="t")
+
+
+@pytest.mark.parametrize(
+    ("first", "step", "form"),
+    [
+        (0, 3600, None),
+        (45352.5, 0.0025, "%Y-%m-%dT%H:%M:%S.%f"),
+        (0, 0.0025, "%H:%M:%S.%f"),
+        (0, 0.0025, "PT%S.%fS"),
+    ],
+)
+def test_a_strict_workbook(tmp_path, first, step, form):
+    def as_date(cell):
+        moment = pd.Timestamp("1899-12-30") + pd.Timedelta(days=first, seconds=(int(cell[1]) - 2) * step)
+        return f'<c r="A{int(cell[1])}" s="1" t="d"><v>{moment.round("us"):{form}}'.encode()
+
+    def strict(content):
+        content = re.sub(
+            rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006",
+            rb"purl.oclc.org/ooxml/\1",
+            content,
+        )
+        content, dates = (
+            re.subn(rb'<c r="A(\d+)" s="1" t="n"><v>[^<]*', as_date, content) if form else (content, 0)
+        )
+        counts.append(dates)
+        return content
+
+    counts = []
+    files.xlsx(path := tmp_path / "a", serial_rows(first, step), "hh:mm:ss")
+    files.rewritten(path, strict)
+    assert sum(counts) == len(U) * bool(form)
+    assert_reads(path, U, step * np.arange(len(U)), time="t")

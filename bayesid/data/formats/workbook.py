@@ -1,17 +1,20 @@
 """Workbooks: xlsx through openpyxl, which tells formulas from empty cells, and xls and ods through calamine."""
 
+import contextlib
+import io
 import re
 import struct
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
-from datetime import timedelta
+from datetime import date, datetime, time, timedelta
 from functools import partial
 from typing import Any
 from xml.parsers import expat
 
 from bayesid.data.cells import UNCALCULATED
 from bayesid.data.contents import NOTE, Contents, Remark, Request
+from bayesid.data.formats.serial_days import Serial, restore_times
 from bayesid.data.grids.grid import table_in
 from bayesid.data.grids.header import named_header
 from bayesid.data.grids.sheet import COMMENT, Sheet, column_letters, is_value
@@ -22,6 +25,15 @@ from bayesid.errors import InputError, nearest
 MAX_CELLS = 30_000_000  # with the empty ones that have to be gone through
 # The record of an xls formula, up to a result that is empty. Programs that cannot calculate write that.
 _EMPTY_FORMULA = re.compile(rb"\x06\x00..(....)..\x03\x00\x00\x00\x00\x00\xff\xff", re.DOTALL)
+# The record of a cell format in xls, up to the number of its number format.
+_CELL_FORMAT = re.compile(rb"(\xe0\x00[\x10\x14]\x00..)..", re.DOTALL)
+# The namespaces of a strict workbook, and the usual ones, which alone openpyxl knows.
+_STRICT = re.compile(rb"purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument)/")
+_USUAL = rb"schemas.openxmlformats.org/\1/2006/"
+_STRICT_DATE = re.compile(rb' t="d"([^>]*>(?:<f[^>]*/>|<f[^>]*>[^<]*</f>)?<v>)([^<]*)')
+_DURATION = re.compile(
+    r"P(?:(\d{1,6})D)?T(?:(\d{1,7})H)?(?:(\d{1,7})M)?(?:(\d{1,9}(?:\.\d*)?)S)?"
+)  # in ISO 8601
 
 Rows = list[list[Any]]
 
@@ -30,26 +42,76 @@ def read_xlsx(request: Request) -> Contents:
     import openpyxl
 
     _check_archive(request)
+    with zipfile.ZipFile(request.path) as archive:
+        facts = archive.read("xl/workbook.xml")
+        usual = _as_usual(archive, facts) if _STRICT.search(facts) else None
+    is_stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', facts))  # openpyxl gives this flag a default
 
     def sheets(values: bool) -> Any:
-        file = request.open_files.enter_context(request.path.open("rb"))
+        file = request.open_files.enter_context(io.BytesIO(usual) if usual else request.path.open("rb"))
         return openpyxl.load_workbook(file, read_only=True, data_only=values)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
         book = sheets(values=True)
-        with zipfile.ZipFile(request.path) as archive:  # openpyxl gives this flag a default
-            is_stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")))
+        value_of = _xlsx_values(book)
         readers = {
             sheet.title: partial(
-                _xlsx_rows, sheet, lambda title: sheets(False)[title], is_stale, request.name
+                _xlsx_rows, sheet, value_of, lambda title: sheets(False)[title], is_stale, request.name
             )
             for sheet in book.worksheets
         }
         return _chosen(readers, "xlsx", request)
 
 
-def _xlsx_rows(sheet: Any, with_formulas: Callable[[str], Any], is_stale: bool, name: str) -> Rows:
+def _as_usual(archive: zipfile.ZipFile, facts: bytes) -> bytes:
+    """A strict workbook in the usual, transitional form. Its dates become days, since openpyxl cuts them short."""
+    epoch = datetime(1904, 1, 1) if re.search(rb'date1904="(1|true)"', facts) else datetime(1899, 12, 30)
+
+    def as_days(cell: re.Match[bytes]) -> bytes:
+        text = cell[2].decode().removesuffix("Z")
+        with contextlib.suppress(ValueError):
+            moment = datetime.fromisoformat(text if "-" in text else f"{epoch.date()}T{text.lstrip('T')}")
+            if "-" not in text or moment >= datetime(1900, 3, 1):  # programs count earlier days in two ways
+                return cell[1] + repr((moment - epoch) / timedelta(1)).encode()
+        return (
+            cell[1] + repr(_duration(text) / timedelta(1)).encode() if _DURATION.fullmatch(text) else cell[0]
+        )
+
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as usual:
+        for member in archive.namelist():
+            content = _STRICT.sub(_USUAL, archive.read(member))
+            usual.writestr(member, _STRICT_DATE.sub(as_days, content) if "worksheets" in member else content)
+    return packed.getvalue()
+
+
+def _duration(text: str) -> timedelta:
+    days, hours, minutes, seconds = (float(part or 0) for part in _DURATION.findall(text)[0])
+    return timedelta(days, seconds, hours=hours, minutes=minutes)
+
+
+def _xlsx_values(book: Any) -> Callable[[Any], Any]:
+    """What gives a cell's value. openpyxl leaves dates as days only if it is made to forget their styles."""
+    from openpyxl.utils.datetime import from_excel
+
+    dates, book._date_formats = book._date_formats, set()
+
+    def value_of(cell: Any) -> Any:
+        if cell.data_type != "n" or cell.value is None or cell._style_id not in dates:
+            return cell.value
+        try:
+            return Serial(
+                cell.value, from_excel(cell.value, book.epoch, cell._style_id in book._timedelta_formats)
+            )
+        except (OverflowError, ValueError):
+            return "#VALUE!"
+
+    return value_of
+
+
+def _xlsx_rows(
+    sheet: Any, value_of: Callable[[Any], Any], with_formulas: Callable[[str], Any], is_stale: bool, name: str
+) -> Rows:
     """A program that cannot calculate stores no value for a formula, or stores 0 and asks for a recalculation."""
     from openpyxl.cell.read_only import EMPTY_CELL
 
@@ -60,7 +122,7 @@ def _xlsx_rows(sheet: Any, with_formulas: Callable[[str], Any], is_stale: bool, 
         _check_extent(count := count + len(row) + 1, len(rows) + 1, len(row), f"{name} (sheet {sheet.title})")
         values = [""] * len(row)
         for place, cell in (pair for pair in enumerate(row) if pair[1] is not EMPTY_CELL) if row else ():
-            values[place] = _as_cell(cell.value)
+            values[place] = value_of(cell)
             if cell.data_type == "n" and (cell.value is None or (is_stale and cell.value == 0)):
                 suspects.add((len(rows), place))
         rows.append(values)
@@ -83,16 +145,44 @@ def read_ods(request: Request) -> Contents:
     _check_archive(request)
     with zipfile.ZipFile(request.path) as archive, archive.open("content.xml") as content:
         marks = _OdsSurvey(content, request.name).marks
-    return _by_calamine(request, "ods", lambda title: marks.get(title, {}))
+    return _by_calamine(request, "ods", lambda title: marks.get(title, {}), _with_durations)
+
+
+def _with_durations(rows: Rows, title: str) -> Rows:
+    """Calamine leaves a time of 24 hours or more as the text that is stored."""
+    return [
+        [
+            _duration(cell)
+            if isinstance(cell, str) and "H" in cell[:-1] and _DURATION.fullmatch(cell)
+            else cell
+            for cell in row
+        ]
+        for row in rows
+    ]
 
 
 def read_xls(request: Request) -> Contents:
-    from python_calamine import CalamineError, PasswordError
+    from python_calamine import CalamineError, PasswordError, load_workbook
 
-    places = (struct.unpack("<HH", found) for found in _EMPTY_FORMULA.findall(request.path.read_bytes()))
+    content = request.path.read_bytes()
+    places = (struct.unpack("<HH", found) for found in _EMPTY_FORMULA.findall(content))
     marks = dict.fromkeys(places, UNCALCULATED)
+
+    def with_days(rows: Rows, title: str) -> Rows:
+        """Calamine gives the days that are stored only for a copy in which no cell has a format."""
+        if not any(isinstance(cell, date | time | timedelta) for row in rows for cell in row):
+            return rows
+        plain = load_workbook(io.BytesIO(_CELL_FORMAT.sub(rb"\1\0\0", content)))
+        for row, stored in zip(
+            rows, plain.get_sheet_by_name(title).to_python(skip_empty_area=False), strict=True
+        ):
+            for place, (cell, days) in enumerate(zip(row, stored, strict=True)):
+                if isinstance(cell, date | time | timedelta) and isinstance(days, int | float):
+                    row[place] = Serial(days, cell)
+        return rows
+
     try:
-        return _by_calamine(request, "xls", lambda title: marks)
+        return _by_calamine(request, "xls", lambda title: marks, with_days)
     except PasswordError:
         raise InputError(f"{request.name} is protected by a password; save it without one") from None
     except CalamineError as error:
@@ -103,7 +193,10 @@ def read_xls(request: Request) -> Contents:
 
 
 def _by_calamine(
-    request: Request, kind: str, marks: Callable[[str], Mapping[tuple[int, int], str]]
+    request: Request,
+    kind: str,
+    marks: Callable[[str], Mapping[tuple[int, int], str]],
+    with_times: Callable[[Rows, str], Rows],
 ) -> Contents:
     """`marks` gives a sheet's cells that calamine takes to be empty, though they are not."""
     from python_calamine import SheetTypeEnum, load_workbook
@@ -111,9 +204,7 @@ def _by_calamine(
     book = load_workbook(request.open_files.enter_context(request.path.open("rb")))
 
     def rows_of(title: str) -> Rows:
-        rows = [
-            [*map(_as_cell, row)] for row in book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-        ]
+        rows = with_times(book.get_sheet_by_name(title).to_python(skip_empty_area=False), title)
         for (number, place), text in marks(title).items():
             if place < 256 and not any(
                 cell != "" for row in rows[number : number + 1] for cell in row[place : place + 1]
@@ -215,6 +306,9 @@ def _chosen(readers: Mapping[str, Callable[[], Rows]], kind: str, request: Reque
 
 
 def _sheet(rows: Rows, name: str, kind: str) -> Sheet:
+    restore_times(rows)
+    for row in rows:
+        row[:] = map(_as_cell, row)
     comments = {index for index, row in enumerate(rows) if row and COMMENT.match(str(row[0]))}
     return Sheet(name, kind, rows, comments)
 
