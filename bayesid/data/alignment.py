@@ -112,7 +112,11 @@ def _doubts(log: Table, own: Times, record: Table, times: Times) -> list[str]:
     are_moments = all(one.are_dates or _origin(one).has_date for _, one in files)
     if are_moments and _origin(own).has_zone != _origin(times).has_zone:
         both = f"{log.name} and {record.name}"
-        doubts.append(f"of {both}, only one has a time zone, so the other is taken to be in UTC")
+        doubts.append(
+            f"of {both}, only one has a time zone, so the other is taken to be in UTC"
+            if _origin(own).has_zone or _origin(times).has_zone
+            else f"neither of {both} names a time zone, and both are taken to be in UTC, as netCDF usually is"
+        )
     span = np.ptp(own.values) / log.settings.scale.get(time_name(log), 1.0) * _unit(log, own)
     if span > DAY and _origin(own).has_date != _origin(times).has_date:
         doubts.append(
