@@ -25,7 +25,11 @@ def write_csv(path: Path, table: Any) -> None:
     """From a DataFrame. The readers drop the apostrophe that keeps text from being taken for a formula."""
     labels = {name: table[name].map(_as_text) for name in table if table[name].dtype.kind == "O"}
     safe = table.assign(**labels).rename(columns=_as_text)
-    write_file(path, safe.to_csv(index=False, float_format="%.15g"))
+    write_file(path, safe.to_csv(index=False, float_format=_with_all_digits))
+
+
+def _with_all_digits(number: float) -> str:
+    return repr(float(number)).removesuffix(".0")
 
 
 def _as_text(text: str) -> str:
