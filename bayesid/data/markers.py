@@ -1,6 +1,7 @@
 """Numbers that instruments and programs write in place of a measurement."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,23 +18,34 @@ _ROUND = [sign * mark for mark in (*_NINES, *_INTEGER_ENDS, 999.25, 6999, 7999) 
     -99.9,
     -99.99,
 ]
-VAST = 1e9  # times any other value
+VAST = 1e9  # times any other value; and no mark that is refused for its size alone is less
+ROUNDED_FROM = 1e15  # a message gives a mark of that size to six digits
 FAR = 3  # times the span of the other values, beyond them
 LONE = 100  # likewise
 
 
 def are_marked(values: Array, marks: Sequence[float]) -> Array:
     """Single precision may have rounded a mark, and a message gives a huge one to six digits."""
-    exact = np.array([mark for mark in marks if abs(mark) < 1e15], float)
+    exact = np.array([mark for mark in marks if abs(mark) < ROUNDED_FROM], float)
     found = np.isin(values, [*exact, *exact.astype(np.float32)])
     for mark in {*marks} - {*exact}:
         found |= np.abs(values / mark - 1) < 1e-5
     return found
 
 
+def as_listed(mark: float) -> str:
+    """With the digits by which `are_marked` finds it."""
+    if abs(mark) >= ROUNDED_FROM:
+        return f"{mark:.6g}"
+    is_single = float(np.float32(mark)) == mark and mark % 1
+    return str(np.float32(mark) if is_single else mark).removesuffix(".0")
+
+
 def is_usual_mark(values: Array) -> Array:
-    """By its value alone, which is enough to keep it out of a comparison."""
-    return (np.abs(values) >= 1e20) | np.isin(values, _ROUND)
+    """By its look, which is enough to keep it out of a comparison. A column of huge values has no marks."""
+    sizes = np.abs(values)
+    least = sizes[sizes > 0].min(initial=np.inf)
+    return ((sizes >= 1e20) & (sizes / VAST > least)) | np.isin(values, _ROUND)
 
 
 def huge_marks(values: Array) -> Array:
@@ -41,10 +53,18 @@ def huge_marks(values: Array) -> Array:
     sizes = np.abs(values)
     if not (large := sizes >= VAST).any():
         return large
-    found, distinct = are_marked(sizes, _HUGE), np.unique(sizes[sizes > 0])
-    top = distinct[-4:]
-    leaps = np.flatnonzero((top[1:] / VAST > top[:-1]) & (top[1:] >= VAST))
-    return found | (sizes >= top[leaps[0] + 1]) if len(leaps) and len(distinct) > 2 else found
+    return are_marked(sizes, _HUGE) | (large & _dwarf_the_rest(sizes))
+
+
+def _dwarf_the_rest(sizes: Array) -> Array:
+    """Up to three values, where there are several others."""
+    top: list[float] = []
+    below = sizes > 0
+    while below.any() and len(top) < 4:
+        top.insert(0, sizes.max(where=below, initial=0))
+        below &= sizes < top[0]
+    leap = next((upper for lower, upper in pairwise(top) if upper / VAST > lower), np.inf)
+    return sizes >= (leap if len(top) > 2 else np.inf)
 
 
 def round_marks(values: Array) -> Array:
@@ -60,11 +80,11 @@ def round_marks(values: Array) -> Array:
 
 
 def lone_outliers(values: Array) -> Array:
-    """One value, however often it occurs, that lies far beyond all others: a mark of another kind, or a glitch."""
+    """One value far beyond all others, however often it occurs, or a few that dwarf them: other marks, or glitches."""
     seen = values[~np.isnan(values)]
     for end in (seen.min(), seen.max()) if len(seen) >= 20 else ():
         rest = seen[seen != end]
         span = rest.max() / 2 - rest.min() / 2 if len(rest) > len(seen) / 2 else 0.0
         if span > 0 and abs(end / 2 - rest[0] / 2) / LONE > span:
             return values == end
-    return np.zeros(len(values), bool)
+    return _dwarf_the_rest(np.abs(values))

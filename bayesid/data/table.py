@@ -151,11 +151,9 @@ class Table:
         listed = self.settings.missing
         if not marked.any() or listed == []:
             return
-        marks = list(
-            dict.fromkeys(f"{mark:.6g}" if is_sure else f"{mark:.12g}" for mark in values[marked][:1000])
-        )
+        marks = list(dict.fromkeys(map(markers.as_listed, values[marked][:1000])))
         is_overrange = markers.are_marked(np.abs(values[marked][:1]), [markers.OVERRANGE])[0]
-        known = [f'"{mark}"' if isinstance(mark, str) else f"{mark:.12g}" for mark in listed or ()]
+        known = [f'"{mark}"' if isinstance(mark, str) else markers.as_listed(mark) for mark in listed or ()]
         complaint = (
             f"{marks[0]} in column '{column}' looks like {'an overrange' if is_overrange else 'a gap'}"
             f"{_times(marked)}; if so, set data.missing = [{', '.join([*known, *marks[:6]])}]"

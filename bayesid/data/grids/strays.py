@@ -20,6 +20,8 @@ LEADING, TRAILING = 3, 6  # rows that are tested
 FEW_ROWS = 20  # whose count many a measurement would equal
 JUMP = 3  # times the largest step between the other rows
 WILD = 20  # times their span
+COMMON = 1000  # up to which a whole number is too usual a first value to be taken for a step
+WHOLE_BY_SIZE = 1e15  # from which a float has hardly a digit left for a fraction
 SELDOM = 2e-5  # the chance that a measurement equals a given number, to the digits that it has
 SELDOM_IN_THE_LAST_ROW = 1e-3
 
@@ -31,6 +33,7 @@ class _Cell(NamedTuple):
 
     value: float
     below: Array
+    is_mark: bool
 
     @property
     def leads_up(self) -> bool:
@@ -70,11 +73,14 @@ class _Cell(NamedTuple):
 
 def _cells(edge: Edge, number: int, last: int) -> list[_Cell]:
     """Against the rows after `last`. A column that is level there shows nothing: it may be an impulse or a step."""
-    columns = (
-        (values[number], values[last + 1 :]) for values in edge.numbers.T if np.isfinite(values[number])
-    )
+    columns = ((values, is_usual_mark(values)) for values in edge.numbers.T if np.isfinite(values[number]))
     cells = (
-        _Cell(float(value), below[np.isfinite(below) & ~is_usual_mark(below)]) for value, below in columns
+        _Cell(
+            float(values[number]),
+            values[last + 1 :][(np.isfinite(values) & ~marks)[last + 1 :]],
+            marks[number],
+        )
+        for values, marks in columns
     )
     return [cell for cell in cells if len(cell.below) >= 3 and np.ptp(cell.below) > 0]
 
@@ -118,7 +124,7 @@ def _why_units(edge: Edge) -> str:
     if are_ones and cells and all(cell.is_odd for cell in cells):
         return "1 may be a unit"
     are_whole = all(cell_at(edge.cells[0], place).isdigit() for place in edge.places)
-    are_far = all(cell.is_far and not is_usual_mark(np.array(cell.value)) for cell in cells)
+    are_far = all(cell.is_far and not cell.is_mark for cell in cells)
     return "its whole numbers are far from all below, as a range would be" * bool(
         cells and are_whole and are_far
     )
@@ -133,18 +139,19 @@ def _why_no_sample(edge: Edge, rate: float | None) -> str:
     if are_numbered and len(texts) > 1 and cells and all(cell.is_odd for cell in cells):
         return "it may number the columns"
     for cell in cells:
-        value, below = cell
-        if len(np.unique(below)) <= 3 or is_usual_mark(np.array(value)):
+        value, below, is_mark = cell
+        if len(np.unique(below)) <= 3 or is_mark:
             continue
         if (
             rate
-            and (rate >= 10 or not float(value).is_integer())
-            and np.isclose(value, [rate, 1 / rate]).any()
+            and (rate >= 10 or not (value.is_integer() and value <= COMMON))
+            and np.isclose(value, [rate, 1 / rate], atol=0).any()
             and cell.is_odd
             and len(below) >= FEW_ROWS
         ):
             return f"{value:g} may be the rate or the step"
-        if value % 1 == 0 and (below % 1).any() and abs(value - np.median(below)) > WILD * np.ptp(below):
+        is_whole = value.is_integer() and abs(value) < WHOLE_BY_SIZE
+        if is_whole and (below % 1).any() and abs(value - np.median(below)) > WILD * np.ptp(below):
             return f"{value:g} is far from every value below it"
     return ""
 
