@@ -239,6 +239,8 @@ def read_study_file(path: Path) -> dict[str, Any]:
         hint = "formulas, and names with non-ASCII letters or spaces, need straight quotes"
         if re.search(r'^\s*file\s*=\s*".*\\', text, re.MULTILINE):
             hint = "write paths with / or in 'single quotes'"
+        elif re.search(r"^[^\"'#\n]*\xa0", text, re.MULTILINE):
+            hint = "it has no-break spaces, as text from a web page may, so replace them with plain ones"
         raise InputError(f"{path} is not valid TOML: {error}; {hint}") from None
 
 

@@ -58,6 +58,8 @@ FAULTS = {
     "line 3: the time is missing": CLEAN.replace("0.5,", ","),
     "line 3: in column 'u', 'OVER' is not a number": CLEAN.replace("-2.5", "OVER"),
     "line 2: in column 't', 'ca. 0' is not a number": CLEAN.replace("\n0,", "\nca. 0,"),
+    "line 3: .*'2.5-' may be a negative number": CLEAN.replace("-2.5", "2.5-"),
+    "line 3: .*write the minus sign in front": CLEAN.replace("-2.5", "(2.5)"),
     "line 3: it has zero bytes": CLEAN.replace("-2.5", "-2\0.5"),
     "line 3: it has 3 values": CLEAN.replace("-2.5", "-2,5"),
     "line 3: column 'u' has an infinite value": FILLED.replace("-2.5", "inf"),
@@ -155,6 +157,11 @@ def test_study_file_with_a_mark_and_windows_lines(tmp_path):
     text = (EXAMPLES / "duffing-dense.toml").read_text("utf-8")
     study = bayesid.Study(saved(tmp_path, text.replace("\n", "\r\n").encode("utf-8-sig")))
     assert study.settings == bayesid.Study(EXAMPLES / "duffing-dense.toml").settings
+
+
+def test_a_no_break_space_in_a_study_file_is_named(tmp_path):
+    with pytest.raises(bayesid.InputError, match=r"line 2.*no-break spaces"):
+        bayesid.Study(saved(tmp_path, "[model]\ndt =\xa00.1\n"))
 
 
 def test_silverbox_is_the_same_from_text_and_from_matlab():

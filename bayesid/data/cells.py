@@ -160,4 +160,6 @@ def _why_no_number(cell: str) -> str:
         )
     if re.match(r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}\b|\d+:\d\d", cell):
         return f"{cell[:40]!r} is a date or a time, not a number; if a spreadsheet made it one, restore the number"
+    if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell):
+        return f"{cell[:40]!r} may be a negative number as accounts have it; write the minus sign in front"
     return f"{cell[:40]!r} is not a number; mend it, or list it in data.missing"
