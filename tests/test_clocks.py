@@ -145,6 +145,8 @@ def test_what_is_assumed_about_a_start_gets_a_caution(tmp_path):
     record = saved(tmp_path, "t,u\n02/03/2024 10:00:00,1\n02/03/2024 10:00:01,2\n")
     first, cautions = lined_up(record, log)
     assert first == 86400 and "the day before the month" in cautions
+    log = saved(tmp_path, "t,f\n02/03/2024 09:59:58,0\n02/03/2024 10:00:08,10\n", "log.txt")
+    assert lined_up(record, log) == (2, "")
 
 
 @pytest.mark.parametrize("kind", ["lvm", "nc"])
@@ -266,6 +268,17 @@ def serial_rows(first, step):
 def test_a_worksheets_times_keep_their_steps(tmp_path, write, code, first, step):
     write(path := tmp_path / "a", serial_rows(first, step), code)
     assert_reads(path, U, step * np.arange(len(U)), time="t")
+
+
+def test_a_date_of_xls_whose_place_looks_like_a_cell_format(tmp_path):
+    import xlwt
+
+    sheet, style = (book := xlwt.Workbook()).add_sheet("run"), xlwt.easyxf(num_format_str="hh:mm:ss")
+    sheet.write(0, 19, "u"), sheet.write(0, 20, "t")
+    for row in range(230):
+        sheet.write(row + 1, 19, np.sin(row)), sheet.write(row + 1, 20, 45352.4 + row / 400 / 86400, style)
+    book.save(path := tmp_path / "a")
+    assert_reads(path, np.sin(np.arange(230)), np.arange(230) / 400, time="t")
 
 
 def test_the_rounding_of_a_worksheets_days_is_no_part_of_its_times(tmp_path):

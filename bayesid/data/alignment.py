@@ -109,6 +109,8 @@ def _doubts(log: Table, own: Times, record: Table, times: Times) -> list[str]:
     """What has been assumed about the two origins."""
     files = (log, own), (record, times)
     doubts = [f"{table.name} {_origin(one).doubt}" for table, one in files if _origin(one).doubt]
+    if len({(_origin(one).doubt, _origin(one).moment // DAY) for _, one in files}) == 1 and own.are_dates:
+        doubts = []  # the same date, whichever it is
     are_moments = all(one.are_dates or _origin(one).has_date for _, one in files)
     if are_moments and _origin(own).has_zone != _origin(times).has_zone:
         both = f"{log.name} and {record.name}"

@@ -84,7 +84,7 @@ def to_seconds(cells: Array, time_format: str | None) -> tuple[Array, Origin]:
 
 def _in_seconds(spans: Array) -> Array:
     if finest := {"fs": 1e15, "as": 1e18}.get(unit := np.datetime_data(spans.dtype)[0]):
-        return spans / np.timedelta64(1, unit) / finest  # NumPy overflows on the way to seconds
+        return spans / np.array(1, f"m8[{unit}]") / finest  # NumPy overflows on the way to seconds
     if unit in ("Y", "M"):
         raise BadCell(0, "months and years have no fixed length; give the times as dates or as numbers")
     return spans / np.timedelta64(1, "s")

@@ -25,15 +25,14 @@ from bayesid.errors import InputError, nearest
 MAX_CELLS = 30_000_000  # with the empty ones that have to be gone through
 # The record of an xls formula, up to a result that is empty. Programs that cannot calculate write that.
 _EMPTY_FORMULA = re.compile(rb"\x06\x00..(....)..\x03\x00\x00\x00\x00\x00\xff\xff", re.DOTALL)
-# The record of a cell format in xls, up to the number of its number format.
-_CELL_FORMAT = re.compile(rb"(\xe0\x00[\x10\x14]\x00..)..", re.DOTALL)
+# The records of an xls file's cell formats, in either version. They come in a run, unlike a cell that begins alike.
+_CELL_FORMATS = re.compile(rb"(?:\xe0\x00\x14\x00.{20}){2,}|(?:\xe0\x00\x10\x00.{16}){2,}", re.DOTALL)
 # The namespaces of a strict workbook, and the usual ones, which alone openpyxl knows.
 _STRICT = re.compile(rb"purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument)/")
 _USUAL = rb"schemas.openxmlformats.org/\1/2006/"
 _STRICT_DATE = re.compile(rb' t="d"([^>]*>(?:<f[^>]*/>|<f[^>]*>[^<]*</f>)?<v>)([^<]*)')
-_DURATION = re.compile(
-    r"P(?:(\d{1,6})D)?T(?:(\d{1,7})H)?(?:(\d{1,7})M)?(?:(\d{1,9}(?:\.\d*)?)S)?"
-)  # in ISO 8601
+# As ISO 8601 writes it.
+_DURATION = re.compile(r"P(?:(\d{1,6})D)?T(?:(\d{1,7})H)?(?:(\d{1,7})M)?(?:(\d{1,9}(?:\.\d*)?)S)?")
 
 Rows = list[list[Any]]
 
@@ -172,7 +171,7 @@ def read_xls(request: Request) -> Contents:
         """Calamine gives the days that are stored only for a copy in which no cell has a format."""
         if not any(isinstance(cell, date | time | timedelta) for row in rows for cell in row):
             return rows
-        plain = load_workbook(io.BytesIO(_CELL_FORMAT.sub(rb"\1\0\0", content)))
+        plain = load_workbook(io.BytesIO(_CELL_FORMATS.sub(_without_number_formats, content)))
         for row, stored in zip(
             rows, plain.get_sheet_by_name(title).to_python(skip_empty_area=False), strict=True
         ):
@@ -190,6 +189,13 @@ def read_xls(request: Request) -> Contents:
             f"{request.name} is an Office file, but no xls workbook that can be read ({error}); "
             "save it as xlsx, without a password"
         ) from None
+
+
+def _without_number_formats(formats: re.Match[bytes]) -> bytes:
+    records = bytearray(formats[0])
+    for start in range(0, len(records), 4 + records[2]):  # after its type, its length and its font
+        records[start + 6 : start + 8] = b"\0\0"
+    return bytes(records)
 
 
 def _by_calamine(
