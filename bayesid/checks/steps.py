@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from bayesid.checks.reweighting import Reweighting, uneven
-from bayesid.filters.base import CAUSES, CHATTERED, REMEDIES, STALLED
+from bayesid.filters.base import CAUSES, REMEDIES, UNFOLLOWED
 from bayesid.filters.choice import guide_for, is_noisy
 from bayesid.findings import PASSED, PROBLEM, Finding
 from bayesid.model.layout import is_located
@@ -167,6 +167,6 @@ def _unfollowed(reweighting: Reweighting) -> list[Finding]:
             REMEDIES[cause],
             {"share": share},
         )
-        for cause in (STALLED, CHATTERED)
+        for cause in UNFOLLOWED
         if (share := float(np.mean(causes == cause))) > MOST_UNFOLLOWED
     ]

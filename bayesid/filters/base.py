@@ -18,7 +18,8 @@ from bayesid.errors import InputError
 from bayesid.filters.course import Course
 from bayesid.kernels.cache import compiled, inlined
 from bayesid.kernels.callbacks import raise_callback_error
-from bayesid.kernels.flow import CHATTERING_STATE, MOST_ATTEMPTS, STALLED_STATE
+from bayesid.kernels.flow import CHATTERING_STATE, FORGETTING_STATE, MOST_ATTEMPTS, STALLED_STATE
+from bayesid.kernels.history import PIECES
 from bayesid.kernels.lanes import where
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
@@ -27,7 +28,7 @@ from bayesid.settings import FilterSettings
 FORECAST, ANALYSE = 1, 2
 
 # Why a pass can end early. Zero is success.
-BLEW_UP, ALL_LOST, INVALID_LAW, IMPOSSIBLE, STALLED, CHATTERED = range(1, 7)
+BLEW_UP, ALL_LOST, INVALID_LAW, IMPOSSIBLE, STALLED, CHATTERED, FORGOT = range(1, 8)
 CAUSES = {
     BLEW_UP: "the state blew up",
     ALL_LOST: "every member blew up",
@@ -35,7 +36,13 @@ CAUSES = {
     IMPOSSIBLE: "the observation had zero probability",
     STALLED: f"the motion needed over {MOST_ATTEMPTS:,} steps between two rows, or switched without end",
     CHATTERED: "an event chattered, happening ever faster",
+    FORGOT: f"a delay spanned over {PIECES:,} steps, which is more than its history holds",
 }
+UNFOLLOWED = {
+    CHATTERED: CHATTERING_STATE,
+    STALLED: STALLED_STATE,
+    FORGOT: FORGETTING_STATE,
+}  # and how each shows
 _STEADY_THE_MODEL = (
     "remove or lower any model.dt, or narrow the priors and the initial state to where the model is stable"
 )
@@ -46,6 +53,7 @@ REMEDIES = {
     IMPOSSIBLE: "widen the distribution in model.observe, check its arguments, or raise filter.members",
     STALLED: "narrow the priors, or smooth the switch, as tanh(x / small) does for sign(x)",
     CHATTERED: "end the record before the motion comes to rest, or let the event set a state that holds it at rest",
+    FORGOT: "narrow the lag's prior, or keep fewer of the rows",
 }
 
 
@@ -68,13 +76,7 @@ def new_trace(model: Model, rows: int, predictions: bool = False) -> Trace:
 
 def cause_of_loss(states: Array) -> int:
     """For a path that has not stayed finite."""
-    return (
-        CHATTERED
-        if (states == CHATTERING_STATE).any()
-        else STALLED
-        if (states == STALLED_STATE).any()
-        else BLEW_UP
-    )
+    return next((cause for cause, value in UNFOLLOWED.items() if (states == value).any()), BLEW_UP)
 
 
 def explain(cause: int, place: str) -> str:
@@ -82,8 +84,9 @@ def explain(cause: int, place: str) -> str:
 
 
 @inlined
-def cause_of(state: Any, otherwise: int) -> Any:
+def cause_of(state: Any, otherwise: Any) -> Any:
     """Why a state is lost, if its value says so."""
+    otherwise = where(state == FORGETTING_STATE, FORGOT, otherwise)
     return where(state == CHATTERING_STATE, CHATTERED, where(state == STALLED_STATE, STALLED, otherwise))
 
 

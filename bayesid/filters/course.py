@@ -2,19 +2,23 @@
 
 from collections.abc import Mapping
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.data.record import Record
+from bayesid.kernels.history import new_buffer
 from bayesid.kernels.stepwise import workspace
 from bayesid.model.equations import Model
-from bayesid.model.layout import LENGTH, just_before, layout
+from bayesid.model.layout import BUFFER, LENGTH, just_before, layout
 from bayesid.model.switches import has_breaks
 from bayesid.notation.printing import numeric
 from bayesid.timetable.cutting import chebyshev_nodes
 from bayesid.timetable.pieces import Clock
 from bayesid.timetable.steps import plan_steps
+
+_buffers: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()  # a model's passes take turns, and share one
 
 
 class Course(NamedTuple):
@@ -104,6 +108,9 @@ class Timeline:
         shares = nodes or chebyshev_nodes(self._layout.terms)
         for index, mark in enumerate(marks):
             table[:, index] = self._plan.marks.get(mark, 0.0)
+        if self.model.recalled:
+            buffer = _buffers.setdefault(self.model, new_buffer(len(self.model.recalled)))
+            table[:, marks.index(BUFFER)] = buffer.ctypes.data
         if not signals:
             return table
         sources = self._sources or self._clock.sources(

@@ -16,6 +16,7 @@ import numpy as np
 from bayesid.kernels.cache import inlined, shared
 from bayesid.kernels.calling import call, offset
 from bayesid.kernels.elementary import maximum, minimum
+from bayesid.kernels.history import History, dense_output, look_back, source_of
 from bayesid.kernels.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
 
 METHODS = ("adaptive", "euler", "rk4", "splitting")
@@ -49,6 +50,17 @@ _DORMAND_PRINCE = _tableau(
 WEIGHTS = np.array([_DORMAND_PRINCE, _tableau([1]), _RK4, _RK4])
 NODES, LAST_STAGE = WEIGHTS.sum(axis=2), np.array([6, 1, 4, 4])
 ERRORS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+QUARTIC = np.array(  # of the dense output
+    [
+        -12715105075 / 11282082432,
+        0,
+        87487479700 / 32700410799,
+        -10690763975 / 1880347072,
+        701980252875 / 199316789632,
+        -1453857185 / 822651844,
+        69997945 / 29380423,
+    ]
+)
 
 GAMMA = 0.25
 _FIFTH = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
@@ -73,6 +85,12 @@ COUPLINGS = np.array(
 )
 IMPLICIT_NODES = np.array([0, 0.386, 0.21, 0.63, 1, 1, 1])
 TIME_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0])
+IMPLICIT_DENSE = np.array(
+    [
+        [10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662],
+        [-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872],
+    ]
+)
 
 
 class Drift(NamedTuple):
@@ -94,6 +112,7 @@ class Drift(NamedTuple):
     matrix: Pointer
     end: Pointer  # the state after an attempt, and the slope there
     rounding: Pointer  # of each rate, and then what that does to each state over an attempt
+    history: History  # the slopes of the delayed states begin `shared`
 
 
 def room(n: int, guards: int) -> int:
@@ -104,6 +123,14 @@ def room(n: int, guards: int) -> int:
 @inlined
 def slope_of(drift: Drift, stage: int) -> Pointer:
     return offset(drift.slopes, stage * (drift.n + 2 * drift.guards))
+
+
+@inlined
+def take_rates(drift: Drift, slope: Pointer) -> None:
+    """At the point, with each switch on the side that it gives."""
+    if drift.history.delays:
+        look_back(drift.history, drift.point, drift.n, drift.shared)
+    call(drift.rates, (drift.point, drift.shared, slope))
 
 
 @inlined
@@ -122,7 +149,7 @@ def both_sides(drift: Drift, jump: int, chosen: Lanes) -> tuple[Lanes, Lanes]:
 @shared
 def take_slope(drift: Drift, slope: Pointer) -> None:
     """At the point. A lane that slides takes the blend of the two sides that keeps it there (Filippov's)."""
-    call(drift.rates, (drift.point, drift.shared, slope))
+    take_rates(drift, slope)
     count = doubts = spread(0.0, NARROW)
     for jump in range(drift.jumps):
         side, rate = drift.point[drift.n + 1 + jump], slope[drift.n + drift.guards + jump]
@@ -203,6 +230,8 @@ def explicit(drift: Drift, method: int, time: Lanes, h: Lanes, chosen: Lanes) ->
         drift.point[n] = time + NODES[method, stage] * h
         take_slope(drift, slope_of(drift, stage))
     _keep_end(drift, slope_of(drift, last), chosen)
+    for delay in range(drift.history.delays):
+        _explicit_dense_output(drift, delay, method, h)
     error = rise = run = spread(0.0, NARROW)
     for i in range(0 if method else n):
         total = ERRORS[0] * drift.slopes[i]
@@ -215,6 +244,36 @@ def explicit(drift: Drift, method: int, time: Lanes, h: Lanes, chosen: Lanes) ->
         distance = (drift.point[i] - drift.increments[i]) * weight  # the last two stages are at one time
         error, rise, run = error + total * total, rise + change * change, run + distance * distance
     return math.sqrt(error), rise / (run + 1e-28)
+
+
+@inlined
+def _explicit_dense_output(drift: Drift, delay: int, method: int, h: Lanes) -> None:
+    """Dormand and Prince's quartic; a straight line for Euler's step, and Hermite's cubic for RK4."""
+    i, size, dense = (
+        source_of(drift.history, delay),
+        drift.n + 2 * drift.guards,
+        dense_output(drift.history, delay),
+    )
+    change, last = drift.point[i] - drift.state[i], LAST_STAGE[method]
+    dense[0] = h * drift.slopes[i] - change
+    dense[1] = (change - h * drift.slopes[last * size + i] - dense[0]) * (1.0 if last > 1 else 0.0)
+    dense[2] = spread(0.0, NARROW)
+    for stage in range(0 if method else STAGES):
+        dense[2] += h * QUARTIC[stage] * drift.slopes[stage * size + i]
+
+
+@inlined
+def _implicit_dense_output(drift: Drift, delay: int, chosen: Lanes) -> Lanes:
+    """A cubic. Returns its relative error, since that of a stiff state's end says nothing of the way there."""
+    i, dense = source_of(drift.history, delay), dense_output(drift.history, delay)
+    for term in range(2):
+        total = spread(0.0, NARROW)
+        for stage in range(5):
+            total += IMPLICIT_DENSE[term, stage] * drift.increments[stage * drift.n + i]
+        dense[term] = where(chosen, total, dense[term])
+    dense[2] = where(chosen, 0.0, dense[2])
+    cubic = 0.1 * math.fabs(dense[1]) / scale_of(drift, i, drift.point[i])
+    return cubic * math.sqrt(math.sqrt(cubic))  # about the next term of the series
 
 
 @shared
@@ -267,6 +326,9 @@ def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes,
     for i in range(n):
         part = increments[5 * n + i] / scale_of(drift, i, drift.point[i])
         error += part * part + 0.0 * slope[i]  # a slope that is not finite fails the attempt
+    for delay in range(drift.history.delays):
+        part = _implicit_dense_output(drift, delay, chosen)
+        error += part * part
     return math.sqrt(error), h * h * math.fabs(squares)
 
 

@@ -50,6 +50,17 @@ def offset(typing: Any, pointer: Any, count: Any) -> Any:
     )
 
 
+@intrinsic
+def numbers(typing: Any, place: Any) -> Any:
+    """An address, or a pointer to lanes, as a pointer to single numbers."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        cast = builder.inttoptr if isinstance(place, types.Integer) else builder.bitcast
+        return cast(values[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(types.float64)(place), emit
+
+
 def _stack_room(element: Any, size: int) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = context.get_value_type(element)

@@ -9,7 +9,7 @@ states so large that they count as lost, and whose value says why.
 
 import math
 
-from bayesid.kernels import attempts
+from bayesid.kernels import attempts, history
 from bayesid.kernels.attempts import (
     SMALLEST_SHARE,
     STAGES,
@@ -18,31 +18,43 @@ from bayesid.kernels.attempts import (
     explicit,
     implicit,
     measure_rounding,
+    scale_of,
 )
 from bayesid.kernels.cache import inlined, shared
 from bayesid.kernels.calling import call, offset
 from bayesid.kernels.elementary import maximum, minimum
 from bayesid.kernels.guards import NEVER, first_meeting, take_sides, time_to_meet, would_be_undone
+from bayesid.kernels.history import (
+    CLOCK,
+    History,
+    add_piece,
+    begin_step,
+    extrapolation_error,
+    look_back,
+    open_windows,
+    source_of,
+)
 from bayesid.kernels.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
 
 LARGEST_STATE = 1e100  # beyond this a state has blown up, though its square is still finite
-STALLED_STATE, CHATTERING_STATE = 1e201, 1e202
+STALLED_STATE, CHATTERING_STATE, FORGETTING_STATE = 1e201, 1e202, 1e203
 MOST_ATTEMPTS = 30_000
 SHORTEST = 1e-14  # of the step; such an attempt is taken whatever its error
 CHATTER = 1e-6  # of the step, between two happenings of one event
 MOST_MEETINGS = 50  # with any guards, within that time
+LOOSE_REACH = 0.1  # the relative error that fixed steps allow where a lag is shorter than they are
 PEAKS = 2  # where they begin in the memory
 PATIENCE = 5  # attempts that look stiff, or do not, before a lane changes its method
 
 
-def memory(n: int, guards: int) -> int:
-    """What a lane carries from step to step: its next length, how stiff it has looked, and the peaks."""
-    return PEAKS + n + guards
+def memory(n: int, guards: int, delays: int) -> int:
+    """What a lane carries from step to step: its next length, how stiff it has looked, the peaks, and the history's."""
+    return PEAKS + n + guards + history.memory(delays)
 
 
-def room(n: int, guards: int) -> int:
-    """It begins with each event's condition as it was just before the step."""
-    return 4 * guards + attempts.room(n, guards)
+def room(n: int, guards: int, delays: int) -> int:
+    """It begins with each delay's room, and then each event's condition as it was just before the step."""
+    return delays * history.ROOM + 4 * guards + attempts.room(n, guards)
 
 
 def flow(
@@ -56,16 +68,20 @@ def flow(
     jumps: int,
     switches: int,
     guards: int,
+    delays: int,
     method: int,
     catches_up: int,
     span: float,
     tolerance: float,
     starts_stiff: float,
+    buffer: float,
 ) -> float:
     """Returns the attempts, with an implicit one as several. With `catches_up`, see `_after_jolts`."""
+    past = History(delays, work, offset(kept, PEAKS + n + guards), int(buffer))
+    work = offset(work, delays * history.ROOM)
     met, flags, happened = offset(work, guards), offset(work, 2 * guards), offset(work, 3 * guards)
     drift = _drift(
-        state, values, kept, offset(work, 4 * guards), rates, n, jumps, switches, guards, tolerance
+        state, values, kept, offset(work, 4 * guards), rates, n, jumps, switches, guards, tolerance, past
     )
     zero, end, effort = spread(0.0, NARROW), offset(drift.end, n), 0.0
     h = where(kept[0] > 0.0, kept[0], span)
@@ -76,9 +92,14 @@ def flow(
         drift.rounding[i] = zero
     for event in range(guards - switches):
         happened[event] = zero - math.inf
+    longest = zero + math.inf
+    if delays:
+        begin_step(past, offset(state, n - delays), span)
+        longest = _recall(drift, time, span)
     if guards > switches:
-        _after_jolts(drift, settle, work, met, flags, tolerance * span, catches_up)
+        _after_jolts(drift, settle, work, met, flags, time, span, catches_up)
     for attempt in range(MOST_ATTEMPTS):
+        failure = where((time < span) & (longest < 0.0), FORGETTING_STATE, failure)
         active = (time < span) & (failure == 0.0) & (_note_state(drift, time) < LARGEST_STATE)
         if not any_lane(active):
             break
@@ -101,7 +122,7 @@ def flow(
                 drift.slopes[n + guard] = where(is_same, maximum(value, 1e-300), value)
         if any_lane(misses > 1.0):
             aim = where((misses > 1.0) & (misses < 1e3) & (aim == math.inf), time_to_meet(drift), aim)
-        free = minimum(h, span - time)
+        free = minimum(minimum(h, longest), span - time)
         is_aimed = aim + 0.5 * slack < free
         length = where(active, where(is_aimed, aim + 0.5 * slack, free), span)
 
@@ -119,11 +140,20 @@ def flow(
         )
         if not method:
             error = where(wavers & (length > 1e-3 * span), maximum(error, 8.0), error)
-        is_good = (error <= 1.0) | (length <= SHORTEST * span)
+        is_good = error <= 1.0
+        if delays:
+            is_good &= _is_within_reach(
+                drift, time, where(active, length, 0.0), LOOSE_REACH if method else tolerance
+            )
+        is_good |= length <= SHORTEST * span
         overshoots = (1.0 - share) * length > slack
         taken = active & is_good & ~overshoots
         meets = taken & (share < NEVER)
 
+        for delay in range(delays):
+            i = source_of(past, delay)
+            ends = state[i], drift.slopes[i], drift.end[i], end[i]
+            add_piece(past, delay, taken, time, length, ends, tolerance * scale_of(drift, i, drift.end[i]))
         for i in range(n):
             state[i] = where(taken, drift.end[i], state[i])
         time = where(taken, where(length < span - time, time + length, span), time)
@@ -137,6 +167,12 @@ def flow(
                 failure = where(fires & (time - happened[event] < CHATTER * span), CHATTERING_STATE, failure)
                 flags[event], happened[event] = where(fires, 1.0, 0.0), where(fires, time, happened[event])
             _settle(drift, settle, flags, time, meets)
+        if delays and any_lane(time < span):
+            longest = _recall(drift, time, span)
+            for event in range(guards - switches):  # a delayed state may have jumped past a condition
+                met[event] = where(taken & ~meets & (time < span), end[n + switches + event], 1.0)
+            if guards > switches:
+                _after_jolts(drift, settle, met, met, flags, time, span, 0)
 
         # A corner spoils the error of the attempt that passes it, and says nothing of the next.
         aim = where(overshoots & (is_good | (share < 0.9)), share * length, math.inf)
@@ -160,7 +196,34 @@ def flow(
     for i in range(n):
         state[i] = where(failure > 0.0, failure, state[i])
     kept[0], kept[1] = zero if method else h, stiffness
+    if delays:
+        past.kept[CLOCK] += span
     return effort
+
+
+@inlined
+def _is_within_reach(drift: Drift, time: Lanes, h: Lanes, tolerance: float) -> Lanes:
+    """Whether the attempt was no longer than each lag, or else had a good enough extrapolation."""
+    is_good = h >= 0.0
+    for delay in range(drift.history.delays):
+        i = source_of(drift.history, delay)
+        allowed = tolerance * scale_of(drift, i, drift.end[i])
+        is_good &= extrapolation_error(drift.history, delay, time + h, h, drift.end[i], allowed) <= 1.0
+    return is_good
+
+
+@shared
+def _recall(drift: Drift, time: Lanes, span: float) -> Lanes:
+    """Bring the delayed states up to date, with any jump that is due. Returns how long the next attempt may be.
+
+    At the end of a step they stay as they are, since a row comes before an event at its time.
+    """
+    longest = open_windows(drift.history, time, span)
+    is_due = (_note_state(drift, time) < LARGEST_STATE) & (time < span)
+    look_back(drift.history, drift.point, drift.n, drift.shared)
+    for i in range(drift.n - drift.history.delays, drift.n):
+        drift.state[i] = where(is_due, drift.point[i], drift.state[i])
+    return longest
 
 
 @inlined
@@ -175,6 +238,7 @@ def _drift(
     switches: int,
     guards: int,
     tolerance: float,
+    past: History,
 ) -> Drift:
     sliding = offset(point, n + 1 + guards)
     slopes = offset(sliding, guards)
@@ -198,6 +262,7 @@ def _drift(
         matrix,
         end,
         offset(end, 2 * (n + guards)),
+        past,
     )
 
 
@@ -237,19 +302,26 @@ def _settle(drift: Drift, settle: int, flags: Pointer, time: Lanes, chosen: Lane
 
 @shared
 def _after_jolts(
-    drift: Drift, settle: int, before: Pointer, due: Pointer, flags: Pointer, band: float, catches_up: int
+    drift: Drift,
+    settle: int,
+    before: Pointer,
+    due: Pointer,
+    flags: Pointer,
+    time: Lanes,
+    span: float,
+    catches_up: int,
 ) -> None:
-    """Carry out the events whose conditions became true as the step began.
+    """Carry out the events whose conditions became true in no time at all, as a step began.
 
     A filter's analysis may also have moved a state past a condition, as a ball through its floor. To
     catch up with that, an event also happens wherever it would undo its own condition.
     """
     zero, events = spread(0.0, NARROW), drift.guards - drift.switches
-    is_sound = _note_state(drift, zero) < LARGEST_STATE
-    take_sides(drift, zero + band)
+    is_sound = (_note_state(drift, time) < LARGEST_STATE) & (time < span)
+    take_sides(drift, zero + drift.tolerance * span)
     for event in range(events):
         fires = (before[event] <= 0.0) & (drift.slopes[drift.n + drift.switches + event] > 0.0)
         if catches_up:
             fires |= would_be_undone(drift, settle, drift.switches + event, flags)
         due[event] = where(fires, 1.0, 0.0)
-    _settle(drift, settle, due, zero, is_sound)
+    _settle(drift, settle, due, time, is_sound)

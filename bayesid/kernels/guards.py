@@ -6,7 +6,7 @@ through a guard's values and rates at the two ends then shows its first zero, ev
 
 import math
 
-from bayesid.kernels.attempts import STAGES, Drift, both_sides, slope_of, take_slope
+from bayesid.kernels.attempts import STAGES, Drift, both_sides, slope_of, take_rates, take_slope
 from bayesid.kernels.cache import inlined, shared
 from bayesid.kernels.calling import call
 from bayesid.kernels.elementary import maximum, minimum
@@ -27,7 +27,7 @@ def take_sides(drift: Drift, band: Lanes) -> None:
     n, slope, sides = drift.n, slope_of(drift, 0), drift.n + 1
     for switch in range(drift.switches):
         drift.point[sides + switch], drift.sliding[switch] = spread(math.nan, NARROW), spread(0.0, NARROW)
-    call(drift.rates, (drift.point, drift.shared, slope))
+    take_rates(drift, slope)
     any_on, held = False, spread(0.0, NARROW)
     for switch in range(drift.switches):
         value, rate = slope[n + switch], slope[n + drift.guards + switch]

@@ -2,7 +2,7 @@
 
 import sympy
 
-from bayesid.kernels import flow
+from bayesid.kernels import flow, history
 from bayesid.kernels.attempts import METHODS
 from bayesid.kernels.lanes import NARROW
 from bayesid.kernels.linking import link, link_source
@@ -10,9 +10,10 @@ from bayesid.kernels.program import Level
 from bayesid.kernels.translation import STEP, Translation, function, read, write
 from bayesid.model.equations import Model
 from bayesid.model.jolts import changed, closing_jolts, opening_jolts
-from bayesid.model.layout import STIFF, TOLERANCE, just_before, layout
+from bayesid.model.layout import BUFFER, STIFF, TOLERANCE, just_before, layout
 from bayesid.model.switches import JUMPS, on_side, peaks, switch_of, switches
 from bayesid.notation.functions import TINY, either, fabs, maximum, root
+from bayesid.notation.printing import to_source
 
 
 def guards_of(model: Model) -> tuple[list[sympy.Expr], list[sympy.Expr], list[sympy.Expr]]:
@@ -33,7 +34,7 @@ def guards_of(model: Model) -> tuple[list[sympy.Expr], list[sympy.Expr], list[sy
 
 
 def memory(model: Model) -> int:
-    return flow.memory(len(model.states), sum(map(len, guards_of(model))))
+    return flow.memory(len(model.states), sum(map(len, guards_of(model))), len(model.recalled))
 
 
 class _Located(Translation):
@@ -49,6 +50,7 @@ class _Located(Translation):
         self.sides = self.declare("side", len(self.jumps), Level.MEMBER)
         self.flags = self.declare("flag", len(self.conditions), Level.MEMBER)
         self.peaks = self.declare("peak", len(model.states), Level.MEMBER)
+        self.late_slopes = self.declare("late", len(model.recalled), Level.MEMBER)
         self.opened = self.jolted(opening_jolts(model), self.states)
         self.held: dict[sympy.Symbol, sympy.Expr] = {}
         share, count = self.compute(self.elapsed / self.h), len(model.signals)
@@ -71,7 +73,8 @@ class _Located(Translation):
             self.at_point(self._softened(self._on_their_sides(rate)) + self._hold(force))
             for rate, force in pairs
         ]
-        movers = list(zip((*model.states, *model.signals.values()), (*rates, *self.trends), strict=True))
+        slopes = *rates[: len(rates) - len(self.late_slopes)], *self.late_slopes, *self.trends
+        movers = list(zip((*model.states, *model.signals.values()), slopes, strict=True))
         changes = [
             sympy.Add(
                 *(self.at_point(guard.diff(mover)) * rate for mover, rate in movers if guard.has(mover))
@@ -125,7 +128,7 @@ def step(model: Model) -> str:
     slope, settled = program.slope(), program.settled()
     values = program.shared_with_members([*slope, *settled], Level.CALL)
     point = [
-        *read([*values, *program.held], "values[{}]"),
+        *read([*program.late_slopes, *values, *program.held], "values[{}]"),
         *read([*program.states, program.elapsed, *program.sides], "point[{}]"),
     ]
     rates = function(
@@ -148,19 +151,28 @@ def step(model: Model) -> str:
         program.compute(either(fabs(program.states[0]) - flow.LARGEST_STATE, x, new))
         for x, new in zip(program.states, program.opened, strict=True)
     ]
-    values = [*values, *program.held.values()]
+    values, delays = (
+        [*[sympy.S.Zero] * len(program.late_slopes), *values, *program.held.values()],
+        len(model.recalled),
+    )
+    lags = [program.compute(program.translate(lag)) for _, lag in model.recalled]
+    of_delays = [
+        f"work[{number * history.ROOM + place}] = spread({to_source(value)}, {NARROW})"
+        for number, ((source, _), lag) in enumerate(zip(model.recalled, lags, strict=True))
+        for place, value in ((history.SOURCE, sympy.S(model.states.index(source))), (history.LAG, lag))
+    ]
     counts = [len(program.jumps), len(program.jumps) + len(program.corners), (len(slope) - n) // 2]
     arguments = [
         f"state, values, offset(parameters, {len(model.parameters)}), work",
         *(f'linked("{link_source(source, "rates")}")' for source in (rates, settle)),
-        *(n, *counts, METHODS.index(str(stepping.scheme)), int(not model.deterministic)),
-        f"{program.h}, {program.names[TOLERANCE]}, {program.names[STIFF]}",
+        *(n, *counts, delays, METHODS.index(str(stepping.scheme)), int(not model.deterministic)),
+        f"{program.h}, {program.names[TOLERANCE]}, {program.names[STIFF]}, {program.names.get(BUFFER, 0.0)}",
     ]
     return function(
         STEP,
         [
             f"values = scratch_lanes({len(values)}, {NARROW})",
-            f"work = scratch_lanes({flow.room(n, counts[2])}, {NARROW})",
+            f"work = scratch_lanes({flow.room(n, counts[2], delays)}, {NARROW})",
         ],
         program.constants(),
         program.shared(),
@@ -168,10 +180,11 @@ def step(model: Model) -> str:
         read(program.noise, "noise[{}]"),
         read(program.peaks, f"parameters[{len(model.parameters) + flow.PEAKS} + {{}}]"),
         program.source(Level.MEMBER, [*values, *before, *opened]),
-        _write_lanes(values, "values") + _write_lanes(before, "work") + _write_lanes(opened, "state"),
+        _write_lanes(values, "values") + of_delays + _write_lanes(before, "work", delays * history.ROOM),
+        _write_lanes(opened, "state"),
         result=f'call(linked("{link(flow.flow, "flow")}"), ({", ".join(map(str, arguments))}))',
     )
 
 
-def _write_lanes(values: list[sympy.Expr], name: str) -> list[str]:
-    return write(values, f"{name}[{{}}] = spread({{}}, {NARROW})")
+def _write_lanes(values: list[sympy.Expr], name: str, first: int = 0) -> list[str]:
+    return write(values, f"{name}[{first} + {{}}] = spread({{}}, {NARROW})")

@@ -1,10 +1,13 @@
 """A delay as a further input or further states, so that every scheme and filter has it for nothing.
 
-A delayed formula in t is that formula at an earlier time, and a measured input is looked up there.
-A delayed state passes through a ladder of first-order equations, whose response is Padé's approximant to
-exp(−s lag): it keeps every frequency's size, and has the right phase up to ω lag of about 1.5 times its
-order. Each halving of the steps raises that order, so the tests of the steps cover it too. A measured input
-takes a ladder as well where it cannot be looked up: in live data, or while its lag is being tracked.
+A delayed formula in t is that formula at an earlier time, and a measured input is looked up there. Without noise
+there is one path, whose history is kept: a delayed state is then one further state, which the integrator sets.
+
+A filter needs a state that holds all of the past that matters. There a delayed state passes through a ladder of
+first-order equations, whose response is Padé's approximant to exp(−s lag): it keeps every frequency's size, and has
+the right phase up to ω lag of about 1.5 times its order. Each halving of the steps raises that order, so the tests
+of the steps cover it too. A measured input takes a ladder as well where it cannot be looked up: in live data, or
+while its lag is being tracked.
 """
 
 import functools
@@ -17,11 +20,10 @@ import sympy
 from bayesid.errors import InputError
 from bayesid.model.equations import TIME, Late, Model, at_start
 from bayesid.model.parameters import Parameters
-from bayesid.notation.functions import delay, maximum
+from bayesid.notation.functions import delay, either, fabs, maximum
 from bayesid.notation.printing import value_of
 
 FIRST_ORDER, MOST_STATES = 12, 200
-NO_LAG = 1e-12  # added to each, so that a lag of zero divides nothing
 
 
 def check_delays(model: Model, parameters: Parameters) -> None:
@@ -32,7 +34,9 @@ def check_delays(model: Model, parameters: Parameters) -> None:
             )
         if lag.free_symbols <= parameters.known.keys() and not value_of(lag, parameters.known) >= 0:
             raise InputError(f"the lag {lag} of a delay is below zero; a model cannot see its future")
-    if len(without_delays(model).states) > max(MOST_STATES, len(model.states)):
+    if not can_keep_history(model) and len(without_delays(model).states) > max(
+        MOST_STATES, len(model.states)
+    ):
         raise InputError(
             f"each delayed state takes {FIRST_ORDER} further ones, and the limit is {MOST_STATES} in all; "
             "delay their sum, and not each term"
@@ -43,13 +47,18 @@ def has_delays(model: Model) -> bool:
     return any(formula.has(delay) for formula in model.formulas)
 
 
+def can_keep_history(model: Model) -> bool:
+    return model.deterministic and not (model.python or model.is_live) and bool(without_delays(model).delayed)
+
+
 def ladder_order(halvings: int) -> int:
     return 2 * round(FIRST_ORDER / 2 * math.sqrt(2) ** halvings)
 
 
 def without_delays(model: Model) -> Model:
-    order = ladder_order(model.stepping.halvings)
-    ladders: dict[tuple[sympy.Expr, sympy.Expr], list[sympy.Symbol]] = {}
+    keeps_history = model.stepping.keeps_history
+    order = 1 if keeps_history else ladder_order(model.stepping.halvings)
+    hidden: dict[Late, list[sympy.Symbol]] = {}
     late: dict[Late, sympy.Symbol] = {}
 
     def earlier(source: sympy.Expr, lag: sympy.Expr) -> sympy.Expr:
@@ -62,9 +71,11 @@ def without_delays(model: Model) -> Model:
             return earlier(source.args[0], lag + source.args[1])
         if source in model.measured and not (model.is_live or lag.has(*model.states)):
             return late.setdefault(Late(source, lag), sympy.Symbol(f"late input {len(late)}"))
-        if source in model.measured or (not source.has(*model.clock, delay) and model.is_linear([source])):
-            rungs = [sympy.Symbol(f"delay {len(ladders)}, rung {rung}") for rung in range(order)]
-            return source - ladders.setdefault((source, lag), rungs)[0]
+        is_linear = not (keeps_history or source.has(*model.clock, delay)) and model.is_linear([source])
+        if source.is_Symbol or is_linear:
+            rungs = [sympy.Symbol(f"delay {len(hidden)}, rung {rung}") for rung in range(order)]
+            first = hidden.setdefault(Late(source, lag), rungs)[0]
+            return first if keeps_history else source - first
         return source.func(*(earlier(part, lag) for part in source.args))
 
     def expanded(formula: sympy.Expr) -> sympy.Expr:
@@ -75,12 +86,20 @@ def without_delays(model: Model) -> Model:
     if not has_delays(model):
         return model
     plain, states, drift, initial = model.map(expanded), [], [], []
-    for (source, lag), rungs in ladders.items():
+    for (source, lag), rungs in hidden.items():
         is_measured = source in model.measured  # then the ladder carries its change, and so starts at rest
+        before = sympy.S(
+            0 if is_measured else source.xreplace(dict(zip(model.states, model.initial, strict=True)))
+        )
         chain = [2 * (source - at_start(source) if is_measured else source) - rungs[0], *rungs, 0]
-        drift += [gain / (lag + NO_LAG) * (chain[k] - chain[k + 2]) for k, gain in enumerate(_gains(order))]
-        before = 0 if is_measured else source.xreplace(dict(zip(model.states, model.initial, strict=True)))
-        initial += [sympy.S.Zero, sympy.S(2) * before] * (order // 2)
+        per_lag = (
+            either(fabs(lag), 1 / lag, 0) if lag.free_symbols else 1 / lag if lag else 0
+        )  # no lag, no motion
+        if keeps_history:
+            drift, initial = [*drift, sympy.S.Zero], [*initial, before]
+        else:
+            drift += [gain * per_lag * (chain[k] - chain[k + 2]) for k, gain in enumerate(_gains(order))]
+            initial += [sympy.S.Zero, 2 * before] * (order // 2)
         states += rungs
     return replace(
         plain,
@@ -89,6 +108,7 @@ def without_delays(model: Model) -> Model:
         diffusion=(*plain.diffusion, *[(sympy.S.Zero,) * len(model.diffusion[0])] * len(states)),
         initial=(*model.initial, *initial),
         hidden=len(states),
+        delayed=tuple(hidden),
         late={symbol: one for one, symbol in late.items()},
     )
 

@@ -66,9 +66,9 @@ class Event:
 
 
 class Late(NamedTuple):
-    """A measured input, as it was some time before."""
+    """A measured input or a state, as it was some time before."""
 
-    source: sympy.Symbol
+    source: sympy.Expr
     lag: sympy.Expr
 
 
@@ -99,6 +99,7 @@ class Model:
     bounds: dict[sympy.Symbol, Formulas] = field(default_factory=dict)  # an open side is infinite
     varying: frozenset[sympy.Symbol] = frozenset()  # parameters that no table of signals may depend on
     hidden: int = 0  # the last so many states stand in for delays, and are never shown
+    delayed: tuple[Late, ...] = ()  # what they stand for
     late: dict[sympy.Symbol, Late] = field(default_factory=dict)
     next: dict[sympy.Symbol, Law | sympy.Expr] = field(default_factory=dict)  # see `maps.py`
     scope: Scope = field(default_factory=dict)  # what the study's names mean
@@ -132,6 +133,16 @@ class Model:
     @property
     def shown(self) -> int:
         return len(self.states) - self.hidden
+
+    @property
+    def recalled(self) -> tuple[Late, ...]:
+        """The delays that are read from a history. Each is one of the last states."""
+        return self.delayed if self.stepping.keeps_history else ()
+
+    @property
+    def ladders(self) -> tuple[Late, ...]:
+        """The delays that pass through Padé's approximant instead."""
+        return () if self.stepping.keeps_history else self.delayed
 
     @property
     def timed_events(self) -> list[Event]:
@@ -259,7 +270,11 @@ class Model:
     @property
     def used_parameters(self) -> tuple[sympy.Symbol, ...]:
         """Those in some formula. The rest only stand in for these, in one record or another."""
-        formulas = *self.formulas, *self.initial_formulas, *(late.lag for late in self.late.values())
+        formulas = (
+            *self.formulas,
+            *self.initial_formulas,
+            *(late.lag for late in (*self.late.values(), *self.delayed)),
+        )
         used = set().union(*(formula.free_symbols for formula in formulas))
         return tuple(parameter for parameter in self.parameters if parameter in used)
 

@@ -18,6 +18,7 @@ from bayesid.notation.functions import floor
 # The marks: the step's length, the sd of its kick's ΔW, and whether the sources take their turns backwards.
 LENGTH, KICK, BACKWARDS = map(sympy.Symbol, ("the length", "the kick", "the direction"))
 TOLERANCE, STIFF = map(sympy.Symbol, ("the tolerance", "the stiffness"))  # as marks, they need no new kernel
+BUFFER = sympy.Symbol("the buffer")  # the address of the delayed states' history
 HIGHEST_DEGREE = 5
 _DEGREES = {"hold": 0, "since": 0, "linear": 1, "cubic": 3}
 
@@ -55,7 +56,7 @@ class Layout(NamedTuple):
 
 def is_located(model: Model) -> bool:
     """Whether its steps are taken by `kernels/flow.py`, which can stop within one."""
-    return model.stepping.scheme == "adaptive" or bool(model.conditional_events)
+    return model.stepping.scheme == "adaptive" or bool(model.conditional_events or model.recalled)
 
 
 def is_written_out(model: Model) -> bool:
@@ -82,7 +83,11 @@ def layout(model: Model) -> Layout:
     if system or is_located(model):
         signals = tuple(system.forcings if system else model.signals)
         degrees = tuple(min(degree_in_time(model, signal), HIGHEST_DEGREE) for signal in signals)
-        marks += [] if system else [TOLERANCE, STIFF, *just_before(model).values()]
+        marks += (
+            []
+            if system
+            else [TOLERANCE, STIFF, *[BUFFER] * bool(model.recalled), *just_before(model).values()]
+        )
         return Layout((LENGTH, *marks), signals, (), degrees)
     is_even = not (marks or stepping.automatic or has_breaks(model))
     return Layout(

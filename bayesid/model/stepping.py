@@ -29,6 +29,7 @@ class Stepping:
     finest: float | None = None  # steps shrink to this before a row that measures a fast state with noise
     stiff: bool = False  # adaptive steps begin as implicit ones, and take noise as a force
     effort: float = 1.0  # the attempts in one adaptive step, for counting its cost
+    keeps_history: bool = False  # of each delayed state, which is then exact
 
     @property
     def tolerance(self) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.data.record import Record
-from bayesid.model.delays import without_delays
+from bayesid.model.delays import can_keep_history, without_delays
 from bayesid.model.equations import Model
 from bayesid.model.linear import linear_system
 from bayesid.model.stepping import TOLERANCE_WITH_NOISE, Stepping
@@ -31,10 +31,17 @@ UNTESTED_STEPS = 4000  # or in a record, if that is more
 DEAR_RENEWALS = 50  # states squared, for each step, beyond which exact steps of changing length do not pay
 
 
-def choose_stepping(model: Model, records: Sequence[Record], points: Array, tested: bool = True) -> Stepping:
-    """Steps that no likelihood is going to have `tested` must also follow decays that are over within a gap."""
+def choose_stepping(
+    model: Model, records: Sequence[Record], points: Array, tested: bool = True, markov: bool = False
+) -> Stepping:
+    """Steps that no likelihood is going to have `tested` must also follow decays that are over within a gap.
+
+    With `markov` the state must hold all of the past that matters, as it must where a filter is to change it.
+    """
+    if not markov and can_keep_history(model):
+        model = replace(model, stepping=replace(model.stepping, keeps_history=True))
     given = model.stepping
-    if not (given.automatic or model.conditional_events):
+    if not (given.automatic or model.conditional_events or given.keeps_history):
         return given
     if given.scheme is None and _is_best_exact(model, records, points):
         return replace(given, scheme="exact")
@@ -56,7 +63,7 @@ def choose_stepping(model: Model, records: Sequence[Record], points: Array, test
         pace = trial.pace(adaptive := replace(adaptive, dt=trial.noise_step(pace)))
     scheme = given.scheme or ("splitting" if model.sources else "rk4")
     fixed, noise_step = trial.fixed(scheme, pace), trial.noise_step(pace)
-    longest, has_ladders = min(noise_step or trial.gap, trial.gap), bool(without_delays(model).hidden)
+    longest, has_ladders = min(noise_step or trial.gap, trial.gap), bool(without_delays(model).ladders)
     is_stiff, blurring = fixed.longest * WORTH_ADAPTING < longest, _middle(pace.blurring)
     if given.scheme:
         return trial.counted(fixed) if model.conditional_events else fixed

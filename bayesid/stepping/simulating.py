@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.data.record import Record
+from bayesid.errors import InputError
 from bayesid.filters.course import Timeline
 from bayesid.filters.paths import Paths
 from bayesid.messages import log
@@ -18,14 +19,17 @@ from bayesid.stepping.pilot import first_rows
 from bayesid.stepping.timelines import can_halve, timelines
 
 HALVINGS, HALVINGS_OF_ROUGH_NOISE = 2, 4
-SAME_PATH = 1e-4  # of each state's range
+SAME_PATH, ROUGH_PATH, BLOWN_UP = 1e-4, 0.03, 10.0  # of each state's range
 WORTH_HALVING = 1.8
 
 
-def fine_stepping(model: Model, record: Record, points: Array) -> Stepping:
-    """The study's own, if it gives a step."""
-    stepping = choose_stepping(model, [record], points, tested=False)
+def fine_stepping(model: Model, record: Record, points: Array, markov: bool = False) -> Stepping:
+    """The study's own, if it gives a step. For `markov`, see `choose_stepping`."""
+    stepping = choose_stepping(model, [record], points, tested=False, markov=markov)
+    has_ladders = bool(without_delays(replace(model, stepping=stepping)).ladders)
     if not stepping.automatic:
+        if has_ladders and not (model.python and model.python.takes_step):
+            _test_given_steps(model, stepping, first_rows(record, model), points)
         return stepping
     is_slow = (
         stepping.scheme in ("euler", "rk4")
@@ -35,9 +39,7 @@ def fine_stepping(model: Model, record: Record, points: Array) -> Stepping:
         or not model.additive_noise
     )
     stepping = replace(stepping, halvings=HALVINGS_OF_ROUGH_NOISE if model.sources and is_slow else HALVINGS)
-    has_no_own_test = without_delays(model).hidden or (
-        not model.sources and stepping.scheme not in ("adaptive", "exact")
-    )
+    has_no_own_test = has_ladders or (not model.sources and stepping.scheme not in ("adaptive", "exact"))
     return (
         _until_paths_agree(model, stepping, first_rows(record, model), points)
         if has_no_own_test or model.python
@@ -50,28 +52,57 @@ def fine_timeline(model: Model, record: Record, points: Array) -> Timeline:
 
 
 def _until_paths_agree(model: Model, stepping: Stepping, record: Record, points: Array) -> Stepping:
-    """Paths without noise. Chaos parts any two in the end, and then a warning says from when."""
-    quiet = replace(model, diffusion=((),) * len(model.states))
-
-    def path(line: Timeline) -> Array:
-        paths, course = Paths(line.model), line.course(record.own_parameters(points[0]))
-        paths.start(course.parameters, np.zeros(1, np.uint64), 1)
-        return paths.follow(course, 0, len(record.time))[: len(model.states), :, 0]
-
+    """Chaos parts any two paths in the end, and then a warning says from when."""
+    quiet = _without_noise(model)
     halvings, limit, before = stepping.halvings, SAME_PATH * (1 if model.deterministic else 30), np.inf
-    coarse = path(*timelines(quiet, replace(stepping, halvings=halvings - 1), [record], points))
+    coarse = _path(*timelines(quiet, replace(stepping, halvings=halvings - 1), [record], points), points[0])
     while True:
-        fine = path(*(lines := timelines(quiet, replace(stepping, halvings=halvings), [record], points)))
-        with np.errstate(invalid="ignore"):
-            gaps = np.nan_to_num(np.abs(fine - coarse) / np.abs(fine).max(axis=1, keepdims=True)).max(axis=0)
-        if gaps.max() <= limit:
+        fine = _path(
+            *(lines := timelines(quiet, replace(stepping, halvings=halvings), [record], points)), points[0]
+        )
+        if (gaps := _gaps(coarse, fine)).max() <= limit:
             break
         # A delay's hidden states are dear, and gain little on a jump.
-        if not can_halve(lines) or (lines[0].model.hidden and gaps.max() > before / WORTH_HALVING):
-            since = record.time[(gaps > limit).argmax()]
-            log.warning(
-                "from t = %g on, finer steps still move the path, by %.2g of its size", since, gaps.max()
-            )
+        if not can_halve(lines) or (lines[0].model.ladders and gaps.max() > before / WORTH_HALVING):
+            _warn(record, gaps, limit)
             break
         coarse, halvings, before = fine, halvings + 1, gaps.max()
     return replace(stepping, halvings=halvings)
+
+
+def _test_given_steps(model: Model, stepping: Stepping, record: Record, points: Array) -> None:
+    """A step that suits the equations may be far too long for the states that stand in for a delay."""
+    quiet = _without_noise(model)
+    given = _path(*timelines(quiet, stepping, [record], points), points[0])
+    fine = _path(fine_timeline(replace(quiet, stepping=Stepping()), record, points), points[0])
+    if (gaps := _gaps(given, fine)).max() > BLOWN_UP:
+        raise InputError(
+            f"model.dt = {stepping.dt:g} is too long for the approximation of a delay, which blows up; "
+            "remove model.dt and model.scheme, so that they are chosen, or lower model.dt"
+        )
+    if gaps.max() > ROUGH_PATH:
+        _warn(record, gaps, ROUGH_PATH)
+
+
+def _without_noise(model: Model) -> Model:
+    return replace(model, diffusion=((),) * len(model.states))
+
+
+def _path(line: Timeline, point: Array) -> Array:
+    """The states, and then what the sensors see of them, at each row."""
+    paths, course = Paths(line.model), line.course(line.record.own_parameters(point))
+    paths.start(course.parameters, np.zeros(1, np.uint64), 1)
+    states = paths.follow(course, 0, len(line.steps))
+    seen = [part for column in line.model.observations for part in paths.arguments(column, course, 0, states)]
+    return np.array([*states[: line.model.shown], *seen])[..., 0]
+
+
+@np.errstate(all="ignore")
+def _gaps(coarse: Array, fine: Array) -> Array:
+    """At each row, the largest difference as a share of its quantity's size."""
+    return np.nan_to_num(np.abs(fine - coarse) / np.abs(fine).max(axis=1, keepdims=True)).max(axis=0)
+
+
+def _warn(record: Record, gaps: Array, limit: float) -> None:
+    since = record.time[(gaps > limit).argmax()]
+    log.warning("from t = %g on, finer steps still move the path, by %.2g of its size", since, gaps.max())

@@ -54,7 +54,7 @@ def is_approximate(model: Model) -> bool:
     if model.python:
         return model.stepping.automatic or not model.python.takes_step
     if model.stepping.scheme == "exact":
-        return bool(model.hidden) or any(
+        return bool(model.ladders) or any(
             degree_in_time(model, w) > HIGHEST_DEGREE for w in layout(model).signals
         )
     varies = any(entry.has(*model.states, *model.clock) for row in model.diffusion for entry in row)
@@ -64,6 +64,6 @@ def is_approximate(model: Model) -> bool:
 def can_halve(lines: Sequence[Timeline]) -> bool:
     """Whether finer steps than these would still fit in memory."""
     model = lines[0].model
-    halvings, ladders = model.stepping.halvings, model.hidden // ladder_order(model.stepping.halvings)
+    halvings, ladders = model.stepping.halvings, len(model.ladders)
     has_room = not ladders or model.shown + ladders * ladder_order(halvings + 1) <= MOST_STATES
     return has_room and halvings < MOST_HALVINGS and 2 * sum(line.steps.sum() for line in lines) <= MOST_STEPS

@@ -52,7 +52,7 @@ class JointFilter:
         self._augmented = augment(model, parameters, settings.track.walk, record.replacements)
         self._points = parameters.typical[None]
         self._stepping = stepping or fine_stepping(
-            self._augmented, replace(record, replacements={}), self._points
+            self._augmented, replace(record, replacements={}), self._points, markov=True
         )
         self.model = stepped(self._augmented, self._stepping, [record], self._points)
         self.settings = settle(settings.filter, self.model)

@@ -71,7 +71,7 @@ def density(
         study,
         record,
         parameters,
-        fine_stepping(study.model, record, parameters[None]),
+        fine_stepping(study.model, record, parameters[None], markov=True),
         plane_indices,
         list(given),
     )

@@ -165,11 +165,13 @@ def _follow(study: Study, parameters: Array, times: Array) -> Iterator[Array]:
     own = record.own_parameters(parameters)
     rows = max(1, STEPS_AT_ONCE // line.steps.max())
     paths.start(own, new_seeds(stream(study.settings.seed, "portrait")), 1)
+    carried = line.course(own).parameters  # with what the steps remember, such as a delayed state's history
     for first in range(0, len(times), rows):
         record = replace(record_at(study, times[first : first + rows]), start=start, first_row=first)
         record = replace(record, start=times[first - 1], origin=(start,)) if first else record
         (line,) = timelines(study.model, stepping, [record], points)
-        states = paths.follow(line.course(own), 0, len(record.time))[: line.model.shown, :, 0]
+        course = line.course(own)._replace(parameters=carried)
+        states = paths.follow(course, 0, len(record.time))[: line.model.shown, :, 0]
         if not (sound := (np.abs(states) < LARGEST_STATE).all(axis=0)).all():
             raise BayesidError(explain(cause_of_loss(states), f"t = {record.time[sound.argmin()]:g}"))
         yield states
