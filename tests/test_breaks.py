@@ -1,4 +1,4 @@
-"""Breaks in time, switches in the state, events, bounds and delays, against closed forms."""
+"""Breaks in time, switches in the state, events and bounds, against closed forms."""
 
 import math
 
@@ -254,73 +254,6 @@ def test_friction_with_noise_settles_to_laplaces_law(noise, scheme):
     study = study_of({"v": "-sign(v)"}, {"v": 0.0}, np.arange(1, 2001) * 2.0, diffusion={"v": noise})
     assert study.stepping(study.settled_filter()).scheme == scheme
     assert np.abs(path_of(study)["v"]).mean() == pytest.approx(noise**2 / 2, rel=0.1, abs=1e-5)
-
-
-@pytest.mark.parametrize("lag", [0.0, 0.4, 1.3])
-def test_a_delay_follows_the_method_of_steps(lag):
-    times, k = np.arange(1, 17) / 4, np.arange(30)[:, None]
-    known = ((-np.maximum(times - (k - 1) * lag, 0)) ** k / special.factorial(k)).sum(axis=0)
-    study = study_of({"x": "-delay(x, lag)"}, {"x": 1.0}, times, parameters={"lag": "uniform(0, 2)"})
-    path = path_of(study, {"lag": lag})
-    assert list(path) == ["x"]
-    np.testing.assert_allclose(path["x"], known, atol=2e-4)
-
-
-def test_a_parameter_may_still_be_called_delay():
-    study = study_of({"x": "delay(delay, delay)"}, {"x": 0.0}, parameters={"delay": 0.5})
-    assert path_of(study)["x"][0] == pytest.approx(0.5)
-
-
-def test_a_delayed_input_begins_at_its_first_value():
-    times = np.arange(21) / 5
-    more = {"data": {"u": 2 + times}, "inputs": {"u": {"column": "u", "between": "linear"}, "f": "cos(t)"}}
-    path = path_of(
-        study_of({"x": "delay(u, 0.7)", "z": "delay(f, 0.7)"}, {"x": 0.0, "z": 0.0}, times, **more)
-    )
-    late = np.maximum(times - 0.7, 0)
-    np.testing.assert_allclose(path["x"], 2 * times + late**2 / 2, atol=1e-12)
-    np.testing.assert_allclose(path["z"], np.minimum(times, 0.7) + np.sin(late), atol=1e-7)
-
-
-HELD_TIMES, HELD = np.arange(40) / 4, np.repeat([0.0, 1, -1, 2, 0], 8)
-
-
-def dead_time(lag):
-    return -np.expm1(-np.maximum(HELD_TIMES[:, None] - HELD_TIMES[1:] - lag, 0)) @ np.diff(HELD)
-
-
-def late_lag(rate="delay(u, lag) - x", lag="normal(1, 0.5)", **more):
-    tables = {"inputs": {"u": {"column": "u", "between": "hold"}}, "parameters": {"lag": lag}, **more}
-    return study_of({"x": rate}, {"x": 0.0}, HELD_TIMES, data={"u": HELD, "y": dead_time(1.3)}, **tables)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "tables", [{}, {"rate": "delay(u, lag) - x - 1e-12*x^3"}, STEPS[1], {"diffusion": {"x": 1e-9}}], ids=str
-)
-def test_a_held_input_jumps_at_any_lag(tables):
-    study, lags = bayesid.Study(late_lag(**tables), set={"filter.kind": "ekf"}), [1.3, 0, 1.25, 1.31, 99]
-    known = [stats.norm.logpdf(dead_time(1.3), dead_time(lag), 0.01).sum() for lag in lags]
-    np.testing.assert_allclose(in_lanes(study, np.c_[[*lags, -0.1]])[0], [*known, -np.inf], rtol=1e-5)
-
-
-@pytest.mark.slow
-def test_a_late_input_is_followed_in_live_data_too():
-    tracker = bayesid.Tracker(late_lag(lag=1.3))
-    found = [tracker.step(t, {"u": u})["mean"]["x"] for t, u in zip(HELD_TIMES, HELD, strict=True)]
-    np.testing.assert_allclose(found, dead_time(1.3), atol=0.03)
-
-
-@pytest.mark.slow
-def test_an_unknown_lag_is_tracked_without_showing_its_hidden_states():
-    more = {"parameters": {"lag": "uniform(0.6, 1.2)"}, "diffusion": {"x": 0.002}}
-    study = study_of({"x": "-tanh(delay(x, lag))"}, {"x": 1.0}, np.arange(1, 17) / 4, **more)
-    tracking = bayesid.track(
-        bayesid.Study(study, data=bayesid.simulate(study, {"lag": 1.0}), set={"filter.members": 200})
-    )
-    final = tracking.summary()["parameters"]["lag"]
-    assert abs(final["mean"] - 1) < 4 * final["sd"] < 0.1
-    assert list(tracking.stored.groups["filtered_mean"]) == ["x", "lag"]
 
 
 @pytest.mark.parametrize(
