@@ -4,6 +4,7 @@
 #SBATCH --job-name=bayesid-array
 #SBATCH --ntasks=1
 #SBATCH --cpus-per-task=8
+#SBATCH --mem-per-cpu=1G
 #SBATCH --time=01:00:00
 #SBATCH --signal=B:USR1@120
 

@@ -3,6 +3,7 @@
 #   sbatch jobs/compare.sbatch STUDY DIR [--members N]
 #SBATCH --job-name=bayesid-compare
 #SBATCH --ntasks=8
+#SBATCH --mem-per-cpu=1G
 #SBATCH --time=00:30:00
 
 srun --mpi="${SLURM_MPI_TYPE:-pmi2}" --kill-on-bad-exit=1 bayesid compare "$1" --out "$2" --members 25000 "${@:3}"

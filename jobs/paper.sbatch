@@ -3,6 +3,7 @@
 #   bayesid init duffing-dense d && sbatch jobs/paper.sbatch d/study.toml d/paper
 #SBATCH --job-name=bayesid-paper
 #SBATCH --ntasks=150
+#SBATCH --mem-per-cpu=1G
 #SBATCH --time=00:20:00
 #SBATCH --signal=USR1@60
 

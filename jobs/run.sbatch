@@ -5,6 +5,7 @@
 #SBATCH --job-name=bayesid
 #SBATCH --nodes=2
 #SBATCH --ntasks=8
+#SBATCH --mem-per-cpu=1G
 #SBATCH --time=01:00:00
 #SBATCH --signal=B:USR1@120
 #SBATCH --requeue

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import pytest
+from support import ROOT
 
 from bayesid import cgroups
 from bayesid.parallel import launcher
@@ -121,6 +122,11 @@ def test_a_command_in_sruns_shell_is_no_rank(machine, shell, more):
 def test_a_launcher_that_is_started_from_that_shell_counts(machine, shell, more):
     machine({**shell, **more})
     assert launcher.fellowship().size == 4
+
+
+def test_every_job_asks_for_memory():
+    asked = ["\n#SBATCH --mem-per-cpu=1G\n" in job.read_text() for job in (ROOT / "jobs").glob("*.sbatch")]
+    assert asked and all(asked)
 
 
 def test_doctor_leaves_mpi_to_its_caller():
