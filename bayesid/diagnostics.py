@@ -51,18 +51,24 @@ def _quietly() -> Iterator[None]:
         yield
 
 
+def _can_be_judged(draws: Array) -> bool:
+    """Of a NaN, ArviZ complains through a logger that is out of our reach."""
+    return draws.shape[1] >= FEWEST_DRAWS and not np.isnan(draws).any()
+
+
 def r_hat(draws: Array) -> float:
     """Rank-normalised and split. One chain is compared with itself, half against half."""
     if len(draws) == 1:
         draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
     with _quietly():
-        return float(_arviz().rhat(draws)) if draws.shape[1] >= FEWEST_DRAWS else math.nan
+        bounded = np.nan_to_num(draws)  # the same ranks, and no NaN in the distances from an infinite median
+        return float(_arviz().rhat(bounded)) if _can_be_judged(draws) else math.nan
 
 
 def effective_draws(draws: Array, tails: bool = False) -> float:
     options = {"method": "tail", "prob": (0.05, 0.95)} if tails else {"method": "bulk"}
     with _quietly():
-        return float(_arviz().ess(draws, **options)) if draws.shape[1] >= FEWEST_DRAWS else math.nan
+        return float(_arviz().ess(draws, **options)) if _can_be_judged(draws) else math.nan
 
 
 def smoothed_weights(log_weights: Array) -> tuple[Array, float]:

@@ -1,6 +1,7 @@
 """Stored results, and the report."""
 
 import json
+import logging
 import os
 import shutil
 import subprocess
@@ -84,6 +85,35 @@ def test_warnings_of_format_1_keep_their_words_and_get_a_kind(tmp_path):
     result = bayesid.load(tmp_path)
     assert result.summary()["warnings"][:2] == warnings
     assert [finding.kind for finding in result.findings[:2]] == ["modes", "step"]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_derived_draws_that_are_not_finite_raise_no_warnings_of_numpys(tmp_path, monkeypatch):
+    logged = []
+    monkeypatch.setattr(
+        logging.Logger, "handle", lambda logger, record: logged.append((logger.name, record.msg))
+    )
+    times = np.arange(1, 9) / 4
+    derived = {
+        "inverse": "1/b",
+        "log_of": "log(b)",
+        "never": "sqrt(-k)",
+        "huge": "exp(709.5 + b)",
+        "far": "1e160*k",
+    }
+    study = {
+        "model": {"drift": {"x": "-k*x + b"}, "initial": {"x": 5.0}, "observe": {"y": "normal(x, 1)"}},
+        "parameters": {"k": "lognormal(0, 0.5)", "b": {"optional": "normal(0, 1)"}},
+        "derived": derived,
+        "data": {"time": "t"},
+        "sampler": {"chains": 2, "draws": 60, "warmup": 30, "particles": 32},
+        "run": {"workers": 1},
+    }
+    result = bayesid.run(bayesid.Study(study, data={"t": times, "y": 5 * np.exp(0.25 - times)}), tmp_path)
+    share = np.mean(result.draws["b"] == 0)
+    assert 0 < share < 1 and f"inverse has no finite value in {share:.2%}" in repr(result)
+    assert np.isinf(result.to_arviz(draws=5)["prior"]["inverse"]).any()
+    assert not [text for name, text in logged if name.startswith("arviz")]
 
 
 def test_smoothed_weights_reweight_one_normal_to_another():

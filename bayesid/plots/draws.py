@@ -22,6 +22,7 @@ from bayesid.plots.canvas import (
 
 SHOWN_CHAINS = 4
 MOST_PAIRED, MOST_LABELS = 6, 30
+LARGEST = np.finfo(float).max / 1e8  # nearer to overflow, Matplotlib's own arithmetic fails
 
 
 def _prior(axes: Any, prior: Prior | None) -> None:
@@ -66,9 +67,11 @@ def posterior(
     return figure
 
 
+@np.errstate(all="ignore")
 def _marginal_and_trace(
     left: Any, right: Any, name: str, values: Array, prior: Prior | None, is_term: bool
 ) -> None:
+    values = np.where(np.abs(values) < LARGEST, values, np.nan)
     sound = values[np.isfinite(values) & ((values != 0) | (not is_term))]
     if sound.size and np.ptp(sound) > 1e-12 * np.abs(sound).max():
         left.fill_between(*density_curve(sound), color=COLOURS[5], alpha=0.6, label="posterior")

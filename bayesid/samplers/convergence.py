@@ -18,6 +18,7 @@ MOST_NAMED = 12
 MANY_FAILURES = 0.2  # of the likelihoods
 
 
+@np.errstate(all="ignore")  # a derived quantity may be infinite
 def describe_draws(draws: Array) -> dict[str, float]:
     """`draws` is chains × draws."""
     low, median, high = np.quantile(draws, [0.05, 0.5, 0.95]).tolist() if draws.size else [np.nan] * 3
