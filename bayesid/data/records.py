@@ -1,6 +1,7 @@
 """From a study's [[data]] tables to its records."""
 
 import os
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -71,6 +72,7 @@ def read_records(
         replace(build_record(part, settings, model, start, _logs_for(label, logs)), label=label)
         for label, part in table.parts().items()
     ]
+    _question_labels(table, [record.label for record in records])
     tables = [table, *(next(iter(parts.values())) for parts in logs.values())]
     records[0] = _with_remarks(records[0], [remark for one in tables for remark in one.remarks])
     for caution in records[0].cautions:
@@ -78,6 +80,22 @@ def read_records(
     if records[0].notes:
         log.info("Read %s", describe(records))
     return records
+
+
+def _question_labels(table: Table, labels: Sequence[str]) -> None:
+    """Labels that differ only in case, spaces or the encoding of an accent are likely to be one, typed in two ways."""
+    firsts: dict[str, str] = {}
+    for label in labels:
+        letters = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", label).casefold())
+        seen = "".join(one for one in letters if not one.isspace() and unicodedata.category(one) != "Cf")
+        if (first := firsts.setdefault(seen, label)) != label:
+            look_alike = unicodedata.normalize("NFC", first) == unicodedata.normalize("NFC", label)
+            both = " and ".join(map(ascii if look_alike else repr, (first, label)))
+            table.remark(
+                CAUTION,
+                f"{table.name}: {both} in column '{table.settings.by}' differ only in case, spaces or encoding, "
+                "and count as two records; if they are one, spell them alike",
+            )
 
 
 def _with_remarks(record: Record, remarks: Sequence[Remark]) -> Record:
