@@ -193,6 +193,6 @@ def _python(settings: ModelSettings, names: list[str], scope: Scope, folder: Pat
     if source is None or (drift and step):
         raise InputError('[model.python] needs one of drift and step, as in drift = "model.py:drift"')
     with located(f"model.python.{'step' if step else 'drift'}"):
-        function, fingerprint = load_function(source, folder)
+        function = load_function(source, folder)
     arguments = {name: meaning for name, meaning in scope.items() if name not in (*names, TIME.name)}
-    return PythonDynamics(function, bool(step), len(names), arguments, fingerprint)
+    return PythonDynamics(function, bool(step), len(names), arguments)

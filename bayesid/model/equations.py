@@ -13,6 +13,7 @@ import sympy
 from bayesid.errors import InputError, nearest
 from bayesid.model.stepping import Stepping
 from bayesid.model.structure import Structure
+from bayesid.model.user_code import UserFunction
 from bayesid.notation.formula import Scope
 from bayesid.notation.functions import delay
 from bayesid.notation.laws import Law
@@ -76,11 +77,10 @@ class Late(NamedTuple):
 class PythonDynamics:
     """A user's function that stands in for the drift, or for a whole step, of the first `states` states."""
 
-    function: Callable[..., Any]
+    function: UserFunction
     takes_step: bool
     states: int
     arguments: dict[str, sympy.Expr]  # the parameters, inputs and definitions that it is given
-    fingerprint: str  # changes when its code does
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from bayesid.model.parameters import Parameters
 from bayesid.planning.plan import Plan
 from bayesid.results.result import POSTERIOR_FILE, Result, stored_draws
 from bayesid.running.checkpoints import Checkpoints
-from bayesid.running.identity import check_same, identity
+from bayesid.running.identity import check_same, identity, stored_identity
 from bayesid.running.state import RunState
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.mixture import Mixture
@@ -37,7 +37,7 @@ def load(folder: FilePath, *, study: Study | None = None) -> Result:
     stored = read_stored(path, "posterior")
     if study:
         study = Study(study, data=stored_records(stored), set={"sampler": stored.facts["study"]["sampler"]})
-        check_same(stored.facts["identity"], identity(study), path.parent)
+        check_same(stored_identity(stored), identity(study), path.parent)
     return Result(stored, path.parent, study)
 
 

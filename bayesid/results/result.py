@@ -22,7 +22,7 @@ from bayesid.planning.plan import Plan
 from bayesid.results.for_arviz import with_predictive_groups
 from bayesid.results.quantities import Names, quantities
 from bayesid.results.terms import likeliest_models
-from bayesid.running.identity import identity
+from bayesid.running.identity import check_same_code, identity
 from bayesid.running.sampling import Sampled
 from bayesid.running.state import RunState
 from bayesid.samplers.convergence import convergence_findings, describe_draws, describe_term, failure_findings
@@ -162,8 +162,13 @@ class Result(Shown):
             raise InputError(f"the run in {self.folder} is not finished; run it to its end first")
         if self._study is None:
             self._study = stored_study(self.stored, self.folder or Path.cwd())
+        self.check_code(self._study)
         self.plan.impose_steps(self._study)
         return self._study
+
+    def check_code(self, study: Study) -> None:
+        """For the run's study, or one made from it, which loads the model's files again."""
+        check_same_code(self.stored.facts["identity"], study)
 
     @cached_property
     def plan(self) -> Plan:

@@ -6,11 +6,16 @@ from typing import Any
 
 from bayesid.data.record import Record
 from bayesid.errors import InputError
+from bayesid.model.user_code import first_change
 from bayesid.settings import to_tree
+from bayesid.storage.provenance import stored_records
+from bayesid.storage.store import Stored
 from bayesid.study import Study
 
 # These say how long a run goes on, where its files are, or what other commands do.
 _FREE = {"title", "run", "track", "simulate", "derived", "target_ess", "file", "source"}
+CODE, USES = "the code of model.python", "what model.python uses"
+LABELS, LENGTHS = "the records' labels", "the records' numbers of rows"
 
 
 def data_digest(records: Sequence[Record], columns: Sequence[str]) -> str:
@@ -36,23 +41,68 @@ def identity(study: Study) -> dict[str, Any]:
     model, records = study.model, study.records
     fields["the order of the parameters"] = list(study.parameters.names)
     fields["the order of the states and columns"] = [*map(str, model.states), *model.observations]
-    fields["the code of model.python"] = model.python and model.python.fingerprint[:16]
+    fields[CODE] = model.python and model.python.function.fingerprint[:16]
+    fields |= uses(study) | _division(records)
     fields["the data's times (by checksum)"] = data_digest(records, [])
     for column in records[0].columns:
         fields[f"the data's column '{column}' (by checksum)"] = data_digest(records, [column])
     return fields
 
 
+def uses(study: Study) -> dict[str, Any]:
+    """The field for all that a Python model uses."""
+    return {USES: study.model.python.function.checksums()} if study.model.python else {}
+
+
+def disregard_changes(study: Study, before: Mapping[str, Any]) -> None:
+    """What a Python model has changed since its run began, with the identity `before`, counts no longer."""
+    if study.model.python and USES in before:
+        study.model.python.function.disregard_changes(before[USES])
+
+
+def _division(records: Sequence[Record]) -> dict[str, Any]:
+    return {LABELS: [one.label for one in records], LENGTHS: [len(one.time) for one in records]}
+
+
+def stored_identity(stored: Stored) -> dict[str, Any]:
+    """Earlier releases left the labels out of it, but kept them with the records."""
+    return _division(stored_records(stored)) | stored.facts["identity"]
+
+
 def check_same(stored: Mapping[str, Any], wanted: Mapping[str, Any], place: object) -> None:
-    """A run may be lengthened, and not changed otherwise. A key that is absent has no value."""
+    """A run may be lengthened, and not changed otherwise."""
     for name in dict.fromkeys([*wanted, *stored]):
-        then, now = stored.get(name), wanted.get(name)
-        if then != now and not (name == "sampler.draws" and wanted[name] > stored[name]):
-            then, now = ("not set" if value is None else repr(value) for value in (then, now))
+        if difference := _difference(name, stored.get(name), wanted.get(name)):
             raise InputError(
-                f"{place} holds a different run: {name} was {then} and is now {now}; "
+                f"{place} holds a different run: {difference}; "
                 "undo the change, choose another --out, or add --overwrite"
             )
+
+
+def check_same_code(stored: Mapping[str, Any], study: Study) -> None:
+    """Refuse to use a run's draws with other code than that which made them."""
+    if python := study.model.python:
+        difference = _difference(USES, stored.get(USES), python.function.checksums())
+        if difference or stored[CODE] != python.function.fingerprint[:16]:
+            raise InputError(f"{difference or f'{CODE} has changed'} since the run; restore it, or run again")
+
+
+def _difference(name: str, then: Any, now: Any) -> str:
+    """In words. A key of the study that is absent has no value, but what an earlier release left out is unknown."""
+    if then == now or (then is None and name in (USES, LABELS, LENGTHS)):
+        return ""
+    if name == "sampler.draws" and now > then:
+        return ""
+    if name == USES:
+        changed = first_change(then, now or {})
+        return changed and f"in model.python, {changed} has changed"
+    if name in (LABELS, LENGTHS):
+        if len(then) != len(now):
+            return f"the number of records was {len(then)} and is now {len(now)}"
+        first = next(index for index, one in enumerate(then) if one != now[index])
+        name, then, now = f"among {name}, that of record {first}", then[first], now[first]
+    then, now = ("not set" if value is None else repr(value) for value in (then, now))
+    return f"{name} was {then} and is now {now}"
 
 
 def _flat(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -8,7 +8,6 @@ import numpy as np
 
 from bayesid.data.interpolation import Samples
 from bayesid.data.record import Record
-from bayesid.errors import InputError
 from bayesid.settings import to_tree
 from bayesid.storage.store import Stored
 from bayesid.study import Study
@@ -30,7 +29,7 @@ def put_study(stored: Stored, study: Study, folder: Path | None, records: Sequen
         for one in records
     ]
     stored.facts["study_folder"] = _way_from(folder.resolve(), study.folder.resolve()) if folder else "."
-    stored.facts["python_fingerprint"] = python and python.fingerprint
+    stored.facts["python_fingerprint"] = python and python.function.fingerprint
     columns = {name: np.concatenate([one.columns[name] for one in records]) for name in records[0].columns}
     numbers = np.repeat(np.arange(len(records)), [len(one.time) for one in records])
     stored.add("observed_data", ("row",), {name: columns.pop(name) for name in study.model.observations})
@@ -79,7 +78,4 @@ def _stored_logs(stored: Stored) -> Iterator[Samples]:
 
 def stored_study(stored: Stored, folder: Path) -> Study:
     home = (folder.resolve() / stored.facts["study_folder"]).resolve()
-    study = Study.restore(stored.facts["study"], home, list(stored_records(stored)))
-    if study.model.python and study.model.python.fingerprint != stored.facts["python_fingerprint"]:
-        raise InputError("the code of model.python has changed since the run; restore it, or run again")
-    return study
+    return Study.restore(stored.facts["study"], home, list(stored_records(stored)))

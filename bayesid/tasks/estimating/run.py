@@ -18,7 +18,7 @@ from bayesid.planning.plan import check_plannable
 from bayesid.results.loading import load
 from bayesid.results.result import CHECK_FILE, POSTERIOR_FILE, Result
 from bayesid.running.checkpoints import Checkpoints
-from bayesid.running.identity import check_same, identity
+from bayesid.running.identity import check_same, disregard_changes, identity, stored_identity, uses
 from bayesid.running.keeper import Keeper
 from bayesid.running.lock import locked
 from bayesid.running.sampling import has_converged, sample
@@ -52,7 +52,10 @@ def _run(study: StudySource, out: FilePath | None, deadline: float, overwrite: b
     if out is not None:
         return _in_folder(study, Path(out), deadline, overwrite)
     announce(study.records)
-    return Result.of_run(study, sample(study, Keeper()), None)
+    before = uses(study)
+    sampled = sample(study, Keeper())
+    disregard_changes(study, before)
+    return Result.of_run(study, sampled, None)
 
 
 def _in_folder(study: Study, folder: Path, deadline: float, overwrite: bool) -> Result:
@@ -62,6 +65,8 @@ def _in_folder(study: Study, folder: Path, deadline: float, overwrite: bool) -> 
         def before_saving() -> None:
             check_still_ours()
             _step_aside(folder)
+            disregard_changes(study, checkpoints.identity)
+            checkpoints.identity |= uses(study)
 
         checkpoints = Checkpoints(folder)
         if overwrite:
@@ -74,10 +79,15 @@ def _in_folder(study: Study, folder: Path, deadline: float, overwrite: bool) -> 
             keeper = Keeper(checkpoints, study.settings.run.checkpoint_seconds, deadline, before_saving)
             if checkpoints.identity:
                 check_same(checkpoints.identity, wanted, folder)
+            if (folder / EARLIER_FILE).exists():  # it has labels, which old checkpoints lack
+                check_same(stored_identity(load(folder / EARLIER_FILE).stored), wanted, folder)
             announce(study.records)
             checkpoints.tidy()
-            checkpoints.identity = wanted
-            result = Result.of_run(study, sample(study, keeper), folder)
+            disregard_changes(study, checkpoints.identity)
+            checkpoints.identity = wanted | uses(study)
+            sampled = sample(study, keeper)
+            disregard_changes(study, checkpoints.identity)
+            result = Result.of_run(study, sampled, folder)
             check_still_ours()
             result.stored.save(folder / POSTERIOR_FILE)
             checkpoints.clear_journal()
@@ -98,7 +108,7 @@ def _finished(study: Study, folder: Path, wanted: dict[str, Any]) -> Result | No
     if not (folder / POSTERIOR_FILE).exists():
         return None
     stored, sampler = load(folder).stored, study.settings.sampler
-    check_same(stored.facts["identity"], wanted, folder)
+    check_same(stored_identity(stored), wanted, folder)
     result = Result(stored, folder, study)
     enough = result.statistics["lp"].shape[1] == sampler.draws or has_converged(study, result.shared)
     # The checkpoints give the same draws again, for quantities that have been added since.

@@ -22,6 +22,8 @@ def changed_study(result: Result, changes: Mapping[str, Any]) -> tuple[Study, Fi
     if not changes:
         return fitted, settings, []
     study = Study(fitted, data=list(fitted.records), set=changes)
+    if not any(key.split(".")[:2] in (["model"], ["model", "python"]) for key in changes):
+        result.check_code(study)
     before, after = fitted.settings, study.settings
     unknown = study.parameters.alone.unknown
     needs_a_run = {
