@@ -117,3 +117,23 @@ def test_a_vague_start_is_pointed_out(result, capsys):
     assert "--warm" not in capsys.readouterr().err
     bayesid.predict(result, set={"model.initial.u": "normal(0, 30)"})
     assert "--warm N" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("start", [5.0, "normal(5, 1e-4)"])
+def test_a_band_that_the_parameters_widen_is_not_laid_to_the_start(capsys, start):
+    model = {
+        "start": 0.0,
+        "drift": {"x": "-k*x"},
+        "initial": {"x": start},
+        "observe": {"y": "normal(x, 0.01)"},
+    }
+    study = {
+        "model": model,
+        "parameters": {"k": "lognormal(0, 0.2)"},
+        "data": {"time": "t"},
+        "sampler": {"chains": 2, "draws": 50, "warmup": 20, "particles": 32},
+        "run": {"workers": 1},
+    }
+    band = bayesid.predict(bayesid.run(bayesid.Study(study, data={"t": [1, 20], "y": [np.nan, 0.0]})))
+    first, last = band.upper["y"] - band.lower["y"]
+    assert first > 10 * last and "vague" not in capsys.readouterr().err

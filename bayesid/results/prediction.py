@@ -34,11 +34,6 @@ class Prediction(Shown):
                 )
         return {"rmse": rmse, "coverage": coverage, "rows": len(self.time), "warnings": self.warnings}
 
-    @property
-    def starts_wide(self) -> bool:
-        widths = (self.upper[name] - self.lower[name] for name in self.mean)
-        return any(width[0] > 2 * width[-1] for width in widths)
-
     def plot(self) -> Any:
         """A Matplotlib figure of the bands and the measurements."""
         from bayesid.plots.series import bands

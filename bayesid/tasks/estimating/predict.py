@@ -24,6 +24,7 @@ from bayesid.notation.laws import wrapped
 from bayesid.parallel.team import Team, collective
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.prediction import Prediction
+from bayesid.results.result import Result
 from bayesid.settings import FilterSettings
 from bayesid.stepping.simulating import fine_stepping
 from bayesid.stepping.timelines import timelines
@@ -115,18 +116,14 @@ def predict(
     values = draws_for(study, result, count, None if is_new else record)
     values = np.resize(values, (count, values.shape[1]))
     if is_new and study.parameters.own:
-        values = np.column_stack([values, _new_own(study, result.plan.final_filter, stretch, values)])
+        values = np.column_stack([values, _new_own(study, result, stretch, values)])
     prediction = _predict(study, filtering, stretch, study.record(record), values)
     prediction.warnings += [*cautions, *result.doubts]
-    if not stretch.warm and not stretch.scored and prediction.starts_wide:
-        log.info(
-            "The band starts wide, as model.initial is vague; --warm N sets the state from the first N rows"
-        )
     output.write(prediction)
     return prediction
 
 
-def _new_own(study: Study, settings: FilterSettings, stretch: Stretch, shared: Array) -> Array:
+def _new_own(study: Study, result: Result, stretch: Stretch, shared: Array) -> Array:
     record, warm = stretch.record, stretch.warm
     random = stream(study.settings.seed, "new specimen")
     if not warm:
@@ -136,7 +133,10 @@ def _new_own(study: Study, settings: FilterSettings, stretch: Stretch, shared: A
     seen = replace(
         record, time=record.time[:warm], columns={name: x[:warm] for name, x in record.columns.items()}
     )
-    batch = Study(study, data=[seen]).specimens(settings)
+    alone = Study(study, data=[seen])
+    if study is result.study:
+        result.check_code(alone)
+    batch = alone.specimens(result.plan.final_filter)
     return batch.draw_own(shared, np.ones(len(shared), int), random)[:, 0]
 
 
@@ -167,6 +167,10 @@ def _predict(
         if law.family.circular:
             paths[:, :, index] = _on_the_nearest_turn(paths[:, :, index], measured[column])
     parts = paths[:, 0].mean(axis=0), *np.quantile(paths[:, 1], [0.05, 0.95], axis=0, method="weibull")
+    if not stretch.scored and _starts_vague(forecaster, values[0], parts[2] - parts[1]):
+        log.info(
+            "The band starts wide, as model.initial is vague; --warm N sets the state from the first N rows"
+        )
     mean, lower, upper = (dict(zip(columns, part, strict=True)) for part in parts)
     warnings = [] if sound.all() else [f"{count - sound.sum()} of {count} paths blew up, and are left out"]
     warnings += [
@@ -175,6 +179,17 @@ def _predict(
         if gaps[stretch.scored :].any()
     ]
     return Prediction(record.time[stretch.scored :], measured, mean, lower, upper, warnings)
+
+
+def _starts_vague(forecaster: "_Forecaster", unknowns: Array, widths: Array) -> bool:
+    """Whether a band starts wide, and would do so even if the parameters were known. `widths` is columns × rows."""
+    is_wide = widths[:, 0] > 2 * widths[:, -1]
+    if not (forecaster.study.model.draws and is_wide.any()):
+        return False
+    firsts = forecaster.paths((0, np.tile(unknowns, (FEWEST_PATHS, 1))))[:, 0, :, 0]
+    with np.errstate(invalid="ignore"):
+        low, high = np.quantile(firsts, [0.05, 0.95], axis=0, method="weibull")
+        return bool((is_wide & (high - low > widths[:, 0] / 2)).any())
 
 
 def _on_the_nearest_turn(angles: Array, measured: Array) -> Array:

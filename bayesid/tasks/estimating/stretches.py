@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bayesid.arrays import Array
 from bayesid.data.names import MissingColumn
 from bayesid.data.record import Record
 from bayesid.errors import InputError
+from bayesid.parallel.helper import task_scope
 from bayesid.settings import DataSettings, validate
 from bayesid.study import Study
 from bayesid.tasks.simulating.simulate import regular_times
@@ -65,6 +67,35 @@ def _rows_of_a_specimen(study: Study, settings: DataSettings, data: Any, label: 
     return chosen[0]
 
 
+def _part(record: Record, first: int, last: int) -> Record:
+    """The rows count as `record.first_row` does."""
+    rows = slice(first - record.first_row, last - record.first_row)
+    columns = {name: values[rows] for name, values in record.columns.items()}
+    return replace(record, time=record.time[rows], columns=columns, first_row=first)
+
+
+def _check_fitted_rows(study: Study, fitted: Record, settings: DataSettings) -> None:
+    """Further rows belong to the fitted record only if the file still has that. It may have grown."""
+    if not settings.by:
+        settings = settings.but(rows=[fitted.first_row, fitted.first_row + len(fitted.time)])
+    with task_scope():  # quietly, since the file is read again
+        records = study.read(settings, may_lack=len(study.records) > 1)
+    found = next((_series(one) for one in records if one.label == fitted.label), {})
+    for name, values in _series(fitted).items():
+        if name not in found or not np.array_equal(found[name][: len(values)], values, equal_nan=True):
+            raise InputError(
+                f"{settings.file} no longer has the rows that were fitted, as {name} differ; restore them, "
+                f"or give it as another record with --data {settings.file}"
+            )
+
+
+def _series(record: Record) -> dict[str, Array]:
+    series = {"the times": record.time} | {f"the values of '{name}'": x for name, x in record.columns.items()}
+    for name, log in record.logged.items():  # a last sample may only mark the end of a held value
+        series |= {f"the times of '{name}'": log.time[:-1], f"the values of '{name}'": log.values[:-1]}
+    return series
+
+
 def held_out(
     study: Study,
     fitted: Record,
@@ -81,17 +112,21 @@ def held_out(
         )
 
     def read(first_and_last: tuple[int, int] | None) -> Record:
-        if data is None and first_and_last == (begin, end):
-            return fitted
+        if data is None and first_and_last:
+            if begin <= first_and_last[0] and first_and_last[1] <= end:
+                return _part(fitted, *first_and_last)
+            _check_fitted_rows(study, fitted, settings)
         if not settings.by:
             chosen = settings.but(rows=list(first_and_last)) if first_and_last else settings
             return study.read(chosen, data, may_lack=len(study.records) > 1)[0]
         whole = _rows_of_a_specimen(study, settings, data, fitted.label, is_new)
+        if data is None:  # data.rows may have left out its first rows
+            left_out = int(np.searchsorted(whole.time, fitted.time[0]))
+            whole = replace(_part(whole, left_out, len(whole.time)), first_row=0, start=fitted.start)
         first, last = first_and_last or (0, len(whole.time))
         if last > len(whole.time):
             raise InputError(f"{whole.name} has {len(whole.time)} rows; --rows counts within the one record")
-        columns = {name: values[first:last] for name, values in whole.columns.items()}
-        return replace(whole, time=whole.time[first:last], columns=columns, first_row=first)
+        return _part(whole, first, last)
 
     first, last = rows or (begin, end)
     if data is None and not warm and first >= begin:
