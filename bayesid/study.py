@@ -24,6 +24,7 @@ from bayesid.model.build import build_model
 from bayesid.model.derived import Derived
 from bayesid.model.parameters import Parameters
 from bayesid.model.stepping import Stepping
+from bayesid.parallel.workers import is_spawned
 from bayesid.settings import DataSettings, FilterSettings, read_study_file, to_tree, validate
 from bayesid.specimens.marginal import HANDLING, MOST_OWN, OverSpecimens, points_in_an_integral
 from bayesid.specimens.sketches import Sketches, sketch
@@ -65,10 +66,14 @@ class Study:
         self._build(tree, set or {}, folder, given)
 
     @classmethod
-    def restore(cls, tree: Mapping[str, Any], folder: Path, given: list[Any] | None) -> "Study":
-        """A study as another process, or an earlier run, had it."""
+    def restore(
+        cls, tree: Mapping[str, Any], folder: Path, given: list[Any] | None, uses: Any = None
+    ) -> "Study":
+        """A study as another process, or an earlier run, had it. `uses` are the checksums of its function there."""
         study = cls.__new__(cls)
         study._build(tree, {}, folder, given)
+        if is_spawned() and study.model.python and (name := study.model.python.function.changed(uses or {})):
+            raise InputError(f"in model.python, {name} differs in a new process; save it, and restart Python")
         return study
 
     def _build(self, tree: Mapping[str, Any], overrides: Mapping[str, Any], folder: Path, given: Any) -> None:
@@ -87,7 +92,8 @@ class Study:
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = self.settings.model_dump(), self.folder, vars(self).get("records", self.given)
-        return Study.restore, arguments, {"steppings": self.steppings}
+        uses = self.model.python and self.model.python.function.checksums()
+        return Study.restore, (*arguments, uses), {"steppings": self.steppings}
 
     def essence(self) -> dict[str, Any]:
         """What ranks must agree on. Records that came from rank 0, or that it alone has, are left to it."""

@@ -12,8 +12,9 @@ import bayesid
 
 # The libraries are loaded first, since they know Windows by other signs than these.
 WITHOUT_POSIX = """
-import os, signal, sys
+import multiprocessing.popen_fork, os, signal, sys, types
 import arviz, numba, threadpoolctl, typer
+multiprocessing.popen_fork.signal = types.SimpleNamespace(**vars(signal))
 sys.modules.update(dict.fromkeys(["fcntl", "resource", "pwd", "grp", "termios", "mpi4py"]))
 del signal.SIGUSR1, signal.SIGKILL, os.fork, os.sched_getaffinity, os.sysconf, os.getpgid
 import bayesid
@@ -25,11 +26,12 @@ main()
 
 @pytest.mark.slow
 def test_a_run_needs_nothing_that_windows_lacks(tmp_path):
-    words = "run", duffing_file(tmp_path), "--out", tmp_path, *flags(SHORT)
+    words = "run", duffing_file(tmp_path), "--out", tmp_path, *flags({**SHORT, "run.workers": 2})
     done = subprocess.run(
         [sys.executable, "-c", WITHOUT_POSIX, *words], capture_output=True, text=True, timeout=600
     )
-    assert done.returncode == 0 and "processes: 1" in done.stderr, done.stderr
+    assert done.returncode == 0 and "processes: 2" in done.stderr, done.stderr
+    assert "only one process" not in done.stderr
     assert same_draws(bayesid.load(tmp_path), bayesid.run(duffing("sparse", SHORT)))
 
 

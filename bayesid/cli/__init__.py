@@ -6,8 +6,7 @@ from contextlib import nullcontext
 from importlib import import_module
 
 from bayesid.parallel import stopping
-
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+from bayesid.parallel.launcher import THREAD_VARIABLES
 
 
 def main() -> None:

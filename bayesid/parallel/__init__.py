@@ -1,1 +1,1 @@
-"""Sharing work among processes: forked ones on a laptop, and ranks under an MPI launcher."""
+"""Sharing work among processes: workers on a laptop, and ranks under an MPI launcher."""

@@ -27,9 +27,9 @@ def pack(*message: Any) -> bytes:
     """cloudpickle also carries a function from a notebook or a closure."""
     try:
         return bytes(cloudpickle.dumps(message))
-    except (pickle.PicklingError, TypeError) as error:
+    except Exception as error:  # each class has its own way to refuse
         raise BayesidError(
-            f"the work cannot be sent to the other ranks ({error}); "
+            f"the work cannot be sent to other processes ({error}); "
             'put the model\'s function in a file, and name it as "model.py:drift"'
         ) from None
 

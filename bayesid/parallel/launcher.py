@@ -9,6 +9,7 @@ from bayesid.cgroups import processor_quota
 
 INDEPENDENT = "BAYESID_INDEPENDENT"
 HOW_TO_PART = f"for a separate job on each rank, set {INDEPENDENT}=1"
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 # The variables for each launcher's rank and its number of ranks. SLURM is last, since the others may be started
 # through it. SLURM_NTASKS is left out: a batch script's serial commands have it too.

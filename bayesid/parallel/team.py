@@ -1,13 +1,12 @@
 """One leader and its helpers, whichever way they were started.
 
 Under a launcher every rank calls the same public function. `collective` lets rank 0 run it and
-keeps the others waiting for orders. Without one, a `Team` forks helpers when it first needs them.
+keeps the others waiting for orders. Without one, a `Team` starts helpers when it first needs them.
 Either way the leader takes a share of the work, and results do not depend on who did what.
 """
 
 import functools
 import multiprocessing
-import os
 import pickle
 import sys
 import time
@@ -18,11 +17,12 @@ from typing import Any, ParamSpec, Self, TypeVar
 from threadpoolctl import threadpool_limits
 
 from bayesid.errors import BayesidError, Stopped
-from bayesid.messages import Progress
+from bayesid.messages import Progress, log
 from bayesid.parallel import mpi, stopping
 from bayesid.parallel.agreement import Call, check_agreement, describe_call
 from bayesid.parallel.helper import Link, inside_task, pack, serve, task_scope
 from bayesid.parallel.launcher import available_cores, fellowship
+from bayesid.parallel.workers import can_fork, fork, spawn
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
@@ -116,11 +116,6 @@ def _drain(error: BaseException) -> None:
             helper.link.recv_bytes()
 
 
-def can_fork() -> bool:
-    """Windows cannot."""
-    return hasattr(os, "fork") and "fork" in multiprocessing.get_all_start_methods()
-
-
 class Team:
     """Tasks run as `function(context, task)`. The context is sent once, so a helper can keep work in it."""
 
@@ -132,9 +127,7 @@ class Team:
             self.size = 1
         elif fellowship():
             self.helpers, self.size = list(_ranks), len(_ranks) + 1
-        elif (
-            multiprocessing.current_process().daemon or not can_fork()
-        ):  # a pool's worker may not have children
+        elif multiprocessing.current_process().daemon:  # a pool's worker may not have children
             self.size = 1
         else:
             self.size = available_cores() if workers == "auto" else int(workers)
@@ -143,17 +136,16 @@ class Team:
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        for child, link in self._children:
-            child.kill()
-            child.join()
-            link.close()
+        self._dismiss()
 
     def map(
         self, function: Callable[[Any, Any], Value], tasks: Sequence[Any], label: str = "", shown: bool = True
     ) -> list[Value]:
         """The results in order. With a `label`, a stop signal ends it early, and progress may be `shown`."""
-        size = min(self.size, len(tasks)) or 1
-        helpers = self._order(function, [tasks[index::size] for index in range(1, size)])
+        helpers = self._ready(max(min(self.size, len(tasks)) - 1, 0))
+        size = len(helpers) + 1
+        for index, helper in enumerate(helpers, 1):
+            helper.send(pack("work", function, tasks[index::size]))
         own, done = tasks[::size], []
         with Progress(label, len(own), shown=shown and bool(label)) as progress:
             for task in own:
@@ -173,39 +165,37 @@ class Team:
             merged[index::size] = share
         return merged
 
-    def _order(self, function: Callable[..., Any], shares: Sequence[Sequence[Any]]) -> list[Helper]:
-        while len(self.helpers) < len(shares):
-            self._fork()
-        helpers = self.helpers[: len(shares)]
-        if strangers := [helper for helper in helpers if helper.context is not self.context]:
-            message = pack("context", self.context)
-            for helper in strangers:
-                helper.send(message)
-            for helper in strangers:
-                helper.collect()
-                helper.context = self.context
-        for helper, share in zip(helpers, shares, strict=True):
-            helper.send(pack("work", function, share))
-        return helpers
+    def _ready(self, count: int) -> list[Helper]:
+        """So many helpers that have the context. There are none if it cannot reach workers that start afresh."""
+        try:
+            while len(self.helpers) < count:
+                self._start()
+            if strangers := [helper for helper in self.helpers[:count] if helper.context is not self.context]:
+                message = pack("context", self.context)
+                for helper in strangers:
+                    helper.send(message)
+                for helper in strangers:
+                    helper.collect()
+                    helper.context = self.context
+        except BayesidError as error:
+            if fellowship() or can_fork():
+                raise
+            log.warning("only one process will be used, since no other could take up the work: %s", error)
+            self.size, self.helpers = 1, []
+            self._dismiss()
+        return self.helpers[:count]
 
-    def _fork(self) -> None:
-        forking = multiprocessing.get_context("fork")
-        ours, theirs = forking.Pipe()
-        inherited = [ours, *(link for _, link in self._children)]
-        child = forking.Process(
-            target=_help, args=(theirs, inherited, self.context, os.getpid()), daemon=True
-        )
-        child.start()
-        theirs.close()
-        self._children.append((child, ours))
-        self.helpers.append(Helper(ours))
-        self.helpers[-1].context = self.context
+    def _start(self) -> None:
+        is_forked, links = can_fork(), [link for _, link in self._children]
+        child, link = fork(self.context, links) if is_forked else spawn()
+        self._children.append((child, link))
+        self.helpers.append(Helper(link))
+        if is_forked:
+            self.helpers[-1].context = self.context
 
-
-def _help(link: Link, inherited: Sequence[Any], context: Any, leader: int) -> None:
-    for other in inherited:  # or the leader's death would not close the pipes
-        other.close()
-    try:
-        serve(link, "a worker process", context, wanted=lambda: os.getppid() == leader)
-    finally:
-        os._exit(0)
+    def _dismiss(self) -> None:
+        while self._children:
+            child, link = self._children.pop()
+            child.kill()
+            child.join()
+            link.close()

@@ -14,7 +14,7 @@ from bayesid.errors import InputError
 from bayesid.kernels.cache import cache_folder, damaged_entries
 from bayesid.parallel import mpi
 from bayesid.parallel.launcher import available_cores, launcher
-from bayesid.parallel.team import Team, can_fork, collective
+from bayesid.parallel.team import Team, collective
 from bayesid.versions import software
 
 FEATURES = ("avx2", "fma", "avx512f", "neon", "sve")
@@ -41,8 +41,6 @@ def doctor() -> dict[str, Any]:
         )
     if ranks[0]["cache"]["damaged"]:
         problems.append("some cached kernels are damaged; they will be compiled again when they are needed")
-    if len(ranks) == 1 and not can_fork():
-        problems.append("this system cannot fork, so a run uses one core; for more, use WSL")
     own = Path(sys.executable).with_name("mpirun")
     return {
         **ranks[0],

@@ -1,0 +1,80 @@
+"""Starting the helper processes of one machine: by a fork where that is safe, and otherwise afresh."""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+from types import ModuleType
+from typing import Any
+
+from bayesid.parallel import stopping
+from bayesid.parallel.helper import Link, serve
+from bayesid.parallel.launcher import THREAD_VARIABLES
+
+_is_spawned = False
+
+
+def can_fork() -> bool:
+    """Windows cannot, and on macOS the system's linear algebra may crash in the child."""
+    return hasattr(os, "fork") and sys.platform != "darwin"
+
+
+def is_spawned() -> bool:
+    """Whether this is a worker that was started afresh, and so has loaded the user's code for itself."""
+    return _is_spawned
+
+
+def fork(context: Any, links: Sequence[Any]) -> tuple[Any, Any]:
+    """A process that has `context`, and the link to it. `links` are those to the earlier ones."""
+    forking = multiprocessing.get_context("fork")
+    ours, theirs = forking.Pipe()
+    child = forking.Process(target=_after_a_fork, args=(theirs, [ours, *links], context), daemon=True)
+    with theirs:
+        child.start()
+    return child, ours
+
+
+def spawn() -> tuple[Any, Any]:
+    """A process that has no context yet, and the link to it."""
+    spawning = multiprocessing.get_context("spawn")
+    ours, theirs = spawning.Pipe()
+    child = spawning.Process(target=_afresh, args=(theirs,), daemon=True)
+    with theirs, _apart_from_the_script():
+        child.start()
+    return child, ours
+
+
+@contextlib.contextmanager
+def _apart_from_the_script() -> Iterator[None]:
+    """`multiprocessing` would run the caller's script again in the child, and settle the caller's start method."""
+    script, method = sys.modules["__main__"], multiprocessing.get_start_method(allow_none=True)
+    sys.modules["__main__"] = ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script
+        multiprocessing.set_start_method(method, force=True)
+
+
+def _after_a_fork(link: Link, inherited: Sequence[Any], context: Any) -> None:
+    for other in inherited:  # or the leader's death would not close the pipes
+        other.close()
+    _help(link, context)
+
+
+def _afresh(link: Link) -> None:
+    global _is_spawned
+    _is_spawned = True
+    for number in stopping.SIGNALS:  # one for the whole group reaches the leader, which saves and ends this
+        signal.signal(number, signal.SIG_IGN)
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # NumPy is not loaded yet
+    _help(link, None)
+
+
+def _help(link: Link, context: Any) -> None:
+    try:  # the leader sends nothing to a busy helper, so a link that stirs has been closed
+        serve(link, "a worker process", context, wanted=lambda: not link.poll())
+    finally:
+        os._exit(0)
