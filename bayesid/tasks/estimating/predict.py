@@ -146,7 +146,7 @@ def _predict(
     record = stretch.record
     columns, count = list(study.model.observations), len(values)
     points, belief = np.array([study.parameters.alone.vector(own) for own in values]), None
-    stepping = fine_stepping(study.model, record, points)
+    stepping = fine_stepping(study.model, record, points, markov=stretch.vague)
     if stretch.vague:
         belief = _vague_belief(study, timelines(study.model, stepping, [fitted], points)[0], points[0])
         # A particle filter would collapse from so wide a start, and one noiseless path cannot learn at all.
