@@ -17,6 +17,7 @@ from bayesid.data.record import MOST_AT_ONCE, Record, turns_of
 from bayesid.errors import InputError
 from bayesid.model.equations import Model, PythonDynamics
 from bayesid.model.events import in_turns
+from bayesid.model.user_code import UserFunction
 from bayesid.settings import MeasuredInput
 
 
@@ -54,18 +55,33 @@ def _suited(model: Model, counts: tuple[int, ...], withheld: tuple[sympy.Symbol,
 
 
 def _without(python: PythonDynamics, inputs: tuple[sympy.Symbol, ...]) -> PythonDynamics:
-    kept = {name: meaning for name, meaning in python.arguments.items() if not meaning.has(*inputs)}
+    withheld = {
+        name: next(filter(meaning.has, inputs))
+        for name, meaning in python.arguments.items()
+        if meaning.has(*inputs)
+    }
+    kept = {name: meaning for name, meaning in python.arguments.items() if name not in withheld}
+    return (
+        replace(python, function=_Withholding(python.function, withheld), arguments=kept)
+        if inputs
+        else python
+    )
 
-    def function(*arguments: Any) -> Any:
+
+class _Withholding(UserFunction):
+    """A user's function that is not given some names. If it reads one, the error says which input is at fault."""
+
+    def __init__(self, function: UserFunction, withheld: dict[str, sympy.Symbol]) -> None:
+        self._function, self._withheld = function, withheld
+
+    def __call__(self, *arguments: Any) -> Any:
         try:
-            return python.function(*arguments)
+            return self._function(*arguments)
         except (AttributeError, KeyError) as error:
             name = error.name if isinstance(error, AttributeError) else next(iter(error.args), None)
-            if name in python.arguments and name not in kept:
-                raise _known_in_part(next(filter(python.arguments[name].has, inputs))) from None
+            if name in self._withheld:
+                raise _known_in_part(self._withheld[name]) from None
             raise
-
-    return replace(python, function=function, arguments=kept) if inputs else python
 
 
 def _known_in_part(symbol: sympy.Symbol) -> InputError:
