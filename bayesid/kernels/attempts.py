@@ -26,7 +26,6 @@ LOOSEST = (
     1e3  # times its own size: the most that it counts as, since a state far below its peak may grow back
 )
 EXTINCT = 1e-60  # of its peak: a state below this is no longer followed
-LAST_DIGITS = 1e-14  # of each state, by which it is moved to see what rounding does to the rates
 GOLDEN = (math.sqrt(5) - 1) / 2
 UNSEEN = 10  # allowed errors, within which a stiff state may lie either side of where it should
 SWEEPS = 500  # at most, over the jumps, where a lane slides along several
@@ -111,7 +110,7 @@ class Drift(NamedTuple):
     increments: Pointer  # n for each stage
     matrix: Pointer
     end: Pointer  # the state after an attempt, and the slope there
-    rounding: Pointer  # of each rate, and then what that does to each state over an attempt
+    uncertainty: Pointer  # of each rate, and then what that does to each state over an attempt
     history: History  # the slopes of the delayed states begin `shared`
 
 
@@ -186,25 +185,28 @@ def take_slope(drift: Drift, slope: Pointer) -> None:
 
 
 @shared
-def measure_rounding(drift: Drift) -> None:
-    """How far each rate at the point is from that of stage 0, once the states' last digits have changed.
+def measure_uncertainty(drift: Drift) -> None:
+    """How far each rate moves from that of stage 0, when all states move by far less than their tolerance.
 
-    A rate that is the difference of two nearly equal terms is rounding and no more, which no step can follow.
+    No step need follow a rate more closely. One that is the difference of two nearly equal terms could not be.
     """
-    slope = slope_of(drift, 1)
-    for i in range(drift.n):  # unequal shares, so that they cancel in no difference
-        drift.point[i] = drift.state[i] * (1 + LAST_DIGITS * (1 + 2 * (GOLDEN * i % 1)))
-    take_slope(drift, slope)
-    for i in range(drift.n):
-        change = math.fabs(slope[i] - drift.slopes[i])
-        drift.rounding[i], drift.point[i] = where(change < math.inf, change, 0.0), drift.state[i]
+    slope, share = slope_of(drift, 1), max(SMALLEST_SHARE * drift.tolerance, 1e-12)
+    for side in (1.0, -1.0):  # the lesser counts, since the other may lie across a jump
+        for i in range(drift.n):  # unequal shares, so that they cancel in no difference
+            drift.point[i] = drift.state[i] * (1 + side * share * (0.5 + GOLDEN * i % 1))
+        take_slope(drift, slope)
+        for i in range(drift.n):
+            change = math.fabs(slope[i] - drift.slopes[i])
+            change = where(change < math.inf, change, 0.0)
+            drift.uncertainty[i] = change if side > 0 else minimum(change, drift.uncertainty[i])
+            drift.point[i] = drift.state[i]
 
 
 @inlined
 def scale_of(drift: Drift, i: int, after: Lanes) -> Lanes:
     """What a state's error is relative to, over an attempt that takes it to `after`."""
     size, peak = maximum(math.fabs(drift.state[i]), math.fabs(after)), drift.peaks[i]
-    least = EXTINCT * peak + math.fabs(drift.rounding[drift.n + i]) * (1 / drift.tolerance) + 1e-280
+    least = EXTINCT * peak + drift.uncertainty[drift.n + i] * (1 / drift.tolerance) + 1e-280
     return maximum(size, minimum(SMALLEST_SHARE * peak, LOOSEST * size)) + least
 
 
@@ -237,7 +239,7 @@ def explicit(drift: Drift, method: int, time: Lanes, h: Lanes, chosen: Lanes) ->
         total = ERRORS[0] * drift.slopes[i]
         for stage in range(2, STAGES):
             total += ERRORS[stage] * drift.slopes[stage * size + i]
-        drift.rounding[n + i] = h * drift.rounding[i]
+        drift.uncertainty[n + i] = where(chosen, h * drift.uncertainty[i], drift.uncertainty[n + i])
         weight = 1.0 / scale_of(drift, i, drift.point[i])
         total *= h * weight
         change = h * (drift.slopes[6 * size + i] - drift.slopes[5 * size + i]) * weight
@@ -301,9 +303,11 @@ def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes,
             squares += matrix[i * n + j] * matrix[j * n + i]
     for i in range(n):
         matrix[i * n + i] += per_step * (1 / GAMMA)
-        drift.rounding[n + i] = drift.rounding[i] * (1 / GAMMA)
+        increments[i] = drift.uncertainty[i] * (1 / GAMMA)
     _factorise(matrix, n)
-    _solve(matrix, offset(drift.rounding, n), n)  # a stiff state forgets its rounding
+    _solve(matrix, increments, n)  # a stiff state soon forgets it
+    for i in range(n):
+        drift.uncertainty[n + i] = where(chosen, math.fabs(increments[i]), drift.uncertainty[n + i])
     for stage in range(STAGES):
         for i in range(n):
             total = drift.state[i]
@@ -334,9 +338,14 @@ def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes,
 
 @inlined
 def _difference_step(drift: Drift, i: int, h: Lanes) -> Lanes:
-    """For a state near zero it follows the state's motion, so that the difference is not lost in the other rates."""
-    motion, peak = h * (1e-7 * math.fabs(drift.slopes[i]) + drift.rounding[i]), drift.peaks[i]
-    return 1e-7 * math.fabs(drift.state[i]) + where(peak > 0.0, minimum(motion, 1e-8 * peak), motion) + 1e-200
+    """Near zero it follows the state's motion and its uncertainty, so that the difference is not lost in rounding."""
+    motion, peak = 1e-7 * h * math.fabs(drift.slopes[i]), drift.peaks[i]
+    least = (
+        where(peak > 0.0, minimum(motion, 1e-8 * peak), motion)
+        + 100 * drift.uncertainty[drift.n + i]
+        + 1e-200
+    )
+    return 1e-7 * math.fabs(drift.state[i]) + least
 
 
 @inlined

@@ -17,7 +17,7 @@ from bayesid.kernels.attempts import (
     Drift,
     explicit,
     implicit,
-    measure_rounding,
+    measure_uncertainty,
     scale_of,
 )
 from bayesid.kernels.cache import inlined, shared
@@ -88,8 +88,8 @@ def flow(
     stiffness = where(kept[0] > 0.0, kept[1], 2 * PATIENCE * starts_stiff)
     time, aim, misses, failure = zero, zero + math.inf, zero + 1.0, zero
     crowd = crowd_began = zero
-    for i in range(n):
-        drift.rounding[i] = zero
+    for i in range(2 * n):
+        drift.uncertainty[i] = zero
     for event in range(guards - switches):
         happened[event] = zero - math.inf
     longest = zero + math.inf
@@ -107,7 +107,7 @@ def flow(
         slack = (0.01 * band + 4e-16 * span) * misses  # how far beyond a guard an attempt may end
         take_sides(drift, band)
         if attempt % 4 == 2 and not method:  # it changes slowly, and a step of few attempts has no need of it
-            measure_rounding(drift)
+            measure_uncertainty(drift)
         for guard in range(guards):
             value = drift.slopes[n + guard]
             drift.peaks[n + guard] = where(
