@@ -114,7 +114,7 @@ def _moments(cloud: Array, counts: Array) -> tuple[Array, Array]:
     means = counts @ cloud.T / totals
     deviations = cloud - means[..., None]
     covariances = (deviations * counts[:, None]) @ deviations.swapaxes(1, 2) / totals[..., None]
-    floor = 1e-11 * np.einsum("kii->ki", covariances) + 1e-28 * (1 + means**2)
+    floor = 1e-11 * np.einsum("kii->ki", covariances) + 1e-28 * means**2 + 1e-60
     return means, covariances + floor[..., None] * np.eye(len(cloud))
 
 

@@ -13,6 +13,7 @@ from bayesid.timetable.pieces import Clock, Pieces, Signals, in_order
 MOST_PIECES, DEEPEST = 20_000_000, 28
 CHECKS = np.array([0.0, 0.2113, 0.5772, 1.0])  # shares of a piece that no simple period fits
 ROUGH, CELLS = 1e-2, 8  # a switch is resolved so well, and each piece is then searched in so many parts
+LOOSEST = 1e3  # times the tolerance, for a signal that is far below its peak
 MOST_FAILING = 0.25  # beyond this share all pieces are halved, so that they stay alike
 
 
@@ -22,20 +23,23 @@ def chebyshev_nodes(count: int) -> Array:
 
 @np.errstate(invalid="ignore", over="ignore")
 def resolved(clock: Clock, pieces: Pieces, signals: Signals, degree: int, tolerance: float) -> Pieces:
-    """Halved until a polynomial fits each signal over each, to within a share of the signal's range."""
+    """Halved until a polynomial fits each signal over each, to within a share of the signal's range.
+
+    As for a state, the error must also be small beside the signal's own size there, as far as rounding allows.
+    """
     nodes = chebyshev_nodes(degree + 1)
     predict = np.linalg.solve(np.vander(nodes).T, np.vander(CHECKS, degree + 1).T)
     done: list[Pieces] = []
-    ranges = np.zeros(1)
+    ranges = peaks = np.zeros(1)
     for _ in range(DEEPEST):
         values = signals(pieces.row, clock.inside(pieces, [*nodes, *CHECKS]))
         finite = np.where(np.isfinite(values), values, 0.0)
-        ranges = np.maximum(
-            ranges, np.ptp(finite, axis=(1, 2)) + 1e-13 / tolerance * np.abs(finite).max(axis=(1, 2))
-        )
+        sizes = np.abs(finite).max(axis=2)
+        ranges, peaks = np.maximum(ranges, np.ptp(finite, axis=(1, 2))), np.maximum(peaks, sizes.max(axis=1))
+        allowed = tolerance * np.minimum(ranges[:, None], LOOSEST * sizes) + 1e-13 * peaks[:, None]
         errors = np.abs(values[..., : degree + 1] @ predict - values[..., degree + 1 :]).max(axis=2)
         blur = 8 * np.ptp(finite, axis=2) * clock.rounding[pieces.row] / clock.lengths(pieces)
-        fails = (errors > tolerance * ranges[:, None] + blur).any(axis=0)
+        fails = (errors > allowed + blur).any(axis=0)
         fails |= not done and fails.mean() > MOST_FAILING
         done += [pieces.take(~fails)] * (not fails.all())
         pieces = pieces.take(fails).divided(np.full(fails.sum(), 2))
