@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from motions import in_lanes, path_of, study_of
+from problems import LEVELS, shift
 from scipy import special, stats
 from support import slow
 
@@ -141,6 +142,24 @@ def test_with_noise_a_step_that_the_approximation_cannot_bear_is_refused(caplog)
     assert "finer steps" not in caplog.text
     bayesid.simulate(late_sensor(1.05, diffusion={"x": 1e-3}, **RK4))
     assert "finer steps" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_late_jump_is_right_and_trusted_without_noise_and_distrusted_with_it():
+    values, grid = (
+        dosed(TIMES - 1.05) + 0.05 * np.random.default_rng(0).standard_normal(40),
+        np.linspace(0.9, 1.1, 2001),
+    )
+    changes = {"parameters.gain": "uniform(0.5, 2)", "model.observe.y": "normal(gain * delay(x, lag), 0.05)"}
+    study = bayesid.Study(late_sensor(1.05), data={"t": TIMES, "y": values}, set=changes)
+    weights = np.exp(stats.norm.logpdf(values, grid[:, None] * dosed(TIMES - 1.05), 0.05).sum(axis=1))
+    result = bayesid.run(study)
+    assert shift(result.draws["gain"], np.interp(LEVELS, np.cumsum(weights) / weights.sum(), grid)) < 0.1
+    assert bayesid.check(result).trusted
+    noisy = bayesid.Study(
+        study, set={"model.diffusion.x": 0.1, "sampler": {"draws": 20, "warmup": 0, "particles": 32}}
+    )
+    assert "rings around it" in " ".join(bayesid.check(bayesid.run(noisy)).findings)
 
 
 def test_a_parameter_may_still_be_called_delay():

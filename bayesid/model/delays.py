@@ -51,6 +51,17 @@ def can_keep_history(model: Model) -> bool:
     return model.deterministic and not (model.python or model.is_live) and bool(without_delays(model).delayed)
 
 
+def senses_a_delayed_jump(model: Model) -> bool:
+    """Whether a sensor reads a ladder whose source jumps. However long that ladder is, it rings around the jump."""
+    jumping = {state for event in model.events for state in event.changes}
+    sensors = sympy.Tuple(*(part for law in model.observations.values() for part in law.arguments))
+    outputs = model.states[model.shown :: ladder_order(model.stepping.halvings)]
+    return any(
+        late.source.free_symbols & jumping and sensors.has(x)
+        for late, x in zip(model.ladders, outputs, strict=False)
+    )
+
+
 def ladder_order(halvings: int) -> int:
     return 2 * round(FIRST_ORDER / 2 * math.sqrt(2) ** halvings)
 
@@ -96,7 +107,8 @@ def without_delays(model: Model) -> Model:
             either(fabs(lag), 1 / lag, 0) if lag.free_symbols else 1 / lag if lag else 0
         )  # no lag, no motion
         if keeps_history:
-            drift, initial = [*drift, sympy.S.Zero], [*initial, before]
+            drift += [sympy.S.Zero]
+            initial += [before]
         else:
             drift += [gain * per_lag * (chain[k] - chain[k + 2]) for k, gain in enumerate(_gains(order))]
             initial += [sympy.S.Zero, 2 * before] * (order // 2)

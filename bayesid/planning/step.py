@@ -7,6 +7,7 @@ from dataclasses import replace
 from bayesid.filters.choice import is_noisy
 from bayesid.findings import CAUTION, PROBLEM, Finding
 from bayesid.messages import log
+from bayesid.model.delays import senses_a_delayed_jump
 from bayesid.planning.halving import WANTED, Converged, converge, effect_of, guide_can_judge, steps_matter
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.route import Route, Router
@@ -81,6 +82,10 @@ def converged_at(measuring: Measuring, survey: Survey, settings: FilterSettings)
 def unconverged_findings(study: Study, outcome: Converged) -> list[Finding]:
     if outcome.left <= WANTED:
         return []
+    if senses_a_delayed_jump(study.timelines(outcome.settings)[0].model):
+        statement = "A sensor reads a jump late, and here the delay's approximation rings around it"
+        remedy = "in place of delay(), shift the column's times by the lag, as with data.offset"
+        return [Finding("step", PROBLEM, statement, remedy)]
     if not outcome.tested:
         statement = "The record is too long to test the steps"
         return [Finding("step", PROBLEM, statement, "choose fewer data.rows")]

@@ -55,13 +55,12 @@ def _until_paths_agree(model: Model, stepping: Stepping, record: Record, points:
     """Chaos parts any two paths in the end, and then a warning says from when."""
     quiet = _without_noise(model)
     halvings, limit, before = stepping.halvings, SAME_PATH * (1 if model.deterministic else 30), np.inf
-    coarse = _path(*timelines(quiet, replace(stepping, halvings=halvings - 1), [record], points), points[0])
+    coarse = _path(quiet, replace(stepping, halvings=halvings - 1), record, points)
     while True:
-        fine = _path(
-            *(lines := timelines(quiet, replace(stepping, halvings=halvings), [record], points)), points[0]
-        )
+        fine = _path(quiet, finer := replace(stepping, halvings=halvings), record, points)
         if (gaps := _gaps(coarse, fine)).max() <= limit:
             break
+        lines = timelines(quiet, finer, [record], points)
         # A delay's hidden states are dear, and gain little on a jump.
         if not can_halve(lines) or (lines[0].model.ladders and gaps.max() > before / WORTH_HALVING):
             _warn(record, gaps, limit)
@@ -73,8 +72,8 @@ def _until_paths_agree(model: Model, stepping: Stepping, record: Record, points:
 def _test_given_steps(model: Model, stepping: Stepping, record: Record, points: Array) -> None:
     """A step that suits the equations may be far too long for the states that stand in for a delay."""
     quiet = _without_noise(model)
-    given = _path(*timelines(quiet, stepping, [record], points), points[0])
-    fine = _path(fine_timeline(replace(quiet, stepping=Stepping()), record, points), points[0])
+    automatic = fine_stepping(replace(quiet, stepping=Stepping()), record, points)
+    given, fine = (_path(quiet, one, record, points) for one in (stepping, automatic))
     if (gaps := _gaps(given, fine)).max() > BLOWN_UP:
         raise InputError(
             f"model.dt = {stepping.dt:g} is too long for the approximation of a delay, which blows up; "
@@ -88,9 +87,10 @@ def _without_noise(model: Model) -> Model:
     return replace(model, diffusion=((),) * len(model.states))
 
 
-def _path(line: Timeline, point: Array) -> Array:
+def _path(model: Model, stepping: Stepping, record: Record, points: Array) -> Array:
     """The states, and then what the sensors see of them, at each row."""
-    paths, course = Paths(line.model), line.course(line.record.own_parameters(point))
+    (line,) = timelines(model, stepping, [record], points)
+    paths, course = Paths(line.model), line.course(record.own_parameters(points[0]))
     paths.start(course.parameters, np.zeros(1, np.uint64), 1)
     states = paths.follow(course, 0, len(line.steps))
     seen = [part for column in line.model.observations for part in paths.arguments(column, course, 0, states)]

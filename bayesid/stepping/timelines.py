@@ -13,7 +13,7 @@ import sympy
 from bayesid.arrays import Array
 from bayesid.data.record import Record
 from bayesid.filters.course import Timeline
-from bayesid.model.delays import MOST_STATES, has_delays, ladder_order, without_delays
+from bayesid.model.delays import MOST_STATES, has_delays, ladder_order, senses_a_delayed_jump, without_delays
 from bayesid.model.equations import Model
 from bayesid.model.layout import HIGHEST_DEGREE, degree_in_time, layout
 from bayesid.model.stepping import Stepping
@@ -62,8 +62,10 @@ def is_approximate(model: Model) -> bool:
 
 
 def can_halve(lines: Sequence[Timeline]) -> bool:
-    """Whether finer steps than these would still fit in memory."""
+    """Whether finer steps than these would still fit in memory, and could be of use."""
     model = lines[0].model
     halvings, ladders = model.stepping.halvings, len(model.ladders)
     has_room = not ladders or model.shown + ladders * ladder_order(halvings + 1) <= MOST_STATES
+    if senses_a_delayed_jump(model):  # two ladders may agree by chance, with both far off
+        return False
     return has_room and halvings < MOST_HALVINGS and 2 * sum(line.steps.sum() for line in lines) <= MOST_STEPS
