@@ -11,7 +11,7 @@ PASSED = "passed"
 TOPICS = {
     "data": "data",
     "filter": "filter error",
-    **dict.fromkeys(("step", "lost"), "step error"),
+    **dict.fromkeys(("step", "lost", "rounding"), "step error"),
     "fit": "model fit",
     "evidence": "evidence",
     **dict.fromkeys(

@@ -7,6 +7,8 @@ from mpmath import mp
 from support import slow
 
 import bayesid
+from bayesid.checks.misfit import one_step_fits
+from bayesid.checks.rounding import rounding_findings
 
 SENSOR, WHITE, WALK = 2e-9, 5e-9, 5e-10
 
@@ -82,6 +84,26 @@ def test_a_long_pause_makes_the_state_vague_again(way):
     times = np.concatenate([np.arange(1.0, 21), 1e7 + np.arange(20)])
     study, values = clock(times, 1e-3, **way)
     assert both_ways(study) == pytest.approx([exact_clock(times, values, 1e-3)] * 2, abs=1e-3)
+
+
+def rounding_problems(study):
+    result = bayesid.run(bayesid.Study(study, set={"sampler": {"draws": 50, "warmup": 0, "particles": 32}}))
+    return " ".join(finding.text for finding in rounding_findings(result, one_step_fits(result)))
+
+
+def test_a_start_that_is_vaguer_than_the_digits_allow_is_distrusted():
+    times = np.arange(1.0, 31)
+    assert "narrow the distributions in model.initial" in rounding_problems(clock(times, 1e9)[0])
+    assert not rounding_problems(clock(times, 1e5)[0])
+
+
+@pytest.mark.parametrize("epoch", [0, 1.7e9])
+def test_a_state_whose_steps_are_lost_in_its_size_is_distrusted(epoch):
+    times = np.arange(1.0, 301)
+    values = epoch + (1.00002 * times + 3e-5 * np.random.default_rng(0).standard_normal(300))
+    more = {"observe": {"y": "normal(x, 3e-5)"}, "parameters": {"rate": "normal(1, 1e-4)", "epoch": epoch}}
+    found = rounding_problems(study_of({"x": "rate"}, {"x": "epoch"}, times, data={"y": values}, **more))
+    assert ("subtract that by data.offset" in found) == bool(epoch)
 
 
 def test_a_vague_state_that_no_sensor_sees_does_not_pass_for_a_settled_gain():

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayesid.checks.losses import loss_findings
 from bayesid.checks.misfit import Fit, misfit_findings
+from bayesid.checks.rounding import rounding_findings
 from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.results.result import Result
 from bayesid.samplers.convergence import judged
@@ -18,6 +19,7 @@ def quick_findings(result: Result, fits: list[Fit]) -> list[Finding]:
         *(finding for finding in result.findings if finding.kind == "data"),
         *misfit_findings(result.study, fits),
         *loss_findings(fits),
+        *rounding_findings(result, fits),
         *_sampling_findings(result),
         *_prior_findings(result),
     ]
