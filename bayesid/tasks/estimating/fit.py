@@ -19,7 +19,7 @@ from bayesid.results.quantities import quantities
 from bayesid.search.report import search_findings
 from bayesid.search.summit import summit
 from bayesid.storage.output import Output
-from bayesid.study import FilePath, StudySource, as_study
+from bayesid.study import FilePath, Study, StudySource, as_study
 
 ROUNDS, OWN_DRAWS = 2, 99
 
@@ -42,7 +42,7 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
         router = Router(measuring, Notice(team, samples=False))
         route, doubts = route_with_care(router, partial(Router.over, settings=settings, rounds=ROUNDS))
     survey, settings = route.survey, route.sampled.settings
-    findings = [*search_findings(study, survey), *doubts]
+    findings = [*_as_gaussian(study), *search_findings(study, survey), *doubts]
     top = summit(Posterior(study, settings, as_written=True), survey.pooled.shape, survey.best_of(0))
     best, draws = (study.parameters.values(place) for place in (top["position"], survey.heaviest))
     spreads = quantities(study, draws, None)
@@ -70,3 +70,20 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
     outcome = BestFit(rows, facts, [*findings, *faults], fits[0].time, fits[0].bands(study))
     output.write(outcome)
     return outcome
+
+
+def _as_gaussian(study: Study) -> list[Finding]:
+    """A model without noise has the laws as they are written. Any other has a Gaussian filter."""
+    findings = []
+    for column, law in study.model.observations.items():
+        if law.gaussian or study.model.deterministic:
+            continue
+        statement = f"Under noise, `fit` takes {law.name} in '{column}' for the nearest Gaussian"
+        if law.censored:
+            statement = f"Under noise, `fit` leaves out the censored values of '{column}'"
+        elif law.name in ("student_t", "cauchy", "laplace"):
+            statement += ", so outliers count in full, and may make the noise far too large"
+        findings.append(
+            Finding("filter", CAUTION, statement, "`bayesid run` takes it as written", {"column": column})
+        )
+    return findings
