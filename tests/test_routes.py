@@ -12,6 +12,7 @@ from support import duffing, resumed_at_every_chance, same_draws
 import bayesid
 from bayesid.planning import trial
 from bayesid.running import sampling
+from bayesid.samplers.mixture import Mixture
 from bayesid.search import effort
 
 ROWS = 12
@@ -70,6 +71,13 @@ def test_chains_over_the_ekf_are_corrected():
     summary = result.summary()
     assert (summary["filter"]["kind"], summary["correction"]["kind"]) == ("ekf", "pf")
     assert assert_exact(result, MILD)["filter_error"]["parameters"]["level"]["shift"] < -0.1
+    # A mixture that lies to one side would show it if the corrected draws were bridged as the EKF's.
+    draws, tuning = result.draws["level"], result.plan.tuning
+    aside = Mixture([1], [[draws.mean() + 1.5 * draws.std()]], [[[draws.var()]]])
+    result.plan = replace(result.plan, tuning=replace(tuning, shape=aside))
+    assert bayesid.check(result, draws=4000).summary()["log_evidence"] == pytest.approx(
+        record(MILD, 0.5)[2], abs=0.1
+    )
 
 
 def test_a_named_filter_is_obeyed_and_its_error_measured():

@@ -1,0 +1,155 @@
+"""What has not been measured is not trusted, and what stands in for a measurement can fail."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from motions import study_of
+from scipy import stats
+
+import bayesid
+from bayesid.checks import bias, reweighting
+from bayesid.checks.misfit import fits_at, forecasting_filter, misfit_findings
+from bayesid.journal import Journal
+from bayesid.parallel.team import Team
+from bayesid.planning import halving, step
+from bayesid.planning.measuring import Measuring
+from bayesid.settings import FilterSettings
+
+BRIEF = {"sampler.chains": 4, "sampler.draws": 500, "sampler.warmup": 100, "sampler.particles": 64}
+
+
+def prices(sigma, rows=60, **changes):
+    """Precise rows of a geometric Brownian motion, whose steps are the less Gaussian the larger sigma is."""
+    values = np.exp(np.cumsum(sigma * np.random.default_rng(0).standard_normal(rows) - sigma**2 / 2))
+    more = {"diffusion": {"x": "sigma * x"}, "observe": {"y": "normal(x, 1e-12)"}, "data": {"y": values}}
+    parameters = {"mu": "normal(0, 0.5)", "sigma": "lognormal(-1.5, 1)"}
+    study = study_of({"x": "mu * x"}, {"x": 1.0}, np.arange(1, rows + 1), parameters=parameters, **more)
+    return bayesid.Study(study, set={**BRIEF, "filter.kind": "ekf", **changes})
+
+
+def filter_finding(result):
+    return next(check for check in bayesid.check(result).checks if check.kind == "filter")
+
+
+@pytest.fixture
+def no_particles(monkeypatch):
+    monkeypatch.setattr(reweighting, "unbiased_filter", lambda *_: None)
+
+
+@pytest.mark.parametrize(("sigma", "level"), [(0.03, "passed"), (0.8, "problem")])
+def test_where_no_particle_filter_can_judge_the_ekf_simulated_records_do(sigma, level, no_particles):
+    finding = filter_finding(bayesid.run(prices(sigma)))
+    assert finding.level == level and "simulated records" in finding.text
+
+
+@pytest.mark.slow
+def test_the_bias_on_simulated_records_is_the_known_one():
+    """The EKF's variance for a row is σ², and the true one exp(σ²) − 1, so it takes the root of that for σ."""
+    sigma, rows = 0.3, 2000
+    study, sds = (
+        prices(sigma, rows, **{"parameters.mu": 0.0, "model.observe.y": "normal(x, 1e-9 * x)"}),
+        [np.sqrt(0.5 / rows)],
+    )
+    positions = np.log(sigma) + sds * stats.norm.ppf((np.arange(400)[:, None] + 0.5) / 400)
+    study = bayesid.Study(study, set={"model.initial.x": 1e40})
+    with Team(study, 1) as team:
+        settings = FilterSettings(kind="ekf", halvings=2)
+        found = bias.measure_bias(Measuring(team, Journal()), settings, positions, np.log([sigma]))
+    known = np.log(np.sqrt(np.expm1(sigma**2)) / sigma) / sds[0]
+    assert found.shifts[0] == pytest.approx(known, abs=3 * found.error) and known > 6 * found.error
+    assert found.non_gaussian > 0.95 / np.sqrt(2)  # a lognormal's skewness alone gives that
+
+
+@pytest.mark.slow
+def test_a_filter_that_nothing_can_judge_is_distrusted(no_particles, monkeypatch):
+    monkeypatch.setattr(bias, "measure_bias", lambda *_: None)
+    finding = filter_finding(bayesid.run(prices(0.03)))
+    assert finding.level == "problem" and "could not be measured" in finding.text
+
+
+class MadeUp:
+    """In place of a `Measuring`: likelihoods that are noise and nothing else."""
+
+    def __init__(self, noise):
+        self.study, self.noise, self.random = None, noise, np.random.default_rng(0)
+
+    def affordable(self, *_):
+        return 96
+
+    def walkers(self, purpose, settings, positions):
+        return {"log_likelihood": self.noise * self.random.standard_normal(len(positions))}
+
+
+@pytest.mark.parametrize(("noise", "levels"), [(0.1, []), (1.5, ["caution"]), (10, ["problem"])])
+def test_what_noise_hides_of_the_steps_error_is_reported(noise, levels, monkeypatch):
+    monkeypatch.setattr(halving, "_can_halve", lambda *_: True)
+    settings, positions = (
+        FilterSettings(kind="pf", members=64),
+        np.random.default_rng(1).standard_normal((96, 1)),
+    )
+    outcome = halving.converge(MadeUp(noise), "here", positions, settings)
+    assert outcome.left > 0
+    assert [finding.level for finding in step.unconverged_findings(prices(0.03), outcome)] == levels
+
+
+def test_a_search_that_is_kept_because_the_tries_ran_out_is_distrusted(monkeypatch):
+    moved = 2 * step.NEARBY
+    monkeypatch.setattr(
+        step, "converged_at", lambda _, __, settings: halving.Converged(settings, moved, 0.01)
+    )
+    assert "after 4 searches" in " ".join(bayesid.fit(prices(0.03)).summary()["warnings"])
+
+
+def regimes(seed, rows=120):
+    random = np.random.default_rng(seed)
+    values = 4 * (np.cumsum(random.random(rows) < 0.08) % 2) + 0.3 * random.standard_normal(rows)
+    model = {
+        "dt": 1.0,
+        "start": 0.0,
+        "next": {"s": "binomial(1, p + s * (1 - 2 * p))"},
+        "initial": {"s": "binomial(1, 0.5)"},
+        "observe": {"y": "normal(4 * s, sd)"},
+    }
+    study = {
+        "model": model,
+        "parameters": {"p": "beta(2, 18)", "sd": "lognormal(-1, 1)"},
+        "data": {"time": "t"},
+    }
+    return bayesid.Study(study, data={"t": np.arange(1.0, rows + 1), "y": values}, set={"run.workers": 1})
+
+
+def test_a_forecast_with_two_peaks_is_judged_by_its_ranks():
+    def rejected(kind, sd):
+        studies, settings = map(regimes, range(10)), FilterSettings(kind=kind, increments="gaussian")
+        found = (
+            misfit_findings(one, fits_at(one, settings.but(members=512), np.array([[0.08, sd]])))
+            for one in studies
+        )
+        return sum(any(finding.level == "problem" for finding in findings) for findings in found)
+
+    assert rejected("pf", 0.3) == 0 and rejected("pf", 0.15) == 10 and rejected("ekf", 0.3) > 0
+
+
+@pytest.mark.slow
+def test_after_guided_particles_the_fit_is_judged_by_a_filter_that_tracks():
+    result = bayesid.run(bayesid.Study(regimes(0), set={**BRIEF, "filter.kind": "pf", "filter.members": 256}))
+    guided = result.plan.filter.but(kind="guided")
+    result.plan = replace(result.plan, filter=guided)
+    assert forecasting_filter(result).kind == "pf"
+    result.plan = replace(result.plan, filter=FilterSettings(kind="ekf"), correction=guided)
+    assert forecasting_filter(result).kind == "ekf"
+
+
+@pytest.mark.parametrize("noise", [{}, {"x": 0.1}], ids=str)
+def test_fit_says_when_it_takes_heavy_tails_for_a_gaussian(noise):
+    more = {
+        "observe": {"y": "student_t(3, x, s)"},
+        "parameters": {"s": "lognormal(-2, 1)"},
+        "diffusion": noise,
+    }
+    values = 0.1 * np.random.default_rng(0).standard_t(3, 30)
+    warnings = bayesid.fit(
+        study_of({"x": "-x"}, {"x": 0.0}, np.arange(1, 31), data={"y": values}, **more)
+    ).summary()["warnings"]
+    assert any("takes student_t in 'y' for the nearest Gaussian" in text for text in warnings) == bool(noise)
