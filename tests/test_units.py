@@ -7,10 +7,11 @@ and the unknown in units of their own, whose sizes are known parameters, so that
 import functools
 import math
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from motions import in_lanes, path_of, study_of
 from problems import LEVELS, shift
@@ -19,6 +20,7 @@ from scipy import integrate, stats
 import bayesid
 from bayesid.filters.base import new_trace
 from bayesid.filters.choice import new_filter, runs_in_lanes
+from bayesid.model.stepping import TOLERANCE
 from bayesid.settings import FilterSettings
 
 TIMES = np.arange(1, 25) / 4
@@ -110,6 +112,10 @@ def log_likelihoods(name, powers):
     """By each filter in turn, and in lanes where it runs there, all for the column in plain units."""
     scheme, kinds, tables = MODELS[name]
     study, k, found = in_units(tables, powers), 1.7 * 10.0 ** powers[-1], {}
+    if (
+        scheme == "adaptive"
+    ):  # the last bit of a state may change a step, and so the value by up to the tolerance
+        study.steppings[False] = replace(study.stepping(FilterSettings()), first_tolerance=TOLERANCE)
     for kind in kinds:
         used = FilterSettings(increments="gaussian").but(
             kind=kind, members=1 if study.model.deterministic else 64
@@ -128,7 +134,7 @@ def log_likelihoods(name, powers):
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[] if x in QUICK else pytest.mark.slow) for x in MODELS]
 )
-@settings(max_examples=5)
+@settings(max_examples=5, phases=[Phase.explicit, Phase.generate])  # shrinking would take minutes
 @example((15, -15, 15, -15, 15, -15))
 @example((-15, 15, -15, 15, -15, 15))
 @given(powers=st.tuples(*[st.integers(-15, 15)] * len(NAMES)))
@@ -189,6 +195,12 @@ def test_a_state_grows_back_from_far_below_its_peak(decades):
         {"n": "-rate * sign(1 - t) * n * (1 + 1e-30 * n)"}, {"n": 1.0}, [2], parameters={"rate": rate}
     )
     assert path_of(study)["n"][0] == pytest.approx(1, rel=2e-3)
+
+
+def test_a_state_is_followed_by_its_motion_however_far_that_is_from_zero():
+    times = np.array([1.0, 3, 6])
+    study = study_of({"x": "-(x - c) - (x - c)^2"}, {"x": "c + 1"}, times, parameters={"c": 1e9})
+    np.testing.assert_allclose(path_of(study)["x"] - 1e9, 1 / (2 * np.exp(times) - 1), atol=2e-5)
 
 
 def test_a_seed_that_takes_over_is_followed_from_zero():

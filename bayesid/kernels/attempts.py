@@ -23,9 +23,10 @@ METHODS = ("adaptive", "euler", "rk4", "splitting")
 STAGES = 7
 SMALLEST_SHARE = 1e-3  # of its own peak: the least that a state counts as, as it passes through zero
 LOOSEST = (
-    1e3  # times its own size: the most that it counts as, since a state far below its peak may grow back
+    1e3  # times its size, or its motion in the step: the most that it counts as, so that it is never unseen
 )
 EXTINCT = 1e-60  # of its peak: a state below this is no longer followed
+LAST_DIGITS = 2e-15  # of a state, which are rounding
 GOLDEN = (math.sqrt(5) - 1) / 2
 UNSEEN = 10  # allowed errors, within which a stiff state may lie either side of where it should
 SWEEPS = 500  # at most, over the jumps, where a lane slides along several
@@ -111,12 +112,13 @@ class Drift(NamedTuple):
     matrix: Pointer
     end: Pointer  # the state after an attempt, and the slope there
     uncertainty: Pointer  # of each rate, and then what that does to each state over an attempt
+    origin: Pointer  # the state as the step began
     history: History  # the slopes of the delayed states begin `shared`
 
 
 def room(n: int, guards: int) -> int:
     """For the parts of a `Drift` from `point` on."""
-    return (n + 1 + guards) + guards + (STAGES + 3) * (n + 2 * guards) + (STAGES + n) * n + 4 * n + 2 * guards
+    return (n + 1 + guards) + guards + (STAGES + 3) * (n + 2 * guards) + (STAGES + n) * n + 5 * n + 2 * guards
 
 
 @inlined
@@ -145,10 +147,18 @@ def both_sides(drift: Drift, jump: int, chosen: Lanes) -> tuple[Lanes, Lanes]:
     return above[rate], below[rate]
 
 
-@shared
+@inlined
 def take_slope(drift: Drift, slope: Pointer) -> None:
     """At the point. A lane that slides takes the blend of the two sides that keeps it there (Filippov's)."""
     take_rates(drift, slope)
+    for jump in range(drift.jumps):
+        if any_lane(drift.sliding[jump] > 0.0):
+            _blend(drift, slope)
+            break
+
+
+@shared
+def _blend(drift: Drift, slope: Pointer) -> None:
     count = doubts = spread(0.0, NARROW)
     for jump in range(drift.jumps):
         side, rate = drift.point[drift.n + 1 + jump], slope[drift.n + drift.guards + jump]
@@ -185,15 +195,18 @@ def take_slope(drift: Drift, slope: Pointer) -> None:
 
 
 @shared
-def measure_uncertainty(drift: Drift) -> None:
-    """How far each rate moves from that of stage 0, when all states move by far less than their tolerance.
+def measure_uncertainty(drift: Drift, h: Lanes) -> None:
+    """How far each rate moves from that of stage 0, when all states change in their last digits, and
+    by a trace of their motion over `h`, as an implicit attempt's differences may leave them.
 
     No step need follow a rate more closely. One that is the difference of two nearly equal terms could not be.
     """
-    slope, share = slope_of(drift, 1), max(SMALLEST_SHARE * drift.tolerance, 1e-12)
+    slope = slope_of(drift, 1)
     for side in (1.0, -1.0):  # the lesser counts, since the other may lie across a jump
         for i in range(drift.n):  # unequal shares, so that they cancel in no difference
-            drift.point[i] = drift.state[i] * (1 + side * share * (0.5 + GOLDEN * i % 1))
+            size = math.fabs(drift.state[i])
+            doubt = LAST_DIGITS * size + 1e-8 * minimum(h * math.fabs(drift.slopes[i]), size)
+            drift.point[i] = drift.state[i] + side * (0.5 + GOLDEN * i % 1) * doubt
         take_slope(drift, slope)
         for i in range(drift.n):
             change = math.fabs(slope[i] - drift.slopes[i])
@@ -204,10 +217,19 @@ def measure_uncertainty(drift: Drift) -> None:
 
 @inlined
 def scale_of(drift: Drift, i: int, after: Lanes) -> Lanes:
-    """What a state's error is relative to, over an attempt that takes it to `after`."""
-    size, peak = maximum(math.fabs(drift.state[i]), math.fabs(after)), drift.peaks[i]
-    least = EXTINCT * peak + drift.uncertainty[drift.n + i] * (1 / drift.tolerance) + 1e-280
-    return maximum(size, minimum(SMALLEST_SHARE * peak, LOOSEST * size)) + least
+    """What a state's error is relative to, over an attempt that takes it to `after`.
+
+    One that is far below its peak may grow back, and one that is far from zero may matter by its motion alone.
+    """
+    before, peak = drift.state[i], drift.peaks[i]
+    size = maximum(math.fabs(before), math.fabs(after))
+    motion = math.fabs(after - before) + math.fabs(before - drift.origin[i])
+    least = (
+        (LAST_DIGITS * size + drift.uncertainty[drift.n + i]) * (1 / drift.tolerance)
+        + EXTINCT * peak
+        + 1e-280
+    )
+    return minimum(maximum(size, SMALLEST_SHARE * peak), LOOSEST * minimum(size, motion)) + least
 
 
 @inlined

@@ -88,8 +88,8 @@ def flow(
     stiffness = where(kept[0] > 0.0, kept[1], 2 * PATIENCE * starts_stiff)
     time, aim, misses, failure = zero, zero + math.inf, zero + 1.0, zero
     crowd = crowd_began = zero
-    for i in range(2 * n):
-        drift.uncertainty[i] = zero
+    for i in range(n):
+        drift.uncertainty[i], drift.uncertainty[n + i], drift.origin[i] = zero, zero, state[i]
     for event in range(guards - switches):
         happened[event] = zero - math.inf
     longest = zero + math.inf
@@ -107,7 +107,7 @@ def flow(
         slack = (0.01 * band + 4e-16 * span) * misses  # how far beyond a guard an attempt may end
         take_sides(drift, band)
         if attempt % 4 == 2 and not method:  # it changes slowly, and a step of few attempts has no need of it
-            measure_uncertainty(drift)
+            measure_uncertainty(drift, minimum(h, span))
         for guard in range(guards):
             value = drift.slopes[n + guard]
             drift.peaks[n + guard] = where(
@@ -177,7 +177,7 @@ def flow(
         # A corner spoils the error of the attempt that passes it, and says nothing of the next.
         aim = where(overshoots & (is_good | (share < 0.9)), share * length, math.inf)
         misses = where(meets, 1.0, where(is_aimed | overshoots, minimum(4.0 * misses, 1e6), 1.0))
-        factor = where(error < 5e3, minimum(0.85 / math.sqrt(math.sqrt(error)), 4.0), 0.1)
+        factor = _step_factor(error)
         following = where(is_good & (length < h), maximum(h, length * factor), length * factor)
         following = where(
             is_good & overshoots, h, following
@@ -262,6 +262,7 @@ def _drift(
         matrix,
         end,
         offset(end, 2 * (n + guards)),
+        offset(end, 4 * n + 2 * guards),
         past,
     )
 
@@ -276,6 +277,14 @@ def _note_state(drift: Drift, time: Lanes) -> Lanes:
         size += math.fabs(drift.state[i])
     drift.point[drift.n] = time
     return size
+
+
+@inlined
+def _step_factor(error: Lanes) -> Lanes:
+    """Of the next attempt's length. It grows by the error's 3/16th power, as a fourth root would overshoot."""
+    root = math.sqrt(math.sqrt(error))
+    half = math.sqrt(root)
+    return where(error < 5e3, minimum(0.85 / where(error < 1.0, half * math.sqrt(half), root), 4.0), 0.1)
 
 
 @inlined
