@@ -109,8 +109,9 @@ class Timeline:
         for index, mark in enumerate(marks):
             table[:, index] = self._plan.marks.get(mark, 0.0)
         if self.model.recalled:
-            buffer = _buffers.setdefault(self.model, new_buffer(len(self.model.recalled)))
-            table[:, marks.index(BUFFER)] = buffer.ctypes.data
+            if self.model not in _buffers:
+                _buffers[self.model] = new_buffer(len(self.model.recalled))
+            table[:, marks.index(BUFFER)] = _buffers[self.model].ctypes.data
         if not signals:
             return table
         sources = self._sources or self._clock.sources(

@@ -18,7 +18,7 @@ from bayesid.kernels.calling import numbers, offset, scratch_lanes
 from bayesid.kernels.elementary import maximum, minimum
 from bayesid.kernels.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
 
-PIECES = 1 << 16  # in the buffer, for each delay
+FIRST_PIECES, PIECES = 1 << 6, 1 << 16  # in a delay's ring, which doubles whenever its lag needs that
 WINDOW = 3
 
 # A piece, whose polynomial is in the share of its length.
@@ -26,9 +26,9 @@ BEGIN, PER_LENGTH, IS_BREAK, POWERS, PIECE = 0, 1, 2, 3, 8
 # A delay's room to work. The model fills in the first two, and an attempt its dense output.
 SOURCE, LAG, SLACK, KNOWN_UNTIL, DENSE, FIRST_PIECE = 0, 1, 2, 3, 4, 7
 ROOM = FIRST_PIECE + WINDOW * PIECE
-# What a lane carries from step to step: two for all delays, and then four for each.
+# What a lane carries from step to step: two for all delays, and then five for each.
 CLOCK, COUNT, FOR_ALL = range(3)
-CURSOR, REACH, LAST_VALUE, LAST_SLOPE, FOR_EACH = range(5)
+CURSOR, CAPACITY, REACH, LAST_VALUE, LAST_SLOPE, FOR_EACH = range(6)
 
 
 class History(NamedTuple):
@@ -43,14 +43,15 @@ def memory(delays: int) -> int:
 
 
 def new_buffer(delays: int) -> Array:
-    """Its pages take memory only once a pass has reached them."""
+    """Its pages take memory only once a ring has grown into them."""
     return np.empty(delays * PIECES * NARROW * PIECE)
 
 
 @inlined
 def _piece(history: History, delay: int, index: int, lane: int) -> Pointer:
+    capacity = int(numbers(offset(history.kept, FOR_ALL + delay * FOR_EACH + CAPACITY))[0])
     return offset(
-        numbers(history.buffer), ((delay * PIECES + (index & (PIECES - 1))) * NARROW + lane) * PIECE
+        numbers(history.buffer), ((delay * PIECES + (index & (capacity - 1))) * NARROW + lane) * PIECE
     )
 
 
@@ -79,6 +80,7 @@ def begin_step(history: History, delayed: Pointer, span: float) -> None:
         work[SLACK] = 1e-9 * math.fabs(work[LAG]) + 1e-13 * (
             history.kept[CLOCK] + span
         )  # the clock's rounding
+        kept[CAPACITY] = maximum(kept[CAPACITY], float(FIRST_PIECES))
         for lane in range(NARROW if is_first else 0):
             piece = _piece(history, delay, 0, lane)
             for field in range(PIECE):
@@ -194,6 +196,11 @@ def add_piece(
         where(taken, after, kept[LAST_VALUE]),
         where(taken, arriving, kept[LAST_SLOPE]),
     )
+    if any_lane((history.kept[COUNT] - kept[CURSOR] >= kept[CAPACITY]) & (kept[CAPACITY] < float(PIECES))):
+        ring, size = _piece(history, delay, 0, 0), int(numbers(offset(kept, CAPACITY))[0]) * NARROW * PIECE
+        for index in range(size):  # each piece is then at both places that its index may have
+            ring[size + index] = ring[index]
+        kept[CAPACITY] *= 2.0
     a, b, c, new = work[DENSE], work[DENSE + 1], work[DENSE + 2], offset(work, FIRST_PIECE)
     new[BEGIN], new[PER_LENGTH], new[IS_BREAK] = (
         history.kept[CLOCK] + time,
