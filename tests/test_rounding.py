@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from motions import in_lanes, study_of
 from mpmath import mp
+from problems import LEVELS, shift
 from support import slow
 
 import bayesid
@@ -104,6 +105,24 @@ def test_a_state_whose_steps_are_lost_in_its_size_is_distrusted(epoch):
     more = {"observe": {"y": "normal(x, 3e-5)"}, "parameters": {"rate": "normal(1, 1e-4)", "epoch": epoch}}
     found = rounding_problems(study_of({"x": "rate"}, {"x": "epoch"}, times, data={"y": values}, **more))
     assert ("subtract that by data.offset" in found) == bool(epoch)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("offset", [1e9, 1e13])
+def test_a_large_state_that_is_not_measured_is_right_or_distrusted(offset):
+    times, grid = np.arange(1, 41) * 2.0, np.linspace(0.9995, 1.0005, 2001)
+    values = -np.sin(times) + 0.01 * np.random.default_rng(0).standard_normal(40)
+    more = {
+        "parameters": {"w": "normal(1, 0.01)", "c": offset},
+        "bounds": {"v": [-9, 9]},
+        "data": {"y": values},
+    }
+    result = bayesid.run(study_of({"v": "-w^2 * (x - c)", "x": "v"}, {"v": 0.0, "x": "c + 1"}, times, **more))
+    misses = ((values + grid[:, None] * np.sin(grid[:, None] * times)) ** 2).sum(axis=1) + (grid - 1) ** 2
+    weights = np.exp(-misses / 2e-4)
+    is_right = shift(result.draws["w"], np.interp(LEVELS, np.cumsum(weights) / weights.sum(), grid)) < 0.15
+    findings = " ".join(bayesid.check(result).findings)
+    assert is_right and not findings if offset < 1e10 else "deviation from a nominal value" in findings
 
 
 def test_a_vague_state_that_no_sensor_sees_does_not_pass_for_a_settled_gain():

@@ -53,7 +53,7 @@ class Fit:
 
 
 def one_step_fits(result: Result) -> list[Fit]:
-    return fits_at(result.study, forecasting_filter(result), _best_values(result))
+    return fits_at(result.study, forecasting_filter(result), best_values(result))
 
 
 def forecasting_filter(result: Result) -> FilterSettings:
@@ -65,13 +65,12 @@ def forecasting_filter(result: Result) -> FilterSettings:
     if result.plan.filter.kind == "ekf":  # the run has tested it
         return ekf
     bootstrap = final.but(kind="pf", members=min(PARTICLES, affordable_members(study, final)))
-    by_ekf, by_bootstrap = (
-        _mean_score(fits_at(study, one, _best_values(result))) for one in (ekf, bootstrap)
-    )
+    by_ekf, by_bootstrap = (_mean_score(fits_at(study, one, best_values(result))) for one in (ekf, bootstrap))
     return ekf if by_ekf > by_bootstrap + CLEARLY_BETTER else bootstrap
 
 
-def _best_values(result: Result) -> Array:
+def best_values(result: Result) -> Array:
+    """Of the best draw, for each record: the shared unknowns and then its own."""
     best, records = result.statistics["lp"].argmax(), range(len(result.study.records))
     return np.array([[draws[best] for draws in result.seen_by(record)] for record in records])
 

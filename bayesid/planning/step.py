@@ -87,7 +87,7 @@ def unconverged_findings(study: Study, outcome: Converged) -> list[Finding]:
         remedy = "in place of delay(), shift the column's times by the lag, as with data.offset"
         return [Finding("step", PROBLEM, statement, remedy)]
     if not outcome.tested:
-        statement = "The record is too long to test the steps"
+        statement = "The steps could not be tested: finer ones would be too many, or lost in rounding"
         return [Finding("step", PROBLEM, statement, "choose fewer data.rows")]
     statement = "The steps did not converge: " + (
         "halving them changes where the likelihood fails"

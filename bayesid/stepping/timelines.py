@@ -16,7 +16,7 @@ from bayesid.filters.course import Timeline
 from bayesid.model.delays import MOST_STATES, has_delays, ladder_order, senses_a_delayed_jump, without_delays
 from bayesid.model.equations import Model
 from bayesid.model.layout import HIGHEST_DEGREE, degree_in_time, layout
-from bayesid.model.stepping import Stepping
+from bayesid.model.stepping import TIGHTEST, Stepping
 from bayesid.timetable.suiting import suited_to
 
 MOST_HALVINGS, MOST_STEPS = 8, 5_000_000
@@ -68,4 +68,6 @@ def can_halve(lines: Sequence[Timeline]) -> bool:
     has_room = not ladders or model.shown + ladders * ladder_order(halvings + 1) <= MOST_STATES
     if senses_a_delayed_jump(model):  # two ladders may agree by chance, with both far off
         return False
+    if model.stepping.scheme == "adaptive" and not model.sources and model.stepping.tolerance == TIGHTEST:
+        return False  # a halving would change nothing, and so pass for convergence
     return has_room and halvings < MOST_HALVINGS and 2 * sum(line.steps.sum() for line in lines) <= MOST_STEPS
