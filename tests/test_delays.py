@@ -162,6 +162,16 @@ def test_a_late_jump_is_right_and_trusted_without_noise_and_distrusted_with_it()
     assert "rings around it" in " ".join(bayesid.check(bayesid.run(noisy)).findings)
 
 
+@pytest.mark.slow
+def test_a_prediction_warms_up_under_a_step_that_suits_only_the_history():
+    times, more = np.arange(1, 61) / 10, {"parameters": {"k": "uniform(0.5, 2)"}, **RK4}
+    values = after_a_unit_jump(times + 0.2, 0.2) + 0.01 * np.random.default_rng(0).standard_normal(60)
+    study = study_of({"x": "-k * delay(x, 0.2)"}, {"x": 1.0}, times, data={"y": values}, **more)
+    result = bayesid.run(bayesid.Study(study, set={"sampler.draws": 100}))
+    assert bayesid.predict(result, warm=10).summary()["rmse"]["y"] < 0.02
+    assert bayesid.predict(result, rows=(5, 60), warm=20).summary()["rmse"]["y"] < 0.02
+
+
 def test_a_parameter_may_still_be_called_delay():
     study = study_of({"x": "delay(delay, delay)"}, {"x": 0.0}, parameters={"delay": 0.5})
     assert path_of(study)["x"][0] == pytest.approx(0.5)

@@ -10,7 +10,7 @@ from bayesid.errors import InputError
 from bayesid.filters.course import Timeline
 from bayesid.filters.paths import Paths
 from bayesid.messages import log
-from bayesid.model.delays import without_delays
+from bayesid.model.delays import can_keep_history, without_delays
 from bayesid.model.equations import Model
 from bayesid.model.stepping import Stepping
 from bayesid.model.switches import is_rough
@@ -25,6 +25,10 @@ WORTH_HALVING = 1.8
 
 def fine_stepping(model: Model, record: Record, points: Array, markov: bool = False) -> Stepping:
     """The study's own, if it gives a step. For `markov`, see `choose_stepping`."""
+    if markov and can_keep_history(model) and not model.stepping.are_model:
+        model = replace(
+            model, stepping=Stepping()
+        )  # a given step suits the history, and need not suit a ladder
     stepping = choose_stepping(model, [record], points, tested=False, markov=markov)
     has_ladders = bool(without_delays(replace(model, stepping=stepping)).ladders)
     if not stepping.automatic:
