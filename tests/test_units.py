@@ -7,7 +7,6 @@ and the unknown in units of their own, whose sizes are known parameters, so that
 import functools
 import math
 import re
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -20,7 +19,6 @@ from scipy import integrate, stats
 import bayesid
 from bayesid.filters.base import new_trace
 from bayesid.filters.choice import new_filter, runs_in_lanes
-from bayesid.model.stepping import TOLERANCE
 from bayesid.settings import FilterSettings
 
 TIMES = np.arange(1, 25) / 4
@@ -112,10 +110,6 @@ def log_likelihoods(name, powers):
     """By each filter in turn, and in lanes where it runs there, all for the column in plain units."""
     scheme, kinds, tables = MODELS[name]
     study, k, found = in_units(tables, powers), 1.7 * 10.0 ** powers[-1], {}
-    if (
-        scheme == "adaptive"
-    ):  # the last bit of a state may change a step, and so the value by up to the tolerance
-        study.steppings[False] = replace(study.stepping(FilterSettings()), first_tolerance=TOLERANCE)
     for kind in kinds:
         used = FilterSettings(increments="gaussian").but(
             kind=kind, members=1 if study.model.deterministic else 64

@@ -44,12 +44,22 @@ class Differenced(NamedTuple):
 
 
 @inlined
-def _share_above(points: Array, nudges: Array, axis: int) -> float:
+def _response(points: Array, i: int, axes: int) -> float:
+    """The most that any axis moves a state on both of its sides. Unlike a nudge, it has a size from the first step."""
+    largest = 0.0
+    for axis in range(axes):
+        above, below = points[i, 2 * axis + 1] - points[i, 0], points[i, 2 * axis + 2] - points[i, 0]
+        largest = max(largest, min(abs(above), abs(below)))
+    return largest
+
+
+@inlined
+def _share_above(points: Array, scales: Array, axis: int) -> float:
     """Of the two sides' differences. Where one point has met an event and the mean has not, the other counts alone."""
     above = below = 0.0
     for i in range(len(points)):
-        above += abs(points[i, 2 * axis + 1] - points[i, 0]) / nudges[i]
-        below += abs(points[i, 2 * axis + 2] - points[i, 0]) / nudges[i]
+        above += abs(points[i, 2 * axis + 1] - points[i, 0]) / scales[i]
+        below += abs(points[i, 2 * axis + 2] - points[i, 0]) / scales[i]
     return 0.0 if above > LOPSIDED * below else 1.0 if below > LOPSIDED * above else 0.5
 
 
@@ -68,9 +78,9 @@ def forecast(belief: Differenced, course: Course, trace: Trace, row: int) -> int
         signals = course.step_signals[step]
         call(belief.advance, (points, stride, 1 + 2 * axes, course.parameters, signals, 1, h, belief.noise))
         for i in range(n):
-            moments[0, i] = points[i, 0]
+            moments[0, i], work[n + i] = points[i, 0], max(work[i], _response(points, i, axes))
         for axis in range(axes):
-            share = _share_above(points, work, axis)
+            share = _share_above(points, work[n:], axis)
             for i in range(n):
                 above, below = points[i, 2 * axis + 1] - points[i, 0], points[i, 0] - points[i, 2 * axis + 2]
                 change = share * above + (1 - share) * below
