@@ -8,11 +8,11 @@ from motions import study_of
 from scipy import stats
 
 import bayesid
-from bayesid.checks import bias, reweighting
+from bayesid.checks import reweighting
 from bayesid.checks.misfit import fits_at, forecasting_filter, misfit_findings
 from bayesid.journal import Journal
 from bayesid.parallel.team import Team
-from bayesid.planning import halving, step
+from bayesid.planning import bias, halving, step
 from bayesid.planning.measuring import Measuring
 from bayesid.settings import FilterSettings
 
