@@ -12,7 +12,7 @@ from bayesid.checks import reweighting
 from bayesid.checks.misfit import fits_at, forecasting_filter, misfit_findings
 from bayesid.journal import Journal
 from bayesid.parallel.team import Team
-from bayesid.planning import bias, halving, step
+from bayesid.planning import bias, halving, route, step
 from bayesid.planning.measuring import Measuring
 from bayesid.settings import FilterSettings
 
@@ -66,6 +66,15 @@ def test_a_filter_that_nothing_can_judge_is_distrusted(no_particles, monkeypatch
     monkeypatch.setattr(bias, "measure_bias", lambda *_: None)
     finding = filter_finding(bayesid.run(prices(0.03)))
     assert finding.level == "problem" and "could not be measured" in finding.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sigma", "kind"), [(0.03, "enkf"), (0.8, "ekf")])
+def test_an_enkf_is_paid_for_only_where_it_could_be_trusted(sigma, kind, monkeypatch):
+    monkeypatch.setattr(route, "unbiased_filter", lambda *_: None)
+    monkeypatch.setattr(route.Router, "_with_guide", lambda *_: None)
+    brief = {"filter.kind": "auto", "filter.members": 256, "sampler.draws": 10, "sampler.warmup": 0}
+    assert bayesid.run(prices(sigma, 20, **brief)).plan.filter.kind == kind
 
 
 class MadeUp:

@@ -110,6 +110,16 @@ def measure_bias(
     return bias
 
 
+def has_non_gaussian_forecasts(measuring: Measuring, settings: FilterSettings, position: Array) -> bool:
+    """So much that no filter which takes them for Gaussian would be trusted, however many members it had."""
+    study = measuring.study
+    if study.parameters.own:
+        return False
+    found = _on_simulated_records(study, (settings, study.parameters.values(position[None]), 0))
+    sound = np.isfinite(found).all(axis=1)
+    return bool(sound.any()) and _non_gaussian(found[sound, 1:].mean(axis=0)) > 2 * FILTER_SHIFT
+
+
 def _score_and_information(logs: Array) -> tuple[Array, Array]:
     """Along each axis, from log-densities at the centre, then ahead on each, and then behind on each."""
     ahead, behind = np.split(logs[1:], 2)

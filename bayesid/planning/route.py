@@ -7,7 +7,8 @@ for an effective draw, and each has a test:
 2. Draws from a mixture, weighted by the particle filter.
 3. Chains over the particle filter.
 
-Where no particle filter can be afforded, the chains go over the EKF if it agrees with the EnKF.
+Where no particle filter can be afforded, the chains go over the EKF if it agrees with the EnKF, or if
+the forecasts are too far from Gaussian for either.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,6 +22,7 @@ from bayesid.filters.choice import describe, guide_for, is_noisy
 from bayesid.filters.likelihood import new_seeds
 from bayesid.kernels.lanes import padded
 from bayesid.messages import log
+from bayesid.planning.bias import has_non_gaussian_forecasts
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.members import (
     CHAIN_NOISE,
@@ -107,6 +109,16 @@ class Router:
             if better and trial and (route := self._with_guide(survey, better, trial)):
                 return route
         better = better or self._better(*self._points(None))
+        needs_enkf = self.is_automatic and better.settings.kind == "enkf"
+        if (
+            needs_enkf
+            and trial
+            and has_non_gaussian_forecasts(self.measuring, better.settings, *trial.likeliest(1))
+        ):
+            log.info(
+                "No particle filter can be afforded, and forecasts so far from Gaussian do not repay an EnKF"
+            )
+            return self.over(guide_for(self.study.model))
         if self.is_automatic:
             log.info("The EKF is too far from %s here, so the search begins again", describe(better.settings))
         return self._without_guide(better, trial)
