@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import bayesid
+from bayesid.notation.laws import Law
 
 TIMES = np.arange(1.0, 7.0)
 X = 1 + 0.5 * TIMES
@@ -123,8 +124,9 @@ def test_a_linear_map_has_the_exact_likelihood():
         ("poisson(rate*x + 2)", lambda x: stats.poisson(x / 2 + 2)),
         ("binomial(x + 3, rate)", lambda x: stats.binom(x + 3, 0.5)),
         ("negative_binomial(rate*x + 2, 3)", lambda x: stats.nbinom(3, 3 / (x / 2 + 5))),
+        ("binomial(1, 0.4 + rate*x)", lambda x: stats.binom(1, 0.4 + np.minimum(x, 1) / 2)),
     ],
-    ids=["poisson", "binomial", "negative_binomial"],
+    ids=["poisson", "binomial", "negative_binomial", "bernoulli"],
 )
 def test_a_map_of_counts_against_the_forward_algorithm(rule, law):
     states = np.arange(80)
@@ -163,3 +165,20 @@ def test_only_a_likely_slip_gets_a_suggestion(typed, meant):
     assert (
         f"did you mean '{meant}'" in str(refusal.value) if meant else "did you mean" not in str(refusal.value)
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("binomial", [1, 0.5]),
+        ("binomial", [7, 0.0]),
+        ("poisson", [3.5]),
+        ("poisson", [1e7]),
+        ("poisson", [-1]),
+        ("negative_binomial", [4, 2]),
+    ],
+)
+def test_counts_from_a_table_are_scipys_quantiles(name, values):
+    law, normals = Law(name, ()), np.random.default_rng(0).normal(0, 2, 500).clip(-7, 7)
+    one_at_a_time = law.from_normal([np.full(500, value) for value in values], normals)
+    np.testing.assert_array_equal(law.from_normal(values, normals), one_at_a_time)

@@ -154,6 +154,8 @@ def _binomial_quantile(z: Any, trials: Any, chance: Any) -> sympy.Expr:
         -odds,
         (whole + 1) * odds,
     )
+    if sympy.S(trials).is_number and float(trials) == 1:  # a switch between two regimes needs no search
+        count = either(ndtr(z) - (1 - chance), 1, 0)
     return where_positive(count, whole + 1, chance + NEXT_TO_NOTHING, step(1 - chance))
 
 

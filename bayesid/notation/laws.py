@@ -17,6 +17,7 @@ from bayesid.notation.functions import CALLABLE, either, fabs, floor, step
 from bayesid.notation.printing import numeric
 
 TURN = 2 * math.pi
+MOST_COUNTS = 1000
 AT_A_LIMIT = 1e-6  # of its size: a file may hold it as a float32, or with few digits
 
 
@@ -125,6 +126,10 @@ class Law:
                 is_low = self.scipy([0.0, values[1]], "cdf", offset) < ndtr(normal)
                 offset += np.where(is_low, math.pi, -math.pi) / 2**halving
             return np.where(np.asarray(values[1]) > 0, values[0] + offset, np.nan)
+        if self.family.discrete and not self.truncated and not any(map(np.ndim, values)):
+            counts, edges = _count_table(replace(self, arguments=()), tuple(map(float, values)))
+            if len(counts):
+                return np.where(np.isnan(normal), np.nan, counts[np.searchsorted(edges, normal)])
         mass = self.mass(values)
         below = self.scipy(values, "cdf", self._left_out) + mass * ndtr(normal)
         above = self.scipy(values, "sf", self.upper) + mass * ndtr(-normal)
@@ -135,6 +140,20 @@ class Law:
 def wrapped(angles: Array) -> Array:
     """To within half a turn of zero."""
     return angles - TURN * np.round(angles / TURN)
+
+
+@functools.lru_cache(64)
+def _count_table(law: Law, values: tuple[float, ...]) -> tuple[Array, Array]:
+    """The counts that can be drawn, and the standard normal at which each gives way to the next.
+
+    SciPy's quantiles take longer than a small filter's whole pass. There is no table where the counts are many.
+    """
+    from scipy.special import ndtri
+
+    least, most = (float(law.scipy(values, side, 1e-15)) for side in ("ppf", "isf"))
+    counts = np.arange(least, most + 1) if most - least < MOST_COUNTS else np.empty(0)
+    below, above = law.scipy(values, "cdf", counts[:-1]), law.scipy(values, "sf", counts[:-1])
+    return counts, np.where(below < 0.5, ndtri(below), -ndtri(above))
 
 
 @functools.cache
