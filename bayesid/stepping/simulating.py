@@ -26,9 +26,8 @@ WORTH_HALVING = 1.8
 def fine_stepping(model: Model, record: Record, points: Array, markov: bool = False) -> Stepping:
     """The study's own, if it gives a step. For `markov`, see `choose_stepping`."""
     if markov and can_keep_history(model) and not model.stepping.are_model:
-        model = replace(
-            model, stepping=Stepping()
-        )  # a given step suits the history, and need not suit a ladder
+        # A given step suits the history, and need not suit a ladder.
+        model = replace(model, stepping=Stepping())
     stepping = choose_stepping(model, [record], points, tested=False, markov=markov)
     has_ladders = bool(without_delays(replace(model, stepping=stepping)).ladders)
     if not stepping.automatic:
@@ -59,14 +58,14 @@ def _until_paths_agree(model: Model, stepping: Stepping, record: Record, points:
     """Chaos parts any two paths in the end, and then a warning says from when."""
     quiet = _without_noise(model)
     halvings, limit, before = stepping.halvings, SAME_PATH * (1 if model.deterministic else 30), np.inf
-    coarse = _path(quiet, replace(stepping, halvings=halvings - 1), record, points)
+    coarse = _path(timelines(quiet, replace(stepping, halvings=halvings - 1), [record], points)[0], points)
     while True:
-        fine = _path(quiet, finer := replace(stepping, halvings=halvings), record, points)
+        (line,) = timelines(quiet, replace(stepping, halvings=halvings), [record], points)
+        fine = _path(line, points)
         if (gaps := _gaps(coarse, fine)).max() <= limit:
             break
-        lines = timelines(quiet, finer, [record], points)
         # A delay's hidden states are dear, and gain little on a jump.
-        if not can_halve(lines) or (lines[0].model.ladders and gaps.max() > before / WORTH_HALVING):
+        if not can_halve([line]) or (line.model.ladders and gaps.max() > before / WORTH_HALVING):
             _warn(record, gaps, limit)
             break
         coarse, halvings, before = fine, halvings + 1, gaps.max()
@@ -77,7 +76,7 @@ def _test_given_steps(model: Model, stepping: Stepping, record: Record, points: 
     """A step that suits the equations may be far too long for the states that stand in for a delay."""
     quiet = _without_noise(model)
     automatic = fine_stepping(replace(quiet, stepping=Stepping()), record, points)
-    given, fine = (_path(quiet, one, record, points) for one in (stepping, automatic))
+    given, fine = (_path(timelines(quiet, one, [record], points)[0], points) for one in (stepping, automatic))
     if (gaps := _gaps(given, fine)).max() > BLOWN_UP:
         raise InputError(
             f"model.dt = {stepping.dt:g} is too long for the approximation of a delay, which blows up; "
@@ -91,10 +90,9 @@ def _without_noise(model: Model) -> Model:
     return replace(model, diffusion=((),) * len(model.states))
 
 
-def _path(model: Model, stepping: Stepping, record: Record, points: Array) -> Array:
+def _path(line: Timeline, points: Array) -> Array:
     """The states, and then what the sensors see of them, at each row."""
-    (line,) = timelines(model, stepping, [record], points)
-    paths, course = Paths(line.model), line.course(record.own_parameters(points[0]))
+    paths, course = Paths(line.model), line.course(line.record.own_parameters(points[0]))
     paths.start(course.parameters, np.zeros(1, np.uint64), 1)
     states = paths.follow(course, 0, len(line.steps))
     seen = [part for column in line.model.observations for part in paths.arguments(column, course, 0, states)]
