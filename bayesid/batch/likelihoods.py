@@ -90,10 +90,8 @@ class InLanes(Filtering):
         self._varying = np.flatnonzero(self._is_unknown.any(axis=1))
         model = replace(model, parameters=used, varying=frozenset(used[slot] for slot in self._varying))
         self.width, self.gradient_cost = lane_width(model, kind), 1 + len(self._varying)
-        self._model, self._kernel = (
-            model,
-            lane_kernel(model, kind),
-        )  # the former keeps any history's buffer alive
+        self._model = model  # keeps any history's buffer alive
+        self._kernel = lane_kernel(model, kind)
         self._call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 12)(self._kernel.address)
         self._initial, self._has_covariance = InitialState(model), kind != "pf"
         fixed_start = not any(formula.has(*model.varying) for formula in model.initial_formulas)

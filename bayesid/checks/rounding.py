@@ -14,9 +14,8 @@ from bayesid.results.result import Result
 
 ROUNDING = 2.0**-53  # of a value, in one step
 NUDGE = 1e-13  # of each state
-VAGUEST = (
-    1e15  # a forecast's sd over one of the next: the factors of a covariance then lose 10⁻⁴ in log-likelihood
-)
+# A forecast's sd over one of the next, at which the factors of a covariance lose 10⁻⁴ in log-likelihood.
+VAGUEST = 1e15
 
 
 @np.errstate(all="ignore")

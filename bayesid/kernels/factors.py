@@ -1,7 +1,7 @@
 """The Kalman filter's algebra, on a covariance that is kept as its factors L D Lᵀ (Bierman 1977).
 
 The textbook update subtracts one covariance from another, which leaves only rounding once the forecast's sd is
-10⁸ times the sensor's. The factors need no such difference, and cost about the same.
+10⁸ times the sensor's. The factors need no such difference, at the price of some divisions.
 
 *Factors* are one flat square: D on the diagonal, and the unit lower triangle L below it. The compiled
 functions take numbers or lanes alike, and `work` is room for `room` of them.

@@ -179,9 +179,8 @@ def flow(
         misses = where(meets, 1.0, where(is_aimed | overshoots, minimum(4.0 * misses, 1e6), 1.0))
         factor = _step_factor(error)
         following = where(is_good & (length < h), maximum(h, length * factor), length * factor)
-        following = where(
-            is_good & overshoots, h, following
-        )  # or the band would change before the aimed attempt
+        # Otherwise the band would change before the aimed attempt.
+        following = where(is_good & overshoots, h, following)
         following = where(aim < math.inf, maximum(following, 1.001 * aim + slack), following)
         if not method:
             h = where(active, minimum(maximum(following, SHORTEST * span), 16.0 * span), h)

@@ -18,7 +18,7 @@ from bayesid.kernels.calling import numbers, offset, scratch_lanes
 from bayesid.kernels.elementary import maximum, minimum
 from bayesid.kernels.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
 
-FIRST_PIECES, PIECES = 1 << 6, 1 << 16  # in a delay's ring, which doubles whenever its lag needs that
+LEAST_CAPACITY, PIECES = 1 << 6, 1 << 16  # in a delay's ring, which doubles whenever its lag needs that
 WINDOW = 3
 
 # A piece, whose polynomial is in the share of its length.
@@ -77,10 +77,9 @@ def begin_step(history: History, delayed: Pointer, span: float) -> None:
     is_first = any_lane(history.kept[COUNT] == 0.0)
     for delay in range(history.delays):
         work, kept = _parts(history, delay)
-        work[SLACK] = 1e-9 * math.fabs(work[LAG]) + 1e-13 * (
-            history.kept[CLOCK] + span
-        )  # the clock's rounding
-        kept[CAPACITY] = maximum(kept[CAPACITY], float(FIRST_PIECES))
+        # The second term is the clock's rounding.
+        work[SLACK] = 1e-9 * math.fabs(work[LAG]) + 1e-13 * (history.kept[CLOCK] + span)
+        kept[CAPACITY] = maximum(kept[CAPACITY], float(LEAST_CAPACITY))
         for lane in range(NARROW if is_first else 0):
             piece = _piece(history, delay, 0, lane)
             for field in range(PIECE):

@@ -103,9 +103,8 @@ def without_delays(model: Model) -> Model:
             0 if is_measured else source.xreplace(dict(zip(model.states, model.initial, strict=True)))
         )
         chain = [2 * (source - at_start(source) if is_measured else source) - rungs[0], *rungs, 0]
-        per_lag = (
-            either(fabs(lag), 1 / lag, 0) if lag.free_symbols else 1 / lag if lag else 0
-        )  # no lag, no motion
+        # No lag, no motion.
+        per_lag = either(fabs(lag), 1 / lag, 0) if lag.free_symbols else 1 / lag if lag else 0
         if keeps_history:
             drift += [sympy.S.Zero]
             initial += [before]

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayesid.arrays import Array
 from bayesid.diagnostics import effective_draws
+from bayesid.kernels.attempts import GOLDEN
 from bayesid.messages import Progress
 from bayesid.planning.measuring import Measuring
 from bayesid.posterior import evaluate
@@ -25,7 +26,6 @@ LABEL = "correcting"
 WANTED_SHARE, LEAST_WANTED = 0.15, 1000  # the ESS, against the number of draws
 MOST_OF_THE_CHAINS = 0.7  # of their own ESS; the rest would take ever more weights
 FEWEST_OF_A_CHAIN = 16
-GOLDEN = (math.sqrt(5) - 1) / 2
 WORTH_SAVING = 5.0  # counted seconds
 BLOCK_COST = 1.0  # counted seconds for each process, between two notes in the journal
 

@@ -135,9 +135,8 @@ def held_out(
     record = read(rows if data is not None else (first, last))
     if not 0 <= warm < len(record.time):
         raise InputError(f"--warm {warm} must leave some of the {len(record.time)} rows to score; lower it")
-    is_from_the_start = (
-        bool(settings.by or study.parameters.own) and not record.first_row
-    )  # as every specimen is
+    # As every specimen is.
+    is_from_the_start = bool(settings.by or study.parameters.own) and not record.first_row
     if vague := warm > 0 and (data is not None or first != begin) and not is_from_the_start:
         record = replace(record, start=float(record.time[0]))
     return Stretch(record, warm, warm, vague)
