@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from bayesid.filters.ukf import sigma_reach
+from bayesid.filters.ukf import centre, sigma_reach
 from bayesid.kernels import pointwise
 from bayesid.kernels.cache import inlined
 from bayesid.kernels.calling import offset, scratch_lanes
@@ -95,7 +95,7 @@ def _unscented(model: Model, width: int, step: Any, view: Any) -> tuple[Any, Any
                     work[i * moved + index] = point[i]
                 work[n * moved + index] = weight if index else 1.0 - 2 * axes * weight
             for i in range(n):
-                belief[i] = _centre(offset(work, i * moved), moved, weight)
+                belief[i] = centre(offset(work, i * moved), moved, weight)
             factorise(offset(belief, n), work, n, moved)
 
     def analyse(belief: Pointer, parameters: Pointer, signals: Pointer, measured: Pointer) -> Lanes:
@@ -113,8 +113,8 @@ def _unscented(model: Model, width: int, step: Any, view: Any) -> tuple[Any, Any
             weights[index] = weight if index else 1.0 - 2 * n * weight
         for column in range(columns):
             own = offset(spreads, column * seen_points)
-            sensed[column] = _centre(offset(work, column * stride), seen_points, weight)
-            sensed[columns + column] = variance_of(_centre(own, seen_points, weight))
+            sensed[column] = centre(offset(work, column * stride), seen_points, weight)
+            sensed[columns + column] = variance_of(centre(own, seen_points, weight))
             for index in range(seen_points):
                 sensed[columns + column] += weights[index] * own[index] * own[index]
         return condition_on_points(
@@ -122,18 +122,6 @@ def _unscented(model: Model, width: int, step: Any, view: Any) -> tuple[Any, Any
         )
 
     return forecast, analyse
-
-
-@inlined
-def _centre(values: Pointer, count: int, weight: float) -> Lanes:
-    """Subtract the sigma points' mean, and return it. It is summed from the first, so that it loses no digits."""
-    shift = 0.0
-    for index in range(1, count):
-        shift += weight * (values[index] - values[0])
-    mean = values[0] + shift
-    for index in range(count):
-        values[index] -= mean
-    return mean
 
 
 @inlined

@@ -18,7 +18,7 @@ from bayesid.filters.gaussian import Gaussian, GaussianFilter, check_finite, not
 from bayesid.kernels.cache import inlined
 from bayesid.kernels.calling import call
 from bayesid.kernels.factors import condition_on_points, factorise, variance_of
-from bayesid.kernels.lanes import padded
+from bayesid.kernels.lanes import Lanes, Pointer, padded
 from bayesid.kernels.library import kernel_address
 from bayesid.kernels.runtime import copy
 from bayesid.model.equations import Model
@@ -46,6 +46,21 @@ def sigma_reach(axes: int) -> float:
 
 
 @inlined
+def centre(values: Pointer, count: int, weight: float) -> Lanes:
+    """Subtract the sigma points' mean, and return it. All but the first have the same `weight`.
+
+    It is summed from the first, so that it loses no digits.
+    """
+    shift = 0.0
+    for index in range(1, count):
+        shift += weight * (values[index] - values[0])
+    mean = values[0] + shift
+    for index in range(count):
+        values[index] -= mean
+    return mean
+
+
+@inlined
 def _place_points(belief: SigmaPoints) -> None:
     moments, points, root = belief.gaussian.moments, belief.points, belief.root
     for axis in range(len(root)):
@@ -58,18 +73,6 @@ def _place_points(belief: SigmaPoints) -> None:
         for axis in range(i + 1):
             points[i, 2 * axis + 1] += belief.reach * root[i, axis]
             points[i, 2 * axis + 2] -= belief.reach * root[i, axis]
-
-
-@inlined
-def _centre(values: Array, weights: Array) -> float:
-    """Subtract the weighted mean from `values`, and return it."""
-    shift = 0.0
-    for point in range(1, len(weights)):
-        shift += weights[point] * (values[point] - values[0])
-    mean = values[0] + shift
-    for point in range(len(weights)):
-        values[point] -= mean
-    return mean
 
 
 @inlined
@@ -110,7 +113,7 @@ def forecast(belief: SigmaPoints, course: Course, trace: Trace, row: int) -> int
             (points, points.shape[1], count, course.parameters, signals, 1, h, belief.noise),
         )
         for i in range(n):
-            moments[0, i] = _centre(points[i], weights)
+            moments[0, i] = centre(points[i], count, weights[1])
             copy(work, i * count, points[i], 0, count)
         copy(work, n * count, weights, 0, count)
         factorise(factors, work, n, count)
@@ -136,14 +139,15 @@ def analyse(belief: SigmaPoints, course: Course, trace: Trace, row: int) -> int:
     )
     for column in range(columns):
         centres, spreads = points[n + column], points[n + columns + column]
-        sensed[column] = _centre(centres, weights)
-        sensed[columns + column] = variance_of(_centre(spreads, weights)) + _variance(spreads, weights)
+        sensed[column] = centre(centres, count, weights[1])
+        spread = centre(spreads, count, weights[1])
+        sensed[columns + column] = variance_of(spread) + _variance(spreads, weights)
         copy(work, column * width, centres, 0, count)
         if len(trace.predicted_mean):
             trace.predicted_mean[row, column] = sensed[column]
             trace.predicted_variance[row, column] = _variance(centres, weights) + sensed[columns + column]
     for i in range(n):
-        _centre(points[i], weights)
+        centre(points[i], count, weights[1])
         copy(work, (columns + i) * width, points[i], 0, count)
     copy(work, (columns + n) * width, weights, 0, count)
     measured = course.gaussian_measured[row]
