@@ -38,11 +38,8 @@ CAUSES = {
     CHATTERED: "an event chattered, happening ever faster",
     FORGOT: f"a delay spanned over {PIECES:,} steps, which is more than its history holds",
 }
-UNFOLLOWED = {
-    CHATTERED: CHATTERING_STATE,
-    STALLED: STALLED_STATE,
-    FORGOT: FORGETTING_STATE,
-}  # and how each shows
+# The causes for which the integrator gives up, each with the state by which it shows.
+UNFOLLOWED = {CHATTERED: CHATTERING_STATE, STALLED: STALLED_STATE, FORGOT: FORGETTING_STATE}
 _STEADY_THE_MODEL = (
     "remove or lower any model.dt, or narrow the priors and the initial state to where the model is stable"
 )

@@ -33,9 +33,8 @@ from bayesid.settings import FilterSettings
 
 SETTLED = 1e-9  # the relative change of every variance from one row to the next
 CALM_ROWS = 2  # running, since a variance that swings stands still for a moment
-MOST_CANCELLING = (
-    1e10  # the largest term in an innovation's variance over that variance, times the rows so far
-)
+# The largest term in an innovation's variance over that variance, times the rows so far.
+MOST_CANCELLING = 1e10
 CANCELLED = -1  # a cause of failure that never leaves this file
 
 

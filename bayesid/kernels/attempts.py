@@ -22,9 +22,8 @@ from bayesid.kernels.lanes import NARROW, Lanes, Pointer, any_lane, spread, wher
 METHODS = ("adaptive", "euler", "rk4", "splitting")
 STAGES = 7
 SMALLEST_SHARE = 1e-3  # of its own peak: the least that a state counts as, as it passes through zero
-LOOSEST = (
-    1e3  # times its size, or its motion in the step: the most that it counts as, so that it is never unseen
-)
+# Times its size, or its motion in the step: the most that a state counts as, so that it is never unseen.
+LOOSEST = 1e3
 EXTINCT = 1e-60  # of its peak: a state below this is no longer followed
 LAST_DIGITS = 2e-15  # of a state, which are rounding
 GOLDEN = (math.sqrt(5) - 1) / 2

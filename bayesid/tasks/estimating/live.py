@@ -41,9 +41,8 @@ class Tracker:
         )
         self._time = settings.model.start if settings.data[0].start is None else settings.data[0].start
         self._previous: dict[str, float] = {}
-        self._gap_before: list[
-            tuple[float, dict[str, float]]
-        ] = []  # its beginning, where a condition needs it
+        # The row at which the previous gap began, where a condition needs it.
+        self._gap_before: list[tuple[float, dict[str, float]]] = []
         self._waiting: list[dict[str, float]] = []  # the rows whose events happen once the time moves on
         self._rows = 0
 
@@ -80,9 +79,8 @@ class Tracker:
     def _absorb(self, record: Record) -> tuple[Array, Array, Array]:
         """The means and the sds after the record's last row, and that row's log-likelihood."""
         trace, last = new_trace(self._model, len(record.time)), len(record.time) - 1
-        return *self._joint.absorb(self._joint.course(record), trace, last, record), trace.log_likelihood[
-            last
-        ]
+        mean, sd = self._joint.absorb(self._joint.course(record), trace, last, record)
+        return mean, sd, trace.log_likelihood[last]
 
     def _remember(self, time: float, row: dict[str, float]) -> None:
         """Of the rows at one time, the first has the value that an input held until then."""
