@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from motions import heights, in_lanes, path_of, sticking, study_of
 from scipy import special, stats
+from support import slow
 
 import bayesid
 
@@ -208,6 +209,42 @@ def test_a_tank_overflows_into_another_and_empties(steps):
     )
     np.testing.assert_allclose(path["x"], known, atol=1e-3 if steps else 1e-6)
     assert path["spilt"][5] == pytest.approx(0.5, abs=1e-3 if steps else 1e-6)
+
+
+TRIPS = {"events": [{"when": "x < 0.2", "set": {"z": "x"}}]}
+DOSE = {"events": [{"at": [1.5], "set": {"x": "x + 1"}}]}
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("rest - x", {"bounds": {"x": [0.25, 9]}, **DOSE}, [0.5, -1], [0.5, 0.25]),
+        *slow(
+            ("rest", {"bounds": {"x": [0.25, 9]}, **DOSE}, [1, -1], [9, 0.25]),
+            ("rest - sign(x - 0.25)", DOSE, [0.5, -0.5], [0.25, 0.25]),
+            ("rest - x^3", {"bounds": {"x": [0, 9]}}, [0.125, -1], [0.5, 0]),
+            ("rest - x - sign(x - 0.25) / 4", {}, [0.75, 0.1], [0.5, 0.25]),
+            ("rest - x", TRIPS, [0.5, 0.1], [0.5, 0.3]),
+        ),
+    ],
+    ids=["bound", "steady", "steady friction", "cubic", "friction", "event"],
+)
+def test_a_fast_state_meets_a_guard_only_once_it_gets_there(case):
+    """At its first rate it would be there in no time. The sensor reads x + z."""
+    rate, tables, rest, known = case
+    unknown = {"fast": "loguniform(1, 1e18)", "rest": "normal(0, 1)", "known": "normal(0, 1)"}
+    more = {"parameters": unknown, "observe": {"y": "normal(x + z - known, 1e-6)"}, **tables}
+    study = study_of({"x": f"fast * ({rate})", "z": 0}, {"x": 1.0, "z": 0.0}, [1, 2], **more)
+    values = [[10.0**power, *pair] for power in range(4, 18) for pair in zip(rest, known, strict=True)]
+    assert in_lanes(study, values)[0] == pytest.approx(2 * stats.norm.logpdf(0, 0, 1e-6), abs=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fast", [1e6, 1e12, 1e15])
+def test_a_stiff_state_far_below_its_peak_is_not_held_by_a_bound_at_zero(fast):
+    times, more = np.arange(5.0, 40, 5), {"parameters": {"fast": fast}, "bounds": {"x": [0, np.inf]}}
+    study = study_of({"x": "fast * (a - x)", "a": "-a"}, {"x": 1.0, "a": 1.0}, times, **more)
+    np.testing.assert_allclose(path_of(study)["x"], np.exp(-times), rtol=0.01)
 
 
 @pytest.mark.slow

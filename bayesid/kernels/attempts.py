@@ -193,6 +193,12 @@ def _blend(drift: Drift, slope: Pointer) -> None:
     slope[0] = where(unsettled, math.nan, slope[0])
 
 
+@inlined
+def unequal_share(i: int) -> float:
+    """About one, and another for each state, so that changes by these shares cancel in no difference."""
+    return 0.5 + GOLDEN * i % 1
+
+
 @shared
 def measure_uncertainty(drift: Drift, h: Lanes) -> None:
     """How far each rate moves from that of stage 0, when all states change in their last digits, and
@@ -202,10 +208,10 @@ def measure_uncertainty(drift: Drift, h: Lanes) -> None:
     """
     slope = slope_of(drift, 1)
     for side in (1.0, -1.0):  # the lesser counts, since the other may lie across a jump
-        for i in range(drift.n):  # unequal shares, so that they cancel in no difference
+        for i in range(drift.n):
             size = math.fabs(drift.state[i])
             doubt = LAST_DIGITS * size + 1e-8 * minimum(h * math.fabs(drift.slopes[i]), size)
-            drift.point[i] = drift.state[i] + side * (0.5 + GOLDEN * i % 1) * doubt
+            drift.point[i] = drift.state[i] + side * unequal_share(i) * doubt
         take_slope(drift, slope)
         for i in range(drift.n):
             change = math.fabs(slope[i] - drift.slopes[i])

@@ -39,7 +39,7 @@ from bayesid.kernels.lanes import NARROW, Lanes, Pointer, any_lane, spread, wher
 LARGEST_STATE = 1e100  # beyond this a state has blown up, though its square is still finite
 STALLED_STATE, CHATTERING_STATE, FORGETTING_STATE = 1e201, 1e202, 1e203
 MOST_ATTEMPTS = 30_000
-SHORTEST = 1e-14  # of the step; such an attempt is taken whatever its error
+SHORTEST = 1e-14  # of the time within the step; such an attempt is taken whatever its error
 CHATTER = 1e-6  # of the step, between two happenings of one event
 MOST_MEETINGS = 50  # with any guards, within that time
 LOOSE_REACH = 0.1  # the relative error that fixed steps allow where a lag is shorter than they are
@@ -103,9 +103,9 @@ def flow(
         active = (time < span) & (failure == 0.0) & (_note_state(drift, time) < LARGEST_STATE)
         if not any_lane(active):
             break
-        band = 0.1 * tolerance * minimum(h, span)
-        slack = (0.01 * band + 4e-16 * span) * misses  # how far beyond a guard an attempt may end
-        take_sides(drift, band)
+        is_stiff = stiffness > PATIENCE
+        band = take_sides(drift, 0.1 * tolerance * minimum(h, span), is_stiff)
+        slack = (0.01 * band + 4e-16 * time) * misses  # how far beyond a guard an attempt may end
         if attempt % 4 == 2 and not method:  # it changes slowly, and a step of few attempts has no need of it
             measure_uncertainty(drift, minimum(h, span))
         for guard in range(guards):
@@ -126,7 +126,7 @@ def flow(
         is_aimed = aim + 0.5 * slack < free
         length = where(active, where(is_aimed, aim + 0.5 * slack, free), span)
 
-        is_stiff, error, rapidity = stiffness > PATIENCE, zero, zero
+        error, rapidity = zero, zero
         if any_lane(active & ~is_stiff):
             error, rapidity = explicit(drift, method, time, length, ~is_stiff)
             effort += 1.0
@@ -145,7 +145,7 @@ def flow(
             is_good &= _is_within_reach(
                 drift, time, where(active, length, 0.0), LOOSE_REACH if method else tolerance
             )
-        is_good |= length <= SHORTEST * span
+        is_good |= length <= _shortest(time, span)
         overshoots = (1.0 - share) * length > slack
         taken = active & is_good & ~overshoots
         meets = taken & (share < NEVER)
@@ -183,7 +183,7 @@ def flow(
         following = where(is_good & overshoots, h, following)
         following = where(aim < math.inf, maximum(following, 1.001 * aim + slack), following)
         if not method:
-            h = where(active, minimum(maximum(following, SHORTEST * span), 16.0 * span), h)
+            h = where(active, minimum(maximum(following, _shortest(time, span)), 16.0 * span), h)
             looks_stiff = where(is_stiff, rapidity > 1.0, (rapidity > 2.0) & (length * (2 + 0.25 * n) < span))
             stiffness = where(taken & ~is_aimed, _voted(stiffness, looks_stiff), stiffness)
     else:
@@ -198,6 +198,12 @@ def flow(
     if delays:
         past.kept[CLOCK] += span
     return effort
+
+
+@inlined
+def _shortest(time: Lanes, span: float) -> Lanes:
+    """The fastest transients follow a jolt as a step begins, and there the time has digits to spare."""
+    return SHORTEST * (time + 1e-6 * span)
 
 
 @inlined
@@ -326,7 +332,7 @@ def _after_jolts(
     """
     zero, events = spread(0.0, NARROW), drift.guards - drift.switches
     is_sound = (_note_state(drift, time) < LARGEST_STATE) & (time < span)
-    take_sides(drift, zero + drift.tolerance * span)
+    take_sides(drift, zero + drift.tolerance * span, zero > 0.0)
     for event in range(events):
         fires = (before[event] <= 0.0) & (drift.slopes[drift.n + drift.switches + event] > 0.0)
         if catches_up:

@@ -6,7 +6,16 @@ through a guard's values and rates at the two ends then shows its first zero, ev
 
 import math
 
-from bayesid.kernels.attempts import STAGES, Drift, both_sides, slope_of, take_rates, take_slope
+from bayesid.kernels.attempts import (
+    ROUNDING,
+    STAGES,
+    Drift,
+    both_sides,
+    slope_of,
+    take_rates,
+    take_slope,
+    unequal_share,
+)
 from bayesid.kernels.cache import inlined, shared
 from bayesid.kernels.calling import call
 from bayesid.kernels.elementary import maximum, minimum
@@ -14,11 +23,12 @@ from bayesid.kernels.lanes import NARROW, Lanes, Pointer, any_lane, spread, wher
 
 NEVER = 2.0  # in place of the share of an attempt at which a guard is met
 UNRESOLVED = 0.1  # of a guard's peak, by which the trapezoid rule on its rate may miss its change
+SHORTENINGS = 20  # of a band at most, tenfold each
 
 
 @shared
-def take_sides(drift: Drift, band: Lanes) -> None:
-    """Decide each switch's side at the point, and take the slope of stage 0.
+def take_sides(drift: Drift, band: Lanes, is_stiff: Lanes) -> Lanes:
+    """Decide each switch's side at the point, and take the slope of stage 0. Returns the band that was used.
 
     A lane is on a switch if it would reach it within the time `band`. Then it goes where it is
     heading, and slides if both sides lead back. Where it slides along one jump, its heading at any other
@@ -29,6 +39,10 @@ def take_sides(drift: Drift, band: Lanes) -> None:
         drift.point[sides + switch], drift.sliding[switch] = spread(math.nan, NARROW), spread(0.0, NARROW)
     take_rates(drift, slope)
     any_on, held = False, spread(0.0, NARROW)
+    for guard in range(drift.guards):
+        if any_lane(_is_doubtful(drift, guard, band, is_stiff)):
+            band = _shortened(drift, band, is_stiff)
+            break
     for switch in range(drift.switches):
         value, rate = slope[n + switch], slope[n + drift.guards + switch]
         side = where(value > 0.0, 1.0, where(value < 0.0, -1.0, math.nan))
@@ -46,6 +60,54 @@ def take_sides(drift: Drift, band: Lanes) -> None:
         for jump in range(drift.jumps):
             drift.sliding[jump] *= held
         take_slope(drift, slope)
+    return band
+
+
+@inlined
+def _is_doubtful(drift: Drift, guard: int, band: Lanes, is_stiff: Lanes) -> Lanes:
+    """Whether a guard would be reached within `band`, though it is beyond the tolerance or the lane is stiff."""
+    distance, rate = math.fabs(drift.slopes[drift.n + guard]), drift.slopes[drift.n + drift.guards + guard]
+    harmless = where(is_stiff, 0.0, drift.tolerance * drift.peaks[drift.n + guard])
+    return (distance > harmless) & (distance <= band * math.fabs(rate))
+
+
+@shared
+def _shortened(drift: Drift, band: Lanes, is_stiff: Lanes) -> Lanes:
+    """The band, cut until each guard within it may be taken as met.
+
+    A fast state covers a long way in a short time, and a stiff one may come to rest before it gets there. So the
+    distance must be within the tolerance or the rounding, and the rate must last over the band, by Euler's step.
+    """
+    n, time = drift.n, drift.point[drift.n]
+    now, later, rounded = slope_of(drift, STAGES), slope_of(drift, STAGES + 1), slope_of(drift, STAGES + 2)
+    for switch in range(drift.switches):  # so that no rate changes by a jump
+        value = drift.slopes[n + switch]
+        drift.point[n + 1 + switch] = where(value > 0.0, 1.0, where(value < 0.0, -1.0, 0.0))
+    call(drift.rates, (drift.point, drift.shared, now))
+    for i in range(n):
+        drift.point[i] = drift.state[i] * (1.0 + ROUNDING * unequal_share(i))
+    call(drift.rates, (drift.point, drift.shared, rounded))
+    for _ in range(SHORTENINGS):
+        for i in range(n):
+            drift.point[i] = drift.state[i] + band * now[i]
+        call(drift.rates, (drift.point, drift.shared, later))
+        shorter = band
+        for guard in range(drift.guards):
+            value, rate = now[n + guard], now[n + drift.guards + guard]
+            rounding = math.fabs(rounded[n + guard] - value) + ROUNDING * time * math.fabs(rate)
+            is_close = math.fabs(value) <= drift.tolerance * drift.peaks[n + guard] + rounding
+            lasts = math.fabs(later[n + drift.guards + guard] - rate) <= 0.5 * math.fabs(rate)
+            shorter = where(
+                _is_doubtful(drift, guard, band, is_stiff) & ~(is_close & lasts), 0.1 * band, shorter
+            )
+        if not any_lane(shorter < band):
+            break
+        band = shorter
+    for i in range(n):
+        drift.point[i] = drift.state[i]
+    for switch in range(drift.switches):
+        drift.point[n + 1 + switch] = spread(math.nan, NARROW)
+    return band
 
 
 @inlined
