@@ -125,6 +125,56 @@ def test_a_large_state_that_is_not_measured_is_right_or_distrusted(offset):
     assert is_right and not findings if offset < 1e10 else "deviation from a nominal value" in findings
 
 
+def exchange(fast, drift, **model):
+    """Its slow motion is y = exp(−k t / 2) / 2, at k = 0.1."""
+    times = np.arange(1.0, 31)
+    values = np.exp(-0.05 * times) / 2 + 3e-3 * np.random.default_rng(0).standard_normal(30)
+    more = {"parameters": {"k": "lognormal(-2, 0.5)", "fast": fast}, "observe": {"y": "normal(b, 3e-3)"}}
+    return study_of(drift, {"b": 0.0, "a": 1.0}, times, data={"y": values}, **more, **model)
+
+
+EXCHANGES = [{}, *slow({"bounds": {"a": [-9, 9]}}, {"diffusion": {"a": 0.01}})]
+
+
+@pytest.mark.parametrize("model", EXCHANGES, ids=["exact", "adaptive", "with noise"])
+def test_a_slow_rate_that_is_lost_beside_a_fast_one_is_distrusted(model):
+    drift, rates = {"b": "fast * (a - b)", "a": "fast * (b - a) - k * a"}, [[0.099], [0.1], [0.101]]
+    sound, spoilt, limit = (exchange(fast, drift, **model) for fast in (1e9, 1e13, 1e7))
+    known = in_lanes(limit, rates)[0]
+    assert in_lanes(sound, rates)[0] == pytest.approx(known, abs=0.01) and not rounding_problems(sound)
+    assert in_lanes(spoilt, rates)[0] != pytest.approx(known, abs=0.1)
+    assert "in equilibrium" in rounding_problems(spoilt)
+
+
+def test_a_fast_rate_that_no_slow_one_is_added_to_does_no_harm():
+    assert not rounding_problems(exchange(1e15, {"b": "fast * a / 2 - k * b / 2", "a": "-fast * a"}))
+
+
+def a_map(rules, initial, observe, values, **parameters):
+    model = {"start": 0.0, "dt": 1.0, "next": rules, "initial": initial, "observe": {"y": observe}}
+    study = {"model": model, "parameters": parameters, "data": {"time": "t"}, "run": {"workers": 1}}
+    return bayesid.Study(study, data={"t": np.arange(1.0, len(values) + 1), "y": values})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["ekf", "enkf", "pf"])
+@pytest.mark.parametrize("offset", [1e9, 2e14])
+def test_an_offset_that_the_sensor_takes_off_again_is_measured_under_noise(offset, kind):
+    values = 0.05 * np.random.default_rng(0).standard_normal(100)
+    study = a_map(
+        {"x": "normal(c, s)"}, {"x": "c"}, "normal(x - c, 0.03)", values, c=offset, s="lognormal(-3, 0.5)"
+    )
+    found = rounding_problems(bayesid.Study(study, set={"filter": {"kind": kind, "members": 512}}))
+    assert bool(found) == (offset > 1e10)
+
+
+@pytest.mark.slow
+def test_a_switch_that_is_compared_exactly_is_not_taken_for_rounding():
+    values = np.arange(1, 41) % 2 + 1e-3 * np.random.default_rng(0).standard_normal(40)
+    rules = {"s": "1 + step(1 - s) * step(s - 1)"}
+    assert not rounding_problems(a_map(rules, {"s": 1.0}, "normal(s - c, 1e-3)", values, c="normal(1, 0.1)"))
+
+
 def test_a_vague_state_that_no_sensor_sees_does_not_pass_for_a_settled_gain():
     """Only the sum of two constants is measured, so it is a sample's mean that is being learnt."""
     rows, vague, others = 2000, 3e4, {f"s{i}": f"-s{i}" for i in range(4)}

@@ -42,7 +42,8 @@ class Fit:
     mean: Array
     sd: Array
     innovations: Array
-    lost: float = 0.0  # shares of the ensemble, summed over the rows
+    lost: float  # shares of the ensemble, summed over the rows
+    filter: FilterSettings
 
     def bands(self, study: Study) -> dict[str, tuple[Array, Array, Array, Array]]:
         """By each column's label: the measurements, the forecasts, and the ends of their 90% band."""
@@ -110,7 +111,7 @@ def fits_at(study: Study, settings: FilterSettings, values: Array) -> list[Fit]:
                 is_gaussian, _normal_scores(trace.rank, innovations, int(settings.members)), innovations
             )
         lost = float(trace.lost.sum() / int(settings.members)) if is_noisy(settings) else 0.0
-        fits.append(Fit(record.time, measured, mean, sd, innovations, lost))
+        fits.append(Fit(record.time, measured, mean, sd, innovations, lost, settings))
     return fits
 
 

@@ -1,19 +1,33 @@
-"""Whether sixteen digits are enough for a record. The bounds take every step to round the same way."""
+"""Whether sixteen digits are enough for a record.
+
+Rounding changes each state a little in every step, and each rate by the last digits of its largest terms. So a slow
+rate is lost beside a fast one, even in exact steps. To measure the effect, the record is filtered again with such
+errors a thousand times as large. The change in the forecasts, in sds and over all rows, bounds the posterior's shift.
+"""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
+from bayesid.arrays import Array
 from bayesid.checks.misfit import Fit, best_values
-from bayesid.filters.likelihood import NO_SEEDS
-from bayesid.filters.pf import ParticleFilter
+from bayesid.filters.base import ANALYSE, FORECAST, Filter, Trace, new_trace
+from bayesid.filters.course import Timeline
+from bayesid.filters.likelihood import new_seeds
 from bayesid.findings import PROBLEM, Finding
-from bayesid.kernels.attempts import GOLDEN, LAST_DIGITS
+from bayesid.kernels.callbacks import Equations
 from bayesid.planning.step import STEP_SHIFT
 from bayesid.results.result import Result
+from bayesid.streams import stream
 
-ROUNDING = 2.0**-53  # of a value, in one step
-NUDGE = 1e-13  # of each state
+ROUNDING = 2.0**-53  # of a value, in one operation
+OPERATIONS = 4  # in a step, that are taken to round the same way
+PERTURBATION = 1e-13  # of each state
+STRETCHES, FEWEST_STRETCHES = 512, 8  # of all records together, and of each
+LARGEST_COUNT = 1e6  # a state that is always a whole number below this is a count or a switch, and is exact
 # A forecast's sd over one of the next, at which the factors of a covariance lose 10⁻⁴ in log-likelihood.
 VAGUEST = 1e15
 
@@ -24,19 +38,17 @@ def rounding_findings(result: Result, fits: list[Fit]) -> list[Finding]:
     innovations, values, sds = (
         np.concatenate([getattr(fit, name) for fit in fits]) for name in ("innovations", "measured", "sd")
     )
-    known, steps = np.isfinite(innovations), result.study.steps(result.plan.final_filter)
-    # Without noise the rounding adds up over a record. With it, each row sets the state right again.
-    lasting = max(steps / (len(fits) if model.deterministic else len(values)), 1)
-    shift = lasting * ROUNDING * math.sqrt(np.sum((values / sds)[known] ** 2))
-    if model.deterministic:  # a large state need not be one that is measured
-        shift = max(
-            shift, lasting * LAST_DIGITS / NUDGE * min(_response(result, fits, side) for side in (1, -1))
-        )
-    if shift > STEP_SHIFT:
+    known = np.isfinite(innovations)
+    in_the_forecasts = ROUNDING * math.sqrt(np.sum((values / sds)[known] ** 2))
+    if (shift := in_the_forecasts + _shift_by_the_steps(result, fits)) > STEP_SHIFT:
         statement = (
-            f"A state is so large beside its motion that rounding may move the posterior by {shift:.2g} sd"
+            f"Rounding may move the posterior by {shift:.2g} sd, since a state is too large beside its motion, or "
+            "a rate too fast beside the others"
         )
-        remedy = "write the model for its deviation from a nominal value, and subtract that by data.offset"
+        remedy = (
+            "write the model for a large state's deviation from a nominal value, and subtract that by data.offset; "
+            "or take what is very fast to be in equilibrium"
+        )
         findings.append(Finding("rounding", PROBLEM, statement, remedy, {"shift": shift}))
     for column, own, rows in zip(model.observations, sds.T, known.T, strict=True):
         lags = range(1, min(len(model.states) + 1, rows.sum()))
@@ -53,18 +65,86 @@ def rounding_findings(result: Result, fits: list[Fit]) -> list[Finding]:
     return findings
 
 
-def _response(result: Result, fits: list[Fit], side: int) -> float:
-    """How far the one path's forecasts move when its initial states are nudged, in sds and over all rows."""
-    study, total = result.study, 0.0
-    likelihood = study.likelihood(result.plan.final_filter, predictions=True)
-    path = likelihood.filter
-    assert isinstance(path, ParticleFilter)
-    for line, trace, fit, own in zip(
-        likelihood.timelines, likelihood.traces, fits, best_values(result), strict=True
-    ):
+def _shift_by_the_steps(result: Result, fits: list[Fit]) -> float:
+    study, random, squares = result.study, stream(0, "rounding"), 0.0
+    likelihood = study.likelihood(fits[0].filter, predictions=True)
+    equations, stretches = Equations(likelihood.filter.model), max(STRETCHES // len(fits), FEWEST_STRETCHES)
+    for line, fit, own in zip(likelihood.timelines, fits, best_values(result), strict=True):
         point = line.record.own_parameters(study.parameters.alone.vector(own))
-        path.start(point, NO_SEEDS, len(line.steps))
-        path.states[:, 0] *= 1 + side * NUDGE * (0.5 + GOLDEN * np.arange(len(path.states)) % 1)
-        path.sweep(line.course(point), trace, 0, len(line.steps))
-        total += np.nansum(((trace.predicted_mean - fit.mean) / fit.sd)[~np.isnan(fit.measured)] ** 2)
-    return math.sqrt(total)
+        passes = _Passes(likelihood.filter, line, point, stretches, random)
+        plain, states = passes.plain()
+        errors, known = passes.errors(equations, states), np.isfinite(fit.innovations + plain.predicted_mean)
+        # The lesser side counts, since the other may lie across a jump.
+        squares += min(_squared_change(plain, passes.perturbed(side * errors), known) for side in (1, -1))
+    return OPERATIONS * ROUNDING / PERTURBATION * math.sqrt(squares)
+
+
+def _squared_change(before: Trace, after: Trace, known: Array) -> float:
+    """Of the forecasts, by Fisher's information in a Gaussian's mean and variance. A failure is without bound."""
+    of_means = (after.predicted_mean - before.predicted_mean) ** 2 / before.predicted_variance
+    of_variances = np.log(after.predicted_variance / before.predicted_variance) ** 2 / 2
+    total = float((of_means + of_variances)[known].sum())
+    return math.inf if math.isnan(total) else total
+
+
+class _Passes:
+    """A filter's passes over one record, all with the same noise, with and without added errors.
+
+    A stretch of rows gets its steps' errors at once, before its longest gap. A fast state has then forgotten its own
+    by the next row, as it would have anyway. The last step's error is added at that row, since nothing forgets it.
+    """
+
+    def __init__(
+        self, filtering: Filter, line: Timeline, point: Array, stretches: int, random: np.random.Generator
+    ) -> None:
+        self.filter, self.line, self.point, self.random = filtering, line, point, random
+        self.seeds, record = new_seeds(random), line.record
+        gaps = np.diff(record.time, prepend=record.start)
+        parts = np.array_split(np.arange(len(gaps)), min(stretches, len(gaps)))
+        self.rows = np.array([rows[gaps[rows].argmax()] for rows in parts])
+        self.sizes = np.array([len(rows) for rows in parts])
+        self.steps = line.model.stepping.effort * np.array([line.steps[rows].sum() for rows in parts])
+        # A rate at the start need not last, so it is not held for longer than the motion has been going on.
+        elapsed = record.time[self.rows] - gaps[self.rows] - record.start
+        self.durations = np.minimum([gaps[rows].sum() for rows in parts], elapsed)
+
+    def plain(self) -> tuple[Trace, Array]:
+        """The forecasts, and the states before and after each stretch's gap: 2 × states × stretches."""
+        states = np.zeros((2, len(self.line.model.states), len(self.rows)))
+
+        def note(end: int, stretch: int) -> None:
+            states[end, :, stretch] = self.filter.moments()[0]
+
+        return self._sweep(note), states
+
+    def perturbed(self, errors: Array) -> Trace:
+        return self._sweep(lambda end, stretch: self.filter.shift(errors[end, :, stretch]))
+
+    def _sweep(self, visit: Callable[[int, int], None]) -> Trace:
+        """The forecasts are NaN after a failure."""
+        line, count = self.line, len(self.line.steps)
+        course, trace = line.course(self.point), new_trace(line.model, count, predictions=True)
+        self.filter.start(self.point, self.seeds, count)
+        sweep = partial(self.filter.sweep, course, trace)
+        cause = sweep(0, int(self.rows[0]))[1]
+        for stretch, (row, following) in enumerate(pairwise([*self.rows.tolist(), count])):
+            for end, stage in enumerate((FORECAST, ANALYSE)):
+                if cause:
+                    return trace
+                visit(end, stretch)
+                cause = sweep(row, row + 1, stage)[1]
+            cause = cause or sweep(row + 1, following)[1]
+        return trace
+
+    def errors(self, equations: Equations, states: Array) -> Array:
+        """All are away from zero, so that they add up, and of random sizes, so that they cancel in no difference."""
+        changes = PERTURBATION * states * self.random.standard_normal(states.shape)
+        errors = np.abs(changes) * np.array([self.steps, np.sqrt(self.sizes)])[:, None]
+        if not self.line.model.python:  # code takes steps too short for this to matter, or shows no rates
+            signals = self.line.course(self.point).row_signals[np.maximum(self.rows - 1, 0)].T
+            # Each difference lies to one side of the state, which may be on a jump itself.
+            rates = [equations.drift(states[0] + k * changes[0], self.point, signals) for k in (1, 2, -1, -2)]
+            in_the_rates = np.minimum(np.abs(rates[1] - rates[0]), np.abs(rates[3] - rates[2]))
+            errors[0] += np.where(np.isfinite(in_the_rates), in_the_rates, 0.0) * self.durations
+        errors[:, ((states == np.round(states)) & (np.abs(states) < LARGEST_COUNT)).all(axis=(0, 2))] = 0.0
+        return np.copysign(errors, states)

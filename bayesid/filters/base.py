@@ -136,6 +136,10 @@ class Filter(ABC):
     def place(self, mean: Array, covariance: Array) -> None:
         """Just after `start`, believe this Gaussian instead."""
 
+    @abstractmethod
+    def shift(self, change: Array) -> None:
+        """Add a number to each state, and leave the spread as it is."""
+
     def sweep(
         self, course: Course, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
     ) -> tuple[int, int]:

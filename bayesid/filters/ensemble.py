@@ -74,6 +74,9 @@ class EnsembleFilter(Filter):
     def place(self, mean: Array, covariance: Array) -> None:
         self.states[:] = mean[:, None] + root_of(factors_of(covariance)) @ self.normals(len(mean))
 
+    def shift(self, change: Array) -> None:
+        self.states += change[:, None]
+
     def normals(self, rows: int) -> Array:
         """Standard normals from the filter's own stream, rows × members."""
         noise, normals = self._ensemble.noise, np.empty((rows, self.members))

@@ -40,6 +40,9 @@ class GaussianFilter(Filter):
     def place(self, mean: Array, covariance: Array) -> None:
         self._mean[0], self._factors[:] = mean, factors_of(covariance)
 
+    def shift(self, change: Array) -> None:
+        self._mean[0] += change
+
     def moments(self) -> tuple[Array, Array]:
         root = root_of(self._factors)
         return self._mean[0].copy(), root @ root.T
