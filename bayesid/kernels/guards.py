@@ -7,6 +7,7 @@ through a guard's values and rates at the two ends then shows its first zero, ev
 import math
 
 from bayesid.kernels.attempts import (
+    LAST_DIGITS,
     ROUNDING,
     STAGES,
     Drift,
@@ -94,7 +95,7 @@ def _shortened(drift: Drift, band: Lanes, is_stiff: Lanes) -> Lanes:
         shorter = band
         for guard in range(drift.guards):
             value, rate = now[n + guard], now[n + drift.guards + guard]
-            rounding = math.fabs(rounded[n + guard] - value) + ROUNDING * time * math.fabs(rate)
+            rounding = math.fabs(rounded[n + guard] - value) + LAST_DIGITS * time * math.fabs(rate)
             is_close = math.fabs(value) <= drift.tolerance * drift.peaks[n + guard] + rounding
             lasts = math.fabs(later[n + drift.guards + guard] - rate) <= 0.5 * math.fabs(rate)
             shorter = where(
@@ -107,6 +108,7 @@ def _shortened(drift: Drift, band: Lanes, is_stiff: Lanes) -> Lanes:
         drift.point[i] = drift.state[i]
     for switch in range(drift.switches):
         drift.point[n + 1 + switch] = spread(math.nan, NARROW)
+    take_rates(drift, drift.slopes)  # which also puts back the delayed states
     return band
 
 
