@@ -98,6 +98,16 @@ def test_a_start_that_is_vaguer_than_the_digits_allow_is_distrusted():
     assert not rounding_problems(clock(times, 1e5)[0])
 
 
+def test_error_bars_may_narrow_any_amount_where_there_is_no_covariance():
+    times, errors = np.arange(1.0, 11), np.array([1e14, 1e10, 1e6, 100, *[0.01] * 6])
+    idle = dict.fromkeys("abc", 0.0)
+    more = {"inputs": {"error": {"column": "error"}}, "observe": {"y": "normal(x, error)"}}
+    data, parameters = {"y": np.exp(-0.1 * times), "error": errors}, {"k": "lognormal(-2, 0.5)"}
+    assert not rounding_problems(
+        study_of({"x": "-k * x", **idle}, {"x": 1.0, **idle}, times, data=data, parameters=parameters, **more)
+    )
+
+
 @pytest.mark.parametrize("epoch", [0, 1.7e9])
 def test_a_state_whose_steps_are_lost_in_its_size_is_distrusted(epoch):
     times = np.arange(1.0, 301)

@@ -34,11 +34,10 @@ VAGUEST = 1e15
 
 @np.errstate(all="ignore")
 def rounding_findings(result: Result, fits: list[Fit]) -> list[Finding]:
-    model, findings = result.study.model, []
     innovations, values, sds = (
         np.concatenate([getattr(fit, name) for fit in fits]) for name in ("innovations", "measured", "sd")
     )
-    known = np.isfinite(innovations)
+    known, findings = np.isfinite(innovations), []
     in_the_forecasts = ROUNDING * math.sqrt(np.sum((values / sds)[known] ** 2))
     if (shift := in_the_forecasts + _shift_by_the_steps(result, fits)) > STEP_SHIFT:
         statement = (
@@ -50,19 +49,22 @@ def rounding_findings(result: Result, fits: list[Fit]) -> list[Finding]:
             "or take what is very fast to be in equilibrium"
         )
         findings.append(Finding("rounding", PROBLEM, statement, remedy, {"shift": shift}))
-    for column, own, rows in zip(model.observations, sds.T, known.T, strict=True):
-        lags = range(1, min(len(model.states) + 1, rows.sum()))
-        if (
-            fall := max((float((own[rows][:-lag] / own[rows][lag:]).max()) for lag in lags), default=1.0)
-        ) > VAGUEST:
-            statement = f"The forecast of '{column}' narrows {fall:.0e}-fold at once, which rounding spoils"
-            remedy = (
-                "narrow the distributions in model.initial; a thousand times the state's size is vague enough"
-            )
-            findings.append(
-                Finding("rounding", PROBLEM, statement, remedy, {"column": column, "narrowing": fall})
-            )
+    if result.plan.final_filter.kind not in ("pf", "guided"):  # particles need no covariance
+        model = result.study.model
+        for column, own, rows in zip(model.observations, sds.T, known.T, strict=True):
+            findings += _narrowing_findings(column, own[rows], len(model.states))
     return findings
+
+
+def _narrowing_findings(column: str, sds: Array, states: int) -> list[Finding]:
+    """It may take as many rows as there are states to learn a vague start."""
+    lags = range(1, min(states + 1, len(sds)))
+    fall = max((float((sds[:-lag] / sds[lag:]).max()) for lag in lags), default=1.0)
+    if not fall > VAGUEST:
+        return []
+    statement = f"The forecast of '{column}' narrows {fall:.0e}-fold at once, which rounding spoils"
+    remedy = "narrow the distributions in model.initial; a thousand times the state's size is vague enough"
+    return [Finding("rounding", PROBLEM, statement, remedy, {"column": column, "narrowing": fall})]
 
 
 def _shift_by_the_steps(result: Result, fits: list[Fit]) -> float:
