@@ -6,7 +6,7 @@ This is the whole public surface. Names load when first used, which keeps start-
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from bayesid.errors import BayesidError, InputError, Stopped
+from bayesid.core.errors import BayesidError, InputError, Stopped
 
 __version__ = "0.1.0"
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 
 FEWEST_DRAWS = 4
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.parallel.team import Team
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.base import CAUSES
 from bayesid.filters.choice import guide_for
-from bayesid.parallel.team import Team
 from bayesid.samplers.walkers import fresh_seeds, new_walkers
-from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
 TASK_COST = 0.02  # counted seconds of likelihoods that go to a rank together

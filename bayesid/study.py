@@ -9,13 +9,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from bayesid.arrays import Array
 from bayesid.batch.columns import InColumns, runs_in_columns
 from bayesid.batch.likelihoods import Batch, Filtering, InLanes, InTurn
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.parallel.workers import is_spawned
+from bayesid.core.settings import DataSettings, FilterSettings, read_study_file, to_tree, validate
+from bayesid.core.streams import stream
 from bayesid.data.matrices import with_matrices
 from bayesid.data.record import Record
 from bayesid.data.records import check_records, read_records
-from bayesid.errors import InputError
 from bayesid.filters.choice import guide_for, is_noisy, runs_in_lanes, settle
 from bayesid.filters.cost import likelihood_cost
 from bayesid.filters.course import Timeline
@@ -24,13 +27,10 @@ from bayesid.model.build import build_model
 from bayesid.model.derived import Derived
 from bayesid.model.parameters import Parameters
 from bayesid.model.stepping import Stepping
-from bayesid.parallel.workers import is_spawned
-from bayesid.settings import DataSettings, FilterSettings, read_study_file, to_tree, validate
 from bayesid.specimens.marginal import HANDLING, MOST_OWN, OverSpecimens, points_in_an_integral
 from bayesid.specimens.sketches import Sketches, sketch
 from bayesid.stepping.choice import PATHS, choose_stepping
 from bayesid.stepping.timelines import timelines
-from bayesid.streams import stream
 
 FilePath: TypeAlias = str | os.PathLike[str]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.diagnostics import smoothed_weights
 
 CHANCE_PER_SD = 0.25  # the change in a rare term's probability that counts as a shift of one sd

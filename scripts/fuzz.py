@@ -25,14 +25,14 @@ with atheris.instrument_imports(include=["bayesid"]):
     import test_readers
 
     import bayesid
+    from bayesid.core.messages import log
+    from bayesid.core.settings import DataSettings, FileSettings
     from bayesid.data.records import read_records
     from bayesid.data.survey import survey
-    from bayesid.messages import log
     from bayesid.model.scope import written_out
     from bayesid.notation.functions import CALLABLE
     from bayesid.notation.laws import parse_law_or_formula
     from bayesid.results.inspection import Inspection
-    from bayesid.settings import DataSettings, FileSettings
 
 KEYS = [
     {"time": "t"},

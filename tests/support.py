@@ -18,7 +18,7 @@ import pytest
 
 import bayesid
 from bayesid.cli import main
-from bayesid.settings import to_toml
+from bayesid.core.settings import to_toml
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"

@@ -13,9 +13,9 @@ import pytest
 from support import EXAMPLES, ROOT, invoke, measured_file
 
 import bayesid
+from bayesid.core.settings import DataSettings, Section, Settings
 from bayesid.notation.families import FAMILIES
 from bayesid.notation.functions import CALLABLE
-from bayesid.settings import DataSettings, Section, Settings
 
 
 def page(name):

@@ -8,10 +8,10 @@ from support import TRUTH, answer, duffing
 from test_filters import AS_CODE
 
 import bayesid
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.base import ALL_LOST
 from bayesid.filters.guide import guide_bytes
 from bayesid.filters.likelihood import Likelihood, new_seeds
-from bayesid.settings import FilterSettings
 
 EXACT = 1e-5  # the kernels round their noise to float32
 EKF = FilterSettings(kind="ekf")

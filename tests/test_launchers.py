@@ -7,9 +7,9 @@ import sys
 import pytest
 from support import ROOT
 
-from bayesid import cgroups
-from bayesid.parallel import launcher
-from bayesid.parallel.team import Team
+from bayesid.core import cgroups
+from bayesid.core.parallel import launcher
+from bayesid.core.parallel.team import Team
 
 STEP = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_CPUS_ON_NODE": "12"}
 ONE_TASK = {**STEP, "SLURM_STEP_NUM_TASKS": "1"}

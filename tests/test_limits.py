@@ -14,7 +14,7 @@ from files import WRITERS, T, U, assert_reads, read
 from support import duffing
 
 import bayesid
-from bayesid import memory
+from bayesid.core import memory
 
 OBSERVED = {"initial": {"x": 0.5}, "observe": {"u": "normal(x, 1)"}}
 

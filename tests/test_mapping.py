@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 from support import invoke
 
 import bayesid
-from bayesid.settings import to_toml
+from bayesid.core.settings import to_toml
 
 MAPPED = {
     "time": "t",

@@ -101,7 +101,7 @@ def test_a_launcher_that_does_not_match_the_library_is_caught_before_any_work(tm
 
 def test_a_long_message_goes_in_pieces():
     script = """
-from bayesid.parallel import mpi
+from bayesid.core.parallel import mpi
 mpi.LARGEST_PIECE, rank = 100, mpi.world().rank
 link, messages = mpi.Link(1 - rank), [bytes(range(250))[:size] for size in (0, 99, 100, 200, 250)]
 for message in messages:

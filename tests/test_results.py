@@ -12,8 +12,8 @@ import pytest
 from support import ROOT, SHORT, against, answer, duffing, same_draws
 
 import bayesid
+from bayesid.core.versions import FORMAT_VERSION
 from bayesid.diagnostics import _arviz, smoothed_weights
-from bayesid.versions import FORMAT_VERSION
 
 TITLE = '<script>document.title = "ran"</script> & <b>rig 2</b>'
 

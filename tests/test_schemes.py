@@ -11,10 +11,10 @@ from motions import in_lanes, path_of, steps_of, study_of
 from scipy import integrate, linalg, stats
 
 import bayesid
+from bayesid.core.settings import FilterSettings
 from bayesid.kernels import attempts
 from bayesid.kernels.lanes import aligned_zeros, padded
 from bayesid.kernels.library import kernel_address
-from bayesid.settings import FilterSettings
 
 PENDULUM = {"x": "v", "v": "cos(2*t) - 4*sin(x)"}, {"x": 1.0, "v": 0.0}
 ROBERTSON = (

@@ -10,11 +10,11 @@ from scipy import stats
 import bayesid
 from bayesid.checks import reweighting
 from bayesid.checks.misfit import fits_at, forecasting_filter, misfit_findings
-from bayesid.journal import Journal
-from bayesid.parallel.team import Team
+from bayesid.core.journal import Journal
+from bayesid.core.parallel.team import Team
+from bayesid.core.settings import FilterSettings
 from bayesid.planning import bias, halving, route, step
 from bayesid.planning.measuring import Measuring
-from bayesid.settings import FilterSettings
 
 BRIEF = {"sampler.chains": 4, "sampler.draws": 500, "sampler.warmup": 100, "sampler.particles": 64}
 

@@ -10,8 +10,8 @@ import pytest
 from support import SHORT_ENKF, duffing, same_draws
 
 import bayesid
-from bayesid.parallel import workers
-from bayesid.parallel.team import Team
+from bayesid.core.parallel import workers
+from bayesid.core.parallel.team import Team
 
 # It has no guard of its main part, and its function exists nowhere else, as in a notebook.
 SCRIPT = """
@@ -36,7 +36,7 @@ for drift in (lambda t, x, p: -p.k * x / MASS, rig.drift):
 
 @pytest.fixture
 def spawning(monkeypatch):
-    monkeypatch.setattr("bayesid.parallel.team.can_fork", lambda: False)
+    monkeypatch.setattr("bayesid.core.parallel.team.can_fork", lambda: False)
 
 
 def test_macos_does_not_fork(monkeypatch):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
 from bayesid.batch.likelihoods import InTurn
+from bayesid.core.arrays import Array
 from bayesid.filters.base import BLEW_UP, IMPOSSIBLE
 from bayesid.filters.course import Timeline
 from bayesid.filters.likelihood import Likelihood

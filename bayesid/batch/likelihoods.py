@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesid.arrays import Array
 from bayesid.batch.lane_kernel import lane_kernel, lane_width
+from bayesid.core.arrays import Array
 from bayesid.data.record import Record
 from bayesid.filters.course import Timeline
 from bayesid.filters.likelihood import Likelihood

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from bayesid.checks.reweighting import Reweighting
+from bayesid.core.findings import CAUTION, Finding
 from bayesid.filters.choice import describe
-from bayesid.findings import CAUTION, Finding
 from bayesid.weighting import bridged_evidence
 
 ROUGH = 0.3  # standard error

@@ -12,16 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
+from bayesid.core.settings import FilterSettings
+from bayesid.core.streams import stream
 from bayesid.filters.choice import is_noisy
 from bayesid.filters.likelihood import new_seeds
-from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.notation.families import COUNT_FLOOR
 from bayesid.notation.laws import Law
 from bayesid.planning.members import affordable_members
 from bayesid.results.result import Result
-from bayesid.settings import FilterSettings
-from bayesid.streams import stream
 from bayesid.study import Study
 
 SIGNIFICANT = 0.001

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.choice import describe, is_noisy
-from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.planning.bias import FILTER_SHIFT, NOTABLE_SHIFT, WIDTH_RATIO, bias_finding
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.members import POINTS, unbiased_filter
 from bayesid.results.result import Result
-from bayesid.settings import FilterSettings
 from bayesid.weighting import Reweighted
 
 NOTABLE_WIDENING = 0.1

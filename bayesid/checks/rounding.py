@@ -12,16 +12,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from bayesid.arrays import Array
 from bayesid.checks.misfit import Fit, best_values
+from bayesid.core.arrays import Array
+from bayesid.core.findings import PROBLEM, Finding
+from bayesid.core.streams import stream
 from bayesid.filters.base import ANALYSE, FORECAST, Filter, Trace, new_trace
 from bayesid.filters.course import Timeline
 from bayesid.filters.likelihood import new_seeds
-from bayesid.findings import PROBLEM, Finding
 from bayesid.kernels.callbacks import Equations
 from bayesid.planning.step import STEP_SHIFT
 from bayesid.results.result import Result
-from bayesid.streams import stream
 
 ROUNDING = 2.0**-53  # of a value, in one operation
 OPERATIONS = 4  # in a step, that are taken to round the same way

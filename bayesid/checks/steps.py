@@ -8,9 +8,10 @@ import math
 import numpy as np
 
 from bayesid.checks.reweighting import Reweighting, uneven
+from bayesid.core.findings import PASSED, PROBLEM, Finding
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.base import CAUSES, REMEDIES, UNFOLLOWED
 from bayesid.filters.choice import guide_for, is_noisy
-from bayesid.findings import PASSED, PROBLEM, Finding
 from bayesid.model.layout import is_located
 from bayesid.planning.halving import converge, effect_of, guide_can_judge, steps_matter
 from bayesid.planning.members import USABLE_NOISE
@@ -18,7 +19,6 @@ from bayesid.planning.step import STEP_SHIFT, step_remedy, unconverged_findings
 from bayesid.samplers.walkers import fresh_seeds, log_density
 from bayesid.search.effort import expected_cost
 from bayesid.search.searching import scout, search
-from bayesid.settings import FilterSettings
 from bayesid.weighting import Reweighted
 
 WORSE_FIT = 5.0  # in the log evidence: so much of a fit cannot be owed to the steps' error

@@ -5,8 +5,8 @@ import sys
 from contextlib import nullcontext
 from importlib import import_module
 
-from bayesid.parallel import stopping
-from bayesid.parallel.launcher import THREAD_VARIABLES
+from bayesid.core.parallel import stopping
+from bayesid.core.parallel.launcher import THREAD_VARIABLES
 
 
 def main() -> None:

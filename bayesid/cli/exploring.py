@@ -20,7 +20,7 @@ from bayesid.cli.frame import (
     numbers,
     study_of,
 )
-from bayesid.errors import InputError
+from bayesid.core.errors import InputError
 
 Plane = Annotated[str | None, Option(metavar="X,Y", help="The states to show; by default the first two.")]
 

@@ -24,7 +24,7 @@ from bayesid.cli.frame import (
     numbers,
     study_of,
 )
-from bayesid.errors import InputError
+from bayesid.core.errors import InputError
 
 SetData = Annotated[
     list[str] | None, Option("--set", metavar="data.KEY=VALUE", help="Read the file with a key of [data].")
@@ -99,7 +99,7 @@ def fit(
     json: Json = False,
 ) -> Any:
     """Find the best point with rough error bars, in seconds."""
-    from bayesid.messages import log
+    from bayesid.core.messages import log
 
     outcome = bayesid.fit(study_of(study, changes), out, overwrite=overwrite)
     log.info(
@@ -177,7 +177,7 @@ def predict(
     json: Json = False,
 ) -> Any:
     """Forecast or simulate freely, with bands and RMSE."""
-    from bayesid.messages import log
+    from bayesid.core.messages import log
 
     span, result = re.fullmatch(r"([0-9]+):([0-9]+)", rows or ""), bayesid.load(folder)
     if rows is not None and not span:

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 import typer
 
 import bayesid
-from bayesid.errors import BayesidError, InputError, Stopped
-from bayesid.parallel.launcher import fellowship
+from bayesid.core.errors import BayesidError, InputError, Stopped
+from bayesid.core.parallel.launcher import fellowship
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -59,7 +59,7 @@ def command(function: Callable[..., Any]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def guarded(**options: Any) -> None:
-        from bayesid.parallel.team import collective
+        from bayesid.core.parallel.team import collective
 
         try:
             collective(run_and_show)(**options)
@@ -76,7 +76,7 @@ def command(function: Callable[..., Any]) -> Callable[..., None]:
 
 
 def _show(outcome: Any, as_json: bool) -> None:
-    from bayesid.storage.strict_json import to_json
+    from bayesid.core.strict_json import to_json
 
     if as_json:
         print(to_json(outcome if isinstance(outcome, Mapping) else outcome.summary()), end="", flush=True)
@@ -99,7 +99,7 @@ def _lines(facts: Mapping[str, Any], indent: str = "") -> list[str]:
 
 
 def assignments(texts: Sequence[str] | None) -> dict[str, Any]:
-    from bayesid.settings import parse_assignment
+    from bayesid.core.settings import parse_assignment
 
     return dict(map(parse_assignment, texts or ()))
 

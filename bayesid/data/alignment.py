@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
 from bayesid.data.choosing import SAME_TIME
 from bayesid.data.clock import DAY, Origin, seconds_in
 from bayesid.data.contents import CAUTION, NOTE
 from bayesid.data.table import Table
 from bayesid.data.times import Times, time_name, times_of
-from bayesid.errors import InputError
 
 
 def on_the_records_clock(log: Table, record: Table, times: Times) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 
 MISSING = frozenset(
     "na n/a n.a. nan -nan +nan nat null none nil missing #n/a #na #nv <na> - -- --- – — . ? 1.#qnan -1.#ind".split()  # noqa: SIM905

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError, nearest
+from bayesid.core.settings import FileSettings
 from bayesid.data.clock import seconds_in
 from bayesid.data.contents import CAUTION, DOUBT, NOTE, Column, Contents, Remark
 from bayesid.data.limits import check_row_count
 from bayesid.data.names import MissingColumn, candidates, in_the_file, locate, name_columns, shown
 from bayesid.data.table import Table
-from bayesid.errors import InputError, nearest
-from bayesid.settings import FileSettings
 
 CLOCK_NAMES = ("t", "time", "Time")  # any of which, as `data.time`, may stand for a file's own clock
 SAME_TIME = 0.05  # of a step

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
 from bayesid.data.cells import BadCell, is_missing
-from bayesid.errors import InputError
 
 DAY = 86400.0
 LONGEST_GAP_OVER_MIDNIGHT = 3600.0  # seconds; a longer one may be rows out of order

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FileSettings
 from bayesid.data.clock import Origin
-from bayesid.settings import FileSettings
 
 NOTE = "note"  # what was plain, and was done
 CAUTION = "caution"  # what was done, though it could be wrong

@@ -5,7 +5,7 @@ from itertools import groupby
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.data.interpolation import EVEN_WITHIN
 from bayesid.data.record import Record
 

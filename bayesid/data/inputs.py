@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.settings import MeasuredInput
 from bayesid.data.alignment import on_the_records_clock
 from bayesid.data.contents import CAUTION, NOTE
 from bayesid.data.interpolation import HALF_WIDTH, Samples, at_times, check_even_spacing
 from bayesid.data.table import Table
 from bayesid.data.times import Times
-from bayesid.errors import InputError
-from bayesid.settings import MeasuredInput
 
 SLACK = 1e-6  # of a sample
 SIZEABLE_JUMP = 0.2  # of an input's range

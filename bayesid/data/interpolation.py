@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
 
 # A Kaiser-windowed sinc of this size is right to 1e-5 up to 88% of the Nyquist frequency.
 HALF_WIDTH = 32

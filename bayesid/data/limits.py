@@ -1,6 +1,6 @@
 """How large a data file may be. Each limit is tested before the time or the memory is spent."""
 
-from bayesid.errors import InputError
+from bayesid.core.errors import InputError
 
 MAX_ROWS = 20_000_000
 MAX_BYTES = 1_000_000_000  # of text, and of whatever has to be unpacked

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 
 NOT_A_NUMBER = 9.91e37  # in SCPI, the language of bench instruments
 OVERRANGE = 9.9e37  # likewise

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
-from bayesid.encoding import read_text
-from bayesid.errors import InputError, located, nearest
-from bayesid.settings import Matrix, MatrixTerm, Settings
+from bayesid.core.arrays import Array
+from bayesid.core.encoding import read_text
+from bayesid.core.errors import InputError, located, nearest
+from bayesid.core.settings import Matrix, MatrixTerm, Settings
 
 LARGEST_FILE = 10_000_000  # bytes
 LARGEST = 1000  # rows

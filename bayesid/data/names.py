@@ -6,8 +6,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from bayesid.errors import InputError, nearest
-from bayesid.settings import FileSettings
+from bayesid.core.errors import InputError, nearest
+from bayesid.core.settings import FileSettings
 
 LONGEST_SHOWN = 60  # characters
 

@@ -7,6 +7,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from bayesid.core.encoding import decode
+from bayesid.core.errors import InputError, nearest
+from bayesid.core.settings import FileSettings
 from bayesid.data.choosing import choose
 from bayesid.data.contents import Contents, Request
 from bayesid.data.formats import (
@@ -29,9 +32,6 @@ from bayesid.data.formats import (
 from bayesid.data.grids.grid import table_in
 from bayesid.data.names import in_the_file
 from bayesid.data.table import Table
-from bayesid.encoding import decode
-from bayesid.errors import InputError, nearest
-from bayesid.settings import FileSettings
 
 HEAD_BYTES = 4096
 MOST_WRAPPINGS = 2

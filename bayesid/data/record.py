@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError, located, nearest
+from bayesid.core.settings import DataSettings, Formula
 from bayesid.data.contents import CAUTION
 from bayesid.data.inputs import input_values, is_known_throughout, logged_input
 from bayesid.data.interpolation import Samples
 from bayesid.data.table import Table
 from bayesid.data.times import Times, times_of
-from bayesid.errors import InputError, located, nearest
 from bayesid.model.equations import Model
 from bayesid.notation.laws import Law
-from bayesid.settings import DataSettings, Formula
 
 MOST_AT_ONCE = 8  # events of one column at one time, each of which is compiled into every step
 

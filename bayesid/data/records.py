@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from bayesid.core.errors import InputError, located, nearest
+from bayesid.core.messages import log
+from bayesid.core.settings import DataSettings, FileSettings
 from bayesid.data.contents import CAUTION, NOTE, Remark
 from bayesid.data.description import by_file, describe
 from bayesid.data.names import MissingColumn
 from bayesid.data.reading import read_table
 from bayesid.data.record import Record, build_record
 from bayesid.data.table import Table
-from bayesid.errors import InputError, located, nearest
-from bayesid.messages import log
 from bayesid.model.equations import Model
-from bayesid.settings import DataSettings, FileSettings
 
 MOST_REMARKS = 12
 

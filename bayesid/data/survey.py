@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.settings import FileSettings
 from bayesid.data.cells import UNCALCULATED, is_missing, is_text, looks_numeric, roughly
 from bayesid.data.choosing import named
 from bayesid.data.contents import DOUBT, NOTE, Column, Contents, Remark
@@ -18,8 +20,6 @@ from bayesid.data.names import candidates, shown, without_unit
 from bayesid.data.reading import opened
 from bayesid.data.table import Table
 from bayesid.data.times import times_of
-from bayesid.errors import InputError
-from bayesid.settings import FileSettings
 
 MOST_COLUMNS = 60
 _TIME = re.compile(

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.settings import FileSettings
 from bayesid.data import markers
 from bayesid.data.cells import BadCell, is_text, to_numbers
 from bayesid.data.clock import Origin
 from bayesid.data.contents import CAUTION, Column, Remark
-from bayesid.errors import InputError
-from bayesid.settings import FileSettings
 
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|(sum|mean|average|avg|median|std|stdev):?", re.IGNORECASE)
 

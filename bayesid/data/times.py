@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError, located
 from bayesid.data.cells import BadCell, is_missing, looks_numeric
 from bayesid.data.clock import DAY, Origin, seconds_in, to_seconds
 from bayesid.data.contents import CAUTION, NOTE, UTC
 from bayesid.data.names import quoted, shown
 from bayesid.data.table import Table
-from bayesid.errors import InputError, located
 
 # The numbers that the days from 1982 to 2064 have.
 _SERIAL_DAYS = {"a spreadsheet's serial days": (30_000, 60_000), "MATLAB's date numbers": (723_960, 753_960)}

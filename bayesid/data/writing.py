@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bayesid.files import write_file
-from bayesid.settings import FileSettings
+from bayesid.core.files import write_file
+from bayesid.core.settings import FileSettings
 
 _FORMULA = re.compile(r"[=+@\t\r-]")  # what a spreadsheet would run
 

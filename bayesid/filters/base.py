@@ -13,8 +13,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.course import Course
 from bayesid.kernels.cache import compiled, inlined
 from bayesid.kernels.callbacks import raise_callback_error
@@ -23,7 +24,6 @@ from bayesid.kernels.history import PIECES
 from bayesid.kernels.lanes import where
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
-from bayesid.settings import FilterSettings
 
 FORECAST, ANALYSE = 1, 2
 

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.memory import check_room
+from bayesid.core.settings import FilterKeys, FilterSettings
 from bayesid.filters.base import Filter
 from bayesid.filters.differenced import DifferencedKalmanFilter
 from bayesid.filters.ekf import ExtendedKalmanFilter
@@ -13,11 +15,9 @@ from bayesid.filters.guided import GuidedParticleFilter
 from bayesid.filters.kde_pf import KdeParticleFilter
 from bayesid.filters.pf import ParticleFilter
 from bayesid.filters.ukf import UnscentedKalmanFilter
-from bayesid.memory import check_room
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_located, is_written_out
 from bayesid.notation.laws import Law
-from bayesid.settings import FilterKeys, FilterSettings
 
 FILTERS: dict[str, type[Filter]] = {
     kind.kind: kind

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import sympy
 
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.choice import is_noisy, runs_in_lanes
 from bayesid.filters.course import Timeline
 from bayesid.filters.steady import FEWEST_STATES
@@ -15,7 +16,6 @@ from bayesid.kernels.located import guards_of
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_located, layout
 from bayesid.notation.laws import Law
-from bayesid.settings import FilterSettings
 
 OPERATION = 2.5e-11  # in one lane
 FUNCTION, NORMAL, MEMBER_ROW = 40, 12, 120  # in operations

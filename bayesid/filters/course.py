@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.data.record import Record
 from bayesid.kernels.history import new_buffer
 from bayesid.kernels.stepwise import workspace

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
 from bayesid.filters import ekf
 from bayesid.filters.base import Trace, row_loop
 from bayesid.filters.course import Course
@@ -21,7 +22,6 @@ from bayesid.kernels.library import kernel_address
 from bayesid.kernels.runtime import copy, multiply
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_kicked
-from bayesid.settings import FilterSettings
 
 # A difference in sds, and in the state's size. An adaptive step is smooth only beyond its tolerance.
 NUDGES_IN_PYTHON, NUDGES = (1e-3, 1e-7), (0.1, 1e-5)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.base import Trace, row_loop
 from bayesid.filters.course import Course
 from bayesid.filters.gaussian import Gaussian, GaussianFilter, check_finite, note_row
@@ -18,7 +19,6 @@ from bayesid.kernels.calling import call
 from bayesid.kernels.factors import along, condition, variance_of
 from bayesid.kernels.library import kernel_address
 from bayesid.model.equations import Model
-from bayesid.settings import FilterSettings
 
 
 class Linearised(NamedTuple):

@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.base import ALL_LOST, IMPOSSIBLE, INVALID_LAW, Trace, row_loop
 from bayesid.filters.course import Course
 from bayesid.filters.ensemble import (
@@ -36,7 +37,6 @@ from bayesid.kernels.factors import log_normal_density, variance_of
 from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.kernels.random import fill_words
 from bayesid.model.equations import Model
-from bayesid.settings import FilterSettings
 
 
 class Members(NamedTuple):

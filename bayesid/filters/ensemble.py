@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.base import Filter
 from bayesid.filters.course import Course
 from bayesid.filters.noise import (
@@ -25,7 +26,6 @@ from bayesid.kernels.lanes import aligned_zeros, padded
 from bayesid.kernels.library import kernel_address
 from bayesid.kernels.random import seed_generator
 from bayesid.model.equations import Model
-from bayesid.settings import FilterSettings
 
 
 class Ensemble(NamedTuple):

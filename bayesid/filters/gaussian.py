@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.base import BLEW_UP, INVALID_LAW, Filter, Trace, cause_of
 from bayesid.filters.course import Course
 from bayesid.kernels.cache import inlined
 from bayesid.kernels.factors import factors_of, room, root_of
 from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.model.equations import Model
-from bayesid.settings import FilterSettings
 
 
 class Gaussian(NamedTuple):

@@ -21,7 +21,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.base import ANALYSE, FORECAST, IMPOSSIBLE, Trace
 from bayesid.filters.course import Course
 from bayesid.filters.ensemble import count_beyond, sense
@@ -36,7 +37,6 @@ from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.kernels.lanes import PACK, WIDTH, Lanes, LanesType, convert, load, spread, store, where
 from bayesid.kernels.random import seed_generator
 from bayesid.model.equations import Model
-from bayesid.settings import FilterSettings
 
 
 @intrinsic

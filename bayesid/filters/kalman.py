@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.base import ANALYSE, BLEW_UP, FORECAST, INVALID_LAW, Trace, row_loop
 from bayesid.filters.course import Course
 from bayesid.filters.differenced import DifferencedKalmanFilter
@@ -29,7 +30,6 @@ from bayesid.kernels.lanes import aligned_zeros
 from bayesid.kernels.library import kernel_address
 from bayesid.kernels.matrices import RUN, get_run, product, set_run
 from bayesid.model.equations import Model
-from bayesid.settings import FilterSettings
 
 SETTLED = 1e-9  # the relative change of every variance from one row to the next
 CALM_ROWS = 2  # running, since a variance that swings stands still for a moment

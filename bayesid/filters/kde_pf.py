@@ -18,7 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.parallel.team import Team
 from bayesid.filters.base import ANALYSE, FORECAST, IMPOSSIBLE, Trace
 from bayesid.filters.course import Course
 from bayesid.filters.ensemble import sense, weighted_moments
@@ -26,7 +27,6 @@ from bayesid.filters.pf import ParticleFilter, Particles, drop_lost, resample
 from bayesid.filters.runaways import mark_runaways
 from bayesid.kernels.cache import compiled
 from bayesid.kernels.kde import kernel_sums
-from bayesid.parallel.team import Team
 
 WIDENING = 1.5  # of Scott's bandwidth: a ratio of two estimates wants more smoothing than either
 TINY = 1e-300

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.base import Trace, explain, new_trace
 from bayesid.filters.choice import can_settle, new_filter
 from bayesid.filters.course import Timeline
 from bayesid.filters.kalman import SettlingKalmanFilter
 from bayesid.filters.steady import FEWEST_STATES, SteadyKalmanFilter
-from bayesid.settings import FilterSettings
 
 NO_SEEDS = np.zeros(1, np.uint64)  # for a filter that draws nothing
 

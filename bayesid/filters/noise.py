@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.kernels.cache import compiled, inlined
 from bayesid.kernels.calling import call
 from bayesid.kernels.generate import MAX_STEPS

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.course import Course
 from bayesid.filters.ensemble import Ensemble, EnsembleFilter, advance
 from bayesid.filters.likelihood import new_seeds
@@ -13,7 +14,6 @@ from bayesid.kernels.callbacks import raise_callback_error
 from bayesid.model.equations import Model
 from bayesid.notation.laws import wrapped
 from bayesid.notation.printing import numeric
-from bayesid.settings import FilterSettings
 
 
 class Free(NamedTuple):

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.base import ALL_LOST, BLEW_UP, IMPOSSIBLE, Trace, cause_of, row_loop
 from bayesid.filters.course import Course
 from bayesid.filters.ensemble import (
@@ -32,7 +33,6 @@ from bayesid.kernels.cache import inlined, summing
 from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.kernels.lanes import aligned_zeros
 from bayesid.model.equations import Model
-from bayesid.settings import FilterSettings
 
 
 class Particles(NamedTuple):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.filters.course import Course
 from bayesid.kernels.cache import inlined
 from bayesid.kernels.calling import call

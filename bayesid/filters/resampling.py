@@ -7,7 +7,7 @@ and draws the rest multinomially.
 
 import math
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.filters.noise import Noise, uniform
 from bayesid.kernels.cache import compiled, inlined
 from bayesid.kernels.random import fill_words

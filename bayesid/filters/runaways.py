@@ -7,7 +7,7 @@ entry for each member and need not sum to one.
 
 import math
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.filters.ensemble import count_beyond
 from bayesid.kernels.cache import compiled, inlined
 from bayesid.kernels.calling import scratch

@@ -6,7 +6,7 @@ by the next.
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.filters.base import Filter
 
 

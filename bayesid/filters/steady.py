@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.filters.base import Trace
 from bayesid.filters.course import Course
 from bayesid.filters.kalman import CALM_ROWS, SettlingKalmanFilter

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.base import Trace, row_loop
 from bayesid.filters.course import Course
 from bayesid.filters.gaussian import Gaussian, GaussianFilter, check_finite, note_row
@@ -22,7 +23,6 @@ from bayesid.kernels.lanes import Lanes, Pointer, padded
 from bayesid.kernels.library import kernel_address
 from bayesid.kernels.runtime import copy
 from bayesid.model.equations import Model
-from bayesid.settings import FilterSettings
 
 
 class SigmaPoints(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.kernels.cache import inlined
 from bayesid.kernels.elementary import maximum
 from bayesid.kernels.lanes import WIDTH, largest, load, spread, store, total, where

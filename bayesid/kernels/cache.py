@@ -19,8 +19,8 @@ from typing import Any
 import numba
 from numba.core import caching, ccallback, compiler, serialize
 
-from bayesid.files import replacing
-from bayesid.messages import log
+from bayesid.core.files import replacing
+from bayesid.core.messages import log
 
 # No flag here assumes finite values, so divergence stays visible. Without its runtime Numba cannot
 # allocate, and so counts no references in the inner loops.

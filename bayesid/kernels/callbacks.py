@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
-from bayesid.errors import BayesidError, InputError
+from bayesid.core.arrays import Array
+from bayesid.core.errors import BayesidError, InputError
 from bayesid.kernels.lanes import padded
 from bayesid.model.equations import TIME, Model
 from bayesid.model.jolts import closing_jolts, normal, opening_jolts

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.kernels.cache import inlined
 from bayesid.kernels.calling import offset
 from bayesid.kernels.lanes import Lanes, Pointer, where

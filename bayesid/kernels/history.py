@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.kernels.cache import inlined, shared
 from bayesid.kernels.calling import numbers, offset, scratch_lanes
 from bayesid.kernels.elementary import maximum, minimum

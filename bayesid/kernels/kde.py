@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.kernels.cache import compiled
 from bayesid.kernels.elementary import fitted_polynomial, maximum
 from bayesid.kernels.lanes import (

@@ -19,7 +19,7 @@ from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 
 PACK = 32  # memory and random streams are laid out in packs of members, alike on every processor
 

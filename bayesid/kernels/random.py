@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.kernels.cache import compiled, inlined
 from bayesid.kernels.elementary import exponent_of, fitted_polynomial, lookup_table, mantissa_of
 from bayesid.kernels.lanes import PACK, WIDTH, Lanes, convert, load, polynomial, reinterpret, store

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.kernels.program import Level, Program
 from bayesid.model.equations import Formulas, Model
 from bayesid.model.jolts import closing_jolts, normal, opening_jolts

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 
 import sympy
 
-from bayesid.errors import InputError, located, nearest
+from bayesid.core.errors import InputError, located, nearest
+from bayesid.core.settings import Formula
 from bayesid.model.equations import TIME, Model
 from bayesid.model.parameters import Parameters
 from bayesid.notation.formula import parse_formula
-from bayesid.settings import Formula
 
 
 def augment(

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import sympy
 
-from bayesid.errors import InputError, located, nearest
+from bayesid.core.errors import InputError, located, nearest
+from bayesid.core.settings import Formula, MeasuredInput, ModelSettings
 from bayesid.model.delays import check_delays
 from bayesid.model.equations import TIME, Model, PythonDynamics
 from bayesid.model.events import build_bounds, build_events, confined
@@ -18,7 +19,6 @@ from bayesid.model.user_code import load_function
 from bayesid.notation.formula import Scope, names_in, parse_formula
 from bayesid.notation.laws import Law, parse_law_or_formula
 from bayesid.notation.printing import value_of
-from bayesid.settings import Formula, MeasuredInput, ModelSettings
 
 MAX_STATES = 500
 MAX_FORMULA_STATES = 100

@@ -17,7 +17,7 @@ from fractions import Fraction
 
 import sympy
 
-from bayesid.errors import InputError
+from bayesid.core.errors import InputError
 from bayesid.model.equations import TIME, Late, Model, at_start
 from bayesid.model.parameters import Parameters
 from bayesid.notation.functions import delay, either, fabs, maximum

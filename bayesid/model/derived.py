@@ -5,14 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError, located
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError, located
+from bayesid.core.settings import Formula
 from bayesid.model.equations import Model
 from bayesid.model.parameters import Parameters
 from bayesid.model.scope import written_out
 from bayesid.notation.formula import NAME
 from bayesid.notation.printing import numeric
-from bayesid.settings import Formula
 
 
 class Derived:

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import sympy
 
-from bayesid.errors import InputError, nearest
+from bayesid.core.errors import InputError, nearest
+from bayesid.core.settings import MeasuredInput
 from bayesid.model.stepping import Stepping
 from bayesid.model.structure import Structure
 from bayesid.model.user_code import UserFunction
 from bayesid.notation.formula import Scope
 from bayesid.notation.functions import delay
 from bayesid.notation.laws import Law
-from bayesid.settings import MeasuredInput
 
 TIME = sympy.Symbol("t")
 

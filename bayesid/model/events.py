@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import sympy
 
-from bayesid.errors import InputError, located, nearest
+from bayesid.core.errors import InputError, located, nearest
+from bayesid.core.settings import EventColumn, EventSettings, Formula, MeasuredInput, ModelSettings
 from bayesid.model.equations import TIME, Cell, Event, Formulas, Model, until_now
 from bayesid.model.parameters import Parameters
 from bayesid.notation.formula import NAME, Scope, names_in, parse_condition, parse_formula
 from bayesid.notation.functions import delay, either, maximum, minimum, power, root, step
 from bayesid.notation.printing import value_of
-from bayesid.settings import EventColumn, EventSettings, Formula, MeasuredInput, ModelSettings
 
 _OPEN = {"inf": sympy.oo, "+inf": sympy.oo, "-inf": -sympy.oo}
 

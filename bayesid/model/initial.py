@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.model.equations import Model
 from bayesid.notation.printing import numeric
 

@@ -10,15 +10,15 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError, located
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError, located
+from bayesid.core.settings import ModelSettings
 from bayesid.model.equations import Model
 from bayesid.model.parameters import Parameters
 from bayesid.model.stepping import Stepping
 from bayesid.notation.formula import Scope
 from bayesid.notation.functions import delay
 from bayesid.notation.laws import Law, parse_law_or_formula
-from bayesid.settings import ModelSettings
 
 OFF_THE_GRID = 0.02  # of a step, which leaves room for times that were rounded when saved
 

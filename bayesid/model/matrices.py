@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.settings import Formula, Matrix, MatrixTerm
 from bayesid.notation.formula import Scope, constant, parse_formula
-from bayesid.settings import Formula, Matrix, MatrixTerm
 
 Sum = dict[sympy.Expr, Array]  # each formula's fixed matrix
 

@@ -16,13 +16,13 @@ import numpy as np
 import sympy
 from sympy import exp, log
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.streams import stream
 from bayesid.notation.families import LOG_ROOT_TWO_PI
 from bayesid.notation.functions import fabs
 from bayesid.notation.laws import Law
 from bayesid.notation.printing import numeric, value_of
-from bayesid.streams import stream
 
 Given = Mapping[str, Any]  # other unknowns' values, by name
 

@@ -9,7 +9,7 @@ of noise (`jolts.py`), which the timetable puts at Gauss's two points of each st
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 
 Slope = Callable[[int, Array], Array]
 

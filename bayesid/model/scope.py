@@ -5,9 +5,9 @@ from graphlib import CycleError, TopologicalSorter
 
 import sympy
 
-from bayesid.errors import InputError, located
+from bayesid.core.errors import InputError, located
+from bayesid.core.settings import Formula
 from bayesid.notation.formula import NAME, Scope, names_in, parse_formula
-from bayesid.settings import Formula
 
 
 def check_names(tables: Mapping[str, list[str]]) -> None:

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError, located
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError, located
+from bayesid.core.settings import Formula, StructureSettings
 from bayesid.model import matrices
 from bayesid.model.matrices import Sum
 from bayesid.model.parameters import Parameters
 from bayesid.notation.formula import Scope, constant, parse_formula
 from bayesid.notation.printing import numeric
-from bayesid.settings import Formula, StructureSettings
 
 MOST_FREEDOMS = 50
 SETS_AT_ONCE = 256

@@ -10,8 +10,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from bayesid.errors import InputError, nearest
-from bayesid.messages import log
+from bayesid.core.errors import InputError, nearest
+from bayesid.core.messages import log
 from bayesid.model.user_files import Loaded, loading_afresh
 from bayesid.model.user_values import Walk, checksums
 

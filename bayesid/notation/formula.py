@@ -17,7 +17,7 @@ from functools import reduce
 
 import sympy
 
-from bayesid.errors import InputError, nearest
+from bayesid.core.errors import InputError, nearest
 from bayesid.notation.functions import CALLABLE, lookup, power
 from bayesid.notation.printing import value_of
 

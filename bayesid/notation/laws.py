@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError, nearest
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError, nearest
 from bayesid.notation.families import FAMILIES, Family, where_positive
 from bayesid.notation.formula import NAME, Parser, Scope, parse_formula
 from bayesid.notation.functions import CALLABLE, either, fabs, floor, step

@@ -6,12 +6,7 @@ from html import escape
 import sympy
 from sympy.printing.mathml import MathMLPresentationPrinter
 
-from bayesid.model.matrices import FORMS, terms_of
-from bayesid.model.structure import freedoms
-from bayesid.notation import functions as own
-from bayesid.notation.formula import NAME, names_in
-from bayesid.notation.laws import Law, parse_law_or_formula
-from bayesid.settings import (
+from bayesid.core.settings import (
     EventColumn,
     EventSettings,
     Formula,
@@ -20,6 +15,11 @@ from bayesid.settings import (
     StructureSettings,
     UnknownSettings,
 )
+from bayesid.model.matrices import FORMS, terms_of
+from bayesid.model.structure import freedoms
+from bayesid.notation import functions as own
+from bayesid.notation.formula import NAME, names_in
+from bayesid.notation.laws import Law, parse_law_or_formula
 
 
 class _Printer(MathMLPresentationPrinter):

@@ -5,14 +5,14 @@ from html import escape
 from importlib import resources
 
 from bayesid.checks.misfit import Fit, autocorrelations
+from bayesid.core.settings import to_toml
+from bayesid.core.versions import FORMAT_VERSION, software
 from bayesid.data.description import by_file, describe
 from bayesid.page.equations import typeset
 from bayesid.plots.draws import pairs
 from bayesid.plots.series import bands, residuals
 from bayesid.results.result import Result
 from bayesid.results.verdict import Verdict
-from bayesid.settings import to_toml
-from bayesid.versions import FORMAT_VERSION, software
 
 MOST_RECORDS = 3
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from bayesid.checks.misfit import one_step_fits
 from bayesid.checks.quick import quick_findings
-from bayesid.files import write_file
+from bayesid.core.files import write_file
 from bayesid.results.result import Result
 from bayesid.results.verdict import Verdict
 

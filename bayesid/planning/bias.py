@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
+from bayesid.core.settings import FilterSettings
+from bayesid.core.streams import stream
 from bayesid.filters.choice import describe
 from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
-from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.planning.measuring import Measuring
-from bayesid.settings import FilterSettings
-from bayesid.streams import stream
 from bayesid.study import Study
 
 FILTER_SHIFT, NOTABLE_SHIFT = 0.5, 0.3  # in posterior sds

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.choice import is_noisy
 from bayesid.model.switches import is_rough
 from bayesid.planning.measuring import Measuring
-from bayesid.settings import FilterSettings
 from bayesid.stepping.timelines import can_halve, is_approximate
 from bayesid.study import Study
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.journal import Journal
+from bayesid.core.parallel.team import Team
+from bayesid.core.settings import FilterSettings
+from bayesid.core.streams import stream
 from bayesid.filters.choice import describe, label
-from bayesid.journal import Journal
-from bayesid.parallel.team import Team
 from bayesid.posterior import evaluate
-from bayesid.settings import FilterSettings
-from bayesid.streams import stream
 from bayesid.study import Study
 
 

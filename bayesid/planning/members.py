@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.guide import guide_bytes
 from bayesid.kernels.lanes import PACK, padded
 from bayesid.model.layout import is_located
 from bayesid.planning.measuring import Measuring
-from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
 # Each is an sd of the log-likelihood.

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesid.core.findings import CAUTION, Finding
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.choice import guide_for, is_noisy
-from bayesid.findings import CAUTION, Finding
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.members import POINTS, noise_between
 from bayesid.planning.route import Route
@@ -18,7 +19,6 @@ from bayesid.samplers.walkers import fresh_seeds
 from bayesid.search.population import KEPT, KEPT_WORTH
 from bayesid.search.recipe import FLOWS_FROM
 from bayesid.search.ridges import straightening
-from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
 STRETCHES = 8

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesid.core.messages import duration, log
+from bayesid.core.parallel.team import Team
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.choice import describe, guide_for, is_noisy
-from bayesid.messages import duration, log
-from bayesid.parallel.team import Team
 from bayesid.samplers.walkers import fresh_seeds
-from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
 LONG = 60.0  # seconds

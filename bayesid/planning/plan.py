@@ -3,13 +3,13 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from bayesid.errors import InputError
+from bayesid.core.errors import InputError
+from bayesid.core.findings import Finding
+from bayesid.core.parallel.team import Team
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.choice import check_ensemble_fits
-from bayesid.findings import Finding
 from bayesid.model.stepping import Stepping
-from bayesid.parallel.team import Team
 from bayesid.samplers.tuning import Tuning
-from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
 

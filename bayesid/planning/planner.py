@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.findings import CAUTION, Finding
+from bayesid.core.journal import Journal
+from bayesid.core.parallel.team import Team
+from bayesid.core.streams import stream
 from bayesid.filters.choice import is_noisy
-from bayesid.findings import CAUTION, Finding
-from bayesid.journal import Journal
-from bayesid.parallel.team import Team
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.members import TOO_NOISY
 from bayesid.planning.moves import move_cost, tuning_for
@@ -22,7 +23,6 @@ from bayesid.samplers.kinds import KINDS
 from bayesid.samplers.tuning import Tuning
 from bayesid.samplers.walkers import fresh_seeds, new_walkers
 from bayesid.search.report import search_facts, search_findings
-from bayesid.streams import stream
 from bayesid.study import Study
 
 CORRECTED_SHARE = 0.3  # of the draws, which is what a correction usually weighs

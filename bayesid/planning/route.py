@@ -16,12 +16,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.messages import log
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.choice import describe, guide_for, is_noisy
 from bayesid.filters.likelihood import new_seeds
 from bayesid.kernels.lanes import padded
-from bayesid.messages import log
 from bayesid.planning.bias import has_non_gaussian_forecasts
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.members import (
@@ -42,7 +43,6 @@ from bayesid.search.effort import expected_cost
 from bayesid.search.population import Population
 from bayesid.search.searching import scout, search
 from bayesid.search.survey import Survey
-from bayesid.settings import FilterSettings
 from bayesid.study import Study
 from bayesid.weighting import effective_size, normalised
 

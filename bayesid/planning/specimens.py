@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from bayesid.core.findings import PROBLEM, Finding
+from bayesid.core.messages import log
 from bayesid.filters.choice import guide_for, is_noisy
-from bayesid.findings import PROBLEM, Finding
-from bayesid.messages import log
 from bayesid.planning.halving import WANTED, effect_of
 from bayesid.planning.route import Route, Router
 from bayesid.planning.step import STEP_SHIFT, route_with_steps

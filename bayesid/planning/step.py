@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from bayesid.core.findings import CAUTION, PROBLEM, Finding
+from bayesid.core.messages import log
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.choice import is_noisy
-from bayesid.findings import CAUTION, PROBLEM, Finding
-from bayesid.messages import log
 from bayesid.model.delays import senses_a_delayed_jump
 from bayesid.planning.halving import WANTED, Converged, converge, effect_of, guide_can_judge, steps_matter
 from bayesid.planning.measuring import Measuring
@@ -14,7 +15,6 @@ from bayesid.planning.route import Route, Router
 from bayesid.samplers.walkers import log_density
 from bayesid.search.searching import carry_over
 from bayesid.search.survey import Survey
-from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
 STEP_SHIFT = 0.3  # in posterior sds: steps that move the answer further are not trusted

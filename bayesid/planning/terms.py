@@ -8,8 +8,10 @@ import math
 
 import numpy as np
 
-from bayesid.arrays import Array
-from bayesid.messages import Progress
+from bayesid.core.arrays import Array
+from bayesid.core.messages import Progress
+from bayesid.core.settings import FilterSettings
+from bayesid.core.streams import stream
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.route import Route
 from bayesid.posterior import Posterior
@@ -21,8 +23,6 @@ from bayesid.samplers.terms import TermMixture
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.search.population import KEPT, KEPT_WORTH
 from bayesid.search.survey import Survey
-from bayesid.settings import FilterSettings
-from bayesid.streams import stream
 from bayesid.study import Study
 
 LABEL = "choosing terms"

@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
+from bayesid.core.streams import stream
 from bayesid.planning.measuring import Measuring
 from bayesid.samplers.mixture import log_sum
 from bayesid.samplers.walkers import log_density
 from bayesid.search.effort import FEWEST
 from bayesid.search.population import Population, from_prior, prior_mixture
 from bayesid.search.survey import Survey
-from bayesid.settings import FilterSettings
-from bayesid.streams import stream
 from bayesid.study import Study
 from bayesid.weighting import effective_size, log_mean, normalised, resampled
 

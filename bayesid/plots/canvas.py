@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayesid.arrays import Array
-from bayesid.files import write_file
+from bayesid.core.arrays import Array
+from bayesid.core.files import write_file
 
 # Okabe and Ito's colours, which stay distinct under colour blindness. Line styles double them.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.model.priors import Prior
 from bayesid.plots.canvas import (
     COLOURS,

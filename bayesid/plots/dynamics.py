@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from matplotlib.colors import PowerNorm
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.plots.canvas import COLOURS, Picture, legend, line, literal, panels, tiles
 from bayesid.plots.series import band, measured
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.streams import stream
 from bayesid.notation.formula import parse_formula
 from bayesid.notation.printing import numeric
-from bayesid.streams import stream
 
 RESAMPLES = 2000
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import bayesid
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 
 Scores = dict[str, Any]
 

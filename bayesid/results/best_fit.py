@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from bayesid.arrays import Array
-from bayesid.findings import Finding
+from bayesid.core.arrays import Array
+from bayesid.core.findings import Finding
+from bayesid.core.tables import Shown, Table, rounded
 from bayesid.storage.store import Stored
-from bayesid.tables import Shown, Table, rounded
 
 
 @dataclass(repr=False)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
-from bayesid.errors import BayesidError
+from bayesid.core.arrays import Array
+from bayesid.core.errors import BayesidError
+from bayesid.core.tables import Shown, Table
 from bayesid.storage.store import Stored
-from bayesid.tables import Shown, Table
 
 
 @dataclass(repr=False)

@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.messages import log
+from bayesid.core.parallel.team import Team
+from bayesid.core.settings import FilterSettings
+from bayesid.core.streams import stream
 from bayesid.filters.choice import ONE_PATH
 from bayesid.filters.paths import Paths
 from bayesid.kernels.flow import LARGEST_STATE
-from bayesid.messages import log
-from bayesid.parallel.team import Team
 from bayesid.results.quantities import quantities
 from bayesid.results.row_terms import cost_of_a_pass, filter_for_terms, row_terms
-from bayesid.settings import FilterSettings
 from bayesid.storage.store import DRAWS, Stored
-from bayesid.streams import stream
 from bayesid.study import Study
 
 MOST_VALUES = 10_000_000  # in a group

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from bayesid.core.settings import FileSettings
+from bayesid.core.tables import Shown, Table
 from bayesid.data.contents import NOTE
 from bayesid.data.description import even_rate, pace
 from bayesid.data.names import quoted, shown, unit_in, without_unit
 from bayesid.data.survey import Channel, Survey
-from bayesid.settings import FileSettings
-from bayesid.tables import Shown, Table
 
 LONG_STEP = 1.5  # times the usual one: rows are missing there
 DEGREES = ("deg", "degree", "degrees", "°")

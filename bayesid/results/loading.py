@@ -5,7 +5,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from bayesid.errors import InputError
+from bayesid.core.errors import InputError
+from bayesid.core.settings import FilterSettings, Formula, UnknownSettings
 from bayesid.model.parameters import Parameters
 from bayesid.planning.plan import Plan
 from bayesid.results.result import POSTERIOR_FILE, Result, stored_draws
@@ -16,7 +17,6 @@ from bayesid.samplers.chain import Chain
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.tuning import Tuning
 from bayesid.samplers.walkers import walker_type
-from bayesid.settings import FilterSettings, Formula, UnknownSettings
 from bayesid.storage.provenance import stored_records
 from bayesid.storage.store import read_stored
 from bayesid.study import FilePath, Study

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.findings import CAUTION, PROBLEM, Finding
+from bayesid.core.messages import log
+from bayesid.core.tables import Shown, Table, rounded
+from bayesid.core.versions import check_format
 from bayesid.diagnostics import open_netcdf
-from bayesid.errors import InputError
 from bayesid.filters.choice import describe, filter_facts, is_noisy
-from bayesid.findings import CAUTION, PROBLEM, Finding
-from bayesid.messages import log
 from bayesid.model.parameters import RARE_TERM, Parameters
 from bayesid.planning.plan import Plan
 from bayesid.results.for_arviz import with_predictive_groups
@@ -30,8 +32,6 @@ from bayesid.storage import format_1
 from bayesid.storage.provenance import put_study, stored_study
 from bayesid.storage.store import DRAWS, Stored
 from bayesid.study import Study
-from bayesid.tables import Shown, Table, rounded
-from bayesid.versions import check_format
 
 POSTERIOR_FILE, CHECK_FILE = "posterior.nc", "check.json"
 MOST_RECORDS = 30  # whose own values are printed

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
 from bayesid.notation.formula import NAME, names_in, parse_formula
 
 MOST_LISTED = 5

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.tables import Shown, Table, rounded
 from bayesid.diagnostics import open_netcdf
 from bayesid.storage.store import Stored
-from bayesid.tables import Shown, Table, rounded
 
 COLLAPSED = 10  # effective particles
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.tables import Shown, Table
 from bayesid.storage.store import Stored
-from bayesid.tables import Shown, Table
 
 
 @dataclass(repr=False)

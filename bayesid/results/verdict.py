@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from bayesid.findings import CAUTION, PASSED, PROBLEM, Finding
-from bayesid.tables import Shown, Table
+from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
+from bayesid.core.tables import Shown, Table
 
 _ORDER = (PROBLEM, CAUTION, PASSED)
 

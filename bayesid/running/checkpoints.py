@@ -15,14 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.errors import InputError
-from bayesid.files import PARTIAL, write_file
-from bayesid.messages import log
+from bayesid.core.errors import InputError
+from bayesid.core.files import PARTIAL, write_file
+from bayesid.core.messages import log
+from bayesid.core.versions import FORMAT_VERSION, check_format
 from bayesid.planning.plan import Plan
 from bayesid.running.state import RunState
 from bayesid.samplers.chain import Chain
 from bayesid.storage import format_1
-from bayesid.versions import FORMAT_VERSION, check_format
 
 ARRAY = "an array named"  # the key that stands for one in the journal's JSON
 

@@ -10,15 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.messages import Progress
+from bayesid.core.settings import FilterSettings
 from bayesid.diagnostics import effective_draws
 from bayesid.kernels.attempts import GOLDEN
-from bayesid.messages import Progress
 from bayesid.planning.measuring import Measuring
 from bayesid.posterior import evaluate
 from bayesid.running.surface import points_for_a_surface, smooth_surface
 from bayesid.samplers.walkers import fresh_seeds
-from bayesid.settings import FilterSettings
 from bayesid.study import Study
 from bayesid.weighting import Reweighted, resampled
 

@@ -4,10 +4,10 @@ import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from bayesid.core.errors import InputError
+from bayesid.core.settings import to_tree
 from bayesid.data.record import Record
-from bayesid.errors import InputError
 from bayesid.model.user_code import first_change
-from bayesid.settings import to_tree
 from bayesid.storage.provenance import stored_records
 from bayesid.storage.store import Stored
 from bayesid.study import Study

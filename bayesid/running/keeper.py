@@ -4,9 +4,9 @@ import math
 import time
 from collections.abc import Callable
 
-from bayesid.errors import Stopped
-from bayesid.journal import Journal
-from bayesid.parallel import stopping
+from bayesid.core.errors import Stopped
+from bayesid.core.journal import Journal
+from bayesid.core.parallel import stopping
 from bayesid.running.checkpoints import Checkpoints
 from bayesid.running.state import RunState
 

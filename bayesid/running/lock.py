@@ -8,9 +8,9 @@ import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from bayesid.errors import BayesidError, InputError
-from bayesid.files import make_folder
-from bayesid.messages import log
+from bayesid.core.errors import BayesidError, InputError
+from bayesid.core.files import make_folder
+from bayesid.core.messages import log
 
 _MOUNTS = Path("/proc/self/mounts")
 LOCAL_LOCKS = {"localflock", "nolock", "local_lock=all", "local_lock=posix"}  # Lustre's option, and NFS's

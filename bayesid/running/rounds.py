@@ -10,17 +10,17 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from bayesid.arrays import Array
-from bayesid.messages import Progress
-from bayesid.parallel import stopping
-from bayesid.parallel.team import Team
+from bayesid.core.arrays import Array
+from bayesid.core.messages import Progress
+from bayesid.core.parallel import stopping
+from bayesid.core.parallel.team import Team
+from bayesid.core.settings import FilterSettings
 from bayesid.posterior import Posterior
 from bayesid.running.keeper import Keeper
 from bayesid.running.state import RunState
 from bayesid.samplers.advance import advance
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.tuning import Tuning, meetings, pool
-from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
 ROUND_SECONDS = 0.5

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import Stopped
+from bayesid.core.messages import log
+from bayesid.core.parallel.team import Team
 from bayesid.diagnostics import effective_draws, r_hat
-from bayesid.errors import Stopped
 from bayesid.filters.choice import describe
-from bayesid.messages import log
-from bayesid.parallel.team import Team
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.plan import Plan
 from bayesid.planning.planner import make_plan

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bayesid.arrays import Array
-from bayesid.parallel.team import Team
+from bayesid.core.arrays import Array
+from bayesid.core.parallel.team import Team
+from bayesid.core.settings import FilterSettings
+from bayesid.core.streams import stream
 from bayesid.posterior import TASK_COST
-from bayesid.settings import FilterSettings
-from bayesid.streams import stream
 from bayesid.study import Study
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.planning.plan import Plan
 from bayesid.samplers.chain import Chain, draw_type
 

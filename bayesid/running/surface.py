@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 
 FEWEST_POINTS, POINTS_PER_TERM = 256, 5
 CLOSE = 0.1  # the RMS error in predicting each point from the others; it bounds any shift, in sds

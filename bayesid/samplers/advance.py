@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesid.arrays import Array
-from bayesid.errors import BayesidError
+from bayesid.core.arrays import Array
+from bayesid.core.errors import BayesidError
 from bayesid.samplers.chain import Chain, draw_type
 from bayesid.samplers.kinds import KINDS
 from bayesid.samplers.proposals import Setting

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.samplers.walkers import walker_type
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.samplers.mixture import Mixture
 
 ITERATIONS, SHORTLISTED_AFTER = 9, 3

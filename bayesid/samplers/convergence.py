@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.findings import PROBLEM, Finding
 from bayesid.diagnostics import effective_draws, r_hat
-from bayesid.findings import PROBLEM, Finding
 from bayesid.model.parameters import RARE_TERM
 
 R_HAT_LIMIT = 1.01

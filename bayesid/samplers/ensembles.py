@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.samplers.chain import Chain, as_draws
 from bayesid.samplers.proposals import Setting
 from bayesid.samplers.tuning import Tuning

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.samplers import ensembles
 from bayesid.samplers.chain import Chain, as_draws
 from bayesid.samplers.metropolis import try_move

@@ -12,7 +12,7 @@ estimate's mean. These leave that target as it is:
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.samplers.proposals import MOVES, Setting
 from bayesid.samplers.walkers import fresh_seeds, log_density
 

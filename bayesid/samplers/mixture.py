@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 
 FREEDOM_OF_FEW, FREEDOM_OF_MANY, FEW = 8.0, 3.0, 6  # many small pieces need long tails to reach round a bend
 EVEN_SHARE = 0.2  # of the draws go to all components alike, so that even a light mode is visited

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, gammaln
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.streams import stream
 from bayesid.samplers.mixture import Mixture, log_sum
-from bayesid.streams import stream
 
 RAREST = 0.004  # the least chance that a draw has of a term, or of its absence
 RIDGE, PSEUDO_DRAWS = 0.5, 2000

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import MOVES, SHORT_GLIDE

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.model.parameters import Parameters
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesid.settings import FilterSettings
+from bayesid.core.settings import FilterSettings
 from bayesid.study import Study
 
 GROWTH, FEWEST_ROWS = 4, 2

@@ -11,14 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.streams import stream
 from bayesid.filters.choice import is_noisy
 from bayesid.posterior import Posterior
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.walkers import fresh_seeds, log_density
 from bayesid.search.population import KEPT, Population, cool
 from bayesid.search.summit import gaussian_at, summit
-from bayesid.streams import stream
 from bayesid.study import Study
 from bayesid.weighting import effective_size, log_mean, normalised, resampled
 

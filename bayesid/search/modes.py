@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import NUDGE
 

@@ -18,7 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
+from bayesid.core.streams import stream
 from bayesid.filters.choice import is_noisy
 from bayesid.posterior import Posterior
 from bayesid.samplers.clustering import fewest_points, fit_mixture
@@ -27,8 +29,6 @@ from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import Setting
 from bayesid.samplers.walkers import fresh_seeds, log_density, new_walkers
 from bayesid.search.recipe import Recipe
-from bayesid.settings import FilterSettings
-from bayesid.streams import stream
 from bayesid.study import Study
 from bayesid.weighting import effective_size, log_mean, normalised, resampled
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from bayesid.core.findings import CAUTION, PROBLEM, Finding
 from bayesid.filters.choice import describe
-from bayesid.findings import CAUTION, PROBLEM, Finding
 from bayesid.search.ridges import ridge_findings
 from bayesid.search.survey import Survey
 from bayesid.study import Study

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
-from bayesid.findings import CAUTION, Finding
+from bayesid.core.arrays import Array
+from bayesid.core.findings import CAUTION, Finding
+from bayesid.core.tables import rounded
 from bayesid.model.parameters import Parameters
 from bayesid.samplers.mixture import Mixture
-from bayesid.tables import rounded
 
 THIN = 0.15  # a parameter's sd given the others in its ridge, over its sd alone
 LOOSE = 0.25  # the posterior's width over the prior's, for one of them at least

@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesid.core.journal import Journal
+from bayesid.core.messages import log
+from bayesid.core.parallel.team import Team
+from bayesid.core.settings import FilterSettings
+from bayesid.core.streams import stream
 from bayesid.filters.choice import is_noisy, label
-from bayesid.journal import Journal
-from bayesid.messages import log
-from bayesid.parallel.team import Team
 from bayesid.search import effort
 from bayesid.search.leap import catch_up, leap
 from bayesid.search.population import (
@@ -19,8 +21,6 @@ from bayesid.search.population import (
 )
 from bayesid.search.survey import Survey, compare
 from bayesid.search.tempering import LABEL, temper
-from bayesid.settings import FilterSettings
-from bayesid.streams import stream
 from bayesid.study import Study
 from bayesid.weighting import normalised, resampled
 

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy import optimize
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.posterior import Posterior
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import NUDGE

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
-from bayesid.journal import Journal
-from bayesid.parallel.team import Team
+from bayesid.core.arrays import Array
+from bayesid.core.journal import Journal
+from bayesid.core.parallel.team import Team
+from bayesid.core.streams import stream
 from bayesid.posterior import evaluate
 from bayesid.samplers.walkers import log_density
 from bayesid.search.modes import modes_of_components
@@ -22,7 +23,6 @@ from bayesid.search.population import (
     Population,
 )
 from bayesid.search.tempering import LABEL
-from bayesid.streams import stream
 from bayesid.weighting import bridged_evidence
 
 NOTABLE_WEIGHT = 0.005  # of a mode

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesid.journal import Journal
-from bayesid.messages import Progress
-from bayesid.parallel.team import Team
+from bayesid.core.journal import Journal
+from bayesid.core.messages import Progress
+from bayesid.core.parallel.team import Team
 from bayesid.posterior import TASK_COST
 from bayesid.search.leap import cool_or_leap
 from bayesid.search.population import (

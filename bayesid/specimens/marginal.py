@@ -7,14 +7,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bayesid.arrays import Array
 from bayesid.batch.likelihoods import Batch, Filtering
+from bayesid.core.arrays import Array
+from bayesid.core.streams import stream
 from bayesid.filters.base import IMPOSSIBLE
 from bayesid.model.parameters import Parameters
 from bayesid.specimens import quadrature
 from bayesid.specimens.peaks import Integrand, Peaks, find_peaks, stencil
 from bayesid.specimens.sketches import Sketches
-from bayesid.streams import stream
 
 MOST_OWN = 8  # unknowns
 MOST_INTEGRALS, MOST_POINTS = 4096, 200_000  # in one go

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.specimens.peaks import Integrand, Peaks
 
 # Gauss and Hermite's nodes along each axis, by dimension. Beyond these, Sobol's points take over.

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
 from bayesid.batch.likelihoods import Filtering
+from bayesid.core.arrays import Array
+from bayesid.core.streams import stream
 from bayesid.model.parameters import Parameters
 from bayesid.samplers.clustering import fewest_points, fit_mixture
-from bayesid.streams import stream
 
 FEWEST, PER_UNKNOWN = 96, 24  # particles
 GROWTH, FEWEST_ROWS, MOST_STAGES = 4, 2, 40  # of the rows from level to level; stages in a level

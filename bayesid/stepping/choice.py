@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.data.record import Record
 from bayesid.model.delays import can_keep_history, without_delays
 from bayesid.model.equations import Model

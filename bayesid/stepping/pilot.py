@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.data.record import Record
 from bayesid.filters.base import STALLED, cause_of_loss
 from bayesid.filters.course import Course

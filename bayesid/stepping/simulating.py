@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.messages import log
 from bayesid.data.record import Record
-from bayesid.errors import InputError
 from bayesid.filters.course import Timeline
 from bayesid.filters.paths import Paths
-from bayesid.messages import log
 from bayesid.model.delays import can_keep_history, without_delays
 from bayesid.model.equations import Model
 from bayesid.model.stepping import Stepping

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.data.record import Record
 from bayesid.filters.course import Timeline
 from bayesid.model.delays import MOST_STATES, has_delays, ladder_order, senses_a_delayed_jump, without_delays

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bayesid.findings import CAUTION, PROBLEM, TOPICS, Finding
+from bayesid.core.findings import CAUTION, PROBLEM, TOPICS, Finding
 
 # Format 1 kept a run's warnings as text alone, and these were all that it had.
 _WARNINGS = {

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from bayesid.files import claim
+from bayesid.core.files import claim
 from bayesid.study import FilePath
 
 

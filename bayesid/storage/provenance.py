@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from bayesid.core.settings import to_tree
 from bayesid.data.interpolation import Samples
 from bayesid.data.record import Record
-from bayesid.settings import to_tree
 from bayesid.storage.store import Stored
 from bayesid.study import Study
 

@@ -14,10 +14,10 @@ from urllib.parse import unquote
 import h5py
 import numpy as np
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError
-from bayesid.files import write_file
-from bayesid.versions import FORMAT_VERSION, check_format, software
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.files import write_file
+from bayesid.core.versions import FORMAT_VERSION, check_format, software
 
 DRAWS = ("chain", "draw")
 

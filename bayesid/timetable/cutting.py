@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
 from bayesid.model.layout import HIGHEST_DEGREE, degree_in_time
 from bayesid.timetable.pieces import Clock, Pieces, Signals, in_order
 

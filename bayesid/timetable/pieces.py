@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.data.inputs import without_gaps
 from bayesid.data.interpolation import NEAR, Samples, at_times, interpolator
 from bayesid.data.record import Record, turns_of

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
 from bayesid.model.equations import Event, Model
 from bayesid.model.layout import (
     BACKWARDS,

@@ -11,14 +11,14 @@ from typing import Any
 
 import sympy
 
+from bayesid.core.errors import InputError
+from bayesid.core.settings import MeasuredInput
 from bayesid.data.inputs import is_known_throughout
 from bayesid.data.interpolation import CAUSAL
 from bayesid.data.record import MOST_AT_ONCE, Record, turns_of
-from bayesid.errors import InputError
 from bayesid.model.equations import Model, PythonDynamics
 from bayesid.model.events import in_turns
 from bayesid.model.user_code import UserFunction
-from bayesid.settings import MeasuredInput
 
 
 def suited_to(model: Model, records: Sequence[Record]) -> Model:

@@ -13,7 +13,7 @@ import numpy as np
 from support import ROOT, launcher
 
 import bayesid
-from bayesid.parallel.helper import pack
+from bayesid.core.parallel.helper import pack
 from bayesid.running.checkpoints import Checkpoints
 from bayesid.running.rounds import _advance
 from bayesid.running.state import RunState

@@ -11,7 +11,7 @@ from scipy import stats
 from support import against
 
 import bayesid
-from bayesid.parallel.team import Team
+from bayesid.core.parallel.team import Team
 from bayesid.posterior import evaluate
 from bayesid.samplers.walkers import log_density
 from bayesid.weighting import effective_size, normalised

@@ -10,10 +10,10 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
+from bayesid.core.errors import InputError
 from bayesid.data.contents import Request
 from bayesid.data.limits import check_unpacked_size
 from bayesid.data.names import shown
-from bayesid.errors import InputError
 
 STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,

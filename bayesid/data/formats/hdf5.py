@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bayesid.core.errors import InputError
 from bayesid.data.contents import Contents, Request
 from bayesid.data.formats import matlab, netcdf
 from bayesid.data.formats.variables import COMPLEX, DEEPEST, MOST_VARIABLES, Unread, Unreadable, columns_in
 from bayesid.data.limits import check_unpacked_size
-from bayesid.errors import InputError
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _OBJECT_HANDLE = 0xDD000000  # the first of the numbers that stand for a MATLAB object

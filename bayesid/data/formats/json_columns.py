@@ -5,10 +5,10 @@ import re
 from collections.abc import Collection
 from typing import Any
 
+from bayesid.core.encoding import read_text
+from bayesid.core.errors import InputError
 from bayesid.data.contents import Contents, Request
 from bayesid.data.formats.variables import DEEPEST, columns_in
-from bayesid.encoding import read_text
-from bayesid.errors import InputError
 
 MAX_BYTES, MAX_VALUES = 300_000_000, 20_000_000  # Python's objects take ten times the room of the text
 OPENING = re.compile(r'\s*(\{\s*("|\})|\[\s*(\{\s*"|\[\s*[-\d"nN]|-?\d[\d.eE+-]*\s*,))')

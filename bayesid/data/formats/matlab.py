@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from bayesid.core.errors import InputError
 from bayesid.data.contents import Column, Contents, Request
 from bayesid.data.formats.variables import DEEPEST, Unreadable, columns_in, is_a_list
 from bayesid.data.grids.grid import table_in
 from bayesid.data.grids.sheet import Sheet
 from bayesid.data.limits import MAX_BYTES, check_unpacked_size
 from bayesid.data.names import candidates, shown
-from bayesid.errors import InputError
 
 PLAIN_CLASSES = {"double", "single", "logical", "char", "cell", "struct", "canonical empty"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)

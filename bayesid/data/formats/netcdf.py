@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
 from bayesid.data.clock import Origin, moment_of, seconds_in
 from bayesid.data.contents import NOTE, Column, Contents, Remark, Request
 from bayesid.data.formats.variables import Unread, columns_in
-from bayesid.errors import InputError
 
 # What the library writes where no value was, unless a variable has a _FillValue. Bytes have none.
 DEFAULT_FILLS = {

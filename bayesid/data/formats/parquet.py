@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
 from bayesid.data.contents import UTC, Column, Contents, Request
 from bayesid.data.limits import check_unpacked_size
-from bayesid.errors import InputError
 
 
 def read(request: Request) -> Contents:

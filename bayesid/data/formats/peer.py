@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
+from bayesid.core.errors import InputError
 from bayesid.data.contents import Column, Contents, Request, cut_short, even_clock
 from bayesid.data.limits import check_row_count
 from bayesid.data.names import shown
-from bayesid.errors import InputError
 
 _STEP = r"(\d*\.?\d+(?:[Ee][+-]?\d+)?)"
 # The present form of the line, and the earlier one.

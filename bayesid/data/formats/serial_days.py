@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.data.clock import DAY
 
 LONGEST_STOPWATCH = 10_000  # days; more are a date

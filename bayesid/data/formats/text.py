@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
+from bayesid.core.encoding import decode, read_text
+from bayesid.core.errors import InputError
+from bayesid.core.settings import FileSettings
 from bayesid.data.cells import looks_numeric
 from bayesid.data.contents import Request
 from bayesid.data.grids.sheet import COMMENT, Row, Sheet, is_value
 from bayesid.data.limits import MAX_BYTES, MAX_COLUMNS, MAX_ROWS, check_row_count
-from bayesid.encoding import decode, read_text
-from bayesid.errors import InputError
-from bayesid.settings import FileSettings
 
 SEPARATORS = {
     "\t": "tabs",

@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.encoding import decode
+from bayesid.core.errors import InputError
 from bayesid.data.contents import CAUTION, NOTE, Column, Contents, Remark, Request, even_clock
 from bayesid.data.limits import MAX_BYTES
 from bayesid.data.names import shown
-from bayesid.encoding import decode
-from bayesid.errors import InputError
 
 # A delimiter and the number of a data set, each in six columns; and then not just a further number like those.
 OPENING = re.compile(r"(\s*\n)? {4}-1 *\n[ \d]{5}\d(b.*| *)\n(?![ \d-]{5}\d *\n)")

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
 from bayesid.data.contents import Column
 from bayesid.data.limits import MAX_BYTES, MAX_COLUMNS
-from bayesid.errors import InputError
 
 DEEPEST = 8
 MOST_VARIABLES = 100_000

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
 from bayesid.data.contents import NOTE, Column, Contents, Remark, Request, cut_short, even_clock
 from bayesid.data.limits import MAX_BYTES
-from bayesid.errors import InputError
 
 
 def read(request: Request) -> Contents:

@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 from xml.parsers import expat
 
+from bayesid.core.errors import InputError, nearest
 from bayesid.data.cells import UNCALCULATED
 from bayesid.data.contents import NOTE, Contents, Remark, Request
 from bayesid.data.formats.serial_days import Serial, restore_times
@@ -20,7 +21,6 @@ from bayesid.data.grids.header import named_header
 from bayesid.data.grids.sheet import COMMENT, Sheet, column_letters, is_value
 from bayesid.data.limits import check_row_count, check_unpacked_size
 from bayesid.data.names import matches, quoted, shown
-from bayesid.errors import InputError, nearest
 
 MAX_CELLS = 30_000_000  # with the empty ones that have to be gone through
 # The record of an xls formula, up to a result that is empty. Programs that cannot calculate write that.

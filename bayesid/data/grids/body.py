@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.data.cells import ROWS_AT_ONCE, TEXT
 from bayesid.data.grids.shape import Shape
 from bayesid.data.grids.sheet import Row, Sheet, is_value, width_of

@@ -6,6 +6,7 @@ from itertools import dropwhile, islice
 
 import numpy as np
 
+from bayesid.core.errors import InputError
 from bayesid.data.clock import DATE, TIME_OF_DAY
 from bayesid.data.contents import CAUTION, Column, Contents, Remark, Request
 from bayesid.data.grids.body import Body
@@ -16,7 +17,6 @@ from bayesid.data.grids.shape import Shape
 from bayesid.data.grids.sheet import Sheet, cell_at
 from bayesid.data.limits import check_row_count
 from bayesid.data.names import matches
-from bayesid.errors import InputError
 
 MOST_EXPLORED = 200  # columns
 

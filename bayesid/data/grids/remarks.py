@@ -7,7 +7,9 @@ from itertools import islice
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.settings import FileSettings
 from bayesid.data.cells import BadCell, to_numbers
 from bayesid.data.clock import DATE
 from bayesid.data.contents import CAUTION, DOUBT, NOTE, Remark
@@ -16,8 +18,6 @@ from bayesid.data.grids.body import Body
 from bayesid.data.grids.borders import Borders
 from bayesid.data.grids.sheet import cell_at, column_letters
 from bayesid.data.names import shown
-from bayesid.errors import InputError
-from bayesid.settings import FileSettings
 
 MOST_EXAMINED = 2000  # lines that are left out
 

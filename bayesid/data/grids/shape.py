@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.data.cells import UNCALCULATED, roughly
 from bayesid.data.grids.sheet import Sheet, cell_at, is_value, is_word
 

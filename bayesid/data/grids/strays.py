@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
 from bayesid.data.cells import LONGEST_NUMBER
 from bayesid.data.grids.shape import Edge
 from bayesid.data.grids.sheet import cell_at

@@ -3,19 +3,19 @@
 from pathlib import Path
 from typing import Any
 
-from bayesid.errors import InputError
-from bayesid.files import write_file
+from bayesid.core.errors import InputError
+from bayesid.core.files import write_file
+from bayesid.core.messages import log
+from bayesid.core.parallel.team import collective
+from bayesid.core.settings import to_tree
+from bayesid.core.strict_json import to_json
+from bayesid.core.tables import Shown, Table, rounded
 from bayesid.filters.choice import FILTERS, check_ensemble_fits
-from bayesid.messages import log
-from bayesid.parallel.team import collective
 from bayesid.planning.plan import check_plannable
 from bayesid.results.result import Result
 from bayesid.results.tracking import Tracking
-from bayesid.settings import to_tree
 from bayesid.storage.store import read_stored
-from bayesid.storage.strict_json import to_json
 from bayesid.study import FilePath, Study, StudySource, as_study
-from bayesid.tables import Shown, Table, rounded
 from bayesid.tasks.estimating.run import run
 from bayesid.tasks.estimating.track import track
 

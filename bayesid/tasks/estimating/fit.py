@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from bayesid.checks.misfit import fits_at, misfit_findings
+from bayesid.core.findings import CAUTION, PROBLEM, Finding
+from bayesid.core.journal import Journal
+from bayesid.core.parallel.team import Team, collective
 from bayesid.filters.choice import describe, filter_facts, guide_for, is_noisy
-from bayesid.findings import CAUTION, PROBLEM, Finding
-from bayesid.journal import Journal
-from bayesid.parallel.team import Team, collective
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.notice import Notice
 from bayesid.planning.route import Router

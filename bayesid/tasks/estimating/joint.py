@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import BayesidError
+from bayesid.core.streams import stream
 from bayesid.data.record import Record
-from bayesid.errors import BayesidError
 from bayesid.filters.base import ANALYSE, FORECAST, Trace, explain
 from bayesid.filters.choice import GAUSSIAN_KINDS, new_filter, settle
 from bayesid.filters.course import Course, Timeline
@@ -19,7 +20,6 @@ from bayesid.model.initial import NODES, WEIGHTS
 from bayesid.model.stepping import Stepping
 from bayesid.stepping.simulating import fine_stepping
 from bayesid.stepping.timelines import stepped
-from bayesid.streams import stream
 from bayesid.study import Study
 
 AUTOMATIC_MEMBERS = {"enkf": 5000, "pf": 20_000, "kde-pf": 5000}

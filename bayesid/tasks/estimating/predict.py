@@ -8,28 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import BayesidError, InputError, nearest
+from bayesid.core.messages import log
+from bayesid.core.parallel.team import Team, collective
+from bayesid.core.settings import FilterSettings
+from bayesid.core.streams import stream
 from bayesid.data.record import Record, rows_without_inputs
 from bayesid.data.records import labels_of
-from bayesid.errors import BayesidError, InputError, nearest
 from bayesid.filters.base import new_trace
 from bayesid.filters.choice import GAUSSIAN_KINDS, is_noisy, new_filter
 from bayesid.filters.course import Course, Timeline
 from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
 from bayesid.kernels.flow import LARGEST_STATE
-from bayesid.messages import log
 from bayesid.model.stepping import Stepping
 from bayesid.notation.laws import wrapped
-from bayesid.parallel.team import Team, collective
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.prediction import Prediction
 from bayesid.results.result import Result
-from bayesid.settings import FilterSettings
 from bayesid.stepping.simulating import fine_stepping
 from bayesid.stepping.timelines import timelines
 from bayesid.storage.output import Output
-from bayesid.streams import stream
 from bayesid.study import FilePath, Study
 from bayesid.tasks.estimating.stretches import Stretch, beyond, held_out, reading
 from bayesid.tasks.estimating.what_if import changed_study, draws_for

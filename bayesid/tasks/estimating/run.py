@@ -6,14 +6,14 @@ import time
 from pathlib import Path
 from typing import Any
 
+from bayesid.core.errors import InputError
+from bayesid.core.files import write_file
+from bayesid.core.findings import PROBLEM
+from bayesid.core.messages import log
+from bayesid.core.parallel import stopping
+from bayesid.core.parallel.team import collective
 from bayesid.data.records import announce
-from bayesid.errors import InputError
-from bayesid.files import write_file
-from bayesid.findings import PROBLEM
-from bayesid.messages import log
 from bayesid.page.report import REPORT_FILE, write_report
-from bayesid.parallel import stopping
-from bayesid.parallel.team import collective
 from bayesid.planning.plan import check_plannable
 from bayesid.results.loading import load
 from bayesid.results.result import CHECK_FILE, POSTERIOR_FILE, Result

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.parallel.helper import task_scope
+from bayesid.core.settings import DataSettings, validate
 from bayesid.data.names import MissingColumn
 from bayesid.data.record import Record
-from bayesid.errors import InputError
-from bayesid.parallel.helper import task_scope
-from bayesid.settings import DataSettings, validate
 from bayesid.study import Study
 from bayesid.tasks.simulating.simulate import regular_times
 

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.messages import Progress
+from bayesid.core.parallel.team import Team, collective
 from bayesid.data.record import Record
-from bayesid.errors import InputError
 from bayesid.filters.base import Trace, new_trace
 from bayesid.filters.choice import describe, filter_facts
 from bayesid.filters.kde_pf import KdeParticleFilter
-from bayesid.messages import Progress
-from bayesid.parallel.team import Team, collective
 from bayesid.results.tracking import Tracking
 from bayesid.storage.output import Output
 from bayesid.storage.provenance import put_study

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
 from bayesid.checks.misfit import forecasting_filter
-from bayesid.errors import InputError
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.settings import FilterSettings
 from bayesid.filters.choice import GAUSSIAN_KINDS
 from bayesid.results.result import Result
-from bayesid.settings import FilterSettings
 from bayesid.study import Study
 
 MEMBERS = 512  # unless the study says

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from bayesid.arrays import Array
-from bayesid.errors import BayesidError, InputError
-from bayesid.parallel.team import Team, collective
+from bayesid.core.arrays import Array
+from bayesid.core.errors import BayesidError, InputError
+from bayesid.core.parallel.team import Team, collective
+from bayesid.core.streams import stream
+from bayesid.core.tables import Shown, Table
 from bayesid.planning.plan import check_plannable
 from bayesid.results.quantities import Names, quantities
 from bayesid.search.effort import FEWEST_PER_UNKNOWN
 from bayesid.storage.output import Output
 from bayesid.storage.store import Stored
-from bayesid.streams import stream
 from bayesid.study import FilePath, Study, StudySource, as_study
-from bayesid.tables import Shown, Table
 from bayesid.tasks.estimating.run import run
 from bayesid.tasks.simulating.simulate import empty_records, simulated, with_own
 

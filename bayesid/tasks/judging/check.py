@@ -7,16 +7,16 @@ from bayesid.checks.misfit import one_step_fits
 from bayesid.checks.quick import quick_findings
 from bayesid.checks.reweighting import Reweighting
 from bayesid.checks.steps import step_findings
-from bayesid.errors import InputError
-from bayesid.files import claim, write_file
-from bayesid.journal import Journal
+from bayesid.core.errors import InputError
+from bayesid.core.files import claim, write_file
+from bayesid.core.journal import Journal
+from bayesid.core.parallel.team import Team, collective
+from bayesid.core.strict_json import to_json
 from bayesid.page.report import REPORT_FILE, write_report
-from bayesid.parallel.team import Team, collective
 from bayesid.planning.measuring import Measuring
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.result import CHECK_FILE
 from bayesid.results.verdict import Verdict
-from bayesid.storage.strict_json import to_json
 from bayesid.study import FilePath
 
 DRAWS, FEWEST_DRAWS = 1000, 100

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
-from bayesid.errors import InputError
-from bayesid.messages import log
-from bayesid.parallel.team import collective
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.messages import log
+from bayesid.core.parallel.team import collective
+from bayesid.core.tables import Shown, Table
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.result import Result
-from bayesid.tables import Shown, Table
 from bayesid.tasks.judging.check import check
 
 

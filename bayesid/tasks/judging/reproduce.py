@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.errors import InputError, nearest
-from bayesid.files import claim, write_file
-from bayesid.messages import log
-from bayesid.parallel.team import Team, collective
+from bayesid.core.errors import InputError, nearest
+from bayesid.core.files import claim, write_file
+from bayesid.core.messages import log
+from bayesid.core.parallel.team import Team, collective
+from bayesid.core.strict_json import to_json
+from bayesid.core.tables import Shown, Table
 from bayesid.reproduction.claims import judge
 from bayesid.reproduction.steps import STEPS, Scores, twin_scores
-from bayesid.storage.strict_json import to_json
 from bayesid.study import FilePath, Study
-from bayesid.tables import Shown, Table
 
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 RECORDS = 20

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.parallel.team import Team, collective
+from bayesid.core.streams import stream
 from bayesid.data.record import Record
-from bayesid.errors import InputError
 from bayesid.filters.choice import GAUSSIAN_KINDS
 from bayesid.filters.course import Timeline
-from bayesid.parallel.team import Team, collective
 from bayesid.results.twins import Twins
 from bayesid.storage.output import Output
-from bayesid.streams import stream
 from bayesid.study import FilePath, Study, StudySource, as_study
 from bayesid.tasks.estimating.joint import FilterFailed, JointFilter
 from bayesid.tasks.estimating.track import filter_record

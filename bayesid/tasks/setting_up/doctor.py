@@ -10,12 +10,12 @@ from typing import Any
 
 from llvmlite import binding
 
-from bayesid.errors import InputError
+from bayesid.core.errors import InputError
+from bayesid.core.parallel import mpi
+from bayesid.core.parallel.launcher import available_cores, launcher
+from bayesid.core.parallel.team import Team, collective
+from bayesid.core.versions import software
 from bayesid.kernels.cache import cache_folder, damaged_entries
-from bayesid.parallel import mpi
-from bayesid.parallel.launcher import available_cores, launcher
-from bayesid.parallel.team import Team, collective
-from bayesid.versions import software
 
 FEATURES = ("avx2", "fma", "avx512f", "neon", "sve")
 

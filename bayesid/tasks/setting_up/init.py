@@ -3,10 +3,10 @@
 import tomllib
 from pathlib import Path
 
-from bayesid.errors import InputError, nearest
-from bayesid.files import claim, write_file
-from bayesid.messages import log
-from bayesid.parallel.team import collective
+from bayesid.core.errors import InputError, nearest
+from bayesid.core.files import claim, write_file
+from bayesid.core.messages import log
+from bayesid.core.parallel.team import collective
 from bayesid.study import FilePath, Study
 from bayesid.tasks.simulating.simulate import simulate
 

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from bayesid.core.errors import InputError
+from bayesid.core.files import claim
+from bayesid.core.parallel.team import collective
+from bayesid.core.settings import file_settings
 from bayesid.data.survey import survey
-from bayesid.errors import InputError
-from bayesid.files import claim
-from bayesid.parallel.team import collective
 from bayesid.results.inspection import Inspection
-from bayesid.settings import file_settings
 from bayesid.study import FilePath
 
 

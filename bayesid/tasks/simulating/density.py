@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import BayesidError, InputError, nearest
+from bayesid.core.messages import Progress
+from bayesid.core.parallel.team import Team, collective
+from bayesid.core.streams import stream
 from bayesid.data.record import Record
-from bayesid.errors import BayesidError, InputError, nearest
 from bayesid.filters.base import cause_of_loss, explain
 from bayesid.filters.course import Course, Timeline
 from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
 from bayesid.kernels.flow import LARGEST_STATE
-from bayesid.messages import Progress
 from bayesid.model.stepping import Stepping
-from bayesid.parallel.team import Team, collective
 from bayesid.results.densities import Densities
 from bayesid.stepping.simulating import fine_stepping
 from bayesid.stepping.timelines import timelines
 from bayesid.storage.output import Output
-from bayesid.streams import stream
 from bayesid.study import FilePath, Study, StudySource, as_study
 from bayesid.tasks.simulating.portrait import chosen_plane
 from bayesid.tasks.simulating.simulate import record_at, start_of, true_parameters

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
-from bayesid.errors import BayesidError, InputError
+from bayesid.core.arrays import Array
+from bayesid.core.errors import BayesidError, InputError
+from bayesid.core.parallel.team import collective
+from bayesid.core.streams import stream
+from bayesid.core.tables import Shown, Table
 from bayesid.filters.base import cause_of_loss, explain
 from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
 from bayesid.kernels.flow import LARGEST_STATE
-from bayesid.parallel.team import collective
 from bayesid.stepping.simulating import fine_stepping
 from bayesid.stepping.timelines import timelines
 from bayesid.storage.output import Output
 from bayesid.storage.store import Stored
-from bayesid.streams import stream
 from bayesid.study import FilePath, Study, StudySource, as_study
-from bayesid.tables import Shown, Table
 from bayesid.tasks.simulating.simulate import record_at, regular_times, start_of, true_parameters
 
 ROWS_PER_PERIOD, ROWS_WITHOUT_PERIOD = 100, 20_000

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.arrays import Array
+from bayesid.core.arrays import Array
+from bayesid.core.errors import BayesidError, InputError
+from bayesid.core.files import claim
+from bayesid.core.parallel.team import collective
+from bayesid.core.streams import stream
 from bayesid.data.limits import MAX_ROWS
 from bayesid.data.record import Record, replacements, rows_without_inputs
 from bayesid.data.writing import as_the_file_has_them, write_csv
-from bayesid.errors import BayesidError, InputError
-from bayesid.files import claim
 from bayesid.filters.base import INVALID_LAW, cause_of_loss, explain
 from bayesid.filters.paths import Paths
 from bayesid.kernels.flow import LARGEST_STATE
-from bayesid.parallel.team import collective
 from bayesid.stepping.simulating import fine_timeline
-from bayesid.streams import stream
 from bayesid.study import FilePath, Study, StudySource, as_study
 
 

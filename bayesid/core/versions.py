@@ -4,7 +4,7 @@ import platform
 from importlib import metadata
 from pathlib import Path
 
-from bayesid.errors import InputError
+from bayesid.core.errors import InputError
 
 FORMAT_VERSION = 2
 PACKAGES = ("bayesid", "numpy", "scipy", "numba", "sympy", "h5py", "arviz", "emcee", "mpi4py")

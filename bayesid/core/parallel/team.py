@@ -16,13 +16,13 @@ from typing import Any, ParamSpec, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from bayesid.errors import BayesidError, Stopped
-from bayesid.messages import Progress, log
-from bayesid.parallel import mpi, stopping
-from bayesid.parallel.agreement import Call, check_agreement, describe_call
-from bayesid.parallel.helper import Link, inside_task, pack, serve, task_scope
-from bayesid.parallel.launcher import available_cores, fellowship
-from bayesid.parallel.workers import can_fork, fork, spawn
+from bayesid.core.errors import BayesidError, Stopped
+from bayesid.core.messages import Progress, log
+from bayesid.core.parallel import mpi, stopping
+from bayesid.core.parallel.agreement import Call, check_agreement, describe_call
+from bayesid.core.parallel.helper import Link, inside_task, pack, serve, task_scope
+from bayesid.core.parallel.launcher import available_cores, fellowship
+from bayesid.core.parallel.workers import can_fork, fork, spawn
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")

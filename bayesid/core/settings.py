@@ -14,8 +14,8 @@ import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 from pydantic_core import PydanticCustomError
 
-from bayesid.encoding import read_text
-from bayesid.errors import InputError, nearest
+from bayesid.core.encoding import read_text
+from bayesid.core.errors import InputError, nearest
 
 MAX_STUDY_BYTES = 1_000_000
 MAX_MEMBERS = 10_000_000

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from bayesid.errors import BayesidError, InputError
+from bayesid.core.errors import BayesidError, InputError
 
 PARTIAL = ".partial"
 

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from bayesid.cgroups import processor_quota
+from bayesid.core.cgroups import processor_quota
 
 INDEPENDENT = "BAYESID_INDEPENDENT"
 HOW_TO_PART = f"for a separate job on each rank, set {INDEPENDENT}=1"

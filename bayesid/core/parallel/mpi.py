@@ -7,10 +7,10 @@ import sys
 import time
 from typing import Any
 
-from bayesid.errors import InputError
-from bayesid.messages import log
-from bayesid.parallel import stopping
-from bayesid.parallel.launcher import (
+from bayesid.core.errors import InputError
+from bayesid.core.messages import log
+from bayesid.core.parallel import stopping
+from bayesid.core.parallel.launcher import (
     HOW_TO_PART,
     Launcher,
     cores_of_a_task,

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from bayesid.versions import FORMAT_VERSION
+from bayesid.core.versions import FORMAT_VERSION
 
 
 def to_json(tree: Mapping[str, Any], versioned: bool = False) -> str:

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import Any
 
-from bayesid.parallel import stopping
-from bayesid.parallel.helper import Link, serve
-from bayesid.parallel.launcher import THREAD_VARIABLES
+from bayesid.core.parallel import stopping
+from bayesid.core.parallel.helper import Link, serve
+from bayesid.core.parallel.launcher import THREAD_VARIABLES
 
 _is_spawned = False
 

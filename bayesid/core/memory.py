@@ -3,8 +3,8 @@
 import contextlib
 import os
 
-from bayesid.cgroups import memory_limit
-from bayesid.errors import InputError
+from bayesid.core.cgroups import memory_limit
+from bayesid.core.errors import InputError
 
 
 def check_room(needed: float, what: str, remedy: str) -> None:

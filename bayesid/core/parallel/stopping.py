@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from types import FrameType
 
-from bayesid.errors import Stopped
+from bayesid.core.errors import Stopped
 
 ENDINGS = (signal.SIGTERM, signal.SIGINT)
 SIGNALS = (*ENDINGS, signal.SIGUSR1) if hasattr(signal, "SIGUSR1") else ENDINGS  # Windows has none

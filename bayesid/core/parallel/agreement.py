@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesid.errors import InputError
-from bayesid.parallel.launcher import HOW_TO_PART
+from bayesid.core.errors import InputError
+from bayesid.core.parallel.launcher import HOW_TO_PART
 
 HARMLESS = ("max_time", "deadline", "overwrite")  # each rank may work these out for itself
 PLACES = ("study", "result", "out", "folder")

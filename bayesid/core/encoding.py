@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from bayesid.errors import InputError
+from bayesid.core.errors import InputError
 
 # UTF-32's marks begin with UTF-16's, so they come first.
 _MARKS = (

@@ -9,8 +9,8 @@ from typing import Any, Protocol
 
 import cloudpickle
 
-from bayesid.errors import BayesidError
-from bayesid.messages import log
+from bayesid.core.errors import BayesidError
+from bayesid.core.messages import log
 
 _depth = 0
 
