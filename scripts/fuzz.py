@@ -29,9 +29,9 @@ with atheris.instrument_imports(include=["bayesid"]):
     from bayesid.core.settings import DataSettings, FileSettings
     from bayesid.data.records import read_records
     from bayesid.data.survey import survey
+    from bayesid.model.notation.functions import CALLABLE
+    from bayesid.model.notation.laws import parse_law_or_formula
     from bayesid.model.scope import written_out
-    from bayesid.notation.functions import CALLABLE
-    from bayesid.notation.laws import parse_law_or_formula
     from bayesid.results.inspection import Inspection
 
 KEYS = [

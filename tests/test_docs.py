@@ -14,8 +14,8 @@ from support import EXAMPLES, ROOT, invoke, measured_file
 
 import bayesid
 from bayesid.core.settings import DataSettings, Section, Settings
-from bayesid.notation.families import FAMILIES
-from bayesid.notation.functions import CALLABLE
+from bayesid.model.notation.families import FAMILIES
+from bayesid.model.notation.functions import CALLABLE
 
 
 def page(name):

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from bayesid import InputError
+from bayesid.model.notation.families import FAMILIES
+from bayesid.model.notation.formula import parse_formula
+from bayesid.model.notation.laws import parse_law_or_formula
+from bayesid.model.notation.printing import value_of
 from bayesid.model.parameters import Parameters
-from bayesid.notation.families import FAMILIES
-from bayesid.notation.formula import parse_formula
-from bayesid.notation.laws import parse_law_or_formula
-from bayesid.notation.printing import value_of
 
 POINT = {"x": 0.7, "E": -1.3, "lambda": 2.1, "ω": 0.4, "gamma": 1.9, "I": 3.0}
 SCOPE = {name: sympy.Symbol(name) for name in POINT}

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import bayesid
-from bayesid.notation.laws import Law
+from bayesid.model.notation.laws import Law
 
 TIMES = np.arange(1.0, 7.0)
 X = 1 + 0.5 * TIMES

@@ -16,8 +16,8 @@ from bayesid.kernels.callbacks import Callback
 from bayesid.kernels.flow import LARGEST_STATE
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
+from bayesid.model.notation.printing import numeric
 from bayesid.model.parameters import Parameters
-from bayesid.notation.printing import numeric
 
 COLUMNS, TRIAL_SETS, TRIAL_ROWS = 256, 5, 30
 VALUE = sympy.Symbol("the measured value")

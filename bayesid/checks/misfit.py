@@ -18,8 +18,8 @@ from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
 from bayesid.filters.choice import is_noisy
 from bayesid.filters.likelihood import new_seeds
-from bayesid.notation.families import COUNT_FLOOR
-from bayesid.notation.laws import Law
+from bayesid.model.notation.families import COUNT_FLOOR
+from bayesid.model.notation.laws import Law
 from bayesid.planning.members import affordable_members
 from bayesid.results.result import Result
 from bayesid.study import Study

@@ -15,7 +15,7 @@ from bayesid.data.interpolation import Samples
 from bayesid.data.table import Table
 from bayesid.data.times import Times, times_of
 from bayesid.model.equations import Model
-from bayesid.notation.laws import Law
+from bayesid.model.notation.laws import Law
 
 MOST_AT_ONCE = 8  # events of one column at one time, each of which is compiled into every step
 

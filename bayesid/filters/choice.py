@@ -17,7 +17,7 @@ from bayesid.filters.pf import ParticleFilter
 from bayesid.filters.ukf import UnscentedKalmanFilter
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_located, is_written_out
-from bayesid.notation.laws import Law
+from bayesid.model.notation.laws import Law
 
 FILTERS: dict[str, type[Filter]] = {
     kind.kind: kind

@@ -15,7 +15,7 @@ from bayesid.filters.steady import FEWEST_STATES
 from bayesid.kernels.located import guards_of
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_located, layout
-from bayesid.notation.laws import Law
+from bayesid.model.notation.laws import Law
 
 OPERATION = 2.5e-11  # in one lane
 FUNCTION, NORMAL, MEMBER_ROW = 40, 12, 120  # in operations

@@ -12,8 +12,8 @@ from bayesid.kernels.history import new_buffer
 from bayesid.kernels.stepwise import workspace
 from bayesid.model.equations import Model
 from bayesid.model.layout import BUFFER, LENGTH, just_before, layout
+from bayesid.model.notation.printing import numeric
 from bayesid.model.switches import has_breaks
-from bayesid.notation.printing import numeric
 from bayesid.timetable.cutting import chebyshev_nodes
 from bayesid.timetable.pieces import Clock
 from bayesid.timetable.steps import plan_steps

@@ -12,8 +12,8 @@ from bayesid.filters.likelihood import new_seeds
 from bayesid.kernels.cache import compiled
 from bayesid.kernels.callbacks import raise_callback_error
 from bayesid.model.equations import Model
-from bayesid.notation.laws import wrapped
-from bayesid.notation.printing import numeric
+from bayesid.model.notation.laws import wrapped
+from bayesid.model.notation.printing import numeric
 
 
 class Free(NamedTuple):

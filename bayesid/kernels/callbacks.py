@@ -20,8 +20,8 @@ from bayesid.kernels.lanes import padded
 from bayesid.model.equations import TIME, Model
 from bayesid.model.jolts import closing_jolts, normal, opening_jolts
 from bayesid.model.layout import is_kicked, layout
+from bayesid.model.notation.printing import numeric
 from bayesid.model.schemes import SCHEMES
-from bayesid.notation.printing import numeric
 
 _ADDRESS, _SIZE, _DOUBLE = ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_double
 _STEPPER = ctypes.CFUNCTYPE(_DOUBLE, _ADDRESS, _SIZE, _SIZE, _ADDRESS, _ADDRESS, _SIZE, _DOUBLE, _ADDRESS)

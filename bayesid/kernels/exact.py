@@ -10,7 +10,7 @@ from bayesid.kernels.translation import STEP, Translation, block, function
 from bayesid.model.equations import Model
 from bayesid.model.layout import layout
 from bayesid.model.linear import linear_system
-from bayesid.notation.printing import to_source
+from bayesid.model.notation.printing import to_source
 
 
 def sizes(model: Model) -> tuple[int, int, int]:

@@ -19,7 +19,7 @@ from bayesid.kernels.program import Level
 from bayesid.kernels.translation import STEPPER, Translation, assign_together, block, function, read, write
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_written_out, layout
-from bayesid.notation.printing import to_source
+from bayesid.model.notation.printing import to_source
 
 MAX_STEPS = 64  # in one call of `advance`
 

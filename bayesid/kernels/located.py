@@ -11,9 +11,9 @@ from bayesid.kernels.translation import STEP, Translation, function, read, write
 from bayesid.model.equations import Model
 from bayesid.model.jolts import changed, closing_jolts, opening_jolts
 from bayesid.model.layout import BUFFER, STIFF, TOLERANCE, just_before, layout
+from bayesid.model.notation.functions import TINY, either, fabs, maximum, root
+from bayesid.model.notation.printing import to_source
 from bayesid.model.switches import JUMPS, on_side, peaks, switch_of, switches
-from bayesid.notation.functions import TINY, either, fabs, maximum, root
-from bayesid.notation.printing import to_source
 
 
 def guards_of(model: Model) -> tuple[list[sympy.Expr], list[sympy.Expr], list[sympy.Expr]]:

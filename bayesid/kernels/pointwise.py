@@ -13,7 +13,7 @@ from bayesid.kernels.program import Level
 from bayesid.kernels.translation import STEP, Translation, block, function, read, write
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_written_out
-from bayesid.notation.printing import to_source
+from bayesid.model.notation.printing import to_source
 
 MOST_UNROLLED = 5  # inputs; written out for each, slopes that are zero cost nothing, but the code grows
 

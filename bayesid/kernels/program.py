@@ -15,8 +15,8 @@ from enum import IntEnum
 
 import sympy
 
-from bayesid.notation.functions import either
-from bayesid.notation.printing import to_source
+from bayesid.model.notation.functions import either
+from bayesid.model.notation.printing import to_source
 
 Terms = dict[sympy.Expr, sympy.Expr]  # a member's part of each term: its coefficient, shared by all members
 

@@ -8,7 +8,7 @@ import numpy as np
 from bayesid.kernels import calling, elementary, exponential, factors, lanes, special
 from bayesid.kernels.cache import inlined
 from bayesid.kernels.lanes import Lanes, Pointer, where
-from bayesid.notation.functions import SPECIAL
+from bayesid.model.notation.functions import SPECIAL
 
 
 @inlined

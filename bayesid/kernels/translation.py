@@ -11,9 +11,9 @@ from bayesid.model.equations import Formulas, Model
 from bayesid.model.jolts import closing_jolts, normal, opening_jolts
 from bayesid.model.layout import LENGTH, is_kicked, layout
 from bayesid.model.maps import next_values
+from bayesid.model.notation.laws import Law
+from bayesid.model.notation.printing import to_source
 from bayesid.model.schemes import SCHEMES
-from bayesid.notation.laws import Law
-from bayesid.notation.printing import to_source
 
 STEPPER = "def kernel(state, stride, count, parameters, signals, steps, h, noise):"
 STEP = "def step_once(state, noise, parameters, signals, h):"

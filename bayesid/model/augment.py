@@ -11,8 +11,8 @@ import sympy
 from bayesid.core.errors import InputError, located, nearest
 from bayesid.core.settings import Formula
 from bayesid.model.equations import TIME, Model
+from bayesid.model.notation.formula import parse_formula
 from bayesid.model.parameters import Parameters
-from bayesid.notation.formula import parse_formula
 
 
 def augment(

@@ -11,14 +11,14 @@ from bayesid.model.delays import check_delays
 from bayesid.model.equations import TIME, Model, PythonDynamics
 from bayesid.model.events import build_bounds, build_events, confined
 from bayesid.model.maps import as_a_map
+from bayesid.model.notation.formula import Scope, names_in, parse_formula
+from bayesid.model.notation.laws import Law, parse_law_or_formula
+from bayesid.model.notation.printing import value_of
 from bayesid.model.parameters import Parameters
+from bayesid.model.python import load_function
 from bayesid.model.scope import check_names, written_out
 from bayesid.model.stepping import Stepping
 from bayesid.model.structure import Structure, freedoms, names_of
-from bayesid.model.user_code import load_function
-from bayesid.notation.formula import Scope, names_in, parse_formula
-from bayesid.notation.laws import Law, parse_law_or_formula
-from bayesid.notation.printing import value_of
 
 MAX_STATES = 500
 MAX_FORMULA_STATES = 100

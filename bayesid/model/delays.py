@@ -19,9 +19,9 @@ import sympy
 
 from bayesid.core.errors import InputError
 from bayesid.model.equations import TIME, Late, Model, at_start
+from bayesid.model.notation.functions import delay, either, fabs, maximum
+from bayesid.model.notation.printing import value_of
 from bayesid.model.parameters import Parameters
-from bayesid.notation.functions import delay, either, fabs, maximum
-from bayesid.notation.printing import value_of
 
 FIRST_ORDER, MOST_STATES = 12, 200
 

@@ -9,10 +9,10 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError, located
 from bayesid.core.settings import Formula
 from bayesid.model.equations import Model
+from bayesid.model.notation.formula import NAME
+from bayesid.model.notation.printing import numeric
 from bayesid.model.parameters import Parameters
 from bayesid.model.scope import written_out
-from bayesid.notation.formula import NAME
-from bayesid.notation.printing import numeric
 
 
 class Derived:

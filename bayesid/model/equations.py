@@ -12,12 +12,12 @@ import sympy
 
 from bayesid.core.errors import InputError, nearest
 from bayesid.core.settings import MeasuredInput
+from bayesid.model.notation.formula import Scope
+from bayesid.model.notation.functions import delay
+from bayesid.model.notation.laws import Law
+from bayesid.model.python import UserFunction
 from bayesid.model.stepping import Stepping
 from bayesid.model.structure import Structure
-from bayesid.model.user_code import UserFunction
-from bayesid.notation.formula import Scope
-from bayesid.notation.functions import delay
-from bayesid.notation.laws import Law
 
 TIME = sympy.Symbol("t")
 

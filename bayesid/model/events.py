@@ -9,10 +9,10 @@ import sympy
 from bayesid.core.errors import InputError, located, nearest
 from bayesid.core.settings import EventColumn, EventSettings, Formula, MeasuredInput, ModelSettings
 from bayesid.model.equations import TIME, Cell, Event, Formulas, Model, until_now
+from bayesid.model.notation.formula import NAME, Scope, names_in, parse_condition, parse_formula
+from bayesid.model.notation.functions import delay, either, maximum, minimum, power, root, step
+from bayesid.model.notation.printing import value_of
 from bayesid.model.parameters import Parameters
-from bayesid.notation.formula import NAME, Scope, names_in, parse_condition, parse_formula
-from bayesid.notation.functions import delay, either, maximum, minimum, power, root, step
-from bayesid.notation.printing import value_of
 
 _OPEN = {"inf": sympy.oo, "+inf": sympy.oo, "-inf": -sympy.oo}
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.model.equations import Model
-from bayesid.notation.printing import numeric
+from bayesid.model.notation.printing import numeric
 
 # Gauss–Hermite quadrature. Nodes further out have no weight, and would round onto a bounded law's edge.
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(31)

@@ -12,7 +12,7 @@ import sympy
 from bayesid.model.equations import Formulas, Model
 from bayesid.model.events import clipped
 from bayesid.model.layout import BACKWARDS, KICK, fires, is_kicked
-from bayesid.notation.functions import either, fabs
+from bayesid.model.notation.functions import either, fabs
 
 
 def normal(source: int) -> sympy.Symbol:

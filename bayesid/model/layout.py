@@ -11,9 +11,9 @@ import sympy
 
 from bayesid.model.equations import TIME, Model
 from bayesid.model.linear import linear_system
+from bayesid.model.notation.functions import floor
 from bayesid.model.schemes import SCHEMES
 from bayesid.model.switches import CORNERS, JUMPS, has_breaks
-from bayesid.notation.functions import floor
 
 # The marks: the step's length, the sd of its kick's ΔW, and whether the sources take their turns backwards.
 LENGTH, KICK, BACKWARDS = map(sympy.Symbol, ("the length", "the kick", "the direction"))

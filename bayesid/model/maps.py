@@ -14,11 +14,11 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError, located
 from bayesid.core.settings import ModelSettings
 from bayesid.model.equations import Model
+from bayesid.model.notation.formula import Scope
+from bayesid.model.notation.functions import delay
+from bayesid.model.notation.laws import Law, parse_law_or_formula
 from bayesid.model.parameters import Parameters
 from bayesid.model.stepping import Stepping
-from bayesid.notation.formula import Scope
-from bayesid.notation.functions import delay
-from bayesid.notation.laws import Law, parse_law_or_formula
 
 OFF_THE_GRID = 0.02  # of a step, which leaves room for times that were rounded when saved
 

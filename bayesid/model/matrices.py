@@ -8,7 +8,7 @@ import sympy
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.settings import Formula, Matrix, MatrixTerm
-from bayesid.notation.formula import Scope, constant, parse_formula
+from bayesid.model.notation.formula import Scope, constant, parse_formula
 
 Sum = dict[sympy.Expr, Array]  # each formula's fixed matrix
 

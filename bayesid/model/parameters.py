@@ -12,10 +12,10 @@ import sympy
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError, located, nearest
 from bayesid.core.settings import Formula, UnknownSettings
+from bayesid.model.notation.formula import Scope
+from bayesid.model.notation.laws import Law, parse_law_or_formula
+from bayesid.model.notation.printing import numeric, value_of
 from bayesid.model.priors import Prior, TermPrior
-from bayesid.notation.formula import Scope
-from bayesid.notation.laws import Law, parse_law_or_formula
-from bayesid.notation.printing import numeric, value_of
 
 RARE_TERM = 0.2  # a share of the draws, below which a term's own moments are mostly chance
 

@@ -19,10 +19,10 @@ from sympy import exp, log
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.streams import stream
-from bayesid.notation.families import LOG_ROOT_TWO_PI
-from bayesid.notation.functions import fabs
-from bayesid.notation.laws import Law
-from bayesid.notation.printing import numeric, value_of
+from bayesid.model.notation.families import LOG_ROOT_TWO_PI
+from bayesid.model.notation.functions import fabs
+from bayesid.model.notation.laws import Law
+from bayesid.model.notation.printing import numeric, value_of
 
 Given = Mapping[str, Any]  # other unknowns' values, by name
 

@@ -7,7 +7,7 @@ import sympy
 
 from bayesid.core.errors import InputError, located
 from bayesid.core.settings import Formula
-from bayesid.notation.formula import NAME, Scope, names_in, parse_formula
+from bayesid.model.notation.formula import NAME, Scope, names_in, parse_formula
 
 
 def check_names(tables: Mapping[str, list[str]]) -> None:

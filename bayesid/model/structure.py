@@ -14,9 +14,9 @@ from bayesid.core.errors import InputError, located
 from bayesid.core.settings import Formula, StructureSettings
 from bayesid.model import matrices
 from bayesid.model.matrices import Sum
+from bayesid.model.notation.formula import Scope, constant, parse_formula
+from bayesid.model.notation.printing import numeric
 from bayesid.model.parameters import Parameters
-from bayesid.notation.formula import Scope, constant, parse_formula
-from bayesid.notation.printing import numeric
 
 MOST_FREEDOMS = 50
 SETS_AT_ONCE = 256

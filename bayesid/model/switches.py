@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import sympy
 
 from bayesid.model.equations import Model
-from bayesid.notation.functions import fabs, floor, maximum, minimum, sign, step
+from bayesid.model.notation.functions import fabs, floor, maximum, minimum, sign, step
 
 JUMPS, CORNERS = (sign, step), (fabs, minimum, maximum)
 BREAKS = (*JUMPS, floor, *CORNERS)

@@ -16,10 +16,10 @@ from bayesid.core.settings import (
     UnknownSettings,
 )
 from bayesid.model.matrices import FORMS, terms_of
+from bayesid.model.notation import functions as own
+from bayesid.model.notation.formula import NAME, names_in
+from bayesid.model.notation.laws import Law, parse_law_or_formula
 from bayesid.model.structure import freedoms
-from bayesid.notation import functions as own
-from bayesid.notation.formula import NAME, names_in
-from bayesid.notation.laws import Law, parse_law_or_formula
 
 
 class _Printer(MathMLPresentationPrinter):

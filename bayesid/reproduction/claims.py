@@ -8,8 +8,8 @@ import sympy
 
 from bayesid.core.arrays import Array
 from bayesid.core.streams import stream
-from bayesid.notation.formula import parse_formula
-from bayesid.notation.printing import numeric
+from bayesid.model.notation.formula import parse_formula
+from bayesid.model.notation.printing import numeric
 
 RESAMPLES = 2000
 

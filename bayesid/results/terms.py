@@ -9,7 +9,7 @@ import sympy
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
-from bayesid.notation.formula import NAME, names_in, parse_formula
+from bayesid.model.notation.formula import NAME, names_in, parse_formula
 
 MOST_LISTED = 5
 _NOT_A_SUM = re.compile(r"[-+*/^(,=\[×·]\s*$|^\s*$|(?<![\w.])[0-9.]+[eE]$")  # before a sign

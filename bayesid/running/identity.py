@@ -7,7 +7,7 @@ from typing import Any
 from bayesid.core.errors import InputError
 from bayesid.core.settings import to_tree
 from bayesid.data.record import Record
-from bayesid.model.user_code import first_change
+from bayesid.model.python import first_change
 from bayesid.storage.provenance import stored_records
 from bayesid.storage.store import Stored
 from bayesid.study import Study

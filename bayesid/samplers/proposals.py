@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesid.core.arrays import Array
-from bayesid.notation.families import LOG_ROOT_TWO_PI
+from bayesid.model.notation.families import LOG_ROOT_TWO_PI
 from bayesid.samplers.mixture import Mixture, log_sum
 from bayesid.samplers.terms import Held, TermMixture
 from bayesid.samplers.walkers import Target

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesid.core.arrays import Array
-from bayesid.notation.families import LOG_ROOT_TWO_PI
+from bayesid.model.notation.families import LOG_ROOT_TWO_PI
 
 Integrand = Callable[[Array, Array], Array]
 

@@ -17,9 +17,9 @@ from bayesid.kernels.callbacks import Equations, explained
 from bayesid.kernels.flow import LARGEST_STATE, PATIENCE
 from bayesid.model.equations import Model
 from bayesid.model.layout import is_located
+from bayesid.model.notation.printing import numeric
 from bayesid.model.stepping import Stepping
 from bayesid.model.switches import blurring_rates
-from bayesid.notation.printing import numeric
 from bayesid.stepping.timelines import timelines
 
 MOST_ROWS, MOST_ROWS_IN_PYTHON = 2000, 200

@@ -15,7 +15,7 @@ from bayesid.data.inputs import without_gaps
 from bayesid.data.interpolation import NEAR, Samples, at_times, interpolator
 from bayesid.data.record import Record, turns_of
 from bayesid.model.equations import Cell, Model
-from bayesid.notation.printing import numeric
+from bayesid.model.notation.printing import numeric
 
 ODD_SHARE = 0.3819
 

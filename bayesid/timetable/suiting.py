@@ -18,7 +18,7 @@ from bayesid.data.interpolation import CAUSAL
 from bayesid.data.record import MOST_AT_ONCE, Record, turns_of
 from bayesid.model.equations import Model, PythonDynamics
 from bayesid.model.events import in_turns
-from bayesid.model.user_code import UserFunction
+from bayesid.model.python import UserFunction
 
 
 def suited_to(model: Model, records: Sequence[Record]) -> Model:

@@ -22,8 +22,8 @@ from bayesid.filters.course import Course, Timeline
 from bayesid.filters.likelihood import new_seeds
 from bayesid.filters.paths import Paths
 from bayesid.kernels.flow import LARGEST_STATE
+from bayesid.model.notation.laws import wrapped
 from bayesid.model.stepping import Stepping
-from bayesid.notation.laws import wrapped
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.prediction import Prediction
 from bayesid.results.result import Result

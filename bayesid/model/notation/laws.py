@@ -11,10 +11,10 @@ import sympy
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError, nearest
-from bayesid.notation.families import FAMILIES, Family, where_positive
-from bayesid.notation.formula import NAME, Parser, Scope, parse_formula
-from bayesid.notation.functions import CALLABLE, either, fabs, floor, step
-from bayesid.notation.printing import numeric
+from bayesid.model.notation.families import FAMILIES, Family, where_positive
+from bayesid.model.notation.formula import NAME, Parser, Scope, parse_formula
+from bayesid.model.notation.functions import CALLABLE, either, fabs, floor, step
+from bayesid.model.notation.printing import numeric
 
 TURN = 2 * math.pi
 MOST_COUNTS = 1000

@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 from sympy import exp, log, sqrt
 
-from bayesid.notation.functions import (
+from bayesid.model.notation.functions import (
     SPECIAL,
     count_at,
     either,

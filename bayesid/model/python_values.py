@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.model.user_files import is_own, is_own_module
+from bayesid.model.python_files import is_own, is_own_module
 
 Name = tuple[str, ...]  # the way to a value, such as ("rig", "mass")
 Parts = Iterator[tuple[str, Any]]  # a value's parts, each with its name or with none

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from bayesid.notation.functions import NUMPY, root
+from bayesid.model.notation.functions import NUMPY, root
 
 
 def to_source(expression: sympy.Expr, names: Mapping[sympy.Symbol, str] | None = None) -> str:

@@ -12,8 +12,8 @@ from typing import Any
 
 from bayesid.core.errors import InputError, nearest
 from bayesid.core.messages import log
-from bayesid.model.user_files import Loaded, loading_afresh
-from bayesid.model.user_values import Walk, checksums
+from bayesid.model.python_files import Loaded, loading_afresh
+from bayesid.model.python_values import Walk, checksums
 
 
 class UserFunction:

@@ -18,8 +18,8 @@ from functools import reduce
 import sympy
 
 from bayesid.core.errors import InputError, nearest
-from bayesid.notation.functions import CALLABLE, lookup, power
-from bayesid.notation.printing import value_of
+from bayesid.model.notation.functions import CALLABLE, lookup, power
+from bayesid.model.notation.printing import value_of
 
 MAX_CHARACTERS = 4000
 MAX_NESTING = 40
