@@ -9,8 +9,8 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.parallel.team import Team
 from bayesid.core.settings import FilterSettings
-from bayesid.filters.base import CAUSES
-from bayesid.filters.choice import guide_for
+from bayesid.likelihood.choice import guide_for
+from bayesid.likelihood.filters.base import CAUSES
 from bayesid.samplers.walkers import fresh_seeds, new_walkers
 from bayesid.study import Study
 

@@ -9,8 +9,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from bayesid.batch.columns import InColumns, runs_in_columns
-from bayesid.batch.likelihoods import Batch, Filtering, InLanes, InTurn
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.parallel.workers import is_spawned
@@ -19,18 +17,20 @@ from bayesid.core.streams import stream
 from bayesid.data.matrices import with_matrices
 from bayesid.data.record import Record
 from bayesid.data.records import check_records, read_records
-from bayesid.filters.choice import guide_for, is_noisy, runs_in_lanes, settle
-from bayesid.filters.cost import likelihood_cost
-from bayesid.filters.course import Timeline
-from bayesid.filters.likelihood import Likelihood
+from bayesid.integrate.choice import PATHS, choose_stepping
+from bayesid.integrate.grid.discretised import Timeline
+from bayesid.integrate.time_grids import timelines
+from bayesid.likelihood.batches import Batch, Filtering, InLanes, InTurn
+from bayesid.likelihood.choice import guide_for, is_noisy, runs_in_lanes, settle
+from bayesid.likelihood.columns import InColumns, runs_in_columns
+from bayesid.likelihood.cost import likelihood_cost
+from bayesid.likelihood.sequential import Likelihood
+from bayesid.likelihood.specimens.marginal import HANDLING, MOST_OWN, OverSpecimens, points_in_an_integral
+from bayesid.likelihood.specimens.sketches import Sketches, sketch
 from bayesid.model.build import build_model
 from bayesid.model.derived import Derived
 from bayesid.model.parameters import Parameters
 from bayesid.model.stepping import Stepping
-from bayesid.specimens.marginal import HANDLING, MOST_OWN, OverSpecimens, points_in_an_integral
-from bayesid.specimens.sketches import Sketches, sketch
-from bayesid.stepping.choice import PATHS, choose_stepping
-from bayesid.stepping.timelines import timelines
 
 FilePath: TypeAlias = str | os.PathLike[str]
 

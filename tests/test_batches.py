@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import duffing
 
 import bayesid
-from bayesid.batch.likelihoods import InLanes, InTurn
+from bayesid.likelihood.batches import InLanes, InTurn
 
 TIMES = np.arange(1, 13) / 4
 PATH = {

@@ -8,7 +8,7 @@ from scipy import special, stats
 from support import slow
 
 import bayesid
-from bayesid.kernels import history
+from bayesid.integrate.adaptive import history
 from bayesid.tasks.simulating import portrait
 
 RK4 = {"dt": 0.05, "scheme": "rk4"}

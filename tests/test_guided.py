@@ -9,9 +9,9 @@ from test_filters import AS_CODE
 
 import bayesid
 from bayesid.core.settings import FilterSettings
-from bayesid.filters.base import ALL_LOST
-from bayesid.filters.guide import guide_bytes
-from bayesid.filters.likelihood import Likelihood, new_seeds
+from bayesid.likelihood.filters.base import ALL_LOST
+from bayesid.likelihood.filters.twisting import guide_bytes
+from bayesid.likelihood.sequential import Likelihood, new_seeds
 
 EXACT = 1e-5  # the kernels round their noise to float32
 EKF = FilterSettings(kind="ekf")

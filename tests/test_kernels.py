@@ -12,11 +12,11 @@ from scipy import stats
 from support import TRUTH, duffing, duffing_file, launch
 
 import bayesid
-from bayesid.filters.course import Timeline
-from bayesid.filters.likelihood import Likelihood, new_seeds
-from bayesid.filters.paths import Paths
-from bayesid.kernels import generate
-from bayesid.kernels.kde import kernel_sums
+from bayesid.integrate.grid.discretised import Timeline
+from bayesid.integrate.kernels import generate
+from bayesid.integrate.paths import Paths
+from bayesid.likelihood.filters.kde import kernel_sums
+from bayesid.likelihood.sequential import Likelihood, new_seeds
 from bayesid.tasks.simulating.simulate import record_at
 
 FUNCTIONS = {

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayesid.filters.noise import LATIN_HYPERCUBE, draw_normals, new_noise
-from bayesid.kernels.lanes import PACK, aligned_zeros
-from bayesid.kernels.random import BATCH, fill_normals, fill_words, new_generator, seed_generator
+from bayesid.compiler.lanes import PACK, aligned_zeros
+from bayesid.compiler.random import BATCH, fill_normals, fill_words, new_generator, seed_generator
+from bayesid.integrate.noise import LATIN_HYPERCUBE, draw_normals, new_noise
 
 COUNT = BATCH * 2**18
 UNLIKELY = 1e-4

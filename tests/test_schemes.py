@@ -11,10 +11,10 @@ from motions import in_lanes, path_of, steps_of, study_of
 from scipy import integrate, linalg, stats
 
 import bayesid
+from bayesid.compiler.lanes import aligned_zeros, padded
 from bayesid.core.settings import FilterSettings
-from bayesid.kernels import attempts
-from bayesid.kernels.lanes import aligned_zeros, padded
-from bayesid.kernels.library import kernel_address
+from bayesid.integrate.adaptive import attempts
+from bayesid.integrate.kernels.library import kernel_address
 
 PENDULUM = {"x": "v", "v": "cos(2*t) - 4*sin(x)"}, {"x": 1.0, "v": 0.0}
 ROBERTSON = (

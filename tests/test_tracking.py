@@ -7,8 +7,8 @@ from support import ROOT, against, answer, duffing, slow, sweep
 
 import bayesid
 from bayesid.diagnostics import _arviz
-from bayesid.filters.ensemble import weighted_moments
-from bayesid.filters.runaways import clear_runaway_weights
+from bayesid.likelihood.filters.ensemble import weighted_moments
+from bayesid.likelihood.filters.runaways import clear_runaway_weights
 from bayesid.reproduction.steps import STEPS
 
 QUINTIC = ROOT / "bayesid" / "experiments" / "studies" / "quintic.toml"

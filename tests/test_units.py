@@ -18,8 +18,8 @@ from scipy import integrate, stats
 
 import bayesid
 from bayesid.core.settings import FilterSettings
-from bayesid.filters.base import new_trace
-from bayesid.filters.choice import new_filter, runs_in_lanes
+from bayesid.likelihood.choice import new_filter, runs_in_lanes
+from bayesid.likelihood.filters.base import new_trace
 
 TIMES = np.arange(1, 25) / 4
 VALUES = 0.6 + 0.3 * np.cos(1.3 * TIMES) + 0.1 * np.random.default_rng(0).standard_normal(len(TIMES))

@@ -5,7 +5,7 @@ from typing import Any
 
 from bayesid.checks.reweighting import Reweighting
 from bayesid.core.findings import CAUTION, Finding
-from bayesid.filters.choice import describe
+from bayesid.likelihood.choice import describe
 from bayesid.weighting import bridged_evidence
 
 ROUGH = 0.3  # standard error

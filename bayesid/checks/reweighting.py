@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.core.settings import FilterSettings
-from bayesid.filters.choice import describe, is_noisy
+from bayesid.likelihood.choice import describe, is_noisy
 from bayesid.planning.bias import FILTER_SHIFT, NOTABLE_SHIFT, WIDTH_RATIO, bias_finding
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.members import POINTS, unbiased_filter

@@ -10,9 +10,9 @@ import numpy as np
 from bayesid.checks.reweighting import Reweighting, uneven
 from bayesid.core.findings import PASSED, PROBLEM, Finding
 from bayesid.core.settings import FilterSettings
-from bayesid.filters.base import CAUSES, REMEDIES, UNFOLLOWED
-from bayesid.filters.choice import guide_for, is_noisy
-from bayesid.model.layout import is_located
+from bayesid.integrate.layout import is_located
+from bayesid.likelihood.choice import guide_for, is_noisy
+from bayesid.likelihood.filters.base import CAUSES, REMEDIES, UNFOLLOWED
 from bayesid.planning.halving import converge, effect_of, guide_can_judge, steps_matter
 from bayesid.planning.members import USABLE_NOISE
 from bayesid.planning.step import STEP_SHIFT, step_remedy, unconverged_findings

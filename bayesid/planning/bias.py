@@ -15,9 +15,9 @@ from bayesid.core.arrays import Array
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
-from bayesid.filters.choice import describe
-from bayesid.filters.likelihood import new_seeds
-from bayesid.filters.paths import Paths
+from bayesid.integrate.paths import Paths
+from bayesid.likelihood.choice import describe
+from bayesid.likelihood.sequential import new_seeds
 from bayesid.planning.measuring import Measuring
 from bayesid.study import Study
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
-from bayesid.filters.choice import is_noisy
+from bayesid.integrate.time_grids import can_halve, is_approximate
+from bayesid.likelihood.choice import is_noisy
 from bayesid.model.switches import is_rough
 from bayesid.planning.measuring import Measuring
-from bayesid.stepping.timelines import can_halve, is_approximate
 from bayesid.study import Study
 
 WANTED = 0.1  # sds, that the steps may move a posterior

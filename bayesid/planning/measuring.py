@@ -9,7 +9,7 @@ from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
-from bayesid.filters.choice import describe, label
+from bayesid.likelihood.choice import describe, label
 from bayesid.posterior import evaluate
 from bayesid.study import Study
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesid.compiler.lanes import PACK, padded
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
-from bayesid.filters.guide import guide_bytes
-from bayesid.kernels.lanes import PACK, padded
-from bayesid.model.layout import is_located
+from bayesid.integrate.layout import is_located
+from bayesid.likelihood.filters.twisting import guide_bytes
 from bayesid.planning.measuring import Measuring
 from bayesid.study import Study
 

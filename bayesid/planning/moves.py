@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesid.core.findings import CAUTION, Finding
 from bayesid.core.settings import FilterSettings
-from bayesid.filters.choice import guide_for, is_noisy
+from bayesid.likelihood.choice import guide_for, is_noisy
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.members import POINTS, noise_between
 from bayesid.planning.route import Route

@@ -8,7 +8,7 @@ import numpy as np
 from bayesid.core.messages import duration, log
 from bayesid.core.parallel.team import Team
 from bayesid.core.settings import FilterSettings
-from bayesid.filters.choice import describe, guide_for, is_noisy
+from bayesid.likelihood.choice import describe, guide_for, is_noisy
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.study import Study
 

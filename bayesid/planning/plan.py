@@ -7,7 +7,7 @@ from bayesid.core.errors import InputError
 from bayesid.core.findings import Finding
 from bayesid.core.parallel.team import Team
 from bayesid.core.settings import FilterSettings
-from bayesid.filters.choice import check_ensemble_fits
+from bayesid.likelihood.choice import check_ensemble_fits
 from bayesid.model.stepping import Stepping
 from bayesid.samplers.tuning import Tuning
 from bayesid.study import Study

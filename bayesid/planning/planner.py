@@ -9,7 +9,7 @@ from bayesid.core.findings import CAUTION, Finding
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
 from bayesid.core.streams import stream
-from bayesid.filters.choice import is_noisy
+from bayesid.likelihood.choice import is_noisy
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.members import TOO_NOISY
 from bayesid.planning.moves import move_cost, tuning_for

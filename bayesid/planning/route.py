@@ -16,13 +16,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesid.compiler.lanes import padded
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.messages import log
 from bayesid.core.settings import FilterSettings
-from bayesid.filters.choice import describe, guide_for, is_noisy
-from bayesid.filters.likelihood import new_seeds
-from bayesid.kernels.lanes import padded
+from bayesid.likelihood.choice import describe, guide_for, is_noisy
+from bayesid.likelihood.sequential import new_seeds
 from bayesid.planning.bias import has_non_gaussian_forecasts
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.members import (

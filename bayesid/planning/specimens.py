@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from bayesid.core.findings import PROBLEM, Finding
 from bayesid.core.messages import log
-from bayesid.filters.choice import guide_for, is_noisy
+from bayesid.likelihood.choice import guide_for, is_noisy
 from bayesid.planning.halving import WANTED, effect_of
 from bayesid.planning.route import Route, Router
 from bayesid.planning.step import STEP_SHIFT, route_with_steps

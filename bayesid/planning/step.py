@@ -7,7 +7,7 @@ from dataclasses import replace
 from bayesid.core.findings import CAUTION, PROBLEM, Finding
 from bayesid.core.messages import log
 from bayesid.core.settings import FilterSettings
-from bayesid.filters.choice import is_noisy
+from bayesid.likelihood.choice import is_noisy
 from bayesid.model.delays import senses_a_delayed_jump
 from bayesid.planning.halving import WANTED, Converged, converge, effect_of, guide_can_judge, steps_matter
 from bayesid.planning.measuring import Measuring

@@ -11,9 +11,9 @@ from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
-from bayesid.filters.choice import ONE_PATH
-from bayesid.filters.paths import Paths
-from bayesid.kernels.flow import LARGEST_STATE
+from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.paths import Paths
+from bayesid.likelihood.choice import ONE_PATH
 from bayesid.results.quantities import quantities
 from bayesid.results.row_terms import cost_of_a_pass, filter_for_terms, row_terms
 from bayesid.storage.store import DRAWS, Stored

@@ -18,7 +18,7 @@ from bayesid.core.messages import log
 from bayesid.core.tables import Shown, Table, rounded
 from bayesid.core.versions import check_format
 from bayesid.diagnostics import open_netcdf
-from bayesid.filters.choice import describe, filter_facts, is_noisy
+from bayesid.likelihood.choice import describe, filter_facts, is_noisy
 from bayesid.model.parameters import RARE_TERM, Parameters
 from bayesid.planning.plan import Plan
 from bayesid.results.for_arviz import with_predictive_groups

@@ -14,7 +14,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.messages import Progress
 from bayesid.core.settings import FilterSettings
 from bayesid.diagnostics import effective_draws
-from bayesid.kernels.attempts import GOLDEN
+from bayesid.integrate.adaptive.attempts import GOLDEN
 from bayesid.planning.measuring import Measuring
 from bayesid.posterior import evaluate
 from bayesid.running.surface import points_for_a_surface, smooth_surface

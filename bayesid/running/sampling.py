@@ -9,7 +9,7 @@ from bayesid.core.errors import Stopped
 from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team
 from bayesid.diagnostics import effective_draws, r_hat
-from bayesid.filters.choice import describe
+from bayesid.likelihood.choice import describe
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.plan import Plan
 from bayesid.planning.planner import make_plan

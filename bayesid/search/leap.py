@@ -13,7 +13,7 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.streams import stream
-from bayesid.filters.choice import is_noisy
+from bayesid.likelihood.choice import is_noisy
 from bayesid.posterior import Posterior
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.walkers import fresh_seeds, log_density

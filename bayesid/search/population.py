@@ -21,7 +21,7 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
-from bayesid.filters.choice import is_noisy
+from bayesid.likelihood.choice import is_noisy
 from bayesid.posterior import Posterior
 from bayesid.samplers.clustering import fewest_points, fit_mixture
 from bayesid.samplers.metropolis import try_move

@@ -3,7 +3,7 @@
 from typing import Any
 
 from bayesid.core.findings import CAUTION, PROBLEM, Finding
-from bayesid.filters.choice import describe
+from bayesid.likelihood.choice import describe
 from bayesid.search.ridges import ridge_findings
 from bayesid.search.survey import Survey
 from bayesid.study import Study

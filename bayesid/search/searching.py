@@ -11,7 +11,7 @@ from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
-from bayesid.filters.choice import is_noisy, label
+from bayesid.likelihood.choice import is_noisy, label
 from bayesid.search import effort
 from bayesid.search.leap import catch_up, leap
 from bayesid.search.population import (

@@ -10,7 +10,7 @@ from bayesid.core.parallel.team import collective
 from bayesid.core.settings import to_tree
 from bayesid.core.strict_json import to_json
 from bayesid.core.tables import Shown, Table, rounded
-from bayesid.filters.choice import FILTERS, check_ensemble_fits
+from bayesid.likelihood.choice import FILTERS, check_ensemble_fits
 from bayesid.planning.plan import check_plannable
 from bayesid.results.result import Result
 from bayesid.results.tracking import Tracking

@@ -8,7 +8,7 @@ from bayesid.checks.misfit import fits_at, misfit_findings
 from bayesid.core.findings import CAUTION, PROBLEM, Finding
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team, collective
-from bayesid.filters.choice import describe, filter_facts, guide_for, is_noisy
+from bayesid.likelihood.choice import describe, filter_facts, guide_for, is_noisy
 from bayesid.planning.measuring import Measuring
 from bayesid.planning.notice import Notice
 from bayesid.planning.route import Router

@@ -9,17 +9,17 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError
 from bayesid.core.streams import stream
 from bayesid.data.record import Record
-from bayesid.filters.base import ANALYSE, FORECAST, Trace, explain
-from bayesid.filters.choice import GAUSSIAN_KINDS, new_filter, settle
-from bayesid.filters.course import Course, Timeline
-from bayesid.filters.ensemble import EnsembleFilter, weighted_moments
-from bayesid.filters.likelihood import new_seeds
-from bayesid.filters.smoothing import Smoother
+from bayesid.integrate.grid.discretised import Course, Timeline
+from bayesid.integrate.simulating import fine_stepping
+from bayesid.integrate.time_grids import stepped
+from bayesid.likelihood.choice import GAUSSIAN_KINDS, new_filter, settle
+from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace, explain
+from bayesid.likelihood.filters.ensemble import EnsembleFilter, weighted_moments
+from bayesid.likelihood.filters.smoothing import Smoother
+from bayesid.likelihood.sequential import new_seeds
 from bayesid.model.augment import augment
 from bayesid.model.initial import NODES, WEIGHTS
 from bayesid.model.stepping import Stepping
-from bayesid.stepping.simulating import fine_stepping
-from bayesid.stepping.timelines import stepped
 from bayesid.study import Study
 
 AUTOMATIC_MEMBERS = {"enkf": 5000, "pf": 20_000, "kde-pf": 5000}

@@ -11,7 +11,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError, nearest
 from bayesid.data.interpolation import CAUSAL
 from bayesid.data.record import MOST_AT_ONCE, Record, impossible_under, replacements, too_many_events
-from bayesid.filters.base import new_trace
+from bayesid.likelihood.filters.base import new_trace
 from bayesid.model.stepping import Stepping
 from bayesid.study import StudySource, as_study
 from bayesid.tasks.estimating.joint import JointFilter

@@ -16,19 +16,19 @@ from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
 from bayesid.data.record import Record, rows_without_inputs
 from bayesid.data.records import labels_of
-from bayesid.filters.base import new_trace
-from bayesid.filters.choice import GAUSSIAN_KINDS, is_noisy, new_filter
-from bayesid.filters.course import Course, Timeline
-from bayesid.filters.likelihood import new_seeds
-from bayesid.filters.paths import Paths
-from bayesid.kernels.flow import LARGEST_STATE
+from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.grid.discretised import Course, Timeline
+from bayesid.integrate.paths import Paths
+from bayesid.integrate.simulating import fine_stepping
+from bayesid.integrate.time_grids import timelines
+from bayesid.likelihood.choice import GAUSSIAN_KINDS, is_noisy, new_filter
+from bayesid.likelihood.filters.base import new_trace
+from bayesid.likelihood.sequential import new_seeds
 from bayesid.model.notation.laws import wrapped
 from bayesid.model.stepping import Stepping
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.prediction import Prediction
 from bayesid.results.result import Result
-from bayesid.stepping.simulating import fine_stepping
-from bayesid.stepping.timelines import timelines
 from bayesid.storage.output import Output
 from bayesid.study import FilePath, Study
 from bayesid.tasks.estimating.stretches import Stretch, beyond, held_out, reading

@@ -10,9 +10,9 @@ from bayesid.core.errors import InputError
 from bayesid.core.messages import Progress
 from bayesid.core.parallel.team import Team, collective
 from bayesid.data.record import Record
-from bayesid.filters.base import Trace, new_trace
-from bayesid.filters.choice import describe, filter_facts
-from bayesid.filters.kde_pf import KdeParticleFilter
+from bayesid.likelihood.choice import describe, filter_facts
+from bayesid.likelihood.filters.base import Trace, new_trace
+from bayesid.likelihood.filters.kde_pf import KdeParticleFilter
 from bayesid.results.tracking import Tracking
 from bayesid.storage.output import Output
 from bayesid.storage.provenance import put_study

@@ -9,7 +9,7 @@ from bayesid.checks.misfit import forecasting_filter
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.settings import FilterSettings
-from bayesid.filters.choice import GAUSSIAN_KINDS
+from bayesid.likelihood.choice import GAUSSIAN_KINDS
 from bayesid.results.result import Result
 from bayesid.study import Study
 

@@ -14,8 +14,8 @@ from bayesid.core.errors import InputError
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.streams import stream
 from bayesid.data.record import Record
-from bayesid.filters.choice import GAUSSIAN_KINDS
-from bayesid.filters.course import Timeline
+from bayesid.integrate.grid.discretised import Timeline
+from bayesid.likelihood.choice import GAUSSIAN_KINDS
 from bayesid.results.twins import Twins
 from bayesid.storage.output import Output
 from bayesid.study import FilePath, Study, StudySource, as_study

@@ -10,12 +10,12 @@ from typing import Any
 
 from llvmlite import binding
 
+from bayesid.compiler.cache import cache_folder, damaged_entries
 from bayesid.core.errors import InputError
 from bayesid.core.parallel import mpi
 from bayesid.core.parallel.launcher import available_cores, launcher
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.versions import software
-from bayesid.kernels.cache import cache_folder, damaged_entries
 
 FEATURES = ("avx2", "fma", "avx512f", "neon", "sve")
 

@@ -13,15 +13,15 @@ from bayesid.core.messages import Progress
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.streams import stream
 from bayesid.data.record import Record
-from bayesid.filters.base import cause_of_loss, explain
-from bayesid.filters.course import Course, Timeline
-from bayesid.filters.likelihood import new_seeds
-from bayesid.filters.paths import Paths
-from bayesid.kernels.flow import LARGEST_STATE
+from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.grid.discretised import Course, Timeline
+from bayesid.integrate.paths import Paths
+from bayesid.integrate.simulating import fine_stepping
+from bayesid.integrate.time_grids import timelines
+from bayesid.likelihood.filters.base import cause_of_loss, explain
+from bayesid.likelihood.sequential import new_seeds
 from bayesid.model.stepping import Stepping
 from bayesid.results.densities import Densities
-from bayesid.stepping.simulating import fine_stepping
-from bayesid.stepping.timelines import timelines
 from bayesid.storage.output import Output
 from bayesid.study import FilePath, Study, StudySource, as_study
 from bayesid.tasks.simulating.portrait import chosen_plane

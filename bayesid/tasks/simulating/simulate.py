@@ -16,10 +16,10 @@ from bayesid.core.streams import stream
 from bayesid.data.limits import MAX_ROWS
 from bayesid.data.record import Record, replacements, rows_without_inputs
 from bayesid.data.writing import as_the_file_has_them, write_csv
-from bayesid.filters.base import INVALID_LAW, cause_of_loss, explain
-from bayesid.filters.paths import Paths
-from bayesid.kernels.flow import LARGEST_STATE
-from bayesid.stepping.simulating import fine_timeline
+from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.paths import Paths
+from bayesid.integrate.simulating import fine_timeline
+from bayesid.likelihood.filters.base import INVALID_LAW, cause_of_loss, explain
 from bayesid.study import FilePath, Study, StudySource, as_study
 
 

@@ -1,0 +1,88 @@
+"""Small dense matrices, of numbers or of lanes.
+
+A matrix of numbers has its rows padded to whole runs of `RUN`, so that a product works on a run of
+columns at once. Lanes fill the registers as they are.
+"""
+
+from typing import Any
+
+from numba import types
+from numba.extending import overload
+
+from bayesid.compiler.cache import OPTIONS, inlined, shared
+from bayesid.compiler.lanes import LanesType, Pointer, load_some, store
+
+RUN = 8
+
+
+def run_length(matrix: Pointer) -> Any:
+    """The columns that are worked on at once. These three exist only in compiled code."""
+
+
+def get_run(matrix: Pointer, index: int) -> Any:
+    """Those from a flat index on."""
+
+
+def set_run(matrix: Pointer, index: int, run: Any) -> None:
+    """Write them."""
+
+
+def _has_lanes(matrix: types.Type) -> bool:
+    return isinstance(matrix.dtype, LanesType)
+
+
+_INLINE = {"jit_options": {**OPTIONS, "forceinline": True}, "strict": False}
+
+
+@overload(run_length, **_INLINE)
+def _run_length(matrix: Any) -> Any:
+    return (lambda matrix: 1) if _has_lanes(matrix) else lambda matrix: RUN
+
+
+@overload(get_run, **_INLINE)
+def _get_run(matrix: Any, index: Any) -> Any:
+    return (
+        (lambda matrix, index: matrix[index])
+        if _has_lanes(matrix)
+        else lambda matrix, index: load_some(matrix, index, RUN)
+    )
+
+
+@overload(set_run, **_INLINE)
+def _set_run(matrix: Any, index: Any, run: Any) -> Any:
+    def of_lanes(matrix: Pointer, index: int, run: Any) -> None:
+        matrix[index] = run
+
+    return of_lanes if _has_lanes(matrix) else lambda matrix, index, run: store(matrix, index, run)
+
+
+@inlined
+def row_stride(matrix: Pointer, columns: int) -> int:
+    run = run_length(matrix)
+    return (columns + run - 1) // run * run
+
+
+@shared
+def product(
+    out: Pointer, left: Pointer, right: Pointer, rows: int, inner: int, stride: int, lower: bool
+) -> None:
+    """out = left × right, all with that stride. With `lower`, only the lower triangle is wanted."""
+    run, blocked = run_length(out), rows - rows % 4
+    for i in range(0, blocked, 4):  # four sums at once hide the latency of each
+        first = i * stride
+        for j in range(0, i + 4 if lower else stride, run):
+            a = b = c = d = 0.0 * get_run(right, j)
+            for k in range(inner):
+                values = get_run(right, k * stride + j)
+                a, b = a + left[first + k] * values, b + left[first + stride + k] * values
+                c, d = c + left[first + 2 * stride + k] * values, d + left[first + 3 * stride + k] * values
+            set_run(out, first + j, a)
+            set_run(out, first + stride + j, b)
+            set_run(out, first + 2 * stride + j, c)
+            set_run(out, first + 3 * stride + j, d)
+    for i in range(blocked, rows):
+        for j in range(0, i + 1 if lower else stride, run):
+            total = 0.0 * get_run(right, j)
+            for k in range(inner):
+                total += left[i * stride + k] * get_run(right, k * stride + j)
+            set_run(out, i * stride + j, total)

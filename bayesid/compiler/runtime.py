@@ -1,0 +1,50 @@
+"""Everything that generated source may call."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bayesid.compiler import calling, elementary, exponential, factors, lanes, special
+from bayesid.compiler.cache import inlined
+from bayesid.compiler.lanes import Lanes, Pointer, where
+from bayesid.model.notation.functions import SPECIAL
+
+
+@inlined
+def either(flag: Lanes, if_above: Lanes, otherwise: Lanes) -> Lanes:
+    return where(flag > 0.0, if_above, otherwise)
+
+
+@inlined
+def copy(target: Pointer, to: int, source: Pointer, start: int, count: int) -> None:
+    for index in range(count):
+        target[to + index] = source[start + index]
+
+
+@inlined
+def multiply(product: Pointer, jacobian: Pointer, matrix: Pointer, start: int, n: int, width: int) -> None:
+    """product = F × matrix, where F is the first n columns of `jacobian`."""
+    for i in range(n):
+        for j in range(n):
+            product[i * n + j] = jacobian[i * width] * matrix[start + j]
+        for k in range(1, n):
+            for j in range(n):
+                product[i * n + j] += jacobian[i * width + k] * matrix[start + k * n + j]
+
+
+def namespace(source: str) -> dict[str, Any]:
+    names = {
+        math: "sin cos tan asin acos atan sinh cosh tanh exp log sqrt fabs lgamma inf nan",
+        elementary: "power root sign step minimum maximum floor atan2",
+        special: "count_at",
+        lanes: "load load_some store spread unit where any_lane largest lane_numbers bits convert",
+        calling: "scratch scratch_lanes call linked offset",
+        exponential: "take_step write_slopes",
+        factors: "propagate begin_gap extend_gap propagate_over_gap",
+        np: "float64",
+    }
+    borrowed = {name: getattr(module, name) for module, words in names.items() for name in words.split()}
+    own = {function.__name__: function for function in (either, copy, multiply)}
+    scipys = {name: special.from_scipy(name) for name in SPECIAL if f"{name}(" in source}
+    return {"__name__": __name__, **borrowed, **own, **scipys}

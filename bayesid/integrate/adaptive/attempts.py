@@ -1,0 +1,401 @@
+"""One attempt at a step of the drift, in each lane with a length of its own, and the size of its error.
+
+An explicit attempt is Dormand and Prince's pair of orders 5 and 4. An implicit one is Hairer and
+Wanner's RODAS (Solving Ordinary Differential Equations II, §IV.7), a Rosenbrock pair of orders 4 and 3,
+which needs one matrix and no iteration. Both also measure h |λ| for the fastest rate λ, by which a
+lane changes from one to the other.
+
+Each state's error is relative to that state alone, so no choice of units changes a step.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.compiler.cache import inlined, shared
+from bayesid.compiler.calling import call, offset
+from bayesid.compiler.elementary import maximum, minimum
+from bayesid.compiler.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
+from bayesid.integrate.adaptive.history import History, dense_output, look_back, source_of
+
+METHODS = ("adaptive", "euler", "rk4", "splitting")
+STAGES = 7
+SMALLEST_SHARE = 1e-3  # of its own peak: the least that a state counts as, as it passes through zero
+# Times its size, or its motion in the step: the most that a state counts as, so that it is never unseen.
+LOOSEST = 1e3
+EXTINCT = 1e-60  # of its peak: a state below this is no longer followed
+LAST_DIGITS = 2e-15  # of a state, which are rounding
+GOLDEN = (math.sqrt(5) - 1) / 2
+UNSEEN = 10  # allowed errors, within which a stiff state may lie either side of where it should
+SWEEPS = 500  # at most, over the jumps, where a lane slides along several
+ROUNDING = 1e-13  # of a jump: a blend below this is zero, so that what is stuck stays exactly so
+
+
+def _tableau(*rows: list[float]) -> list[list[float]]:
+    return [[*row, *[0.0] * (STAGES - len(row))] for row in ([], *rows, *[[]] * (STAGES - 1 - len(rows)))]
+
+
+# The last row of each gives the result, so that the last stage is the slope there.
+_RK4 = _tableau([1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6])
+_DORMAND_PRINCE = _tableau(
+    [1 / 5],
+    [3 / 40, 9 / 40],
+    [44 / 45, -56 / 15, 32 / 9],
+    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+    [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+)
+WEIGHTS = np.array([_DORMAND_PRINCE, _tableau([1]), _RK4, _RK4])
+NODES, LAST_STAGE = WEIGHTS.sum(axis=2), np.array([6, 1, 4, 4])
+ERRORS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+QUARTIC = np.array(  # of the dense output
+    [
+        -12715105075 / 11282082432,
+        0,
+        87487479700 / 32700410799,
+        -10690763975 / 1880347072,
+        701980252875 / 199316789632,
+        -1453857185 / 822651844,
+        69997945 / 29380423,
+    ]
+)
+
+GAMMA = 0.25
+_FIFTH = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
+REACHES = np.array(
+    _tableau(
+        [1.544],
+        [0.9466785280815826, 0.2557011698983284],
+        [3.314825187068521, 2.896124015972201, 0.9986419139977817],
+        _FIFTH,
+        [*_FIFTH, 1],
+        [*_FIFTH, 1, 1],
+    )
+)
+COUPLINGS = np.array(
+    _tableau(
+        [-5.6688],
+        [-2.430093356833875, -0.2063599157091915],
+        [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
+        [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
+        [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
+    )
+)
+IMPLICIT_NODES = np.array([0, 0.386, 0.21, 0.63, 1, 1, 1])
+TIME_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0])
+IMPLICIT_DENSE = np.array(
+    [
+        [10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662],
+        [-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872],
+    ]
+)
+
+
+class Drift(NamedTuple):
+    """A model's drift, and room to work. A *slope* has the rates, then each guard, then each guard's rate."""
+
+    rates: int  # the address of rates(point, shared, slope)
+    shared: Pointer
+    n: int
+    jumps: int  # the first guards, at which the drift jumps
+    switches: int  # those, and the ones at which it has a corner
+    guards: int  # those, and the events' conditions
+    tolerance: float
+    state: Pointer
+    peaks: Pointer  # each state's greatest size so far, and then each guard's
+    point: Pointer  # a state, the time within the step, and the side of each switch: ±1, or NaN for its own
+    sliding: Pointer  # for each jump, 1 where the lane is held on it
+    slopes: Pointer  # one for each stage, and three to spare
+    increments: Pointer  # n for each stage
+    matrix: Pointer
+    end: Pointer  # the state after an attempt, and the slope there
+    uncertainty: Pointer  # of each rate, and then what that does to each state over an attempt
+    origin: Pointer  # the state as the step began
+    history: History  # the slopes of the delayed states begin `shared`
+
+
+def room(n: int, guards: int) -> int:
+    """For the parts of a `Drift` from `point` on."""
+    return (n + 1 + guards) + guards + (STAGES + 3) * (n + 2 * guards) + (STAGES + n) * n + 5 * n + 2 * guards
+
+
+@inlined
+def slope_of(drift: Drift, stage: int) -> Pointer:
+    return offset(drift.slopes, stage * (drift.n + 2 * drift.guards))
+
+
+@inlined
+def take_rates(drift: Drift, slope: Pointer) -> None:
+    """At the point, with each switch on the side that it gives."""
+    if drift.history.delays:
+        look_back(drift.history, drift.point, drift.n, drift.shared)
+    call(drift.rates, (drift.point, drift.shared, slope))
+
+
+@inlined
+def both_sides(drift: Drift, jump: int, chosen: Lanes) -> tuple[Lanes, Lanes]:
+    """A guard's rate above its jump and below it, in the chosen lanes. The slopes are left in the spare room."""
+    place, rate = drift.n + 1 + jump, drift.n + drift.guards + jump
+    side, above, below = drift.point[place], slope_of(drift, STAGES), slope_of(drift, STAGES + 1)
+    drift.point[place] = where(chosen, 1.0, side)
+    call(drift.rates, (drift.point, drift.shared, above))
+    drift.point[place] = where(chosen, -1.0, side)
+    call(drift.rates, (drift.point, drift.shared, below))
+    drift.point[place] = side
+    return above[rate], below[rate]
+
+
+@inlined
+def take_slope(drift: Drift, slope: Pointer) -> None:
+    """At the point. A lane that slides takes the blend of the two sides that keeps it there (Filippov's)."""
+    take_rates(drift, slope)
+    for jump in range(drift.jumps):
+        if any_lane(drift.sliding[jump] > 0.0):
+            _blend(drift, slope)
+            break
+
+
+@shared
+def _blend(drift: Drift, slope: Pointer) -> None:
+    count = doubts = spread(0.0, NARROW)
+    for jump in range(drift.jumps):
+        side, rate = drift.point[drift.n + 1 + jump], slope[drift.n + drift.guards + jump]
+        count += drift.sliding[jump]
+        # At a bound one side alone holds the state, and there is nothing to blend.
+        doubts += where((math.fabs(side) == 1.0) & (side * rate >= 0.0), 0.0, drift.sliding[jump])
+    unsettled = doubts > 0.0
+    if not any_lane(unsettled):
+        return
+    size, swings = drift.n + 2 * drift.guards, slope_of(drift, STAGES + 2)
+    for i in range(size):
+        swings[i] = spread(0.0, NARROW)
+    for _ in range(SWEEPS):
+        change = spread(0.0, NARROW)
+        for jump in range(drift.jumps):
+            slides = (drift.sliding[jump] > 0.0) & unsettled
+            if not any_lane(slides):
+                continue
+            up, down = both_sides(drift, jump, slides)
+            share = where(
+                down > up, minimum(maximum(down / (down - up), 0.0), 1.0), where(up > 0.0, 1.0, 0.0)
+            )
+            place, above, below = drift.n + 1 + jump, slope_of(drift, STAGES), slope_of(drift, STAGES + 1)
+            change = where(slides, change + math.fabs(2.0 * share - 1.0 - drift.point[place]), change)
+            drift.point[place] = where(slides, 2.0 * share - 1.0, drift.point[place])
+            for i in range(size):
+                blend = share * above[i] + (1.0 - share) * below[i]
+                swings[i] = where(slides, maximum(swings[i], math.fabs(above[i] - below[i])), swings[i])
+                slope[i] = where(slides, where(math.fabs(blend) < ROUNDING * swings[i], 0.0, blend), slope[i])
+        unsettled = (count > 1.0) & (change > 0.01 * ROUNDING)
+        if not any_lane(unsettled):
+            return
+    slope[0] = where(unsettled, math.nan, slope[0])
+
+
+@inlined
+def unequal_share(i: int) -> float:
+    """About one, and another for each state, so that changes by these shares cancel in no difference."""
+    return 0.5 + GOLDEN * i % 1
+
+
+@shared
+def measure_uncertainty(drift: Drift, h: Lanes) -> None:
+    """How far each rate moves from that of stage 0, when all states change in their last digits, and
+    by a trace of their motion over `h`, as an implicit attempt's differences may leave them.
+
+    No step need follow a rate more closely. One that is the difference of two nearly equal terms could not be.
+    """
+    slope = slope_of(drift, 1)
+    for side in (1.0, -1.0):  # the lesser counts, since the other may lie across a jump
+        for i in range(drift.n):
+            size = math.fabs(drift.state[i])
+            doubt = LAST_DIGITS * size + 1e-8 * minimum(h * math.fabs(drift.slopes[i]), size)
+            drift.point[i] = drift.state[i] + side * unequal_share(i) * doubt
+        take_slope(drift, slope)
+        for i in range(drift.n):
+            change = math.fabs(slope[i] - drift.slopes[i])
+            change = where(change < math.inf, change, 0.0)
+            drift.uncertainty[i] = change if side > 0 else minimum(change, drift.uncertainty[i])
+            drift.point[i] = drift.state[i]
+
+
+@inlined
+def scale_of(drift: Drift, i: int, after: Lanes) -> Lanes:
+    """What a state's error is relative to, over an attempt that takes it to `after`.
+
+    One that is far below its peak may grow back, and one that is far from zero may matter by its motion alone.
+    """
+    before, peak = drift.state[i], drift.peaks[i]
+    size = maximum(math.fabs(before), math.fabs(after))
+    motion = math.fabs(after - before) + math.fabs(before - drift.origin[i])
+    least = (
+        (LAST_DIGITS * size + drift.uncertainty[drift.n + i]) * (1 / drift.tolerance)
+        + EXTINCT * peak
+        + 1e-280
+    )
+    return minimum(maximum(size, SMALLEST_SHARE * peak), LOOSEST * minimum(size, motion)) + least
+
+
+@inlined
+def _keep_end(drift: Drift, slope: Pointer, chosen: Lanes) -> None:
+    for i in range(drift.n):
+        drift.end[i] = where(chosen, drift.point[i], drift.end[i])
+    for i in range(drift.n + 2 * drift.guards):
+        drift.end[drift.n + i] = where(chosen, slope[i], drift.end[drift.n + i])
+
+
+@shared
+def explicit(drift: Drift, method: int, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes, Lanes]:
+    """Returns the relative error, and (h λ)². Stage 0 has the slope at the start. A fixed scheme claims no error."""
+    n, size, last = drift.n, drift.n + 2 * drift.guards, LAST_STAGE[method]
+    for stage in range(1, last + 1):
+        for i in range(n):
+            total = WEIGHTS[method, stage, 0] * drift.slopes[i]
+            for earlier in range(1, stage):
+                total += WEIGHTS[method, stage, earlier] * drift.slopes[earlier * size + i]
+            drift.increments[i] = drift.point[i]
+            drift.point[i] = drift.state[i] + h * total
+        drift.point[n] = time + NODES[method, stage] * h
+        take_slope(drift, slope_of(drift, stage))
+    _keep_end(drift, slope_of(drift, last), chosen)
+    for delay in range(drift.history.delays):
+        _explicit_dense_output(drift, delay, method, h)
+    error = rise = run = spread(0.0, NARROW)
+    for i in range(0 if method else n):
+        total = ERRORS[0] * drift.slopes[i]
+        for stage in range(2, STAGES):
+            total += ERRORS[stage] * drift.slopes[stage * size + i]
+        drift.uncertainty[n + i] = where(chosen, h * drift.uncertainty[i], drift.uncertainty[n + i])
+        weight = 1.0 / scale_of(drift, i, drift.point[i])
+        total *= h * weight
+        change = h * (drift.slopes[6 * size + i] - drift.slopes[5 * size + i]) * weight
+        distance = (drift.point[i] - drift.increments[i]) * weight  # the last two stages are at one time
+        error, rise, run = error + total * total, rise + change * change, run + distance * distance
+    return math.sqrt(error), rise / (run + 1e-28)
+
+
+@inlined
+def _explicit_dense_output(drift: Drift, delay: int, method: int, h: Lanes) -> None:
+    """Dormand and Prince's quartic; a straight line for Euler's step, and Hermite's cubic for RK4."""
+    i, size, dense = (
+        source_of(drift.history, delay),
+        drift.n + 2 * drift.guards,
+        dense_output(drift.history, delay),
+    )
+    change, last = drift.point[i] - drift.state[i], LAST_STAGE[method]
+    dense[0] = h * drift.slopes[i] - change
+    dense[1] = (change - h * drift.slopes[last * size + i] - dense[0]) * (1.0 if last > 1 else 0.0)
+    dense[2] = spread(0.0, NARROW)
+    for stage in range(0 if method else STAGES):
+        dense[2] += h * QUARTIC[stage] * drift.slopes[stage * size + i]
+
+
+@inlined
+def _implicit_dense_output(drift: Drift, delay: int, chosen: Lanes) -> Lanes:
+    """A cubic. Returns its relative error, since that of a stiff state's end says nothing of the way there."""
+    i, dense = source_of(drift.history, delay), dense_output(drift.history, delay)
+    for term in range(2):
+        total = spread(0.0, NARROW)
+        for stage in range(5):
+            total += IMPLICIT_DENSE[term, stage] * drift.increments[stage * drift.n + i]
+        dense[term] = where(chosen, total, dense[term])
+    dense[2] = where(chosen, 0.0, dense[2])
+    cubic = 0.1 * math.fabs(dense[1]) / scale_of(drift, i, drift.point[i])
+    return cubic * math.sqrt(math.sqrt(cubic))  # about the next term of the series
+
+
+@shared
+def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes, Lanes]:
+    """As `explicit`. The slopes in the state and in time are differences."""
+    n, matrix, increments = drift.n, drift.matrix, drift.increments
+    start, slope, in_time = slope_of(drift, 0), slope_of(drift, 1), slope_of(drift, 2)
+    for i in range(n):
+        drift.point[i] = drift.state[i]
+    drift.point[n] = time
+    for j in range(n + 1):
+        before = drift.point[j]
+        drift.point[j] += _difference_step(drift, j, h) if j < n else 1e-6 * h + 1e-14 * time
+        per_nudge = 1.0 / (drift.point[j] - before)
+        take_slope(drift, slope)
+        drift.point[j] = before
+        for i in range(n):
+            if j < n:
+                matrix[i * n + j] = (start[i] - slope[i]) * per_nudge
+            else:
+                in_time[i] = (slope[i] - start[i]) * per_nudge
+    squares, per_step = spread(0.0, NARROW), 1.0 / h  # the trace of J², which no choice of units changes
+    for i in range(n):
+        for j in range(n):
+            squares += matrix[i * n + j] * matrix[j * n + i]
+    for i in range(n):
+        matrix[i * n + i] += per_step * (1 / GAMMA)
+        increments[i] = drift.uncertainty[i] * (1 / GAMMA)
+    _factorise(matrix, n)
+    _solve(matrix, increments, n)  # a stiff state soon forgets it
+    for i in range(n):
+        drift.uncertainty[n + i] = where(chosen, math.fabs(increments[i]), drift.uncertainty[n + i])
+    for stage in range(STAGES):
+        for i in range(n):
+            total = drift.state[i]
+            for earlier in range(stage):
+                total += REACHES[stage, earlier] * increments[earlier * n + i]
+            drift.point[i] = total
+        drift.point[n] = time + IMPLICIT_NODES[stage] * h
+        if stage:
+            take_slope(drift, slope)
+        for i in range(n if stage < STAGES - 1 else 0):
+            total = spread(0.0, NARROW)
+            for earlier in range(stage):
+                total += COUPLINGS[stage, earlier] * increments[earlier * n + i]
+            rate = slope[i] if stage else start[i]
+            increments[stage * n + i] = rate + total * per_step + TIME_WEIGHTS[stage] * h * in_time[i]
+        if stage < STAGES - 1:
+            _solve(matrix, offset(increments, stage * n), n)
+    _keep_end(drift, slope, chosen)
+    error = spread(0.0, NARROW)
+    for i in range(n):
+        part = increments[5 * n + i] / scale_of(drift, i, drift.point[i])
+        error += part * part + 0.0 * slope[i]  # a slope that is not finite fails the attempt
+    for delay in range(drift.history.delays):
+        part = _implicit_dense_output(drift, delay, chosen)
+        error += part * part
+    return math.sqrt(error), h * h * math.fabs(squares)
+
+
+@inlined
+def _difference_step(drift: Drift, i: int, h: Lanes) -> Lanes:
+    """Near zero it follows the state's motion and its uncertainty, so that the difference is not lost in rounding."""
+    motion, peak = 1e-7 * h * math.fabs(drift.slopes[i]), drift.peaks[i]
+    least = (
+        where(peak > 0.0, minimum(motion, 1e-8 * peak), motion)
+        + 100 * drift.uncertainty[drift.n + i]
+        + 1e-200
+    )
+    return 1e-7 * math.fabs(drift.state[i]) + least
+
+
+@inlined
+def _factorise(matrix: Pointer, n: int) -> None:
+    """L U, with the reciprocals of the pivots. Lanes cannot exchange rows; a poor pivot shows as an error."""
+    for k in range(n):
+        matrix[k * n + k] = pivot = 1.0 / matrix[k * n + k]
+        for i in range(k + 1, n):
+            matrix[i * n + k] = factor = matrix[i * n + k] * pivot
+            if any_lane(~(factor == 0.0)):
+                for j in range(k + 1, n):
+                    matrix[i * n + j] -= factor * matrix[k * n + j]
+
+
+@inlined
+def _solve(matrix: Pointer, values: Pointer, n: int) -> None:
+    for i in range(n):
+        total = values[i]
+        for j in range(i):
+            total -= matrix[i * n + j] * values[j]
+        values[i] = total
+    for i in range(n - 1, -1, -1):
+        total = values[i]
+        for j in range(n - 1, i, -1):
+            total -= matrix[i * n + j] * values[j]
+        values[i] = total * matrix[i * n + i]

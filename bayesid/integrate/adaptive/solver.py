@@ -1,0 +1,341 @@
+"""Following a drift over one step of the timetable, by as many attempts as each lane's own error asks for.
+
+It is compiled once, and calls a model's two functions by address: `rates`, and `settle`, which carries
+out events and keeps to the bounds. No lane's path depends on another's.
+
+An attempt that passes a guard is taken again, to end just beyond it. A lane that cannot go on gets
+states so large that they count as lost, and whose value says why.
+"""
+
+import math
+
+from bayesid.compiler.cache import inlined, shared
+from bayesid.compiler.calling import call, offset
+from bayesid.compiler.elementary import maximum, minimum
+from bayesid.compiler.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
+from bayesid.integrate.adaptive import attempts, history
+from bayesid.integrate.adaptive.attempts import (
+    SMALLEST_SHARE,
+    STAGES,
+    UNSEEN,
+    Drift,
+    explicit,
+    implicit,
+    measure_uncertainty,
+    scale_of,
+)
+from bayesid.integrate.adaptive.guards import NEVER, first_meeting, take_sides, time_to_meet, would_be_undone
+from bayesid.integrate.adaptive.history import (
+    CLOCK,
+    History,
+    add_piece,
+    begin_step,
+    extrapolation_error,
+    look_back,
+    open_windows,
+    source_of,
+)
+
+LARGEST_STATE = 1e100  # beyond this a state has blown up, though its square is still finite
+STALLED_STATE, CHATTERING_STATE, FORGETTING_STATE = 1e201, 1e202, 1e203
+MOST_ATTEMPTS = 30_000
+SHORTEST = 1e-14  # of the time within the step; such an attempt is taken whatever its error
+CHATTER = 1e-6  # of the step, between two happenings of one event
+MOST_MEETINGS = 50  # with any guards, within that time
+LOOSE_REACH = 0.1  # the relative error that fixed steps allow where a lag is shorter than they are
+PEAKS = 2  # where they begin in the memory
+PATIENCE = 5  # attempts that look stiff, or do not, before a lane changes its method
+
+
+def memory(n: int, guards: int, delays: int) -> int:
+    """What a lane carries from step to step: its next length, how stiff it has looked, the peaks, and the history's."""
+    return PEAKS + n + guards + history.memory(delays)
+
+
+def room(n: int, guards: int, delays: int) -> int:
+    """It begins with each delay's room, and then each event's condition as it was just before the step."""
+    return delays * history.ROOM + 4 * guards + attempts.room(n, guards)
+
+
+def flow(
+    state: Pointer,
+    values: Pointer,
+    kept: Pointer,
+    work: Pointer,
+    rates: int,
+    settle: int,
+    n: int,
+    jumps: int,
+    switches: int,
+    guards: int,
+    delays: int,
+    method: int,
+    catches_up: int,
+    span: float,
+    tolerance: float,
+    starts_stiff: float,
+    buffer: float,
+) -> float:
+    """Returns the attempts, with an implicit one as several. With `catches_up`, see `_after_jolts`."""
+    past = History(delays, work, offset(kept, PEAKS + n + guards), int(buffer))
+    work = offset(work, delays * history.ROOM)
+    met, flags, happened = offset(work, guards), offset(work, 2 * guards), offset(work, 3 * guards)
+    drift = _drift(
+        state, values, kept, offset(work, 4 * guards), rates, n, jumps, switches, guards, tolerance, past
+    )
+    zero, end, effort = spread(0.0, NARROW), offset(drift.end, n), 0.0
+    h = where(kept[0] > 0.0, kept[0], span)
+    stiffness = where(kept[0] > 0.0, kept[1], 2 * PATIENCE * starts_stiff)
+    time, aim, misses, failure = zero, zero + math.inf, zero + 1.0, zero
+    crowd = crowd_began = zero
+    for i in range(n):
+        drift.uncertainty[i], drift.uncertainty[n + i], drift.origin[i] = zero, zero, state[i]
+    for event in range(guards - switches):
+        happened[event] = zero - math.inf
+    longest = zero + math.inf
+    if delays:
+        begin_step(past, offset(state, n - delays), span)
+        longest = _recall(drift, time, span)
+    if guards > switches:
+        _after_jolts(drift, settle, work, met, flags, time, span, catches_up)
+    for attempt in range(MOST_ATTEMPTS):
+        failure = where((time < span) & (longest < 0.0), FORGETTING_STATE, failure)
+        active = (time < span) & (failure == 0.0) & (_note_state(drift, time) < LARGEST_STATE)
+        if not any_lane(active):
+            break
+        is_stiff = stiffness > PATIENCE
+        band = take_sides(drift, 0.1 * tolerance * minimum(h, span), is_stiff)
+        slack = (0.01 * band + 4e-16 * time) * misses  # how far beyond a guard an attempt may end
+        if attempt % 4 == 2 and not method:  # it changes slowly, and a step of few attempts has no need of it
+            measure_uncertainty(drift, minimum(h, span))
+        for guard in range(guards):
+            value = drift.slopes[n + guard]
+            drift.peaks[n + guard] = where(
+                active, maximum(drift.peaks[n + guard], math.fabs(value)), drift.peaks[n + guard]
+            )
+            if guard >= switches:  # rounding must not undo what happened as the last step ended
+                is_same = (
+                    (time == 0.0)
+                    & (work[guard - switches] > 0.0)
+                    & (value > -band * math.fabs(drift.slopes[n + guards + guard]))
+                )
+                drift.slopes[n + guard] = where(is_same, maximum(value, 1e-300), value)
+        if any_lane(misses > 1.0):
+            aim = where((misses > 1.0) & (misses < 1e3) & (aim == math.inf), time_to_meet(drift), aim)
+        free = minimum(minimum(h, longest), span - time)
+        is_aimed = aim + 0.5 * slack < free
+        length = where(active, where(is_aimed, aim + 0.5 * slack, free), span)
+
+        error, rapidity = zero, zero
+        if any_lane(active & ~is_stiff):
+            error, rapidity = explicit(drift, method, time, length, ~is_stiff)
+            effort += 1.0
+        if any_lane(active & is_stiff):
+            stiff_error, stiff_rapidity = implicit(drift, time, length, is_stiff)
+            error, rapidity = where(is_stiff, stiff_error, error), where(is_stiff, stiff_rapidity, rapidity)
+            effort += 1.5 + 0.25 * n
+        error *= 1 / tolerance
+        share, wavers = first_meeting(
+            drift, end, length, met, where(is_stiff & ~is_aimed, UNSEEN * SMALLEST_SHARE * tolerance, 0.0)
+        )
+        if not method:
+            error = where(wavers & (length > 1e-3 * span), maximum(error, 8.0), error)
+        is_good = error <= 1.0
+        if delays:
+            is_good &= _is_within_reach(
+                drift, time, where(active, length, 0.0), LOOSE_REACH if method else tolerance
+            )
+        is_good |= length <= _shortest(time, span)
+        overshoots = (1.0 - share) * length > slack
+        taken = active & is_good & ~overshoots
+        meets = taken & (share < NEVER)
+
+        for delay in range(delays):
+            i = source_of(past, delay)
+            ends = state[i], drift.slopes[i], drift.end[i], end[i]
+            add_piece(past, delay, taken, time, length, ends, tolerance * scale_of(drift, i, drift.end[i]))
+        for i in range(n):
+            state[i] = where(taken, drift.end[i], state[i])
+        time = where(taken, where(length < span - time, time + length, span), time)
+        if any_lane(meets):
+            is_crowded = time - crowd_began < CHATTER * span
+            crowd = where(meets, where(is_crowded, crowd + 1.0, 0.0), crowd)
+            crowd_began = where(meets & ~is_crowded, time, crowd_began)
+            failure = where(crowd > MOST_MEETINGS, STALLED_STATE, failure)
+            for event in range(guards - switches):
+                fires = meets & (met[switches + event] < NEVER)
+                failure = where(fires & (time - happened[event] < CHATTER * span), CHATTERING_STATE, failure)
+                flags[event], happened[event] = where(fires, 1.0, 0.0), where(fires, time, happened[event])
+            _settle(drift, settle, flags, time, meets)
+        if delays and any_lane(time < span):
+            longest = _recall(drift, time, span)
+            for event in range(guards - switches):  # a delayed state may have jumped past a condition
+                met[event] = where(taken & ~meets & (time < span), end[n + switches + event], 1.0)
+            if guards > switches:
+                _after_jolts(drift, settle, met, met, flags, time, span, 0)
+
+        # A corner spoils the error of the attempt that passes it, and says nothing of the next.
+        aim = where(overshoots & (is_good | (share < 0.9)), share * length, math.inf)
+        misses = where(meets, 1.0, where(is_aimed | overshoots, minimum(4.0 * misses, 1e6), 1.0))
+        factor = _step_factor(error)
+        following = where(is_good & (length < h), maximum(h, length * factor), length * factor)
+        # Otherwise the band would change before the aimed attempt.
+        following = where(is_good & overshoots, h, following)
+        following = where(aim < math.inf, maximum(following, 1.001 * aim + slack), following)
+        if not method:
+            h = where(active, minimum(maximum(following, _shortest(time, span)), 16.0 * span), h)
+            looks_stiff = where(is_stiff, rapidity > 1.0, (rapidity > 2.0) & (length * (2 + 0.25 * n) < span))
+            stiffness = where(taken & ~is_aimed, _voted(stiffness, looks_stiff), stiffness)
+    else:
+        failure = where(
+            (time < span) & (failure == 0.0) & (_note_state(drift, time) < LARGEST_STATE),
+            STALLED_STATE,
+            failure,
+        )
+    for i in range(n):
+        state[i] = where(failure > 0.0, failure, state[i])
+    kept[0], kept[1] = zero if method else h, stiffness
+    if delays:
+        past.kept[CLOCK] += span
+    return effort
+
+
+@inlined
+def _shortest(time: Lanes, span: float) -> Lanes:
+    """The fastest transients follow a jolt as a step begins, and there the time has digits to spare."""
+    return SHORTEST * (time + 1e-6 * span)
+
+
+@inlined
+def _is_within_reach(drift: Drift, time: Lanes, h: Lanes, tolerance: float) -> Lanes:
+    """Whether the attempt was no longer than each lag, or else had a good enough extrapolation."""
+    is_good = h >= 0.0
+    for delay in range(drift.history.delays):
+        i = source_of(drift.history, delay)
+        allowed = tolerance * scale_of(drift, i, drift.end[i])
+        is_good &= extrapolation_error(drift.history, delay, time + h, h, drift.end[i], allowed) <= 1.0
+    return is_good
+
+
+@shared
+def _recall(drift: Drift, time: Lanes, span: float) -> Lanes:
+    """Bring the delayed states up to date, with any jump that is due. Returns how long the next attempt may be.
+
+    At the end of a step they stay as they are, since a row comes before an event at its time.
+    """
+    longest = open_windows(drift.history, time, span)
+    is_due = (_note_state(drift, time) < LARGEST_STATE) & (time < span)
+    look_back(drift.history, drift.point, drift.n, drift.shared)
+    for i in range(drift.n - drift.history.delays, drift.n):
+        drift.state[i] = where(is_due, drift.point[i], drift.state[i])
+    return longest
+
+
+@inlined
+def _drift(
+    state: Pointer,
+    values: Pointer,
+    kept: Pointer,
+    point: Pointer,
+    rates: int,
+    n: int,
+    jumps: int,
+    switches: int,
+    guards: int,
+    tolerance: float,
+    past: History,
+) -> Drift:
+    sliding = offset(point, n + 1 + guards)
+    slopes = offset(sliding, guards)
+    increments = offset(slopes, (STAGES + 3) * (n + 2 * guards))
+    matrix = offset(increments, STAGES * n)
+    peaks, end = offset(kept, PEAKS), offset(matrix, n * n)
+    return Drift(
+        rates,
+        values,
+        n,
+        jumps,
+        switches,
+        guards,
+        tolerance,
+        state,
+        peaks,
+        point,
+        sliding,
+        slopes,
+        increments,
+        matrix,
+        end,
+        offset(end, 2 * (n + guards)),
+        offset(end, 4 * n + 2 * guards),
+        past,
+    )
+
+
+@inlined
+def _note_state(drift: Drift, time: Lanes) -> Lanes:
+    """Put the point at the state, and raise the peaks. Returns the state's size."""
+    size = spread(0.0, NARROW)
+    for i in range(drift.n):
+        drift.point[i] = drift.state[i]
+        drift.peaks[i] = maximum(drift.peaks[i], math.fabs(drift.state[i]))
+        size += math.fabs(drift.state[i])
+    drift.point[drift.n] = time
+    return size
+
+
+@inlined
+def _step_factor(error: Lanes) -> Lanes:
+    """Of the next attempt's length. It grows by the error's 3/16th power, as a fourth root would overshoot."""
+    root = math.sqrt(math.sqrt(error))
+    half = math.sqrt(root)
+    return where(error < 5e3, minimum(0.85 / where(error < 1.0, half * math.sqrt(half), root), 4.0), 0.1)
+
+
+@inlined
+def _voted(stiffness: Lanes, looks_stiff: Lanes) -> Lanes:
+    """A count that leaps as it passes `PATIENCE`, so that a lane does not change to and fro."""
+    after = stiffness + where(looks_stiff, 1.0, -1.0)
+    after = where(
+        stiffness > PATIENCE,
+        where(after > PATIENCE, after, 0.0),
+        where(after > PATIENCE, 2.0 * PATIENCE, after),
+    )
+    return minimum(maximum(after, 0.0), 2.0 * PATIENCE)
+
+
+@shared
+def _settle(drift: Drift, settle: int, flags: Pointer, time: Lanes, chosen: Lanes) -> None:
+    for i in range(drift.n):
+        drift.point[i] = drift.state[i]
+    drift.point[drift.n] = time
+    call(settle, (drift.point, drift.shared, flags))
+    for i in range(drift.n):
+        drift.state[i] = where(chosen, drift.point[i], drift.state[i])
+
+
+@shared
+def _after_jolts(
+    drift: Drift,
+    settle: int,
+    before: Pointer,
+    due: Pointer,
+    flags: Pointer,
+    time: Lanes,
+    span: float,
+    catches_up: int,
+) -> None:
+    """Carry out the events whose conditions became true in no time at all, as a step began.
+
+    A filter's analysis may also have moved a state past a condition, as a ball through its floor. To
+    catch up with that, an event also happens wherever it would undo its own condition.
+    """
+    zero, events = spread(0.0, NARROW), drift.guards - drift.switches
+    is_sound = (_note_state(drift, time) < LARGEST_STATE) & (time < span)
+    take_sides(drift, zero + drift.tolerance * span, zero > 0.0)
+    for event in range(events):
+        fires = (before[event] <= 0.0) & (drift.slopes[drift.n + drift.switches + event] > 0.0)
+        if catches_up:
+            fires |= would_be_undone(drift, settle, drift.switches + event, flags)
+        due[event] = where(fires, 1.0, 0.0)
+    _settle(drift, settle, due, time, is_sound)

@@ -1,0 +1,91 @@
+"""Cutting a record's time where a formula in t breaks, and wherever it changes too fast for one step."""
+
+from collections.abc import Callable
+
+import numpy as np
+import sympy
+
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.integrate.grid.pieces import Clock, Pieces, Signals, in_order
+from bayesid.integrate.layout import HIGHEST_DEGREE, degree_in_time
+
+MOST_PIECES, DEEPEST = 20_000_000, 28
+CHECKS = np.array([0.0, 0.2113, 0.5772, 1.0])  # shares of a piece that no simple period fits
+ROUGH, CELLS = 1e-2, 8  # a switch is resolved so well, and each piece is then searched in so many parts
+LOOSEST = 1e3  # times the tolerance, for a signal that is far below its peak
+MOST_FAILING = 0.25  # beyond this share all pieces are halved, so that they stay alike
+
+
+def chebyshev_nodes(count: int) -> Array:
+    return (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def resolved(clock: Clock, pieces: Pieces, signals: Signals, degree: int, tolerance: float) -> Pieces:
+    """Halved until a polynomial fits each signal over each, to within a share of the signal's range.
+
+    As for a state, the error must also be small beside the signal's own size there, as far as rounding allows.
+    """
+    nodes = chebyshev_nodes(degree + 1)
+    predict = np.linalg.solve(np.vander(nodes).T, np.vander(CHECKS, degree + 1).T)
+    done: list[Pieces] = []
+    ranges = peaks = np.zeros(1)
+    for _ in range(DEEPEST):
+        values = signals(pieces.row, clock.inside(pieces, [*nodes, *CHECKS]))
+        finite = np.where(np.isfinite(values), values, 0.0)
+        sizes = np.abs(finite).max(axis=2)
+        ranges, peaks = np.maximum(ranges, np.ptp(finite, axis=(1, 2))), np.maximum(peaks, sizes.max(axis=1))
+        allowed = tolerance * np.minimum(ranges[:, None], LOOSEST * sizes) + 1e-13 * peaks[:, None]
+        errors = np.abs(values[..., : degree + 1] @ predict - values[..., degree + 1 :]).max(axis=2)
+        blur = 8 * np.ptp(finite, axis=2) * clock.rounding[pieces.row] / clock.lengths(pieces)
+        fails = (errors > allowed + blur).any(axis=0)
+        fails |= not done and fails.mean() > MOST_FAILING
+        done += [pieces.take(~fails)] * (not fails.all())
+        pieces = pieces.take(fails).divided(np.full(fails.sum(), 2))
+        if len(pieces.row) > MOST_PIECES:
+            raise InputError(
+                f"an input changes so fast that it needs over {MOST_PIECES:,} steps; check its frequency and "
+                "the unit of time, or choose fewer data.rows"
+            )
+        if not len(pieces.row):
+            break
+    return in_order([*done, pieces])
+
+
+def cut_at_zeros(clock: Clock, pieces: Pieces, switch: sympy.Expr, parameters: Array) -> Pieces:
+    """The pieces must already end at the breaks within the switch."""
+    degree, signals = degree_in_time(clock.model, switch), clock.signals([switch], parameters)
+    if not degree:
+        return pieces
+    cells = pieces if degree <= HIGHEST_DEGREE else resolved(clock, pieces, signals, HIGHEST_DEGREE, ROUGH)
+
+    def value(rows: Array, fractions: Array) -> Array:
+        return signals(rows, fractions)[0]
+
+    if degree > 1:  # two zeros may lie close together, but there is a turning point between them
+        cells = cells.divided(np.full(len(cells.row), CELLS))
+        nudge = 1e-4 * (cells.high - cells.low)[:, None]
+        inner = Pieces(cells.row, cells.low + 2 * nudge[:, 0], cells.high - 2 * nudge[:, 0])
+
+        def slope(chosen: Array, fractions: Array) -> Array:
+            rows = cells.row[chosen]
+            return value(rows, fractions + nudge[chosen]) - value(rows, fractions - nudge[chosen])
+
+        cells = clock.cut(cells, *_zeros(clock, inner, slope))
+    return clock.cut(pieces, *_zeros(clock, cells, lambda chosen, at: value(cells.row[chosen], at)))
+
+
+def _zeros(clock: Clock, cells: Pieces, function: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
+    """By bisection, in each cell over which the sign changes. `function` takes the cells' numbers."""
+    ends = clock.inside(cells, [0.0, 1.0])
+    signs = np.sign(function(np.arange(len(ends)), ends))
+    chosen = np.flatnonzero(np.abs(signs[:, 0] - signs[:, 1]) > 0)
+    (low, high), first = ends[chosen].T, signs[chosen, 0]
+    for _ in range(52 if len(chosen) else 0):
+        middle = (low + high) / 2
+        is_before = np.sign(function(chosen, middle[:, None])[:, 0]) == first
+        low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
+    # A zero at the very border of two cells shows in neither.
+    joins = np.flatnonzero((np.diff(cells.row) == 0) & (np.abs(signs[:-1, 1] - signs[1:, 0]) > 0))
+    return np.concatenate([cells.row[chosen], cells.row[joins]]), np.concatenate([high, cells.high[joins]])

@@ -1,0 +1,135 @@
+"""A record laid out for filtering: its timetable, with every signal tabulated."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from bayesid.core.arrays import Array
+from bayesid.data.record import Record
+from bayesid.integrate.adaptive.history import new_buffer
+from bayesid.integrate.grid.cutting import chebyshev_nodes
+from bayesid.integrate.grid.pieces import Clock
+from bayesid.integrate.grid.steps import plan_steps
+from bayesid.integrate.kernels.stepwise import workspace
+from bayesid.integrate.layout import BUFFER, LENGTH, just_before, layout
+from bayesid.model.equations import Model
+from bayesid.model.notation.printing import numeric
+from bayesid.model.switches import has_breaks
+
+_buffers: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()  # a model's passes take turns, and share one
+
+
+class Course(NamedTuple):
+    """What compiled code reads. Row r is reached by the steps from `first_step[r]` to `first_step[r + 1]`."""
+
+    parameters: Array  # and then the room in which a kernel keeps what follows from them
+    first_step: Array
+    step_size: Array  # for each row, where the steps have no marks
+    step_signals: Array  # for each step: its marks, then terms × signals
+    row_signals: Array
+    measured: Array  # rows × columns, NaN where missing
+    gaussian_measured: Array  # on the scale where the law is nearest to a Gaussian; NaN if censored
+    log_jacobian: Array  # of that change of scale, for each row
+
+
+class Timeline:
+    """`known` has the parameters as the record sees them, with NaN for each that may change between courses."""
+
+    def __init__(self, model: Model, record: Record, known: Array) -> None:
+        self.model, self.record, self._layout = model, record, layout(model)
+        self._clock, self._known = Clock(model, record), known
+        self.steps = self._plan_for(known)  # with an unknown lag, for a typical one
+        self._at_steps, self._at_rows = (
+            numeric(list(signals), model.parameters, model.clock)
+            for signals in (self._layout.signals, model.signals)
+        )
+        tabulated = *self._layout.signals, *model.signals, *(late.lag for late in model.late.values())
+        shaping = {symbol for formula in tabulated for symbol in formula.free_symbols}
+        self._shaping = np.flatnonzero([parameter in shaping for parameter in model.parameters])
+        self._replans = model.has_moving_breaks
+        self._room = np.zeros(workspace(model))
+        self._course: Course | None = None
+
+    def _plan_for(self, parameters: Array) -> Array:
+        """Returns the steps before each row."""
+        self._clock.set_lags(parameters)
+        self._plan = plan_steps(self._clock, self._known)
+        self._sources: list[Array | float] | None = None
+        return np.bincount(self._plan.pieces.row, minlength=len(self.record.time))
+
+    @property
+    def changes_of_length(self) -> int:
+        """How often a step is longer or shorter than the one before."""
+        return 1 + int(np.count_nonzero(np.diff(self._plan.marks.get(LENGTH, [0.0]))))
+
+    def course(self, parameters: Array) -> Course:
+        """The course for these parameters. Signals are tabulated again only if theirs have changed."""
+        course, shaping = self._course, self._shaping
+        if course is None or (len(shaping) and (course.parameters[shaping] != parameters[shaping]).any()):
+            course = self._course = self._lay_out(parameters.copy())
+        return Course(
+            np.concatenate([parameters, self._room]) if len(self._room) else parameters, *course[1:]
+        )
+
+    def measurements(self, columns: Mapping[str, Array]) -> dict[str, Array]:
+        """A course's last three parts, by name, for these values at the places where the record has any."""
+        laws = self.model.observations
+        measured = np.column_stack(
+            [np.where(np.isnan(self.record.columns[name]), np.nan, columns[name]) for name in laws]
+        )
+        logarithmic = np.array([law.family.logarithmic for law in laws.values()])
+        gaussian = measured.copy()
+        low, high = np.transpose([law.edges for law in laws.values()])
+        gaussian[(measured <= low) | (measured >= high)] = np.nan
+        gaussian[:, logarithmic] = np.log(gaussian[:, logarithmic])
+        log_jacobian = -np.nansum(gaussian[:, logarithmic], axis=1)
+        return {"measured": measured, "gaussian_measured": gaussian, "log_jacobian": log_jacobian}
+
+    def _lay_out(self, parameters: Array) -> Course:
+        record, steps = self.record, self._plan_for(parameters) if self._replans else self.steps
+        at_rows = np.empty((len(record.time), 1, len(self.model.signals)))
+        for index, values in enumerate(self._at_rows(parameters, self._clock.sources_at_rows())):
+            at_rows[:, :, index] = values
+        return Course(
+            parameters,
+            np.concatenate([[0], np.cumsum(steps)]),
+            self._clock.gaps / np.maximum(steps, 1),
+            self._step_table(parameters),
+            at_rows[:, 0].copy(),
+            **self.measurements(record.columns),
+        )
+
+    @np.errstate(invalid="ignore")
+    def _step_table(self, parameters: Array) -> Array:
+        (marks, signals, nodes, degrees), pieces = self._layout, self._plan.pieces
+        table = np.zeros((len(pieces.row), self._layout.width))
+        shares = nodes or chebyshev_nodes(self._layout.terms)
+        for index, mark in enumerate(marks):
+            table[:, index] = self._plan.marks.get(mark, 0.0)
+        if self.model.recalled:
+            if self.model not in _buffers:
+                _buffers[self.model] = new_buffer(len(self.model.recalled))
+            table[:, marks.index(BUFFER)] = _buffers[self.model].ctypes.data
+        if not signals:
+            return table
+        sources = self._sources or self._clock.sources(
+            pieces.row,
+            self._clock.inside(pieces, shares) if nodes and has_breaks(self.model) else pieces.at(shares),
+            pieces.low,
+        )
+        self._sources = sources if len(self._shaping) else None
+        for index, values in enumerate(self._at_steps(parameters, sources)):
+            own = table[:, len(marks) + index :: len(signals)]
+            own[:] = values
+            if not nodes:  # less the first value, which may be far larger than the changes
+                first, fit = own[:, :1].copy(), np.linalg.pinv(np.vander(shares, degrees[index] + 1, True))
+                own[:, : len(fit)], own[:, len(fit) :] = (own - first) @ fit.T, 0.0
+                own[:, :1] += first
+            if mark := just_before(self.model).get(signals[index]):
+                table[:, marks.index(mark)] = np.concatenate([own[:1, 0], own[:-1].sum(axis=1)])
+                if signals[index].has(*self.model.held_since):  # it may jump as the first step begins
+                    at_start = self._at_steps(parameters, self._clock.sources_at_start())
+                    table[:1, marks.index(mark)] = np.ravel(at_start[index])
+        return table

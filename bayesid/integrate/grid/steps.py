@@ -1,0 +1,160 @@
+"""A record's steps, each with its marks."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.integrate.grid.cutting import cut_at_zeros, resolved
+from bayesid.integrate.grid.pieces import Clock, Pieces
+from bayesid.integrate.layout import (
+    BACKWARDS,
+    HIGHEST_DEGREE,
+    KICK,
+    LENGTH,
+    STIFF,
+    TOLERANCE,
+    degree_in_time,
+    fires,
+    is_kicked,
+    layout,
+)
+from bayesid.model.equations import Event, Model
+from bayesid.model.maps import off_the_grid
+from bayesid.model.switches import breaks
+
+MAX_STEPS = 100_000_000
+SLACK = 1e-6  # a piece this close to a whole number of steps is not given one more
+GAUSS = (1 - 1 / math.sqrt(3)) / 2  # the earlier of a step's two kicks
+GRADING = 4  # how fast the steps shrink towards a row
+NODES_DEGREE, NODES_TOLERANCE = 3, 1e-2  # how well fixed stages must resolve a signal, to see it at all
+
+
+class Steps(NamedTuple):
+    pieces: Pieces
+    marks: dict[sympy.Symbol, Array]
+
+
+def plan_steps(clock: Clock, known: Array) -> Steps:
+    """`known` has the parameters, with NaN for each that may change from one likelihood to the next."""
+    model, stepping, pieces = clock.model, clock.model.stepping, clock.whole_gaps()
+    moments = [_moments(clock, event) for event in model.timed_events]
+    if len(pieces.row):
+        pieces = _between_breaks(clock, pieces, moments, known)
+    lengths = clock.lengths(pieces) - clock.rounding[pieces.row]  # which would pass for a further step
+    counts = np.maximum(np.ceil(lengths / stepping.longest * (1 - SLACK)), 1)
+    if model.next:
+        counts = _whole_steps(clock, pieces)
+    is_governed = stepping.scheme == "exact" or (stepping.scheme == "adaptive" and not model.sources)
+    counts *= 1 if is_governed else 2**stepping.halvings  # there the tolerance does it
+    if counts.sum() > MAX_STEPS:
+        cause = (
+            f"a step of {stepping.longest:g}, which the model needs,"
+            if stepping.automatic
+            else f"model.dt = {stepping.dt:g}"
+        )
+        raise InputError(
+            f"{cause} cuts the record into {counts.sum():.3g} steps, and the limit is {MAX_STEPS:,}; "
+            f"{'narrow the priors' if stepping.automatic else 'raise it'}, check model.start and the unit of time, "
+            "or choose fewer data.rows"
+        )
+    if is_kicked(model):
+        pieces, marks = _between_kicks(clock, pieces, counts.astype(np.int64))
+    else:
+        pieces, marks = pieces.divided(counts.astype(np.int64)), {}
+    if layout(model).marks:
+        marks[LENGTH] = _evened(clock.lengths(pieces), clock.rounding.max())
+        marks[TOLERANCE], marks[STIFF] = np.array([[stepping.tolerance], [stepping.stiff]])
+    for number, (rows, fractions) in enumerate(moments):
+        marks[fires(number)] = flags = np.zeros(len(pieces.row))
+        places = 2 * pieces.row + pieces.low  # doubled, so that the end of a gap is not the next one's start
+        flags[np.searchsorted(places, 2 * rows + fractions - 2 * clock.near[rows])] = 1.0
+    return Steps(pieces, marks)
+
+
+def _whole_steps(clock: Clock, pieces: Pieces) -> Array:
+    lengths, dt = clock.lengths(pieces), clock.model.stepping.longest
+    if (faulty := off_the_grid(lengths, dt) | (lengths < dt / 2)).any():
+        time = (clock.begins[pieces.row] + pieces.high * clock.gaps[pieces.row])[faulty][0]
+        raise InputError(
+            f"t = {time:g} in {clock.record.name} falls between two steps of [model.next]; every row and event must "
+            f"lie a whole number of model.dt = {dt:g} from the start, so mend model.dt or model.start"
+        )
+    return np.round(lengths / dt)
+
+
+def _moments(clock: Clock, event: Event) -> tuple[Array, Array]:
+    if event.times is not None:
+        return clock.moments(np.array(event.times))
+    if event.cell:
+        rows = np.flatnonzero(~np.isnan(clock.cells[event.cell]))
+        return rows, np.zeros(len(rows))
+    rows = np.flatnonzero(clock.gaps > 0)
+    follows_a_row = np.where(rows > 0, clock.record.first_row + rows > 0, bool(clock.record.origin))
+    rows = rows[follows_a_row]
+    return rows, np.zeros(len(rows))
+
+
+def _between_breaks(clock: Clock, pieces: Pieces, moments: list[tuple[Array, Array]], known: Array) -> Pieces:
+    model, stepping, table = clock.model, clock.model.stepping, layout(clock.model)
+    unknown = tuple(model.parameters[index] for index in np.flatnonzero(np.isnan(known)))
+    for rows, fractions in moments:
+        pieces = clock.cut(pieces, rows, fractions)
+    if not (stepping.are_model or model.next):
+        logged = [samples.time for samples in clock.record.logged.values()]
+        for times in (*logged, *(own + lag for lag in clock.lags for own in (clock.record.time, *logged))):
+            pieces = clock.cut(pieces, *clock.moments(times))
+    for switch in breaks(model):
+        pieces = pieces if switch.has(*unknown) else cut_at_zeros(clock, pieces, switch, known)
+    if stepping.finest:
+        depths = np.ceil(np.log(clock.gaps.max() / stepping.finest) / math.log(GRADING))
+        before = stepping.finest * GRADING ** np.arange(max(depths, 0))
+        rows, which = np.nonzero(clock.gaps[:, None] > 2 * before)
+        pieces = clock.cut(pieces, rows, 1 - before[which] / clock.gaps[rows])
+    if table.nodes and not stepping.automatic:
+        return pieces
+    degree, tolerance = (
+        (NODES_DEGREE, NODES_TOLERANCE) if table.nodes else (HIGHEST_DEGREE, stepping.tolerance)
+    )
+    formulas = _time_parts(model, unknown) if table.nodes else table.signals
+    if curved := [formula for formula in formulas if degree_in_time(model, formula) > degree]:
+        return resolved(clock, pieces, clock.signals(curved, known), degree, tolerance)
+    return pieces
+
+
+@functools.lru_cache(32)
+def _time_parts(model: Model, unknown: tuple[sympy.Symbol, ...]) -> list[sympy.Expr]:
+    """The largest parts of the equations that depend on the time and on known numbers alone."""
+    found = []
+    for formula in model.dynamics:
+        for part in (walk := sympy.preorder_traversal(formula)):
+            if not part.has(*model.states, *unknown):
+                found.append(part)
+                walk.skip()
+    return list(dict.fromkeys(found))
+
+
+def _between_kicks(clock: Clock, pieces: Pieces, counts: Array) -> tuple[Pieces, dict[sympy.Symbol, Array]]:
+    """Each of a piece's equal steps has two kicks. The drift runs from kick to kick, and to the piece's ends."""
+    owner = np.repeat(np.arange(len(counts)), 2 * counts + 1)
+    number = np.arange(len(owner)) - (np.cumsum(2 * counts + 1) - 2 * counts - 1)[owner]
+    width = ((pieces.high - pieces.low) / counts)[owner]
+
+    def begin(number: Array) -> Array:
+        steps = np.clip(number // 2 + np.where(number % 2, GAUSS, -GAUSS), 0, counts[owner])
+        return pieces.low[owner] + width * steps
+
+    kicks = np.sqrt(width * clock.gaps[pieces.row[owner]] / 2) * (number > 0)
+    return Pieces(pieces.row[owner], begin(number), begin(number + 1)), {KICK: kicks, BACKWARDS: number % 2}
+
+
+def _evened(lengths: Array, rounding: float) -> Array:
+    """Lengths that differ by rounding alone become equal, so that an exact step need not be worked out again."""
+    distinct, which, counts = np.unique(lengths, return_inverse=True, return_counts=True)
+    apart = np.diff(distinct, prepend=-np.inf) > np.minimum(rounding + 1e-13 * distinct, 1e-3 * distinct)
+    group = np.cumsum(apart) - 1
+    return (np.bincount(group, distinct * counts) / np.bincount(group, counts))[group[which]]

@@ -1,0 +1,191 @@
+"""The source of a step that `flow` takes: the model's two functions for it, and the step that calls it."""
+
+import sympy
+
+from bayesid.compiler.lanes import NARROW
+from bayesid.compiler.linking import link, link_source
+from bayesid.compiler.program import Level
+from bayesid.integrate.adaptive import history
+from bayesid.integrate.adaptive import solver as flow
+from bayesid.integrate.adaptive.attempts import METHODS
+from bayesid.integrate.kernels.translation import STEP, Translation, function, read, write
+from bayesid.integrate.layout import BUFFER, STIFF, TOLERANCE, just_before, layout
+from bayesid.integrate.resets import changed, closing_jolts, opening_jolts
+from bayesid.model.equations import Model
+from bayesid.model.notation.functions import TINY, either, fabs, maximum, root
+from bayesid.model.notation.printing import to_source
+from bayesid.model.switches import JUMPS, on_side, peaks, switch_of, switches
+
+
+def guards_of(model: Model) -> tuple[list[sympy.Expr], list[sympy.Expr], list[sympy.Expr]]:
+    """Where the drift jumps, where it has a corner or a pulse, and the events' conditions."""
+    drift = [rate.xreplace(model.signals) for rate in model.drift]
+    moving = {*model.states, *model.signals.values()}
+    jumps = [switch for switch in switches(drift, JUMPS) if switch.free_symbols & moving]
+    corners = [
+        s
+        for s in dict.fromkeys([*switches(drift), *peaks(drift)])
+        if s.free_symbols & moving and s not in jumps
+    ]
+    return (
+        jumps,
+        corners,
+        [sympy.S(event.condition).xreplace(model.signals) for event in model.conditional_events],
+    )
+
+
+def memory(model: Model) -> int:
+    return flow.memory(len(model.states), sum(map(len, guards_of(model))), len(model.recalled))
+
+
+class _Located(Translation):
+    """`elapsed` is the time within the step, and `now` has the signals at that time.
+
+    `held` has what follows from the state as the step begins, and then stays as it is.
+    """
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model, stepping=True)
+        self.jumps, self.corners, self.conditions = guards_of(model)
+        (self.elapsed,) = self.declare("elapsed", 1, Level.MEMBER)
+        self.sides = self.declare("side", len(self.jumps), Level.MEMBER)
+        self.flags = self.declare("flag", len(self.conditions), Level.MEMBER)
+        self.peaks = self.declare("peak", len(model.states), Level.MEMBER)
+        self.late_slopes = self.declare("late", len(model.recalled), Level.MEMBER)
+        self.opened = self.jolted(opening_jolts(model), self.states)
+        self.held: dict[sympy.Symbol, sympy.Expr] = {}
+        share, count = self.compute(self.elapsed / self.h), len(model.signals)
+        coefficients = [
+            self.terms[index::count][: degree + 1] for index, degree in enumerate(layout(model).degrees)
+        ]
+        self.now = [self.compute(sum(c * share**k for k, c in enumerate(own))) for own in coefficients]
+        self.trends = [
+            sum(k * c / self.h * share ** (k - 1) for k, c in enumerate(own)) for own in coefficients
+        ]
+
+    def at_point(self, formula: sympy.Expr) -> sympy.Expr:
+        return self.compute(self.translate_with(formula, self.now))
+
+    def slope(self) -> list[sympy.Expr]:
+        model, guards = self.model, [*self.jumps, *self.corners, *self.conditions]
+        drift = (rate.xreplace(model.signals) for rate in model.drift)
+        pairs = zip(drift, self.forces(self.opened), strict=True)
+        rates = [
+            self.at_point(self._softened(self._on_their_sides(rate)) + self._hold(force))
+            for rate, force in pairs
+        ]
+        slopes = *rates[: len(rates) - len(self.late_slopes)], *self.late_slopes, *self.trends
+        movers = list(zip((*model.states, *model.signals.values()), slopes, strict=True))
+        changes = [
+            sympy.Add(
+                *(self.at_point(guard.diff(mover)) * rate for mover, rate in movers if guard.has(mover))
+            )
+            for guard in guards
+        ]
+        return [*rates, *map(self.at_point, guards), *map(self.compute, changes)]
+
+    def settled(self) -> list[sympy.Expr]:
+        model, state = self.model, self.states
+        events = zip(model.conditional_events, self.flags, strict=True)
+        for jolt in (*(changed(model, event.changes, flag) for event, flag in events), *closing_jolts(model)):
+            state = [self.compute(self.translate_with(value, self.now, state)) for value in jolt]
+        return state
+
+    def _hold(self, value: sympy.Expr) -> sympy.Expr:
+        if value == 0:
+            return value
+        (symbol,) = self.declare(f"held{len(self.held)}_", 1, Level.MEMBER)
+        self.held[symbol] = self.compute(value)
+        return symbol
+
+    def _softened(self, formula: sympy.Expr) -> sympy.Expr:
+        """A root is a straight line within the tolerance of its zero, where no step could follow its slope."""
+        model, softened = self.model, {}
+        for call in sorted(formula.atoms(root), key=str):
+            base, exponent = call.args
+            if exponent < 1 and model.is_linear([base]):
+                sizes = (
+                    fabs(self.translate(base.diff(state))) * maximum(peak, fabs(x))
+                    for state, x, peak in zip(model.states, self.states, self.peaks, strict=True)
+                    if base.has(state)
+                )
+                edge = self.compute(self.names[TOLERANCE] * sum(sizes) + TINY)
+                line = maximum(base, 0) * self._hold(root(edge, exponent) / edge)
+                softened[call] = either(base - self._hold(edge), call, line)
+        return formula.xreplace(softened)
+
+    def _on_their_sides(self, formula: sympy.Expr) -> sympy.Expr:
+        frozen = {}
+        for jump in formula.atoms(*JUMPS):
+            if (switch := switch_of(jump)[0]) in self.jumps:
+                side = self.sides[self.jumps.index(switch)]
+                frozen[jump] = either(side + 2, on_side(jump, side), jump)  # NaN leaves it to the formula
+        return formula.xreplace(frozen)
+
+
+def step(model: Model) -> str:
+    """Its memory follows the parameters. It returns its effort."""
+    program, n, stepping = _Located(model), len(model.states), model.stepping
+    slope, settled = program.slope(), program.settled()
+    values = program.shared_with_members([*slope, *settled], Level.CALL)
+    point = [
+        *read([*program.late_slopes, *values, *program.held], "values[{}]"),
+        *read([*program.states, program.elapsed, *program.sides], "point[{}]"),
+    ]
+    rates = function(
+        "def rates(point, values, slope):",
+        point,
+        program.source(Level.MEMBER, slope),
+        _write_lanes(slope, "slope"),
+    )
+    settle = function(
+        "def settle(point, values, flags):",
+        point,
+        read(program.flags, "flags[{}]"),
+        program.source(Level.MEMBER, settled),
+        _write_lanes(settled, "point"),
+    )
+    earlier = {model.signals[signal]: mark for signal, mark in just_before(model).items()}
+    before = [program.compute(program.translate(guard.xreplace(earlier))) for guard in program.conditions]
+    # Neither a bound nor an event may bring a lane back that is lost.
+    opened = [
+        program.compute(either(fabs(program.states[0]) - flow.LARGEST_STATE, x, new))
+        for x, new in zip(program.states, program.opened, strict=True)
+    ]
+    values, delays = (
+        [*[sympy.S.Zero] * len(program.late_slopes), *values, *program.held.values()],
+        len(model.recalled),
+    )
+    lags = [program.compute(program.translate(lag)) for _, lag in model.recalled]
+    of_delays = [
+        f"work[{number * history.ROOM + place}] = spread({to_source(value)}, {NARROW})"
+        for number, ((source, _), lag) in enumerate(zip(model.recalled, lags, strict=True))
+        for place, value in ((history.SOURCE, sympy.S(model.states.index(source))), (history.LAG, lag))
+    ]
+    counts = [len(program.jumps), len(program.jumps) + len(program.corners), (len(slope) - n) // 2]
+    arguments = [
+        f"state, values, offset(parameters, {len(model.parameters)}), work",
+        *(f'linked("{link_source(source, "rates")}")' for source in (rates, settle)),
+        *(n, *counts, delays, METHODS.index(str(stepping.scheme)), int(not model.deterministic)),
+        f"{program.h}, {program.names[TOLERANCE]}, {program.names[STIFF]}, {program.names.get(BUFFER, 0.0)}",
+    ]
+    return function(
+        STEP,
+        [
+            f"values = scratch_lanes({len(values)}, {NARROW})",
+            f"work = scratch_lanes({flow.room(n, counts[2], delays)}, {NARROW})",
+        ],
+        program.constants(),
+        program.shared(),
+        read(program.states, "state[{}]"),
+        read(program.noise, "noise[{}]"),
+        read(program.peaks, f"parameters[{len(model.parameters) + flow.PEAKS} + {{}}]"),
+        program.source(Level.MEMBER, [*values, *before, *opened]),
+        _write_lanes(values, "values") + of_delays + _write_lanes(before, "work", delays * history.ROOM),
+        _write_lanes(opened, "state"),
+        result=f'call(linked("{link(flow.flow, "flow")}"), ({", ".join(map(str, arguments))}))',
+    )
+
+
+def _write_lanes(values: list[sympy.Expr], name: str, first: int = 0) -> list[str]:
+    return write(values, f"{name}[{first} + {{}}] = spread({{}}, {NARROW})")

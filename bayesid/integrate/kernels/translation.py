@@ -1,0 +1,140 @@
+"""A model's formulas as lines of source, from which the kernels are put together."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import sympy
+
+from bayesid.compiler.program import Level, Program
+from bayesid.core.arrays import Array
+from bayesid.integrate.layout import LENGTH, is_kicked, layout
+from bayesid.integrate.resets import closing_jolts, normal, opening_jolts
+from bayesid.integrate.schemes import SCHEMES
+from bayesid.model.equations import Formulas, Model
+from bayesid.model.maps import next_values
+from bayesid.model.notation.laws import Law
+from bayesid.model.notation.printing import to_source
+
+STEPPER = "def kernel(state, stride, count, parameters, signals, steps, h, noise):"
+STEP = "def step_once(state, noise, parameters, signals, h):"
+
+
+class Translation(Program):
+    """A program in which the model's symbols have the kernel's names."""
+
+    def __init__(self, model: Model, stepping: bool = False) -> None:
+        """With `stepping` the signals are a step's row of the table, and otherwise those of one moment."""
+        super().__init__()
+        self.model, marks = model, layout(model).marks if stepping else ()
+        self.parameters = self.declare("p", len(model.parameters), Level.CALL)
+        self.signals = self.declare("w", layout(model).width if stepping else len(model.signals), Level.STEP)
+        self.states = self.declare("x", len(model.states), Level.MEMBER)
+        self.noise = self.declare("z", model.sources, Level.MEMBER)
+        self.terms = self.signals[len(marks) :]
+        self.names = dict(zip(model.parameters, self.parameters, strict=True))
+        self.names |= zip(marks, self.signals, strict=False)
+        self.names |= {normal(source): z for source, z in enumerate(self.noise)}
+        self.h = self.names.get(LENGTH, sympy.Symbol("h"))
+        self.measured: list[sympy.Symbol] = []  # a sensor's row, once something reads it
+        self._present: list[sympy.Symbol] = []
+        self._primal_lines = 0  # those written before any slope
+
+    def translate(
+        self, expression: sympy.Expr, node: int = 0, state: Sequence[sympy.Expr] = ()
+    ) -> sympy.Expr:
+        return self.translate_with(expression, self.terms[node * len(self.model.signals) :], state)
+
+    def translate_with(
+        self, expression: sympy.Expr, signals: Sequence[sympy.Expr], state: Sequence[sympy.Expr] = ()
+    ) -> sympy.Expr:
+        model, names = self.model, dict(self.names)
+        names |= zip(model.signals, signals, strict=False)
+        names |= zip(model.signals.values(), signals, strict=False)
+        names |= zip(model.states, state or self.states, strict=True)
+        return expression.xreplace(names)
+
+    def jolted(self, jolts: Iterable[Formulas], state: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+        for jolt in jolts:
+            state = [self.compute(self.translate(value, 0, state)) for value in jolt]
+        return list(state)
+
+    def forces(self, start: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+        """The step's noise as a constant force on each state, unless it comes as a kick."""
+        drivers = [sympy.S.Zero if is_kicked(self.model) else z / sympy.sqrt(self.h) for z in self.noise]
+        return [
+            sympy.Add(*(self.translate(g, 0, start) * driver for g, driver in zip(row, drivers, strict=True)))
+            for row in self.model.diffusion
+        ]
+
+    def step(self, linear: bool = False) -> list[sympy.Expr]:
+        """The state after one step. With `linear`, it is right in the mean where the noise is zero."""
+        model, scheme = self.model, SCHEMES[str(self.model.stepping.scheme)]
+        start = self.jolted(opening_jolts(model, linear), self.states)
+        # A scheme with several stages uses each slope twice. Euler's is better folded into its update.
+        keep = self.compute if len(scheme.nodes) > 1 else lambda expression: expression
+        forces = list(map(keep, self.forces(start)))
+
+        def slope(node: int, state: Array) -> Array:
+            point = [self.compute(value) for value in state]
+            drift = (self.translate(formula, node, point) for formula in model.drift)
+            return np.array([keep(f + force) for f, force in zip(drift, forces, strict=True)], object)
+
+        after = scheme.step(np.array(start, object), slope, self.h)
+        for index, value in enumerate(
+            next_values(model, self.noise, linear).values()
+        ):  # those states come first
+            after[index] = self.translate(value, 0, start)
+        return self.jolted(closing_jolts(model), [self.compute(value) for value in after])
+
+    def gaussian_view(self) -> list[sympy.Expr]:
+        """Each column's centre, then each column's spread."""
+        views = [law.centre_and_spread(value) for law, value in self._measured_laws()]
+        return [self.compute(view[part]) for part in (0, 1) for view in views]
+
+    def _measured_laws(self) -> list[tuple[Law, sympy.Symbol]]:
+        laws = [law.map(self.translate) for law in self.model.observations.values()]
+        self.measured = self.declare("y", len(laws), Level.CALL)
+        return list(zip(laws, self.measured, strict=True))
+
+    def log_density(self) -> sympy.Expr:
+        """That of the row in `measured`. Missing values add nothing."""
+        densities = [self.compute(law.log_density(value)) for law, value in self._measured_laws()]
+        where = sympy.Function("where")
+        self._present = self.declare("present", len(densities), Level.CALL)
+        return sympy.Add(*(where(flag, one, 0) for flag, one in zip(self._present, densities, strict=True)))
+
+    def slopes_along(
+        self, inputs: Sequence[sympy.Symbol], direction: Sequence[sympy.Expr], results: Sequence[sympy.Expr]
+    ) -> list[sympy.Expr]:
+        """How the results change as the inputs move in `direction`, at zero noise."""
+        self._primal_lines = self._primal_lines or len(self.lines)
+        seeds = {symbol: seed for symbol, seed in zip(inputs, direction, strict=True) if seed != 0}
+        slopes = self.differentiate(seeds, self.noise, self._primal_lines)
+        return [slopes.get(result, sympy.S.Zero) for result in results]
+
+    def constants(self) -> list[str]:
+        row = read(self.measured, "measured[{}]") + read(self._present, "y{0} == y{0}")
+        return [*row, *read(self.parameters, "parameters[{}]"), *self.source(Level.CALL)]
+
+    def shared(self, offset: str = "") -> list[str]:
+        return [*read(self.signals, f"signals[{offset}{{}}]"), *self.source(Level.STEP)]
+
+
+def read(symbols: Iterable[sympy.Symbol], template: str) -> list[str]:
+    return [f"{symbol} = {template.format(index)}" for index, symbol in enumerate(symbols)]
+
+
+def write(values: Iterable[sympy.Expr], template: str) -> list[str]:
+    return [template.format(index, to_source(value)) for index, value in enumerate(values)]
+
+
+def assign_together(symbols: Iterable[sympy.Symbol], values: Iterable[sympy.Expr], wrap: str) -> list[str]:
+    return [*write(values, f"next{{0}} = {wrap}"), *read(symbols, "next{}")]
+
+
+def block(header: str, *parts: Iterable[str]) -> list[str]:
+    return [header, *(f"    {line}" for part in parts for line in part)]
+
+
+def function(signature: str, *parts: Iterable[str], result: str = "0.0") -> str:
+    return "\n".join(block(signature, *parts, [f"return {result}"]))

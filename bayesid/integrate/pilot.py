@@ -1,0 +1,133 @@
+"""Trial paths, and how fast they move. The rates are the eigenvalues of the drift's slopes along them."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+
+from bayesid.core.arrays import Array
+from bayesid.data.record import Record
+from bayesid.integrate.adaptive.solver import LARGEST_STATE, PATIENCE
+from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.kernels.callbacks import Equations, explained
+from bayesid.integrate.layout import is_located
+from bayesid.integrate.paths import Paths
+from bayesid.integrate.time_grids import timelines
+from bayesid.likelihood.filters.base import STALLED, cause_of_loss
+from bayesid.model.equations import Model
+from bayesid.model.notation.printing import numeric
+from bayesid.model.stepping import Stepping
+from bayesid.model.switches import blurring_rates
+
+MOST_ROWS, MOST_ROWS_IN_PYTHON = 2000, 200
+LOOKS, LOOKS_IN_PYTHON = 200, 10  # at the slopes, along a path
+USUAL = 0.75  # the quantile along a path
+
+
+class Pace(NamedTuple):
+    """Each has an entry for every path that stayed finite. Rates are per unit of time."""
+
+    fastest: Array
+    lasting: Array  # the usual fastest that oscillates or grows, or by which the noise changes its strength
+    decaying: Array  # the usual fastest of the others
+    driven: Array  # the usual fastest decay of a state that noise drives and a sensor sees
+    blurring: Array  # the usual fastest of `blurring_rates`
+    effort: Array  # attempts in a step
+    restless: Array  # attempts beyond one in a step, per unit of time
+    stiff: Array  # 1 if it ended with implicit steps
+    stalled: float  # the share of all paths that did
+
+
+def first_rows(record: Record, model: Model) -> Record:
+    rows = MOST_ROWS_IN_PYTHON if model.python else MOST_ROWS
+    return replace(record, time=record.time[:rows], columns={k: v[:rows] for k, v in record.columns.items()})
+
+
+def measure_pace(
+    model: Model, stepping: Stepping, records: Sequence[Record], points: Array, moves: bool = True
+) -> Pace:
+    """A path for each point, over the records in turn. Unless it `moves`, a path is its initial state alone."""
+    lines = timelines(model, stepping, records, points)
+    has_named_scheme, model, found, stalled = bool(model.stepping.scheme), lines[0].model, [], 0
+    paths, equations = Paths(model), Equations(model)
+    for number, point in enumerate(points):
+        line = lines[number % len(lines)]
+        course, steps = line.course(line.record.own_parameters(point)), max(line.steps.sum(), 1)
+        paths.start(course.parameters, np.array([number], np.uint64), 1)
+        states = paths.follow(course, 0, len(line.steps))[..., 0] if moves else paths.states.copy()
+        stalled += cause_of_loss(states) == STALLED
+        if not (np.abs(states) < LARGEST_STATE).all():
+            continue
+        attempts, _, stiffness = (
+            course.parameters[len(point) :][:3] if is_located(model) and moves else (steps, 0, 0)
+        )
+        restless = (attempts - steps) / (line.record.time[-1] - line.record.start or 1.0)
+        needs_no_rates = model.deterministic and not has_named_scheme and not model.python
+        rates = [0.0] * 5 if needs_no_rates else _rates(model, equations, course, states)
+        found.append([*rates, attempts / steps, restless, stiffness > PATIENCE])
+    return Pace._make([*np.reshape(found, (-1, 8)).T, stalled / len(points)])
+
+
+@np.errstate(all="ignore")
+def _rates(model: Model, equations: Equations, course: Course, states: Array) -> list[float]:
+    n, total = states.shape
+    looks = min(LOOKS_IN_PYTHON if model.python else max(LOOKS * 100 // max(n * n, 100), 4), total)
+    rows = np.linspace(0, total - 1, looks).astype(int)
+    nudges = 1e-6 * np.abs(states).max(axis=1) + 1e-100
+    points = (
+        states[:, rows, None]
+        + (nudges[:, None] * np.hstack([np.zeros((n, 1)), np.eye(n), -np.eye(n)]))[:, None]
+    )
+
+    def slopes(values: Array) -> Array:
+        """Looks × values × states. The gentler side's, since the other may lie across a jump."""
+        above, below = (
+            np.nan_to_num((values[..., side : side + n] - values[..., :1]) / nudges, nan=np.inf)
+            for side in (1, n + 1)
+        )
+        gentler = np.where(np.abs(above) < np.abs(below), above, -below)
+        return np.where(np.isfinite(gentler), gentler, 0.0).swapaxes(0, 1)
+
+    signals = course.row_signals[rows].T[..., None]
+    jacobians = slopes(_drift(model, equations, points, course.parameters, signals))[
+        :, : model.shown, : model.shown
+    ]
+    spreading = np.zeros((looks, n))
+    for (i, _), strength in zip(
+        equations.entries, equations.diffusion(course.parameters, signals, points), strict=True
+    ):
+        spreading[:, i] += slopes(np.broadcast_to(strength, points.shape[1:])[None])[:, 0, i] ** 2
+    sensors = sympy.Tuple(*(part for law in model.observations.values() for part in law.arguments))
+    rates = np.linalg.eigvals(jacobians)
+    decays = rates.real < -np.abs(rates.imag)
+    driven = [i for i, _ in equations.entries if sensors.has(model.states[i])]
+    blurring = _blurring(model)(course.parameters, signals[..., 0], states[:, rows])
+    usual = [
+        np.maximum(np.abs(rates * ~decays).max(axis=1), spreading.max(axis=1)),
+        np.abs(rates * decays).max(axis=1),
+        (-jacobians[:, driven, driven]).max(axis=1, initial=0.0),
+        np.nan_to_num(np.broadcast_arrays(np.zeros(looks), *blurring), posinf=1e300).max(axis=0),
+    ]
+    return [np.abs(rates).max(), *np.quantile(usual, USUAL, axis=1)]
+
+
+@functools.lru_cache(8)
+def _blurring(model: Model) -> Callable[..., list[Array]]:
+    rates = [rate.xreplace(model.signals) for rate in blurring_rates(model)]
+    return numeric(rates, model.parameters, list(model.signals.values()), model.states)
+
+
+def _drift(model: Model, equations: Equations, points: Array, parameters: Array, signals: Array) -> Array:
+    if not model.python:
+        return equations.drift(points, parameters, signals)
+    try:  # a user's function takes one time
+        return np.stack(
+            [equations.drift(points[:, i], parameters, signals[:, i, 0]) for i in range(points.shape[1])], 1
+        )
+    except (ArithmeticError, np.linalg.LinAlgError):
+        return np.zeros(points.shape)
+    except Exception as error:
+        raise explained(error) from error

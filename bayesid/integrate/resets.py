@@ -1,0 +1,87 @@
+"""What happens to the state in no time at all, as a step begins: timed events, and a kick of noise.
+
+A *jolt* gives every state's new value, with each signal as its symbol.
+
+A kick solves dx = G dW alone. Where G depends on the state, it takes one source at a time, by Platen's
+scheme of weak order two (Kloeden and Platen 1992, §15.1). Sources that act on each other take
+their turns forwards in one kick and backwards in the next, which keeps that order.
+"""
+
+import sympy
+
+from bayesid.integrate.layout import BACKWARDS, KICK, fires, is_kicked
+from bayesid.model.equations import Formulas, Model
+from bayesid.model.events import clipped
+from bayesid.model.notation.functions import either, fabs
+
+
+def normal(source: int) -> sympy.Symbol:
+    return sympy.Symbol(f"normal {source}")
+
+
+def opening_jolts(model: Model, linear: bool = False) -> list[Formulas]:
+    """With `linear`, a kick is G ΔW: what a filter needs that sets the noise to zero for its mean."""
+    jolts = [changed(model, event.changes, fires(number)) for number, event in enumerate(model.timed_events)]
+    jolts += closing_jolts(model)  # also for a filter's analysis, which knows no bounds
+    if is_kicked(model):
+        jolts += [*_kicks(model, linear), *_rebound(model)]
+    return jolts
+
+
+def closing_jolts(model: Model) -> list[Formulas]:
+    return [tuple(clipped(x, model.bounds.get(x)) for x in model.states)] * bool(model.bounds)
+
+
+def changed(model: Model, changes: dict[sympy.Symbol, sympy.Expr], flag: sympy.Symbol) -> Formulas:
+    return tuple(
+        either(flag, changes[x].xreplace(model.signals), x) if x in changes else x for x in model.states
+    )
+
+
+def _kicks(model: Model, linear: bool) -> list[Formulas]:
+    rows = [[entry.xreplace(model.signals) for entry in row] for row in model.diffusion]
+    if linear or model.additive_noise:
+        return [
+            tuple(
+                x + sum(KICK * entry * normal(source) for source, entry in enumerate(row))
+                for x, row in zip(model.states, rows, strict=True)
+            )
+        ]
+    columns = list(zip(*rows, strict=True))
+    driven = [[x for x, entry in zip(model.states, column, strict=True) if entry != 0] for column in columns]
+    interact = any(
+        entry.has(*states)
+        for source, column in enumerate(columns)
+        for entry in column
+        for states in (*driven[:source], *driven[source + 1 :])
+    )
+    turns = [(source, KICK) for source in range(len(columns))]
+    if interact:
+        early = [(source, KICK * (1 - BACKWARDS)) for source, _ in turns[:-1]]
+        turns = [*early, turns[-1], *((source, KICK * BACKWARDS) for source, _ in reversed(early))]
+    return [_platen(model.states, columns[source], sd, normal(source)) for source, sd in turns]
+
+
+def _platen(states: Formulas, strengths: Formulas, sd: sympy.Expr, z: sympy.Symbol) -> Formulas:
+    def beside(side: int) -> list[sympy.Expr]:
+        there = {x: x + side * sd * strength for x, strength in zip(states, strengths, strict=True)}
+        return [strength.xreplace(there) for strength in strengths]
+
+    return tuple(
+        x + sd / 4 * ((above + below + 2 * here) * z + (above - below) * (z**2 - 1))
+        for x, here, above, below in zip(states, strengths, beside(1), beside(-1), strict=True)
+    )
+
+
+def _rebound(model: Model) -> list[Formulas]:
+    """A diffusion that stops at a bound is in the limit a reflected one, and a mirror gets there sooner."""
+
+    def mirrored(x: sympy.Symbol, strengths: Formulas) -> sympy.Expr:
+        if x not in model.bounds or not any(strengths) or any(entry.has(x) for entry in strengths):
+            return x
+        low, high = model.bounds[x]
+        value = x if low == -sympy.oo else low + fabs(x - low)
+        return value if high == sympy.oo else high - fabs(high - value)
+
+    pairs = zip(model.states, model.diffusion, strict=True)
+    return [tuple(clipped(mirrored(x, row), model.bounds.get(x)) for x, row in pairs)] * bool(model.bounds)

@@ -1,0 +1,110 @@
+"""Steps for a path or a single pass, where there is no posterior to test them by. So they are fine from the start."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
+from bayesid.core.messages import log
+from bayesid.data.record import Record
+from bayesid.integrate.choice import choose_stepping
+from bayesid.integrate.grid.discretised import Timeline
+from bayesid.integrate.paths import Paths
+from bayesid.integrate.pilot import first_rows
+from bayesid.integrate.time_grids import can_halve, timelines
+from bayesid.model.delays import can_keep_history, without_delays
+from bayesid.model.equations import Model
+from bayesid.model.stepping import Stepping
+from bayesid.model.switches import is_rough
+
+HALVINGS, HALVINGS_OF_ROUGH_NOISE = 2, 4
+SAME_PATH, ROUGH_PATH, BLOWN_UP = 1e-4, 0.03, 10.0  # of each state's range
+WORTH_HALVING = 1.8
+
+
+def fine_stepping(model: Model, record: Record, points: Array, markov: bool = False) -> Stepping:
+    """The study's own, if it gives a step. For `markov`, see `choose_stepping`."""
+    if markov and can_keep_history(model) and not model.stepping.are_model:
+        # A given step suits the history, and need not suit a ladder.
+        model = replace(model, stepping=Stepping())
+    stepping = choose_stepping(model, [record], points, tested=False, markov=markov)
+    has_ladders = bool(without_delays(replace(model, stepping=stepping)).ladders)
+    if not stepping.automatic:
+        if has_ladders and not (model.python and model.python.takes_step):
+            _test_given_steps(model, stepping, first_rows(record, model), points)
+        return stepping
+    is_slow = (
+        stepping.scheme in ("euler", "rk4")
+        or is_rough(model)
+        or stepping.stiff
+        or model.conditional_events
+        or not model.additive_noise
+    )
+    stepping = replace(stepping, halvings=HALVINGS_OF_ROUGH_NOISE if model.sources and is_slow else HALVINGS)
+    has_no_own_test = has_ladders or (not model.sources and stepping.scheme not in ("adaptive", "exact"))
+    return (
+        _until_paths_agree(model, stepping, first_rows(record, model), points)
+        if has_no_own_test or model.python
+        else stepping
+    )
+
+
+def fine_timeline(model: Model, record: Record, points: Array) -> Timeline:
+    return timelines(model, fine_stepping(model, record, points), [record], points)[0]
+
+
+def _until_paths_agree(model: Model, stepping: Stepping, record: Record, points: Array) -> Stepping:
+    """Chaos parts any two paths in the end, and then a warning says from when."""
+    quiet = _without_noise(model)
+    halvings, limit, before = stepping.halvings, SAME_PATH * (1 if model.deterministic else 30), np.inf
+    coarse = _path(timelines(quiet, replace(stepping, halvings=halvings - 1), [record], points)[0], points)
+    while True:
+        (line,) = timelines(quiet, replace(stepping, halvings=halvings), [record], points)
+        fine = _path(line, points)
+        if (gaps := _gaps(coarse, fine)).max() <= limit:
+            break
+        # A delay's hidden states are dear, and gain little on a jump.
+        if not can_halve([line]) or (line.model.ladders and gaps.max() > before / WORTH_HALVING):
+            _warn(record, gaps, limit)
+            break
+        coarse, halvings, before = fine, halvings + 1, gaps.max()
+    return replace(stepping, halvings=halvings)
+
+
+def _test_given_steps(model: Model, stepping: Stepping, record: Record, points: Array) -> None:
+    """A step that suits the equations may be far too long for the states that stand in for a delay."""
+    quiet = _without_noise(model)
+    automatic = fine_stepping(replace(quiet, stepping=Stepping()), record, points)
+    given, fine = (_path(timelines(quiet, one, [record], points)[0], points) for one in (stepping, automatic))
+    if (gaps := _gaps(given, fine)).max() > BLOWN_UP:
+        raise InputError(
+            f"model.dt = {stepping.dt:g} is too long for the approximation of a delay, which blows up; "
+            "remove model.dt and model.scheme, so that they are chosen, or lower model.dt"
+        )
+    if gaps.max() > ROUGH_PATH:
+        _warn(record, gaps, ROUGH_PATH)
+
+
+def _without_noise(model: Model) -> Model:
+    return replace(model, diffusion=((),) * len(model.states))
+
+
+def _path(line: Timeline, points: Array) -> Array:
+    """The states, and then what the sensors see of them, at each row."""
+    paths, course = Paths(line.model), line.course(line.record.own_parameters(points[0]))
+    paths.start(course.parameters, np.zeros(1, np.uint64), 1)
+    states = paths.follow(course, 0, len(line.steps))
+    seen = [part for column in line.model.observations for part in paths.arguments(column, course, 0, states)]
+    return np.array([*states[: line.model.shown], *seen])[..., 0]
+
+
+@np.errstate(all="ignore")
+def _gaps(coarse: Array, fine: Array) -> Array:
+    """At each row, the largest difference as a share of its quantity's size."""
+    return np.nan_to_num(np.abs(fine - coarse) / np.abs(fine).max(axis=1, keepdims=True)).max(axis=0)
+
+
+def _warn(record: Record, gaps: Array, limit: float) -> None:
+    since = record.time[(gaps > limit).argmax()]
+    log.warning("from t = %g on, finer steps still move the path, by %.2g of its size", since, gaps.max())

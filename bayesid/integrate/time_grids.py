@@ -1,0 +1,73 @@
+"""A model with its steps decided, over some records.
+
+*Points* are the parameter sets that are to come, or a sample of them: sets × all parameters.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from bayesid.core.arrays import Array
+from bayesid.data.record import Record
+from bayesid.integrate.grid.discretised import Timeline
+from bayesid.integrate.grid.suiting import suited_to
+from bayesid.integrate.layout import HIGHEST_DEGREE, degree_in_time, layout
+from bayesid.model.delays import MOST_STATES, has_delays, ladder_order, senses_a_delayed_jump, without_delays
+from bayesid.model.equations import Model
+from bayesid.model.stepping import TIGHTEST, Stepping
+
+MOST_HALVINGS, MOST_STEPS = 8, 5_000_000
+
+
+def known_values(record: Record, points: Array) -> Array:
+    """The parameters as a record sees them, with NaN for each that differs between the points."""
+    return record.own_parameters(np.where((points == points[0]).all(axis=0), points[0], np.nan))
+
+
+def stepped(model: Model, stepping: Stepping, records: Sequence[Record], points: Array) -> Model:
+    model = suited_to(model, records)
+    varies = np.isnan(sum(known_values(record, points) for record in records))
+    varying = frozenset(parameter for parameter, does in zip(model.parameters, varies, strict=True) if does)
+    # Its signals are tabulated anew for each set.
+    is_plain = not (stepping.automatic or model.conditional_events or model.python or has_delays(model))
+    return _stepped(model, stepping, frozenset() if is_plain else varying, any(one.logged for one in records))
+
+
+@functools.lru_cache(32)
+def _stepped(model: Model, stepping: Stepping, varying: frozenset[sympy.Symbol], has_logs: bool) -> Model:
+    """Kernels are kept by the model's identity."""
+    return without_delays(replace(model, stepping=stepping, varying=varying, has_logs=has_logs))
+
+
+def timelines(model: Model, stepping: Stepping, records: Sequence[Record], points: Array) -> list[Timeline]:
+    model = stepped(model, stepping, records, points)
+    return [Timeline(model, record, known_values(record, points)) for record in records]
+
+
+def is_approximate(model: Model) -> bool:
+    """Whether finer steps could change anything. A user's own stepper with its own step may be a map."""
+    if model.stepping.are_model:
+        return False
+    if model.python:
+        return model.stepping.automatic or not model.python.takes_step
+    if model.stepping.scheme == "exact":
+        return bool(model.ladders) or any(
+            degree_in_time(model, w) > HIGHEST_DEGREE for w in layout(model).signals
+        )
+    varies = any(entry.has(*model.states, *model.clock) for row in model.diffusion for entry in row)
+    return any(model.drift) or varies or bool(model.bounds or model.conditional_events)
+
+
+def can_halve(lines: Sequence[Timeline]) -> bool:
+    """Whether finer steps than these would still fit in memory, and could be of use."""
+    model = lines[0].model
+    halvings, ladders = model.stepping.halvings, len(model.ladders)
+    has_room = not ladders or model.shown + ladders * ladder_order(halvings + 1) <= MOST_STATES
+    if senses_a_delayed_jump(model):  # two ladders may agree by chance, with both far off
+        return False
+    if model.stepping.scheme == "adaptive" and not model.sources and model.stepping.tolerance == TIGHTEST:
+        return False  # a halving would change nothing, and so pass for convergence
+    return has_room and halvings < MOST_HALVINGS and 2 * sum(line.steps.sum() for line in lines) <= MOST_STEPS

@@ -1,0 +1,176 @@
+"""A filter's log-likelihood for each row of a table of the unknowns' values."""
+
+import ctypes
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayesid.compiler.factors import factors_of
+from bayesid.core.arrays import Array
+from bayesid.data.record import Record
+from bayesid.integrate.grid.discretised import Timeline
+from bayesid.likelihood.lane_kernel import lane_kernel, lane_width
+from bayesid.likelihood.sequential import Likelihood
+from bayesid.model.equations import Model
+from bayesid.model.initial import InitialState
+from bayesid.model.parameters import Parameters
+
+MOST_NUMBERS = 1 << 18  # in the initial beliefs of one call
+
+
+class Batch(ABC):
+    width: int  # this many sets cost no more than one
+    gradient_cost: int  # in likelihoods
+
+    @abstractmethod
+    def __call__(self, values: Array, seeds: Array, rows: int | None = None) -> tuple[Array, Array]:
+        """Each set's log-likelihood and its cause of failure. `rows` limits it to the start of each record."""
+
+    def rises(self, values: Array, nudged: Array, rows: int | None = None) -> Array:
+        """Sets × unknowns: how much a likelihood without noise gains as each unknown takes its nudged value."""
+        sets, d = values.shape
+        table = np.where(np.eye(d + 1, d, -1, bool), nudged[:, None], values[:, None]).reshape(-1, d)
+        found = self(table, np.zeros((len(table), 1), np.uint64), rows)[0].reshape(sets, d + 1)
+        return found[:, 1:] - found[:, :1]
+
+
+class Filtering(Batch):
+    """One that runs the filter itself."""
+
+    @abstractmethod
+    def by_record(self, values: Array, records: Array, seeds: Array, rows: int | None) -> tuple[Array, Array]:
+        """The same, with each set over one record alone."""
+
+
+class InTurn(Filtering):
+    """For an ensemble, whose members fill the lanes already, and for a model that is Python code."""
+
+    width = 1
+
+    def __init__(self, likelihood: Likelihood, parameters: Parameters) -> None:
+        self.likelihood, self.parameters = likelihood, parameters
+        self.gradient_cost = 1 + len(parameters.unknown)
+
+    def __call__(
+        self, values: Array, seeds: Array, rows: int | None = None, only: int | None = None
+    ) -> tuple[Array, Array]:
+        pairs = zip(values, np.ascontiguousarray(seeds), strict=True)
+        found = [self.likelihood(self.parameters.vector(own), row, rows, only) for own, row in pairs]
+        return np.array([one.value for one in found]), np.array([one.cause for one in found], int)
+
+    def by_record(self, values: Array, records: Array, seeds: Array, rows: int | None) -> tuple[Array, Array]:
+        found, causes = np.empty(len(values)), np.empty(len(values), int)
+        for record in np.unique(records):
+            own = records == record
+            found[own], causes[own] = self(values[own], seeds[own], rows, int(record))
+        return found, causes
+
+
+class InLanes(Filtering):
+    """A set in each lane. A record sees only the parameters in the formulas, its *slots*.
+
+    So a gradient costs a likelihood for each slot, however many records have unknowns of their own.
+    """
+
+    def __init__(self, model: Model, parameters: Parameters, records: Sequence[Record], kind: str) -> None:
+        used = model.used_parameters
+        slots = [model.parameters.index(parameter) for parameter in used]
+        d = len(parameters.unknown)
+
+        def as_seen(unknowns: Array) -> Array:
+            """Slots × records, after each record's replacements."""
+            return np.array([one.own_parameters(parameters.vector(unknowns))[slots] for one in records]).T
+
+        self._known, numbers = as_seen(np.full(d, np.nan)), as_seen(np.arange(d))
+        self._is_unknown = np.isnan(self._known)
+        self._unknown = np.where(self._is_unknown, numbers, 0).astype(int)  # slots × records
+        self._varying = np.flatnonzero(self._is_unknown.any(axis=1))
+        model = replace(model, parameters=used, varying=frozenset(used[slot] for slot in self._varying))
+        self.width, self.gradient_cost = lane_width(model, kind), 1 + len(self._varying)
+        self._model = model  # keeps any history's buffer alive
+        self._kernel = lane_kernel(model, kind)
+        self._call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 12)(self._kernel.address)
+        self._initial, self._has_covariance = InitialState(model), kind != "pf"
+        fixed_start = not any(formula.has(*model.varying) for formula in model.initial_formulas)
+        self._start = self._beliefs(self._known[..., None]) if fixed_start else None
+        packs = MOST_NUMBERS // (len(records) * (len(model.states) + 1) ** 2 * self.width)
+        self._chunk = max(packs, 1) * self.width
+        self._lay_out(model, records)
+
+    def _lay_out(self, model: Model, records: Sequence[Record]) -> None:
+        """The records' courses, end to end."""
+        lines = [Timeline(model, record, known) for record, known in zip(records, self._known.T, strict=True)]
+        courses = [line.course(known) for line, known in zip(lines, self._known.T, strict=True)]
+        self._first_row = np.cumsum([0, *(len(line.steps) for line in lines)], dtype=np.int64)
+        measured = "gaussian_measured" if self._has_covariance else "measured"
+        self._course = [
+            np.cumsum(np.concatenate([[0], *(line.steps for line in lines)]), dtype=np.int64),
+            *(
+                np.concatenate([getattr(course, name) for course in courses])
+                for name in ("step_size", "step_signals", "row_signals", measured)
+            ),
+        ]
+        self._addresses = [part.ctypes.data for part in self._course]
+        jacobians = np.concatenate([[0], *(course.log_jacobian for course in courses)])
+        self._log_jacobian = np.cumsum(jacobians) * self._has_covariance
+
+    def __call__(self, values: Array, seeds: Array, rows: int | None = None) -> tuple[Array, Array]:
+        found, causes = self._filter(self._slots(values), rows)
+        totals = np.cumsum(found, axis=0)[-1]  # `sum` would choose its order by the batch's shape
+        return totals, causes.max(axis=0).astype(int)
+
+    def rises(self, values: Array, nudged: Array, rows: int | None = None) -> Array:
+        plain, moved, varying = self._slots(values), self._slots(nudged), self._varying
+        table = np.repeat(plain[:, :, None], 1 + len(varying), axis=2)
+        table[varying, :, 1 + np.arange(len(varying))] = moved[varying]
+        found = self._filter(table.reshape(*plain.shape[:2], -1), rows)[0].reshape(table.shape[1:])
+        gains = (found[:, 1:] - found[:, :1]).swapaxes(0, 1)  # slots × records × sets
+        rises, own = np.zeros(values.shape[::-1]), self._is_unknown[varying]
+        np.add.at(rises, self._unknown[varying][own], gains[own])
+        return rises.T
+
+    def by_record(self, values: Array, records: Array, seeds: Array, rows: int | None) -> tuple[Array, Array]:
+        """A pack of lanes follows one record, so each record's last pack is filled up with copies."""
+        order, counts = np.argsort(records, kind="stable"), np.bincount(records)
+        packs, ends = -(-counts // self.width), np.cumsum(counts)
+        owners = np.repeat(np.arange(len(counts)), packs)
+        firsts = (ends - counts)[owners] + self.width * (
+            np.arange(len(owners)) - (np.cumsum(packs) - packs)[owners]
+        )
+        places = order[np.minimum(firsts[:, None] + np.arange(self.width), ends[owners, None] - 1)]
+        unknown = values.ravel()[places * values.shape[1] + self._unknown[:, owners, None]]
+        slots = np.where(self._is_unknown[:, owners, None], unknown, self._known[:, owners, None])
+        found = np.empty((2, len(values)))
+        found[:, places] = self._filter(slots, rows, owners)
+        return found[0], found[1].astype(int)
+
+    def _slots(self, values: Array) -> Array:
+        """Slots × records × sets."""
+        return np.where(self._is_unknown[..., None], values.T[self._unknown], self._known[..., None])
+
+    def _beliefs(self, slots: Array) -> Array:
+        mean, covariance = self._initial.moments(slots)
+        return np.concatenate([mean, *factors_of(covariance)]) if self._has_covariance else mean
+
+    def _filter(self, slots: Array, rows: int | None, chosen: Array | slice = slice(None)) -> Array:
+        """Log-likelihoods and causes, each records × sets, for the `chosen` records."""
+        _, records, sets = slots.shape
+        first, last = self._first_row[:-1][chosen], self._first_row[1:][chosen]
+        last = last if rows is None else np.minimum(first + rows, last)
+        found = np.empty((2, records, sets))
+        for begin in range(0, sets, self._chunk):
+            count = min(self._chunk, sets - begin)
+            stride = math.ceil(count / self.width) * self.width
+            table = slots.take(np.minimum(np.arange(stride), count - 1) + begin, axis=2)
+            start = (
+                self._beliefs(table) if self._start is None else self._start[:, chosen].repeat(stride, axis=2)
+            )
+            start, out = np.ascontiguousarray(start), np.empty((2, records, stride))
+            pointers = [part.ctypes.data for part in (table, start, out, first, last)]
+            self._call(*pointers[:3], records, stride, *pointers[3:], *self._addresses)
+            found[..., begin : begin + count] = out[..., :count]
+        found[0] += (self._log_jacobian[last] - self._log_jacobian[first])[:, None]
+        return found

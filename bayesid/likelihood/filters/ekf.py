@@ -1,0 +1,70 @@
+"""The extended Kalman filter, which is the exact Kalman filter on a linear model.
+
+The mean follows the model without noise. The covariance follows its linearisation,
+P ← F P Fᵀ + B Bᵀ, where F and B are the slopes of one step in the state and in the noise. For
+Euler's scheme F = I + J h and B = G √h.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.compiler.cache import inlined
+from bayesid.compiler.calling import call
+from bayesid.compiler.factors import along, condition, variance_of
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
+from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.kernels.library import kernel_address
+from bayesid.likelihood.filters.base import Trace, row_loop
+from bayesid.likelihood.filters.gaussian import Gaussian, GaussianFilter, check_finite, note_row
+from bayesid.model.equations import Model
+
+
+class Linearised(NamedTuple):
+    gaussian: Gaussian
+    sensed: Array  # centres, spreads, then the centres' Jacobian H by rows
+    advance_moments: int
+    linearise: int
+
+
+@inlined
+def forecast(belief: Linearised, course: Course, trace: Trace, row: int) -> int:
+    moments, first = belief.gaussian.moments, course.first_step[row]
+    steps, h = course.first_step[row + 1] - first, course.step_size[row]
+    if steps:
+        signals = course.step_signals[first]
+        call(
+            belief.advance_moments, (moments, 1, len(moments), course.parameters, signals, steps, h, moments)
+        )
+    return check_finite(moments)
+
+
+@inlined
+def analyse(belief: Linearised, course: Course, trace: Trace, row: int) -> int:
+    (moments, factors, work), sensed = belief.gaussian, belief.sensed
+    n, columns = moments.shape[1], course.measured.shape[1]
+    signals, measured = course.row_signals[row], course.measured[row]
+    call(belief.linearise, (moments, 1, 1, course.parameters, signals, measured, sensed))
+    for column in range(columns if len(trace.predicted_mean) else 0):
+        variance = variance_of(sensed[columns + column])
+        for j in range(n):
+            seen = along(factors, sensed, 2 * columns + column * n, j, n)
+            variance += seen * (seen * factors[j * n + j])
+        trace.predicted_mean[row, column], trace.predicted_variance[row, column] = sensed[column], variance
+    found = condition(moments[0], factors, sensed, course.gaussian_measured[row], work, n, columns)
+    return note_row(course, trace, row, found)
+
+
+class ExtendedKalmanFilter(GaussianFilter):
+    kind = "ekf"
+    _loop = row_loop(forecast, analyse)
+
+    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
+        super().__init__(model, settings, lagged)
+        self._belief = Linearised(
+            self._gaussian,
+            np.zeros(len(model.observations) * (2 + len(model.states))),
+            kernel_address(model, "advance_moments"),
+            kernel_address(model, "linearise"),
+        )

@@ -1,0 +1,174 @@
+"""The ensemble Kalman filter with perturbed observations (Evensen; Khalil et al. 2015, Eq. 54).
+
+Each member is moved by the ensemble's regression of the state on the observation:
+
+    xᵢ ← xᵢ + cov(x, h) / (var(h) + R) × (d − hᵢ − εᵢ)        εᵢ ~ normal(0, R)
+
+A row's columns are taken one at a time. The row's likelihood is either the Gaussian with the
+ensemble's predicted mean and covariance, or the members' average of p(d | xᵢ).
+
+A member that blows up or runs away is replaced by a copy of a survivor, and the likelihood is
+charged for the share that was lost.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.compiler.cache import inlined, summing
+from bayesid.compiler.factors import log_normal_density, variance_of
+from bayesid.compiler.random import fill_words
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
+from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.noise import draw_normals, uniform
+from bayesid.likelihood.filters.base import ALL_LOST, IMPOSSIBLE, INVALID_LAW, Trace, row_loop
+from bayesid.likelihood.filters.ensemble import (
+    Ensemble,
+    EnsembleFilter,
+    advance,
+    copy_member,
+    count_beyond,
+    is_lost,
+    sense,
+)
+from bayesid.likelihood.filters.runaways import all_look_tame, mark_runaways
+from bayesid.likelihood.filters.weights import exponentiate
+from bayesid.model.equations import Model
+
+
+class Members(NamedTuple):
+    ensemble: Ensemble
+    weights: Array  # all equal
+    survivors: Array
+    averages: bool  # which of the two likelihoods
+
+
+@summing
+def _mean_and_variance(values: Array) -> tuple[float, float]:
+    shift, total, squares = values[0], 0.0, 0.0
+    for member in range(len(values)):
+        deviation = values[member] - shift
+        total += deviation
+        squares += deviation * deviation
+    return shift + total / len(values), (squares - total * total / len(values)) / (len(values) - 1)
+
+
+@summing
+def _covariance(values: Array, centres: Array, mean_centre: float) -> float:
+    shift, total = values[0], 0.0
+    for member in range(len(centres)):
+        total += (values[member] - shift) * (centres[member] - mean_centre)
+    return total / (len(centres) - 1)
+
+
+@summing
+def _innovate(innovations: Array, measured: float, centres: Array, spreads: Array, normals: Array) -> float:
+    """Write d − hᵢ − εᵢ, and return the mean of ε."""
+    total = 0.0
+    for member in range(len(centres)):
+        error = spreads[member] * normals[member]
+        innovations[member] = measured - centres[member] - error
+        total += error
+    return total / len(centres)
+
+
+@summing
+def _nudge(values: Array, gain: float, innovations: Array, mean_error: float) -> None:
+    for member in range(len(values)):
+        values[member] += gain * (innovations[member] + mean_error)  # centred, the errors add less noise
+
+
+@inlined
+def _replace_lost(belief: Members, judged_by: Array, trace: Trace, row: int) -> int:
+    ensemble, alive = belief.ensemble, 0
+    for member in range(ensemble.members):
+        if not is_lost(judged_by, member):
+            belief.survivors[alive] = member
+            alive += 1
+    trace.lost[row] += ensemble.members - alive
+    if not alive:
+        return ALL_LOST
+    fill_words(ensemble.noise.generator, ensemble.noise.words, ensemble.members)
+    for member in range(ensemble.members):
+        if is_lost(judged_by, member):
+            donor = belief.survivors[int(uniform(ensemble.noise.words[member]) * alive)]
+            copy_member(ensemble.states, donor, member)
+    trace.log_likelihood[row] += math.log(alive / ensemble.members)
+    return 0
+
+
+@inlined
+def forecast(belief: Members, course: Course, trace: Trace, row: int) -> int:
+    trace.log_likelihood[row], trace.lost[row] = 0.0, 0
+    advance(belief.ensemble, course, row)
+    states = belief.ensemble.states[: belief.ensemble.dimension]
+    if not all_look_tame(states, belief.ensemble.members) and mark_runaways(states, belief.weights):
+        return _replace_lost(belief, belief.ensemble.states, trace, row)
+    return 0
+
+
+@inlined
+def _predict(ensemble: Ensemble, column: int) -> tuple[float, float]:
+    """The mean and variance of a column's forecast, its noise included."""
+    members, columns = ensemble.members, len(ensemble.sensed) // 2
+    mean, variance = _mean_and_variance(ensemble.sensed[column, :members])
+    spread, spread_variance = _mean_and_variance(ensemble.sensed[columns + column, :members])
+    return mean, variance + variance_of(spread) + spread_variance
+
+
+@inlined
+def _assimilate(ensemble: Ensemble, column: int, measured: float) -> float:
+    """Update the states and the later columns' centres. Returns the Gaussian log-likelihood."""
+    members, columns, innovations = ensemble.members, len(ensemble.sensed) // 2, ensemble.work
+    centres, spreads = ensemble.sensed[column, :members], ensemble.sensed[columns + column]
+    mean, variance = _predict(ensemble, column)
+    draw_normals(ensemble.noise, 1, members)
+    mean_error = _innovate(innovations, measured, centres, spreads, ensemble.noise.normals)
+    for rows in (ensemble.states[: ensemble.dimension], ensemble.sensed[column + 1 : columns]):
+        for index in range(len(rows)):
+            values = rows[index, :members]
+            _nudge(values, _covariance(values, centres, mean) / variance, innovations, mean_error)
+    return log_normal_density(measured - mean, variance)
+
+
+@inlined
+def analyse(belief: Members, course: Course, trace: Trace, row: int) -> int:
+    ensemble, measured = belief.ensemble, course.gaussian_measured[row]
+    sense(ensemble, ensemble.observe, course, row, ensemble.sensed)
+    for column in range(len(measured)):
+        # A member whose observation is undefined, such as the log of a negative count, is lost too.
+        if not math.isnan(measured[column]) and count_beyond(
+            ensemble.sensed[column, : ensemble.members], LARGEST_STATE
+        ):
+            if _replace_lost(belief, ensemble.sensed[column : column + 1], trace, row):
+                return INVALID_LAW
+            sense(ensemble, ensemble.observe, course, row, ensemble.sensed)
+    for column in range(len(measured) if len(trace.predicted_mean) else 0):
+        trace.predicted_mean[row, column], trace.predicted_variance[row, column] = _predict(ensemble, column)
+    average, gaussian = 0.0, course.log_jacobian[row]
+    if belief.averages:
+        sense(ensemble, ensemble.weigh, course, row, ensemble.work)
+        average = exponentiate(ensemble.work, ensemble.work, ensemble.members)[0] - math.log(ensemble.members)
+    for column in range(len(measured)):
+        if not math.isnan(measured[column]):
+            gaussian += _assimilate(ensemble, column, measured[column])
+    trace.log_likelihood[row] += average if belief.averages else gaussian
+    trace.effective_size[row] = ensemble.members - trace.lost[row]
+    return INVALID_LAW if not math.isfinite(gaussian) else 0 if math.isfinite(average) else IMPOSSIBLE
+
+
+class EnsembleKalmanFilter(EnsembleFilter):
+    kind = "enkf"
+    _loop = row_loop(forecast, analyse)
+
+    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
+        super().__init__(model, settings, lagged)
+        self._belief = Members(
+            self._ensemble,
+            np.ones(self.members),
+            np.zeros(self.members, np.int64),
+            settings.likelihood == "average",
+        )

@@ -1,0 +1,73 @@
+"""What the EKF and UKF share: a Gaussian belief, with its covariance as the factors of `kernels/factors.py`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.compiler.cache import inlined
+from bayesid.compiler.factors import factors_of, room, root_of
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
+from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.grid.discretised import Course
+from bayesid.likelihood.filters.base import BLEW_UP, INVALID_LAW, Filter, Trace, cause_of
+from bayesid.model.equations import Model
+
+
+class Gaussian(NamedTuple):
+    moments: Array  # rows: the mean, the factors, and if lagged the covariance with the marked state
+    factors: Array  # that part of the same memory, flat
+    work: Array
+
+
+class GaussianFilter(Filter):
+    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
+        super().__init__(model, settings, lagged)
+        n, columns = len(model.states), len(model.observations)
+        moments = np.zeros((1 + (2 if lagged else 1) * n, n))
+        self._mean, self._factors, self._lag = np.split(moments, [1, 1 + n])
+        work = np.zeros(room(n + columns, 1 + 2 * (n + model.sources) + columns))  # enough for sigma points
+        self._gaussian = Gaussian(moments, self._factors.ravel(), work)
+        self._at_start: tuple[Array, Array] | None = None
+
+    def start(self, parameters: Array, seeds: Array, rows: int) -> None:
+        if self._at_start is None or self.initial.has_parameters:
+            mean, covariance = self.initial.moments(parameters)
+            self._at_start = mean, factors_of(covariance)
+        self._mean[0], self._factors[:] = self._at_start
+
+    def place(self, mean: Array, covariance: Array) -> None:
+        self._mean[0], self._factors[:] = mean, factors_of(covariance)
+
+    def shift(self, change: Array) -> None:
+        self._mean[0] += change
+
+    def moments(self) -> tuple[Array, Array]:
+        root = root_of(self._factors)
+        return self._mean[0].copy(), root @ root.T
+
+    def mark(self) -> None:
+        self._marked = self.moments()
+        self._lag[:] = self._marked[1]
+
+    def lag_covariance(self) -> tuple[Array, Array, Array]:
+        return *self._marked, self._lag.copy()
+
+    def sample(self, random: np.random.Generator, count: int) -> Array:
+        return self._mean.T + root_of(self._factors) @ random.standard_normal((len(self._factors), count))
+
+
+@inlined
+def check_finite(moments: Array) -> int:
+    for i in range(moments.shape[1]):
+        if not (abs(moments[0, i]) < LARGEST_STATE and moments[1 + i, i] < LARGEST_STATE**2):
+            return int(cause_of(moments[0, i], BLEW_UP))
+    return 0
+
+
+@inlined
+def note_row(course: Course, trace: Trace, row: int, log_likelihood: float) -> int:
+    """Returns a cause of failure, or zero."""
+    trace.log_likelihood[row] = course.log_jacobian[row] + log_likelihood
+    return 0 if math.isfinite(log_likelihood) else INVALID_LAW

@@ -1,0 +1,167 @@
+"""The guided particle filter: the ψ-auxiliary filter of Vihola, Helske and Franks, step by step.
+
+A bootstrap particle meets a precise measurement only by luck. Here each step's noise z is drawn
+from the law q of `guide.py`, which has seen the rest of the record, and the particle then takes the
+model's true step. Over a row its weight is multiplied by
+
+    Π N(z; 0, I) / q(z)  ×  p(d | x)  ×  ψ(x) / ψ(x at the row before).
+
+The first factor undoes the steering. The last cancels over the record, as the final ψ is one, but
+meanwhile makes resampling favour particles with a future. So the estimate is unbiased whatever the
+guide. On a linear Gaussian model all weights are equal, and it is exact.
+
+It gives a likelihood only. The particles have seen later rows, so they are no filtered belief, and
+the rows' terms in the trace mean something only as a sum.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from bayesid.compiler.cache import compiled, inlined
+from bayesid.compiler.calling import call
+from bayesid.compiler.lanes import PACK, WIDTH, Lanes, LanesType, convert, load, spread, store, where
+from bayesid.compiler.random import seed_generator
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
+from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.kernels.callbacks import raise_callback_error
+from bayesid.integrate.noise import draw_increments, reseed_at
+from bayesid.likelihood.filters.base import ANALYSE, FORECAST, IMPOSSIBLE, Trace
+from bayesid.likelihood.filters.ensemble import count_beyond, sense
+from bayesid.likelihood.filters.pf import ParticleFilter, Particles, drop_lost, resample
+from bayesid.likelihood.filters.twisting import CENTRE, CURVATURE, SLOPE, Guide, Tables, log_psi
+from bayesid.likelihood.filters.weights import exponentiate
+from bayesid.model.equations import Model
+
+
+@intrinsic
+def _narrow(typing: Any, value: Any) -> Any:
+    """Lanes of float64 as float32."""
+    lanes = LanesType(types.float32, value.width)
+    return lanes(value), lambda context, builder, _, values: builder.fptrunc(
+        values[0], context.get_value_type(lanes)
+    )
+
+
+@inlined
+def _log_psi(psi: Array, states: Array, first: int, n: int) -> Lanes:
+    stride, total = states.shape[1], spread(0.0, WIDTH)
+    for i in range(n):
+        offset = load(states, i * stride + first) - psi[CENTRE, i]
+        factor = psi[SLOPE, i] - 0.5 * psi[CURVATURE + i, i] * offset
+        for j in range(i):
+            factor -= psi[CURVATURE + i, j] * (load(states, j * stride + first) - psi[CENTRE, j])
+        total += factor * offset
+    return total
+
+
+@inlined
+def _advance(belief: Particles, tables: Tables, course: Course, row: int) -> float:
+    """Take a row's steps with steered noise. Returns the part of log N / q that all particles share."""
+    ensemble, noise, states = belief.ensemble, belief.ensemble.noise, belief.ensemble.states
+    n, sources = ensemble.dimension, noise.sources
+    stride, h, last = states.shape[1], course.step_size[row], course.first_step[row + 1]
+    reseed_at(noise, row)
+    for first_member in range(0, ensemble.members, noise.block):
+        block, count = states[0, first_member:], min(noise.block, ensemble.members - first_member)
+        log_weights, width = belief.log_weights[first_member:], (count + PACK - 1) // PACK * PACK
+        for first in range(course.first_step[row], last, noise.steps):
+            steps = min(noise.steps, last - first)
+            draw_increments(noise, steps, count)
+            for step in range(first, first + steps):
+                normals, reference = noise.normals[(step - first) * sources * width :], tables.points[step]
+                for source in range(sources):
+                    law = tables.laws[step, source]
+                    for lane in range(0, count, WIDTH):
+                        normal = convert(load(normals, source * width + lane), np.float64)
+                        steered = law[n + sources] + law[n + sources + 1] * normal
+                        for j in range(n):
+                            steered += law[j] * (load(block, j * stride + lane) - reference[j])
+                        for j in range(source):
+                            steered += law[n + j] * convert(load(normals, j * width + lane), np.float64)
+                        store(normals, source * width + lane, _narrow(steered))
+                        ratio = 0.5 * (normal * normal - steered * steered)
+                        ratio = where(ratio > -math.inf, ratio, 0.0)  # `drop_lost` will count the others
+                        store(log_weights, lane, load(log_weights, lane) + ratio)
+                signals = course.step_signals[step]
+                call(ensemble.advance, (block, stride, count, course.parameters, signals, 1, h, normals))
+    shared, product = 0.0, 1.0  # a logarithm for each step would cost as much as its steering
+    for step in range(course.first_step[row], last):
+        for source in range(sources):
+            product *= tables.laws[step, source, n + sources + 1]
+            if product < 1e-100:
+                shared, product = shared + math.log(product), 1.0
+    return shared + math.log(product)
+
+
+@compiled
+def _sweep(belief: Particles, tables: Tables, course: Course, trace: Trace, last: int) -> tuple[int, int]:
+    """The log-weights come with ψ at the start in them, and not normalised."""
+    ensemble, log_weights = belief.ensemble, belief.log_weights
+    members, n = ensemble.members, ensemble.dimension
+    log_total, effective_size = exponentiate(log_weights, belief.weights, members)
+    carried = log_total
+    for row in range(last):
+        if effective_size < belief.threshold * members:
+            resample(belief)
+            log_total = 0.0
+        for first in range(0, members, WIDTH):
+            before = _log_psi(tables.psi[row], ensemble.states, first, n)
+            # A runaway's ψ is so small that the rounding of this difference could bring it back to life.
+            alive = load(belief.weights, first) > 0.0
+            store(log_weights, first, where(alive, load(log_weights, first) - log_total - before, -math.inf))
+        shared = _advance(belief, tables, course, row)
+        trace.lost[row] = 0
+        for state in range(n):
+            if count_beyond(ensemble.states[state, :members], LARGEST_STATE):
+                cause = drop_lost(belief, trace, row)
+                if cause:
+                    return row, cause
+        sense(ensemble, ensemble.weigh, course, row, ensemble.work)
+        for first in range(0, members, WIDTH):
+            after = _log_psi(tables.psi[row + 1], ensemble.states, first, n)
+            store(log_weights, first, load(log_weights, first) + load(ensemble.work, first) + after)
+        log_total, effective_size = exponentiate(log_weights, belief.weights, members)
+        trace.log_likelihood[row], trace.effective_size[row] = log_total + shared + carried, effective_size
+        carried = 0.0
+        if not math.isfinite(log_total):
+            return row, IMPOSSIBLE
+    return last, 0
+
+
+class GuidedParticleFilter(ParticleFilter):
+    """`guided` says whether the latest sweep had a guide, or was the bootstrap filter's."""
+
+    kind = "guided"
+
+    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
+        super().__init__(model, settings.but(increments="gaussian"), lagged)  # signs cannot be steered
+        self.guide, self.guided = Guide(model, self.initial), False
+
+    def sweep(
+        self, course: Course, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
+    ) -> tuple[int, int]:
+        assert first == 0 and stages == FORECAST | ANALYSE, "a guide spans one whole sweep"
+        guide = self.guide
+        self.guided = guide.build(course, last)
+        self._draw_initial_states(course.parameters)
+        outcome = _sweep(self._belief, guide.tables, course, trace, last)
+        if self.model.python:
+            raise_callback_error()
+        return outcome
+
+    def _draw_initial_states(self, parameters: Array) -> None:
+        """Again, as `start` had no record to guide them by."""
+        guide, noise = self.guide, self._belief.ensemble.noise
+        seed_generator(noise.generator, noise.seeds[0])
+        normals = self.normals(self.initial.dimension)
+        draws = guide.draw_mean[:, None] + guide.draw_root @ normals
+        with np.errstate(all="ignore"):
+            self.states[:] = self.initial.sample(parameters, draws)
+            ratios = (normals**2 - draws**2).sum(axis=0) / 2 + np.log(guide.draw_root.diagonal()).sum()
+            self._belief.log_weights[: self.members] += ratios + log_psi(guide.tables.psi[0], self.states)

@@ -1,0 +1,146 @@
+"""The particle filter with an EnKF proposal and kernel-density weights (Khalil et al. 2015, §4).
+
+The EnKF moves the particles to where the measurement points, and weights then undo its errors:
+
+    wᵢ ← wᵢ × p(d | xᵢ) × forecast(xᵢ) / proposal(xᵢ)
+
+Both densities are kernel estimates, and both use the previous weights. (The paper's Eq. 57 weights
+only the forecast's, and so counts the previous weight twice.)
+
+A particle in the tails has no kernel near it but its own. The ratio then says nothing, and the
+particle is both moved by the measurement and weighted by it, which is what narrows the ensemble.
+So its own kernel is taken out of the forecast's estimate, and put back as agreeing with the
+proposal: a particle without neighbours keeps its weight.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bayesid.compiler.cache import compiled
+from bayesid.core.arrays import Array
+from bayesid.core.parallel.team import Team
+from bayesid.integrate.grid.discretised import Course
+from bayesid.likelihood.filters.base import ANALYSE, FORECAST, IMPOSSIBLE, Trace
+from bayesid.likelihood.filters.ensemble import sense, weighted_moments
+from bayesid.likelihood.filters.kde import kernel_sums
+from bayesid.likelihood.filters.pf import ParticleFilter, Particles, drop_lost, resample
+from bayesid.likelihood.filters.runaways import mark_runaways
+
+WIDENING = 1.5  # of Scott's bandwidth: a ratio of two estimates wants more smoothing than either
+TINY = 1e-300
+SHARED_FROM = 2000  # particles; fewer are not worth sending to other processes
+
+
+@compiled
+def _clear_away_lost(belief: Particles, trace: Trace, row: int) -> int:
+    """A particle on its way to infinity would wreck the covariance, as it would the EnKF's."""
+    ensemble = belief.ensemble
+    any_lost = mark_runaways(ensemble.states[: ensemble.dimension], belief.weights[: ensemble.members])
+    return drop_lost(belief, trace, row) if any_lost else 0
+
+
+@compiled
+def _resample(belief: Particles) -> None:
+    resample(belief)
+
+
+@compiled
+def _sense(belief: Particles, course: Course, row: int) -> None:
+    ensemble = belief.ensemble
+    sense(ensemble, ensemble.observe, course, row, ensemble.sensed)
+    sense(ensemble, ensemble.weigh, course, row, ensemble.work)
+
+
+class KdeParticleFilter(ParticleFilter):
+    """A row's likelihood and predictions are the bootstrap filter's, from the same forecast."""
+
+    kind = "kde-pf"
+    team: Team | None = None  # that shares the sums
+
+    def sweep(
+        self, course: Course, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
+    ) -> tuple[int, int]:
+        for row in range(first, last):
+            cause = 0
+            if stages & FORECAST:
+                cause = super().sweep(course, trace, row, row + 1, FORECAST)[1]
+                cause = cause or _clear_away_lost(self._belief, trace, row)
+            if stages & ANALYSE and not cause:
+                cause = self._analyse(course, trace, row)
+            if cause:
+                return row, cause
+        return last, 0
+
+    def _analyse(self, course: Course, trace: Trace, row: int) -> int:
+        belief, seen = self._belief, ~np.isnan(course.measured[row])
+        before = self.weights
+        cause = super().sweep(course, trace, row, row + 1, ANALYSE)[1]
+        if cause or not seen.any():
+            return cause
+        if trace.lost[row]:  # or the lost would all sit on one survivor
+            belief.weights[: self.members] = before
+            _resample(belief)
+            before = self.weights
+        forecast = self.states.copy()
+        self._propose(course, row, seen, before)
+        _sense(belief, course, row)
+        log_likelihoods = np.nan_to_num(self._ensemble.work[: self.members], nan=-math.inf, neginf=-math.inf)
+        if not math.isfinite(log_likelihoods.max()):
+            return IMPOSSIBLE
+        neighbours, own = self._kernel_sums(self.states, before)
+        target = np.exp(log_likelihoods - log_likelihoods.max()) * self._kernel_sums(forecast, before)[0]
+        share = before / (neighbours + own + TINY)
+        target *= (share @ neighbours) / (share @ target + TINY)  # on the proposal's scale
+        weights = share * (target + own) * (log_likelihoods > -math.inf)
+        belief.weights[: self.members] = weights = weights / weights.sum()
+        with np.errstate(divide="ignore"):
+            belief.log_weights[: self.members] = np.log(weights)
+        trace.effective_size[row] = belief.effective_size[0] = 1 / (weights @ weights)
+        return 0
+
+    def _propose(self, course: Course, row: int, seen: Array, weights: Array) -> None:
+        """The EnKF's update, with weighted covariances. A particle whose observation is undefined stays put."""
+        _sense(self._belief, course, row)
+        centres, spreads = (part[seen] for part in np.split(self._ensemble.sensed[:, : self.members], 2))
+        usable, n = np.isfinite(centres + spreads).all(axis=0), len(self.states)
+        centres, spreads, weights = (
+            centres[:, usable],
+            spreads[:, usable],
+            weights[usable] / weights[usable].sum(),
+        )
+        covariance = weighted_moments(np.vstack([self.states[:, usable], centres]), weights)[1]
+        gain = np.linalg.solve(covariance[n:, n:] + np.diag(spreads**2 @ weights), covariance[n:, :n]).T
+        errors = spreads * self.normals(len(centres))[:, usable]
+        errors -= errors.mean(axis=1, keepdims=True)
+        self.states[:, usable] += gain @ (course.gaussian_measured[row, seen, None] - centres - errors)
+
+    def _kernel_sums(self, points: Array, weights: Array) -> tuple[Array, Array]:
+        """At each present particle, the kernels of all the other `points`, and that of its own."""
+        mean, covariance = weighted_moments(points, weights)
+        whitener = _whitener(covariance)
+        if not len(whitener):
+            return 1 - weights, weights
+        bandwidth = WIDENING * (weights @ weights) ** (1 / (len(whitener) + 4))
+        sources, targets = (whitener @ (x - mean[:, None]) / bandwidth for x in (points, self.states))
+        if self.team and self.members >= SHARED_FROM:
+            parts = np.array_split(targets, min(self.team.size, self.members // 256), axis=1)
+            sums = np.concatenate(self.team.map(_sums, [(sources, weights, part) for part in parts]))
+        else:
+            sums = kernel_sums(sources, weights, targets)
+        own = weights * np.exp(-((sources - targets) ** 2).sum(axis=0) / 2)
+        return np.maximum(sums - own, 0), own
+
+
+def _sums(context: Any, task: tuple[Array, Array, Array]) -> Array:
+    return kernel_sums(*task)
+
+
+def _whitener(covariance: Array) -> Array:
+    """Maps to unit variance in each direction that has any."""
+    sds = np.sqrt(covariance.diagonal())
+    scales = np.divide(1, sds, out=np.zeros_like(sds), where=sds > 0)
+    values, vectors = np.linalg.eigh(covariance * np.outer(scales, scales))
+    kept = values > 1e-10
+    return (vectors[:, kept] / np.sqrt(values[kept])).T * scales

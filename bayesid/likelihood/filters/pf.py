@@ -1,0 +1,189 @@
+"""The bootstrap particle filter (Gordon, Salmond and Smith).
+
+Particles follow the model, and each row multiplies a particle's weight by p(d | xᵢ). The row's
+likelihood is Σ wᵢ p(d | xᵢ), over the normalised weights from before. The product of these is an
+unbiased estimate, whether or not the particles were resampled in between. A particle that blows
+up gets no weight, which charges the likelihood for it.
+
+With one particle and a model without noise, this is the exact likelihood of the one trajectory.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.compiler.cache import inlined, summing
+from bayesid.compiler.lanes import aligned_zeros
+from bayesid.core.arrays import Array
+from bayesid.core.settings import FilterSettings
+from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.grid.discretised import Course
+from bayesid.likelihood.filters.base import ALL_LOST, BLEW_UP, IMPOSSIBLE, Trace, cause_of, row_loop
+from bayesid.likelihood.filters.ensemble import (
+    Ensemble,
+    EnsembleFilter,
+    advance,
+    copy_member,
+    count_beyond,
+    is_lost,
+    sense,
+)
+from bayesid.likelihood.filters.resampling import METHODS, choose_ancestors
+from bayesid.likelihood.filters.runaways import clear_runaway_weights
+from bayesid.likelihood.filters.weights import exponentiate
+from bayesid.model.equations import Model
+
+
+class Particles(NamedTuple):
+    ensemble: Ensemble
+    log_weights: Array  # normalised
+    weights: Array  # in proportion to those
+    effective_size: Array  # of one element, so that compiled code can change it
+    ends: Array
+    ancestors: Array
+    method: int
+    threshold: float
+
+
+@summing
+def _add(values: Array, others: Array) -> None:
+    for index in range(len(values)):
+        values[index] += others[index]
+
+
+@summing
+def _shift(values: Array, amount: float) -> None:
+    for index in range(len(values)):
+        values[index] += amount
+
+
+@summing
+def _predict(centres: Array, spreads: Array, weights: Array) -> tuple[float, float]:
+    total, mean, variance = 0.0, 0.0, 0.0
+    for index in range(len(weights)):
+        usable = weights[index] > 0 and abs(centres[index]) <= LARGEST_STATE
+        total += weights[index] if usable else 0.0
+        mean += weights[index] * centres[index] if usable else 0.0
+    mean /= total
+    for index in range(len(weights)):
+        usable = weights[index] > 0 and abs(centres[index]) <= LARGEST_STATE
+        variance += weights[index] * ((centres[index] - mean) ** 2 + spreads[index] ** 2) if usable else 0.0
+    return mean, variance / total
+
+
+@inlined
+def _rank(measured: float, centres: Array, spreads: Array, weights: Array) -> float:
+    """The forecast's probability of a lower value, with each particle's law as its nearest Gaussian."""
+    total = below = 0.0
+    for index in range(len(weights)):
+        share = 0.5 * math.erfc((centres[index] - measured) / (math.sqrt(2) * spreads[index]))
+        if weights[index] > 0 and share >= 0:
+            total, below = total + weights[index], below + weights[index] * share
+    return below / total
+
+
+@inlined
+def resample(belief: Particles) -> None:
+    ensemble, ancestors, members = belief.ensemble, belief.ancestors, belief.ensemble.members
+    choose_ancestors(belief.method, belief.weights[:members], ensemble.noise, belief.ends, ancestors)
+    for row in range(len(ensemble.states)):
+        values, children = ensemble.states[row], ensemble.work
+        for child in range(members):
+            children[child] = values[np.uint32(ancestors[child])]
+        for child in range(members):
+            values[child] = children[child]
+    for child in range(members):
+        belief.log_weights[child], belief.weights[child] = -math.log(members), 1.0
+    belief.effective_size[0] = members
+
+
+@inlined
+def drop_lost(belief: Particles, trace: Trace, row: int) -> int:
+    """Take the weight of each lost particle. It gets a survivor's state, so that no sum meets a NaN."""
+    states, members, survivor = belief.ensemble.states, belief.ensemble.members, -1
+    for member in range(members):
+        if belief.log_weights[member] > -math.inf and not is_lost(states, member):
+            survivor = member
+    for member in range(members):
+        if is_lost(states, member):
+            trace.lost[row] += belief.log_weights[member] > -math.inf
+            belief.log_weights[member], belief.weights[member] = -math.inf, 0.0
+            copy_member(states, max(survivor, 0), member)
+    return 0 if survivor >= 0 else int(cause_of(states[0, 0], ALL_LOST if members > 1 else BLEW_UP))
+
+
+@inlined
+def forecast(belief: Particles, course: Course, trace: Trace, row: int) -> int:
+    ensemble = belief.ensemble
+    if belief.effective_size[0] < belief.threshold * ensemble.members:
+        resample(belief)
+    advance(ensemble, course, row)
+    trace.lost[row] = 0
+    for state in range(ensemble.dimension):
+        if count_beyond(ensemble.states[state, : ensemble.members], LARGEST_STATE):
+            return drop_lost(belief, trace, row)
+    return 0
+
+
+@inlined
+def analyse(belief: Particles, course: Course, trace: Trace, row: int) -> int:
+    ensemble, members, columns = belief.ensemble, belief.ensemble.members, course.measured.shape[1]
+    if len(trace.predicted_mean):
+        sense(ensemble, ensemble.observe, course, row, ensemble.sensed)
+        for column in range(columns):
+            centres, spreads, weights = (
+                ensemble.sensed[column],
+                ensemble.sensed[columns + column],
+                belief.weights[:members],
+            )
+            trace.predicted_mean[row, column], trace.predicted_variance[row, column] = _predict(
+                centres, spreads, weights
+            )
+            trace.rank[row, column] = _rank(course.gaussian_measured[row, column], centres, spreads, weights)
+    sense(ensemble, ensemble.weigh, course, row, ensemble.work)
+    if members == 1:
+        log_likelihood, effective_size = ensemble.work[0], 1.0
+    else:
+        _add(belief.log_weights, ensemble.work)
+        log_likelihood, effective_size = exponentiate(belief.log_weights, belief.weights, members)
+        _shift(belief.log_weights, -log_likelihood)
+    trace.log_likelihood[row] = log_likelihood
+    trace.effective_size[row] = belief.effective_size[0] = effective_size
+    return 0 if math.isfinite(log_likelihood) else IMPOSSIBLE
+
+
+class ParticleFilter(EnsembleFilter):
+    kind = "pf"
+    needs_gaussian_observations = False
+    _loop = row_loop(forecast, analyse)
+
+    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
+        super().__init__(model, settings, lagged)
+        self._belief = Particles(
+            self._ensemble,
+            aligned_zeros(self._ensemble.work.shape),
+            aligned_zeros(self._ensemble.work.shape),
+            np.zeros(1),
+            np.zeros(self.members, np.int32),
+            np.zeros(self.members + 1, np.int32),
+            METHODS.index(settings.resampling),
+            float(settings.threshold),
+        )
+
+    def start(self, parameters: Array, seeds: Array, rows: int) -> None:
+        super().start(parameters, seeds, rows)
+        self._belief.log_weights[:] = -math.log(self.members)
+        self._belief.weights[:] = 1.0
+        self._belief.effective_size[0] = self.members
+
+    @property
+    def weights(self) -> Array:
+        """A particle on its way to infinity keeps its weight until a measurement sees it.
+
+        That is right for the likelihood, but it would swamp every moment, so it has none here.
+        """
+        ensemble, weights = self._ensemble, self._belief.weights[: self.members]
+        kept = weights.copy()
+        clear_runaway_weights(ensemble.states[: ensemble.dimension], weights, kept)
+        return kept / kept.sum()

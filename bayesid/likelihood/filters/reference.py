@@ -1,0 +1,180 @@
+"""A reference path through a record, and the linear Gaussian model that holds near it.
+
+Near the reference's state r and noise w, a step is x′ = a + F (x − r) + B z, and a row measures
+H (x − r) with a standard normal error. Each step has its own r and a, so the path may jump.
+
+The slopes are differences. The reference goes through the model's ordinary kernels in lane 0, and
+each further lane has one state or one noise source nudged, so they cost no more than the path.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.compiler.cache import inlined
+from bayesid.compiler.calling import call
+from bayesid.compiler.factors import propagate, room, sd_of, update
+from bayesid.compiler.lanes import WIDTH, aligned_zeros, convert, load, padded, store
+from bayesid.core.arrays import Array
+from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.kernels.library import kernel_address
+from bayesid.model.equations import Model
+
+STATE_NUDGE = 1e-7  # of a state's size plus ten sds
+NOISE_NUDGE = 2.0**-6  # large, as the kernels take noise as float32
+VALUE_NUDGE = 1e-4  # in spreads
+HEAVY_TAILED = ("student_t", "laplace")
+
+
+class Probe(NamedTuple):
+    """One point of the path, and the room to take slopes there."""
+
+    # A tuple's length is part of its type, so the small loops over these two are unrolled.
+    states: tuple[int, ...]
+    sources: tuple[int, ...]
+    point: Array  # the state, then the noise
+    factors: Array  # of the extended Kalman filter's covariance
+    work: Array
+    nudges: Array
+    pattern: Array  # a one in the lane where each state, then each source, is nudged
+    lanes: Array  # rows: the states, then each column's centre, then each column's spread
+    noise: Array
+    heavy_tailed: Array  # for each column
+    lone_value: Array  # a measured row, all missing between uses
+    densities: Array
+    advance: int
+    observe: int
+    weigh: int
+
+
+def new_probe(model: Model) -> Probe:
+    n, sources = len(model.states), model.sources
+    stride = padded(1 + n + sources)
+    pattern = aligned_zeros((n + sources, stride), np.float32)
+    pattern[:] = np.eye(n + sources, stride, 1)
+    return Probe(
+        tuple(range(n)),
+        tuple(range(sources)),
+        np.zeros(n + sources),
+        np.zeros(n * n),
+        np.zeros(room(n, n + sources)),
+        np.zeros(n),
+        pattern,
+        aligned_zeros((n + 2 * len(model.observations), stride)),
+        aligned_zeros((sources, stride), np.float32),
+        np.array([law.name in HEAVY_TAILED for law in model.observations.values()]),
+        np.full(len(model.observations), np.nan),
+        aligned_zeros((stride,)),
+        kernel_address(model, "advance"),
+        kernel_address(model, "observe"),
+        kernel_address(model, "weigh"),
+    )
+
+
+@inlined
+def _fan_out(probe: Probe, sds: Array) -> None:
+    stride = probe.lanes.shape[1]
+    for i in range(len(probe.states)):
+        value = probe.point[i]
+        probe.nudges[i] = nudge = STATE_NUDGE * (abs(value) + 10 * sds[i]) + 1e-100
+        for lane in range(0, 1 + len(probe.states) + len(probe.sources), WIDTH):
+            place = i * stride + lane
+            store(probe.lanes, place, value + nudge * convert(load(probe.pattern, place), np.float64))
+
+
+@inlined
+def take_step(probe: Probe, course: Course, step: int, h: float, sds: Array, slopes: Array) -> None:
+    """Move the point one step on, and write the step's [F B a] to `slopes`, a row at a time."""
+    n, sources, lanes = len(probe.states), len(probe.sources), probe.lanes
+    axes, stride = n + sources, lanes.shape[1]
+    _fan_out(probe, sds)
+    for source in range(sources):
+        for lane in range(0, 1 + axes, WIDTH):
+            nudges = NOISE_NUDGE * load(probe.pattern, (n + source) * stride + lane)
+            store(probe.noise, source * stride + lane, probe.point[n + source] + nudges)
+    signals = course.step_signals[step]
+    call(probe.advance, (lanes, stride, 1 + axes, course.parameters, signals, 1, h, probe.noise))
+    for i in range(n):
+        probe.point[i] = after = intercept = lanes[i, 0]
+        for j in range(n):
+            slopes[i * (axes + 1) + j] = (lanes[i, 1 + j] - after) / probe.nudges[j]
+        for source in range(sources):
+            noise = np.float64(probe.noise[source, 0])
+            slope = (lanes[i, 1 + n + source] - after) / (probe.noise[source, 1 + n + source] - noise)
+            slopes[i * (axes + 1) + n + source] = slope
+            intercept -= slope * noise
+        slopes[i * (axes + 1) + axes] = intercept
+
+
+@inlined
+def take_view(probe: Probe, course: Course, row: int, sds: Array, view: Array) -> None:
+    """Write each column's H and its residual, both in spreads. A missing value has zeros."""
+    n, columns, lanes = len(probe.states), len(view), probe.lanes
+    _fan_out(probe, sds)
+    signals = course.row_signals[row]
+    call(
+        probe.observe,
+        (lanes, lanes.shape[1], 1 + n, course.parameters, signals, course.measured[row], lanes[n]),
+    )
+    for column in range(columns):
+        measured, centre = course.gaussian_measured[row, column], lanes[n + column, 0]
+        missing, spread = math.isnan(measured), lanes[n + columns + column, 0]
+        for j in range(n):
+            view[column, j] = (
+                0.0 if missing else (lanes[n + column, 1 + j] - centre) / (probe.nudges[j] * spread)
+            )
+        view[column, n] = 0.0 if missing else (measured - centre) / spread
+
+
+@inlined
+def discount_outliers(probe: Probe, course: Course, row: int, view: Array) -> None:
+    """Widen the view just taken until it pulls on the path no harder than the true law does.
+
+    A Gaussian would drag the path, and every particle with it, to an outlier that a heavy tail ignores.
+    """
+    n, columns, lanes, signals = len(probe.states), len(view), probe.lanes, course.row_signals[row]
+    for column in range(columns):
+        residual = view[column, n]
+        if not (probe.heavy_tailed[column] and abs(residual) > 1):
+            continue
+        pull, nudge = 0.0, VALUE_NUDGE * lanes[n + columns + column, 0]
+        for side in (-1, 1):
+            probe.lone_value[column] = course.measured[row, column] + side * nudge
+            call(
+                probe.weigh,
+                (lanes, lanes.shape[1], 1, course.parameters, signals, probe.lone_value, probe.densities),
+            )
+            pull -= side * probe.densities[0] / (2 * VALUE_NUDGE)
+        probe.lone_value[column] = math.nan
+        scale = math.sqrt(min(abs(pull / residual), 1.0))
+        for j in range(n + 1):
+            view[column, j] *= scale
+
+
+@inlined
+def widen(probe: Probe, slopes: Array, sds: Array) -> None:
+    """The extended Kalman filter's forecast of the covariance, over one step."""
+    n, sources = len(probe.states), len(probe.sources)
+    propagate(probe.factors, slopes, probe.work, n, sources, n + sources + 1)
+    note_sds(probe, sds)
+
+
+@inlined
+def note_sds(probe: Probe, sds: Array) -> None:
+    n = len(probe.states)
+    for i in range(n):
+        sds[i] = sd_of(probe.factors, i, n)
+
+
+@inlined
+def correct(probe: Probe, view: Array, reference: Array) -> None:
+    """The extended Kalman filter's analysis, from a view that was taken at `reference`."""
+    n, gain = len(probe.states), probe.work
+    for column in range(len(view)):
+        innovation = view[column, n]
+        for i in range(n):
+            innovation -= view[column, i] * (probe.point[i] - reference[i])
+        update(probe.factors, view[column], 0, 1.0, gain, n)
+        for i in range(n):
+            probe.point[i] += gain[i] * innovation

@@ -1,0 +1,34 @@
+"""Rauch, Tung and Striebel's backward pass, over the moments of any filter.
+
+It is exact for a linear Gaussian model. Otherwise it is the best linear correction of each state
+by the next.
+"""
+
+import numpy as np
+
+from bayesid.core.arrays import Array
+from bayesid.likelihood.filters.base import Filter
+
+
+class Smoother:
+    def __init__(self) -> None:
+        self._links: list[tuple[Array, ...]] = []
+
+    def note_forecast(self, lagged: Filter) -> None:
+        """Call between each row's forecast and its analysis, the filter having been marked before both."""
+        earlier_mean, earlier_covariance, lag = lagged.lag_covariance()
+        mean, covariance = lagged.moments()
+        scales = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf))
+        scale = np.outer(scales, scales)
+        gain = lag.T @ (np.linalg.pinv(covariance / scale, 1e-11, hermitian=True) / scale)
+        self._links.append(
+            (earlier_mean - gain @ mean, earlier_covariance - gain @ covariance @ gain.T, gain)
+        )
+
+    def smooth(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
+        """From the last row's moments, the mean and sd at every row: rows × states."""
+        means, variances = np.empty((2, len(self._links), len(mean)))
+        for row, (offset, residual, gain) in reversed(list(enumerate(self._links))):
+            means[row], variances[row] = mean, covariance.diagonal()
+            mean, covariance = offset + gain @ mean, residual + gain @ covariance @ gain.T
+        return means, np.sqrt(np.maximum(variances, 0))

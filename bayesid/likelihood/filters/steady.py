@@ -1,0 +1,128 @@
+"""The Kalman likelihood of a large model, without waiting for its covariance to settle.
+
+The filter takes up the settled covariance at once. That is the exact filter for a start whose covariance is
+off by some Δ, and each whitened innovation eₖ is linear in the start, with slopes Hₖ. So the true
+log-likelihood is greater by ½ sᵀ(I + ΔW)⁻¹Δ s − ½ log det(I + ΔW), where s = Σ Hₖᵀeₖ and W = Σ HₖᵀHₖ.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.compiler.exponential import COVARIANCE
+from bayesid.compiler.matrices import RUN
+from bayesid.core.arrays import Array
+from bayesid.integrate.grid.discretised import Course
+from bayesid.likelihood.filters.base import Trace
+from bayesid.likelihood.filters.kalman import CALM_ROWS, SettlingKalmanFilter
+
+FEWEST_STATES, FEWEST_ROWS = 40, 100  # below which waiting is cheaper
+FIRST_ROWS = 3  # that are filtered as usual, and so take in any vague start
+MOST_DOUBLINGS, CONVERGED = 24, 1e-12
+BLOCK, FORGOTTEN = 256, 1e-9  # rows; the size of the slopes, against their first
+WORST_CONDITION = 1e7
+
+
+class System(NamedTuple):
+    """From one row to the next, with the measured columns alone."""
+
+    transition: Array
+    noise: Array
+    sensors: Array
+    variances: Array
+
+
+class SteadyKalmanFilter(SettlingKalmanFilter):
+    """Where rows differ, or rounding might tell, it is the plain one. The rows' terms are right only in their sum."""
+
+    def _sweep_covariance(self, course: Course, trace: Trace, first: int, last: int) -> tuple[int, int]:
+        belief, begin = self._belief, first + FIRST_ROWS
+        if not (belief.is_steady and last - begin >= FEWEST_ROWS and _are_alike(course, begin - 1, last)):
+            return super()._sweep_covariance(course, trace, first, last)
+        if (outcome := super()._sweep_covariance(course, trace, first, begin))[1]:
+            return outcome
+        mean, covariance = belief.mean.copy(), belief.covariance.copy()
+        if belief.calm[0] < CALM_ROWS and self._at_once(course, trace, begin, last):
+            return last, 0
+        belief.mean[:], belief.covariance[:], belief.calm[0] = mean, covariance, 0
+        return super()._sweep_covariance(course, trace, begin, last)
+
+    @np.errstate(all="ignore")
+    def _at_once(self, course: Course, trace: Trace, begin: int, last: int) -> bool:
+        seen = ~np.isnan(course.gaussian_measured[begin])
+        system, covariance = self._system(course, begin, seen), self._square(self._belief.covariance)
+        try:
+            forecast = _settled_forecast(system)
+            spread = system.sensors @ forecast @ system.sensors.T + np.diag(system.variances)
+            whitener = np.linalg.inv(np.linalg.cholesky(spread))
+            gain, slopes = (
+                forecast @ (whitener @ system.sensors).T,
+                whitener @ system.sensors @ system.transition,
+            )
+            settled, predicted = forecast - gain @ gain.T, np.empty(course.measured.shape)
+            excess, covariance[:] = covariance - settled, settled
+            if super()._sweep_covariance(course, trace._replace(predicted_mean=predicted), begin, last)[1]:
+                return False
+            innovations = (course.gaussian_measured - predicted)[begin:last, seen] @ whitener.T
+            scale = np.sqrt(forecast.diagonal()) + 1e-150
+            pull, information = _of_the_start(slopes, system.transition - gain @ slopes, innovations, scale)
+            excess /= np.outer(scale, scale)
+            inverse = np.linalg.inv(widening := np.eye(len(excess)) + excess @ information)
+        except np.linalg.LinAlgError:
+            return False
+        sign, log_volume = np.linalg.slogdet(widening)
+        trace.log_likelihood[begin] += (pull @ inverse @ excess @ pull - log_volume) / 2
+        return bool(sign > 0 and np.linalg.norm(widening, 1) * np.linalg.norm(inverse, 1) < WORST_CONDITION)
+
+    def _system(self, course: Course, row: int, seen: Array) -> System:
+        belief, columns = self._belief, len(seen)
+        start = belief.room + RUN + COVARIANCE * max(belief.n, belief.forcings) * belief.stride
+        step, step_noise = self._square(belief.transition), self._square(course.parameters[start:])
+        transition, noise = step, step_noise
+        for _ in range(course.first_step[row] + 1, course.first_step[row + 1]):
+            transition, noise = step @ transition, step @ noise @ step.T + step_noise
+        sds, sensors = belief.sensed[columns : 2 * columns], belief.sensed[2 * columns :].reshape(columns, -1)
+        return System(transition, np.tril(noise) + np.tril(noise, -1).T, sensors[seen], sds[seen] ** 2)
+
+    def _square(self, flat: Array) -> Array:
+        n, stride = self._belief.n, self._belief.stride
+        return flat[: n * stride].reshape(n, stride)[:, :n]
+
+
+def _are_alike(course: Course, first: int, last: int) -> bool:
+    steps, gaps = course.first_step[first : last + 1], np.isnan(course.gaussian_measured[first:last])
+    counts, lengths = np.diff(steps), course.step_signals[steps[0] : steps[-1], 0]
+    return (
+        bool(counts[0])
+        and not gaps.all()
+        and all((part == part[0]).all() for part in (counts, lengths, gaps))
+    )
+
+
+def _settled_forecast(system: System) -> Array:
+    """Riccati's equation, by doubling the number of rows (Anderson 1978)."""
+    back, covariance = system.transition.T, system.noise
+    information, identity = system.sensors.T / system.variances @ system.sensors, np.eye(len(back))
+    for _ in range(MOST_DOUBLINGS):
+        inverse = np.linalg.inv(identity + information @ covariance)
+        carried = inverse @ back
+        change = back.T @ covariance @ carried
+        covariance = covariance + (change + change.T) / 2
+        if (np.abs(change.diagonal()) <= CONVERGED * covariance.diagonal()).all():
+            return covariance
+        information, back = information + back @ inverse @ information @ back.T, back @ carried
+    raise np.linalg.LinAlgError("the covariance never settles")
+
+
+def _of_the_start(slopes: Array, fading: Array, innovations: Array, scale: Array) -> tuple[Array, Array]:
+    """s and W, for states in units of `scale`. From each row to the next the slopes are multiplied by `fading`."""
+    block, fading, errors = slopes * scale, fading * scale / scale[:, None], innovations.ravel()
+    while len(block) < BLOCK * len(slopes):
+        block, fading = np.concatenate([block, block @ fading]), fading @ fading
+    pull, information, least = np.zeros(len(scale)), np.zeros(fading.shape), FORGOTTEN * np.abs(block).max()
+    for first in range(0, len(errors), len(block)):
+        part = block[: len(errors) - first]
+        pull, information = pull + errors[first : first + len(part)] @ part, information + part.T @ part
+        if np.abs(block := block @ fading).max() < least:
+            break
+    return pull, information

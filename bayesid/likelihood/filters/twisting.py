@@ -1,0 +1,323 @@
+"""A Gaussian guide: what the rows still to come say about the state, and about each step's noise.
+
+In the linear model of `reference.py`, the likelihood of all later rows is, up to a constant,
+ψ(x) = exp(ξᵀd − dᵀΩd / 2), where d is the state's distance from a centre. One backward pass finds
+it everywhere. It also finds the law of a step's noise given the state and those rows, a Gaussian
+whose mean is linear in the state. Taking the sources one at a time needs no matrix inverse, and
+working with the noise, not the state, lets the noise be singular.
+
+The first reference is the extended Kalman filter's mean. The next is the path that the laws' means
+steer, and so on: Gauss and Newton's method for the likeliest path. Often only the beginning of a
+record is slow to settle, where the state is vague, so later passes stop as early as they can. A
+path that will not settle has usually lost track of the record, and then there is no guide.
+
+A guide depends on the parameters and the record alone. A poor one makes the particles noisy, but
+it cannot bias them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.compiler.cache import compiled, inlined
+from bayesid.compiler.factors import factors_of
+from bayesid.compiler.runtime import copy
+from bayesid.core.arrays import Array
+from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.grid.discretised import Course
+from bayesid.likelihood.filters.reference import (
+    Probe,
+    correct,
+    discount_outliers,
+    new_probe,
+    note_sds,
+    take_step,
+    take_view,
+    widen,
+)
+from bayesid.model.equations import Model
+from bayesid.model.initial import InitialState
+
+MAX_PASSES = 6  # a path that takes longer tends to settle on a wrong branch of a chaotic record
+SETTLED = 0.1  # a squared distance between two paths, in the guide's own sds
+TOLERATED = 0.01  # that distance for each row, after the last pass: a kink keeps a good path from settling
+SAMPLE_SHARE, SMALLEST_SAMPLE = 16, 128  # a long record is first steered over one part in so many rows
+LARGER_JUMP = 4.0  # than any in that sample, beyond which the sample does not speak for the record
+CENTRE, SLOPE, CURVATURE = range(3)  # the rows of a ψ: its centre, ξ, and from there on Ω
+
+DRAW_NUDGE = 1e-5
+MAX_DRAW_MOVES = 20
+_FRACTIONS = 0.5 ** np.arange(16)
+
+
+class Tables(NamedTuple):
+    points: Array  # for each step: the reference's state, then its noise
+    slopes: Array  # for each step: [F B a]
+    laws: Array  # for each step and source: gains on x − r and on earlier sources, then a mean and an sd
+    row_states: Array
+    sds: Array  # for each row: the extended Kalman filter's, which scale the differences
+    views: Array
+    psi: Array  # at the start, then after each row
+
+
+def _shapes(model: Model, steps: int, rows: int) -> list[tuple[int, ...]]:
+    n, axes = len(model.states), len(model.states) + model.sources
+    by_step = [(steps, axes), (steps, n * (axes + 1)), (steps, model.sources, axes + 2)]
+    return [*by_step, (rows, n), (rows, n), (rows, len(model.observations), n + 1), (rows + 1, n + 2, n)]
+
+
+def guide_bytes(model: Model, steps: int, rows: int | None = None) -> int:
+    """The memory of a record's guide. Without `rows`, the most that it can be: a row at every step."""
+    return 8 * sum(map(math.prod, _shapes(model, steps, steps + 1 if rows is None else rows)))
+
+
+@inlined
+def _steer(probe: Probe, laws: Array, reference: Array) -> None:
+    """Give the point the mean noise of a step's laws."""
+    n, sources = len(probe.states), len(probe.sources)
+    for source in range(sources):
+        mean = laws[source, n + sources]
+        for j in range(n + source):
+            mean += laws[source, j] * (probe.point[j] - reference[j] if j < n else probe.point[j])
+        probe.point[n + source] = mean
+
+
+@inlined
+def _squared_distance(psi: Array, state: Array, n: int) -> float:
+    total = 0.0
+    for i in range(n):
+        for j in range(n):
+            total += (state[i] - psi[CENTRE, i]) * psi[CURVATURE + i, j] * (state[j] - psi[CENTRE, j])
+    return total
+
+
+@compiled
+def _forward(probe: Probe, tables: Tables, course: Course, last: int, unsettled: int, steered: bool) -> int:
+    """Lay a new reference from the probe's point. Returns the rows that it covers, or zero if it blew up.
+
+    A steered path ends where it has rejoined the old one, once it has covered the `unsettled` rows.
+    """
+    n, axes = len(probe.states), len(probe.states) + len(probe.sources)
+    for row in range(last):
+        sds = tables.sds[row]
+        if not steered:
+            note_sds(probe, sds)
+        for step in range(course.first_step[row], course.first_step[row + 1]):
+            if steered:
+                _steer(probe, tables.laws[step], tables.points[step])
+            copy(tables.points[step], 0, probe.point, 0, axes)
+            take_step(probe, course, step, course.step_size[row], sds, tables.slopes[step])
+            if not steered:
+                widen(probe, tables.slopes[step], sds)
+        for i in range(n):
+            if not abs(probe.point[i]) < LARGEST_STATE:
+                return 0
+            tables.row_states[row, i] = probe.point[i]
+        take_view(probe, course, row, sds, tables.views[row])
+        if not steered:
+            correct(probe, tables.views[row], tables.row_states[row])
+            continue
+        discount_outliers(probe, course, row, tables.views[row])  # a forecast is too vague to tell them by
+        if row + 1 >= unsettled and _squared_distance(tables.psi[row + 1], probe.point, n) < SETTLED:
+            return row + 1
+    return last
+
+
+@inlined
+def _recentre(psi: Array, centre: Array, n: int) -> None:
+    for j in range(n):
+        shift, psi[CENTRE, j] = centre[j] - psi[CENTRE, j], centre[j]
+        for i in range(n):
+            psi[SLOPE, i] -= psi[CURVATURE + i, j] * shift
+
+
+@inlined
+def _add_outer(psi: Array, vector: Array, slope: float, curvature: float, n: int) -> None:
+    for i in range(n):
+        psi[SLOPE, i] += slope * vector[i]
+        for j in range(n):
+            psi[CURVATURE + i, j] += curvature * (vector[i] * vector[j])
+
+
+@inlined
+def _step_back(probe: Probe, psi: Array, point: Array, slopes: Array, laws: Array) -> float:
+    """Write a step's laws, and carry ψ to its start. Returns how far the laws are from the reference."""
+    n, axes, work = len(probe.states), len(probe.states) + len(probe.sources), probe.work
+    width, distance = axes + 1, 0.0
+    for i in range(n):
+        work[i] = slopes[i * width + axes]
+    _recentre(psi, work, n)
+    for axis in range(axes - 1, n - 1, -1):  # integrate one source out, given those before it
+        law, precision, pull = laws[axis - n], 1.0, 0.0
+        for i in range(n):
+            total = 0.0
+            for j in range(n):
+                total += psi[CURVATURE + i, j] * slopes[j * width + axis]
+            work[i] = total
+            precision += slopes[i * width + axis] * total
+            pull += slopes[i * width + axis] * psi[SLOPE, i]
+        variance = 1 / precision
+        law[axes], law[axes + 1] = pull * variance, math.sqrt(variance)
+        change = pull * variance - point[axis]
+        for j in range(axis):
+            total = 0.0
+            for i in range(n):
+                total -= work[i] * slopes[i * width + j]
+            law[j] = total * variance
+            change += law[j] * point[j] if j >= n else 0.0
+        distance += change * change * precision if precision > 0 else math.nan
+        _add_outer(psi, work, -pull * variance, -variance, n)
+    for j in range(n):  # ξ ← Fᵀξ, by way of the centre's row, and Ω ← FᵀΩF
+        total = 0.0
+        for k in range(n):
+            total += psi[SLOPE, k] * slopes[k * width + j]
+        psi[CENTRE, j] = total
+        for i in range(n):
+            total = 0.0
+            for k in range(n):
+                total += psi[CURVATURE + i, k] * slopes[k * width + j]
+            work[i * n + j] = total
+    for i in range(n):
+        psi[SLOPE, i], psi[CENTRE, i] = psi[CENTRE, i], point[i]
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(n):
+                total += slopes[k * width + i] * work[k * n + j]
+            psi[CURVATURE + i, j] = psi[CURVATURE + j, i] = total
+    return distance
+
+
+@inlined
+def _copy_psi(source: Array, target: Array, n: int) -> None:
+    for i in range(CURVATURE + n):
+        for j in range(n):
+            target[i, j] = source[i, j]
+
+
+@compiled
+def _backward(
+    probe: Probe, tables: Tables, first_step: Array, last: int, tolerance: float
+) -> tuple[int, float]:
+    """Renew the guide before row `last`.
+
+    Returns how many rows are unsettled, and the squared distance from the reference to the laws.
+    """
+    n, psi, unsettled, distance = len(probe.states), tables.psi[0], 0, 0.0
+    _copy_psi(tables.psi[last], psi, n)
+    for row in range(last - 1, -1, -1):
+        _copy_psi(psi, tables.psi[row + 1], n)
+        _recentre(psi, tables.row_states[row], n)
+        for column in range(tables.views.shape[1]):
+            _add_outer(psi, tables.views[row, column], tables.views[row, column, n], 1.0, n)
+        for step in range(first_step[row + 1] - 1, first_step[row] - 1, -1):
+            distance += _step_back(probe, psi, tables.points[step], tables.slopes[step], tables.laws[step])
+        if not unsettled and distance > tolerance:
+            unsettled = row + 1
+    return unsettled, distance
+
+
+def log_psi(psi: Array, states: Array) -> Array:
+    """For each column of `states`."""
+    offsets = states - psi[CENTRE, :, None]
+    return ((psi[SLOPE, :, None] - psi[CURVATURE:] @ offsets / 2) * offsets).sum(axis=0)
+
+
+class Guide:
+    """After `build`, the initial state's draws have the law `draw_mean + draw_root @ normals`."""
+
+    def __init__(self, model: Model, initial: InitialState) -> None:
+        self.model, self.initial, self.probe = model, initial, new_probe(model)
+        self._state = np.zeros(len(model.states))  # where the next reference begins
+        self.tables = Tables(*map(np.zeros, _shapes(model, 0, 0)))
+        self._clear()
+
+    def build(self, course: Course, rows: int) -> bool:
+        """Returns whether it succeeded. If not, what is left guides nothing: ψ = 1, and z is as in the model."""
+        room = max(course.first_step[rows], len(self.tables.points)), max(rows, len(self.tables.views))
+        if room != (len(self.tables.points), len(self.tables.views)):
+            self.tables = Tables(*map(np.zeros, _shapes(self.model, *room)))
+        with np.errstate(all="ignore"):
+            succeeded = self._settle(course, rows)
+        if not succeeded:
+            self._clear()
+        return succeeded
+
+    def _clear(self) -> None:
+        self.tables.points[:] = self.tables.laws[:] = self.tables.psi[:] = 0.0
+        self.tables.laws[..., -1] = 1.0
+        self.draw_mean, self.draw_root = np.zeros(self.initial.dimension), np.eye(self.initial.dimension)
+
+    def _settle(self, course: Course, rows: int) -> bool:
+        probe, n = self.probe, len(self.model.states)
+        self._state, covariance = self.initial.moments(course.parameters)
+        probe.factors[:], probe.point[n:], self.tables.psi[rows] = factors_of(covariance).ravel(), 0.0, 0.0
+        self.draw_mean, unsettled = np.zeros(self.initial.dimension), rows
+        if math.isnan(self._renew(course, rows, rows, steered=False)[1]):
+            return False
+        if sample := self._fair_sample(rows):
+            # Where the filter's own slopes prove good enough, they are kept for the rest of the record.
+            found, distance = self._renew(course, sample, sample, tolerance=SETTLED / (2 * SAMPLE_SHARE))
+            if math.isnan(distance):
+                return False
+            unsettled = found if found <= sample // 2 else rows
+        for _ in range(MAX_PASSES):
+            unsettled, distance = self._renew(course, rows, unsettled)
+            if not distance > SETTLED:
+                break
+        return distance <= SETTLED + TOLERATED * rows
+
+    def _fair_sample(self, rows: int) -> int:
+        """How many leading rows can stand for the record, or zero.
+
+        The filter's slopes are as poor as its corrections are large, as they are after a gap. Its views
+        discount no outliers.
+        """
+        sample, tables = rows // SAMPLE_SHARE, self.tables
+        if sample < SMALLEST_SAMPLE or self.probe.heavy_tailed.any():
+            return 0
+        for state in range(len(self.model.states)):
+            jumps = np.abs(tables.psi[1:rows, CENTRE, state] - tables.row_states[: rows - 1, state])
+            if jumps[sample:].max() > LARGER_JUMP * jumps[sample // 2 : sample].max():
+                return 0
+        return sample
+
+    def _renew(
+        self, course: Course, last: int, unsettled: int, steered: bool = True, tolerance: float = SETTLED
+    ) -> tuple[int, float]:
+        """A pass forward and back. Returns what `_backward` does, with a distance of NaN for a failure."""
+        probe, psi = self.probe, self.tables.psi[0]
+        probe.point[: len(self._state)] = self._state
+        covered = _forward(probe, self.tables, course, last, unsettled, steered)
+        if not covered:
+            return 0, math.nan
+        unsettled, distance = _backward(probe, self.tables, course.first_step, covered, tolerance)
+        if self.initial.dimension and np.isfinite(psi).all():
+            self._state = self._aim_draws(course.parameters)
+        offset = self._state - psi[CENTRE]
+        distance += offset @ psi[CURVATURE:] @ offset
+        return unsettled, distance if math.isfinite(distance + psi.sum()) else math.nan
+
+    def _aim_draws(self, parameters: Array) -> Array:
+        """Fit the draws' law to N(z; 0, I) ψ(state(z)) at its mode. Returns the state there, or NaN."""
+        psi, dimension = self.tables.psi[0], self.initial.dimension
+        identity, nudges = np.eye(dimension), DRAW_NUDGE * np.eye(dimension, 1 + dimension, 1)
+        for _ in range(MAX_DRAW_MOVES):
+            states = self.initial.sample(parameters, self.draw_mean[:, None] + nudges)
+            state, slopes = states[:, 0], (states[:, 1:] - states[:, :1]) / DRAW_NUDGE
+            gradient = slopes.T @ (psi[SLOPE] - psi[CURVATURE:] @ (state - psi[CENTRE])) - self.draw_mean
+            try:
+                self.draw_root = np.linalg.inv(
+                    np.linalg.cholesky(identity + slopes.T @ psi[CURVATURE:] @ slopes)
+                ).T
+            except np.linalg.LinAlgError:
+                return state * np.nan
+            move = self.draw_root @ (gradient @ self.draw_root)
+            if not gradient @ move > SETTLED**2:
+                self.draw_mean = self.draw_mean + move
+                return state + slopes @ move
+            # A bounded or skewed law bends the draws' map, so that a whole move may overshoot.
+            trials = self.draw_mean[:, None] + move[:, None] * _FRACTIONS
+            heights = log_psi(psi, self.initial.sample(parameters, trials)) - (trials**2).sum(axis=0) / 2
+            self.draw_mean = trials[:, np.argmax(np.nan_to_num(heights, nan=-np.inf))]
+        return state

@@ -1,0 +1,146 @@
+"""The likelihood of the shared unknowns, with each record's own integrated out.
+
+An integral is one record under one parameter set. A filter without noise, the guide, finds its peaks and its rule.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from bayesid.core.arrays import Array
+from bayesid.core.streams import stream
+from bayesid.likelihood.batches import Batch, Filtering
+from bayesid.likelihood.filters.base import IMPOSSIBLE
+from bayesid.likelihood.specimens import quadrature
+from bayesid.likelihood.specimens.peaks import Integrand, Peaks, find_peaks, stencil
+from bayesid.likelihood.specimens.sketches import Sketches
+from bayesid.model.parameters import Parameters
+
+MOST_OWN = 8  # unknowns
+MOST_INTEGRALS, MOST_POINTS = 4096, 200_000  # in one go
+SCATTERED = 12  # further starts for each dimension and each degree of care, from the prior
+HANDLING = 4e-7  # counted seconds for a point, beside its filter
+ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+def points_in_an_integral(dimension: int, care: int) -> tuple[int, int]:
+    """A guess at those that find its peak, and those of its rule."""
+    finding = 3 + SCATTERED * dimension * care + 3 * len(stencil(dimension)[0])
+    return finding, len(quadrature.rule(dimension, care)[0])
+
+
+class OverSpecimens(Batch):
+    """`batch` and `guide` take the unknowns of `parameters.alone`, and may be one."""
+
+    def __init__(
+        self, batch: Filtering, guide: Filtering, parameters: Parameters, sketches: Sequence[Sketches]
+    ) -> None:
+        self.batch, self.guide, self.parameters, self.care = batch, guide, parameters, len(sketches) - 1
+        self.sketches = Sketches(*map(np.concatenate, zip(*sketches, strict=True)))
+        self.records, self.dimension = self.sketches.centres.shape[1:]
+        self.width, self.gradient_cost = 16 if batch.width > 1 else 1, 1 + len(parameters.unknown)
+
+    @np.errstate(all="ignore")
+    def __call__(self, values: Array, seeds: Array, rows: int | None = None) -> tuple[Array, Array]:
+        totals = np.empty(len(values))
+        for part in self._parts(len(values)):
+            masses = np.full(self.records * len(values[part]), -np.inf)
+            for peaks, levels, integrand in self._placed(values[part], seeds[part], rows):
+                own = (
+                    peaks.log_masses
+                    if self.batch is self.guide
+                    else quadrature.by_the_same_rules(integrand, peaks, levels)
+                )
+                masses[peaks.owners] = np.logaddexp(masses[peaks.owners], own)
+            totals[part] = np.cumsum(masses.reshape(self.records, -1), axis=0)[-1]
+        is_sound = np.isfinite(totals)
+        return np.where(is_sound, totals, -np.inf), IMPOSSIBLE * ~is_sound
+
+    @np.errstate(all="ignore")
+    def draw_own(self, values: Array, copies: Array, random: np.random.Generator) -> Array:
+        """So many draws for each set, by importance resampling: draws × records × own unknowns."""
+        draws, q = [], self.dimension
+        for part in self._parts(len(values)):
+            sets = values[part]
+            placed = self._placed(sets, random.bit_generator.random_raw((len(sets), 1)), None)
+            count = quadrature.CANDIDATES * q * (4 if np.mean(placed[0][1] > self.care + 1) > 0.02 else 1)
+            points = np.zeros((self.records * len(sets), len(placed), count, q))
+            log_weights = np.full(points.shape[:3], -np.inf)
+            for index, (peaks, _, integrand) in enumerate(placed):
+                found = quadrature.candidates(integrand, peaks, count, random)
+                points[peaks.owners, index], log_weights[peaks.owners, index] = found
+            owners = (
+                np.arange(len(sets)).repeat(copies[part])[:, None] + len(sets) * np.arange(self.records)
+            ).ravel()
+            log_weights = np.maximum(log_weights.reshape(len(points), -1), -1e300)
+            ends = np.exp(log_weights - log_weights.max(axis=1, keepdims=True)).cumsum(axis=1)
+            ends = ends / ends[:, -1:] + np.arange(len(ends))[:, None]
+            chosen = np.searchsorted(ends.ravel(), owners + random.uniform(1e-9, 1 - 1e-9, len(owners)))
+            draws.append(self._decoded(points.reshape(-1, q)[chosen])[0].reshape(-1, self.records, q))
+        return np.concatenate(draws)
+
+    def _parts(self, sets: int) -> Iterator[slice]:
+        size = max(MOST_INTEGRALS // self.records, self.width)
+        return (slice(first, first + size) for first in range(0, sets, size))
+
+    def _placed(self, values: Array, seeds: Array, rows: int | None) -> list[tuple[Peaks, Array, Integrand]]:
+        """Each layer of peaks, with the levels of its rules, and its share of the integrand by the filter itself."""
+        guiding, final = (self._integrand(batch, values, seeds, rows) for batch in (self.guide, self.batch))
+        found = find_peaks(guiding, *self._starts(values))
+        shares = zip(
+            found, quadrature.shared_out(guiding, found), quadrature.shared_out(final, found), strict=True
+        )
+        return [(*quadrature.refined(guided, peaks, self.care), own) for peaks, guided, own in shares]
+
+    def _integrand(self, batch: Filtering, values: Array, seeds: Array, rows: int | None) -> Integrand:
+        """Integrals are numbered by record, and then by set."""
+
+        def heights(owners: Array, points: Array) -> Array:
+            if len(owners) > 1 and len(owners) * points.shape[1] > MOST_POINTS:
+                half = len(owners) // 2
+                return np.concatenate(
+                    [heights(owners[:half], points[:half]), heights(owners[half:], points[half:])]
+                )
+            (records, sets), (own, found) = np.divmod(owners, len(values)), self._decoded(points)
+            given = dict(
+                zip(
+                    self.parameters.alone.unknown,
+                    [*values[sets].T[..., None], *np.moveaxis(own, 2, 0)],
+                    strict=True,
+                )
+            )
+            for name, prior in self.parameters.own.items():
+                found += prior.log_density(given[name], given)
+            integral, point = np.nonzero(is_possible := np.isfinite(found))
+            found[~is_possible] = -np.inf
+            if len(integral):
+                table = np.concatenate([values[sets[integral]], own[is_possible]], axis=1)
+                own_seeds = seeds[sets[integral]] + ODD * point.astype(np.uint64)[:, None]
+                found[is_possible] += batch.by_record(table, records[integral], own_seeds, rows)[0]
+            return found
+
+        return heights
+
+    def _decoded(self, points: Array) -> tuple[Array, Array]:
+        """Their values, and the log Jacobian."""
+        values, log_jacobian = np.empty(points.shape), np.zeros(points.shape[:-1])
+        for index, prior in enumerate(self.parameters.own.values()):
+            values[..., index], _, slope = prior.decode([points[..., index]])
+            log_jacobian += slope
+        return values, log_jacobian
+
+    def _starts(self, values: Array) -> tuple[Array, Array]:
+        """Integrals × starts, and their widths: from the sketches, the prior's centre, and points scattered over it."""
+        parameters, q, shared = self.parameters, self.dimension, len(self.parameters.unknown)
+        scattered = stream(0, "scattered").normal(0, 1.3, (SCATTERED * q * self.care, q))
+        normals = np.concatenate([np.eye(q), -np.eye(q), np.zeros((1, q)), scattered])
+        own = np.broadcast_to(parameters.draw_own(values[:, None], normals), (len(values), *normals.shape))
+        table = np.concatenate([values[:, None].repeat(len(normals), axis=1), own], axis=2)
+        positions, own = np.split(np.nan_to_num(parameters.alone.positions(table)), [shared], axis=2)
+        sds = np.clip(np.abs(np.einsum("sii->si", own[:, :q] - own[:, q : 2 * q])) / 2, 1e-100, 1e100)
+        centres, factors = self.sketches.times_prior(positions[:, 0], own[:, 2 * q], sds)
+        plain = np.broadcast_to(own[:, 2 * q :], (self.records, len(values), 1 + len(scattered), q))
+        widths = factors[:, :, :1].repeat(plain.shape[2], axis=2)
+        widths[:, :, 0] = sds[:, None] * np.eye(q)
+        starts, widths = np.concatenate([plain, centres], axis=2), np.concatenate([widths, factors], axis=2)
+        return starts.reshape(-1, *starts.shape[2:]), widths.reshape(-1, *widths.shape[2:])

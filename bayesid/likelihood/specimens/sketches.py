@@ -1,0 +1,140 @@
+"""Where each record's likelihood lies, found once by a small tempered population of its own.
+
+A sketch is a few Gaussians over the unknowns that the record sees. Conditioned on the shared ones, each
+gives a place to climb from. So a peak that is narrow and among false ones need not be sought at every likelihood.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.core.arrays import Array
+from bayesid.core.streams import stream
+from bayesid.likelihood.batches import Filtering
+from bayesid.model.parameters import Parameters
+from bayesid.samplers.clustering import fewest_points, fit_mixture
+
+FEWEST, PER_UNKNOWN = 96, 24  # particles
+GROWTH, FEWEST_ROWS, MOST_STAGES = 4, 2, 40  # of the rows from level to level; stages in a level
+MOST_COMPONENTS = 4
+
+
+class Sketches(NamedTuple):
+    """Components × records × …, with NaN where a record has fewer. All is in positions."""
+
+    centres: Array  # of a record's own unknowns, where the shared ones are zero
+    slopes: Array  # of those, in the shared ones
+    precisions: Array
+
+    def times_prior(self, shared: Array, means: Array, sds: Array) -> tuple[Array, Array]:
+        """Records × sets × components: the centres and factors of the products with each set's Gaussian prior."""
+        centres, slopes, precisions = (part.swapaxes(0, 1) for part in self)
+        means, sds = means[:, None], sds[:, None]
+        offsets = (centres[:, None] + np.einsum("rcij,sj->rsci", slopes, shared) - means) / sds
+        bends, axes = np.linalg.eigh(precisions[:, None] * sds[..., None] * sds[..., None, :])
+        bends = np.maximum(bends, 0.0)
+        along = np.einsum("...ij,...i->...j", axes, offsets) * bends / (1 + bends)
+        factors = sds[..., None] * axes / np.sqrt(1 + bends[..., None, :])
+        return means + sds * np.einsum("...ij,...j->...i", axes, along), factors
+
+
+def sketch(batch: Filtering, parameters: Parameters, seen: Array, rows: Array, attempt: int) -> Sketches:
+    """`seen` says which of `parameters.alone` reach the model, and `rows` has each record's length."""
+    alone, shared, q = parameters.alone, len(parameters.unknown), len(parameters.own)
+    seen = np.flatnonzero(seen | (np.arange(len(seen)) >= shared))
+    populations = _Populations(batch, alone, seen, len(rows), attempt)
+    levels = [int(rows.max())]
+    while levels[0] // GROWTH >= FEWEST_ROWS:
+        levels.insert(0, levels[0] // GROWTH)
+    for earlier, level in zip([0, *levels], levels, strict=False):
+        populations.take_in(earlier, level, np.flatnonzero(rows > earlier))
+    centres = np.full((MOST_COMPONENTS, len(rows), q), np.nan)
+    slopes, precisions = np.zeros((*centres.shape, shared)), np.zeros((*centres.shape, q))
+    for record, cloud in enumerate(populations.positions(populations.points)):
+        points, copies = np.unique(cloud[:, seen], axis=0, return_counts=True)
+        if len(points) < fewest_points(len(seen)):
+            continue
+        shape = fit_mixture(points, 1.0 * copies, alone.prior_shape[1][seen], MOST_COMPONENTS)
+        for index, (mean, factor) in enumerate(zip(shape.means, shape.factors, strict=True)):
+            slope = np.linalg.solve(factor[:-q, :-q].T, factor[-q:, :-q].T).T
+            centres[index, record], slopes[index, record][:, seen[:-q]] = mean[-q:] - slope @ mean[:-q], slope
+            whitener = np.linalg.inv(factor[-q:, -q:])
+            precisions[index, record] = whitener.T @ whitener
+    used = slice(max(np.isfinite(centres).any(axis=(1, 2)).sum(), 1))
+    return Sketches(centres[used], slopes[used], precisions[used])
+
+
+class _Populations:
+    """Records × particles × unknowns, each in widths of its prior. A logistic law stands in for that prior."""
+
+    def __init__(self, batch: Filtering, alone: Parameters, seen: Array, records: int, attempt: int) -> None:
+        self.batch, self.alone, self.seen, self.random = batch, alone, seen, stream(0, "sketches", attempt)
+        size = max(FEWEST, PER_UNKNOWN * len(seen)) * 2**attempt
+        self.points = self.random.logistic(size=(records, size, len(seen)))
+
+    def positions(self, points: Array) -> Array:
+        centre, widths = self.alone.prior_shape
+        positions = np.tile(centre, (*points.shape[:2], 1))
+        positions[..., self.seen] += widths[self.seen] * math.sqrt(3) / math.pi * points
+        return positions
+
+    @np.errstate(all="ignore")
+    def take_in(self, earlier: int, rows: int, records: Array) -> None:
+        points, powers = self.points[records], np.zeros((len(records), 1))
+        bases, gains = self._heights(points, records, earlier, rows)
+        for _ in range(MOST_STAGES):
+            rises = _gentle_rises(gains, 1 - powers)
+            chosen = np.arange(len(records))[:, None], self._resampled(rises * gains)
+            points, bases, gains, powers = points[chosen], bases[chosen], gains[chosen], powers + rises
+            for _ in range(2 + len(self.seen)):
+                there = points + self._differences(points)
+                base, gain = self._heights(there, records, earlier, rows)
+                taken = -self.random.standard_exponential(gain.shape) < base - bases + powers * (gain - gains)
+                points[taken], bases[taken], gains[taken] = there[taken], base[taken], gain[taken]
+            self.points[records], going = points, powers[:, 0] < 1 - 1e-9
+            if not going.any():
+                break
+            records, points, bases, gains, powers = (
+                part[going] for part in (records, points, bases, gains, powers)
+            )
+
+    def _heights(self, points: Array, records: Array, earlier: int, rows: int) -> tuple[Array, Array]:
+        """The log-density so far, and what the new rows add to it."""
+        values = self.alone.values(self.positions(points)).reshape(-1, len(self.alone.unknown))
+        owners, seeds = records.repeat(points.shape[1]), np.zeros((len(values), 1), np.uint64)
+        before, after = (
+            self.batch.by_record(values, owners, seeds, count)[0].reshape(points.shape[:2]) if count else 0.0
+            for count in (earlier, rows)
+        )
+        prior = -2 * np.logaddexp(points / 2, -points / 2).sum(axis=2)
+        return prior + before, np.where(np.isfinite(after), after - before, -1e300)
+
+    def _resampled(self, log_weights: Array) -> Array:
+        ends = np.exp(log_weights - log_weights.max(axis=1, keepdims=True)).cumsum(axis=1)
+        count = ends.shape[1]
+        copies = np.diff(
+            np.floor(count * (ends / ends[:, -1:]) + self.random.random((len(ends), 1))), prepend=0
+        )
+        return np.repeat(np.arange(ends.size) % count, copies.astype(int).ravel()).reshape(ends.shape)
+
+    def _differences(self, points: Array) -> Array:
+        """Ter Braak's steps. A whole difference carries a particle from one peak to another."""
+        first, second = (points[:, self.random.permutation(points.shape[1])] for _ in range(2))
+        shares = self.random.random((*points.shape[:2], 1))
+        sizes = np.where(shares < 0.15, 1.0, 2 / math.sqrt(len(self.seen)) * np.exp(-3 * shares**2))
+        return sizes * (first - second) * (1 + 0.01 * self.random.standard_normal(points.shape))
+
+
+def _gentle_rises(gains: Array, room: Array) -> Array:
+    """For each record, the rise of the power that leaves its living particles half their worth."""
+    alive, gains = (gains > -1e300).sum(axis=1, keepdims=True), gains - gains.max(axis=1, keepdims=True)
+
+    def is_gentle(rises: Array) -> Array:
+        weights = np.exp(rises * gains)
+        return weights.sum(axis=1, keepdims=True) ** 2 >= alive / 2 * (weights**2).sum(axis=1, keepdims=True)
+
+    low = np.full(room.shape, -64.0)
+    for halving in range(1, 10):
+        low += 64 / 2**halving * is_gentle(room * np.exp(low + 64 / 2**halving))
+    return np.where(is_gentle(room), room, room * np.exp(low))
