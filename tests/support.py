@@ -82,7 +82,7 @@ def until_the_first_chance(study, folder):
     """Rounds are timed by a clock that counts its readings, so a run gets equally far on any machine."""
     study = bayesid.Study(study, set={"run.checkpoint_seconds": 0, "run.workers": 1})
     clock = SimpleNamespace(monotonic=itertools.count(step=TICK).__next__)
-    with patch("bayesid.running.rounds.time", clock), patch("bayesid.samplers.advance.time", clock):
+    with patch("bayesid.inference.run.rounds.time", clock), patch("bayesid.samplers.advance.time", clock):
         return bayesid.run(study, folder, max_time=0)
 
 

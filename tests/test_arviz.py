@@ -7,8 +7,8 @@ from scipy import special, stats
 from support import SHORT, duffing
 
 import bayesid
-from bayesid.diagnostics import _arviz
 from bayesid.results import for_arviz
+from bayesid.samplers.diagnostics import _arviz
 
 SAMPLER = {"chains": 2, "draws": 1000, "warmup": 200, "particles": 32}
 MODEL = {"start": 0.0, "drift": {"x": "rate"}, "initial": {"x": 0.0}, "observe": {"y": "normal(x, 0.5)"}}

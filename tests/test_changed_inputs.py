@@ -17,9 +17,9 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import bayesid
+from bayesid.inference.run.checkpoints import Checkpoints
+from bayesid.inference.run.identity import LABELS, LENGTHS, USES, check_same, identity
 from bayesid.results.verdict import Verdict
-from bayesid.running.checkpoints import Checkpoints
-from bayesid.running.identity import LABELS, LENGTHS, USES, check_same, identity
 
 TIMES = np.arange(1, 9) / 4
 RECORD = {"t": TIMES, "y": 5 * np.exp(-0.7 * TIMES) + 0.1 * np.random.default_rng(0).standard_normal(8)}

@@ -13,7 +13,7 @@ from support import ROOT, SHORT, against, answer, duffing, same_draws
 
 import bayesid
 from bayesid.core.versions import FORMAT_VERSION
-from bayesid.diagnostics import _arviz, smoothed_weights
+from bayesid.samplers.diagnostics import _arviz, smoothed_weights
 
 TITLE = '<script>document.title = "ran"</script> & <b>rig 2</b>'
 

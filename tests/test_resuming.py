@@ -144,7 +144,7 @@ def test_a_full_disk_leaves_the_last_good_state(tmp_path, finished, monkeypatch)
 def test_where_locks_are_local_the_earlier_run_makes_way(tmp_path, finished, monkeypatch, capsys):
     """A process's own lock does not hold it back, so a second run here is like one on another node."""
     (tmp_path / "mounts").write_text(f"a / ext4 rw 0 0\nb {tmp_path}/run lustre rw,localflock 0 0\n")
-    monkeypatch.setattr("bayesid.running.lock._MOUNTS", tmp_path / "mounts")
+    monkeypatch.setattr("bayesid.inference.run.lock._MOUNTS", tmp_path / "mounts")
     stop_once(tmp_path / "elsewhere")
     assert "no other node" not in capsys.readouterr().err
 

@@ -10,10 +10,10 @@ from scipy import stats
 from support import duffing, resumed_at_every_chance, same_draws
 
 import bayesid
-from bayesid.planning import trial
-from bayesid.running import sampling
+from bayesid.inference import trial
+from bayesid.inference.run import sampling
+from bayesid.inference.search import effort
 from bayesid.samplers.mixture import Mixture
-from bayesid.search import effort
 
 ROWS = 12
 STUDY = {

@@ -8,10 +8,10 @@ from scipy import stats
 from support import slow
 
 import bayesid
-from bayesid.diagnostics import effective_draws
 from bayesid.model.parameters import Parameters
 from bayesid.samplers import kinds
 from bayesid.samplers.chain import Chain, draw_type
+from bayesid.samplers.diagnostics import effective_draws
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.tuning import Tuning, pool
 from bayesid.samplers.walkers import fresh_seeds

@@ -11,16 +11,16 @@ from scipy import stats
 from support import slow
 
 import bayesid
+from bayesid.inference.posterior import Posterior
+from bayesid.inference.run.surface import smooth_surface
+from bayesid.inference.search import searching
+from bayesid.inference.search.laplace_step import catch_up
+from bayesid.inference.search.population import Population
+from bayesid.inference.search.ridges import ridge_findings
 from bayesid.model.parameters import Parameters
-from bayesid.posterior import Posterior
-from bayesid.running.surface import smooth_surface
 from bayesid.samplers.clustering import fit_mixture
 from bayesid.samplers.mixture import Mixture
-from bayesid.search import searching
-from bayesid.search.leap import catch_up
-from bayesid.search.population import Population
-from bayesid.search.ridges import ridge_findings
-from bayesid.weighting import bridged_evidence, resampled
+from bayesid.samplers.weights import bridged_evidence, resampled
 
 PROBLEMS = {
     "rotor": lambda: problems.rotor(1, 5.3),

@@ -9,7 +9,7 @@ from support import launch, resumed_at_every_chance, same_draws, study_file
 
 import bayesid
 from bayesid.results.terms import without
-from bayesid.weighting import Reweighted
+from bayesid.samplers.weights import Reweighted
 
 TIMES = 0.25 * np.arange(1, 41)
 TERMS = {  # each rate, and its integral

@@ -13,8 +13,10 @@ from bayesid.checks.misfit import fits_at, forecasting_filter, misfit_findings
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
 from bayesid.core.settings import FilterSettings
-from bayesid.planning import bias, halving, route, step
-from bayesid.planning.measuring import Measuring
+from bayesid.inference import bias, halving
+from bayesid.inference import filter_choice as route
+from bayesid.inference import steps as step
+from bayesid.inference.measuring import Measuring
 
 BRIEF = {"sampler.chains": 4, "sampler.draws": 500, "sampler.warmup": 100, "sampler.particles": 64}
 

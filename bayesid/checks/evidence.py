@@ -6,7 +6,7 @@ from typing import Any
 from bayesid.checks.reweighting import Reweighting
 from bayesid.core.findings import CAUTION, Finding
 from bayesid.likelihood.choice import describe
-from bayesid.weighting import bridged_evidence
+from bayesid.samplers.weights import bridged_evidence
 
 ROUGH = 0.3  # standard error
 BUDGET, FEWEST_POINTS = 5.0, 200  # counted seconds, and draws from the mixture

@@ -16,11 +16,11 @@ from bayesid.core.arrays import Array
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
+from bayesid.inference.members import affordable_members
 from bayesid.likelihood.choice import is_noisy
 from bayesid.likelihood.sequential import new_seeds
 from bayesid.model.notation.families import COUNT_FLOOR
 from bayesid.model.notation.laws import Law
-from bayesid.planning.members import affordable_members
 from bayesid.results.result import Result
 from bayesid.study import Study
 

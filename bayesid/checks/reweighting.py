@@ -11,12 +11,12 @@ import numpy as np
 
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.core.settings import FilterSettings
+from bayesid.inference.bias import FILTER_SHIFT, NOTABLE_SHIFT, WIDTH_RATIO, bias_finding
+from bayesid.inference.measuring import Measuring
+from bayesid.inference.members import POINTS, unbiased_filter
 from bayesid.likelihood.choice import describe, is_noisy
-from bayesid.planning.bias import FILTER_SHIFT, NOTABLE_SHIFT, WIDTH_RATIO, bias_finding
-from bayesid.planning.measuring import Measuring
-from bayesid.planning.members import POINTS, unbiased_filter
 from bayesid.results.result import Result
-from bayesid.weighting import Reweighted
+from bayesid.samplers.weights import Reweighted
 
 NOTABLE_WIDENING = 0.1
 FIRST_LOOK_COST, FIRST_LOOK = 10.0, 100  # counted seconds, and the fewest draws

@@ -16,11 +16,11 @@ from bayesid.checks.misfit import Fit, best_values
 from bayesid.core.arrays import Array
 from bayesid.core.findings import PROBLEM, Finding
 from bayesid.core.streams import stream
+from bayesid.inference.steps import STEP_SHIFT
 from bayesid.integrate.grid.discretised import Timeline
 from bayesid.integrate.kernels.callbacks import Equations
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Filter, Trace, new_trace
 from bayesid.likelihood.sequential import new_seeds
-from bayesid.planning.step import STEP_SHIFT
 from bayesid.results.result import Result
 
 ROUNDING = 2.0**-53  # of a value, in one operation

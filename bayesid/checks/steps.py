@@ -10,16 +10,16 @@ import numpy as np
 from bayesid.checks.reweighting import Reweighting, uneven
 from bayesid.core.findings import PASSED, PROBLEM, Finding
 from bayesid.core.settings import FilterSettings
+from bayesid.inference.halving import converge, effect_of, guide_can_judge, steps_matter
+from bayesid.inference.members import USABLE_NOISE
+from bayesid.inference.search.effort import expected_cost
+from bayesid.inference.search.searching import scout, search
+from bayesid.inference.steps import STEP_SHIFT, step_remedy, unconverged_findings
 from bayesid.integrate.layout import is_located
 from bayesid.likelihood.choice import guide_for, is_noisy
 from bayesid.likelihood.filters.base import CAUSES, REMEDIES, UNFOLLOWED
-from bayesid.planning.halving import converge, effect_of, guide_can_judge, steps_matter
-from bayesid.planning.members import USABLE_NOISE
-from bayesid.planning.step import STEP_SHIFT, step_remedy, unconverged_findings
 from bayesid.samplers.walkers import fresh_seeds, log_density
-from bayesid.search.effort import expected_cost
-from bayesid.search.searching import scout, search
-from bayesid.weighting import Reweighted
+from bayesid.samplers.weights import Reweighted
 
 WORSE_FIT = 5.0  # in the log evidence: so much of a fit cannot be owed to the steps' error
 BEYOND_REACH, MOST_HIDDEN = 3.0, 0.01  # a log weight that no draw could make good; a share of the posterior

@@ -6,7 +6,7 @@ from typing import Any
 from bayesid.core.arrays import Array
 from bayesid.core.findings import Finding
 from bayesid.core.tables import Shown, Table, rounded
-from bayesid.storage.store import Stored
+from bayesid.data.store import Stored
 
 
 @dataclass(repr=False)

@@ -10,7 +10,7 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError
 from bayesid.core.tables import Shown, Table
-from bayesid.storage.store import Stored
+from bayesid.data.store import Stored
 
 
 @dataclass(repr=False)

@@ -11,12 +11,12 @@ from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
+from bayesid.data.store import DRAWS, Stored
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.paths import Paths
 from bayesid.likelihood.choice import ONE_PATH
 from bayesid.results.quantities import quantities
 from bayesid.results.row_terms import cost_of_a_pass, filter_for_terms, row_terms
-from bayesid.storage.store import DRAWS, Stored
 from bayesid.study import Study
 
 MOST_VALUES = 10_000_000  # in a group

@@ -7,18 +7,18 @@ import numpy as np
 
 from bayesid.core.errors import InputError
 from bayesid.core.settings import FilterSettings, Formula, UnknownSettings
+from bayesid.data.store import read_stored
+from bayesid.inference.plan import Plan
+from bayesid.inference.run.checkpoints import Checkpoints
+from bayesid.inference.run.identity import check_same, identity, stored_identity
+from bayesid.inference.run.provenance import stored_records
+from bayesid.inference.run.state import RunState
 from bayesid.model.parameters import Parameters
-from bayesid.planning.plan import Plan
 from bayesid.results.result import POSTERIOR_FILE, Result, stored_draws
-from bayesid.running.checkpoints import Checkpoints
-from bayesid.running.identity import check_same, identity, stored_identity
-from bayesid.running.state import RunState
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.tuning import Tuning
 from bayesid.samplers.walkers import walker_type
-from bayesid.storage.provenance import stored_records
-from bayesid.storage.store import read_stored
 from bayesid.study import FilePath, Study
 
 ResultSource: TypeAlias = Result | FilePath

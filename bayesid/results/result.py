@@ -17,20 +17,20 @@ from bayesid.core.findings import CAUTION, PROBLEM, Finding
 from bayesid.core.messages import log
 from bayesid.core.tables import Shown, Table, rounded
 from bayesid.core.versions import check_format
-from bayesid.diagnostics import open_netcdf
+from bayesid.data.store import DRAWS, Stored
+from bayesid.inference.plan import Plan
+from bayesid.inference.run import format_1
+from bayesid.inference.run.identity import check_same_code, identity
+from bayesid.inference.run.provenance import put_study, stored_study
+from bayesid.inference.run.sampling import Sampled
+from bayesid.inference.run.state import RunState
 from bayesid.likelihood.choice import describe, filter_facts, is_noisy
 from bayesid.model.parameters import RARE_TERM, Parameters
-from bayesid.planning.plan import Plan
 from bayesid.results.for_arviz import with_predictive_groups
 from bayesid.results.quantities import Names, quantities
 from bayesid.results.terms import likeliest_models
-from bayesid.running.identity import check_same_code, identity
-from bayesid.running.sampling import Sampled
-from bayesid.running.state import RunState
 from bayesid.samplers.convergence import convergence_findings, describe_draws, describe_term, failure_findings
-from bayesid.storage import format_1
-from bayesid.storage.provenance import put_study, stored_study
-from bayesid.storage.store import DRAWS, Stored
+from bayesid.samplers.diagnostics import open_netcdf
 from bayesid.study import Study
 
 POSTERIOR_FILE, CHECK_FILE = "posterior.nc", "check.json"

@@ -6,8 +6,8 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.tables import Shown, Table, rounded
-from bayesid.diagnostics import open_netcdf
-from bayesid.storage.store import Stored
+from bayesid.data.store import Stored
+from bayesid.samplers.diagnostics import open_netcdf
 
 COLLAPSED = 10  # effective particles
 

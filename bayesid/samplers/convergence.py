@@ -7,8 +7,8 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.findings import PROBLEM, Finding
-from bayesid.diagnostics import effective_draws, r_hat
 from bayesid.model.parameters import RARE_TERM
+from bayesid.samplers.diagnostics import effective_draws, r_hat
 
 R_HAT_LIMIT = 1.01
 FEWEST_EFFECTIVE = 400

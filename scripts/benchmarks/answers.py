@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from support import answer, command, duffing_file
 
 import bayesid
-from bayesid.diagnostics import effective_draws
+from bayesid.samplers.diagnostics import effective_draws
 from benchmarks.timing import one_core, timed_process
 
 HERE = Path(__file__).parent

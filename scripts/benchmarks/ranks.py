@@ -14,9 +14,9 @@ from support import ROOT, launcher
 
 import bayesid
 from bayesid.core.parallel.helper import pack
-from bayesid.running.checkpoints import Checkpoints
-from bayesid.running.rounds import _advance
-from bayesid.running.state import RunState
+from bayesid.inference.run.checkpoints import Checkpoints
+from bayesid.inference.run.rounds import _advance
+from bayesid.inference.run.state import RunState
 from benchmarks.timing import dense, race, timed_command
 
 HEAVY = (
@@ -31,7 +31,7 @@ NEW_DRAWS = 2000  # of each chain between two checkpoints: 30 s of the paper's l
 STAGES = """
 import json, logging, sys, time
 import bayesid, support
-from bayesid.running import sampling
+from bayesid.inference.run import sampling
 
 def timed(stage, function):
     def call(*arguments):

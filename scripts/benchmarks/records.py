@@ -12,9 +12,9 @@ from support import against
 
 import bayesid
 from bayesid.core.parallel.team import Team
-from bayesid.posterior import evaluate
+from bayesid.inference.posterior import evaluate
 from bayesid.samplers.walkers import log_density
-from bayesid.weighting import effective_size, normalised
+from bayesid.samplers.weights import effective_size, normalised
 from benchmarks.accuracy import RECORDS
 from benchmarks.likelihood import MEMBERS, RANDOM
 from benchmarks.plain_models import DUFFING

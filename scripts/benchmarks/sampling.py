@@ -11,7 +11,7 @@ import numpy as np
 from support import TRUTH
 
 import bayesid
-from bayesid.diagnostics import effective_draws
+from bayesid.samplers.diagnostics import effective_draws
 from benchmarks.timing import dense, one_core, timed_command
 
 PAPER = {  # two of its 150 chains

@@ -10,11 +10,11 @@ from bayesid.core.parallel.team import collective
 from bayesid.core.settings import to_tree
 from bayesid.core.strict_json import to_json
 from bayesid.core.tables import Shown, Table, rounded
+from bayesid.data.store import read_stored
+from bayesid.inference.plan import check_plannable
 from bayesid.likelihood.choice import FILTERS, check_ensemble_fits
-from bayesid.planning.plan import check_plannable
 from bayesid.results.result import Result
 from bayesid.results.tracking import Tracking
-from bayesid.storage.store import read_stored
 from bayesid.study import FilePath, Study, StudySource, as_study
 from bayesid.tasks.estimating.run import run
 from bayesid.tasks.estimating.track import track

@@ -8,17 +8,17 @@ from bayesid.checks.misfit import fits_at, misfit_findings
 from bayesid.core.findings import CAUTION, PROBLEM, Finding
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team, collective
+from bayesid.data.output import Output
+from bayesid.inference.filter_choice import Router
+from bayesid.inference.measuring import Measuring
+from bayesid.inference.notice import Notice
+from bayesid.inference.posterior import Posterior
+from bayesid.inference.quadrature import route_with_care
+from bayesid.inference.search.laplace import summit
+from bayesid.inference.search.report import search_findings
 from bayesid.likelihood.choice import describe, filter_facts, guide_for, is_noisy
-from bayesid.planning.measuring import Measuring
-from bayesid.planning.notice import Notice
-from bayesid.planning.route import Router
-from bayesid.planning.specimens import route_with_care
-from bayesid.posterior import Posterior
 from bayesid.results.best_fit import BestFit
 from bayesid.results.quantities import quantities
-from bayesid.search.report import search_findings
-from bayesid.search.summit import summit
-from bayesid.storage.output import Output
 from bayesid.study import FilePath, Study, StudySource, as_study
 
 ROUNDS, OWN_DRAWS = 2, 99

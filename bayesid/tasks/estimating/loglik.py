@@ -13,13 +13,13 @@ from bayesid.core.errors import BayesidError, InputError
 from bayesid.core.messages import log
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
+from bayesid.inference.members import choose_members
 from bayesid.integrate.choice import choose_stepping
 from bayesid.integrate.grid.discretised import Timeline
 from bayesid.integrate.simulating import HALVINGS, fine_stepping
 from bayesid.integrate.time_grids import can_halve, is_approximate, timelines
 from bayesid.likelihood.choice import filter_facts, is_noisy
 from bayesid.likelihood.sequential import Likelihood, new_seeds
-from bayesid.planning.members import choose_members
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.study import Study, StudySource, as_study
 

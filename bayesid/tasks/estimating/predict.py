@@ -14,6 +14,7 @@ from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
+from bayesid.data.output import Output
 from bayesid.data.record import Record, rows_without_inputs
 from bayesid.data.records import labels_of
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
@@ -29,7 +30,6 @@ from bayesid.model.stepping import Stepping
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.prediction import Prediction
 from bayesid.results.result import Result
-from bayesid.storage.output import Output
 from bayesid.study import FilePath, Study
 from bayesid.tasks.estimating.stretches import Stretch, beyond, held_out, reading
 from bayesid.tasks.estimating.what_if import changed_study, draws_for

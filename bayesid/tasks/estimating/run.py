@@ -13,15 +13,15 @@ from bayesid.core.messages import log
 from bayesid.core.parallel import stopping
 from bayesid.core.parallel.team import collective
 from bayesid.data.records import announce
+from bayesid.inference.plan import check_plannable
+from bayesid.inference.run.checkpoints import Checkpoints
+from bayesid.inference.run.identity import check_same, disregard_changes, identity, stored_identity, uses
+from bayesid.inference.run.lock import locked
+from bayesid.inference.run.manager import Keeper
+from bayesid.inference.run.sampling import has_converged, sample
 from bayesid.page.report import REPORT_FILE, write_report
-from bayesid.planning.plan import check_plannable
 from bayesid.results.loading import load
 from bayesid.results.result import CHECK_FILE, POSTERIOR_FILE, Result
-from bayesid.running.checkpoints import Checkpoints
-from bayesid.running.identity import check_same, disregard_changes, identity, stored_identity, uses
-from bayesid.running.keeper import Keeper
-from bayesid.running.lock import locked
-from bayesid.running.sampling import has_converged, sample
 from bayesid.study import FilePath, Study, StudySource, as_study
 
 PICTURE_FILE = "posterior.png"

@@ -9,14 +9,14 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.messages import Progress
 from bayesid.core.parallel.team import Team, collective
+from bayesid.data.output import Output
 from bayesid.data.record import Record
+from bayesid.data.store import DRAWS, Stored
+from bayesid.inference.run.provenance import put_study
 from bayesid.likelihood.choice import describe, filter_facts
 from bayesid.likelihood.filters.base import Trace, new_trace
 from bayesid.likelihood.filters.kde_pf import KdeParticleFilter
 from bayesid.results.tracking import Tracking
-from bayesid.storage.output import Output
-from bayesid.storage.provenance import put_study
-from bayesid.storage.store import DRAWS, Stored
 from bayesid.study import FilePath, Study, StudySource, as_study
 from bayesid.tasks.estimating.joint import JointFilter
 

@@ -12,8 +12,8 @@ from bayesid.core.files import claim, write_file
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.strict_json import to_json
+from bayesid.inference.measuring import Measuring
 from bayesid.page.report import REPORT_FILE, write_report
-from bayesid.planning.measuring import Measuring
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.result import CHECK_FILE
 from bayesid.results.verdict import Verdict

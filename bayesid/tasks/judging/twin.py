@@ -13,11 +13,11 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.streams import stream
+from bayesid.data.output import Output
 from bayesid.data.record import Record
 from bayesid.integrate.grid.discretised import Timeline
 from bayesid.likelihood.choice import GAUSSIAN_KINDS
 from bayesid.results.twins import Twins
-from bayesid.storage.output import Output
 from bayesid.study import FilePath, Study, StudySource, as_study
 from bayesid.tasks.estimating.joint import FilterFailed, JointFilter
 from bayesid.tasks.estimating.track import filter_record

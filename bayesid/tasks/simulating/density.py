@@ -12,6 +12,7 @@ from bayesid.core.errors import BayesidError, InputError, nearest
 from bayesid.core.messages import Progress
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.streams import stream
+from bayesid.data.output import Output
 from bayesid.data.record import Record
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.grid.discretised import Course, Timeline
@@ -22,7 +23,6 @@ from bayesid.likelihood.filters.base import cause_of_loss, explain
 from bayesid.likelihood.sequential import new_seeds
 from bayesid.model.stepping import Stepping
 from bayesid.results.densities import Densities
-from bayesid.storage.output import Output
 from bayesid.study import FilePath, Study, StudySource, as_study
 from bayesid.tasks.simulating.portrait import chosen_plane
 from bayesid.tasks.simulating.simulate import record_at, start_of, true_parameters

@@ -1,0 +1,163 @@
+"""The error of an approximate filter where no particle filter can judge it, by a parametric bootstrap.
+
+On records that are simulated from the model, the score of the true likelihood has a mean of zero and a variance
+equal to the information (Bartlett's identities). So the mean of a filter's score gives the shift of its posterior,
+and the variance gives the factor by which its sds are wrong. A filter can meet both and still throw information
+away, if the forecasts that it takes for Gaussian are not. The innovations' skewness and kurtosis bound that.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.core.arrays import Array
+from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
+from bayesid.core.settings import FilterSettings
+from bayesid.core.streams import stream
+from bayesid.inference.measuring import Measuring
+from bayesid.integrate.paths import Paths
+from bayesid.likelihood.choice import describe
+from bayesid.likelihood.sequential import new_seeds
+from bayesid.study import Study
+
+FILTER_SHIFT, NOTABLE_SHIFT = 0.5, 0.3  # in posterior sds
+WIDTH_RATIO = 1.4
+ROUNDS = 48, 160, 400  # of records; more follow while their noise leaves the verdict open
+RECORDS_PER_TASK = 16
+REACH = 0.3  # of the differences, in posterior sds
+MOST_FAILED = 0.05
+REMEDY = 'for an exact answer, choose fewer data.rows, or set filter.kind = "pf" and raise filter.members'
+
+
+class Bias(NamedTuple):
+    """The first two have an entry for each unknown. Shifts are in posterior sds."""
+
+    shifts: Array
+    sd_ratios: Array
+    error: float  # of a shift, and about that of a ratio's logarithm
+    non_gaussian: float  # the shift, on a typical record, that the innovations' shape accounts for
+
+    @property
+    def shift(self) -> float:
+        return math.hypot(np.abs(self.shifts).max(), self.non_gaussian)
+
+    def is_within(self, shift: float, errors: float) -> bool:
+        """Whether it is so even with that many standard errors added."""
+        widening = np.abs(np.log(self.sd_ratios)).max()
+        slack = errors * self.error
+        return bool(self.shift + slack < shift and widening + slack < math.log(WIDTH_RATIO))
+
+
+def bias_finding(measuring: Measuring, settings: FilterSettings, positions: Array, heights: Array) -> Finding:
+    """`positions` are posterior draws, and `heights` their log-densities."""
+    used, names = describe(settings), measuring.study.parameters.unknown
+    if not (bias := measure_bias(measuring, settings, positions, positions[heights.argmax()])):
+        statement = (
+            f"The error of {used} could not be measured: no affordable particle filter is quiet enough on this "
+            "record, and simulated records could not stand in"
+        )
+        return Finding("filter", PROBLEM, statement, REMEDY)
+    moved, widened = np.abs(bias.shifts).argmax(), np.abs(np.log(bias.sd_ratios)).argmax()
+    statement = (
+        f"No affordable particle filter is quiet enough, so {used} was tried on simulated records: it is off in "
+        f"{names[moved]} by {abs(bias.shifts[moved]):.2f} ± {bias.error:.2f} sd, the sd of {names[widened]} should be "
+        f"{bias.sd_ratios[widened]:.2f} times as large, and forecasts that are not Gaussian may move a mean by "
+        f"{bias.non_gaussian:.2f} sd"
+    )
+    level = (
+        PROBLEM if not bias.is_within(FILTER_SHIFT, 2) else CAUTION if bias.shift > NOTABLE_SHIFT else PASSED
+    )
+    return Finding("filter", level, statement, REMEDY, {"parameter": names[moved], "shift": bias.shift})
+
+
+@np.errstate(all="ignore")
+def measure_bias(
+    measuring: Measuring, settings: FilterSettings, positions: Array, truth: Array
+) -> Bias | None:
+    """None if the records cannot be simulated and filtered, or say nothing. A record's own unknowns rule it out."""
+    study, team = measuring.study, measuring.team
+    if study.parameters.own:
+        return None
+    # Along a column of the covariance, the score is the shift of that one unknown.
+    covariance = np.atleast_2d(np.cov(positions.T))
+    axes = REACH * covariance / np.sqrt(covariance.diagonal() + 1e-300)[:, None]
+    values, log_priors = study.parameters.values_and_log_priors(
+        np.vstack([truth, truth + axes, truth - axes]), True
+    )
+    prior_information = _score_and_information(log_priors.sum(axis=1))[1]
+    study.likelihood(settings, predictions=True)  # compiled here, the helpers find it in the cache
+    found, bias = np.empty((0, len(values) + 4)), None
+    for count in ROUNDS:
+        tasks = [(settings, values, first) for first in range(len(found), count, RECORDS_PER_TASK)]
+        found = np.concatenate(
+            [found, *team.map(_on_simulated_records, tasks, "filtering simulated records")]
+        )
+        if np.mean(~(sound := np.isfinite(found).all(axis=1))) > MOST_FAILED:
+            return None
+        scores, information = _score_and_information(found[sound, : len(values)].T)
+        precision = information.mean(axis=1) + prior_information
+        if not (precision > 0).all():
+            return None
+        bias = Bias(
+            scores.mean(axis=1) / np.sqrt(precision),
+            np.sqrt(np.maximum(scores.var(axis=1) + prior_information, 0) / precision),
+            math.sqrt((scores.var(axis=1) / precision).max() / sound.sum()),
+            _non_gaussian(found[sound, len(values) :].mean(axis=0)),
+        )
+        if bias.is_within(FILTER_SHIFT, 3) or not bias.is_within(FILTER_SHIFT, -3):
+            break
+    return bias
+
+
+def has_non_gaussian_forecasts(measuring: Measuring, settings: FilterSettings, position: Array) -> bool:
+    """So much that no filter which takes them for Gaussian would be trusted, however many members it had."""
+    study = measuring.study
+    if study.parameters.own:
+        return False
+    found = _on_simulated_records(study, (settings, study.parameters.values(position[None]), 0))
+    sound = np.isfinite(found).all(axis=1)
+    return bool(sound.any()) and _non_gaussian(found[sound, 1:].mean(axis=0)) > 2 * FILTER_SHIFT
+
+
+def _score_and_information(logs: Array) -> tuple[Array, Array]:
+    """Along each axis, from log-densities at the centre, then ahead on each, and then behind on each."""
+    ahead, behind = np.split(logs[1:], 2)
+    return (ahead - behind) / (2 * REACH), (2 * logs[0] - ahead - behind) / REACH**2
+
+
+def _non_gaussian(moments: Array) -> float:
+    """By Edgeworth's series, the sd of what the true score of a location has beyond the Gaussian one."""
+    mean, second, third, fourth = moments
+    variance = second - mean**2
+    skewness = (third - 3 * mean * variance - mean**3) / variance**1.5
+    kurtosis = (fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4) / variance**2 - 3
+    return math.sqrt(skewness**2 / 2 + kurtosis**2 / 6)
+
+
+@np.errstate(all="ignore")
+def _on_simulated_records(study: Study, task: tuple[FilterSettings, Array, int]) -> Array:
+    """For each simulation at the first values: the log-likelihood of all, and four moments of its innovations."""
+    settings, values, first = task
+    likelihood, found = (
+        study.likelihood(settings, predictions=True),
+        np.zeros((RECORDS_PER_TASK, len(values) + 4)),
+    )
+    paths = Paths(likelihood.timelines[0].model)
+    for number, own in enumerate(found, first):
+        random, innovations = stream(study.settings.seed, "bias", number), []
+        for line, trace in zip(likelihood.timelines, likelihood.traces, strict=True):
+            points = [line.record.own_parameters(study.parameters.vector(one)) for one in values]
+            columns, seeds = paths.record(line.course(points[0]), random)[1], new_seeds(random)
+            simulated = line.measurements(columns)
+            for index, point in reversed(list(enumerate(points))):  # an ensemble has the same noise for all
+                likelihood.filter.start(point, seeds, len(line.steps))
+                cause = likelihood.filter.sweep(
+                    line.course(point)._replace(**simulated), trace, 0, len(line.steps)
+                )[1]
+                own[index] += math.nan if cause else trace.log_likelihood.sum()
+            innovations.append(
+                (simulated["gaussian_measured"] - trace.predicted_mean) / np.sqrt(trace.predicted_variance)
+            )
+        own[len(values) :] = [np.nanmean(np.concatenate(innovations) ** power) for power in (1, 2, 3, 4)]
+    return found

@@ -1,0 +1,100 @@
+"""From a study to a plan, and chains that are ready to go."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesid.core.arrays import Array
+from bayesid.core.findings import CAUTION, Finding
+from bayesid.core.journal import Journal
+from bayesid.core.parallel.team import Team
+from bayesid.core.streams import stream
+from bayesid.inference.filter_choice import Route, Router
+from bayesid.inference.measuring import Measuring
+from bayesid.inference.members import TOO_NOISY
+from bayesid.inference.moves import move_cost, tuning_for
+from bayesid.inference.notice import Notice, Work
+from bayesid.inference.plan import Plan
+from bayesid.inference.quadrature import route_with_care
+from bayesid.inference.search.report import search_facts, search_findings
+from bayesid.inference.terms import settle_terms
+from bayesid.likelihood.choice import is_noisy
+from bayesid.samplers.chain import Chain
+from bayesid.samplers.kinds import KINDS
+from bayesid.samplers.tuning import Tuning
+from bayesid.samplers.walkers import fresh_seeds, new_walkers
+from bayesid.study import Study
+
+CORRECTED_SHARE = 0.3  # of the draws, which is what a correction usually weighs
+DEAR, DEAR_SPECIMENS, MANY_DRAWS = (
+    100.0,
+    3.0,
+    8000,
+)  # counted seconds for the chains; each draw then costs again
+
+
+def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tuple[Plan, list[Chain]]:
+    measuring, notice = Measuring(team, journal), Notice(team)
+    study, (route, doubts) = measuring.study, route_with_care(Router(measuring, notice, failed_corrections))
+    route = _weighed_if_dear(Router(measuring, notice, failed_corrections), route)
+    shape, starts = (
+        settle_terms(measuring, route) if study.parameters.optional else (route.survey.pooled.shape, None)
+    )
+    tuning, findings = tuning_for(measuring, route, shape)
+    findings = [*search_findings(study, route.survey), *doubts, *findings]
+    settings, noise, _ = route.sampled
+    if noise > TOO_NOISY:
+        statement = f"The log-likelihood is noisy (sd {noise:.2g} with {settings.members} members), so chains may stick"
+        remedy = 'raise filter.members, or try filter.kind = "ekf"'
+        findings.append(Finding("noise", CAUTION, statement, remedy, {"sd": noise}))
+    notice.before(_work(team, route, tuning))
+    facts = search_facts(study, route.survey)
+    plan = Plan(settings, tuning, noise, tuple(findings), route.correction, failed_corrections, facts)
+    plan = replace(plan, stepping=study.stepping(plan.final_filter), steps=study.steps(plan.final_filter))
+    return plan, _chains(study, route, tuning, starts)
+
+
+def _weighed_if_dear(router: Router, route: Route) -> Route:
+    """Chains take a likelihood for every draw and more. Weights need only as many as the wanted ESS."""
+    study, settings = router.study, route.sampled.settings
+    sampler = study.settings.sampler
+    cost = sampler.chains * (sampler.warmup + sampler.draws) * study.cost(settings)
+    is_dear = (
+        cost > (DEAR_SPECIMENS if study.parameters.own else DEAR)
+        and sampler.chains * sampler.draws >= MANY_DRAWS
+    )
+    if not is_dear or is_noisy(settings) or route.correction or router.failed_corrections:
+        return route
+    mixture = router.mixture_for(route.survey, settings)
+    return replace(route, correction=settings, mixture=mixture) if mixture else route
+
+
+def _work(team: Team, route: Route, tuning: Tuning) -> list[Work]:
+    study: Study = team.context
+    sampler, work = study.settings.sampler, []
+    if not route.mixture:
+        moves = {"metropolis": tuning.thin, "smc": len(tuning.moves)}.get(tuning.kind)
+        moves = moves or KINDS[tuning.kind].walkers(tuning.shape.dimension)
+        cost = sampler.chains * (sampler.warmup + sampler.draws) * moves * move_cost(study, route, tuning)
+        work.append(Work(route.sampled.settings, cost, -(-sampler.chains // tuning.group)))
+    if route.correction:
+        cost = CORRECTED_SHARE * sampler.chains * sampler.draws * study.cost(route.correction)
+        work.append(Work(route.correction, cost, team.size))
+    return work
+
+
+def _chains(study: Study, route: Route, tuning: Tuning, starts: Array | None) -> list[Chain]:
+    """They start at the search's particles, and so at every mode that matters."""
+    seed, count = study.settings.seed, study.settings.sampler.chains
+    random, each = stream(seed, "starts"), KINDS[tuning.kind].walkers(tuning.shape.dimension)
+    positions = route.survey.starts(count * each, random)
+    if starts is not None:
+        positions = np.resize(starts, positions.shape)
+    if tuning.kind == "emcee":  # its moves stay within the span of the walkers, which must all differ
+        positions = positions + 1e-3 * tuning.shape.least_widths * random.standard_normal(positions.shape)
+    walkers = new_walkers(positions, fresh_seeds(random, len(positions), tuning.stretches))
+    scales = {**dict.fromkeys(tuning.moves, 0.0), **route.survey.pooled.recipe.log_scales}
+    return [
+        Chain(number, stream(seed, "chain", number), walkers[number::count].copy(), log_scales=dict(scales))
+        for number in range(count)
+    ]

@@ -1,0 +1,130 @@
+"""Checkpoints: numbered files that are written once and never changed.
+
+Each holds every chain's state and only the draws made since the one before, so its cost does not
+grow with the run. If one is damaged the run goes back to the one before, and makes the same draws
+again. Readers need no lock.
+
+The journal, which has the search and the correction so far, is one further file that is replaced whole.
+"""
+
+import contextlib
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesid.core.errors import InputError
+from bayesid.core.files import PARTIAL, write_file
+from bayesid.core.messages import log
+from bayesid.core.versions import FORMAT_VERSION, check_format
+from bayesid.inference.plan import Plan
+from bayesid.inference.run import format_1
+from bayesid.inference.run.state import RunState
+from bayesid.samplers.chain import Chain
+
+ARRAY = "an array named"  # the key that stands for one in the journal's JSON
+
+
+class Checkpoints:
+    def __init__(self, run_folder: Path) -> None:
+        self.folder = run_folder / "checkpoints"
+        self.identity: dict[str, Any] = {}
+        self._journal = self.folder / "journal.npz"
+        self._count = 0  # of good files
+        self._saved: list[int] = []  # how many of each chain's draws those hold
+
+    def load(self) -> RunState | None:
+        state: RunState | None = None
+        while content := _read(self._path(self._count + 1)):
+            header, arrays = content
+            header = format_1.checkpoint(header) if header["format_version"] == 1 else header
+            plan = Plan.from_tree(header["plan"])
+            chains = [
+                Chain.from_tree(tree, plan.tuning.shape.dimension, plan.tuning.stretches)
+                for tree in header["chains"]
+            ]
+            packed: list[bytearray] = state.packed if state else []
+            state = RunState(plan, chains, header["pooled"], header["seconds"], packed)
+            for number, new in enumerate(np.split(arrays["draws"], np.cumsum(arrays["counts"])[:-1])):
+                state.add(number, new)
+            self.identity, self._count = header["identity"], self._count + 1
+            self._saved = [chain.iteration for chain in chains]
+        return state
+
+    def load_journal(self) -> dict[str, Any]:
+        if not (content := _read(self._journal)):
+            return {}
+        header, arrays = content
+        self.identity = self.identity or header["identity"]
+        return json.loads(
+            header["entries"], object_hook=lambda tree: arrays[tree[ARRAY]] if ARRAY in tree else tree
+        )
+
+    def tidy(self) -> None:
+        """Set aside what does not follow on from the good files. Only the lock's holder may."""
+        for path in (*self.folder.glob(f".*{PARTIAL}"), *self.folder.parent.glob(f".posterior*{PARTIAL}")):
+            path.unlink()
+        for path in sorted(self.folder.glob("[0-9]*.npz"), reverse=True):
+            if path.stem.isdecimal() and int(path.stem) > self._count:
+                path.replace(path.with_suffix(".unused"))
+
+    def clear_chains(self) -> None:
+        for path in sorted(self.folder.glob("[0-9]*.npz"), reverse=True):
+            path.unlink()
+        self._count, self._saved = 0, []
+
+    def clear_journal(self) -> None:
+        self._journal.unlink(missing_ok=True)
+
+    def save(self, state: RunState) -> None:
+        saved = self._saved or [0] * len(state.chains)
+        new = [state.draws(number, first) for number, first in enumerate(saved)]
+        header = {
+            "plan": state.plan.to_tree(),
+            "chains": [chain.to_tree() for chain in state.chains],
+            "pooled": state.pooled,
+            "seconds": state.seconds,
+        }
+        arrays = {"counts": np.array([len(draws) for draws in new]), "draws": np.concatenate(new)}
+        self._write(self._path(self._count + 1), header, arrays)
+        self._count, self._saved = self._count + 1, [chain.iteration for chain in state.chains]
+
+    def save_journal(self, entries: dict[str, Any]) -> None:
+        arrays: dict[str, Any] = {}
+
+        def set_aside(array: Any) -> dict[str, str]:
+            arrays[name := str(len(arrays))] = array
+            return {ARRAY: name}
+
+        self._write(self._journal, {"entries": json.dumps(entries, default=set_aside)}, arrays)
+
+    def _write(self, path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+        header, content = (
+            {"format_version": FORMAT_VERSION, "identity": self.identity, **header},
+            io.BytesIO(),
+        )
+        np.savez(content, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        with contextlib.suppress(OSError):  # the write will say what is wrong
+            self.folder.mkdir(exist_ok=True)
+        write_file(path, content.getvalue())
+
+    def _path(self, number: int) -> Path:
+        return self.folder / f"{number:06}.npz"
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]] | None:
+    """A file's header and arrays, unless it is absent or damaged."""
+    try:
+        with path.open("rb") as file, np.load(file) as archive:  # the zip's checksums show damage
+            header = json.loads(archive["header"].tobytes())
+            check_format(header["format_version"], path)
+            return header, dict(archive)
+    except FileNotFoundError:
+        return None
+    except InputError:
+        raise
+    except Exception as error:
+        log.warning("%s is damaged (%s); going back to the last good checkpoint", path, error)
+        return None

@@ -1,0 +1,109 @@
+"""Correcting draws by importance weights from an unbiased filter (Vihola, Helske and Franks 2020).
+
+A draw's weight is that filter's estimate over the likelihood that the chain kept for it. Only as
+many are weighed as the wanted ESS needs, evenly spread. Each chain is then resampled by itself, in
+order, with copies side by side. So R-hat still compares independent things, and the ESS counts the copies.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesid.core.arrays import Array
+from bayesid.core.messages import Progress
+from bayesid.core.settings import FilterSettings
+from bayesid.inference.measuring import Measuring
+from bayesid.inference.posterior import evaluate
+from bayesid.inference.run.surface import points_for_a_surface, smooth_surface
+from bayesid.integrate.adaptive.attempts import GOLDEN
+from bayesid.samplers.diagnostics import effective_draws
+from bayesid.samplers.walkers import fresh_seeds
+from bayesid.samplers.weights import Reweighted, resampled
+from bayesid.study import Study
+
+LABEL = "correcting"
+WANTED_SHARE, LEAST_WANTED = 0.15, 1000  # the ESS, against the number of draws
+MOST_OF_THE_CHAINS = 0.7  # of their own ESS; the rest would take ever more weights
+FEWEST_OF_A_CHAIN = 16
+WORTH_SAVING = 5.0  # counted seconds
+BLOCK_COST = 1.0  # counted seconds for each process, between two notes in the journal
+
+
+@dataclass(frozen=True)
+class Corrected:
+    draws: Array  # chains × draws, equally weighted
+    reweighted: Reweighted
+    evaluations: int
+    passed: bool
+
+
+def correct(measuring: Measuring, settings: FilterSettings, draws: Array, attempt: int) -> Corrected:
+    (chains, length), study = draws.shape, measuring.study
+    name, wanted = f"correction {attempt} of {length} draws", _wanted_ess(study, draws)
+    order = np.argsort(np.arange(length) * GOLDEN % 1)  # however many are taken, they lie evenly
+
+    def log_ratios(count: int) -> Array:
+        some = draws[:, order[:count]]
+        return _log_ratios(_estimates(measuring, settings, name, some["position"]), some)
+
+    def resample(chosen: Array, log_weights: Array, evaluations: int) -> Corrected:
+        weighed, random = draws[:, np.sort(chosen)], measuring.random(name)
+        log_weights = log_weights[:, np.argsort(chosen)]
+        values = study.parameters.values(weighed["position"]).reshape(weighed.size, -1)
+        outcome = Reweighted.of(values, log_weights.ravel(), study.parameters.rare_terms(values))
+        weighed["log_likelihood"] += np.where(np.isfinite(log_weights), log_weights, 0.0)
+        copies = np.array(
+            [resampled(weights, length, random) for weights in outcome.weights.reshape(chains, -1)]
+        )
+        kept = np.take_along_axis(weighed, copies, axis=1)
+        kept["accepted"], kept["jumped"] = draws["accepted"], draws["jumped"]
+        return Corrected(kept, outcome, evaluations, outcome.reliable)
+
+    count = min(max(math.ceil(wanted / chains), FEWEST_OF_A_CHAIN), length)
+    few = math.ceil(points_for_a_surface(draws["position"].shape[2]) / chains)
+    if 2 * few < count and count * chains * study.cost(settings) > WORTH_SAVING:
+        for scale in (study.parameters.values(draws["position"]), draws["position"]):
+            if (surface := smooth_surface(scale[:, order[:few]], log_ratios(few), scale)) is not None:
+                return resample(np.arange(length), surface, few * chains)
+    while True:
+        corrected = resample(order[:count], log_ratios(count), count * chains)
+        if (
+            count == length
+            or not corrected.passed
+            or not (worth := _least_ess(study, corrected.draws)) < wanted
+        ):
+            return corrected
+        count = min(math.ceil(count * np.clip(1.04 * wanted / worth, 1.08, 2.5)), length)
+
+
+def _wanted_ess(study: Study, draws: Array) -> float:
+    sampler = study.settings.sampler
+    wanted = 1.1 * sampler.target_ess if sampler.target_ess else max(WANTED_SHARE * draws.size, LEAST_WANTED)
+    return float(np.fmin(wanted, MOST_OF_THE_CHAINS * _least_ess(study, draws)))
+
+
+def _least_ess(study: Study, draws: Array) -> float:
+    columns = np.moveaxis(study.parameters.without_rare_terms(draws["position"]), 2, 0)
+    return min((effective_draws(column) for column in columns if column.any()), default=float(draws.size))
+
+
+def _log_ratios(estimates: Array, draws: Array) -> Array:
+    with np.errstate(invalid="ignore"):  # a draw from a mixture may lie outside the prior
+        return np.where(estimates > -math.inf, estimates - draws["log_likelihood"], -math.inf)
+
+
+def _estimates(measuring: Measuring, settings: FilterSettings, name: str, positions: Array) -> Array:
+    """Chains × draws. The journal has those made so far, a draw of every chain at a time."""
+    team, chains = measuring.team, len(positions)
+    points = positions.swapaxes(0, 1).reshape(-1, positions.shape[2])
+    seeds = fresh_seeds(measuring.random(f"{name}, seeds"), len(points))
+    block = team.size * measuring.affordable(settings, BLOCK_COST, 1, len(points))
+    known = measuring.journal.entries.get(name, np.empty(0))
+    with Progress(LABEL, len(points), len(known)) as progress:
+        while len(known) < len(points):
+            part = slice(len(known), len(known) + block)
+            found = evaluate(team, settings, points[part], seeds[part], LABEL, shown=False)["log_likelihood"]
+            measuring.journal.note(name, known := np.concatenate([known, found]))
+            progress.update(len(known))
+    return known[: len(points)].reshape(-1, chains).T

@@ -1,0 +1,113 @@
+"""What makes two runs the same run."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from bayesid.core.errors import InputError
+from bayesid.core.settings import to_tree
+from bayesid.data.record import Record
+from bayesid.data.store import Stored
+from bayesid.inference.run.provenance import stored_records
+from bayesid.model.python import first_change
+from bayesid.study import Study
+
+# These say how long a run goes on, where its files are, or what other commands do.
+_FREE = {"title", "run", "track", "simulate", "derived", "target_ess", "file", "source"}
+CODE, USES = "the code of model.python", "what model.python uses"
+LABELS, LENGTHS = "the records' labels", "the records' numbers of rows"
+
+
+def data_digest(records: Sequence[Record], columns: Sequence[str]) -> str:
+    digest = hashlib.sha256()
+    for record in records:
+        logs = (part for column in columns for part in record.logged.get(column, ()))
+        for values in (record.time, *(record.columns[column] for column in columns), *logs):
+            digest.update(values.astype("<f8").tobytes())
+    return digest.hexdigest()[:16]
+
+
+def identity(study: Study) -> dict[str, Any]:
+    """Field by field, all that shapes the draws."""
+    tree = to_tree(study.settings)
+    logs = [log for table in tree["data"] for log in table["inputs"].values()]
+    for table in (tree, tree["sampler"], *tree["data"], *logs):
+        for key in _FREE & table.keys():
+            del table[key]
+    for key in ("steps_are_model", "events"):  # which earlier runs did not have
+        tree["model"][key] = tree["model"][key] or None
+    tree["data"] = tree["data"][0] if len(tree["data"]) == 1 else dict(enumerate(tree["data"]))
+    fields = dict(_flat(tree))
+    model, records = study.model, study.records
+    fields["the order of the parameters"] = list(study.parameters.names)
+    fields["the order of the states and columns"] = [*map(str, model.states), *model.observations]
+    fields[CODE] = model.python and model.python.function.fingerprint[:16]
+    fields |= uses(study) | _division(records)
+    fields["the data's times (by checksum)"] = data_digest(records, [])
+    for column in records[0].columns:
+        fields[f"the data's column '{column}' (by checksum)"] = data_digest(records, [column])
+    return fields
+
+
+def uses(study: Study) -> dict[str, Any]:
+    """The field for all that a Python model uses."""
+    return {USES: study.model.python.function.checksums()} if study.model.python else {}
+
+
+def disregard_changes(study: Study, before: Mapping[str, Any]) -> None:
+    """What a Python model has changed since its run began, with the identity `before`, counts no longer."""
+    if study.model.python and USES in before:
+        study.model.python.function.disregard_changes(before[USES])
+
+
+def _division(records: Sequence[Record]) -> dict[str, Any]:
+    return {LABELS: [one.label for one in records], LENGTHS: [len(one.time) for one in records]}
+
+
+def stored_identity(stored: Stored) -> dict[str, Any]:
+    """Earlier releases left the labels out of it, but kept them with the records."""
+    return _division(stored_records(stored)) | stored.facts["identity"]
+
+
+def check_same(stored: Mapping[str, Any], wanted: Mapping[str, Any], place: object) -> None:
+    """A run may be lengthened, and not changed otherwise."""
+    for name in dict.fromkeys([*wanted, *stored]):
+        if difference := _difference(name, stored.get(name), wanted.get(name)):
+            raise InputError(
+                f"{place} holds a different run: {difference}; "
+                "undo the change, choose another --out, or add --overwrite"
+            )
+
+
+def check_same_code(stored: Mapping[str, Any], study: Study) -> None:
+    """Refuse to use a run's draws with other code than that which made them."""
+    if python := study.model.python:
+        difference = _difference(USES, stored.get(USES), python.function.checksums())
+        if difference or stored[CODE] != python.function.fingerprint[:16]:
+            raise InputError(f"{difference or f'{CODE} has changed'} since the run; restore it, or run again")
+
+
+def _difference(name: str, then: Any, now: Any) -> str:
+    """In words. A key of the study that is absent has no value, but what an earlier release left out is unknown."""
+    if then == now or (then is None and name in (USES, LABELS, LENGTHS)):
+        return ""
+    if name == "sampler.draws" and now > then:
+        return ""
+    if name == USES:
+        changed = first_change(then, now or {})
+        return changed and f"in model.python, {changed} has changed"
+    if name in (LABELS, LENGTHS):
+        if len(then) != len(now):
+            return f"the number of records was {len(then)} and is now {len(now)}"
+        first = next(index for index, one in enumerate(then) if one != now[index])
+        name, then, now = f"among {name}, that of record {first}", then[first], now[first]
+    then, now = ("not set" if value is None else repr(value) for value in (then, now))
+    return f"{name} was {then} and is now {now}"
+
+
+def _flat(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value

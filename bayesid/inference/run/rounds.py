@@ -1,0 +1,108 @@
+"""The sampling loop.
+
+In each round the leader deals the unfinished groups of chains out, and everyone advances theirs for a
+short time. Between rounds the leader holds the whole state, so it can save, stop, or deal differently.
+"""
+
+import itertools
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from bayesid.core.arrays import Array
+from bayesid.core.messages import Progress
+from bayesid.core.parallel import stopping
+from bayesid.core.parallel.team import Team
+from bayesid.core.settings import FilterSettings
+from bayesid.inference.posterior import Posterior
+from bayesid.inference.run.manager import Keeper
+from bayesid.inference.run.state import RunState
+from bayesid.samplers.advance import advance
+from bayesid.samplers.chain import Chain
+from bayesid.samplers.tuning import Tuning, meetings, pool
+from bayesid.study import Study
+
+ROUND_SECONDS = 0.5
+SECONDS_PER_RANK = 0.004  # rounds lengthen in a large job, so that dealing stays a small part of them
+FIRST_LOOK, LOOK_GROWTH = 100, 1.25  # the draws at which `target_ess` is tested
+
+
+@dataclass
+class Rounds:
+    team: Team
+    state: RunState
+    keeper: Keeper
+    converged: Callable[[int], bool]  # with so many draws
+
+    def run(self) -> int:
+        """Sample to the end, or save and raise `Stopped`. Returns how many draws to keep."""
+        sampler, state = self.team.context.settings.sampler, self.state
+        pooling, end = meetings(sampler.warmup), sampler.warmup + sampler.draws
+        looks = [sampler.warmup + draws for draws in _looks(sampler.draws)] if sampler.target_ess else []
+        with Progress("sampling", sampler.chains * end, state.iterations) as progress:
+            for stop in sorted({*pooling, *looks, end}):
+                while state.reached < stop:
+                    signal = self._round(stop)
+                    progress.update(state.iterations)
+                    self.keeper.pause(f"at {min(state.iterations / (sampler.chains * end), 1):.0%}", signal)
+                if stop in pooling and state.pooled < stop:
+                    tuning = pool(
+                        state.plan.tuning,
+                        state.chains,
+                        state.history(),
+                        state.pooled,
+                        last=stop == sampler.warmup,
+                    )
+                    state.plan, state.pooled = replace(state.plan, tuning=tuning), stop
+                if stop in looks and self.converged(stop - sampler.warmup):
+                    break
+        self.keeper.save()
+        return stop - sampler.warmup
+
+    def _round(self, until: int) -> str:
+        """Returns any signal that a helper received, since a launcher may not pass it to every rank."""
+        state, settings, size = self.state, self.team.context.settings, self.state.plan.tuning.group
+        groups = [state.chains[first : first + size] for first in range(0, len(state.chains), size)]
+        waiting = sorted(
+            (group for group in groups if group[0].iteration < until), key=lambda g: g[0].iteration
+        )
+        count = min(self.team.size, len(waiting))
+        seconds = min(
+            max(ROUND_SECONDS, SECONDS_PER_RANK * count), max(settings.run.checkpoint_seconds, 0.02)
+        )
+        # Shares differ in size by one at most, and the groups that lag get the smaller ones.
+        ends = [len(waiting) * share // count for share in range(count + 1)]
+        shares = sorted((waiting[begin:end] for begin, end in itertools.pairwise(ends)), key=len)
+        tasks = [(state.plan.filter, state.plan.tuning, share, until, seconds) for share in shares]
+        signals = ""
+        for advanced, signal in self.team.map(_advance, tasks):
+            for chain, draws in advanced:
+                state.chains[chain.number] = chain
+                state.add(chain.number, draws)
+            signals = signals or signal
+        return signals
+
+
+def _looks(draws: int) -> list[int]:
+    counts = (round(FIRST_LOOK * LOOK_GROWTH**power) for power in range(70))
+    return [count for count in counts if count <= draws]
+
+
+def _advance(
+    study: Study, task: tuple[FilterSettings, Tuning, list[list[Chain]], int, float]
+) -> tuple[list[tuple[Chain, Array]], str]:
+    settings, tuning, groups, until, seconds = task
+    deadline = time.monotonic() + seconds
+    advanced: list[tuple[Chain, Array]] = []
+    for done, group in enumerate(groups):
+        if (left := deadline - time.monotonic()) <= 0 < done:
+            break
+        target, lead = Posterior(study, settings, covering=False), group[0]
+        draws = advance(
+            group, target, tuning, study.settings.sampler.warmup, until, left / (len(groups) - done)
+        )
+        lead.evaluations += target.evaluations
+        lead.failures = dict(Counter(lead.failures) + target.failures)
+        advanced += zip(group, draws, strict=True)
+    return advanced, stopping.requested()

@@ -1,0 +1,120 @@
+"""A run from its start or its checkpoint to its last draw: plan, sample, correct."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesid.core.arrays import Array
+from bayesid.core.errors import Stopped
+from bayesid.core.messages import log
+from bayesid.core.parallel.team import Team
+from bayesid.inference.measuring import Measuring
+from bayesid.inference.plan import Plan
+from bayesid.inference.planner import make_plan
+from bayesid.inference.run.correction import Corrected, correct
+from bayesid.inference.run.manager import Keeper
+from bayesid.inference.run.rounds import Rounds
+from bayesid.inference.run.specimens import draw_own
+from bayesid.inference.run.state import RunState
+from bayesid.likelihood.choice import describe
+from bayesid.samplers.convergence import R_HAT_LIMIT
+from bayesid.samplers.diagnostics import effective_draws, r_hat
+from bayesid.samplers.kinds import in_order_of_descent
+from bayesid.study import Study
+
+FAILED = "failed corrections"  # the journal's entry
+
+
+@dataclass
+class Sampled:
+    state: RunState
+    draws: Array  # chains × draws
+    correction: Corrected | None = None
+    own: Array | None = None  # chains × draws × records × their own unknowns
+
+
+def sample(study: Study, keeper: Keeper) -> Sampled:
+    with Team(study, study.settings.run.workers) as team:
+        if keeper.state:
+            keeper.state.plan.impose_steps(study)
+            sampler = study.settings.sampler
+            total = sampler.warmup + sampler.draws
+            log.info("Resuming at iteration %d of %d", min(keeper.state.reached, total), total)
+        elif keeper.journal.entries:
+            log.info("Resuming the search")
+        try:
+            while (sampled := _by_one_plan(team, keeper)).correction and not sampled.correction.passed:
+                log.info("The weights of the correction are too uneven, so the run takes a dearer route")
+                keeper.journal.entries[FAILED] = sampled.state.plan.failed_corrections + 1
+                keeper.discard_chains()
+            if study.parameters.own:
+                values = study.parameters.values(sampled.draws["position"])
+                sampled.own = draw_own(team, sampled.state.plan.final_filter, values)
+        except Stopped:
+            keeper.save()
+            raise
+    sampled.state.seconds = keeper.seconds
+    return sampled
+
+
+def _by_one_plan(team: Team, keeper: Keeper) -> Sampled:
+    study: Study = team.context
+    if not keeper.state:
+        keeper.state = RunState(*make_plan(team, keeper.journal, keeper.journal.entries.get(FAILED, 0)))
+        keeper.save()
+    state, sampler = keeper.state, study.settings.sampler
+    study.batch(state.plan.filter)  # compiled here, the helpers find it in the cache
+    _announce(state.plan, team.size)
+
+    def uncorrected(count: int) -> Sampled:
+        draws = state.history()[:, sampler.warmup : sampler.warmup + count]
+        return Sampled(state, in_order_of_descent(draws, state.plan.tuning.kind, sampler.warmup))
+
+    def finished(count: int) -> Sampled:
+        sampled, plan = uncorrected(count), state.plan
+        if not plan.correction:
+            return sampled
+        corrected = correct(
+            Measuring(team, keeper.journal), plan.correction, sampled.draws, plan.failed_corrections
+        )
+        return Sampled(state, corrected.draws, corrected)
+
+    def converged(count: int) -> bool:
+        stages = (
+            study.parameters.values(stage(count).draws["position"]) for stage in (uncorrected, finished)
+        )
+        return all(has_converged(study, values) for values in stages)
+
+    return finished(Rounds(team, state, keeper, converged).run())
+
+
+def _announce(plan: Plan, processes: int) -> None:
+    noise = f" (log-likelihood sd {plan.noise:.2g})" if plan.noise else ""
+    helped = f", with {' and '.join(plan.tuning.accelerations)}" if plan.tuning.accelerations else ""
+    corrected = f", to be corrected by {describe(plan.correction)}" if plan.correction else ""
+    if plan.tuning.kind == "importance":
+        log.info("Importance sampling over %s%s; processes: %d", describe(plan.filter), noise, processes)
+    else:
+        log.info(
+            "Sampling over %s%s%s%s; processes: %d",
+            describe(plan.filter),
+            noise,
+            helped,
+            corrected,
+            processes,
+        )
+    if plan.stepping and plan.stepping.automatic:
+        log.info("Integrating by %s", plan.describe_steps())
+    for finding in plan.findings:
+        log.warning("%s", finding.warning)
+
+
+def has_converged(study: Study, values: Array) -> bool:
+    """`values` is chains × draws × shared unknowns."""
+    wanted, columns = (
+        study.settings.sampler.target_ess,
+        np.moveaxis(study.parameters.without_rare_terms(values), 2, 0),
+    )
+    return wanted is not None and all(
+        effective_draws(one) >= wanted and r_hat(one) < R_HAT_LIMIT for one in columns if one.any()
+    )

@@ -1,0 +1,123 @@
+"""What independent populations found together, and whether that is all.
+
+A mode that only one population found suggests others that none did. So the search has *settled*
+only when every mode that matters was found twice, and no population has far more evidence than the pool.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesid.core.arrays import Array
+from bayesid.core.journal import Journal
+from bayesid.core.parallel.team import Team
+from bayesid.core.streams import stream
+from bayesid.inference.posterior import evaluate
+from bayesid.inference.search.modes import modes_of_components
+from bayesid.inference.search.population import (
+    UNCOVERED,
+    Population,
+)
+from bayesid.inference.search.tempering import LABEL
+from bayesid.samplers.walkers import log_density
+from bayesid.samplers.weights import bridged_evidence
+
+NOTABLE_WEIGHT = 0.005  # of a mode
+EXCESS, EXCESS_PER_UNKNOWN = 3.0, 0.3  # of a population's log evidence, that chance does not explain
+MOST_POINTS = 4000  # of a population, for any one measurement
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the search found."""
+
+    pooled: Population  # at the posterior
+    labels: Array  # the mode of each of its walkers; mode 0 is the heaviest
+    log_evidence: float
+    evidences: Array  # each population's own
+    found: Array  # populations × modes
+    particles: int  # in the largest populations
+
+    @property
+    def weights(self) -> Array:
+        return np.bincount(self.labels) / len(self.labels)
+
+    @property
+    def notable(self) -> int:
+        """How many modes are."""
+        return int((self.weights >= NOTABLE_WEIGHT).sum())
+
+    @property
+    def settled(self) -> bool:
+        lonely = self.weights[self.found.sum(axis=0) < 2].sum()
+        excess = EXCESS + EXCESS_PER_UNKNOWN * self.pooled.shape.dimension
+        return bool(lonely < 2 * NOTABLE_WEIGHT and self.evidences.max() < self.log_evidence + excess)
+
+    @property
+    def unanimous(self) -> bool:
+        return bool(self.settled and self.found[:, self.weights > 0.05].all())
+
+    @property
+    def heaviest(self) -> Array:
+        """The positions in mode 0."""
+        return self.pooled.walkers["position"][self.labels == 0]
+
+    def best_of(self, mode: int) -> Array:
+        walkers = self.pooled.walkers[self.labels == mode]
+        return walkers["position"][log_density(walkers).argmax()]
+
+    def sample(self, count: int, random: np.random.Generator) -> Array:
+        return self.pooled.walkers[np.resize(random.permutation(len(self.labels)), count)]
+
+    def starts(self, count: int, random: np.random.Generator) -> Array:
+        """Positions for chains, so that R-hat shows if they cannot pass between the places that matter.
+
+        Each notable mode gets one, and so does any notable mass that the mixture leaves uncovered.
+        """
+        places = [self.labels == mode for mode in range(self.notable)]
+        if (uncovered := self.pooled.exposure > UNCOVERED).mean() > NOTABLE_WEIGHT:
+            places.insert(1, uncovered)
+        chosen = self.pooled.walkers[[random.choice(np.flatnonzero(place)) for place in places]]
+        return np.concatenate([chosen, self.sample(count, random)])["position"][:count]
+
+
+def compare(team: Team, journal: Journal, pooled: Population, populations: Sequence[Population]) -> Survey:
+    measured = journal.recall(f"{pooled.name}, measured", lambda: _evidence_and_modes(team, pooled))
+    shape, positions, modes = pooled.shape, pooled.walkers["position"], measured["modes"]
+    labels, usual = modes[shape.owners(positions)], shape.log_density(positions)
+    # A population has found a mode if some particle lies no further out than most of that mode's own.
+    edges = np.full(modes.max() + 1, math.inf)
+    edges[: labels.max() + 1] = [np.quantile(usual[labels == mode], 0.1) for mode in range(labels.max() + 1)]
+    found = np.zeros((len(populations), len(edges)), bool)
+    for row, population in zip(found, populations, strict=True):
+        positions = population.walkers["position"][:: -(-len(population.walkers) // MOST_POINTS)]
+        own = modes[shape.owners(positions)]
+        row[own[shape.log_density(positions) >= edges[own]]] = not population.extinct
+    evidences = np.array([population.log_evidence for population in populations])
+    return Survey(
+        pooled,
+        labels,
+        measured["log_evidence"],
+        evidences,
+        found[:, : labels.max() + 1],
+        populations[-1].size,
+    )
+
+
+def _evidence_and_modes(team: Team, pooled: Population) -> dict[str, Any]:
+    """The mode of each component is numbered by its weight."""
+    shape, walkers, random = pooled.shape, pooled.walkers, stream(team.context.settings.seed, pooled.name)
+
+    def heights(positions: Array) -> Array:
+        return log_density(evaluate(team, pooled.settings, positions, random, LABEL, shown=False))
+
+    count = min(2 * pooled.size, MOST_POINTS)
+    draws, points = random.choice(walkers, count, replace=False), shape.draw(random, count)
+    at_draws = log_density(draws) - shape.log_density(draws["position"])
+    log_evidence = bridged_evidence(at_draws, heights(points) - shape.log_density(points))[0]
+    modes = modes_of_components(shape, walkers["position"], log_density(walkers), heights)
+    weights = np.bincount(modes[shape.owners(walkers["position"])], minlength=modes.max() + 1)
+    return {"log_evidence": log_evidence, "modes": np.argsort(np.argsort(-weights, kind="stable"))[modes]}

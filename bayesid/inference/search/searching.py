@@ -1,0 +1,127 @@
+"""The search as a whole. Where any of its populations disagrees with the rest, more and larger ones follow."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayesid.core.journal import Journal
+from bayesid.core.messages import log
+from bayesid.core.parallel.team import Team
+from bayesid.core.settings import FilterSettings
+from bayesid.core.streams import stream
+from bayesid.inference.search import effort
+from bayesid.inference.search.laplace_step import catch_up, leap
+from bayesid.inference.search.population import (
+    KEPT,
+    Population,
+    from_prior,
+)
+from bayesid.inference.search.result import Survey, compare
+from bayesid.inference.search.tempering import LABEL, temper
+from bayesid.likelihood.choice import is_noisy, label
+from bayesid.samplers.weights import normalised, resampled
+from bayesid.study import Study
+
+# Each round's size, and the thoroughness of its moves, against the first's.
+ROUNDS = (1, 1.0), (2, 1.5), (6, 2.0)
+LONGEST_THIRD_ROUND = 120.0  # counted seconds
+
+
+def search(
+    team: Team,
+    journal: Journal,
+    settings: FilterSettings,
+    rounds: int | None = None,
+    known: Sequence[Population] = (),
+) -> Survey | None:
+    """There is none if the likelihood fails all over the prior. With fewer `rounds`, a later call goes on.
+
+    Populations that are `known` have reached the posterior by another way.
+    """
+    study: Study = team.context
+    size, cost = effort.first_round(study, settings)[0], effort.expected_cost(study, settings)
+    populations, survey = list(known), None
+    for number, (growth, thoroughness) in enumerate(ROUNDS[:rounds]):
+        name = f"search {number} over {label(settings)}"
+        if survey and (
+            survey.unanimous or (number > 1 and (survey.settled or growth * cost > LONGEST_THIRD_ROUND))
+        ):
+            break
+        if survey and name not in journal.entries:
+            log.info("The search's populations disagree, so it goes on with larger ones")
+        populations += temper(team, journal, name, _fresh(study, name, settings, growth * size, thoroughness))
+        survey = _survey(team, journal, name, populations)
+        if (
+            survey
+            and not survey.unanimous
+            and any(later := team.map(catch_up, populations, LABEL, shown=False))
+        ):
+            populations = [new or old for new, old in zip(later, populations, strict=True)]
+            survey = _survey(team, journal, f"{name}, caught up", populations)
+    return survey
+
+
+def scout(team: Team, journal: Journal, settings: FilterSettings) -> Survey | None:
+    """A search with populations so small that it costs little even where the likelihood is rugged. Or else none."""
+    name, size = f"scout over {label(settings)}", effort.scout_size(team.context, settings)
+    if not size:
+        return None
+    return _survey(
+        team, journal, name, temper(team, journal, name, _fresh(team.context, name, settings, size, 0.5))
+    )
+
+
+def carry_over(team: Team, journal: Journal, survey: Survey, settings: FilterSettings) -> Survey | None:
+    """To a likelihood that differs a little, without a new search. It takes one peak, near a Gaussian."""
+    if is_noisy(settings) or not survey.unanimous or survey.labels.any():
+        return None
+    study, name = team.context, f"{survey.pooled.name}, carried over to {label(settings)}"
+
+    def leapt() -> Iterator[Population]:
+        before = replace(survey.pooled, name=name, settings=settings, stage=0)
+        yield leap(study, before, before.shape) or replace(before, log_evidence=-math.inf, final=False)
+
+    (pooled,) = temper(team, journal, name, leapt())
+    if pooled.extinct:
+        return None
+    return replace(
+        survey,
+        pooled=pooled,
+        labels=np.zeros(len(pooled.walkers), int),
+        log_evidence=pooled.log_evidence,
+        evidences=survey.evidences + pooled.log_evidence - survey.log_evidence,
+    )
+
+
+def _fresh(
+    study: Study, name: str, settings: FilterSettings, size: int, thoroughness: float
+) -> Iterator[Population]:
+    for index, levels in enumerate(effort.first_round(study, settings)[1]):
+        yield from_prior(study, f"{name}, {index}", settings, size, levels, thoroughness)
+
+
+def _survey(team: Team, journal: Journal, name: str, populations: Sequence[Population]) -> Survey | None:
+    if not (alive := [population for population in populations if not population.extinct]):
+        return None
+    (pooled,) = temper(team, journal, f"{name}, pooled", _pooled(team.context, alive, f"{name}, pooled"))
+    return compare(team, journal, pooled, populations)
+
+
+def _pooled(study: Study, populations: Sequence[Population], name: str) -> Iterator[Population]:
+    """Each counts by the root of its evidence, which is rough. Jumps then even the modes out."""
+    best, random = max(populations, key=lambda one: one.log_evidence), stream(study.settings.seed, name)
+    shares = normalised(np.array([one.log_evidence / 2 + math.log(one.size) / 2 for one in populations]))
+    weights = np.concatenate(
+        [
+            np.full(len(one.walkers), share / len(one.walkers))
+            for one, share in zip(populations, shares, strict=True)
+        ]
+    )
+    size = max(one.size for one in populations)
+    size = 2 * size if best.is_scout else effort.pooled_size(study, best.settings, size)
+    walkers = np.concatenate([one.walkers for one in populations])[
+        resampled(weights, 2 * KEPT * size, random)
+    ]
+    yield replace(best, name=name, size=size, walkers=walkers, stage=0, final=True)

@@ -1,0 +1,60 @@
+"""Taking populations through their stages, over a team."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayesid.core.journal import Journal
+from bayesid.core.messages import Progress
+from bayesid.core.parallel.team import Team
+from bayesid.inference.posterior import TASK_COST
+from bayesid.inference.search.laplace_step import cool_or_leap
+from bayesid.inference.search.population import (
+    Population,
+    gathered,
+    gradient_cost,
+    move,
+)
+from bayesid.study import Study
+
+LABEL = "searching"
+PIECE = 256  # particles, below which NumPy's overhead outweighs what more ranks gain
+
+
+def temper(team: Team, journal: Journal, name: str, fresh: Iterator[Population]) -> list[Population]:
+    """All go through their stages together, so that the ranks always have pieces to share."""
+    study: Study = team.context
+    populations = list(map(Population.from_tree, journal.entries[name]) if name in journal.entries else fresh)
+    study.batch(populations[0].settings)  # compiled here, the helpers find it in the cache
+    with Progress(LABEL, 1000, _thousandths(populations)) as progress:
+        while active := [index for index, population in enumerate(populations) if not population.done]:
+            cooled = team.map(cool_or_leap, [populations[index] for index in active])
+            shares = [[] if population.extinct else _pieces(study, population) for population in cooled]
+            pieces = iter(team.map(move, [task for share in shares for task in share], LABEL, shown=False))
+            for index, population, share in zip(active, cooled, shares, strict=True):
+                populations[index] = (
+                    gathered(study, population, [next(pieces) for _ in share]) if share else population
+                )
+            journal.note(name, [population.to_tree() for population in populations])
+            progress.update(_thousandths(populations))
+    return populations
+
+
+def _thousandths(populations: Sequence[Population]) -> int:
+    return int(1000 * np.mean([population.rows_in / population.levels[-1] for population in populations]))
+
+
+def _pieces(study: Study, population: Population) -> list[tuple[Population, int]]:
+    settings, walkers = population.settings, population.walkers
+    moves = population.recipe.cost(gradient_cost(study, settings)) * len(walkers)
+    cost = study.cost(settings, population.levels[1] or population.levels[2])
+    width = study.batch(settings).width
+    smallest = min(PIECE, width * math.ceil(TASK_COST / 10 / cost / width))
+    count = 2 * math.ceil(min(moves * cost / TASK_COST / 4, len(walkers) / smallest) / 2)
+    size = width * math.ceil(len(walkers) / count / width)
+    return [
+        (replace(population, walkers=walkers[first : first + size]), number)
+        for number, first in enumerate(range(0, len(walkers), size))
+    ]

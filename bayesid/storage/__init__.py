@@ -1,1 +1,0 @@
-"""How any result is laid out in a file."""
