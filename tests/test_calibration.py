@@ -7,7 +7,7 @@ from support import duffing
 from test_samplers import study
 
 import bayesid
-from bayesid.checks.misfit import chance_of_pattern
+from bayesid.results.checks.misfit import chance_of_pattern
 
 CENTRED = {
     "parameters.c": "normal(0.3, 0.045)",

@@ -10,7 +10,7 @@ from support import invoke
 from test_layouts import DOUBTFUL, PLAIN
 
 import bayesid
-from bayesid.plots.series import _extremes
+from bayesid.results.plots.series import _extremes
 
 
 @pytest.mark.parametrize("name", WRITERS)

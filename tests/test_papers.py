@@ -9,10 +9,10 @@ import pytest
 from support import slow, sweep
 
 import bayesid
-from bayesid.reproduction.claims import judge
-from bayesid.reproduction.steps import STEPS
 from bayesid.results.twins import Twins
 from bayesid.tasks.judging.reproduce import EXPERIMENTS, _read, _steps, experiments
+from bayesid.tasks.reproduction.claims import judge
+from bayesid.tasks.reproduction.steps import STEPS
 
 DUFFING, QUINTIC = (EXPERIMENTS / "studies" / f"{name}.toml" for name in ("duffing", "quintic"))
 PERIOD = 2 * math.pi / 1.25

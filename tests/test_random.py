@@ -89,7 +89,7 @@ def test_a_pair_has_a_uniform_direction():
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 processor")
 def test_normals_are_the_same_without_avx512(normals):
     script = (
-        "import sys, numpy as np; from bayesid.kernels import random as r;"
+        "import sys, numpy as np; from bayesid.compiler import random as r;"
         "state, out = r.new_generator(), np.zeros(4096, np.float32);"
         "r.seed_generator(state, np.uint64(0)); r.fill_normals(state, out, len(out));"
         "sys.stdout.buffer.write(out.tobytes())"

@@ -8,8 +8,8 @@ from problems import LEVELS, shift
 from support import slow
 
 import bayesid
-from bayesid.checks.misfit import one_step_fits
-from bayesid.checks.rounding import rounding_findings
+from bayesid.results.checks.misfit import one_step_fits
+from bayesid.results.checks.rounding import rounding_findings
 
 SENSOR, WHITE, WALK = 2e-9, 5e-9, 5e-10
 

@@ -8,8 +8,8 @@ from support import ROOT, against, answer, duffing, slow, sweep
 import bayesid
 from bayesid.likelihood.filters.ensemble import weighted_moments
 from bayesid.likelihood.filters.runaways import clear_runaway_weights
-from bayesid.reproduction.steps import STEPS
 from bayesid.samplers.diagnostics import _arviz
+from bayesid.tasks.reproduction.steps import STEPS
 
 QUINTIC = ROOT / "bayesid" / "experiments" / "studies" / "quintic.toml"
 VALUES = np.array([1.3, 0.6, 1.1, 1.9, 0.8, 1.2])

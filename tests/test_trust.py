@@ -8,8 +8,6 @@ from motions import study_of
 from scipy import stats
 
 import bayesid
-from bayesid.checks import reweighting
-from bayesid.checks.misfit import fits_at, forecasting_filter, misfit_findings
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
 from bayesid.core.settings import FilterSettings
@@ -17,6 +15,8 @@ from bayesid.inference import bias, halving
 from bayesid.inference import filter_choice as route
 from bayesid.inference import steps as step
 from bayesid.inference.measuring import Measuring
+from bayesid.results.checks import reweighting
+from bayesid.results.checks.misfit import fits_at, forecasting_filter, misfit_findings
 
 BRIEF = {"sampler.chains": 4, "sampler.draws": 500, "sampler.warmup": 100, "sampler.particles": 64}
 

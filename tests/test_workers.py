@@ -15,8 +15,8 @@ from bayesid.core.parallel.team import Team
 
 # It has no guard of its main part, and its function exists nowhere else, as in a notebook.
 SCRIPT = """
-import numpy as np, bayesid, bayesid.parallel.team
-bayesid.parallel.team.can_fork = lambda: False
+import numpy as np, bayesid, bayesid.core.parallel.team
+bayesid.core.parallel.team.can_fork = lambda: False
 print("begun")
 import rig
 

@@ -41,7 +41,7 @@ class BestFit(Shown):
 
     def plot(self) -> Any:
         """A Matplotlib figure of the measurements, and of the model at the best point."""
-        from bayesid.plots.series import bands
+        from bayesid.results.plots.series import bands
 
         return bands(self.time, self.columns, "forecast at the best point")
 

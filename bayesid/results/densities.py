@@ -67,7 +67,7 @@ class Densities(Shown):
 
     def plot(self) -> Any:
         """A Matplotlib figure of every layer."""
-        from bayesid.plots.dynamics import density_layers
+        from bayesid.results.plots.dynamics import density_layers
 
         return density_layers(self.grid, self.values, self.marginals(), self.labels)
 

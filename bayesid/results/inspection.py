@@ -51,7 +51,7 @@ class Inspection(Shown):
 
     def plot(self) -> Any:
         """A Matplotlib figure of each column of numbers over the time."""
-        from bayesid.plots.series import channels
+        from bayesid.results.plots.series import channels
 
         labels = (
             f"{shown(one.name)[:24]}" + f"\n({shown(one.unit)})" * bool(one.unit) for one in self._measured

@@ -36,7 +36,7 @@ class Prediction(Shown):
 
     def plot(self) -> Any:
         """A Matplotlib figure of the bands and the measurements."""
-        from bayesid.plots.series import bands
+        from bayesid.results.plots.series import bands
 
         parts = self.measured, self.mean, self.lower, self.upper
         columns: dict[str, Any] = {name: tuple(part[name] for part in parts) for name in self.mean}

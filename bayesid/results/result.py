@@ -137,7 +137,7 @@ class Result(Shown):
 
     def plot(self) -> Any:
         """A Matplotlib figure of the marginals and traces, of any terms' probabilities, and of each record's values."""
-        from bayesid.plots.draws import posterior
+        from bayesid.results.plots.draws import posterior
 
         names, rows = self.names, self.parameters
         inclusion = {name: rows[name]["inclusion"] for name in names.optional}

@@ -51,7 +51,7 @@ class Tracking(Shown):
 
     def plot(self) -> Any:
         """A Matplotlib figure of every mean with its ±3 sd band."""
-        from bayesid.plots.series import tracked
+        from bayesid.results.plots.series import tracked
 
         data = self.stored.groups["observed_data"]
         return tracked(self.time, self.mean, self.sd, self.unknown, data, self.stage)

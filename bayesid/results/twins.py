@@ -68,7 +68,7 @@ class Twins(Shown):
 
     def plot(self) -> Any:
         """A Matplotlib figure of the first repetition, and of the moving error over all of them."""
-        from bayesid.plots.dynamics import twin_tracks
+        from bayesid.results.plots.dynamics import twin_tracks
 
         return twin_tracks(self, *mean_and_error(self.moving_errors()[..., 0]))
 

@@ -41,7 +41,7 @@ class Comparison(Shown):
 
     def plot(self) -> Any:
         """A Matplotlib figure of the three methods' marginals."""
-        from bayesid.plots.draws import overlaid_marginals
+        from bayesid.results.plots.draws import overlaid_marginals
 
         draws = {LABELS[method]: result.draws for method, result in self.results.items()}
         return overlaid_marginals(draws, self.study.parameters.priors, self.study.settings.simulate.at)

@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from bayesid.checks.misfit import fits_at, misfit_findings
 from bayesid.core.findings import CAUTION, PROBLEM, Finding
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team, collective
@@ -18,6 +17,7 @@ from bayesid.inference.search.laplace import summit
 from bayesid.inference.search.report import search_findings
 from bayesid.likelihood.choice import describe, filter_facts, guide_for, is_noisy
 from bayesid.results.best_fit import BestFit
+from bayesid.results.checks.misfit import fits_at, misfit_findings
 from bayesid.results.quantities import quantities
 from bayesid.study import FilePath, Study, StudySource, as_study
 

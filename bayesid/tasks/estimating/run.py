@@ -19,8 +19,8 @@ from bayesid.inference.run.identity import check_same, disregard_changes, identi
 from bayesid.inference.run.lock import locked
 from bayesid.inference.run.manager import Keeper
 from bayesid.inference.run.sampling import has_converged, sample
-from bayesid.page.report import REPORT_FILE, write_report
 from bayesid.results.loading import load
+from bayesid.results.page.report import REPORT_FILE, write_report
 from bayesid.results.result import CHECK_FILE, POSTERIOR_FILE, Result
 from bayesid.study import FilePath, Study, StudySource, as_study
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.checks.misfit import forecasting_filter
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.settings import FilterSettings
 from bayesid.likelihood.choice import GAUSSIAN_KINDS
+from bayesid.results.checks.misfit import forecasting_filter
 from bayesid.results.result import Result
 from bayesid.study import Study
 

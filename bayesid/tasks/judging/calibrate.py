@@ -50,7 +50,7 @@ class Calibration(Shown):
 
     def plot(self) -> Any:
         """A Matplotlib figure of the ranks' histograms."""
-        from bayesid.plots.draws import rank_histograms
+        from bayesid.results.plots.draws import rank_histograms
 
         return rank_histograms(self.ranks)
 

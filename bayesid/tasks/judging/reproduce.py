@@ -19,9 +19,9 @@ from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.strict_json import to_json
 from bayesid.core.tables import Shown, Table
-from bayesid.reproduction.claims import judge
-from bayesid.reproduction.steps import STEPS, Scores, twin_scores
 from bayesid.study import FilePath, Study
+from bayesid.tasks.reproduction.claims import judge
+from bayesid.tasks.reproduction.steps import STEPS, Scores, twin_scores
 
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 RECORDS = 20

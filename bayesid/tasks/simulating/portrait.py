@@ -59,7 +59,7 @@ class Portrait(Shown):
 
     def plot(self) -> Any:
         """A Matplotlib figure of the motion, the phase plane and the map."""
-        from bayesid.plots.dynamics import phase_portrait
+        from bayesid.results.plots.dynamics import phase_portrait
 
         return phase_portrait(self.time, self.trajectory, self.section, self.plane)
 

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 
 from bayesid.core.arrays import Array
-from bayesid.plots.canvas import COLOURS, Picture, legend, line, literal, panels, tiles
-from bayesid.plots.series import band, measured
+from bayesid.results.plots.canvas import COLOURS, Picture, legend, line, literal, panels, tiles
+from bayesid.results.plots.series import band, measured
 
 MOST_VARIANTS = 6
 

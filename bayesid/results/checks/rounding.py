@@ -12,7 +12,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from bayesid.checks.misfit import Fit, best_values
 from bayesid.core.arrays import Array
 from bayesid.core.findings import PROBLEM, Finding
 from bayesid.core.streams import stream
@@ -21,6 +20,7 @@ from bayesid.integrate.grid.discretised import Timeline
 from bayesid.integrate.kernels.callbacks import Equations
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Filter, Trace, new_trace
 from bayesid.likelihood.sequential import new_seeds
+from bayesid.results.checks.misfit import Fit, best_values
 from bayesid.results.result import Result
 
 ROUNDING = 2.0**-53  # of a value, in one operation

@@ -7,7 +7,6 @@ import math
 
 import numpy as np
 
-from bayesid.checks.reweighting import Reweighting, uneven
 from bayesid.core.findings import PASSED, PROBLEM, Finding
 from bayesid.core.settings import FilterSettings
 from bayesid.inference.halving import converge, effect_of, guide_can_judge, steps_matter
@@ -18,6 +17,7 @@ from bayesid.inference.steps import STEP_SHIFT, step_remedy, unconverged_finding
 from bayesid.integrate.layout import is_located
 from bayesid.likelihood.choice import guide_for, is_noisy
 from bayesid.likelihood.filters.base import CAUSES, REMEDIES, UNFOLLOWED
+from bayesid.results.checks.reweighting import Reweighting, uneven
 from bayesid.samplers.walkers import fresh_seeds, log_density
 from bayesid.samplers.weights import Reweighted
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.model.priors import Prior
-from bayesid.plots.canvas import (
+from bayesid.results.plots.canvas import (
     COLOURS,
     GREY,
     Picture,

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from bayesid.checks.reweighting import Reweighting
 from bayesid.core.findings import CAUTION, Finding
 from bayesid.likelihood.choice import describe
+from bayesid.results.checks.reweighting import Reweighting
 from bayesid.samplers.weights import bridged_evidence
 
 ROUGH = 0.3  # standard error

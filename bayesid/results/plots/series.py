@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesid.core.arrays import Array
-from bayesid.plots.canvas import COLOURS, GREY, MOST_POINTS, Picture, legend, literal, panels, sparse
+from bayesid.results.plots.canvas import COLOURS, GREY, MOST_POINTS, Picture, legend, literal, panels, sparse
 
 MOST_STATES, MOST_COLUMNS, MOST_CHANNELS = 6, 6, 12
 CLOSE_UP = 300  # rows

@@ -4,13 +4,13 @@ import base64
 from html import escape
 from importlib import resources
 
-from bayesid.checks.misfit import Fit, autocorrelations
 from bayesid.core.settings import to_toml
 from bayesid.core.versions import FORMAT_VERSION, software
 from bayesid.data.description import by_file, describe
-from bayesid.page.equations import typeset
-from bayesid.plots.draws import pairs
-from bayesid.plots.series import bands, residuals
+from bayesid.results.checks.misfit import Fit, autocorrelations
+from bayesid.results.page.equations import typeset
+from bayesid.results.plots.draws import pairs
+from bayesid.results.plots.series import bands, residuals
 from bayesid.results.result import Result
 from bayesid.results.verdict import Verdict
 

@@ -1,7 +1,7 @@
 """Members that a filter lost. Each is charged as impossible, which is wrong if only its steps failed it."""
 
-from bayesid.checks.misfit import Fit
 from bayesid.core.findings import PROBLEM, Finding
+from bayesid.results.checks.misfit import Fit
 
 MOST_LOST = 0.5  # shares of the ensemble, summed over the rows: about what it takes from the log-likelihood
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bayesid.checks.losses import loss_findings
-from bayesid.checks.misfit import Fit, misfit_findings
-from bayesid.checks.rounding import rounding_findings
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
+from bayesid.results.checks.losses import loss_findings
+from bayesid.results.checks.misfit import Fit, misfit_findings
+from bayesid.results.checks.rounding import rounding_findings
 from bayesid.results.result import Result
 from bayesid.samplers.convergence import judged
 

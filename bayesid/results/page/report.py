@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from bayesid.checks.misfit import one_step_fits
-from bayesid.checks.quick import quick_findings
 from bayesid.core.files import write_file
+from bayesid.results.checks.misfit import one_step_fits
+from bayesid.results.checks.quick import quick_findings
 from bayesid.results.result import Result
 from bayesid.results.verdict import Verdict
 
@@ -13,7 +13,7 @@ REPORT_FILE = "report.html"
 
 def write_report(result: Result, path: Path) -> Verdict:
     """Without a check's outcome, the verdict rests on the findings that cost next to nothing."""
-    from bayesid.page.render import render
+    from bayesid.results.page.render import render
 
     fits = one_step_fits(result)
     if result.checked:
