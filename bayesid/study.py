@@ -18,8 +18,8 @@ from bayesid.data.matrices import with_matrices
 from bayesid.data.record import Record
 from bayesid.data.records import check_records, read_records
 from bayesid.integrate.choice import PATHS, choose_stepping
-from bayesid.integrate.grid.discretised import Timeline
-from bayesid.integrate.time_grids import timelines
+from bayesid.integrate.grid.discretised import TimeGrid
+from bayesid.integrate.time_grids import time_grids
 from bayesid.likelihood.batches import Batch, Filtering, InLanes, InTurn
 from bayesid.likelihood.choice import guide_for, is_noisy, runs_in_lanes, settle
 from bayesid.likelihood.columns import InColumns, runs_in_columns
@@ -87,7 +87,7 @@ class Study:
         self._batches: dict[Any, Filtering] = {}
         self._sketches: list[Sketches] = []
         self._costs: dict[Any, float] = {}
-        self._timelines: dict[Any, list[Timeline]] = {}
+        self._grids: dict[Any, list[TimeGrid]] = {}
         self.steppings: dict[bool, Stepping] = {}  # the study's own, and the automatic one in place of that
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -141,16 +141,16 @@ class Study:
             self.steppings[automatic] = choose_stepping(model, self.records, self.prior_points)
         return replace(self.steppings[automatic], halvings=settings.halvings)
 
-    def timelines(self, settings: FilterSettings) -> list[Timeline]:
+    def time_grids(self, settings: FilterSettings) -> list[TimeGrid]:
         """The records, laid out for the steps of a likelihood. Their model has those steps."""
-        if (stepping := self.stepping(settings)) not in self._timelines:
-            if len(self._timelines) >= KEPT_LIKELIHOODS:
-                del self._timelines[next(iter(self._timelines))]
-            self._timelines[stepping] = timelines(self.model, stepping, self.records, self.prior_points)
-        return self._timelines[stepping]
+        if (stepping := self.stepping(settings)) not in self._grids:
+            if len(self._grids) >= KEPT_LIKELIHOODS:
+                del self._grids[next(iter(self._grids))]
+            self._grids[stepping] = time_grids(self.model, stepping, self.records, self.prior_points)
+        return self._grids[stepping]
 
     def steps(self, settings: FilterSettings) -> int:
-        return sum(int(line.steps.sum()) for line in self.timelines(settings))
+        return sum(int(grid.steps.sum()) for grid in self.time_grids(settings))
 
     def read(
         self, settings: DataSettings, data: Any = None, measured: bool = True, may_lack: bool = False
@@ -166,7 +166,7 @@ class Study:
         settings = FilterSettings().but(**{**vars(self.settings.filter), **changes})
         if self.model.stepping.automatic:
             return settle(settings, self.model, [np.zeros(len(record.time)) for record in self.records])
-        return settle(settings, self.model, [line.steps for line in self.timelines(FilterSettings())])
+        return settle(settings, self.model, [grid.steps for grid in self.time_grids(FilterSettings())])
 
     def likelihood(
         self, settings: FilterSettings, predictions: bool = False, by_row: bool = False
@@ -176,7 +176,7 @@ class Study:
         if key not in self._likelihoods:
             if len(self._likelihoods) >= KEPT_LIKELIHOODS:
                 del self._likelihoods[next(iter(self._likelihoods))]
-            self._likelihoods[key] = Likelihood(self.timelines(settings), settings, predictions, by_row)
+            self._likelihoods[key] = Likelihood(self.time_grids(settings), settings, predictions, by_row)
             self._likelihoods[key](self.parameters.typical, rows=1)  # compiles, before any helper needs to
         return self._likelihoods[key]
 
@@ -200,12 +200,12 @@ class Study:
         return sketch(self._filtering(guide_for(self.model)), self.parameters, seen, rows, attempt)
 
     def _filtering(self, settings: FilterSettings) -> Filtering:
-        lines, parameters = self.timelines(settings), self.parameters.alone
-        if settings not in self._batches and runs_in_lanes(model := lines[0].model, settings):
+        grids, parameters = self.time_grids(settings), self.parameters.alone
+        if settings not in self._batches and runs_in_lanes(model := grids[0].model, settings):
             self._batches[settings] = InLanes(model, parameters, self.records, settings.kind)
-        if settings not in self._batches and runs_in_columns(lines[0].model):
+        if settings not in self._batches and runs_in_columns(grids[0].model):
             self._batches[settings] = InColumns(
-                self.likelihood(settings), parameters, lines, self.prior_points
+                self.likelihood(settings), parameters, grids, self.prior_points
             )
         return self._batches.get(settings) or InTurn(self.likelihood(settings), parameters)
 
@@ -223,7 +223,7 @@ class Study:
 
     def _cost_of_a_pass(self, settings: FilterSettings, rows: int | None) -> float:
         sets = self._filtering(settings.but(care=0)).width if runs_in_columns(self.model) else 1
-        return likelihood_cost(self.timelines(settings), settings, rows, sets)
+        return likelihood_cost(self.time_grids(settings), settings, rows, sets)
 
     def record(self, number: int) -> Record:
         if not 0 <= number < len(self.records):

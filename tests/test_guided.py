@@ -68,13 +68,13 @@ def test_model_whose_only_noise_is_its_initial_state():
 
 def test_estimate_does_not_depend_on_earlier_calls():
     study, seeds = duffing("noisy"), new_seeds(np.random.default_rng(0), 4)
-    used, truth = Likelihood(study.timelines(EKF), particles()), at(study, TRUTH)
+    used, truth = Likelihood(study.time_grids(EKF), particles()), at(study, TRUTH)
     for rows in (40, None, 90):
         used(at(study, {**TRUTH, "k3": 1.2}), seeds[::-1].copy())
-        assert used(truth, seeds, rows) == Likelihood(study.timelines(EKF), particles())(truth, seeds, rows)
+        assert used(truth, seeds, rows) == Likelihood(study.time_grids(EKF), particles())(truth, seeds, rows)
         used(at(study, {**TRUTH, "k3": -50.0}), seeds)
         assert not used.filter.guided
-        assert used(truth, seeds, rows) == Likelihood(study.timelines(EKF), particles())(truth, seeds, rows)
+        assert used(truth, seeds, rows) == Likelihood(study.time_grids(EKF), particles())(truth, seeds, rows)
 
 
 def test_guide_bytes_is_the_memory_taken():
@@ -114,7 +114,7 @@ def test_unbiased_where_nothing_is_linear_or_gaussian(threshold):
     likelihood, parameters = study.likelihood(particles(members=16, threshold=threshold)), np.zeros(0)
     likelihood(parameters)
     assert likelihood.filter.guided
-    likelihood.filter.guide.build = lambda course, rows: True  # it is the same for every seed
+    likelihood.filter.guide.build = lambda discretised, rows: True  # it is the same for every seed
     logs = estimates(likelihood, parameters, 2500) - bent_by_quadrature()
     assert abs(np.exp(logs).mean() - 1) < 4 * stats.sem(np.exp(logs)) < 0.1
     assert logs.mean() < -4 * stats.sem(logs), "the same test must see the bias that the logarithm has"

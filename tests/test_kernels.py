@@ -12,7 +12,7 @@ from scipy import stats
 from support import TRUTH, duffing, duffing_file, launch
 
 import bayesid
-from bayesid.integrate.grid.discretised import Timeline
+from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels import generate
 from bayesid.integrate.paths import Paths
 from bayesid.likelihood.filters.kde import kernel_sums
@@ -42,11 +42,11 @@ def study_of(drift, initial, **more):
 def final_states(study, members, first_state=None):
     """States × members at t = 1."""
     paths = Paths(study.model, members)
-    course = Timeline(study.model, record_at(study, np.ones(1)), np.empty(0)).course(np.empty(0))
-    paths.start(course.parameters, new_seeds(np.random.default_rng(0)), 1)
+    discretised = TimeGrid(study.model, record_at(study, np.ones(1)), np.empty(0)).discretise(np.empty(0))
+    paths.start(discretised.parameters, new_seeds(np.random.default_rng(0)), 1)
     if first_state is not None:
         paths.states[0] = first_state
-    return paths.follow(course, 0, 1)[:, 0]
+    return paths.follow(discretised, 0, 1)[:, 0]
 
 
 @pytest.fixture(scope="module")
@@ -101,7 +101,7 @@ def test_memory_does_not_grow_with_steps_times_members():
         study = duffing("sparse", {"filter": {"kind": "enkf", "members": members}, "model.dt": dt})
         study.likelihood(study.settled_filter())
         tracemalloc.start()
-        Likelihood(study.timelines(study.settled_filter()), study.settled_filter())(
+        Likelihood(study.time_grids(study.settled_filter()), study.settled_filter())(
             study.parameters.vector_at(TRUTH)
         )
         used = tracemalloc.get_traced_memory()[1]

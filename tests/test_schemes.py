@@ -82,8 +82,8 @@ NOISES = {
 
 def mean_after_one_step(study, function):
     """By Gauss–Hermite quadrature over every normal that the step takes."""
-    (line,) = study.timelines(FilterSettings())
-    course, steps, sources = line.course(np.empty(0)), int(line.steps.sum()), line.model.sources
+    (line,) = study.time_grids(FilterSettings())
+    discretised, steps, sources = line.discretise(np.empty(0)), int(line.steps.sum()), line.model.sources
     nodes = (
         np.polynomial.hermite_e.hermegauss(5)[0].astype(np.float32).astype(float)
     )  # as the kernel takes them
@@ -97,8 +97,8 @@ def mean_after_one_step(study, function):
     pointer, size, number = ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_double
     kind = ctypes.CFUNCTYPE(number, pointer, size, size, pointer, pointer, size, number, pointer)
     kind(kernel_address(line.model, "advance"))(
-        *(state.ctypes.data, state.shape[1], count, None, course.step_signals.ctypes.data),
-        *(steps, course.step_size[0], noise.ctypes.data),
+        *(state.ctypes.data, state.shape[1], count, None, discretised.step_signals.ctypes.data),
+        *(steps, discretised.step_size[0], noise.ctypes.data),
     )
     return function(*state[:, :count]) @ weights[grid].prod(axis=0)
 

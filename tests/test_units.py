@@ -114,11 +114,11 @@ def log_likelihoods(name, powers):
         used = FilterSettings(increments="gaussian").but(
             kind=kind, members=1 if study.model.deterministic else 64
         )
-        (line,), at = study.timelines(used), study.parameters.vector(np.array([k]))
+        (line,), at = study.time_grids(used), study.parameters.vector(np.array([k]))
         assert line.model.stepping.scheme == scheme
         trace, filtering = new_trace(line.model, len(TIMES)), new_filter(line.model, used)
         filtering.start(at, np.ones(1, np.uint64), len(TIMES))
-        assert not filtering.sweep(line.course(at), trace, 0, len(TIMES))[1]
+        assert not filtering.sweep(line.discretise(at), trace, 0, len(TIMES))[1]
         found[kind] = trace.log_likelihood.sum()
         if kind == "ekf" or runs_in_lanes(line.model, used):
             found[f"{kind} in a batch"] = study.batch(used)(np.array([[k]]), np.ones((1, 1), np.uint64))[0][0]

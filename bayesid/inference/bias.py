@@ -143,17 +143,17 @@ def _on_simulated_records(study: Study, task: tuple[FilterSettings, Array, int])
         study.likelihood(settings, predictions=True),
         np.zeros((RECORDS_PER_TASK, len(values) + 4)),
     )
-    paths = Paths(likelihood.timelines[0].model)
+    paths = Paths(likelihood.time_grids[0].model)
     for number, own in enumerate(found, first):
         random, innovations = stream(study.settings.seed, "bias", number), []
-        for line, trace in zip(likelihood.timelines, likelihood.traces, strict=True):
-            points = [line.record.own_parameters(study.parameters.vector(one)) for one in values]
-            columns, seeds = paths.record(line.course(points[0]), random)[1], new_seeds(random)
-            simulated = line.measurements(columns)
+        for grid, trace in zip(likelihood.time_grids, likelihood.traces, strict=True):
+            points = [grid.record.own_parameters(study.parameters.vector(one)) for one in values]
+            columns, seeds = paths.simulate(grid.discretise(points[0]), random)[1], new_seeds(random)
+            simulated = grid.measurements(columns)
             for index, point in reversed(list(enumerate(points))):  # an ensemble has the same noise for all
-                likelihood.filter.start(point, seeds, len(line.steps))
+                likelihood.filter.start(point, seeds, len(grid.steps))
                 cause = likelihood.filter.sweep(
-                    line.course(point)._replace(**simulated), trace, 0, len(line.steps)
+                    grid.discretise(point)._replace(**simulated), trace, 0, len(grid.steps)
                 )[1]
                 own[index] += math.nan if cause else trace.log_likelihood.sum()
             innovations.append(

@@ -45,7 +45,7 @@ class Converged(NamedTuple):
 
 
 def steps_matter(study: Study, settings: FilterSettings) -> bool:
-    return is_approximate(study.timelines(settings)[0].model)
+    return is_approximate(study.time_grids(settings)[0].model)
 
 
 @np.errstate(invalid="ignore")
@@ -100,12 +100,12 @@ def converge(measuring: Measuring, place: str, positions: Array, settings: Filte
 
 
 def _can_halve(study: Study, settings: FilterSettings) -> bool:
-    return can_halve(study.timelines(settings)) and (study.cost(settings) < DEAREST or not settings.halvings)
+    return can_halve(study.time_grids(settings)) and (study.cost(settings) < DEAREST or not settings.halvings)
 
 
 def guide_can_judge(study: Study, settings: FilterSettings) -> bool:
     """Whether steps that have converged for the EKF will do for particles too."""
-    model = study.timelines(settings)[0].model
+    model = study.time_grids(settings)[0].model
     return model.additive_noise and not (
         model.stepping.stiff or is_rough(model) or model.conditional_events or model.bounds
     )

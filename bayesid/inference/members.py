@@ -42,8 +42,8 @@ def fewest_members(study: Study) -> int:
 
 
 def affordable_members(study: Study, settings: FilterSettings) -> int:
-    lines = study.timelines(settings)
-    model, rows = lines[0].model, sum(len(line.steps) for line in lines)
+    grids = study.time_grids(settings)
+    model, rows = grids[0].model, sum(len(grid.steps) for grid in grids)
     work = len(model.states) * (
         study.steps(settings) * (ADAPTIVE_STEP if is_located(model) else 1) + 20 * rows
     )
@@ -117,7 +117,7 @@ def unbiased_filter(
     study = measuring.study
     guided = settings.but(kind="guided", increments="gaussian", sampling="random")
     bytes_needed = max(
-        guide_bytes(line.model, int(line.steps.sum()), len(line.steps)) for line in study.timelines(settings)
+        guide_bytes(grid.model, int(grid.steps.sum()), len(grid.steps)) for grid in study.time_grids(settings)
     )
     if bytes_needed < MOST_GUIDE_BYTES:
         dearer = study.cost(guided.but(members=PACK)) / study.cost(settings.but(members=FEWEST))

@@ -82,7 +82,7 @@ def converged_at(measuring: Measuring, survey: Survey, settings: FilterSettings)
 def unconverged_findings(study: Study, outcome: Converged) -> list[Finding]:
     if outcome.left <= WANTED:
         return []
-    if senses_a_delayed_jump(study.timelines(outcome.settings)[0].model):
+    if senses_a_delayed_jump(study.time_grids(outcome.settings)[0].model):
         statement = "A sensor reads a jump late, and here the delay's approximation rings around it"
         remedy = "in place of delay(), shift the column's times by the lag, as with data.offset"
         return [Finding("step", PROBLEM, statement, remedy)]

@@ -16,7 +16,7 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.data.record import Record
 from bayesid.integrate.pilot import Pace, first_rows, measure_pace
-from bayesid.integrate.time_grids import stepped, timelines
+from bayesid.integrate.time_grids import stepped, time_grids
 from bayesid.model.delays import can_keep_history, without_delays
 from bayesid.model.equations import Model
 from bayesid.model.linear import linear_system
@@ -89,8 +89,8 @@ def _is_best_exact(model: Model, records: Sequence[Record], points: Array) -> bo
         return False
     if not model.deterministic or len(expanded.states) ** 2 <= DEAR_RENEWALS:
         return True
-    lines = timelines(model, exact, records, points)
-    renewals, steps = sum(line.changes_of_length for line in lines), sum(line.steps.sum() for line in lines)
+    grids = time_grids(model, exact, records, points)
+    renewals, steps = sum(grid.changes_of_length for grid in grids), sum(grid.steps.sum() for grid in grids)
     return bool(renewals * len(expanded.states) ** 2 <= DEAR_RENEWALS * steps)
 
 

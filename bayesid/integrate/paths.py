@@ -7,7 +7,7 @@ import numpy as np
 from bayesid.compiler.cache import compiled
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.callbacks import raise_callback_error
 from bayesid.likelihood.filters.ensemble import Ensemble, EnsembleFilter, advance
 from bayesid.likelihood.sequential import new_seeds
@@ -21,9 +21,9 @@ class Free(NamedTuple):
 
 
 @compiled
-def _follow(ensemble: Ensemble, course: Course, first: int, states: Array) -> None:
+def _follow(ensemble: Ensemble, record: DiscretisedRecord, first: int, states: Array) -> None:
     for index in range(states.shape[1]):
-        advance(ensemble, course, first + index)
+        advance(ensemble, record, first + index)
         for state in range(ensemble.dimension):
             for member in range(ensemble.members):
                 states[state, index, member] = ensemble.states[state, member]
@@ -41,32 +41,36 @@ class Paths(EnsembleFilter):
             for column, law in model.observations.items()
         }
 
-    def follow(self, course: Course, first: int, last: int) -> Array:
+    def follow(self, record: DiscretisedRecord, first: int, last: int) -> Array:
         """States × rows × members, for the rows from `first` up to `last`."""
         states = np.empty((len(self.states), last - first, self.members))
-        _follow(self._belief.ensemble, course, first, states)
+        _follow(self._belief.ensemble, record, first, states)
         raise_callback_error()
         return states
 
-    def record(self, course: Course, random: np.random.Generator) -> tuple[Array, dict[str, Array]]:
+    def simulate(
+        self, record: DiscretisedRecord, random: np.random.Generator
+    ) -> tuple[Array, dict[str, Array]]:
         """One new path's states × rows, and each column as it would be measured along it."""
-        rows = len(course.measured)
-        self.start(course.parameters, new_seeds(random), rows)
-        states, columns = self.follow(course, 0, rows), {}
+        rows = len(record.measured)
+        self.start(record.parameters, new_seeds(random), rows)
+        states, columns = self.follow(record, 0, rows), {}
         for column, law in self.model.observations.items():
-            values = self.measure(column, course, 0, states, random.standard_normal((rows, 1)))[:, 0]
+            values = self.measure(column, record, 0, states, random.standard_normal((rows, 1)))[:, 0]
             columns[column] = wrapped(values) if law.family.circular else values
         return states[..., 0], columns
 
-    def arguments(self, column: str, course: Course, first: int, states: Array) -> list[Array]:
+    def arguments(self, column: str, record: DiscretisedRecord, first: int, states: Array) -> list[Array]:
         """The arguments of a column's law along what `follow` gave, each rows × members."""
-        signals = course.row_signals[first : first + states.shape[1]].T[..., None]
-        values = self._arguments[column](course.parameters, signals, states)
+        signals = record.row_signals[first : first + states.shape[1]].T[..., None]
+        values = self._arguments[column](record.parameters, signals, states)
         return [np.broadcast_to(value, states.shape[1:]) for value in values]
 
     @np.errstate(all="ignore")
-    def measure(self, column: str, course: Course, first: int, states: Array, normals: Array) -> Array:
+    def measure(
+        self, column: str, record: DiscretisedRecord, first: int, states: Array, normals: Array
+    ) -> Array:
         """Simulated measurements, rows × members. Normals of zero give the median."""
         return self.model.observations[column].from_normal(
-            self.arguments(column, course, first, states), normals
+            self.arguments(column, record, first, states), normals
         )

@@ -11,11 +11,11 @@ import sympy
 from bayesid.core.arrays import Array
 from bayesid.data.record import Record
 from bayesid.integrate.adaptive.solver import LARGEST_STATE, PATIENCE
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.callbacks import Equations, explained
 from bayesid.integrate.layout import is_located
 from bayesid.integrate.paths import Paths
-from bayesid.integrate.time_grids import timelines
+from bayesid.integrate.time_grids import time_grids
 from bayesid.likelihood.filters.base import STALLED, cause_of_loss
 from bayesid.model.equations import Model
 from bayesid.model.notation.printing import numeric
@@ -50,29 +50,29 @@ def measure_pace(
     model: Model, stepping: Stepping, records: Sequence[Record], points: Array, moves: bool = True
 ) -> Pace:
     """A path for each point, over the records in turn. Unless it `moves`, a path is its initial state alone."""
-    lines = timelines(model, stepping, records, points)
-    has_named_scheme, model, found, stalled = bool(model.stepping.scheme), lines[0].model, [], 0
+    grids = time_grids(model, stepping, records, points)
+    has_named_scheme, model, found, stalled = bool(model.stepping.scheme), grids[0].model, [], 0
     paths, equations = Paths(model), Equations(model)
     for number, point in enumerate(points):
-        line = lines[number % len(lines)]
-        course, steps = line.course(line.record.own_parameters(point)), max(line.steps.sum(), 1)
-        paths.start(course.parameters, np.array([number], np.uint64), 1)
-        states = paths.follow(course, 0, len(line.steps))[..., 0] if moves else paths.states.copy()
+        grid = grids[number % len(grids)]
+        discretised, steps = grid.discretise(grid.record.own_parameters(point)), max(grid.steps.sum(), 1)
+        paths.start(discretised.parameters, np.array([number], np.uint64), 1)
+        states = paths.follow(discretised, 0, len(grid.steps))[..., 0] if moves else paths.states.copy()
         stalled += cause_of_loss(states) == STALLED
         if not (np.abs(states) < LARGEST_STATE).all():
             continue
         attempts, _, stiffness = (
-            course.parameters[len(point) :][:3] if is_located(model) and moves else (steps, 0, 0)
+            discretised.parameters[len(point) :][:3] if is_located(model) and moves else (steps, 0, 0)
         )
-        restless = (attempts - steps) / (line.record.time[-1] - line.record.start or 1.0)
+        restless = (attempts - steps) / (grid.record.time[-1] - grid.record.start or 1.0)
         needs_no_rates = model.deterministic and not has_named_scheme and not model.python
-        rates = [0.0] * 5 if needs_no_rates else _rates(model, equations, course, states)
+        rates = [0.0] * 5 if needs_no_rates else _rates(model, equations, discretised, states)
         found.append([*rates, attempts / steps, restless, stiffness > PATIENCE])
     return Pace._make([*np.reshape(found, (-1, 8)).T, stalled / len(points)])
 
 
 @np.errstate(all="ignore")
-def _rates(model: Model, equations: Equations, course: Course, states: Array) -> list[float]:
+def _rates(model: Model, equations: Equations, discretised: DiscretisedRecord, states: Array) -> list[float]:
     n, total = states.shape
     looks = min(LOOKS_IN_PYTHON if model.python else max(LOOKS * 100 // max(n * n, 100), 4), total)
     rows = np.linspace(0, total - 1, looks).astype(int)
@@ -91,20 +91,20 @@ def _rates(model: Model, equations: Equations, course: Course, states: Array) ->
         gentler = np.where(np.abs(above) < np.abs(below), above, -below)
         return np.where(np.isfinite(gentler), gentler, 0.0).swapaxes(0, 1)
 
-    signals = course.row_signals[rows].T[..., None]
-    jacobians = slopes(_drift(model, equations, points, course.parameters, signals))[
+    signals = discretised.row_signals[rows].T[..., None]
+    jacobians = slopes(_drift(model, equations, points, discretised.parameters, signals))[
         :, : model.shown, : model.shown
     ]
     spreading = np.zeros((looks, n))
     for (i, _), strength in zip(
-        equations.entries, equations.diffusion(course.parameters, signals, points), strict=True
+        equations.entries, equations.diffusion(discretised.parameters, signals, points), strict=True
     ):
         spreading[:, i] += slopes(np.broadcast_to(strength, points.shape[1:])[None])[:, 0, i] ** 2
     sensors = sympy.Tuple(*(part for law in model.observations.values() for part in law.arguments))
     rates = np.linalg.eigvals(jacobians)
     decays = rates.real < -np.abs(rates.imag)
     driven = [i for i, _ in equations.entries if sensors.has(model.states[i])]
-    blurring = _blurring(model)(course.parameters, signals[..., 0], states[:, rows])
+    blurring = _blurring(model)(discretised.parameters, signals[..., 0], states[:, rows])
     usual = [
         np.maximum(np.abs(rates * ~decays).max(axis=1), spreading.max(axis=1)),
         np.abs(rates * decays).max(axis=1),

@@ -19,16 +19,16 @@ def normal(source: int) -> sympy.Symbol:
     return sympy.Symbol(f"normal {source}")
 
 
-def opening_jolts(model: Model, linear: bool = False) -> list[Formulas]:
+def opening_resets(model: Model, linear: bool = False) -> list[Formulas]:
     """With `linear`, a kick is G ΔW: what a filter needs that sets the noise to zero for its mean."""
-    jolts = [changed(model, event.changes, fires(number)) for number, event in enumerate(model.timed_events)]
-    jolts += closing_jolts(model)  # also for a filter's analysis, which knows no bounds
+    resets = [changed(model, event.changes, fires(number)) for number, event in enumerate(model.timed_events)]
+    resets += closing_resets(model)  # also for a filter's analysis, which knows no bounds
     if is_kicked(model):
-        jolts += [*_kicks(model, linear), *_rebound(model)]
-    return jolts
+        resets += [*_kicks(model, linear), *_rebound(model)]
+    return resets
 
 
-def closing_jolts(model: Model) -> list[Formulas]:
+def closing_resets(model: Model) -> list[Formulas]:
     return [tuple(clipped(x, model.bounds.get(x)) for x in model.states)] * bool(model.bounds)
 
 

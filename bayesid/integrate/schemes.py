@@ -3,7 +3,7 @@
 `slope(node, state)` is the drift at one of the scheme's nodes in time. Euler's scheme and RK4 add the
 step's noise to it as a constant force, G ΔW / h, with G from the start of the step, which makes the
 noise Itô's. Both then have weak order one. Splitting takes RK4 steps of the drift alone between kicks
-of noise (`jolts.py`), which the timetable puts at Gauss's two points of each step. That has weak order two.
+of noise (`resets.py`), which the timetable puts at Gauss's two points of each step. That has weak order two.
 """
 
 from collections.abc import Callable

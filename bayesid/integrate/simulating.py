@@ -9,10 +9,10 @@ from bayesid.core.errors import InputError
 from bayesid.core.messages import log
 from bayesid.data.record import Record
 from bayesid.integrate.choice import choose_stepping
-from bayesid.integrate.grid.discretised import Timeline
+from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.paths import Paths
 from bayesid.integrate.pilot import first_rows
-from bayesid.integrate.time_grids import can_halve, timelines
+from bayesid.integrate.time_grids import can_halve, time_grids
 from bayesid.model.delays import can_keep_history, without_delays
 from bayesid.model.equations import Model
 from bayesid.model.stepping import Stepping
@@ -50,22 +50,22 @@ def fine_stepping(model: Model, record: Record, points: Array, markov: bool = Fa
     )
 
 
-def fine_timeline(model: Model, record: Record, points: Array) -> Timeline:
-    return timelines(model, fine_stepping(model, record, points), [record], points)[0]
+def fine_time_grid(model: Model, record: Record, points: Array) -> TimeGrid:
+    return time_grids(model, fine_stepping(model, record, points), [record], points)[0]
 
 
 def _until_paths_agree(model: Model, stepping: Stepping, record: Record, points: Array) -> Stepping:
     """Chaos parts any two paths in the end, and then a warning says from when."""
     quiet = _without_noise(model)
     halvings, limit, before = stepping.halvings, SAME_PATH * (1 if model.deterministic else 30), np.inf
-    coarse = _path(timelines(quiet, replace(stepping, halvings=halvings - 1), [record], points)[0], points)
+    coarse = _path(time_grids(quiet, replace(stepping, halvings=halvings - 1), [record], points)[0], points)
     while True:
-        (line,) = timelines(quiet, replace(stepping, halvings=halvings), [record], points)
-        fine = _path(line, points)
+        (grid,) = time_grids(quiet, replace(stepping, halvings=halvings), [record], points)
+        fine = _path(grid, points)
         if (gaps := _gaps(coarse, fine)).max() <= limit:
             break
         # A delay's hidden states are dear, and gain little on a jump.
-        if not can_halve([line]) or (line.model.ladders and gaps.max() > before / WORTH_HALVING):
+        if not can_halve([grid]) or (grid.model.ladders and gaps.max() > before / WORTH_HALVING):
             _warn(record, gaps, limit)
             break
         coarse, halvings, before = fine, halvings + 1, gaps.max()
@@ -76,7 +76,9 @@ def _test_given_steps(model: Model, stepping: Stepping, record: Record, points: 
     """A step that suits the equations may be far too long for the states that stand in for a delay."""
     quiet = _without_noise(model)
     automatic = fine_stepping(replace(quiet, stepping=Stepping()), record, points)
-    given, fine = (_path(timelines(quiet, one, [record], points)[0], points) for one in (stepping, automatic))
+    given, fine = (
+        _path(time_grids(quiet, one, [record], points)[0], points) for one in (stepping, automatic)
+    )
     if (gaps := _gaps(given, fine)).max() > BLOWN_UP:
         raise InputError(
             f"model.dt = {stepping.dt:g} is too long for the approximation of a delay, which blows up; "
@@ -90,13 +92,15 @@ def _without_noise(model: Model) -> Model:
     return replace(model, diffusion=((),) * len(model.states))
 
 
-def _path(line: Timeline, points: Array) -> Array:
+def _path(grid: TimeGrid, points: Array) -> Array:
     """The states, and then what the sensors see of them, at each row."""
-    paths, course = Paths(line.model), line.course(line.record.own_parameters(points[0]))
-    paths.start(course.parameters, np.zeros(1, np.uint64), 1)
-    states = paths.follow(course, 0, len(line.steps))
-    seen = [part for column in line.model.observations for part in paths.arguments(column, course, 0, states)]
-    return np.array([*states[: line.model.shown], *seen])[..., 0]
+    paths, discretised = Paths(grid.model), grid.discretise(grid.record.own_parameters(points[0]))
+    paths.start(discretised.parameters, np.zeros(1, np.uint64), 1)
+    states = paths.follow(discretised, 0, len(grid.steps))
+    seen = [
+        part for column in grid.model.observations for part in paths.arguments(column, discretised, 0, states)
+    ]
+    return np.array([*states[: grid.model.shown], *seen])[..., 0]
 
 
 @np.errstate(all="ignore")

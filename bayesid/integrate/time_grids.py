@@ -12,7 +12,7 @@ import sympy
 
 from bayesid.core.arrays import Array
 from bayesid.data.record import Record
-from bayesid.integrate.grid.discretised import Timeline
+from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.grid.suiting import suited_to
 from bayesid.integrate.layout import HIGHEST_DEGREE, degree_in_time, layout
 from bayesid.model.delays import MOST_STATES, has_delays, ladder_order, senses_a_delayed_jump, without_delays
@@ -42,9 +42,9 @@ def _stepped(model: Model, stepping: Stepping, varying: frozenset[sympy.Symbol],
     return without_delays(replace(model, stepping=stepping, varying=varying, has_logs=has_logs))
 
 
-def timelines(model: Model, stepping: Stepping, records: Sequence[Record], points: Array) -> list[Timeline]:
+def time_grids(model: Model, stepping: Stepping, records: Sequence[Record], points: Array) -> list[TimeGrid]:
     model = stepped(model, stepping, records, points)
-    return [Timeline(model, record, known_values(record, points)) for record in records]
+    return [TimeGrid(model, record, known_values(record, points)) for record in records]
 
 
 def is_approximate(model: Model) -> bool:
@@ -61,13 +61,13 @@ def is_approximate(model: Model) -> bool:
     return any(model.drift) or varies or bool(model.bounds or model.conditional_events)
 
 
-def can_halve(lines: Sequence[Timeline]) -> bool:
+def can_halve(grids: Sequence[TimeGrid]) -> bool:
     """Whether finer steps than these would still fit in memory, and could be of use."""
-    model = lines[0].model
+    model = grids[0].model
     halvings, ladders = model.stepping.halvings, len(model.ladders)
     has_room = not ladders or model.shown + ladders * ladder_order(halvings + 1) <= MOST_STATES
     if senses_a_delayed_jump(model):  # two ladders may agree by chance, with both far off
         return False
     if model.stepping.scheme == "adaptive" and not model.sources and model.stepping.tolerance == TIGHTEST:
         return False  # a halving would change nothing, and so pass for convergence
-    return has_room and halvings < MOST_HALVINGS and 2 * sum(line.steps.sum() for line in lines) <= MOST_STEPS
+    return has_room and halvings < MOST_HALVINGS and 2 * sum(grid.steps.sum() for grid in grids) <= MOST_STEPS

@@ -11,7 +11,7 @@ import numpy as np
 from bayesid.compiler.factors import factors_of
 from bayesid.core.arrays import Array
 from bayesid.data.record import Record
-from bayesid.integrate.grid.discretised import Timeline
+from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.likelihood.lane_kernel import lane_kernel, lane_width
 from bayesid.likelihood.sequential import Likelihood
 from bayesid.model.equations import Model
@@ -102,19 +102,19 @@ class InLanes(Filtering):
 
     def _lay_out(self, model: Model, records: Sequence[Record]) -> None:
         """The records' courses, end to end."""
-        lines = [Timeline(model, record, known) for record, known in zip(records, self._known.T, strict=True)]
-        courses = [line.course(known) for line, known in zip(lines, self._known.T, strict=True)]
-        self._first_row = np.cumsum([0, *(len(line.steps) for line in lines)], dtype=np.int64)
+        grids = [TimeGrid(model, record, known) for record, known in zip(records, self._known.T, strict=True)]
+        discretised = [grid.discretise(known) for grid, known in zip(grids, self._known.T, strict=True)]
+        self._first_row = np.cumsum([0, *(len(grid.steps) for grid in grids)], dtype=np.int64)
         measured = "gaussian_measured" if self._has_covariance else "measured"
-        self._course = [
-            np.cumsum(np.concatenate([[0], *(line.steps for line in lines)]), dtype=np.int64),
+        self._discretised = [
+            np.cumsum(np.concatenate([[0], *(grid.steps for grid in grids)]), dtype=np.int64),
             *(
-                np.concatenate([getattr(course, name) for course in courses])
+                np.concatenate([getattr(discretised, name) for discretised in discretised])
                 for name in ("step_size", "step_signals", "row_signals", measured)
             ),
         ]
-        self._addresses = [part.ctypes.data for part in self._course]
-        jacobians = np.concatenate([[0], *(course.log_jacobian for course in courses)])
+        self._addresses = [part.ctypes.data for part in self._discretised]
+        jacobians = np.concatenate([[0], *(discretised.log_jacobian for discretised in discretised)])
         self._log_jacobian = np.cumsum(jacobians) * self._has_covariance
 
     def __call__(self, values: Array, seeds: Array, rows: int | None = None) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import sympy
 
 from bayesid.core.arrays import Array
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
-from bayesid.integrate.grid.discretised import Timeline
+from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.callbacks import Callback
 from bayesid.likelihood.batches import InTurn
 from bayesid.likelihood.filters.base import BLEW_UP, IMPOSSIBLE
@@ -31,12 +31,14 @@ class InColumns(InTurn):
     """A function may have been written for one set at a time. It then goes on being called so."""
 
     def __init__(
-        self, likelihood: Likelihood, parameters: Parameters, lines: Sequence[Timeline], points: Array
+        self, likelihood: Likelihood, parameters: Parameters, grids: Sequence[TimeGrid], points: Array
     ) -> None:
-        """No table of `lines` may depend on an unknown. `points` are sets of all parameters to try it on."""
+        """No table of `grids` may depend on an unknown. `points` are sets of all parameters to try it on."""
         super().__init__(likelihood, parameters)
-        model = lines[0].model
-        self._courses = [(line.record, line.course(line.record.own_parameters(points[0]))) for line in lines]
+        model = grids[0].model
+        self._discretised = [
+            (grid.record, grid.discretise(grid.record.own_parameters(points[0]))) for grid in grids
+        ]
         self._stepper, self._initial = Callback(model), InitialState(model)
         groups = model.parameters, list(model.signals.values()), model.states, [VALUE]
         self._densities = [
@@ -65,21 +67,23 @@ class InColumns(InTurn):
         """None if the function fails. Called in turn, it will then say why, or fail for one set alone."""
         shared = np.array([self.parameters.vector(own) for own in values]).T
         total, causes = np.zeros(len(values)), np.zeros(len(values), int)
-        for record, course in self._courses if only is None else [self._courses[only]]:
+        for record, discretised in self._discretised if only is None else [self._discretised[only]]:
             table = record.own_parameters(shared)
             sets: Any = [row if (row != row[0]).any() else row[0] for row in table]
             state = self._initial.sample(table, np.empty((0, 1)))[..., 0]
-            for row, measured in enumerate(course.measured[:rows]):
+            for row, measured in enumerate(discretised.measured[:rows]):
                 try:
-                    for signals in course.step_signals[course.first_step[row] : course.first_step[row + 1]]:
-                        self._stepper.step(state, sets, signals, course.step_size[row], np.empty(0))
+                    for signals in discretised.step_signals[
+                        discretised.first_step[row] : discretised.first_step[row + 1]
+                    ]:
+                        self._stepper.step(state, sets, signals, discretised.step_size[row], np.empty(0))
                 except Exception:
                     return None
                 for density, value in zip(self._densities, measured, strict=True):
                     total += (
                         0.0
                         if math.isnan(value)
-                        else density(sets, course.row_signals[row], state, [value])[0]
+                        else density(sets, discretised.row_signals[row], state, [value])[0]
                     )
                 failure = np.where(
                     np.abs(state).sum(axis=0) < LARGEST_STATE, IMPOSSIBLE * ~np.isfinite(total), BLEW_UP

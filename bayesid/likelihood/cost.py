@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import sympy
 
 from bayesid.core.settings import FilterSettings
-from bayesid.integrate.grid.discretised import Timeline
+from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.located import guards_of
 from bayesid.integrate.layout import is_located, layout
 from bayesid.likelihood.choice import is_noisy, runs_in_lanes
@@ -21,7 +21,7 @@ OPERATION = 2.5e-11  # in one lane
 FUNCTION, NORMAL, MEMBER_ROW = 40, 12, 120  # in operations
 DRAW = 8000  # in operations: from a distribution other than the normal, which takes one lane at a time
 PASS = 5e-5  # to start a filter that takes one parameter set at a time
-TIMETABLE, TIMETABLE_STEP = 4e-4, 3e-7  # to lay a record out again
+NEW_GRID, NEW_GRID_STEP = 4e-4, 3e-7  # to lay a record out again
 PYTHON_CALL, PYTHON_ENTRY = 2e-5, 1e-8  # the latter for each state
 GUIDE_STEP, GUIDE_TERM = 9000, 150  # in operations, since the guide fills no lanes
 STAGES = {"euler": 1, "rk4": 4, "splitting": 4, "map": 1}
@@ -32,27 +32,27 @@ SETTLING_AT_ONCE = 75  # the rows that cost as much
 
 
 def likelihood_cost(
-    timelines: Sequence[Timeline], settings: FilterSettings, rows: int | None = None, sets: int = 1
+    time_grids: Sequence[TimeGrid], settings: FilterSettings, rows: int | None = None, sets: int = 1
 ) -> float:
     """Of one in a full batch. `rows` limits it to the start of each record. Python code takes `sets` at once."""
-    model = timelines[0].model
-    steps = sum(int(line.steps[:rows].sum()) for line in timelines)
-    row_count = sum(len(line.steps[:rows]) for line in timelines)
+    model = time_grids[0].model
+    steps = sum(int(grid.steps[:rows].sum()) for grid in time_grids)
+    row_count = sum(len(grid.steps[:rows]) for grid in time_grids)
     n, axes, columns = len(model.states), len(model.states) + model.sources, len(model.observations)
     step, row = _step_operations(model), float(FUNCTION + (n + columns) ** 2) * columns
     in_turn, renewals = not runs_in_lanes(model, settings), 0.0
     if model.stepping.scheme == "exact":
         renewals = sum(
-            line.changes_of_length * line.steps[:rows].sum() / max(line.steps.sum(), 1) for line in timelines
+            grid.changes_of_length * grid.steps[:rows].sum() / max(grid.steps.sum(), 1) for grid in time_grids
         )
-        renewals = max(renewals, len(timelines))
+        renewals = max(renewals, len(time_grids))
     if is_noisy(settings):
         step += NORMAL * model.sources * (settings.increments != "two-point")
         step, row = int(settings.members) * step, int(settings.members) * MEMBER_ROW * columns
     if settings.kind == "guided":
         step, row = 2 * step + GUIDE_STEP + GUIDE_TERM * n * n * axes, row + 2 * GUIDE_STEP
     elif settings.kind == "ekf" and renewals and in_turn:
-        is_steady = n >= FEWEST_STATES and renewals == len(timelines)
+        is_steady = n >= FEWEST_STATES and renewals == len(time_grids)
         moving = min((SETTLING_AT_ONCE if is_steady else UNSETTLED) * renewals / max(steps, 1), 1)
         step, row = 3 * step + moving * 4 * n**3, row * (0.3 + moving)
     elif settings.kind == "ekf":
@@ -70,8 +70,8 @@ def likelihood_cost(
         )
         cost = 10 * cost + PYTHON_CALL * calls / sets + PYTHON_ENTRY * calls * n
     if model.has_moving_breaks:
-        cost += sum(TIMETABLE + TIMETABLE_STEP * line.steps.sum() for line in timelines)
-    return cost + PASS * len(timelines) * in_turn / sets
+        cost += sum(NEW_GRID + NEW_GRID_STEP * grid.steps.sum() for grid in time_grids)
+    return cost + PASS * len(time_grids) * in_turn / sets
 
 
 @functools.lru_cache(8)

@@ -9,7 +9,7 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.settings import FilterSettings
-from bayesid.integrate.grid.discretised import Timeline
+from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.likelihood.choice import can_settle, new_filter
 from bayesid.likelihood.filters.base import Trace, explain, new_trace
 from bayesid.likelihood.filters.kalman import SettlingKalmanFilter
@@ -39,36 +39,36 @@ class Likelihood:
 
     def __init__(
         self,
-        timelines: Sequence[Timeline],
+        time_grids: Sequence[TimeGrid],
         settings: FilterSettings,
         predictions: bool = False,
         by_row: bool = False,
     ) -> None:
         if settings.kind == "kde-pf":
             raise InputError('kde-pf serves `track` and `compare`; for a likelihood set filter.kind = "pf"')
-        self.timelines, model = timelines, timelines[0].model
+        self.time_grids, model = time_grids, time_grids[0].model
         settles = can_settle(model, settings) and not predictions
         kalman = (
             SteadyKalmanFilter if len(model.states) >= FEWEST_STATES and not by_row else SettlingKalmanFilter
         )
         self.filter = kalman(model, settings) if settles else new_filter(model, settings)
-        self.traces: list[Trace] = [new_trace(model, len(line.steps), predictions) for line in timelines]
+        self.traces: list[Trace] = [new_trace(model, len(grid.steps), predictions) for grid in time_grids]
 
     def __call__(
         self, parameters: Array, seeds: Array = NO_SEEDS, rows: int | None = None, only: int | None = None
     ) -> Estimate:
         """The same seeds give the same estimate. `rows` limits it to the start of each record, and `only` to one."""
         total = 0.0
-        for number in range(len(self.timelines)) if only is None else [only]:
-            timeline, trace = self.timelines[number], self.traces[number]
-            own = timeline.record.own_parameters(parameters)
-            last = len(timeline.steps) if rows is None else min(rows, len(timeline.steps))
+        for number in range(len(self.time_grids)) if only is None else [only]:
+            grid, trace = self.time_grids[number], self.traces[number]
+            own = grid.record.own_parameters(parameters)
+            last = len(grid.steps) if rows is None else min(rows, len(grid.steps))
             self.filter.start(own, seeds ^ np.uint64(number) if number else seeds, last)
-            row, cause = self.filter.sweep(timeline.course(own), trace, 0, last)
+            row, cause = self.filter.sweep(grid.discretise(own), trace, 0, last)
             if cause:
                 return Estimate(-math.inf, cause, number, row)
             total += trace.log_likelihood[:last].sum()
         return Estimate(float(total))
 
     def explain(self, failure: Estimate) -> str:
-        return explain(failure.cause, self.timelines[failure.record].record.place(failure.row))
+        return explain(failure.cause, self.time_grids[failure.record].record.place(failure.row))

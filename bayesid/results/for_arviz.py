@@ -96,12 +96,12 @@ def _points(study: Study, values: Array) -> Array:
 def _terms_and_records(study: Study, task: tuple[FilterSettings, int, Array]) -> Array:
     """(The terms, and then each simulated column) × draws × rows. What a path gives once it is lost is NaN."""
     settings, first, values = task
-    lines, random = study.timelines(settings), stream(study.settings.seed, "arviz", first)
-    paths, draws = Paths(lines[0].model), []
+    grids, random = study.time_grids(settings), stream(study.settings.seed, "arviz", first)
+    paths, draws = Paths(grids[0].model), []
     for points in (_points(study, own) for own in values):
         records = [
-            list(paths.record(line.course(line.record.own_parameters(point)), random)[1].values())
-            for line, point in zip(lines, points, strict=True)
+            list(paths.simulate(grid.discretise(grid.record.own_parameters(point)), random)[1].values())
+            for grid, point in zip(grids, points, strict=True)
         ]
         columns: Array = np.concatenate(records, axis=1)
         draws.append(

@@ -31,8 +31,8 @@ def row_terms(study: Study, settings: FilterSettings, points: Array, random: np.
 
 def cost_of_a_pass(study: Study, settings: FilterSettings) -> float:
     """Of one parameter set by itself, which leaves any other lanes empty."""
-    lines = study.timelines(settings)
-    return likelihood_cost(lines, settings) * (LANES if runs_in_lanes(lines[0].model, settings) else 1)
+    grids = study.time_grids(settings)
+    return likelihood_cost(grids, settings) * (LANES if runs_in_lanes(grids[0].model, settings) else 1)
 
 
 @np.errstate(invalid="ignore")

@@ -21,7 +21,7 @@ from bayesid.model.switches import has_breaks
 _buffers: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()  # a model's passes take turns, and share one
 
 
-class Course(NamedTuple):
+class DiscretisedRecord(NamedTuple):
     """What compiled code reads. Row r is reached by the steps from `first_step[r]` to `first_step[r + 1]`."""
 
     parameters: Array  # and then the room in which a kernel keeps what follows from them
@@ -34,7 +34,7 @@ class Course(NamedTuple):
     log_jacobian: Array  # of that change of scale, for each row
 
 
-class Timeline:
+class TimeGrid:
     """`known` has the parameters as the record sees them, with NaN for each that may change between courses."""
 
     def __init__(self, model: Model, record: Record, known: Array) -> None:
@@ -50,7 +50,7 @@ class Timeline:
         self._shaping = np.flatnonzero([parameter in shaping for parameter in model.parameters])
         self._replans = model.has_moving_breaks
         self._room = np.zeros(workspace(model))
-        self._course: Course | None = None
+        self._discretised: DiscretisedRecord | None = None
 
     def _plan_for(self, parameters: Array) -> Array:
         """Returns the steps before each row."""
@@ -64,13 +64,15 @@ class Timeline:
         """How often a step is longer or shorter than the one before."""
         return 1 + int(np.count_nonzero(np.diff(self._plan.marks.get(LENGTH, [0.0]))))
 
-    def course(self, parameters: Array) -> Course:
+    def discretise(self, parameters: Array) -> DiscretisedRecord:
         """The course for these parameters. Signals are tabulated again only if theirs have changed."""
-        course, shaping = self._course, self._shaping
-        if course is None or (len(shaping) and (course.parameters[shaping] != parameters[shaping]).any()):
-            course = self._course = self._lay_out(parameters.copy())
-        return Course(
-            np.concatenate([parameters, self._room]) if len(self._room) else parameters, *course[1:]
+        discretised, shaping = self._discretised, self._shaping
+        if discretised is None or (
+            len(shaping) and (discretised.parameters[shaping] != parameters[shaping]).any()
+        ):
+            discretised = self._discretised = self._lay_out(parameters.copy())
+        return DiscretisedRecord(
+            np.concatenate([parameters, self._room]) if len(self._room) else parameters, *discretised[1:]
         )
 
     def measurements(self, columns: Mapping[str, Array]) -> dict[str, Array]:
@@ -87,12 +89,12 @@ class Timeline:
         log_jacobian = -np.nansum(gaussian[:, logarithmic], axis=1)
         return {"measured": measured, "gaussian_measured": gaussian, "log_jacobian": log_jacobian}
 
-    def _lay_out(self, parameters: Array) -> Course:
+    def _lay_out(self, parameters: Array) -> DiscretisedRecord:
         record, steps = self.record, self._plan_for(parameters) if self._replans else self.steps
         at_rows = np.empty((len(record.time), 1, len(self.model.signals)))
         for index, values in enumerate(self._at_rows(parameters, self._clock.sources_at_rows())):
             at_rows[:, :, index] = values
-        return Course(
+        return DiscretisedRecord(
             parameters,
             np.concatenate([[0], np.cumsum(steps)]),
             self._clock.gaps / np.maximum(steps, 1),

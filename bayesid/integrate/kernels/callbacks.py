@@ -18,7 +18,7 @@ from bayesid.compiler.lanes import padded
 from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError, InputError
 from bayesid.integrate.layout import is_kicked, layout
-from bayesid.integrate.resets import closing_jolts, normal, opening_jolts
+from bayesid.integrate.resets import closing_resets, normal, opening_resets
 from bayesid.integrate.schemes import SCHEMES
 from bayesid.model.equations import TIME, Model
 from bayesid.model.notation.printing import numeric
@@ -100,8 +100,8 @@ class Callback:
             [*map(normal, range(model.sources))],
         )
         self.opening, self.closing = (
-            [numeric(jolt, *groups, model.states) for jolt in jolts]
-            for jolts in (opening_jolts(model), closing_jolts(model))
+            [numeric(reset, *groups, model.states) for reset in resets]
+            for resets in (opening_resets(model), closing_resets(model))
         )
         self._callback = _STEPPER(self._guarded)
         self.address = ctypes.cast(self._callback, _ADDRESS).value
@@ -110,10 +110,10 @@ class Callback:
         marks, equations = row[: len(self.layout.marks)], self.equations
         signals, h = row[len(marks) :].reshape(self.layout.terms, -1), marks[0] if len(marks) else h
 
-        def take(jolts: list[Callable[..., list[Any]]]) -> None:
-            for jolt in jolts:
+        def take(resets: list[Callable[..., list[Any]]]) -> None:
+            for reset in resets:
                 for own, value in zip(
-                    state, jolt(parameters, signals[0], marks, normals, state.copy()), strict=True
+                    state, reset(parameters, signals[0], marks, normals, state.copy()), strict=True
                 ):
                     own[:] = value
 

@@ -10,7 +10,7 @@ from bayesid.integrate.adaptive import solver as flow
 from bayesid.integrate.adaptive.attempts import METHODS
 from bayesid.integrate.kernels.translation import STEP, Translation, function, read, write
 from bayesid.integrate.layout import BUFFER, STIFF, TOLERANCE, just_before, layout
-from bayesid.integrate.resets import changed, closing_jolts, opening_jolts
+from bayesid.integrate.resets import changed, closing_resets, opening_resets
 from bayesid.model.equations import Model
 from bayesid.model.notation.functions import TINY, either, fabs, maximum, root
 from bayesid.model.notation.printing import to_source
@@ -52,7 +52,7 @@ class _Located(Translation):
         self.flags = self.declare("flag", len(self.conditions), Level.MEMBER)
         self.peaks = self.declare("peak", len(model.states), Level.MEMBER)
         self.late_slopes = self.declare("late", len(model.recalled), Level.MEMBER)
-        self.opened = self.jolted(opening_jolts(model), self.states)
+        self.opened = self.jolted(opening_resets(model), self.states)
         self.held: dict[sympy.Symbol, sympy.Expr] = {}
         share, count = self.compute(self.elapsed / self.h), len(model.signals)
         coefficients = [
@@ -87,8 +87,11 @@ class _Located(Translation):
     def settled(self) -> list[sympy.Expr]:
         model, state = self.model, self.states
         events = zip(model.conditional_events, self.flags, strict=True)
-        for jolt in (*(changed(model, event.changes, flag) for event, flag in events), *closing_jolts(model)):
-            state = [self.compute(self.translate_with(value, self.now, state)) for value in jolt]
+        for reset in (
+            *(changed(model, event.changes, flag) for event, flag in events),
+            *closing_resets(model),
+        ):
+            state = [self.compute(self.translate_with(value, self.now, state)) for value in reset]
         return state
 
     def _hold(self, value: sympy.Expr) -> sympy.Expr:

@@ -8,7 +8,7 @@ import sympy
 from bayesid.compiler.program import Level, Program
 from bayesid.core.arrays import Array
 from bayesid.integrate.layout import LENGTH, is_kicked, layout
-from bayesid.integrate.resets import closing_jolts, normal, opening_jolts
+from bayesid.integrate.resets import closing_resets, normal, opening_resets
 from bayesid.integrate.schemes import SCHEMES
 from bayesid.model.equations import Formulas, Model
 from bayesid.model.maps import next_values
@@ -53,9 +53,9 @@ class Translation(Program):
         names |= zip(model.states, state or self.states, strict=True)
         return expression.xreplace(names)
 
-    def jolted(self, jolts: Iterable[Formulas], state: Sequence[sympy.Expr]) -> list[sympy.Expr]:
-        for jolt in jolts:
-            state = [self.compute(self.translate(value, 0, state)) for value in jolt]
+    def jolted(self, resets: Iterable[Formulas], state: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+        for reset in resets:
+            state = [self.compute(self.translate(value, 0, state)) for value in reset]
         return list(state)
 
     def forces(self, start: Sequence[sympy.Expr]) -> list[sympy.Expr]:
@@ -69,7 +69,7 @@ class Translation(Program):
     def step(self, linear: bool = False) -> list[sympy.Expr]:
         """The state after one step. With `linear`, it is right in the mean where the noise is zero."""
         model, scheme = self.model, SCHEMES[str(self.model.stepping.scheme)]
-        start = self.jolted(opening_jolts(model, linear), self.states)
+        start = self.jolted(opening_resets(model, linear), self.states)
         # A scheme with several stages uses each slope twice. Euler's is better folded into its update.
         keep = self.compute if len(scheme.nodes) > 1 else lambda expression: expression
         forces = list(map(keep, self.forces(start)))
@@ -84,7 +84,7 @@ class Translation(Program):
             next_values(model, self.noise, linear).values()
         ):  # those states come first
             after[index] = self.translate(value, 0, start)
-        return self.jolted(closing_jolts(model), [self.compute(value) for value in after])
+        return self.jolted(closing_resets(model), [self.compute(value) for value in after])
 
     def gaussian_view(self) -> list[sympy.Expr]:
         """Each column's centre, then each column's spread."""

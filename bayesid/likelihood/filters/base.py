@@ -20,7 +20,7 @@ from bayesid.core.errors import InputError
 from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.history import PIECES
 from bayesid.integrate.adaptive.solver import CHATTERING_STATE, FORGETTING_STATE, MOST_ATTEMPTS, STALLED_STATE
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.callbacks import raise_callback_error
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
@@ -91,12 +91,12 @@ def row_loop(forecast: Any, analyse: Any) -> Callable[..., tuple[int, int]]:
     """Join two functions of (belief, course, trace, row), each returning a cause of failure or zero."""
 
     def loop(
-        belief: Any, course: Course, trace: Trace, first: int, last: int, stages: int
+        belief: Any, record: DiscretisedRecord, trace: Trace, first: int, last: int, stages: int
     ) -> tuple[int, int]:
         for row in range(first, last):
-            cause = forecast(belief, course, trace, row) if stages & FORECAST else 0
+            cause = forecast(belief, record, trace, row) if stages & FORECAST else 0
             if not cause and stages & ANALYSE:
-                cause = analyse(belief, course, trace, row)
+                cause = analyse(belief, record, trace, row)
             if cause:
                 return row, cause
         return last, 0
@@ -141,10 +141,10 @@ class Filter(ABC):
         """Add a number to each state, and leave the spread as it is."""
 
     def sweep(
-        self, course: Course, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
+        self, record: DiscretisedRecord, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
     ) -> tuple[int, int]:
         """Filter the rows from `first` up to `last`. Returns the row reached, and a cause or zero."""
-        outcome = type(self)._loop(self._belief, course, trace, first, last, stages)
+        outcome = type(self)._loop(self._belief, record, trace, first, last, stages)
         if self.model.python:
             raise_callback_error()
         return outcome

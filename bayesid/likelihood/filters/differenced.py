@@ -15,7 +15,7 @@ from bayesid.compiler.lanes import aligned_zeros, padded
 from bayesid.compiler.runtime import copy, multiply
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.library import kernel_address
 from bayesid.integrate.layout import is_kicked
 from bayesid.likelihood.filters import ekf
@@ -64,19 +64,19 @@ def _share_above(points: Array, scales: Array, axis: int) -> float:
 
 
 @inlined
-def forecast(belief: Differenced, course: Course, trace: Trace, row: int) -> int:
+def forecast(belief: Differenced, record: DiscretisedRecord, trace: Trace, row: int) -> int:
     (moments, factors, work), points, jacobian = belief.gaussian, belief.points, belief.jacobian
     n, stride = points.shape
-    axes, h = n + len(belief.noise), course.step_size[row]
-    for step in range(course.first_step[row], course.first_step[row + 1]):
+    axes, h = n + len(belief.noise), record.step_size[row]
+    for step in range(record.first_step[row], record.first_step[row + 1]):
         for i in range(n):
             work[i] = belief.nudges[0] * sd_of(factors, i, n) + belief.nudges[1] * abs(moments[0, i]) + 1e-100
             for point in range(1 + 2 * axes):
                 points[i, point] = moments[0, i]
             points[i, 2 * i + 1] += work[i]
             points[i, 2 * i + 2] -= work[i]
-        signals = course.step_signals[step]
-        call(belief.advance, (points, stride, 1 + 2 * axes, course.parameters, signals, 1, h, belief.noise))
+        signals = record.step_signals[step]
+        call(belief.advance, (points, stride, 1 + 2 * axes, record.parameters, signals, 1, h, belief.noise))
         for i in range(n):
             moments[0, i], work[n + i] = points[i, 0], max(work[i], _response(points, i, axes))
         for axis in range(axes):

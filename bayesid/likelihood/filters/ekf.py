@@ -14,7 +14,7 @@ from bayesid.compiler.calling import call
 from bayesid.compiler.factors import along, condition, variance_of
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.library import kernel_address
 from bayesid.likelihood.filters.base import Trace, row_loop
 from bayesid.likelihood.filters.gaussian import Gaussian, GaussianFilter, check_finite, note_row
@@ -29,31 +29,31 @@ class Linearised(NamedTuple):
 
 
 @inlined
-def forecast(belief: Linearised, course: Course, trace: Trace, row: int) -> int:
-    moments, first = belief.gaussian.moments, course.first_step[row]
-    steps, h = course.first_step[row + 1] - first, course.step_size[row]
+def forecast(belief: Linearised, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    moments, first = belief.gaussian.moments, record.first_step[row]
+    steps, h = record.first_step[row + 1] - first, record.step_size[row]
     if steps:
-        signals = course.step_signals[first]
+        signals = record.step_signals[first]
         call(
-            belief.advance_moments, (moments, 1, len(moments), course.parameters, signals, steps, h, moments)
+            belief.advance_moments, (moments, 1, len(moments), record.parameters, signals, steps, h, moments)
         )
     return check_finite(moments)
 
 
 @inlined
-def analyse(belief: Linearised, course: Course, trace: Trace, row: int) -> int:
+def analyse(belief: Linearised, record: DiscretisedRecord, trace: Trace, row: int) -> int:
     (moments, factors, work), sensed = belief.gaussian, belief.sensed
-    n, columns = moments.shape[1], course.measured.shape[1]
-    signals, measured = course.row_signals[row], course.measured[row]
-    call(belief.linearise, (moments, 1, 1, course.parameters, signals, measured, sensed))
+    n, columns = moments.shape[1], record.measured.shape[1]
+    signals, measured = record.row_signals[row], record.measured[row]
+    call(belief.linearise, (moments, 1, 1, record.parameters, signals, measured, sensed))
     for column in range(columns if len(trace.predicted_mean) else 0):
         variance = variance_of(sensed[columns + column])
         for j in range(n):
             seen = along(factors, sensed, 2 * columns + column * n, j, n)
             variance += seen * (seen * factors[j * n + j])
         trace.predicted_mean[row, column], trace.predicted_variance[row, column] = sensed[column], variance
-    found = condition(moments[0], factors, sensed, course.gaussian_measured[row], work, n, columns)
-    return note_row(course, trace, row, found)
+    found = condition(moments[0], factors, sensed, record.gaussian_measured[row], work, n, columns)
+    return note_row(record, trace, row, found)
 
 
 class ExtendedKalmanFilter(GaussianFilter):

@@ -22,7 +22,7 @@ from bayesid.compiler.random import fill_words
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.noise import draw_normals, uniform
 from bayesid.likelihood.filters.base import ALL_LOST, IMPOSSIBLE, INVALID_LAW, Trace, row_loop
 from bayesid.likelihood.filters.ensemble import (
@@ -101,9 +101,9 @@ def _replace_lost(belief: Members, judged_by: Array, trace: Trace, row: int) -> 
 
 
 @inlined
-def forecast(belief: Members, course: Course, trace: Trace, row: int) -> int:
+def forecast(belief: Members, record: DiscretisedRecord, trace: Trace, row: int) -> int:
     trace.log_likelihood[row], trace.lost[row] = 0.0, 0
-    advance(belief.ensemble, course, row)
+    advance(belief.ensemble, record, row)
     states = belief.ensemble.states[: belief.ensemble.dimension]
     if not all_look_tame(states, belief.ensemble.members) and mark_runaways(states, belief.weights):
         return _replace_lost(belief, belief.ensemble.states, trace, row)
@@ -135,9 +135,9 @@ def _assimilate(ensemble: Ensemble, column: int, measured: float) -> float:
 
 
 @inlined
-def analyse(belief: Members, course: Course, trace: Trace, row: int) -> int:
-    ensemble, measured = belief.ensemble, course.gaussian_measured[row]
-    sense(ensemble, ensemble.observe, course, row, ensemble.sensed)
+def analyse(belief: Members, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    ensemble, measured = belief.ensemble, record.gaussian_measured[row]
+    sense(ensemble, ensemble.observe, record, row, ensemble.sensed)
     for column in range(len(measured)):
         # A member whose observation is undefined, such as the log of a negative count, is lost too.
         if not math.isnan(measured[column]) and count_beyond(
@@ -145,12 +145,12 @@ def analyse(belief: Members, course: Course, trace: Trace, row: int) -> int:
         ):
             if _replace_lost(belief, ensemble.sensed[column : column + 1], trace, row):
                 return INVALID_LAW
-            sense(ensemble, ensemble.observe, course, row, ensemble.sensed)
+            sense(ensemble, ensemble.observe, record, row, ensemble.sensed)
     for column in range(len(measured) if len(trace.predicted_mean) else 0):
         trace.predicted_mean[row, column], trace.predicted_variance[row, column] = _predict(ensemble, column)
-    average, gaussian = 0.0, course.log_jacobian[row]
+    average, gaussian = 0.0, record.log_jacobian[row]
     if belief.averages:
-        sense(ensemble, ensemble.weigh, course, row, ensemble.work)
+        sense(ensemble, ensemble.weigh, record, row, ensemble.work)
         average = exponentiate(ensemble.work, ensemble.work, ensemble.members)[0] - math.log(ensemble.members)
     for column in range(len(measured)):
         if not math.isnan(measured[column]):

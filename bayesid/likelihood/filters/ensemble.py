@@ -12,7 +12,7 @@ from bayesid.compiler.random import seed_generator
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.library import kernel_address
 from bayesid.integrate.noise import (
     GAUSSIAN,
@@ -115,26 +115,26 @@ def weighted_moments(points: Array, weights: Array) -> tuple[Array, Array]:
 
 
 @inlined
-def advance(ensemble: Ensemble, course: Course, row: int) -> None:
+def advance(ensemble: Ensemble, record: DiscretisedRecord, row: int) -> None:
     noise, stride = ensemble.noise, ensemble.states.shape[1]
-    h, last = course.step_size[row], course.first_step[row + 1]
+    h, last = record.step_size[row], record.first_step[row + 1]
     reseed_at(noise, row)
     for first_member in range(0, ensemble.members, noise.block):
         block, count = ensemble.states[0, first_member:], min(noise.block, ensemble.members - first_member)
-        for first in range(course.first_step[row], last, noise.steps):
-            steps, signals = min(noise.steps, last - first), course.step_signals[first]
+        for first in range(record.first_step[row], last, noise.steps):
+            steps, signals = min(noise.steps, last - first), record.step_signals[first]
             draw_increments(noise, steps, count)
             call(
-                ensemble.advance, (block, stride, count, course.parameters, signals, steps, h, noise.normals)
+                ensemble.advance, (block, stride, count, record.parameters, signals, steps, h, noise.normals)
             )
 
 
 @inlined
-def sense(ensemble: Ensemble, kernel: int, course: Course, row: int, out: Array) -> None:
-    states, signals = ensemble.states, course.row_signals[row]
+def sense(ensemble: Ensemble, kernel: int, record: DiscretisedRecord, row: int, out: Array) -> None:
+    states, signals = ensemble.states, record.row_signals[row]
     call(
         kernel,
-        (states, states.shape[1], ensemble.members, course.parameters, signals, course.measured[row], out),
+        (states, states.shape[1], ensemble.members, record.parameters, signals, record.measured[row], out),
     )
 
 

@@ -10,7 +10,7 @@ from bayesid.compiler.factors import factors_of, room, root_of
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.likelihood.filters.base import BLEW_UP, INVALID_LAW, Filter, Trace, cause_of
 from bayesid.model.equations import Model
 
@@ -67,7 +67,7 @@ def check_finite(moments: Array) -> int:
 
 
 @inlined
-def note_row(course: Course, trace: Trace, row: int, log_likelihood: float) -> int:
+def note_row(record: DiscretisedRecord, trace: Trace, row: int, log_likelihood: float) -> int:
     """Returns a cause of failure, or zero."""
-    trace.log_likelihood[row] = course.log_jacobian[row] + log_likelihood
+    trace.log_likelihood[row] = record.log_jacobian[row] + log_likelihood
     return 0 if math.isfinite(log_likelihood) else INVALID_LAW

@@ -28,7 +28,7 @@ from bayesid.compiler.random import seed_generator
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.callbacks import raise_callback_error
 from bayesid.integrate.noise import draw_increments, reseed_at
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, IMPOSSIBLE, Trace
@@ -61,16 +61,16 @@ def _log_psi(psi: Array, states: Array, first: int, n: int) -> Lanes:
 
 
 @inlined
-def _advance(belief: Particles, tables: Tables, course: Course, row: int) -> float:
+def _advance(belief: Particles, tables: Tables, record: DiscretisedRecord, row: int) -> float:
     """Take a row's steps with steered noise. Returns the part of log N / q that all particles share."""
     ensemble, noise, states = belief.ensemble, belief.ensemble.noise, belief.ensemble.states
     n, sources = ensemble.dimension, noise.sources
-    stride, h, last = states.shape[1], course.step_size[row], course.first_step[row + 1]
+    stride, h, last = states.shape[1], record.step_size[row], record.first_step[row + 1]
     reseed_at(noise, row)
     for first_member in range(0, ensemble.members, noise.block):
         block, count = states[0, first_member:], min(noise.block, ensemble.members - first_member)
         log_weights, width = belief.log_weights[first_member:], (count + PACK - 1) // PACK * PACK
-        for first in range(course.first_step[row], last, noise.steps):
+        for first in range(record.first_step[row], last, noise.steps):
             steps = min(noise.steps, last - first)
             draw_increments(noise, steps, count)
             for step in range(first, first + steps):
@@ -88,10 +88,10 @@ def _advance(belief: Particles, tables: Tables, course: Course, row: int) -> flo
                         ratio = 0.5 * (normal * normal - steered * steered)
                         ratio = where(ratio > -math.inf, ratio, 0.0)  # `drop_lost` will count the others
                         store(log_weights, lane, load(log_weights, lane) + ratio)
-                signals = course.step_signals[step]
-                call(ensemble.advance, (block, stride, count, course.parameters, signals, 1, h, normals))
+                signals = record.step_signals[step]
+                call(ensemble.advance, (block, stride, count, record.parameters, signals, 1, h, normals))
     shared, product = 0.0, 1.0  # a logarithm for each step would cost as much as its steering
-    for step in range(course.first_step[row], last):
+    for step in range(record.first_step[row], last):
         for source in range(sources):
             product *= tables.laws[step, source, n + sources + 1]
             if product < 1e-100:
@@ -100,7 +100,9 @@ def _advance(belief: Particles, tables: Tables, course: Course, row: int) -> flo
 
 
 @compiled
-def _sweep(belief: Particles, tables: Tables, course: Course, trace: Trace, last: int) -> tuple[int, int]:
+def _sweep(
+    belief: Particles, tables: Tables, record: DiscretisedRecord, trace: Trace, last: int
+) -> tuple[int, int]:
     """The log-weights come with ψ at the start in them, and not normalised."""
     ensemble, log_weights = belief.ensemble, belief.log_weights
     members, n = ensemble.members, ensemble.dimension
@@ -115,14 +117,14 @@ def _sweep(belief: Particles, tables: Tables, course: Course, trace: Trace, last
             # A runaway's ψ is so small that the rounding of this difference could bring it back to life.
             alive = load(belief.weights, first) > 0.0
             store(log_weights, first, where(alive, load(log_weights, first) - log_total - before, -math.inf))
-        shared = _advance(belief, tables, course, row)
+        shared = _advance(belief, tables, record, row)
         trace.lost[row] = 0
         for state in range(n):
             if count_beyond(ensemble.states[state, :members], LARGEST_STATE):
                 cause = drop_lost(belief, trace, row)
                 if cause:
                     return row, cause
-        sense(ensemble, ensemble.weigh, course, row, ensemble.work)
+        sense(ensemble, ensemble.weigh, record, row, ensemble.work)
         for first in range(0, members, WIDTH):
             after = _log_psi(tables.psi[row + 1], ensemble.states, first, n)
             store(log_weights, first, load(log_weights, first) + load(ensemble.work, first) + after)
@@ -144,13 +146,13 @@ class GuidedParticleFilter(ParticleFilter):
         self.guide, self.guided = Guide(model, self.initial), False
 
     def sweep(
-        self, course: Course, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
+        self, record: DiscretisedRecord, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
     ) -> tuple[int, int]:
         assert first == 0 and stages == FORECAST | ANALYSE, "a guide spans one whole sweep"
         guide = self.guide
-        self.guided = guide.build(course, last)
-        self._draw_initial_states(course.parameters)
-        outcome = _sweep(self._belief, guide.tables, course, trace, last)
+        self.guided = guide.build(record, last)
+        self._draw_initial_states(record.parameters)
+        outcome = _sweep(self._belief, guide.tables, record, trace, last)
         if self.model.python:
             raise_callback_error()
         return outcome

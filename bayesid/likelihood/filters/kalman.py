@@ -23,7 +23,7 @@ from bayesid.compiler.matrices import RUN, get_run, product, set_run
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels import exact
 from bayesid.integrate.kernels.library import kernel_address
 from bayesid.likelihood.filters.base import ANALYSE, BLEW_UP, FORECAST, INVALID_LAW, Trace, row_loop
@@ -63,14 +63,14 @@ class Settling(NamedTuple):
 
 
 @inlined
-def _repeats(course: Course, row: int) -> bool:
-    first, count = course.first_step[row], course.first_step[row + 1] - course.first_step[row]
-    same = row > 0 and first - course.first_step[row - 1] == count
+def _repeats(record: DiscretisedRecord, row: int) -> bool:
+    first, count = record.first_step[row], record.first_step[row + 1] - record.first_step[row]
+    same = row > 0 and first - record.first_step[row - 1] == count
     for step in range(first, first + count):
-        same = same and course.step_signals[step, 0] == course.step_signals[step - count, 0]
-    for column in range(course.measured.shape[1]):
-        same = same and math.isnan(course.measured[row, column]) == math.isnan(
-            course.measured[row - 1, column]
+        same = same and record.step_signals[step, 0] == record.step_signals[step - count, 0]
+    for column in range(record.measured.shape[1]):
+        same = same and math.isnan(record.measured[row, column]) == math.isnan(
+            record.measured[row - 1, column]
         )
     return same
 
@@ -82,16 +82,16 @@ def _add_multiple(target: Array, first: int, factor: float, source: Array, start
 
 
 @inlined
-def forecast(belief: Settling, course: Course, trace: Trace, row: int) -> int:
-    n, stride, work = belief.n, belief.stride, course.parameters[belief.room :]
+def forecast(belief: Settling, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    n, stride, work = belief.n, belief.stride, record.parameters[belief.room :]
     size, covariance = max(n, belief.forcings) * stride, belief.covariance
     transposed, noise = work[RUN + TRANSITION * size :], work[RUN + COVARIANCE * size :]
-    if not (belief.is_steady and _repeats(course, row)):
+    if not (belief.is_steady and _repeats(record, row)):
         belief.calm[0] = 0
-    for step in range(course.first_step[row], course.first_step[row + 1]):
-        signals = course.step_signals[step]
+    for step in range(record.first_step[row], record.first_step[row + 1]):
+        signals = record.step_signals[step]
         if work[0] != signals[0]:
-            call(belief.prepare, (work, 1, 1, course.parameters, signals, 1, 0.0, work))
+            call(belief.prepare, (work, 1, 1, record.parameters, signals, 1, 0.0, work))
             for i in range(n):
                 for j in range(n):
                     belief.transition[i * stride + j] = transposed[j * stride + i]
@@ -167,16 +167,16 @@ def _renew_gain(belief: Settling, row: int, column: int, sensor: Array, noise: f
 
 
 @inlined
-def analyse(belief: Settling, course: Course, trace: Trace, row: int) -> int:
+def analyse(belief: Settling, record: DiscretisedRecord, trace: Trace, row: int) -> int:
     n, columns, sensed, is_moving = belief.n, len(belief.gains), belief.sensed, belief.calm[0] < CALM_ROWS
-    signals = course.row_signals[row]
-    call(belief.linearise, (belief.mean, 1, 1, course.parameters, signals, course.measured[row], sensed))
-    total = course.log_jacobian[row]
+    signals = record.row_signals[row]
+    call(belief.linearise, (belief.mean, 1, 1, record.parameters, signals, record.measured[row], sensed))
+    total = record.log_jacobian[row]
     if is_moving:
         belief.calm[0] += 1
         _note_largest(belief)
     for column in range(columns):
-        measured = course.gaussian_measured[row, column]
+        measured = record.gaussian_measured[row, column]
         if math.isnan(measured):
             continue
         if len(trace.predicted_mean):
@@ -242,21 +242,23 @@ class SettlingKalmanFilter(GaussianFilter):
         belief.largest[:], belief.variances[:], belief.calm[0] = 0.0, 0.0, 0
 
     def sweep(
-        self, course: Course, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
+        self, record: DiscretisedRecord, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
     ) -> tuple[int, int]:
         assert first == 0 and stages == FORECAST | ANALYSE, "it may have to begin again"
-        while (outcome := self._sweep_covariance(course, trace, first, last))[1] == CANCELLED:
+        while (outcome := self._sweep_covariance(record, trace, first, last))[1] == CANCELLED:
             if not first:
-                self._factored.start(course.parameters, np.empty(0), last)
-            first, cause = self._factored.sweep(course, trace, first, min(2 * outcome[0] + 2, last))
+                self._factored.start(record.parameters, np.empty(0), last)
+            first, cause = self._factored.sweep(record, trace, first, min(2 * outcome[0] + 2, last))
             if cause or first == last:
                 return first, cause
             self.place(*self._factored.moments())
-            course.parameters[self._belief.room] = 0.0  # the step's matrices are no longer those that we hold
+            record.parameters[self._belief.room] = 0.0  # the step's matrices are no longer those that we hold
         return outcome
 
-    def _sweep_covariance(self, course: Course, trace: Trace, first: int, last: int) -> tuple[int, int]:
-        return super().sweep(course, trace, first, last)
+    def _sweep_covariance(
+        self, record: DiscretisedRecord, trace: Trace, first: int, last: int
+    ) -> tuple[int, int]:
+        return super().sweep(record, trace, first, last)
 
     @cached_property
     def _factored(self) -> DifferencedKalmanFilter:

@@ -21,7 +21,7 @@ import numpy as np
 from bayesid.compiler.cache import compiled
 from bayesid.core.arrays import Array
 from bayesid.core.parallel.team import Team
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, IMPOSSIBLE, Trace
 from bayesid.likelihood.filters.ensemble import sense, weighted_moments
 from bayesid.likelihood.filters.kde import kernel_sums
@@ -47,10 +47,10 @@ def _resample(belief: Particles) -> None:
 
 
 @compiled
-def _sense(belief: Particles, course: Course, row: int) -> None:
+def _sense(belief: Particles, record: DiscretisedRecord, row: int) -> None:
     ensemble = belief.ensemble
-    sense(ensemble, ensemble.observe, course, row, ensemble.sensed)
-    sense(ensemble, ensemble.weigh, course, row, ensemble.work)
+    sense(ensemble, ensemble.observe, record, row, ensemble.sensed)
+    sense(ensemble, ensemble.weigh, record, row, ensemble.work)
 
 
 class KdeParticleFilter(ParticleFilter):
@@ -60,23 +60,23 @@ class KdeParticleFilter(ParticleFilter):
     team: Team | None = None  # that shares the sums
 
     def sweep(
-        self, course: Course, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
+        self, record: DiscretisedRecord, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
     ) -> tuple[int, int]:
         for row in range(first, last):
             cause = 0
             if stages & FORECAST:
-                cause = super().sweep(course, trace, row, row + 1, FORECAST)[1]
+                cause = super().sweep(record, trace, row, row + 1, FORECAST)[1]
                 cause = cause or _clear_away_lost(self._belief, trace, row)
             if stages & ANALYSE and not cause:
-                cause = self._analyse(course, trace, row)
+                cause = self._analyse(record, trace, row)
             if cause:
                 return row, cause
         return last, 0
 
-    def _analyse(self, course: Course, trace: Trace, row: int) -> int:
-        belief, seen = self._belief, ~np.isnan(course.measured[row])
+    def _analyse(self, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+        belief, seen = self._belief, ~np.isnan(record.measured[row])
         before = self.weights
-        cause = super().sweep(course, trace, row, row + 1, ANALYSE)[1]
+        cause = super().sweep(record, trace, row, row + 1, ANALYSE)[1]
         if cause or not seen.any():
             return cause
         if trace.lost[row]:  # or the lost would all sit on one survivor
@@ -84,8 +84,8 @@ class KdeParticleFilter(ParticleFilter):
             _resample(belief)
             before = self.weights
         forecast = self.states.copy()
-        self._propose(course, row, seen, before)
-        _sense(belief, course, row)
+        self._propose(record, row, seen, before)
+        _sense(belief, record, row)
         log_likelihoods = np.nan_to_num(self._ensemble.work[: self.members], nan=-math.inf, neginf=-math.inf)
         if not math.isfinite(log_likelihoods.max()):
             return IMPOSSIBLE
@@ -100,9 +100,9 @@ class KdeParticleFilter(ParticleFilter):
         trace.effective_size[row] = belief.effective_size[0] = 1 / (weights @ weights)
         return 0
 
-    def _propose(self, course: Course, row: int, seen: Array, weights: Array) -> None:
+    def _propose(self, record: DiscretisedRecord, row: int, seen: Array, weights: Array) -> None:
         """The EnKF's update, with weighted covariances. A particle whose observation is undefined stays put."""
-        _sense(self._belief, course, row)
+        _sense(self._belief, record, row)
         centres, spreads = (part[seen] for part in np.split(self._ensemble.sensed[:, : self.members], 2))
         usable, n = np.isfinite(centres + spreads).all(axis=0), len(self.states)
         centres, spreads, weights = (
@@ -114,7 +114,7 @@ class KdeParticleFilter(ParticleFilter):
         gain = np.linalg.solve(covariance[n:, n:] + np.diag(spreads**2 @ weights), covariance[n:, :n]).T
         errors = spreads * self.normals(len(centres))[:, usable]
         errors -= errors.mean(axis=1, keepdims=True)
-        self.states[:, usable] += gain @ (course.gaussian_measured[row, seen, None] - centres - errors)
+        self.states[:, usable] += gain @ (record.gaussian_measured[row, seen, None] - centres - errors)
 
     def _kernel_sums(self, points: Array, weights: Array) -> tuple[Array, Array]:
         """At each present particle, the kernels of all the other `points`, and that of its own."""

@@ -18,7 +18,7 @@ from bayesid.compiler.lanes import aligned_zeros
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.likelihood.filters.base import ALL_LOST, BLEW_UP, IMPOSSIBLE, Trace, cause_of, row_loop
 from bayesid.likelihood.filters.ensemble import (
     Ensemble,
@@ -114,11 +114,11 @@ def drop_lost(belief: Particles, trace: Trace, row: int) -> int:
 
 
 @inlined
-def forecast(belief: Particles, course: Course, trace: Trace, row: int) -> int:
+def forecast(belief: Particles, record: DiscretisedRecord, trace: Trace, row: int) -> int:
     ensemble = belief.ensemble
     if belief.effective_size[0] < belief.threshold * ensemble.members:
         resample(belief)
-    advance(ensemble, course, row)
+    advance(ensemble, record, row)
     trace.lost[row] = 0
     for state in range(ensemble.dimension):
         if count_beyond(ensemble.states[state, : ensemble.members], LARGEST_STATE):
@@ -127,10 +127,10 @@ def forecast(belief: Particles, course: Course, trace: Trace, row: int) -> int:
 
 
 @inlined
-def analyse(belief: Particles, course: Course, trace: Trace, row: int) -> int:
-    ensemble, members, columns = belief.ensemble, belief.ensemble.members, course.measured.shape[1]
+def analyse(belief: Particles, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    ensemble, members, columns = belief.ensemble, belief.ensemble.members, record.measured.shape[1]
     if len(trace.predicted_mean):
-        sense(ensemble, ensemble.observe, course, row, ensemble.sensed)
+        sense(ensemble, ensemble.observe, record, row, ensemble.sensed)
         for column in range(columns):
             centres, spreads, weights = (
                 ensemble.sensed[column],
@@ -140,8 +140,8 @@ def analyse(belief: Particles, course: Course, trace: Trace, row: int) -> int:
             trace.predicted_mean[row, column], trace.predicted_variance[row, column] = _predict(
                 centres, spreads, weights
             )
-            trace.rank[row, column] = _rank(course.gaussian_measured[row, column], centres, spreads, weights)
-    sense(ensemble, ensemble.weigh, course, row, ensemble.work)
+            trace.rank[row, column] = _rank(record.gaussian_measured[row, column], centres, spreads, weights)
+    sense(ensemble, ensemble.weigh, record, row, ensemble.work)
     if members == 1:
         log_likelihood, effective_size = ensemble.work[0], 1.0
     else:

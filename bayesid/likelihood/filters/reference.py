@@ -17,7 +17,7 @@ from bayesid.compiler.calling import call
 from bayesid.compiler.factors import propagate, room, sd_of, update
 from bayesid.compiler.lanes import WIDTH, aligned_zeros, convert, load, padded, store
 from bayesid.core.arrays import Array
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.library import kernel_address
 from bayesid.model.equations import Model
 
@@ -84,7 +84,9 @@ def _fan_out(probe: Probe, sds: Array) -> None:
 
 
 @inlined
-def take_step(probe: Probe, course: Course, step: int, h: float, sds: Array, slopes: Array) -> None:
+def take_step(
+    probe: Probe, record: DiscretisedRecord, step: int, h: float, sds: Array, slopes: Array
+) -> None:
     """Move the point one step on, and write the step's [F B a] to `slopes`, a row at a time."""
     n, sources, lanes = len(probe.states), len(probe.sources), probe.lanes
     axes, stride = n + sources, lanes.shape[1]
@@ -93,8 +95,8 @@ def take_step(probe: Probe, course: Course, step: int, h: float, sds: Array, slo
         for lane in range(0, 1 + axes, WIDTH):
             nudges = NOISE_NUDGE * load(probe.pattern, (n + source) * stride + lane)
             store(probe.noise, source * stride + lane, probe.point[n + source] + nudges)
-    signals = course.step_signals[step]
-    call(probe.advance, (lanes, stride, 1 + axes, course.parameters, signals, 1, h, probe.noise))
+    signals = record.step_signals[step]
+    call(probe.advance, (lanes, stride, 1 + axes, record.parameters, signals, 1, h, probe.noise))
     for i in range(n):
         probe.point[i] = after = intercept = lanes[i, 0]
         for j in range(n):
@@ -108,17 +110,17 @@ def take_step(probe: Probe, course: Course, step: int, h: float, sds: Array, slo
 
 
 @inlined
-def take_view(probe: Probe, course: Course, row: int, sds: Array, view: Array) -> None:
+def take_view(probe: Probe, record: DiscretisedRecord, row: int, sds: Array, view: Array) -> None:
     """Write each column's H and its residual, both in spreads. A missing value has zeros."""
     n, columns, lanes = len(probe.states), len(view), probe.lanes
     _fan_out(probe, sds)
-    signals = course.row_signals[row]
+    signals = record.row_signals[row]
     call(
         probe.observe,
-        (lanes, lanes.shape[1], 1 + n, course.parameters, signals, course.measured[row], lanes[n]),
+        (lanes, lanes.shape[1], 1 + n, record.parameters, signals, record.measured[row], lanes[n]),
     )
     for column in range(columns):
-        measured, centre = course.gaussian_measured[row, column], lanes[n + column, 0]
+        measured, centre = record.gaussian_measured[row, column], lanes[n + column, 0]
         missing, spread = math.isnan(measured), lanes[n + columns + column, 0]
         for j in range(n):
             view[column, j] = (
@@ -128,22 +130,22 @@ def take_view(probe: Probe, course: Course, row: int, sds: Array, view: Array) -
 
 
 @inlined
-def discount_outliers(probe: Probe, course: Course, row: int, view: Array) -> None:
+def discount_outliers(probe: Probe, record: DiscretisedRecord, row: int, view: Array) -> None:
     """Widen the view just taken until it pulls on the path no harder than the true law does.
 
     A Gaussian would drag the path, and every particle with it, to an outlier that a heavy tail ignores.
     """
-    n, columns, lanes, signals = len(probe.states), len(view), probe.lanes, course.row_signals[row]
+    n, columns, lanes, signals = len(probe.states), len(view), probe.lanes, record.row_signals[row]
     for column in range(columns):
         residual = view[column, n]
         if not (probe.heavy_tailed[column] and abs(residual) > 1):
             continue
         pull, nudge = 0.0, VALUE_NUDGE * lanes[n + columns + column, 0]
         for side in (-1, 1):
-            probe.lone_value[column] = course.measured[row, column] + side * nudge
+            probe.lone_value[column] = record.measured[row, column] + side * nudge
             call(
                 probe.weigh,
-                (lanes, lanes.shape[1], 1, course.parameters, signals, probe.lone_value, probe.densities),
+                (lanes, lanes.shape[1], 1, record.parameters, signals, probe.lone_value, probe.densities),
             )
             pull -= side * probe.densities[0] / (2 * VALUE_NUDGE)
         probe.lone_value[column] = math.nan

@@ -12,7 +12,7 @@ import numpy as np
 from bayesid.compiler.exponential import COVARIANCE
 from bayesid.compiler.matrices import RUN
 from bayesid.core.arrays import Array
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.likelihood.filters.base import Trace
 from bayesid.likelihood.filters.kalman import CALM_ROWS, SettlingKalmanFilter
 
@@ -35,22 +35,24 @@ class System(NamedTuple):
 class SteadyKalmanFilter(SettlingKalmanFilter):
     """Where rows differ, or rounding might tell, it is the plain one. The rows' terms are right only in their sum."""
 
-    def _sweep_covariance(self, course: Course, trace: Trace, first: int, last: int) -> tuple[int, int]:
+    def _sweep_covariance(
+        self, record: DiscretisedRecord, trace: Trace, first: int, last: int
+    ) -> tuple[int, int]:
         belief, begin = self._belief, first + FIRST_ROWS
-        if not (belief.is_steady and last - begin >= FEWEST_ROWS and _are_alike(course, begin - 1, last)):
-            return super()._sweep_covariance(course, trace, first, last)
-        if (outcome := super()._sweep_covariance(course, trace, first, begin))[1]:
+        if not (belief.is_steady and last - begin >= FEWEST_ROWS and _are_alike(record, begin - 1, last)):
+            return super()._sweep_covariance(record, trace, first, last)
+        if (outcome := super()._sweep_covariance(record, trace, first, begin))[1]:
             return outcome
         mean, covariance = belief.mean.copy(), belief.covariance.copy()
-        if belief.calm[0] < CALM_ROWS and self._at_once(course, trace, begin, last):
+        if belief.calm[0] < CALM_ROWS and self._at_once(record, trace, begin, last):
             return last, 0
         belief.mean[:], belief.covariance[:], belief.calm[0] = mean, covariance, 0
-        return super()._sweep_covariance(course, trace, begin, last)
+        return super()._sweep_covariance(record, trace, begin, last)
 
     @np.errstate(all="ignore")
-    def _at_once(self, course: Course, trace: Trace, begin: int, last: int) -> bool:
-        seen = ~np.isnan(course.gaussian_measured[begin])
-        system, covariance = self._system(course, begin, seen), self._square(self._belief.covariance)
+    def _at_once(self, record: DiscretisedRecord, trace: Trace, begin: int, last: int) -> bool:
+        seen = ~np.isnan(record.gaussian_measured[begin])
+        system, covariance = self._system(record, begin, seen), self._square(self._belief.covariance)
         try:
             forecast = _settled_forecast(system)
             spread = system.sensors @ forecast @ system.sensors.T + np.diag(system.variances)
@@ -59,11 +61,11 @@ class SteadyKalmanFilter(SettlingKalmanFilter):
                 forecast @ (whitener @ system.sensors).T,
                 whitener @ system.sensors @ system.transition,
             )
-            settled, predicted = forecast - gain @ gain.T, np.empty(course.measured.shape)
+            settled, predicted = forecast - gain @ gain.T, np.empty(record.measured.shape)
             excess, covariance[:] = covariance - settled, settled
-            if super()._sweep_covariance(course, trace._replace(predicted_mean=predicted), begin, last)[1]:
+            if super()._sweep_covariance(record, trace._replace(predicted_mean=predicted), begin, last)[1]:
                 return False
-            innovations = (course.gaussian_measured - predicted)[begin:last, seen] @ whitener.T
+            innovations = (record.gaussian_measured - predicted)[begin:last, seen] @ whitener.T
             scale = np.sqrt(forecast.diagonal()) + 1e-150
             pull, information = _of_the_start(slopes, system.transition - gain @ slopes, innovations, scale)
             excess /= np.outer(scale, scale)
@@ -74,12 +76,12 @@ class SteadyKalmanFilter(SettlingKalmanFilter):
         trace.log_likelihood[begin] += (pull @ inverse @ excess @ pull - log_volume) / 2
         return bool(sign > 0 and np.linalg.norm(widening, 1) * np.linalg.norm(inverse, 1) < WORST_CONDITION)
 
-    def _system(self, course: Course, row: int, seen: Array) -> System:
+    def _system(self, record: DiscretisedRecord, row: int, seen: Array) -> System:
         belief, columns = self._belief, len(seen)
         start = belief.room + RUN + COVARIANCE * max(belief.n, belief.forcings) * belief.stride
-        step, step_noise = self._square(belief.transition), self._square(course.parameters[start:])
+        step, step_noise = self._square(belief.transition), self._square(record.parameters[start:])
         transition, noise = step, step_noise
-        for _ in range(course.first_step[row] + 1, course.first_step[row + 1]):
+        for _ in range(record.first_step[row] + 1, record.first_step[row + 1]):
             transition, noise = step @ transition, step @ noise @ step.T + step_noise
         sds, sensors = belief.sensed[columns : 2 * columns], belief.sensed[2 * columns :].reshape(columns, -1)
         return System(transition, np.tril(noise) + np.tril(noise, -1).T, sensors[seen], sds[seen] ** 2)
@@ -89,9 +91,9 @@ class SteadyKalmanFilter(SettlingKalmanFilter):
         return flat[: n * stride].reshape(n, stride)[:, :n]
 
 
-def _are_alike(course: Course, first: int, last: int) -> bool:
-    steps, gaps = course.first_step[first : last + 1], np.isnan(course.gaussian_measured[first:last])
-    counts, lengths = np.diff(steps), course.step_signals[steps[0] : steps[-1], 0]
+def _are_alike(record: DiscretisedRecord, first: int, last: int) -> bool:
+    steps, gaps = record.first_step[first : last + 1], np.isnan(record.gaussian_measured[first:last])
+    counts, lengths = np.diff(steps), record.step_signals[steps[0] : steps[-1], 0]
     return (
         bool(counts[0])
         and not gaps.all()

@@ -25,7 +25,7 @@ from bayesid.compiler.factors import factors_of
 from bayesid.compiler.runtime import copy
 from bayesid.core.arrays import Array
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.likelihood.filters.reference import (
     Probe,
     correct,
@@ -93,7 +93,9 @@ def _squared_distance(psi: Array, state: Array, n: int) -> float:
 
 
 @compiled
-def _forward(probe: Probe, tables: Tables, course: Course, last: int, unsettled: int, steered: bool) -> int:
+def _forward(
+    probe: Probe, tables: Tables, record: DiscretisedRecord, last: int, unsettled: int, steered: bool
+) -> int:
     """Lay a new reference from the probe's point. Returns the rows that it covers, or zero if it blew up.
 
     A steered path ends where it has rejoined the old one, once it has covered the `unsettled` rows.
@@ -103,22 +105,22 @@ def _forward(probe: Probe, tables: Tables, course: Course, last: int, unsettled:
         sds = tables.sds[row]
         if not steered:
             note_sds(probe, sds)
-        for step in range(course.first_step[row], course.first_step[row + 1]):
+        for step in range(record.first_step[row], record.first_step[row + 1]):
             if steered:
                 _steer(probe, tables.laws[step], tables.points[step])
             copy(tables.points[step], 0, probe.point, 0, axes)
-            take_step(probe, course, step, course.step_size[row], sds, tables.slopes[step])
+            take_step(probe, record, step, record.step_size[row], sds, tables.slopes[step])
             if not steered:
                 widen(probe, tables.slopes[step], sds)
         for i in range(n):
             if not abs(probe.point[i]) < LARGEST_STATE:
                 return 0
             tables.row_states[row, i] = probe.point[i]
-        take_view(probe, course, row, sds, tables.views[row])
+        take_view(probe, record, row, sds, tables.views[row])
         if not steered:
             correct(probe, tables.views[row], tables.row_states[row])
             continue
-        discount_outliers(probe, course, row, tables.views[row])  # a forecast is too vague to tell them by
+        discount_outliers(probe, record, row, tables.views[row])  # a forecast is too vague to tell them by
         if row + 1 >= unsettled and _squared_distance(tables.psi[row + 1], probe.point, n) < SETTLED:
             return row + 1
     return last
@@ -232,13 +234,13 @@ class Guide:
         self.tables = Tables(*map(np.zeros, _shapes(model, 0, 0)))
         self._clear()
 
-    def build(self, course: Course, rows: int) -> bool:
+    def build(self, record: DiscretisedRecord, rows: int) -> bool:
         """Returns whether it succeeded. If not, what is left guides nothing: ψ = 1, and z is as in the model."""
-        room = max(course.first_step[rows], len(self.tables.points)), max(rows, len(self.tables.views))
+        room = max(record.first_step[rows], len(self.tables.points)), max(rows, len(self.tables.views))
         if room != (len(self.tables.points), len(self.tables.views)):
             self.tables = Tables(*map(np.zeros, _shapes(self.model, *room)))
         with np.errstate(all="ignore"):
-            succeeded = self._settle(course, rows)
+            succeeded = self._settle(record, rows)
         if not succeeded:
             self._clear()
         return succeeded
@@ -248,21 +250,21 @@ class Guide:
         self.tables.laws[..., -1] = 1.0
         self.draw_mean, self.draw_root = np.zeros(self.initial.dimension), np.eye(self.initial.dimension)
 
-    def _settle(self, course: Course, rows: int) -> bool:
+    def _settle(self, record: DiscretisedRecord, rows: int) -> bool:
         probe, n = self.probe, len(self.model.states)
-        self._state, covariance = self.initial.moments(course.parameters)
+        self._state, covariance = self.initial.moments(record.parameters)
         probe.factors[:], probe.point[n:], self.tables.psi[rows] = factors_of(covariance).ravel(), 0.0, 0.0
         self.draw_mean, unsettled = np.zeros(self.initial.dimension), rows
-        if math.isnan(self._renew(course, rows, rows, steered=False)[1]):
+        if math.isnan(self._renew(record, rows, rows, steered=False)[1]):
             return False
         if sample := self._fair_sample(rows):
             # Where the filter's own slopes prove good enough, they are kept for the rest of the record.
-            found, distance = self._renew(course, sample, sample, tolerance=SETTLED / (2 * SAMPLE_SHARE))
+            found, distance = self._renew(record, sample, sample, tolerance=SETTLED / (2 * SAMPLE_SHARE))
             if math.isnan(distance):
                 return False
             unsettled = found if found <= sample // 2 else rows
         for _ in range(MAX_PASSES):
-            unsettled, distance = self._renew(course, rows, unsettled)
+            unsettled, distance = self._renew(record, rows, unsettled)
             if not distance > SETTLED:
                 break
         return distance <= SETTLED + TOLERATED * rows
@@ -283,17 +285,22 @@ class Guide:
         return sample
 
     def _renew(
-        self, course: Course, last: int, unsettled: int, steered: bool = True, tolerance: float = SETTLED
+        self,
+        record: DiscretisedRecord,
+        last: int,
+        unsettled: int,
+        steered: bool = True,
+        tolerance: float = SETTLED,
     ) -> tuple[int, float]:
         """A pass forward and back. Returns what `_backward` does, with a distance of NaN for a failure."""
         probe, psi = self.probe, self.tables.psi[0]
         probe.point[: len(self._state)] = self._state
-        covered = _forward(probe, self.tables, course, last, unsettled, steered)
+        covered = _forward(probe, self.tables, record, last, unsettled, steered)
         if not covered:
             return 0, math.nan
-        unsettled, distance = _backward(probe, self.tables, course.first_step, covered, tolerance)
+        unsettled, distance = _backward(probe, self.tables, record.first_step, covered, tolerance)
         if self.initial.dimension and np.isfinite(psi).all():
-            self._state = self._aim_draws(course.parameters)
+            self._state = self._aim_draws(record.parameters)
         offset = self._state - psi[CENTRE]
         distance += offset @ psi[CURVATURE:] @ offset
         return unsettled, distance if math.isfinite(distance + psi.sum()) else math.nan

@@ -18,7 +18,7 @@ from bayesid.compiler.lanes import Lanes, Pointer, padded
 from bayesid.compiler.runtime import copy
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
-from bayesid.integrate.grid.discretised import Course
+from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.library import kernel_address
 from bayesid.likelihood.filters.base import Trace, row_loop
 from bayesid.likelihood.filters.gaussian import Gaussian, GaussianFilter, check_finite, note_row
@@ -102,15 +102,15 @@ def _carry_lag(belief: SigmaPoints, lag: Array) -> None:
 
 
 @inlined
-def forecast(belief: SigmaPoints, course: Course, trace: Trace, row: int) -> int:
+def forecast(belief: SigmaPoints, record: DiscretisedRecord, trace: Trace, row: int) -> int:
     (moments, factors, work), points, weights = belief.gaussian, belief.points, belief.weights
-    n, count, h = moments.shape[1], len(weights), course.step_size[row]
-    for step in range(course.first_step[row], course.first_step[row + 1]):
+    n, count, h = moments.shape[1], len(weights), record.step_size[row]
+    for step in range(record.first_step[row], record.first_step[row + 1]):
         _place_points(belief)
-        signals = course.step_signals[step]
+        signals = record.step_signals[step]
         call(
             belief.advance,
-            (points, points.shape[1], count, course.parameters, signals, 1, h, belief.noise),
+            (points, points.shape[1], count, record.parameters, signals, 1, h, belief.noise),
         )
         for i in range(n):
             moments[0, i] = centre(points[i], count, weights[1])
@@ -123,19 +123,19 @@ def forecast(belief: SigmaPoints, course: Course, trace: Trace, row: int) -> int
 
 
 @inlined
-def analyse(belief: SigmaPoints, course: Course, trace: Trace, row: int) -> int:
+def analyse(belief: SigmaPoints, record: DiscretisedRecord, trace: Trace, row: int) -> int:
     (moments, factors, work), points, weights, sensed = (
         belief.gaussian,
         belief.points,
         belief.weights,
         belief.sensed,
     )
-    n, columns, count = len(belief.root), course.measured.shape[1], len(weights)
-    signals, width = course.row_signals[row], count + columns
+    n, columns, count = len(belief.root), record.measured.shape[1], len(weights)
+    signals, width = record.row_signals[row], count + columns
     _place_points(belief)
     call(
         belief.observe,
-        (points, points.shape[1], count, course.parameters, signals, course.measured[row], points[n]),
+        (points, points.shape[1], count, record.parameters, signals, record.measured[row], points[n]),
     )
     for column in range(columns):
         centres, spreads = points[n + column], points[n + columns + column]
@@ -150,9 +150,9 @@ def analyse(belief: SigmaPoints, course: Course, trace: Trace, row: int) -> int:
         centre(points[i], count, weights[1])
         copy(work, (columns + i) * width, points[i], 0, count)
     copy(work, (columns + n) * width, weights, 0, count)
-    measured = course.gaussian_measured[row]
+    measured = record.gaussian_measured[row]
     found = condition_on_points(moments[0], factors, sensed, measured, work, belief.joint, n, columns, count)
-    return note_row(course, trace, row, found)
+    return note_row(record, trace, row, found)
 
 
 class UnscentedKalmanFilter(GaussianFilter):

@@ -16,7 +16,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.findings import PROBLEM, Finding
 from bayesid.core.streams import stream
 from bayesid.inference.steps import STEP_SHIFT
-from bayesid.integrate.grid.discretised import Timeline
+from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.callbacks import Equations
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Filter, Trace, new_trace
 from bayesid.likelihood.sequential import new_seeds
@@ -71,9 +71,9 @@ def _shift_by_the_steps(result: Result, fits: list[Fit]) -> float:
     study, random, squares = result.study, stream(0, "rounding"), 0.0
     likelihood = study.likelihood(fits[0].filter, predictions=True)
     equations, stretches = Equations(likelihood.filter.model), max(STRETCHES // len(fits), FEWEST_STRETCHES)
-    for line, fit, own in zip(likelihood.timelines, fits, best_values(result), strict=True):
-        point = line.record.own_parameters(study.parameters.alone.vector(own))
-        passes = _Passes(likelihood.filter, line, point, stretches, random)
+    for grid, fit, own in zip(likelihood.time_grids, fits, best_values(result), strict=True):
+        point = grid.record.own_parameters(study.parameters.alone.vector(own))
+        passes = _Passes(likelihood.filter, grid, point, stretches, random)
         plain, states = passes.plain()
         errors, known = passes.errors(equations, states), np.isfinite(fit.innovations + plain.predicted_mean)
         # The lesser side counts, since the other may lie across a jump.
@@ -97,22 +97,22 @@ class _Passes:
     """
 
     def __init__(
-        self, filtering: Filter, line: Timeline, point: Array, stretches: int, random: np.random.Generator
+        self, filtering: Filter, grid: TimeGrid, point: Array, stretches: int, random: np.random.Generator
     ) -> None:
-        self.filter, self.line, self.point, self.random = filtering, line, point, random
-        self.seeds, record = new_seeds(random), line.record
+        self.filter, self.grid, self.point, self.random = filtering, grid, point, random
+        self.seeds, record = new_seeds(random), grid.record
         gaps = np.diff(record.time, prepend=record.start)
         parts = np.array_split(np.arange(len(gaps)), min(stretches, len(gaps)))
         self.rows = np.array([rows[gaps[rows].argmax()] for rows in parts])
         self.sizes = np.array([len(rows) for rows in parts])
-        self.steps = line.model.stepping.effort * np.array([line.steps[rows].sum() for rows in parts])
+        self.steps = grid.model.stepping.effort * np.array([grid.steps[rows].sum() for rows in parts])
         # A rate at the start need not last, so it is not held for longer than the motion has been going on.
         elapsed = record.time[self.rows] - gaps[self.rows] - record.start
         self.durations = np.minimum([gaps[rows].sum() for rows in parts], elapsed)
 
     def plain(self) -> tuple[Trace, Array]:
         """The forecasts, and the states before and after each stretch's gap: 2 × states × stretches."""
-        states = np.zeros((2, len(self.line.model.states), len(self.rows)))
+        states = np.zeros((2, len(self.grid.model.states), len(self.rows)))
 
         def note(end: int, stretch: int) -> None:
             states[end, :, stretch] = self.filter.moments()[0]
@@ -124,10 +124,10 @@ class _Passes:
 
     def _sweep(self, visit: Callable[[int, int], None]) -> Trace:
         """The forecasts are NaN after a failure."""
-        line, count = self.line, len(self.line.steps)
-        course, trace = line.course(self.point), new_trace(line.model, count, predictions=True)
+        grid, count = self.grid, len(self.grid.steps)
+        discretised, trace = grid.discretise(self.point), new_trace(grid.model, count, predictions=True)
         self.filter.start(self.point, self.seeds, count)
-        sweep = partial(self.filter.sweep, course, trace)
+        sweep = partial(self.filter.sweep, discretised, trace)
         cause = sweep(0, int(self.rows[0]))[1]
         for stretch, (row, following) in enumerate(pairwise([*self.rows.tolist(), count])):
             for end, stage in enumerate((FORECAST, ANALYSE)):
@@ -142,8 +142,8 @@ class _Passes:
         """All are away from zero, so that they add up, and of random sizes, so that they cancel in no difference."""
         changes = PERTURBATION * states * self.random.standard_normal(states.shape)
         errors = np.abs(changes) * np.array([self.steps, np.sqrt(self.sizes)])[:, None]
-        if not self.line.model.python:  # code takes steps too short for this to matter, or shows no rates
-            signals = self.line.course(self.point).row_signals[np.maximum(self.rows - 1, 0)].T
+        if not self.grid.model.python:  # code takes steps too short for this to matter, or shows no rates
+            signals = self.grid.discretise(self.point).row_signals[np.maximum(self.rows - 1, 0)].T
             # Each difference lies to one side of the state, which may be on a jump itself.
             rates = [equations.drift(states[0] + k * changes[0], self.point, signals) for k in (1, 2, -1, -2)]
             in_the_rates = np.minimum(np.abs(rates[1] - rates[0]), np.abs(rates[3] - rates[2]))

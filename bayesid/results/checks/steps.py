@@ -149,7 +149,7 @@ def _hidden_mass(reweighting: Reweighting, reference: FilterSettings, outcome: R
 def _unfollowed(reweighting: Reweighting) -> list[Finding]:
     """A motion that could not be followed counts as impossible, and so must not border on the posterior."""
     study, settings = reweighting.study, reweighting.result.plan.filter
-    if not is_located(study.timelines(settings)[0].model):
+    if not is_located(study.time_grids(settings)[0].model):
         return []
     random = reweighting.measuring.random("unfollowed")
     positions = random.permutation(reweighting.positions)[

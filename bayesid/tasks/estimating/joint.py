@@ -9,7 +9,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError
 from bayesid.core.streams import stream
 from bayesid.data.record import Record
-from bayesid.integrate.grid.discretised import Course, Timeline
+from bayesid.integrate.grid.discretised import DiscretisedRecord, TimeGrid
 from bayesid.integrate.simulating import fine_stepping
 from bayesid.integrate.time_grids import stepped
 from bayesid.likelihood.choice import GAUSSIAN_KINDS, new_filter, settle
@@ -66,22 +66,24 @@ class JointFilter:
         )
         self.restart(stream(settings.seed, "track"))
 
-    def course(self, record: Record) -> Course:
-        return Timeline(self.model, record, self.parameters.typical).course(self.parameters.typical)
+    def discretise(self, record: Record) -> DiscretisedRecord:
+        return TimeGrid(self.model, record, self.parameters.typical).discretise(self.parameters.typical)
 
     def restart(self, random: np.random.Generator) -> None:
         self.random = random
         self.filter.start(self.parameters.typical, new_seeds(random), 1)
 
-    def absorb(self, course: Course, trace: Trace, row: int, record: Record) -> tuple[Array, Array]:
+    def absorb(
+        self, discretised: DiscretisedRecord, trace: Trace, row: int, record: Record
+    ) -> tuple[Array, Array]:
         """Filter one row. Returns the mean and sd of each of `names`."""
         if self.smoother:
             self.filter.mark()
-            if not (cause := self.filter.sweep(course, trace, row, row + 1, FORECAST)[1]):
+            if not (cause := self.filter.sweep(discretised, trace, row, row + 1, FORECAST)[1]):
                 self.smoother.note_forecast(self.filter)
-                cause = self.filter.sweep(course, trace, row, row + 1, ANALYSE)[1]
+                cause = self.filter.sweep(discretised, trace, row, row + 1, ANALYSE)[1]
         else:
-            cause = self.filter.sweep(course, trace, row, row + 1)[1]
+            cause = self.filter.sweep(discretised, trace, row, row + 1)[1]
         if cause:
             raise FilterFailed(f"the filter failed: {explain(cause, record.place(row))}")
         if self._bounded and self.settings.kind not in GAUSSIAN_KINDS:

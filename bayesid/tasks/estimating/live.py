@@ -79,7 +79,7 @@ class Tracker:
     def _absorb(self, record: Record) -> tuple[Array, Array, Array]:
         """The means and the sds after the record's last row, and that row's log-likelihood."""
         trace, last = new_trace(self._model, len(record.time)), len(record.time) - 1
-        mean, sd = self._joint.absorb(self._joint.course(record), trace, last, record)
+        mean, sd = self._joint.absorb(self._joint.discretise(record), trace, last, record)
         return mean, sd, trace.log_likelihood[last]
 
     def _remember(self, time: float, row: dict[str, float]) -> None:

@@ -15,9 +15,9 @@ from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
 from bayesid.inference.members import choose_members
 from bayesid.integrate.choice import choose_stepping
-from bayesid.integrate.grid.discretised import Timeline
+from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.simulating import HALVINGS, fine_stepping
-from bayesid.integrate.time_grids import can_halve, is_approximate, timelines
+from bayesid.integrate.time_grids import can_halve, is_approximate, time_grids
 from bayesid.likelihood.choice import filter_facts, is_noisy
 from bayesid.likelihood.sequential import Likelihood, new_seeds
 from bayesid.samplers.walkers import fresh_seeds
@@ -46,17 +46,17 @@ def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats
         return _over_specimens(study, at or {}, repeats)
     random = stream(study.settings.seed, "loglik")
 
-    lines = _converged_timelines(study, parameters, settings)
+    grids = _converged_grids(study, parameters, settings)
 
     def pairs(trial: FilterSettings) -> Array:
-        likelihood = Likelihood(lines, trial)
+        likelihood = Likelihood(grids, trial)
         return np.reshape(
             [likelihood(parameters, new_seeds(random)).value for _ in range(2 * NOISE_PAIRS)], (2, -1)
         )
 
     if is_noisy(settings) and settings.members == "auto":
         settings = choose_members(study, settings, pairs).settings
-    likelihood = Likelihood(lines, settings)
+    likelihood = Likelihood(grids, settings)
     likelihood(parameters, rows=1)  # compiles, and lays the records out
     values, seconds, lost = np.empty((3, repeats))
     for repeat in range(repeats):
@@ -72,7 +72,7 @@ def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats
         "seconds": float(np.median(seconds)),
         "lost": float(lost.mean()),
         "filter": filter_facts(settings),
-        "steps": lines[0].model.stepping.facts(sum(int(line.steps.sum()) for line in lines)),
+        "steps": grids[0].model.stepping.facts(sum(int(grid.steps.sum()) for grid in grids)),
     }
 
 
@@ -106,22 +106,22 @@ def _over_specimens(study: Study, at: Mapping[str, float], repeats: int) -> dict
     }
 
 
-def _converged_timelines(study: Study, parameters: Array, settings: FilterSettings) -> list[Timeline]:
+def _converged_grids(study: Study, parameters: Array, settings: FilterSettings) -> list[TimeGrid]:
     """Automatic steps are halved until the value settles. A filter's noise would hide that, so it gets fine ones."""
     model, records, points = study.model, study.records, parameters[None]
     if is_noisy(settings):
-        return timelines(model, fine_stepping(model, records[0], points), records, points)
+        return time_grids(model, fine_stepping(model, records[0], points), records, points)
     stepping, before = choose_stepping(model, records, points), math.nan
     while True:
-        lines = timelines(model, stepping, records, points)
-        if not is_approximate(lines[0].model) or not stepping.automatic:
-            return lines
-        value = Likelihood(lines, settings)(parameters).value
+        grids = time_grids(model, stepping, records, points)
+        if not is_approximate(grids[0].model) or not stepping.automatic:
+            return grids
+        value = Likelihood(grids, settings)(parameters).value
         if value == before or abs(value - before) < SETTLED:
-            return lines
-        if not can_halve(lines):
+            return grids
+        if not can_halve(grids):
             log.warning(
                 "the steps did not converge: the last halving changed the value by %.2g", value - before
             )
-            return lines
+            return grids
         stepping, before = replace(stepping, halvings=stepping.halvings + 1), value

@@ -18,10 +18,10 @@ from bayesid.data.output import Output
 from bayesid.data.record import Record, rows_without_inputs
 from bayesid.data.records import labels_of
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
-from bayesid.integrate.grid.discretised import Course, Timeline
+from bayesid.integrate.grid.discretised import DiscretisedRecord, TimeGrid
 from bayesid.integrate.paths import Paths
 from bayesid.integrate.simulating import fine_stepping
-from bayesid.integrate.time_grids import timelines
+from bayesid.integrate.time_grids import time_grids
 from bayesid.likelihood.choice import GAUSSIAN_KINDS, is_noisy, new_filter
 from bayesid.likelihood.filters.base import new_trace
 from bayesid.likelihood.sequential import new_seeds
@@ -148,7 +148,7 @@ def _predict(
     points, belief = np.array([study.parameters.alone.vector(own) for own in values]), None
     stepping = fine_stepping(study.model, record, points, markov=stretch.vague)
     if stretch.vague:
-        belief = _vague_belief(study, timelines(study.model, stepping, [fitted], points)[0], points[0])
+        belief = _vague_belief(study, time_grids(study.model, stepping, [fitted], points)[0], points[0])
         # A particle filter would collapse from so wide a start, and one noiseless path cannot learn at all.
         kind = "enkf" if is_noisy(settings) else settings.kind if settings.kind in GAUSSIAN_KINDS else "ekf"
         settings = FilterSettings(increments="gaussian").but(kind=kind, members=512)
@@ -199,11 +199,11 @@ def _on_the_nearest_turn(angles: Array, measured: Array) -> Array:
     return centre + wrapped(angles - centre)
 
 
-def _vague_belief(study: Study, fitted: Timeline, parameters: Array) -> tuple[Array, Array]:
+def _vague_belief(study: Study, fitted: TimeGrid, parameters: Array) -> tuple[Array, Array]:
     """The state's mean and spread along a path over the fitted record."""
-    paths, course = Paths(fitted.model), fitted.course(fitted.record.own_parameters(parameters))
-    paths.start(course.parameters, new_seeds(stream(study.settings.seed, "vague")), 1)
-    states = paths.follow(course, 0, len(fitted.steps))[..., 0]
+    paths, discretised = Paths(fitted.model), fitted.discretise(fitted.record.own_parameters(parameters))
+    paths.start(discretised.parameters, new_seeds(stream(study.settings.seed, "vague")), 1)
+    states = paths.follow(discretised, 0, len(fitted.steps))[..., 0]
     states = states[:, (np.abs(states) < LARGEST_STATE).all(axis=0)]
     return states.mean(axis=1), np.diag(VAGUENESS**2 * states.var(axis=1))
 
@@ -219,36 +219,36 @@ class _Forecaster:
 
     def paths(self, task: tuple[int, Array]) -> Array:
         """Paths × (without, with measurement noise) × columns × scored rows. A failed path is NaN."""
-        (first, values), model, stretch = task, self._timeline.model, self.stretch
+        (first, values), model, stretch = task, self._grid.model, self.stretch
         rows, random = len(stretch.record.time), stream(self.study.settings.seed, "predict", first)
         paths = Paths(model)
         result = np.full((len(values), 2, len(model.observations), rows - stretch.scored), np.nan)
         for own, unknowns in zip(result, values, strict=True):
-            course = self._timeline.course(
+            discretised = self._grid.discretise(
                 stretch.record.own_parameters(self.study.parameters.alone.vector(unknowns))
             )
-            paths.start(course.parameters, new_seeds(random), rows)
+            paths.start(discretised.parameters, new_seeds(random), rows)
             if stretch.warm:
-                paths.states[:, 0] = self._warmed_state(course, random)
-            states = paths.follow(course, stretch.warm, rows)[:, stretch.scored - stretch.warm :]
+                paths.states[:, 0] = self._warmed_state(discretised, random)
+            states = paths.follow(discretised, stretch.warm, rows)[:, stretch.scored - stretch.warm :]
             for index, column in enumerate(model.observations):
                 normals = random.standard_normal(states.shape[1:])
                 for noisy in (0, 1):
                     own[noisy, index] = paths.measure(
-                        column, course, stretch.scored, states, noisy * normals
+                        column, discretised, stretch.scored, states, noisy * normals
                     )[:, 0]
         return result
 
     @cached_property
-    def _timeline(self) -> Timeline:
-        return timelines(self.study.model, self.stepping, [self.stretch.record], self.points)[0]
+    def _grid(self) -> TimeGrid:
+        return time_grids(self.study.model, self.stepping, [self.stretch.record], self.points)[0]
 
-    def _warmed_state(self, course: Course, random: np.random.Generator) -> Array | float:
-        model, warm = self._timeline.model, self.stretch.warm
+    def _warmed_state(self, discretised: DiscretisedRecord, random: np.random.Generator) -> Array | float:
+        model, warm = self._grid.model, self.stretch.warm
         warming = new_filter(model, self.settings)
-        warming.start(course.parameters, new_seeds(random), warm)
+        warming.start(discretised.parameters, new_seeds(random), warm)
         if self.belief:
             warming.place(*self.belief)
-        if warming.sweep(course, new_trace(model, warm), 0, warm)[1]:
+        if warming.sweep(discretised, new_trace(model, warm), 0, warm)[1]:
             return np.nan
         return warming.sample(random, 1)[:, 0]

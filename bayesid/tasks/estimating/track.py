@@ -57,16 +57,16 @@ def track(
 
 def filter_record(joint: JointFilter, record: Record) -> tuple[Array, Array, Trace]:
     """Means and sds, rows × names, and the trace with innovations in place of the predicted means."""
-    course = joint.course(record)
+    discretised = joint.discretise(record)
     rows = len(record.time)
     trace = new_trace(joint.model, rows, predictions=True)
     means, sds = np.empty((2, rows, len(joint.names)))
-    means[0], sds[0] = joint.absorb(course, trace, 0, record)  # compiling would spoil the time left
+    means[0], sds[0] = joint.absorb(discretised, trace, 0, record)  # compiling would spoil the time left
     with Progress("filtering", rows, 1) as progress:
         for row in range(1, rows):
-            means[row], sds[row] = joint.absorb(course, trace, row, record)
+            means[row], sds[row] = joint.absorb(discretised, trace, row, record)
             progress.update(row + 1)
-    return means, sds, trace._replace(predicted_mean=course.gaussian_measured - trace.predicted_mean)
+    return means, sds, trace._replace(predicted_mean=discretised.gaussian_measured - trace.predicted_mean)
 
 
 def _stored(study: Study, joint: JointFilter, record: Record) -> Stored:

@@ -15,7 +15,7 @@ from bayesid.core.parallel.team import Team, collective
 from bayesid.core.streams import stream
 from bayesid.data.output import Output
 from bayesid.data.record import Record
-from bayesid.integrate.grid.discretised import Timeline
+from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.likelihood.choice import GAUSSIAN_KINDS
 from bayesid.results.twins import Twins
 from bayesid.study import FilePath, Study, StudySource, as_study
@@ -85,7 +85,7 @@ def _scoring_frame(world: Study) -> tuple[Record, Array]:
     ends = np.unique([frame.start, *frame.time])
     # Only as many as divide each gap's steps evenly, so that the model is stepped as it would be without them.
     steps: Any = (
-        [] if world.model.stepping.automatic else Timeline(world.model, frame, world.parameters.typical).steps
+        [] if world.model.stepping.automatic else TimeGrid(world.model, frame, world.parameters.typical).steps
     )
     parts = int(np.gcd.reduce([SCORED_PER_GAP, *steps]))
     between = ends[:-1, None] + np.diff(ends)[:, None] * np.arange(1, parts) / parts

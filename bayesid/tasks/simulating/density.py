@@ -15,10 +15,10 @@ from bayesid.core.streams import stream
 from bayesid.data.output import Output
 from bayesid.data.record import Record
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
-from bayesid.integrate.grid.discretised import Course, Timeline
+from bayesid.integrate.grid.discretised import DiscretisedRecord, TimeGrid
 from bayesid.integrate.paths import Paths
 from bayesid.integrate.simulating import fine_stepping
-from bayesid.integrate.time_grids import timelines
+from bayesid.integrate.time_grids import time_grids
 from bayesid.likelihood.filters.base import cause_of_loss, explain
 from bayesid.likelihood.sequential import new_seeds
 from bayesid.model.stepping import Stepping
@@ -101,12 +101,12 @@ class _Job:
     given: list[Mapping[str, float]]
 
     @cached_property
-    def _timeline(self) -> Timeline:
-        return timelines(self.study.model, self.stepping, [self.record], self.parameters[None])[0]
+    def _grid(self) -> TimeGrid:
+        return time_grids(self.study.model, self.stepping, [self.record], self.parameters[None])[0]
 
     @property
-    def _course(self) -> Course:
-        return self._timeline.course(self.record.own_parameters(self.parameters))
+    def _discretised(self) -> DiscretisedRecord:
+        return self._grid.discretise(self.record.own_parameters(self.parameters))
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_timeline"}
@@ -131,7 +131,7 @@ class _Job:
             weights = np.ones(count)
             for column, value in row.items():
                 law = self.study.model.observations[column]
-                arguments = paths.arguments(column, self._course, states.shape[1] - 1, states[:, -1:])
+                arguments = paths.arguments(column, self._discretised, states.shape[1] - 1, states[:, -1:])
                 with np.errstate(all="ignore"):
                     weights *= np.nan_to_num(np.exp(law.log_density_of(arguments, np.float64(value))[0]))
             layers.append((states[self.plane, -1], weights))
@@ -143,10 +143,10 @@ class _Job:
         from scipy.special import ndtri
         from scipy.stats.qmc import LatinHypercube
 
-        random, course = stream(self.study.settings.seed, "density", number), self._course
-        paths = Paths(self._timeline.model, count, self.study.settings.filter.sampling)
-        paths.start(course.parameters, new_seeds(random), 1)
+        random, discretised = stream(self.study.settings.seed, "density", number), self._discretised
+        paths = Paths(self._grid.model, count, self.study.settings.filter.sampling)
+        paths.start(discretised.parameters, new_seeds(random), 1)
         if paths.initial.dimension:
             normals = ndtri(LatinHypercube(paths.initial.dimension, rng=random).random(count)).T
-            paths.states[:] = paths.initial.sample(course.parameters, normals)
-        return paths, paths.follow(course, 0, len(self.record.time))
+            paths.states[:] = paths.initial.sample(discretised.parameters, normals)
+        return paths, paths.follow(discretised, 0, len(self.record.time))

@@ -16,7 +16,7 @@ from bayesid.data.store import Stored
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.paths import Paths
 from bayesid.integrate.simulating import fine_stepping
-from bayesid.integrate.time_grids import timelines
+from bayesid.integrate.time_grids import time_grids
 from bayesid.likelihood.filters.base import cause_of_loss, explain
 from bayesid.likelihood.sequential import new_seeds
 from bayesid.study import FilePath, Study, StudySource, as_study
@@ -160,18 +160,20 @@ def _follow(study: Study, parameters: Array, times: Array) -> Iterator[Array]:
     start, points = start_of(study), parameters[None]
     record = replace(record_at(study, times[:FIRST_ROWS]), start=start)
     stepping = fine_stepping(study.model, record, points)
-    (line,) = timelines(study.model, stepping, [record], points)
-    paths = Paths(line.model)
+    (grid,) = time_grids(study.model, stepping, [record], points)
+    paths = Paths(grid.model)
     own = record.own_parameters(parameters)
-    rows = max(1, STEPS_AT_ONCE // line.steps.max())
+    rows = max(1, STEPS_AT_ONCE // grid.steps.max())
     paths.start(own, new_seeds(stream(study.settings.seed, "portrait")), 1)
-    carried = line.course(own).parameters  # with what the steps remember, such as a delayed state's history
+    carried = grid.discretise(
+        own
+    ).parameters  # with what the steps remember, such as a delayed state's history
     for first in range(0, len(times), rows):
         record = replace(record_at(study, times[first : first + rows]), start=start, first_row=first)
         record = replace(record, start=times[first - 1], origin=(start,)) if first else record
-        (line,) = timelines(study.model, stepping, [record], points)
-        course = line.course(own)._replace(parameters=carried)
-        states = paths.follow(course, 0, len(record.time))[: line.model.shown, :, 0]
+        (grid,) = time_grids(study.model, stepping, [record], points)
+        discretised = grid.discretise(own)._replace(parameters=carried)
+        states = paths.follow(discretised, 0, len(record.time))[: grid.model.shown, :, 0]
         if not (sound := (np.abs(states) < LARGEST_STATE).all(axis=0)).all():
             raise BayesidError(explain(cause_of_loss(states), f"t = {record.time[sound.argmin()]:g}"))
         yield states

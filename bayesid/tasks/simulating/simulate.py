@@ -18,7 +18,7 @@ from bayesid.data.record import Record, replacements, rows_without_inputs
 from bayesid.data.writing import as_the_file_has_them, write_csv
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.paths import Paths
-from bayesid.integrate.simulating import fine_timeline
+from bayesid.integrate.simulating import fine_time_grid
 from bayesid.likelihood.filters.base import INVALID_LAW, cause_of_loss, explain
 from bayesid.study import FilePath, Study, StudySource, as_study
 
@@ -155,12 +155,12 @@ def simulated(
     study: Study, frame: Record, parameters: Array, random: np.random.Generator
 ) -> tuple[Record, Array]:
     """`frame` with each observed column simulated wherever it has its inputs, and the true states × rows."""
-    timeline = fine_timeline(study.model, frame, parameters[None])
-    states, columns = Paths(timeline.model).record(timeline.course(frame.own_parameters(parameters)), random)
+    grid = fine_time_grid(study.model, frame, parameters[None])
+    states, columns = Paths(grid.model).simulate(grid.discretise(frame.own_parameters(parameters)), random)
     gaps = rows_without_inputs(frame, study.model)
     drawn = [np.where(gaps[name], 0.0, values) for name, values in columns.items()]
     for cause, values in ((cause_of_loss(states), states), (INVALID_LAW, drawn)):
         if not (sound := (np.abs(values) < LARGEST_STATE).all(axis=0)).all():
             raise BayesidError(f"the simulation failed: {explain(cause, frame.place(int(sound.argmin())))}")
     columns = {name: np.where(gaps[name], np.nan, values) for name, values in columns.items()}
-    return replace(frame, columns={**frame.columns, **columns}), states[: timeline.model.shown]
+    return replace(frame, columns={**frame.columns, **columns}), states[: grid.model.shown]
