@@ -187,10 +187,10 @@ class Study:
     def specimens(self, settings: FilterSettings) -> OverSpecimens:
         plain = settings.but(care=0)
         batch = self._filtering(plain)
-        guide = self._filtering(guide_for(self.model).stepping_as(plain)) if is_noisy(plain) else batch
+        surrogate = self._filtering(guide_for(self.model).stepping_as(plain)) if is_noisy(plain) else batch
         while len(self._sketches) <= settings.care:
             self._sketches.append(self._sketch(len(self._sketches)))
-        return OverSpecimens(batch, guide, self.parameters, self._sketches[: settings.care + 1])
+        return OverSpecimens(batch, surrogate, self.parameters, self._sketches[: settings.care + 1])
 
     def _sketch(self, attempt: int) -> Sketches:
         stand_ins = {new for one in self.records for new in one.replacements.values() if isinstance(new, int)}
@@ -215,9 +215,9 @@ class Study:
             cost = self._cost_of_a_pass(settings, rows)
             if self.parameters.own:
                 finding, summing = points_in_an_integral(len(self.parameters.own), settings.care)
-                guide = guide_for(self.model).stepping_as(settings) if is_noisy(settings) else settings
-                guiding = self._cost_of_a_pass(guide, rows) + HANDLING * len(self.records)
-                cost = (finding + summing) * guiding + summing * cost * is_noisy(settings)
+                surrogate = guide_for(self.model).stepping_as(settings) if is_noisy(settings) else settings
+                by_surrogate = self._cost_of_a_pass(surrogate, rows) + HANDLING * len(self.records)
+                cost = (finding + summing) * by_surrogate + summing * cost * is_noisy(settings)
             self._costs[settings, rows] = cost
         return self._costs[settings, rows]
 

@@ -77,7 +77,7 @@ def test_a_value_does_not_depend_on_its_neighbours(both, chosen):
 def test_nudging_slots_gives_the_gradient_in_the_unknowns(both):
     lanes, single, values = both
     values = values[lanes(values, seeds(values))[0] > -500][:9]
-    found, known = (batch.rises(values, values + 1e-6) / 1e-6 for batch in (lanes, single))
+    found, known = (batch.differences(values, values + 1e-6) / 1e-6 for batch in (lanes, single))
     np.testing.assert_allclose(found, known, rtol=1e-3, atol=1e-4)
 
 

@@ -10,7 +10,7 @@ from test_filters import AS_CODE
 import bayesid
 from bayesid.core.settings import FilterSettings
 from bayesid.likelihood.filters.base import ALL_LOST
-from bayesid.likelihood.filters.twisting import guide_bytes
+from bayesid.likelihood.filters.twisting import twisting_bytes
 from bayesid.likelihood.sequential import Likelihood, new_seeds
 
 EXACT = 1e-5  # the kernels round their noise to float32
@@ -81,8 +81,8 @@ def test_guide_bytes_is_the_memory_taken():
     study = kalman.study()
     likelihood, steps = study.likelihood(particles()), study.steps(EKF)
     likelihood(study.parameters.typical)
-    taken = sum(table.nbytes for table in likelihood.filter.guide.tables)
-    assert taken == guide_bytes(study.model, steps, kalman.ROWS) < guide_bytes(study.model, steps)
+    taken = sum(table.nbytes for table in likelihood.filter.twisting.tables)
+    assert taken == twisting_bytes(study.model, steps, kalman.ROWS) < twisting_bytes(study.model, steps)
 
 
 BENT = {
@@ -114,7 +114,7 @@ def test_unbiased_where_nothing_is_linear_or_gaussian(threshold):
     likelihood, parameters = study.likelihood(particles(members=16, threshold=threshold)), np.zeros(0)
     likelihood(parameters)
     assert likelihood.filter.guided
-    likelihood.filter.guide.build = lambda discretised, rows: True  # it is the same for every seed
+    likelihood.filter.twisting.build = lambda discretised, rows: True  # it is the same for every seed
     logs = estimates(likelihood, parameters, 2500) - bent_by_quadrature()
     assert abs(np.exp(logs).mean() - 1) < 4 * stats.sem(np.exp(logs)) < 0.1
     assert logs.mean() < -4 * stats.sem(logs), "the same test must see the bias that the logarithm has"

@@ -74,7 +74,7 @@ def test_chains_over_the_ekf_are_corrected():
     # A mixture that lies to one side would show it if the corrected draws were bridged as the EKF's.
     draws, tuning = result.draws["level"], result.plan.tuning
     aside = Mixture([1], [[draws.mean() - 2.5 * draws.std()]], [[[draws.var()]]])
-    result.plan = replace(result.plan, tuning=replace(tuning, shape=aside))
+    result.plan = replace(result.plan, tuning=replace(tuning, mixture=aside))
     assert bayesid.check(result, draws=4000).summary()["log_evidence"] == pytest.approx(
         record(MILD, 0.5)[2], abs=0.1
     )

@@ -106,9 +106,9 @@ def test_the_harness_sees_a_missing_jacobian(monkeypatch):
 def test_the_harness_sees_a_likelihood_that_is_estimated_afresh(monkeypatch):
     right = kinds.try_move
 
-    def wrong(walkers, name, scale, setting, *rest):
-        afresh = setting.target.evaluate(walkers["position"], fresh_seeds(setting.random, len(walkers)))
-        return right(afresh, name, scale, setting, *rest)
+    def wrong(walkers, name, scale, context, *rest):
+        afresh = context.target.evaluate(walkers["position"], fresh_seeds(context.random, len(walkers)))
+        return right(afresh, name, scale, context, *rest)
 
     monkeypatch.setattr(kinds, "try_move", wrong)
     assert worst_error(bayesid.run(study({**VARIANTS["noisy plain"], "filter.members": 10}))) > 4
@@ -150,13 +150,13 @@ def test_a_short_run_warns_in_plain_words():
     ("glide", "thin", "most_thin", "flows"),
     [(1.0, 4, 16, False), (1.0, 4, 128, True), (0.1, 4, 16, True), (1.0, 16, 16, True), (0.1, 1, 16, False)],
 )
-def test_slow_chains_take_gradient_moves_where_those_are_cheap_or_needed(glide, thin, most_thin, flows):
+def test_slow_chains_take_gradient_moves_where_those_are_cheap_or_needed(glide, thin, most_thin, hmc_moves):
     random, history = np.random.default_rng(0), np.zeros((8, 200), draw_type(6))
     history["position"] = random.standard_normal((8, 10, 6)).repeat(20, axis=1)
     chains = [Chain(number, random, np.empty(0), log_scales={"glide": np.log(glide)}) for number in range(8)]
     shape = Mixture([1.0], [np.zeros(6)], [np.eye(6)])
-    tuning = Tuning(shape, moves=("walk", "glide"), thin=thin, most_thin=most_thin, flows_from=16)
+    tuning = Tuning(shape, moves=("walk", "glide"), thin=thin, most_thin=most_thin, hmc_from=16)
     pooled = pool(tuning, chains, history, 0, last=False)
-    assert ("gradient" in pooled.accelerations) == flows
-    assert flows or pooled.thin == 4 * thin
+    assert ("gradient" in pooled.accelerations) == hmc_moves
+    assert hmc_moves or pooled.thin == 4 * thin
     assert "gradient" not in pool(tuning, chains, history, 0, last=True).accelerations

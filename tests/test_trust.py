@@ -14,7 +14,7 @@ from bayesid.core.settings import FilterSettings
 from bayesid.inference import bias, halving
 from bayesid.inference import filter_choice as route
 from bayesid.inference import steps as step
-from bayesid.inference.measuring import Measuring
+from bayesid.inference.measuring import Evaluator
 from bayesid.results.checks import reweighting
 from bayesid.results.checks.misfit import fits_at, forecasting_filter, misfit_findings
 
@@ -57,7 +57,7 @@ def test_the_bias_on_simulated_records_is_the_known_one():
     study = bayesid.Study(study, set={"model.initial.x": 1e40})
     with Team(study, 1) as team:
         settings = FilterSettings(kind="ekf", halvings=2)
-        found = bias.measure_bias(Measuring(team, Journal()), settings, positions, np.log([sigma]))
+        found = bias.measure_bias(Evaluator(team, Journal()), settings, positions, np.log([sigma]))
     known = np.log(np.sqrt(np.expm1(sigma**2)) / sigma) / sds[0]
     assert found.shifts[0] == pytest.approx(known, abs=3 * found.error) and known > 6 * found.error
     assert found.non_gaussian > 0.95 / np.sqrt(2)  # a lognormal's skewness alone gives that
@@ -80,7 +80,7 @@ def test_an_enkf_is_paid_for_only_where_it_could_be_trusted(sigma, kind, monkeyp
 
 
 class MadeUp:
-    """In place of a `Measuring`: likelihoods that are noise and nothing else."""
+    """In place of a `Evaluator`: likelihoods that are noise and nothing else."""
 
     def __init__(self, noise):
         self.study, self.noise, self.random = None, noise, np.random.default_rng(0)

@@ -1,13 +1,25 @@
 """The version of the stored formats, and of the software that wrote a file."""
 
 import platform
+from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 from bayesid.core.errors import InputError
 
 FORMAT_VERSION = 2
 PACKAGES = ("bayesid", "numpy", "scipy", "numba", "sympy", "h5py", "arviz", "emcee", "mpi4py")
+
+
+def to_stored_names(tree: Mapping[str, Any], stored: Mapping[str, str]) -> dict[str, Any]:
+    """An object's fields under the keys that files have for them. `stored` has the keys that differ, by field."""
+    return {stored.get(name, name): value for name, value in tree.items()}
+
+
+def from_stored_names(tree: Mapping[str, Any], stored: Mapping[str, str]) -> dict[str, Any]:
+    """The inverse of `to_stored_names`."""
+    return to_stored_names(tree, {key: name for name, key in stored.items()})
 
 
 def software() -> dict[str, str]:

@@ -15,7 +15,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
-from bayesid.inference.measuring import Measuring
+from bayesid.inference.measuring import Evaluator
 from bayesid.integrate.paths import Paths
 from bayesid.likelihood.choice import describe
 from bayesid.likelihood.sequential import new_seeds
@@ -49,10 +49,10 @@ class Bias(NamedTuple):
         return bool(self.shift + slack < shift and widening + slack < math.log(WIDTH_RATIO))
 
 
-def bias_finding(measuring: Measuring, settings: FilterSettings, positions: Array, heights: Array) -> Finding:
+def bias_finding(evaluator: Evaluator, settings: FilterSettings, positions: Array, heights: Array) -> Finding:
     """`positions` are posterior draws, and `heights` their log-densities."""
-    used, names = describe(settings), measuring.study.parameters.unknown
-    if not (bias := measure_bias(measuring, settings, positions, positions[heights.argmax()])):
+    used, names = describe(settings), evaluator.study.parameters.unknown
+    if not (bias := measure_bias(evaluator, settings, positions, positions[heights.argmax()])):
         statement = (
             f"The error of {used} could not be measured: no affordable particle filter is quiet enough on this "
             "record, and simulated records could not stand in"
@@ -73,10 +73,10 @@ def bias_finding(measuring: Measuring, settings: FilterSettings, positions: Arra
 
 @np.errstate(all="ignore")
 def measure_bias(
-    measuring: Measuring, settings: FilterSettings, positions: Array, truth: Array
+    evaluator: Evaluator, settings: FilterSettings, positions: Array, truth: Array
 ) -> Bias | None:
     """None if the records cannot be simulated and filtered, or say nothing. A record's own unknowns rule it out."""
-    study, team = measuring.study, measuring.team
+    study, team = evaluator.study, evaluator.team
     if study.parameters.own:
         return None
     # Along a column of the covariance, the score is the shift of that one unknown.
@@ -110,9 +110,9 @@ def measure_bias(
     return bias
 
 
-def has_non_gaussian_forecasts(measuring: Measuring, settings: FilterSettings, position: Array) -> bool:
+def has_non_gaussian_forecasts(evaluator: Evaluator, settings: FilterSettings, position: Array) -> bool:
     """So much that no filter which takes them for Gaussian would be trusted, however many members it had."""
-    study = measuring.study
+    study = evaluator.study
     if study.parameters.own:
         return False
     found = _on_simulated_records(study, (settings, study.parameters.values(position[None]), 0))

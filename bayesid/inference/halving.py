@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
-from bayesid.inference.measuring import Measuring
+from bayesid.inference.measuring import Evaluator
 from bayesid.integrate.time_grids import can_halve, is_approximate
 from bayesid.likelihood.choice import is_noisy
 from bayesid.model.switches import is_rough
@@ -68,20 +68,20 @@ def effect_of(positions: Array, before: Array, after: Array, noisy: bool, eviden
     return Effect(float(sizes[clearest]), float(errors[clearest]))
 
 
-def converge(measuring: Measuring, place: str, positions: Array, settings: FilterSettings) -> Converged:
+def converge(evaluator: Evaluator, place: str, positions: Array, settings: FilterSettings) -> Converged:
     """From the steps of `settings` on. `positions` are posterior draws in a random order."""
-    study, moved, left = measuring.study, 0.0, math.inf
+    study, moved, left = evaluator.study, 0.0, math.inf
     # A Gaussian filter's value jitters too, where its points lie either side of an event.
     noisy = is_noisy(settings) or bool(study.model.conditional_events and not study.model.deterministic)
     coarse, ratio = np.empty(0), 0.5  # each level's values serve two comparisons
     while _can_halve(study, settings):
         finer = settings.but(halvings=settings.halvings + 1)
-        count = measuring.affordable(finer, *((NOISY_BUDGET, 96, 2048) if noisy else (BUDGET, 32, 512)))
+        count = evaluator.affordable(finer, *((NOISY_BUDGET, 96, 2048) if noisy else (BUDGET, 32, 512)))
         some = np.resize(positions, (count, positions.shape[1]))
         purpose = f"steps at {count} of {place}"
         if len(coarse) < count:
-            coarse = measuring.walkers(purpose, settings, some)["log_likelihood"]
-        fine = measuring.walkers(purpose, finer, some)["log_likelihood"]
+            coarse = evaluator.walkers(purpose, settings, some)["log_likelihood"]
+        fine = evaluator.walkers(purpose, finer, some)["log_likelihood"]
         effect = effect_of(some, coarse[:count], fine, noisy)
         if effect.size == math.inf and np.isfinite(fine).sum() < np.isfinite(coarse[:count]).sum():
             return Converged(settings, moved, math.inf)

@@ -15,7 +15,7 @@ from bayesid.study import Study
 
 
 @dataclass
-class Measuring:
+class Evaluator:
     team: Team
     journal: Journal
 

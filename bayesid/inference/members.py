@@ -9,9 +9,9 @@ import numpy as np
 from bayesid.compiler.lanes import PACK, padded
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
-from bayesid.inference.measuring import Measuring
+from bayesid.inference.measuring import Evaluator
 from bayesid.integrate.layout import is_located
-from bayesid.likelihood.filters.twisting import guide_bytes
+from bayesid.likelihood.filters.twisting import twisting_bytes
 from bayesid.study import Study
 
 # Each is an sd of the log-likelihood.
@@ -26,7 +26,7 @@ FEWEST, FEWEST_PER_STATE = 128, 16  # a smaller EnKF is biased, however quiet
 MOST, MOST_IN_PYTHON, MOST_GUIDED = 50_000, 4096, 512
 BUDGET = 3e8  # members × steps × states in one likelihood: about a tenth of a second
 ADAPTIVE_STEP = 8  # counts as so many
-MOST_GUIDE_BYTES = 500e6
+MOST_TWISTING_BYTES = 500e6
 PREFERENCE = 1.5  # the bootstrap filter may cost this many times the guided one
 POINTS = 32  # at which the noise is measured
 
@@ -91,7 +91,7 @@ def choose_members(
 
 
 def sized_at(
-    measuring: Measuring,
+    evaluator: Evaluator,
     place: str,
     points: Array,
     settings: FilterSettings,
@@ -99,35 +99,36 @@ def sized_at(
     most: int | None = None,
 ) -> Sized:
     def pairs(trial: FilterSettings) -> Array:
-        some = points[: measuring.affordable(trial, 0.7, 8, POINTS)]
-        walkers = measuring.walkers(f"noise at {place}", trial, np.tile(some, (2, 1)))
+        some = points[: evaluator.affordable(trial, 0.7, 8, POINTS)]
+        walkers = evaluator.walkers(f"noise at {place}", trial, np.tile(some, (2, 1)))
         return walkers["log_likelihood"].reshape(2, -1)
 
-    return choose_members(measuring.study, settings, pairs, wanted, most)
+    return choose_members(evaluator.study, settings, pairs, wanted, most)
 
 
 def unbiased_filter(
-    measuring: Measuring, place: str, points: Array, settings: FilterSettings
+    evaluator: Evaluator, place: str, points: Array, settings: FilterSettings
 ) -> Sized | None:
     """The cheapest particle filter that is quiet enough to give weights, if any is.
 
     A guide follows one path, and misses the mass of any other. So the bootstrap filter comes first, and
     the guided one is refused if the bootstrap's estimates, whose logarithms err downwards, lie above its own.
     """
-    study = measuring.study
+    study = evaluator.study
     guided = settings.but(kind="guided", increments="gaussian", sampling="random")
     bytes_needed = max(
-        guide_bytes(grid.model, int(grid.steps.sum()), len(grid.steps)) for grid in study.time_grids(settings)
+        twisting_bytes(grid.model, int(grid.steps.sum()), len(grid.steps))
+        for grid in study.time_grids(settings)
     )
-    if bytes_needed < MOST_GUIDE_BYTES:
+    if bytes_needed < MOST_TWISTING_BYTES:
         dearer = study.cost(guided.but(members=PACK)) / study.cost(settings.but(members=FEWEST))
         as_dear = padded(int(PREFERENCE * dearer * FEWEST))
         most = int(np.clip(as_dear, fewest_members(study), affordable_members(study, settings)))
-        plain = sized_at(measuring, place, points, settings, WEIGHT_NOISE, most)
+        plain = sized_at(evaluator, place, points, settings, WEIGHT_NOISE, most)
         if plain.noise <= TOLERANCE * WEIGHT_NOISE:
             return plain
-        steered = sized_at(measuring, place, points, guided, WEIGHT_NOISE)
+        steered = sized_at(evaluator, place, points, guided, WEIGHT_NOISE)
         if steered.noise < USABLE_NOISE and steered.level > plain.level - 1:
             return steered
-    plain = sized_at(measuring, place, points, settings, WEIGHT_NOISE)
+    plain = sized_at(evaluator, place, points, settings, WEIGHT_NOISE)
     return plain if plain.noise < USABLE_NOISE else None

@@ -8,14 +8,15 @@ import numpy as np
 from bayesid.core.findings import CAUTION, Finding
 from bayesid.core.settings import FilterSettings
 from bayesid.inference.filter_choice import Route
-from bayesid.inference.measuring import Measuring
+from bayesid.inference.measuring import Evaluator
 from bayesid.inference.members import POINTS, noise_between
 from bayesid.inference.posterior import TASK_COST
-from bayesid.inference.search.population import KEPT, KEPT_WORTH
+from bayesid.inference.search.population import ESS_PER_STATE, KEPT
 from bayesid.inference.search.ridges import straightening
-from bayesid.inference.search.schedule import FLOWS_FROM
+from bayesid.inference.search.schedule import HMC_FROM
 from bayesid.likelihood.choice import guide_for, is_noisy
 from bayesid.samplers.mixture import Mixture
+from bayesid.samplers.proposals import Move
 from bayesid.samplers.terms import TermMixture
 from bayesid.samplers.tuning import FIRST_JUMP_SHARE, Tuning
 from bayesid.samplers.walkers import fresh_seeds
@@ -32,47 +33,51 @@ GOOD_JUMPS = 0.2  # acceptance
 SCREENING_GAIN = 5  # how many times cheaper the guide must be
 
 
-def tuning_for(measuring: Measuring, route: Route, shape: Mixture) -> tuple[Tuning, list[Finding]]:
-    study, pooled = measuring.study, route.survey.pooled
+def tuning_for(evaluator: Evaluator, route: Route, mixture: Mixture) -> tuple[Tuning, list[Finding]]:
+    study, pooled = evaluator.study, route.smc.pooled
     sampler, (settings, noise, _) = study.settings.sampler, route.sampled
     if route.mixture:
         return Tuning(route.mixture, "importance", ()), []
     if sampler.kind != "metropolis":
-        return Tuning(pooled.shape, sampler.kind, pooled.recipe.moves if sampler.kind == "smc" else ()), []
+        return Tuning(
+            pooled.mixture, sampler.kind, pooled.schedule.moves if sampler.kind == "smc" else ()
+        ), []
     wanted: set[str] = set() if sampler.accelerations == "auto" else set(sampler.accelerations)
     if sampler.has_automatic_moves:
         wanted = {
             "jumps",
             "local",
-            *["screening"] * (route.guide_tracks and _guide_is_cheap(study, settings)),
+            *["screening"] * (route.surrogate_tracks and _surrogate_is_cheap(study, settings)),
         }
     findings = []
-    if "screening" in wanted and not route.guide_tracks:  # it would turn away the good proposals
+    if "screening" in wanted and not route.surrogate_tracks:  # it would turn away the good proposals
         statement = "Screening is off, since the EKF does not track this record"
         findings.append(Finding("screening", CAUTION, statement, "remove it from sampler.accelerations"))
     stretches = min(STRETCHES, *(len(record.time) for record in study.records)) if is_noisy(settings) else 1
     if stretches > 1 and ("correlation" in wanted or (sampler.has_automatic_moves and noise > 1)):
-        remaining = _correlated_noise(measuring, route, stretches)
+        remaining = _correlated_noise(evaluator, route, stretches)
         if "correlation" in wanted or remaining < 0.7 * noise:
             wanted, noise = wanted | {"correlation"}, remaining
     has_terms = bool(study.parameters.optional)
     straight = (
-        straightening(study.parameters, route.survey.heaviest)
-        if "local" in wanted and not has_terms
-        else None
+        straightening(study.parameters, route.smc.heaviest) if "local" in wanted and not has_terms else None
     )
-    local = ["glide", *["slide"] * 3 * bool(straight)] * ("local" in wanted)
-    first = ["toggle"] * 2 if has_terms else ["cube" if sampler.proposal == "uniform" else "walk"]
+    local = [Move.PCN, *[Move.RIDGE_WALK] * 3 * bool(straight)] * ("local" in wanted)
+    first = (
+        [Move.BIRTH_OR_DEATH] * 2
+        if has_terms
+        else [Move.UNIFORM_WALK if sampler.proposal == "uniform" else Move.RANDOM_WALK]
+    )
     tuning = Tuning(
-        shape,
+        mixture,
         moves=(*first, *local),
         straight=straight,
         attainable=max(math.erfc(noise / 2), 0.05),
         jump_share=FIRST_JUMP_SHARE * ("jumps" in wanted),
-        screening="screening" in wanted and route.guide_tracks and is_noisy(settings),
+        screening="screening" in wanted and route.surrogate_tracks and is_noisy(settings),
         stretches=stretches if "correlation" in wanted else 1,
         # A shape from another filter's posterior must give way to the chains' own draws.
-        worth=KEPT * KEPT_WORTH * pooled.size if settings.kind == pooled.settings.kind else 0.0,
+        ess=KEPT * ESS_PER_STATE * pooled.size if settings.kind == pooled.settings.kind else 0.0,
     )
     if has_terms and tuning.stretches == 1 and not tuning.screening:
         tuning = _between_equations(study, settings, tuning)
@@ -80,15 +85,15 @@ def tuning_for(measuring: Measuring, route: Route, shape: Mixture) -> tuple[Tuni
         tuning = _across_lanes(study, route, tuning)
     elif study.cost(settings) < TASK_COST and not tuning.screening and tuning.stretches == 1:
         tuning = replace(tuning, later_jumps=LATER_JUMPS)
-    return tuning.with_flows() if "gradient" in wanted and not is_noisy(settings) else tuning, findings
+    return tuning.with_hmc() if "gradient" in wanted and not is_noisy(settings) else tuning, findings
 
 
-def _guide_is_cheap(study: Study, settings: FilterSettings) -> bool:
+def _surrogate_is_cheap(study: Study, settings: FilterSettings) -> bool:
     """Screening takes one proposal at a time, and so pays for all of the guide's lanes."""
-    guide = guide_for(study.model).stepping_as(settings)
+    surrogate = guide_for(study.model).stepping_as(settings)
     return (
         is_noisy(settings)
-        and study.cost(settings) > SCREENING_GAIN * study.cost(guide) * study.batch(guide).width
+        and study.cost(settings) > SCREENING_GAIN * study.cost(surrogate) * study.batch(surrogate).width
     )
 
 
@@ -116,60 +121,62 @@ def _across_lanes(study: Study, route: Route, tuning: Tuning) -> Tuning:
     A cheap likelihood gets as many jumps as cost no more than the round's overhead. With a dear one
     whose jumps work, each chain fills the lanes alone, and so can have a rank to itself.
     """
-    sampler, settings, recipe = study.settings.sampler, route.sampled.settings, route.survey.pooled.recipe
+    sampler, settings, schedule = study.settings.sampler, route.sampled.settings, route.smc.pooled.schedule
     cost, batch = study.cost(settings) + _handling(tuning), study.batch(settings)
     if not tuning.jump_share:
         return replace(tuning, group=GROUP)
     dear = cost * batch.width > 2 * ROUND_COST
-    group = 1 if dear and recipe.acceptance["jump"] > GOOD_JUMPS else min(GROUP, sampler.chains)
+    group = 1 if dear and schedule.acceptance[Move.INDEPENDENCE] > GOOD_JUMPS else min(GROUP, sampler.chains)
     turns = _power_of_two(np.clip(max(ROUND_COST / cost, batch.width) / group, 2, MOST_TURNS))
     tuning = replace(tuning, group=group, jump_share=0.0, jumps=turns - 1)
     if not sampler.has_automatic_moves:
         return tuning
     each = move_cost(study, route, tuning)
     most = _power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / each)
-    thin = _power_of_two(min(JUMPS_PER_DRAW / max(recipe.acceptance["jump"], 1e-3), CHEAP_DRAW / each))
-    if tuning.shape.dimension < FLOWS_FROM:
+    thin = _power_of_two(
+        min(JUMPS_PER_DRAW / max(schedule.acceptance[Move.INDEPENDENCE], 1e-3), CHEAP_DRAW / each)
+    )
+    if tuning.mixture.dimension < HMC_FROM:
         # A short warm-up may never visit the places where a chain would stick.
-        stay = math.exp(min(np.quantile(route.survey.pooled.exposure, 1 - RARE), 10))
+        stay = math.exp(min(np.quantile(route.smc.pooled.exposure, 1 - RARE), 10))
         thin = max(thin, min(_power_of_two(stay), _power_of_two(most / 3)))
     thin = thin if dear else max(thin, turns // 8)
     tuning = replace(tuning, thin=thin, least_thin=thin, most_thin=max(most, turns))
-    if tuning.shape.dimension < FLOWS_FROM:
+    if tuning.mixture.dimension < HMC_FROM:
         return tuning
-    flowing = tuning.with_flows()
-    return replace(tuning, flows_from=_power_of_two(flowing.thin * move_cost(study, route, flowing) / each))
+    with_hmc = tuning.with_hmc()
+    return replace(tuning, hmc_from=_power_of_two(with_hmc.thin * move_cost(study, route, with_hmc) / each))
 
 
 def move_cost(study: Study, route: Route, tuning: Tuning) -> float:
     """Of one chain's move or jump, on average."""
-    settings, flow_share = route.sampled.settings, tuning.moves.count("flow") / max(len(tuning.moves), 1)
+    settings, hmc_share = route.sampled.settings, tuning.moves.count(Move.HMC) / max(len(tuning.moves), 1)
     cost, gradient_cost = study.cost(settings) + _handling(tuning), study.batch(settings).gradient_cost
     overhead = ROUND_COST / min(tuning.group, study.settings.sampler.chains)
-    flow = route.survey.pooled.recipe.flow_cost(gradient_cost) * (cost + overhead / 3 / gradient_cost)
-    return cost + (overhead + flow_share * flow) / (1 + tuning.jumps)
+    hmc = route.smc.pooled.schedule.hmc_cost(gradient_cost) * (cost + overhead / 3 / gradient_cost)
+    return cost + (overhead + hmc_share * hmc) / (1 + tuning.jumps)
 
 
 def _handling(tuning: Tuning) -> float:
     """Counted seconds to draw a point from the mixture, and to find its densities."""
-    d = tuning.shape.dimension
-    if isinstance(tuning.shape, TermMixture):
-        return 2e-6 + len(tuning.shape.weights) * (1e-6 + 2e-8 * len(tuning.shape.terms) ** 2)
-    return 5e-7 + 1.5e-7 * d + len(tuning.shape.weights) * (1.5e-8 + 3e-10 * d * d)
+    d = tuning.mixture.dimension
+    if isinstance(tuning.mixture, TermMixture):
+        return 2e-6 + len(tuning.mixture.weights) * (1e-6 + 2e-8 * len(tuning.mixture.terms) ** 2)
+    return 5e-7 + 1.5e-7 * d + len(tuning.mixture.weights) * (1.5e-8 + 3e-10 * d * d)
 
 
 def _power_of_two(value: float) -> int:
     return 2 ** max(math.floor(math.log2(value)), 0)
 
 
-def _correlated_noise(measuring: Measuring, route: Route, stretches: int) -> float:
+def _correlated_noise(evaluator: Evaluator, route: Route, stretches: int) -> float:
     """The noise that is left between two points whose seeds differ in one stretch."""
-    purpose, settings = f"correlation at {route.survey.pooled.name}", route.sampled.settings
-    random = measuring.random(purpose)
-    points = route.survey.sample(2 * POINTS, random)["position"].reshape(2, 1, POINTS, -1).repeat(2, axis=1)
+    purpose, settings = f"correlation at {route.smc.pooled.name}", route.sampled.settings
+    random = evaluator.random(purpose)
+    points = route.smc.sample(2 * POINTS, random)["position"].reshape(2, 1, POINTS, -1).repeat(2, axis=1)
     seeds = np.tile(fresh_seeds(random, 2 * POINTS, stretches), (2, 1, 1))
     seeds[1, np.arange(2 * POINTS), np.arange(2 * POINTS) % stretches] = fresh_seeds(random, 2 * POINTS)[:, 0]
-    found = measuring.walkers(
+    found = evaluator.walkers(
         purpose, settings, points.reshape(4 * POINTS, -1), seeds.reshape(-1, stretches)
     )["log_likelihood"]
     before, after = found.reshape(2, 2, POINTS)

@@ -10,14 +10,14 @@ from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
 from bayesid.core.streams import stream
 from bayesid.inference.filter_choice import Route, Router
-from bayesid.inference.measuring import Measuring
+from bayesid.inference.measuring import Evaluator
 from bayesid.inference.members import TOO_NOISY
 from bayesid.inference.moves import move_cost, tuning_for
 from bayesid.inference.notice import Notice, Work
 from bayesid.inference.plan import Plan
 from bayesid.inference.quadrature import route_with_care
 from bayesid.inference.search.report import search_facts, search_findings
-from bayesid.inference.terms import settle_terms
+from bayesid.inference.terms import adapt_to_terms
 from bayesid.likelihood.choice import is_noisy
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.kinds import KINDS
@@ -34,21 +34,21 @@ DEAR, DEAR_SPECIMENS, MANY_DRAWS = (
 
 
 def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tuple[Plan, list[Chain]]:
-    measuring, notice = Measuring(team, journal), Notice(team)
-    study, (route, doubts) = measuring.study, route_with_care(Router(measuring, notice, failed_corrections))
-    route = _weighed_if_dear(Router(measuring, notice, failed_corrections), route)
-    shape, starts = (
-        settle_terms(measuring, route) if study.parameters.optional else (route.survey.pooled.shape, None)
+    evaluator, notice = Evaluator(team, journal), Notice(team)
+    study, (route, doubts) = evaluator.study, route_with_care(Router(evaluator, notice, failed_corrections))
+    route = _weighed_if_dear(Router(evaluator, notice, failed_corrections), route)
+    mixture, starts = (
+        adapt_to_terms(evaluator, route) if study.parameters.optional else (route.smc.pooled.mixture, None)
     )
-    tuning, findings = tuning_for(measuring, route, shape)
-    findings = [*search_findings(study, route.survey), *doubts, *findings]
+    tuning, findings = tuning_for(evaluator, route, mixture)
+    findings = [*search_findings(study, route.smc), *doubts, *findings]
     settings, noise, _ = route.sampled
     if noise > TOO_NOISY:
         statement = f"The log-likelihood is noisy (sd {noise:.2g} with {settings.members} members), so chains may stick"
         remedy = 'raise filter.members, or try filter.kind = "ekf"'
         findings.append(Finding("noise", CAUTION, statement, remedy, {"sd": noise}))
     notice.before(_work(team, route, tuning))
-    facts = search_facts(study, route.survey)
+    facts = search_facts(study, route.smc)
     plan = Plan(settings, tuning, noise, tuple(findings), route.correction, failed_corrections, facts)
     plan = replace(plan, stepping=study.stepping(plan.final_filter), steps=study.steps(plan.final_filter))
     return plan, _chains(study, route, tuning, starts)
@@ -65,7 +65,7 @@ def _weighed_if_dear(router: Router, route: Route) -> Route:
     )
     if not is_dear or is_noisy(settings) or route.correction or router.failed_corrections:
         return route
-    mixture = router.mixture_for(route.survey, settings)
+    mixture = router.mixture_for(route.smc, settings)
     return replace(route, correction=settings, mixture=mixture) if mixture else route
 
 
@@ -74,7 +74,7 @@ def _work(team: Team, route: Route, tuning: Tuning) -> list[Work]:
     sampler, work = study.settings.sampler, []
     if not route.mixture:
         moves = {"metropolis": tuning.thin, "smc": len(tuning.moves)}.get(tuning.kind)
-        moves = moves or KINDS[tuning.kind].walkers(tuning.shape.dimension)
+        moves = moves or KINDS[tuning.kind].walkers(tuning.mixture.dimension)
         cost = sampler.chains * (sampler.warmup + sampler.draws) * moves * move_cost(study, route, tuning)
         work.append(Work(route.sampled.settings, cost, -(-sampler.chains // tuning.group)))
     if route.correction:
@@ -86,14 +86,14 @@ def _work(team: Team, route: Route, tuning: Tuning) -> list[Work]:
 def _chains(study: Study, route: Route, tuning: Tuning, starts: Array | None) -> list[Chain]:
     """They start at the search's particles, and so at every mode that matters."""
     seed, count = study.settings.seed, study.settings.sampler.chains
-    random, each = stream(seed, "starts"), KINDS[tuning.kind].walkers(tuning.shape.dimension)
-    positions = route.survey.starts(count * each, random)
+    random, each = stream(seed, "starts"), KINDS[tuning.kind].walkers(tuning.mixture.dimension)
+    positions = route.smc.starts(count * each, random)
     if starts is not None:
         positions = np.resize(starts, positions.shape)
     if tuning.kind == "emcee":  # its moves stay within the span of the walkers, which must all differ
-        positions = positions + 1e-3 * tuning.shape.least_widths * random.standard_normal(positions.shape)
+        positions = positions + 1e-3 * tuning.mixture.least_widths * random.standard_normal(positions.shape)
     walkers = new_walkers(positions, fresh_seeds(random, len(positions), tuning.stretches))
-    scales = {**dict.fromkeys(tuning.moves, 0.0), **route.survey.pooled.recipe.log_scales}
+    scales = {**dict.fromkeys(tuning.moves, 0.0), **route.smc.pooled.schedule.log_scales}
     return [
         Chain(number, stream(seed, "chain", number), walkers[number::count].copy(), log_scales=dict(scales))
         for number in range(count)

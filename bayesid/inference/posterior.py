@@ -19,7 +19,7 @@ TASK_COST = 0.02  # counted seconds of likelihoods that go to a rank together
 
 @dataclass
 class Posterior:
-    """The prior, times the likelihood of the first `earlier` rows, times that of the rest up to `rows` to a `power`.
+    """The prior, times the likelihood of the first `earlier` rows, times that of the rest up to `rows` to a `inverse_temperature`.
 
     A walker's `log_prior` has the first two factors. By default this is simply the posterior.
     """
@@ -28,7 +28,7 @@ class Posterior:
     settings: FilterSettings
     earlier: int = 0
     rows: int | None = None
-    power: float = 1.0
+    inverse_temperature: float = 1.0
     as_written: bool = (
         False  # a flat prior is then flat, where its position's density would favour the middle
     )
@@ -54,7 +54,7 @@ class Posterior:
                 before = self.batch(values, seeds[possible], self.earlier)[0]
                 log_prior[possible] += before
                 found -= np.where(causes, 0.0, before)
-            log_likelihood[possible] = self.power * found
+            log_likelihood[possible] = self.inverse_temperature * found
         return new_walkers(positions, seeds, log_prior, log_likelihood)
 
     def _values_and_log_priors(self, positions: Array) -> tuple[Array, Array]:
@@ -70,18 +70,24 @@ class Posterior:
     def log_prior(self, positions: Array) -> Array:
         return self._values_and_log_priors(positions)[1].sum(axis=1)
 
-    def log_guide(self, positions: Array) -> Array:
-        guide = self.study.batch(guide_for(self.study.model).stepping_as(self.settings))
-        return guide(self.parameters.values(positions), np.zeros((len(positions), 1), np.uint64))[0]
+    def log_surrogate(self, positions: Array) -> Array:
+        surrogate = self.study.batch(guide_for(self.study.model).stepping_as(self.settings))
+        return surrogate(self.parameters.values(positions), np.zeros((len(positions), 1), np.uint64))[0]
 
     @np.errstate(invalid="ignore")
-    def gradient(self, positions: Array, nudges: Array) -> Array:
-        values, log_priors = self._values_and_log_priors(np.array([positions, positions + nudges]))
-        rises = log_priors[1] - log_priors[0] + self.power * self.batch.rises(values[0], values[1], self.rows)
-        if self.earlier and self.power < 1:
-            rises += (1 - self.power) * self.batch.rises(values[0], values[1], self.earlier)
+    def gradient(self, positions: Array, difference_steps: Array) -> Array:
+        values, log_priors = self._values_and_log_priors(np.array([positions, positions + difference_steps]))
+        differences = (
+            log_priors[1]
+            - log_priors[0]
+            + self.inverse_temperature * self.batch.differences(values[0], values[1], self.rows)
+        )
+        if self.earlier and self.inverse_temperature < 1:
+            differences += (1 - self.inverse_temperature) * self.batch.differences(
+                values[0], values[1], self.earlier
+            )
         self.evaluations += len(positions) * self.batch.gradient_cost
-        return rises / nudges
+        return differences / difference_steps
 
 
 def evaluate(

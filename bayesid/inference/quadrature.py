@@ -39,16 +39,16 @@ def route_with_care(
 
 def _effect_of_more_care(router: Router, route: Route) -> float:
     """That brings new sketches, starts from all over the prior, and finer rules."""
-    measuring, settings, purpose = (
-        router.measuring,
+    evaluator, settings, purpose = (
+        router.evaluator,
         route.sampled.settings,
-        f"care at {route.survey.pooled.name}",
+        f"care at {route.smc.pooled.name}",
     )
     settings = guide_for(router.study.model).stepping_as(settings) if is_noisy(settings) else settings
     careful = settings.but(care=settings.care + 1)
-    count = measuring.affordable(careful, BUDGET, FEWEST_POINTS, MOST_POINTS)
-    positions = route.survey.sample(count, measuring.random(purpose))["position"]
+    count = evaluator.affordable(careful, BUDGET, FEWEST_POINTS, MOST_POINTS)
+    positions = route.smc.sample(count, evaluator.random(purpose))["position"]
     before, after = (
-        measuring.walkers(purpose, one, positions)["log_likelihood"] for one in (settings, careful)
+        evaluator.walkers(purpose, one, positions)["log_likelihood"] for one in (settings, careful)
     )
     return effect_of(positions, before, after, noisy=False).size

@@ -9,8 +9,8 @@ from bayesid.core.messages import log
 from bayesid.core.settings import FilterSettings
 from bayesid.inference.filter_choice import Route, Router
 from bayesid.inference.halving import WANTED, Converged, converge, effect_of, guide_can_judge, steps_matter
-from bayesid.inference.measuring import Measuring
-from bayesid.inference.search.result import Survey
+from bayesid.inference.measuring import Evaluator
+from bayesid.inference.search.result import SmcResult
 from bayesid.inference.search.searching import carry_over
 from bayesid.likelihood.choice import is_noisy
 from bayesid.model.delays import senses_a_delayed_jump
@@ -36,22 +36,22 @@ def step_remedy(study: Study) -> str:
 def route_with_steps(
     router: Router, choose: Callable[[Router], Route] = Router.choose
 ) -> tuple[Route, list[Finding]]:
-    measuring, study, doubts = router.measuring, router.study, []
+    evaluator, study, doubts = router.evaluator, router.study, []
     for searches in range(1, SEARCHES + 1):
         route = choose(router)
         if not study.model.stepping.automatic:
-            return route, given_step_findings(measuring, route.survey)
+            return route, given_step_findings(evaluator, route.smc)
         judge = route.sampled.settings
         if route.correction and not guide_can_judge(study, route.correction):
             judge = route.correction
-        outcome = converged_at(measuring, route.survey, judge)
+        outcome = converged_at(evaluator, route.smc, judge)
         sampled = route.sampled.settings.stepping_as(outcome.settings)
         if outcome.moved < MISLEADING or outcome.left > STEP_SHIFT:  # no search would mend the latter
             break
         if outcome.moved < NEARBY and (
-            survey := carry_over(measuring.team, measuring.journal, route.survey, sampled)
+            smc := carry_over(evaluator.team, evaluator.journal, route.smc, sampled)
         ):
-            route = replace(route, survey=survey)
+            route = replace(route, smc=smc)
             break
         if searches == SEARCHES:
             statement = (
@@ -70,12 +70,12 @@ def route_with_steps(
     return route, [*unconverged_findings(study, outcome), *doubts]
 
 
-def converged_at(measuring: Measuring, survey: Survey, settings: FilterSettings) -> Converged:
-    if not steps_matter(measuring.study, settings):
+def converged_at(evaluator: Evaluator, smc: SmcResult, settings: FilterSettings) -> Converged:
+    if not steps_matter(evaluator.study, settings):
         return Converged(settings, 0.0, 0.0)
-    place = survey.pooled.name
+    place = smc.pooled.name
     return converge(
-        measuring, place, survey.sample(POINTS, measuring.random(f"steps at {place}"))["position"], settings
+        evaluator, place, smc.sample(POINTS, evaluator.random(f"steps at {place}"))["position"], settings
     )
 
 
@@ -98,13 +98,13 @@ def unconverged_findings(study: Study, outcome: Converged) -> list[Finding]:
     return [Finding("step", level, statement, step_remedy(study), {"shift": outcome.left})]
 
 
-def given_step_findings(measuring: Measuring, survey: Survey) -> list[Finding]:
+def given_step_findings(evaluator: Evaluator, smc: SmcResult) -> list[Finding]:
     """One halving, which costs little. Only `check` goes on to steps that have converged."""
-    study, settings, purpose = measuring.study, survey.pooled.settings, f"half steps at {survey.pooled.name}"
+    study, settings, purpose = evaluator.study, smc.pooled.settings, f"half steps at {smc.pooled.name}"
     if not steps_matter(study, settings):
         return []
-    walkers = survey.sample(measuring.affordable(settings, 0.2, 64, 512), measuring.random(purpose))
-    finer = measuring.walkers(purpose, settings.but(halvings=1), walkers["position"])
+    walkers = smc.sample(evaluator.affordable(settings, 0.2, 64, 512), evaluator.random(purpose))
+    finer = evaluator.walkers(purpose, settings.but(halvings=1), walkers["position"])
     shift, error = effect_of(
         walkers["position"], log_density(walkers), log_density(finer), noisy=True, evidence=False
     )

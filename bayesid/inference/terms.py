@@ -13,14 +13,14 @@ from bayesid.core.messages import Progress
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
 from bayesid.inference.filter_choice import Route
-from bayesid.inference.measuring import Measuring
+from bayesid.inference.measuring import Evaluator
 from bayesid.inference.posterior import Posterior
-from bayesid.inference.search.population import KEPT, KEPT_WORTH
-from bayesid.inference.search.result import Survey
+from bayesid.inference.search.population import ESS_PER_STATE, KEPT
+from bayesid.inference.search.result import SmcResult
 from bayesid.samplers.clustering import fewest_points, fit_mixture
 from bayesid.samplers.metropolis import try_move
 from bayesid.samplers.mixture import Mixture
-from bayesid.samplers.proposals import Setting
+from bayesid.samplers.proposals import Move, MoveContext
 from bayesid.samplers.terms import TermMixture
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.study import Study
@@ -31,43 +31,47 @@ BUDGET, HANDLING = 8.0, 5e-5  # counted seconds: for all rounds, and for a move 
 MOST_COMPONENTS, MOST_MODES = 3, 8
 
 
-def settle_terms(measuring: Measuring, route: Route) -> tuple[TermMixture, Array]:
+def adapt_to_terms(evaluator: Evaluator, route: Route) -> tuple[TermMixture, Array]:
     """The shape, and the walkers' positions."""
-    study, settings, name = measuring.study, route.sampled.settings, f"terms of {route.survey.pooled.name}"
-    moves = ("toggle",) * (2 + math.ceil(len(study.parameters.terms) / 3)) + ("glide", "jump", "jump")
+    study, settings, name = evaluator.study, route.sampled.settings, f"terms of {route.smc.pooled.name}"
+    moves = (Move.BIRTH_OR_DEATH,) * (2 + math.ceil(len(study.parameters.terms) / 3)) + (
+        Move.PCN,
+        Move.INDEPENDENCE,
+        Move.INDEPENDENCE,
+    )
     count = np.clip(
         BUDGET / (study.cost(settings) + HANDLING) / (ROUNDS * KEPT * len(moves)), PIECE, MOST_WALKERS
     )
-    positions = route.survey.starts(2 * PIECE * math.ceil(count / PIECE / 2), measuring.random(name))
-    shape = _with_all_terms(study, route.survey)
+    positions = route.smc.starts(2 * PIECE * math.ceil(count / PIECE / 2), evaluator.random(name))
+    mixture = _with_all_terms(study, route.smc)
     study.batch(settings)  # compiled here, the helpers find it in the cache
     with Progress(LABEL, ROUNDS) as progress:
         for number in range(ROUNDS):
             tasks = [
-                (settings, shape, moves, positions[first : first + PIECE], f"{name}, {number}, {first}")
+                (settings, mixture, moves, positions[first : first + PIECE], f"{name}, {number}, {first}")
                 for first in range(0, len(positions), PIECE)
             ]
-            states = measuring.journal.recall(
+            states = evaluator.journal.recall(
                 f"{name}, {number}",
-                lambda: np.concatenate(measuring.team.map(_move, tasks, LABEL, shown=False), axis=1),  # noqa: B023
+                lambda: np.concatenate(evaluator.team.map(_move, tasks, LABEL, shown=False), axis=1),  # noqa: B023
             )
-            points, positions = states.reshape(-1, shape.dimension), states[-1]
-            shape = shape.refit(
-                points, np.full(len(points), KEPT_WORTH), 0.4 * KEPT_WORTH * len(points) * number**0.5
+            points, positions = states.reshape(-1, mixture.dimension), states[-1]
+            mixture = mixture.refit(
+                points, np.full(len(points), ESS_PER_STATE), 0.4 * ESS_PER_STATE * len(points) * number**0.5
             )
             progress.update(number + 1)
-    return shape, positions
+    return mixture, positions
 
 
-def _with_all_terms(study: Study, survey: Survey) -> TermMixture:
+def _with_all_terms(study: Study, smc: SmcResult) -> TermMixture:
     """Each component costs a matrix inverse for each draw, so there are fewer than the search had."""
-    positions, parts = survey.pooled.walkers["position"], []
-    for mode in range(min(survey.notable, MOST_MODES)):
-        points, copies = np.unique(positions[survey.labels == mode], axis=0, return_counts=True)
+    positions, parts = smc.pooled.walkers["position"], []
+    for mode in range(min(smc.notable, MOST_MODES)):
+        points, copies = np.unique(positions[smc.labels == mode], axis=0, return_counts=True)
         if len(points) >= fewest_points(positions.shape[1]):
-            most = max(MOST_COMPONENTS // survey.notable, 1)
-            parts.append(fit_mixture(points, KEPT_WORTH * copies, study.parameters.prior_shape[1], most))
-    whole: list[Mixture] = parts or [survey.pooled.shape]
+            most = max(MOST_COMPONENTS // smc.notable, 1)
+            parts.append(fit_mixture(points, ESS_PER_STATE * copies, study.parameters.prior_shape[1], most))
+    whole: list[Mixture] = parts or [smc.pooled.mixture]
     keys = "weights", "means", "covariances"
     joined = {key: np.concatenate([getattr(one, key) for one in whole]) for key in keys}
     return TermMixture(**joined, terms=study.parameters.terms)
@@ -75,11 +79,13 @@ def _with_all_terms(study: Study, survey: Survey) -> TermMixture:
 
 def _move(study: Study, task: tuple[FilterSettings, TermMixture, tuple[str, ...], Array, str]) -> Array:
     """The positions after each of a few passes through the moves."""
-    settings, shape, moves, positions, name = task
+    settings, mixture, moves, positions, name = task
     target, random = Posterior(study, settings, covering=False), stream(study.settings.seed, name)
     walkers, states = target.evaluate(positions, fresh_seeds(random, len(positions))), []
     for _ in range(KEPT):
         for move in moves:
-            (walkers,), _ = try_move(walkers, move, random.uniform(0.2, 1), Setting(target, shape, random))
+            (walkers,), _ = try_move(
+                walkers, move, random.uniform(0.2, 1), MoveContext(target, mixture, random)
+            )
         states.append(walkers["position"])
     return np.array(states)

@@ -12,10 +12,10 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
-from bayesid.inference.measuring import Measuring
+from bayesid.inference.measuring import Evaluator
 from bayesid.inference.search.effort import FEWEST
 from bayesid.inference.search.population import Population, from_prior, prior_mixture
-from bayesid.inference.search.result import Survey
+from bayesid.inference.search.result import SmcResult
 from bayesid.samplers.mixture import log_sum
 from bayesid.samplers.walkers import log_density
 from bayesid.samplers.weights import effective_size, log_mean, normalised, resampled
@@ -74,18 +74,18 @@ class Trial:
         ] * 2
 
 
-def try_against(measuring: Measuring, survey: Survey, better: FilterSettings, most_points: int) -> Trial:
-    pooled, purpose = survey.pooled, f"trial of {survey.pooled.name}"
+def try_against(evaluator: Evaluator, smc: SmcResult, better: FilterSettings, most_points: int) -> Trial:
+    pooled, purpose = smc.pooled, f"trial of {smc.pooled.name}"
     random, wide = (
-        measuring.random(purpose),
-        pooled.shape.widened(1 + 1.2 / math.sqrt(pooled.shape.dimension)),
+        evaluator.random(purpose),
+        pooled.mixture.widened(1 + 1.2 / math.sqrt(pooled.mixture.dimension)),
     )
-    counts = np.ceil(SHARES * measuring.affordable(better, 1.5, 64, most_points)).astype(int)
-    prior, inner = prior_mixture(measuring.study), random.choice(pooled.walkers["position"], counts[0])
+    counts = np.ceil(SHARES * evaluator.affordable(better, 1.5, 64, most_points)).astype(int)
+    prior, inner = prior_mixture(evaluator.study), random.choice(pooled.walkers["position"], counts[0])
     points = np.concatenate([inner, wide.draw(random, counts[1]), prior.draw(random, counts[2])])
-    walkers = measuring.walkers(purpose, better, points)
-    cheap, dear = log_density(measuring.walkers(purpose, pooled.settings, points)), log_density(walkers)
-    sources = np.array([cheap - survey.log_evidence, wide.log_density(points), prior.log_density(points)])
+    walkers = evaluator.walkers(purpose, better, points)
+    cheap, dear = log_density(evaluator.walkers(purpose, pooled.settings, points)), log_density(walkers)
+    sources = np.array([cheap - smc.log_evidence, wide.log_density(points), prior.log_density(points)])
     sampled = log_sum(sources + np.log(counts / counts.sum())[:, None])
     if not np.isfinite(dear).any():
         return Trial(walkers, dear, -math.inf, 1.0, 0.0, math.inf)
@@ -96,5 +96,5 @@ def try_against(measuring: Measuring, survey: Survey, better: FilterSettings, mo
     standard = (points - before @ points) / np.sqrt(before @ (points - before @ points) ** 2 + 1e-300)
     shift = max(np.abs(after @ standard).max(), np.abs(after @ standard**2 - 1).max() / 2)
     lost = float(after[ratios == LARGEST_RATIO].sum())
-    log_ratio = log_mean(dear - sampled) - survey.log_evidence
+    log_ratio = log_mean(dear - sampled) - smc.log_evidence
     return Trial(walkers, dear - sampled, log_ratio, lost, 1 / unevenness, float(shift + 2 * error))

@@ -29,10 +29,10 @@ class Batch(ABC):
     def __call__(self, values: Array, seeds: Array, rows: int | None = None) -> tuple[Array, Array]:
         """Each set's log-likelihood and its cause of failure. `rows` limits it to the start of each record."""
 
-    def rises(self, values: Array, nudged: Array, rows: int | None = None) -> Array:
+    def differences(self, values: Array, perturbed: Array, rows: int | None = None) -> Array:
         """Sets × unknowns: how much a likelihood without noise gains as each unknown takes its nudged value."""
         sets, d = values.shape
-        table = np.where(np.eye(d + 1, d, -1, bool), nudged[:, None], values[:, None]).reshape(-1, d)
+        table = np.where(np.eye(d + 1, d, -1, bool), perturbed[:, None], values[:, None]).reshape(-1, d)
         found = self(table, np.zeros((len(table), 1), np.uint64), rows)[0].reshape(sets, d + 1)
         return found[:, 1:] - found[:, :1]
 
@@ -122,15 +122,15 @@ class InLanes(Filtering):
         totals = np.cumsum(found, axis=0)[-1]  # `sum` would choose its order by the batch's shape
         return totals, causes.max(axis=0).astype(int)
 
-    def rises(self, values: Array, nudged: Array, rows: int | None = None) -> Array:
-        plain, moved, varying = self._slots(values), self._slots(nudged), self._varying
+    def differences(self, values: Array, perturbed: Array, rows: int | None = None) -> Array:
+        plain, moved, varying = self._slots(values), self._slots(perturbed), self._varying
         table = np.repeat(plain[:, :, None], 1 + len(varying), axis=2)
         table[varying, :, 1 + np.arange(len(varying))] = moved[varying]
         found = self._filter(table.reshape(*plain.shape[:2], -1), rows)[0].reshape(table.shape[1:])
         gains = (found[:, 1:] - found[:, :1]).swapaxes(0, 1)  # slots × records × sets
-        rises, own = np.zeros(values.shape[::-1]), self._is_unknown[varying]
-        np.add.at(rises, self._unknown[varying][own], gains[own])
-        return rises.T
+        differences, own = np.zeros(values.shape[::-1]), self._is_unknown[varying]
+        np.add.at(differences, self._unknown[varying][own], gains[own])
+        return differences.T
 
     def by_record(self, values: Array, records: Array, seeds: Array, rows: int | None) -> tuple[Array, Array]:
         """A pack of lanes follows one record, so each record's last pack is filled up with copies."""

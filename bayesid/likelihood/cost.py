@@ -23,7 +23,7 @@ DRAW = 8000  # in operations: from a distribution other than the normal, which t
 PASS = 5e-5  # to start a filter that takes one parameter set at a time
 NEW_GRID, NEW_GRID_STEP = 4e-4, 3e-7  # to lay a record out again
 PYTHON_CALL, PYTHON_ENTRY = 2e-5, 1e-8  # the latter for each state
-GUIDE_STEP, GUIDE_TERM = 9000, 150  # in operations, since the guide fills no lanes
+TWISTING_STEP, TWISTING_TERM = 9000, 150  # in operations, since the guide fills no lanes
 STAGES = {"euler": 1, "rk4": 4, "splitting": 4, "map": 1}
 ATTEMPT, ATTEMPT_STATE, ATTEMPT_GUARD = 300, 120, 250  # in operations, beside the drift's own
 LANES = 16  # that a step takes at once, however few are used
@@ -50,7 +50,7 @@ def likelihood_cost(
         step += NORMAL * model.sources * (settings.increments != "two-point")
         step, row = int(settings.members) * step, int(settings.members) * MEMBER_ROW * columns
     if settings.kind == "guided":
-        step, row = 2 * step + GUIDE_STEP + GUIDE_TERM * n * n * axes, row + 2 * GUIDE_STEP
+        step, row = 2 * step + TWISTING_STEP + TWISTING_TERM * n * n * axes, row + 2 * TWISTING_STEP
     elif settings.kind == "ekf" and renewals and in_turn:
         is_steady = n >= FEWEST_STATES and renewals == len(time_grids)
         moving = min((SETTLING_AT_ONCE if is_steady else UNSETTLED) * renewals / max(steps, 1), 1)

@@ -10,7 +10,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError
 from bayesid.samplers.chain import Chain, draw_type
 from bayesid.samplers.kinds import KINDS
-from bayesid.samplers.proposals import Setting
+from bayesid.samplers.proposals import MoveContext
 from bayesid.samplers.tuning import Tuning
 from bayesid.samplers.walkers import Target, fresh_seeds, log_density
 
@@ -22,13 +22,13 @@ def advance(
 ) -> Array:
     """Step a group for about `seconds`, or to the first block's end from `until` on. Gives chains × new draws."""
     lead, deadline = group[0], time.monotonic() + seconds
-    setting = Setting(target, tuning.shape, lead.random, tuning.straight)
-    blocks = [np.empty((len(group), 0), draw_type(tuning.shape.dimension))]
+    context = MoveContext(target, tuning.mixture, lead.random, tuning.straight)
+    blocks = [np.empty((len(group), 0), draw_type(tuning.mixture.dimension))]
     if not lead.iteration:
         for chain in group:
-            _start(chain, setting, tuning)
+            _start(chain, context, tuning)
     while lead.iteration < until:
-        blocks.append(KINDS[tuning.kind].step(group, setting, tuning, lead.iteration < warmup))
+        blocks.append(KINDS[tuning.kind].step(group, context, tuning, lead.iteration < warmup))
         for chain in group:
             chain.iteration += blocks[-1].shape[1]
         if time.monotonic() >= deadline:
@@ -36,19 +36,19 @@ def advance(
     return np.concatenate(blocks, axis=1, dtype=blocks[0].dtype)
 
 
-def _start(chain: Chain, setting: Setting, tuning: Tuning) -> None:
+def _start(chain: Chain, context: MoveContext, tuning: Tuning) -> None:
     """At the suggested positions. Where there are none, or the likelihood fails, at draws from the mixture."""
-    target, shape, random, _ = setting
-    count = KINDS[tuning.kind].walkers(shape.dimension)
-    positions = np.concatenate([chain.walkers["position"], shape.draw(random, count - len(chain.walkers))])
+    target, mixture, random, _ = context
+    count = KINDS[tuning.kind].walkers(mixture.dimension)
+    positions = np.concatenate([chain.walkers["position"], mixture.draw(random, count - len(chain.walkers))])
     chain.walkers = walkers = target.evaluate(positions, fresh_seeds(random, count, tuning.stretches))
     for _ in range(START_TRIES):
         if not len(failed := np.flatnonzero(~np.isfinite(log_density(walkers)))):
             if tuning.screening:
-                walkers["log_guide"] = target.log_guide(walkers["position"])
+                walkers["log_guide"] = target.log_surrogate(walkers["position"])
             return
         seeds = fresh_seeds(random, len(failed), tuning.stretches)
-        walkers[failed] = target.evaluate(shape.draw(random, len(failed)), seeds)
+        walkers[failed] = target.evaluate(mixture.draw(random, len(failed)), seeds)
     raise BayesidError(
         f"chain {chain.number} found no start with a likelihood in {START_TRIES} tries; "
         "remove or lower any model.dt, narrow the priors or raise filter.members"

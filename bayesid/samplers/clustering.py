@@ -49,10 +49,10 @@ def fit_mixture(
     waiting, leaves = [whole], 1
     while waiting and leaves < most_components:
         part = waiting.pop(max(range(len(waiting)), key=lambda index: _roominess(waiting[index])))
-        worth = np.minimum(part.counts, 1.0)
-        part.gain, shares = _split(part.cloud, worth)
+        ess = np.minimum(part.counts, 1.0)
+        part.gain, shares = _split(part.cloud, ess)
         if part.gain <= 0 and insist:
-            part.gain, shares = _halve(part.cloud, worth)
+            part.gain, shares = _halve(part.cloud, ess)
         if part.gain > 0 or (insist and len(shares)):
             part.parts = [
                 _Part(part.cloud[:, own > 0], (part.counts * own)[own > 0])
@@ -77,10 +77,10 @@ def _send_strays_home(whole: _Part, weights: Array, means: Array, covariances: A
     shares *= shares > SLIGHT / 2
     for index, own in enumerate(shares / shares.sum(axis=0)):
         cloud, counts, own = whole.cloud[:, own > 0], whole.counts[own > 0], own[own > 0]
-        if (worth := np.minimum(counts, 1.0) * own).sum() >= fewest_points(len(cloud)):
+        if (ess := np.minimum(counts, 1.0) * own).sum() >= fewest_points(len(cloud)):
             weights[index], ((means[index],), (covariances[index],)) = (
                 counts @ own,
-                _moments(cloud, worth[None]),
+                _moments(cloud, ess[None]),
             )
 
 

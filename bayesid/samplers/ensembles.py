@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.samplers.chain import Chain, as_draws
-from bayesid.samplers.proposals import Setting
+from bayesid.samplers.proposals import MoveContext
 from bayesid.samplers.tuning import Tuning
 from bayesid.samplers.walkers import fresh_seeds, log_density
 
@@ -26,11 +26,11 @@ def _moves() -> tuple[Any, Any]:
     return DEMove(), StretchMove()
 
 
-def step(group: Sequence[Chain], setting: Setting, tuning: Tuning, warming_up: bool) -> Array:
+def step(group: Sequence[Chain], context: MoveContext, tuning: Tuning, warming_up: bool) -> Array:
     from emcee.model import Model
     from emcee.state import State
 
-    (chain,), target, random = group, setting.target, setting.random
+    (chain,), target, random = group, context.target, context.random
     tried: dict[bytes, Any] = {}
 
     def log_densities(positions: Array) -> tuple[Array, None]:

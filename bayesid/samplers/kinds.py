@@ -10,22 +10,22 @@ from bayesid.core.arrays import Array
 from bayesid.samplers import ensembles
 from bayesid.samplers.chain import Chain, as_draws
 from bayesid.samplers.metropolis import try_move
-from bayesid.samplers.proposals import MOVES, Setting
+from bayesid.samplers.proposals import MOVES, Move, MoveContext
 from bayesid.samplers.tuning import Tuning
 from bayesid.samplers.walkers import fresh_seeds, new_walkers
 
 GENERATION = 125  # the draws that a population gives at a time
 
 
-def _metropolis(group: Sequence[Chain], setting: Setting, tuning: Tuning, warming_up: bool) -> Array:
+def _metropolis(group: Sequence[Chain], context: MoveContext, tuning: Tuning, warming_up: bool) -> Array:
     """A round is one move and its spare jumps. The state after every `thin` of these is a draw."""
     lead, walkers = group[0], np.concatenate([chain.walkers for chain in group], dtype=group[0].walkers.dtype)
     turns, accepted = 1 + tuning.jumps, []
     for _ in range(max(tuning.thin // turns, 1)):
-        jumping = setting.random.random() < tuning.jump_share
-        name = "jump" if jumping else tuning.moves[setting.random.integers(len(tuning.moves))]
+        jumping = context.random.random() < tuning.jump_share
+        name = Move.INDEPENDENCE if jumping else tuning.moves[context.random.integers(len(tuning.moves))]
         scale = math.exp(lead.log_scales.get(name, 0.0))
-        path, passed = try_move(walkers, name, scale, setting, tuning.jumps, tuning.screening)
+        path, passed = try_move(walkers, name, scale, context, tuning.jumps, tuning.screening)
         walkers = path[-1]
         accepted.append(passed)
         if warming_up and not jumping:  # Robbins and Monro's recursion
@@ -39,26 +39,26 @@ def _metropolis(group: Sequence[Chain], setting: Setting, tuning: Tuning, warmin
     return as_draws(path[kept].T, np.transpose(moved), jumping | (kept > 0))
 
 
-def _population(group: Sequence[Chain], setting: Setting, tuning: Tuning, warming_up: bool) -> Array:
+def _population(group: Sequence[Chain], context: MoveContext, tuning: Tuning, warming_up: bool) -> Array:
     """A further generation of the search's last stage, all of which is kept (Dau and Chopin 2022)."""
     (chain,), moved = group, np.zeros(GENERATION, bool)
     for name in tuning.moves:
-        path, passed = try_move(chain.walkers, name, math.exp(chain.log_scales.get(name, 0.0)), setting)
+        path, passed = try_move(chain.walkers, name, math.exp(chain.log_scales.get(name, 0.0)), context)
         chain.walkers, moved = path[0], moved | passed[0]
     return as_draws(chain.walkers, moved, False)[None]
 
 
-def _independent(group: Sequence[Chain], setting: Setting, tuning: Tuning, warming_up: bool) -> Array:
+def _independent(group: Sequence[Chain], context: MoveContext, tuning: Tuning, warming_up: bool) -> Array:
     """Draws from the mixture itself, which stands in for the likelihood until the correction weighs them."""
-    positions = setting.shape.draw(setting.random, GENERATION)
-    log_prior = setting.target.log_prior(positions)
-    stand_in = setting.shape.log_density(positions) - log_prior
-    walkers = new_walkers(positions, fresh_seeds(setting.random, GENERATION), log_prior, stand_in)
+    positions = context.mixture.draw(context.random, GENERATION)
+    log_prior = context.target.log_prior(positions)
+    stand_in = context.mixture.log_density(positions) - log_prior
+    walkers = new_walkers(positions, fresh_seeds(context.random, GENERATION), log_prior, stand_in)
     return as_draws(walkers, True, True)[None]
 
 
 class Kind(NamedTuple):
-    step: Callable[[Sequence[Chain], Setting, Tuning, bool], Array]
+    step: Callable[[Sequence[Chain], MoveContext, Tuning, bool], Array]
     walkers: Callable[[int], int]  # in a chain, for a dimension
 
 

@@ -13,7 +13,7 @@ estimate's mean. These leave that target as it is:
 import numpy as np
 
 from bayesid.core.arrays import Array
-from bayesid.samplers.proposals import MOVES, Setting
+from bayesid.samplers.proposals import MOVES, MoveContext
 from bayesid.samplers.walkers import fresh_seeds, log_density
 
 # The guide's say is bounded, so that it can slow the chain where it is wrong but never bar a region.
@@ -22,25 +22,25 @@ SCREENING_BOUND = 4.0
 
 @np.errstate(invalid="ignore")
 def try_move(
-    walkers: Array, name: str, scale: float, setting: Setting, jumps: int = 0, screening: bool = False
+    walkers: Array, name: str, scale: float, context: MoveContext, jumps: int = 0, screening: bool = False
 ) -> tuple[Array, Array]:
     """One move and then `jumps` jumps. Gives the walkers after each, and which were accepted: turns × walkers."""
-    target, shape, random, _ = setting
+    target, mixture, random, _ = context
     count, seeds = len(walkers), walkers["seeds"].copy()
-    there, log_ratio = MOVES[name].propose(np.ascontiguousarray(walkers["position"]), scale, setting)
+    there, log_ratio = MOVES[name].propose(np.ascontiguousarray(walkers["position"]), scale, context)
     seeds[:, random.integers(seeds.shape[1])] = fresh_seeds(random, count)[:, 0]
     thresholds = -random.standard_exponential((1 + jumps, count))
     if screening:
-        return _screened(walkers, there, seeds, log_ratio, thresholds[0], setting)
+        return _screened(walkers, there, seeds, log_ratio, thresholds[0], context)
     if jumps:
-        there = np.concatenate([there, shape.draw(random, jumps * count)])
+        there = np.concatenate([there, mixture.draw(random, jumps * count)])
         seeds = np.concatenate([seeds, fresh_seeds(random, jumps * count, seeds.shape[1])])
     pool = np.concatenate([walkers, target.evaluate(there, seeds)], dtype=walkers.dtype)
     places, heights = np.arange(len(pool)).reshape(-1, count), log_density(pool)
     passed = thresholds[0] < log_ratio + heights[places[1]] - heights[:count]
     path = [np.where(passed, places[1], places[0])]
     if jumps:
-        log_weights = heights - shape.log_density(pool["position"])
+        log_weights = heights - mixture.log_density(pool["position"])
         for place, bar in zip(places[2:], log_weights[places[2:]] - thresholds[1:], strict=True):
             path.append(np.where(log_weights[path[-1]] < bar, place, path[-1]))
     chosen = np.array(path)
@@ -48,15 +48,20 @@ def try_move(
 
 
 def _screened(
-    walkers: Array, there: Array, seeds: Array, log_ratio: Array | float, thresholds: Array, setting: Setting
+    walkers: Array,
+    there: Array,
+    seeds: Array,
+    log_ratio: Array | float,
+    thresholds: Array,
+    context: MoveContext,
 ) -> tuple[Array, Array]:
-    target, after, guides = setting.target, walkers.copy(), setting.target.log_guide(there)
-    rises = np.where(guides == walkers["log_guide"], 0.0, guides - walkers["log_guide"])
-    screen = log_ratio + target.log_prior(there) - walkers["log_prior"] + rises
+    target, after, surrogates = context.target, walkers.copy(), context.target.log_surrogate(there)
+    differences = np.where(surrogates == walkers["log_guide"], 0.0, surrogates - walkers["log_guide"])
+    screen = log_ratio + target.log_prior(there) - walkers["log_prior"] + differences
     screen = screen.clip(-SCREENING_BOUND, SCREENING_BOUND)
-    passed = -setting.random.standard_exponential(len(walkers)) < screen
+    passed = -context.random.standard_exponential(len(walkers)) < screen
     if passed.any():
         after[passed] = target.evaluate(there[passed], seeds[passed])
-        after["log_guide"] = guides
+        after["log_guide"] = surrogates
         passed &= thresholds < log_ratio - screen + log_density(after) - log_density(walkers)
     return np.where(passed, after, walkers)[None], passed[None]

@@ -94,16 +94,14 @@ class Mixture:
     def _refit(self, owner: Array, points: Array, counts: Array, inertia: float) -> "Mixture":
         weights, means, covariances = [], [], []
         for index, (mean, covariance) in enumerate(zip(self.means, self.covariances, strict=True)):
-            own, worth = points[owner == index], counts[owner == index]
+            own, ess = points[owner == index], counts[owner == index]
             earlier = inertia * self.weights[index] / self.weights.sum()
             held = max(earlier, 2 * self.dimension + 2)
-            centre = mean + worth @ (own - mean) / (worth.sum() + held)
+            centre = mean + ess @ (own - mean) / (ess.sum() + held)
             deviations = own - centre
-            weights.append(worth.sum() + earlier)
+            weights.append(ess.sum() + earlier)
             means.append(centre)
-            covariances.append(
-                ((deviations.T * worth) @ deviations + held * covariance) / (worth.sum() + held)
-            )
+            covariances.append(((deviations.T * ess) @ deviations + held * covariance) / (ess.sum() + held))
         return Mixture(weights, means, covariances)
 
     def to_tree(self) -> dict[str, Any]:

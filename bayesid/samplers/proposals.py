@@ -6,6 +6,7 @@ covariance as their metric. So they follow a ridge round its bends, and fit each
 
 import math
 from collections.abc import Callable
+from enum import StrEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,81 +17,95 @@ from bayesid.samplers.mixture import Mixture, log_sum
 from bayesid.samplers.terms import Held, TermMixture
 from bayesid.samplers.walkers import Target
 
-MOST_LEAPS = 48
-SHORT_GLIDE = 0.5  # a scale below which the mixture fits badly
+MOST_LEAPFROG_STEPS = 48
+SHORT_PCN = 0.5  # a scale below which the mixture fits badly
 PAIRED_SHARE, SLAB_SHARE = 0.3, 0.3  # of the toggles; of the new values, which come from their prior
-NUDGE = 1e-3  # of the differences for a gradient, in sds
+DIFFERENCE_STEP = 1e-3  # of the differences for a gradient, in sds
 
 
-class Setting(NamedTuple):
+class Move(StrEnum):
+    """The kinds of Metropolis–Hastings move. Each value is the string that stored files have for it."""
+
+    RANDOM_WALK = "walk"
+    UNIFORM_WALK = "cube"
+    INDEPENDENCE = "jump"
+    PCN = "glide"
+    RIDGE_WALK = "slide"
+    BIRTH_OR_DEATH = "toggle"
+    HMC = "flow"
+
+
+class MoveContext(NamedTuple):
     target: Target
-    shape: Mixture
+    mixture: Mixture
     random: np.random.Generator
-    straight: dict[str, Any] | None = None  # the coordinates for `slide`
+    straight: dict[str, Any] | None = None  # the coordinates for `ridge_walk`
 
 
 Proposal = tuple[Array, Array | float]
 
 
-def walk(here: Array, scale: float, setting: Setting) -> Proposal:
+def random_walk(here: Array, scale: float, context: MoveContext) -> Proposal:
     """The random walk, shaped as the heaviest component. A scale of one is the best for a Gaussian target."""
-    shape, random = setting.shape, setting.random
-    steps = random.standard_normal(here.shape) @ shape.factors[shape.heaviest].T
-    return here + scale * 2.38 / math.sqrt(shape.dimension) * steps, 0.0
+    mixture, random = context.mixture, context.random
+    steps = random.standard_normal(here.shape) @ mixture.factors[mixture.heaviest].T
+    return here + scale * 2.38 / math.sqrt(mixture.dimension) * steps, 0.0
 
 
-def cube(here: Array, scale: float, setting: Setting) -> Proposal:
+def uniform_walk(here: Array, scale: float, context: MoveContext) -> Proposal:
     """The random walk of Khalil et al. 2015, uniform in a cube."""
-    shape, random = setting.shape, setting.random
-    side = scale * 2.38 / math.sqrt(shape.dimension) * shape.factors[shape.heaviest].diagonal().min()
+    mixture, random = context.mixture, context.random
+    side = scale * 2.38 / math.sqrt(mixture.dimension) * mixture.factors[mixture.heaviest].diagonal().min()
     return here + side * random.uniform(-2, 2, here.shape), 0.0
 
 
-def jump(here: Array, scale: float, setting: Setting) -> Proposal:
+def independence(here: Array, scale: float, context: MoveContext) -> Proposal:
     """A draw from the mixture, wherever the walker is."""
-    there = setting.shape.draw(setting.random, len(here))
-    back, forth = setting.shape.log_density(np.concatenate([here, there])).reshape(2, -1)
+    there = context.mixture.draw(context.random, len(here))
+    back, forth = context.mixture.log_density(np.concatenate([here, there])).reshape(2, -1)
     return there, back - forth
 
 
-def glide(here: Array, scale: float, setting: Setting) -> Proposal:
+def pcn(here: Array, scale: float, context: MoveContext) -> Proposal:
     """A Crank–Nicolson step that leaves the component's Student-t as it is.
 
     Unlike a walk's, its step need not shrink with the dimension, but only as the component fits badly.
     """
-    shape, random = setting.shape, setting.random
-    held = shape.held(here) if isinstance(shape, TermMixture) else None  # terms that are out stay out
-    free = held or shape
+    mixture, random = context.mixture, context.random
+    held = mixture.held(here) if isinstance(mixture, TermMixture) else None  # terms that are out stay out
+    free = held or mixture
     own, squares, parts = _choose_components(here, free, random)
     size = min(scale, 1.0) * np.exp(-7 * random.random((len(here), 1)) ** 4)  # a few suit narrow places
-    spread = np.sqrt((shape.freedom + squares) / random.chisquare(shape.freedom + free.dimension, len(here)))
-    noise = shape.coloured(own, random.standard_normal(here.shape) * spread[:, None])
-    there = shape.means[own] + np.sqrt(1 - size**2) * (here - shape.means[own]) + size * noise
+    spread = np.sqrt(
+        (mixture.freedom + squares) / random.chisquare(mixture.freedom + free.dimension, len(here))
+    )
+    noise = mixture.coloured(own, random.standard_normal(here.shape) * spread[:, None])
+    there = mixture.means[own] + np.sqrt(1 - size**2) * (here - mixture.means[own]) + size * noise
     there = held.projected(own, there) if held else there
     return there, log_sum(parts) - log_sum(free.log_parts(free.squared_distances(there)))
 
 
 @np.errstate(all="ignore")
-def toggle(here: Array, scale: float, setting: Setting) -> Proposal:
+def birth_or_death(here: Array, scale: float, context: MoveContext) -> Proposal:
     """Put an optional term in or take it out, while the other unknowns make up for it.
 
     Some moves do so for two terms, and those are mostly two that could stand in for each other.
     """
-    shape, random = setting.shape, setting.random
-    assert isinstance(shape, TermMixture)
-    likeness = shape.correlations[shape.heaviest].ravel() ** 2 + 0.01
-    pair = divmod(random.choice(len(likeness), p=likeness / likeness.sum()), len(shape.terms))
-    terms = pair if random.random() < PAIRED_SHARE else [random.integers(len(shape.terms))]
-    own, there, log_ratio = shape.draw_components(random, len(here)), here, np.zeros(len(here))
+    mixture, random = context.mixture, context.random
+    assert isinstance(mixture, TermMixture)
+    likeness = mixture.correlations[mixture.heaviest].ravel() ** 2 + 0.01
+    pair = divmod(random.choice(len(likeness), p=likeness / likeness.sum()), len(mixture.terms))
+    terms = pair if random.random() < PAIRED_SHARE else [random.integers(len(mixture.terms))]
+    own, there, log_ratio = mixture.draw_components(random, len(here)), here, np.zeros(len(here))
     for term in terms:
-        axis, is_out = shape.terms[term], there[:, shape.terms] == 0
+        axis, is_out = mixture.terms[term], there[:, mixture.terms] == 0
         was_out, is_out[:, term] = is_out[:, term].copy(), False
-        others = Held(shape, is_out)
+        others = Held(mixture, is_out)
         centre, line = (
-            others.projected(own, shape.means[own])[:, axis],
-            others.projected(own, shape.covariances[own, axis]),
+            others.projected(own, mixture.means[own])[:, axis],
+            others.projected(own, mixture.covariances[own, axis]),
         )
-        slab, sd = setting.target.parameters.slab(int(term)), np.sqrt(np.abs(line[:, axis]))
+        slab, sd = context.target.parameters.slab(int(term)), np.sqrt(np.abs(line[:, axis]))
         normal = random.standard_normal(len(here))
         new = np.where(
             random.random(len(here)) < SLAB_SHARE, slab.from_normal(normal, {}), centre + sd * normal
@@ -105,15 +120,15 @@ def toggle(here: Array, scale: float, setting: Setting) -> Proposal:
 
 
 @np.errstate(all="ignore")
-def slide(here: Array, scale: float, setting: Setting) -> Proposal:
+def ridge_walk(here: Array, scale: float, context: MoveContext) -> Proposal:
     """A random walk in the values, or in their logarithms, whichever makes a ridge straight.
 
     Positions bend such a ridge near a prior's bounds, where a mixture has too few particles to follow it.
     """
-    parameters, straight = setting.target.parameters, setting.straight
+    parameters, straight = context.target.parameters, context.straight
     assert straight
     members, logged, values = straight["members"], straight["logged"], parameters.values(here)
-    steps = setting.random.standard_normal((len(here), len(members))) @ np.transpose(straight["factor"])
+    steps = context.random.standard_normal((len(here), len(members))) @ np.transpose(straight["factor"])
     steps *= scale * 2.38 / math.sqrt(len(members))
     values[:, members] = np.where(logged, values[:, members] * np.exp(steps), values[:, members] + steps)
     there = here.copy()
@@ -124,54 +139,56 @@ def slide(here: Array, scale: float, setting: Setting) -> Proposal:
 
 
 @np.errstate(all="ignore")
-def flow(here: Array, scale: float, setting: Setting) -> Proposal:
+def hmc(here: Array, scale: float, context: MoveContext) -> Proposal:
     """Hamiltonian Monte Carlo. It is exact with any gradient that depends on the position alone."""
-    target, shape, random, _ = setting
-    own, _, parts = _choose_components(here, shape, random)
+    target, mixture, random, _ = context
+    own, _, parts = _choose_components(here, mixture, random)
 
     def force(position: Array) -> Array:
-        pull = shape.coloured(own, target.gradient(position, NUDGE * shape.least_widths), transposed=True)
+        pull = mixture.coloured(
+            own, target.gradient(position, DIFFERENCE_STEP * mixture.least_widths), transposed=True
+        )
         return np.where(np.isfinite(pull), pull, 0.0)
 
     size = scale * np.exp(-2 * random.random((len(here), 1)) ** 3)
     first = random.standard_normal(here.shape)
-    there, momentum, leaps = here, first + size / 2 * force(here), leap_count(scale)
-    for leap in range(random.integers((leaps + 1) // 2, leaps + 1), 0, -1):
-        there = there + size * shape.coloured(own, momentum)
-        momentum = momentum + (size if leap > 1 else size / 2) * force(there)
-    after = shape.log_parts(shape.squared_distances(there))
+    there, momentum, steps = here, first + size / 2 * force(here), leapfrog_steps(scale)
+    for step in range(random.integers((steps + 1) // 2, steps + 1), 0, -1):
+        there = there + size * mixture.coloured(own, momentum)
+        momentum = momentum + (size if step > 1 else size / 2) * force(there)
+    after = mixture.log_parts(mixture.squared_distances(there))
     belonging = (after - log_sum(after) - parts + log_sum(parts))[own, np.arange(len(here))]
     return there, belonging + (first**2 - momentum**2).sum(axis=1) / 2
 
 
-def leap_count(scale: float) -> int:
+def leapfrog_steps(scale: float) -> int:
     """The most in one trajectory: a little over a quarter turn of a Gaussian's orbit."""
-    return min(math.ceil(2.5 / scale), MOST_LEAPS)
+    return min(math.ceil(2.5 / scale), MOST_LEAPFROG_STEPS)
 
 
 def _choose_components(
-    here: Array, shape: Mixture | Held, random: np.random.Generator
+    here: Array, mixture: Mixture | Held, random: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Each walker's component, its squared distance from that, and its log-density under each."""
-    squares = shape.squared_distances(here)
-    parts = shape.log_parts(squares)
+    squares = mixture.squared_distances(here)
+    parts = mixture.log_parts(squares)
     ends = np.exp(parts - parts.max(axis=0)).cumsum(axis=0)
     own = (ends[:-1] < random.random(len(here)) * ends[-1]).sum(axis=0)
     return own, squares[own, np.arange(len(here))], parts
 
 
-class Move(NamedTuple):
-    propose: Callable[[Array, float, Setting], Proposal]
+class Proposer(NamedTuple):
+    propose: Callable[[Array, float, MoveContext], Proposal]
     acceptance: float = 0.0  # that its scale is tuned to, where the likelihood has no noise
     largest_scale: float = math.inf
 
 
-MOVES = {
-    "walk": Move(walk, 0.3),
-    "cube": Move(cube, 0.25),
-    "jump": Move(jump),
-    "glide": Move(glide, 0.4, 1.0),
-    "slide": Move(slide, 0.3),
-    "toggle": Move(toggle, largest_scale=1.0),
-    "flow": Move(flow, 0.75, 1.0),
+MOVES: dict[str, Proposer] = {
+    Move.RANDOM_WALK: Proposer(random_walk, 0.3),
+    Move.UNIFORM_WALK: Proposer(uniform_walk, 0.25),
+    Move.INDEPENDENCE: Proposer(independence),
+    Move.PCN: Proposer(pcn, 0.4, 1.0),
+    Move.RIDGE_WALK: Proposer(ridge_walk, 0.3),
+    Move.BIRTH_OR_DEATH: Proposer(birth_or_death, largest_scale=1.0),
+    Move.HMC: Proposer(hmc, 0.75, 1.0),
 }

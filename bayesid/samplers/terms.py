@@ -22,43 +22,43 @@ RIDGE, PSEUDO_DRAWS = 0.5, 2000
 class Held:
     """A mixture's components, with the terms that are out of each of some points held at zero."""
 
-    def __init__(self, shape: "TermMixture", is_out: Array) -> None:
-        self.shape, self.is_out, terms = shape, is_out, shape.terms
+    def __init__(self, mixture: "TermMixture", is_out: Array) -> None:
+        self.mixture, self.is_out, terms = mixture, is_out, mixture.terms
         _, firsts, self._kinds = np.unique(
             np.packbits(is_out, axis=1), axis=0, return_index=True, return_inverse=True
         )
         both = is_out[firsts, :, None] & is_out[firsts, None]
-        blocks = np.where(both, shape.correlations[:, None], np.eye(len(terms)))
+        blocks = np.where(both, mixture.correlations[:, None], np.eye(len(terms)))
         self._inverses = np.linalg.inv(blocks) * both
         self._kinds = self._kinds.ravel()
-        held_widths = np.linalg.slogdet(blocks)[1] / 2 + np.log(shape.scales) @ is_out[firsts].T
-        self.log_widths = (shape.dimension * shape.log_widths[:, None] - held_widths)[:, self._kinds]
-        self.dimension = shape.dimension - is_out.sum(axis=1)
+        held_widths = np.linalg.slogdet(blocks)[1] / 2 + np.log(mixture.scales) @ is_out[firsts].T
+        self.log_widths = (mixture.dimension * mixture.log_widths[:, None] - held_widths)[:, self._kinds]
+        self.dimension = mixture.dimension - is_out.sum(axis=1)
 
     def carried(self, components: Array, changes: Array) -> Array:
         """How all the unknowns move on average, as the held ones move by their entries in `changes`."""
-        shape = self.shape
-        standard = changes[:, shape.terms] / shape.scales[components]
+        mixture = self.mixture
+        standard = changes[:, mixture.terms] / mixture.scales[components]
         pulls = (
             np.einsum("pij,pj->pi", self._inverses[components, self._kinds], standard)
-            / shape.scales[components]
+            / mixture.scales[components]
         )
-        return np.einsum("pij,pj->pi", shape.covariances[:, :, shape.terms][components], pulls)
+        return np.einsum("pij,pj->pi", mixture.covariances[:, :, mixture.terms][components], pulls)
 
     def projected(self, components: Array, points: Array) -> Array:
         points = points - self.carried(components, points)
-        points[:, self.shape.terms] = np.where(self.is_out, 0.0, points[:, self.shape.terms])
+        points[:, self.mixture.terms] = np.where(self.is_out, 0.0, points[:, self.mixture.terms])
         return points
 
     def squared_distances(self, points: Array) -> Array:
-        standard = self.shape.means[:, self.shape.terms] / self.shape.scales
+        standard = self.mixture.means[:, self.mixture.terms] / self.mixture.scales
         to_the_zeros = np.einsum("ki,kuij,kj->ku", standard, self._inverses, standard)[:, self._kinds]
-        return np.maximum(self.shape.squared_distances(points) - to_the_zeros, 0.0)
+        return np.maximum(self.mixture.squared_distances(points) - to_the_zeros, 0.0)
 
     def log_parts(self, squares: Array) -> Array:
-        freedom, d = self.shape.freedom, self.dimension
+        freedom, d = self.mixture.freedom, self.dimension
         constants = gammaln((freedom + d) / 2) - gammaln(freedom / 2) - d / 2 * math.log(freedom * math.pi)
-        heights = np.log(self.shape.shares)[:, None] - self.log_widths + constants
+        heights = np.log(self.mixture.shares)[:, None] - self.log_widths + constants
         return heights - (freedom + d) / 2 * np.log1p(squares / freedom)
 
 
@@ -118,7 +118,7 @@ class TermMixture(Mixture):
         return signs.T > 0
 
 
-def shape_from_tree(tree: dict[str, Any]) -> Mixture:
+def mixture_from_tree(tree: dict[str, Any]) -> Mixture:
     return TermMixture(**tree) if "terms" in tree else Mixture(**tree)
 
 

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from bayesid.core.arrays import Array
+from bayesid.core.versions import from_stored_names, to_stored_names
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.mixture import Mixture
-from bayesid.samplers.proposals import MOVES, SHORT_GLIDE
-from bayesid.samplers.terms import shape_from_tree
+from bayesid.samplers.proposals import MOVES, SHORT_PCN, Move
+from bayesid.samplers.terms import mixture_from_tree
 
 MEETINGS = (0.15, 0.4, 0.75, 1.0)  # as shares of the warm-up
 SHORTEST_WINDOW = 10
@@ -23,15 +24,16 @@ FIRST_JUMP_SHARE = 0.5
 MANY_JUMPS, MOST_JUMPS = 0.75, 0.85  # the random walk stays, for the places that the mixture fits badly
 USELESS_JUMPS, BEST_JUMPS = 0.01, 0.75  # acceptance
 LONGEST_MEMORY = 3.5  # draws for an independent one, beyond which more moves go into each
-LONGEST_MEMORY_WITH_FLOWS = 5.0  # those are dear, and the longest of many estimates errs upwards
-DEAREST_FLOW = 7  # times the guess at its cost: the most leaps, over those of an untuned flow
+LONGEST_MEMORY_WITH_HMC = 5.0  # those are dear, and the longest of many estimates errs upwards
+MOST_HMC_OVERRUN = 7  # times the guess at its cost: the most leaps, over those of an untuned flow
+_STORED_NAMES = {"mixture": "shape", "ess": "worth", "hmc_from": "flows_from"}
 
 
 @dataclass(frozen=True)
 class Tuning:
-    shape: Mixture
+    mixture: Mixture
     kind: str = "metropolis"
-    moves: tuple[str, ...] = ("walk",)  # one is chosen for each round; a population makes them all
+    moves: tuple[str, ...] = (Move.RANDOM_WALK,)  # one is chosen for each round; a population makes them all
     attainable: float = 1.0  # acceptance, since noise alone rejects some proposals
     jump_share: float = 0.0  # of the rounds, which have a jump in place of their move
     jumps: int = 0  # spare ones in each round, one less than a power of two
@@ -39,28 +41,28 @@ class Tuning:
     thin: int = 1  # moves for each draw, a power of two
     least_thin: int = 1
     most_thin: int = 1
-    flows_from: int = 0  # the `thin` at which a gradient move would cost no more than the others; 0 for never
+    hmc_from: int = 0  # the `thin` at which a gradient move would cost no more than the others; 0 for never
     group: int = 1  # chains in a batch
     screening: bool = False
     stretches: int = 1  # of the record, each with its own seed; a proposal renews one of them
-    worth: float = 0.0  # of the shape, in independent draws
+    ess: float = 0.0  # of the shape, in independent draws
     straight: dict[str, Any] | None = None  # coordinates in which the posterior's ridges are so
 
     @property
     def accelerations(self) -> list[str]:
         used = {
-            "jumps": self.jump_share > 0 or self.jumps > 0 or "jump" in self.moves,
+            "jumps": self.jump_share > 0 or self.jumps > 0 or Move.INDEPENDENCE in self.moves,
             "screening": self.screening,
             "correlation": self.stretches > 1,
-            "local": "glide" in self.moves,
-            "gradient": "flow" in self.moves,
+            "local": Move.PCN in self.moves,
+            "gradient": Move.HMC in self.moves,
         }
         return [name for name, on in used.items() if on]
 
-    def with_flows(self) -> "Tuning":
+    def with_hmc(self) -> "Tuning":
         """Gradient moves in most rounds, in place of most of the jumps, and a round to a draw."""
-        jumps, moves = min(self.jumps, 1), (*self.moves, *["flow"] * 2 * len(self.moves))
-        most_rounds = max(self.most_thin // self.flows_from, 2) if self.flows_from else 1
+        jumps, moves = min(self.jumps, 1), (*self.moves, *[Move.HMC] * 2 * len(self.moves))
+        most_rounds = max(self.most_thin // self.hmc_from, 2) if self.hmc_from else 1
         thin = 1 + jumps
         return replace(
             self,
@@ -69,18 +71,19 @@ class Tuning:
             thin=thin,
             least_thin=thin,
             most_thin=thin * most_rounds,
-            flows_from=0,
+            hmc_from=0,
         )
 
     def wanted_acceptance(self, move: str) -> float:
         return MOVES[move].acceptance * min(1.6 * self.attainable, 1.0)
 
     def to_tree(self) -> dict[str, Any]:
-        return {**vars(self), "shape": self.shape.to_tree()}
+        return to_stored_names({**vars(self), "mixture": self.mixture.to_tree()}, _STORED_NAMES)
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> "Tuning":
-        return cls(**{**tree, "shape": shape_from_tree(tree["shape"]), "moves": tuple(tree["moves"])})
+        tree = from_stored_names(tree, _STORED_NAMES)
+        return cls(**{**tree, "mixture": mixture_from_tree(tree["mixture"]), "moves": tuple(tree["moves"])})
 
 
 def meetings(warmup: int) -> list[int]:
@@ -98,41 +101,41 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
     }
     memory, draws = _memory(history[:, max(since, history.shape[1] // 3) :]), recent.ravel()
     rate = float(draws["accepted"][draws["jumped"]].mean()) if draws["jumped"].any() else 0.0
-    if "cube" not in tuning.moves:
+    if Move.UNIFORM_WALK not in tuning.moves:
         trust = 1 / max(1 - rate / BEST_JUMPS, 0.2) ** 2  # a few draws would only spoil a shape that works
-        inertia = tuning.worth + trust * (2 * tuning.shape.dimension + 2)
-        shape = tuning.shape.refit(draws["position"], np.full(len(draws), 0.5 / memory), inertia)
-        tuning = replace(tuning, shape=shape)
-    longest = LONGEST_MEMORY_WITH_FLOWS if "flow" in tuning.moves else LONGEST_MEMORY
+        inertia = tuning.ess + trust * (2 * tuning.mixture.dimension + 2)
+        mixture = tuning.mixture.refit(draws["position"], np.full(len(draws), 0.5 / memory), inertia)
+        tuning = replace(tuning, mixture=mixture)
+    longest = LONGEST_MEMORY_WITH_HMC if Move.HMC in tuning.moves else LONGEST_MEMORY
     if memory > longest:
         thin = tuning.thin * 2 ** math.ceil(
-            math.log2(min(memory / longest, 2 if "flow" in tuning.moves else 4))
+            math.log2(min(memory / longest, 2 if Move.HMC in tuning.moves else 4))
         )
         tuning = replace(tuning, thin=min(thin, tuning.most_thin))
-        if not last and _wants_flows(tuning, thin, log_scales):  # they need a window to be tuned in
-            tuning = tuning.with_flows()
+        if not last and _wants_hmc(tuning, thin, log_scales):  # they need a window to be tuned in
+            tuning = tuning.with_hmc()
     elif memory < longest / 2.5:
         tuning = replace(tuning, thin=max(tuning.thin // 2, tuning.least_thin))
     if tuning.jump_share and draws["jumped"].any():
         # An accepted jump is an independent draw; the random walk needs about 3 d steps for one.
-        walk_rate = 1 / (3 * tuning.shape.dimension)
+        walk_rate = 1 / (3 * tuning.mixture.dimension)
         share = min(max(rate / (rate + walk_rate), 0.1), MOST_JUMPS) if last else FIRST_JUMP_SHARE
-        useless = last and rate < USELESS_JUMPS and len(tuning.shape.weights) == 1
+        useless = last and rate < USELESS_JUMPS and len(tuning.mixture.weights) == 1
         tuning = replace(tuning, jump_share=0.0 if useless else share)
         if share > MANY_JUMPS and tuning.later_jumps:
             tuning = replace(tuning, jump_share=0.0, jumps=tuning.later_jumps)
     for chain in chains:
         chain.log_scales = dict(log_scales)
-        if "cube" not in tuning.moves:  # a new shape needs large corrections again
+        if Move.UNIFORM_WALK not in tuning.moves:  # a new shape needs large corrections again
             chain.walks = 0
     return tuning
 
 
-def _wants_flows(tuning: Tuning, thin: int, log_scales: dict[str, float]) -> bool:
+def _wants_hmc(tuning: Tuning, thin: int, log_scales: dict[str, float]) -> bool:
     """Their cost is a guess until they are tuned. Where a bad guess would be dear, other moves go first."""
-    are_cheap = DEAREST_FLOW * tuning.flows_from <= tuning.most_thin
-    fits_badly = log_scales.get("glide", 0.0) < math.log(SHORT_GLIDE)
-    return 0 < tuning.flows_from <= thin and (are_cheap or fits_badly or thin > 2 * tuning.most_thin)
+    are_cheap = MOST_HMC_OVERRUN * tuning.hmc_from <= tuning.most_thin
+    fits_badly = log_scales.get(Move.PCN, 0.0) < math.log(SHORT_PCN)
+    return 0 < tuning.hmc_from <= thin and (are_cheap or fits_badly or thin > 2 * tuning.most_thin)
 
 
 def _memory(draws: Array) -> float:

@@ -20,10 +20,10 @@ class Target(Protocol):
 
     def log_prior(self, positions: Array) -> Array: ...
 
-    def log_guide(self, positions: Array) -> Array:
+    def log_surrogate(self, positions: Array) -> Array:
         """A cheap approximation of the log-likelihood, free of noise."""
 
-    def gradient(self, positions: Array, nudges: Array) -> Array:
+    def gradient(self, positions: Array, difference_steps: Array) -> Array:
         """Of a log-density without noise, by differences of the given sizes."""
 
 

@@ -42,7 +42,7 @@ class Checkpoints:
             header = format_1.checkpoint(header) if header["format_version"] == 1 else header
             plan = Plan.from_tree(header["plan"])
             chains = [
-                Chain.from_tree(tree, plan.tuning.shape.dimension, plan.tuning.stretches)
+                Chain.from_tree(tree, plan.tuning.mixture.dimension, plan.tuning.stretches)
                 for tree in header["chains"]
             ]
             packed: list[bytearray] = state.packed if state else []

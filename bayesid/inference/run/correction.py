@@ -13,7 +13,7 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.messages import Progress
 from bayesid.core.settings import FilterSettings
-from bayesid.inference.measuring import Measuring
+from bayesid.inference.measuring import Evaluator
 from bayesid.inference.posterior import evaluate
 from bayesid.inference.run.surface import points_for_a_surface, smooth_surface
 from bayesid.integrate.adaptive.attempts import GOLDEN
@@ -38,17 +38,17 @@ class Corrected:
     passed: bool
 
 
-def correct(measuring: Measuring, settings: FilterSettings, draws: Array, attempt: int) -> Corrected:
-    (chains, length), study = draws.shape, measuring.study
+def correct(evaluator: Evaluator, settings: FilterSettings, draws: Array, attempt: int) -> Corrected:
+    (chains, length), study = draws.shape, evaluator.study
     name, wanted = f"correction {attempt} of {length} draws", _wanted_ess(study, draws)
     order = np.argsort(np.arange(length) * GOLDEN % 1)  # however many are taken, they lie evenly
 
     def log_ratios(count: int) -> Array:
         some = draws[:, order[:count]]
-        return _log_ratios(_estimates(measuring, settings, name, some["position"]), some)
+        return _log_ratios(_estimates(evaluator, settings, name, some["position"]), some)
 
     def resample(chosen: Array, log_weights: Array, evaluations: int) -> Corrected:
-        weighed, random = draws[:, np.sort(chosen)], measuring.random(name)
+        weighed, random = draws[:, np.sort(chosen)], evaluator.random(name)
         log_weights = log_weights[:, np.argsort(chosen)]
         values = study.parameters.values(weighed["position"]).reshape(weighed.size, -1)
         outcome = Reweighted.of(values, log_weights.ravel(), study.parameters.rare_terms(values))
@@ -71,10 +71,10 @@ def correct(measuring: Measuring, settings: FilterSettings, draws: Array, attemp
         if (
             count == length
             or not corrected.passed
-            or not (worth := _least_ess(study, corrected.draws)) < wanted
+            or not (ess := _least_ess(study, corrected.draws)) < wanted
         ):
             return corrected
-        count = min(math.ceil(count * np.clip(1.04 * wanted / worth, 1.08, 2.5)), length)
+        count = min(math.ceil(count * np.clip(1.04 * wanted / ess, 1.08, 2.5)), length)
 
 
 def _wanted_ess(study: Study, draws: Array) -> float:
@@ -93,17 +93,17 @@ def _log_ratios(estimates: Array, draws: Array) -> Array:
         return np.where(estimates > -math.inf, estimates - draws["log_likelihood"], -math.inf)
 
 
-def _estimates(measuring: Measuring, settings: FilterSettings, name: str, positions: Array) -> Array:
+def _estimates(evaluator: Evaluator, settings: FilterSettings, name: str, positions: Array) -> Array:
     """Chains × draws. The journal has those made so far, a draw of every chain at a time."""
-    team, chains = measuring.team, len(positions)
+    team, chains = evaluator.team, len(positions)
     points = positions.swapaxes(0, 1).reshape(-1, positions.shape[2])
-    seeds = fresh_seeds(measuring.random(f"{name}, seeds"), len(points))
-    block = team.size * measuring.affordable(settings, BLOCK_COST, 1, len(points))
-    known = measuring.journal.entries.get(name, np.empty(0))
+    seeds = fresh_seeds(evaluator.random(f"{name}, seeds"), len(points))
+    block = team.size * evaluator.affordable(settings, BLOCK_COST, 1, len(points))
+    known = evaluator.journal.entries.get(name, np.empty(0))
     with Progress(LABEL, len(points), len(known)) as progress:
         while len(known) < len(points):
             part = slice(len(known), len(known) + block)
             found = evaluate(team, settings, points[part], seeds[part], LABEL, shown=False)["log_likelihood"]
-            measuring.journal.note(name, known := np.concatenate([known, found]))
+            evaluator.journal.note(name, known := np.concatenate([known, found]))
             progress.update(len(known))
     return known[: len(points)].reshape(-1, chains).T

@@ -11,7 +11,7 @@ from bayesid.inference.run.checkpoints import Checkpoints
 from bayesid.inference.run.state import RunState
 
 
-class Keeper:
+class CheckpointManager:
     """It holds all that a run has: the journal, and the chains once there is a plan."""
 
     def __init__(

@@ -16,7 +16,7 @@ from bayesid.core.parallel import stopping
 from bayesid.core.parallel.team import Team
 from bayesid.core.settings import FilterSettings
 from bayesid.inference.posterior import Posterior
-from bayesid.inference.run.manager import Keeper
+from bayesid.inference.run.manager import CheckpointManager
 from bayesid.inference.run.state import RunState
 from bayesid.samplers.advance import advance
 from bayesid.samplers.chain import Chain
@@ -32,7 +32,7 @@ FIRST_LOOK, LOOK_GROWTH = 100, 1.25  # the draws at which `target_ess` is tested
 class Rounds:
     team: Team
     state: RunState
-    keeper: Keeper
+    manager: CheckpointManager
     converged: Callable[[int], bool]  # with so many draws
 
     def run(self) -> int:
@@ -45,7 +45,7 @@ class Rounds:
                 while state.reached < stop:
                     signal = self._round(stop)
                     progress.update(state.iterations)
-                    self.keeper.pause(f"at {min(state.iterations / (sampler.chains * end), 1):.0%}", signal)
+                    self.manager.pause(f"at {min(state.iterations / (sampler.chains * end), 1):.0%}", signal)
                 if stop in pooling and state.pooled < stop:
                     tuning = pool(
                         state.plan.tuning,
@@ -57,7 +57,7 @@ class Rounds:
                     state.plan, state.pooled = replace(state.plan, tuning=tuning), stop
                 if stop in looks and self.converged(stop - sampler.warmup):
                     break
-        self.keeper.save()
+        self.manager.save()
         return stop - sampler.warmup
 
     def _round(self, until: int) -> str:

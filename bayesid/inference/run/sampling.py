@@ -8,11 +8,11 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import Stopped
 from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team
-from bayesid.inference.measuring import Measuring
+from bayesid.inference.measuring import Evaluator
 from bayesid.inference.plan import Plan
 from bayesid.inference.planner import make_plan
 from bayesid.inference.run.correction import Corrected, correct
-from bayesid.inference.run.manager import Keeper
+from bayesid.inference.run.manager import CheckpointManager
 from bayesid.inference.run.rounds import Rounds
 from bayesid.inference.run.specimens import draw_own
 from bayesid.inference.run.state import RunState
@@ -33,36 +33,36 @@ class Sampled:
     own: Array | None = None  # chains × draws × records × their own unknowns
 
 
-def sample(study: Study, keeper: Keeper) -> Sampled:
+def sample(study: Study, manager: CheckpointManager) -> Sampled:
     with Team(study, study.settings.run.workers) as team:
-        if keeper.state:
-            keeper.state.plan.impose_steps(study)
+        if manager.state:
+            manager.state.plan.impose_steps(study)
             sampler = study.settings.sampler
             total = sampler.warmup + sampler.draws
-            log.info("Resuming at iteration %d of %d", min(keeper.state.reached, total), total)
-        elif keeper.journal.entries:
+            log.info("Resuming at iteration %d of %d", min(manager.state.reached, total), total)
+        elif manager.journal.entries:
             log.info("Resuming the search")
         try:
-            while (sampled := _by_one_plan(team, keeper)).correction and not sampled.correction.passed:
+            while (sampled := _by_one_plan(team, manager)).correction and not sampled.correction.passed:
                 log.info("The weights of the correction are too uneven, so the run takes a dearer route")
-                keeper.journal.entries[FAILED] = sampled.state.plan.failed_corrections + 1
-                keeper.discard_chains()
+                manager.journal.entries[FAILED] = sampled.state.plan.failed_corrections + 1
+                manager.discard_chains()
             if study.parameters.own:
                 values = study.parameters.values(sampled.draws["position"])
                 sampled.own = draw_own(team, sampled.state.plan.final_filter, values)
         except Stopped:
-            keeper.save()
+            manager.save()
             raise
-    sampled.state.seconds = keeper.seconds
+    sampled.state.seconds = manager.seconds
     return sampled
 
 
-def _by_one_plan(team: Team, keeper: Keeper) -> Sampled:
+def _by_one_plan(team: Team, manager: CheckpointManager) -> Sampled:
     study: Study = team.context
-    if not keeper.state:
-        keeper.state = RunState(*make_plan(team, keeper.journal, keeper.journal.entries.get(FAILED, 0)))
-        keeper.save()
-    state, sampler = keeper.state, study.settings.sampler
+    if not manager.state:
+        manager.state = RunState(*make_plan(team, manager.journal, manager.journal.entries.get(FAILED, 0)))
+        manager.save()
+    state, sampler = manager.state, study.settings.sampler
     study.batch(state.plan.filter)  # compiled here, the helpers find it in the cache
     _announce(state.plan, team.size)
 
@@ -75,7 +75,7 @@ def _by_one_plan(team: Team, keeper: Keeper) -> Sampled:
         if not plan.correction:
             return sampled
         corrected = correct(
-            Measuring(team, keeper.journal), plan.correction, sampled.draws, plan.failed_corrections
+            Evaluator(team, manager.journal), plan.correction, sampled.draws, plan.failed_corrections
         )
         return Sampled(state, corrected.draws, corrected)
 
@@ -85,7 +85,7 @@ def _by_one_plan(team: Team, keeper: Keeper) -> Sampled:
         )
         return all(has_converged(study, values) for values in stages)
 
-    return finished(Rounds(team, state, keeper, converged).run())
+    return finished(Rounds(team, state, manager, converged).run())
 
 
 def _announce(plan: Plan, processes: int) -> None:

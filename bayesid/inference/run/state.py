@@ -34,7 +34,7 @@ class RunState:
         self.packed[chain] += draws.tobytes()
 
     def draws(self, chain: int, first: int = 0) -> Array:
-        kind = draw_type(self.plan.tuning.shape.dimension)
+        kind = draw_type(self.plan.tuning.mixture.dimension)
         return np.frombuffer(self.packed[chain][first * kind.itemsize :], kind)
 
     def history(self) -> Array:

@@ -8,7 +8,7 @@ from bayesid.core.settings import FilterSettings
 from bayesid.study import Study
 
 GROWTH, FEWEST_ROWS = 4, 2
-FEWEST, FEWEST_PER_UNKNOWN, SCOUT, MOST = 32, 10, 64, 2048
+FEWEST, FEWEST_PER_UNKNOWN, PILOT, MOST = 32, 10, 64, 2048
 BUDGET, BUDGET_IN_LIKELIHOODS = 3.0, 6000  # for the first round, whichever is more
 DEAR = 60.0  # counted seconds for the smallest populations, beyond which there is one of each kind
 POOLED_BUDGET = 1.5
@@ -44,9 +44,9 @@ def first_round(study: Study, settings: FilterSettings) -> tuple[int, list[list[
     return size, [levels, abrupt] if 4 * fewest * gradual > DEAR else [levels, levels, abrupt, abrupt]
 
 
-def scout_size(study: Study, settings: FilterSettings) -> int:
+def pilot_size(study: Study, settings: FilterSettings) -> int:
     """Zero where the first round is hardly larger."""
-    size = max(_fewest(study), SCOUT)
+    size = max(_fewest(study), PILOT)
     return size if first_round(study, settings)[0] >= 4 * size else 0
 
 

@@ -11,18 +11,18 @@ from scipy import optimize
 from bayesid.core.arrays import Array
 from bayesid.inference.posterior import Posterior
 from bayesid.samplers.mixture import Mixture
-from bayesid.samplers.proposals import NUDGE
+from bayesid.samplers.proposals import DIFFERENCE_STEP
 from bayesid.samplers.walkers import log_density
 
 MOST_ITERATIONS = 60
-CLEARANCE = 3 * NUDGE  # from a wall, so that differences stay on its right side
+CLEARANCE = 3 * DIFFERENCE_STEP  # from a wall, so that differences stay on its right side
 NO_SEEDS = np.zeros((1, 1), np.uint64)
 
 
-def summit(posterior: Posterior, shape: Mixture, start: Array) -> Array:
+def map_estimate(posterior: Posterior, mixture: Mixture, start: Array) -> Array:
     """The walker at the top of the peak that `start` is on. The climb is in the local component's own sds."""
-    factor, walls = shape.factors[shape.owners(start[None])[0]], posterior.parameters.walls
-    gaps = CLEARANCE * shape.least_widths
+    factor, walls = mixture.factors[mixture.owners(start[None])[0]], posterior.parameters.walls
+    gaps = CLEARANCE * mixture.least_widths
 
     def position(point: Array) -> Array:
         return _clear_of(walls, gaps, start + factor @ point)[None]
@@ -31,7 +31,7 @@ def summit(posterior: Posterior, shape: Mixture, start: Array) -> Array:
         return posterior.evaluate(position(point), NO_SEEDS)[0]
 
     def depth_and_slope(point: Array) -> tuple[float, Array]:
-        depth, slope = -float(log_density(walker(point))), _gradient(posterior, shape, position(point))[0]
+        depth, slope = -float(log_density(walker(point))), _gradient(posterior, mixture, position(point))[0]
         return (
             (depth, -slope @ factor) if math.isfinite(depth + slope.sum()) else (1e300, np.zeros(len(point)))
         )
@@ -47,19 +47,19 @@ def summit(posterior: Posterior, shape: Mixture, start: Array) -> Array:
 
 
 @np.errstate(invalid="ignore")
-def gaussian_at(posterior: Posterior, shape: Mixture, top: Array) -> Mixture:
+def laplace_approximation(posterior: Posterior, mixture: Mixture, top: Array) -> Mixture:
     """From the change of the gradient over one of the shape's sds. Where that is no peak, the shape's width stands."""
-    factor, walls = shape.factors[shape.owners(top[None])[0]], posterior.parameters.walls
-    centre = _clear_of(walls, np.abs(factor).max(axis=1) + CLEARANCE * shape.least_widths, top)
+    factor, walls = mixture.factors[mixture.owners(top[None])[0]], posterior.parameters.walls
+    centre = _clear_of(walls, np.abs(factor).max(axis=1) + CLEARANCE * mixture.least_widths, top)
     around = np.concatenate([centre - factor.T, centre + factor.T])
-    below, above = _gradient(posterior, shape, around).reshape(2, len(top), -1)
+    below, above = _gradient(posterior, mixture, around).reshape(2, len(top), -1)
     curvature = np.nan_to_num((below - above) @ factor / 2, posinf=0.0, neginf=0.0)
     values, axes = np.linalg.eigh((curvature + curvature.T) / 2)
     root = factor @ axes / np.sqrt(np.where(values > 0, values, 1.0))
     mean, covariance = top, root @ root.T
     if walls.any():
         # Against a wall the density falls off exponentially, and that law's mean and sd are one over its slope.
-        falls = np.nan_to_num(-walls * _gradient(posterior, shape, top[None])[0], posinf=0.0).clip(0)
+        falls = np.nan_to_num(-walls * _gradient(posterior, mixture, top[None])[0], posinf=0.0).clip(0)
         covariance = np.linalg.inv(np.linalg.inv(covariance) + np.diag(falls**2))
         mean = top + covariance @ (walls * falls)
     return Mixture([1], [mean], [covariance])
@@ -69,6 +69,8 @@ def _clear_of(walls: Array, gaps: Array, position: Array) -> Array:
     return position + walls * np.maximum(gaps - walls * position, 0.0)
 
 
-def _gradient(posterior: Posterior, shape: Mixture, positions: Array) -> Array:
-    nudges = NUDGE * shape.least_widths
-    return (posterior.gradient(positions, nudges) + posterior.gradient(positions, -nudges)) / 2
+def _gradient(posterior: Posterior, mixture: Mixture, positions: Array) -> Array:
+    difference_steps = DIFFERENCE_STEP * mixture.least_widths
+    return (
+        posterior.gradient(positions, difference_steps) + posterior.gradient(positions, -difference_steps)
+    ) / 2

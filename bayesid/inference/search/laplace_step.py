@@ -14,10 +14,11 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.streams import stream
 from bayesid.inference.posterior import Posterior
-from bayesid.inference.search.laplace import gaussian_at, summit
-from bayesid.inference.search.population import KEPT, Population, cool
+from bayesid.inference.search.laplace import laplace_approximation, map_estimate
+from bayesid.inference.search.population import KEPT, Population, reweight
 from bayesid.likelihood.choice import is_noisy
 from bayesid.samplers.mixture import Mixture
+from bayesid.samplers.proposals import Move
 from bayesid.samplers.walkers import fresh_seeds, log_density
 from bayesid.samplers.weights import effective_size, log_mean, normalised, resampled
 from bayesid.study import Study
@@ -30,14 +31,20 @@ LEAST_EFFICIENCY = 0.1
 CLIMBS, FAR_BELOW = 4, 5.0  # the latter in the log-density, beyond one for each unknown
 
 
-def cool_or_leap(study: Study, population: Population) -> Population:
-    cooled = cool(study, population)
+def reweight_or_laplace_step(study: Study, population: Population) -> Population:
+    reweighted = reweight(study, population)
     limit = SLOW_RISE if population.levels[0] >= LONG_RECORD else CRAWLING_RISE
-    is_slow = population.power == 0 and cooled.power < limit and not cooled.extinct
+    is_slow = (
+        population.inverse_temperature == 0
+        and reweighted.inverse_temperature < limit
+        and not reweighted.extinct
+    )
     if not (is_slow and _has_one_narrow_peak(study, population)):
-        return cooled
-    earlier, rows, *_ = cooled.levels
-    return leap(study, cooled, cooled.shape.widened(math.sqrt(earlier / rows))) or cooled
+        return reweighted
+    earlier, rows, *_ = reweighted.levels
+    return (
+        laplace_step(study, reweighted, reweighted.mixture.widened(math.sqrt(earlier / rows))) or reweighted
+    )
 
 
 def _has_one_narrow_peak(study: Study, population: Population) -> bool:
@@ -45,16 +52,17 @@ def _has_one_narrow_peak(study: Study, population: Population) -> bool:
         return False
     widths = population.walkers["position"].std(axis=0) / study.parameters.prior_shape[1]
     is_simple = (
-        len(population.shape.weights) <= MOST_COMPONENTS and population.recipe.acceptance["jump"] > GOOD_JUMPS
+        len(population.mixture.weights) <= MOST_COMPONENTS
+        and population.schedule.acceptance[Move.INDEPENDENCE] > GOOD_JUMPS
     )
     return is_simple and bool(np.log(widths + 1e-300).mean() < math.log(NARROW))
 
 
-def leap(study: Study, population: Population, shape: Mixture) -> Population | None:
-    """`shape` has about the peak's width. There is none if the weights are uneven."""
+def laplace_step(study: Study, population: Population, mixture: Mixture) -> Population | None:
+    """`mixture` has about the peak's width. There is none if the weights are uneven."""
     whole = Posterior(study, population.settings, rows=population.levels[1])
-    top = summit(whole, shape, _best(population)["position"])["position"]
-    landed, efficiency = _land(whole, population, gaussian_at(whole, shape, top))
+    top = map_estimate(whole, mixture, _best(population)["position"])["position"]
+    landed, efficiency = _land(whole, population, laplace_approximation(whole, mixture, top))
     return landed if efficiency >= LEAST_EFFICIENCY else None
 
 
@@ -62,16 +70,16 @@ def catch_up(study: Study, population: Population) -> Population | None:
     """There is none unless a population that has ended lies far below its peak, and there is more mass up there."""
     if population.extinct or is_noisy(population.settings):
         return None
-    whole, shape = Posterior(study, population.settings), population.shape
+    whole, mixture = Posterior(study, population.settings), population.mixture
     top = start = _best(population)
     for _ in range(CLIMBS):  # each in the sds that the one before has found
-        before, top = top, summit(whole, shape, top["position"])
-        shape = gaussian_at(whole, shape, top["position"])
+        before, top = top, map_estimate(whole, mixture, top["position"])
+        mixture = laplace_approximation(whole, mixture, top["position"])
         if not log_density(top) - log_density(before) > 1:
             break
-    if not log_density(top) - log_density(start) > FAR_BELOW + shape.dimension:
+    if not log_density(top) - log_density(start) > FAR_BELOW + mixture.dimension:
         return None
-    landed = _land(whole, population, shape)[0]
+    landed = _land(whole, population, mixture)[0]
     return landed if landed.log_evidence > population.log_evidence else None
 
 
@@ -79,21 +87,21 @@ def _best(population: Population) -> Array:
     return population.walkers[log_density(population.walkers).argmax()]
 
 
-def _land(whole: Posterior, population: Population, shape: Mixture) -> tuple[Population, float]:
-    """By importance sampling from `shape`. Also returns the weights' efficiency."""
+def _land(whole: Posterior, population: Population, mixture: Mixture) -> tuple[Population, float]:
+    """By importance sampling from `mixture`. Also returns the weights' efficiency."""
     random = stream(whole.study.settings.seed, f"{population.name}, leap", population.stage)
-    points = shape.draw(random, KEPT * population.size)
+    points = mixture.draw(random, KEPT * population.size)
     walkers = replace(whole, earlier=population.levels[0]).evaluate(points, fresh_seeds(random, len(points)))
-    log_weights = log_density(walkers) - shape.log_density(points)
+    log_weights = log_density(walkers) - mixture.log_density(points)
     if (log_evidence := log_mean(log_weights)) == -math.inf:
         return replace(population, log_evidence=log_evidence), 0.0
     weights = normalised(log_weights)
-    worth = effective_size(weights)
+    ess = effective_size(weights)
     landed = replace(
         population,
         walkers=walkers[random.permutation(resampled(weights, population.size, random))],
-        shape=shape.refit(points, weights * worth, len(points)),
-        power=1.0,
+        mixture=mixture.refit(points, weights * ess, len(points)),
+        inverse_temperature=1.0,
         log_evidence=log_evidence,
     )
-    return landed, worth / len(points)
+    return landed, ess / len(points)

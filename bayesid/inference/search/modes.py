@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from bayesid.core.arrays import Array
 from bayesid.samplers.mixture import Mixture
-from bayesid.samplers.proposals import NUDGE
+from bayesid.samplers.proposals import DIFFERENCE_STEP
 
 VALLEY = 3.0  # in log-density, beyond the spread that it has within a mode
 ALONG = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
@@ -22,10 +22,10 @@ NEIGHBOURS, MOST_POINTS = 6, 128  # for each component
 
 
 def modes_of_components(
-    shape: Mixture, positions: Array, heights: Array, log_density: Callable[[Array], Array]
+    mixture: Mixture, positions: Array, heights: Array, log_density: Callable[[Array], Array]
 ) -> Array:
     """A label for each component. `heights` is the log-density at `positions`, which are posterior draws."""
-    count, owners = len(shape.weights), shape.owners(positions)
+    count, owners = len(mixture.weights), mixture.owners(positions)
     members = [np.flatnonzero(owners == own) for own in np.unique(owners)]
     members = [own[:: -(-len(own) // MOST_POINTS)] for own in members]
     scaled, links = positions / (positions.std(axis=0) + 1e-300), []
@@ -37,12 +37,16 @@ def modes_of_components(
     labels, tops = np.arange(count), np.full(count, -np.inf)
     for mine in members:
         tops[owners[mine[0]]] = np.median(heights[mine])
-    pairs, depth = np.array(links, int).reshape(-1, 2), VALLEY + math.sqrt(shape.dimension / 2)
+    pairs, depth = np.array(links, int).reshape(-1, 2), VALLEY + math.sqrt(mixture.dimension / 2)
     for bends in (0, BENDS):
         if not len(pairs := pairs[np.ptp(labels[owners[pairs]], axis=1) > 0]):
             break
         passes = _lowest_between(
-            positions[pairs[:, 0]], positions[pairs[:, 1]], log_density, NUDGE * shape.least_widths, bends
+            positions[pairs[:, 0]],
+            positions[pairs[:, 1]],
+            log_density,
+            DIFFERENCE_STEP * mixture.least_widths,
+            bends,
         )
         for index in np.argsort(-passes, kind="stable"):
             lower, higher = sorted(labels[owners[pairs[index]]], key=tops.__getitem__)
@@ -53,15 +57,15 @@ def modes_of_components(
 
 @np.errstate(all="ignore")
 def _lowest_between(
-    starts: Array, ends: Array, log_density: Callable[[Array], Array], nudges: Array, bends: int
+    starts: Array, ends: Array, log_density: Callable[[Array], Array], difference_steps: Array, bends: int
 ) -> Array:
     """The least log-density on each path. With each bend, its points climb sideways to a parabola's top."""
     d, ways = starts.shape[1], np.tile(ends - starts, (len(ALONG), 1))
     points = np.tile(starts, (len(ALONG), 1)) + ALONG.repeat(len(starts))[:, None] * ways
     lengths, heights = np.linalg.norm(ways, axis=1, keepdims=True), log_density(points)
     for _ in range(bends if d > 1 else 0):
-        nudged = log_density((points[:, None] + np.diag(nudges)).reshape(-1, d)).reshape(-1, d)
-        slopes = (nudged - heights[:, None]) / nudges
+        perturbed = log_density((points[:, None] + np.diag(difference_steps)).reshape(-1, d)).reshape(-1, d)
+        slopes = (perturbed - heights[:, None]) / difference_steps
         slopes -= ways * (slopes * ways).sum(axis=1, keepdims=True) / lengths**2
         probe = np.nan_to_num(PROBE * lengths * slopes / np.linalg.norm(slopes, axis=1, keepdims=True))
         rise = (slopes * probe).sum(axis=1)

@@ -4,7 +4,7 @@ The record comes in by *levels*, each with four times the rows of the last, sinc
 has a broad peak and costs little. Within a level, the power of the new rows' likelihood goes from
 0 to 1 in stages. A stage has three parts:
 
-1. `cool` raises the power as far as leaves the weights half their worth, fits a mixture to the
+1. `reweight` raises the power as far as leaves the weights half their worth, fits a mixture to the
    weighted particles, and resamples.
 2. `move` takes those through Metropolis–Hastings moves, in pieces that any rank can take.
 3. `gathered` joins the pieces. The mean weights multiply up to the evidence.
@@ -12,7 +12,7 @@ has a broad peak and costs little. Within a level, the power of the new rows' li
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,25 +21,27 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
+from bayesid.core.versions import from_stored_names, to_stored_names
 from bayesid.inference.posterior import Posterior
-from bayesid.inference.search.schedule import Recipe
+from bayesid.inference.search.schedule import MoveSchedule
 from bayesid.likelihood.choice import is_noisy
 from bayesid.samplers.clustering import fewest_points, fit_mixture
 from bayesid.samplers.metropolis import try_move
 from bayesid.samplers.mixture import Mixture
-from bayesid.samplers.proposals import Setting
+from bayesid.samplers.proposals import MoveContext
 from bayesid.samplers.walkers import fresh_seeds, log_density, new_walkers
 from bayesid.samplers.weights import effective_size, log_mean, normalised, resampled
 from bayesid.study import Study
 
 KEPT = 4  # states of each particle in a stage
-KEPT_WORTH = 0.5  # of those, against independent ones
+ESS_PER_STATE = 0.5  # of those, against independent ones
 KEPT_SHARE = 0.5  # of the effective size, as the power rises
 MOST_STAGES = 400
 FEWEST_MIXING_STAGES, MOST_MIXING_STAGES = 2, 6
 UNCOVERED, FEW_UNCOVERED = 3.0, 0.002  # log of the density over the mixture's, beyond the usual; a share
 FITTED_POINTS, FITTED_PER_UNKNOWN, MOST_COMPONENTS = 1500, 100, 16
 FINAL_DETAIL = 3  # times the points and the components, for the mixture that the chains get
+_STORED_NAMES = {"mixture": "shape", "inverse_temperature": "power", "schedule": "recipe"}
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,11 @@ class Population:
     size: int
     levels: tuple[int, ...]  # the rows that are in, and then those of each level to come
     walkers: Array  # their log-likelihood is that of the level's new rows, to the power of one
-    shape: Mixture
-    power: float = 0.0
+    mixture: Mixture
+    inverse_temperature: float = 0.0
     stage: int = 0
     log_evidence: float = 0.0
-    recipe: Recipe = field(default_factory=Recipe)
+    schedule: MoveSchedule = field(default_factory=MoveSchedule)
     final: bool = False  # it has the best of several populations, and only needs mixing
 
     @property
@@ -61,12 +63,12 @@ class Population:
         return self.log_evidence == -math.inf
 
     @property
-    def is_scout(self) -> bool:
-        return self.recipe.thoroughness < 1
+    def is_pilot(self) -> bool:
+        return self.schedule.thoroughness < 1
 
     @property
     def done(self) -> bool:
-        arrived = self.power == 1 and len(self.levels) == 2
+        arrived = self.inverse_temperature == 1 and len(self.levels) == 2
         if not self.final:
             return self.extinct or arrived
         return self.stage >= FEWEST_MIXING_STAGES and (
@@ -76,28 +78,31 @@ class Population:
     @cached_property
     def exposure(self) -> Array:
         """How much too seldom the mixture proposes each walker's place, on a log scale, beyond any noise."""
-        ratios = log_density(self.walkers) - self.shape.log_density(self.walkers["position"])
+        ratios = log_density(self.walkers) - self.mixture.log_density(self.walkers["position"])
         low, middle = np.quantile(ratios, [0.16, 0.5])
         return ratios - middle - (2 * (middle - low) if is_noisy(self.settings) else 0.0)
 
     @property
     def rows_in(self) -> float:
-        return self.levels[0] + self.power * (self.levels[1] - self.levels[0])
+        return self.levels[0] + self.inverse_temperature * (self.levels[1] - self.levels[0])
 
     def to_tree(self) -> dict[str, Any]:
         parts = {
             "settings": self.settings.model_dump(),
-            "shape": self.shape.to_tree(),
-            "recipe": asdict(self.recipe),
+            "mixture": self.mixture.to_tree(),
+            "schedule": self.schedule.to_tree(),
         }
-        return {part.name: getattr(self, part.name) for part in fields(self)} | parts
+        return to_stored_names(
+            {part.name: getattr(self, part.name) for part in fields(self)} | parts, _STORED_NAMES
+        )
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> "Population":
+        tree = from_stored_names(tree, _STORED_NAMES)
         parts = {
             "settings": FilterSettings().but(**tree["settings"]),
-            "shape": Mixture(**tree["shape"]),
-            "recipe": Recipe(**tree["recipe"]),
+            "mixture": Mixture(**tree["mixture"]),
+            "schedule": MoveSchedule.from_tree(tree["schedule"]),
             "levels": tuple(tree["levels"]),
         }
         return cls(**{**tree, **parts})
@@ -118,9 +123,9 @@ def from_prior(
     parameters, random = study.parameters, stream(study.settings.seed, name)
     positions = parameters.random_positions(random, KEPT * size)
     walkers = new_walkers(positions, fresh_seeds(random, len(positions)))
-    recipe = Recipe.first(size / len(parameters.unknown), thoroughness)
+    schedule = MoveSchedule.first(size / len(parameters.unknown), thoroughness)
     return Population(
-        name, settings, size, (0, 0, *levels), walkers, prior_mixture(study), 1.0, recipe=recipe
+        name, settings, size, (0, 0, *levels), walkers, prior_mixture(study), 1.0, schedule=schedule
     )
 
 
@@ -129,21 +134,21 @@ def prior_mixture(study: Study) -> Mixture:
     return Mixture([1.0], [centre], [np.diag(widths**2)])
 
 
-def cool(study: Study, population: Population) -> Population:
+def reweight(study: Study, population: Population) -> Population:
     if not population.levels[1]:
         return population
     walkers, random = population.walkers, stream(study.settings.seed, population.name, population.stage)
     walkers = walkers[alive := np.isfinite(walkers["log_likelihood"])]
     if not len(walkers):
         return replace(population, log_evidence=-math.inf)
-    gains, room = walkers["log_likelihood"], 1 - population.power
+    gains, room = walkers["log_likelihood"], 1 - population.inverse_temperature
     rise = room if population.stage >= MOST_STAGES else _largest_rise(gains, room)
     weights = normalised(rise * gains)
     return replace(
         population,
         walkers=walkers[random.permutation(resampled(weights, population.size, random))],
-        shape=_fitted(study, population, walkers["position"], weights, random),
-        power=1.0 if rise == room else population.power + rise,
+        mixture=_fitted(study, population, walkers["position"], weights, random),
+        inverse_temperature=1.0 if rise == room else population.inverse_temperature + rise,
         log_evidence=population.log_evidence + log_mean(rise * gains) + math.log(alive.mean()),
     )
 
@@ -166,13 +171,13 @@ def _largest_rise(gains: Array, room: float) -> float:
 def _fitted(
     study: Study, population: Population, positions: Array, weights: Array, random: np.random.Generator
 ) -> Mixture:
-    d, insist = positions.shape[1], population.recipe.detail > 1
-    detail = population.recipe.detail * (FINAL_DETAIL if population.final else 1)
+    d, insist = positions.shape[1], population.schedule.detail > 1
+    detail = population.schedule.detail * (FINAL_DETAIL if population.final else 1)
     chosen = positions[resampled(weights, detail * max(FITTED_POINTS, FITTED_PER_UNKNOWN * d), random)]
     _, firsts, copies = np.unique(chosen[:, 0], return_index=True, return_counts=True)
     if len(firsts) < fewest_points(d):
-        return population.shape
-    counts = copies * min(KEPT_WORTH * effective_size(weights) / len(chosen), 1.0)
+        return population.mixture
+    counts = copies * min(ESS_PER_STATE * effective_size(weights) / len(chosen), 1.0)
     return fit_mixture(
         chosen[firsts], counts, study.parameters.prior_shape[1], detail * MOST_COMPONENTS, insist
     )
@@ -182,27 +187,27 @@ def move(study: Study, task: tuple[Population, int]) -> Piece:
     """The population holds only this piece's walkers. If it ends a level, they get the next one's likelihood."""
     population, number = task
     levels = population.levels
-    power = population.power
-    recipe = population.recipe
+    inverse_temperature = population.inverse_temperature
+    schedule = population.schedule
     walkers = population.walkers.copy()
     accepted: dict[str, float] = {}
     squared_steps: dict[str, Array] = {}
     if levels[1]:
-        target = Posterior(study, population.settings, levels[0], levels[1], power)
+        target = Posterior(study, population.settings, levels[0], levels[1], inverse_temperature)
         random = stream(study.settings.seed, population.name, population.stage, number)
-        setting, moves, path = Setting(target, population.shape, random), recipe.moves, []
-        walkers["log_likelihood"] *= power
+        context, moves, path = MoveContext(target, population.mixture, random), schedule.moves, []
+        walkers["log_likelihood"] *= inverse_temperature
         for name in moves:
-            (after,), passed = try_move(walkers, name, math.exp(recipe.log_scales.get(name, 0.0)), setting)
+            (after,), passed = try_move(walkers, name, math.exp(schedule.log_scales.get(name, 0.0)), context)
             steps = ((_axes(after) - _axes(walkers)) ** 2).sum(axis=0)
             accepted[name] = accepted.get(name, 0.0) + passed.sum() / moves.count(name)
             squared_steps[name] = squared_steps.get(name, 0.0) + steps / moves.count(name)
             path.append(walkers := after)
         walkers = np.concatenate([path[len(path) * (n + 1) // KEPT - 1] for n in range(KEPT)])
-        walkers["log_likelihood"] /= power
+        walkers["log_likelihood"] /= inverse_temperature
         for steps in squared_steps.values():
-            steps[-1] /= power**2
-    if power == 1 and len(levels) > 2:
+            steps[-1] /= inverse_temperature**2
+    if inverse_temperature == 1 and len(levels) > 2:
         _, firsts, copies = np.unique(walkers["position"][:, 0], return_index=True, return_inverse=True)
         distinct = walkers[firsts]
         following = Posterior(study, population.settings, levels[1], levels[2])
@@ -219,7 +224,7 @@ def gradient_cost(study: Study, settings: FilterSettings) -> float:
 
 
 def gathered(study: Study, population: Population, pieces: Sequence[Piece]) -> Population:
-    recipe, size = population.recipe, population.size
+    schedule, size = population.schedule, population.size
     if names := list(pieces[0].accepted):
         variances = _axes(population.walkers).var(axis=0)
         progress = {
@@ -232,8 +237,8 @@ def gathered(study: Study, population: Population, pieces: Sequence[Piece]) -> P
             for name in names
         }
         acceptance = {name: float(sum(piece.accepted[name] for piece in pieces) / size) for name in names}
-        recipe = recipe.improved(acceptance, progress, gradient_cost(study, population.settings))
-    if population.power == 1 and len(population.levels) > 2:
-        population = replace(population, levels=population.levels[1:], power=0.0)
+        schedule = schedule.improved(acceptance, progress, gradient_cost(study, population.settings))
+    if population.inverse_temperature == 1 and len(population.levels) > 2:
+        population = replace(population, levels=population.levels[1:], inverse_temperature=0.0)
     walkers = np.concatenate([piece.walkers for piece in pieces])
-    return replace(population, walkers=walkers, stage=population.stage + 1, recipe=recipe)
+    return replace(population, walkers=walkers, stage=population.stage + 1, schedule=schedule)

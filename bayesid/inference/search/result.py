@@ -31,7 +31,7 @@ MOST_POINTS = 4000  # of a population, for any one measurement
 
 
 @dataclass(frozen=True)
-class Survey:
+class SmcResult:
     """What the search found."""
 
     pooled: Population  # at the posterior
@@ -53,7 +53,7 @@ class Survey:
     @property
     def settled(self) -> bool:
         lonely = self.weights[self.found.sum(axis=0) < 2].sum()
-        excess = EXCESS + EXCESS_PER_UNKNOWN * self.pooled.shape.dimension
+        excess = EXCESS + EXCESS_PER_UNKNOWN * self.pooled.mixture.dimension
         return bool(lonely < 2 * NOTABLE_WEIGHT and self.evidences.max() < self.log_evidence + excess)
 
     @property
@@ -84,20 +84,20 @@ class Survey:
         return np.concatenate([chosen, self.sample(count, random)])["position"][:count]
 
 
-def compare(team: Team, journal: Journal, pooled: Population, populations: Sequence[Population]) -> Survey:
+def compare(team: Team, journal: Journal, pooled: Population, populations: Sequence[Population]) -> SmcResult:
     measured = journal.recall(f"{pooled.name}, measured", lambda: _evidence_and_modes(team, pooled))
-    shape, positions, modes = pooled.shape, pooled.walkers["position"], measured["modes"]
-    labels, usual = modes[shape.owners(positions)], shape.log_density(positions)
+    mixture, positions, modes = pooled.mixture, pooled.walkers["position"], measured["modes"]
+    labels, usual = modes[mixture.owners(positions)], mixture.log_density(positions)
     # A population has found a mode if some particle lies no further out than most of that mode's own.
     edges = np.full(modes.max() + 1, math.inf)
     edges[: labels.max() + 1] = [np.quantile(usual[labels == mode], 0.1) for mode in range(labels.max() + 1)]
     found = np.zeros((len(populations), len(edges)), bool)
     for row, population in zip(found, populations, strict=True):
         positions = population.walkers["position"][:: -(-len(population.walkers) // MOST_POINTS)]
-        own = modes[shape.owners(positions)]
-        row[own[shape.log_density(positions) >= edges[own]]] = not population.extinct
+        own = modes[mixture.owners(positions)]
+        row[own[mixture.log_density(positions) >= edges[own]]] = not population.extinct
     evidences = np.array([population.log_evidence for population in populations])
-    return Survey(
+    return SmcResult(
         pooled,
         labels,
         measured["log_evidence"],
@@ -109,15 +109,15 @@ def compare(team: Team, journal: Journal, pooled: Population, populations: Seque
 
 def _evidence_and_modes(team: Team, pooled: Population) -> dict[str, Any]:
     """The mode of each component is numbered by its weight."""
-    shape, walkers, random = pooled.shape, pooled.walkers, stream(team.context.settings.seed, pooled.name)
+    mixture, walkers, random = pooled.mixture, pooled.walkers, stream(team.context.settings.seed, pooled.name)
 
     def heights(positions: Array) -> Array:
         return log_density(evaluate(team, pooled.settings, positions, random, LABEL, shown=False))
 
     count = min(2 * pooled.size, MOST_POINTS)
-    draws, points = random.choice(walkers, count, replace=False), shape.draw(random, count)
-    at_draws = log_density(draws) - shape.log_density(draws["position"])
-    log_evidence = bridged_evidence(at_draws, heights(points) - shape.log_density(points))[0]
-    modes = modes_of_components(shape, walkers["position"], log_density(walkers), heights)
-    weights = np.bincount(modes[shape.owners(walkers["position"])], minlength=modes.max() + 1)
+    draws, points = random.choice(walkers, count, replace=False), mixture.draw(random, count)
+    at_draws = log_density(draws) - mixture.log_density(draws["position"])
+    log_evidence = bridged_evidence(at_draws, heights(points) - mixture.log_density(points))[0]
+    modes = modes_of_components(mixture, walkers["position"], log_density(walkers), heights)
+    weights = np.bincount(modes[mixture.owners(walkers["position"])], minlength=modes.max() + 1)
     return {"log_evidence": log_evidence, "modes": np.argsort(np.argsort(-weights, kind="stable"))[modes]}

@@ -5,70 +5,90 @@ move that forgets its start. The slowest axis decides, and the log-likelihood co
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from bayesid.samplers.proposals import MOVES, SHORT_GLIDE, leap_count
+from bayesid.core.versions import from_stored_names, to_stored_names
+from bayesid.samplers.proposals import MOVES, SHORT_PCN, Move, leapfrog_steps
 
-FEWEST_PAIRS, MOST_PAIRS, MOST_FLOWS = 2, 24, 4
+FEWEST_PAIRS, MOST_PAIRS, MOST_HMC_MOVES = 2, 24, 4
 WANTED_PROGRESS = 1.2
 POOR_JUMPS, MOST_DETAIL = 0.55, 4  # the acceptance below which the mixture gets more detail
-FLOWS_FROM = 6  # unknowns; with fewer, a mixture can follow any shape
+HMC_FROM = 6  # unknowns; with fewer, a mixture can follow any shape
+_STORED_NAMES = {"hmc_moves": "flows"}
 
 
 @dataclass(frozen=True)
-class Recipe:
+class MoveSchedule:
     pairs: int = 3  # of a glide and a jump
-    flows: int = 0
-    log_scales: dict[str, float] = field(default_factory=lambda: {"glide": -0.3, "flow": -1.0})
+    hmc_moves: int = 0
+    log_scales: dict[str, float] = field(default_factory=lambda: {Move.PCN: -0.3, Move.HMC: -1.0})
     acceptance: dict[str, float] = field(default_factory=dict)  # in the stage before
     thoroughness: float = 1.0
     most_pairs: int = MOST_PAIRS
     detail: int = 1  # of the mixture, against the usual
 
+    def to_tree(self) -> dict[str, Any]:
+        return to_stored_names(asdict(self), _STORED_NAMES)
+
     @classmethod
-    def first(cls, particles_per_unknown: float, thoroughness: float) -> "Recipe":
+    def from_tree(cls, tree: dict[str, Any]) -> "MoveSchedule":
+        return cls(**from_stored_names(tree, _STORED_NAMES))
+
+    @classmethod
+    def first(cls, particles_per_unknown: float, thoroughness: float) -> "MoveSchedule":
         """A large population has more distinct particles to spare, and so needs less mixing."""
         most = MOST_PAIRS * math.sqrt(10 / particles_per_unknown)
         return cls(thoroughness=thoroughness, most_pairs=int(np.clip(most, 2 * FEWEST_PAIRS, MOST_PAIRS)))
 
     @property
     def moves(self) -> tuple[str, ...]:
-        places = [((n + 0.5) / self.pairs, name) for n in range(self.pairs) for name in ("glide", "jump")]
+        places = [
+            ((n + 0.5) / self.pairs, name)
+            for n in range(self.pairs)
+            for name in (Move.PCN, Move.INDEPENDENCE)
+        ]
         return tuple(
-            name for _, name in sorted([*places, *((n / self.flows, "flow") for n in range(self.flows))])
+            name
+            for _, name in sorted([*places, *((n / self.hmc_moves, Move.HMC) for n in range(self.hmc_moves))])
         )
 
     def cost(self, gradient_cost: float) -> float:
         """In likelihoods for each particle."""
-        return 2 * self.pairs + (self.flows and self.flows * self.flow_cost(gradient_cost))
+        return 2 * self.pairs + (self.hmc_moves and self.hmc_moves * self.hmc_cost(gradient_cost))
 
-    def flow_cost(self, gradient_cost: float) -> float:
-        return 1 + gradient_cost * (1 + 0.75 * leap_count(math.exp(self.log_scales["flow"])))
+    def hmc_cost(self, gradient_cost: float) -> float:
+        return 1 + gradient_cost * (1 + 0.75 * leapfrog_steps(math.exp(self.log_scales[Move.HMC])))
 
     def improved(
         self, acceptance: dict[str, float], progress: dict[str, np.ndarray], gradient_cost: float
-    ) -> "Recipe":
+    ) -> "MoveSchedule":
         """`gradient_cost` is infinite where the likelihood has noise."""
         log_scales = dict(self.log_scales)
         for name in log_scales.keys() & acceptance.keys():
             log_scales[name] = min(log_scales[name] + 1.5 * (acceptance[name] - MOVES[name].acceptance), 0.0)
-        wanted, by_pair = WANTED_PROGRESS * self.thoroughness, progress["glide"] + progress["jump"]
-        pairs, flow_cost = wanted / max(by_pair.min(), 1e-6), self.flow_cost(gradient_cost)
-        # A trial, where the mixture fits badly and it would add less than half to the cost.
-        flows = float(
-            pairs > flow_cost and log_scales["glide"] < math.log(SHORT_GLIDE) and len(by_pair) > FLOWS_FROM
+        wanted, by_pair = (
+            WANTED_PROGRESS * self.thoroughness,
+            progress[Move.PCN] + progress[Move.INDEPENDENCE],
         )
-        if "flow" in progress:
-            instead = wanted / max((progress["flow"] + FEWEST_PAIRS * by_pair).min(), 1e-6)
-            if instead * (flow_cost + 2 * FEWEST_PAIRS) < 2 * pairs:
-                flows, pairs = instead, FEWEST_PAIRS * instead
+        pairs, hmc_cost = wanted / max(by_pair.min(), 1e-6), self.hmc_cost(gradient_cost)
+        # A trial, where the mixture fits badly and it would add less than half to the cost.
+        hmc_moves = float(
+            pairs > hmc_cost and log_scales[Move.PCN] < math.log(SHORT_PCN) and len(by_pair) > HMC_FROM
+        )
+        if Move.HMC in progress:
+            instead = wanted / max((progress[Move.HMC] + FEWEST_PAIRS * by_pair).min(), 1e-6)
+            if instead * (hmc_cost + 2 * FEWEST_PAIRS) < 2 * pairs:
+                hmc_moves, pairs = instead, FEWEST_PAIRS * instead
         return replace(
             self,
             pairs=int(np.clip(round(pairs), FEWEST_PAIRS, self.most_pairs * self.thoroughness)),
-            flows=min(math.ceil(flows), int(MOST_FLOWS * self.thoroughness)),
+            hmc_moves=min(math.ceil(hmc_moves), int(MOST_HMC_MOVES * self.thoroughness)),
             log_scales=log_scales,
             acceptance=acceptance,
-            detail=min(2 * self.detail, MOST_DETAIL) if acceptance["jump"] < POOR_JUMPS else self.detail,
+            detail=min(2 * self.detail, MOST_DETAIL)
+            if acceptance[Move.INDEPENDENCE] < POOR_JUMPS
+            else self.detail,
         )

@@ -12,13 +12,13 @@ from bayesid.core.parallel.team import Team
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
 from bayesid.inference.search import effort
-from bayesid.inference.search.laplace_step import catch_up, leap
+from bayesid.inference.search.laplace_step import catch_up, laplace_step
 from bayesid.inference.search.population import (
     KEPT,
     Population,
     from_prior,
 )
-from bayesid.inference.search.result import Survey, compare
+from bayesid.inference.search.result import SmcResult, compare
 from bayesid.inference.search.tempering import LABEL, temper
 from bayesid.likelihood.choice import is_noisy, label
 from bayesid.samplers.weights import normalised, resampled
@@ -35,63 +35,59 @@ def search(
     settings: FilterSettings,
     rounds: int | None = None,
     known: Sequence[Population] = (),
-) -> Survey | None:
+) -> SmcResult | None:
     """There is none if the likelihood fails all over the prior. With fewer `rounds`, a later call goes on.
 
     Populations that are `known` have reached the posterior by another way.
     """
     study: Study = team.context
     size, cost = effort.first_round(study, settings)[0], effort.expected_cost(study, settings)
-    populations, survey = list(known), None
+    populations, smc = list(known), None
     for number, (growth, thoroughness) in enumerate(ROUNDS[:rounds]):
         name = f"search {number} over {label(settings)}"
-        if survey and (
-            survey.unanimous or (number > 1 and (survey.settled or growth * cost > LONGEST_THIRD_ROUND))
-        ):
+        if smc and (smc.unanimous or (number > 1 and (smc.settled or growth * cost > LONGEST_THIRD_ROUND))):
             break
-        if survey and name not in journal.entries:
+        if smc and name not in journal.entries:
             log.info("The search's populations disagree, so it goes on with larger ones")
         populations += temper(team, journal, name, _fresh(study, name, settings, growth * size, thoroughness))
-        survey = _survey(team, journal, name, populations)
-        if (
-            survey
-            and not survey.unanimous
-            and any(later := team.map(catch_up, populations, LABEL, shown=False))
-        ):
+        smc = _pooled_result(team, journal, name, populations)
+        if smc and not smc.unanimous and any(later := team.map(catch_up, populations, LABEL, shown=False)):
             populations = [new or old for new, old in zip(later, populations, strict=True)]
-            survey = _survey(team, journal, f"{name}, caught up", populations)
-    return survey
+            smc = _pooled_result(team, journal, f"{name}, caught up", populations)
+    return smc
 
 
-def scout(team: Team, journal: Journal, settings: FilterSettings) -> Survey | None:
+def pilot_smc(team: Team, journal: Journal, settings: FilterSettings) -> SmcResult | None:
     """A search with populations so small that it costs little even where the likelihood is rugged. Or else none."""
-    name, size = f"scout over {label(settings)}", effort.scout_size(team.context, settings)
+    name, size = f"scout over {label(settings)}", effort.pilot_size(team.context, settings)
     if not size:
         return None
-    return _survey(
+    return _pooled_result(
         team, journal, name, temper(team, journal, name, _fresh(team.context, name, settings, size, 0.5))
     )
 
 
-def carry_over(team: Team, journal: Journal, survey: Survey, settings: FilterSettings) -> Survey | None:
+def carry_over(team: Team, journal: Journal, smc: SmcResult, settings: FilterSettings) -> SmcResult | None:
     """To a likelihood that differs a little, without a new search. It takes one peak, near a Gaussian."""
-    if is_noisy(settings) or not survey.unanimous or survey.labels.any():
+    if is_noisy(settings) or not smc.unanimous or smc.labels.any():
         return None
-    study, name = team.context, f"{survey.pooled.name}, carried over to {label(settings)}"
+    study, name = team.context, f"{smc.pooled.name}, carried over to {label(settings)}"
 
-    def leapt() -> Iterator[Population]:
-        before = replace(survey.pooled, name=name, settings=settings, stage=0)
-        yield leap(study, before, before.shape) or replace(before, log_evidence=-math.inf, final=False)
+    def stepped() -> Iterator[Population]:
+        before = replace(smc.pooled, name=name, settings=settings, stage=0)
+        yield laplace_step(study, before, before.mixture) or replace(
+            before, log_evidence=-math.inf, final=False
+        )
 
-    (pooled,) = temper(team, journal, name, leapt())
+    (pooled,) = temper(team, journal, name, stepped())
     if pooled.extinct:
         return None
     return replace(
-        survey,
+        smc,
         pooled=pooled,
         labels=np.zeros(len(pooled.walkers), int),
         log_evidence=pooled.log_evidence,
-        evidences=survey.evidences + pooled.log_evidence - survey.log_evidence,
+        evidences=smc.evidences + pooled.log_evidence - smc.log_evidence,
     )
 
 
@@ -102,7 +98,9 @@ def _fresh(
         yield from_prior(study, f"{name}, {index}", settings, size, levels, thoroughness)
 
 
-def _survey(team: Team, journal: Journal, name: str, populations: Sequence[Population]) -> Survey | None:
+def _pooled_result(
+    team: Team, journal: Journal, name: str, populations: Sequence[Population]
+) -> SmcResult | None:
     if not (alive := [population for population in populations if not population.extinct]):
         return None
     (pooled,) = temper(team, journal, f"{name}, pooled", _pooled(team.context, alive, f"{name}, pooled"))
@@ -120,7 +118,7 @@ def _pooled(study: Study, populations: Sequence[Population], name: str) -> Itera
         ]
     )
     size = max(one.size for one in populations)
-    size = 2 * size if best.is_scout else effort.pooled_size(study, best.settings, size)
+    size = 2 * size if best.is_pilot else effort.pooled_size(study, best.settings, size)
     walkers = np.concatenate([one.walkers for one in populations])[
         resampled(weights, 2 * KEPT * size, random)
     ]

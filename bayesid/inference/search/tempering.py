@@ -10,7 +10,7 @@ from bayesid.core.journal import Journal
 from bayesid.core.messages import Progress
 from bayesid.core.parallel.team import Team
 from bayesid.inference.posterior import TASK_COST
-from bayesid.inference.search.laplace_step import cool_or_leap
+from bayesid.inference.search.laplace_step import reweight_or_laplace_step
 from bayesid.inference.search.population import (
     Population,
     gathered,
@@ -30,10 +30,10 @@ def temper(team: Team, journal: Journal, name: str, fresh: Iterator[Population])
     study.batch(populations[0].settings)  # compiled here, the helpers find it in the cache
     with Progress(LABEL, 1000, _thousandths(populations)) as progress:
         while active := [index for index, population in enumerate(populations) if not population.done]:
-            cooled = team.map(cool_or_leap, [populations[index] for index in active])
-            shares = [[] if population.extinct else _pieces(study, population) for population in cooled]
+            reweighted = team.map(reweight_or_laplace_step, [populations[index] for index in active])
+            shares = [[] if population.extinct else _pieces(study, population) for population in reweighted]
             pieces = iter(team.map(move, [task for share in shares for task in share], LABEL, shown=False))
-            for index, population, share in zip(active, cooled, shares, strict=True):
+            for index, population, share in zip(active, reweighted, shares, strict=True):
                 populations[index] = (
                     gathered(study, population, [next(pieces) for _ in share]) if share else population
                 )
@@ -48,7 +48,7 @@ def _thousandths(populations: Sequence[Population]) -> int:
 
 def _pieces(study: Study, population: Population) -> list[tuple[Population, int]]:
     settings, walkers = population.settings, population.walkers
-    moves = population.recipe.cost(gradient_cost(study, settings)) * len(walkers)
+    moves = population.schedule.cost(gradient_cost(study, settings)) * len(walkers)
     cost = study.cost(settings, population.levels[1] or population.levels[2])
     width = study.batch(settings).width
     smallest = min(PIECE, width * math.ceil(TASK_COST / 10 / cost / width))

@@ -1,7 +1,7 @@
 """The guided particle filter: the ψ-auxiliary filter of Vihola, Helske and Franks, step by step.
 
 A bootstrap particle meets a precise measurement only by luck. Here each step's noise z is drawn
-from the law q of `guide.py`, which has seen the rest of the record, and the particle then takes the
+from the law q of `twisting.py`, which has seen the rest of the record, and the particle then takes the
 model's true step. Over a row its weight is multiplied by
 
     Π N(z; 0, I) / q(z)  ×  p(d | x)  ×  ψ(x) / ψ(x at the row before).
@@ -34,7 +34,7 @@ from bayesid.integrate.noise import draw_increments, reseed_at
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, IMPOSSIBLE, Trace
 from bayesid.likelihood.filters.ensemble import count_beyond, sense
 from bayesid.likelihood.filters.pf import ParticleFilter, Particles, drop_lost, resample
-from bayesid.likelihood.filters.twisting import CENTRE, CURVATURE, SLOPE, Guide, Tables, log_psi
+from bayesid.likelihood.filters.twisting import CENTRE, CURVATURE, SLOPE, Tables, Twisting, log_psi
 from bayesid.likelihood.filters.weights import exponentiate
 from bayesid.model.equations import Model
 
@@ -143,27 +143,27 @@ class GuidedParticleFilter(ParticleFilter):
 
     def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
         super().__init__(model, settings.but(increments="gaussian"), lagged)  # signs cannot be steered
-        self.guide, self.guided = Guide(model, self.initial), False
+        self.twisting, self.guided = Twisting(model, self.initial), False
 
     def sweep(
         self, record: DiscretisedRecord, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
     ) -> tuple[int, int]:
         assert first == 0 and stages == FORECAST | ANALYSE, "a guide spans one whole sweep"
-        guide = self.guide
-        self.guided = guide.build(record, last)
+        twisting = self.twisting
+        self.guided = twisting.build(record, last)
         self._draw_initial_states(record.parameters)
-        outcome = _sweep(self._belief, guide.tables, record, trace, last)
+        outcome = _sweep(self._belief, twisting.tables, record, trace, last)
         if self.model.python:
             raise_callback_error()
         return outcome
 
     def _draw_initial_states(self, parameters: Array) -> None:
         """Again, as `start` had no record to guide them by."""
-        guide, noise = self.guide, self._belief.ensemble.noise
+        twisting, noise = self.twisting, self._belief.ensemble.noise
         seed_generator(noise.generator, noise.seeds[0])
         normals = self.normals(self.initial.dimension)
-        draws = guide.draw_mean[:, None] + guide.draw_root @ normals
+        draws = twisting.draw_mean[:, None] + twisting.draw_root @ normals
         with np.errstate(all="ignore"):
             self.states[:] = self.initial.sample(parameters, draws)
-            ratios = (normals**2 - draws**2).sum(axis=0) / 2 + np.log(guide.draw_root.diagonal()).sum()
-            self._belief.log_weights[: self.members] += ratios + log_psi(guide.tables.psi[0], self.states)
+            ratios = (normals**2 - draws**2).sum(axis=0) / 2 + np.log(twisting.draw_root.diagonal()).sum()
+            self._belief.log_weights[: self.members] += ratios + log_psi(twisting.tables.psi[0], self.states)

@@ -67,7 +67,7 @@ def _shapes(model: Model, steps: int, rows: int) -> list[tuple[int, ...]]:
     return [*by_step, (rows, n), (rows, n), (rows, len(model.observations), n + 1), (rows + 1, n + 2, n)]
 
 
-def guide_bytes(model: Model, steps: int, rows: int | None = None) -> int:
+def twisting_bytes(model: Model, steps: int, rows: int | None = None) -> int:
     """The memory of a record's guide. Without `rows`, the most that it can be: a row at every step."""
     return 8 * sum(map(math.prod, _shapes(model, steps, steps + 1 if rows is None else rows)))
 
@@ -225,7 +225,7 @@ def log_psi(psi: Array, states: Array) -> Array:
     return ((psi[SLOPE, :, None] - psi[CURVATURE:] @ offsets / 2) * offsets).sum(axis=0)
 
 
-class Guide:
+class Twisting:
     """After `build`, the initial state's draws have the law `draw_mean + draw_root @ normals`."""
 
     def __init__(self, model: Model, initial: InitialState) -> None:

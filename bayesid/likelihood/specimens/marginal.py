@@ -30,12 +30,17 @@ def points_in_an_integral(dimension: int, care: int) -> tuple[int, int]:
 
 
 class OverSpecimens(Batch):
-    """`batch` and `guide` take the unknowns of `parameters.alone`, and may be one."""
+    """`batch` and `surrogate` take the unknowns of `parameters.alone`, and may be one."""
 
     def __init__(
-        self, batch: Filtering, guide: Filtering, parameters: Parameters, sketches: Sequence[Sketches]
+        self, batch: Filtering, surrogate: Filtering, parameters: Parameters, sketches: Sequence[Sketches]
     ) -> None:
-        self.batch, self.guide, self.parameters, self.care = batch, guide, parameters, len(sketches) - 1
+        self.batch, self.surrogate, self.parameters, self.care = (
+            batch,
+            surrogate,
+            parameters,
+            len(sketches) - 1,
+        )
         self.sketches = Sketches(*map(np.concatenate, zip(*sketches, strict=True)))
         self.records, self.dimension = self.sketches.centres.shape[1:]
         self.width, self.gradient_cost = 16 if batch.width > 1 else 1, 1 + len(parameters.unknown)
@@ -48,7 +53,7 @@ class OverSpecimens(Batch):
             for peaks, levels, integrand in self._placed(values[part], seeds[part], rows):
                 own = (
                     peaks.log_masses
-                    if self.batch is self.guide
+                    if self.batch is self.surrogate
                     else quadrature.by_the_same_rules(integrand, peaks, levels)
                 )
                 masses[peaks.owners] = np.logaddexp(masses[peaks.owners], own)
@@ -85,10 +90,15 @@ class OverSpecimens(Batch):
 
     def _placed(self, values: Array, seeds: Array, rows: int | None) -> list[tuple[Peaks, Array, Integrand]]:
         """Each layer of peaks, with the levels of its rules, and its share of the integrand by the filter itself."""
-        guiding, final = (self._integrand(batch, values, seeds, rows) for batch in (self.guide, self.batch))
-        found = find_peaks(guiding, *self._starts(values))
+        by_surrogate, final = (
+            self._integrand(batch, values, seeds, rows) for batch in (self.surrogate, self.batch)
+        )
+        found = find_peaks(by_surrogate, *self._starts(values))
         shares = zip(
-            found, quadrature.shared_out(guiding, found), quadrature.shared_out(final, found), strict=True
+            found,
+            quadrature.shared_out(by_surrogate, found),
+            quadrature.shared_out(final, found),
+            strict=True,
         )
         return [(*quadrature.refined(guided, peaks, self.care), own) for peaks, guided, own in shares]
 

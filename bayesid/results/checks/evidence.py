@@ -14,18 +14,18 @@ BUDGET, FEWEST_POINTS = 5.0, 200  # counted seconds, and draws from the mixture
 
 def log_evidence(reweighting: Reweighting) -> tuple[dict[str, Any], list[Finding]]:
     """It is found for the filter whose posterior the draws have. Any weights from an unbiased one then correct it."""
-    measuring, plan, positions = reweighting.measuring, reweighting.result.plan, reweighting.positions
-    shape, settings, at_draws = (
-        plan.tuning.shape,
+    evaluator, plan, positions = reweighting.evaluator, reweighting.result.plan, reweighting.positions
+    mixture, settings, at_draws = (
+        plan.tuning.mixture,
         plan.final_filter,
         reweighting.log_priors + reweighting.log_likelihoods,
     )
-    count = measuring.affordable(settings, BUDGET, FEWEST_POINTS, max(len(positions), FEWEST_POINTS))
-    points = shape.draw(measuring.random("evidence"), count)
-    at_points = measuring.walkers("evidence", settings, points)["log_likelihood"]
-    at_points = at_points + measuring.study.parameters.values_and_log_priors(points)[1].sum(axis=1)
+    count = evaluator.affordable(settings, BUDGET, FEWEST_POINTS, max(len(positions), FEWEST_POINTS))
+    points = mixture.draw(evaluator.random("evidence"), count)
+    at_points = evaluator.walkers("evidence", settings, points)["log_likelihood"]
+    at_points = at_points + evaluator.study.parameters.values_and_log_priors(points)[1].sum(axis=1)
     value, error = bridged_evidence(
-        at_draws - shape.log_density(positions), at_points - shape.log_density(points)
+        at_draws - mixture.log_density(positions), at_points - mixture.log_density(points)
     )
     if reweighting.exact:
         settings, log_ratio, ratio_error = reweighting.exact

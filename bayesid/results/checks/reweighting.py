@@ -12,7 +12,7 @@ import numpy as np
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.core.settings import FilterSettings
 from bayesid.inference.bias import FILTER_SHIFT, NOTABLE_SHIFT, WIDTH_RATIO, bias_finding
-from bayesid.inference.measuring import Measuring
+from bayesid.inference.measuring import Evaluator
 from bayesid.inference.members import POINTS, unbiased_filter
 from bayesid.likelihood.choice import describe, is_noisy
 from bayesid.results.result import Result
@@ -30,8 +30,8 @@ class Reweighting:
     two, and that ratio's error.
     """
 
-    def __init__(self, measuring: Measuring, result: Result, draws: int) -> None:
-        self.measuring, self.result, self.study = measuring, result, result.study
+    def __init__(self, evaluator: Evaluator, result: Result, draws: int) -> None:
+        self.evaluator, self.result, self.study = evaluator, result, result.study
         self.values, self.log_likelihoods = result.thinned(draws)
         self.positions = self.study.parameters.positions(self.values)
         self.log_priors = self.study.parameters.values_and_log_priors(self.positions)[1].sum(axis=1)
@@ -51,10 +51,10 @@ class Reweighting:
         particles = self.study.settled_filter(
             kind="pf", members="auto", threshold=0.5, resampling="systematic", increments="gaussian"
         ).stepping_as(plan.filter)
-        points = self.measuring.random("check").permutation(self.positions)[:POINTS]
-        if not (exact := unbiased_filter(self.measuring, "the draws", points, particles)):
+        points = self.evaluator.random("check").permutation(self.positions)[:POINTS]
+        if not (exact := unbiased_filter(self.evaluator, "the draws", points, particles)):
             return bias_finding(
-                self.measuring, plan.filter, self.positions, self.log_priors + self.log_likelihoods
+                self.evaluator, plan.filter, self.positions, self.log_priors + self.log_likelihoods
             )
         outcome, better = self.reweight("filter_error", exact.settings), describe(exact.settings)
         remedy = 'set filter.kind = "pf"' if exact.settings.kind == "pf" else 'set filter.kind = "auto"'
@@ -69,9 +69,9 @@ class Reweighting:
     def reweight(self, name: str, settings: FilterSettings) -> Reweighted:
         """Where the likelihood is dear, a few draws come first, and will do if their weights are nearly even."""
         total, is_rare = len(self.values), self.study.parameters.rare_terms(self.values)
-        for count in (self.measuring.affordable(settings, FIRST_LOOK_COST, FIRST_LOOK, total), total):
+        for count in (self.evaluator.affordable(settings, FIRST_LOOK_COST, FIRST_LOOK, total), total):
             some = np.linspace(0, total - 1, min(count, total)).astype(int)
-            found = self.measuring.walkers(f"{name} of {len(some)}", settings, self.positions[some])[
+            found = self.evaluator.walkers(f"{name} of {len(some)}", settings, self.positions[some])[
                 "log_likelihood"
             ]
             outcome = Reweighted.of(self.values[some], found - self.log_likelihoods[some], is_rare)

@@ -12,7 +12,7 @@ from bayesid.core.settings import FilterSettings
 from bayesid.inference.halving import converge, effect_of, guide_can_judge, steps_matter
 from bayesid.inference.members import USABLE_NOISE
 from bayesid.inference.search.effort import expected_cost
-from bayesid.inference.search.searching import scout, search
+from bayesid.inference.search.searching import pilot_smc, search
 from bayesid.inference.steps import STEP_SHIFT, step_remedy, unconverged_findings
 from bayesid.integrate.layout import is_located
 from bayesid.likelihood.choice import guide_for, is_noisy
@@ -63,7 +63,7 @@ def _why_untested(reweighting: Reweighting) -> str:
 
 
 def _converged(reweighting: Reweighting, settings: FilterSettings) -> tuple[FilterSettings, list[Finding]]:
-    study, measuring, chains = reweighting.study, reweighting.measuring, reweighting.result.plan.filter
+    study, evaluator, chains = reweighting.study, reweighting.evaluator, reweighting.result.plan.filter
     is_automatic = study.model.stepping.automatic
     settings = settings.but(halvings=settings.halvings + is_automatic, automatic_steps=not is_automatic)
     if not steps_matter(study, settings):
@@ -74,7 +74,7 @@ def _converged(reweighting: Reweighting, settings: FilterSettings) -> tuple[Filt
         else settings
     )
     outcome = converge(
-        measuring, "the draws", measuring.random("steps").permutation(reweighting.positions), judge
+        evaluator, "the draws", evaluator.random("steps").permutation(reweighting.positions), judge
     )
     doubts = unconverged_findings(study, outcome)
     if is_automatic and not outcome.tested:  # the run went as far as can be, and knows how that ended
@@ -88,7 +88,7 @@ def _judged(
     plan = reweighting.result.plan
     if not outcome.reliable and plan.noise > USABLE_NOISE:  # noise alone could make the weights uneven
         pair = (
-            reweighting.measuring.walkers("steps", one, reweighting.positions)
+            reweighting.evaluator.walkers("steps", one, reweighting.positions)
             for one in (plan.final_filter, reference)
         )
         effect = effect_of(
@@ -120,23 +120,23 @@ def _judged(
 
 def _hidden_mass(reweighting: Reweighting, reference: FilterSettings, outcome: Reweighted) -> list[Finding]:
     """Weights cannot show mass where a step is so coarse that the run has no draws. A search over good steps can."""
-    study, measuring, plan = reweighting.study, reweighting.measuring, reweighting.result.plan
+    study, evaluator, plan = reweighting.study, reweighting.evaluator, reweighting.result.plan
     given = guide_for(study.model)
     fine = given.stepping_as(reference)
     if expected_cost(study, fine) > DEAREST_SEARCH or (
         is_noisy(plan.filter) and not study.model.linear_gaussian
     ):
         return []
-    survey = scout(measuring.team, measuring.journal, fine) or search(
-        measuring.team, measuring.journal, fine, 1
+    smc = pilot_smc(evaluator.team, evaluator.journal, fine) or search(
+        evaluator.team, evaluator.journal, fine, 1
     )
     if (
-        not survey
-        or survey.log_evidence < plan.search.get("log_evidence", -math.inf) + outcome.log_ratio - BEYOND_REACH
+        not smc
+        or smc.log_evidence < plan.search.get("log_evidence", -math.inf) + outcome.log_ratio - BEYOND_REACH
     ):
         return []
-    walkers = survey.sample(500, measuring.random("hidden"))
-    gains = log_density(walkers) - log_density(measuring.walkers("hidden", given, walkers["position"]))
+    walkers = smc.sample(500, evaluator.random("hidden"))
+    gains = log_density(walkers) - log_density(evaluator.walkers("hidden", given, walkers["position"]))
     if (share := float(np.mean(gains - outcome.log_ratio > BEYOND_REACH))) <= MOST_HIDDEN:
         return []
     place = study.parameters.describe(walkers["position"][gains.argmax()])
@@ -151,9 +151,9 @@ def _unfollowed(reweighting: Reweighting) -> list[Finding]:
     study, settings = reweighting.study, reweighting.result.plan.filter
     if not is_located(study.time_grids(settings)[0].model):
         return []
-    random = reweighting.measuring.random("unfollowed")
+    random = reweighting.evaluator.random("unfollowed")
     positions = random.permutation(reweighting.positions)[
-        : reweighting.measuring.affordable(settings, 0.5, 20, 500)
+        : reweighting.evaluator.affordable(settings, 0.5, 20, 500)
     ]
     values = study.parameters.values(
         positions + (STRETCH - 1) * (positions - reweighting.positions.mean(axis=0))

@@ -9,11 +9,11 @@ from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team, collective
 from bayesid.data.output import Output
 from bayesid.inference.filter_choice import Router
-from bayesid.inference.measuring import Measuring
+from bayesid.inference.measuring import Evaluator
 from bayesid.inference.notice import Notice
 from bayesid.inference.posterior import Posterior
 from bayesid.inference.quadrature import route_with_care
-from bayesid.inference.search.laplace import summit
+from bayesid.inference.search.laplace import map_estimate
 from bayesid.inference.search.report import search_findings
 from bayesid.likelihood.choice import describe, filter_facts, guide_for, is_noisy
 from bayesid.results.best_fit import BestFit
@@ -38,13 +38,13 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
     settings = guide_for(study.model) if is_noisy(settled := study.settled_filter()) else settled
     output = Output(out, "fit", overwrite)
     with Team(study, study.settings.run.workers) as team:
-        measuring = Measuring(team, Journal())
-        router = Router(measuring, Notice(team, samples=False))
+        evaluator = Evaluator(team, Journal())
+        router = Router(evaluator, Notice(team, samples=False))
         route, doubts = route_with_care(router, partial(Router.over, settings=settings, rounds=ROUNDS))
-    survey, settings = route.survey, route.sampled.settings
-    findings = [*_as_gaussian(study), *search_findings(study, survey), *doubts]
-    top = summit(Posterior(study, settings, as_written=True), survey.pooled.shape, survey.best_of(0))
-    best, draws = (study.parameters.values(place) for place in (top["position"], survey.heaviest))
+    smc, settings = route.smc, route.sampled.settings
+    findings = [*_as_gaussian(study), *search_findings(study, smc), *doubts]
+    top = map_estimate(Posterior(study, settings, as_written=True), smc.pooled.mixture, smc.best_of(0))
+    best, draws = (study.parameters.values(place) for place in (top["position"], smc.heaviest))
     spreads = quantities(study, draws, None)
     rows = {
         name: {"best": float(value[0]), "mean": float(spreads[name].mean()), "sd": float(spreads[name].std())}
@@ -52,7 +52,7 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
     }
     seen = np.tile(best, (len(study.records), 1))
     if study.parameters.own:
-        own = study.specimens(settings).draw_own(best[None], np.array([OWN_DRAWS]), measuring.random("own"))
+        own = study.specimens(settings).draw_own(best[None], np.array([OWN_DRAWS]), evaluator.random("own"))
         seen = np.column_stack([seen, np.quantile(own, 0.5, axis=0, method="nearest")])
     if study.parameters.optional:
         findings.append(
@@ -62,7 +62,7 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
     faults = [finding for finding in misfit_findings(study, fits) if finding.level == PROBLEM]
     facts = {
         "log_likelihood": float(top["log_likelihood"]),
-        "log_evidence": survey.log_evidence,
+        "log_evidence": smc.log_evidence,
         "log_evidence_filter": describe(settings),
         "filter": filter_facts(settings),
         "steps": study.stepping(settings).facts(study.steps(settings)),

@@ -17,7 +17,7 @@ from bayesid.inference.plan import check_plannable
 from bayesid.inference.run.checkpoints import Checkpoints
 from bayesid.inference.run.identity import check_same, disregard_changes, identity, stored_identity, uses
 from bayesid.inference.run.lock import locked
-from bayesid.inference.run.manager import Keeper
+from bayesid.inference.run.manager import CheckpointManager
 from bayesid.inference.run.sampling import has_converged, sample
 from bayesid.results.loading import load
 from bayesid.results.page.report import REPORT_FILE, write_report
@@ -53,7 +53,7 @@ def _run(study: StudySource, out: FilePath | None, deadline: float, overwrite: b
         return _in_folder(study, Path(out), deadline, overwrite)
     announce(study.records)
     before = uses(study)
-    sampled = sample(study, Keeper())
+    sampled = sample(study, CheckpointManager())
     disregard_changes(study, before)
     return Result.of_run(study, sampled, None)
 
@@ -76,7 +76,9 @@ def _in_folder(study: Study, folder: Path, deadline: float, overwrite: bool) -> 
             checkpoints.clear_chains()
         result = _finished(study, folder, wanted)
         if not result:
-            keeper = Keeper(checkpoints, study.settings.run.checkpoint_seconds, deadline, before_saving)
+            manager = CheckpointManager(
+                checkpoints, study.settings.run.checkpoint_seconds, deadline, before_saving
+            )
             if checkpoints.identity:
                 check_same(checkpoints.identity, wanted, folder)
             if (folder / EARLIER_FILE).exists():  # it has labels, which old checkpoints lack
@@ -85,7 +87,7 @@ def _in_folder(study: Study, folder: Path, deadline: float, overwrite: bool) -> 
             checkpoints.tidy()
             disregard_changes(study, checkpoints.identity)
             checkpoints.identity = wanted | uses(study)
-            sampled = sample(study, keeper)
+            sampled = sample(study, manager)
             disregard_changes(study, checkpoints.identity)
             result = Result.of_run(study, sampled, folder)
             check_still_ours()

@@ -7,7 +7,7 @@ from bayesid.core.files import claim, write_file
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.strict_json import to_json
-from bayesid.inference.measuring import Measuring
+from bayesid.inference.measuring import Evaluator
 from bayesid.results.checks.evidence import log_evidence
 from bayesid.results.checks.misfit import one_step_fits
 from bayesid.results.checks.quick import quick_findings
@@ -36,7 +36,7 @@ def check(result: ResultSource, *, draws: int = DRAWS) -> Verdict:
         raise InputError(f"--draws {draws} is too few to reweight; give {FEWEST_DRAWS} or more")
     study = result.study
     with Team(study, study.settings.run.workers) as team:
-        reweighting = Reweighting(Measuring(team, Journal()), result, draws)
+        reweighting = Reweighting(Evaluator(team, Journal()), result, draws)
         findings = [reweighting.filter_error(), *step_findings(reweighting)]
         evidence, doubts = log_evidence(reweighting)
     findings += [*quick_findings(result, one_step_fits(result)), *doubts]
