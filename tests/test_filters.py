@@ -7,8 +7,8 @@ from scipy import stats
 from support import TRUTH, answer, duffing
 
 import bayesid
+from bayesid.core.streams import new_seeds
 from bayesid.likelihood.filters.resampling import METHODS
-from bayesid.likelihood.sequential import new_seeds
 
 MEMBERS = 20_000
 EXACT = (1e-9, 1e-9, 1e-9)

@@ -9,9 +9,10 @@ from test_filters import AS_CODE
 
 import bayesid
 from bayesid.core.settings import FilterSettings
-from bayesid.likelihood.filters.base import ALL_LOST
+from bayesid.core.streams import new_seeds
+from bayesid.integrate.failures import ALL_LOST
 from bayesid.likelihood.filters.twisting import twisting_bytes
-from bayesid.likelihood.sequential import Likelihood, new_seeds
+from bayesid.likelihood.sequential import Likelihood
 
 EXACT = 1e-5  # the kernels round their noise to float32
 EKF = FilterSettings(kind="ekf")

@@ -12,11 +12,12 @@ from scipy import stats
 from support import TRUTH, duffing, duffing_file, launch
 
 import bayesid
+from bayesid.core.streams import new_seeds
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels import generate
 from bayesid.integrate.paths import Paths
 from bayesid.likelihood.filters.kde import kernel_sums
-from bayesid.likelihood.sequential import Likelihood, new_seeds
+from bayesid.likelihood.sequential import Likelihood
 from bayesid.tasks.simulating.simulate import record_at
 
 FUNCTIONS = {

@@ -4,7 +4,14 @@ import zlib
 
 import numpy as np
 
+from bayesid.core.arrays import Array
+
 
 def stream(seed: int, purpose: str, *numbers: int) -> np.random.Generator:
     key = (zlib.crc32(purpose.encode()), *numbers)
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key)))
+
+
+def new_seeds(random: np.random.Generator, count: int = 1) -> Array:
+    """Seeds for the generator of compiled code, which draws an ensemble's noise."""
+    return random.bit_generator.random_raw(count)

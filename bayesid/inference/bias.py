@@ -14,11 +14,10 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.core.settings import FilterSettings
-from bayesid.core.streams import stream
+from bayesid.core.streams import new_seeds, stream
 from bayesid.inference.measuring import Evaluator
 from bayesid.integrate.paths import Paths
 from bayesid.likelihood.choice import describe
-from bayesid.likelihood.sequential import new_seeds
 from bayesid.study import Study
 
 FILTER_SHIFT, NOTABLE_SHIFT = 0.5, 0.3  # in posterior sds

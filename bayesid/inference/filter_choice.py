@@ -21,6 +21,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.messages import log
 from bayesid.core.settings import FilterSettings
+from bayesid.core.streams import new_seeds
 from bayesid.inference.bias import has_non_gaussian_forecasts
 from bayesid.inference.measuring import Evaluator
 from bayesid.inference.members import (
@@ -40,7 +41,6 @@ from bayesid.inference.search.result import SmcResult
 from bayesid.inference.search.searching import pilot_smc, search
 from bayesid.inference.trial import LEAST_EFFICIENCY, Trial, try_against
 from bayesid.likelihood.choice import describe, guide_for, is_noisy
-from bayesid.likelihood.sequential import new_seeds
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.walkers import log_density
 from bayesid.samplers.weights import effective_size, normalised

@@ -9,8 +9,8 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.parallel.team import Team
 from bayesid.core.settings import FilterSettings
+from bayesid.integrate.failures import CAUSES
 from bayesid.likelihood.choice import guide_for
-from bayesid.likelihood.filters.base import CAUSES
 from bayesid.samplers.walkers import fresh_seeds, new_walkers
 from bayesid.study import Study
 
@@ -19,9 +19,10 @@ TASK_COST = 0.02  # counted seconds of likelihoods that go to a rank together
 
 @dataclass
 class Posterior:
-    """The prior, times the likelihood of the first `earlier` rows, times that of the rest up to `rows` to a `inverse_temperature`.
+    """The posterior's log-density, or a tempered one on the way to it.
 
-    A walker's `log_prior` has the first two factors. By default this is simply the posterior.
+    It is the prior, times the likelihood of the first `earlier` rows, times that of the rest up to `rows` to the
+    power `inverse_temperature`. A walker's `log_prior` has the first two factors.
     """
 
     study: Study

@@ -1,23 +1,66 @@
-"""Members that follow the model and never meet a measurement: simulation."""
+"""Sample paths of a model: an ensemble whose members each follow the equations with their own noise.
 
+By itself this is simulation. An ensemble filter is the same members, with an analysis at each row.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import compiled
+from bayesid.compiler.cache import compiled, inlined
+from bayesid.compiler.calling import call
+from bayesid.compiler.lanes import aligned_zeros, padded
+from bayesid.compiler.random import seed_generator
 from bayesid.core.arrays import Array
-from bayesid.core.settings import FilterSettings
+from bayesid.core.streams import new_seeds
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.callbacks import raise_callback_error
-from bayesid.likelihood.filters.ensemble import Ensemble, EnsembleFilter, advance
-from bayesid.likelihood.sequential import new_seeds
+from bayesid.integrate.kernels.library import kernel_address
+from bayesid.integrate.noise import (
+    GAUSSIAN,
+    LATIN_HYPERCUBE,
+    TWO_POINT,
+    Noise,
+    draw_increments,
+    draw_normals,
+    new_noise,
+    reseed_at,
+)
 from bayesid.model.equations import Model
+from bayesid.model.initial import InitialState
 from bayesid.model.notation.laws import wrapped
 from bayesid.model.notation.printing import numeric
 
 
-class Free(NamedTuple):
-    ensemble: Ensemble
+class Ensemble(NamedTuple):
+    """Each array has a row for each quantity and a column for each member, padded to whole packs."""
+
+    states: Array  # if lagged, followed by each member's marked state
+    sensed: Array  # each column's centre, then each column's spread
+    work: Array
+    dimension: int
+    members: int
+    noise: Noise
+    advance: int
+    observe: int = 0  # only a filter needs these two kernels
+    weigh: int = 0
+
+
+@inlined
+def advance(ensemble: Ensemble, record: DiscretisedRecord, row: int) -> None:
+    noise, stride = ensemble.noise, ensemble.states.shape[1]
+    h, last = record.step_size[row], record.first_step[row + 1]
+    reseed_at(noise, row)
+    for first_member in range(0, ensemble.members, noise.block):
+        block, count = ensemble.states[0, first_member:], min(noise.block, ensemble.members - first_member)
+        for first in range(record.first_step[row], last, noise.steps):
+            steps, signals = min(noise.steps, last - first), record.step_signals[first]
+            draw_increments(noise, steps, count)
+            call(
+                ensemble.advance, (block, stride, count, record.parameters, signals, steps, h, noise.normals)
+            )
 
 
 @compiled
@@ -29,14 +72,56 @@ def _follow(ensemble: Ensemble, record: DiscretisedRecord, first: int, states: A
                 states[state, index, member] = ensemble.states[state, member]
 
 
-class Paths(EnsembleFilter):
-    """Increments are always Gaussian, since two-point ones are right in distribution only."""
+class Paths:
+    """So many paths of one model. Two-point `increments` are right in distribution only, so only filters take them.
 
-    def __init__(self, model: Model, members: int = 1, sampling: str = "random") -> None:
-        super().__init__(model, FilterSettings(increments="gaussian").but(members=members, sampling=sampling))
-        self._belief = Free(self._ensemble)
+    With `lagged`, each member has room for a second state, which is carried along and never advanced.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        members: int = 1,
+        sampling: str = "random",
+        increments: str = "gaussian",
+        lagged: bool = False,
+    ) -> None:
+        self.model, self.members, self.initial = model, members, InitialState(model)
+        n, stride = len(model.states), padded(members)
+        kind = TWO_POINT if increments == "two-point" else GAUSSIAN
+        kind = LATIN_HYPERCUBE if sampling == "latin-hypercube" else kind
+        self.ensemble = Ensemble(
+            aligned_zeros(((2 if lagged else 1) * n, stride)),
+            aligned_zeros((2 * len(model.observations), stride)),
+            aligned_zeros((stride,)),
+            n,
+            members,
+            new_noise(kind, members, model.sources, whole_ensemble=bool(model.python)),
+            kernel_address(model, "advance_two_point" if kind == TWO_POINT else "advance"),
+        )
+        self.states = self.ensemble.states[:n, :members]
+
+    def start(self, parameters: Array, seeds: Array, rows: int) -> None:
+        """Draw the initial states. The seeds drive equal shares of the coming `rows` rows, in order."""
+        noise = self.ensemble.noise._replace(seeds=seeds, rows_per_seed=-(-rows // len(seeds)))
+        self.ensemble = self.ensemble._replace(noise=noise)
+        seed_generator(noise.generator, seeds[0])
+        draws = self.normals(self.initial.dimension) if self.initial.dimension else np.empty((0, 1))
+        self.states[:] = self.initial.sample(parameters, draws)
+
+    def normals(self, rows: int) -> Array:
+        """Standard normals from the ensemble's own stream, rows × members."""
+        noise, normals = self.ensemble.noise, np.empty((rows, self.members))
+        for row in normals:
+            draw_normals(noise, 1, self.members)
+            row[:] = noise.normals[: self.members]
+        return normals
+
+    @cached_property
+    def _observation_arguments(self) -> dict[str, Callable[..., list[Array]]]:
+        model = self.model
         groups = model.parameters, list(model.signals.values()), model.states
-        self._arguments = {
+        return {
             column: numeric([argument.xreplace(model.signals) for argument in law.arguments], *groups)
             for column, law in model.observations.items()
         }
@@ -44,7 +129,7 @@ class Paths(EnsembleFilter):
     def follow(self, record: DiscretisedRecord, first: int, last: int) -> Array:
         """States × rows × members, for the rows from `first` up to `last`."""
         states = np.empty((len(self.states), last - first, self.members))
-        _follow(self._belief.ensemble, record, first, states)
+        _follow(self.ensemble, record, first, states)
         raise_callback_error()
         return states
 
@@ -63,7 +148,7 @@ class Paths(EnsembleFilter):
     def arguments(self, column: str, record: DiscretisedRecord, first: int, states: Array) -> list[Array]:
         """The arguments of a column's law along what `follow` gave, each rows × members."""
         signals = record.row_signals[first : first + states.shape[1]].T[..., None]
-        values = self._arguments[column](record.parameters, signals, states)
+        values = self._observation_arguments[column](record.parameters, signals, states)
         return [np.broadcast_to(value, states.shape[1:]) for value in values]
 
     @np.errstate(all="ignore")

@@ -11,12 +11,12 @@ import sympy
 from bayesid.core.arrays import Array
 from bayesid.data.record import Record
 from bayesid.integrate.adaptive.solver import LARGEST_STATE, PATIENCE
+from bayesid.integrate.failures import STALLED, cause_of_loss
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.callbacks import Equations, explained
 from bayesid.integrate.layout import is_located
 from bayesid.integrate.paths import Paths
 from bayesid.integrate.time_grids import time_grids
-from bayesid.likelihood.filters.base import STALLED, cause_of_loss
 from bayesid.model.equations import Model
 from bayesid.model.notation.printing import numeric
 from bayesid.model.stepping import Stepping

@@ -9,10 +9,10 @@ import sympy
 
 from bayesid.core.arrays import Array
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.failures import BLEW_UP, IMPOSSIBLE
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.callbacks import Callback
 from bayesid.likelihood.batches import InTurn
-from bayesid.likelihood.filters.base import BLEW_UP, IMPOSSIBLE
 from bayesid.likelihood.sequential import Likelihood
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState

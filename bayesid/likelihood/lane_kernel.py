@@ -12,9 +12,9 @@ from bayesid.compiler.calling import offset, scratch_lanes
 from bayesid.compiler.lanes import NARROW, WIDTH, Pointer, load_some, spread, store, where
 from bayesid.compiler.linking import define
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.failures import BLEW_UP, IMPOSSIBLE, INVALID_LAW, cause_of
 from bayesid.integrate.kernels.pointwise import memory
 from bayesid.integrate.layout import is_written_out, layout
-from bayesid.likelihood.filters.base import BLEW_UP, IMPOSSIBLE, INVALID_LAW, cause_of
 from bayesid.likelihood.lane_filters import LANE_FILTERS
 from bayesid.model.equations import Model
 

@@ -9,9 +9,10 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.settings import FilterSettings
+from bayesid.integrate.failures import explain
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.likelihood.choice import can_settle, new_filter
-from bayesid.likelihood.filters.base import Trace, explain, new_trace
+from bayesid.likelihood.filters.base import Trace, new_trace
 from bayesid.likelihood.filters.kalman import SettlingKalmanFilter
 from bayesid.likelihood.filters.steady import FEWEST_STATES, SteadyKalmanFilter
 
@@ -25,10 +26,6 @@ class Estimate(NamedTuple):
     cause: int = 0
     record: int = 0
     row: int = 0
-
-
-def new_seeds(random: np.random.Generator, count: int = 1) -> Array:
-    return random.bit_generator.random_raw(count)
 
 
 class Likelihood:

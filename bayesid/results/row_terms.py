@@ -7,10 +7,9 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.messages import log
 from bayesid.core.settings import FilterSettings
-from bayesid.core.streams import stream
+from bayesid.core.streams import new_seeds, stream
 from bayesid.likelihood.choice import describe, is_noisy, runs_in_lanes
 from bayesid.likelihood.cost import LANES, likelihood_cost
-from bayesid.likelihood.sequential import new_seeds
 from bayesid.study import Study
 
 CLOSE, FAR = 0.7, 1.5  # the RMS error of the terms' sum

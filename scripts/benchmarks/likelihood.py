@@ -10,8 +10,8 @@ import numpy as np
 from support import EXAMPLES, TRUTH, measured_file
 
 import bayesid
+from bayesid.core.streams import new_seeds
 from bayesid.likelihood.batches import InTurn
-from bayesid.likelihood.sequential import new_seeds
 from benchmarks.plain import DT
 from benchmarks.plain_models import CHAIN, DUFFING, LORENZ, PENDULUM
 from benchmarks.timing import dense, one_core, race

@@ -22,18 +22,12 @@ from bayesid.compiler.random import fill_words
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.failures import ALL_LOST, IMPOSSIBLE, INVALID_LAW
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.noise import draw_normals, uniform
-from bayesid.likelihood.filters.base import ALL_LOST, IMPOSSIBLE, INVALID_LAW, Trace, row_loop
-from bayesid.likelihood.filters.ensemble import (
-    Ensemble,
-    EnsembleFilter,
-    advance,
-    copy_member,
-    count_beyond,
-    is_lost,
-    sense,
-)
+from bayesid.integrate.paths import Ensemble, advance
+from bayesid.likelihood.filters.base import Trace, row_loop
+from bayesid.likelihood.filters.ensemble import EnsembleFilter, copy_member, count_beyond, is_lost, sense
 from bayesid.likelihood.filters.runaways import all_look_tame, mark_runaways
 from bayesid.likelihood.filters.weights import exponentiate
 from bayesid.model.equations import Model

@@ -10,8 +10,9 @@ from bayesid.compiler.factors import factors_of, room, root_of
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.failures import BLEW_UP, INVALID_LAW, cause_of
 from bayesid.integrate.grid.discretised import DiscretisedRecord
-from bayesid.likelihood.filters.base import BLEW_UP, INVALID_LAW, Filter, Trace, cause_of
+from bayesid.likelihood.filters.base import Filter, Trace
 from bayesid.model.equations import Model
 
 

@@ -28,10 +28,11 @@ from bayesid.compiler.random import seed_generator
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.failures import IMPOSSIBLE
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.callbacks import raise_callback_error
 from bayesid.integrate.noise import draw_increments, reseed_at
-from bayesid.likelihood.filters.base import ANALYSE, FORECAST, IMPOSSIBLE, Trace
+from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace
 from bayesid.likelihood.filters.ensemble import count_beyond, sense
 from bayesid.likelihood.filters.pf import ParticleFilter, Particles, drop_lost, resample
 from bayesid.likelihood.filters.twisting import CENTRE, CURVATURE, SLOPE, Tables, Twisting, log_psi

@@ -23,10 +23,11 @@ from bayesid.compiler.matrices import RUN, get_run, product, set_run
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.failures import BLEW_UP, INVALID_LAW
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels import exact
 from bayesid.integrate.kernels.library import kernel_address
-from bayesid.likelihood.filters.base import ANALYSE, BLEW_UP, FORECAST, INVALID_LAW, Trace, row_loop
+from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace, row_loop
 from bayesid.likelihood.filters.differenced import DifferencedKalmanFilter
 from bayesid.likelihood.filters.gaussian import GaussianFilter
 from bayesid.model.equations import Model

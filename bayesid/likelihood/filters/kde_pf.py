@@ -21,8 +21,9 @@ import numpy as np
 from bayesid.compiler.cache import compiled
 from bayesid.core.arrays import Array
 from bayesid.core.parallel.team import Team
+from bayesid.integrate.failures import IMPOSSIBLE
 from bayesid.integrate.grid.discretised import DiscretisedRecord
-from bayesid.likelihood.filters.base import ANALYSE, FORECAST, IMPOSSIBLE, Trace
+from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace
 from bayesid.likelihood.filters.ensemble import sense, weighted_moments
 from bayesid.likelihood.filters.kde import kernel_sums
 from bayesid.likelihood.filters.pf import ParticleFilter, Particles, drop_lost, resample

@@ -18,17 +18,11 @@ from bayesid.compiler.lanes import aligned_zeros
 from bayesid.core.arrays import Array
 from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.failures import ALL_LOST, BLEW_UP, IMPOSSIBLE, cause_of
 from bayesid.integrate.grid.discretised import DiscretisedRecord
-from bayesid.likelihood.filters.base import ALL_LOST, BLEW_UP, IMPOSSIBLE, Trace, cause_of, row_loop
-from bayesid.likelihood.filters.ensemble import (
-    Ensemble,
-    EnsembleFilter,
-    advance,
-    copy_member,
-    count_beyond,
-    is_lost,
-    sense,
-)
+from bayesid.integrate.paths import Ensemble, advance
+from bayesid.likelihood.filters.base import Trace, row_loop
+from bayesid.likelihood.filters.ensemble import EnsembleFilter, copy_member, count_beyond, is_lost, sense
 from bayesid.likelihood.filters.resampling import METHODS, choose_ancestors
 from bayesid.likelihood.filters.runaways import clear_runaway_weights
 from bayesid.likelihood.filters.weights import exponentiate

@@ -9,8 +9,8 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.streams import stream
+from bayesid.integrate.failures import IMPOSSIBLE
 from bayesid.likelihood.batches import Batch, Filtering
-from bayesid.likelihood.filters.base import IMPOSSIBLE
 from bayesid.likelihood.specimens import quadrature
 from bayesid.likelihood.specimens.peaks import Integrand, Peaks, find_peaks, stencil
 from bayesid.likelihood.specimens.sketches import Sketches

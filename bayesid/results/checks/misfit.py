@@ -15,10 +15,9 @@ from scipy import special
 from bayesid.core.arrays import Array
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.core.settings import FilterSettings
-from bayesid.core.streams import stream
+from bayesid.core.streams import new_seeds, stream
 from bayesid.inference.members import affordable_members
 from bayesid.likelihood.choice import is_noisy
-from bayesid.likelihood.sequential import new_seeds
 from bayesid.model.notation.families import COUNT_FLOOR
 from bayesid.model.notation.laws import Law
 from bayesid.results.result import Result

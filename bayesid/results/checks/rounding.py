@@ -14,12 +14,11 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.findings import PROBLEM, Finding
-from bayesid.core.streams import stream
+from bayesid.core.streams import new_seeds, stream
 from bayesid.inference.steps import STEP_SHIFT
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.callbacks import Equations
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Filter, Trace, new_trace
-from bayesid.likelihood.sequential import new_seeds
 from bayesid.results.checks.misfit import Fit, best_values
 from bayesid.results.result import Result
 

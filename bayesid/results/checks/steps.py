@@ -14,9 +14,9 @@ from bayesid.inference.members import USABLE_NOISE
 from bayesid.inference.search.effort import expected_cost
 from bayesid.inference.search.searching import pilot_smc, search
 from bayesid.inference.steps import STEP_SHIFT, step_remedy, unconverged_findings
+from bayesid.integrate.failures import CAUSES, REMEDIES, UNFOLLOWED
 from bayesid.integrate.layout import is_located
 from bayesid.likelihood.choice import guide_for, is_noisy
-from bayesid.likelihood.filters.base import CAUSES, REMEDIES, UNFOLLOWED
 from bayesid.results.checks.reweighting import Reweighting, uneven
 from bayesid.samplers.walkers import fresh_seeds, log_density
 from bayesid.samplers.weights import Reweighted

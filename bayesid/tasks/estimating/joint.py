@@ -7,16 +7,16 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError
-from bayesid.core.streams import stream
+from bayesid.core.streams import new_seeds, stream
 from bayesid.data.record import Record
+from bayesid.integrate.failures import explain
 from bayesid.integrate.grid.discretised import DiscretisedRecord, TimeGrid
 from bayesid.integrate.simulating import fine_stepping
 from bayesid.integrate.time_grids import stepped
 from bayesid.likelihood.choice import GAUSSIAN_KINDS, new_filter, settle
-from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace, explain
+from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace
 from bayesid.likelihood.filters.ensemble import EnsembleFilter, weighted_moments
 from bayesid.likelihood.filters.smoothing import Smoother
-from bayesid.likelihood.sequential import new_seeds
 from bayesid.model.augment import augment
 from bayesid.model.initial import NODES, WEIGHTS
 from bayesid.model.stepping import Stepping

@@ -12,14 +12,14 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError, InputError
 from bayesid.core.messages import log
 from bayesid.core.settings import FilterSettings
-from bayesid.core.streams import stream
+from bayesid.core.streams import new_seeds, stream
 from bayesid.inference.members import choose_members
 from bayesid.integrate.choice import choose_stepping
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.simulating import HALVINGS, fine_stepping
 from bayesid.integrate.time_grids import can_halve, is_approximate, time_grids
 from bayesid.likelihood.choice import filter_facts, is_noisy
-from bayesid.likelihood.sequential import Likelihood, new_seeds
+from bayesid.likelihood.sequential import Likelihood
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.study import Study, StudySource, as_study
 

@@ -13,7 +13,7 @@ from bayesid.core.errors import BayesidError, InputError, nearest
 from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.settings import FilterSettings
-from bayesid.core.streams import stream
+from bayesid.core.streams import new_seeds, stream
 from bayesid.data.output import Output
 from bayesid.data.record import Record, rows_without_inputs
 from bayesid.data.records import labels_of
@@ -24,7 +24,6 @@ from bayesid.integrate.simulating import fine_stepping
 from bayesid.integrate.time_grids import time_grids
 from bayesid.likelihood.choice import GAUSSIAN_KINDS, is_noisy, new_filter
 from bayesid.likelihood.filters.base import new_trace
-from bayesid.likelihood.sequential import new_seeds
 from bayesid.model.notation.laws import wrapped
 from bayesid.model.stepping import Stepping
 from bayesid.results.loading import ResultSource, as_result

@@ -11,16 +11,15 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError, InputError, nearest
 from bayesid.core.messages import Progress
 from bayesid.core.parallel.team import Team, collective
-from bayesid.core.streams import stream
+from bayesid.core.streams import new_seeds, stream
 from bayesid.data.output import Output
 from bayesid.data.record import Record
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.failures import cause_of_loss, explain
 from bayesid.integrate.grid.discretised import DiscretisedRecord, TimeGrid
 from bayesid.integrate.paths import Paths
 from bayesid.integrate.simulating import fine_stepping
 from bayesid.integrate.time_grids import time_grids
-from bayesid.likelihood.filters.base import cause_of_loss, explain
-from bayesid.likelihood.sequential import new_seeds
 from bayesid.model.stepping import Stepping
 from bayesid.results.densities import Densities
 from bayesid.study import FilePath, Study, StudySource, as_study
