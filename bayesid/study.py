@@ -28,6 +28,7 @@ from bayesid.likelihood.sequential import Likelihood
 from bayesid.likelihood.specimens.marginal import HANDLING, MOST_OWN, OverSpecimens, points_in_an_integral
 from bayesid.likelihood.specimens.sketches import Sketches, sketch
 from bayesid.model.build import build_model
+from bayesid.model.code import first_change
 from bayesid.model.derived import Derived
 from bayesid.model.parameters import Parameters
 from bayesid.model.stepping import Stepping
@@ -72,7 +73,7 @@ class Study:
         """A study as another process, or an earlier run, had it. `uses` are the checksums of its function there."""
         study = cls.__new__(cls)
         study._build(tree, {}, folder, given)
-        if is_spawned() and study.model.python and (name := study.model.python.function.changed(uses or {})):
+        if is_spawned() and (name := first_change(uses or {}, study.model.checksums())):
             raise InputError(f"in model.python, {name} differs in a new process; save it, and restart Python")
         return study
 
@@ -92,7 +93,7 @@ class Study:
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = self.settings.model_dump(), self.folder, vars(self).get("records", self.given)
-        uses = self.model.python and self.model.python.function.checksums()
+        uses = self.model.checksums()
         return Study.restore, (*arguments, uses), {"steppings": self.steppings}
 
     def essence(self) -> dict[str, Any]:

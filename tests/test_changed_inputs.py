@@ -166,7 +166,7 @@ def test_what_a_models_file_brings_in_counts_and_its_folder_does_not(tmp_path, f
     write(tmp_path / "a", {edited: "MASS = 2.0"})
     with pytest.raises(bayesid.InputError, match=f"{Path(edited).name} has changed"):
         check_same(before, identity(other := from_file(tmp_path / "a")), "run")
-    rates = [one.model.python.function(0.0, 1.0, Rig(k=1.0)) for one in (study, other)]
+    rates = [one.model.code.function(0.0, 1.0, Rig(k=1.0)) for one in (study, other)]
     assert rates == [-1.0, -0.5], "each study keeps the code that its identity describes"
 
 
@@ -175,7 +175,7 @@ def test_a_module_that_the_caller_imported_is_loaded_afresh(tmp_path, monkeypatc
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setitem(sys.modules, "masses", theirs := importlib.import_module("masses"))
     write(tmp_path, {"masses.py": "MASS = 2.0"})
-    assert from_file(tmp_path).model.python.function(0.0, 1.0, Rig(k=1.0)) == -0.5
+    assert from_file(tmp_path).model.code.function(0.0, 1.0, Rig(k=1.0)) == -0.5
     assert sys.modules["masses"] is theirs and "masses.MASS is 1.0 in this" in capsys.readouterr().err
 
 
@@ -216,7 +216,7 @@ def test_a_run_of_changed_code_is_neither_resumed_nor_used(tmp_path):
     assert bayesid.summary(held.folder)["complete"]
     assert bayesid.run(from_file(moved, {"sampler.draws": 50}), moved / "run").summary()["draws"] == 50
     as_an_earlier_release_stored_it(moved / "run")
-    assert bayesid.load(moved / "run").study.model.python
+    assert bayesid.load(moved / "run").study.model.code
     assert bayesid.run(from_file(moved, {"sampler.draws": 60}), moved / "run").summary()["draws"] == 60
 
 

@@ -12,10 +12,11 @@ from typing import Annotated, Any, Literal
 
 import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
-from pydantic_core import PydanticCustomError
+from pydantic_core import InitErrorDetails, PydanticCustomError
 
 from bayesid.core.encoding import read_text
 from bayesid.core.errors import InputError, nearest
+from bayesid.core.registry import FILTERS, MODEL_KINDS
 
 MAX_STUDY_BYTES = 1_000_000
 MAX_MEMBERS = 10_000_000
@@ -83,6 +84,10 @@ class StructureSettings(Section):
 
 
 class ModelSettings(Section):
+    """The table [model]. Its further keys are those of the other kinds of model, which check their own tables."""
+
+    model_config = ConfigDict(extra="allow")
+
     dt: Positive | None = None
     scheme: Literal["euler", "rk4", "splitting"] | None = None
     steps_are_model: bool = False
@@ -98,6 +103,27 @@ class ModelSettings(Section):
     observe: Annotated[dict[str, str], Field(min_length=1)]
     events: list[EventSettings] = []
     bounds: dict[str, Annotated[list[Formula], Field(min_length=2, max_length=2)]] = {}
+
+    @property
+    def code(self) -> dict[str, Any]:
+        """The tables that give the dynamics as code, by the kind of model."""
+        return {kind: table for kind in MODEL_KINDS if (table := getattr(self, kind, None)) is not None}
+
+    def describe_code(self) -> list[str]:
+        """A sentence for each of those tables."""
+        if self.python:
+            function = self.python.drift or self.python.step
+            return [f"The dynamics are Python code: {getattr(function, '__name__', str(function))}"]
+        return [f"The dynamics are those of [model.{kind}]" for kind in self.code]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _further_keys_are_kinds_of_model(cls, tree: Any) -> Any:
+        for key in tree if isinstance(tree, dict) else ():
+            if key not in cls.model_fields and key not in MODEL_KINDS:
+                unknown = InitErrorDetails(type="extra_forbidden", loc=(key,), input=tree[key])
+                raise ValidationError.from_exception_data(cls.__name__, [unknown])
+        return tree
 
     @model_validator(mode="before")
     @classmethod
@@ -157,13 +183,26 @@ class DataSettings(FileSettings):
 
 
 class FilterKeys(Section):
-    kind: Literal["auto", "ekf", "ukf", "enkf", "pf", "kde-pf"] = "auto"
+    kind: str = "auto"
     members: Annotated[int, Field(ge=2, le=MAX_MEMBERS)] | Literal["auto"] = "auto"
     likelihood: Literal["gaussian", "average"] = "gaussian"
     increments: Literal["auto", "gaussian", "two-point"] = "auto"
     sampling: Literal["random", "latin-hypercube"] = "random"
     resampling: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"
     threshold: Annotated[float, Field(ge=0, le=1)] = 0.5
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the study names its filter, and so leaves no choice."""
+        return self.kind != "auto"
+
+    @field_validator("kind", mode="plain")
+    @classmethod
+    def _is_a_filter(cls, kind: Any) -> str:
+        if not (isinstance(kind, str) and kind in ("auto", *FILTERS)):
+            *others, last = map(repr, ("auto", *FILTERS))
+            raise PydanticCustomError("filter", f"Input should be {', '.join(others)} or {last}")
+        return kind
 
 
 class FilterSettings(FilterKeys):
@@ -281,6 +320,12 @@ def file_settings(overrides: Mapping[str, Any]) -> FileSettings:
         raise InputError(
             _explain([{**one, "loc": ("data", *one["loc"])} for one in error.errors()], tree)
         ) from None
+
+
+def replaces_code(key: str) -> bool:
+    """Whether setting this dotted key gives a model other code."""
+    head, *rest = key.split(".")
+    return head == "model" and (not rest or rest[0] in MODEL_KINDS)
 
 
 def to_tree(settings: Settings, defaults: bool = True) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from bayesid.core.errors import InputError, located, nearest
 from bayesid.core.settings import DataSettings, Formula
 from bayesid.data.contents import CAUTION
 from bayesid.data.inputs import input_values, is_known_throughout, logged_input
-from bayesid.data.interpolation import Samples
+from bayesid.data.interpolation import CAUSAL, Samples
 from bayesid.data.table import Table
 from bayesid.data.times import Times, times_of
 from bayesid.model.equations import Model
@@ -104,7 +104,7 @@ def _own_input(table: Table, model: Model, symbol: sympy.Symbol, time: Array, st
     if symbol in model.row_inputs:
         is_there = source.column in table.cells
         values = table.measurements(source.column) if is_there else np.full(len(time), np.nan)
-        if not (is_there and model.python and is_known_throughout(source, values, time, start)):
+        if not (is_there and model.code and is_known_throughout(source, values, time, start)):
             return values
     values = input_values(table, source, time, start)
     if start < time[0] and source.between != "since":
@@ -132,6 +132,11 @@ def turns_of(time: Array, values: Array) -> Array:
 
 def too_many_events(column: str) -> str:
     return f"'{column}' has over {MOST_AT_ONCE} events at one time; merge them, or give each its own time"
+
+
+def is_needed_in_every_row(model: Model, symbol: sympy.Symbol) -> bool:
+    """Whether the motion may depend on a measured input of live data. Code does not show what it reads."""
+    return symbol not in model.row_inputs or bool(model.code and model.measured[symbol].between in CAUSAL)
 
 
 def rows_without_inputs(record: Record, model: Model) -> dict[str, Array]:

@@ -48,7 +48,7 @@ def affordable_members(study: Study, settings: FilterSettings) -> int:
         study.steps(settings) * (ADAPTIVE_STEP if is_located(model) else 1) + 20 * rows
     )
     return max(
-        fewest_members(study), padded(min(int(BUDGET / work), MOST_IN_PYTHON if study.model.python else MOST))
+        fewest_members(study), padded(min(int(BUDGET / work), MOST_IN_PYTHON if study.model.code else MOST))
     )
 
 

@@ -73,7 +73,7 @@ class Notice:
             ways.append('filter.kind = "auto"')
         elif is_noisy(settings) and all(law.gaussian for law in study.model.observations.values()):
             ways.append('filter.kind = "ekf", which is only approximate here')
-        if study.model.python:
+        if study.model.code:
             ways.append("formulas in place of [model.python]")
         if max(len(record.time) for record in study.records) > MANY_ROWS:
             ways.append("fewer data.rows")

@@ -45,15 +45,15 @@ def choose_stepping(
         return given
     if given.scheme is None and _is_best_exact(model, records, points):
         return replace(given, scheme="exact")
-    if given.automatic and model.python and model.python.takes_step:
+    if given.automatic and model.code and model.code.takes_step:
         return replace(given, scheme="euler")
     records = [first_rows(record, model) for record in records[:: -(-len(records) // MOST_RECORDS)]]
     is_one_path = model.deterministic and len(points) == 1
-    count = len(records) if is_one_path else PATHS_IN_PYTHON if model.python else PATHS
+    count = len(records) if is_one_path else PATHS_IN_PYTHON if model.code else PATHS
     trial = _Trial(model, records, np.resize(points, (max(count, 2), points.shape[1])), tested)
     if not given.automatic:
         return trial.counted(given)
-    if model.python:
+    if model.code:
         return trial.fixed_without_adapting(given.scheme or ("splitting" if model.sources else "rk4"))
     adaptive = replace(given, scheme="adaptive")
     if model.deterministic and not given.scheme:

@@ -61,7 +61,7 @@ def is_located(model: Model) -> bool:
 
 def is_written_out(model: Model) -> bool:
     """Whether a step is a fixed sequence of arithmetic, which can be differentiated."""
-    return not model.python and not is_located(model) and model.stepping.scheme != "exact"
+    return not model.code and not is_located(model) and model.stepping.scheme != "exact"
 
 
 def is_kicked(model: Model) -> bool:

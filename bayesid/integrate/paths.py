@@ -96,7 +96,7 @@ class Paths:
             aligned_zeros((stride,)),
             n,
             members,
-            new_noise(kind, members, model.sources, whole_ensemble=bool(model.python)),
+            new_noise(kind, members, model.sources, whole_ensemble=bool(model.code)),
             kernel_address(model, "advance_two_point" if kind == TWO_POINT else "advance"),
         )
         self.states = self.ensemble.states[:n, :members]

@@ -42,7 +42,7 @@ class Pace(NamedTuple):
 
 
 def first_rows(record: Record, model: Model) -> Record:
-    rows = MOST_ROWS_IN_PYTHON if model.python else MOST_ROWS
+    rows = MOST_ROWS_IN_PYTHON if model.code else MOST_ROWS
     return replace(record, time=record.time[:rows], columns={k: v[:rows] for k, v in record.columns.items()})
 
 
@@ -65,7 +65,7 @@ def measure_pace(
             discretised.parameters[len(point) :][:3] if is_located(model) and moves else (steps, 0, 0)
         )
         restless = (attempts - steps) / (grid.record.time[-1] - grid.record.start or 1.0)
-        needs_no_rates = model.deterministic and not has_named_scheme and not model.python
+        needs_no_rates = model.deterministic and not has_named_scheme and not model.code
         rates = [0.0] * 5 if needs_no_rates else _rates(model, equations, discretised, states)
         found.append([*rates, attempts / steps, restless, stiffness > PATIENCE])
     return Pace._make([*np.reshape(found, (-1, 8)).T, stalled / len(points)])
@@ -74,7 +74,7 @@ def measure_pace(
 @np.errstate(all="ignore")
 def _rates(model: Model, equations: Equations, discretised: DiscretisedRecord, states: Array) -> list[float]:
     n, total = states.shape
-    looks = min(LOOKS_IN_PYTHON if model.python else max(LOOKS * 100 // max(n * n, 100), 4), total)
+    looks = min(LOOKS_IN_PYTHON if model.code else max(LOOKS * 100 // max(n * n, 100), 4), total)
     rows = np.linspace(0, total - 1, looks).astype(int)
     nudges = 1e-6 * np.abs(states).max(axis=1) + 1e-100
     points = (
@@ -121,7 +121,7 @@ def _blurring(model: Model) -> Callable[..., list[Array]]:
 
 
 def _drift(model: Model, equations: Equations, points: Array, parameters: Array, signals: Array) -> Array:
-    if not model.python:
+    if not model.code:
         return equations.drift(points, parameters, signals)
     try:  # a user's function takes one time
         return np.stack(
@@ -130,4 +130,4 @@ def _drift(model: Model, equations: Equations, points: Array, parameters: Array,
     except (ArithmeticError, np.linalg.LinAlgError):
         return np.zeros(points.shape)
     except Exception as error:
-        raise explained(error) from error
+        raise explained(error, model) from error

@@ -31,7 +31,7 @@ def fine_stepping(model: Model, record: Record, points: Array, markov: bool = Fa
     stepping = choose_stepping(model, [record], points, tested=False, markov=markov)
     has_ladders = bool(without_delays(replace(model, stepping=stepping)).ladders)
     if not stepping.automatic:
-        if has_ladders and not (model.python and model.python.takes_step):
+        if has_ladders and not (model.code and model.code.takes_step):
             _test_given_steps(model, stepping, first_rows(record, model), points)
         return stepping
     is_slow = (
@@ -45,7 +45,7 @@ def fine_stepping(model: Model, record: Record, points: Array, markov: bool = Fa
     has_no_own_test = has_ladders or (not model.sources and stepping.scheme not in ("adaptive", "exact"))
     return (
         _until_paths_agree(model, stepping, first_rows(record, model), points)
-        if has_no_own_test or model.python
+        if has_no_own_test or model.code
         else stepping
     )
 

@@ -32,7 +32,7 @@ def stepped(model: Model, stepping: Stepping, records: Sequence[Record], points:
     varies = np.isnan(sum(known_values(record, points) for record in records))
     varying = frozenset(parameter for parameter, does in zip(model.parameters, varies, strict=True) if does)
     # Its signals are tabulated anew for each set.
-    is_plain = not (stepping.automatic or model.conditional_events or model.python or has_delays(model))
+    is_plain = not (stepping.automatic or model.conditional_events or model.code or has_delays(model))
     return _stepped(model, stepping, frozenset() if is_plain else varying, any(one.logged for one in records))
 
 
@@ -51,8 +51,8 @@ def is_approximate(model: Model) -> bool:
     """Whether finer steps could change anything. A user's own stepper with its own step may be a map."""
     if model.stepping.are_model:
         return False
-    if model.python:
-        return model.stepping.automatic or not model.python.takes_step
+    if model.code:
+        return model.stepping.automatic or not model.code.takes_step
     if model.stepping.scheme == "exact":
         return bool(model.ladders) or any(
             degree_in_time(model, w) > HIGHEST_DEGREE for w in layout(model).signals

@@ -65,7 +65,7 @@ def settle(keys: FilterKeys, model: Model, steps: Sequence[Array] = ()) -> Filte
     increments = settings.increments
     has_given_steps = not model.stepping.automatic and model.stepping.scheme in ("euler", "rk4")
     can_be_two_point = (
-        has_given_steps and settings.sampling == "random" and not (model.python or is_located(model))
+        has_given_steps and settings.sampling == "random" and not (model.code or is_located(model))
     )
     if increments == "two-point" and not can_be_two_point:
         raise InputError(
@@ -81,7 +81,7 @@ def settle(keys: FilterKeys, model: Model, steps: Sequence[Array] = ()) -> Filte
 def check_ensemble_fits(model: Model, members: int | str, processes: int = 1) -> None:
     """Drawing the initial states, or taking their moments, makes copies; and Python code makes more."""
     if isinstance(members, int):
-        rows = (8 if model.python else 4) * len(model.states) + 2 * len(model.observations) + 6
+        rows = (8 if model.code else 4) * len(model.states) + 2 * len(model.observations) + 6
         check_room(
             8.0 * rows * members * processes,
             f"{members:,} members of {len(model.states)} states"
@@ -101,7 +101,7 @@ def is_noisy(settings: FilterSettings) -> bool:
 
 def runs_in_lanes(model: Model, settings: FilterSettings) -> bool:
     """Whether a batch has a parameter set in each lane. Otherwise members, or a matrix's columns, fill the lanes."""
-    if model.python or model.has_moving_breaks or is_noisy(settings):
+    if model.code or model.has_moving_breaks or is_noisy(settings):
         return False
     if model.stepping.scheme == "exact":
         return len(model.states) <= (

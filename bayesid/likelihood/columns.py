@@ -24,7 +24,7 @@ VALUE = sympy.Symbol("the measured value")
 
 
 def runs_in_columns(model: Model) -> bool:
-    return bool(model.python) and model.deterministic and not model.has_moving_breaks
+    return bool(model.code) and model.deterministic and not model.has_moving_breaks
 
 
 class InColumns(InTurn):

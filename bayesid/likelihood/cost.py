@@ -62,7 +62,7 @@ def likelihood_cost(
     cost = OPERATION * (
         steps * step + row_count * row + renewals * PRODUCTS * (n + 3) ** 3 * (2 if model.sources else 1)
     )
-    if model.python:
+    if model.code:
         calls = (
             steps
             * (STAGES[str(model.stepping.scheme)] + 2 * (settings.kind == "ekf"))

@@ -6,16 +6,17 @@ from pathlib import Path
 import sympy
 
 from bayesid.core.errors import InputError, located, nearest
+from bayesid.core.registry import registered_model_kind
 from bayesid.core.settings import Formula, MeasuredInput, ModelSettings
+from bayesid.model.code import Code
 from bayesid.model.delays import check_delays
-from bayesid.model.equations import TIME, Model, PythonDynamics
+from bayesid.model.equations import TIME, Model
 from bayesid.model.events import build_bounds, build_events, confined
 from bayesid.model.maps import as_a_map
 from bayesid.model.notation.formula import Scope, names_in, parse_formula
 from bayesid.model.notation.laws import Law, parse_law_or_formula
 from bayesid.model.notation.printing import value_of
 from bayesid.model.parameters import Parameters
-from bayesid.model.python import load_function
 from bayesid.model.scope import check_names, written_out
 from bayesid.model.stepping import Stepping
 from bayesid.model.structure import Structure, freedoms, names_of
@@ -32,7 +33,7 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
     check_names(
         {
             "model.structure": [*moving, *accelerations],
-            "model.initial" if settings.python else "model.next" if settings.next else "model.drift": names[
+            "model.initial" if settings.code else "model.next" if settings.next else "model.drift": names[
                 2 * size :
             ],
             "parameters": list(parameters.names),
@@ -75,7 +76,7 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
             column: _observation(column, text, scope, parameters) for column, text in settings.observe.items()
         },
         stepping=_stepping(settings),
-        python=_python(settings, names, scope, folder),
+        code=_code(settings, names, scope, folder),
         events=tuple(build_events(settings, names, scope, parameters)),
         bounds=build_bounds(settings, names, scope, parameters),
         scope=scope,
@@ -98,13 +99,13 @@ def _parse(place: str, text: Formula, scope: Scope) -> sympy.Expr:
 
 
 def _state_names(settings: ModelSettings, moving: list[str]) -> list[str]:
-    if sum(map(bool, (settings.drift or moving, settings.next, settings.python))) != 1:
+    if sum(map(bool, (settings.drift or moving, settings.next, *settings.code))) != 1:
         raise InputError(
             "the model needs one of [model.drift], with a line for each state, [model.next] and [model.python]; "
             "[model.structure] may stand for the first, or beside it"
         )
-    names = list(settings.initial) if settings.python else [*moving, *settings.drift, *settings.next]
-    if not 0 < len(names) <= (MAX_STATES if settings.python else MAX_FORMULA_STATES):
+    names = list(settings.initial) if settings.code else [*moving, *settings.drift, *settings.next]
+    if not 0 < len(names) <= (MAX_STATES if settings.code else MAX_FORMULA_STATES):
         raise InputError(
             f"the model has {len(names)} states; the limits are {MAX_FORMULA_STATES} as formulas and "
             f"{MAX_STATES} with [model.python]"
@@ -185,14 +186,10 @@ def _limits(formulas: tuple[sympy.Expr, sympy.Expr], parameters: Parameters) -> 
     return low, high
 
 
-def _python(settings: ModelSettings, names: list[str], scope: Scope, folder: Path) -> PythonDynamics | None:
-    if not settings.python:
-        return None
-    drift, step = settings.python.drift, settings.python.step
-    source = drift or step
-    if source is None or (drift and step):
-        raise InputError('[model.python] needs one of drift and step, as in drift = "model.py:drift"')
-    with located(f"model.python.{'step' if step else 'drift'}"):
-        function = load_function(source, folder)
-    arguments = {name: meaning for name, meaning in scope.items() if name not in (*names, TIME.name)}
-    return PythonDynamics(function, bool(step), len(names), arguments)
+def _code(settings: ModelSettings, names: list[str], scope: Scope, folder: Path) -> Code | None:
+    """The dynamics, if they are code."""
+    for kind, table in settings.code.items():
+        arguments = {name: meaning for name, meaning in scope.items() if name not in (*names, TIME.name)}
+        code: Code = registered_model_kind(kind)(table, folder)
+        return replace(code, table=f"model.{kind}", states=len(names), arguments=arguments)
+    return None

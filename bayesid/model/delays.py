@@ -48,7 +48,7 @@ def has_delays(model: Model) -> bool:
 
 
 def can_keep_history(model: Model) -> bool:
-    return model.deterministic and not (model.python or model.is_live) and bool(without_delays(model).delayed)
+    return model.deterministic and not (model.code or model.is_live) and bool(without_delays(model).delayed)
 
 
 def senses_a_delayed_jump(model: Model) -> bool:

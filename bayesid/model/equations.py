@@ -3,7 +3,7 @@
 d(state) = drift dt + diffusion dW        column ~ law(state)
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,10 +12,10 @@ import sympy
 
 from bayesid.core.errors import InputError, nearest
 from bayesid.core.settings import MeasuredInput
+from bayesid.model.code import Code
 from bayesid.model.notation.formula import Scope
 from bayesid.model.notation.functions import delay
 from bayesid.model.notation.laws import Law
-from bayesid.model.python import UserFunction
 from bayesid.model.stepping import Stepping
 from bayesid.model.structure import Structure
 
@@ -73,16 +73,6 @@ class Late(NamedTuple):
     lag: sympy.Expr
 
 
-@dataclass(frozen=True)
-class PythonDynamics:
-    """A user's function that stands in for the drift, or for a whole step, of the first `states` states."""
-
-    function: UserFunction
-    takes_step: bool
-    states: int
-    arguments: dict[str, sympy.Expr]  # the parameters, inputs and definitions that it is given
-
-
 @dataclass(frozen=True, eq=False)
 class Model:
     states: tuple[sympy.Symbol, ...]
@@ -94,7 +84,7 @@ class Model:
     initial: tuple[sympy.Expr, ...]
     observations: dict[str, Law]
     stepping: Stepping
-    python: PythonDynamics | None = None
+    code: Code | None = None
     events: tuple[Event, ...] = ()
     bounds: dict[sympy.Symbol, Formulas] = field(default_factory=dict)  # an open side is infinite
     varying: frozenset[sympy.Symbol] = frozenset()  # parameters that no table of signals may depend on
@@ -109,13 +99,12 @@ class Model:
 
     def map(self, change: Change, **others: Any) -> "Model":
         """With a change to every formula but those of the initial state."""
-        python = self.python
+        code = self.code
         parts = {
             "drift": tuple(map(change, self.drift)),
             "diffusion": tuple(tuple(map(change, row)) for row in self.diffusion),
             "observations": {column: law.map(change) for column, law in self.observations.items()},
-            "python": python
-            and replace(python, arguments={k: change(a) for k, a in python.arguments.items()}),
+            "code": code and replace(code, arguments={k: change(a) for k, a in code.arguments.items()}),
             "next": {
                 x: one.map(change) if isinstance(one, Law) else change(one) for x, one in self.next.items()
             },
@@ -123,6 +112,20 @@ class Model:
             "bounds": {state: tuple(map(change, ends)) for state, ends in self.bounds.items()},
         }
         return replace(self, **{**parts, **others})
+
+    @property
+    def fingerprint(self) -> str | None:
+        """A checksum of the source of the model's code. Formulas have none, since the study's text holds them."""
+        return self.code.function.fingerprint if self.code else None
+
+    def checksums(self) -> dict[str, str]:
+        """Those of all that the model depends on beyond the study's text."""
+        return self.code.function.checksums() if self.code else {}
+
+    def disregard_changes(self, before: Mapping[str, str]) -> None:
+        """Take whatever differs from the checksums `before` for the code's own doing, such as a count of calls."""
+        if self.code:
+            self.code.function.disregard_changes(before)
 
     @property
     def sources(self) -> int:
@@ -203,7 +206,7 @@ class Model:
         """
         delayed = [call for formula in self.formulas for call in formula.atoms(delay)]
         looked_up = [late.source for late in self.late.values()]
-        between = sympy.Tuple(*replace(self, python=None).dynamics, *delayed, *looked_up)
+        between = sympy.Tuple(*replace(self, code=None).dynamics, *delayed, *looked_up)
         return [
             symbol
             for symbol in self.measured
@@ -228,7 +231,7 @@ class Model:
     def linear_gaussian(self) -> bool:
         """Whether the Kalman filter is exact. For an augmented model this is not examined."""
         laws = self.observations.values()
-        if self.python or not self.additive_noise or not all(law.gaussian for law in laws):
+        if self.code or not self.additive_noise or not all(law.gaussian for law in laws):
             return False
         if any(law.name != "normal" or law.truncated for law in self.draws.values()):
             return False
@@ -288,7 +291,7 @@ class Model:
         formulas += [event.condition for event in self.conditional_events]
         formulas += [value for event in self.events for value in event.changes.values()]
         formulas += [end for ends in self.bounds.values() for end in ends]
-        return [*formulas, TIME, *self.python.arguments.values()] if self.python else formulas
+        return [*formulas, TIME, *self.code.arguments.values()] if self.code else formulas
 
     @property
     def formulas(self) -> list[sympy.Expr]:

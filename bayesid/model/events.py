@@ -34,7 +34,7 @@ def build_events(
                 changes[_state(name, states)] = parse_formula(text, names)
         with located(f"{place}.{'at' if table.when is None else 'when'}"):
             own = _occasions(table, changes, scope, parameters)
-            if settings.python and any(event.condition is not None for event in own):
+            if settings.code and any(event.condition is not None for event in own):
                 raise InputError(
                     "the moment of such an event can be found only from formulas; write [model.drift], or "
                     "handle the event in your own model.python.step"

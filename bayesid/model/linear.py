@@ -18,7 +18,7 @@ class LinearSystem(NamedTuple):
 
 @functools.lru_cache(16)
 def linear_system(model: Model) -> LinearSystem | None:
-    if model.python or model.events or model.bounds or model.recalled or not model.is_linear(model.drift):
+    if model.code or model.events or model.bounds or model.recalled or not model.is_linear(model.drift):
         return None
     zero = sympy.S.Zero
     slopes = [

@@ -10,40 +10,24 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from bayesid.core.errors import InputError, nearest
+from bayesid.core.errors import InputError, located, nearest
 from bayesid.core.messages import log
+from bayesid.core.settings import PythonSettings
+from bayesid.model.code import Code, ModelFunction
 from bayesid.model.python_files import Loaded, loading_afresh
 from bayesid.model.python_values import Walk, checksums
 
 
-class UserFunction:
-    """A model's function. `fingerprint` is of its own source, and `checksums` are of all that it uses."""
-
-    fingerprint: str
-
-    def __call__(self, *arguments: Any) -> Any:
-        raise NotImplementedError
-
-    def checksums(self) -> dict[str, str]:
-        raise NotImplementedError
-
-    def disregard_changes(self, before: Mapping[str, str]) -> None:
-        """What differs from `before` is the function's own doing, such as a count of calls, and is left out."""
-
-    def changed(self, before: Mapping[str, str]) -> str:
-        """The name of something that it uses, and that was otherwise."""
-        return first_change(before, self.checksums())
+def load(table: PythonSettings, folder: Path) -> Code:
+    """The kind of model [model.python]: a function that is passed from Python, or named as "file.py:function"."""
+    source = table.drift or table.step
+    if source is None or (table.drift and table.step):
+        raise InputError('[model.python] needs one of drift and step, as in drift = "model.py:drift"')
+    with located(f"model.python.{'step' if table.step else 'drift'}"):
+        return Code(_Passed(source) if callable(source) else _FromFile(source, folder), bool(table.step))
 
 
-def first_change(before: Mapping[str, str], now: Mapping[str, str]) -> str:
-    return next((name for name in now if now[name] != before.get(name, now[name])), "")
-
-
-def load_function(source: str | Callable[..., Any], folder: Path) -> UserFunction:
-    return _Passed(source) if callable(source) else _FromFile(source, folder)
-
-
-class _Passed(UserFunction):
+class _Passed(ModelFunction):
     """It lives in the caller's memory, where it may change at any time, so its values count as they are now."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -74,7 +58,7 @@ class _Passed(UserFunction):
         self._disregarded.update(name for name, one in self.checksums().items() if before.get(name) != one)
 
 
-class _FromFile(UserFunction):
+class _FromFile(ModelFunction):
     """The files count as they were when it was loaded."""
 
     def __init__(self, source: str, folder: Path) -> None:

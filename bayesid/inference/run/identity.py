@@ -9,7 +9,7 @@ from bayesid.core.settings import to_tree
 from bayesid.data.record import Record
 from bayesid.data.store import Stored
 from bayesid.inference.run.provenance import stored_records
-from bayesid.model.python import first_change
+from bayesid.model.code import first_change
 from bayesid.study import Study
 
 # These say how long a run goes on, where its files are, or what other commands do.
@@ -41,7 +41,7 @@ def identity(study: Study) -> dict[str, Any]:
     model, records = study.model, study.records
     fields["the order of the parameters"] = list(study.parameters.names)
     fields["the order of the states and columns"] = [*map(str, model.states), *model.observations]
-    fields[CODE] = model.python and model.python.function.fingerprint[:16]
+    fields[CODE] = _fingerprint(study)
     fields |= uses(study) | _division(records)
     fields["the data's times (by checksum)"] = data_digest(records, [])
     for column in records[0].columns:
@@ -51,13 +51,17 @@ def identity(study: Study) -> dict[str, Any]:
 
 def uses(study: Study) -> dict[str, Any]:
     """The field for all that a Python model uses."""
-    return {USES: study.model.python.function.checksums()} if study.model.python else {}
+    return {USES: checksums} if (checksums := study.model.checksums()) else {}
 
 
 def disregard_changes(study: Study, before: Mapping[str, Any]) -> None:
     """What a Python model has changed since its run began, with the identity `before`, counts no longer."""
-    if study.model.python and USES in before:
-        study.model.python.function.disregard_changes(before[USES])
+    if USES in before:
+        study.model.disregard_changes(before[USES])
+
+
+def _fingerprint(study: Study) -> str | None:
+    return study.model.fingerprint and study.model.fingerprint[:16]
 
 
 def _division(records: Sequence[Record]) -> dict[str, Any]:
@@ -81,10 +85,9 @@ def check_same(stored: Mapping[str, Any], wanted: Mapping[str, Any], place: obje
 
 def check_same_code(stored: Mapping[str, Any], study: Study) -> None:
     """Refuse to use a run's draws with other code than that which made them."""
-    if python := study.model.python:
-        difference = _difference(USES, stored.get(USES), python.function.checksums())
-        if difference or stored[CODE] != python.function.fingerprint[:16]:
-            raise InputError(f"{difference or f'{CODE} has changed'} since the run; restore it, or run again")
+    difference = _difference(USES, stored.get(USES), study.model.checksums())
+    if difference or stored.get(CODE) != _fingerprint(study):
+        raise InputError(f"{difference or f'{CODE} has changed'} since the run; restore it, or run again")
 
 
 def _difference(name: str, then: Any, now: Any) -> str:

@@ -14,7 +14,7 @@ from bayesid.study import Study
 
 
 def put_study(stored: Stored, study: Study, folder: Path | None, records: Sequence[Record] = ()) -> None:
-    records, python = records or study.records, study.model.python
+    records = records or study.records
     stored.facts["study"] = to_tree(study.settings)
     stored.facts["records"] = [
         {
@@ -29,7 +29,7 @@ def put_study(stored: Stored, study: Study, folder: Path | None, records: Sequen
         for one in records
     ]
     stored.facts["study_folder"] = _way_from(folder.resolve(), study.folder.resolve()) if folder else "."
-    stored.facts["python_fingerprint"] = python and python.function.fingerprint
+    stored.facts["python_fingerprint"] = study.model.fingerprint
     columns = {name: np.concatenate([one.columns[name] for one in records]) for name in records[0].columns}
     numbers = np.repeat(np.arange(len(records)), [len(one.time) for one in records])
     stored.add("observed_data", ("row",), {name: columns.pop(name) for name in study.model.observations})

@@ -61,7 +61,7 @@ class Clock:
             symbol: record.logged.get(source.column) or Samples(knots, values[firsts])
             for (symbol, source), values in zip(model.measured.items(), self._inputs, strict=True)
         }
-        unseen = [] if model.python else model.row_inputs  # whose curves would only ask for more steps
+        unseen = [] if model.code else model.row_inputs  # whose curves would only ask for more steps
         self._between = {
             symbol: interpolator("hold" if symbol in unseen else source.between, *self._samples[symbol])
             for symbol, source in model.measured.items()

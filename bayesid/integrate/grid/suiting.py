@@ -16,9 +16,9 @@ from bayesid.core.settings import MeasuredInput
 from bayesid.data.inputs import is_known_throughout
 from bayesid.data.interpolation import CAUSAL
 from bayesid.data.record import MOST_AT_ONCE, Record, turns_of
-from bayesid.model.equations import Model, PythonDynamics
+from bayesid.model.code import Code, ModelFunction
+from bayesid.model.equations import Model
 from bayesid.model.events import in_turns
-from bayesid.model.python import UserFunction
 
 
 def suited_to(model: Model, records: Sequence[Record]) -> Model:
@@ -38,7 +38,7 @@ def suited_to(model: Model, records: Sequence[Record]) -> Model:
         ]
     if needed := [symbol for symbol in partial if symbol not in model.row_inputs]:
         raise _known_in_part(needed[0])
-    withheld = tuple(partial) if model.python else ()
+    withheld = tuple(partial) if model.code else ()
     return _suited(model, tuple(counts), withheld) if withheld or max(counts, default=1) > 1 else model
 
 
@@ -51,27 +51,23 @@ def _is_known_throughout(source: MeasuredInput, record: Record) -> bool:
 def _suited(model: Model, counts: tuple[int, ...], withheld: tuple[sympy.Symbol, ...]) -> Model:
     """Kernels are kept by the model's identity."""
     events = in_turns(model.events, dict(zip(model.event_columns, counts, strict=True)))
-    return replace(model, events=events, python=model.python and _without(model.python, withheld))
+    return replace(model, events=events, code=model.code and _without(model.code, withheld))
 
 
-def _without(python: PythonDynamics, inputs: tuple[sympy.Symbol, ...]) -> PythonDynamics:
+def _without(code: Code, inputs: tuple[sympy.Symbol, ...]) -> Code:
     withheld = {
         name: next(filter(meaning.has, inputs))
-        for name, meaning in python.arguments.items()
+        for name, meaning in code.arguments.items()
         if meaning.has(*inputs)
     }
-    kept = {name: meaning for name, meaning in python.arguments.items() if name not in withheld}
-    return (
-        replace(python, function=_Withholding(python.function, withheld), arguments=kept)
-        if inputs
-        else python
-    )
+    kept = {name: meaning for name, meaning in code.arguments.items() if name not in withheld}
+    return replace(code, function=_Withholding(code.function, withheld), arguments=kept) if inputs else code
 
 
-class _Withholding(UserFunction):
+class _Withholding(ModelFunction):
     """A user's function that is not given some names. If it reads one, the error says which input is at fault."""
 
-    def __init__(self, function: UserFunction, withheld: dict[str, sympy.Symbol]) -> None:
+    def __init__(self, function: ModelFunction, withheld: dict[str, sympy.Symbol]) -> None:
         self._function, self._withheld = function, withheld
 
     def __call__(self, *arguments: Any) -> Any:

@@ -48,10 +48,10 @@ class Equations:
     """A model's drift and diffusion on NumPy arrays of states × members."""
 
     def __init__(self, model: Model) -> None:
-        self.python = model.python
+        self.code = model.code
         self._groups = (model.parameters, list(model.signals.values()), model.states)
         self._signals = model.signals
-        self._arguments = self._numeric((TIME, *self.python.arguments.values()) if self.python else ())
+        self._arguments = self._numeric((TIME, *self.code.arguments.values()) if self.code else ())
         self._moving = [i for i, rate in enumerate(model.drift) if rate != 0]
         self._drift = self._numeric([model.drift[i] for i in self._moving])
         self.entries = [(i, j) for i, row in enumerate(model.diffusion) for j, g in enumerate(row) if g != 0]
@@ -63,25 +63,23 @@ class Equations:
             self._moving, self._drift(parameters, signals, state) if self._moving else (), strict=True
         ):
             result[i] = rate
-        if self.python and not self.python.takes_step:
-            result[: self.python.states] = self.call(state, parameters, signals)
+        if self.code and not self.code.takes_step:
+            result[: self.code.states] = self.call(state, parameters, signals)
         return result
 
     def _numeric(self, formulas: Sequence[sympy.Expr]) -> Callable[..., list[Any]]:
         return numeric([formula.xreplace(self._signals) for formula in formulas], *self._groups)
 
     def call(self, state: Array, parameters: Array, signals: Array, *h: float) -> Array:
-        assert self.python
+        assert self.code
         time, *values = self._arguments(parameters, signals, state)
-        own = state[: self.python.states].copy()  # the function may write to it
-        result = self.python.function(
-            time, own, Parameters(zip(self.python.arguments, values, strict=True)), *h
-        )
+        own = state[: self.code.states].copy()  # the function may write to it
+        result = self.code.function(time, own, Parameters(zip(self.code.arguments, values, strict=True)), *h)
         if isinstance(result, list | tuple) and len(result) == len(own):
             result = np.array([np.broadcast_to(row, own.shape[1:]) for row in result])
         if np.shape(result) != own.shape:
             raise InputError(
-                f"model.python: the function returned shape {np.shape(result)} for states of shape {own.shape}; "
+                f"{self.code.table}: the function returned shape {np.shape(result)} for states of shape {own.shape}; "
                 "return one row for each state and one column for each member"
             )
         return result
@@ -124,8 +122,8 @@ class Callback:
                 equations.entries, equations.diffusion(parameters, signals[0], state), strict=True
             ):
                 force[i] += strength / np.sqrt(h) * normals[j]
-        if equations.python and equations.python.takes_step:
-            own = equations.python.states
+        if equations.code and equations.code.takes_step:
+            own = equations.code.states
             after = state + (force + equations.drift(state, parameters, signals[0])) * h
             after[:own] = equations.call(state, parameters, signals[0], h) + force[:own] * h
         else:
@@ -162,7 +160,7 @@ class Callback:
         except (ArithmeticError, np.linalg.LinAlgError):
             pass  # the model failed at these parameters, which is a blow-up like any other
         except BaseException as error:
-            _errors.append(explained(error))
+            _errors.append(explained(error, model))
         view[:] = np.nan
         return 0.0
 
@@ -173,7 +171,9 @@ def _view(address: int, *shape: int, element: Any = _DOUBLE) -> Array:
     return np.frombuffer((element * math.prod(shape)).from_address(address), element).reshape(shape)
 
 
-def explained(error: BaseException) -> BaseException:
+def explained(error: BaseException, model: Model) -> BaseException:
+    """An error in a model's code as one of ours, with the line that raised it."""
+    assert model.code
     if isinstance(error, BayesidError) or not isinstance(error, Exception):
         return error
     ours = str(Path(__file__).parents[2]) + os.sep
@@ -181,6 +181,6 @@ def explained(error: BaseException) -> BaseException:
         frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(ours)
     ]
     place = f" at line {frames[0].lineno} of {frames[0].filename}" if frames else ""
-    told = BayesidError(f"model.python raised {type(error).__name__}{place}: {error}")
+    told = BayesidError(f"{model.code.table} raised {type(error).__name__}{place}: {error}")
     told.__cause__ = error
     return told

@@ -32,7 +32,7 @@ def kernel_address(model: Model, name: str) -> int:
     """`name` is a key of `GENERATORS`. The address is good for as long as the model lives."""
     kernels = _kernels.setdefault(model, {})
     if name not in kernels:
-        if model.python and name == "advance":
+        if model.code and name == "advance":
             kernels[name] = Callback(model)
         else:
             kernels[name] = _compile(name, GENERATORS[name](model))

@@ -104,7 +104,7 @@ class Filter(ABC):
     ) -> tuple[int, int]:
         """Filter the rows from `first` up to `last`. Returns the row reached, and a cause or zero."""
         outcome = type(self)._loop(self._belief, record, trace, first, last, stages)
-        if self.model.python:
+        if self.model.code:
             raise_callback_error()
         return outcome
 

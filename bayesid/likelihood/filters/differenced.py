@@ -112,7 +112,7 @@ class DifferencedKalmanFilter(GaussianFilter):
             aligned_zeros((n, noise.shape[1])),
             noise,
             np.zeros(n * axes),
-            NUDGES_IN_PYTHON if model.python else NUDGES,
+            NUDGES_IN_PYTHON if model.code else NUDGES,
             is_kicked(model) and not model.additive_noise,
             kernel_address(model, "advance"),
             kernel_address(model, "linearise"),

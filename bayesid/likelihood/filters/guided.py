@@ -154,7 +154,7 @@ class GuidedParticleFilter(ParticleFilter):
         self.guided = twisting.build(record, last)
         self._draw_initial_states(record.parameters)
         outcome = _sweep(self._belief, twisting.tables, record, trace, last)
-        if self.model.python:
+        if self.model.code:
             raise_callback_error()
         return outcome
 

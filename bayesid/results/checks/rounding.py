@@ -141,7 +141,7 @@ class _Passes:
         """All are away from zero, so that they add up, and of random sizes, so that they cancel in no difference."""
         changes = PERTURBATION * states * self.random.standard_normal(states.shape)
         errors = np.abs(changes) * np.array([self.steps, np.sqrt(self.sizes)])[:, None]
-        if not self.grid.model.python:  # code takes steps too short for this to matter, or shows no rates
+        if not self.grid.model.code:  # code takes steps too short for this to matter, or shows no rates
             signals = self.grid.discretise(self.point).row_signals[np.maximum(self.rows - 1, 0)].T
             # Each difference lies to one side of the state, which may be on a jump itself.
             rates = [equations.drift(states[0] + k * changes[0], self.point, signals) for k in (1, 2, -1, -2)]

@@ -57,7 +57,7 @@ def _why_untested(reweighting: Reweighting) -> str:
     model = reweighting.study.model
     if model.stepping.are_model:
         return "Not tested: the steps are part of the model"
-    if model.python:
+    if model.code:
         return "Not tested: the model has its own stepper and step, which only you can refine"
     return "There is none: the steps are exact"
 

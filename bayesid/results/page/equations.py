@@ -96,12 +96,7 @@ def _dynamics(model: ModelSettings) -> list[str]:
             )
         lines.append(f"{d}{_name(state)}<mo>=</mo>{'<mo>+</mo>'.join(terms)}")
     lines += [_statement(f"<msup>{_name(x)}<mo>′</mo></msup>", text) for x, text in model.next.items()]
-    if model.python:
-        code = model.python.drift or model.python.step
-        lines.append(
-            f"<mtext>The dynamics are Python code: {escape(getattr(code, '__name__', str(code)))}</mtext>"
-        )
-    return lines
+    return [*lines, *(f"<mtext>{escape(sentence)}</mtext>" for sentence in model.describe_code())]
 
 
 def _occasion(event: EventSettings) -> str:

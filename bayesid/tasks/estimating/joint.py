@@ -57,7 +57,7 @@ class JointFilter:
         self.model = stepped(self._augmented, self._stepping, [record], self._points)
         self.settings = settle(settings.filter, self.model)
         if self.settings.members == "auto" and self.settings.kind not in GAUSSIAN_KINDS:
-            members = PYTHON_MEMBERS if model.python else AUTOMATIC_MEMBERS[self.settings.kind]
+            members = PYTHON_MEMBERS if model.code else AUTOMATIC_MEMBERS[self.settings.kind]
             self.settings = self.settings.but(members=members)
         self.filter = new_filter(self.model, self.settings, smooth)
         self.smoother = Smoother() if smooth else None

@@ -10,7 +10,14 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError, nearest
 from bayesid.data.interpolation import CAUSAL
-from bayesid.data.record import MOST_AT_ONCE, Record, impossible_under, replacements, too_many_events
+from bayesid.data.record import (
+    MOST_AT_ONCE,
+    Record,
+    impossible_under,
+    is_needed_in_every_row,
+    replacements,
+    too_many_events,
+)
 from bayesid.likelihood.filters.base import new_trace
 from bayesid.model.stepping import Stepping
 from bayesid.study import StudySource, as_study
@@ -115,7 +122,7 @@ class Tracker:
             if math.isinf(row[name]) or (law and impossible_under(law, np.array(row[name]))):
                 raise InputError(f"{name} = {value} cannot have been measured; leave it out")
         for symbol, source in model.measured.items():
-            moves = symbol not in model.row_inputs or (model.python and source.between in CAUSAL)
+            moves = is_needed_in_every_row(model, symbol)
             users = [column for column in model.observers(symbol) if not math.isnan(row[column])]
             if math.isnan(row[source.column]) and (moves or users):
                 rows = "every row" if moves else f"every row that has '{users[0]}'"

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
-from bayesid.core.settings import FilterSettings
+from bayesid.core.settings import FilterSettings, replaces_code
 from bayesid.likelihood.choice import GAUSSIAN_KINDS
 from bayesid.results.checks.misfit import forecasting_filter
 from bayesid.results.result import Result
@@ -22,7 +22,7 @@ def changed_study(result: Result, changes: Mapping[str, Any]) -> tuple[Study, Fi
     if not changes:
         return fitted, settings, []
     study = Study(fitted, data=list(fitted.records), set=changes)
-    if not any(key.split(".")[:2] in (["model"], ["model", "python"]) for key in changes):
+    if not any(map(replaces_code, changes)):
         result.check_code(study)
     before, after = fitted.settings, study.settings
     unknown = study.parameters.alone.unknown

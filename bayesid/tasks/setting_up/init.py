@@ -31,11 +31,9 @@ def init(example: str, folder: FilePath | None = None, *, overwrite: bool = Fals
         raise InputError(f"there is no example '{example}'; {nearest(example, examples())}")
     folder, source = Path(example if folder is None else folder), EXAMPLES / f"{example}.toml"
     study = Study(source)
-    data, python = study.settings.data[0], study.settings.model.python
+    data = study.settings.data[0]
     files = {"study.toml": source.read_bytes()}
-    if python:
-        code = str(python.drift or python.step).rpartition(":")[0]
-        files[code] = (EXAMPLES / code).read_bytes()
+    files |= {path.name: path.read_bytes() for path in EXAMPLES.glob(f"{example}.py")}
     data_path = folder / str(data.file)
     for path in [*(folder / name for name in files), *([] if data.source else [data_path])]:
         claim(path, overwrite)
