@@ -10,7 +10,7 @@ from scipy import stats
 from support import duffing, resumed_at_every_chance, same_draws
 
 import bayesid
-from bayesid.inference import trial
+from bayesid.inference.refinement import trial
 from bayesid.inference.run import sampling
 from bayesid.inference.search import effort
 from bayesid.samplers.mixture import Mixture

@@ -11,10 +11,11 @@ import bayesid
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
 from bayesid.core.settings import FilterSettings
-from bayesid.inference import bias, halving
-from bayesid.inference import filter_choice as route
 from bayesid.inference import steps as step
 from bayesid.inference.measuring import Evaluator
+from bayesid.inference.refinement import bias
+from bayesid.inference.refinement import filters as route
+from bayesid.inference.refinement import steps as halving
 from bayesid.results.checks import reweighting
 from bayesid.results.checks.misfit import fits_at, forecasting_filter, misfit_findings
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from bayesid.core.findings import CAUTION, Finding
 from bayesid.core.settings import FilterSettings
-from bayesid.inference.filter_choice import Route
 from bayesid.inference.measuring import Evaluator
-from bayesid.inference.members import POINTS, noise_between
 from bayesid.inference.posterior import TASK_COST
+from bayesid.inference.refinement.filters import Route
+from bayesid.inference.refinement.members import POINTS, noise_between
 from bayesid.inference.search.population import ESS_PER_STATE, KEPT
 from bayesid.inference.search.ridges import straightening
 from bayesid.inference.search.schedule import HMC_FROM

@@ -9,13 +9,13 @@ from bayesid.core.findings import CAUTION, Finding
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
 from bayesid.core.streams import stream
-from bayesid.inference.filter_choice import Route, Router
 from bayesid.inference.measuring import Evaluator
-from bayesid.inference.members import TOO_NOISY
 from bayesid.inference.moves import move_cost, tuning_for
 from bayesid.inference.notice import Notice, Work
 from bayesid.inference.plan import Plan
-from bayesid.inference.quadrature import route_with_care
+from bayesid.inference.refinement.filters import Route, Router
+from bayesid.inference.refinement.members import TOO_NOISY
+from bayesid.inference.refinement.quadrature import route_with_care
 from bayesid.inference.search.report import search_facts, search_findings
 from bayesid.inference.terms import adapt_to_terms
 from bayesid.likelihood.choice import is_noisy

@@ -7,9 +7,16 @@ from dataclasses import replace
 from bayesid.core.findings import CAUTION, PROBLEM, Finding
 from bayesid.core.messages import log
 from bayesid.core.settings import FilterSettings
-from bayesid.inference.filter_choice import Route, Router
-from bayesid.inference.halving import WANTED, Converged, converge, effect_of, guide_can_judge, steps_matter
 from bayesid.inference.measuring import Evaluator
+from bayesid.inference.refinement.filters import Route, Router
+from bayesid.inference.refinement.steps import (
+    WANTED,
+    Converged,
+    converge,
+    effect_of,
+    guide_can_judge,
+    steps_matter,
+)
 from bayesid.inference.search.result import SmcResult
 from bayesid.inference.search.searching import carry_over
 from bayesid.likelihood.choice import is_noisy

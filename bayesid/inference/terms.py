@@ -12,9 +12,9 @@ from bayesid.core.arrays import Array
 from bayesid.core.messages import Progress
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
-from bayesid.inference.filter_choice import Route
 from bayesid.inference.measuring import Evaluator
 from bayesid.inference.posterior import Posterior
+from bayesid.inference.refinement.filters import Route
 from bayesid.inference.search.population import ESS_PER_STATE, KEPT
 from bayesid.inference.search.result import SmcResult
 from bayesid.samplers.clustering import fewest_points, fit_mixture

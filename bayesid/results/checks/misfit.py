@@ -16,7 +16,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import new_seeds, stream
-from bayesid.inference.members import affordable_members
+from bayesid.inference.refinement.members import affordable_members
 from bayesid.likelihood.choice import is_noisy
 from bayesid.model.notation.families import COUNT_FLOOR
 from bayesid.model.notation.laws import Law

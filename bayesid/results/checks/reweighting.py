@@ -11,9 +11,9 @@ import numpy as np
 
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.core.settings import FilterSettings
-from bayesid.inference.bias import FILTER_SHIFT, NOTABLE_SHIFT, WIDTH_RATIO, bias_finding
 from bayesid.inference.measuring import Evaluator
-from bayesid.inference.members import POINTS, unbiased_filter
+from bayesid.inference.refinement.bias import FILTER_SHIFT, NOTABLE_SHIFT, WIDTH_RATIO, bias_finding
+from bayesid.inference.refinement.members import POINTS, unbiased_filter
 from bayesid.likelihood.choice import describe, is_noisy
 from bayesid.results.result import Result
 from bayesid.samplers.weights import Reweighted

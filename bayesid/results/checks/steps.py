@@ -9,8 +9,8 @@ import numpy as np
 
 from bayesid.core.findings import PASSED, PROBLEM, Finding
 from bayesid.core.settings import FilterSettings
-from bayesid.inference.halving import converge, effect_of, guide_can_judge, steps_matter
-from bayesid.inference.members import USABLE_NOISE
+from bayesid.inference.refinement.members import USABLE_NOISE
+from bayesid.inference.refinement.steps import converge, effect_of, guide_can_judge, steps_matter
 from bayesid.inference.search.effort import expected_cost
 from bayesid.inference.search.searching import pilot_smc, search
 from bayesid.inference.steps import STEP_SHIFT, step_remedy, unconverged_findings

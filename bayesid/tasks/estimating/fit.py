@@ -8,11 +8,11 @@ from bayesid.core.findings import CAUTION, PROBLEM, Finding
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team, collective
 from bayesid.data.output import Output
-from bayesid.inference.filter_choice import Router
 from bayesid.inference.measuring import Evaluator
 from bayesid.inference.notice import Notice
 from bayesid.inference.posterior import Posterior
-from bayesid.inference.quadrature import route_with_care
+from bayesid.inference.refinement.filters import Router
+from bayesid.inference.refinement.quadrature import route_with_care
 from bayesid.inference.search.laplace import map_estimate
 from bayesid.inference.search.report import search_findings
 from bayesid.likelihood.choice import describe, filter_facts, guide_for, is_noisy

@@ -19,9 +19,9 @@ from bayesid.data.record import (
     too_many_events,
 )
 from bayesid.likelihood.filters.base import new_trace
+from bayesid.likelihood.tracking import JointFilter
 from bayesid.model.stepping import Stepping
 from bayesid.study import StudySource, as_study
-from bayesid.tasks.estimating.joint import JointFilter
 
 TRIAL_ROWS = 200
 

@@ -13,7 +13,7 @@ from bayesid.core.errors import BayesidError, InputError
 from bayesid.core.messages import log
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import new_seeds, stream
-from bayesid.inference.members import choose_members
+from bayesid.inference.refinement.members import choose_members
 from bayesid.integrate.choice import choose_stepping
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.simulating import HALVINGS, fine_stepping

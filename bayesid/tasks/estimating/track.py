@@ -16,9 +16,9 @@ from bayesid.inference.run.provenance import put_study
 from bayesid.likelihood.choice import describe, filter_facts
 from bayesid.likelihood.filters.base import Trace, new_trace
 from bayesid.likelihood.filters.kde_pf import KdeParticleFilter
+from bayesid.likelihood.tracking import JointFilter
 from bayesid.results.tracking import Tracking
 from bayesid.study import FilePath, Study, StudySource, as_study
-from bayesid.tasks.estimating.joint import JointFilter
 
 
 @collective

@@ -17,9 +17,9 @@ from bayesid.data.output import Output
 from bayesid.data.record import Record
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.likelihood.choice import GAUSSIAN_KINDS
+from bayesid.likelihood.tracking import FilterFailed, JointFilter
 from bayesid.results.twins import Twins
 from bayesid.study import FilePath, Study, StudySource, as_study
-from bayesid.tasks.estimating.joint import FilterFailed, JointFilter
 from bayesid.tasks.estimating.track import filter_record
 from bayesid.tasks.simulating.simulate import empty_record, record_at, simulated, true_parameters
 

@@ -22,9 +22,10 @@ from bayesid.core.errors import InputError
 from bayesid.core.messages import log
 from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import new_seeds
-from bayesid.inference.bias import has_non_gaussian_forecasts
 from bayesid.inference.measuring import Evaluator
-from bayesid.inference.members import (
+from bayesid.inference.notice import Notice
+from bayesid.inference.refinement.bias import has_non_gaussian_forecasts
+from bayesid.inference.refinement.members import (
     CHAIN_NOISE,
     POINTS,
     TOO_NOISY,
@@ -34,12 +35,11 @@ from bayesid.inference.members import (
     sized_at,
     unbiased_filter,
 )
-from bayesid.inference.notice import Notice
+from bayesid.inference.refinement.trial import LEAST_EFFICIENCY, Trial, try_against
 from bayesid.inference.search.effort import expected_cost
 from bayesid.inference.search.population import Population
 from bayesid.inference.search.result import SmcResult
 from bayesid.inference.search.searching import pilot_smc, search
-from bayesid.inference.trial import LEAST_EFFICIENCY, Trial, try_against
 from bayesid.likelihood.choice import describe, guide_for, is_noisy
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.walkers import log_density

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from bayesid.core.findings import PROBLEM, Finding
 from bayesid.core.messages import log
-from bayesid.inference.filter_choice import Route, Router
-from bayesid.inference.halving import WANTED, effect_of
+from bayesid.inference.refinement.filters import Route, Router
+from bayesid.inference.refinement.steps import WANTED, effect_of
 from bayesid.inference.steps import STEP_SHIFT, route_with_steps
 from bayesid.likelihood.choice import guide_for, is_noisy
 
