@@ -1,4 +1,4 @@
-"""A study: settings, model and data, checked together."""
+"""A study: settings, model and data, checked together. It is the input of every task, and computes nothing."""
 
 import os
 from collections.abc import Mapping
@@ -7,36 +7,20 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
-
-from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.parallel.workers import is_spawned
-from bayesid.core.settings import DataSettings, FilterSettings, read_study_file, to_tree, validate
-from bayesid.core.streams import stream
+from bayesid.core.settings import DataSettings, read_study_file, to_tree, validate
 from bayesid.data.matrices import with_matrices
 from bayesid.data.record import Record
 from bayesid.data.records import check_records, read_records
-from bayesid.integrate.choice import PATHS, choose_stepping
-from bayesid.integrate.grid.discretised import TimeGrid
-from bayesid.integrate.time_grids import time_grids
-from bayesid.likelihood.batches import Batch, Filtering, InLanes, InTurn
-from bayesid.likelihood.choice import guide_for, is_noisy, runs_in_lanes, settle
-from bayesid.likelihood.columns import InColumns, runs_in_columns
-from bayesid.likelihood.cost import likelihood_cost
-from bayesid.likelihood.sequential import Likelihood
-from bayesid.likelihood.specimens.marginal import HANDLING, MOST_OWN, OverSpecimens, points_in_an_integral
-from bayesid.likelihood.specimens.sketches import Sketches, sketch
 from bayesid.model.build import build_model
 from bayesid.model.code import first_change
 from bayesid.model.derived import Derived
 from bayesid.model.parameters import Parameters
-from bayesid.model.stepping import Stepping
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
-KEPT_LIKELIHOODS = 6
-TAILS = 1.4  # times as far out as the prior's own draws
+MOST_OWN = 8  # unknowns of one record, since each record's are integrated out by quadrature
 
 
 class Study:
@@ -84,17 +68,11 @@ class Study:
         self.parameters = Parameters(self.settings.parameters)
         self.model = build_model(self.settings.model, self.parameters, folder)
         self.derived = Derived(self.settings.derived, self.model, self.parameters)
-        self._likelihoods: dict[Any, Likelihood] = {}
-        self._batches: dict[Any, Filtering] = {}
-        self._sketches: list[Sketches] = []
-        self._costs: dict[Any, float] = {}
-        self._grids: dict[Any, list[TimeGrid]] = {}
-        self.steppings: dict[bool, Stepping] = {}  # the study's own, and the automatic one in place of that
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = self.settings.model_dump(), self.folder, vars(self).get("records", self.given)
         uses = self.model.checksums()
-        return Study.restore, (*arguments, uses), {"steppings": self.steppings}
+        return Study.restore, (*arguments, uses)
 
     def essence(self) -> dict[str, Any]:
         """What ranks must agree on. Records that came from rank 0, or that it alone has, are left to it."""
@@ -128,31 +106,6 @@ class Study:
         check_records(records, self.model)
         return records
 
-    @cached_property
-    def prior_points(self) -> Array:
-        """Sets of all parameters, from well into the priors' tails."""
-        parameters = self.parameters.alone
-        normals = stream(0, "steps").standard_normal((PATHS, len(parameters.unknown)))
-        values = parameters.draw(TAILS * normals.clip(-2.2, 2.2))
-        return np.array([parameters.vector(own) for own in values])
-
-    def stepping(self, settings: FilterSettings) -> Stepping:
-        if (automatic := settings.automatic_steps) not in self.steppings:
-            model = replace(self.model, stepping=Stepping()) if automatic else self.model
-            self.steppings[automatic] = choose_stepping(model, self.records, self.prior_points)
-        return replace(self.steppings[automatic], halvings=settings.halvings)
-
-    def time_grids(self, settings: FilterSettings) -> list[TimeGrid]:
-        """The records, laid out for the steps of a likelihood. Their model has those steps."""
-        if (stepping := self.stepping(settings)) not in self._grids:
-            if len(self._grids) >= KEPT_LIKELIHOODS:
-                del self._grids[next(iter(self._grids))]
-            self._grids[stepping] = time_grids(self.model, stepping, self.records, self.prior_points)
-        return self._grids[stepping]
-
-    def steps(self, settings: FilterSettings) -> int:
-        return sum(int(grid.steps.sum()) for grid in self.time_grids(settings))
-
     def read(
         self, settings: DataSettings, data: Any = None, measured: bool = True, may_lack: bool = False
     ) -> list[Record]:
@@ -161,70 +114,6 @@ class Study:
         return read_records(
             self.model, settings, data, self.folder, self.settings.model.start, observed, may_lack
         )
-
-    def settled_filter(self, **changes: Any) -> FilterSettings:
-        """The study's filter, with `changes`, decided as far as the model and the records decide it."""
-        settings = FilterSettings().but(**{**vars(self.settings.filter), **changes})
-        if self.model.stepping.automatic:
-            return settle(settings, self.model, [np.zeros(len(record.time)) for record in self.records])
-        return settle(settings, self.model, [grid.steps for grid in self.time_grids(FilterSettings())])
-
-    def likelihood(
-        self, settings: FilterSettings, predictions: bool = False, by_row: bool = False
-    ) -> Likelihood:
-        """Kept for reuse, so that each process builds a filter once."""
-        key = (settings, predictions, by_row)
-        if key not in self._likelihoods:
-            if len(self._likelihoods) >= KEPT_LIKELIHOODS:
-                del self._likelihoods[next(iter(self._likelihoods))]
-            self._likelihoods[key] = Likelihood(self.time_grids(settings), settings, predictions, by_row)
-            self._likelihoods[key](self.parameters.typical, rows=1)  # compiles, before any helper needs to
-        return self._likelihoods[key]
-
-    def batch(self, settings: FilterSettings) -> Batch:
-        """The likelihood of many sets of the shared unknowns at once."""
-        return self.specimens(settings) if self.parameters.own else self._filtering(settings)
-
-    def specimens(self, settings: FilterSettings) -> OverSpecimens:
-        plain = settings.but(care=0)
-        batch = self._filtering(plain)
-        surrogate = self._filtering(guide_for(self.model).stepping_as(plain)) if is_noisy(plain) else batch
-        while len(self._sketches) <= settings.care:
-            self._sketches.append(self._sketch(len(self._sketches)))
-        return OverSpecimens(batch, surrogate, self.parameters, self._sketches[: settings.care + 1])
-
-    def _sketch(self, attempt: int) -> Sketches:
-        stand_ins = {new for one in self.records for new in one.replacements.values() if isinstance(new, int)}
-        used = {*map(self.model.parameters.index, self.model.used_parameters), *stand_ins}
-        seen = np.isin(self.parameters.alone.unknown_indices, list(used))
-        rows = np.array([len(record.time) for record in self.records])
-        return sketch(self._filtering(guide_for(self.model)), self.parameters, seen, rows, attempt)
-
-    def _filtering(self, settings: FilterSettings) -> Filtering:
-        grids, parameters = self.time_grids(settings), self.parameters.alone
-        if settings not in self._batches and runs_in_lanes(model := grids[0].model, settings):
-            self._batches[settings] = InLanes(model, parameters, self.records, settings.kind)
-        if settings not in self._batches and runs_in_columns(grids[0].model):
-            self._batches[settings] = InColumns(
-                self.likelihood(settings), parameters, grids, self.prior_points
-            )
-        return self._batches.get(settings) or InTurn(self.likelihood(settings), parameters)
-
-    def cost(self, settings: FilterSettings, rows: int | None = None) -> float:
-        """Of one likelihood, in counted seconds."""
-        if (settings, rows) not in self._costs:
-            cost = self._cost_of_a_pass(settings, rows)
-            if self.parameters.own:
-                finding, summing = points_in_an_integral(len(self.parameters.own), settings.care)
-                surrogate = guide_for(self.model).stepping_as(settings) if is_noisy(settings) else settings
-                by_surrogate = self._cost_of_a_pass(surrogate, rows) + HANDLING * len(self.records)
-                cost = (finding + summing) * by_surrogate + summing * cost * is_noisy(settings)
-            self._costs[settings, rows] = cost
-        return self._costs[settings, rows]
-
-    def _cost_of_a_pass(self, settings: FilterSettings, rows: int | None) -> float:
-        sets = self._filtering(settings.but(care=0)).width if runs_in_columns(self.model) else 1
-        return likelihood_cost(self.time_grids(settings), settings, rows, sets)
 
     def record(self, number: int) -> Record:
         if not 0 <= number < len(self.records):

@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 import bayesid
+from bayesid.likelihood.choice import first_spec
+from bayesid.likelihood.interface import build
 
 
 def study_of(drift, initial, times=(1.0,), *, data=None, parameters=None, **model):
@@ -34,7 +36,7 @@ def steps_of(study, at=None):
 def in_lanes(study, values):
     """The log-likelihood of each row of values, as the search and the chains find it."""
     values = np.array(values, float)
-    return study.batch(study.settled_filter())(values, np.zeros((len(values), 1), np.uint64))
+    return build(study, first_spec(study)).batch(values, np.zeros((len(values), 1), np.uint64))
 
 
 def sticking(times, start, friction):

@@ -9,6 +9,8 @@ from support import duffing
 
 import bayesid
 from bayesid.likelihood.batches import InLanes, InTurn
+from bayesid.likelihood.choice import first_spec
+from bayesid.likelihood.interface import build
 
 TIMES = np.arange(1, 13) / 4
 PATH = {
@@ -49,10 +51,10 @@ STUDIES = {
 @pytest.fixture(scope="module", params=STUDIES)
 def both(request):
     study = STUDIES[request.param]()
-    settings, parameters = study.settled_filter(), study.parameters
+    spec, parameters = first_spec(study), study.parameters
     values = parameters.draw(np.random.default_rng(0).standard_normal((70, len(parameters.unknown))))
-    assert isinstance(study.batch(settings), InLanes)
-    return study.batch(settings), InTurn(study.likelihood(settings), parameters), values
+    assert isinstance(build(study, spec).batch, InLanes)
+    return build(study, spec).batch, InTurn(build(study, spec).passes(), parameters), values
 
 
 def seeds(values):
@@ -85,7 +87,7 @@ def test_nudging_slots_gives_the_gradient_in_the_unknowns(both):
 def test_lanes_give_the_kalman_likelihood(kind):
     true = kalman.STUDY["parameters"]["c"]
     study = kalman.study({"parameters.c": "normal(0, 1)", "filter.kind": kind})
-    found = study.batch(study.settled_filter())(np.array([[true], [2 * true]]), None)[0]
+    found = build(study, first_spec(study)).batch(np.array([[true], [2 * true]]), None)[0]
     assert found[0] == pytest.approx(kalman.exact().log_likelihood, abs=1e-9) != found[1]
 
 
@@ -101,6 +103,6 @@ def test_code_takes_many_sets_at_once_only_if_that_changes_nothing(stiffness, to
     formulas = STUDIES["path"]()
     code = bayesid.Study(formulas, set={"model.drift": {}, "model.python.drift": drift})
     values = formulas.parameters.draw(np.random.default_rng(0).standard_normal((20, 5)))
-    batch, lanes = (study.batch(study.settled_filter()) for study in (code, formulas))
+    batch, lanes = (build(study, first_spec(study)).batch for study in (code, formulas))
     assert (batch.width > 1) == together
     np.testing.assert_allclose(batch(values, seeds(values))[0], lanes(values, seeds(values))[0], rtol=1e-6)

@@ -11,6 +11,8 @@ from scipy import special, stats
 from support import slow
 
 import bayesid
+from bayesid.likelihood.choice import first_spec
+from bayesid.likelihood.interface import build
 
 STEPS = [{}, {"dt": 0.05, "scheme": "rk4"}]
 BALL = {"h": "v", "v": "-10"}, {"h": 1.0, "v": 0.0}
@@ -281,15 +283,15 @@ def test_noise_is_reflected_at_a_bound():
 @pytest.mark.slow
 def test_a_walk_between_bounds_does_not_pass_for_gaussian():
     tables = {"drift": {"x": 0}, "initial": {"x": 0.3}, "diffusion": {"x": 1.0}}
-    assert study_of(**tables).settled_filter().kind == "ekf"
-    assert study_of(**tables, bounds={"x": [0, 1]}).settled_filter().kind != "ekf"
+    assert first_spec(study_of(**tables)).filter_kind == "ekf"
+    assert first_spec(study_of(**tables, bounds={"x": [0, 1]})).filter_kind != "ekf"
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("noise", "scheme"), [(0.6, "splitting"), (0.001, "adaptive")])
 def test_friction_with_noise_settles_to_laplaces_law(noise, scheme):
     study = study_of({"v": "-sign(v)"}, {"v": 0.0}, np.arange(1, 2001) * 2.0, diffusion={"v": noise})
-    assert study.stepping(study.settled_filter()).scheme == scheme
+    assert build(study, first_spec(study)).stepping.scheme == scheme
     assert np.abs(path_of(study)["v"]).mean() == pytest.approx(noise**2 / 2, rel=0.1, abs=1e-5)
 
 

@@ -8,6 +8,8 @@ from motions import in_lanes, path_of, steps_of, study_of
 from scipy import integrate, interpolate, linalg, stats
 
 import bayesid
+from bayesid.likelihood.choice import first_spec
+from bayesid.likelihood.interface import build
 
 TIMES = np.arange(120) / 4
 INPUT = np.sin(0.9 * TIMES) + np.cos(2.1 * TIMES)
@@ -76,7 +78,7 @@ def test_a_large_model_has_the_kalman_likelihood(gaps):
     values[gaps] = np.nan
     tables = {"parameters": {"k": 1.0}, "diffusion": {"x40": 1.0}, "observe": {"y": "normal(x0, 0.1)"}}
     study = study_of(drift, dict.fromkeys(drift, 0.0), times, data={"y": values}, **tables)
-    likelihood = study.likelihood(study.settled_filter())
+    likelihood = build(study, first_spec(study)).passes()
     assert likelihood(study.parameters.typical).value == pytest.approx(
         kalman(slopes, times, values), rel=1e-7
     )
@@ -138,6 +140,6 @@ def test_particles_take_exact_steps_too():
 )
 def test_linearity_is_found_from_the_formulas(rate, scheme):
     study = study_of({"x": rate}, {"x": 1.0}, [1, 2], parameters={"k": "uniform(1, 3)"})
-    assert study.stepping(study.settled_filter()).scheme == scheme
+    assert build(study, first_spec(study)).stepping.scheme == scheme
     fixed = bayesid.Study(study, set={"model.dt": 1e-3, "model.scheme": "rk4"})
     assert in_lanes(study, [[2]])[0] == pytest.approx(bayesid.loglik(fixed, {"k": 2})["mean"], rel=1e-5)

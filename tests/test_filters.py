@@ -8,7 +8,9 @@ from support import TRUTH, answer, duffing
 
 import bayesid
 from bayesid.core.streams import new_seeds
+from bayesid.likelihood.choice import first_spec
 from bayesid.likelihood.filters.resampling import METHODS
+from bayesid.likelihood.interface import build
 
 MEMBERS = 20_000
 EXACT = (1e-9, 1e-9, 1e-9)
@@ -63,7 +65,7 @@ def errors(changes, smooth=False):
 
 
 def estimates(study, count):
-    likelihood, random = study.likelihood(study.settled_filter()), np.random.default_rng(0)
+    likelihood, random = build(study, first_spec(study)).passes(), np.random.default_rng(0)
     return np.array([likelihood(study.parameters.typical, new_seeds(random)).value for _ in range(count)])
 
 
@@ -132,7 +134,7 @@ def test_two_point_increments_leave_the_likelihood_unchanged_where_auto_takes_th
     ids=["few steps", "noise seen directly", "state-dependent noise"],
 )
 def test_auto_keeps_gaussian_increments_elsewhere(change):
-    assert duffing("dense", change).settled_filter().increments == "gaussian"
+    assert first_spec(duffing("dense", change)).increments == "gaussian"
 
 
 def test_particle_filter_takes_student_t_errors():

@@ -8,18 +8,19 @@ from support import TRUTH, answer, duffing
 from test_filters import AS_CODE
 
 import bayesid
-from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import new_seeds
 from bayesid.integrate.failures import ALL_LOST
 from bayesid.likelihood.filters.twisting import twisting_bytes
-from bayesid.likelihood.sequential import Likelihood
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.sequential import Passes
+from bayesid.likelihood.spec import Spec
 
 EXACT = 1e-5  # the kernels round their noise to float32
-EKF = FilterSettings(kind="ekf")
+EKF = Spec("ekf")
 
 
 def particles(kind="guided", members=32, **changes):
-    return FilterSettings().but(kind=kind, members=members, increments="gaussian", **changes)
+    return Spec(kind, members, increments="gaussian", **changes)
 
 
 def estimates(likelihood, parameters, count, rows=None):
@@ -33,7 +34,7 @@ def at(study, values):
 
 
 @pytest.mark.parametrize(
-    ("changes", "settings", "rows"),
+    ("changes", "spec", "rows"),
     [
         ({}, particles(), kalman.ROWS),
         ({}, particles(members=2), 7),
@@ -43,9 +44,9 @@ def at(study, values):
     ],
     ids=["plain", "prefix", "resampled in several blocks", "latin", "code"],
 )
-def test_linear_model_gets_the_kalman_answer(changes, settings, rows):
+def test_linear_model_gets_the_kalman_answer(changes, spec, rows):
     study = kalman.study(changes)
-    found = estimates(study.likelihood(settings), study.parameters.typical, 3, rows)
+    found = estimates(build(study, spec).passes(), study.parameters.typical, 3, rows)
     np.testing.assert_allclose(found, kalman.exact(rows).log_likelihood, rtol=0, atol=EXACT)
 
 
@@ -55,7 +56,7 @@ def test_several_records_of_different_lengths(halvings, predictions):
     tables = [{"time": "t", "parameters": {"c": 0.7}}, {"time": "t"}, {"time": "t"}]
     study = bayesid.Study(long, data=[*short.given, *long.given, *short.given], set={"data": tables})
     found, exact = (
-        study.likelihood(kind.but(halvings=halvings), predictions)(study.parameters.typical)
+        build(study, kind.but(halvings=halvings)).passes(predictions)(study.parameters.typical)
         for kind in (particles(), EKF)
     )
     assert found.value == pytest.approx(exact.value, abs=EXACT)
@@ -63,24 +64,28 @@ def test_several_records_of_different_lengths(halvings, predictions):
 
 def test_model_whose_only_noise_is_its_initial_state():
     study = kalman.study({"model.diffusion": {}, "parameters": {"c": 0.4, "k": 2.0, "noise": 0.2}})
-    found, exact = (study.likelihood(kind)(study.parameters.typical) for kind in (particles(), EKF))
+    found, exact = (build(study, kind).passes()(study.parameters.typical) for kind in (particles(), EKF))
     assert found.value == pytest.approx(exact.value, abs=EXACT)
 
 
 def test_estimate_does_not_depend_on_earlier_calls():
     study, seeds = duffing("noisy"), new_seeds(np.random.default_rng(0), 4)
-    used, truth = Likelihood(study.time_grids(EKF), particles()), at(study, TRUTH)
+    used, truth = Passes(build(study, EKF).time_grids, particles()), at(study, TRUTH)
     for rows in (40, None, 90):
         used(at(study, {**TRUTH, "k3": 1.2}), seeds[::-1].copy())
-        assert used(truth, seeds, rows) == Likelihood(study.time_grids(EKF), particles())(truth, seeds, rows)
+        assert used(truth, seeds, rows) == Passes(build(study, EKF).time_grids, particles())(
+            truth, seeds, rows
+        )
         used(at(study, {**TRUTH, "k3": -50.0}), seeds)
         assert not used.filter.guided
-        assert used(truth, seeds, rows) == Likelihood(study.time_grids(EKF), particles())(truth, seeds, rows)
+        assert used(truth, seeds, rows) == Passes(build(study, EKF).time_grids, particles())(
+            truth, seeds, rows
+        )
 
 
 def test_guide_bytes_is_the_memory_taken():
     study = kalman.study()
-    likelihood, steps = study.likelihood(particles()), study.steps(EKF)
+    likelihood, steps = build(study, particles()).passes(), build(study, EKF).steps
     likelihood(study.parameters.typical)
     taken = sum(table.nbytes for table in likelihood.filter.twisting.tables)
     assert taken == twisting_bytes(study.model, steps, kalman.ROWS) < twisting_bytes(study.model, steps)
@@ -112,7 +117,7 @@ def bent_by_quadrature():
 @pytest.mark.parametrize("threshold", [0.5, 1.0])
 def test_unbiased_where_nothing_is_linear_or_gaussian(threshold):
     study = bayesid.Study({"model": BENT, "data": {"time": "t"}}, data=BENT_RECORD)
-    likelihood, parameters = study.likelihood(particles(members=16, threshold=threshold)), np.zeros(0)
+    likelihood, parameters = build(study, particles(members=16, threshold=threshold)).passes(), np.zeros(0)
     likelihood(parameters)
     assert likelihood.filter.guided
     likelihood.filter.twisting.build = lambda discretised, rows: True  # it is the same for every seed
@@ -124,7 +129,7 @@ def test_unbiased_where_nothing_is_linear_or_gaussian(threshold):
 @pytest.mark.parametrize("record", ["dense", "noisy", "sparse"])
 def test_reference_log_likelihoods(record):
     study, known = duffing(record), answer(record)["loglik_at_truth"]
-    logs = estimates(study.likelihood(particles(members=128)), at(study, TRUTH), 30)
+    logs = estimates(build(study, particles(members=128)).passes(), at(study, TRUTH), 30)
     error = np.hypot(stats.sem(logs), known["exact_se"])
     assert abs(logs.mean() + logs.var() / 2 - known["exact"]) < 4 * error < 0.2
 
@@ -134,9 +139,9 @@ def test_outliers_of_a_heavy_tailed_law_do_not_mislead_the_guide(law):
     data = {name: values.copy() for name, values in kalman.study().given[0].items()}
     data["a"][[8, 17]] += [10, -10]
     study = bayesid.Study(kalman.STUDY, data=data, set={"model.observe.a": law})
-    likelihood, parameters = study.likelihood(particles(members=128)), study.parameters.typical
+    likelihood, parameters = build(study, particles(members=128)).passes(), study.parameters.typical
     logs = estimates(likelihood, parameters, 30)
-    known = estimates(study.likelihood(particles("pf", 20_000)), parameters, 10)
+    known = estimates(build(study, particles("pf", 20_000)).passes(), parameters, 10)
     assert likelihood.filter.guided
     assert (
         abs(logs.mean() + logs.var() / 2 - known.mean())
@@ -168,18 +173,18 @@ def precise_pendulum(rows, gap=slice(0)):
 @pytest.mark.parametrize("gap", [slice(0), slice(3000, 3100)], ids=["whole", "with a late gap"])
 def test_precise_record_is_quiet_where_the_bootstrap_filter_is_hopeless(gap):
     study, parameters = precise_pendulum(4000, gap), np.zeros(0)
-    guided = estimates(study.likelihood(particles()), parameters, 10)
+    guided = estimates(build(study, particles()).passes(), parameters, 10)
     assert guided.std() < 0.1
-    assert guided.mean() == pytest.approx(study.likelihood(EKF)(parameters).value, abs=1)
-    assert estimates(study.likelihood(particles("pf")), parameters, 10).std() > 100
+    assert guided.mean() == pytest.approx(build(study, EKF).passes()(parameters).value, abs=1)
+    assert estimates(build(study, particles("pf")).passes(), parameters, 10).std() > 100
 
 
 def assert_falls_back(study, parameters):
-    likelihood = study.likelihood(particles(members=256))
+    likelihood = build(study, particles(members=256)).passes()
     found = estimates(likelihood, parameters, 3)
     assert not likelihood.filter.guided
     assert np.isfinite(found).all()
-    np.testing.assert_allclose(found, estimates(study.likelihood(particles("pf", 256)), parameters, 3))
+    np.testing.assert_allclose(found, estimates(build(study, particles("pf", 256)).passes(), parameters, 3))
 
 
 def test_guide_that_blows_up_leaves_the_bootstrap_filter():
@@ -195,7 +200,7 @@ def test_guide_that_loses_a_chaotic_record_leaves_the_bootstrap_filter():
 
 def test_model_that_blows_up_is_reported():
     study = duffing("dense")
-    assert study.likelihood(particles())(at(study, {**TRUTH, "k3": -50.0})).cause == ALL_LOST
+    assert build(study, particles()).passes()(at(study, {**TRUTH, "k3": -50.0})).cause == ALL_LOST
 
 
 def test_error_in_a_models_code_is_raised():
@@ -203,4 +208,4 @@ def test_error_in_a_models_code_is_raised():
         raise KeyError("spring")
 
     with pytest.raises(bayesid.BayesidError, match="KeyError"):
-        kalman.study({**AS_CODE, "model.python": {"drift": broken}}).likelihood(particles())
+        build(kalman.study({**AS_CODE, "model.python": {"drift": broken}}), particles()).passes()

@@ -16,8 +16,10 @@ from bayesid.core.streams import new_seeds
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels import generate
 from bayesid.integrate.paths import Paths
+from bayesid.likelihood.choice import first_spec
 from bayesid.likelihood.filters.kde import kernel_sums
-from bayesid.likelihood.sequential import Likelihood
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.sequential import Passes
 from bayesid.tasks.simulating.simulate import record_at
 
 FUNCTIONS = {
@@ -100,9 +102,9 @@ def test_kernel_sums_equal_scipys(dimension, count, seed):
 def test_memory_does_not_grow_with_steps_times_members():
     def peak(members, dt):
         study = duffing("sparse", {"filter": {"kind": "enkf", "members": members}, "model.dt": dt})
-        study.likelihood(study.settled_filter())
+        build(study, first_spec(study)).passes()
         tracemalloc.start()
-        Likelihood(study.time_grids(study.settled_filter()), study.settled_filter())(
+        Passes(build(study, first_spec(study)).time_grids, first_spec(study))(
             study.parameters.vector_at(TRUTH)
         )
         used = tracemalloc.get_traced_memory()[1]

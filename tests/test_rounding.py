@@ -8,6 +8,8 @@ from problems import LEVELS, shift
 from support import slow
 
 import bayesid
+from bayesid.likelihood.choice import first_spec
+from bayesid.likelihood.interface import build
 from bayesid.results.checks.misfit import one_step_fits
 from bayesid.results.checks.rounding import rounding_findings
 
@@ -57,8 +59,8 @@ def clock(times, vague, sensor=SENSOR, idle=0, kind="ekf", **model):
 
 def both_ways(study):
     """In a batch, as a run finds it, and by the filter that also predicts each row."""
-    settings, at = study.settled_filter(), study.parameters.vector(np.array([WHITE]))
-    return in_lanes(study, [[WHITE]])[0][0], study.likelihood(settings, predictions=True)(at).value
+    spec, at = first_spec(study), study.parameters.vector(np.array([WHITE]))
+    return in_lanes(study, [[WHITE]])[0][0], build(study, spec).passes(predictions=True)(at).value
 
 
 WAYS = [{}, {"idle": 6}, *slow({"idle": 40}, {"kind": "ukf"}, {"dt": 0.25}, {"scheme": "splitting"})]

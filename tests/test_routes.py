@@ -102,7 +102,7 @@ def test_an_ekf_that_is_far_off_gives_way_to_the_particle_filter():
 def test_the_second_search_keeps_a_narrow_mode_that_only_the_first_could_find(monkeypatch):
     monkeypatch.setattr(trial.Trial, "correctable", False)
     monkeypatch.setattr(
-        effort, "first_round", lambda _, used: (32 if used.kind == "pf" else 2048, [[ROWS]] * 4)
+        effort, "first_round", lambda _, used: (32 if used.filter_kind == "pf" else 2048, [[ROWS]] * 4)
     )
     model = {"model.drift.x": "0.5 * exp(-((level - 2) / 0.01)^2) - x", "model.diffusion.x": 0.05}
     changes = {
@@ -122,7 +122,7 @@ def test_weights_that_fail_their_test_send_the_run_to_a_dearer_route_even_across
     monkeypatch.setattr(sampling, "correct", lambda *given: replace(right(*given), passed=False))
     one = study(MILD, changes={"sampler": {"chains": 4, "draws": 1000, "warmup": 100, "particles": 32}})
     result = resumed_at_every_chance(one, tmp_path)
-    assert (result.plan.failed_corrections, result.plan.tuning.kind, result.plan.filter.kind) == (
+    assert (result.plan.failed_corrections, result.plan.tuning.kind, result.plan.filter.filter_kind) == (
         2,
         "metropolis",
         "pf",

@@ -12,9 +12,10 @@ from scipy import integrate, linalg, stats
 
 import bayesid
 from bayesid.compiler.lanes import aligned_zeros, padded
-from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive import attempts
 from bayesid.integrate.kernels.library import kernel_address
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
 
 PENDULUM = {"x": "v", "v": "cos(2*t) - 4*sin(x)"}, {"x": 1.0, "v": 0.0}
 ROBERTSON = (
@@ -82,7 +83,7 @@ NOISES = {
 
 def mean_after_one_step(study, function):
     """By Gauss–Hermite quadrature over every normal that the step takes."""
-    (line,) = study.time_grids(FilterSettings())
+    (line,) = build(study, Spec("ekf")).time_grids
     discretised, steps, sources = line.discretise(np.empty(0)), int(line.steps.sum()), line.model.sources
     nodes = (
         np.polynomial.hermite_e.hermegauss(5)[0].astype(np.float32).astype(float)

@@ -1,4 +1,4 @@
-"""With no settings, hard posteriors are found whole, or the run says that they may not be."""
+"""With no spec, hard posteriors are found whole, or the run says that they may not be."""
 
 import functools
 
@@ -17,6 +17,7 @@ from bayesid.inference.search import searching
 from bayesid.inference.search.laplace_step import catch_up
 from bayesid.inference.search.population import Population
 from bayesid.inference.search.ridges import ridge_findings
+from bayesid.likelihood.choice import first_spec
 from bayesid.model.parameters import Parameters
 from bayesid.samplers.clustering import fit_mixture
 from bayesid.samplers.mixture import Mixture
@@ -129,13 +130,11 @@ def test_a_population_far_below_its_peak_catches_up_and_one_on_it_stays():
     model = {"dt": 1.0, "drift": {"u": 0}, "initial": {"u": "x"}, "observe": {"y": "normal(u, 0.01)"}}
     tables = {"model": model, "parameters": {"x": "normal(0, 1)"}, "data": {"time": "t"}}
     study = bayesid.Study(tables, data={"t": [0.0], "y": [0.5]})
-    settings, normals = study.settled_filter(), np.random.default_rng(0).standard_normal((64, 1))
+    spec, normals = first_spec(study), np.random.default_rng(0).standard_normal((64, 1))
 
     def ended_at(centre):
-        walkers = Posterior(study, settings).evaluate(centre + 0.01 * normals, np.zeros((64, 1), np.uint64))
-        return Population(
-            "", settings, 64, (0, 1), walkers, Mixture([1], [[centre]], [[[1e-4]]]), 1.0, 0, -50
-        )
+        walkers = Posterior(study, spec).evaluate(centre + 0.01 * normals, np.zeros((64, 1), np.uint64))
+        return Population("", spec, 64, (0, 1), walkers, Mixture([1], [[centre]], [[[1e-4]]]), 1.0, 0, -50)
 
     later = catch_up(study, ended_at(0.3))
     assert later.walkers["position"].mean() == pytest.approx(0.5, abs=0.005)

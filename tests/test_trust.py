@@ -10,12 +10,9 @@ from scipy import stats
 import bayesid
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
-from bayesid.core.settings import FilterSettings
-from bayesid.inference import steps as step
-from bayesid.inference.measuring import Evaluator
-from bayesid.inference.refinement import bias
-from bayesid.inference.refinement import filters as route
-from bayesid.inference.refinement import steps as halving
+from bayesid.inference.posterior import Evaluator
+from bayesid.inference.refinement import bias, filters
+from bayesid.likelihood.spec import Spec
 from bayesid.results.checks import reweighting
 from bayesid.results.checks.misfit import fits_at, forecasting_filter, misfit_findings
 
@@ -57,8 +54,8 @@ def test_the_bias_on_simulated_records_is_the_known_one():
     positions = np.log(sigma) + sds * stats.norm.ppf((np.arange(400)[:, None] + 0.5) / 400)
     study = bayesid.Study(study, set={"model.initial.x": 1e40})
     with Team(study, 1) as team:
-        settings = FilterSettings(kind="ekf", halvings=2)
-        found = bias.measure_bias(Evaluator(team, Journal()), settings, positions, np.log([sigma]))
+        spec = Spec("ekf", halvings=2)
+        found = bias.measure_bias(Evaluator(team, Journal()), spec, positions, np.log([sigma]))
     known = np.log(np.sqrt(np.expm1(sigma**2)) / sigma) / sds[0]
     assert found.shifts[0] == pytest.approx(known, abs=3 * found.error) and known > 6 * found.error
     assert found.non_gaussian > 0.95 / np.sqrt(2)  # a lognormal's skewness alone gives that
@@ -74,43 +71,10 @@ def test_a_filter_that_nothing_can_judge_is_distrusted(no_particles, monkeypatch
 @pytest.mark.slow
 @pytest.mark.parametrize(("sigma", "kind"), [(0.03, "enkf"), (0.8, "ekf")])
 def test_an_enkf_is_paid_for_only_where_it_could_be_trusted(sigma, kind, monkeypatch):
-    monkeypatch.setattr(route, "unbiased_filter", lambda *_: None)
-    monkeypatch.setattr(route.Router, "_with_guide", lambda *_: None)
+    monkeypatch.setattr(filters, "unbiased_filter", lambda *_: None)
+    monkeypatch.setattr(filters.FilterAxis, "_route_with_surrogate", lambda *_: None)
     brief = {"filter.kind": "auto", "filter.members": 256, "sampler.draws": 10, "sampler.warmup": 0}
-    assert bayesid.run(prices(sigma, 20, **brief)).plan.filter.kind == kind
-
-
-class MadeUp:
-    """In place of a `Evaluator`: likelihoods that are noise and nothing else."""
-
-    def __init__(self, noise):
-        self.study, self.noise, self.random = None, noise, np.random.default_rng(0)
-
-    def affordable(self, *_):
-        return 96
-
-    def walkers(self, purpose, settings, positions):
-        return {"log_likelihood": self.noise * self.random.standard_normal(len(positions))}
-
-
-@pytest.mark.parametrize(("noise", "levels"), [(0.1, []), (1.5, ["caution"]), (10, ["problem"])])
-def test_what_noise_hides_of_the_steps_error_is_reported(noise, levels, monkeypatch):
-    monkeypatch.setattr(halving, "_can_halve", lambda *_: True)
-    settings, positions = (
-        FilterSettings(kind="pf", members=64),
-        np.random.default_rng(1).standard_normal((96, 1)),
-    )
-    outcome = halving.converge(MadeUp(noise), "here", positions, settings)
-    assert outcome.left > 0
-    assert [finding.level for finding in step.unconverged_findings(prices(0.03), outcome)] == levels
-
-
-def test_a_search_that_is_kept_because_the_tries_ran_out_is_distrusted(monkeypatch):
-    moved = 2 * step.NEARBY
-    monkeypatch.setattr(
-        step, "converged_at", lambda _, __, settings: halving.Converged(settings, moved, 0.01)
-    )
-    assert "after 4 searches" in " ".join(bayesid.fit(prices(0.03)).summary()["warnings"])
+    assert bayesid.run(prices(sigma, 20, **brief)).plan.filter.filter_kind == kind
 
 
 def regimes(seed, rows=120):
@@ -133,9 +97,9 @@ def regimes(seed, rows=120):
 
 def test_a_forecast_with_two_peaks_is_judged_by_its_ranks():
     def rejected(kind, sd):
-        studies, settings = map(regimes, range(10)), FilterSettings(kind=kind, increments="gaussian")
+        studies, spec = map(regimes, range(10)), Spec(kind, increments="gaussian")
         found = (
-            misfit_findings(one, fits_at(one, settings.but(members=512), np.array([[0.08, sd]])))
+            misfit_findings(one, fits_at(one, spec.but(members=512), np.array([[0.08, sd]])))
             for one in studies
         )
         return sum(any(finding.level == "problem" for finding in findings) for findings in found)
@@ -146,11 +110,11 @@ def test_a_forecast_with_two_peaks_is_judged_by_its_ranks():
 @pytest.mark.slow
 def test_after_guided_particles_the_fit_is_judged_by_a_filter_that_tracks():
     result = bayesid.run(bayesid.Study(regimes(0), set={**BRIEF, "filter.kind": "pf", "filter.members": 256}))
-    guided = result.plan.filter.but(kind="guided")
+    guided = result.plan.filter.but(filter_kind="guided")
     result.plan = replace(result.plan, filter=guided)
-    assert forecasting_filter(result).kind == "pf"
-    result.plan = replace(result.plan, filter=FilterSettings(kind="ekf"), correction=guided)
-    assert forecasting_filter(result).kind == "ekf"
+    assert forecasting_filter(result).filter_kind == "pf"
+    result.plan = replace(result.plan, filter=Spec("ekf"), correction=guided)
+    assert forecasting_filter(result).filter_kind == "ekf"
 
 
 @pytest.mark.parametrize("noise", [{}, {"x": 0.1}], ids=str)

@@ -17,9 +17,11 @@ from problems import LEVELS, shift
 from scipy import integrate, stats
 
 import bayesid
-from bayesid.core.settings import FilterSettings
-from bayesid.likelihood.choice import new_filter, runs_in_lanes
 from bayesid.likelihood.filters.base import new_trace
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.lane_filters import runs_in_lanes
+from bayesid.likelihood.sequential import new_filter
+from bayesid.likelihood.spec import TRAJECTORY, Spec
 
 TIMES = np.arange(1, 25) / 4
 VALUES = 0.6 + 0.3 * np.cos(1.3 * TIMES) + 0.1 * np.random.default_rng(0).standard_normal(len(TIMES))
@@ -111,17 +113,17 @@ def log_likelihoods(name, powers):
     scheme, kinds, tables = MODELS[name]
     study, k, found = in_units(tables, powers), 1.7 * 10.0 ** powers[-1], {}
     for kind in kinds:
-        used = FilterSettings(increments="gaussian").but(
-            kind=kind, members=1 if study.model.deterministic else 64
-        )
-        (line,), at = study.time_grids(used), study.parameters.vector(np.array([k]))
+        used = TRAJECTORY if study.model.deterministic else Spec(kind, 64, increments="gaussian")
+        (line,), at = build(study, used).time_grids, study.parameters.vector(np.array([k]))
         assert line.model.stepping.scheme == scheme
         trace, filtering = new_trace(line.model, len(TIMES)), new_filter(line.model, used)
         filtering.start(at, np.ones(1, np.uint64), len(TIMES))
         assert not filtering.sweep(line.discretise(at), trace, 0, len(TIMES))[1]
         found[kind] = trace.log_likelihood.sum()
         if kind == "ekf" or runs_in_lanes(line.model, used):
-            found[f"{kind} in a batch"] = study.batch(used)(np.array([[k]]), np.ones((1, 1), np.uint64))[0][0]
+            found[f"{kind} in a batch"] = build(study, used).batch(
+                np.array([[k]]), np.ones((1, 1), np.uint64)
+            )[0][0]
     return {way: value + len(TIMES) * math.log(10.0 ** powers[-2]) for way, value in found.items()}
 
 

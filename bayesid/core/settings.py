@@ -205,17 +205,6 @@ class FilterKeys(Section):
         return kind
 
 
-class FilterSettings(FilterKeys):
-    """All that decides a likelihood: the filter, and how finely it steps. A study file sets only the former."""
-
-    halvings: int = 0  # of the study's steps
-    automatic_steps: bool = False  # in place of a scheme and a step that the study gives
-    care: int = 0  # in integrating over each record's own unknowns
-
-    def stepping_as(self, other: "FilterSettings") -> "FilterSettings":
-        return self.but(halvings=other.halvings, automatic_steps=other.automatic_steps, care=other.care)
-
-
 class SamplerSettings(Section):
     kind: Literal["metropolis", "emcee", "smc"] = "metropolis"
     chains: Annotated[int, Field(ge=1, le=100_000)] = 8

@@ -6,15 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from bayesid.core.findings import CAUTION, Finding
-from bayesid.core.settings import FilterSettings
-from bayesid.inference.measuring import Evaluator
-from bayesid.inference.posterior import TASK_COST
-from bayesid.inference.refinement.filters import Route
-from bayesid.inference.refinement.members import POINTS, noise_between
+from bayesid.inference.posterior import TASK_COST, Evaluator
+from bayesid.inference.refinement.loop import Route
+from bayesid.inference.refinement.members import noise_between
+from bayesid.inference.refinement.policy import COST
 from bayesid.inference.search.population import ESS_PER_STATE, KEPT
+from bayesid.inference.search.result import SmcResult
 from bayesid.inference.search.ridges import straightening
 from bayesid.inference.search.schedule import HMC_FROM
-from bayesid.likelihood.choice import guide_for, is_noisy
+from bayesid.likelihood.choice import surrogate
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import Move
 from bayesid.samplers.terms import TermMixture
@@ -33,9 +35,11 @@ GOOD_JUMPS = 0.2  # acceptance
 SCREENING_GAIN = 5  # how many times cheaper the guide must be
 
 
-def tuning_for(evaluator: Evaluator, route: Route, mixture: Mixture) -> tuple[Tuning, list[Finding]]:
-    study, pooled = evaluator.study, route.smc.pooled
-    sampler, (settings, noise, _) = study.settings.sampler, route.sampled
+def tuning_for(
+    evaluator: Evaluator, route: Route, smc: SmcResult, mixture: Mixture
+) -> tuple[Tuning, list[Finding]]:
+    study, pooled = evaluator.study, smc.pooled
+    sampler, spec, noise = study.settings.sampler, route.sampled, route.noise
     if route.mixture:
         return Tuning(route.mixture, "importance", ()), []
     if sampler.kind != "metropolis":
@@ -47,21 +51,19 @@ def tuning_for(evaluator: Evaluator, route: Route, mixture: Mixture) -> tuple[Tu
         wanted = {
             "jumps",
             "local",
-            *["screening"] * (route.surrogate_tracks and _surrogate_is_cheap(study, settings)),
+            *["screening"] * (route.surrogate_tracks and _surrogate_is_cheap(study, spec)),
         }
     findings = []
     if "screening" in wanted and not route.surrogate_tracks:  # it would turn away the good proposals
         statement = "Screening is off, since the EKF does not track this record"
         findings.append(Finding("screening", CAUTION, statement, "remove it from sampler.accelerations"))
-    stretches = min(STRETCHES, *(len(record.time) for record in study.records)) if is_noisy(settings) else 1
+    stretches = min(STRETCHES, *(len(record.time) for record in study.records)) if spec.is_noisy else 1
     if stretches > 1 and ("correlation" in wanted or (sampler.has_automatic_moves and noise > 1)):
-        remaining = _correlated_noise(evaluator, route, stretches)
+        remaining = _correlated_noise(evaluator, route, smc, stretches)
         if "correlation" in wanted or remaining < 0.7 * noise:
             wanted, noise = wanted | {"correlation"}, remaining
     has_terms = bool(study.parameters.optional)
-    straight = (
-        straightening(study.parameters, route.smc.heaviest) if "local" in wanted and not has_terms else None
-    )
+    straight = straightening(study.parameters, smc.heaviest) if "local" in wanted and not has_terms else None
     local = [Move.PCN, *[Move.RIDGE_WALK] * 3 * bool(straight)] * ("local" in wanted)
     first = (
         [Move.BIRTH_OR_DEATH] * 2
@@ -74,34 +76,35 @@ def tuning_for(evaluator: Evaluator, route: Route, mixture: Mixture) -> tuple[Tu
         straight=straight,
         attainable=max(math.erfc(noise / 2), 0.05),
         jump_share=FIRST_JUMP_SHARE * ("jumps" in wanted),
-        screening="screening" in wanted and route.surrogate_tracks and is_noisy(settings),
+        screening="screening" in wanted and route.surrogate_tracks and spec.is_noisy,
         stretches=stretches if "correlation" in wanted else 1,
         # A shape from another filter's posterior must give way to the chains' own draws.
-        ess=KEPT * ESS_PER_STATE * pooled.size if settings.kind == pooled.settings.kind else 0.0,
+        ess=KEPT * ESS_PER_STATE * pooled.size if spec.has_filter_of(pooled.spec) else 0.0,
     )
     if has_terms and tuning.stretches == 1 and not tuning.screening:
-        tuning = _between_equations(study, settings, tuning)
-    elif study.batch(settings).width > 1:
-        tuning = _across_lanes(study, route, tuning)
-    elif study.cost(settings) < TASK_COST and not tuning.screening and tuning.stretches == 1:
+        tuning = _between_equations(study, spec, tuning)
+    elif build(study, spec).batch.width > 1:
+        tuning = _across_lanes(study, route, smc, tuning)
+    elif build(study, spec).cost() < TASK_COST and not tuning.screening and tuning.stretches == 1:
         tuning = replace(tuning, later_jumps=LATER_JUMPS)
-    return tuning.with_hmc() if "gradient" in wanted and not is_noisy(settings) else tuning, findings
+    return tuning.with_hmc() if "gradient" in wanted and not spec.is_noisy else tuning, findings
 
 
-def _surrogate_is_cheap(study: Study, settings: FilterSettings) -> bool:
+def _surrogate_is_cheap(study: Study, spec: Spec) -> bool:
     """Screening takes one proposal at a time, and so pays for all of the guide's lanes."""
-    surrogate = guide_for(study.model).stepping_as(settings)
+    cheap = surrogate(study, spec)
     return (
-        is_noisy(settings)
-        and study.cost(settings) > SCREENING_GAIN * study.cost(surrogate) * study.batch(surrogate).width
+        spec.is_noisy
+        and build(study, spec).cost()
+        > SCREENING_GAIN * build(study, cheap).cost() * build(study, cheap).batch.width
     )
 
 
-def _between_equations(study: Study, settings: FilterSettings, tuning: Tuning) -> Tuning:
+def _between_equations(study: Study, spec: Spec, tuning: Tuning) -> Tuning:
     """A move between equations has more overhead than others, and the search has not tried these jumps."""
     cost, width, overhead = (
-        study.cost(settings) + _handling(tuning),
-        study.batch(settings).width,
+        build(study, spec).cost() + _handling(tuning),
+        build(study, spec).batch.width,
         8 * ROUND_COST,
     )
     group = min(GROUP // 2, study.settings.sampler.chains) if cost < overhead or width > 1 else 1
@@ -115,14 +118,14 @@ def _between_equations(study: Study, settings: FilterSettings, tuning: Tuning) -
     )
 
 
-def _across_lanes(study: Study, route: Route, tuning: Tuning) -> Tuning:
+def _across_lanes(study: Study, route: Route, smc: SmcResult, tuning: Tuning) -> Tuning:
     """Chains share a batch, and jumps fill the rest of it.
 
     A cheap likelihood gets as many jumps as cost no more than the round's overhead. With a dear one
     whose jumps work, each chain fills the lanes alone, and so can have a rank to itself.
     """
-    sampler, settings, schedule = study.settings.sampler, route.sampled.settings, route.smc.pooled.schedule
-    cost, batch = study.cost(settings) + _handling(tuning), study.batch(settings)
+    sampler, spec, schedule = study.settings.sampler, route.sampled, smc.pooled.schedule
+    cost, batch = build(study, spec).cost() + _handling(tuning), build(study, spec).batch
     if not tuning.jump_share:
         return replace(tuning, group=GROUP)
     dear = cost * batch.width > 2 * ROUND_COST
@@ -131,29 +134,34 @@ def _across_lanes(study: Study, route: Route, tuning: Tuning) -> Tuning:
     tuning = replace(tuning, group=group, jump_share=0.0, jumps=turns - 1)
     if not sampler.has_automatic_moves:
         return tuning
-    each = move_cost(study, route, tuning)
+    each = move_cost(study, route, smc, tuning)
     most = _power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / each)
     thin = _power_of_two(
         min(JUMPS_PER_DRAW / max(schedule.acceptance[Move.INDEPENDENCE], 1e-3), CHEAP_DRAW / each)
     )
     if tuning.mixture.dimension < HMC_FROM:
         # A short warm-up may never visit the places where a chain would stick.
-        stay = math.exp(min(np.quantile(route.smc.pooled.exposure, 1 - RARE), 10))
+        stay = math.exp(min(np.quantile(smc.pooled.exposure, 1 - RARE), 10))
         thin = max(thin, min(_power_of_two(stay), _power_of_two(most / 3)))
     thin = thin if dear else max(thin, turns // 8)
     tuning = replace(tuning, thin=thin, least_thin=thin, most_thin=max(most, turns))
     if tuning.mixture.dimension < HMC_FROM:
         return tuning
     with_hmc = tuning.with_hmc()
-    return replace(tuning, hmc_from=_power_of_two(with_hmc.thin * move_cost(study, route, with_hmc) / each))
+    return replace(
+        tuning, hmc_from=_power_of_two(with_hmc.thin * move_cost(study, route, smc, with_hmc) / each)
+    )
 
 
-def move_cost(study: Study, route: Route, tuning: Tuning) -> float:
+def move_cost(study: Study, route: Route, smc: SmcResult, tuning: Tuning) -> float:
     """Of one chain's move or jump, on average."""
-    settings, hmc_share = route.sampled.settings, tuning.moves.count(Move.HMC) / max(len(tuning.moves), 1)
-    cost, gradient_cost = study.cost(settings) + _handling(tuning), study.batch(settings).gradient_cost
+    spec, hmc_share = route.sampled, tuning.moves.count(Move.HMC) / max(len(tuning.moves), 1)
+    cost, gradient_cost = (
+        build(study, spec).cost() + _handling(tuning),
+        build(study, spec).batch.gradient_cost,
+    )
     overhead = ROUND_COST / min(tuning.group, study.settings.sampler.chains)
-    hmc = route.smc.pooled.schedule.hmc_cost(gradient_cost) * (cost + overhead / 3 / gradient_cost)
+    hmc = smc.pooled.schedule.hmc_cost(gradient_cost) * (cost + overhead / 3 / gradient_cost)
     return cost + (overhead + hmc_share * hmc) / (1 + tuning.jumps)
 
 
@@ -169,16 +177,16 @@ def _power_of_two(value: float) -> int:
     return 2 ** max(math.floor(math.log2(value)), 0)
 
 
-def _correlated_noise(evaluator: Evaluator, route: Route, stretches: int) -> float:
+def _correlated_noise(evaluator: Evaluator, route: Route, smc: SmcResult, stretches: int) -> float:
     """The noise that is left between two points whose seeds differ in one stretch."""
-    purpose, settings = f"correlation at {route.smc.pooled.name}", route.sampled.settings
-    random = evaluator.random(purpose)
-    points = route.smc.sample(2 * POINTS, random)["position"].reshape(2, 1, POINTS, -1).repeat(2, axis=1)
-    seeds = np.tile(fresh_seeds(random, 2 * POINTS, stretches), (2, 1, 1))
-    seeds[1, np.arange(2 * POINTS), np.arange(2 * POINTS) % stretches] = fresh_seeds(random, 2 * POINTS)[:, 0]
-    found = evaluator.walkers(
-        purpose, settings, points.reshape(4 * POINTS, -1), seeds.reshape(-1, stretches)
-    )["log_likelihood"]
-    before, after = found.reshape(2, 2, POINTS)
+    purpose, spec = f"correlation at {smc.name}", route.sampled
+    random, count = evaluator.random(purpose), COST.noise.most
+    points = smc.sample(2 * count, random)["position"].reshape(2, 1, count, -1).repeat(2, axis=1)
+    seeds = np.tile(fresh_seeds(random, 2 * count, stretches), (2, 1, 1))
+    seeds[1, np.arange(2 * count), np.arange(2 * count) % stretches] = fresh_seeds(random, 2 * count)[:, 0]
+    found = evaluator.walkers(purpose, spec, points.reshape(4 * count, -1), seeds.reshape(-1, stretches))[
+        "log_likelihood"
+    ]
+    before, after = found.reshape(2, 2, count)
     with np.errstate(invalid="ignore"):
         return noise_between(*(after - before)) / math.sqrt(2)

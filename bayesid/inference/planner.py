@@ -9,16 +9,20 @@ from bayesid.core.findings import CAUTION, Finding
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
 from bayesid.core.streams import stream
-from bayesid.inference.measuring import Evaluator
 from bayesid.inference.moves import move_cost, tuning_for
 from bayesid.inference.notice import Notice, Work
 from bayesid.inference.plan import Plan
-from bayesid.inference.refinement.filters import Route, Router
-from bayesid.inference.refinement.members import TOO_NOISY
-from bayesid.inference.refinement.quadrature import route_with_care
+from bayesid.inference.posterior import Evaluator
+from bayesid.inference.refinement.filters import FilterAxis
+from bayesid.inference.refinement.loop import Route
+from bayesid.inference.refinement.policy import NOISE
+from bayesid.inference.refinement.searcher import choose_route
+from bayesid.inference.refinement.trial import importance_mixture
 from bayesid.inference.search.report import search_facts, search_findings
+from bayesid.inference.search.result import SmcResult
 from bayesid.inference.terms import adapt_to_terms
-from bayesid.likelihood.choice import is_noisy
+from bayesid.likelihood.choice import first_spec
+from bayesid.likelihood.interface import build
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.kinds import KINDS
 from bayesid.samplers.tuning import Tuning
@@ -35,65 +39,75 @@ DEAR, DEAR_SPECIMENS, MANY_DRAWS = (
 
 def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tuple[Plan, list[Chain]]:
     evaluator, notice = Evaluator(team, journal), Notice(team)
-    study, (route, doubts) = evaluator.study, route_with_care(Router(evaluator, notice, failed_corrections))
-    route = _weighed_if_dear(Router(evaluator, notice, failed_corrections), route)
+    study, filters = evaluator.study, FilterAxis(evaluator, failed_corrections)
+    route, smc, doubts = choose_route(evaluator, notice, Route(first_spec(study)), filters)
+    if not failed_corrections:
+        route = _weighed_if_costly(evaluator, route, smc)
     mixture, starts = (
-        adapt_to_terms(evaluator, route) if study.parameters.optional else (route.smc.pooled.mixture, None)
+        adapt_to_terms(evaluator, route.sampled, smc)
+        if study.parameters.optional
+        else (smc.pooled.mixture, None)
     )
-    tuning, findings = tuning_for(evaluator, route, mixture)
-    findings = [*search_findings(study, route.smc), *doubts, *findings]
-    settings, noise, _ = route.sampled
-    if noise > TOO_NOISY:
-        statement = f"The log-likelihood is noisy (sd {noise:.2g} with {settings.members} members), so chains may stick"
+    tuning, findings = tuning_for(evaluator, route, smc, mixture)
+    findings = [*search_findings(study, smc), *doubts, *findings]
+    spec, noise = route.sampled, route.noise
+    if noise > NOISE.too_noisy:
+        statement = (
+            f"The log-likelihood is noisy (sd {noise:.2g} with {spec.members} members), so chains may stick"
+        )
         remedy = 'raise filter.members, or try filter.kind = "ekf"'
         findings.append(Finding("noise", CAUTION, statement, remedy, {"sd": noise}))
-    notice.before(_work(team, route, tuning))
-    facts = search_facts(study, route.smc)
-    plan = Plan(settings, tuning, noise, tuple(findings), route.correction, failed_corrections, facts)
-    plan = replace(plan, stepping=study.stepping(plan.final_filter), steps=study.steps(plan.final_filter))
-    return plan, _chains(study, route, tuning, starts)
+    notice.before(_work(team, route, smc, tuning))
+    facts = search_facts(study, smc)
+    plan = Plan(spec, tuning, noise, tuple(findings), route.correction, failed_corrections, facts)
+    plan = replace(
+        plan, stepping=build(study, plan.final_filter).stepping, steps=build(study, plan.final_filter).steps
+    )
+    return plan, _chains(study, route, smc, tuning, starts)
 
 
-def _weighed_if_dear(router: Router, route: Route) -> Route:
+def _weighed_if_costly(evaluator: Evaluator, route: Route, smc: SmcResult) -> Route:
     """Chains take a likelihood for every draw and more. Weights need only as many as the wanted ESS."""
-    study, settings = router.study, route.sampled.settings
+    study, spec = evaluator.study, route.sampled
     sampler = study.settings.sampler
-    cost = sampler.chains * (sampler.warmup + sampler.draws) * study.cost(settings)
+    cost = sampler.chains * (sampler.warmup + sampler.draws) * build(study, spec).cost()
     is_dear = (
         cost > (DEAR_SPECIMENS if study.parameters.own else DEAR)
         and sampler.chains * sampler.draws >= MANY_DRAWS
     )
-    if not is_dear or is_noisy(settings) or route.correction or router.failed_corrections:
+    if not is_dear or spec.is_noisy or route.correction:
         return route
-    mixture = router.mixture_for(route.smc, settings)
-    return replace(route, correction=settings, mixture=mixture) if mixture else route
+    mixture = importance_mixture(evaluator, smc, spec)
+    return replace(route, correction=spec, mixture=mixture) if mixture else route
 
 
-def _work(team: Team, route: Route, tuning: Tuning) -> list[Work]:
+def _work(team: Team, route: Route, smc: SmcResult, tuning: Tuning) -> list[Work]:
     study: Study = team.context
     sampler, work = study.settings.sampler, []
     if not route.mixture:
         moves = {"metropolis": tuning.thin, "smc": len(tuning.moves)}.get(tuning.kind)
         moves = moves or KINDS[tuning.kind].walkers(tuning.mixture.dimension)
-        cost = sampler.chains * (sampler.warmup + sampler.draws) * moves * move_cost(study, route, tuning)
-        work.append(Work(route.sampled.settings, cost, -(-sampler.chains // tuning.group)))
+        cost = (
+            sampler.chains * (sampler.warmup + sampler.draws) * moves * move_cost(study, route, smc, tuning)
+        )
+        work.append(Work(route.sampled, cost, -(-sampler.chains // tuning.group)))
     if route.correction:
-        cost = CORRECTED_SHARE * sampler.chains * sampler.draws * study.cost(route.correction)
+        cost = CORRECTED_SHARE * sampler.chains * sampler.draws * build(study, route.correction).cost()
         work.append(Work(route.correction, cost, team.size))
     return work
 
 
-def _chains(study: Study, route: Route, tuning: Tuning, starts: Array | None) -> list[Chain]:
+def _chains(study: Study, route: Route, smc: SmcResult, tuning: Tuning, starts: Array | None) -> list[Chain]:
     """They start at the search's particles, and so at every mode that matters."""
     seed, count = study.settings.seed, study.settings.sampler.chains
     random, each = stream(seed, "starts"), KINDS[tuning.kind].walkers(tuning.mixture.dimension)
-    positions = route.smc.starts(count * each, random)
+    positions = smc.starts(count * each, random)
     if starts is not None:
         positions = np.resize(starts, positions.shape)
     if tuning.kind == "emcee":  # its moves stay within the span of the walkers, which must all differ
         positions = positions + 1e-3 * tuning.mixture.least_widths * random.standard_normal(positions.shape)
     walkers = new_walkers(positions, fresh_seeds(random, len(positions), tuning.stretches))
-    scales = {**dict.fromkeys(tuning.moves, 0.0), **route.smc.pooled.schedule.log_scales}
+    scales = {**dict.fromkeys(tuning.moves, 0.0), **smc.pooled.schedule.log_scales}
     return [
         Chain(number, stream(seed, "chain", number), walkers[number::count].copy(), log_scales=dict(scales))
         for number in range(count)

@@ -1,4 +1,7 @@
-"""A study's log-density of a batch of positions. Below it, lanes and ranks share a batch out."""
+"""The log posterior density of a batch of positions: on one process, and shared out over a team.
+
+A position is a set of unknowns on the unbounded scale on which the samplers move.
+"""
 
 import math
 from collections import Counter
@@ -7,10 +10,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayesid.core.arrays import Array
+from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
-from bayesid.core.settings import FilterSettings
+from bayesid.core.streams import stream
 from bayesid.integrate.failures import CAUSES
-from bayesid.likelihood.choice import guide_for
+from bayesid.likelihood.choice import surrogate
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
 from bayesid.samplers.walkers import fresh_seeds, new_walkers
 from bayesid.study import Study
 
@@ -26,7 +32,7 @@ class Posterior:
     """
 
     study: Study
-    settings: FilterSettings
+    spec: Spec
     earlier: int = 0
     rows: int | None = None
     inverse_temperature: float = 1.0
@@ -38,7 +44,7 @@ class Posterior:
     failures: Counter[str] = field(default_factory=Counter)
 
     def __post_init__(self) -> None:
-        self.parameters, self.batch = self.study.parameters, self.study.batch(self.settings)
+        self.parameters, self.batch = self.study.parameters, build(self.study, self.spec).batch
 
     def evaluate(self, positions: Array, seeds: Array) -> Array:
         values, log_priors = self._values_and_log_priors(positions)
@@ -72,8 +78,8 @@ class Posterior:
         return self._values_and_log_priors(positions)[1].sum(axis=1)
 
     def log_surrogate(self, positions: Array) -> Array:
-        surrogate = self.study.batch(guide_for(self.study.model).stepping_as(self.settings))
-        return surrogate(self.parameters.values(positions), np.zeros((len(positions), 1), np.uint64))[0]
+        batch = build(self.study, surrogate(self.study, self.spec)).batch
+        return batch(self.parameters.values(positions), np.zeros((len(positions), 1), np.uint64))[0]
 
     @np.errstate(invalid="ignore")
     def gradient(self, positions: Array, difference_steps: Array) -> Array:
@@ -93,7 +99,7 @@ class Posterior:
 
 def evaluate(
     team: Team,
-    settings: FilterSettings,
+    spec: Spec,
     positions: Array,
     seeds: np.random.Generator | Array,
     label: str,
@@ -102,15 +108,55 @@ def evaluate(
     """A walker at each position, by a team whose context is the study. `seeds` has a row for each."""
     study: Study = team.context
     rows = fresh_seeds(seeds, len(positions)) if isinstance(seeds, np.random.Generator) else seeds
-    width = study.batch(settings).width  # compiled here, the helpers find it in the cache
-    size = width * math.ceil(TASK_COST / study.cost(settings) / width)
+    width = build(study, spec).batch.width  # compiled here, the helpers find it in the cache
+    size = width * math.ceil(TASK_COST / build(study, spec).cost() / width)
     tasks = [
-        (settings, positions[first : first + size], rows[first : first + size])
+        (spec, positions[first : first + size], rows[first : first + size])
         for first in range(0, max(len(positions), 1), size)
     ]
     return np.concatenate(team.map(_evaluate, tasks, label, shown))
 
 
-def _evaluate(study: Study, task: tuple[FilterSettings, Array, Array]) -> Array:
-    settings, positions, seeds = task
-    return Posterior(study, settings).evaluate(positions, seeds)
+def _evaluate(study: Study, task: tuple[Spec, Array, Array]) -> Array:
+    spec, positions, seeds = task
+    return Posterior(study, spec).evaluate(positions, seeds)
+
+
+@dataclass
+class Evaluator:
+    """Evaluates the likelihoods that a decision rests on, over a team.
+
+    Each batch has a purpose. With the spec's key, that names its random stream and its entry in the journal, so a
+    resumed run recalls the batch and decides the same.
+    """
+
+    team: Team
+    journal: Journal
+
+    @property
+    def study(self) -> Study:
+        return self.team.context
+
+    def random(self, purpose: str) -> np.random.Generator:
+        """The random stream of that name."""
+        return stream(self.study.settings.seed, purpose)
+
+    def walkers(
+        self,
+        purpose: str,
+        spec: Spec,
+        positions: Array,
+        seeds: Array | None = None,
+    ) -> Array:
+        """A walker at each position: its log prior, its log-likelihood by `spec`, and the seeds that made that."""
+        name, shown = f"{purpose}, by {spec.key}", f"running {spec.describe()}"
+        source = self.random(name) if seeds is None else seeds
+        return self.journal.recall(name, lambda: evaluate(self.team, spec, positions, source, shown))
+
+    def log_likelihoods(self, purpose: str, spec: Spec, positions: Array) -> Array:
+        """The log-likelihood by `spec` at each position."""
+        return self.walkers(purpose, spec, positions)["log_likelihood"]
+
+    def affordable(self, spec: Spec, cost: float, fewest: int, most: int) -> int:
+        """How many likelihoods that many counted seconds buy."""
+        return int(np.clip(cost / build(self.study, spec).cost(), fewest, most))

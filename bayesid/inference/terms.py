@@ -10,13 +10,12 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.messages import Progress
-from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
-from bayesid.inference.measuring import Evaluator
-from bayesid.inference.posterior import Posterior
-from bayesid.inference.refinement.filters import Route
+from bayesid.inference.posterior import Evaluator, Posterior
 from bayesid.inference.search.population import ESS_PER_STATE, KEPT
 from bayesid.inference.search.result import SmcResult
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
 from bayesid.samplers.clustering import fewest_points, fit_mixture
 from bayesid.samplers.metropolis import try_move
 from bayesid.samplers.mixture import Mixture
@@ -31,24 +30,24 @@ BUDGET, HANDLING = 8.0, 5e-5  # counted seconds: for all rounds, and for a move 
 MOST_COMPONENTS, MOST_MODES = 3, 8
 
 
-def adapt_to_terms(evaluator: Evaluator, route: Route) -> tuple[TermMixture, Array]:
+def adapt_to_terms(evaluator: Evaluator, spec: Spec, smc: SmcResult) -> tuple[TermMixture, Array]:
     """The shape, and the walkers' positions."""
-    study, settings, name = evaluator.study, route.sampled.settings, f"terms of {route.smc.pooled.name}"
+    study, name = evaluator.study, f"terms of {smc.name}"
     moves = (Move.BIRTH_OR_DEATH,) * (2 + math.ceil(len(study.parameters.terms) / 3)) + (
         Move.PCN,
         Move.INDEPENDENCE,
         Move.INDEPENDENCE,
     )
     count = np.clip(
-        BUDGET / (study.cost(settings) + HANDLING) / (ROUNDS * KEPT * len(moves)), PIECE, MOST_WALKERS
+        BUDGET / (build(study, spec).cost() + HANDLING) / (ROUNDS * KEPT * len(moves)), PIECE, MOST_WALKERS
     )
-    positions = route.smc.starts(2 * PIECE * math.ceil(count / PIECE / 2), evaluator.random(name))
-    mixture = _with_all_terms(study, route.smc)
-    study.batch(settings)  # compiled here, the helpers find it in the cache
+    positions = smc.starts(2 * PIECE * math.ceil(count / PIECE / 2), evaluator.random(name))
+    mixture = _with_all_terms(study, smc)
+    build(study, spec).compile()
     with Progress(LABEL, ROUNDS) as progress:
         for number in range(ROUNDS):
             tasks = [
-                (settings, mixture, moves, positions[first : first + PIECE], f"{name}, {number}, {first}")
+                (spec, mixture, moves, positions[first : first + PIECE], f"{name}, {number}, {first}")
                 for first in range(0, len(positions), PIECE)
             ]
             states = evaluator.journal.recall(
@@ -77,10 +76,10 @@ def _with_all_terms(study: Study, smc: SmcResult) -> TermMixture:
     return TermMixture(**joined, terms=study.parameters.terms)
 
 
-def _move(study: Study, task: tuple[FilterSettings, TermMixture, tuple[str, ...], Array, str]) -> Array:
+def _move(study: Study, task: tuple[Spec, TermMixture, tuple[str, ...], Array, str]) -> Array:
     """The positions after each of a few passes through the moves."""
-    settings, mixture, moves, positions, name = task
-    target, random = Posterior(study, settings, covering=False), stream(study.settings.seed, name)
+    spec, mixture, moves, positions, name = task
+    target, random = Posterior(study, spec, covering=False), stream(study.settings.seed, name)
     walkers, states = target.evaluate(positions, fresh_seeds(random, len(positions))), []
     for _ in range(KEPT):
         for move in moves:

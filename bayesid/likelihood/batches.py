@@ -13,7 +13,7 @@ from bayesid.core.arrays import Array
 from bayesid.data.record import Record
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.likelihood.lane_kernel import lane_kernel, lane_width
-from bayesid.likelihood.sequential import Likelihood
+from bayesid.likelihood.sequential import Passes
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
 from bayesid.model.parameters import Parameters
@@ -50,15 +50,15 @@ class InTurn(Filtering):
 
     width = 1
 
-    def __init__(self, likelihood: Likelihood, parameters: Parameters) -> None:
-        self.likelihood, self.parameters = likelihood, parameters
+    def __init__(self, passes: Passes, parameters: Parameters) -> None:
+        self.passes, self.parameters = passes, parameters
         self.gradient_cost = 1 + len(parameters.unknown)
 
     def __call__(
         self, values: Array, seeds: Array, rows: int | None = None, only: int | None = None
     ) -> tuple[Array, Array]:
         pairs = zip(values, np.ascontiguousarray(seeds), strict=True)
-        found = [self.likelihood(self.parameters.vector(own), row, rows, only) for own, row in pairs]
+        found = [self.passes(self.parameters.vector(own), row, rows, only) for own, row in pairs]
         return np.array([one.value for one in found]), np.array([one.cause for one in found], int)
 
     def by_record(self, values: Array, records: Array, seeds: Array, rows: int | None) -> tuple[Array, Array]:
@@ -93,7 +93,7 @@ class InLanes(Filtering):
         self._model = model  # keeps any history's buffer alive
         self._kernel = lane_kernel(model, kind)
         self._call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 12)(self._kernel.address)
-        self._initial, self._has_covariance = InitialState(model), kind != "pf"
+        self._initial, self._has_covariance = InitialState(model), kind != "trajectory"
         fixed_start = not any(formula.has(*model.varying) for formula in model.initial_formulas)
         self._start = self._beliefs(self._known[..., None]) if fixed_start else None
         packs = MOST_NUMBERS // (len(records) * (len(model.states) + 1) ** 2 * self.width)

@@ -1,155 +1,177 @@
-"""Which filter a study gets, as far as its equations and its record decide."""
+"""The filters that suit a study, each by the part that it can play.
+
+This is the only place that picks a filter by name. What lies above asks for "the surrogate" or "the bootstrap
+filter", measures what it is given, and decides between them: see `inference/refinement`. Each function that takes
+a spec keeps that spec's steps and quadrature.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from bayesid.compiler.lanes import padded
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.memory import check_room
-from bayesid.core.settings import FilterKeys, FilterSettings
-from bayesid.integrate.layout import is_located, is_written_out
-from bayesid.likelihood.filters.base import Filter
-from bayesid.likelihood.filters.differenced import DifferencedKalmanFilter
-from bayesid.likelihood.filters.ekf import ExtendedKalmanFilter
-from bayesid.likelihood.filters.enkf import EnsembleKalmanFilter
-from bayesid.likelihood.filters.guided import GuidedParticleFilter
-from bayesid.likelihood.filters.kde_pf import KdeParticleFilter
-from bayesid.likelihood.filters.pf import ParticleFilter
-from bayesid.likelihood.filters.ukf import UnscentedKalmanFilter
+from bayesid.core.registry import registered_filter
+from bayesid.core.settings import FilterKeys
+from bayesid.integrate.layout import is_located
+from bayesid.likelihood.builder import builder_of
+from bayesid.likelihood.filters.twisting import twisting_bytes
+from bayesid.likelihood.spec import TRAJECTORY, Spec, surrogate_for
 from bayesid.model.equations import Model
 from bayesid.model.notation.laws import Law
+from bayesid.study import Study
 
-FILTERS: dict[str, type[Filter]] = {
-    kind.kind: kind
-    for kind in (
-        ExtendedKalmanFilter,
-        UnscentedKalmanFilter,
-        EnsembleKalmanFilter,
-        ParticleFilter,
-        KdeParticleFilter,
-        GuidedParticleFilter,
-    )
-}
-GAUSSIAN_KINDS = ("ekf", "ukf")
 TWO_POINT_STEPS = 32  # between any two observations, for their sum to pass for a Gaussian
 LONG_RECORD = 10_000  # rows; an ensemble's estimate gets noisier with each one
-LARGEST_PATH_IN_LANES, LARGEST_BELIEF_IN_LANES = 50, 5  # states, with exact steps
-ONE_PATH = FilterSettings(kind="pf", increments="gaussian").but(members=1)
-_ENSEMBLE_NAMES = {
-    "enkf": "EnKF",
-    "pf": "particle filter",
-    "guided": "guided particle filter",
-    "kde-pf": "KDE particle filter",
-}
+FEWEST_MEMBERS, FEWEST_PER_STATE = 128, 16
+MOST_TWISTING_BYTES = 500e6
+FORECASTING_MEMBERS = 512  # for a single pass, where there is no posterior to size an ensemble by
 
 
-def new_filter(model: Model, settings: FilterSettings, lagged: bool = False) -> Filter:
-    is_differenced = settings.kind == "ekf" and not is_written_out(model)
-    return (DifferencedKalmanFilter if is_differenced else FILTERS[settings.kind])(model, settings, lagged)
+def first_spec(study: Study, **changes: Any) -> Spec:
+    """The study's own [filter] with any `changes` to its keys. Members and steps may be left open."""
+    model, keys = study.model, study.settings.filter.but(**changes)
+    if model.stepping.automatic:
+        steps = [np.zeros(len(record.time)) for record in study.records]
+    else:
+        steps = [grid.steps for grid in builder_of(study).time_grids(Spec("auto"))]
+    return resolve(keys, model, steps)
 
 
-def settle(keys: FilterKeys, model: Model, steps: Sequence[Array] = ()) -> FilterSettings:
-    """Decide `kind` and `increments`, and refuse what cannot work. `members` may be left at "auto".
+def resolve(keys: FilterKeys, model: Model, steps: Sequence[Array] = ()) -> Spec:
+    """Decide the filter and its increments as far as the model decides them, and refuse what cannot work.
 
     `steps` has, for each record, the number of steps before each row.
     """
-    settings = FilterSettings().but(**vars(keys))
     if model.deterministic:
-        return ONE_PATH.stepping_as(settings)
-    kind = _default_kind(model, sum(map(len, steps))) if settings.kind == "auto" else settings.kind
-    FILTERS[kind].check_observations(model)
-    if kind in GAUSSIAN_KINDS:
-        return FilterSettings().but(kind=kind).stepping_as(settings)
-    check_ensemble_fits(model, settings.members)
-    fewest_steps = min((int(counts[counts > 0].min()) for counts in steps if counts.any()), default=0)
-    increments = settings.increments
-    has_given_steps = not model.stepping.automatic and model.stepping.scheme in ("euler", "rk4")
-    can_be_two_point = (
-        has_given_steps and settings.sampling == "random" and not (model.code or is_located(model))
-    )
-    if increments == "two-point" and not can_be_two_point:
+        return TRAJECTORY
+    spec = Spec.from_tree(vars(keys))
+    spec = spec if keys.is_named else spec.but(filter_kind=_default_kind(model, sum(map(len, steps))))
+    spec.filter_class.check_observations(model)
+    if not spec.is_noisy:
+        return Spec(spec.filter_kind)
+    check_ensemble_fits(model, spec.members)
+    return spec.but(increments=_increments(spec, model, steps))
+
+
+def has_choice_of_filter(study: Study) -> bool:
+    """Whether bayesid may choose the filter, and the model is one for which the cheapest is not exact."""
+    return not (study.settings.filter.is_named or study.model.deterministic or study.model.linear_gaussian)
+
+
+def surrogate(study: Study, spec: Spec) -> Spec:
+    """The cheapest likelihood without noise: the EKF, or the trajectory of a model that has no noise."""
+    return surrogate_for(study.model, spec)
+
+
+def bootstrap(study: Study, spec: Spec, plain: bool = False) -> Spec:
+    """The bootstrap particle filter, which is unbiased. A `plain` one takes none of the study's options."""
+    defaults = {"members": "auto", "threshold": 0.5, "resampling": "systematic", "increments": "gaussian"}
+    return first_spec(study, kind="pf", **(defaults if plain else {})).with_steps_of(spec)
+
+
+def guided(study: Study, particles: Spec) -> Spec | None:
+    """The guided counterpart of a bootstrap filter, which is unbiased too. None if its tables would be too large."""
+    grids = builder_of(study).time_grids(particles)
+    needed = max(twisting_bytes(grid.model, int(grid.steps.sum()), len(grid.steps)) for grid in grids)
+    if needed >= MOST_TWISTING_BYTES:
+        return None
+    return particles.but(filter_kind="guided", increments="gaussian", sampling="random")
+
+
+def fallback(study: Study, spec: Spec) -> Spec:
+    """The best filter where no particle filter is quiet enough: the EnKF, if it can take the model at all."""
+    own = first_spec(study)
+    return (own if own.is_unbiased else first_spec(study, kind="enkf")).with_steps_of(spec)
+
+
+def for_forecasts(spec: Spec) -> Spec:
+    """The nearest filter that gives a likelihood, and forecasts each row from the earlier ones alone."""
+    can = spec.has_row_terms and spec.filter_class.gives_likelihood
+    spec = spec if can else spec.but(filter_kind="pf")
+    return spec.but(members=spec.members or FORECASTING_MEMBERS) if spec.is_noisy else spec
+
+
+def for_a_vague_start(spec: Spec) -> Spec:
+    """The nearest Kalman filter. Particles would collapse from so wide a start, and a trajectory cannot learn."""
+    kind = "enkf" if spec.is_noisy else "ekf" if spec.is_unbiased else spec.filter_kind
+    return Spec(kind, FORECASTING_MEMBERS, increments="gaussian")
+
+
+def fewest_members(model: Model) -> int:
+    """The smallest ensemble that is of use. A smaller EnKF is biased, however quiet."""
+    return padded(max(FEWEST_MEMBERS, FEWEST_PER_STATE * len(model.states)))
+
+
+def only_tracks(keys: FilterKeys) -> bool:
+    """Whether [filter] names one that gives no likelihood."""
+    return keys.is_named and not registered_filter(keys.kind).gives_likelihood
+
+
+def name_and_options(keys: FilterKeys) -> tuple[str, bool]:
+    """The filter's name in [filter], and whether the other keys there could matter to it."""
+    return keys.kind, Spec(keys.kind).is_noisy
+
+
+def check_can_sample(study: Study, processes: int) -> None:
+    """Refuse a filter that chains cannot run over, or whose ensembles would not fit in so many processes."""
+    spec = first_spec(study)
+    if not spec.filter_class.gives_likelihood:
         raise InputError(
-            'filter.increments = "two-point" needs a model.dt with "euler" or "rk4", and works with neither Latin '
-            'hypercube sampling, [model.python] nor an event at a condition; set it to "gaussian"'
+            f'{spec.filter_kind} serves `track` and `compare`; for sampling set filter.kind = "pf"'
         )
-    if increments == "auto":
-        unchanged = kind in ("enkf", "pf") and fewest_steps >= TWO_POINT_STEPS and _noise_is_smoothed(model)
-        increments = "two-point" if can_be_two_point and unchanged else "gaussian"
-    return settings.but(kind=kind, increments=increments)
+    check_ensemble_fits(study.model, spec.members, processes)
 
 
-def check_ensemble_fits(model: Model, members: int | str, processes: int = 1) -> None:
-    """Drawing the initial states, or taking their moments, makes copies; and Python code makes more."""
-    if isinstance(members, int):
-        rows = (8 if model.code else 4) * len(model.states) + 2 * len(model.observations) + 6
-        check_room(
-            8.0 * rows * members * processes,
-            f"{members:,} members of {len(model.states)} states"
-            + f" in {processes} processes" * (processes > 1),
-            "lower filter.members" + " or run.workers" * (processes > 1),
-        )
+def quicker_settings(study: Study, spec: Spec) -> list[str]:
+    """The changes to a study's filter and model that would make this likelihood cheaper, in words."""
+    keys, model, ways = study.settings.filter, study.model, []
+    if spec.is_noisy and keys.members != "auto":
+        ways.append("fewer filter.members")
+    if keys.is_named and not spec.has_filter_of(surrogate(study, spec)):
+        ways.append('filter.kind = "auto"')
+    elif spec.is_noisy and all(law.gaussian for law in model.observations.values()):
+        ways.append('filter.kind = "ekf", which is only approximate here')
+    return [*ways, f"formulas in place of [{model.code.table}]"] if model.code else ways
 
 
-def guide_for(model: Model) -> FilterSettings:
-    """The cheapest filter that has no noise. It takes any observation as the nearest Gaussian."""
-    return ONE_PATH if model.deterministic else FilterSettings(kind="ekf")
-
-
-def is_noisy(settings: FilterSettings) -> bool:
-    return settings.kind not in GAUSSIAN_KINDS and settings.members != 1
-
-
-def runs_in_lanes(model: Model, settings: FilterSettings) -> bool:
-    """Whether a batch has a parameter set in each lane. Otherwise members, or a matrix's columns, fill the lanes."""
-    if model.code or model.has_moving_breaks or is_noisy(settings):
-        return False
-    if model.stepping.scheme == "exact":
-        return len(model.states) <= (
-            LARGEST_PATH_IN_LANES if settings.members == 1 else LARGEST_BELIEF_IN_LANES
-        )
-    return settings.members == 1 or not is_located(model)
-
-
-def can_settle(model: Model, settings: FilterSettings) -> bool:
-    """Whether the Kalman filter that keeps its gains will do. A lone long path is its mean, and fills no lanes."""
-    is_long_path = settings.members == 1 and len(model.states) > LARGEST_PATH_IN_LANES
-    return model.stepping.scheme == "exact" and (
-        settings.kind == "ekf" or (is_long_path and model.linear_gaussian)
+def check_ensemble_fits(model: Model, members: int, processes: int = 1) -> None:
+    """Refuse an ensemble that memory cannot hold. Drawing the initial states makes copies, and code makes more."""
+    rows = (8 if model.code else 4) * len(model.states) + 2 * len(model.observations) + 6
+    check_room(
+        8.0 * rows * members * processes,
+        f"{members:,} members of {len(model.states)} states" + f" in {processes} processes" * (processes > 1),
+        "lower filter.members" + " or run.workers" * (processes > 1),
     )
-
-
-def describe(settings: FilterSettings) -> str:
-    if settings.members == 1:
-        return "the exact likelihood of a model without noise"
-    if settings.kind in GAUSSIAN_KINDS:
-        return f"the {settings.kind.upper()}"
-    name = _ENSEMBLE_NAMES[settings.kind]
-    increments = " and two-point increments" if settings.increments == "two-point" else ""
-    return f"the {name} with {settings.members} members{increments}"
-
-
-def label(settings: FilterSettings) -> str:
-    """A name for a likelihood, by which its random streams and its entries in a journal go."""
-    return (
-        describe(settings)
-        + f", halved {settings.halvings} times" * bool(settings.halvings)
-        + ", automatic" * settings.automatic_steps
-        + f", care {settings.care}" * bool(settings.care)
-    )
-
-
-def filter_facts(settings: FilterSettings) -> dict[str, Any]:
-    """For a summary: only the settings that this kind of filter has."""
-    keys = {"kind"} if settings.kind in GAUSSIAN_KINDS else {"kind", "members", "increments"}
-    facts = settings.model_dump(include=keys)
-    return {**facts, "kind": "pf", "guided": True} if settings.kind == "guided" else facts
 
 
 def _default_kind(model: Model, rows: int) -> str:
+    """The filter for a single pass or likelihood, where no posterior is there to test a cheaper one by."""
     has_counts = any(isinstance(rule, Law) and rule.family.discrete for rule in model.next.values())
     if has_counts or not all(law.gaussian for law in model.observations.values()):
         return "pf"
     return "ekf" if model.linear_gaussian or rows > LONG_RECORD else "enkf"
+
+
+def _increments(spec: Spec, model: Model, steps: Sequence[Array]) -> str:
+    """Two-point increments, ±√h, where they are asked for or would change nothing, and otherwise Gaussian ones."""
+    has_given_steps = not model.stepping.automatic and model.stepping.scheme in ("euler", "rk4")
+    can_be_two_point = has_given_steps and spec.sampling == "random" and not (model.code or is_located(model))
+    if spec.increments == "two-point" and not can_be_two_point:
+        raise InputError(
+            'filter.increments = "two-point" needs a model.dt with "euler" or "rk4", and works with neither Latin '
+            'hypercube sampling, [model.python] nor an event at a condition; set it to "gaussian"'
+        )
+    if spec.increments != "auto":
+        return spec.increments
+    fewest_steps = min((int(counts[counts > 0].min()) for counts in steps if counts.any()), default=0)
+    unchanged = (
+        spec.filter_class.may_take_two_point and fewest_steps >= TWO_POINT_STEPS and _noise_is_smoothed(model)
+    )
+    return "two-point" if can_be_two_point and unchanged else "gaussian"
 
 
 def _noise_is_smoothed(model: Model) -> bool:

@@ -13,7 +13,7 @@ from bayesid.integrate.failures import BLEW_UP, IMPOSSIBLE
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.callbacks import Callback
 from bayesid.likelihood.batches import InTurn
-from bayesid.likelihood.sequential import Likelihood
+from bayesid.likelihood.sequential import Passes
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
 from bayesid.model.notation.printing import numeric
@@ -31,10 +31,10 @@ class InColumns(InTurn):
     """A function may have been written for one set at a time. It then goes on being called so."""
 
     def __init__(
-        self, likelihood: Likelihood, parameters: Parameters, grids: Sequence[TimeGrid], points: Array
+        self, passes: Passes, parameters: Parameters, grids: Sequence[TimeGrid], points: Array
     ) -> None:
         """No table of `grids` may depend on an unknown. `points` are sets of all parameters to try it on."""
-        super().__init__(likelihood, parameters)
+        super().__init__(passes, parameters)
         model = grids[0].model
         self._discretised = [
             (grid.record, grid.discretise(grid.record.own_parameters(points[0]))) for grid in grids

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 
 import sympy
 
-from bayesid.core.settings import FilterSettings
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.located import guards_of
 from bayesid.integrate.layout import is_located, layout
-from bayesid.likelihood.choice import is_noisy, runs_in_lanes
 from bayesid.likelihood.filters.steady import FEWEST_STATES
+from bayesid.likelihood.lane_filters import runs_in_lanes
+from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 from bayesid.model.notation.laws import Law
 
@@ -32,7 +32,7 @@ SETTLING_AT_ONCE = 75  # the rows that cost as much
 
 
 def likelihood_cost(
-    time_grids: Sequence[TimeGrid], settings: FilterSettings, rows: int | None = None, sets: int = 1
+    time_grids: Sequence[TimeGrid], spec: Spec, rows: int | None = None, sets: int = 1
 ) -> float:
     """Of one in a full batch. `rows` limits it to the start of each record. Python code takes `sets` at once."""
     model = time_grids[0].model
@@ -40,24 +40,24 @@ def likelihood_cost(
     row_count = sum(len(grid.steps[:rows]) for grid in time_grids)
     n, axes, columns = len(model.states), len(model.states) + model.sources, len(model.observations)
     step, row = _step_operations(model), float(FUNCTION + (n + columns) ** 2) * columns
-    in_turn, renewals = not runs_in_lanes(model, settings), 0.0
+    in_turn, renewals = not runs_in_lanes(model, spec), 0.0
     if model.stepping.scheme == "exact":
         renewals = sum(
             grid.changes_of_length * grid.steps[:rows].sum() / max(grid.steps.sum(), 1) for grid in time_grids
         )
         renewals = max(renewals, len(time_grids))
-    if is_noisy(settings):
-        step += NORMAL * model.sources * (settings.increments != "two-point")
-        step, row = int(settings.members) * step, int(settings.members) * MEMBER_ROW * columns
-    if settings.kind == "guided":
+    if spec.is_noisy:
+        step += NORMAL * model.sources * (spec.increments != "two-point")
+        step, row = spec.members * step, spec.members * MEMBER_ROW * columns
+    if spec.filter_kind == "guided":
         step, row = 2 * step + TWISTING_STEP + TWISTING_TERM * n * n * axes, row + 2 * TWISTING_STEP
-    elif settings.kind == "ekf" and renewals and in_turn:
+    elif spec.filter_kind == "ekf" and renewals and in_turn:
         is_steady = n >= FEWEST_STATES and renewals == len(time_grids)
         moving = min((SETTLING_AT_ONCE if is_steady else UNSETTLED) * renewals / max(steps, 1), 1)
         step, row = 3 * step + moving * 4 * n**3, row * (0.3 + moving)
-    elif settings.kind == "ekf":
+    elif spec.filter_kind == "ekf":
         step = step * (LANES * (1 + axes // 8) if is_located(model) else 1 + axes / 2) + 2 * n * n * axes
-    elif settings.kind == "ukf":
+    elif spec.filter_kind == "ukf":
         step = (step + 2 * n * n) * max(2 * axes + 1, LANES * in_turn) + FUNCTION * n
     cost = OPERATION * (
         steps * step + row_count * row + renewals * PRODUCTS * (n + 3) ** 3 * (2 if model.sources else 1)
@@ -65,8 +65,8 @@ def likelihood_cost(
     if model.code:
         calls = (
             steps
-            * (STAGES[str(model.stepping.scheme)] + 2 * (settings.kind == "ekf"))
-            * (3 if settings.kind == "guided" else 1)
+            * (STAGES[str(model.stepping.scheme)] + 2 * (spec.filter_kind == "ekf"))
+            * (3 if spec.filter_kind == "guided" else 1)
         )
         cost = 10 * cost + PYTHON_CALL * calls / sets + PYTHON_ENTRY * calls * n
     if model.has_moving_breaks:

@@ -25,9 +25,12 @@ from bayesid.compiler.factors import (
 from bayesid.compiler.lanes import Lanes, Pointer
 from bayesid.compiler.runtime import copy
 from bayesid.integrate.kernels import pointwise
-from bayesid.integrate.layout import layout
+from bayesid.integrate.layout import is_located, layout
 from bayesid.likelihood.filters.ukf import centre, sigma_reach
+from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
+
+LARGEST_PATH_IN_LANES, LARGEST_BELIEF_IN_LANES = 50, 5  # states, with exact steps
 
 
 class LaneFilter(NamedTuple):
@@ -139,7 +142,17 @@ def _sigma_point(point: Pointer, belief: Pointer, index: int, reach: float, n: i
 
 
 LANE_FILTERS = {
-    "pf": LaneFilter((pointwise.step, pointwise.log_density), _one_path),
+    "trajectory": LaneFilter((pointwise.step, pointwise.log_density), _one_path),
     "ekf": LaneFilter((pointwise.linear_step, pointwise.linear_view), _extended),
     "ukf": LaneFilter((pointwise.step, pointwise.view), _unscented),
 }
+
+
+def runs_in_lanes(model: Model, spec: Spec) -> bool:
+    """Whether a batch has a parameter set in each lane. Otherwise members, or a matrix's columns, fill the lanes."""
+    if model.code or model.has_moving_breaks or spec.filter_kind not in LANE_FILTERS:
+        return False
+    is_path = spec.filter_kind == "trajectory"
+    if model.stepping.scheme == "exact":
+        return len(model.states) <= (LARGEST_PATH_IN_LANES if is_path else LARGEST_BELIEF_IN_LANES)
+    return is_path or not is_located(model)

@@ -28,7 +28,7 @@ def lane_width(model: Model, kind: str) -> int:
     """Enough lanes to hide a multiply-add's latency. A covariance has more to do meanwhile than a path has."""
     if not is_written_out(model):
         return NARROW
-    return WIDTH if kind == "pf" else WIDTH // 2 if len(model.states) <= 2 else WIDTH // 4
+    return WIDTH if kind == "trajectory" else WIDTH // 2 if len(model.states) <= 2 else WIDTH // 4
 
 
 @functools.lru_cache(8)
@@ -55,7 +55,7 @@ def lane_kernel(model: Model, kind: str) -> Any:
 
 def _row_loop(model: Model, kind: str, forecast: Any, analyse: Any) -> Any:
     n, width, parameter_count = len(model.states), lane_width(model, kind), len(model.parameters)
-    belief_size, bad_row = (n, IMPOSSIBLE) if kind == "pf" else (n + n * n, INVALID_LAW)
+    belief_size, bad_row = (n, IMPOSSIBLE) if kind == "trajectory" else (n + n * n, INVALID_LAW)
     columns, signals = len(model.observations), len(model.signals)
     per_step, room = layout(model).width, parameter_count + memory(model)
 

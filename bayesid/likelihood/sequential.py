@@ -1,4 +1,4 @@
-"""The likelihood of a study's records, as a function of the parameters."""
+"""The likelihood of one parameter set at a time, by a filter's pass over each record."""
 
 import math
 from collections.abc import Sequence
@@ -8,13 +8,16 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
-from bayesid.core.settings import FilterSettings
 from bayesid.integrate.failures import explain
 from bayesid.integrate.grid.discretised import TimeGrid
-from bayesid.likelihood.choice import can_settle, new_filter
-from bayesid.likelihood.filters.base import Trace, new_trace
+from bayesid.integrate.layout import is_written_out
+from bayesid.likelihood.filters.base import Filter, Trace, new_trace
+from bayesid.likelihood.filters.differenced import DifferencedKalmanFilter
 from bayesid.likelihood.filters.kalman import SettlingKalmanFilter
 from bayesid.likelihood.filters.steady import FEWEST_STATES, SteadyKalmanFilter
+from bayesid.likelihood.lane_filters import LARGEST_PATH_IN_LANES
+from bayesid.likelihood.spec import Spec
+from bayesid.model.equations import Model
 
 NO_SEEDS = np.zeros(1, np.uint64)  # for a filter that draws nothing
 
@@ -28,8 +31,24 @@ class Estimate(NamedTuple):
     row: int = 0
 
 
-class Likelihood:
-    """`traces` holds what the filter noted in the latest evaluation, one for each record.
+def new_filter(model: Model, spec: Spec, lagged: bool = False) -> Filter:
+    """The filter that a spec names. An EKF takes differences where the step cannot be differentiated."""
+    is_differenced = spec.filter_kind == "ekf" and not is_written_out(model)
+    return (DifferencedKalmanFilter if is_differenced else spec.filter_class)(model, spec, lagged)
+
+
+def _can_keep_gains(model: Model, spec: Spec) -> bool:
+    """Whether the Kalman filter that keeps its steady gains will do. A large model's trajectory is its mean."""
+    is_long_path = spec.filter_kind == "trajectory" and len(model.states) > LARGEST_PATH_IN_LANES
+    return model.stepping.scheme == "exact" and (
+        spec.filter_kind == "ekf" or (is_long_path and model.linear_gaussian)
+    )
+
+
+class Passes:
+    """A filter's passes over all records, for one parameter set at a time.
+
+    `traces` holds what the filter noted in the latest evaluation, one for each record.
 
     Unless `by_row`, their terms may be right only in their sum.
     """
@@ -37,18 +56,20 @@ class Likelihood:
     def __init__(
         self,
         time_grids: Sequence[TimeGrid],
-        settings: FilterSettings,
+        spec: Spec,
         predictions: bool = False,
         by_row: bool = False,
     ) -> None:
-        if settings.kind == "kde-pf":
-            raise InputError('kde-pf serves `track` and `compare`; for a likelihood set filter.kind = "pf"')
+        if not spec.filter_class.gives_likelihood:
+            raise InputError(
+                f'{spec.filter_kind} serves `track` and `compare`; for a likelihood set filter.kind = "pf"'
+            )
         self.time_grids, model = time_grids, time_grids[0].model
-        settles = can_settle(model, settings) and not predictions
+        keeps_gains = _can_keep_gains(model, spec) and not predictions
         kalman = (
             SteadyKalmanFilter if len(model.states) >= FEWEST_STATES and not by_row else SettlingKalmanFilter
         )
-        self.filter = kalman(model, settings) if settles else new_filter(model, settings)
+        self.filter = kalman(model, spec) if keeps_gains else new_filter(model, spec)
         self.traces: list[Trace] = [new_trace(model, len(grid.steps), predictions) for grid in time_grids]
 
     def __call__(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,22 +14,53 @@ from bayesid.integrate.failures import explain
 from bayesid.integrate.grid.discretised import DiscretisedRecord, TimeGrid
 from bayesid.integrate.simulating import fine_stepping
 from bayesid.integrate.time_grids import stepped
-from bayesid.likelihood.choice import GAUSSIAN_KINDS, new_filter, settle
+from bayesid.likelihood.choice import check_ensemble_fits, resolve
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace
 from bayesid.likelihood.filters.ensemble import EnsembleFilter, weighted_moments
 from bayesid.likelihood.filters.smoothing import Smoother
+from bayesid.likelihood.sequential import new_filter
+from bayesid.likelihood.spec import Spec
 from bayesid.model.augment import augment
 from bayesid.model.initial import NODES, WEIGHTS
 from bayesid.model.stepping import Stepping
 from bayesid.study import Study
 
-AUTOMATIC_MEMBERS = {"enkf": 5000, "pf": 20_000, "kde-pf": 5000}
-PYTHON_MEMBERS = 1000
+MEMBERS, PARTICLES, MEMBERS_IN_CODE = 5000, 20_000, 1000  # unless the study says
+COLLAPSED = 10  # effective particles
 GAUSSIAN_DRAWS = 4000
 
 
 class FilterFailed(BayesidError):
     """The filter could not get past a row."""
+
+
+def check_can_track(study: Study) -> None:
+    """Refuse, before any work, a named filter that cannot take the observations or would not fit in memory."""
+    spec = Spec.from_tree(vars(study.settings.filter))
+    spec.filter_class.check_observations(study.model)
+    check_ensemble_fits(study.model, spec.members)
+
+
+def degeneracy_warnings(
+    facts: dict[str, Any], times: Array, sizes: Array, static: dict[str, Array]
+) -> list[str]:
+    """The signs that a particle filter has collapsed.
+
+    `facts` are its spec's, `sizes` its ESS at each time, and `static` the last draws of the unknowns without a walk.
+    """
+    warnings = []
+    if "pf" in facts["kind"] and facts["members"] > 1 and (sizes < COLLAPSED).any():
+        warnings.append(
+            f"the weights fell on {sizes.min():.1f} particles at t = {times[sizes.argmin()]:g}, so "
+            "the sds are likely too small; raise filter.members"
+        )
+    for name, draws in list(static.items())[:1]:
+        if facts["kind"] == "pf" and len(np.unique(draws)) < 5 * COLLAPSED:
+            warnings.append(
+                f"resampling has left few values of {name}, so its sd is too small; "
+                'set filter.kind = "kde-pf", or give it a random walk in [track.walk]'
+            )
+    return warnings
 
 
 class JointFilter:
@@ -55,11 +87,13 @@ class JointFilter:
             self._augmented, replace(record, replacements={}), self._points, markov=True
         )
         self.model = stepped(self._augmented, self._stepping, [record], self._points)
-        self.settings = settle(settings.filter, self.model)
-        if self.settings.members == "auto" and self.settings.kind not in GAUSSIAN_KINDS:
-            members = PYTHON_MEMBERS if model.code else AUTOMATIC_MEMBERS[self.settings.kind]
-            self.settings = self.settings.but(members=members)
-        self.filter = new_filter(self.model, self.settings, smooth)
+        self.spec = resolve(settings.filter, self.model)
+        if not self.spec.members and self.spec.is_noisy:
+            members = (
+                MEMBERS_IN_CODE if model.code else PARTICLES if self.spec.filter_kind == "pf" else MEMBERS
+            )
+            self.spec = self.spec.but(members=members)
+        self.filter = new_filter(self.model, self.spec, smooth)
         self.smoother = Smoother() if smooth else None
         self._bounded = any(
             math.isfinite(p.lower) or math.isfinite(p.upper) for p in parameters.priors.values()
@@ -86,7 +120,7 @@ class JointFilter:
             cause = self.filter.sweep(discretised, trace, row, row + 1)[1]
         if cause:
             raise FilterFailed(f"the filter failed: {explain(cause, record.place(row))}")
-        if self._bounded and self.settings.kind not in GAUSSIAN_KINDS:
+        if self._bounded and self.spec.is_noisy:
             mean, covariance = weighted_moments(*self.ensemble())
             return mean, np.sqrt(covariance.diagonal())
         mean, covariance = self.filter.moments()

@@ -9,14 +9,14 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team
-from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
 from bayesid.data.store import DRAWS, Stored
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.paths import Paths
-from bayesid.likelihood.choice import ONE_PATH
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
 from bayesid.results.quantities import quantities
-from bayesid.results.row_terms import cost_of_a_pass, filter_for_terms, row_terms
+from bayesid.results.row_terms import filter_for_terms, row_terms
 from bayesid.study import Study
 
 MOST_VALUES = 10_000_000  # in a group
@@ -33,7 +33,7 @@ DITHER = 1e-9
 def with_predictive_groups(
     stored: Stored,
     study: Study,
-    final: FilterSettings,
+    final: Spec,
     seen_by: Callable[[int], list[Array]],
     draws: int | None,
 ) -> Stored:
@@ -46,14 +46,14 @@ def with_predictive_groups(
         return np.transpose(records, (2, 0, 1))
 
     trials = values_at(np.linspace(0, chains * length - 1, TRIALS).astype(int))
-    settings = filter_for_terms(study, final, np.array([_points(study, values) for values in trials]))
+    spec = filter_for_terms(study, final, np.array([_points(study, values) for values in trials]))
     if draws is None:
-        kept = np.arange(0, length, _stride(study, settings, chains, length))
+        kept = np.arange(0, length, _stride(study, spec, chains, length))
     else:
         kept = np.linspace(0, length, min(draws, length), endpoint=False).astype(int)
     values = values_at((length * np.arange(chains)[:, None] + kept).ravel())
     tasks = [
-        (settings, first, values[first : first + DRAWS_PER_TASK])
+        (spec, first, values[first : first + DRAWS_PER_TASK])
         for first in range(0, len(values), DRAWS_PER_TASK)
     ]
     with Team(study, study.settings.run.workers) as team:
@@ -73,10 +73,10 @@ def with_predictive_groups(
     return extended
 
 
-def _stride(study: Study, settings: FilterSettings, chains: int, length: int) -> int:
+def _stride(study: Study, spec: Spec, chains: int, length: int) -> int:
     size = sum(len(record.time) for record in study.records) * len(study.model.observations)
-    path = ONE_PATH.stepping_as(settings)
-    cost = cost_of_a_pass(study, settings) + cost_of_a_pass(study, path) + HANDLING * len(study.records)
+    likelihood = build(study, spec)
+    cost = likelihood.cost_of_a_pass() + likelihood.cost_of_a_path() + HANDLING * len(study.records)
     most = min(max(EFFORT / cost, FEWEST_DRAWS), MOST_VALUES / size)
     if (stride := min(math.ceil(chains * length / most), length)) > 1:
         log.warning(
@@ -93,10 +93,10 @@ def _points(study: Study, values: Array) -> Array:
     return np.array([study.parameters.alone.vector(own) for own in values])
 
 
-def _terms_and_records(study: Study, task: tuple[FilterSettings, int, Array]) -> Array:
+def _terms_and_records(study: Study, task: tuple[Spec, int, Array]) -> Array:
     """(The terms, and then each simulated column) × draws × rows. What a path gives once it is lost is NaN."""
-    settings, first, values = task
-    grids, random = study.time_grids(settings), stream(study.settings.seed, "arviz", first)
+    spec, first, values = task
+    grids, random = build(study, spec).time_grids, stream(study.settings.seed, "arviz", first)
     paths, draws = Paths(grids[0].model), []
     for points in (_points(study, own) for own in values):
         records = [
@@ -106,7 +106,7 @@ def _terms_and_records(study: Study, task: tuple[FilterSettings, int, Array]) ->
         columns: Array = np.concatenate(records, axis=1)
         draws.append(
             [
-                row_terms(study, settings, points, random),
+                row_terms(study, spec, points, random),
                 *np.where(abs(columns) < LARGEST_STATE, columns, np.nan),
             ]
         )

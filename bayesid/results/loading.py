@@ -6,13 +6,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bayesid.core.errors import InputError
-from bayesid.core.settings import FilterSettings, Formula, UnknownSettings
+from bayesid.core.settings import Formula, UnknownSettings
 from bayesid.data.store import read_stored
 from bayesid.inference.plan import Plan
 from bayesid.inference.run.checkpoints import Checkpoints
 from bayesid.inference.run.identity import check_same, identity, stored_identity
 from bayesid.inference.run.provenance import stored_records
 from bayesid.inference.run.state import RunState
+from bayesid.likelihood.spec import Spec
 from bayesid.model.parameters import Parameters
 from bayesid.results.result import POSTERIOR_FILE, Result, stored_draws
 from bayesid.samplers.chain import Chain
@@ -90,6 +91,6 @@ def _entry(fields: dict[str, Any], key: str) -> Formula | UnknownSettings:
 
 def _before_the_plan(dimension: int, chains: int) -> RunState:
     """Chains without draws, and a filter that is still "auto"."""
-    plan = Plan(FilterSettings(), Tuning(Mixture([1], np.zeros((1, dimension)), [np.eye(dimension)])))
+    plan = Plan(Spec("auto"), Tuning(Mixture([1], np.zeros((1, dimension)), [np.eye(dimension)])))
     nowhere = np.empty(0, walker_type(dimension, 1))
     return RunState(plan, [Chain(number, np.random.default_rng(0), nowhere) for number in range(chains)])

@@ -24,7 +24,6 @@ from bayesid.inference.run.identity import check_same_code, identity
 from bayesid.inference.run.provenance import put_study, stored_study
 from bayesid.inference.run.sampling import Sampled
 from bayesid.inference.run.state import RunState
-from bayesid.likelihood.choice import describe, filter_facts, is_noisy
 from bayesid.model.parameters import RARE_TERM, Parameters
 from bayesid.results.for_arviz import with_predictive_groups
 from bayesid.results.quantities import Names, quantities
@@ -108,8 +107,8 @@ class Result(Shown):
             "draws": draws,
             "acceptance": float(self.statistics["accepted"].mean()) if draws else np.nan,
             "accelerations": self.plan.tuning.accelerations,
-            "filter": {**filter_facts(self.plan.filter), "sd": self.plan.noise},
-            "correction": correction and {**filter_facts(self.plan.final_filter), **correction},
+            "filter": {**self.plan.filter.facts(), "sd": self.plan.noise},
+            "correction": correction and {**self.plan.final_filter.facts(), **correction},
             "search": self.plan.search or None,
             "steps": self.plan.stepping and self.plan.stepping.facts(self.plan.steps),
             **self.stored.facts["effort"],
@@ -163,7 +162,6 @@ class Result(Shown):
         if self._study is None:
             self._study = stored_study(self.stored, self.folder or Path.cwd())
         self.check_code(self._study)
-        self.plan.impose_steps(self._study)
         return self._study
 
     def check_code(self, study: Study) -> None:
@@ -268,7 +266,7 @@ class Result(Shown):
 
     def method(self) -> str:
         facts, plan = self.summary(), self.plan
-        size, over = f"{facts['chains']} {{}} of {facts['draws']} draws", describe(plan.filter)
+        size, over = f"{facts['chains']} {{}} of {facts['draws']} draws", plan.filter.describe()
         how = {
             "smc": f"{size.format('populations')} over {over}",
             "importance": f"{size.format('samples')} from a mixture",
@@ -285,10 +283,10 @@ class Result(Shown):
 
     def correction_remark(self) -> str:
         facts = self.stored.facts["correction"]
-        unbiased = ", which is unbiased," * is_noisy(self.plan.final_filter)
+        unbiased = ", which is unbiased," * self.plan.final_filter.is_noisy
         name, row = max(facts["parameters"].items(), key=lambda item: abs(item[1]["shift"]))
         return (
-            f"{describe(self.plan.final_filter)}{unbiased} weighed {facts['evaluations']} of the draws "
+            f"{self.plan.final_filter.describe()}{unbiased} weighed {facts['evaluations']} of the draws "
             f"and moved {name} by {abs(row['shift']):.2f} sd (Pareto k {facts['pareto_k']:.2f})"
         )
 

@@ -7,9 +7,8 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.tables import Shown, Table, rounded
 from bayesid.data.store import Stored
+from bayesid.likelihood.tracking import degeneracy_warnings
 from bayesid.samplers.diagnostics import open_netcdf
-
-COLLAPSED = 10  # effective particles
 
 
 class Tracking(Shown):
@@ -64,23 +63,9 @@ class Tracking(Shown):
                 f"{lost} members blew up and were replaced, in {np.count_nonzero(steps['lost'])} of the rows; "
                 "to lose fewer, remove or lower any model.dt, or narrow the priors and the initial state"
             )
-        if (
-            "pf" in settings["kind"]
-            and settings["members"] > 1
-            and (steps["effective_size"] < COLLAPSED).any()
-        ):
-            row = int(steps["effective_size"].argmin())
-            warnings.append(
-                f"the weights fell on {steps['effective_size'][row]:.1f} particles at t = {self.time[row]:g}, so "
-                "the sds are likely too small; raise filter.members"
-            )
-        static = [name for name in self.unknown if name not in self.stored.facts["study"]["track"]["walk"]]
-        if settings["kind"] == "pf" and static and len(np.unique(self.draws[static[0]])) < 5 * COLLAPSED:
-            warnings.append(
-                f"resampling has left few values of {static[0]}, so its sd is too small; "
-                'set filter.kind = "kde-pf", or give it a random walk in [track.walk]'
-            )
-        return warnings
+        walking = self.stored.facts["study"]["track"]["walk"]
+        static = {name: draws for name, draws in self.draws.items() if name not in walking}
+        return [*warnings, *degeneracy_warnings(settings, self.time, steps["effective_size"], static)]
 
     def table(self) -> Table:
         final = {name: (mean[-1], self.sd[name][-1]) for name, mean in self.mean.items()}

@@ -12,6 +12,8 @@ from support import EXAMPLES, TRUTH, measured_file
 import bayesid
 from bayesid.core.streams import new_seeds
 from bayesid.likelihood.batches import InTurn
+from bayesid.likelihood.choice import first_spec
+from bayesid.likelihood.interface import build
 from benchmarks.plain import DT
 from benchmarks.plain_models import CHAIN, DUFFING, LORENZ, PENDULUM
 from benchmarks.timing import dense, one_core, race
@@ -33,7 +35,7 @@ MODELS = {
 
 
 def ours(study: bayesid.Study, at: Mapping[str, float]) -> Callable[[], float]:
-    likelihood, parameters = study.likelihood(study.settled_filter()), study.parameters.vector_at(at)
+    likelihood, parameters = build(study, first_spec(study)).passes(), study.parameters.vector_at(at)
     return lambda: likelihood(parameters, new_seeds(RANDOM)).value
 
 
@@ -71,8 +73,8 @@ def duffing() -> None:
         for kind in INCREMENTS:
             groups[kind] = {"NumPy EnKF": partial(DUFFING.log_likelihood, times, values, MEMBERS, kind)}
             for name, changes in variants.items():
-                settings = {"kind": "enkf", "members": MEMBERS, "increments": kind, **changes}
-                groups[kind][name] = ours(dense({"filter": settings}), TRUTH)
+                spec = {"kind": "enkf", "members": MEMBERS, "increments": kind, **changes}
+                groups[kind][name] = ours(dense({"filter": spec}), TRUTH)
             if importlib.util.find_spec("pypomp"):
                 from benchmarks import peers
 
@@ -96,10 +98,10 @@ def other_models() -> None:
         record = bayesid.simulate(study)
         times, values, groups = record["t"].to_numpy(), record["seen"].to_numpy(), {}
         for kind in INCREMENTS:
-            settings = {"kind": "enkf", "members": MEMBERS, "increments": kind}
+            spec = {"kind": "enkf", "members": MEMBERS, "increments": kind}
             groups[f"{name}, {kind}"] = {
                 "NumPy": partial(plain.log_likelihood, times, values, MEMBERS, kind),
-                "bayesid": ours(bayesid.Study(study | {"filter": settings}, data=record), {}),
+                "bayesid": ours(bayesid.Study(study | {"filter": spec}, data=record), {}),
             }
         with one_core():
             show(groups, 2000)
@@ -110,9 +112,12 @@ def batches() -> None:
     studies = {f"{kind.upper()}, dense record": dense({"filter.kind": kind}) for kind in ("ekf", "ukf")}
     studies["lynx and hare"] = bayesid.Study(EXAMPLES / "lynx-hare.toml", data=measured_file("lynx-hare.csv"))
     for name, study in studies.items():
-        parameters, settings, seeds = study.parameters, study.settled_filter(), np.zeros((256, 1), np.uint64)
+        parameters, spec, seeds = study.parameters, first_spec(study), np.zeros((256, 1), np.uint64)
         values = parameters.draw(0.1 * RANDOM.standard_normal((len(seeds), len(parameters.unknown))))
-        ways = {"alone": InTurn(study.likelihood(settings), parameters), "in lanes": study.batch(settings)}
+        ways = {
+            "alone": InTurn(build(study, spec).passes(), parameters),
+            "in lanes": build(study, spec).batch,
+        }
         with one_core():
             (alone, known), (lanes, found) = race(
                 {way: partial(one, values, seeds) for way, one in ways.items()}, clock=time.process_time

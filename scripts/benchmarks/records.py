@@ -13,6 +13,7 @@ from support import against
 import bayesid
 from bayesid.core.parallel.team import Team
 from bayesid.inference.posterior import evaluate
+from bayesid.likelihood.choice import first_spec
 from bayesid.samplers.walkers import log_density
 from bayesid.samplers.weights import effective_size, normalised
 from benchmarks.accuracy import RECORDS
@@ -35,7 +36,7 @@ def reference(study: bayesid.Study, draws: np.ndarray) -> tuple[dict[str, dict[s
         FROM_THE_PRIOR / POINTS,
     )
     with Team(study) as team:
-        walkers = evaluate(team, study.settled_filter(kind="pf", members=PARTICLES), points, RANDOM, "")
+        walkers = evaluate(team, first_spec(study, kind="pf", members=PARTICLES), points, RANDOM, "")
     weights = normalised(
         log_density(walkers) - np.log((1 - share) * near.pdf(points) + share * far.pdf(points))
     )

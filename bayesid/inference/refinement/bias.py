@@ -13,15 +13,14 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
-from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import new_seeds, stream
-from bayesid.inference.measuring import Evaluator
+from bayesid.inference.posterior import Evaluator
+from bayesid.inference.refinement.policy import ACCURACY
 from bayesid.integrate.paths import Paths
-from bayesid.likelihood.choice import describe
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
 from bayesid.study import Study
 
-FILTER_SHIFT, NOTABLE_SHIFT = 0.5, 0.3  # in posterior sds
-WIDTH_RATIO = 1.4
 ROUNDS = 48, 160, 400  # of records; more follow while their noise leaves the verdict open
 RECORDS_PER_TASK = 16
 REACH = 0.3  # of the differences, in posterior sds
@@ -45,13 +44,13 @@ class Bias(NamedTuple):
         """Whether it is so even with that many standard errors added."""
         widening = np.abs(np.log(self.sd_ratios)).max()
         slack = errors * self.error
-        return bool(self.shift + slack < shift and widening + slack < math.log(WIDTH_RATIO))
+        return bool(self.shift + slack < shift and widening + slack < math.log(ACCURACY.width_ratio))
 
 
-def bias_finding(evaluator: Evaluator, settings: FilterSettings, positions: Array, heights: Array) -> Finding:
-    """`positions` are posterior draws, and `heights` their log-densities."""
-    used, names = describe(settings), evaluator.study.parameters.unknown
-    if not (bias := measure_bias(evaluator, settings, positions, positions[heights.argmax()])):
+def bias_finding(evaluator: Evaluator, spec: Spec, positions: Array, log_densities: Array) -> Finding:
+    """`positions` are posterior draws, and `log_densities` their log-densities."""
+    used, names = spec.describe(), evaluator.study.parameters.unknown
+    if not (bias := measure_bias(evaluator, spec, positions, positions[log_densities.argmax()])):
         statement = (
             f"The error of {used} could not be measured: no affordable particle filter is quiet enough on this "
             "record, and simulated records could not stand in"
@@ -65,15 +64,17 @@ def bias_finding(evaluator: Evaluator, settings: FilterSettings, positions: Arra
         f"{bias.non_gaussian:.2f} sd"
     )
     level = (
-        PROBLEM if not bias.is_within(FILTER_SHIFT, 2) else CAUTION if bias.shift > NOTABLE_SHIFT else PASSED
+        PROBLEM
+        if not bias.is_within(ACCURACY.filter_shift, 2)
+        else CAUTION
+        if bias.shift > ACCURACY.notable_filter_shift
+        else PASSED
     )
     return Finding("filter", level, statement, REMEDY, {"parameter": names[moved], "shift": bias.shift})
 
 
 @np.errstate(all="ignore")
-def measure_bias(
-    evaluator: Evaluator, settings: FilterSettings, positions: Array, truth: Array
-) -> Bias | None:
+def measure_bias(evaluator: Evaluator, spec: Spec, positions: Array, truth: Array) -> Bias | None:
     """None if the records cannot be simulated and filtered, or say nothing. A record's own unknowns rule it out."""
     study, team = evaluator.study, evaluator.team
     if study.parameters.own:
@@ -85,10 +86,10 @@ def measure_bias(
         np.vstack([truth, truth + axes, truth - axes]), True
     )
     prior_information = _score_and_information(log_priors.sum(axis=1))[1]
-    study.likelihood(settings, predictions=True)  # compiled here, the helpers find it in the cache
+    build(study, spec).passes(predictions=True)  # compiled here, the helpers find it in the cache
     found, bias = np.empty((0, len(values) + 4)), None
     for count in ROUNDS:
-        tasks = [(settings, values, first) for first in range(len(found), count, RECORDS_PER_TASK)]
+        tasks = [(spec, values, first) for first in range(len(found), count, RECORDS_PER_TASK)]
         found = np.concatenate(
             [found, *team.map(_on_simulated_records, tasks, "filtering simulated records")]
         )
@@ -104,19 +105,19 @@ def measure_bias(
             math.sqrt((scores.var(axis=1) / precision).max() / sound.sum()),
             _non_gaussian(found[sound, len(values) :].mean(axis=0)),
         )
-        if bias.is_within(FILTER_SHIFT, 3) or not bias.is_within(FILTER_SHIFT, -3):
+        if bias.is_within(ACCURACY.filter_shift, 3) or not bias.is_within(ACCURACY.filter_shift, -3):
             break
     return bias
 
 
-def has_non_gaussian_forecasts(evaluator: Evaluator, settings: FilterSettings, position: Array) -> bool:
+def has_non_gaussian_forecasts(evaluator: Evaluator, spec: Spec, position: Array) -> bool:
     """So much that no filter which takes them for Gaussian would be trusted, however many members it had."""
     study = evaluator.study
     if study.parameters.own:
         return False
-    found = _on_simulated_records(study, (settings, study.parameters.values(position[None]), 0))
+    found = _on_simulated_records(study, (spec, study.parameters.values(position[None]), 0))
     sound = np.isfinite(found).all(axis=1)
-    return bool(sound.any()) and _non_gaussian(found[sound, 1:].mean(axis=0)) > 2 * FILTER_SHIFT
+    return bool(sound.any()) and _non_gaussian(found[sound, 1:].mean(axis=0)) > 2 * ACCURACY.filter_shift
 
 
 def _score_and_information(logs: Array) -> tuple[Array, Array]:
@@ -135,14 +136,14 @@ def _non_gaussian(moments: Array) -> float:
 
 
 @np.errstate(all="ignore")
-def _on_simulated_records(study: Study, task: tuple[FilterSettings, Array, int]) -> Array:
+def _on_simulated_records(study: Study, task: tuple[Spec, Array, int]) -> Array:
     """For each simulation at the first values: the log-likelihood of all, and four moments of its innovations."""
-    settings, values, first = task
+    spec, values, first = task
     likelihood, found = (
-        study.likelihood(settings, predictions=True),
+        build(study, spec).passes(predictions=True),
         np.zeros((RECORDS_PER_TASK, len(values) + 4)),
     )
-    paths = Paths(likelihood.time_grids[0].model)
+    paths = Paths(likelihood.filter.model)
     for number, own in enumerate(found, first):
         random, innovations = stream(study.settings.seed, "bias", number), []
         for grid, trace in zip(likelihood.time_grids, likelihood.traces, strict=True):

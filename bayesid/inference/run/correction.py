@@ -12,11 +12,11 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.messages import Progress
-from bayesid.core.settings import FilterSettings
-from bayesid.inference.measuring import Evaluator
-from bayesid.inference.posterior import evaluate
+from bayesid.inference.posterior import Evaluator, evaluate
 from bayesid.inference.run.surface import points_for_a_surface, smooth_surface
 from bayesid.integrate.adaptive.attempts import GOLDEN
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
 from bayesid.samplers.diagnostics import effective_draws
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.samplers.weights import Reweighted, resampled
@@ -38,14 +38,14 @@ class Corrected:
     passed: bool
 
 
-def correct(evaluator: Evaluator, settings: FilterSettings, draws: Array, attempt: int) -> Corrected:
+def correct(evaluator: Evaluator, spec: Spec, draws: Array, attempt: int) -> Corrected:
     (chains, length), study = draws.shape, evaluator.study
     name, wanted = f"correction {attempt} of {length} draws", _wanted_ess(study, draws)
     order = np.argsort(np.arange(length) * GOLDEN % 1)  # however many are taken, they lie evenly
 
     def log_ratios(count: int) -> Array:
         some = draws[:, order[:count]]
-        return _log_ratios(_estimates(evaluator, settings, name, some["position"]), some)
+        return _log_ratios(_estimates(evaluator, spec, name, some["position"]), some)
 
     def resample(chosen: Array, log_weights: Array, evaluations: int) -> Corrected:
         weighed, random = draws[:, np.sort(chosen)], evaluator.random(name)
@@ -62,7 +62,7 @@ def correct(evaluator: Evaluator, settings: FilterSettings, draws: Array, attemp
 
     count = min(max(math.ceil(wanted / chains), FEWEST_OF_A_CHAIN), length)
     few = math.ceil(points_for_a_surface(draws["position"].shape[2]) / chains)
-    if 2 * few < count and count * chains * study.cost(settings) > WORTH_SAVING:
+    if 2 * few < count and count * chains * build(study, spec).cost() > WORTH_SAVING:
         for scale in (study.parameters.values(draws["position"]), draws["position"]):
             if (surface := smooth_surface(scale[:, order[:few]], log_ratios(few), scale)) is not None:
                 return resample(np.arange(length), surface, few * chains)
@@ -93,17 +93,17 @@ def _log_ratios(estimates: Array, draws: Array) -> Array:
         return np.where(estimates > -math.inf, estimates - draws["log_likelihood"], -math.inf)
 
 
-def _estimates(evaluator: Evaluator, settings: FilterSettings, name: str, positions: Array) -> Array:
+def _estimates(evaluator: Evaluator, spec: Spec, name: str, positions: Array) -> Array:
     """Chains × draws. The journal has those made so far, a draw of every chain at a time."""
     team, chains = evaluator.team, len(positions)
     points = positions.swapaxes(0, 1).reshape(-1, positions.shape[2])
     seeds = fresh_seeds(evaluator.random(f"{name}, seeds"), len(points))
-    block = team.size * evaluator.affordable(settings, BLOCK_COST, 1, len(points))
+    block = team.size * evaluator.affordable(spec, BLOCK_COST, 1, len(points))
     known = evaluator.journal.entries.get(name, np.empty(0))
     with Progress(LABEL, len(points), len(known)) as progress:
         while len(known) < len(points):
             part = slice(len(known), len(known) + block)
-            found = evaluate(team, settings, points[part], seeds[part], LABEL, shown=False)["log_likelihood"]
+            found = evaluate(team, spec, points[part], seeds[part], LABEL, shown=False)["log_likelihood"]
             evaluator.journal.note(name, known := np.concatenate([known, found]))
             progress.update(len(known))
     return known[: len(points)].reshape(-1, chains).T

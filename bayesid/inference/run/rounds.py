@@ -14,10 +14,10 @@ from bayesid.core.arrays import Array
 from bayesid.core.messages import Progress
 from bayesid.core.parallel import stopping
 from bayesid.core.parallel.team import Team
-from bayesid.core.settings import FilterSettings
 from bayesid.inference.posterior import Posterior
 from bayesid.inference.run.manager import CheckpointManager
 from bayesid.inference.run.state import RunState
+from bayesid.likelihood.spec import Spec
 from bayesid.samplers.advance import advance
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.tuning import Tuning, meetings, pool
@@ -62,15 +62,13 @@ class Rounds:
 
     def _round(self, until: int) -> str:
         """Returns any signal that a helper received, since a launcher may not pass it to every rank."""
-        state, settings, size = self.state, self.team.context.settings, self.state.plan.tuning.group
+        state, run, size = self.state, self.team.context.settings.run, self.state.plan.tuning.group
         groups = [state.chains[first : first + size] for first in range(0, len(state.chains), size)]
         waiting = sorted(
             (group for group in groups if group[0].iteration < until), key=lambda g: g[0].iteration
         )
         count = min(self.team.size, len(waiting))
-        seconds = min(
-            max(ROUND_SECONDS, SECONDS_PER_RANK * count), max(settings.run.checkpoint_seconds, 0.02)
-        )
+        seconds = min(max(ROUND_SECONDS, SECONDS_PER_RANK * count), max(run.checkpoint_seconds, 0.02))
         # Shares differ in size by one at most, and the groups that lag get the smaller ones.
         ends = [len(waiting) * share // count for share in range(count + 1)]
         shares = sorted((waiting[begin:end] for begin, end in itertools.pairwise(ends)), key=len)
@@ -90,15 +88,15 @@ def _looks(draws: int) -> list[int]:
 
 
 def _advance(
-    study: Study, task: tuple[FilterSettings, Tuning, list[list[Chain]], int, float]
+    study: Study, task: tuple[Spec, Tuning, list[list[Chain]], int, float]
 ) -> tuple[list[tuple[Chain, Array]], str]:
-    settings, tuning, groups, until, seconds = task
+    spec, tuning, groups, until, seconds = task
     deadline = time.monotonic() + seconds
     advanced: list[tuple[Chain, Array]] = []
     for done, group in enumerate(groups):
         if (left := deadline - time.monotonic()) <= 0 < done:
             break
-        target, lead = Posterior(study, settings, covering=False), group[0]
+        target, lead = Posterior(study, spec, covering=False), group[0]
         draws = advance(
             group, target, tuning, study.settings.sampler.warmup, until, left / (len(groups) - done)
         )

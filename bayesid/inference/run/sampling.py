@@ -8,15 +8,15 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import Stopped
 from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team
-from bayesid.inference.measuring import Evaluator
 from bayesid.inference.plan import Plan
 from bayesid.inference.planner import make_plan
+from bayesid.inference.posterior import Evaluator
 from bayesid.inference.run.correction import Corrected, correct
 from bayesid.inference.run.manager import CheckpointManager
 from bayesid.inference.run.rounds import Rounds
 from bayesid.inference.run.specimens import draw_own
 from bayesid.inference.run.state import RunState
-from bayesid.likelihood.choice import describe
+from bayesid.likelihood.interface import build
 from bayesid.samplers.convergence import R_HAT_LIMIT
 from bayesid.samplers.diagnostics import effective_draws, r_hat
 from bayesid.samplers.kinds import in_order_of_descent
@@ -36,7 +36,6 @@ class Sampled:
 def sample(study: Study, manager: CheckpointManager) -> Sampled:
     with Team(study, study.settings.run.workers) as team:
         if manager.state:
-            manager.state.plan.impose_steps(study)
             sampler = study.settings.sampler
             total = sampler.warmup + sampler.draws
             log.info("Resuming at iteration %d of %d", min(manager.state.reached, total), total)
@@ -63,7 +62,7 @@ def _by_one_plan(team: Team, manager: CheckpointManager) -> Sampled:
         manager.state = RunState(*make_plan(team, manager.journal, manager.journal.entries.get(FAILED, 0)))
         manager.save()
     state, sampler = manager.state, study.settings.sampler
-    study.batch(state.plan.filter)  # compiled here, the helpers find it in the cache
+    build(study, state.plan.filter).compile()
     _announce(state.plan, team.size)
 
     def uncorrected(count: int) -> Sampled:
@@ -91,13 +90,13 @@ def _by_one_plan(team: Team, manager: CheckpointManager) -> Sampled:
 def _announce(plan: Plan, processes: int) -> None:
     noise = f" (log-likelihood sd {plan.noise:.2g})" if plan.noise else ""
     helped = f", with {' and '.join(plan.tuning.accelerations)}" if plan.tuning.accelerations else ""
-    corrected = f", to be corrected by {describe(plan.correction)}" if plan.correction else ""
+    corrected = f", to be corrected by {plan.correction.describe()}" if plan.correction else ""
     if plan.tuning.kind == "importance":
-        log.info("Importance sampling over %s%s; processes: %d", describe(plan.filter), noise, processes)
+        log.info("Importance sampling over %s%s; processes: %d", plan.filter.describe(), noise, processes)
     else:
         log.info(
             "Sampling over %s%s%s%s; processes: %d",
-            describe(plan.filter),
+            plan.filter.describe(),
             noise,
             helped,
             corrected,

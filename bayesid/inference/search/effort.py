@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesid.core.settings import FilterSettings
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
 from bayesid.study import Study
 
 GROWTH, FEWEST_ROWS = 4, 2
@@ -15,12 +16,12 @@ POOLED_BUDGET = 1.5
 MOVES_IN_A_STAGE = 7
 
 
-def move_cost(study: Study, settings: FilterSettings, rows: int | None) -> float:
+def move_cost(study: Study, spec: Spec, rows: int | None) -> float:
     """Of one particle's move, with the mixture's and the prior's share."""
-    return study.cost(settings, rows) * (1 + 1 / GROWTH) + 1e-6 + 1e-7 * len(study.parameters.unknown)
+    return build(study, spec).cost(rows) * (1 + 1 / GROWTH) + 1e-6 + 1e-7 * len(study.parameters.unknown)
 
 
-def first_round(study: Study, settings: FilterSettings) -> tuple[int, list[list[int]]]:
+def first_round(study: Study, spec: Spec) -> tuple[int, list[list[int]]]:
     """The size of a population, and the levels of each.
 
     Two begin on a few rows, and so find a peak that is too narrow to hit by chance. Two begin on all
@@ -29,32 +30,30 @@ def first_round(study: Study, settings: FilterSettings) -> tuple[int, list[list[
     levels = [max(len(record.time) for record in study.records)]
     while levels[0] // GROWTH >= FEWEST_ROWS:
         levels.insert(0, levels[0] // GROWTH)
-    budget = max(BUDGET, BUDGET_IN_LIKELIHOODS * study.cost(settings))
+    budget = max(BUDGET, BUDGET_IN_LIKELIHOODS * build(study, spec).cost())
     fewest = _fewest(study)
-    gradual = particle_cost(study, settings, levels)
+    gradual = particle_cost(study, spec, levels)
     allowed = max(budget / (2 * 4 * fewest), 1.25 * gradual)
-    starts = [
-        first for first in range(len(levels)) if particle_cost(study, settings, levels[first:]) <= allowed
-    ]
+    starts = [first for first in range(len(levels)) if particle_cost(study, spec, levels[first:]) <= allowed]
     abrupt = levels[starts[-1] :]
-    size = budget / 2 / (gradual + particle_cost(study, settings, abrupt))
+    size = budget / 2 / (gradual + particle_cost(study, spec, abrupt))
     size = study.settings.sampler.particles or int(
         np.clip(size // FEWEST * FEWEST, fewest, max(MOST, fewest))
     )
     return size, [levels, abrupt] if 4 * fewest * gradual > DEAR else [levels, levels, abrupt, abrupt]
 
 
-def pilot_size(study: Study, settings: FilterSettings) -> int:
+def pilot_size(study: Study, spec: Spec) -> int:
     """Zero where the first round is hardly larger."""
     size = max(_fewest(study), PILOT)
-    return size if first_round(study, settings)[0] >= 4 * size else 0
+    return size if first_round(study, spec)[0] >= 4 * size else 0
 
 
-def pooled_size(study: Study, settings: FilterSettings, size: int) -> int:
+def pooled_size(study: Study, spec: Spec, size: int) -> int:
     """The chains' mixture is fitted to this population, and needs particles in the tails too."""
     if study.settings.sampler.particles:
         return 2 * size
-    affordable = POOLED_BUDGET / (MOVES_IN_A_STAGE * 2 * move_cost(study, settings, None))
+    affordable = POOLED_BUDGET / (MOVES_IN_A_STAGE * 2 * move_cost(study, spec, None))
     return int(max(2 * size, min(affordable, MOST, 8 * size)))
 
 
@@ -62,15 +61,15 @@ def _fewest(study: Study) -> int:
     return max(FEWEST, FEWEST_PER_UNKNOWN * len(study.parameters.unknown))
 
 
-def particle_cost(study: Study, settings: FilterSettings, levels: Sequence[int]) -> float:
+def particle_cost(study: Study, spec: Spec, levels: Sequence[int]) -> float:
     """A guess, for the way from the prior to the posterior."""
     d = len(study.parameters.unknown)
     stages = [4 + 2 * d, *[1 + d / 2] * (len(levels) - 1)]
     return MOVES_IN_A_STAGE * sum(
-        n * move_cost(study, settings, rows) for n, rows in zip(stages, levels, strict=True)
+        n * move_cost(study, spec, rows) for n, rows in zip(stages, levels, strict=True)
     )
 
 
-def expected_cost(study: Study, settings: FilterSettings) -> float:
-    size, paths = first_round(study, settings)
-    return size * sum(particle_cost(study, settings, levels) for levels in paths)
+def expected_cost(study: Study, spec: Spec) -> float:
+    size, paths = first_round(study, spec)
+    return size * sum(particle_cost(study, spec, levels) for levels in paths)

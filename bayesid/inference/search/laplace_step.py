@@ -16,7 +16,6 @@ from bayesid.core.streams import stream
 from bayesid.inference.posterior import Posterior
 from bayesid.inference.search.laplace import laplace_approximation, map_estimate
 from bayesid.inference.search.population import KEPT, Population, reweight
-from bayesid.likelihood.choice import is_noisy
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import Move
 from bayesid.samplers.walkers import fresh_seeds, log_density
@@ -48,7 +47,7 @@ def reweight_or_laplace_step(study: Study, population: Population) -> Population
 
 
 def _has_one_narrow_peak(study: Study, population: Population) -> bool:
-    if is_noisy(population.settings) or not population.levels[0]:
+    if population.spec.is_noisy or not population.levels[0]:
         return False
     widths = population.walkers["position"].std(axis=0) / study.parameters.prior_shape[1]
     is_simple = (
@@ -60,7 +59,7 @@ def _has_one_narrow_peak(study: Study, population: Population) -> bool:
 
 def laplace_step(study: Study, population: Population, mixture: Mixture) -> Population | None:
     """`mixture` has about the peak's width. There is none if the weights are uneven."""
-    whole = Posterior(study, population.settings, rows=population.levels[1])
+    whole = Posterior(study, population.spec, rows=population.levels[1])
     top = map_estimate(whole, mixture, _best(population)["position"])["position"]
     landed, efficiency = _land(whole, population, laplace_approximation(whole, mixture, top))
     return landed if efficiency >= LEAST_EFFICIENCY else None
@@ -68,9 +67,9 @@ def laplace_step(study: Study, population: Population, mixture: Mixture) -> Popu
 
 def catch_up(study: Study, population: Population) -> Population | None:
     """There is none unless a population that has ended lies far below its peak, and there is more mass up there."""
-    if population.extinct or is_noisy(population.settings):
+    if population.extinct or population.spec.is_noisy:
         return None
-    whole, mixture = Posterior(study, population.settings), population.mixture
+    whole, mixture = Posterior(study, population.spec), population.mixture
     top = start = _best(population)
     for _ in range(CLIMBS):  # each in the sds that the one before has found
         before, top = top, map_estimate(whole, mixture, top["position"])

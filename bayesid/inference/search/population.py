@@ -19,12 +19,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesid.core.arrays import Array
-from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
 from bayesid.core.versions import from_stored_names, to_stored_names
 from bayesid.inference.posterior import Posterior
 from bayesid.inference.search.schedule import MoveSchedule
-from bayesid.likelihood.choice import is_noisy
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
 from bayesid.samplers.clustering import fewest_points, fit_mixture
 from bayesid.samplers.metropolis import try_move
 from bayesid.samplers.mixture import Mixture
@@ -41,13 +41,13 @@ FEWEST_MIXING_STAGES, MOST_MIXING_STAGES = 2, 6
 UNCOVERED, FEW_UNCOVERED = 3.0, 0.002  # log of the density over the mixture's, beyond the usual; a share
 FITTED_POINTS, FITTED_PER_UNKNOWN, MOST_COMPONENTS = 1500, 100, 16
 FINAL_DETAIL = 3  # times the points and the components, for the mixture that the chains get
-_STORED_NAMES = {"mixture": "shape", "inverse_temperature": "power", "schedule": "recipe"}
+_STORED_NAMES = {"spec": "settings", "mixture": "shape", "inverse_temperature": "power", "schedule": "recipe"}
 
 
 @dataclass(frozen=True)
 class Population:
     name: str  # of its random streams
-    settings: FilterSettings
+    spec: Spec
     size: int
     levels: tuple[int, ...]  # the rows that are in, and then those of each level to come
     walkers: Array  # their log-likelihood is that of the level's new rows, to the power of one
@@ -80,7 +80,7 @@ class Population:
         """How much too seldom the mixture proposes each walker's place, on a log scale, beyond any noise."""
         ratios = log_density(self.walkers) - self.mixture.log_density(self.walkers["position"])
         low, middle = np.quantile(ratios, [0.16, 0.5])
-        return ratios - middle - (2 * (middle - low) if is_noisy(self.settings) else 0.0)
+        return ratios - middle - (2 * (middle - low) if self.spec.is_noisy else 0.0)
 
     @property
     def rows_in(self) -> float:
@@ -88,7 +88,7 @@ class Population:
 
     def to_tree(self) -> dict[str, Any]:
         parts = {
-            "settings": self.settings.model_dump(),
+            "spec": self.spec.to_tree(),
             "mixture": self.mixture.to_tree(),
             "schedule": self.schedule.to_tree(),
         }
@@ -97,10 +97,11 @@ class Population:
         )
 
     @classmethod
-    def from_tree(cls, tree: dict[str, Any]) -> "Population":
+    def from_tree(cls, tree: dict[str, Any], spec: Spec) -> "Population":
+        """From the stored form. The journal's name for it says which `spec` it was made over."""
         tree = from_stored_names(tree, _STORED_NAMES)
         parts = {
-            "settings": FilterSettings().but(**tree["settings"]),
+            "spec": spec,
             "mixture": Mixture(**tree["mixture"]),
             "schedule": MoveSchedule.from_tree(tree["schedule"]),
             "levels": tuple(tree["levels"]),
@@ -117,7 +118,7 @@ class Piece(NamedTuple):
 
 
 def from_prior(
-    study: Study, name: str, settings: FilterSettings, size: int, levels: Sequence[int], thoroughness: float
+    study: Study, name: str, spec: Spec, size: int, levels: Sequence[int], thoroughness: float
 ) -> Population:
     """Its first stage only finds the likelihoods."""
     parameters, random = study.parameters, stream(study.settings.seed, name)
@@ -125,7 +126,7 @@ def from_prior(
     walkers = new_walkers(positions, fresh_seeds(random, len(positions)))
     schedule = MoveSchedule.first(size / len(parameters.unknown), thoroughness)
     return Population(
-        name, settings, size, (0, 0, *levels), walkers, prior_mixture(study), 1.0, schedule=schedule
+        name, spec, size, (0, 0, *levels), walkers, prior_mixture(study), 1.0, schedule=schedule
     )
 
 
@@ -193,7 +194,7 @@ def move(study: Study, task: tuple[Population, int]) -> Piece:
     accepted: dict[str, float] = {}
     squared_steps: dict[str, Array] = {}
     if levels[1]:
-        target = Posterior(study, population.settings, levels[0], levels[1], inverse_temperature)
+        target = Posterior(study, population.spec, levels[0], levels[1], inverse_temperature)
         random = stream(study.settings.seed, population.name, population.stage, number)
         context, moves, path = MoveContext(target, population.mixture, random), schedule.moves, []
         walkers["log_likelihood"] *= inverse_temperature
@@ -210,7 +211,7 @@ def move(study: Study, task: tuple[Population, int]) -> Piece:
     if inverse_temperature == 1 and len(levels) > 2:
         _, firsts, copies = np.unique(walkers["position"][:, 0], return_index=True, return_inverse=True)
         distinct = walkers[firsts]
-        following = Posterior(study, population.settings, levels[1], levels[2])
+        following = Posterior(study, population.spec, levels[1], levels[2])
         walkers = following.evaluate(distinct["position"], distinct["seeds"])[copies]
     return Piece(walkers, accepted, squared_steps)
 
@@ -219,8 +220,8 @@ def _axes(walkers: Array) -> Array:
     return np.column_stack([walkers["position"], walkers["log_likelihood"]])
 
 
-def gradient_cost(study: Study, settings: FilterSettings) -> float:
-    return math.inf if is_noisy(settings) else study.batch(settings).gradient_cost
+def gradient_cost(study: Study, spec: Spec) -> float:
+    return math.inf if spec.is_noisy else build(study, spec).batch.gradient_cost
 
 
 def gathered(study: Study, population: Population, pieces: Sequence[Piece]) -> Population:
@@ -237,7 +238,7 @@ def gathered(study: Study, population: Population, pieces: Sequence[Piece]) -> P
             for name in names
         }
         acceptance = {name: float(sum(piece.accepted[name] for piece in pieces) / size) for name in names}
-        schedule = schedule.improved(acceptance, progress, gradient_cost(study, population.settings))
+        schedule = schedule.improved(acceptance, progress, gradient_cost(study, population.spec))
     if population.inverse_temperature == 1 and len(population.levels) > 2:
         population = replace(population, levels=population.levels[1:], inverse_temperature=0.0)
     walkers = np.concatenate([piece.walkers for piece in pieces])

@@ -5,7 +5,6 @@ from typing import Any
 from bayesid.core.findings import CAUTION, PROBLEM, Finding
 from bayesid.inference.search.result import SmcResult
 from bayesid.inference.search.ridges import ridge_findings
-from bayesid.likelihood.choice import describe
 from bayesid.study import Study
 
 MOST_LISTED = 4
@@ -21,7 +20,7 @@ def search_facts(study: Study, smc: SmcResult) -> dict[str, Any]:
             for weight, place in zip(smc.weights, places, strict=False)
         ],
         "log_evidence": smc.log_evidence,
-        "filter": describe(smc.pooled.settings),
+        "filter": smc.pooled.spec.describe(),
         "populations": len(smc.evidences),
         "particles": smc.particles,
     }

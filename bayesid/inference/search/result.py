@@ -42,6 +42,11 @@ class SmcResult:
     particles: int  # in the largest populations
 
     @property
+    def name(self) -> str:
+        """Its name in the journal."""
+        return self.pooled.name
+
+    @property
     def weights(self) -> Array:
         return np.bincount(self.labels) / len(self.labels)
 
@@ -71,6 +76,10 @@ class SmcResult:
 
     def sample(self, count: int, random: np.random.Generator) -> Array:
         return self.pooled.walkers[np.resize(random.permutation(len(self.labels)), count)]
+
+    def positions(self, count: int, random: np.random.Generator) -> Array:
+        """The positions of such a sample."""
+        return self.sample(count, random)["position"]
 
     def starts(self, count: int, random: np.random.Generator) -> Array:
         """Positions for chains, so that R-hat shows if they cannot pass between the places that matter.
@@ -112,7 +121,7 @@ def _evidence_and_modes(team: Team, pooled: Population) -> dict[str, Any]:
     mixture, walkers, random = pooled.mixture, pooled.walkers, stream(team.context.settings.seed, pooled.name)
 
     def heights(positions: Array) -> Array:
-        return log_density(evaluate(team, pooled.settings, positions, random, LABEL, shown=False))
+        return log_density(evaluate(team, pooled.spec, positions, random, LABEL, shown=False))
 
     count = min(2 * pooled.size, MOST_POINTS)
     draws, points = random.choice(walkers, count, replace=False), mixture.draw(random, count)

@@ -9,7 +9,6 @@ import numpy as np
 from bayesid.core.journal import Journal
 from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team
-from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import stream
 from bayesid.inference.search import effort
 from bayesid.inference.search.laplace_step import catch_up, laplace_step
@@ -20,7 +19,7 @@ from bayesid.inference.search.population import (
 )
 from bayesid.inference.search.result import SmcResult, compare
 from bayesid.inference.search.tempering import LABEL, temper
-from bayesid.likelihood.choice import is_noisy, label
+from bayesid.likelihood.spec import Spec
 from bayesid.samplers.weights import normalised, resampled
 from bayesid.study import Study
 
@@ -32,7 +31,7 @@ LONGEST_THIRD_ROUND = 120.0  # counted seconds
 def search(
     team: Team,
     journal: Journal,
-    settings: FilterSettings,
+    spec: Spec,
     rounds: int | None = None,
     known: Sequence[Population] = (),
 ) -> SmcResult | None:
@@ -41,15 +40,17 @@ def search(
     Populations that are `known` have reached the posterior by another way.
     """
     study: Study = team.context
-    size, cost = effort.first_round(study, settings)[0], effort.expected_cost(study, settings)
+    size, cost = effort.first_round(study, spec)[0], effort.expected_cost(study, spec)
     populations, smc = list(known), None
     for number, (growth, thoroughness) in enumerate(ROUNDS[:rounds]):
-        name = f"search {number} over {label(settings)}"
+        name = f"search {number} over {spec.key}"
         if smc and (smc.unanimous or (number > 1 and (smc.settled or growth * cost > LONGEST_THIRD_ROUND))):
             break
         if smc and name not in journal.entries:
             log.info("The search's populations disagree, so it goes on with larger ones")
-        populations += temper(team, journal, name, _fresh(study, name, settings, growth * size, thoroughness))
+        populations += temper(
+            team, journal, name, spec, _fresh(study, name, spec, growth * size, thoroughness)
+        )
         smc = _pooled_result(team, journal, name, populations)
         if smc and not smc.unanimous and any(later := team.map(catch_up, populations, LABEL, shown=False)):
             populations = [new or old for new, old in zip(later, populations, strict=True)]
@@ -57,29 +58,29 @@ def search(
     return smc
 
 
-def pilot_smc(team: Team, journal: Journal, settings: FilterSettings) -> SmcResult | None:
+def pilot_smc(team: Team, journal: Journal, spec: Spec) -> SmcResult | None:
     """A search with populations so small that it costs little even where the likelihood is rugged. Or else none."""
-    name, size = f"scout over {label(settings)}", effort.pilot_size(team.context, settings)
+    name, size = f"scout over {spec.key}", effort.pilot_size(team.context, spec)
     if not size:
         return None
     return _pooled_result(
-        team, journal, name, temper(team, journal, name, _fresh(team.context, name, settings, size, 0.5))
+        team, journal, name, temper(team, journal, name, spec, _fresh(team.context, name, spec, size, 0.5))
     )
 
 
-def carry_over(team: Team, journal: Journal, smc: SmcResult, settings: FilterSettings) -> SmcResult | None:
+def carry_over(team: Team, journal: Journal, smc: SmcResult, spec: Spec) -> SmcResult | None:
     """To a likelihood that differs a little, without a new search. It takes one peak, near a Gaussian."""
-    if is_noisy(settings) or not smc.unanimous or smc.labels.any():
+    if spec.is_noisy or not smc.unanimous or smc.labels.any():
         return None
-    study, name = team.context, f"{smc.pooled.name}, carried over to {label(settings)}"
+    study, name = team.context, f"{smc.name}, carried over to {spec.key}"
 
     def stepped() -> Iterator[Population]:
-        before = replace(smc.pooled, name=name, settings=settings, stage=0)
+        before = replace(smc.pooled, name=name, spec=spec, stage=0)
         yield laplace_step(study, before, before.mixture) or replace(
             before, log_evidence=-math.inf, final=False
         )
 
-    (pooled,) = temper(team, journal, name, stepped())
+    (pooled,) = temper(team, journal, name, spec, stepped())
     if pooled.extinct:
         return None
     return replace(
@@ -91,11 +92,9 @@ def carry_over(team: Team, journal: Journal, smc: SmcResult, settings: FilterSet
     )
 
 
-def _fresh(
-    study: Study, name: str, settings: FilterSettings, size: int, thoroughness: float
-) -> Iterator[Population]:
-    for index, levels in enumerate(effort.first_round(study, settings)[1]):
-        yield from_prior(study, f"{name}, {index}", settings, size, levels, thoroughness)
+def _fresh(study: Study, name: str, spec: Spec, size: int, thoroughness: float) -> Iterator[Population]:
+    for index, levels in enumerate(effort.first_round(study, spec)[1]):
+        yield from_prior(study, f"{name}, {index}", spec, size, levels, thoroughness)
 
 
 def _pooled_result(
@@ -103,7 +102,9 @@ def _pooled_result(
 ) -> SmcResult | None:
     if not (alive := [population for population in populations if not population.extinct]):
         return None
-    (pooled,) = temper(team, journal, f"{name}, pooled", _pooled(team.context, alive, f"{name}, pooled"))
+    (pooled,) = temper(
+        team, journal, f"{name}, pooled", alive[0].spec, _pooled(team.context, alive, f"{name}, pooled")
+    )
     return compare(team, journal, pooled, populations)
 
 
@@ -118,7 +119,7 @@ def _pooled(study: Study, populations: Sequence[Population], name: str) -> Itera
         ]
     )
     size = max(one.size for one in populations)
-    size = 2 * size if best.is_pilot else effort.pooled_size(study, best.settings, size)
+    size = 2 * size if best.is_pilot else effort.pooled_size(study, best.spec, size)
     walkers = np.concatenate([one.walkers for one in populations])[
         resampled(weights, 2 * KEPT * size, random)
     ]

@@ -17,17 +17,21 @@ from bayesid.inference.search.population import (
     gradient_cost,
     move,
 )
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
 from bayesid.study import Study
 
 LABEL = "searching"
 PIECE = 256  # particles, below which NumPy's overhead outweighs what more ranks gain
 
 
-def temper(team: Team, journal: Journal, name: str, fresh: Iterator[Population]) -> list[Population]:
+def temper(
+    team: Team, journal: Journal, name: str, spec: Spec, fresh: Iterator[Population]
+) -> list[Population]:
     """All go through their stages together, so that the ranks always have pieces to share."""
     study: Study = team.context
-    populations = list(map(Population.from_tree, journal.entries[name]) if name in journal.entries else fresh)
-    study.batch(populations[0].settings)  # compiled here, the helpers find it in the cache
+    populations = [Population.from_tree(tree, spec) for tree in journal.entries.get(name, ())] or list(fresh)
+    build(study, spec).compile()
     with Progress(LABEL, 1000, _thousandths(populations)) as progress:
         while active := [index for index, population in enumerate(populations) if not population.done]:
             reweighted = team.map(reweight_or_laplace_step, [populations[index] for index in active])
@@ -47,10 +51,10 @@ def _thousandths(populations: Sequence[Population]) -> int:
 
 
 def _pieces(study: Study, population: Population) -> list[tuple[Population, int]]:
-    settings, walkers = population.settings, population.walkers
-    moves = population.schedule.cost(gradient_cost(study, settings)) * len(walkers)
-    cost = study.cost(settings, population.levels[1] or population.levels[2])
-    width = study.batch(settings).width
+    spec, walkers = population.spec, population.walkers
+    moves = population.schedule.cost(gradient_cost(study, spec)) * len(walkers)
+    cost = build(study, spec).cost(population.levels[1] or population.levels[2])
+    width = build(study, spec).batch.width
     smallest = min(PIECE, width * math.ceil(TASK_COST / 10 / cost / width))
     count = 2 * math.ceil(min(moves * cost / TASK_COST / 4, len(walkers) / smallest) / 2)
     size = width * math.ceil(len(walkers) / count / width)

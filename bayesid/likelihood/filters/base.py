@@ -4,7 +4,7 @@ A filter carries a *belief* about the state. For each row of a record it *foreca
 the row's time and then *analyses*: it scores the measurement against the forecast, and conditions
 on it. The scores add up to the log-likelihood, log p(d₁…dₙ) = Σ log p(dⱼ | d₁…dⱼ₋₁).
 
-A new filter writes those two compiled functions and joins them with `row_loop`.
+A new filter writes those two compiled functions, joins them with `row_loop`, and gets a line in `core/registry.py`.
 """
 
 from abc import ABC, abstractmethod
@@ -17,9 +17,10 @@ import numpy as np
 from bayesid.compiler.cache import compiled
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
-from bayesid.core.settings import FilterSettings
+from bayesid.core.parallel.team import Team
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.callbacks import raise_callback_error
+from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
 
@@ -62,16 +63,26 @@ def row_loop(forecast: Any, analyse: Any) -> Callable[..., tuple[int, int]]:
 
 
 class Filter(ABC):
-    """With `lagged`, the belief also covers the state as it was at the last call of `mark`."""
+    """A filter that takes one parameter set at a time.
 
-    kind: ClassVar[str]
+    With `lagged`, the belief also covers the state as it was at the last call of `mark`. The class attributes are
+    all that the rest of bayesid knows of a filter.
+    """
+
+    kind: ClassVar[str]  # its name in `core/registry.py`
+    title: ClassVar[str]  # its name in messages
+    is_noisy: ClassVar[bool] = False  # it draws random numbers, for an ensemble whose size can be chosen
+    is_unbiased: ClassVar[bool] = False  # for any model, its estimate's mean is the true likelihood
     needs_gaussian_observations: ClassVar[bool] = True
-
+    may_take_two_point: ClassVar[bool] = False  # increments, where they would change nothing
+    has_row_terms: ClassVar[bool] = True  # its belief at a row has seen no later one
+    gives_likelihood: ClassVar[bool] = True  # otherwise it only tracks
+    team: Team | None = None  # that may share the work of one pass
     _loop: Callable[..., tuple[int, int]]
     _belief: Any
 
-    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
-        self.model, self.settings, self.lagged = model, settings, lagged
+    def __init__(self, model: Model, spec: Spec, lagged: bool = False) -> None:
+        self.model, self.spec, self.lagged = model, spec, lagged
 
     @cached_property
     def initial(self) -> InitialState:

@@ -14,13 +14,13 @@ from bayesid.compiler.factors import propagate, sd_of
 from bayesid.compiler.lanes import aligned_zeros, padded
 from bayesid.compiler.runtime import copy, multiply
 from bayesid.core.arrays import Array
-from bayesid.core.settings import FilterSettings
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.library import kernel_address
 from bayesid.integrate.layout import is_kicked
 from bayesid.likelihood.filters import ekf
 from bayesid.likelihood.filters.base import Trace, row_loop
 from bayesid.likelihood.filters.gaussian import Gaussian, GaussianFilter, check_finite
+from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
 # A difference in sds, and in the state's size. An adaptive step is smooth only beyond its tolerance.
@@ -97,11 +97,11 @@ def forecast(belief: Differenced, record: DiscretisedRecord, trace: Trace, row: 
 
 
 class DifferencedKalmanFilter(GaussianFilter):
-    kind = "ekf"
+    kind, title = "ekf", "EKF"
     _loop = row_loop(forecast, ekf.analyse)
 
-    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
-        super().__init__(model, settings, lagged)
+    def __init__(self, model: Model, spec: Spec, lagged: bool = False) -> None:
+        super().__init__(model, spec, lagged)
         n, axes = len(model.states), len(model.states) + model.sources
         noise = aligned_zeros((model.sources, padded(1 + 2 * axes)), np.float32)
         noise[:, 1 + 2 * n : 1 + 2 * axes] = np.kron(np.eye(model.sources), [1, -1])

@@ -13,11 +13,11 @@ from bayesid.compiler.cache import inlined
 from bayesid.compiler.calling import call
 from bayesid.compiler.factors import along, condition, variance_of
 from bayesid.core.arrays import Array
-from bayesid.core.settings import FilterSettings
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.library import kernel_address
 from bayesid.likelihood.filters.base import Trace, row_loop
 from bayesid.likelihood.filters.gaussian import Gaussian, GaussianFilter, check_finite, note_row
+from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
 
@@ -57,11 +57,11 @@ def analyse(belief: Linearised, record: DiscretisedRecord, trace: Trace, row: in
 
 
 class ExtendedKalmanFilter(GaussianFilter):
-    kind = "ekf"
+    kind, title = "ekf", "EKF"
     _loop = row_loop(forecast, analyse)
 
-    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
-        super().__init__(model, settings, lagged)
+    def __init__(self, model: Model, spec: Spec, lagged: bool = False) -> None:
+        super().__init__(model, spec, lagged)
         self._belief = Linearised(
             self._gaussian,
             np.zeros(len(model.observations) * (2 + len(model.states))),

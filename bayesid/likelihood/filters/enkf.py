@@ -20,7 +20,6 @@ from bayesid.compiler.cache import inlined, summing
 from bayesid.compiler.factors import log_normal_density, variance_of
 from bayesid.compiler.random import fill_words
 from bayesid.core.arrays import Array
-from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import ALL_LOST, IMPOSSIBLE, INVALID_LAW
 from bayesid.integrate.grid.discretised import DiscretisedRecord
@@ -30,6 +29,7 @@ from bayesid.likelihood.filters.base import Trace, row_loop
 from bayesid.likelihood.filters.ensemble import EnsembleFilter, copy_member, count_beyond, is_lost, sense
 from bayesid.likelihood.filters.runaways import all_look_tame, mark_runaways
 from bayesid.likelihood.filters.weights import exponentiate
+from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
 
@@ -155,14 +155,15 @@ def analyse(belief: Members, record: DiscretisedRecord, trace: Trace, row: int) 
 
 
 class EnsembleKalmanFilter(EnsembleFilter):
-    kind = "enkf"
+    kind, title = "enkf", "EnKF"
+    may_take_two_point = True
     _loop = row_loop(forecast, analyse)
 
-    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
-        super().__init__(model, settings, lagged)
+    def __init__(self, model: Model, spec: Spec, lagged: bool = False) -> None:
+        super().__init__(model, spec, lagged)
         self._belief = Members(
             self._ensemble,
             np.ones(self.members),
             np.zeros(self.members, np.int64),
-            settings.likelihood == "average",
+            spec.likelihood == "average",
         )

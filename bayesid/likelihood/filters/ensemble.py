@@ -6,22 +6,24 @@ from bayesid.compiler.cache import inlined, summing
 from bayesid.compiler.calling import call
 from bayesid.compiler.factors import factors_of, root_of
 from bayesid.core.arrays import Array
-from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.library import kernel_address
 from bayesid.integrate.paths import Ensemble, Paths
 from bayesid.likelihood.filters.base import Filter
+from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
 
 class EnsembleFilter(Filter):
-    """`settings.members` and `settings.increments` must have been decided."""
+    """A filter whose belief is an ensemble of paths. Its spec must have the members and the increments decided."""
 
-    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
-        super().__init__(model, settings, lagged)
-        self.members = int(settings.members)
-        self._paths = Paths(model, self.members, settings.sampling, settings.increments, lagged)
+    is_noisy = True
+
+    def __init__(self, model: Model, spec: Spec, lagged: bool = False) -> None:
+        super().__init__(model, spec, lagged)
+        self.members = spec.members
+        self._paths = Paths(model, self.members, spec.sampling, spec.increments, lagged)
         self._ensemble = self._paths.ensemble = self._paths.ensemble._replace(
             observe=kernel_address(model, "observe"), weigh=kernel_address(model, "weigh")
         )

@@ -8,11 +8,11 @@ import numpy as np
 from bayesid.compiler.cache import inlined
 from bayesid.compiler.factors import factors_of, room, root_of
 from bayesid.core.arrays import Array
-from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import BLEW_UP, INVALID_LAW, cause_of
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.likelihood.filters.base import Filter, Trace
+from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
 
@@ -23,8 +23,8 @@ class Gaussian(NamedTuple):
 
 
 class GaussianFilter(Filter):
-    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
-        super().__init__(model, settings, lagged)
+    def __init__(self, model: Model, spec: Spec, lagged: bool = False) -> None:
+        super().__init__(model, spec, lagged)
         n, columns = len(model.states), len(model.observations)
         moments = np.zeros((1 + (2 if lagged else 1) * n, n))
         self._mean, self._factors, self._lag = np.split(moments, [1, 1 + n])

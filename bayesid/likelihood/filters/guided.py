@@ -26,7 +26,6 @@ from bayesid.compiler.calling import call
 from bayesid.compiler.lanes import PACK, WIDTH, Lanes, LanesType, convert, load, spread, store, where
 from bayesid.compiler.random import seed_generator
 from bayesid.core.arrays import Array
-from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import IMPOSSIBLE
 from bayesid.integrate.grid.discretised import DiscretisedRecord
@@ -37,6 +36,7 @@ from bayesid.likelihood.filters.ensemble import count_beyond, sense
 from bayesid.likelihood.filters.pf import ParticleFilter, Particles, drop_lost, resample
 from bayesid.likelihood.filters.twisting import CENTRE, CURVATURE, SLOPE, Tables, Twisting, log_psi
 from bayesid.likelihood.filters.weights import exponentiate
+from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
 
@@ -140,10 +140,11 @@ def _sweep(
 class GuidedParticleFilter(ParticleFilter):
     """`guided` says whether the latest sweep had a guide, or was the bootstrap filter's."""
 
-    kind = "guided"
+    kind, title = "guided", "guided particle filter"
+    has_row_terms = may_take_two_point = False
 
-    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
-        super().__init__(model, settings.but(increments="gaussian"), lagged)  # signs cannot be steered
+    def __init__(self, model: Model, spec: Spec, lagged: bool = False) -> None:
+        super().__init__(model, spec.but(increments="gaussian"), lagged)  # signs cannot be steered
         self.twisting, self.guided = Twisting(model, self.initial), False
 
     def sweep(

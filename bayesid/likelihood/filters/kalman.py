@@ -21,7 +21,6 @@ from bayesid.compiler.factors import variance_of
 from bayesid.compiler.lanes import aligned_zeros
 from bayesid.compiler.matrices import RUN, get_run, product, set_run
 from bayesid.core.arrays import Array
-from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import BLEW_UP, INVALID_LAW
 from bayesid.integrate.grid.discretised import DiscretisedRecord
@@ -30,6 +29,7 @@ from bayesid.integrate.kernels.library import kernel_address
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace, row_loop
 from bayesid.likelihood.filters.differenced import DifferencedKalmanFilter
 from bayesid.likelihood.filters.gaussian import GaussianFilter
+from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
 SETTLED = 1e-9  # the relative change of every variance from one row to the next
@@ -202,11 +202,11 @@ def analyse(belief: Settling, record: DiscretisedRecord, trace: Trace, row: int)
 class SettlingKalmanFilter(GaussianFilter):
     """It keeps no moments, and predicts no variances. With sensors that are not linear it is an EKF."""
 
-    kind = "ekf"
+    kind, title = "ekf", "EKF"
     _loop = row_loop(forecast, analyse)
 
-    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
-        super().__init__(model, settings, lagged)
+    def __init__(self, model: Model, spec: Spec, lagged: bool = False) -> None:
+        super().__init__(model, spec, lagged)
         (n, forcings, terms), columns = exact.sizes(model), len(model.observations)
         stride = -(-n // RUN) * RUN
         mean, forecast = aligned_zeros((2, stride))
@@ -263,7 +263,7 @@ class SettlingKalmanFilter(GaussianFilter):
 
     @cached_property
     def _factored(self) -> DifferencedKalmanFilter:
-        return DifferencedKalmanFilter(self.model, self.settings)
+        return DifferencedKalmanFilter(self.model, self.spec)
 
 
 def _has_steady_sensors(model: Model) -> bool:

@@ -20,7 +20,6 @@ import numpy as np
 
 from bayesid.compiler.cache import compiled
 from bayesid.core.arrays import Array
-from bayesid.core.parallel.team import Team
 from bayesid.integrate.failures import IMPOSSIBLE
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace
@@ -57,8 +56,8 @@ def _sense(belief: Particles, record: DiscretisedRecord, row: int) -> None:
 class KdeParticleFilter(ParticleFilter):
     """A row's likelihood and predictions are the bootstrap filter's, from the same forecast."""
 
-    kind = "kde-pf"
-    team: Team | None = None  # that shares the sums
+    kind, title = "kde-pf", "KDE particle filter"
+    gives_likelihood = may_take_two_point = False
 
     def sweep(
         self, record: DiscretisedRecord, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE

@@ -4,8 +4,6 @@ Particles follow the model, and each row multiplies a particle's weight by p(d |
 likelihood is Σ wᵢ p(d | xᵢ), over the normalised weights from before. The product of these is an
 unbiased estimate, whether or not the particles were resampled in between. A particle that blows
 up gets no weight, which charges the likelihood for it.
-
-With one particle and a model without noise, this is the exact likelihood of the one trajectory.
 """
 
 import math
@@ -16,7 +14,6 @@ import numpy as np
 from bayesid.compiler.cache import inlined, summing
 from bayesid.compiler.lanes import aligned_zeros
 from bayesid.core.arrays import Array
-from bayesid.core.settings import FilterSettings
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import ALL_LOST, BLEW_UP, IMPOSSIBLE, cause_of
 from bayesid.integrate.grid.discretised import DiscretisedRecord
@@ -26,6 +23,7 @@ from bayesid.likelihood.filters.ensemble import EnsembleFilter, copy_member, cou
 from bayesid.likelihood.filters.resampling import METHODS, choose_ancestors
 from bayesid.likelihood.filters.runaways import clear_runaway_weights
 from bayesid.likelihood.filters.weights import exponentiate
+from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
 
@@ -148,12 +146,13 @@ def analyse(belief: Particles, record: DiscretisedRecord, trace: Trace, row: int
 
 
 class ParticleFilter(EnsembleFilter):
-    kind = "pf"
+    kind, title = "pf", "particle filter"
+    is_unbiased = may_take_two_point = True
     needs_gaussian_observations = False
     _loop = row_loop(forecast, analyse)
 
-    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
-        super().__init__(model, settings, lagged)
+    def __init__(self, model: Model, spec: Spec, lagged: bool = False) -> None:
+        super().__init__(model, spec, lagged)
         self._belief = Particles(
             self._ensemble,
             aligned_zeros(self._ensemble.work.shape),
@@ -161,8 +160,8 @@ class ParticleFilter(EnsembleFilter):
             np.zeros(1),
             np.zeros(self.members, np.int32),
             np.zeros(self.members + 1, np.int32),
-            METHODS.index(settings.resampling),
-            float(settings.threshold),
+            METHODS.index(spec.resampling),
+            float(spec.threshold),
         )
 
     def start(self, parameters: Array, seeds: Array, rows: int) -> None:

@@ -17,11 +17,11 @@ from bayesid.compiler.factors import condition_on_points, factorise, variance_of
 from bayesid.compiler.lanes import Lanes, Pointer, padded
 from bayesid.compiler.runtime import copy
 from bayesid.core.arrays import Array
-from bayesid.core.settings import FilterSettings
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.library import kernel_address
 from bayesid.likelihood.filters.base import Trace, row_loop
 from bayesid.likelihood.filters.gaussian import Gaussian, GaussianFilter, check_finite, note_row
+from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
 
@@ -156,11 +156,11 @@ def analyse(belief: SigmaPoints, record: DiscretisedRecord, trace: Trace, row: i
 
 
 class UnscentedKalmanFilter(GaussianFilter):
-    kind = "ukf"
+    kind, title = "ukf", "UKF"
     _loop = row_loop(forecast, analyse)
 
-    def __init__(self, model: Model, settings: FilterSettings, lagged: bool = False) -> None:
-        super().__init__(model, settings, lagged)
+    def __init__(self, model: Model, spec: Spec, lagged: bool = False) -> None:
+        super().__init__(model, spec, lagged)
         n, axes = len(model.states), len(model.states) + model.sources
         reach = sigma_reach(axes)
         weights = np.array([1 - axes / reach**2, *[0.5 / reach**2] * (2 * axes)])

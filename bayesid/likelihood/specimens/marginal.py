@@ -16,17 +16,16 @@ from bayesid.likelihood.specimens.peaks import Integrand, Peaks, find_peaks, ste
 from bayesid.likelihood.specimens.sketches import Sketches
 from bayesid.model.parameters import Parameters
 
-MOST_OWN = 8  # unknowns
 MOST_INTEGRALS, MOST_POINTS = 4096, 200_000  # in one go
 SCATTERED = 12  # further starts for each dimension and each degree of care, from the prior
 HANDLING = 4e-7  # counted seconds for a point, beside its filter
 ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
-def points_in_an_integral(dimension: int, care: int) -> tuple[int, int]:
+def points_in_an_integral(dimension: int, quadrature_level: int) -> tuple[int, int]:
     """A guess at those that find its peak, and those of its rule."""
-    finding = 3 + SCATTERED * dimension * care + 3 * len(stencil(dimension)[0])
-    return finding, len(quadrature.rule(dimension, care)[0])
+    finding = 3 + SCATTERED * dimension * quadrature_level + 3 * len(stencil(dimension)[0])
+    return finding, len(quadrature.rule(dimension, quadrature_level)[0])
 
 
 class OverSpecimens(Batch):
@@ -35,7 +34,7 @@ class OverSpecimens(Batch):
     def __init__(
         self, batch: Filtering, surrogate: Filtering, parameters: Parameters, sketches: Sequence[Sketches]
     ) -> None:
-        self.batch, self.surrogate, self.parameters, self.care = (
+        self.batch, self.surrogate, self.parameters, self.quadrature_level = (
             batch,
             surrogate,
             parameters,
@@ -68,7 +67,11 @@ class OverSpecimens(Batch):
         for part in self._parts(len(values)):
             sets = values[part]
             placed = self._placed(sets, random.bit_generator.random_raw((len(sets), 1)), None)
-            count = quadrature.CANDIDATES * q * (4 if np.mean(placed[0][1] > self.care + 1) > 0.02 else 1)
+            count = (
+                quadrature.CANDIDATES
+                * q
+                * (4 if np.mean(placed[0][1] > self.quadrature_level + 1) > 0.02 else 1)
+            )
             points = np.zeros((self.records * len(sets), len(placed), count, q))
             log_weights = np.full(points.shape[:3], -np.inf)
             for index, (peaks, _, integrand) in enumerate(placed):
@@ -100,7 +103,9 @@ class OverSpecimens(Batch):
             quadrature.shared_out(final, found),
             strict=True,
         )
-        return [(*quadrature.refined(guided, peaks, self.care), own) for peaks, guided, own in shares]
+        return [
+            (*quadrature.refined(guided, peaks, self.quadrature_level), own) for peaks, guided, own in shares
+        ]
 
     def _integrand(self, batch: Filtering, values: Array, seeds: Array, rows: int | None) -> Integrand:
         """Integrals are numbered by record, and then by set."""
@@ -142,7 +147,7 @@ class OverSpecimens(Batch):
     def _starts(self, values: Array) -> tuple[Array, Array]:
         """Integrals × starts, and their widths: from the sketches, the prior's centre, and points scattered over it."""
         parameters, q, shared = self.parameters, self.dimension, len(self.parameters.unknown)
-        scattered = stream(0, "scattered").normal(0, 1.3, (SCATTERED * q * self.care, q))
+        scattered = stream(0, "scattered").normal(0, 1.3, (SCATTERED * q * self.quadrature_level, q))
         normals = np.concatenate([np.eye(q), -np.eye(q), np.zeros((1, q)), scattered])
         own = np.broadcast_to(parameters.draw_own(values[:, None], normals), (len(values), *normals.shape))
         table = np.concatenate([values[:, None].repeat(len(normals), axis=1), own], axis=2)

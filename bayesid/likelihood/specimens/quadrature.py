@@ -60,17 +60,19 @@ def shared_out(integrand: Integrand, found: list[Peaks]) -> Iterator[Integrand]:
     return (functools.partial(part, own) for own in range(len(found)))
 
 
-def refined(integrand: Integrand, peaks: Peaks, care: int) -> tuple[Peaks, Array]:
+def refined(integrand: Integrand, peaks: Peaks, quadrature_level: int) -> tuple[Peaks, Array]:
     """With their masses and moments as the rules found them, and the level that each needed."""
     peaks, levels, q = Peaks(*map(np.copy, peaks)), np.zeros(len(peaks.owners), int), peaks.centres.shape[1]
     going = np.flatnonzero(peaks.log_masses > -np.inf)
-    for level in range(care, LEVELS + care):
+    for level in range(quadrature_level, LEVELS + quadrature_level):
         here, (normals, log_weights) = peaks.take(going), rule(q, level)
         terms = integrand(here.owners, here.at(normals)) + log_weights
         masses = log_sums(terms) + here.log_volumes
-        is_unsure = np.abs(masses - here.log_masses) > TOLERANCES[level > care] / 3**care
+        is_unsure = (
+            np.abs(masses - here.log_masses) > TOLERANCES[level > quadrature_level] / 3**quadrature_level
+        )
         peaks.log_masses[going], levels[going], is_unsure = masses, level, is_unsure & (masses > -np.inf)
-        if not len(going := going[is_unsure]) or level == LEVELS + care - 1:
+        if not len(going := going[is_unsure]) or level == LEVELS + quadrature_level - 1:
             break
         weights = np.exp(terms[is_unsure] - log_sums(terms[is_unsure])[:, None])
         mean = np.einsum("np,pi->ni", weights, normals)

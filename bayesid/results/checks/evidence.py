@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 from bayesid.core.findings import CAUTION, Finding
-from bayesid.likelihood.choice import describe
 from bayesid.results.checks.reweighting import Reweighting
 from bayesid.samplers.weights import bridged_evidence
 
@@ -15,22 +14,22 @@ BUDGET, FEWEST_POINTS = 5.0, 200  # counted seconds, and draws from the mixture
 def log_evidence(reweighting: Reweighting) -> tuple[dict[str, Any], list[Finding]]:
     """It is found for the filter whose posterior the draws have. Any weights from an unbiased one then correct it."""
     evaluator, plan, positions = reweighting.evaluator, reweighting.result.plan, reweighting.positions
-    mixture, settings, at_draws = (
+    mixture, spec, at_draws = (
         plan.tuning.mixture,
         plan.final_filter,
         reweighting.log_priors + reweighting.log_likelihoods,
     )
-    count = evaluator.affordable(settings, BUDGET, FEWEST_POINTS, max(len(positions), FEWEST_POINTS))
+    count = evaluator.affordable(spec, BUDGET, FEWEST_POINTS, max(len(positions), FEWEST_POINTS))
     points = mixture.draw(evaluator.random("evidence"), count)
-    at_points = evaluator.walkers("evidence", settings, points)["log_likelihood"]
+    at_points = evaluator.log_likelihoods("evidence", spec, points)
     at_points = at_points + evaluator.study.parameters.values_and_log_priors(points)[1].sum(axis=1)
     value, error = bridged_evidence(
         at_draws - mixture.log_density(positions), at_points - mixture.log_density(points)
     )
     if reweighting.exact:
-        settings, log_ratio, ratio_error = reweighting.exact
+        spec, log_ratio, ratio_error = reweighting.exact
         value, error = value + log_ratio, math.hypot(error, ratio_error)
-    facts = {"log_evidence": value, "log_evidence_se": error, "log_evidence_filter": describe(settings)}
+    facts = {"log_evidence": value, "log_evidence_se": error, "log_evidence_filter": spec.describe()}
     doubt = Finding(
         "evidence", CAUTION, "The log evidence rests on a few draws", "raise --draws", {"se": error}
     )

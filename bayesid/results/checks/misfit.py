@@ -14,10 +14,10 @@ from scipy import special
 
 from bayesid.core.arrays import Array
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
-from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import new_seeds, stream
-from bayesid.inference.refinement.members import affordable_members
-from bayesid.likelihood.choice import is_noisy
+from bayesid.likelihood.choice import for_forecasts, surrogate
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
 from bayesid.model.notation.families import COUNT_FLOOR
 from bayesid.model.notation.laws import Law
 from bayesid.results.result import Result
@@ -42,7 +42,7 @@ class Fit:
     sd: Array
     innovations: Array
     lost: float  # shares of the ensemble, summed over the rows
-    filter: FilterSettings
+    filter: Spec
 
     def bands(self, study: Study) -> dict[str, tuple[Array, Array, Array, Array]]:
         """By each column's label: the measurements, the forecasts, and the ends of their 90% band."""
@@ -56,17 +56,18 @@ def one_step_fits(result: Result) -> list[Fit]:
     return fits_at(result.study, forecasting_filter(result), best_values(result))
 
 
-def forecasting_filter(result: Result) -> FilterSettings:
+def forecasting_filter(result: Result) -> Spec:
     """The run's final filter, or one that tracks in place of guided particles, which have seen the later rows."""
     study, final = result.study, result.plan.final_filter
-    if final.kind != "guided":
+    if final.has_row_terms:
         return final
-    ekf = FilterSettings(kind="ekf").stepping_as(final)
-    if result.plan.filter.kind == "ekf":  # the run has tested it
+    ekf = surrogate(study, final)
+    if result.plan.filter.has_filter_of(ekf):  # the run has tested it
         return ekf
-    bootstrap = final.but(kind="pf", members=min(PARTICLES, affordable_members(study, final)))
-    by_ekf, by_bootstrap = (_mean_score(fits_at(study, one, best_values(result))) for one in (ekf, bootstrap))
-    return ekf if by_ekf > by_bootstrap + CLEARLY_BETTER else bootstrap
+    particles = for_forecasts(final).but(members=PARTICLES)
+    particles = particles.but(members=min(PARTICLES, build(study, particles).member_range[1]))
+    by_ekf, by_particles = (_mean_score(fits_at(study, one, best_values(result))) for one in (ekf, particles))
+    return ekf if by_ekf > by_particles + CLEARLY_BETTER else particles
 
 
 def best_values(result: Result) -> Array:
@@ -85,11 +86,11 @@ def _mean_score(fits: list[Fit]) -> float:
     return float(np.nan_to_num(np.concatenate(scores).mean(), nan=-np.inf))
 
 
-def fits_at(study: Study, settings: FilterSettings, values: Array) -> list[Fit]:
+def fits_at(study: Study, spec: Spec, values: Array) -> list[Fit]:
     """`values` has, for each record, the shared unknowns and then its own."""
-    if is_noisy(settings):
-        settings = settings.but(members=max(int(settings.members), 512))
-    likelihood = study.likelihood(settings, predictions=True)
+    if spec.is_noisy:
+        spec = spec.but(members=max(spec.members, 512))
+    likelihood = build(study, spec).passes(predictions=True)
     for trace in likelihood.traces:  # so that the rows after a failure show as unknown
         trace.predicted_mean[:] = trace.rank[:] = np.nan
     for number, own in enumerate(values):
@@ -104,13 +105,13 @@ def fits_at(study: Study, settings: FilterSettings, values: Array) -> list[Fit]:
             for index, (name, law) in enumerate(laws.items())
         ]
         measured, innovations = np.transpose(columns, (1, 2, 0))
-        if is_noisy(settings):
+        if spec.is_noisy:
             is_gaussian = np.array([law.gaussian for law in laws.values()])
             innovations = np.where(
-                is_gaussian, _normal_scores(trace.rank, innovations, int(settings.members)), innovations
+                is_gaussian, _normal_scores(trace.rank, innovations, spec.members), innovations
             )
-        lost = float(trace.lost.sum() / int(settings.members)) if is_noisy(settings) else 0.0
-        fits.append(Fit(record.time, measured, mean, sd, innovations, lost, settings))
+        lost = float(trace.lost.sum() / spec.members) if spec.is_noisy else 0.0
+        fits.append(Fit(record.time, measured, mean, sd, innovations, lost, spec))
     return fits
 
 

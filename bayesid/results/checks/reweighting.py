@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
-from bayesid.core.settings import FilterSettings
-from bayesid.inference.measuring import Evaluator
-from bayesid.inference.refinement.bias import FILTER_SHIFT, NOTABLE_SHIFT, WIDTH_RATIO, bias_finding
-from bayesid.inference.refinement.members import POINTS, unbiased_filter
-from bayesid.likelihood.choice import describe, is_noisy
+from bayesid.inference.posterior import Evaluator
+from bayesid.inference.refinement.bias import bias_finding
+from bayesid.inference.refinement.loop import FixedDraws
+from bayesid.inference.refinement.members import unbiased_filter
+from bayesid.inference.refinement.policy import ACCURACY
+from bayesid.likelihood.choice import bootstrap
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
 from bayesid.results.result import Result
 from bayesid.samplers.weights import Reweighted
 
@@ -36,44 +39,43 @@ class Reweighting:
         self.positions = self.study.parameters.positions(self.values)
         self.log_priors = self.study.parameters.values_and_log_priors(self.positions)[1].sum(axis=1)
         self.details: dict[str, Any] = {}
-        self.exact: tuple[FilterSettings, float, float] | None = None
+        self.exact: tuple[Spec, float, float] | None = None
+
+    def shuffled(self, purpose: str) -> FixedDraws:
+        """The draws in a random order, for the refinement loop."""
+        return FixedDraws("the draws", self.evaluator.random(purpose).permutation(self.positions))
 
     def filter_error(self) -> Finding:
         plan = self.result.plan
-        used = describe(plan.filter)
-        if plan.correction and is_noisy(plan.correction):
+        used = plan.filter.describe()
+        if plan.correction and plan.correction.is_noisy:
             self.details["filter_error"] = self.result.stored.facts["correction"]
             return Finding("filter", PASSED, f"None is left: {self.result.correction_remark()}")
-        if plan.filter.kind in ("pf", "guided") or (
-            not is_noisy(plan.filter) and self.study.model.linear_gaussian
-        ):
+        if not build(self.study, plan.filter).has_filter_error:
             return Finding("filter", PASSED, f"There is none: the run used {used}, which is unbiased here")
-        particles = self.study.settled_filter(
-            kind="pf", members="auto", threshold=0.5, resampling="systematic", increments="gaussian"
-        ).stepping_as(plan.filter)
-        points = self.evaluator.random("check").permutation(self.positions)[:POINTS]
-        if not (exact := unbiased_filter(self.evaluator, "the draws", points, particles)):
+        particles = bootstrap(self.study, plan.filter, plain=True)
+        if not (exact := unbiased_filter(self.evaluator, self.shuffled("check"), particles)):
             return bias_finding(
                 self.evaluator, plan.filter, self.positions, self.log_priors + self.log_likelihoods
             )
-        outcome, better = self.reweight("filter_error", exact.settings), describe(exact.settings)
-        remedy = 'set filter.kind = "pf"' if exact.settings.kind == "pf" else 'set filter.kind = "auto"'
+        outcome, better = self.reweight("filter_error", exact.spec), exact.spec.describe()
+        remedy = (
+            'set filter.kind = "pf"' if exact.spec.has_filter_of(particles) else 'set filter.kind = "auto"'
+        )
         if not outcome.reliable:
             statement = (
                 f"The exact answer, by {better}, differs so much from that of {used} that {uneven(outcome)}"
             )
             return Finding("filter", PROBLEM, statement, remedy, {"pareto_k": outcome.pareto_k})
-        self.exact = exact.settings, outcome.log_ratio, outcome.error
+        self.exact = exact.spec, outcome.log_ratio, outcome.error
         return self.described("filter", _level_of(outcome), f"Correcting {used} by {better}", remedy)
 
-    def reweight(self, name: str, settings: FilterSettings) -> Reweighted:
+    def reweight(self, name: str, spec: Spec) -> Reweighted:
         """Where the likelihood is dear, a few draws come first, and will do if their weights are nearly even."""
         total, is_rare = len(self.values), self.study.parameters.rare_terms(self.values)
-        for count in (self.evaluator.affordable(settings, FIRST_LOOK_COST, FIRST_LOOK, total), total):
+        for count in (self.evaluator.affordable(spec, FIRST_LOOK_COST, FIRST_LOOK, total), total):
             some = np.linspace(0, total - 1, min(count, total)).astype(int)
-            found = self.evaluator.walkers(f"{name} of {len(some)}", settings, self.positions[some])[
-                "log_likelihood"
-            ]
+            found = self.evaluator.log_likelihoods(f"{name} of {len(some)}", spec, self.positions[some])
             outcome = Reweighted.of(self.values[some], found - self.log_likelihoods[some], is_rare)
             if outcome.error < PRECISE:
                 break
@@ -99,12 +101,12 @@ class Reweighting:
 
 def _level_of(outcome: Reweighted) -> str:
     shift, slack = np.abs(outcome.shifts).max(), 2 / math.sqrt(outcome.effective_draws)
-    widened = np.abs(np.log(outcome.sd_ratios)).max() > math.log(WIDTH_RATIO) + slack
+    widened = np.abs(np.log(outcome.sd_ratios)).max() > math.log(ACCURACY.width_ratio) + slack
     return (
         PROBLEM
-        if widened or shift > FILTER_SHIFT + slack
+        if widened or shift > ACCURACY.filter_shift + slack
         else CAUTION
-        if shift > NOTABLE_SHIFT + slack
+        if shift > ACCURACY.notable_filter_shift + slack
         else PASSED
     )
 

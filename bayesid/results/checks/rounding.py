@@ -15,10 +15,10 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.findings import PROBLEM, Finding
 from bayesid.core.streams import new_seeds, stream
-from bayesid.inference.steps import STEP_SHIFT
+from bayesid.inference.refinement.policy import ACCURACY
 from bayesid.integrate.grid.discretised import TimeGrid
-from bayesid.integrate.kernels.callbacks import Equations
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Filter, Trace, new_trace
+from bayesid.likelihood.interface import build
 from bayesid.results.checks.misfit import Fit, best_values
 from bayesid.results.result import Result
 
@@ -38,7 +38,7 @@ def rounding_findings(result: Result, fits: list[Fit]) -> list[Finding]:
     )
     known, findings = np.isfinite(innovations), []
     in_the_forecasts = ROUNDING * math.sqrt(np.sum((values / sds)[known] ** 2))
-    if (shift := in_the_forecasts + _shift_by_the_steps(result, fits)) > STEP_SHIFT:
+    if (shift := in_the_forecasts + _shift_by_the_steps(result, fits)) > ACCURACY.step_shift:
         statement = (
             f"Rounding may move the posterior by {shift:.2g} sd, since a state is too large beside its motion, or "
             "a rate too fast beside the others"
@@ -48,7 +48,7 @@ def rounding_findings(result: Result, fits: list[Fit]) -> list[Finding]:
             "or take what is very fast to be in equilibrium"
         )
         findings.append(Finding("rounding", PROBLEM, statement, remedy, {"shift": shift}))
-    if result.plan.final_filter.kind not in ("pf", "guided"):  # particles need no covariance
+    if not result.plan.final_filter.is_unbiased:  # particles need no covariance
         model = result.study.model
         for column, own, rows in zip(model.observations, sds.T, known.T, strict=True):
             findings += _narrowing_findings(column, own[rows], len(model.states))
@@ -68,13 +68,14 @@ def _narrowing_findings(column: str, sds: Array, states: int) -> list[Finding]:
 
 def _shift_by_the_steps(result: Result, fits: list[Fit]) -> float:
     study, random, squares = result.study, stream(0, "rounding"), 0.0
-    likelihood = study.likelihood(fits[0].filter, predictions=True)
-    equations, stretches = Equations(likelihood.filter.model), max(STRETCHES // len(fits), FEWEST_STRETCHES)
+    likelihood = build(study, fits[0].filter)
+    filtering = likelihood.passes(predictions=True).filter
+    drift, stretches = likelihood.rates(), max(STRETCHES // len(fits), FEWEST_STRETCHES)
     for grid, fit, own in zip(likelihood.time_grids, fits, best_values(result), strict=True):
         point = grid.record.own_parameters(study.parameters.alone.vector(own))
-        passes = _Passes(likelihood.filter, grid, point, stretches, random)
+        passes = _PerturbedPasses(filtering, grid, point, stretches, random)
         plain, states = passes.plain()
-        errors, known = passes.errors(equations, states), np.isfinite(fit.innovations + plain.predicted_mean)
+        errors, known = passes.errors(drift, states), np.isfinite(fit.innovations + plain.predicted_mean)
         # The lesser side counts, since the other may lie across a jump.
         squares += min(_squared_change(plain, passes.perturbed(side * errors), known) for side in (1, -1))
     return OPERATIONS * ROUNDING / PERTURBATION * math.sqrt(squares)
@@ -88,7 +89,7 @@ def _squared_change(before: Trace, after: Trace, known: Array) -> float:
     return math.inf if math.isnan(total) else total
 
 
-class _Passes:
+class _PerturbedPasses:
     """A filter's passes over one record, all with the same noise, with and without added errors.
 
     A stretch of rows gets its steps' errors at once, before its longest gap. A fast state has then forgotten its own
@@ -137,15 +138,14 @@ class _Passes:
             cause = cause or sweep(row + 1, following)[1]
         return trace
 
-    def errors(self, equations: Equations, states: Array) -> Array:
+    def errors(self, drift: Callable[[Array, Array, Array], Array], states: Array) -> Array:
         """All are away from zero, so that they add up, and of random sizes, so that they cancel in no difference."""
         changes = PERTURBATION * states * self.random.standard_normal(states.shape)
         errors = np.abs(changes) * np.array([self.steps, np.sqrt(self.sizes)])[:, None]
-        if not self.grid.model.code:  # code takes steps too short for this to matter, or shows no rates
-            signals = self.grid.discretise(self.point).row_signals[np.maximum(self.rows - 1, 0)].T
-            # Each difference lies to one side of the state, which may be on a jump itself.
-            rates = [equations.drift(states[0] + k * changes[0], self.point, signals) for k in (1, 2, -1, -2)]
-            in_the_rates = np.minimum(np.abs(rates[1] - rates[0]), np.abs(rates[3] - rates[2]))
-            errors[0] += np.where(np.isfinite(in_the_rates), in_the_rates, 0.0) * self.durations
+        signals = self.grid.discretise(self.point).row_signals[np.maximum(self.rows - 1, 0)].T
+        # Each difference lies to one side of the state, which may be on a jump itself.
+        rates = [drift(states[0] + k * changes[0], self.point, signals) for k in (1, 2, -1, -2)]
+        in_the_rates = np.minimum(np.abs(rates[1] - rates[0]), np.abs(rates[3] - rates[2]))
+        errors[0] += np.where(np.isfinite(in_the_rates), in_the_rates, 0.0) * self.durations
         errors[:, ((states == np.round(states)) & (np.abs(states) < LARGEST_COUNT)).all(axis=(0, 2))] = 0.0
         return np.copysign(errors, states)

@@ -8,15 +8,15 @@ import math
 import numpy as np
 
 from bayesid.core.findings import PASSED, PROBLEM, Finding
-from bayesid.core.settings import FilterSettings
-from bayesid.inference.refinement.members import USABLE_NOISE
-from bayesid.inference.refinement.steps import converge, effect_of, guide_can_judge, steps_matter
+from bayesid.inference.refinement.loop import Route, refine
+from bayesid.inference.refinement.policy import ACCURACY, NOISE
+from bayesid.inference.refinement.steps import StepsAxis, shift_between
 from bayesid.inference.search.effort import expected_cost
 from bayesid.inference.search.searching import pilot_smc, search
-from bayesid.inference.steps import STEP_SHIFT, step_remedy, unconverged_findings
 from bayesid.integrate.failures import CAUSES, REMEDIES, UNFOLLOWED
-from bayesid.integrate.layout import is_located
-from bayesid.likelihood.choice import guide_for, is_noisy
+from bayesid.likelihood.choice import surrogate
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
 from bayesid.results.checks.reweighting import Reweighting, uneven
 from bayesid.samplers.walkers import fresh_seeds, log_density
 from bayesid.samplers.weights import Reweighted
@@ -30,22 +30,23 @@ STRETCH, MOST_UNFOLLOWED = 1.5, 0.02
 
 def step_findings(reweighting: Reweighting) -> list[Finding]:
     study, plan = reweighting.study, reweighting.result.plan
-    used, remedy = plan.final_filter, step_remedy(study)
+    used, likelihood = plan.final_filter, build(study, plan.final_filter)
+    remedy = likelihood.step_remedy()
     reference = used.but(increments="gaussian") if used.increments == "two-point" else used
     doubts: list[Finding] = []
-    if steps_matter(study, used):
+    if likelihood.has_step_error:
         reference, doubts = _converged(reweighting, reference)
         change = "Going on to steps that have converged"
         remedy += ', and set filter.increments = "gaussian"' * (
             study.settings.filter.increments == "two-point"
         )
-    elif reference != used and used.kind == "pf":  # for the EnKF, the filter's error has it
+    elif reference != used and used.is_unbiased:  # for the EnKF, the filter's error has it
         change, remedy = "Drawing Gaussian increments", 'set filter.increments = "gaussian"'
     else:
-        return [Finding("step", PASSED, _why_untested(reweighting)), *_unfollowed(reweighting)]
+        return [Finding("step", PASSED, likelihood.why_no_step_error()), *_unfollowed(reweighting)]
     outcome = reweighting.reweight("step_error", reference)
-    if not outcome.reliable and reference.kind in ("pf", "guided") and is_noisy(reference):
-        quieter = reference.but(members=QUIETER * int(reference.members))  # its own noise may be the cause
+    if not outcome.reliable and reference.is_unbiased and reference.is_noisy:
+        quieter = reference.but(members=QUIETER * reference.members)  # its own noise may be the cause
         outcome = reweighting.reweight("step_error", quieter)
     found = _judged(reweighting, outcome, reference, change, remedy)
     if found.level != PROBLEM and reference.automatic_steps:
@@ -53,48 +54,31 @@ def step_findings(reweighting: Reweighting) -> list[Finding]:
     return [found, *doubts, *_unfollowed(reweighting)]
 
 
-def _why_untested(reweighting: Reweighting) -> str:
-    model = reweighting.study.model
-    if model.stepping.are_model:
-        return "Not tested: the steps are part of the model"
-    if model.code:
-        return "Not tested: the model has its own stepper and step, which only you can refine"
-    return "There is none: the steps are exact"
-
-
-def _converged(reweighting: Reweighting, settings: FilterSettings) -> tuple[FilterSettings, list[Finding]]:
-    study, evaluator, chains = reweighting.study, reweighting.evaluator, reweighting.result.plan.filter
+def _converged(reweighting: Reweighting, spec: Spec) -> tuple[Spec, list[Finding]]:
+    """The spec with steps that have converged, by the run's own refinement loop from finer steps than the run's."""
+    study, result = reweighting.study, reweighting.result
     is_automatic = study.model.stepping.automatic
-    settings = settings.but(halvings=settings.halvings + is_automatic, automatic_steps=not is_automatic)
-    if not steps_matter(study, settings):
-        return settings, []
-    judge = (
-        chains.stepping_as(settings)
-        if not is_noisy(chains) and guide_can_judge(study, settings)
-        else settings
-    )
-    outcome = converge(
-        evaluator, "the draws", evaluator.random("steps").permutation(reweighting.positions), judge
-    )
-    doubts = unconverged_findings(study, outcome)
-    if is_automatic and not outcome.tested:  # the run went as far as can be, and knows how that ended
-        doubts = [finding for finding in reweighting.result.findings if finding.kind == "step"]
-    return settings.stepping_as(outcome.settings), doubts
+    finer = spec.but(halvings=spec.halvings + 1) if is_automatic else build(study, spec).automatic_steps()
+    route = Route(result.plan.filter, correction=spec).with_steps_of(finer)
+    refined = refine(route, [StepsAxis(reweighting.evaluator)], reweighting.shuffled("steps"))
+    doubts = refined.findings
+    if is_automatic and refined.measurements[0].values is None:
+        # The run went as far as can be, and knows how that ended.
+        doubts = [finding for finding in result.findings if finding.kind == "step"]
+    return spec.with_steps_of(refined.route.sampled), doubts
 
 
 def _judged(
-    reweighting: Reweighting, outcome: Reweighted, reference: FilterSettings, change: str, remedy: str
+    reweighting: Reweighting, outcome: Reweighted, reference: Spec, change: str, remedy: str
 ) -> Finding:
     plan = reweighting.result.plan
-    if not outcome.reliable and plan.noise > USABLE_NOISE:  # noise alone could make the weights uneven
-        pair = (
-            reweighting.evaluator.walkers("steps", one, reweighting.positions)
+    if not outcome.reliable and plan.noise > NOISE.usable:  # noise alone could make the weights uneven
+        before, after = (
+            reweighting.evaluator.log_likelihoods("steps", one, reweighting.positions)
             for one in (plan.final_filter, reference)
         )
-        effect = effect_of(
-            reweighting.positions, next(pair)["log_likelihood"], next(pair)["log_likelihood"], noisy=True
-        )
-        if (most := effect.size + 2 * effect.error) <= STEP_SHIFT:
+        effect = shift_between(reweighting.positions, before, after, noisy=True)
+        if (most := effect.size + 2 * effect.error) <= ACCURACY.step_shift:
             return Finding(
                 "step", PASSED, f"{change} moves no mean by over {most:.2f} sd", "", {"shift": most}
             )
@@ -112,19 +96,19 @@ def _judged(
     # A change of width moves a tail as a shift does: the 2% point by twice its logarithm.
     tails = np.abs(outcome.shifts) + 2 * np.abs(np.log(outcome.sd_ratios))
     is_moved = (
-        np.abs(outcome.shifts).max() > max(STEP_SHIFT, 3 * outcome.error)
-        or tails.max() > STEP_SHIFT + 5 * outcome.error
+        np.abs(outcome.shifts).max() > max(ACCURACY.step_shift, 3 * outcome.error)
+        or tails.max() > ACCURACY.step_shift + 5 * outcome.error
     )
     return reweighting.described("step", PROBLEM if is_moved else PASSED, change, remedy)
 
 
-def _hidden_mass(reweighting: Reweighting, reference: FilterSettings, outcome: Reweighted) -> list[Finding]:
+def _hidden_mass(reweighting: Reweighting, reference: Spec, outcome: Reweighted) -> list[Finding]:
     """Weights cannot show mass where a step is so coarse that the run has no draws. A search over good steps can."""
     study, evaluator, plan = reweighting.study, reweighting.evaluator, reweighting.result.plan
-    given = guide_for(study.model)
-    fine = given.stepping_as(reference)
+    given = surrogate(study, plan.filter)
+    fine = given.with_steps_of(reference)
     if expected_cost(study, fine) > DEAREST_SEARCH or (
-        is_noisy(plan.filter) and not study.model.linear_gaussian
+        plan.filter.is_noisy and not study.model.linear_gaussian
     ):
         return []
     smc = pilot_smc(evaluator.team, evaluator.journal, fine) or search(
@@ -143,22 +127,22 @@ def _hidden_mass(reweighting: Reweighting, reference: FilterSettings, outcome: R
     statement = (
         f"The step is too coarse for {share:.0%} of the posterior, which the run has missed, as near {place}"
     )
-    return [Finding("step", PROBLEM, statement, step_remedy(study), {"share": share})]
+    return [Finding("step", PROBLEM, statement, build(study, given).step_remedy(), {"share": share})]
 
 
 def _unfollowed(reweighting: Reweighting) -> list[Finding]:
     """A motion that could not be followed counts as impossible, and so must not border on the posterior."""
-    study, settings = reweighting.study, reweighting.result.plan.filter
-    if not is_located(study.time_grids(settings)[0].model):
+    study, spec = reweighting.study, reweighting.result.plan.filter
+    if not build(study, spec).may_stall:
         return []
     random = reweighting.evaluator.random("unfollowed")
     positions = random.permutation(reweighting.positions)[
-        : reweighting.evaluator.affordable(settings, 0.5, 20, 500)
+        : reweighting.evaluator.affordable(spec, 0.5, 20, 500)
     ]
     values = study.parameters.values(
         positions + (STRETCH - 1) * (positions - reweighting.positions.mean(axis=0))
     )
-    causes = study.batch(settings)(values, fresh_seeds(random, len(values)))[1]
+    causes = build(study, spec).batch(values, fresh_seeds(random, len(values)))[1]
     return [
         Finding(
             "step",

@@ -12,7 +12,8 @@ from bayesid.core.strict_json import to_json
 from bayesid.core.tables import Shown, Table, rounded
 from bayesid.data.store import read_stored
 from bayesid.inference.plan import check_plannable
-from bayesid.likelihood.choice import FILTERS, check_ensemble_fits
+from bayesid.likelihood.choice import only_tracks
+from bayesid.likelihood.tracking import check_can_track
 from bayesid.results.result import Result
 from bayesid.results.tracking import Tracking
 from bayesid.study import FilePath, Study, StudySource, as_study
@@ -81,12 +82,9 @@ def compare(
     study, folder = as_study(study), None if out is None else Path(out)
     chosen = study.settings.filter
     sampled = (
-        Study(study, set={"filter.kind": "auto", "filter.members": "auto"})
-        if chosen.kind == "kde-pf"
-        else study
+        Study(study, set={"filter.kind": "auto", "filter.members": "auto"}) if only_tracks(chosen) else study
     )
     check_plannable(sampled)
-    FILTERS["enkf"].check_observations(study.model)
     if study.parameters.optional:
         raise InputError(
             "the augmented filters cannot follow an optional term; give it a plain prior, or use `run`"
@@ -96,10 +94,11 @@ def compare(
             "the augmented filters follow one record, and the study has several; keep one [[data]]"
         )
     size = members if members is not None else MEMBERS if chosen.members == "auto" else chosen.members
-    check_ensemble_fits(study.model, size)
     passes = {
         kind: Study(study, set={"filter.kind": kind, "filter.members": size}) for kind in ("enkf", "kde-pf")
     }
+    for one in passes.values():
+        check_can_track(one)
     results: dict[str, Result | Tracking] = {
         "mcmc": run(sampled, folder and folder / "mcmc", overwrite=overwrite)
     }

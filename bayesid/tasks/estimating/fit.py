@@ -1,21 +1,19 @@
 """A first look: the best point, by the search alone."""
 
-from functools import partial
-
 import numpy as np
 
 from bayesid.core.findings import CAUTION, PROBLEM, Finding
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team, collective
 from bayesid.data.output import Output
-from bayesid.inference.measuring import Evaluator
 from bayesid.inference.notice import Notice
-from bayesid.inference.posterior import Posterior
-from bayesid.inference.refinement.filters import Router
-from bayesid.inference.refinement.quadrature import route_with_care
+from bayesid.inference.posterior import Evaluator, Posterior
+from bayesid.inference.refinement.loop import Route
+from bayesid.inference.refinement.searcher import choose_route
 from bayesid.inference.search.laplace import map_estimate
 from bayesid.inference.search.report import search_findings
-from bayesid.likelihood.choice import describe, filter_facts, guide_for, is_noisy
+from bayesid.likelihood.choice import first_spec, surrogate
+from bayesid.likelihood.interface import build
 from bayesid.results.best_fit import BestFit
 from bayesid.results.checks.misfit import fits_at, misfit_findings
 from bayesid.results.quantities import quantities
@@ -35,15 +33,14 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
     """
     study = as_study(study)
     study.require_unknowns()
-    settings = guide_for(study.model) if is_noisy(settled := study.settled_filter()) else settled
+    spec = surrogate(study, own) if (own := first_spec(study)).is_noisy else own
     output = Output(out, "fit", overwrite)
     with Team(study, study.settings.run.workers) as team:
         evaluator = Evaluator(team, Journal())
-        router = Router(evaluator, Notice(team, samples=False))
-        route, doubts = route_with_care(router, partial(Router.over, settings=settings, rounds=ROUNDS))
-    smc, settings = route.smc, route.sampled.settings
+        route, smc, doubts = choose_route(evaluator, Notice(team, samples=False), Route(spec, rounds=ROUNDS))
+    spec = route.sampled
     findings = [*_as_gaussian(study), *search_findings(study, smc), *doubts]
-    top = map_estimate(Posterior(study, settings, as_written=True), smc.pooled.mixture, smc.best_of(0))
+    top = map_estimate(Posterior(study, spec, as_written=True), smc.pooled.mixture, smc.best_of(0))
     best, draws = (study.parameters.values(place) for place in (top["position"], smc.heaviest))
     spreads = quantities(study, draws, None)
     rows = {
@@ -52,20 +49,19 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
     }
     seen = np.tile(best, (len(study.records), 1))
     if study.parameters.own:
-        own = study.specimens(settings).draw_own(best[None], np.array([OWN_DRAWS]), evaluator.random("own"))
-        seen = np.column_stack([seen, np.quantile(own, 0.5, axis=0, method="nearest")])
+        drawn = build(study, spec).draw_own(best[None], np.array([OWN_DRAWS]), evaluator.random("own"))
+        seen = np.column_stack([seen, np.quantile(drawn, 0.5, axis=0, method="nearest")])
     if study.parameters.optional:
         findings.append(
             Finding("prior", CAUTION, "This fit has every optional term in", "`bayesid run` weighs them")
         )
-    fits = fits_at(study, settings, seen)
+    fits = fits_at(study, spec, seen)
     faults = [finding for finding in misfit_findings(study, fits) if finding.level == PROBLEM]
     facts = {
         "log_likelihood": float(top["log_likelihood"]),
         "log_evidence": smc.log_evidence,
-        "log_evidence_filter": describe(settings),
-        "filter": filter_facts(settings),
-        "steps": study.stepping(settings).facts(study.steps(settings)),
+        "log_evidence_filter": spec.describe(),
+        **build(study, spec).facts(),
     }
     outcome = BestFit(rows, facts, [*findings, *faults], fits[0].time, fits[0].bands(study))
     output.write(outcome)

@@ -12,7 +12,6 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError, InputError, nearest
 from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team, collective
-from bayesid.core.settings import FilterSettings
 from bayesid.core.streams import new_seeds, stream
 from bayesid.data.output import Output
 from bayesid.data.record import Record, rows_without_inputs
@@ -22,8 +21,11 @@ from bayesid.integrate.grid.discretised import DiscretisedRecord, TimeGrid
 from bayesid.integrate.paths import Paths
 from bayesid.integrate.simulating import fine_stepping
 from bayesid.integrate.time_grids import time_grids
-from bayesid.likelihood.choice import GAUSSIAN_KINDS, is_noisy, new_filter
+from bayesid.likelihood.choice import for_a_vague_start
 from bayesid.likelihood.filters.base import new_trace
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.sequential import new_filter
+from bayesid.likelihood.spec import Spec
 from bayesid.model.notation.laws import wrapped
 from bayesid.model.stepping import Stepping
 from bayesid.results.loading import ResultSource, as_result
@@ -81,11 +83,11 @@ def predict(
         if specimen not in labels:
             raise InputError(f"there is no specimen '{specimen}'; {nearest(specimen, [NEW, *labels])}")
         record = labels.index(specimen)
-    settings = reading(study, study.record(record), data is not None or bool(of_data), of_data)
+    reading_keys = reading(study, study.record(record), data is not None or bool(of_data), of_data)
     if of_data and data is None:
-        if not settings.file:
+        if not reading_keys.file:
             raise InputError("the study has no data file; give the record with --data")
-        data = study.folder / Path(settings.file).expanduser()
+        data = study.folder / Path(reading_keys.file).expanduser()
     if study.parameters.own and data is not None and specimen is None and not record:
         raise InputError(
             f"say whose record that is: --specimen {NEW}, or a fitted one such as --specimen {labels[0]}"
@@ -97,7 +99,7 @@ def predict(
     if ahead is not None and (rows or data is not None or warm):
         raise InputError("--ahead continues the fitted record; leave out --rows, --data and --warm")
     stretch = (
-        held_out(study, study.record(record), settings, rows, data, warm, is_new)
+        held_out(study, study.record(record), reading_keys, rows, data, warm, is_new)
         if ahead is None
         else beyond(study.record(record), study, ahead)
     )
@@ -135,23 +137,19 @@ def _new_own(study: Study, result: Result, stretch: Stretch, shared: Array) -> A
     alone = Study(study, data=[seen])
     if study is result.study:
         result.check_code(alone)
-    batch = alone.specimens(result.plan.final_filter)
-    return batch.draw_own(shared, np.ones(len(shared), int), random)[:, 0]
+    likelihood = build(alone, result.plan.final_filter.but(stepping=None))  # steps that suit this record
+    return likelihood.draw_own(shared, np.ones(len(shared), int), random)[:, 0]
 
 
-def _predict(
-    study: Study, settings: FilterSettings, stretch: Stretch, fitted: Record, values: Array
-) -> Prediction:
+def _predict(study: Study, spec: Spec, stretch: Stretch, fitted: Record, values: Array) -> Prediction:
     record = stretch.record
     columns, count = list(study.model.observations), len(values)
     points, belief = np.array([study.parameters.alone.vector(own) for own in values]), None
     stepping = fine_stepping(study.model, record, points, markov=stretch.vague)
     if stretch.vague:
         belief = _vague_belief(study, time_grids(study.model, stepping, [fitted], points)[0], points[0])
-        # A particle filter would collapse from so wide a start, and one noiseless path cannot learn at all.
-        kind = "enkf" if is_noisy(settings) else settings.kind if settings.kind in GAUSSIAN_KINDS else "ekf"
-        settings = FilterSettings(increments="gaussian").but(kind=kind, members=512)
-    forecaster = _Forecaster(study, stretch, settings, belief, stepping, points)
+        spec = for_a_vague_start(spec)
+    forecaster = _Forecaster(study, stretch, spec, belief, stepping, points)
     with Team(forecaster, study.settings.run.workers) as team:
         tasks = [(first, values[first : first + PATHS_PER_TASK]) for first in range(0, count, PATHS_PER_TASK)]
         paths = np.concatenate(team.map(_Forecaster.paths, tasks, "simulating"))
@@ -211,7 +209,7 @@ def _vague_belief(study: Study, fitted: TimeGrid, parameters: Array) -> tuple[Ar
 class _Forecaster:
     study: Study
     stretch: Stretch
-    settings: FilterSettings
+    spec: Spec
     belief: tuple[Array, Array] | None
     stepping: Stepping
     points: Array
@@ -244,7 +242,7 @@ class _Forecaster:
 
     def _warmed_state(self, discretised: DiscretisedRecord, random: np.random.Generator) -> Array | float:
         model, warm = self._grid.model, self.stretch.warm
-        warming = new_filter(model, self.settings)
+        warming = new_filter(model, self.spec)
         warming.start(discretised.parameters, new_seeds(random), warm)
         if self.belief:
             warming.place(*self.belief)

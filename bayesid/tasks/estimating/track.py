@@ -13,9 +13,7 @@ from bayesid.data.output import Output
 from bayesid.data.record import Record
 from bayesid.data.store import DRAWS, Stored
 from bayesid.inference.run.provenance import put_study
-from bayesid.likelihood.choice import describe, filter_facts
 from bayesid.likelihood.filters.base import Trace, new_trace
-from bayesid.likelihood.filters.kde_pf import KdeParticleFilter
 from bayesid.likelihood.tracking import JointFilter
 from bayesid.results.tracking import Tracking
 from bayesid.study import FilePath, Study, StudySource, as_study
@@ -46,8 +44,7 @@ def track(
     joint = JointFilter(study, chosen, smooth)
     output = Output(out, "track", overwrite)
     with Team(workers=study.settings.run.workers) as team:
-        if isinstance(joint.filter, KdeParticleFilter):
-            joint.filter.team = team
+        joint.filter.team = team
         stored = _stored(study, joint, chosen)
     put_study(stored, study, folder, [chosen])
     tracking = Tracking(stored)
@@ -74,8 +71,8 @@ def _stored(study: Study, joint: JointFilter, record: Record) -> Stored:
     means, sds, trace = filter_record(joint, record)
     facts = {
         "seconds": time.monotonic() - began,
-        "filter": filter_facts(joint.settings),
-        "method": describe(joint.settings),
+        "filter": joint.spec.facts(),
+        "method": joint.spec.describe(),
         "unknown": list(joint.parameters.unknown),
     }
     stored = Stored("track", facts)

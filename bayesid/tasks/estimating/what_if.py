@@ -7,20 +7,19 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
-from bayesid.core.settings import FilterSettings, replaces_code
-from bayesid.likelihood.choice import GAUSSIAN_KINDS
+from bayesid.core.settings import replaces_code
+from bayesid.likelihood.choice import first_spec, for_forecasts
+from bayesid.likelihood.spec import Spec
 from bayesid.results.checks.misfit import forecasting_filter
 from bayesid.results.result import Result
 from bayesid.study import Study
 
-MEMBERS = 512  # unless the study says
 
-
-def changed_study(result: Result, changes: Mapping[str, Any]) -> tuple[Study, FilterSettings, list[str]]:
+def changed_study(result: Result, changes: Mapping[str, Any]) -> tuple[Study, Spec, list[str]]:
     """The study, the filter that warms its state, and any caution."""
-    fitted, settings = result.study, forecasting_filter(result)
+    fitted, spec = result.study, forecasting_filter(result)
     if not changes:
-        return fitted, settings, []
+        return fitted, spec, []
     study = Study(fitted, data=list(fitted.records), set=changes)
     if not any(map(replaces_code, changes)):
         result.check_code(study)
@@ -40,14 +39,10 @@ def changed_study(result: Result, changes: Mapping[str, Any]) -> tuple[Study, Fi
         before.model,
         before.filter,
     ) or study.model.deterministic != fitted.model.deterministic:
-        settings = study.settled_filter(increments="gaussian")
-        if settings.kind in ("guided", "kde-pf"):  # the first has no belief at a row
-            settings = settings.but(kind="pf")
-        if settings.members == "auto" and settings.kind not in GAUSSIAN_KINDS:
-            settings = settings.but(members=MEMBERS)
+        spec = for_forecasts(first_spec(study, increments="gaussian"))
     keys = [key for key in changes if key.startswith(("model", "parameters"))]
     caution = f"the draws were fitted without the change to {', '.join(keys)}, which holds from the first row"
-    return study, settings, [caution] * bool(keys)
+    return study, spec, [caution] * bool(keys)
 
 
 def draws_for(study: Study, result: Result, count: int, record: int | None) -> Array:

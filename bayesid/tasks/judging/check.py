@@ -7,7 +7,7 @@ from bayesid.core.files import claim, write_file
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.strict_json import to_json
-from bayesid.inference.measuring import Evaluator
+from bayesid.inference.posterior import Evaluator
 from bayesid.results.checks.evidence import log_evidence
 from bayesid.results.checks.misfit import one_step_fits
 from bayesid.results.checks.quick import quick_findings

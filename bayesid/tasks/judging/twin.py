@@ -16,7 +16,7 @@ from bayesid.core.streams import stream
 from bayesid.data.output import Output
 from bayesid.data.record import Record
 from bayesid.integrate.grid.discretised import TimeGrid
-from bayesid.likelihood.choice import GAUSSIAN_KINDS
+from bayesid.likelihood.choice import name_and_options
 from bayesid.likelihood.tracking import FilterFailed, JointFilter
 from bayesid.results.twins import Twins
 from bayesid.study import FilePath, Study, StudySource, as_study
@@ -105,12 +105,9 @@ def _variants(study: Study, vary: Mapping[str, Sequence[Any]]) -> dict[str, Stud
         variant = Study(study, set=changes)
         if variant.parameters.unknown != study.parameters.unknown:
             raise InputError("the settings to vary must leave the same parameters unknown")
-        kind = changes.pop("filter.kind", variant.settings.filter.kind)
-        changes = {
-            key: x
-            for key, x in changes.items()
-            if kind not in GAUSSIAN_KINDS or not key.startswith("filter.")
-        }
+        kind, has_options = name_and_options(variant.settings.filter)
+        changes.pop("filter.kind", None)
+        changes = {key: x for key, x in changes.items() if has_options or not key.startswith("filter.")}
         variants[" ".join([kind, *(f"{key.rpartition('.')[2]}={x}" for key, x in changes.items())])] = variant
     return variants
 

@@ -1,0 +1,92 @@
+"""The thresholds by which a likelihood is chosen and judged, each with its reason."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+@dataclass(frozen=True)
+class AccuracyPolicy:
+    """How far an approximation may move the posterior. Shifts are in posterior sds."""
+
+    wanted: float = 0.1  # about the Monte Carlo error of a short run, so refining further would not show
+    negligible: float = (
+        0.03  # for one halving; all later ones add up to less than `wanted`, even at order one half
+    )
+    step_shift: float = 0.3  # steps, quadrature or rounding that move the answer further are not trusted
+    notable_filter_shift: float = 0.3  # a filter's error beyond this gets a caution
+    filter_shift: float = (
+        0.5  # and beyond this it is not trusted; it is measured less precisely than the steps'
+    )
+    width_ratio: float = 1.4  # nor is a filter whose sds are off by a larger factor
+    evidence_share: float = 0.2  # of a change in the log evidence, that counts as a shift
+    clear: float = 2.8  # standard errors, beyond which a shift is not put down to noise
+    few_failures: float = 0.005  # of the draws, that may fail by only one of two likelihoods without noise
+    few_noisy_failures: float = 0.2  # the same with noise, which makes some fail by chance
+    # The range of one halving's effect over the one before, from which the later ones are summed. A scheme of order
+    # two has the first, and the second keeps the sum finite.
+    ratios: tuple[float, float] = (0.25, 0.9)
+    misleading: float = 0.7  # draws that a refinement moves this far no longer show where the posterior is
+    nearby: float = 10.0  # but a single peak that moves no further can be followed without a new search
+    most_searches: int = (
+        4  # for one axis; the filter's may need this many, and with finer steps each costs more
+    )
+    finest_quadrature: int = 1  # each level multiplies the points in every record's integral
+
+
+@dataclass(frozen=True)
+class NoisePolicy:
+    """How noisy a likelihood may be. The first five are sds of the log-likelihood."""
+
+    for_chains: float = 0.5  # pseudo-marginal chains then accept nearly as often as exact ones
+    for_weights: float = 0.9  # importance weights bear more, since nothing can stick
+    for_search: float = 1.2  # and tempering more still, since it raises the noise to a power below one
+    usable: float = 1.2  # for weights, where no better can be had
+    too_noisy: float = 2.0  # beyond this a chain sticks, and a filter cannot judge another
+    tolerance: float = 1.25  # times the wanted sd, since that is itself measured to about an eighth
+    hopeless: float = 1000  # times the members that can be afforded: needing more, an ensemble stops growing
+    cheap: float = 2e-3  # counted seconds for a likelihood, below which nothing is taken for hopeless
+    many_members: int = 4096  # an ensemble this large is sized again where the posterior really is
+    bootstrap_preference: float = 1.5  # it may cost this many times the guided filter, which can miss a path
+
+
+@dataclass(frozen=True)
+class SurrogatePolicy:
+    """When the posterior of a cheap likelihood may stand in for that of a better one."""
+
+    largest_ratio: float = (
+        20.0  # of the better density to the cheap one, that reweighting can still make good
+    )
+    most_lost: float = 0.01  # of the better posterior beyond that reach, if weights are to correct the draws
+    most_lost_to_track: float = 0.15  # the same, if they are only to give starts and proposals
+    least_efficiency: float = 0.2  # effective draws for each that is weighed; below it chains cost less
+    missed: float = 2.0  # the log evidence that a surrogate must lack, for a mere pilot search to condemn it
+    far_off: float = 50.0  # lacking this much, its draws say nothing of where the posterior is
+
+
+class Budget(NamedTuple):
+    """What one measurement may cost in counted seconds, and the limits on its points whatever they cost."""
+
+    seconds: float
+    fewest: int
+    most: int
+
+
+@dataclass(frozen=True)
+class CostPolicy:
+    """What is spent on measuring. A likelihood without noise needs few points, and a noisy one many."""
+
+    noise: Budget = Budget(0.7, 8, 32)  # pairs of estimates
+    prior: Budget = Budget(1.0, 32, 256)  # draws from the prior, of which the likeliest are kept
+    tracking_trial: Budget = Budget(1.5, 64, 128)  # enough to see whether a surrogate has lost the posterior
+    correction_trial: Budget = Budget(1.5, 64, 512)  # enough to see a shift of `wanted`
+    mixture: Budget = Budget(1.0, 256, 1000)  # draws that a proposal mixture is fitted to again
+    halving: Budget = Budget(0.3, 32, 512)
+    noisy_halving: Budget = Budget(4.0, 96, 2048)
+    given_steps: Budget = Budget(0.2, 64, 512)  # only a first look, since `check` goes on from it
+    quadrature: Budget = Budget(0.5, 24, 256)
+    costliest_steps: float = (
+        2.0  # counted seconds for one likelihood, beyond which no chain could use finer steps
+    )
+
+
+ACCURACY, NOISE, SURROGATE, COST = AccuracyPolicy(), NoisePolicy(), SurrogatePolicy(), CostPolicy()

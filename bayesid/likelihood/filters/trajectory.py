@@ -1,0 +1,10 @@
+"""The exact likelihood of a model without noise: the density of the measurements along its one trajectory."""
+
+from bayesid.likelihood.filters.pf import ParticleFilter
+
+
+class Trajectory(ParticleFilter):
+    """It draws nothing. It borrows the particle filter's compiled loop, with the trajectory as the one member."""
+
+    kind, title = "trajectory", "exact likelihood of a model without noise"
+    is_noisy = False

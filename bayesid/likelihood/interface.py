@@ -1,0 +1,204 @@
+"""`build(study, spec)` and the `Likelihood` that it gives: all that the code above this package may ask."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesid.compiler.lanes import PACK, padded
+from bayesid.core.arrays import Array
+from bayesid.integrate.grid.discretised import TimeGrid
+from bayesid.integrate.kernels.callbacks import Equations
+from bayesid.integrate.layout import is_located
+from bayesid.integrate.simulating import fine_stepping
+from bayesid.integrate.time_grids import can_halve, is_approximate
+from bayesid.likelihood.batches import Batch
+from bayesid.likelihood.builder import Builder, builder_of
+from bayesid.likelihood.choice import fewest_members
+from bayesid.likelihood.cost import LANES, likelihood_cost
+from bayesid.likelihood.lane_filters import runs_in_lanes
+from bayesid.likelihood.sequential import Passes
+from bayesid.likelihood.spec import TRAJECTORY, Spec
+from bayesid.model.equations import Model
+from bayesid.model.stepping import Stepping
+from bayesid.model.switches import is_rough
+from bayesid.study import Study
+
+MOST_MEMBERS, MOST_IN_CODE, MOST_GUIDED = 50_000, 4096, 512
+MOST_UPDATES = 3e8  # members × steps × states in one likelihood: about a tenth of a second
+ADAPTIVE_STEP, ROW = 8, 20  # each counts as so many steps
+
+
+def build(study: Study, spec: Spec) -> "Likelihood":
+    """The likelihood that a spec names. It costs nothing until it is asked something."""
+    return Likelihood(builder_of(study), spec)
+
+
+def build_at(study: Study, parameters: Array, spec: Spec) -> "Likelihood":
+    """The same for a single set of all parameters, with steps that are chosen for it and not for the whole prior.
+
+    A filter's noise would hide the error of the steps, so a noisy one gets fine steps at once.
+    """
+    builder = Builder(study, parameters[None])
+    if spec.is_noisy:
+        fine = fine_stepping(study.model, study.records[0], builder.points)
+        return Likelihood(builder, spec.but(stepping=fine, halvings=fine.halvings))
+    return Likelihood(builder, spec.but(stepping=builder.first_stepping()))
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """One approximation of a study's log-likelihood, as a function of a batch of parameter sets."""
+
+    builder: Builder
+    spec: Spec
+
+    def rebuilt(self, spec: Spec) -> "Likelihood":
+        """Another approximation of the same likelihood."""
+        return replace(self, spec=spec)
+
+    # Its values
+
+    @cached_property
+    def batch(self) -> Batch:
+        """`batch(values, seeds)` gives each set's log-likelihood. It is compiled when first asked for."""
+        return self.builder.batch(self.spec)
+
+    def compile(self) -> Batch:
+        """Compile the batch now, so that the other processes find its code in the cache."""
+        return self.batch
+
+    def passes(self, predictions: bool = False, by_row: bool = False) -> Passes:
+        """The filter for one set at a time, which notes each row's term, and if asked its forecast."""
+        return self.builder.passes(self.spec, predictions, by_row)
+
+    def draw_own(self, values: Array, copies: Array, random: np.random.Generator) -> Array:
+        """Each record's own unknowns, drawn so many times given each set: draws × records × own unknowns."""
+        return self.builder.specimens(self.spec).draw_own(values, copies, random)
+
+    def facts(self) -> dict[str, Any]:
+        """The filter and the steps, for a summary's JSON."""
+        return {"filter": self.spec.facts(), "steps": self.model.stepping.facts(self.steps)}
+
+    # Its cost
+
+    def cost(self, rows: int | None = None) -> float:
+        """The counted seconds of one set in a full batch. `rows` limits it to the start of each record."""
+        return self.builder.cost(self.spec, rows)
+
+    def cost_of_a_pass(self) -> float:
+        """The counted seconds of one call of `passes`, which leaves any other lanes empty."""
+        return likelihood_cost(self.time_grids, self.spec) * (
+            LANES if runs_in_lanes(self.model, self.spec) else 1
+        )
+
+    def cost_of_a_path(self) -> float:
+        """The counted seconds of one simulation over the same steps."""
+        return self.rebuilt(TRAJECTORY.with_steps_of(self.spec)).cost_of_a_pass()
+
+    # The specs that are finer
+
+    @property
+    def member_range(self) -> tuple[int, int]:
+        """The fewest members that are of any use, and the most that can be afforded."""
+        if self.spec.filter_kind == "guided":
+            return PACK, MOST_GUIDED
+        fewest = fewest_members(self.builder.model)
+        rows = sum(len(grid.steps) for grid in self.time_grids)
+        updates = len(self.model.states) * (
+            self.steps * (ADAPTIVE_STEP if is_located(self.model) else 1) + ROW * rows
+        )
+        most = min(int(MOST_UPDATES / updates), MOST_IN_CODE if self.model.code else MOST_MEMBERS)
+        return fewest, max(fewest, padded(most))
+
+    def finer_steps(self) -> Spec | None:
+        """With each step halved, unless those would not fit in memory or could be of no use."""
+        return self.spec.but(halvings=self.spec.halvings + 1) if can_halve(self.time_grids) else None
+
+    def automatic_steps(self) -> Spec:
+        """With the steps that bayesid would choose, in place of those that the study gives."""
+        return self.spec.but(stepping=self.builder.first_stepping(automatic=True), automatic_steps=True)
+
+    def finer_quadrature(self) -> Spec | None:
+        """With new starts and finer rules for each record's integral, if there are any such integrals."""
+        return self.spec.but(quadrature=self.spec.quadrature + 1) if self.builder.parameters.own else None
+
+    # Where it may be wrong
+
+    @property
+    def has_filter_error(self) -> bool:
+        """Whether the filter is only approximate for this model."""
+        return not (self.spec.is_unbiased or (self.builder.model.linear_gaussian and not self.spec.is_noisy))
+
+    @property
+    def has_step_error(self) -> bool:
+        """Whether finer steps could change anything."""
+        return is_approximate(self.model)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is free of noise, and of the jitter of a Gaussian filter whose points lie across an event."""
+        model = self.builder.model
+        return not (self.spec.is_noisy or (model.conditional_events and not model.deterministic))
+
+    @property
+    def converges_with_surrogate(self) -> bool:
+        """Whether steps that have converged for the EKF will do for particles too."""
+        model = self.model
+        return model.additive_noise and not (
+            model.stepping.stiff or is_rough(model) or model.conditional_events or model.bounds
+        )
+
+    @property
+    def may_stall(self) -> bool:
+        """Whether its integrator can give up on a motion, which then counts as impossible."""
+        return is_located(self.model)
+
+    def why_no_step_error(self) -> str:
+        """The reason, in words, why there is no error of the steps to measure."""
+        if self.builder.model.stepping.are_model:
+            return "Not tested: the steps are part of the model"
+        if self.model.code:
+            return "Not tested: the model has its own stepper and step, which only you can refine"
+        return "There is none: the steps are exact"
+
+    def step_remedy(self) -> str:
+        """What a user can do about an error of the steps."""
+        given = self.builder.model.stepping
+        if not given.automatic:
+            return "remove model.dt and model.scheme, so that they are chosen, or lower model.dt"
+        if given.scheme:
+            return "remove model.scheme, so that it is chosen"
+        return "smooth what jumps in the equations, as by tanh in place of sign, or choose fewer data.rows"
+
+    def rates(self) -> Callable[[Array, Array, Array], Array]:
+        """The drift at (states, parameters, signals), as far as formulas give it. Code's share counts as zero."""
+        return Equations(replace(self.model, code=None)).drift
+
+    # Its steps
+
+    def with_steps_chosen(self) -> Spec:
+        """Its spec with the steps written in, so that no other process and no later release chooses them again."""
+        return self.spec.but(stepping=replace(self.stepping, halvings=0))
+
+    @property
+    def stepping(self) -> Stepping:
+        """The scheme and the step, with the halvings."""
+        return self.builder.stepping(self.spec)
+
+    @property
+    def time_grids(self) -> list[TimeGrid]:
+        """One for each record."""
+        return self.builder.time_grids(self.spec)
+
+    @property
+    def model(self) -> Model:
+        """The model with these steps, and with any further states that stand in for its delays."""
+        return self.time_grids[0].model
+
+    @property
+    def steps(self) -> int:
+        """Their number, over all records."""
+        return sum(int(grid.steps.sum()) for grid in self.time_grids)

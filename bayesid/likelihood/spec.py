@@ -1,0 +1,120 @@
+"""A spec: the plain value that names one approximation of a study's likelihood."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from bayesid.core.registry import registered_filter
+from bayesid.core.versions import from_stored_names, to_stored_names
+from bayesid.model.equations import Model
+from bayesid.model.stepping import Stepping
+
+_STORED_NAMES = {"filter_kind": "kind", "quadrature": "care"}
+# The words in `Spec.key`. Unfinished runs have them in their journals, so they never change.
+_KEYS = {
+    "trajectory": "the exact likelihood of a model without noise",
+    "ekf": "the EKF",
+    "ukf": "the UKF",
+    "enkf": "the EnKF",
+    "pf": "the particle filter",
+    "guided": "the guided particle filter",
+}
+
+
+@dataclass(frozen=True)
+class Spec:
+    """All that decides a likelihood, given the study. `interface.build` turns it into one.
+
+    It can be made finer along four axes: the filter, its members, the steps, and the quadrature.
+    """
+
+    filter_kind: str  # a name in `core/registry.py`, or "auto" in a run that has not yet chosen
+    members: int = 0  # none if the filter has no ensemble, or if their number is yet to be chosen
+    stepping: Stepping | None = None  # the scheme and the first steps; if none, the builder chooses them
+    halvings: int = 0  # of those steps
+    automatic_steps: bool = False  # they stand in for a scheme and a step that the study gives
+    quadrature: int = 0  # its level, in the integral over each record's own unknowns
+    # The further keys of [filter].
+    likelihood: str = "gaussian"
+    increments: str = "auto"
+    sampling: str = "random"
+    resampling: str = "systematic"
+    threshold: float = 0.5
+
+    def but(self, **changes: Any) -> "Spec":
+        """A copy with some fields changed."""
+        return replace(self, **changes)
+
+    def with_steps_of(self, other: "Spec") -> "Spec":
+        """This filter, with the other's steps and quadrature."""
+        names = "stepping", "halvings", "automatic_steps", "quadrature"
+        return self.but(**{name: getattr(other, name) for name in names})
+
+    def has_filter_of(self, other: "Spec") -> bool:
+        """Whether the two have the same filter, whatever their members and steps."""
+        return self.filter_kind == other.filter_kind
+
+    @property
+    def filter_class(self) -> Any:
+        """The subclass of `Filter`."""
+        return registered_filter(self.filter_kind)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the value is a Monte Carlo estimate, whose noise falls as the members grow."""
+        return self.filter_kind == "auto" or bool(self.filter_class.is_noisy)
+
+    @property
+    def is_unbiased(self) -> bool:
+        """Whether, for any model, the estimate's mean is the true likelihood of these steps."""
+        return bool(self.filter_class.is_unbiased)
+
+    @property
+    def has_row_terms(self) -> bool:
+        """Whether the filter forecasts each row from the earlier ones alone, so that each row's term has a meaning."""
+        return bool(self.filter_class.has_row_terms)
+
+    def describe(self) -> str:
+        """The filter in words, for messages. Nothing depends on them."""
+        increments = " and two-point increments" * (self.increments == "two-point")
+        return f"the {self.filter_class.title}" + f" with {self.members} members{increments}" * self.is_noisy
+
+    @property
+    def key(self) -> str:
+        """The name by which this likelihood's random streams and its entries in a journal go."""
+        return (
+            _KEYS.get(self.filter_kind, self.filter_kind)
+            + f" with {self.members} members" * self.is_noisy
+            + " and two-point increments" * (self.increments == "two-point")
+            + f", halved {self.halvings} times" * bool(self.halvings)
+            + ", automatic" * self.automatic_steps
+            + f", care {self.quadrature}" * bool(self.quadrature)
+        )
+
+    def facts(self) -> dict[str, Any]:
+        """The filter for a summary's JSON, with only the keys that it has a use for."""
+        tree = self.to_tree()
+        keys = ("kind", "members", "increments") if self.members or self.is_noisy else ("kind",)
+        facts = {key: tree[key] for key in keys}
+        return {**facts, "kind": "pf", "guided": True} if self.filter_kind == "guided" else facts
+
+    def to_tree(self) -> dict[str, Any]:
+        """The stored form. It leaves `stepping` to the plan, and has a trajectory as one particle."""
+        tree = {name: value for name, value in vars(self).items() if name != "stepping"}
+        tree["filter_kind"] = "pf" if self.filter_kind == "trajectory" else self.filter_kind
+        return to_stored_names({**tree, "members": self.members or "auto"}, _STORED_NAMES)
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any], stepping: Stepping | None = None) -> "Spec":
+        """From the stored form, or from the keys of [filter]."""
+        fields = from_stored_names(tree, _STORED_NAMES)
+        fields["members"] = 0 if fields["members"] == "auto" else fields["members"]
+        fields["filter_kind"] = "trajectory" if fields["members"] == 1 else fields["filter_kind"]
+        return cls(**fields, stepping=stepping and replace(stepping, halvings=0))
+
+
+TRAJECTORY = Spec("trajectory", members=1, increments="gaussian")
+
+
+def surrogate_for(model: Model, spec: Spec) -> Spec:
+    """The cheapest likelihood without noise, over the steps of `spec`. It takes any observation for a Gaussian."""
+    return (TRAJECTORY if model.deterministic else Spec("ekf")).with_steps_of(spec)
