@@ -102,7 +102,7 @@ def inlined(function: Callable[..., Any], **options: Any) -> Any:
     return numba.njit(function, **{**OPTIONS, **no_wrappers, "forceinline": True, **options})
 
 
-def shared(function: Callable[..., Any]) -> Any:
+def subroutine(function: Callable[..., Any]) -> Any:
     """Compile a helper that is too large to copy to each place that calls it."""
     return inlined(function, forceinline=False)
 

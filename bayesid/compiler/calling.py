@@ -51,7 +51,7 @@ def offset(typing: Any, pointer: Any, count: Any) -> Any:
 
 
 @intrinsic
-def numbers(typing: Any, place: Any) -> Any:
+def as_scalars(typing: Any, place: Any) -> Any:
     """An address, or a pointer to lanes, as a pointer to single numbers."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -13,20 +13,20 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.compiler.cache import inlined, shared
+from bayesid.compiler.cache import inlined, subroutine
 from bayesid.compiler.calling import offset
 from bayesid.compiler.elementary import maximum
 from bayesid.compiler.lanes import Pointer, any_lane, where
 from bayesid.compiler.matrices import RUN, product, row_stride
 
-SLOPES, LOADS, INTENSITY, TRANSITION, COVARIANCE, ROOT, TERM, SPARE, GAINS = range(9)  # Γ₀, Γ₁, … come last
-TERMS, SHORT = 12, 0.2  # of each series, and the norm of A h for which they are enough
+JACOBIAN, LOADS, INTENSITY, TRANSITION, COVARIANCE, ROOT, TERM, SPARE, GAINS = range(9)  # Γ₀, Γ₁, … come last
+SERIES_TERMS, SERIES_NORM = 12, 0.2  # of each series, and the norm of A h for which they are enough
 MOST_DOUBLINGS = 300  # states in very unlike units make the norm vast, which costs doublings and no digits
 JITTER = 1e-11
 BINOMIALS = np.array([[math.comb(k, j) for j in range(8)] for k in range(8)], float)
 
 
-def room(n: int, forcings: int, terms: int, run: int = RUN) -> int:
+def workspace_size(n: int, forcings: int, terms: int, run: int = RUN) -> int:
     return RUN + (GAINS + terms) * max(n, forcings) * -(-n // run) * run
 
 
@@ -37,20 +37,21 @@ def block(work: Pointer, which: int, n: int, forcings: int) -> Pointer:
 
 def discretise(work: Pointer, n: int, forcings: int, terms: int, noisy: int, h: float) -> float:
     """From the first three blocks to the rest. Until the end, the transition is F − I, which loses no digits."""
-    stride, slopes, zero = row_stride(work, n), block(work, SLOPES, n, forcings), 0.0 * work[0]
+    stride, jacobian, zero = row_stride(work, n), block(work, JACOBIAN, n, forcings), 0.0 * work[0]
     size, norm = max(n, forcings) * stride, zero
     for i in range(n):
         column = row = zero
         for j in range(n):
-            column, row = column + math.fabs(slopes[i * stride + j]), row + math.fabs(slopes[j * stride + i])
+            column = column + math.fabs(jacobian[i * stride + j])
+            row = row + math.fabs(jacobian[j * stride + i])
         norm = maximum(norm, maximum(column, row))
     # Noise reaches the far end of a chain only in high powers of h, and Q's root needs those entries too.
-    norm = maximum(norm, 2 * SHORT * noisy * (n - 3) / h)
+    norm = maximum(norm, 2 * SERIES_NORM * noisy * (n - 3) / h)
     short, doublings = zero + h, 0
-    while doublings < MOST_DOUBLINGS and any_lane(norm * short > SHORT):
-        short, doublings = where(norm * short > SHORT, 0.5 * short, short), doublings + 1
+    while doublings < MOST_DOUBLINGS and any_lane(norm * short > SERIES_NORM):
+        short, doublings = where(norm * short > SERIES_NORM, 0.5 * short, short), doublings + 1
     for index in range(TRANSITION * size, (GAINS + terms) * size):
-        slopes[index] = zero
+        jacobian[index] = zero
     _series(work, n, forcings, terms, noisy, short)
     for _ in range(doublings):
         _double(work, n, forcings, terms, noisy, short < h)
@@ -64,27 +65,27 @@ def discretise(work: Pointer, n: int, forcings: int, terms: int, noisy: int, h: 
     return 0.0
 
 
-@shared
+@subroutine
 def _series(work: Pointer, n: int, forcings: int, terms: int, noisy: int, h: Any) -> None:
-    stride, slopes = row_stride(work, n), block(work, SLOPES, n, forcings)
+    stride, jacobian = row_stride(work, n), block(work, JACOBIAN, n, forcings)
     term, spare = block(work, TERM, n, forcings), block(work, SPARE, n, forcings)
-    for source, rows in ((SLOPES, n), (LOADS, forcings), (INTENSITY, n * noisy)):
+    for source, rows in ((JACOBIAN, n), (LOADS, forcings), (INTENSITY, n * noisy)):
         first = block(work, source, n, forcings)
         for index in range(rows * stride):
             term[index] = first[index] * h
-        for order in range(1, TERMS + 1):  # the term has hᵐ / m!
+        for order in range(1, SERIES_TERMS + 1):  # the term has hᵐ / m!
             weight = 1.0
             for k in range(terms if source == LOADS else 1):
                 total = block(
                     work,
-                    GAINS + k if source == LOADS else TRANSITION if source == SLOPES else COVARIANCE,
+                    GAINS + k if source == LOADS else TRANSITION if source == JACOBIAN else COVARIANCE,
                     n,
                     forcings,
                 )
                 for index in range(rows * stride):
                     total[index] += weight * term[index]
                 weight *= (k + 1) / (order + k + 1)
-            product(spare, term, slopes, rows, n, stride, False)
+            product(spare, term, jacobian, rows, n, stride, False)
             scale = h * (1 / (order + 1))
             for i in range(rows):
                 for j in range(n):
@@ -96,7 +97,7 @@ def _series(work: Pointer, n: int, forcings: int, terms: int, noisy: int, h: Any
                     term[i * stride + j] = both * scale
 
 
-@shared
+@subroutine
 def _double(work: Pointer, n: int, forcings: int, terms: int, noisy: int, chosen: Any) -> None:
     stride, change = row_stride(work, n), block(work, TRANSITION, n, forcings)
     term, spare = block(work, TERM, n, forcings), block(work, SPARE, n, forcings)
@@ -173,7 +174,7 @@ def take_step(
 
 
 @inlined
-def write_slopes(jacobian: Pointer, work: Pointer, n: int, forcings: int, sources: int) -> None:
+def write_jacobian(jacobian: Pointer, work: Pointer, n: int, forcings: int, sources: int) -> None:
     """[F L], by rows."""
     stride = row_stride(work, n)
     transition = block(work, TRANSITION, n, forcings)

@@ -17,7 +17,7 @@ from bayesid.compiler.lanes import Lanes, Pointer, where
 from bayesid.core.arrays import Array
 
 SINGULAR = 1e-13  # the share of a variance below which what is left of it is rounding
-NOTHING = 1e-200  # added to a divisor, since a variance is zero wherever a state is known exactly
+TINY_VARIANCE = 1e-200  # added to a divisor, since a variance is zero wherever a state is known exactly
 
 
 def room(rows: int, width: int) -> int:
@@ -62,11 +62,11 @@ def sd_of(factors: Pointer, i: int, n: int) -> Lanes:
 
 
 @inlined
-def along(factors: Pointer, slopes: Pointer, first: int, j: int, n: int) -> Lanes:
+def along(factors: Pointer, jacobian: Pointer, first: int, j: int, n: int) -> Lanes:
     """The row of slopes that begins at `first`, times column j of L."""
-    total = slopes[first + j]
+    total = jacobian[first + j]
     for i in range(j + 1, n):
-        total += slopes[first + i] * factors[i * n + j]
+        total += jacobian[first + i] * factors[i * n + j]
     return total
 
 
@@ -79,14 +79,14 @@ def factorise(factors: Pointer, work: Pointer, n: int, width: int) -> None:
         for k in range(width):
             work[weighted + k] = work[j * width + k] * work[weights + k]
             total += work[weighted + k] * work[j * width + k]
-        factors[j * n + j], inverse = total, 1.0 / (total + NOTHING)
+        factors[j * n + j], inverse = total, 1.0 / (total + TINY_VARIANCE)
         for i in range(j + 1, n):
             cross = 0.0
             for k in range(width):
                 cross += work[i * width + k] * work[weighted + k]
-            factors[i * n + j] = slope = cross * inverse
+            factors[i * n + j] = coefficient = cross * inverse
             for k in range(width):
-                work[i * width + k] -= slope * work[j * width + k]
+                work[i * width + k] -= coefficient * work[j * width + k]
 
 
 @inlined
@@ -155,14 +155,14 @@ def propagate_over_gap(factors: Pointer, gap: Pointer, work: Pointer, n: int) ->
 
 
 @inlined
-def update(factors: Pointer, slopes: Pointer, first: int, noise: Lanes, gain: Pointer, n: int) -> Lanes:
+def update(factors: Pointer, jacobian: Pointer, first: int, noise: Lanes, gain: Pointer, n: int) -> Lanes:
     """Bierman's update by one measurement, whose `noise` is a variance. Returns the innovation's variance."""
-    variance, inverse = noise, 1.0 / (noise + NOTHING)
+    variance, inverse = noise, 1.0 / (noise + TINY_VARIANCE)
     for j in range(n - 1, -1, -1):
-        seen = along(factors, slopes, first, j, n)
-        gain[j], pull, before = factors[j * n + j] * seen, seen * inverse, variance + NOTHING
+        seen = along(factors, jacobian, first, j, n)
+        gain[j], pull, before = factors[j * n + j] * seen, seen * inverse, variance + TINY_VARIANCE
         variance += seen * gain[j]
-        inverse = 1.0 / (variance + NOTHING)
+        inverse = 1.0 / (variance + TINY_VARIANCE)
         factors[j * n + j] *= before * inverse
         for i in range(j + 1, n):
             old = factors[i * n + j]

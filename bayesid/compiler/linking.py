@@ -18,7 +18,7 @@ from bayesid.compiler.lanes import NARROW, LanesType
 _LANES, _DOUBLES = types.CPointer(LanesType(types.float64, NARROW)), types.CPointer(types.float64)
 _SIGNATURES = {
     "rates": types.float64(_LANES, _LANES, _LANES),
-    "flow": types.float64(*[_LANES] * 4, *[types.intp] * 9, *[types.float64] * 4),
+    "integrate": types.float64(*[_LANES] * 4, *[types.intp] * 9, *[types.float64] * 4),
     "discretise": types.float64(_DOUBLES, *[types.intp] * 4, types.float64),
     "discretise in lanes": types.float64(_LANES, *[types.intp] * 4, types.float64),
 }

@@ -9,7 +9,7 @@ from typing import Any
 from numba import types
 from numba.extending import overload
 
-from bayesid.compiler.cache import OPTIONS, inlined, shared
+from bayesid.compiler.cache import OPTIONS, inlined, subroutine
 from bayesid.compiler.lanes import LanesType, Pointer, load_some, store
 
 RUN = 8
@@ -62,7 +62,7 @@ def row_stride(matrix: Pointer, columns: int) -> int:
     return (columns + run - 1) // run * run
 
 
-@shared
+@subroutine
 def product(
     out: Pointer, left: Pointer, right: Pointer, rows: int, inner: int, stride: int, lower: bool
 ) -> None:

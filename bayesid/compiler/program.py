@@ -88,8 +88,8 @@ class Program:
         gradients, zeros = dict(seeds), dict.fromkeys(at_zero, sympy.S.Zero)
         for name, line in list(self.lines.items())[:lines]:
             inputs = sorted(line.free_symbols & gradients.keys(), key=str)
-            slopes = [(self.compute(line.diff(symbol).xreplace(zeros)), symbol) for symbol in inputs]
-            gradient = sympy.Add(*(slope * gradients[symbol] for slope, symbol in slopes))
+            partials = [(self.compute(line.diff(symbol).xreplace(zeros)), symbol) for symbol in inputs]
+            gradient = sympy.Add(*(partial * gradients[symbol] for partial, symbol in partials))
             if gradient != 0:
                 gradients[name] = self._line(gradient)
         return gradients

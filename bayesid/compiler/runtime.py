@@ -40,7 +40,7 @@ def namespace(source: str) -> dict[str, Any]:
         special: "count_at",
         lanes: "load load_some store spread unit where any_lane largest lane_numbers bits convert",
         calling: "scratch scratch_lanes call linked offset",
-        exponential: "take_step write_slopes",
+        exponential: "take_step write_jacobian",
         factors: "propagate begin_gap extend_gap propagate_over_gap",
         np: "float64",
     }

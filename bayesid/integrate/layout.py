@@ -23,7 +23,7 @@ HIGHEST_DEGREE = 5
 _DEGREES = {"hold": 0, "since": 0, "linear": 1, "cubic": 3}
 
 
-def fires(number: int) -> sympy.Symbol:
+def event_flag(number: int) -> sympy.Symbol:
     """The mark that is 1 where a timed event happens as the step begins."""
     return sympy.Symbol(f"event {number}")
 
@@ -79,7 +79,7 @@ def is_kicked(model: Model) -> bool:
 @functools.lru_cache(32)
 def layout(model: Model) -> Layout:
     stepping, system = model.stepping, model.stepping.scheme == "exact" and linear_system(model)
-    marks = [*[KICK, BACKWARDS] * is_kicked(model), *map(fires, range(len(model.timed_events)))]
+    marks = [*[KICK, BACKWARDS] * is_kicked(model), *map(event_flag, range(len(model.timed_events)))]
     if system or is_located(model):
         signals = tuple(system.forcings if system else model.signals)
         degrees = tuple(min(degree_in_time(model, signal), HIGHEST_DEGREE) for signal in signals)

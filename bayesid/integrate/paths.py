@@ -64,7 +64,7 @@ def advance(ensemble: Ensemble, record: DiscretisedRecord, row: int) -> None:
 
 
 @compiled
-def _follow(ensemble: Ensemble, record: DiscretisedRecord, first: int, states: Array) -> None:
+def _record_states(ensemble: Ensemble, record: DiscretisedRecord, first: int, states: Array) -> None:
     for index in range(states.shape[1]):
         advance(ensemble, record, first + index)
         for state in range(ensemble.dimension):
@@ -129,7 +129,7 @@ class Paths:
     def follow(self, record: DiscretisedRecord, first: int, last: int) -> Array:
         """States × rows × members, for the rows from `first` up to `last`."""
         states = np.empty((len(self.states), last - first, self.members))
-        _follow(self.ensemble, record, first, states)
+        _record_states(self.ensemble, record, first, states)
         raise_callback_error()
         return states
 

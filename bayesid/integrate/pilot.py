@@ -13,7 +13,7 @@ from bayesid.data.record import Record
 from bayesid.integrate.adaptive.solver import LARGEST_STATE, PATIENCE
 from bayesid.integrate.failures import STALLED, cause_of_loss
 from bayesid.integrate.grid.discretised import DiscretisedRecord
-from bayesid.integrate.kernels.callbacks import Equations, explained
+from bayesid.integrate.kernels.callbacks import Equations, as_model_error
 from bayesid.integrate.layout import is_located
 from bayesid.integrate.paths import Paths
 from bayesid.integrate.time_grids import time_grids
@@ -27,7 +27,7 @@ LOOKS, LOOKS_IN_PYTHON = 200, 10  # at the slopes, along a path
 USUAL = 0.75  # the quantile along a path
 
 
-class Pace(NamedTuple):
+class PilotSummary(NamedTuple):
     """Each has an entry for every path that stayed finite. Rates are per unit of time."""
 
     fastest: Array
@@ -36,7 +36,7 @@ class Pace(NamedTuple):
     driven: Array  # the usual fastest decay of a state that noise drives and a sensor sees
     blurring: Array  # the usual fastest of `blurring_rates`
     effort: Array  # attempts in a step
-    restless: Array  # attempts beyond one in a step, per unit of time
+    extra_attempts: Array  # attempts beyond one in a step, per unit of time
     stiff: Array  # 1 if it ended with implicit steps
     stalled: float  # the share of all paths that did
 
@@ -46,9 +46,9 @@ def first_rows(record: Record, model: Model) -> Record:
     return replace(record, time=record.time[:rows], columns={k: v[:rows] for k, v in record.columns.items()})
 
 
-def measure_pace(
+def run_pilot(
     model: Model, stepping: Stepping, records: Sequence[Record], points: Array, moves: bool = True
-) -> Pace:
+) -> PilotSummary:
     """A path for each point, over the records in turn. Unless it `moves`, a path is its initial state alone."""
     grids = time_grids(model, stepping, records, points)
     has_named_scheme, model, found, stalled = bool(model.stepping.scheme), grids[0].model, [], 0
@@ -64,42 +64,42 @@ def measure_pace(
         attempts, _, stiffness = (
             discretised.parameters[len(point) :][:3] if is_located(model) and moves else (steps, 0, 0)
         )
-        restless = (attempts - steps) / (grid.record.time[-1] - grid.record.start or 1.0)
+        extra_attempts = (attempts - steps) / (grid.record.time[-1] - grid.record.start or 1.0)
         needs_no_rates = model.deterministic and not has_named_scheme and not model.code
         rates = [0.0] * 5 if needs_no_rates else _rates(model, equations, discretised, states)
-        found.append([*rates, attempts / steps, restless, stiffness > PATIENCE])
-    return Pace._make([*np.reshape(found, (-1, 8)).T, stalled / len(points)])
+        found.append([*rates, attempts / steps, extra_attempts, stiffness > PATIENCE])
+    return PilotSummary._make([*np.reshape(found, (-1, 8)).T, stalled / len(points)])
 
 
 @np.errstate(all="ignore")
 def _rates(model: Model, equations: Equations, discretised: DiscretisedRecord, states: Array) -> list[float]:
     n, total = states.shape
-    looks = min(LOOKS_IN_PYTHON if model.code else max(LOOKS * 100 // max(n * n, 100), 4), total)
-    rows = np.linspace(0, total - 1, looks).astype(int)
-    nudges = 1e-6 * np.abs(states).max(axis=1) + 1e-100
+    samples = min(LOOKS_IN_PYTHON if model.code else max(LOOKS * 100 // max(n * n, 100), 4), total)
+    rows = np.linspace(0, total - 1, samples).astype(int)
+    difference_steps = 1e-6 * np.abs(states).max(axis=1) + 1e-100
     points = (
         states[:, rows, None]
-        + (nudges[:, None] * np.hstack([np.zeros((n, 1)), np.eye(n), -np.eye(n)]))[:, None]
+        + (difference_steps[:, None] * np.hstack([np.zeros((n, 1)), np.eye(n), -np.eye(n)]))[:, None]
     )
 
-    def slopes(values: Array) -> Array:
+    def differentiate(values: Array) -> Array:
         """Looks × values × states. The gentler side's, since the other may lie across a jump."""
         above, below = (
-            np.nan_to_num((values[..., side : side + n] - values[..., :1]) / nudges, nan=np.inf)
+            np.nan_to_num((values[..., side : side + n] - values[..., :1]) / difference_steps, nan=np.inf)
             for side in (1, n + 1)
         )
         gentler = np.where(np.abs(above) < np.abs(below), above, -below)
         return np.where(np.isfinite(gentler), gentler, 0.0).swapaxes(0, 1)
 
     signals = discretised.row_signals[rows].T[..., None]
-    jacobians = slopes(_drift(model, equations, points, discretised.parameters, signals))[
+    jacobians = differentiate(_drift(model, equations, points, discretised.parameters, signals))[
         :, : model.shown, : model.shown
     ]
-    spreading = np.zeros((looks, n))
+    spreading = np.zeros((samples, n))
     for (i, _), strength in zip(
         equations.entries, equations.diffusion(discretised.parameters, signals, points), strict=True
     ):
-        spreading[:, i] += slopes(np.broadcast_to(strength, points.shape[1:])[None])[:, 0, i] ** 2
+        spreading[:, i] += differentiate(np.broadcast_to(strength, points.shape[1:])[None])[:, 0, i] ** 2
     sensors = sympy.Tuple(*(part for law in model.observations.values() for part in law.arguments))
     rates = np.linalg.eigvals(jacobians)
     decays = rates.real < -np.abs(rates.imag)
@@ -109,7 +109,7 @@ def _rates(model: Model, equations: Equations, discretised: DiscretisedRecord, s
         np.maximum(np.abs(rates * ~decays).max(axis=1), spreading.max(axis=1)),
         np.abs(rates * decays).max(axis=1),
         (-jacobians[:, driven, driven]).max(axis=1, initial=0.0),
-        np.nan_to_num(np.broadcast_arrays(np.zeros(looks), *blurring), posinf=1e300).max(axis=0),
+        np.nan_to_num(np.broadcast_arrays(np.zeros(samples), *blurring), posinf=1e300).max(axis=0),
     ]
     return [np.abs(rates).max(), *np.quantile(usual, USUAL, axis=1)]
 
@@ -130,4 +130,4 @@ def _drift(model: Model, equations: Equations, points: Array, parameters: Array,
     except (ArithmeticError, np.linalg.LinAlgError):
         return np.zeros(points.shape)
     except Exception as error:
-        raise explained(error, model) from error
+        raise as_model_error(error, model) from error

@@ -9,7 +9,7 @@ their turns forwards in one kick and backwards in the next, which keeps that ord
 
 import sympy
 
-from bayesid.integrate.layout import BACKWARDS, KICK, fires, is_kicked
+from bayesid.integrate.layout import BACKWARDS, KICK, event_flag, is_kicked
 from bayesid.model.equations import Formulas, Model
 from bayesid.model.events import clipped
 from bayesid.model.notation.functions import either, fabs
@@ -21,10 +21,13 @@ def normal(source: int) -> sympy.Symbol:
 
 def opening_resets(model: Model, linear: bool = False) -> list[Formulas]:
     """With `linear`, a kick is G ΔW: what a filter needs that sets the noise to zero for its mean."""
-    resets = [changed(model, event.changes, fires(number)) for number, event in enumerate(model.timed_events)]
+    resets = [
+        event_reset(model, event.changes, event_flag(number))
+        for number, event in enumerate(model.timed_events)
+    ]
     resets += closing_resets(model)  # also for a filter's analysis, which knows no bounds
     if is_kicked(model):
-        resets += [*_kicks(model, linear), *_rebound(model)]
+        resets += [*_kicks(model, linear), *_reflections(model)]
     return resets
 
 
@@ -32,7 +35,7 @@ def closing_resets(model: Model) -> list[Formulas]:
     return [tuple(clipped(x, model.bounds.get(x)) for x in model.states)] * bool(model.bounds)
 
 
-def changed(model: Model, changes: dict[sympy.Symbol, sympy.Expr], flag: sympy.Symbol) -> Formulas:
+def event_reset(model: Model, changes: dict[sympy.Symbol, sympy.Expr], flag: sympy.Symbol) -> Formulas:
     return tuple(
         either(flag, changes[x].xreplace(model.signals), x) if x in changes else x for x in model.states
     )
@@ -73,7 +76,7 @@ def _platen(states: Formulas, strengths: Formulas, sd: sympy.Expr, z: sympy.Symb
     )
 
 
-def _rebound(model: Model) -> list[Formulas]:
+def _reflections(model: Model) -> list[Formulas]:
     """A diffusion that stops at a bound is in the limit a reflected one, and a mirror gets there sooner."""
 
     def mirrored(x: sympy.Symbol, strengths: Formulas) -> sympy.Expr:

@@ -11,23 +11,23 @@ from typing import Any, NamedTuple
 
 from bayesid.core.arrays import Array
 
-Slope = Callable[[int, Array], Array]
+Derivative = Callable[[int, Array], Array]
 
 
-def euler(state: Array, slope: Slope, h: Any) -> Array:
-    return state + slope(0, state) * h
+def euler(state: Array, derivative: Derivative, h: Any) -> Array:
+    return state + derivative(0, state) * h
 
 
-def rk4(state: Array, slope: Slope, h: Any) -> Array:
-    first = slope(0, state)
-    second = slope(1, state + first * (h / 2))
-    third = slope(1, state + second * (h / 2))
-    fourth = slope(2, state + third * h)
+def rk4(state: Array, derivative: Derivative, h: Any) -> Array:
+    first = derivative(0, state)
+    second = derivative(1, state + first * (h / 2))
+    third = derivative(1, state + second * (h / 2))
+    fourth = derivative(2, state + third * h)
     return state + (first + 2 * second + 2 * third + fourth) * (h / 6)
 
 
 class Scheme(NamedTuple):
-    step: Callable[[Array, Slope, Any], Array]
+    step: Callable[[Array, Derivative, Any], Array]
     nodes: tuple[float, ...]  # where in a step the inputs are needed
 
 

@@ -20,7 +20,7 @@ from bayesid.model.switches import is_rough
 
 HALVINGS, HALVINGS_OF_ROUGH_NOISE = 2, 4
 SAME_PATH, ROUGH_PATH, BLOWN_UP = 1e-4, 0.03, 10.0  # of each state's range
-WORTH_HALVING = 1.8
+LEAST_IMPROVEMENT = 1.8
 
 
 def fine_stepping(model: Model, record: Record, points: Array, markov: bool = False) -> Stepping:
@@ -29,9 +29,9 @@ def fine_stepping(model: Model, record: Record, points: Array, markov: bool = Fa
         # A given step suits the history, and need not suit a ladder.
         model = replace(model, stepping=Stepping())
     stepping = choose_stepping(model, [record], points, tested=False, markov=markov)
-    has_ladders = bool(without_delays(replace(model, stepping=stepping)).ladders)
+    has_pade_states = bool(without_delays(replace(model, stepping=stepping)).ladders)
     if not stepping.automatic:
-        if has_ladders and not (model.code and model.code.takes_step):
+        if has_pade_states and not (model.code and model.code.takes_step):
             _test_given_steps(model, stepping, first_rows(record, model), points)
         return stepping
     is_slow = (
@@ -42,7 +42,7 @@ def fine_stepping(model: Model, record: Record, points: Array, markov: bool = Fa
         or not model.additive_noise
     )
     stepping = replace(stepping, halvings=HALVINGS_OF_ROUGH_NOISE if model.sources and is_slow else HALVINGS)
-    has_no_own_test = has_ladders or (not model.sources and stepping.scheme not in ("adaptive", "exact"))
+    has_no_own_test = has_pade_states or (not model.sources and stepping.scheme not in ("adaptive", "exact"))
     return (
         _until_paths_agree(model, stepping, first_rows(record, model), points)
         if has_no_own_test or model.code
@@ -62,13 +62,13 @@ def _until_paths_agree(model: Model, stepping: Stepping, record: Record, points:
     while True:
         (grid,) = time_grids(quiet, replace(stepping, halvings=halvings), [record], points)
         fine = _path(grid, points)
-        if (gaps := _gaps(coarse, fine)).max() <= limit:
+        if (differences := _differences(coarse, fine)).max() <= limit:
             break
         # A delay's hidden states are dear, and gain little on a jump.
-        if not can_halve([grid]) or (grid.model.ladders and gaps.max() > before / WORTH_HALVING):
-            _warn(record, gaps, limit)
+        if not can_halve([grid]) or (grid.model.ladders and differences.max() > before / LEAST_IMPROVEMENT):
+            _warn(record, differences, limit)
             break
-        coarse, halvings, before = fine, halvings + 1, gaps.max()
+        coarse, halvings, before = fine, halvings + 1, differences.max()
     return replace(stepping, halvings=halvings)
 
 
@@ -79,13 +79,13 @@ def _test_given_steps(model: Model, stepping: Stepping, record: Record, points: 
     given, fine = (
         _path(time_grids(quiet, one, [record], points)[0], points) for one in (stepping, automatic)
     )
-    if (gaps := _gaps(given, fine)).max() > BLOWN_UP:
+    if (differences := _differences(given, fine)).max() > BLOWN_UP:
         raise InputError(
             f"model.dt = {stepping.dt:g} is too long for the approximation of a delay, which blows up; "
             "remove model.dt and model.scheme, so that they are chosen, or lower model.dt"
         )
-    if gaps.max() > ROUGH_PATH:
-        _warn(record, gaps, ROUGH_PATH)
+    if differences.max() > ROUGH_PATH:
+        _warn(record, differences, ROUGH_PATH)
 
 
 def _without_noise(model: Model) -> Model:
@@ -104,11 +104,13 @@ def _path(grid: TimeGrid, points: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def _gaps(coarse: Array, fine: Array) -> Array:
+def _differences(coarse: Array, fine: Array) -> Array:
     """At each row, the largest difference as a share of its quantity's size."""
     return np.nan_to_num(np.abs(fine - coarse) / np.abs(fine).max(axis=1, keepdims=True)).max(axis=0)
 
 
-def _warn(record: Record, gaps: Array, limit: float) -> None:
-    since = record.time[(gaps > limit).argmax()]
-    log.warning("from t = %g on, finer steps still move the path, by %.2g of its size", since, gaps.max())
+def _warn(record: Record, differences: Array, limit: float) -> None:
+    since = record.time[(differences > limit).argmax()]
+    log.warning(
+        "from t = %g on, finer steps still move the path, by %.2g of its size", since, differences.max()
+    )

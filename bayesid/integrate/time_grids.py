@@ -13,7 +13,7 @@ import sympy
 from bayesid.core.arrays import Array
 from bayesid.data.record import Record
 from bayesid.integrate.grid.discretised import TimeGrid
-from bayesid.integrate.grid.suiting import suited_to
+from bayesid.integrate.grid.suiting import specialised_to
 from bayesid.integrate.layout import HIGHEST_DEGREE, degree_in_time, layout
 from bayesid.model.delays import MOST_STATES, has_delays, ladder_order, senses_a_delayed_jump, without_delays
 from bayesid.model.equations import Model
@@ -28,7 +28,7 @@ def known_values(record: Record, points: Array) -> Array:
 
 
 def stepped(model: Model, stepping: Stepping, records: Sequence[Record], points: Array) -> Model:
-    model = suited_to(model, records)
+    model = specialised_to(model, records)
     varies = np.isnan(sum(known_values(record, points) for record in records))
     varying = frozenset(parameter for parameter, does in zip(model.parameters, varies, strict=True) if does)
     # Its signals are tabulated anew for each set.
@@ -64,8 +64,8 @@ def is_approximate(model: Model) -> bool:
 def can_halve(grids: Sequence[TimeGrid]) -> bool:
     """Whether finer steps than these would still fit in memory, and could be of use."""
     model = grids[0].model
-    halvings, ladders = model.stepping.halvings, len(model.ladders)
-    has_room = not ladders or model.shown + ladders * ladder_order(halvings + 1) <= MOST_STATES
+    halvings, pade_delays = model.stepping.halvings, len(model.ladders)
+    has_room = not pade_delays or model.shown + pade_delays * ladder_order(halvings + 1) <= MOST_STATES
     if senses_a_delayed_jump(model):  # two ladders may agree by chance, with both far off
         return False
     if model.stepping.scheme == "adaptive" and not model.sources and model.stepping.tolerance == TIGHTEST:

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import inlined, shared
+from bayesid.compiler.cache import inlined, subroutine
 from bayesid.compiler.calling import call, offset
 from bayesid.compiler.elementary import maximum, minimum
 from bayesid.compiler.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
-from bayesid.integrate.adaptive.history import History, dense_output, look_back, source_of
+from bayesid.integrate.adaptive.history import History, dense_output, set_delayed_states, source_of
 
 METHODS = ("adaptive", "euler", "rk4", "splitting")
 STAGES = 7
@@ -106,7 +106,7 @@ class Drift(NamedTuple):
     peaks: Pointer  # each state's greatest size so far, and then each guard's
     point: Pointer  # a state, the time within the step, and the side of each switch: ±1, or NaN for its own
     sliding: Pointer  # for each jump, 1 where the lane is held on it
-    slopes: Pointer  # one for each stage, and three to spare
+    derivatives: Pointer  # one for each stage, and three to spare
     increments: Pointer  # n for each stage
     matrix: Pointer
     end: Pointer  # the state after an attempt, and the slope there
@@ -115,29 +115,29 @@ class Drift(NamedTuple):
     history: History  # the slopes of the delayed states begin `shared`
 
 
-def room(n: int, guards: int) -> int:
+def workspace_size(n: int, guards: int) -> int:
     """For the parts of a `Drift` from `point` on."""
     return (n + 1 + guards) + guards + (STAGES + 3) * (n + 2 * guards) + (STAGES + n) * n + 5 * n + 2 * guards
 
 
 @inlined
-def slope_of(drift: Drift, stage: int) -> Pointer:
-    return offset(drift.slopes, stage * (drift.n + 2 * drift.guards))
+def derivative_of(drift: Drift, stage: int) -> Pointer:
+    return offset(drift.derivatives, stage * (drift.n + 2 * drift.guards))
 
 
 @inlined
-def take_rates(drift: Drift, slope: Pointer) -> None:
+def evaluate_rates(drift: Drift, derivative: Pointer) -> None:
     """At the point, with each switch on the side that it gives."""
     if drift.history.delays:
-        look_back(drift.history, drift.point, drift.n, drift.shared)
-    call(drift.rates, (drift.point, drift.shared, slope))
+        set_delayed_states(drift.history, drift.point, drift.n, drift.shared)
+    call(drift.rates, (drift.point, drift.shared, derivative))
 
 
 @inlined
 def both_sides(drift: Drift, jump: int, chosen: Lanes) -> tuple[Lanes, Lanes]:
     """A guard's rate above its jump and below it, in the chosen lanes. The slopes are left in the spare room."""
     place, rate = drift.n + 1 + jump, drift.n + drift.guards + jump
-    side, above, below = drift.point[place], slope_of(drift, STAGES), slope_of(drift, STAGES + 1)
+    side, above, below = drift.point[place], derivative_of(drift, STAGES), derivative_of(drift, STAGES + 1)
     drift.point[place] = where(chosen, 1.0, side)
     call(drift.rates, (drift.point, drift.shared, above))
     drift.point[place] = where(chosen, -1.0, side)
@@ -147,50 +147,53 @@ def both_sides(drift: Drift, jump: int, chosen: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inlined
-def take_slope(drift: Drift, slope: Pointer) -> None:
+def evaluate_derivative(drift: Drift, derivative: Pointer) -> None:
     """At the point. A lane that slides takes the blend of the two sides that keeps it there (Filippov's)."""
-    take_rates(drift, slope)
+    evaluate_rates(drift, derivative)
     for jump in range(drift.jumps):
         if any_lane(drift.sliding[jump] > 0.0):
-            _blend(drift, slope)
+            _slide(drift, derivative)
             break
 
 
-@shared
-def _blend(drift: Drift, slope: Pointer) -> None:
+@subroutine
+def _slide(drift: Drift, derivative: Pointer) -> None:
     count = doubts = spread(0.0, NARROW)
     for jump in range(drift.jumps):
-        side, rate = drift.point[drift.n + 1 + jump], slope[drift.n + drift.guards + jump]
+        side, rate = drift.point[drift.n + 1 + jump], derivative[drift.n + drift.guards + jump]
         count += drift.sliding[jump]
         # At a bound one side alone holds the state, and there is nothing to blend.
         doubts += where((math.fabs(side) == 1.0) & (side * rate >= 0.0), 0.0, drift.sliding[jump])
-    unsettled = doubts > 0.0
-    if not any_lane(unsettled):
+    unconverged = doubts > 0.0
+    if not any_lane(unconverged):
         return
-    size, swings = drift.n + 2 * drift.guards, slope_of(drift, STAGES + 2)
+    size, swings = drift.n + 2 * drift.guards, derivative_of(drift, STAGES + 2)
     for i in range(size):
         swings[i] = spread(0.0, NARROW)
     for _ in range(SWEEPS):
         change = spread(0.0, NARROW)
         for jump in range(drift.jumps):
-            slides = (drift.sliding[jump] > 0.0) & unsettled
+            slides = (drift.sliding[jump] > 0.0) & unconverged
             if not any_lane(slides):
                 continue
             up, down = both_sides(drift, jump, slides)
             share = where(
                 down > up, minimum(maximum(down / (down - up), 0.0), 1.0), where(up > 0.0, 1.0, 0.0)
             )
-            place, above, below = drift.n + 1 + jump, slope_of(drift, STAGES), slope_of(drift, STAGES + 1)
+            place = drift.n + 1 + jump
+            above, below = derivative_of(drift, STAGES), derivative_of(drift, STAGES + 1)
             change = where(slides, change + math.fabs(2.0 * share - 1.0 - drift.point[place]), change)
             drift.point[place] = where(slides, 2.0 * share - 1.0, drift.point[place])
             for i in range(size):
                 blend = share * above[i] + (1.0 - share) * below[i]
                 swings[i] = where(slides, maximum(swings[i], math.fabs(above[i] - below[i])), swings[i])
-                slope[i] = where(slides, where(math.fabs(blend) < ROUNDING * swings[i], 0.0, blend), slope[i])
-        unsettled = (count > 1.0) & (change > 0.01 * ROUNDING)
-        if not any_lane(unsettled):
+                derivative[i] = where(
+                    slides, where(math.fabs(blend) < ROUNDING * swings[i], 0.0, blend), derivative[i]
+                )
+        unconverged = (count > 1.0) & (change > 0.01 * ROUNDING)
+        if not any_lane(unconverged):
             return
-    slope[0] = where(unsettled, math.nan, slope[0])
+    derivative[0] = where(unconverged, math.nan, derivative[0])
 
 
 @inlined
@@ -199,22 +202,22 @@ def unequal_share(i: int) -> float:
     return 0.5 + GOLDEN * i % 1
 
 
-@shared
+@subroutine
 def measure_uncertainty(drift: Drift, h: Lanes) -> None:
     """How far each rate moves from that of stage 0, when all states change in their last digits, and
     by a trace of their motion over `h`, as an implicit attempt's differences may leave them.
 
     No step need follow a rate more closely. One that is the difference of two nearly equal terms could not be.
     """
-    slope = slope_of(drift, 1)
+    derivative = derivative_of(drift, 1)
     for side in (1.0, -1.0):  # the lesser counts, since the other may lie across a jump
         for i in range(drift.n):
             size = math.fabs(drift.state[i])
-            doubt = LAST_DIGITS * size + 1e-8 * minimum(h * math.fabs(drift.slopes[i]), size)
+            doubt = LAST_DIGITS * size + 1e-8 * minimum(h * math.fabs(drift.derivatives[i]), size)
             drift.point[i] = drift.state[i] + side * unequal_share(i) * doubt
-        take_slope(drift, slope)
+        evaluate_derivative(drift, derivative)
         for i in range(drift.n):
-            change = math.fabs(slope[i] - drift.slopes[i])
+            change = math.fabs(derivative[i] - drift.derivatives[i])
             change = where(change < math.inf, change, 0.0)
             drift.uncertainty[i] = change if side > 0 else minimum(change, drift.uncertainty[i])
             drift.point[i] = drift.state[i]
@@ -238,38 +241,38 @@ def scale_of(drift: Drift, i: int, after: Lanes) -> Lanes:
 
 
 @inlined
-def _keep_end(drift: Drift, slope: Pointer, chosen: Lanes) -> None:
+def _keep_end(drift: Drift, derivative: Pointer, chosen: Lanes) -> None:
     for i in range(drift.n):
         drift.end[i] = where(chosen, drift.point[i], drift.end[i])
     for i in range(drift.n + 2 * drift.guards):
-        drift.end[drift.n + i] = where(chosen, slope[i], drift.end[drift.n + i])
+        drift.end[drift.n + i] = where(chosen, derivative[i], drift.end[drift.n + i])
 
 
-@shared
+@subroutine
 def explicit(drift: Drift, method: int, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes, Lanes]:
     """Returns the relative error, and (h λ)². Stage 0 has the slope at the start. A fixed scheme claims no error."""
     n, size, last = drift.n, drift.n + 2 * drift.guards, LAST_STAGE[method]
     for stage in range(1, last + 1):
         for i in range(n):
-            total = WEIGHTS[method, stage, 0] * drift.slopes[i]
+            total = WEIGHTS[method, stage, 0] * drift.derivatives[i]
             for earlier in range(1, stage):
-                total += WEIGHTS[method, stage, earlier] * drift.slopes[earlier * size + i]
+                total += WEIGHTS[method, stage, earlier] * drift.derivatives[earlier * size + i]
             drift.increments[i] = drift.point[i]
             drift.point[i] = drift.state[i] + h * total
         drift.point[n] = time + NODES[method, stage] * h
-        take_slope(drift, slope_of(drift, stage))
-    _keep_end(drift, slope_of(drift, last), chosen)
+        evaluate_derivative(drift, derivative_of(drift, stage))
+    _keep_end(drift, derivative_of(drift, last), chosen)
     for delay in range(drift.history.delays):
         _explicit_dense_output(drift, delay, method, h)
     error = rise = run = spread(0.0, NARROW)
     for i in range(0 if method else n):
-        total = ERRORS[0] * drift.slopes[i]
+        total = ERRORS[0] * drift.derivatives[i]
         for stage in range(2, STAGES):
-            total += ERRORS[stage] * drift.slopes[stage * size + i]
+            total += ERRORS[stage] * drift.derivatives[stage * size + i]
         drift.uncertainty[n + i] = where(chosen, h * drift.uncertainty[i], drift.uncertainty[n + i])
         weight = 1.0 / scale_of(drift, i, drift.point[i])
         total *= h * weight
-        change = h * (drift.slopes[6 * size + i] - drift.slopes[5 * size + i]) * weight
+        change = h * (drift.derivatives[6 * size + i] - drift.derivatives[5 * size + i]) * weight
         distance = (drift.point[i] - drift.increments[i]) * weight  # the last two stages are at one time
         error, rise, run = error + total * total, rise + change * change, run + distance * distance
     return math.sqrt(error), rise / (run + 1e-28)
@@ -278,17 +281,14 @@ def explicit(drift: Drift, method: int, time: Lanes, h: Lanes, chosen: Lanes) ->
 @inlined
 def _explicit_dense_output(drift: Drift, delay: int, method: int, h: Lanes) -> None:
     """Dormand and Prince's quartic; a straight line for Euler's step, and Hermite's cubic for RK4."""
-    i, size, dense = (
-        source_of(drift.history, delay),
-        drift.n + 2 * drift.guards,
-        dense_output(drift.history, delay),
-    )
+    i, dense = source_of(drift.history, delay), dense_output(drift.history, delay)
+    size = drift.n + 2 * drift.guards
     change, last = drift.point[i] - drift.state[i], LAST_STAGE[method]
-    dense[0] = h * drift.slopes[i] - change
-    dense[1] = (change - h * drift.slopes[last * size + i] - dense[0]) * (1.0 if last > 1 else 0.0)
+    dense[0] = h * drift.derivatives[i] - change
+    dense[1] = (change - h * drift.derivatives[last * size + i] - dense[0]) * (1.0 if last > 1 else 0.0)
     dense[2] = spread(0.0, NARROW)
     for stage in range(0 if method else STAGES):
-        dense[2] += h * QUARTIC[stage] * drift.slopes[stage * size + i]
+        dense[2] += h * QUARTIC[stage] * drift.derivatives[stage * size + i]
 
 
 @inlined
@@ -305,25 +305,25 @@ def _implicit_dense_output(drift: Drift, delay: int, chosen: Lanes) -> Lanes:
     return cubic * math.sqrt(math.sqrt(cubic))  # about the next term of the series
 
 
-@shared
+@subroutine
 def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes, Lanes]:
     """As `explicit`. The slopes in the state and in time are differences."""
     n, matrix, increments = drift.n, drift.matrix, drift.increments
-    start, slope, in_time = slope_of(drift, 0), slope_of(drift, 1), slope_of(drift, 2)
+    start, derivative, in_time = derivative_of(drift, 0), derivative_of(drift, 1), derivative_of(drift, 2)
     for i in range(n):
         drift.point[i] = drift.state[i]
     drift.point[n] = time
     for j in range(n + 1):
         before = drift.point[j]
         drift.point[j] += _difference_step(drift, j, h) if j < n else 1e-6 * h + 1e-14 * time
-        per_nudge = 1.0 / (drift.point[j] - before)
-        take_slope(drift, slope)
+        per_difference = 1.0 / (drift.point[j] - before)
+        evaluate_derivative(drift, derivative)
         drift.point[j] = before
         for i in range(n):
             if j < n:
-                matrix[i * n + j] = (start[i] - slope[i]) * per_nudge
+                matrix[i * n + j] = (start[i] - derivative[i]) * per_difference
             else:
-                in_time[i] = (slope[i] - start[i]) * per_nudge
+                in_time[i] = (derivative[i] - start[i]) * per_difference
     squares, per_step = spread(0.0, NARROW), 1.0 / h  # the trace of J², which no choice of units changes
     for i in range(n):
         for j in range(n):
@@ -343,20 +343,20 @@ def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes,
             drift.point[i] = total
         drift.point[n] = time + IMPLICIT_NODES[stage] * h
         if stage:
-            take_slope(drift, slope)
+            evaluate_derivative(drift, derivative)
         for i in range(n if stage < STAGES - 1 else 0):
             total = spread(0.0, NARROW)
             for earlier in range(stage):
                 total += COUPLINGS[stage, earlier] * increments[earlier * n + i]
-            rate = slope[i] if stage else start[i]
+            rate = derivative[i] if stage else start[i]
             increments[stage * n + i] = rate + total * per_step + TIME_WEIGHTS[stage] * h * in_time[i]
         if stage < STAGES - 1:
             _solve(matrix, offset(increments, stage * n), n)
-    _keep_end(drift, slope, chosen)
+    _keep_end(drift, derivative, chosen)
     error = spread(0.0, NARROW)
     for i in range(n):
         part = increments[5 * n + i] / scale_of(drift, i, drift.point[i])
-        error += part * part + 0.0 * slope[i]  # a slope that is not finite fails the attempt
+        error += part * part + 0.0 * derivative[i]  # a slope that is not finite fails the attempt
     for delay in range(drift.history.delays):
         part = _implicit_dense_output(drift, delay, chosen)
         error += part * part
@@ -366,7 +366,7 @@ def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes,
 @inlined
 def _difference_step(drift: Drift, i: int, h: Lanes) -> Lanes:
     """Near zero it follows the state's motion and its uncertainty, so that the difference is not lost in rounding."""
-    motion, peak = 1e-7 * h * math.fabs(drift.slopes[i]), drift.peaks[i]
+    motion, peak = 1e-7 * h * math.fabs(drift.derivatives[i]), drift.peaks[i]
     least = (
         where(peak > 0.0, minimum(motion, 1e-8 * peak), motion)
         + 100 * drift.uncertainty[drift.n + i]

@@ -6,7 +6,7 @@ through a guard's values and rates at the two ends then shows its first zero, ev
 
 import math
 
-from bayesid.compiler.cache import inlined, shared
+from bayesid.compiler.cache import inlined, subroutine
 from bayesid.compiler.calling import call
 from bayesid.compiler.elementary import maximum, minimum
 from bayesid.compiler.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
@@ -16,9 +16,9 @@ from bayesid.integrate.adaptive.attempts import (
     STAGES,
     Drift,
     both_sides,
-    slope_of,
-    take_rates,
-    take_slope,
+    derivative_of,
+    evaluate_derivative,
+    evaluate_rates,
     unequal_share,
 )
 
@@ -27,25 +27,25 @@ UNRESOLVED = 0.1  # of a guard's peak, by which the trapezoid rule on its rate m
 SHORTENINGS = 20  # of a band at most, tenfold each
 
 
-@shared
-def take_sides(drift: Drift, band: Lanes, is_stiff: Lanes) -> Lanes:
+@subroutine
+def choose_sides(drift: Drift, band: Lanes, is_stiff: Lanes) -> Lanes:
     """Decide each switch's side at the point, and take the slope of stage 0. Returns the band that was used.
 
     A lane is on a switch if it would reach it within the time `band`. Then it goes where it is
     heading, and slides if both sides lead back. Where it slides along one jump, its heading at any other
     that it is on depends on that, and so the two are settled together.
     """
-    n, slope, sides = drift.n, slope_of(drift, 0), drift.n + 1
+    n, derivative, sides = drift.n, derivative_of(drift, 0), drift.n + 1
     for switch in range(drift.switches):
         drift.point[sides + switch], drift.sliding[switch] = spread(math.nan, NARROW), spread(0.0, NARROW)
-    take_rates(drift, slope)
+    evaluate_rates(drift, derivative)
     any_on, held = False, spread(0.0, NARROW)
     for guard in range(drift.guards):
         if any_lane(_is_doubtful(drift, guard, band, is_stiff)):
-            band = _shortened(drift, band, is_stiff)
+            band = _shortened_band(drift, band, is_stiff)
             break
     for switch in range(drift.switches):
-        value, rate = slope[n + switch], slope[n + drift.guards + switch]
+        value, rate = derivative[n + switch], derivative[n + drift.guards + switch]
         side = where(value > 0.0, 1.0, where(value < 0.0, -1.0, math.nan))
         is_on = math.fabs(value) <= band * math.fabs(rate)
         if any_lane(is_on):
@@ -60,29 +60,31 @@ def take_sides(drift: Drift, band: Lanes, is_stiff: Lanes) -> Lanes:
     if any_on:
         for jump in range(drift.jumps):
             drift.sliding[jump] *= held
-        take_slope(drift, slope)
+        evaluate_derivative(drift, derivative)
     return band
 
 
 @inlined
 def _is_doubtful(drift: Drift, guard: int, band: Lanes, is_stiff: Lanes) -> Lanes:
     """Whether a guard would be reached within `band`, though it is beyond the tolerance or the lane is stiff."""
-    distance, rate = math.fabs(drift.slopes[drift.n + guard]), drift.slopes[drift.n + drift.guards + guard]
+    distance = math.fabs(drift.derivatives[drift.n + guard])
+    rate = drift.derivatives[drift.n + drift.guards + guard]
     harmless = where(is_stiff, 0.0, drift.tolerance * drift.peaks[drift.n + guard])
     return (distance > harmless) & (distance <= band * math.fabs(rate))
 
 
-@shared
-def _shortened(drift: Drift, band: Lanes, is_stiff: Lanes) -> Lanes:
+@subroutine
+def _shortened_band(drift: Drift, band: Lanes, is_stiff: Lanes) -> Lanes:
     """The band, cut until each guard within it may be taken as met.
 
     A fast state covers a long way in a short time, and a stiff one may come to rest before it gets there. So the
     distance must be within the tolerance or the rounding, and the rate must last over the band, by Euler's step.
     """
     n, time = drift.n, drift.point[drift.n]
-    now, later, rounded = slope_of(drift, STAGES), slope_of(drift, STAGES + 1), slope_of(drift, STAGES + 2)
+    now, later = derivative_of(drift, STAGES), derivative_of(drift, STAGES + 1)
+    rounded = derivative_of(drift, STAGES + 2)
     for switch in range(drift.switches):  # so that no rate changes by a jump
-        value = drift.slopes[n + switch]
+        value = drift.derivatives[n + switch]
         drift.point[n + 1 + switch] = where(value > 0.0, 1.0, where(value < 0.0, -1.0, 0.0))
     call(drift.rates, (drift.point, drift.shared, now))
     for i in range(n):
@@ -108,47 +110,47 @@ def _shortened(drift: Drift, band: Lanes, is_stiff: Lanes) -> Lanes:
         drift.point[i] = drift.state[i]
     for switch in range(drift.switches):
         drift.point[n + 1 + switch] = spread(math.nan, NARROW)
-    take_rates(drift, drift.slopes)  # which also puts back the delayed states
+    evaluate_rates(drift, drift.derivatives)  # which also puts back the delayed states
     return band
 
 
 @inlined
-def _as_rising(drift: Drift, guard: int, slope: Pointer) -> tuple[Lanes, Lanes]:
+def _as_rising(drift: Drift, guard: int, derivative: Pointer) -> tuple[Lanes, Lanes]:
     """A guard's value and rate, turned so that it is met as it rises through zero. One that cannot be met is NaN."""
-    value, rate = slope[drift.n + guard], slope[drift.n + drift.guards + guard]
+    value, rate = derivative[drift.n + guard], derivative[drift.n + drift.guards + guard]
     if guard >= drift.switches:
         return value, rate
     turn = where(drift.sliding[guard] > 0.0, math.nan, -drift.point[drift.n + 1 + guard])
-    return turn * value - maximum(turn * drift.slopes[drift.n + guard], 0.0), turn * rate
+    return turn * value - maximum(turn * drift.derivatives[drift.n + guard], 0.0), turn * rate
 
 
-@shared
-def time_to_meet(drift: Drift) -> Lanes:
+@subroutine
+def time_to_crossing(drift: Drift) -> Lanes:
     """The nearest guard, at the rates of stage 0."""
     soonest = spread(math.inf, NARROW)
     for guard in range(drift.guards):
-        value, rate = _as_rising(drift, guard, drift.slopes)
+        value, rate = _as_rising(drift, guard, drift.derivatives)
         soonest = where((value <= 0.0) & (rate > 0.0), minimum(soonest, -value / rate), soonest)
     return soonest
 
 
-@shared
-def first_meeting(drift: Drift, end: Pointer, h: Lanes, met: Pointer, unseen: Lanes) -> tuple[Lanes, Lanes]:
+@subroutine
+def first_crossing(drift: Drift, end: Pointer, h: Lanes, met: Pointer, unseen: Lanes) -> tuple[Lanes, Lanes]:
     """The share of an attempt at which a guard is first met, and whether some guard wavers too fast to tell.
 
     `met` gets each guard's own share. A switch that stays within the share `unseen` of its peak is passed over.
     """
-    first, wavering = spread(NEVER, NARROW), spread(0.0, NARROW)
+    first, unresolved = spread(NEVER, NARROW), spread(0.0, NARROW)
     for guard in range(drift.guards):
-        before, leaving = _as_rising(drift, guard, drift.slopes)
+        before, leaving = _as_rising(drift, guard, drift.derivatives)
         after, arriving = _as_rising(drift, guard, end)
         leaving, arriving = h * leaving, h * arriving
         if guard < drift.switches:
             is_unseen = maximum(math.fabs(before), math.fabs(after)) < unseen * drift.peaks[drift.n + guard]
             before, after = where(is_unseen, math.nan, before), where(is_unseen, math.nan, after)
         size = maximum(drift.peaks[drift.n + guard], math.fabs(after))
-        wavering = where(
-            math.fabs(after - before - 0.5 * (leaving + arriving)) > UNRESOLVED * size, 1.0, wavering
+        unresolved = where(
+            math.fabs(after - before - 0.5 * (leaving + arriving)) > UNRESOLVED * size, 1.0, unresolved
         )
         reach = 0.15 * (math.fabs(leaving) + math.fabs(arriving))  # of the cubic, beyond its ends
         is_near = (maximum(before, after) + reach > 0.0) & (minimum(before, after) - reach <= 0.0)
@@ -156,7 +158,7 @@ def first_meeting(drift: Drift, end: Pointer, h: Lanes, met: Pointer, unseen: La
             _rising_zero(before, leaving, after, arriving) if any_lane(is_near) else spread(NEVER, NARROW)
         )
         first = minimum(first, met[guard])
-    return first, wavering > 0.0
+    return first, unresolved > 0.0
 
 
 @inlined
@@ -165,7 +167,7 @@ def _rising_zero(before: Lanes, leaving: Lanes, after: Lanes, arriving: Lanes) -
     cube = 2.0 * (before - after) + leaving + arriving
     root = math.sqrt(square * square - 3.0 * cube * leaving)
     wide = -(square + where(square < 0.0, -root, root))
-    one, other = _within(wide / (3.0 * cube)), _within(leaving / wide)
+    one, other = _clipped_to_step(wide / (3.0 * cube)), _clipped_to_step(leaving / wide)
     early, late = minimum(one, other), maximum(one, other)  # the turning points
     at_early = where(early < 1.0, before + early * (leaving + early * (square + early * cube)), after)
     at_late = where(late < 1.0, before + late * (leaving + late * (square + late * cube)), after)
@@ -187,20 +189,20 @@ def _rising_zero(before: Lanes, leaving: Lanes, after: Lanes, arriving: Lanes) -
 
 
 @inlined
-def _within(share: Lanes) -> Lanes:
+def _clipped_to_step(share: Lanes) -> Lanes:
     return where(share > 0.0, minimum(share, 1.0), 0.0)
 
 
-@shared
-def would_be_undone(drift: Drift, settle: int, guard: int, flags: Pointer) -> Lanes:
+@subroutine
+def would_be_undone(drift: Drift, apply_events: int, guard: int, flags: Pointer) -> Lanes:
     """Where a condition is true and growing, and its event would make it false or turn it back."""
-    value, rate, after = drift.n + guard, drift.n + drift.guards + guard, slope_of(drift, STAGES + 2)
-    is_due = (drift.slopes[value] > 0.0) & (drift.slopes[rate] > 0.0)
+    value, rate, after = drift.n + guard, drift.n + drift.guards + guard, derivative_of(drift, STAGES + 2)
+    is_due = (drift.derivatives[value] > 0.0) & (drift.derivatives[rate] > 0.0)
     if not any_lane(is_due):
         return is_due
     for other in range(drift.guards - drift.switches):
         flags[other] = spread(1.0 if other == guard - drift.switches else 0.0, NARROW)
-    call(settle, (drift.point, drift.shared, flags))
+    call(apply_events, (drift.point, drift.shared, flags))
     call(drift.rates, (drift.point, drift.shared, after))
     for i in range(drift.n):
         drift.point[i] = drift.state[i]

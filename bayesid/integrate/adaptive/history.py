@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import inlined, shared
-from bayesid.compiler.calling import numbers, offset, scratch_lanes
+from bayesid.compiler.cache import inlined, subroutine
+from bayesid.compiler.calling import as_scalars, offset, scratch_lanes
 from bayesid.compiler.elementary import maximum, minimum
 from bayesid.compiler.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
 from bayesid.core.arrays import Array
@@ -25,10 +25,10 @@ WINDOW = 3
 BEGIN, PER_LENGTH, IS_BREAK, POWERS, PIECE = 0, 1, 2, 3, 8
 # A delay's room to work. The model fills in the first two, and an attempt its dense output.
 SOURCE, LAG, SLACK, KNOWN_UNTIL, DENSE, FIRST_PIECE = 0, 1, 2, 3, 4, 7
-ROOM = FIRST_PIECE + WINDOW * PIECE
+WORKSPACE = FIRST_PIECE + WINDOW * PIECE
 # What a lane carries from step to step: two for all delays, and then five for each.
 CLOCK, COUNT, FOR_ALL = range(3)
-CURSOR, CAPACITY, REACH, LAST_VALUE, LAST_SLOPE, FOR_EACH = range(6)
+CURSOR, CAPACITY, REACH, LAST_VALUE, LAST_DERIVATIVE, FOR_EACH = range(6)
 
 
 class History(NamedTuple):
@@ -38,7 +38,7 @@ class History(NamedTuple):
     buffer: int  # its address
 
 
-def memory(delays: int) -> int:
+def memory_size(delays: int) -> int:
     return FOR_ALL + FOR_EACH * delays if delays else 0
 
 
@@ -49,29 +49,29 @@ def new_buffer(delays: int) -> Array:
 
 @inlined
 def _piece(history: History, delay: int, index: int, lane: int) -> Pointer:
-    capacity = int(numbers(offset(history.kept, FOR_ALL + delay * FOR_EACH + CAPACITY))[0])
+    capacity = int(as_scalars(offset(history.kept, FOR_ALL + delay * FOR_EACH + CAPACITY))[0])
     return offset(
-        numbers(history.buffer), ((delay * PIECES + (index & (capacity - 1))) * NARROW + lane) * PIECE
+        as_scalars(history.buffer), ((delay * PIECES + (index & (capacity - 1))) * NARROW + lane) * PIECE
     )
 
 
 @inlined
 def _parts(history: History, delay: int) -> tuple[Pointer, Pointer]:
-    return offset(history.work, delay * ROOM), offset(history.kept, FOR_ALL + delay * FOR_EACH)
+    return offset(history.work, delay * WORKSPACE), offset(history.kept, FOR_ALL + delay * FOR_EACH)
 
 
 @inlined
 def source_of(history: History, delay: int) -> int:
-    return int(numbers(offset(history.work, delay * ROOM + SOURCE))[0])
+    return int(as_scalars(offset(history.work, delay * WORKSPACE + SOURCE))[0])
 
 
 @inlined
 def dense_output(history: History, delay: int) -> Pointer:
     """Where an attempt leaves a, b and c of x₀ + θ (Δ + (1 − θ) (a + θ (b + (1 − θ) c)))."""
-    return offset(history.work, delay * ROOM + DENSE)
+    return offset(history.work, delay * WORKSPACE + DENSE)
 
 
-@shared
+@subroutine
 def begin_step(history: History, delayed: Pointer, span: float) -> None:
     """Before the start, each state had its initial value, which `delayed` still has in the first step."""
     is_first = any_lane(history.kept[COUNT] == 0.0)
@@ -85,21 +85,21 @@ def begin_step(history: History, delayed: Pointer, span: float) -> None:
             for field in range(PIECE):
                 piece[field] = 0.0
             piece[BEGIN], piece[PER_LENGTH] = -span, 1 / span
-            piece[POWERS] = numbers(offset(delayed, delay))[lane]
+            piece[POWERS] = as_scalars(offset(delayed, delay))[lane]
         if is_first:
             kept[LAST_VALUE], kept[REACH] = delayed[delay], spread(math.inf, NARROW)
     history.kept[COUNT] = maximum(history.kept[COUNT], 1.0)
 
 
-@shared
+@subroutine
 def open_windows(history: History, time: Lanes, span: float) -> Lanes:
     """For an attempt from `time` on. Returns how long that may be, which is below zero if the buffer has overflowed."""
-    longest, counts = spread(math.inf, NARROW), numbers(offset(history.kept, COUNT))
+    longest, counts = spread(math.inf, NARROW), as_scalars(offset(history.kept, COUNT))
     for delay in range(history.delays):
         work, kept = _parts(history, delay)
         shift = work[LAG] - history.kept[CLOCK]  # from a piece's time to that of the step which reads it
         work[KNOWN_UNTIL] = time + work[SLACK] - shift
-        cursors, ends = numbers(offset(kept, CURSOR)), numbers(offset(work, KNOWN_UNTIL))
+        cursors, ends = as_scalars(offset(kept, CURSOR)), as_scalars(offset(work, KNOWN_UNTIL))
         for lane in range(NARROW):
             index, count = int(cursors[lane]), int(counts[lane])
             while index + 1 < count and _piece(history, delay, index + 1, lane)[BEGIN] <= ends[lane]:
@@ -108,7 +108,7 @@ def open_windows(history: History, time: Lanes, span: float) -> Lanes:
             for place in range(WINDOW):  # one that is cut short repeats its last piece
                 piece, window = (
                     _piece(history, delay, index, lane),
-                    numbers(offset(work, FIRST_PIECE + place * PIECE)),
+                    as_scalars(offset(work, FIRST_PIECE + place * PIECE)),
                 )
                 for field in range(PIECE):
                     window[field * NARROW + lane] = piece[field]
@@ -135,15 +135,15 @@ def _value(piece: Pointer, share: Lanes) -> Lanes:
 
 
 @inlined
-def _slope(piece: Pointer, share: Lanes) -> Lanes:
+def _derivative(piece: Pointer, share: Lanes) -> Lanes:
     total = 4.0 * piece[POWERS + 4]
     for power in range(3, 0, -1):
         total = power * piece[POWERS + power] + share * total
     return total * piece[PER_LENGTH]
 
 
-@shared
-def look_back(history: History, point: Pointer, n: int, slopes: Pointer) -> None:
+@subroutine
+def set_delayed_states(history: History, point: Pointer, n: int, derivatives: Pointer) -> None:
     """Set the point's delayed states, and write their slopes.
 
     Where the lag is shorter than the attempt, t − lag lies within it. The delayed state is then the present one
@@ -151,22 +151,23 @@ def look_back(history: History, point: Pointer, n: int, slopes: Pointer) -> None
     """
     time = point[n]
     for delay in range(history.delays):
-        work = offset(history.work, delay * ROOM)
+        work = offset(history.work, delay * WORKSPACE)
         first, piece = offset(work, FIRST_PIECE), scratch_lanes(PIECE, NARROW)
         for field in range(PIECE):
             piece[field] = first[field]
             for place in range(PIECE, WINDOW * PIECE, PIECE):
                 piece[field] = where(time >= first[place + BEGIN], first[place + field], piece[field])
         share = minimum(maximum((time - piece[BEGIN]) * piece[PER_LENGTH], 0.0), 1.0)
-        value, slope = _value(piece, share), _slope(piece, share)
+        value, derivative = _value(piece, share), _derivative(piece, share)
         is_ahead = (time > work[KNOWN_UNTIL]) | (work[LAG] <= work[SLACK])
         if any_lane(is_ahead):
-            latest = offset(work, ROOM - PIECE)
+            latest = offset(work, WORKSPACE - PIECE)
             share = (time - latest[BEGIN]) * latest[PER_LENGTH]
             change = _value(latest, share + work[LAG] * latest[PER_LENGTH]) - _value(latest, share)
             value = where(is_ahead, point[source_of(history, delay)] - change, value)
-            slope = where(is_ahead, _slope(latest, share), slope)
-        point[n - history.delays + delay], slopes[delay] = where(work[LAG] >= 0.0, value, math.nan), slope
+            derivative = where(is_ahead, _derivative(latest, share), derivative)
+        point[n - history.delays + delay] = where(work[LAG] >= 0.0, value, math.nan)
+        derivatives[delay] = derivative
 
 
 @inlined
@@ -175,7 +176,7 @@ def extrapolation_error(
 ) -> Lanes:
     """Of an attempt that `found` a value for the source at its `end`, over that allowed. It sets the reach."""
     work, kept = _parts(history, delay)
-    piece, is_latest = offset(work, ROOM - PIECE), work[KNOWN_UNTIL] < math.inf
+    piece, is_latest = offset(work, WORKSPACE - PIECE), work[KNOWN_UNTIL] < math.inf
     miss = math.fabs(found - _value(piece, (end + work[LAG] - piece[BEGIN]) * piece[PER_LENGTH]))
     error = where(work[LAG] > work[SLACK], miss / allowed * minimum(4.0 * work[LAG] / h, 1.0), 0.0)
     reach = where(error < 5e3, 0.85 * h / math.sqrt(math.sqrt(error)), 0.1 * h)
@@ -183,20 +184,20 @@ def extrapolation_error(
     return where(end > work[KNOWN_UNTIL], error, 0.0)
 
 
-@shared
+@subroutine
 def add_piece(
     history: History, delay: int, taken: Lanes, time: Lanes, h: Lanes, ends: tuple[Lanes, ...], allowed: Lanes
 ) -> None:
     """`ends` has the source's value and slope as the attempt began, and as it ended. `allowed` is its error's limit."""
     work, kept = _parts(history, delay)
     before, leaving, after, arriving = ends
-    is_break = ~(before == kept[LAST_VALUE]) | (h * math.fabs(leaving - kept[LAST_SLOPE]) > 10.0 * allowed)
-    kept[LAST_VALUE], kept[LAST_SLOPE] = (
-        where(taken, after, kept[LAST_VALUE]),
-        where(taken, arriving, kept[LAST_SLOPE]),
+    is_break = ~(before == kept[LAST_VALUE]) | (
+        h * math.fabs(leaving - kept[LAST_DERIVATIVE]) > 10.0 * allowed
     )
+    kept[LAST_VALUE] = where(taken, after, kept[LAST_VALUE])
+    kept[LAST_DERIVATIVE] = where(taken, arriving, kept[LAST_DERIVATIVE])
     if any_lane((history.kept[COUNT] - kept[CURSOR] >= kept[CAPACITY]) & (kept[CAPACITY] < float(PIECES))):
-        ring, size = _piece(history, delay, 0, 0), int(numbers(offset(kept, CAPACITY))[0]) * NARROW * PIECE
+        ring, size = _piece(history, delay, 0, 0), int(as_scalars(offset(kept, CAPACITY))[0]) * NARROW * PIECE
         for index in range(size):  # each piece is then at both places that its index may have
             ring[size + index] = ring[index]
         kept[CAPACITY] *= 2.0
@@ -209,9 +210,9 @@ def add_piece(
     for power, coefficient in enumerate((before, after - before + a, b + c - a, -b - 2.0 * c, c)):
         new[POWERS + power] = coefficient
     for lane in range(NARROW):
-        if numbers(new)[PER_LENGTH * NARROW + lane] > 0.0:
-            piece = _piece(history, delay, int(numbers(offset(history.kept, COUNT))[lane]), lane)
+        if as_scalars(new)[PER_LENGTH * NARROW + lane] > 0.0:
+            piece = _piece(history, delay, int(as_scalars(offset(history.kept, COUNT))[lane]), lane)
             for field in range(PIECE):
-                piece[field] = numbers(new)[field * NARROW + lane]
+                piece[field] = as_scalars(new)[field * NARROW + lane]
     if delay == history.delays - 1:
         history.kept[COUNT] += where(new[PER_LENGTH] > 0.0, 1.0, 0.0)

@@ -9,7 +9,7 @@ states so large that they count as lost, and whose value says why.
 
 import math
 
-from bayesid.compiler.cache import inlined, shared
+from bayesid.compiler.cache import inlined, subroutine
 from bayesid.compiler.calling import call, offset
 from bayesid.compiler.elementary import maximum, minimum
 from bayesid.compiler.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
@@ -24,15 +24,21 @@ from bayesid.integrate.adaptive.attempts import (
     measure_uncertainty,
     scale_of,
 )
-from bayesid.integrate.adaptive.guards import NEVER, first_meeting, take_sides, time_to_meet, would_be_undone
+from bayesid.integrate.adaptive.guards import (
+    NEVER,
+    choose_sides,
+    first_crossing,
+    time_to_crossing,
+    would_be_undone,
+)
 from bayesid.integrate.adaptive.history import (
     CLOCK,
     History,
     add_piece,
     begin_step,
     extrapolation_error,
-    look_back,
     open_windows,
+    set_delayed_states,
     source_of,
 )
 
@@ -47,23 +53,23 @@ PEAKS = 2  # where they begin in the memory
 PATIENCE = 5  # attempts that look stiff, or do not, before a lane changes its method
 
 
-def memory(n: int, guards: int, delays: int) -> int:
+def memory_size(n: int, guards: int, delays: int) -> int:
     """What a lane carries from step to step: its next length, how stiff it has looked, the peaks, and the history's."""
-    return PEAKS + n + guards + history.memory(delays)
+    return PEAKS + n + guards + history.memory_size(delays)
 
 
-def room(n: int, guards: int, delays: int) -> int:
+def workspace_size(n: int, guards: int, delays: int) -> int:
     """It begins with each delay's room, and then each event's condition as it was just before the step."""
-    return delays * history.ROOM + 4 * guards + attempts.room(n, guards)
+    return delays * history.WORKSPACE + 4 * guards + attempts.workspace_size(n, guards)
 
 
-def flow(
+def integrate(
     state: Pointer,
     values: Pointer,
     kept: Pointer,
     work: Pointer,
     rates: int,
-    settle: int,
+    apply_events: int,
     n: int,
     jumps: int,
     switches: int,
@@ -76,9 +82,9 @@ def flow(
     starts_stiff: float,
     buffer: float,
 ) -> float:
-    """Returns the attempts, with an implicit one as several. With `catches_up`, see `_after_jolts`."""
+    """Returns the attempts, with an implicit one as several. With `catches_up`, see `_apply_triggered_events`."""
     past = History(delays, work, offset(kept, PEAKS + n + guards), int(buffer))
-    work = offset(work, delays * history.ROOM)
+    work = offset(work, delays * history.WORKSPACE)
     met, flags, happened = offset(work, guards), offset(work, 2 * guards), offset(work, 3 * guards)
     drift = _drift(
         state, values, kept, offset(work, 4 * guards), rates, n, jumps, switches, guards, tolerance, past
@@ -87,7 +93,7 @@ def flow(
     h = where(kept[0] > 0.0, kept[0], span)
     stiffness = where(kept[0] > 0.0, kept[1], 2 * PATIENCE * starts_stiff)
     time, aim, misses, failure = zero, zero + math.inf, zero + 1.0, zero
-    crowd = crowd_began = zero
+    crossings = crossings_began = zero
     for i in range(n):
         drift.uncertainty[i], drift.uncertainty[n + i], drift.origin[i] = zero, zero, state[i]
     for event in range(guards - switches):
@@ -95,21 +101,21 @@ def flow(
     longest = zero + math.inf
     if delays:
         begin_step(past, offset(state, n - delays), span)
-        longest = _recall(drift, time, span)
+        longest = _update_delayed_states(drift, time, span)
     if guards > switches:
-        _after_jolts(drift, settle, work, met, flags, time, span, catches_up)
+        _apply_triggered_events(drift, apply_events, work, met, flags, time, span, catches_up)
     for attempt in range(MOST_ATTEMPTS):
         failure = where((time < span) & (longest < 0.0), FORGETTING_STATE, failure)
-        active = (time < span) & (failure == 0.0) & (_note_state(drift, time) < LARGEST_STATE)
+        active = (time < span) & (failure == 0.0) & (_load_point(drift, time) < LARGEST_STATE)
         if not any_lane(active):
             break
         is_stiff = stiffness > PATIENCE
-        band = take_sides(drift, 0.1 * tolerance * minimum(h, span), is_stiff)
+        band = choose_sides(drift, 0.1 * tolerance * minimum(h, span), is_stiff)
         slack = (0.01 * band + 4e-16 * time) * misses  # how far beyond a guard an attempt may end
         if attempt % 4 == 2 and not method:  # it changes slowly, and a step of few attempts has no need of it
             measure_uncertainty(drift, minimum(h, span))
         for guard in range(guards):
-            value = drift.slopes[n + guard]
+            value = drift.derivatives[n + guard]
             drift.peaks[n + guard] = where(
                 active, maximum(drift.peaks[n + guard], math.fabs(value)), drift.peaks[n + guard]
             )
@@ -117,66 +123,67 @@ def flow(
                 is_same = (
                     (time == 0.0)
                     & (work[guard - switches] > 0.0)
-                    & (value > -band * math.fabs(drift.slopes[n + guards + guard]))
+                    & (value > -band * math.fabs(drift.derivatives[n + guards + guard]))
                 )
-                drift.slopes[n + guard] = where(is_same, maximum(value, 1e-300), value)
+                drift.derivatives[n + guard] = where(is_same, maximum(value, 1e-300), value)
         if any_lane(misses > 1.0):
-            aim = where((misses > 1.0) & (misses < 1e3) & (aim == math.inf), time_to_meet(drift), aim)
+            aim = where((misses > 1.0) & (misses < 1e3) & (aim == math.inf), time_to_crossing(drift), aim)
         free = minimum(minimum(h, longest), span - time)
         is_aimed = aim + 0.5 * slack < free
         length = where(active, where(is_aimed, aim + 0.5 * slack, free), span)
 
-        error, rapidity = zero, zero
+        error, h_lambda_squared = zero, zero
         if any_lane(active & ~is_stiff):
-            error, rapidity = explicit(drift, method, time, length, ~is_stiff)
+            error, h_lambda_squared = explicit(drift, method, time, length, ~is_stiff)
             effort += 1.0
         if any_lane(active & is_stiff):
-            stiff_error, stiff_rapidity = implicit(drift, time, length, is_stiff)
-            error, rapidity = where(is_stiff, stiff_error, error), where(is_stiff, stiff_rapidity, rapidity)
+            stiff_error, stiff_h_lambda_squared = implicit(drift, time, length, is_stiff)
+            error = where(is_stiff, stiff_error, error)
+            h_lambda_squared = where(is_stiff, stiff_h_lambda_squared, h_lambda_squared)
             effort += 1.5 + 0.25 * n
         error *= 1 / tolerance
-        share, wavers = first_meeting(
+        share, is_unresolved = first_crossing(
             drift, end, length, met, where(is_stiff & ~is_aimed, UNSEEN * SMALLEST_SHARE * tolerance, 0.0)
         )
         if not method:
-            error = where(wavers & (length > 1e-3 * span), maximum(error, 8.0), error)
+            error = where(is_unresolved & (length > 1e-3 * span), maximum(error, 8.0), error)
         is_good = error <= 1.0
         if delays:
-            is_good &= _is_within_reach(
+            is_good &= _extrapolation_is_accurate(
                 drift, time, where(active, length, 0.0), LOOSE_REACH if method else tolerance
             )
         is_good |= length <= _shortest(time, span)
         overshoots = (1.0 - share) * length > slack
         taken = active & is_good & ~overshoots
-        meets = taken & (share < NEVER)
+        crosses = taken & (share < NEVER)
 
         for delay in range(delays):
             i = source_of(past, delay)
-            ends = state[i], drift.slopes[i], drift.end[i], end[i]
+            ends = state[i], drift.derivatives[i], drift.end[i], end[i]
             add_piece(past, delay, taken, time, length, ends, tolerance * scale_of(drift, i, drift.end[i]))
         for i in range(n):
             state[i] = where(taken, drift.end[i], state[i])
         time = where(taken, where(length < span - time, time + length, span), time)
-        if any_lane(meets):
-            is_crowded = time - crowd_began < CHATTER * span
-            crowd = where(meets, where(is_crowded, crowd + 1.0, 0.0), crowd)
-            crowd_began = where(meets & ~is_crowded, time, crowd_began)
-            failure = where(crowd > MOST_MEETINGS, STALLED_STATE, failure)
+        if any_lane(crosses):
+            is_crowded = time - crossings_began < CHATTER * span
+            crossings = where(crosses, where(is_crowded, crossings + 1.0, 0.0), crossings)
+            crossings_began = where(crosses & ~is_crowded, time, crossings_began)
+            failure = where(crossings > MOST_MEETINGS, STALLED_STATE, failure)
             for event in range(guards - switches):
-                fires = meets & (met[switches + event] < NEVER)
+                fires = crosses & (met[switches + event] < NEVER)
                 failure = where(fires & (time - happened[event] < CHATTER * span), CHATTERING_STATE, failure)
                 flags[event], happened[event] = where(fires, 1.0, 0.0), where(fires, time, happened[event])
-            _settle(drift, settle, flags, time, meets)
+            _apply_events(drift, apply_events, flags, time, crosses)
         if delays and any_lane(time < span):
-            longest = _recall(drift, time, span)
+            longest = _update_delayed_states(drift, time, span)
             for event in range(guards - switches):  # a delayed state may have jumped past a condition
-                met[event] = where(taken & ~meets & (time < span), end[n + switches + event], 1.0)
+                met[event] = where(taken & ~crosses & (time < span), end[n + switches + event], 1.0)
             if guards > switches:
-                _after_jolts(drift, settle, met, met, flags, time, span, 0)
+                _apply_triggered_events(drift, apply_events, met, met, flags, time, span, 0)
 
         # A corner spoils the error of the attempt that passes it, and says nothing of the next.
         aim = where(overshoots & (is_good | (share < 0.9)), share * length, math.inf)
-        misses = where(meets, 1.0, where(is_aimed | overshoots, minimum(4.0 * misses, 1e6), 1.0))
+        misses = where(crosses, 1.0, where(is_aimed | overshoots, minimum(4.0 * misses, 1e6), 1.0))
         factor = _step_factor(error)
         following = where(is_good & (length < h), maximum(h, length * factor), length * factor)
         # Otherwise the band would change before the aimed attempt.
@@ -184,11 +191,13 @@ def flow(
         following = where(aim < math.inf, maximum(following, 1.001 * aim + slack), following)
         if not method:
             h = where(active, minimum(maximum(following, _shortest(time, span)), 16.0 * span), h)
-            looks_stiff = where(is_stiff, rapidity > 1.0, (rapidity > 2.0) & (length * (2 + 0.25 * n) < span))
-            stiffness = where(taken & ~is_aimed, _voted(stiffness, looks_stiff), stiffness)
+            looks_stiff = where(
+                is_stiff, h_lambda_squared > 1.0, (h_lambda_squared > 2.0) & (length * (2 + 0.25 * n) < span)
+            )
+            stiffness = where(taken & ~is_aimed, _stiffness_count(stiffness, looks_stiff), stiffness)
     else:
         failure = where(
-            (time < span) & (failure == 0.0) & (_note_state(drift, time) < LARGEST_STATE),
+            (time < span) & (failure == 0.0) & (_load_point(drift, time) < LARGEST_STATE),
             STALLED_STATE,
             failure,
         )
@@ -207,7 +216,7 @@ def _shortest(time: Lanes, span: float) -> Lanes:
 
 
 @inlined
-def _is_within_reach(drift: Drift, time: Lanes, h: Lanes, tolerance: float) -> Lanes:
+def _extrapolation_is_accurate(drift: Drift, time: Lanes, h: Lanes, tolerance: float) -> Lanes:
     """Whether the attempt was no longer than each lag, or else had a good enough extrapolation."""
     is_good = h >= 0.0
     for delay in range(drift.history.delays):
@@ -217,15 +226,15 @@ def _is_within_reach(drift: Drift, time: Lanes, h: Lanes, tolerance: float) -> L
     return is_good
 
 
-@shared
-def _recall(drift: Drift, time: Lanes, span: float) -> Lanes:
+@subroutine
+def _update_delayed_states(drift: Drift, time: Lanes, span: float) -> Lanes:
     """Bring the delayed states up to date, with any jump that is due. Returns how long the next attempt may be.
 
     At the end of a step they stay as they are, since a row comes before an event at its time.
     """
     longest = open_windows(drift.history, time, span)
-    is_due = (_note_state(drift, time) < LARGEST_STATE) & (time < span)
-    look_back(drift.history, drift.point, drift.n, drift.shared)
+    is_due = (_load_point(drift, time) < LARGEST_STATE) & (time < span)
+    set_delayed_states(drift.history, drift.point, drift.n, drift.shared)
     for i in range(drift.n - drift.history.delays, drift.n):
         drift.state[i] = where(is_due, drift.point[i], drift.state[i])
     return longest
@@ -246,8 +255,8 @@ def _drift(
     past: History,
 ) -> Drift:
     sliding = offset(point, n + 1 + guards)
-    slopes = offset(sliding, guards)
-    increments = offset(slopes, (STAGES + 3) * (n + 2 * guards))
+    derivatives = offset(sliding, guards)
+    increments = offset(derivatives, (STAGES + 3) * (n + 2 * guards))
     matrix = offset(increments, STAGES * n)
     peaks, end = offset(kept, PEAKS), offset(matrix, n * n)
     return Drift(
@@ -262,7 +271,7 @@ def _drift(
         peaks,
         point,
         sliding,
-        slopes,
+        derivatives,
         increments,
         matrix,
         end,
@@ -273,7 +282,7 @@ def _drift(
 
 
 @inlined
-def _note_state(drift: Drift, time: Lanes) -> Lanes:
+def _load_point(drift: Drift, time: Lanes) -> Lanes:
     """Put the point at the state, and raise the peaks. Returns the state's size."""
     size = spread(0.0, NARROW)
     for i in range(drift.n):
@@ -293,7 +302,7 @@ def _step_factor(error: Lanes) -> Lanes:
 
 
 @inlined
-def _voted(stiffness: Lanes, looks_stiff: Lanes) -> Lanes:
+def _stiffness_count(stiffness: Lanes, looks_stiff: Lanes) -> Lanes:
     """A count that leaps as it passes `PATIENCE`, so that a lane does not change to and fro."""
     after = stiffness + where(looks_stiff, 1.0, -1.0)
     after = where(
@@ -304,20 +313,20 @@ def _voted(stiffness: Lanes, looks_stiff: Lanes) -> Lanes:
     return minimum(maximum(after, 0.0), 2.0 * PATIENCE)
 
 
-@shared
-def _settle(drift: Drift, settle: int, flags: Pointer, time: Lanes, chosen: Lanes) -> None:
+@subroutine
+def _apply_events(drift: Drift, apply_events: int, flags: Pointer, time: Lanes, chosen: Lanes) -> None:
     for i in range(drift.n):
         drift.point[i] = drift.state[i]
     drift.point[drift.n] = time
-    call(settle, (drift.point, drift.shared, flags))
+    call(apply_events, (drift.point, drift.shared, flags))
     for i in range(drift.n):
         drift.state[i] = where(chosen, drift.point[i], drift.state[i])
 
 
-@shared
-def _after_jolts(
+@subroutine
+def _apply_triggered_events(
     drift: Drift,
-    settle: int,
+    apply_events: int,
     before: Pointer,
     due: Pointer,
     flags: Pointer,
@@ -331,11 +340,11 @@ def _after_jolts(
     catch up with that, an event also happens wherever it would undo its own condition.
     """
     zero, events = spread(0.0, NARROW), drift.guards - drift.switches
-    is_sound = (_note_state(drift, time) < LARGEST_STATE) & (time < span)
-    take_sides(drift, zero + drift.tolerance * span, zero > 0.0)
+    is_sound = (_load_point(drift, time) < LARGEST_STATE) & (time < span)
+    choose_sides(drift, zero + drift.tolerance * span, zero > 0.0)
     for event in range(events):
-        fires = (before[event] <= 0.0) & (drift.slopes[drift.n + drift.switches + event] > 0.0)
+        fires = (before[event] <= 0.0) & (drift.derivatives[drift.n + drift.switches + event] > 0.0)
         if catches_up:
-            fires |= would_be_undone(drift, settle, drift.switches + event, flags)
+            fires |= would_be_undone(drift, apply_events, drift.switches + event, flags)
         due[event] = where(fires, 1.0, 0.0)
-    _settle(drift, settle, due, time, is_sound)
+    _apply_events(drift, apply_events, due, time, is_sound)

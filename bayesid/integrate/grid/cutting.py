@@ -22,7 +22,9 @@ def chebyshev_nodes(count: int) -> Array:
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def resolved(clock: Clock, pieces: Pieces, signals: Signals, degree: int, tolerance: float) -> Pieces:
+def refine_for_signals(
+    clock: Clock, pieces: Pieces, signals: Signals, degree: int, tolerance: float
+) -> Pieces:
     """Halved until a polynomial fits each signal over each, to within a share of the signal's range.
 
     As for a state, the error must also be small beside the signal's own size there, as far as rounding allows.
@@ -58,21 +60,29 @@ def cut_at_zeros(clock: Clock, pieces: Pieces, switch: sympy.Expr, parameters: A
     degree, signals = degree_in_time(clock.model, switch), clock.signals([switch], parameters)
     if not degree:
         return pieces
-    cells = pieces if degree <= HIGHEST_DEGREE else resolved(clock, pieces, signals, HIGHEST_DEGREE, ROUGH)
+    cells = (
+        pieces
+        if degree <= HIGHEST_DEGREE
+        else refine_for_signals(clock, pieces, signals, HIGHEST_DEGREE, ROUGH)
+    )
 
     def value(rows: Array, fractions: Array) -> Array:
         return signals(rows, fractions)[0]
 
     if degree > 1:  # two zeros may lie close together, but there is a turning point between them
         cells = cells.divided(np.full(len(cells.row), CELLS))
-        nudge = 1e-4 * (cells.high - cells.low)[:, None]
-        inner = Pieces(cells.row, cells.low + 2 * nudge[:, 0], cells.high - 2 * nudge[:, 0])
+        difference_step = 1e-4 * (cells.high - cells.low)[:, None]
+        inner = Pieces(
+            cells.row, cells.low + 2 * difference_step[:, 0], cells.high - 2 * difference_step[:, 0]
+        )
 
-        def slope(chosen: Array, fractions: Array) -> Array:
+        def central_difference(chosen: Array, fractions: Array) -> Array:
             rows = cells.row[chosen]
-            return value(rows, fractions + nudge[chosen]) - value(rows, fractions - nudge[chosen])
+            return value(rows, fractions + difference_step[chosen]) - value(
+                rows, fractions - difference_step[chosen]
+            )
 
-        cells = clock.cut(cells, *_zeros(clock, inner, slope))
+        cells = clock.cut(cells, *_zeros(clock, inner, central_difference))
     return clock.cut(pieces, *_zeros(clock, cells, lambda chosen, at: value(cells.row[chosen], at)))
 
 

@@ -46,10 +46,10 @@ class TimeGrid:
             for signals in (self._layout.signals, model.signals)
         )
         tabulated = *self._layout.signals, *model.signals, *(late.lag for late in model.late.values())
-        shaping = {symbol for formula in tabulated for symbol in formula.free_symbols}
-        self._shaping = np.flatnonzero([parameter in shaping for parameter in model.parameters])
+        used = {symbol for formula in tabulated for symbol in formula.free_symbols}
+        self._signal_parameters = np.flatnonzero([parameter in used for parameter in model.parameters])
         self._replans = model.has_moving_breaks
-        self._room = np.zeros(workspace(model))
+        self._workspace = np.zeros(workspace(model))
         self._discretised: DiscretisedRecord | None = None
 
     def _plan_for(self, parameters: Array) -> Array:
@@ -66,13 +66,12 @@ class TimeGrid:
 
     def discretise(self, parameters: Array) -> DiscretisedRecord:
         """The course for these parameters. Signals are tabulated again only if theirs have changed."""
-        discretised, shaping = self._discretised, self._shaping
-        if discretised is None or (
-            len(shaping) and (discretised.parameters[shaping] != parameters[shaping]).any()
-        ):
+        discretised, used = self._discretised, self._signal_parameters
+        if discretised is None or (len(used) and (discretised.parameters[used] != parameters[used]).any()):
             discretised = self._discretised = self._lay_out(parameters.copy())
         return DiscretisedRecord(
-            np.concatenate([parameters, self._room]) if len(self._room) else parameters, *discretised[1:]
+            np.concatenate([parameters, self._workspace]) if len(self._workspace) else parameters,
+            *discretised[1:],
         )
 
     def measurements(self, columns: Mapping[str, Array]) -> dict[str, Array]:
@@ -121,7 +120,7 @@ class TimeGrid:
             self._clock.inside(pieces, shares) if nodes and has_breaks(self.model) else pieces.at(shares),
             pieces.low,
         )
-        self._sources = sources if len(self._shaping) else None
+        self._sources = sources if len(self._signal_parameters) else None
         for index, values in enumerate(self._at_steps(parameters, sources)):
             own = table[:, len(marks) + index :: len(signals)]
             own[:] = values

@@ -9,7 +9,7 @@ import sympy
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
-from bayesid.integrate.grid.cutting import cut_at_zeros, resolved
+from bayesid.integrate.grid.cutting import cut_at_zeros, refine_for_signals
 from bayesid.integrate.grid.pieces import Clock, Pieces
 from bayesid.integrate.layout import (
     BACKWARDS,
@@ -19,7 +19,7 @@ from bayesid.integrate.layout import (
     STIFF,
     TOLERANCE,
     degree_in_time,
-    fires,
+    event_flag,
     is_kicked,
     layout,
 )
@@ -49,8 +49,8 @@ def plan_steps(clock: Clock, known: Array) -> Steps:
     counts = np.maximum(np.ceil(lengths / stepping.longest * (1 - SLACK)), 1)
     if model.next:
         counts = _whole_steps(clock, pieces)
-    is_governed = stepping.scheme == "exact" or (stepping.scheme == "adaptive" and not model.sources)
-    counts *= 1 if is_governed else 2**stepping.halvings  # there the tolerance does it
+    has_error_control = stepping.scheme == "exact" or (stepping.scheme == "adaptive" and not model.sources)
+    counts *= 1 if has_error_control else 2**stepping.halvings  # there the tolerance does it
     if counts.sum() > MAX_STEPS:
         cause = (
             f"a step of {stepping.longest:g}, which the model needs,"
@@ -67,10 +67,10 @@ def plan_steps(clock: Clock, known: Array) -> Steps:
     else:
         pieces, marks = pieces.divided(counts.astype(np.int64)), {}
     if layout(model).marks:
-        marks[LENGTH] = _evened(clock.lengths(pieces), clock.rounding.max())
+        marks[LENGTH] = _equalised(clock.lengths(pieces), clock.rounding.max())
         marks[TOLERANCE], marks[STIFF] = np.array([[stepping.tolerance], [stepping.stiff]])
     for number, (rows, fractions) in enumerate(moments):
-        marks[fires(number)] = flags = np.zeros(len(pieces.row))
+        marks[event_flag(number)] = flags = np.zeros(len(pieces.row))
         places = 2 * pieces.row + pieces.low  # doubled, so that the end of a gap is not the next one's start
         flags[np.searchsorted(places, 2 * rows + fractions - 2 * clock.near[rows])] = 1.0
     return Steps(pieces, marks)
@@ -122,7 +122,7 @@ def _between_breaks(clock: Clock, pieces: Pieces, moments: list[tuple[Array, Arr
     )
     formulas = _time_parts(model, unknown) if table.nodes else table.signals
     if curved := [formula for formula in formulas if degree_in_time(model, formula) > degree]:
-        return resolved(clock, pieces, clock.signals(curved, known), degree, tolerance)
+        return refine_for_signals(clock, pieces, clock.signals(curved, known), degree, tolerance)
     return pieces
 
 
@@ -152,7 +152,7 @@ def _between_kicks(clock: Clock, pieces: Pieces, counts: Array) -> tuple[Pieces,
     return Pieces(pieces.row[owner], begin(number), begin(number + 1)), {KICK: kicks, BACKWARDS: number % 2}
 
 
-def _evened(lengths: Array, rounding: float) -> Array:
+def _equalised(lengths: Array, rounding: float) -> Array:
     """Lengths that differ by rounding alone become equal, so that an exact step need not be worked out again."""
     distinct, which, counts = np.unique(lengths, return_inverse=True, return_counts=True)
     apart = np.diff(distinct, prepend=-np.inf) > np.minimum(rounding + 1e-13 * distinct, 1e-3 * distinct)

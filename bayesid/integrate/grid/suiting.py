@@ -21,7 +21,7 @@ from bayesid.model.equations import Model
 from bayesid.model.events import in_turns
 
 
-def suited_to(model: Model, records: Sequence[Record]) -> Model:
+def specialised_to(model: Model, records: Sequence[Record]) -> Model:
     """A live model has not seen its records yet."""
     if model.is_live:
         counts = [MOST_AT_ONCE] * len(model.event_columns)
@@ -39,7 +39,7 @@ def suited_to(model: Model, records: Sequence[Record]) -> Model:
     if needed := [symbol for symbol in partial if symbol not in model.row_inputs]:
         raise _known_in_part(needed[0])
     withheld = tuple(partial) if model.code else ()
-    return _suited(model, tuple(counts), withheld) if withheld or max(counts, default=1) > 1 else model
+    return _specialised(model, tuple(counts), withheld) if withheld or max(counts, default=1) > 1 else model
 
 
 def _is_known_throughout(source: MeasuredInput, record: Record) -> bool:
@@ -48,7 +48,7 @@ def _is_known_throughout(source: MeasuredInput, record: Record) -> bool:
 
 
 @functools.lru_cache(32)
-def _suited(model: Model, counts: tuple[int, ...], withheld: tuple[sympy.Symbol, ...]) -> Model:
+def _specialised(model: Model, counts: tuple[int, ...], withheld: tuple[sympy.Symbol, ...]) -> Model:
     """Kernels are kept by the model's identity."""
     events = in_turns(model.events, dict(zip(model.event_columns, counts, strict=True)))
     return replace(model, events=events, code=model.code and _without(model.code, withheld))

@@ -160,7 +160,7 @@ class Callback:
         except (ArithmeticError, np.linalg.LinAlgError):
             pass  # the model failed at these parameters, which is a blow-up like any other
         except BaseException as error:
-            _errors.append(explained(error, model))
+            _errors.append(as_model_error(error, model))
         view[:] = np.nan
         return 0.0
 
@@ -171,7 +171,7 @@ def _view(address: int, *shape: int, element: Any = _DOUBLE) -> Array:
     return np.frombuffer((element * math.prod(shape)).from_address(address), element).reshape(shape)
 
 
-def explained(error: BaseException, model: Model) -> BaseException:
+def as_model_error(error: BaseException, model: Model) -> BaseException:
     """An error in a model's code as one of ours, with the line that raised it."""
     assert model.code
     if isinstance(error, BayesidError) or not isinstance(error, Exception):

@@ -19,17 +19,17 @@ def sizes(model: Model) -> tuple[int, int, int]:
 
 
 def memory(model: Model, in_lanes: bool) -> int:
-    return exponential.room(*sizes(model), 1 if in_lanes else RUN)
+    return exponential.workspace_size(*sizes(model), 1 if in_lanes else RUN)
 
 
-def renewal(model: Model, in_lanes: bool) -> list[str]:
+def discretisation(model: Model, in_lanes: bool) -> list[str]:
     """Lines that leave in `work` the matrices for the step in `signals`."""
     program, system, (n, forcings, terms) = Translation(model), linear_system(model), sizes(model)
     assert system
     strengths, stride = sympy.Matrix(model.diffusion), n if in_lanes else -(-n // RUN) * RUN
     intensity = (strengths * strengths.T).tolist() if model.sources else []
     matrices = {
-        exponential.SLOPES: system.slopes,
+        exponential.JACOBIAN: system.slopes,
         exponential.LOADS: system.loads,
         exponential.INTENSITY: intensity,
     }
@@ -68,13 +68,13 @@ def _step(model: Model, noise: str, sources: int) -> str:
 
 def step(model: Model, in_lanes: bool = True) -> str:
     """The state is lanes. So are the parameters, if `in_lanes`."""
-    return function(STEP, renewal(model, in_lanes), [_step(model, "noise", model.sources)])
+    return function(STEP, discretisation(model, in_lanes), [_step(model, "noise", model.sources)])
 
 
 def linear_step(model: Model) -> str:
     n, forcings, _ = sizes(model)
     return function(
         "def linear_step(state, parameters, signals, h, jacobian):",
-        renewal(model, True),
-        [_step(model, "state", 0), f"write_slopes(jacobian, work, {n}, {forcings}, {model.sources})"],
+        discretisation(model, True),
+        [_step(model, "state", 0), f"write_jacobian(jacobian, work, {n}, {forcings}, {model.sources})"],
     )

@@ -51,7 +51,7 @@ def _gradients(
     """Lines that write the results' Jacobian to `jacobian`, a row at a time, with an input in each lane."""
     width = _gradient_width(len(inputs))
     seeds = program.declare("d", len(inputs), Level.DIRECTION)
-    rows = map(to_source, program.slopes_along(inputs, seeds, results))
+    rows = map(to_source, program.derivatives_along(inputs, seeds, results))
     return [
         *(f"{seed} = unit({index}, {width})" for index, seed in enumerate(seeds)),
         *program.source(Level.MEMBER),

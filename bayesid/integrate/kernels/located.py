@@ -5,12 +5,11 @@ import sympy
 from bayesid.compiler.lanes import NARROW
 from bayesid.compiler.linking import link, link_source
 from bayesid.compiler.program import Level
-from bayesid.integrate.adaptive import history
-from bayesid.integrate.adaptive import solver as flow
+from bayesid.integrate.adaptive import history, solver
 from bayesid.integrate.adaptive.attempts import METHODS
 from bayesid.integrate.kernels.translation import STEP, Translation, function, read, write
 from bayesid.integrate.layout import BUFFER, STIFF, TOLERANCE, just_before, layout
-from bayesid.integrate.resets import changed, closing_resets, opening_resets
+from bayesid.integrate.resets import closing_resets, event_reset, opening_resets
 from bayesid.model.equations import Model
 from bayesid.model.notation.functions import TINY, either, fabs, maximum, root
 from bayesid.model.notation.printing import to_source
@@ -35,10 +34,10 @@ def guards_of(model: Model) -> tuple[list[sympy.Expr], list[sympy.Expr], list[sy
 
 
 def memory(model: Model) -> int:
-    return flow.memory(len(model.states), sum(map(len, guards_of(model))), len(model.recalled))
+    return solver.memory_size(len(model.states), sum(map(len, guards_of(model))), len(model.recalled))
 
 
-class _Located(Translation):
+class _AdaptiveTranslation(Translation):
     """`elapsed` is the time within the step, and `now` has the signals at that time.
 
     `held` has what follows from the state as the step begins, and then stays as it is.
@@ -51,8 +50,8 @@ class _Located(Translation):
         self.sides = self.declare("side", len(self.jumps), Level.MEMBER)
         self.flags = self.declare("flag", len(self.conditions), Level.MEMBER)
         self.peaks = self.declare("peak", len(model.states), Level.MEMBER)
-        self.late_slopes = self.declare("late", len(model.recalled), Level.MEMBER)
-        self.opened = self.jolted(opening_resets(model), self.states)
+        self.delayed_derivatives = self.declare("late", len(model.recalled), Level.MEMBER)
+        self.opened = self.after_resets(opening_resets(model), self.states)
         self.held: dict[sympy.Symbol, sympy.Expr] = {}
         share, count = self.compute(self.elapsed / self.h), len(model.signals)
         coefficients = [
@@ -66,16 +65,20 @@ class _Located(Translation):
     def at_point(self, formula: sympy.Expr) -> sympy.Expr:
         return self.compute(self.translate_with(formula, self.now))
 
-    def slope(self) -> list[sympy.Expr]:
+    def derivative(self) -> list[sympy.Expr]:
         model, guards = self.model, [*self.jumps, *self.corners, *self.conditions]
         drift = (rate.xreplace(model.signals) for rate in model.drift)
         pairs = zip(drift, self.forces(self.opened), strict=True)
         rates = [
-            self.at_point(self._softened(self._on_their_sides(rate)) + self._hold(force))
+            self.at_point(self._regularise_roots(self._freeze_jumps(rate)) + self._hold(force))
             for rate, force in pairs
         ]
-        slopes = *rates[: len(rates) - len(self.late_slopes)], *self.late_slopes, *self.trends
-        movers = list(zip((*model.states, *model.signals.values()), slopes, strict=True))
+        derivatives = (
+            *rates[: len(rates) - len(self.delayed_derivatives)],
+            *self.delayed_derivatives,
+            *self.trends,
+        )
+        movers = list(zip((*model.states, *model.signals.values()), derivatives, strict=True))
         changes = [
             sympy.Add(
                 *(self.at_point(guard.diff(mover)) * rate for mover, rate in movers if guard.has(mover))
@@ -84,11 +87,11 @@ class _Located(Translation):
         ]
         return [*rates, *map(self.at_point, guards), *map(self.compute, changes)]
 
-    def settled(self) -> list[sympy.Expr]:
+    def after_events(self) -> list[sympy.Expr]:
         model, state = self.model, self.states
         events = zip(model.conditional_events, self.flags, strict=True)
         for reset in (
-            *(changed(model, event.changes, flag) for event, flag in events),
+            *(event_reset(model, event.changes, flag) for event, flag in events),
             *closing_resets(model),
         ):
             state = [self.compute(self.translate_with(value, self.now, state)) for value in reset]
@@ -101,7 +104,7 @@ class _Located(Translation):
         self.held[symbol] = self.compute(value)
         return symbol
 
-    def _softened(self, formula: sympy.Expr) -> sympy.Expr:
+    def _regularise_roots(self, formula: sympy.Expr) -> sympy.Expr:
         """A root is a straight line within the tolerance of its zero, where no step could follow its slope."""
         model, softened = self.model, {}
         for call in sorted(formula.atoms(root), key=str):
@@ -117,7 +120,7 @@ class _Located(Translation):
                 softened[call] = either(base - self._hold(edge), call, line)
         return formula.xreplace(softened)
 
-    def _on_their_sides(self, formula: sympy.Expr) -> sympy.Expr:
+    def _freeze_jumps(self, formula: sympy.Expr) -> sympy.Expr:
         frozen = {}
         for jump in formula.atoms(*JUMPS):
             if (switch := switch_of(jump)[0]) in self.jumps:
@@ -128,47 +131,47 @@ class _Located(Translation):
 
 def step(model: Model) -> str:
     """Its memory follows the parameters. It returns its effort."""
-    program, n, stepping = _Located(model), len(model.states), model.stepping
-    slope, settled = program.slope(), program.settled()
-    values = program.shared_with_members([*slope, *settled], Level.CALL)
+    program, n, stepping = _AdaptiveTranslation(model), len(model.states), model.stepping
+    derivative, after_events = program.derivative(), program.after_events()
+    values = program.shared_with_members([*derivative, *after_events], Level.CALL)
     point = [
-        *read([*program.late_slopes, *values, *program.held], "values[{}]"),
+        *read([*program.delayed_derivatives, *values, *program.held], "values[{}]"),
         *read([*program.states, program.elapsed, *program.sides], "point[{}]"),
     ]
     rates = function(
-        "def rates(point, values, slope):",
+        "def rates(point, values, derivative):",
         point,
-        program.source(Level.MEMBER, slope),
-        _write_lanes(slope, "slope"),
+        program.source(Level.MEMBER, derivative),
+        _write_lanes(derivative, "derivative"),
     )
-    settle = function(
-        "def settle(point, values, flags):",
+    apply_events = function(
+        "def apply_events(point, values, flags):",
         point,
         read(program.flags, "flags[{}]"),
-        program.source(Level.MEMBER, settled),
-        _write_lanes(settled, "point"),
+        program.source(Level.MEMBER, after_events),
+        _write_lanes(after_events, "point"),
     )
     earlier = {model.signals[signal]: mark for signal, mark in just_before(model).items()}
     before = [program.compute(program.translate(guard.xreplace(earlier))) for guard in program.conditions]
     # Neither a bound nor an event may bring a lane back that is lost.
     opened = [
-        program.compute(either(fabs(program.states[0]) - flow.LARGEST_STATE, x, new))
+        program.compute(either(fabs(program.states[0]) - solver.LARGEST_STATE, x, new))
         for x, new in zip(program.states, program.opened, strict=True)
     ]
     values, delays = (
-        [*[sympy.S.Zero] * len(program.late_slopes), *values, *program.held.values()],
+        [*[sympy.S.Zero] * len(program.delayed_derivatives), *values, *program.held.values()],
         len(model.recalled),
     )
     lags = [program.compute(program.translate(lag)) for _, lag in model.recalled]
     of_delays = [
-        f"work[{number * history.ROOM + place}] = spread({to_source(value)}, {NARROW})"
+        f"work[{number * history.WORKSPACE + place}] = spread({to_source(value)}, {NARROW})"
         for number, ((source, _), lag) in enumerate(zip(model.recalled, lags, strict=True))
         for place, value in ((history.SOURCE, sympy.S(model.states.index(source))), (history.LAG, lag))
     ]
-    counts = [len(program.jumps), len(program.jumps) + len(program.corners), (len(slope) - n) // 2]
+    counts = [len(program.jumps), len(program.jumps) + len(program.corners), (len(derivative) - n) // 2]
     arguments = [
         f"state, values, offset(parameters, {len(model.parameters)}), work",
-        *(f'linked("{link_source(source, "rates")}")' for source in (rates, settle)),
+        *(f'linked("{link_source(source, "rates")}")' for source in (rates, apply_events)),
         *(n, *counts, delays, METHODS.index(str(stepping.scheme)), int(not model.deterministic)),
         f"{program.h}, {program.names[TOLERANCE]}, {program.names[STIFF]}, {program.names.get(BUFFER, 0.0)}",
     ]
@@ -176,17 +179,17 @@ def step(model: Model) -> str:
         STEP,
         [
             f"values = scratch_lanes({len(values)}, {NARROW})",
-            f"work = scratch_lanes({flow.room(n, counts[2], delays)}, {NARROW})",
+            f"work = scratch_lanes({solver.workspace_size(n, counts[2], delays)}, {NARROW})",
         ],
         program.constants(),
         program.shared(),
         read(program.states, "state[{}]"),
         read(program.noise, "noise[{}]"),
-        read(program.peaks, f"parameters[{len(model.parameters) + flow.PEAKS} + {{}}]"),
+        read(program.peaks, f"parameters[{len(model.parameters) + solver.PEAKS} + {{}}]"),
         program.source(Level.MEMBER, [*values, *before, *opened]),
-        _write_lanes(values, "values") + of_delays + _write_lanes(before, "work", delays * history.ROOM),
+        _write_lanes(values, "values") + of_delays + _write_lanes(before, "work", delays * history.WORKSPACE),
         _write_lanes(opened, "state"),
-        result=f'call(linked("{link(flow.flow, "flow")}"), ({", ".join(map(str, arguments))}))',
+        result=f'call(linked("{link(solver.integrate, "integrate")}"), ({", ".join(map(str, arguments))}))',
     )
 
 

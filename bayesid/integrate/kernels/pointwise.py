@@ -40,10 +40,10 @@ def linear_step(model: Model) -> str:
         return exact.linear_step(model)
     program = Translation(model, stepping=True)
     after = program.step(linear=True)
-    slopes = _jacobian(program, [*program.states, *program.noise], after)
+    jacobian = _jacobian(program, [*program.states, *program.noise], after)
     signature = "def linear_step(state, parameters, signals, h, jacobian):"
     return function(
-        signature, read(program.noise, "0.0"), _body(program), slopes, write(after, "state[{}] = {}")
+        signature, read(program.noise, "0.0"), _body(program), jacobian, write(after, "state[{}] = {}")
     )
 
 
@@ -58,9 +58,9 @@ def linear_view(model: Model) -> str:
     """The same, and the centres' slopes H in the state."""
     program = Translation(model)
     results = program.gaussian_view()
-    slopes = _jacobian(program, program.states, results[: len(model.observations)])
+    jacobian = _jacobian(program, program.states, results[: len(model.observations)])
     signature = "def linear_view(state, parameters, signals, measured, out, jacobian):"
-    return function(signature, _body(program), slopes, write(results, "out[{}] = {}"))
+    return function(signature, _body(program), jacobian, write(results, "out[{}] = {}"))
 
 
 def log_density(model: Model) -> str:
@@ -82,11 +82,13 @@ def _jacobian(
     place = f"jacobian[{{}} * {len(inputs)} + AXIS] = {{}}"
     if len(inputs) > MOST_UNROLLED:
         seeds = program.declare("d", len(inputs), Level.DIRECTION)
-        column = write(program.slopes_along(inputs, seeds, results), place.replace("AXIS", "axis"))
+        column = write(program.derivatives_along(inputs, seeds, results), place.replace("AXIS", "axis"))
         direction = read(seeds, "1.0 if axis == {} else 0.0")
         return block(f"for axis in range({len(inputs)}):", direction, program.source(Level.DIRECTION), column)
     return [
         line
         for axis, direction in enumerate(sympy.eye(len(inputs)).tolist())
-        for line in write(program.slopes_along(inputs, direction, results), place.replace("AXIS", str(axis)))
+        for line in write(
+            program.derivatives_along(inputs, direction, results), place.replace("AXIS", str(axis))
+        )
     ]

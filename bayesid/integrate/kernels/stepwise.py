@@ -61,4 +61,4 @@ def advance(model: Model) -> str:
 
 def prepare(model: Model) -> str:
     """Leave an exact step's matrices in the room after the parameters."""
-    return function(STEPPER, exact.renewal(model, in_lanes=False))
+    return function(STEPPER, exact.discretisation(model, in_lanes=False))

@@ -53,7 +53,7 @@ class Translation(Program):
         names |= zip(model.states, state or self.states, strict=True)
         return expression.xreplace(names)
 
-    def jolted(self, resets: Iterable[Formulas], state: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+    def after_resets(self, resets: Iterable[Formulas], state: Sequence[sympy.Expr]) -> list[sympy.Expr]:
         for reset in resets:
             state = [self.compute(self.translate(value, 0, state)) for value in reset]
         return list(state)
@@ -69,22 +69,21 @@ class Translation(Program):
     def step(self, linear: bool = False) -> list[sympy.Expr]:
         """The state after one step. With `linear`, it is right in the mean where the noise is zero."""
         model, scheme = self.model, SCHEMES[str(self.model.stepping.scheme)]
-        start = self.jolted(opening_resets(model, linear), self.states)
+        start = self.after_resets(opening_resets(model, linear), self.states)
         # A scheme with several stages uses each slope twice. Euler's is better folded into its update.
         keep = self.compute if len(scheme.nodes) > 1 else lambda expression: expression
         forces = list(map(keep, self.forces(start)))
 
-        def slope(node: int, state: Array) -> Array:
+        def derivative(node: int, state: Array) -> Array:
             point = [self.compute(value) for value in state]
             drift = (self.translate(formula, node, point) for formula in model.drift)
             return np.array([keep(f + force) for f, force in zip(drift, forces, strict=True)], object)
 
-        after = scheme.step(np.array(start, object), slope, self.h)
-        for index, value in enumerate(
-            next_values(model, self.noise, linear).values()
-        ):  # those states come first
+        after = scheme.step(np.array(start, object), derivative, self.h)
+        # The states of a discrete-time map come first.
+        for index, value in enumerate(next_values(model, self.noise, linear).values()):
             after[index] = self.translate(value, 0, start)
-        return self.jolted(closing_resets(model), [self.compute(value) for value in after])
+        return self.after_resets(closing_resets(model), [self.compute(value) for value in after])
 
     def gaussian_view(self) -> list[sympy.Expr]:
         """Each column's centre, then each column's spread."""
@@ -103,14 +102,14 @@ class Translation(Program):
         self._present = self.declare("present", len(densities), Level.CALL)
         return sympy.Add(*(where(flag, one, 0) for flag, one in zip(self._present, densities, strict=True)))
 
-    def slopes_along(
+    def derivatives_along(
         self, inputs: Sequence[sympy.Symbol], direction: Sequence[sympy.Expr], results: Sequence[sympy.Expr]
     ) -> list[sympy.Expr]:
         """How the results change as the inputs move in `direction`, at zero noise."""
         self._primal_lines = self._primal_lines or len(self.lines)
         seeds = {symbol: seed for symbol, seed in zip(inputs, direction, strict=True) if seed != 0}
-        slopes = self.differentiate(seeds, self.noise, self._primal_lines)
-        return [slopes.get(result, sympy.S.Zero) for result in results]
+        derivatives = self.differentiate(seeds, self.noise, self._primal_lines)
+        return [derivatives.get(result, sympy.S.Zero) for result in results]
 
     def constants(self) -> list[str]:
         row = read(self.measured, "measured[{}]") + read(self._present, "y{0} == y{0}")
