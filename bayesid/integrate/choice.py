@@ -9,7 +9,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,15 +22,41 @@ from bayesid.model.equations import Model
 from bayesid.model.linear import linear_system
 from bayesid.model.stepping import TOLERANCE_WITH_NOISE, Stepping
 
-PATHS, PATHS_IN_PYTHON, MOST_RECORDS = 32, 8, 4
-REACH = {"splitting": 1.5, "rk4": 0.7, "euler": 0.05}  # the longest step, times the fastest rate
-ATTEMPTS_PER_RADIAN = 6
-ADAPTIVE_STEP_COST = 48  # an adaptive step costs as much as so many fixed ones
-DECAY_STEPS, UNTESTED_DECAY_STEPS = 2, 16  # the most that a decay gets in a gap
-UNTESTED_STEPS = 4000  # or in a record, if that is more
-EXPENSIVE_DISCRETISATION = (
-    50  # states squared, for each step, beyond which exact steps of changing length do not pay
-)
+PATHS = 32  # pilot paths, each at a parameter set of its own
+
+
+@dataclass(frozen=True)
+class StepChoicePolicy:
+    """The thresholds by which the scheme and its first step are chosen."""
+
+    paths_in_python: int = 8  # in place of `PATHS`, since a model in Python code is slow
+    most_records: int = 4  # that the pilot paths run over, taken at even intervals
+    # The largest h |λ| for the fastest rate λ. Euler's is small, since its steps act as negative damping.
+    splitting_h_lambda: float = 1.5
+    rk4_h_lambda: float = 0.7
+    euler_h_lambda: float = 0.05
+    attempts_per_radian: int = 6  # turns the adaptive integrator's attempts per unit of time into a rate
+    adaptive_step_cost: int = 48  # an adaptive step costs as much as so many fixed ones
+    decay_steps: int = 2  # the most that a decay gets in a gap, since the likelihood will test them
+    untested_decay_steps: int = 16  # the same where nothing will
+    untested_steps: int = 4000  # or so many over the records, if that is more
+    # States squared, for each step, beyond which exact steps of changing length do not pay.
+    expensive_discretisation: int = 50
+    # Steps shrink towards each row if a measured, noise-driven state decays over so many e-folds in one.
+    graded_above: int = 4
+    # Where more than this share of the paths stall, the gaps may only be very long, and are cut so finely.
+    most_stalled: float = 0.5
+    stalled_division: int = 256
+    most_stiff: float = 0.5  # where more of the paths end with implicit steps, all begin with them
+    effort_quantile: float = 0.9  # high, since lanes wait for the slowest
+    # The search for a Python model's step, each round of which runs the pilot paths again.
+    python_rounds: int = 5
+    least_shortening: float = 1.5  # a smaller change is not worth a round
+    most_shortening: int = 8  # in one round, since an unstable path overstates its rates
+    rescue_shortening: int = 4  # tried where some paths blew up
+
+
+STEP_CHOICE = StepChoicePolicy()
 
 
 def choose_stepping(
@@ -49,9 +75,11 @@ def choose_stepping(
         return replace(given, scheme="exact")
     if given.automatic and model.code and model.code.takes_step:
         return replace(given, scheme="euler")
-    records = [first_rows(record, model) for record in records[:: -(-len(records) // MOST_RECORDS)]]
+    records = [
+        first_rows(record, model) for record in records[:: -(-len(records) // STEP_CHOICE.most_records)]
+    ]
     is_one_path = model.deterministic and len(points) == 1
-    count = len(records) if is_one_path else PATHS_IN_PYTHON if model.code else PATHS
+    count = len(records) if is_one_path else STEP_CHOICE.paths_in_python if model.code else PATHS
     trial = _PilotRuns(model, records, np.resize(points, (max(count, 2), points.shape[1])), tested)
     if not given.automatic:
         return trial.with_effort(given)
@@ -66,17 +94,17 @@ def choose_stepping(
     scheme = given.scheme or ("splitting" if model.sources else "rk4")
     fixed, noise_step = trial.fixed(scheme, pilot), trial.noise_step(pilot)
     longest, has_pade_states = min(noise_step or trial.gap, trial.gap), bool(without_delays(model).ladders)
-    is_stiff, blurring = fixed.longest * ADAPTIVE_STEP_COST < longest, _median(pilot.blurring)
+    is_stiff = fixed.longest * STEP_CHOICE.adaptive_step_cost < longest
+    blurring = _median(pilot.blurring)
     if given.scheme:
         return trial.with_effort(fixed) if model.conditional_events else fixed
-    if not (
-        is_stiff or blurring * longest > ADAPTIVE_STEP_COST or model.conditional_events or has_pade_states
-    ):
+    has_sharp_jump = blurring * longest > STEP_CHOICE.adaptive_step_cost
+    if not (is_stiff or has_sharp_jump or model.conditional_events or has_pade_states):
         return (
             replace(fixed, dt=_rounded(1 / blurring)) if blurring and 1 / blurring < fixed.longest else fixed
         )
     driven = _median(pilot.driven)
-    finest = _rounded(1 / driven) if driven * longest > 4 else None
+    finest = _rounded(1 / driven) if driven * longest > STEP_CHOICE.graded_above else None
     with_noise = replace(
         adaptive,
         dt=noise_step,
@@ -91,14 +119,14 @@ def _is_best_exact(model: Model, records: Sequence[Record], points: Array) -> bo
     exact = replace(model.stepping, scheme="exact")
     if not linear_system(expanded := stepped(model, exact, records, points)):
         return False
-    if not model.deterministic or len(expanded.states) ** 2 <= EXPENSIVE_DISCRETISATION:
+    if not model.deterministic or len(expanded.states) ** 2 <= STEP_CHOICE.expensive_discretisation:
         return True
     grids = time_grids(model, exact, records, points)
     discretisations, steps = (
         sum(grid.changes_of_length for grid in grids),
         sum(grid.steps.sum() for grid in grids),
     )
-    return bool(discretisations * len(expanded.states) ** 2 <= EXPENSIVE_DISCRETISATION * steps)
+    return bool(discretisations * len(expanded.states) ** 2 <= STEP_CHOICE.expensive_discretisation * steps)
 
 
 class _PilotRuns:
@@ -106,8 +134,10 @@ class _PilotRuns:
         self.model, self.records, self.points = model, records, points
         gaps = np.concatenate([np.diff(record.time, prepend=record.start) for record in records])
         self.gap = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
-        untested = max(UNTESTED_DECAY_STEPS / self.gap, UNTESTED_STEPS / (gaps.sum() or 1.0))
-        self.fastest_decay = DECAY_STEPS / self.gap if tested else untested
+        untested = max(
+            STEP_CHOICE.untested_decay_steps / self.gap, STEP_CHOICE.untested_steps / (gaps.sum() or 1.0)
+        )
+        self.fastest_decay = STEP_CHOICE.decay_steps / self.gap if tested else untested
 
     def pilot(self, stepping: Stepping, moves: bool = True) -> PilotSummary:
         return run_pilot(self.model, stepping, self.records, self.points, moves)
@@ -117,50 +147,56 @@ class _PilotRuns:
         return _rounded(1 / rate) if rate > 0 else None
 
     def fixed(self, scheme: str, pilot: PilotSummary) -> Stepping:
-        rates = np.concatenate([pilot.fastest, pilot.extra_attempts / ATTEMPTS_PER_RADIAN, [0.0]])
-        reach = REACH[scheme if self.model.sources or scheme == "euler" else "rk4"]
-        steps = [self.noise_step(pilot), _rounded(reach / rates.max()) if rates.max() > 0 else None]
+        rates = np.concatenate([pilot.fastest, pilot.extra_attempts / STEP_CHOICE.attempts_per_radian, [0.0]])
+        h_lambda = {
+            "splitting": STEP_CHOICE.splitting_h_lambda,
+            "rk4": STEP_CHOICE.rk4_h_lambda,
+            "euler": STEP_CHOICE.euler_h_lambda,
+        }[scheme if self.model.sources or scheme == "euler" else "rk4"]
+        steps = [self.noise_step(pilot), _rounded(h_lambda / rates.max()) if rates.max() > 0 else None]
         return replace(self.model.stepping, scheme=scheme, dt=min(filter(None, steps), default=None))
 
     def fixed_without_adapting(self, scheme: str) -> Stepping:
         """Python code takes fixed steps even on trial. They shrink while that saves paths, or finds faster ones."""
         stepping = self.fixed(scheme, self.pilot(replace(self.model.stepping, scheme=scheme), moves=False))
         pilot = self.pilot(stepping)
-        for _ in range(5):
+        for _ in range(STEP_CHOICE.python_rounds):
             wanted = self.fixed(scheme, pilot).longest
-            if wanted < stepping.longest / 1.5:
-                pilot = self.pilot(
-                    stepping := replace(
-                        stepping, dt=max(wanted, _rounded(min(stepping.longest, self.gap) / 8))
-                    )
-                )
+            if wanted < stepping.longest / STEP_CHOICE.least_shortening:
+                shortest = self._divided(stepping, STEP_CHOICE.most_shortening)
+                stepping = replace(stepping, dt=max(wanted, shortest))
+                pilot = self.pilot(stepping)
                 continue
             if len(pilot.fastest) == len(self.points):
                 break
-            finer = self.pilot(shorter := replace(stepping, dt=_rounded(min(stepping.longest, self.gap) / 4)))
+            shorter = replace(stepping, dt=self._divided(stepping, STEP_CHOICE.rescue_shortening))
+            finer = self.pilot(shorter)
             if 0 < len(finer.fastest) <= len(pilot.fastest):
                 break
             stepping, pilot = shorter, finer
         return stepping
 
+    def _divided(self, stepping: Stepping, parts: int) -> float:
+        return _rounded(min(stepping.longest, self.gap) / parts)
+
     def with_effort(self, stepping: Stepping) -> Stepping:
         """With the attempts that a step takes, and the method that it had better begin by."""
         pilot = self.pilot(stepping)
-        if pilot.stalled > 0.5 and stepping.automatic:  # perhaps the gaps are only very long
-            shorter = replace(stepping, dt=_rounded(min(stepping.longest, self.gap) / 256))
-            if (finer := self.pilot(shorter)).stalled <= 0.5:
+        if pilot.stalled > STEP_CHOICE.most_stalled and stepping.automatic:
+            shorter = replace(stepping, dt=self._divided(stepping, STEP_CHOICE.stalled_division))
+            if (finer := self.pilot(shorter)).stalled <= STEP_CHOICE.most_stalled:
                 stepping, pilot = shorter, finer
-        stiff = stepping.stiff or (not self.model.sources and _median(pilot.stiff) > 0.5)
-        return replace(stepping, effort=_rounded(_upper_decile(pilot.effort)), stiff=stiff)
+        stiff = stepping.stiff or (not self.model.sources and _median(pilot.stiff) > STEP_CHOICE.most_stiff)
+        return replace(stepping, effort=_rounded(_typical_effort(pilot.effort)), stiff=stiff)
 
 
 def _median(values: Array) -> float:
     return float(np.median(values)) if len(values) else 0.0
 
 
-def _upper_decile(values: Array) -> float:
+def _typical_effort(values: Array) -> float:
     """Lanes wait for the slowest."""
-    return float(np.quantile(values, 0.9)) if len(values) else 1.0
+    return float(np.quantile(values, STEP_CHOICE.effort_quantile)) if len(values) else 1.0
 
 
 def _rounded(value: float) -> float:

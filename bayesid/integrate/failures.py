@@ -9,7 +9,7 @@ from bayesid.compiler.cache import inlined
 from bayesid.compiler.lanes import where
 from bayesid.core.arrays import Array
 from bayesid.integrate.adaptive.history import PIECES
-from bayesid.integrate.adaptive.solver import CHATTERING_STATE, FORGETTING_STATE, MOST_ATTEMPTS, STALLED_STATE
+from bayesid.integrate.adaptive.solver import CHATTERING_STATE, FAILURE, FORGETTING_STATE, STALLED_STATE
 
 # Why a pass can end early. Zero is success.
 BLEW_UP, ALL_LOST, INVALID_LAW, IMPOSSIBLE, STALLED, CHATTERED, FORGOT = range(1, 8)
@@ -18,7 +18,7 @@ CAUSES = {
     ALL_LOST: "every member blew up",
     INVALID_LAW: "an observation's distribution had an invalid argument",
     IMPOSSIBLE: "the observation had zero probability",
-    STALLED: f"the motion needed over {MOST_ATTEMPTS:,} steps between two rows, or switched without end",
+    STALLED: f"the motion needed over {FAILURE.most_attempts:,} steps between two rows, or switched without end",
     CHATTERED: "an event chattered, happening ever faster",
     FORGOT: f"a delay spanned over {PIECES:,} steps, which is more than its history holds",
 }

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import sympy
 
 from bayesid.core.arrays import Array
 from bayesid.data.record import Record
-from bayesid.integrate.adaptive.solver import LARGEST_STATE, PATIENCE
+from bayesid.integrate.adaptive.solver import LARGEST_STATE, STIFFNESS
 from bayesid.integrate.failures import STALLED, cause_of_loss
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.callbacks import Equations, as_model_error
@@ -22,9 +22,21 @@ from bayesid.model.notation.printing import numeric
 from bayesid.model.stepping import Stepping
 from bayesid.model.switches import blurring_rates
 
-MOST_ROWS, MOST_ROWS_IN_PYTHON = 2000, 200
-LOOKS, LOOKS_IN_PYTHON = 200, 10  # at the slopes, along a path
-USUAL = 0.75  # the quantile along a path
+
+@dataclass(frozen=True)
+class PilotPolicy:
+    """How much of a record the pilot paths cover, and how their rates are sampled."""
+
+    most_rows: int = 2000  # so that the pilot's cost does not grow with the record
+    most_rows_in_python: int = 200  # fewer, since a model in Python code is slow
+    # Jacobians along a path. Above ten states there are fewer, as 1 / n², since each takes an eigensolve.
+    samples: int = 200
+    least_samples: int = 4
+    samples_in_python: int = 10
+    usual_quantile: float = 0.75  # a rate's "usual" value along a path, which no brief peak decides
+
+
+PILOT = PilotPolicy()
 
 
 class PilotSummary(NamedTuple):
@@ -42,7 +54,7 @@ class PilotSummary(NamedTuple):
 
 
 def first_rows(record: Record, model: Model) -> Record:
-    rows = MOST_ROWS_IN_PYTHON if model.code else MOST_ROWS
+    rows = PILOT.most_rows_in_python if model.code else PILOT.most_rows
     return replace(record, time=record.time[:rows], columns={k: v[:rows] for k, v in record.columns.items()})
 
 
@@ -67,14 +79,15 @@ def run_pilot(
         extra_attempts = (attempts - steps) / (grid.record.time[-1] - grid.record.start or 1.0)
         needs_no_rates = model.deterministic and not has_named_scheme and not model.code
         rates = [0.0] * 5 if needs_no_rates else _rates(model, equations, discretised, states)
-        found.append([*rates, attempts / steps, extra_attempts, stiffness > PATIENCE])
+        found.append([*rates, attempts / steps, extra_attempts, stiffness > STIFFNESS.patience])
     return PilotSummary._make([*np.reshape(found, (-1, 8)).T, stalled / len(points)])
 
 
 @np.errstate(all="ignore")
 def _rates(model: Model, equations: Equations, discretised: DiscretisedRecord, states: Array) -> list[float]:
     n, total = states.shape
-    samples = min(LOOKS_IN_PYTHON if model.code else max(LOOKS * 100 // max(n * n, 100), 4), total)
+    wanted = max(PILOT.samples * 100 // max(n * n, 100), PILOT.least_samples)
+    samples = min(PILOT.samples_in_python if model.code else wanted, total)
     rows = np.linspace(0, total - 1, samples).astype(int)
     difference_steps = 1e-6 * np.abs(states).max(axis=1) + 1e-100
     points = (
@@ -111,7 +124,7 @@ def _rates(model: Model, equations: Equations, discretised: DiscretisedRecord, s
         (-jacobians[:, driven, driven]).max(axis=1, initial=0.0),
         np.nan_to_num(np.broadcast_arrays(np.zeros(samples), *blurring), posinf=1e300).max(axis=0),
     ]
-    return [np.abs(rates).max(), *np.quantile(usual, USUAL, axis=1)]
+    return [np.abs(rates).max(), *np.quantile(usual, PILOT.usual_quantile, axis=1)]
 
 
 @functools.lru_cache(8)

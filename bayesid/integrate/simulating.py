@@ -1,6 +1,6 @@
 """Steps for a path or a single pass, where there is no posterior to test them by. So they are fine from the start."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,15 +18,30 @@ from bayesid.model.equations import Model
 from bayesid.model.stepping import Stepping
 from bayesid.model.switches import is_rough
 
-HALVINGS, HALVINGS_OF_ROUGH_NOISE = 2, 4
-SAME_PATH, ROUGH_PATH, BLOWN_UP = 1e-4, 0.03, 10.0  # of each state's range
-LEAST_IMPROVEMENT = 1.8
+HALVINGS = 2  # of automatic steps, in place of those that a test of the posterior would ask for
+
+
+@dataclass(frozen=True)
+class RefinementPolicy:
+    """How far a simulation's steps are refined. Differences are shares of each quantity's largest size."""
+
+    halvings_of_rough_noise: int = (
+        4  # in place of `HALVINGS`, where the weak error falls slowly with the step
+    )
+    same_path: float = 1e-4  # two paths that differ by less have converged
+    looser_with_noise: int = 30  # times that, since noise would hide so small a difference
+    rough_path: float = 0.03  # a given step that is further from automatic ones gets a warning
+    blown_up: float = 10.0  # and one that is this far is unstable, and is refused
+    least_improvement: float = 1.8  # by a halving, for more Padé states to be worth their cost
+
+
+REFINEMENT = RefinementPolicy()
 
 
 def fine_stepping(model: Model, record: Record, points: Array, markov: bool = False) -> Stepping:
     """The study's own, if it gives a step. For `markov`, see `choose_stepping`."""
     if markov and can_keep_history(model) and not model.stepping.are_model:
-        # A given step suits the history, and need not suit a ladder.
+        # A given step suits the history, and need not suit Padé states.
         model = replace(model, stepping=Stepping())
     stepping = choose_stepping(model, [record], points, tested=False, markov=markov)
     has_pade_states = bool(without_delays(replace(model, stepping=stepping)).ladders)
@@ -41,7 +56,9 @@ def fine_stepping(model: Model, record: Record, points: Array, markov: bool = Fa
         or model.conditional_events
         or not model.additive_noise
     )
-    stepping = replace(stepping, halvings=HALVINGS_OF_ROUGH_NOISE if model.sources and is_slow else HALVINGS)
+    stepping = replace(
+        stepping, halvings=REFINEMENT.halvings_of_rough_noise if model.sources and is_slow else HALVINGS
+    )
     has_no_own_test = has_pade_states or (not model.sources and stepping.scheme not in ("adaptive", "exact"))
     return (
         _until_paths_agree(model, stepping, first_rows(record, model), points)
@@ -57,15 +74,18 @@ def fine_time_grid(model: Model, record: Record, points: Array) -> TimeGrid:
 def _until_paths_agree(model: Model, stepping: Stepping, record: Record, points: Array) -> Stepping:
     """Chaos parts any two paths in the end, and then a warning says from when."""
     quiet = _without_noise(model)
-    halvings, limit, before = stepping.halvings, SAME_PATH * (1 if model.deterministic else 30), np.inf
+    halvings, before = stepping.halvings, np.inf
+    limit = REFINEMENT.same_path * (1 if model.deterministic else REFINEMENT.looser_with_noise)
     coarse = _path(time_grids(quiet, replace(stepping, halvings=halvings - 1), [record], points)[0], points)
     while True:
         (grid,) = time_grids(quiet, replace(stepping, halvings=halvings), [record], points)
         fine = _path(grid, points)
         if (differences := _differences(coarse, fine)).max() <= limit:
             break
-        # A delay's hidden states are dear, and gain little on a jump.
-        if not can_halve([grid]) or (grid.model.ladders and differences.max() > before / LEAST_IMPROVEMENT):
+        # A delay's hidden states are expensive, and gain little on a jump.
+        if not can_halve([grid]) or (
+            grid.model.ladders and differences.max() > before / REFINEMENT.least_improvement
+        ):
             _warn(record, differences, limit)
             break
         coarse, halvings, before = fine, halvings + 1, differences.max()
@@ -79,13 +99,13 @@ def _test_given_steps(model: Model, stepping: Stepping, record: Record, points: 
     given, fine = (
         _path(time_grids(quiet, one, [record], points)[0], points) for one in (stepping, automatic)
     )
-    if (differences := _differences(given, fine)).max() > BLOWN_UP:
+    if (differences := _differences(given, fine)).max() > REFINEMENT.blown_up:
         raise InputError(
             f"model.dt = {stepping.dt:g} is too long for the approximation of a delay, which blows up; "
             "remove model.dt and model.scheme, so that they are chosen, or lower model.dt"
         )
-    if differences.max() > ROUGH_PATH:
-        _warn(record, differences, ROUGH_PATH)
+    if differences.max() > REFINEMENT.rough_path:
+        _warn(record, differences, REFINEMENT.rough_path)
 
 
 def _without_noise(model: Model) -> Model:

@@ -5,7 +5,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
@@ -19,7 +19,16 @@ from bayesid.model.delays import MOST_STATES, has_delays, ladder_order, senses_a
 from bayesid.model.equations import Model
 from bayesid.model.stepping import TIGHTEST, Stepping
 
-MOST_HALVINGS, MOST_STEPS = 8, 5_000_000
+
+@dataclass(frozen=True)
+class HalvingPolicy:
+    """The limits at which steps are no longer halved."""
+
+    most_halvings: int = 8  # each may double the cost of a likelihood
+    most_steps: int = 5_000_000  # over all records, since each step has a row of a table in memory
+
+
+HALVING = HalvingPolicy()
 
 
 def known_values(record: Record, points: Array) -> Array:
@@ -31,7 +40,7 @@ def stepped(model: Model, stepping: Stepping, records: Sequence[Record], points:
     model = specialised_to(model, records)
     varies = np.isnan(sum(known_values(record, points) for record in records))
     varying = frozenset(parameter for parameter, does in zip(model.parameters, varies, strict=True) if does)
-    # Its signals are tabulated anew for each set.
+    # A plain model's signals are tabulated anew for each parameter set.
     is_plain = not (stepping.automatic or model.conditional_events or model.code or has_delays(model))
     return _stepped(model, stepping, frozenset() if is_plain else varying, any(one.logged for one in records))
 
@@ -66,8 +75,12 @@ def can_halve(grids: Sequence[TimeGrid]) -> bool:
     model = grids[0].model
     halvings, pade_delays = model.stepping.halvings, len(model.ladders)
     has_room = not pade_delays or model.shown + pade_delays * ladder_order(halvings + 1) <= MOST_STATES
-    if senses_a_delayed_jump(model):  # two ladders may agree by chance, with both far off
+    if senses_a_delayed_jump(model):  # two Padé approximants may agree by chance, with both far off
         return False
     if model.stepping.scheme == "adaptive" and not model.sources and model.stepping.tolerance == TIGHTEST:
         return False  # a halving would change nothing, and so pass for convergence
-    return has_room and halvings < MOST_HALVINGS and 2 * sum(grid.steps.sum() for grid in grids) <= MOST_STEPS
+    return (
+        has_room
+        and halvings < HALVING.most_halvings
+        and 2 * sum(grid.steps.sum() for grid in grids) <= HALVING.most_steps
+    )

@@ -21,15 +21,24 @@ from bayesid.integrate.adaptive.history import History, dense_output, set_delaye
 
 METHODS = ("adaptive", "euler", "rk4", "splitting")
 STAGES = 7
-SMALLEST_SHARE = 1e-3  # of its own peak: the least that a state counts as, as it passes through zero
-# Times its size, or its motion in the step: the most that a state counts as, so that it is never unseen.
-LOOSEST = 1e3
-EXTINCT = 1e-60  # of its peak: a state below this is no longer followed
 LAST_DIGITS = 2e-15  # of a state, which are rounding
 GOLDEN = (math.sqrt(5) - 1) / 2
-UNSEEN = 10  # allowed errors, within which a stiff state may lie either side of where it should
 SWEEPS = 500  # at most, over the jumps, where a lane slides along several
 ROUNDING = 1e-13  # of a jump: a blend below this is zero, so that what is stuck stays exactly so
+
+
+class ErrorScalePolicy(NamedTuple):
+    """The bounds on the size to which a state's error is relative. They replace an absolute tolerance."""
+
+    smallest_share: float = (
+        1e-3  # of its own peak: the least that a state counts as, as it passes through zero
+    )
+    # Times its size, or its motion in the step: the most that a state counts as, so that it is never unseen.
+    loosest: float = 1e3
+    extinct: float = 1e-60  # of its peak: a state below this is no longer followed
+
+
+ERROR_SCALE = ErrorScalePolicy()
 
 
 def _tableau(*rows: list[float]) -> list[list[float]]:
@@ -234,10 +243,13 @@ def scale_of(drift: Drift, i: int, after: Lanes) -> Lanes:
     motion = math.fabs(after - before) + math.fabs(before - drift.origin[i])
     least = (
         (LAST_DIGITS * size + drift.uncertainty[drift.n + i]) * (1 / drift.tolerance)
-        + EXTINCT * peak
+        + ERROR_SCALE.extinct * peak
         + 1e-280
     )
-    return minimum(maximum(size, SMALLEST_SHARE * peak), LOOSEST * minimum(size, motion)) + least
+    return (
+        minimum(maximum(size, ERROR_SCALE.smallest_share * peak), ERROR_SCALE.loosest * minimum(size, motion))
+        + least
+    )
 
 
 @inlined

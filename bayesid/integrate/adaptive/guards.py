@@ -5,6 +5,7 @@ through a guard's values and rates at the two ends then shows its first zero, ev
 """
 
 import math
+from typing import NamedTuple
 
 from bayesid.compiler.cache import inlined, subroutine
 from bayesid.compiler.calling import call
@@ -23,8 +24,17 @@ from bayesid.integrate.adaptive.attempts import (
 )
 
 NEVER = 2.0  # in place of the share of an attempt at which a guard is met
-UNRESOLVED = 0.1  # of a guard's peak, by which the trapezoid rule on its rate may miss its change
-SHORTENINGS = 20  # of a band at most, tenfold each
+
+
+class GuardPolicy(NamedTuple):
+    """When a guard counts as reached, and when a step is too long to tell."""
+
+    unresolved: float = 0.1  # of a guard's peak, by which the trapezoid rule on its rate may miss its change
+    shortenings: int = 20  # of a band at most, tenfold each
+    unseen: int = 10  # allowed errors, within which a stiff state may lie either side of where it should
+
+
+GUARD = GuardPolicy()
 
 
 @subroutine
@@ -90,7 +100,7 @@ def _shortened_band(drift: Drift, band: Lanes, is_stiff: Lanes) -> Lanes:
     for i in range(n):
         drift.point[i] = drift.state[i] * (1.0 + ROUNDING * unequal_share(i))
     call(drift.rates, (drift.point, drift.shared, rounded))
-    for _ in range(SHORTENINGS):
+    for _ in range(GUARD.shortenings):
         for i in range(n):
             drift.point[i] = drift.state[i] + band * now[i]
         call(drift.rates, (drift.point, drift.shared, later))
@@ -150,7 +160,7 @@ def first_crossing(drift: Drift, end: Pointer, h: Lanes, met: Pointer, unseen: L
             before, after = where(is_unseen, math.nan, before), where(is_unseen, math.nan, after)
         size = maximum(drift.peaks[drift.n + guard], math.fabs(after))
         unresolved = where(
-            math.fabs(after - before - 0.5 * (leaving + arriving)) > UNRESOLVED * size, 1.0, unresolved
+            math.fabs(after - before - 0.5 * (leaving + arriving)) > GUARD.unresolved * size, 1.0, unresolved
         )
         reach = 0.15 * (math.fabs(leaving) + math.fabs(arriving))  # of the cubic, beyond its ends
         is_near = (maximum(before, after) + reach > 0.0) & (minimum(before, after) - reach <= 0.0)

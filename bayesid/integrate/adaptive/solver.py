@@ -8,6 +8,7 @@ states so large that they count as lost, and whose value says why.
 """
 
 import math
+from typing import NamedTuple
 
 from bayesid.compiler.cache import inlined, subroutine
 from bayesid.compiler.calling import call, offset
@@ -15,9 +16,8 @@ from bayesid.compiler.elementary import maximum, minimum
 from bayesid.compiler.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
 from bayesid.integrate.adaptive import attempts, history
 from bayesid.integrate.adaptive.attempts import (
-    SMALLEST_SHARE,
+    ERROR_SCALE,
     STAGES,
-    UNSEEN,
     Drift,
     explicit,
     implicit,
@@ -25,6 +25,7 @@ from bayesid.integrate.adaptive.attempts import (
     scale_of,
 )
 from bayesid.integrate.adaptive.guards import (
+    GUARD,
     NEVER,
     choose_sides,
     first_crossing,
@@ -44,13 +45,39 @@ from bayesid.integrate.adaptive.history import (
 
 LARGEST_STATE = 1e100  # beyond this a state has blown up, though its square is still finite
 STALLED_STATE, CHATTERING_STATE, FORGETTING_STATE = 1e201, 1e202, 1e203
-MOST_ATTEMPTS = 30_000
-SHORTEST = 1e-14  # of the time within the step; such an attempt is taken whatever its error
-CHATTER = 1e-6  # of the step, between two happenings of one event
-MOST_MEETINGS = 50  # with any guards, within that time
-LOOSE_REACH = 0.1  # the relative error that fixed steps allow where a lag is shorter than they are
 PEAKS = 2  # where they begin in the memory
-PATIENCE = 5  # attempts that look stiff, or do not, before a lane changes its method
+
+
+class StepControlPolicy(NamedTuple):
+    """How the next attempt's length follows from the last one's error."""
+
+    safety: float = 0.85  # aims below the tolerance, since a rejected attempt is wasted
+    most_growth: float = 4.0  # the error estimate says little of a much longer attempt
+    hopeless_error: float = 5e3  # tolerances, beyond which the estimate is not believed
+    hopeless_factor: float = 0.1  # for the next length then, or after an error that is NaN
+    shortest: float = 1e-14  # of the time within the step; such an attempt is taken whatever its error
+    # The relative error that fixed steps allow where a lag is shorter than they are.
+    fixed_extrapolation_tolerance: float = 0.1
+
+
+class StiffnessPolicy(NamedTuple):
+    """When a lane changes between the explicit and the implicit method."""
+
+    patience: int = 5  # attempts that look stiff, or do not, before a lane changes its method
+    # The (h λ)² above which an attempt looks stiff. The two differ, so that a lane keeps to its method.
+    if_explicit: float = 2.0
+    if_implicit: float = 1.0
+
+
+class FailurePolicy(NamedTuple):
+    """When a lane is given up, so that one parameter set cannot hold up the others for ever."""
+
+    most_attempts: int = 30_000  # in one step of the grid
+    chatter: float = 1e-6  # of the step: an event that happens twice within this time chatters
+    most_crossings: int = 50  # of any guards, within that time
+
+
+STEP_CONTROL, STIFFNESS, FAILURE = StepControlPolicy(), StiffnessPolicy(), FailurePolicy()
 
 
 def memory_size(n: int, guards: int, delays: int) -> int:
@@ -91,7 +118,7 @@ def integrate(
     )
     zero, end, effort = spread(0.0, NARROW), offset(drift.end, n), 0.0
     h = where(kept[0] > 0.0, kept[0], span)
-    stiffness = where(kept[0] > 0.0, kept[1], 2 * PATIENCE * starts_stiff)
+    stiffness = where(kept[0] > 0.0, kept[1], 2 * STIFFNESS.patience * starts_stiff)
     time, aim, misses, failure = zero, zero + math.inf, zero + 1.0, zero
     crossings = crossings_began = zero
     for i in range(n):
@@ -104,12 +131,12 @@ def integrate(
         longest = _update_delayed_states(drift, time, span)
     if guards > switches:
         _apply_triggered_events(drift, apply_events, work, met, flags, time, span, catches_up)
-    for attempt in range(MOST_ATTEMPTS):
+    for attempt in range(FAILURE.most_attempts):
         failure = where((time < span) & (longest < 0.0), FORGETTING_STATE, failure)
         active = (time < span) & (failure == 0.0) & (_load_point(drift, time) < LARGEST_STATE)
         if not any_lane(active):
             break
-        is_stiff = stiffness > PATIENCE
+        is_stiff = stiffness > STIFFNESS.patience
         band = choose_sides(drift, 0.1 * tolerance * minimum(h, span), is_stiff)
         slack = (0.01 * band + 4e-16 * time) * misses  # how far beyond a guard an attempt may end
         if attempt % 4 == 2 and not method:  # it changes slowly, and a step of few attempts has no need of it
@@ -142,15 +169,17 @@ def integrate(
             h_lambda_squared = where(is_stiff, stiff_h_lambda_squared, h_lambda_squared)
             effort += 1.5 + 0.25 * n
         error *= 1 / tolerance
-        share, is_unresolved = first_crossing(
-            drift, end, length, met, where(is_stiff & ~is_aimed, UNSEEN * SMALLEST_SHARE * tolerance, 0.0)
-        )
+        unseen = where(is_stiff & ~is_aimed, GUARD.unseen * ERROR_SCALE.smallest_share * tolerance, 0.0)
+        share, is_unresolved = first_crossing(drift, end, length, met, unseen)
         if not method:
             error = where(is_unresolved & (length > 1e-3 * span), maximum(error, 8.0), error)
         is_good = error <= 1.0
         if delays:
             is_good &= _extrapolation_is_accurate(
-                drift, time, where(active, length, 0.0), LOOSE_REACH if method else tolerance
+                drift,
+                time,
+                where(active, length, 0.0),
+                STEP_CONTROL.fixed_extrapolation_tolerance if method else tolerance,
             )
         is_good |= length <= _shortest(time, span)
         overshoots = (1.0 - share) * length > slack
@@ -165,13 +194,15 @@ def integrate(
             state[i] = where(taken, drift.end[i], state[i])
         time = where(taken, where(length < span - time, time + length, span), time)
         if any_lane(crosses):
-            is_crowded = time - crossings_began < CHATTER * span
+            is_crowded = time - crossings_began < FAILURE.chatter * span
             crossings = where(crosses, where(is_crowded, crossings + 1.0, 0.0), crossings)
             crossings_began = where(crosses & ~is_crowded, time, crossings_began)
-            failure = where(crossings > MOST_MEETINGS, STALLED_STATE, failure)
+            failure = where(crossings > FAILURE.most_crossings, STALLED_STATE, failure)
             for event in range(guards - switches):
                 fires = crosses & (met[switches + event] < NEVER)
-                failure = where(fires & (time - happened[event] < CHATTER * span), CHATTERING_STATE, failure)
+                failure = where(
+                    fires & (time - happened[event] < FAILURE.chatter * span), CHATTERING_STATE, failure
+                )
                 flags[event], happened[event] = where(fires, 1.0, 0.0), where(fires, time, happened[event])
             _apply_events(drift, apply_events, flags, time, crosses)
         if delays and any_lane(time < span):
@@ -192,7 +223,9 @@ def integrate(
         if not method:
             h = where(active, minimum(maximum(following, _shortest(time, span)), 16.0 * span), h)
             looks_stiff = where(
-                is_stiff, h_lambda_squared > 1.0, (h_lambda_squared > 2.0) & (length * (2 + 0.25 * n) < span)
+                is_stiff,
+                h_lambda_squared > STIFFNESS.if_implicit,
+                (h_lambda_squared > STIFFNESS.if_explicit) & (length * (2 + 0.25 * n) < span),
             )
             stiffness = where(taken & ~is_aimed, _stiffness_count(stiffness, looks_stiff), stiffness)
     else:
@@ -212,7 +245,7 @@ def integrate(
 @inlined
 def _shortest(time: Lanes, span: float) -> Lanes:
     """The fastest transients follow a jolt as a step begins, and there the time has digits to spare."""
-    return SHORTEST * (time + 1e-6 * span)
+    return STEP_CONTROL.shortest * (time + 1e-6 * span)
 
 
 @inlined
@@ -298,19 +331,21 @@ def _step_factor(error: Lanes) -> Lanes:
     """Of the next attempt's length. It grows by the error's 3/16th power, as a fourth root would overshoot."""
     root = math.sqrt(math.sqrt(error))
     half = math.sqrt(root)
-    return where(error < 5e3, minimum(0.85 / where(error < 1.0, half * math.sqrt(half), root), 4.0), 0.1)
+    factor = STEP_CONTROL.safety / where(error < 1.0, half * math.sqrt(half), root)
+    factor = minimum(factor, STEP_CONTROL.most_growth)
+    return where(error < STEP_CONTROL.hopeless_error, factor, STEP_CONTROL.hopeless_factor)
 
 
 @inlined
 def _stiffness_count(stiffness: Lanes, looks_stiff: Lanes) -> Lanes:
-    """A count that leaps as it passes `PATIENCE`, so that a lane does not change to and fro."""
+    """A count that leaps as it passes `STIFFNESS.patience`, so that a lane does not change to and fro."""
     after = stiffness + where(looks_stiff, 1.0, -1.0)
     after = where(
-        stiffness > PATIENCE,
-        where(after > PATIENCE, after, 0.0),
-        where(after > PATIENCE, 2.0 * PATIENCE, after),
+        stiffness > STIFFNESS.patience,
+        where(after > STIFFNESS.patience, after, 0.0),
+        where(after > STIFFNESS.patience, 2.0 * STIFFNESS.patience, after),
     )
-    return minimum(maximum(after, 0.0), 2.0 * PATIENCE)
+    return minimum(maximum(after, 0.0), 2.0 * STIFFNESS.patience)
 
 
 @subroutine

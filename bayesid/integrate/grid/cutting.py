@@ -1,6 +1,7 @@
 """Cutting a record's time where a formula in t breaks, and wherever it changes too fast for one step."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import sympy
@@ -10,11 +11,22 @@ from bayesid.core.errors import InputError
 from bayesid.integrate.grid.pieces import Clock, Pieces, Signals, in_order
 from bayesid.integrate.layout import HIGHEST_DEGREE, degree_in_time
 
-MOST_PIECES, DEEPEST = 20_000_000, 28
 CHECKS = np.array([0.0, 0.2113, 0.5772, 1.0])  # shares of a piece that no simple period fits
-ROUGH, CELLS = 1e-2, 8  # a switch is resolved so well, and each piece is then searched in so many parts
-LOOSEST = 1e3  # times the tolerance, for a signal that is far below its peak
-MOST_FAILING = 0.25  # beyond this share all pieces are halved, so that they stay alike
+
+
+@dataclass(frozen=True)
+class CuttingPolicy:
+    """How finely time is cut to follow a signal, or to find a switch's zeros."""
+
+    most_pieces: int = 20_000_000  # an input that needs more is refused, before it fills the memory
+    deepest: int = 28  # halvings of a piece, which ends the search at a singularity
+    loosest: float = 1e3  # times the tolerance, for a signal that is far below its peak
+    most_failing: float = 0.25  # beyond this share all pieces are halved at first, so that they stay alike
+    switch_tolerance: float = 1e-2  # loose, since a switch is resolved only to bracket its zeros
+    cells: int = 8  # in which each piece is then searched for a turning point
+
+
+CUTTING = CuttingPolicy()
 
 
 def chebyshev_nodes(count: int) -> Array:
@@ -33,22 +45,22 @@ def refine_for_signals(
     predict = np.linalg.solve(np.vander(nodes).T, np.vander(CHECKS, degree + 1).T)
     done: list[Pieces] = []
     ranges = peaks = np.zeros(1)
-    for _ in range(DEEPEST):
+    for _ in range(CUTTING.deepest):
         values = signals(pieces.row, clock.inside(pieces, [*nodes, *CHECKS]))
         finite = np.where(np.isfinite(values), values, 0.0)
         sizes = np.abs(finite).max(axis=2)
         ranges, peaks = np.maximum(ranges, np.ptp(finite, axis=(1, 2))), np.maximum(peaks, sizes.max(axis=1))
-        allowed = tolerance * np.minimum(ranges[:, None], LOOSEST * sizes) + 1e-13 * peaks[:, None]
+        allowed = tolerance * np.minimum(ranges[:, None], CUTTING.loosest * sizes) + 1e-13 * peaks[:, None]
         errors = np.abs(values[..., : degree + 1] @ predict - values[..., degree + 1 :]).max(axis=2)
         blur = 8 * np.ptp(finite, axis=2) * clock.rounding[pieces.row] / clock.lengths(pieces)
         fails = (errors > allowed + blur).any(axis=0)
-        fails |= not done and fails.mean() > MOST_FAILING
+        fails |= not done and fails.mean() > CUTTING.most_failing
         done += [pieces.take(~fails)] * (not fails.all())
         pieces = pieces.take(fails).divided(np.full(fails.sum(), 2))
-        if len(pieces.row) > MOST_PIECES:
+        if len(pieces.row) > CUTTING.most_pieces:
             raise InputError(
-                f"an input changes so fast that it needs over {MOST_PIECES:,} steps; check its frequency and "
-                "the unit of time, or choose fewer data.rows"
+                f"an input changes so fast that it needs over {CUTTING.most_pieces:,} steps; "
+                "check its frequency and the unit of time, or choose fewer data.rows"
             )
         if not len(pieces.row):
             break
@@ -63,14 +75,14 @@ def cut_at_zeros(clock: Clock, pieces: Pieces, switch: sympy.Expr, parameters: A
     cells = (
         pieces
         if degree <= HIGHEST_DEGREE
-        else refine_for_signals(clock, pieces, signals, HIGHEST_DEGREE, ROUGH)
+        else refine_for_signals(clock, pieces, signals, HIGHEST_DEGREE, CUTTING.switch_tolerance)
     )
 
     def value(rows: Array, fractions: Array) -> Array:
         return signals(rows, fractions)[0]
 
     if degree > 1:  # two zeros may lie close together, but there is a turning point between them
-        cells = cells.divided(np.full(len(cells.row), CELLS))
+        cells = cells.divided(np.full(len(cells.row), CUTTING.cells))
         difference_step = 1e-4 * (cells.high - cells.low)[:, None]
         inner = Pieces(
             cells.row, cells.low + 2 * difference_step[:, 0], cells.high - 2 * difference_step[:, 0]

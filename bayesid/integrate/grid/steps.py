@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -27,11 +28,22 @@ from bayesid.model.equations import Event, Model
 from bayesid.model.maps import off_the_grid
 from bayesid.model.switches import breaks
 
-MAX_STEPS = 100_000_000
-SLACK = 1e-6  # a piece this close to a whole number of steps is not given one more
-GAUSS = (1 - 1 / math.sqrt(3)) / 2  # the earlier of a step's two kicks
-GRADING = 4  # how fast the steps shrink towards a row
-NODES_DEGREE, NODES_TOLERANCE = 3, 1e-2  # how well fixed stages must resolve a signal, to see it at all
+GAUSS = (1 - 1 / math.sqrt(3)) / 2  # the earlier of a step's two kicks, as a share of the step
+
+
+@dataclass(frozen=True)
+class GridPolicy:
+    """How a record's gaps are divided into steps."""
+
+    most_steps: int = 100_000_000  # a record that needs more is refused, before its table fills the memory
+    slack: float = 1e-6  # a piece this close to a whole number of steps is not given one more
+    grading: int = 4  # the ratio by which steps shrink towards a row
+    # How well fixed stages must resolve a signal, to see it at all: by a cubic, to this share of its range.
+    nodes_degree: int = 3
+    nodes_tolerance: float = 1e-2
+
+
+GRID = GridPolicy()
 
 
 class Steps(NamedTuple):
@@ -46,19 +58,19 @@ def plan_steps(clock: Clock, known: Array) -> Steps:
     if len(pieces.row):
         pieces = _between_breaks(clock, pieces, moments, known)
     lengths = clock.lengths(pieces) - clock.rounding[pieces.row]  # which would pass for a further step
-    counts = np.maximum(np.ceil(lengths / stepping.longest * (1 - SLACK)), 1)
+    counts = np.maximum(np.ceil(lengths / stepping.longest * (1 - GRID.slack)), 1)
     if model.next:
         counts = _whole_steps(clock, pieces)
     has_error_control = stepping.scheme == "exact" or (stepping.scheme == "adaptive" and not model.sources)
     counts *= 1 if has_error_control else 2**stepping.halvings  # there the tolerance does it
-    if counts.sum() > MAX_STEPS:
+    if counts.sum() > GRID.most_steps:
         cause = (
             f"a step of {stepping.longest:g}, which the model needs,"
             if stepping.automatic
             else f"model.dt = {stepping.dt:g}"
         )
         raise InputError(
-            f"{cause} cuts the record into {counts.sum():.3g} steps, and the limit is {MAX_STEPS:,}; "
+            f"{cause} cuts the record into {counts.sum():.3g} steps, and the limit is {GRID.most_steps:,}; "
             f"{'narrow the priors' if stepping.automatic else 'raise it'}, check model.start and the unit of time, "
             "or choose fewer data.rows"
         )
@@ -111,14 +123,14 @@ def _between_breaks(clock: Clock, pieces: Pieces, moments: list[tuple[Array, Arr
     for switch in breaks(model):
         pieces = pieces if switch.has(*unknown) else cut_at_zeros(clock, pieces, switch, known)
     if stepping.finest:
-        depths = np.ceil(np.log(clock.gaps.max() / stepping.finest) / math.log(GRADING))
-        before = stepping.finest * GRADING ** np.arange(max(depths, 0))
+        depths = np.ceil(np.log(clock.gaps.max() / stepping.finest) / math.log(GRID.grading))
+        before = stepping.finest * GRID.grading ** np.arange(max(depths, 0))
         rows, which = np.nonzero(clock.gaps[:, None] > 2 * before)
         pieces = clock.cut(pieces, rows, 1 - before[which] / clock.gaps[rows])
     if table.nodes and not stepping.automatic:
         return pieces
     degree, tolerance = (
-        (NODES_DEGREE, NODES_TOLERANCE) if table.nodes else (HIGHEST_DEGREE, stepping.tolerance)
+        (GRID.nodes_degree, GRID.nodes_tolerance) if table.nodes else (HIGHEST_DEGREE, stepping.tolerance)
     )
     formulas = _time_parts(model, unknown) if table.nodes else table.signals
     if curved := [formula for formula in formulas if degree_in_time(model, formula) > degree]:
