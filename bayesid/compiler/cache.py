@@ -29,6 +29,7 @@ COMPILED_PACKAGES = "compiler", "integrate", "likelihood"  # an edit in any of t
 
 
 def cache_folder() -> Path:
+    """Where machine code is kept: `BAYESID_CACHE`, or else `bayesid` in the user's cache folder."""
     if chosen := os.environ.get("BAYESID_CACHE"):
         return Path(chosen)
     try:
@@ -39,6 +40,7 @@ def cache_folder() -> Path:
 
 @functools.cache
 def _toolchain() -> str:
+    """The part of every key that identifies our own compiled source, and Numba's and Python's versions."""
     package = Path(__file__).parent.parent
     sources = sorted(path for folder in COMPILED_PACKAGES for path in (package / folder).rglob("*.py"))
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
@@ -46,7 +48,7 @@ def _toolchain() -> str:
 
 
 def _payload(path: Path) -> bytes:
-    """Empty if the entry is absent or damaged."""
+    """An entry's content after its SHA-256 checksum. Empty if the entry is absent or damaged."""
     try:
         content = path.read_bytes()
     except OSError:
@@ -55,15 +57,19 @@ def _payload(path: Path) -> bytes:
 
 
 def damaged_entries() -> int:
+    """How many of the cache's files cannot be read, or fail their checksum."""
     return sum(not _payload(path) for path in cache_folder().glob("*.kernel"))
 
 
 @functools.cache
 def _explain_the_wait() -> None:
+    """Say that code is being compiled, once in a process."""
     log.info("Compiling; the code is kept, so later runs of this model start at once")
 
 
 class _DiskCache(caching.NullCache):
+    """Takes the place of Numba's cache for one function, with a file for each signature and processor."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self.name = function.__qualname__
         self.module = function.__module__

@@ -1,7 +1,7 @@
-"""Calls from compiled filters to a model's kernels, by address.
+"""Pointers, stack space, and calls by address, for compiled code.
 
-An address is a plain integer, so one compiled filter serves every model, whether its kernels are
-generated machine code or callbacks into Python.
+Compiled filters call a model's kernels by address. An address is a plain integer, so one compiled filter
+serves every model, whether its kernels are generated machine code or callbacks into Python.
 """
 
 from typing import Any
@@ -29,7 +29,7 @@ def call(typing: Any, address: Any, arguments: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def linked(typing: Any, name: Any) -> Any:
-    """The address of a function that `library.link` has named. Unlike an address, a name can be cached."""
+    """The address of a function that `linking.link` has named. Unlike an address, a name can be cached."""
     if not isinstance(name, types.StringLiteral):
         return None
 
@@ -44,7 +44,7 @@ def linked(typing: Any, name: Any) -> Any:
 
 @intrinsic
 def offset(typing: Any, pointer: Any, count: Any) -> Any:
-    """A pointer, `count` places on."""
+    """Pointer arithmetic: the pointer that lies `count` elements further on."""
     return pointer(pointer, types.intp), lambda context, builder, _, values: builder.gep(
         values[0], [values[1]]
     )
@@ -62,6 +62,8 @@ def as_scalars(typing: Any, place: Any) -> Any:
 
 
 def _stack_room(element: Any, size: int) -> Any:
+    """An emitter of a stack allocation of `size` elements, which are not initialised."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = context.get_value_type(element)
         return builder.bitcast(

@@ -31,6 +31,8 @@ ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
 def _extends(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A decorator that makes its function the implementation of `function` on lanes."""
+
     def register(on_lanes: Callable[..., Any]) -> Callable[..., Any]:
         def choose(x: Lanes) -> Any:
             return on_lanes if isinstance(x, LanesType) else None
@@ -43,7 +45,7 @@ def _extends(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @inlined
 def _split_exponential(x: Lanes) -> tuple[Lanes, Lanes]:
-    """exp(x) = scale × (1 + rest), where scale is a power of two."""
+    """The range reduction of exp(x) = scale × (1 + rest), where scale is a power of two."""
     shifted = x * (1 / math.log(2)) + ROUNDER
     whole = shifted - ROUNDER
     remainder = x - whole * LN2_HIGH - whole * LN2_LOW
@@ -66,6 +68,7 @@ def _tanh(x: Lanes) -> Lanes:
 
 @_extends(math.log)
 def _log(x: Lanes) -> Lanes:
+    """log x = e log 2 + 2 atanh((m − 1) / (m + 1)), where x = m 2ᵉ and m lies between √½ and √2."""
     exponent = (reinterpret(x, np.int64) - ROOT_HALF_BITS) >> 52
     mantissa = reinterpret(reinterpret(x, np.int64) - (exponent << 52), np.float64)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
@@ -100,6 +103,7 @@ def _tan(x: Lanes) -> Lanes:
 
 @inlined
 def power(base: Lanes, exponent: Lanes) -> Lanes:
+    """The base to any real power. It is NaN for a base below zero, unless the exponent is whole."""
     magnitude = where(exponent == 0.0, 1.0, math.exp(exponent * math.log(math.fabs(base))))
     parity = exponent - 2.0 * math.floor(0.5 * exponent)
     sign_of_negative = where(parity == 0.0, 1.0, where(parity == 1.0, -1.0, math.nan))
@@ -108,6 +112,7 @@ def power(base: Lanes, exponent: Lanes) -> Lanes:
 
 @inlined
 def root(base: Lanes, exponent: Lanes) -> Lanes:
+    """Like `power`, but a base below zero counts as zero."""
     return power(maximum(base, 0.0), exponent)
 
 
@@ -118,7 +123,7 @@ def atan2(y: Lanes, x: Lanes) -> Lanes:
 
 
 def floor(x: Lanes) -> Lanes:
-    """Always a float, where `math.floor` of a plain number is an integer and has no NaN."""
+    """Round down. The result is always a float, where `math.floor` of a plain number is an integer and has no NaN."""
     return np.floor(x)
 
 
@@ -137,16 +142,19 @@ def sign(x: Lanes) -> Lanes:
 
 @inlined
 def step(x: Lanes) -> Lanes:
+    """Heaviside's step function, which is 1 at zero."""
     return where(x >= 0.0, 1.0, 0.0)
 
 
 @inlined
 def minimum(left: Lanes, right: Lanes) -> Lanes:
+    """The lesser in each lane. If either is NaN, it is `left`."""
     return where(right < left, right, left)
 
 
 @inlined
 def maximum(left: Lanes, right: Lanes) -> Lanes:
+    """The greater in each lane. If either is NaN, it is `left`."""
     return where(right > left, right, left)
 
 
@@ -157,6 +165,7 @@ def _shuffle(builder: Any, first: Any, second: Any, lanes: range) -> Any:
 
 
 def _cut(builder: Any, value: Any, width: int) -> list[Any]:
+    """Emit the split of a vector into parts of `width` lanes."""
     starts = range(0, value.type.count, width)
     return [_shuffle(builder, value, value, range(start, start + width)) for start in starts]
 
@@ -166,14 +175,17 @@ def _join(builder: Any, first: Any, second: Any) -> Any:
 
 
 def _avx512(builder: Any, name: str, *arguments: Any) -> Any:
-    """An instruction that LLVM would not choose itself. It gives one register of float32."""
+    """Emit an AVX-512 instruction that LLVM would not choose itself. It gives one register of float32."""
     kind = ir.FunctionType(arguments[0].type, [argument.type for argument in arguments])
     function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.avx512.{name}.ps.512")
     return builder.call(function, arguments)
 
 
 def _float_part(instruction: str, options: tuple[int, ...], from_bits: Callable[[Lanes], Lanes]) -> Any:
-    """A part of a positive, normal float32: one instruction with AVX-512, and the same value without."""
+    """A function that gives the exponent or the mantissa of a positive, normal float32.
+
+    It is one instruction with AVX-512, and `from_bits` gives the same value without.
+    """
 
     def part(typing: Any, value: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -1,11 +1,17 @@
-"""The exact step of dx = (A x + B w) dt + G dW, where w is a polynomial over the step: x ← F x + Σ Γₖ cₖ + L z.
+"""The exact discretisation of a linear SDE, by scaling and squaring.
 
-F = exp(A h), Γₖ = ∫ exp(A (h − s)) B (s / h)ᵏ ds, and L Lᵀ = Q = ∫ exp(A s) G Gᵀ exp(Aᵀ s) ds. Each is a
-Taylor series over a short step, which is then doubled. Unlike Van Loan's one large exponential,
+The step of dx = (A x + B w) dt + G dW, where the forcing w is a polynomial over the step with coefficients
+cₖ, and z is standard normal, is
+
+    x ← F x + Σ Γₖ cₖ + L z,
+    F = exp(A h),   Γₖ = ∫ exp(A (h − s)) B (s / h)ᵏ ds,   L Lᵀ = Q = ∫ exp(A s) G Gᵀ exp(Aᵀ s) ds.
+
+Each is a Taylor series over a short step, which is then doubled. Unlike Van Loan's one large exponential,
 that never forms exp(−A h), and so holds for a stiff A too.
 
-All of it lies in one room, of numbers or of lanes. After the step's length come square blocks, each of
-them transposed, so that a state times a block runs along its rows.
+All of it lies in one workspace, of numbers or of lanes. After the step's length come blocks of one size: A,
+B, G Gᵀ, F, Q, L, two for working, and the Γₖ. Each is transposed, so that a state times a block runs along
+its rows.
 """
 
 import math
@@ -20,23 +26,28 @@ from bayesid.compiler.lanes import Pointer, any_lane, where
 from bayesid.compiler.matrices import RUN, product, row_stride
 
 JACOBIAN, LOADS, INTENSITY, TRANSITION, COVARIANCE, ROOT, TERM, SPARE, GAINS = range(9)  # Γ₀, Γ₁, … come last
-SERIES_TERMS, SERIES_NORM = 12, 0.2  # of each series, and the norm of A h for which they are enough
+SERIES_TERMS, SERIES_NORM = 12, 0.2  # so many terms are enough where the norm of A h is this small
 MOST_DOUBLINGS = 300  # states in very unlike units make the norm vast, which costs doublings and no digits
-JITTER = 1e-11
+JITTER = 1e-11  # the share by which each variance is raised before its Cholesky factorisation
 BINOMIALS = np.array([[math.comb(k, j) for j in range(8)] for k in range(8)], float)
 
 
 def workspace_size(n: int, forcings: int, terms: int, run: int = RUN) -> int:
+    """The workspace's length, for n states, and forcings with `terms` coefficients each."""
     return RUN + (GAINS + terms) * max(n, forcings) * -(-n // run) * run
 
 
 @inlined
 def block(work: Pointer, which: int, n: int, forcings: int) -> Pointer:
+    """A pointer to one of the workspace's matrices, such as `TRANSITION`."""
     return offset(work, RUN + which * max(n, forcings) * row_stride(work, n))
 
 
 def discretise(work: Pointer, n: int, forcings: int, terms: int, noisy: int, h: float) -> float:
-    """From the first three blocks to the rest. Until the end, the transition is F − I, which loses no digits."""
+    """Compute F, the Γₖ and, if `noisy`, Q and L for a step h, from the workspace's first three blocks.
+
+    Until the end, the transition is F − I, which loses no digits.
+    """
     stride, jacobian, zero = row_stride(work, n), block(work, JACOBIAN, n, forcings), 0.0 * work[0]
     size, norm = max(n, forcings) * stride, zero
     for i in range(n):
@@ -67,6 +78,7 @@ def discretise(work: Pointer, n: int, forcings: int, terms: int, noisy: int, h: 
 
 @subroutine
 def _series(work: Pointer, n: int, forcings: int, terms: int, noisy: int, h: Any) -> None:
+    """Sum the Taylor series of F − I, the Γₖ and Q, over a step h that is short enough for them."""
     stride, jacobian = row_stride(work, n), block(work, JACOBIAN, n, forcings)
     term, spare = block(work, TERM, n, forcings), block(work, SPARE, n, forcings)
     for source, rows in ((JACOBIAN, n), (LOADS, forcings), (INTENSITY, n * noisy)):
@@ -99,6 +111,7 @@ def _series(work: Pointer, n: int, forcings: int, terms: int, noisy: int, h: Any
 
 @subroutine
 def _double(work: Pointer, n: int, forcings: int, terms: int, noisy: int, chosen: Any) -> None:
+    """Turn the matrices of a step into those of one twice as long, in the chosen lanes."""
     stride, change = row_stride(work, n), block(work, TRANSITION, n, forcings)
     term, spare = block(work, TERM, n, forcings), block(work, SPARE, n, forcings)
     for k in range(terms - 1, -1, -1):  # Γₖ ← (F Γₖ + Σ C(k, j) Γⱼ) / 2ᵏ
@@ -155,6 +168,7 @@ def take_step(
     terms: int,
     sources: int,
 ) -> None:
+    """Advance `state` in place: x ← F x + Σ Γₖ cₖ + L z. `after` is workspace for n values."""
     stride = row_stride(work, n)
     transition = block(work, TRANSITION, n, forcings)
     root = block(work, ROOT, n, forcings)
@@ -175,7 +189,7 @@ def take_step(
 
 @inlined
 def write_jacobian(jacobian: Pointer, work: Pointer, n: int, forcings: int, sources: int) -> None:
-    """[F L], by rows."""
+    """Write the step's Jacobian in the state and the noise, [F L], by rows."""
     stride = row_stride(work, n)
     transition = block(work, TRANSITION, n, forcings)
     root = block(work, ROOT, n, forcings)

@@ -21,12 +21,12 @@ TINY_VARIANCE = 1e-200  # added to a divisor, since a variance is zero wherever 
 
 
 def room(rows: int, width: int) -> int:
-    """For a matrix of that shape, a weight for each of its columns, and a row to spare."""
+    """The workspace that `factorise` needs: a matrix of that shape, a weight for each column, and a spare row."""
     return (rows + 2) * width
 
 
 def factors_of(covariance: Array) -> Array:
-    """Further axes hold several covariances."""
+    """The L D Lᵀ factors of a covariance, in NumPy. Further axes hold several covariances."""
     n, factors = len(covariance), covariance.copy()
     if not covariance[~np.eye(n, dtype=bool)].any():
         return factors
@@ -45,16 +45,19 @@ def root_of(factors: Array) -> Array:
 
 @inlined
 def log_normal_density(deviation: Lanes, variance: Lanes) -> Lanes:
+    """The log-density of a Gaussian, at a deviation from its mean."""
     return -0.5 * (deviation * deviation / variance + math.log(2 * math.pi * variance))
 
 
 @inlined
 def variance_of(sd: Lanes) -> Lanes:
+    """The square of an sd, or NaN if that is below zero."""
     return where(sd >= 0.0, sd * sd, math.nan)
 
 
 @inlined
 def sd_of(factors: Pointer, i: int, n: int) -> Lanes:
+    """The standard deviation of state i: the root of the diagonal entry of L D Lᵀ."""
     total = factors[i * n + i]
     for k in range(i):
         total += factors[i * n + k] * (factors[i * n + k] * factors[k * n + k])
@@ -63,7 +66,7 @@ def sd_of(factors: Pointer, i: int, n: int) -> Lanes:
 
 @inlined
 def along(factors: Pointer, jacobian: Pointer, first: int, j: int, n: int) -> Lanes:
-    """The row of slopes that begins at `first`, times column j of L."""
+    """An entry of the Jacobian times L: the row that begins at the flat index `first`, times column j."""
     total = jacobian[first + j]
     for i in range(j + 1, n):
         total += jacobian[first + i] * factors[i * n + j]
@@ -91,7 +94,10 @@ def factorise(factors: Pointer, work: Pointer, n: int, width: int) -> None:
 
 @inlined
 def propagate(factors: Pointer, jacobian: Pointer, work: Pointer, n: int, sources: int, stride: int) -> None:
-    """P ← F P Fᵀ + B Bᵀ, where `jacobian` is [F B]: the step's slopes in the state and in the noise."""
+    """The Kalman prediction of the covariance, P ← F P Fᵀ + B Bᵀ, by Thornton's update.
+
+    `jacobian` is [F B], the step's Jacobian in the state and in the noise, with its rows `stride` apart.
+    """
     width = n + sources
     for i in range(n):
         for j in range(n):
@@ -106,10 +112,11 @@ def propagate(factors: Pointer, jacobian: Pointer, work: Pointer, n: int, source
 
 @inlined
 def begin_gap(gap: Pointer, n: int) -> None:
-    """A *gap* is several steps as one: [Φ Q], n × 2n, the product of their slopes and the sum of their noise.
+    """Start the accumulation of several steps into one, with Φ = I and Q = 0.
 
-    That pays for Euler's steps, which take less time than the divisions of a factorisation. Neither part
-    holds the state's own covariance, so no digits are lost.
+    A *gap* is [Φ Q], n × 2n: the product of the steps' Jacobians, and the covariance of their noise. That
+    pays for Euler's steps, which take less time than the divisions of a factorisation. Neither part holds the
+    state's own covariance, so no digits are lost.
     """
     for i in range(n):
         for j in range(2 * n):
@@ -118,7 +125,7 @@ def begin_gap(gap: Pointer, n: int) -> None:
 
 @inlined
 def extend_gap(gap: Pointer, jacobian: Pointer, spare: Pointer, n: int, sources: int, stride: int) -> None:
-    """Φ ← F Φ and Q ← F Q Fᵀ + B Bᵀ. `spare` is as large as the gap."""
+    """Add a step to a gap: Φ ← F Φ and Q ← F Q Fᵀ + B Bᵀ. `spare` is as large as the gap."""
     width = 2 * n
     for i in range(n):
         for j in range(width):
@@ -140,7 +147,10 @@ def extend_gap(gap: Pointer, jacobian: Pointer, spare: Pointer, n: int, sources:
 
 @inlined
 def propagate_over_gap(factors: Pointer, gap: Pointer, work: Pointer, n: int) -> None:
-    """Q gives way to its Cholesky factor, with a zero column for each direction that has no variance."""
+    """The Kalman prediction over a whole gap, P ← Φ P Φᵀ + Q.
+
+    Q gives way to its Cholesky factor, with a zero column for each direction that has no variance.
+    """
     width, noise = 2 * n, offset(gap, n)
     for j in range(n):
         variance = noise[j * width + j]
@@ -156,7 +166,11 @@ def propagate_over_gap(factors: Pointer, gap: Pointer, work: Pointer, n: int) ->
 
 @inlined
 def update(factors: Pointer, jacobian: Pointer, first: int, noise: Lanes, gain: Pointer, n: int) -> Lanes:
-    """Bierman's update by one measurement, whose `noise` is a variance. Returns the innovation's variance."""
+    """Bierman's update of the factors by one scalar measurement. Returns the innovation's variance.
+
+    The measurement's row of H begins at `jacobian[first]`, and its `noise` is a variance. The Kalman gain is
+    left in `gain`.
+    """
     variance, inverse = noise, 1.0 / (noise + TINY_VARIANCE)
     for j in range(n - 1, -1, -1):
         seen = along(factors, jacobian, first, j, n)
@@ -177,10 +191,11 @@ def update(factors: Pointer, jacobian: Pointer, first: int, noise: Lanes, gain: 
 def condition(
     mean: Pointer, factors: Pointer, sensed: Pointer, measured: Pointer, work: Pointer, n: int, columns: int
 ) -> Lanes:
-    """Condition on a row, and return its log-likelihood. `sensed` has the centres, the spreads, and H by rows.
+    """The Kalman update of the mean and the factors by one row of data. Returns the row's log-likelihood.
 
-    The columns' errors are independent, so taking them one at a time is exact. It needs no matrix
-    inverse, and a missing value is simply passed over.
+    `sensed` has each column's predicted centre, then the sd of each column's noise, and then H by rows. The
+    columns' errors are independent, so taking them one at a time is exact. It needs no matrix inverse, and a
+    missing value is simply passed over.
     """
     total = 0.0
     for column in range(columns):
@@ -211,10 +226,11 @@ def condition_on_points(
     columns: int,
     points: int,
 ) -> Lanes:
-    """As `condition`, from sigma points. `sensed` has the centres, and then the variances of the noise.
+    """The unscented Kalman update: as `condition`, from sigma points.
 
-    `work` is as for `factorise`, with a row of deviations for each column and then for each state, and room
-    after the points for each column's noise. The factors of that joint Gaussian end with those that are wanted.
+    `sensed` has the centres, and then the variances of the noise. `work` is as for `factorise`, with a row of
+    deviations for each column and then for each state, and room after the points for each column's noise. The
+    factors of that joint Gaussian end with those that are wanted.
     """
     size, width, total = columns + n, points + columns, 0.0
     for column in range(columns):

@@ -1,9 +1,12 @@
-"""A short vector for Numba: the same quantity for several members, held in SIMD registers.
+"""A SIMD vector type for Numba, called *lanes*: the same quantity for several members, held in registers.
 
-Arithmetic on lanes reads like arithmetic on numbers, and a number that meets lanes is spread
-over them. Unlike a loop left to the auto-vectoriser, it cannot fall back to scalar code, and a
-pack of members stays in registers from one step to the next. LLVM cuts a vector into whatever
-registers the processor has.
+Arithmetic on lanes reads like arithmetic on numbers, and a number that meets lanes is broadcast over them.
+Unlike a loop left to the auto-vectoriser, it cannot fall back to scalar code, and a pack of members stays in
+registers from one step to the next. LLVM cuts a vector into whatever registers the processor has.
+
+A function marked `@intrinsic` runs at compile time. It is given the types of its arguments, after Numba's
+typing context, and returns a signature and a function that emits LLVM's code. Its docstring describes the
+call as compiled code makes it.
 """
 
 import math
@@ -35,6 +38,7 @@ Pointer: TypeAlias = Any  # a C pointer, or a contiguous array read as flat
 
 
 def padded(members: int) -> int:
+    """The number of members, rounded up to whole packs."""
     return -(-members // PACK) * PACK
 
 
@@ -46,17 +50,21 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Array:
 
 
 class LanesType(types.Type):
+    """Numba's type for a vector of `width` values of the type `element`."""
+
     def __init__(self, element: Any, width: int) -> None:
         self.element, self.width = element, width
         super().__init__(f"Lanes({element} x {width})")
 
     def unify(self, typing: Any, other: Any) -> Any:
-        """So that a sum may start from a plain zero."""
+        """The common type of lanes and a number is the lanes, so that a sum may start from a plain zero."""
         return self if isinstance(other, types.Number) else None
 
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
+    """Represents lanes in LLVM as one of its own vectors."""
+
     def __init__(self, manager: Any, lanes: LanesType) -> None:
         element = manager.lookup(lanes.element).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
@@ -64,6 +72,7 @@ class _LanesModel(models.PrimitiveModel):
 
 @lower_cast(types.Number, LanesType)
 def _broadcast(context: Any, builder: Any, source: Any, lanes: LanesType, value: Any) -> Any:
+    """Cast a number to lanes, by copying it into each."""
     empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
     first = builder.insert_element(
         empty, context.cast(builder, value, source, lanes.element), cgutils.int32_t(0)
@@ -93,6 +102,8 @@ def _define(function: Any, arity: int, emit: Callable[..., Any], compares: bool 
 
 
 def _instruction(on_floats: str, on_integers: str) -> Callable[..., Any]:
+    """An emitter of one LLVM instruction, given its names for floats and for integers."""
+
     def emit(context: Any, builder: Any, lanes: LanesType, *values: Any) -> Any:
         if isinstance(lanes.element, types.Float):
             # Fused multiply-adds, but nothing that would hide an inf or a NaN.
@@ -104,10 +115,13 @@ def _instruction(on_floats: str, on_integers: str) -> Callable[..., Any]:
 
 
 def _comparison(symbol: str) -> Callable[..., Any]:
+    """An emitter of an ordered comparison, which is false in a lane that has a NaN."""
     return lambda context, builder, lanes, left, right: builder.fcmp_ordered(symbol, left, right)
 
 
 def _llvm_function(name: str) -> Callable[..., Any]:
+    """An emitter of a call to one of LLVM's vector intrinsics, such as `llvm.sqrt`."""
+
     def emit(context: Any, builder: Any, lanes: LanesType, value: Any) -> Any:
         full_name = f"llvm.{name}.v{lanes.width}f{lanes.element.bitwidth}"
         kind = ir.FunctionType(value.type, [value.type])
@@ -117,6 +131,8 @@ def _llvm_function(name: str) -> Callable[..., Any]:
 
 
 def _lane_by_lane(function: Any) -> Callable[..., Any]:
+    """An emitter of a loop that applies a scalar function to each lane in turn."""
+
     def emit(context: Any, builder: Any, lanes: LanesType, value: Any) -> Any:
         scalar = context.get_function(function, lanes.element(lanes.element))
         slot = cgutils.alloca_once_value(builder, value)
@@ -152,10 +168,12 @@ for _name in ("asin", "acos", "atan", "sinh", "cosh", "lgamma"):
 
 
 def data_pointer(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """Emit the pointer to an array's data. Any other value passes through."""
     return context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
 
 
 def _vector_pointer(context: Any, builder: Any, signature: Any, values: Any, lanes: LanesType) -> Any:
+    """Emit a pointer to the lanes at a flat index, from a call's first two arguments."""
     first = builder.gep(data_pointer(context, builder, signature.args[0], values[0]), [values[1]])
     return builder.bitcast(first, context.get_value_type(lanes).as_pointer())
 
@@ -191,7 +209,7 @@ def store(typing: Any, target: Any, index: Any, value: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def spread(typing: Any, value: Any, width: Any) -> Any:
-    """A float in each of `width` lanes. Lanes pass through."""
+    """Broadcast a float into each of `width` lanes. Lanes pass through."""
     if not isinstance(width, types.IntegerLiteral):
         return None
     lanes = _first_lanes(value) or LanesType(value, width.literal_value)
@@ -200,7 +218,7 @@ def spread(typing: Any, value: Any, width: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def unit(typing: Any, index: Any, width: Any) -> Any:
-    """`width` lanes of zero, with a one at `index`."""
+    """A unit vector: `width` lanes of zero, with a one at `index`."""
     if not isinstance(index, types.IntegerLiteral) or not isinstance(width, types.IntegerLiteral):
         return None
     lanes = LanesType(types.float64, width.literal_value)
@@ -297,6 +315,8 @@ def polynomial(typing: Any, x: Any, coefficients: Any) -> Any:
 
 
 def _reduction(name: str, *start: float) -> Any:
+    """An intrinsic that reduces lanes to one number by `llvm.vector.reduce`, in any order."""
+
     def across_lanes(typing: Any, value: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             element = values[0].type.element

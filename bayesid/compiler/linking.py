@@ -1,4 +1,4 @@
-"""From source to functions, and from functions to names that generated source can call them by.
+"""Loading and linking: from source to functions, and from functions to symbols that other source can call.
 
 What is linked is compiled once, where a helper is compiled again into each kernel that calls it.
 """
@@ -39,7 +39,10 @@ def define(source: str) -> Callable[..., Any]:
 
 
 def link(function: Callable[..., Any], kind: str) -> str:
-    """Returns the name for `linked`. `kind` says what arguments the function takes."""
+    """Compile a function, register it with LLVM, and return its symbol's name for `calling.linked`.
+
+    `kind` is a key of `_SIGNATURES`, and says what arguments the function takes.
+    """
     name = f"bayesid_{function.__qualname__}_{kind.replace(' ', '_')}"
     if name not in _linked:
         _linked[name] = compiled_callback(function, _SIGNATURES[kind])
@@ -49,4 +52,5 @@ def link(function: Callable[..., Any], kind: str) -> str:
 
 @functools.cache
 def link_source(source: str, kind: str) -> str:
+    """Like `link`, for the last function in generated source."""
     return link(define(source), kind)

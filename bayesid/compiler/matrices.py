@@ -12,19 +12,22 @@ from numba.extending import overload
 from bayesid.compiler.cache import OPTIONS, inlined, subroutine
 from bayesid.compiler.lanes import LanesType, Pointer, load_some, store
 
-RUN = 8
+RUN = 8  # float64 in a cache line
 
 
 def run_length(matrix: Pointer) -> Any:
-    """The columns that are worked on at once. These three exist only in compiled code."""
+    """How many columns are worked on at once: `RUN` for numbers, and 1 for lanes.
+
+    This, `get_run` and `set_run` exist only in compiled code, by the overloads below.
+    """
 
 
 def get_run(matrix: Pointer, index: int) -> Any:
-    """Those from a flat index on."""
+    """Read a run of columns, from a flat index on."""
 
 
 def set_run(matrix: Pointer, index: int, run: Any) -> None:
-    """Write them."""
+    """Write a run of columns, from a flat index on."""
 
 
 def _has_lanes(matrix: types.Type) -> bool:
@@ -58,6 +61,7 @@ def _set_run(matrix: Any, index: Any, run: Any) -> Any:
 
 @inlined
 def row_stride(matrix: Pointer, columns: int) -> int:
+    """The distance between rows: the columns, rounded up to whole runs."""
     run = run_length(matrix)
     return (columns + run - 1) // run * run
 
@@ -66,7 +70,7 @@ def row_stride(matrix: Pointer, columns: int) -> int:
 def product(
     out: Pointer, left: Pointer, right: Pointer, rows: int, inner: int, stride: int, lower: bool
 ) -> None:
-    """out = left × right, all with that stride. With `lower`, only the lower triangle is wanted."""
+    """The matrix product out = left × right, all with that stride. With `lower`, only the lower triangle is wanted."""
     run, blocked = run_length(out), rows - rows % 4
     for i in range(0, blocked, 4):  # four sums at once hide the latency of each
         first = i * stride

@@ -22,13 +22,21 @@ Terms = dict[sympy.Expr, sympy.Expr]  # a member's part of each term: its coeffi
 
 
 class Level(IntEnum):
+    """The loop in which a value changes, from the outermost inwards."""
+
     CALL = 0
     STEP = 1
     MEMBER = 2
-    DIRECTION = 3  # a slope along one input
+    DIRECTION = 3  # a directional derivative, in forward-mode differentiation
 
 
 class Program:
+    """Straight-line code in single-assignment form, built up from SymPy expressions.
+
+    `declare` the inputs with their levels, `compute` each result, and then take the `source` of each level. A
+    line's name begins with c, s, m or g, for its level.
+    """
+
     def __init__(self) -> None:
         self.lines: dict[sympy.Symbol, sympy.Expr] = {}
         self.signs: set[sympy.Symbol] = set()  # symbols that can only be ±1
@@ -37,11 +45,13 @@ class Program:
         self._names: dict[sympy.Expr, sympy.Symbol] = {}
 
     def declare(self, prefix: str, count: int, level: Level) -> list[sympy.Symbol]:
+        """New input symbols, numbered from zero after the prefix, that change at the given level."""
         symbols = [sympy.Symbol(f"{prefix}{index}") for index in range(count)]
         self._levels.update(dict.fromkeys(symbols, level))
         return symbols
 
     def level(self, expression: sympy.Expr) -> Level:
+        """The innermost level of any symbol in an expression. A symbol that is not declared is constant."""
         if expression not in self._levels:
             self._levels[expression] = max(map(self.level, expression.args), default=Level.CALL)
         return self._levels[expression]
@@ -59,7 +69,7 @@ class Program:
         return self._line(expression.func(*map(self.compute, expression.args)))
 
     def source(self, level: Level, results: Iterable[sympy.Expr] | None = None) -> list[str]:
-        """Given `results`, only the lines that they need."""
+        """The assignments of one level, as lines of Python. Given `results`, only the lines that they need."""
         needed = self.lines.keys() if results is None else self._needed_by(results)
         return [
             f"{name} = {to_source(self._ordered(line))}"
@@ -68,6 +78,7 @@ class Program:
         ]
 
     def _needed_by(self, results: Iterable[sympy.Expr]) -> set[sympy.Symbol]:
+        """The symbols on which the results depend, by a backward pass as in dead-code elimination."""
         needed = {symbol for result in results for symbol in result.free_symbols}
         for name, line in reversed(self.lines.items()):
             needed |= line.free_symbols if name in needed else set()
@@ -76,7 +87,7 @@ class Program:
     def shared_with_members(
         self, results: Iterable[sympy.Expr], outermost: Level = Level.STEP
     ) -> list[sympy.Symbol]:
-        """The values from that level inwards that the members' loop reads."""
+        """The values that the members' loop reads from outer loops, from the level `outermost` inwards."""
         readers = [line for name, line in self.lines.items() if self.level(name) == Level.MEMBER]
         read = {symbol for line in (*readers, *results) for symbol in line.free_symbols}
         return sorted((symbol for symbol in read if outermost <= self.level(symbol) <= Level.STEP), key=str)
@@ -95,6 +106,7 @@ class Program:
         return gradients
 
     def _line(self, expression: sympy.Expr) -> sympy.Expr:
+        """The symbol that holds an expression, in a new line unless an earlier one has the same."""
         if expression.is_Atom:
             return expression
         if expression not in self._names:
@@ -105,10 +117,13 @@ class Program:
         return self._names[expression]
 
     def _depth(self, expression: sympy.Expr) -> int:
+        """The longest chain of members' operations that an expression must wait for."""
         return max((self._depths.get(symbol, 0) for symbol in expression.free_symbols), default=0)
 
     def _ordered(self, line: sympy.Expr) -> sympy.Expr:
-        """A sum starts with a plain value and ends with its latest, for a short chain of multiply-adds."""
+        """A line with its terms in the order in which to add them. A sum starts with a plain value and ends
+        with its latest, for a short chain of multiply-adds.
+        """
         if not line.is_Add:
             return line
         terms = sorted(line.args, key=lambda term: (term.is_Mul, self._depth(term)))
@@ -126,6 +141,10 @@ class Program:
         return terms
 
     def _sum(self, terms: Terms) -> sympy.Expr:
+        """Add the lines for a sum of terms, with few operations for each member, and return its symbol.
+
+        A term a + b s, where s is ±1, becomes a choice between the shared values a + b and a − b.
+        """
         terms, summands = dict(terms), []
         for sign in sorted(self.signs & terms.keys(), key=str):
             middle, swing = terms.pop(sympy.S.One, sympy.S.Zero), terms.pop(sign)
@@ -140,6 +159,7 @@ class Program:
         return self._line(sympy.Add(*summands))
 
     def _whole_power(self, base: sympy.Expr, exponent: int) -> sympy.Expr:
+        """Add the lines for an integer power, by repeated squaring."""
         if exponent < 0:
             return self._line(1 / self._whole_power(base, -exponent))
         if exponent == 1:
@@ -150,10 +170,12 @@ class Program:
 
 
 def _factors(part: sympy.Expr) -> list[sympy.Expr]:
+    """The bases of a product's positive integer powers."""
     powers = (factor.as_base_exp() for factor in sympy.Mul.make_args(part) if factor != 1)
     return [base for base, exponent in powers if exponent.is_Integer and exponent > 0]
 
 
 def _commonest_factor(terms: Terms) -> sympy.Expr | None:
+    """The factor that most terms have, or None if no two have one in common."""
     counts = Counter(factor for part in terms for factor in _factors(part)).most_common(1)
     return counts[0][0] if counts and counts[0][1] > 1 else None

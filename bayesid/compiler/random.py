@@ -39,12 +39,13 @@ _middle_x, _middle_y = lookup_table(_MIDDLES.real.tolist()), lookup_table(_MIDDL
 
 
 def new_generator() -> Array:
-    """The four state words of each lane. It must be seeded before use."""
+    """A generator's state: four 32-bit words for each lane. It must be seeded before use."""
     return np.zeros(4 * PACK, np.uint32)
 
 
 @compiled
 def seed_generator(generator: Array, seed: np.uint64) -> None:
+    """Fill every lane's state from one seed, by SplitMix64."""
     counter = np.uint64(seed)
     for index in range(0, 4 * PACK, 2):
         counter += np.uint64(0x9E3779B97F4A7C15)
@@ -57,18 +58,21 @@ def seed_generator(generator: Array, seed: np.uint64) -> None:
 
 @inlined
 def _open(generator: Array, lane: int) -> tuple[Lanes, ...]:
+    """Load the state of the lanes from `lane` on into registers."""
     first, second = load(generator, lane), load(generator, PACK + lane)
     return first, second, load(generator, 2 * PACK + lane), load(generator, 3 * PACK + lane)
 
 
 @inlined
 def _close(generator: Array, lane: int, state: tuple[Lanes, ...]) -> None:
+    """Store what `_open` loaded."""
     for word in range(4):
         store(generator, word * PACK + lane, state[word])
 
 
 @inlined
 def _step(state: tuple[Lanes, ...]) -> tuple[Lanes, ...]:
+    """The state transition of xoshiro128."""
     a, b, c, d = state
     d ^= b
     # Two three-way exclusive ors are two instructions; sharing c ^ a would make them three.
@@ -77,6 +81,7 @@ def _step(state: tuple[Lanes, ...]) -> tuple[Lanes, ...]:
 
 @compiled
 def fill_words(generator: Array, words: Array, count: int) -> None:
+    """Write `count` uniform 32-bit words, rounded up to whole packs."""
     for lane in range(0, PACK, WIDTH):
         state = _open(generator, lane)
         for index in range(0, count, PACK):
@@ -88,7 +93,7 @@ def fill_words(generator: Array, words: Array, count: int) -> None:
 
 @inlined
 def _radius(word: Lanes) -> Lanes:
-    """√(−log₂ u) for the uniform u = (word + ½) / 2³²."""
+    """The radius for Box–Muller: √(−log₂ u), for the uniform u = (word + ½) / 2³²."""
     scaled = convert(word, np.float32) * WORD_SCALE + WORD_SCALE / 2
     mantissa = mantissa_of(scaled)
     return math.sqrt(mantissa * polynomial(mantissa, MINUS_LOG_OVER_MANTISSA) - exponent_of(scaled))
@@ -96,7 +101,9 @@ def _radius(word: Lanes) -> Lanes:
 
 @inlined
 def _point(word: Lanes) -> tuple[Lanes, Lanes]:
-    """Five bits choose the polygon's side, and the next eleven a place along it."""
+    """The direction for Box–Muller, as a point on the polygon. Five bits choose the polygon's side, and the
+    next eleven a place along it.
+    """
     # A float between 2 and 2 + 2⁻⁶. The 0x4000 moves the smallest words, which make the far tails,
     # from the corners to near where the polygon crosses the circle.
     place = reinterpret((word & 0xFFE0) ^ 0x40004010, np.float32)
@@ -107,6 +114,7 @@ def _point(word: Lanes) -> tuple[Lanes, Lanes]:
 
 @compiled
 def fill_normals(generator: Array, normals: Array, count: int) -> None:
+    """Write `count` standard normals in float32, rounded up to a multiple of `BATCH`."""
     for lane in range(0, PACK, WIDTH):
         state = _open(generator, lane)
         for index in range(0, count, BATCH):

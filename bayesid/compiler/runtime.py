@@ -1,4 +1,4 @@
-"""Everything that generated source may call."""
+"""The runtime library of generated kernels: everything that their source may call."""
 
 import math
 from typing import Any
@@ -13,11 +13,13 @@ from bayesid.model.notation.functions import SPECIAL
 
 @inlined
 def either(flag: Lanes, if_above: Lanes, otherwise: Lanes) -> Lanes:
+    """`if_above` where the flag is above zero, and `otherwise` elsewhere, as where it is NaN."""
     return where(flag > 0.0, if_above, otherwise)
 
 
 @inlined
 def copy(target: Pointer, to: int, source: Pointer, start: int, count: int) -> None:
+    """target[to : to + count] = source[start : start + count]."""
     for index in range(count):
         target[to + index] = source[start + index]
 
@@ -34,6 +36,7 @@ def multiply(product: Pointer, jacobian: Pointer, matrix: Pointer, start: int, n
 
 
 def namespace(source: str) -> dict[str, Any]:
+    """The globals in which generated source runs. SciPy's functions are there only if it calls them."""
     names = {
         math: "sin cos tan asin acos atan sinh cosh tanh exp log sqrt fabs lgamma inf nan",
         elementary: "power root sign step minimum maximum floor atan2",

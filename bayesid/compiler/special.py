@@ -1,4 +1,4 @@
-"""What distributions need beyond the elementary functions: SciPy's own, a lane at a time, and a count's quantile."""
+"""Special functions for distributions: SciPy's own, a lane at a time, and the quantile of a count."""
 
 import functools
 import math
@@ -13,12 +13,15 @@ from numba.extending import get_cython_function_address, intrinsic
 from bayesid.compiler.cache import inlined
 from bayesid.compiler.lanes import Lanes, LanesType, any_lane, where
 
-LONGEST_COUNT = 1_000_000  # from the first guess
+LONGEST_COUNT = 1_000_000  # the most steps of the search for a quantile, from its first guess
 
 
 @functools.cache
 def from_scipy(name: str) -> Any:
-    """For numbers or lanes. It is called by a name, since a kernel that held its address could not be cached."""
+    """A function of `scipy.special` that compiled code can call, on numbers or lanes.
+
+    It is called by a name, since a kernel that held its address could not be cached.
+    """
     from scipy.special import cython_special
 
     exported = next(
@@ -56,7 +59,11 @@ def from_scipy(name: str) -> Any:
 
 @inlined
 def count_at(share: Lanes, count: Lanes, cumulative: Lanes, mass: Lanes, a: Lanes, b: Lanes) -> Lanes:
-    """From a guess with its probabilities, by Panjer's recursion p(k) = (a + b / k) p(k − 1)."""
+    """The quantile of a count at the probability `share`, or NaN if the search fails.
+
+    It walks from the guess `count`, whose distribution function is `cumulative` and whose probability is
+    `mass`, by Panjer's recursion p(k) = (a + b / k) p(k − 1).
+    """
     for _ in range(LONGEST_COUNT):
         rises = (cumulative < share) & (mass > 1e-20)
         falls = (cumulative - mass > share + 1e-12) & (count > 0.0) & (mass > 1e-20)
