@@ -1,9 +1,10 @@
-"""One attempt at a step of the drift, in each lane with a length of its own, and the size of its error.
+"""Embedded Runge–Kutta and Rosenbrock methods: one attempt at a step of the drift, and the size of its error.
 
-An explicit attempt is Dormand and Prince's pair of orders 5 and 4. An implicit one is Hairer and
-Wanner's RODAS (Solving Ordinary Differential Equations II, §IV.7), a Rosenbrock pair of orders 4 and 3,
-which needs one matrix and no iteration. Both also measure h |λ| for the fastest rate λ, by which a
-lane changes from one to the other.
+Each lane has a length of its own. An explicit attempt is Dormand and Prince's pair of orders 5 and 4. An
+implicit one is Hairer and Wanner's RODAS (Solving Ordinary Differential Equations II, §IV.7), a Rosenbrock
+pair of orders 4 and 3, which needs one matrix and no iteration. Both also measure h |λ| for the fastest rate
+λ, by which a lane changes from one to the other. Euler's method and RK4 are here too, for fixed steps that
+must locate events or keep a history.
 
 Each state's error is relative to that state alone, so no choice of units changes a step.
 """
@@ -42,10 +43,11 @@ ERROR_SCALE = ErrorScalePolicy()
 
 
 def _tableau(*rows: list[float]) -> list[list[float]]:
+    """A strictly lower triangular matrix of coefficients, from its second row on, padded to `STAGES` square."""
     return [[*row, *[0.0] * (STAGES - len(row))] for row in ([], *rows, *[[]] * (STAGES - 1 - len(rows)))]
 
 
-# The last row of each gives the result, so that the last stage is the slope there.
+# The last row of each gives the result, so that the last stage is the derivative there.
 _RK4 = _tableau([1 / 2], [0, 1 / 2], [0, 0, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6])
 _DORMAND_PRINCE = _tableau(
     [1 / 5],
@@ -57,6 +59,7 @@ _DORMAND_PRINCE = _tableau(
 )
 WEIGHTS = np.array([_DORMAND_PRINCE, _tableau([1]), _RK4, _RK4])
 NODES, LAST_STAGE = WEIGHTS.sum(axis=2), np.array([6, 1, 4, 4])
+# The weights of order 5, less those of order 4.
 ERRORS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 QUARTIC = np.array(  # of the dense output
     [
@@ -70,6 +73,7 @@ QUARTIC = np.array(  # of the dense output
     ]
 )
 
+# RODAS, in the transformed form of `implicit`.
 GAMMA = 0.25
 _FIFTH = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
 REACHES = np.array(
@@ -102,11 +106,15 @@ IMPLICIT_DENSE = np.array(
 
 
 class Drift(NamedTuple):
-    """A model's drift, and room to work. A *slope* has the rates, then each guard, then each guard's rate."""
+    """A model's right-hand side, and the workspace in which it is integrated.
 
-    rates: int  # the address of rates(point, shared, slope)
-    shared: Pointer
-    n: int
+    A *derivative* is one evaluation of it: the n states' rates, then each guard's value, then each guard's
+    rate.
+    """
+
+    rates: int  # the address of rates(point, shared, derivative)
+    shared: Pointer  # what `rates` reads beside the point
+    n: int  # states
     jumps: int  # the first guards, at which the drift jumps
     switches: int  # those, and the ones at which it has a corner
     guards: int  # those, and the events' conditions
@@ -117,26 +125,27 @@ class Drift(NamedTuple):
     sliding: Pointer  # for each jump, 1 where the lane is held on it
     derivatives: Pointer  # one for each stage, and three to spare
     increments: Pointer  # n for each stage
-    matrix: Pointer
-    end: Pointer  # the state after an attempt, and the slope there
+    matrix: Pointer  # I / (γ h) − J, and then its LU factors
+    end: Pointer  # the state after an attempt, and the derivative there
     uncertainty: Pointer  # of each rate, and then what that does to each state over an attempt
     origin: Pointer  # the state as the step began
-    history: History  # the slopes of the delayed states begin `shared`
+    history: History  # the derivatives of the delayed states begin `shared`
 
 
 def workspace_size(n: int, guards: int) -> int:
-    """For the parts of a `Drift` from `point` on."""
+    """The lanes that the parts of a `Drift` take, from `point` on."""
     return (n + 1 + guards) + guards + (STAGES + 3) * (n + 2 * guards) + (STAGES + n) * n + 5 * n + 2 * guards
 
 
 @inlined
 def derivative_of(drift: Drift, stage: int) -> Pointer:
+    """A pointer to a stage's derivative. The three from `STAGES` on are spare."""
     return offset(drift.derivatives, stage * (drift.n + 2 * drift.guards))
 
 
 @inlined
 def evaluate_rates(drift: Drift, derivative: Pointer) -> None:
-    """At the point, with each switch on the side that it gives."""
+    """Evaluate the right-hand side at `drift.point`, with each switch on the side that the point gives."""
     if drift.history.delays:
         set_delayed_states(drift.history, drift.point, drift.n, drift.shared)
     call(drift.rates, (drift.point, drift.shared, derivative))
@@ -144,7 +153,10 @@ def evaluate_rates(drift: Drift, derivative: Pointer) -> None:
 
 @inlined
 def both_sides(drift: Drift, jump: int, chosen: Lanes) -> tuple[Lanes, Lanes]:
-    """A guard's rate above its jump and below it, in the chosen lanes. The slopes are left in the spare room."""
+    """A guard's rate above its jump and below it, in the chosen lanes.
+
+    The two whole derivatives are left in the first two spare places.
+    """
     place, rate = drift.n + 1 + jump, drift.n + drift.guards + jump
     side, above, below = drift.point[place], derivative_of(drift, STAGES), derivative_of(drift, STAGES + 1)
     drift.point[place] = where(chosen, 1.0, side)
@@ -157,7 +169,10 @@ def both_sides(drift: Drift, jump: int, chosen: Lanes) -> tuple[Lanes, Lanes]:
 
 @inlined
 def evaluate_derivative(drift: Drift, derivative: Pointer) -> None:
-    """At the point. A lane that slides takes the blend of the two sides that keeps it there (Filippov's)."""
+    """Evaluate the right-hand side at `drift.point`, allowing for sliding motion.
+
+    A lane that slides along a jump takes the blend of the two sides that keeps it there (Filippov's).
+    """
     evaluate_rates(drift, derivative)
     for jump in range(drift.jumps):
         if any_lane(drift.sliding[jump] > 0.0):
@@ -167,6 +182,11 @@ def evaluate_derivative(drift: Drift, derivative: Pointer) -> None:
 
 @subroutine
 def _slide(drift: Drift, derivative: Pointer) -> None:
+    """Replace the derivative by Filippov's α f₊ + (1 − α) f₋ in the lanes that slide.
+
+    α makes the guard's rate zero, as far as 0 ≤ α ≤ 1 allows. Several jumps are solved for in turn, as in
+    Gauss–Seidel iteration. A lane where that does not converge gets a NaN, which fails its attempt.
+    """
     count = doubts = spread(0.0, NARROW)
     for jump in range(drift.jumps):
         side, rate = drift.point[drift.n + 1 + jump], derivative[drift.n + drift.guards + jump]
@@ -207,16 +227,20 @@ def _slide(drift: Drift, derivative: Pointer) -> None:
 
 @inlined
 def unequal_share(i: int) -> float:
-    """About one, and another for each state, so that changes by these shares cancel in no difference."""
+    """A factor between ½ and 1½ for the perturbation of state i.
+
+    It is another for each state, so that changes by these shares cancel in no difference.
+    """
     return 0.5 + GOLDEN * i % 1
 
 
 @subroutine
 def measure_uncertainty(drift: Drift, h: Lanes) -> None:
-    """How far each rate moves from that of stage 0, when all states change in their last digits, and
-    by a trace of their motion over `h`, as an implicit attempt's differences may leave them.
+    """Estimate the rounding error of each rate, into `drift.uncertainty`.
 
-    No step need follow a rate more closely. One that is the difference of two nearly equal terms could not be.
+    That is how far the rate moves from that of stage 0 when all states change in their last digits, and by a
+    trace of their motion over `h`, as an implicit attempt's differences may leave them. No step need follow a
+    rate more closely. One that is the difference of two nearly equal terms could not be.
     """
     derivative = derivative_of(drift, 1)
     for side in (1.0, -1.0):  # the lesser counts, since the other may lie across a jump
@@ -234,9 +258,10 @@ def measure_uncertainty(drift: Drift, h: Lanes) -> None:
 
 @inlined
 def scale_of(drift: Drift, i: int, after: Lanes) -> Lanes:
-    """What a state's error is relative to, over an attempt that takes it to `after`.
+    """The size to which state i's error is relative, over an attempt that takes it to `after`.
 
-    One that is far below its peak may grow back, and one that is far from zero may matter by its motion alone.
+    It is the state's own size, within the bounds of `ERROR_SCALE`, plus an allowance for rounding. A state
+    that is far below its peak may grow back, and one that is far from zero may matter by its motion alone.
     """
     before, peak = drift.state[i], drift.peaks[i]
     size = maximum(math.fabs(before), math.fabs(after))
@@ -254,6 +279,7 @@ def scale_of(drift: Drift, i: int, after: Lanes) -> Lanes:
 
 @inlined
 def _keep_end(drift: Drift, derivative: Pointer, chosen: Lanes) -> None:
+    """Save the point and its derivative as the attempt's result, in the chosen lanes."""
     for i in range(drift.n):
         drift.end[i] = where(chosen, drift.point[i], drift.end[i])
     for i in range(drift.n + 2 * drift.guards):
@@ -262,7 +288,13 @@ def _keep_end(drift: Drift, derivative: Pointer, chosen: Lanes) -> None:
 
 @subroutine
 def explicit(drift: Drift, method: int, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes, Lanes]:
-    """Returns the relative error, and (h λ)². Stage 0 has the slope at the start. A fixed scheme claims no error."""
+    """Make an explicit Runge–Kutta attempt of length h. Returns its relative error, and an estimate of (h
+    λ)².
+
+    `method` is an index of `METHODS`; a fixed scheme claims no error. Stage 0 must have the derivative at the
+    start, and the result goes to `drift.end` in the chosen lanes. |λ| is ‖f₇ − f₆‖ / ‖x₇ − x₆‖ from the last
+    two stages, as in Hairer and Wanner's test for stiffness.
+    """
     n, size, last = drift.n, drift.n + 2 * drift.guards, LAST_STAGE[method]
     for stage in range(1, last + 1):
         for i in range(n):
@@ -292,7 +324,10 @@ def explicit(drift: Drift, method: int, time: Lanes, h: Lanes, chosen: Lanes) ->
 
 @inlined
 def _explicit_dense_output(drift: Drift, delay: int, method: int, h: Lanes) -> None:
-    """Dormand and Prince's quartic; a straight line for Euler's step, and Hermite's cubic for RK4."""
+    """Write the interpolant of a delayed state's source over an explicit attempt.
+
+    It is Dormand and Prince's quartic; a straight line for Euler's step, and Hermite's cubic for RK4.
+    """
     i, dense = source_of(drift.history, delay), dense_output(drift.history, delay)
     size = drift.n + 2 * drift.guards
     change, last = drift.point[i] - drift.state[i], LAST_STAGE[method]
@@ -305,7 +340,10 @@ def _explicit_dense_output(drift: Drift, delay: int, method: int, h: Lanes) -> N
 
 @inlined
 def _implicit_dense_output(drift: Drift, delay: int, chosen: Lanes) -> Lanes:
-    """A cubic. Returns its relative error, since that of a stiff state's end says nothing of the way there."""
+    """Write RODAS's cubic interpolant of a delayed state's source, and return its relative error.
+
+    That counts too, since the error of a stiff state's end says nothing of the way there.
+    """
     i, dense = source_of(drift.history, delay), dense_output(drift.history, delay)
     for term in range(2):
         total = spread(0.0, NARROW)
@@ -319,7 +357,15 @@ def _implicit_dense_output(drift: Drift, delay: int, chosen: Lanes) -> Lanes:
 
 @subroutine
 def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes, Lanes]:
-    """As `explicit`. The slopes in the state and in time are differences."""
+    """Make a RODAS attempt of length h. Returns the same as `explicit`, with h² |trace J²| for (h λ)².
+
+    The Jacobian J and ∂f/∂t are forward differences. With a = `REACHES`, c = `COUPLINGS` and
+    d = `TIME_WEIGHTS`, stage i solves
+
+        (I / (γ h) − J) uᵢ = f(x + Σ aᵢⱼ uⱼ) + Σ cᵢⱼ uⱼ / h + dᵢ h ∂f/∂t,
+
+    and the last increment u is the estimate of the error.
+    """
     n, matrix, increments = drift.n, drift.matrix, drift.increments
     start, derivative, in_time = derivative_of(drift, 0), derivative_of(drift, 1), derivative_of(drift, 2)
     for i in range(n):
@@ -368,7 +414,7 @@ def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes,
     error = spread(0.0, NARROW)
     for i in range(n):
         part = increments[5 * n + i] / scale_of(drift, i, drift.point[i])
-        error += part * part + 0.0 * derivative[i]  # a slope that is not finite fails the attempt
+        error += part * part + 0.0 * derivative[i]  # a rate that is not finite fails the attempt
     for delay in range(drift.history.delays):
         part = _implicit_dense_output(drift, delay, chosen)
         error += part * part
@@ -377,7 +423,11 @@ def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes,
 
 @inlined
 def _difference_step(drift: Drift, i: int, h: Lanes) -> Lanes:
-    """Near zero it follows the state's motion and its uncertainty, so that the difference is not lost in rounding."""
+    """The difference step in state i for the Jacobian: 10⁻⁷ of the state's size, with a floor.
+
+    Near zero it follows the state's motion and its uncertainty, so that the difference is not lost in
+    rounding.
+    """
     motion, peak = 1e-7 * h * math.fabs(drift.derivatives[i]), drift.peaks[i]
     least = (
         where(peak > 0.0, minimum(motion, 1e-8 * peak), motion)
@@ -389,7 +439,10 @@ def _difference_step(drift: Drift, i: int, h: Lanes) -> Lanes:
 
 @inlined
 def _factorise(matrix: Pointer, n: int) -> None:
-    """L U, with the reciprocals of the pivots. Lanes cannot exchange rows; a poor pivot shows as an error."""
+    """LU factorisation in place, without pivoting. The diagonal gets the reciprocals of the pivots.
+
+    Lanes cannot exchange rows; a poor pivot shows as an error.
+    """
     for k in range(n):
         matrix[k * n + k] = pivot = 1.0 / matrix[k * n + k]
         for i in range(k + 1, n):
@@ -401,6 +454,7 @@ def _factorise(matrix: Pointer, n: int) -> None:
 
 @inlined
 def _solve(matrix: Pointer, values: Pointer, n: int) -> None:
+    """Solve L U x = `values` in place, with the factors from `_factorise`."""
     for i in range(n):
         total = values[i]
         for j in range(i):

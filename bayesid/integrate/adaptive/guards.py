@@ -1,6 +1,7 @@
-"""Guards: formulas at whose zeros a step must end, since the drift switches there or an event happens.
+"""Event location. A *guard* is a formula at whose zeros an attempt must end, for a switch in the drift or an
+event.
 
-Within an attempt each jump keeps the side that it began on, so the drift stays smooth. A cubic
+Within an attempt each jump keeps the side that it began on, so the drift stays smooth. Hermite's cubic
 through a guard's values and rates at the two ends then shows its first zero, even if it turns back.
 """
 
@@ -39,11 +40,12 @@ GUARD = GuardPolicy()
 
 @subroutine
 def choose_sides(drift: Drift, band: Lanes, is_stiff: Lanes) -> Lanes:
-    """Decide each switch's side at the point, and take the slope of stage 0. Returns the band that was used.
+    """Decide each switch's side at the point, and evaluate the derivative of stage 0. Returns the band that
+    was used.
 
-    A lane is on a switch if it would reach it within the time `band`. Then it goes where it is
-    heading, and slides if both sides lead back. Where it slides along one jump, its heading at any other
-    that it is on depends on that, and so the two are settled together.
+    A lane is on a switch if it would reach it within the time `band`. Then it goes where it is heading, and
+    slides if both sides lead back. Where it slides along one jump, its heading at any other that it is on
+    depends on that, and so the two are resolved together.
     """
     n, derivative, sides = drift.n, derivative_of(drift, 0), drift.n + 1
     for switch in range(drift.switches):
@@ -136,7 +138,7 @@ def _as_rising(drift: Drift, guard: int, derivative: Pointer) -> tuple[Lanes, La
 
 @subroutine
 def time_to_crossing(drift: Drift) -> Lanes:
-    """The nearest guard, at the rates of stage 0."""
+    """The time until the nearest guard is crossed, by linear extrapolation from stage 0, or infinity."""
     soonest = spread(math.inf, NARROW)
     for guard in range(drift.guards):
         value, rate = _as_rising(drift, guard, drift.derivatives)
@@ -146,9 +148,11 @@ def time_to_crossing(drift: Drift) -> Lanes:
 
 @subroutine
 def first_crossing(drift: Drift, end: Pointer, h: Lanes, met: Pointer, unseen: Lanes) -> tuple[Lanes, Lanes]:
-    """The share of an attempt at which a guard is first met, and whether some guard wavers too fast to tell.
+    """The share of an attempt at which a guard is first crossed, and whether some guard varies too fast to
+    tell.
 
-    `met` gets each guard's own share. A switch that stays within the share `unseen` of its peak is passed over.
+    The share is `NEVER` if there is no crossing. `end` is the derivative at the attempt's end, and `met` gets
+    each guard's own share. A switch that stays within the share `unseen` of its peak is passed over.
     """
     first, unresolved = spread(NEVER, NARROW), spread(0.0, NARROW)
     for guard in range(drift.guards):
@@ -162,7 +166,7 @@ def first_crossing(drift: Drift, end: Pointer, h: Lanes, met: Pointer, unseen: L
         unresolved = where(
             math.fabs(after - before - 0.5 * (leaving + arriving)) > GUARD.unresolved * size, 1.0, unresolved
         )
-        reach = 0.15 * (math.fabs(leaving) + math.fabs(arriving))  # of the cubic, beyond its ends
+        reach = 0.15 * (math.fabs(leaving) + math.fabs(arriving))  # a bound on the cubic beyond its ends
         is_near = (maximum(before, after) + reach > 0.0) & (minimum(before, after) - reach <= 0.0)
         met[guard] = (
             _rising_zero(before, leaving, after, arriving) if any_lane(is_near) else spread(NEVER, NARROW)
@@ -173,6 +177,11 @@ def first_crossing(drift: Drift, end: Pointer, h: Lanes, met: Pointer, unseen: L
 
 @inlined
 def _rising_zero(before: Lanes, leaving: Lanes, after: Lanes, arriving: Lanes) -> Lanes:
+    """The first place in [0, 1] at which Hermite's cubic rises through zero, or `NEVER`.
+
+    The cubic has the value `before` and the derivative `leaving` at 0, and `after` and `arriving` at 1. Its
+    turning points cut it into monotone parts, and the first that rises through zero is the bracket.
+    """
     square = 3.0 * (after - before) - 2.0 * leaving - arriving
     cube = 2.0 * (before - after) + leaving + arriving
     root = math.sqrt(square * square - 3.0 * cube * leaving)
@@ -200,12 +209,13 @@ def _rising_zero(before: Lanes, leaving: Lanes, after: Lanes, arriving: Lanes) -
 
 @inlined
 def _clipped_to_step(share: Lanes) -> Lanes:
+    """A share clipped to [0, 1], with 0 for NaN."""
     return where(share > 0.0, minimum(share, 1.0), 0.0)
 
 
 @subroutine
 def would_be_undone(drift: Drift, apply_events: int, guard: int, flags: Pointer) -> Lanes:
-    """Where a condition is true and growing, and its event would make it false or turn it back."""
+    """The lanes where a condition is true and growing, and its event would make it false or turn it back."""
     value, rate, after = drift.n + guard, drift.n + drift.guards + guard, derivative_of(drift, STAGES + 2)
     is_due = (drift.derivatives[value] > 0.0) & (drift.derivatives[rate] > 0.0)
     if not any_lane(is_due):

@@ -1,10 +1,12 @@
-"""The past of each delayed state, by which `flow` solves a delay differential equation (Bellen and Zennaro 2003).
+"""The past of each delayed state, for solving a delay differential equation (Bellen and Zennaro 2003).
 
-Every accepted attempt leaves a *piece*: the polynomial of its dense output, in a ring buffer. The model's last
-states each stand for one state at t − lag, and are set from the pieces before any rate is taken.
+Every accepted attempt leaves a *piece*: the polynomial of its dense output, in a ring buffer. The model's
+last states each stand for one state, the *source*, at t − lag, and are set from the pieces before any rate is
+taken.
 
-An attempt reads a *window* of a few pieces, and ends where that does. So it steps over nothing that needed short
-steps a lag before. A window also ends at a jump or a corner, which therefore comes back sharp and on time.
+An attempt reads a *window* of a few pieces, and ends where that does. So it steps over nothing that needed
+short steps a lag before. A window also ends at a jump or a corner, which therefore comes back sharp and on
+time.
 """
 
 import math
@@ -19,11 +21,11 @@ from bayesid.compiler.lanes import NARROW, Lanes, Pointer, any_lane, spread, whe
 from bayesid.core.arrays import Array
 
 LEAST_CAPACITY, PIECES = 1 << 6, 1 << 16  # in a delay's ring, which doubles whenever its lag needs that
-WINDOW = 3
+WINDOW = 3  # pieces
 
-# A piece, whose polynomial is in the share of its length.
+# The fields of a piece. Its polynomial has five coefficients, in powers of the share of its length.
 BEGIN, PER_LENGTH, IS_BREAK, POWERS, PIECE = 0, 1, 2, 3, 8
-# A delay's room to work. The model fills in the first two, and an attempt its dense output.
+# The fields of a delay's workspace. The model fills in the first two, and an attempt its dense output.
 SOURCE, LAG, SLACK, KNOWN_UNTIL, DENSE, FIRST_PIECE = 0, 1, 2, 3, 4, 7
 WORKSPACE = FIRST_PIECE + WINDOW * PIECE
 # What a lane carries from step to step: two for all delays, and then five for each.
@@ -32,23 +34,27 @@ CURSOR, CAPACITY, REACH, LAST_VALUE, LAST_DERIVATIVE, FOR_EACH = range(6)
 
 
 class History(NamedTuple):
+    """Where the delays' past lies, with the workspace for reading it."""
+
     delays: int
-    work: Pointer
-    kept: Pointer
-    buffer: int  # its address
+    work: Pointer  # `WORKSPACE` lanes for each delay
+    kept: Pointer  # what `memory_size` counts
+    buffer: int  # the address of what `new_buffer` gave
 
 
 def memory_size(delays: int) -> int:
+    """The values that a lane carries from step to step for its delays."""
     return FOR_ALL + FOR_EACH * delays if delays else 0
 
 
 def new_buffer(delays: int) -> Array:
-    """Its pages take memory only once a ring has grown into them."""
+    """The memory for every delay's ring buffer. Its pages take memory only once a ring has grown into them."""
     return np.empty(delays * PIECES * NARROW * PIECE)
 
 
 @inlined
 def _piece(history: History, delay: int, index: int, lane: int) -> Pointer:
+    """A pointer to one lane's piece in a delay's ring buffer, as single numbers."""
     capacity = int(as_scalars(offset(history.kept, FOR_ALL + delay * FOR_EACH + CAPACITY))[0])
     return offset(
         as_scalars(history.buffer), ((delay * PIECES + (index & (capacity - 1))) * NARROW + lane) * PIECE
@@ -57,23 +63,31 @@ def _piece(history: History, delay: int, index: int, lane: int) -> Pointer:
 
 @inlined
 def _parts(history: History, delay: int) -> tuple[Pointer, Pointer]:
+    """A delay's own part of the workspace, and of the memory that is kept between steps."""
     return offset(history.work, delay * WORKSPACE), offset(history.kept, FOR_ALL + delay * FOR_EACH)
 
 
 @inlined
 def source_of(history: History, delay: int) -> int:
+    """The index of the state that is delayed."""
     return int(as_scalars(offset(history.work, delay * WORKSPACE + SOURCE))[0])
 
 
 @inlined
 def dense_output(history: History, delay: int) -> Pointer:
-    """Where an attempt leaves a, b and c of x₀ + θ (Δ + (1 − θ) (a + θ (b + (1 − θ) c)))."""
+    """Where an attempt leaves the coefficients a, b and c of its interpolant.
+
+    That is x₀ + θ (Δ + (1 − θ) (a + θ (b + (1 − θ) c))), at the share θ of an attempt that changes x₀ by Δ.
+    """
     return offset(history.work, delay * WORKSPACE + DENSE)
 
 
 @subroutine
 def begin_step(history: History, delayed: Pointer, span: float) -> None:
-    """Before the start, each state had its initial value, which `delayed` still has in the first step."""
+    """Prepare the history for a step of the time grid. In the first step, give it one constant piece.
+
+    Before the start, each state had its initial value, which `delayed` still has in the first step.
+    """
     is_first = any_lane(history.kept[COUNT] == 0.0)
     for delay in range(history.delays):
         work, kept = _parts(history, delay)
@@ -93,7 +107,10 @@ def begin_step(history: History, delayed: Pointer, span: float) -> None:
 
 @subroutine
 def open_windows(history: History, time: Lanes, span: float) -> Lanes:
-    """For an attempt from `time` on. Returns how long that may be, which is below zero if the buffer has overflowed."""
+    """Load each delay's window for an attempt from `time` on, and return how long that attempt may be.
+
+    The length is below zero if the buffer has overflowed.
+    """
     longest, counts = spread(math.inf, NARROW), as_scalars(offset(history.kept, COUNT))
     for delay in range(history.delays):
         work, kept = _parts(history, delay)
@@ -128,6 +145,7 @@ def open_windows(history: History, time: Lanes, span: float) -> Lanes:
 
 @inlined
 def _value(piece: Pointer, share: Lanes) -> Lanes:
+    """A piece's polynomial at a share of its length, by Horner's rule."""
     total = piece[POWERS + 4]
     for power in range(3, -1, -1):
         total = piece[POWERS + power] + share * total
@@ -136,6 +154,7 @@ def _value(piece: Pointer, share: Lanes) -> Lanes:
 
 @inlined
 def _derivative(piece: Pointer, share: Lanes) -> Lanes:
+    """The time derivative of a piece's polynomial, at a share of its length."""
     total = 4.0 * piece[POWERS + 4]
     for power in range(3, 0, -1):
         total = power * piece[POWERS + power] + share * total
@@ -144,10 +163,10 @@ def _derivative(piece: Pointer, share: Lanes) -> Lanes:
 
 @subroutine
 def set_delayed_states(history: History, point: Pointer, n: int, derivatives: Pointer) -> None:
-    """Set the point's delayed states, and write their slopes.
+    """Set the point's delayed states from the windows, and write their time derivatives.
 
-    Where the lag is shorter than the attempt, t − lag lies within it. The delayed state is then the present one
-    less its change over a lag, for which the latest piece is extrapolated.
+    Where the lag is shorter than the attempt, t − lag lies within it. The delayed state is then the present
+    one less its change over a lag, for which the latest piece is extrapolated.
     """
     time = point[n]
     for delay in range(history.delays):
@@ -174,7 +193,12 @@ def set_delayed_states(history: History, point: Pointer, n: int, derivatives: Po
 def extrapolation_error(
     history: History, delay: int, end: Lanes, h: Lanes, found: Lanes, allowed: Lanes
 ) -> Lanes:
-    """Of an attempt that `found` a value for the source at its `end`, over that allowed. It sets the reach."""
+    """The error from extrapolating the latest piece over an attempt, as a multiple of that `allowed`.
+
+    The attempt `found` a value for the source at its `end`, with which the extrapolation is compared. The
+    error is zero if none was needed. It also sets the *reach*: how long the next attempt that extrapolates
+    may be.
+    """
     work, kept = _parts(history, delay)
     piece, is_latest = offset(work, WORKSPACE - PIECE), work[KNOWN_UNTIL] < math.inf
     miss = math.fabs(found - _value(piece, (end + work[LAG] - piece[BEGIN]) * piece[PER_LENGTH]))
@@ -188,7 +212,12 @@ def extrapolation_error(
 def add_piece(
     history: History, delay: int, taken: Lanes, time: Lanes, h: Lanes, ends: tuple[Lanes, ...], allowed: Lanes
 ) -> None:
-    """`ends` has the source's value and slope as the attempt began, and as it ended. `allowed` is its error's limit."""
+    """Append an attempt's interpolant to a delay's ring buffer, in the lanes where the attempt was `taken`.
+
+    `ends` has the source's value and derivative as the attempt began, and as it ended. `allowed` is its
+    error's limit. The piece is marked as a break if it does not join the one before in both. A full ring is
+    doubled.
+    """
     work, kept = _parts(history, delay)
     before, leaving, after, arriving = ends
     is_break = ~(before == kept[LAST_VALUE]) | (

@@ -1,10 +1,13 @@
-"""Following a drift over one step of the timetable, by as many attempts as each lane's own error asks for.
+"""The adaptive integrator's main loop: one step of the time grid, by as many attempts as each lane's error
+asks for.
 
-It is compiled once, and calls a model's two functions by address: `rates`, and `settle`, which carries
+It is compiled once, and calls a model's two functions by address: `rates`, and `apply_events`, which carries
 out events and keeps to the bounds. No lane's path depends on another's.
 
-An attempt that passes a guard is taken again, to end just beyond it. A lane that cannot go on gets
-states so large that they count as lost, and whose value says why.
+An attempt that passes a guard is taken again, to end just beyond it. A lane that cannot go on gets states so
+large that they count as lost, and whose value says why.
+
+The policies are named tuples, since compiled code cannot read a dataclass.
 """
 
 import math
@@ -44,8 +47,9 @@ from bayesid.integrate.adaptive.history import (
 )
 
 LARGEST_STATE = 1e100  # beyond this a state has blown up, though its square is still finite
+# What every state of a lane becomes when it is given up, for each of the causes in `failures.py`.
 STALLED_STATE, CHATTERING_STATE, FORGETTING_STATE = 1e201, 1e202, 1e203
-PEAKS = 2  # where they begin in the memory
+PEAKS = 2  # the index at which the peaks begin in the memory
 
 
 class StepControlPolicy(NamedTuple):
@@ -81,12 +85,18 @@ STEP_CONTROL, STIFFNESS, FAILURE = StepControlPolicy(), StiffnessPolicy(), Failu
 
 
 def memory_size(n: int, guards: int, delays: int) -> int:
-    """What a lane carries from step to step: its next length, how stiff it has looked, the peaks, and the history's."""
+    """The values that a lane carries from step to step.
+
+    They are its next attempt's length, how stiff it has looked, the peaks, and the history's.
+    """
     return PEAKS + n + guards + history.memory_size(delays)
 
 
 def workspace_size(n: int, guards: int, delays: int) -> int:
-    """It begins with each delay's room, and then each event's condition as it was just before the step."""
+    """The lanes of workspace that `integrate` needs.
+
+    It begins with each delay's workspace, and then each event's condition as it was just before the step.
+    """
     return delays * history.WORKSPACE + 4 * guards + attempts.workspace_size(n, guards)
 
 
@@ -109,7 +119,17 @@ def integrate(
     starts_stiff: float,
     buffer: float,
 ) -> float:
-    """Returns the attempts, with an implicit one as several. With `catches_up`, see `_apply_triggered_events`."""
+    """Advance `state` in place over the time `span`. Returns the attempts made, with an implicit one as
+    several.
+
+        values          what the model's two functions read beside the state; constant, but for delayed rates
+        kept, work      see `memory_size` and `workspace_size`; `kept` begins as zeros
+        n ... guards    the counts of `Drift`
+        method          an index of `METHODS`; any but 0 takes fixed steps, which only guards and delays cut
+        catches_up      see `_apply_triggered_events`
+        starts_stiff    1 if a lane's first attempts are implicit
+        buffer          the address of the history's buffer
+    """
     past = History(delays, work, offset(kept, PEAKS + n + guards), int(buffer))
     work = offset(work, delays * history.WORKSPACE)
     met, flags, happened = offset(work, guards), offset(work, 2 * guards), offset(work, 3 * guards)
@@ -119,6 +139,8 @@ def integrate(
     zero, end, effort = spread(0.0, NARROW), offset(drift.end, n), 0.0
     h = where(kept[0] > 0.0, kept[0], span)
     stiffness = where(kept[0] > 0.0, kept[1], 2 * STIFFNESS.patience * starts_stiff)
+    # `aim` is the time to a guard that the last attempt overshot. `misses` grows fourfold with each attempt
+    # that fails to end on the guard, and widens the slack.
     time, aim, misses, failure = zero, zero + math.inf, zero + 1.0, zero
     crossings = crossings_began = zero
     for i in range(n):
@@ -136,6 +158,8 @@ def integrate(
         active = (time < span) & (failure == 0.0) & (_load_point(drift, time) < LARGEST_STATE)
         if not any_lane(active):
             break
+
+        # Choose the sides of the switches, and the length of the attempt.
         is_stiff = stiffness > STIFFNESS.patience
         band = choose_sides(drift, 0.1 * tolerance * minimum(h, span), is_stiff)
         slack = (0.01 * band + 4e-16 * time) * misses  # how far beyond a guard an attempt may end
@@ -159,6 +183,7 @@ def integrate(
         is_aimed = aim + 0.5 * slack < free
         length = where(active, where(is_aimed, aim + 0.5 * slack, free), span)
 
+        # Make the attempt, and accept it if its error is small and it ends at or before the first guard.
         error, h_lambda_squared = zero, zero
         if any_lane(active & ~is_stiff):
             error, h_lambda_squared = explicit(drift, method, time, length, ~is_stiff)
@@ -186,6 +211,7 @@ def integrate(
         taken = active & is_good & ~overshoots
         crosses = taken & (share < NEVER)
 
+        # Move the lanes whose attempt was accepted, and carry out their events.
         for delay in range(delays):
             i = source_of(past, delay)
             ends = state[i], drift.derivatives[i], drift.end[i], end[i]
@@ -212,6 +238,7 @@ def integrate(
             if guards > switches:
                 _apply_triggered_events(drift, apply_events, met, met, flags, time, span, 0)
 
+        # Choose the next attempt's length and method.
         # A corner spoils the error of the attempt that passes it, and says nothing of the next.
         aim = where(overshoots & (is_good | (share < 0.9)), share * length, math.inf)
         misses = where(crosses, 1.0, where(is_aimed | overshoots, minimum(4.0 * misses, 1e6), 1.0))
@@ -244,7 +271,10 @@ def integrate(
 
 @inlined
 def _shortest(time: Lanes, span: float) -> Lanes:
-    """The fastest transients follow a jolt as a step begins, and there the time has digits to spare."""
+    """The least length of an attempt, which is less near the start of a step.
+
+    The fastest transients follow a state reset as a step begins, and there the time has digits to spare.
+    """
     return STEP_CONTROL.shortest * (time + 1e-6 * span)
 
 
@@ -287,6 +317,7 @@ def _drift(
     tolerance: float,
     past: History,
 ) -> Drift:
+    """Lay a `Drift` out over the workspace that begins at `point`."""
     sliding = offset(point, n + 1 + guards)
     derivatives = offset(sliding, guards)
     increments = offset(derivatives, (STAGES + 3) * (n + 2 * guards))
@@ -316,7 +347,7 @@ def _drift(
 
 @inlined
 def _load_point(drift: Drift, time: Lanes) -> Lanes:
-    """Put the point at the state, and raise the peaks. Returns the state's size."""
+    """Put the point at the state, and raise the peaks. Returns the state's 1-norm."""
     size = spread(0.0, NARROW)
     for i in range(drift.n):
         drift.point[i] = drift.state[i]
@@ -328,7 +359,11 @@ def _load_point(drift: Drift, time: Lanes) -> Lanes:
 
 @inlined
 def _step_factor(error: Lanes) -> Lanes:
-    """Of the next attempt's length. It grows by the error's 3/16th power, as a fourth root would overshoot."""
+    """The step-size controller: the next attempt's length over this one's, for an error in units of the
+    tolerance.
+
+    It shrinks by the error's fourth root. It grows by the 3/16th power, as a fourth root would overshoot.
+    """
     root = math.sqrt(math.sqrt(error))
     half = math.sqrt(root)
     factor = STEP_CONTROL.safety / where(error < 1.0, half * math.sqrt(half), root)
@@ -338,7 +373,11 @@ def _step_factor(error: Lanes) -> Lanes:
 
 @inlined
 def _stiffness_count(stiffness: Lanes, looks_stiff: Lanes) -> Lanes:
-    """A count that leaps as it passes `STIFFNESS.patience`, so that a lane does not change to and fro."""
+    """The stiffness counter after one more attempt. A lane is implicit while it is above
+    `STIFFNESS.patience`.
+
+    It jumps to the end of its range as it passes that, so that a lane does not change to and fro.
+    """
     after = stiffness + where(looks_stiff, 1.0, -1.0)
     after = where(
         stiffness > STIFFNESS.patience,
@@ -350,6 +389,7 @@ def _stiffness_count(stiffness: Lanes, looks_stiff: Lanes) -> Lanes:
 
 @subroutine
 def _apply_events(drift: Drift, apply_events: int, flags: Pointer, time: Lanes, chosen: Lanes) -> None:
+    """Carry out the flagged events and enforce the bounds, in the chosen lanes."""
     for i in range(drift.n):
         drift.point[i] = drift.state[i]
     drift.point[drift.n] = time
@@ -369,10 +409,12 @@ def _apply_triggered_events(
     span: float,
     catches_up: int,
 ) -> None:
-    """Carry out the events whose conditions became true in no time at all, as a step began.
+    """Carry out the events whose conditions became true in no time at all, as by a state reset when a step
+    began.
 
-    A filter's analysis may also have moved a state past a condition, as a ball through its floor. To
-    catch up with that, an event also happens wherever it would undo its own condition.
+    `before` has the conditions' earlier values. A filter's analysis may also have moved a state past a
+    condition, as a ball through its floor. With `catches_up`, an event therefore also happens wherever it
+    would undo its own condition.
     """
     zero, events = spread(0.0, NARROW), drift.guards - drift.switches
     is_sound = (_load_point(drift, time) < LARGEST_STATE) & (time < span)
