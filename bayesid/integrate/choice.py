@@ -1,4 +1,6 @@
-"""The scheme and the first steps, from the equations and from trial paths over the whole range of the parameters.
+"""The automatic choice of a scheme and its first step, from the equations and from pilot paths.
+
+The paths cover the whole range of the parameters.
 
 1. A linear model takes exact steps.
 2. A model without noise takes adaptive steps, so each parameter set gets the steps that it needs.
@@ -62,8 +64,9 @@ STEP_CHOICE = StepChoicePolicy()
 def choose_stepping(
     model: Model, records: Sequence[Record], points: Array, tested: bool = True, markov: bool = False
 ) -> Stepping:
-    """Steps that no likelihood is going to have `tested` must also follow decays that are over within a gap.
+    """The model's `Stepping`, with whatever the study left open decided for the parameter sets in `points`.
 
+    Steps that no likelihood is going to have `tested` must also follow decays that are over within a gap.
     With `markov` the state must hold all of the past that matters, as it must where a filter is to change it.
     """
     if not markov and can_keep_history(model):
@@ -116,6 +119,11 @@ def choose_stepping(
 
 
 def _is_best_exact(model: Model, records: Sequence[Record], points: Array) -> bool:
+    """Whether the model is linear, and exact steps are worth their cost.
+
+    Each change of the step's length needs a new matrix exponential, so a large model without noise may do
+    better with adaptive steps.
+    """
     exact = replace(model.stepping, scheme="exact")
     if not linear_system(expanded := stepped(model, exact, records, points)):
         return False
@@ -130,6 +138,8 @@ def _is_best_exact(model: Model, records: Sequence[Record], points: Array) -> bo
 
 
 class _PilotRuns:
+    """Runs pilot paths over the first rows of some records, and turns their rates into step sizes."""
+
     def __init__(self, model: Model, records: list[Record], points: Array, tested: bool) -> None:
         self.model, self.records, self.points = model, records, points
         gaps = np.concatenate([np.diff(record.time, prepend=record.start) for record in records])
@@ -143,10 +153,12 @@ class _PilotRuns:
         return run_pilot(self.model, stepping, self.records, self.points, moves)
 
     def noise_step(self, pilot: PilotSummary) -> float | None:
+        """The longest step that the noise allows: 1 / the usual fastest rate, or None if that is zero."""
         rate = max(_median(pilot.lasting), min(_median(pilot.decaying), self.fastest_decay))
         return _rounded(1 / rate) if rate > 0 else None
 
     def fixed(self, scheme: str, pilot: PilotSummary) -> Stepping:
+        """Steps of a fixed scheme that are short enough for the noise, and stable on the fastest path."""
         rates = np.concatenate([pilot.fastest, pilot.extra_attempts / STEP_CHOICE.attempts_per_radian, [0.0]])
         h_lambda = {
             "splitting": STEP_CHOICE.splitting_h_lambda,
@@ -157,7 +169,10 @@ class _PilotRuns:
         return replace(self.model.stepping, scheme=scheme, dt=min(filter(None, steps), default=None))
 
     def fixed_without_adapting(self, scheme: str) -> Stepping:
-        """Python code takes fixed steps even on trial. They shrink while that saves paths, or finds faster ones."""
+        """Fixed steps for a model in Python code, which the adaptive integrator cannot run.
+
+        Its pilot paths take fixed steps too. They shrink while that saves paths, or finds faster ones.
+        """
         stepping = self.fixed(scheme, self.pilot(replace(self.model.stepping, scheme=scheme), moves=False))
         pilot = self.pilot(stepping)
         for _ in range(STEP_CHOICE.python_rounds):
@@ -177,10 +192,14 @@ class _PilotRuns:
         return stepping
 
     def _divided(self, stepping: Stepping, parts: int) -> float:
+        """The step, or the median gap if that is shorter, divided into so many parts."""
         return _rounded(min(stepping.longest, self.gap) / parts)
 
     def with_effort(self, stepping: Stepping) -> Stepping:
-        """With the attempts that a step takes, and the method that it had better begin by."""
+        """The stepping, with the attempts that a step takes and the method that it had better begin by.
+
+        An automatic step is also shortened, if that keeps most paths from stalling.
+        """
         pilot = self.pilot(stepping)
         if pilot.stalled > STEP_CHOICE.most_stalled and stepping.automatic:
             shorter = replace(stepping, dt=self._divided(stepping, STEP_CHOICE.stalled_division))
@@ -195,11 +214,11 @@ def _median(values: Array) -> float:
 
 
 def _typical_effort(values: Array) -> float:
-    """Lanes wait for the slowest."""
+    """The attempts in a step that a batch of such paths will cost."""
     return float(np.quantile(values, STEP_CHOICE.effort_quantile)) if len(values) else 1.0
 
 
 def _rounded(value: float) -> float:
-    """Down to two digits, so that a choice does not hang on the last bits of a path."""
+    """A value rounded down to two digits, so that a choice does not hang on the last bits of a path."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)
     return float(f"{math.floor(value / unit + 1e-6) * unit:.2g}")

@@ -39,16 +39,17 @@ REMEDIES = {
 
 
 def cause_of_loss(states: Array) -> int:
-    """For a path that has not stayed finite."""
+    """The cause for which a path has not stayed finite, read from its states."""
     return next((cause for cause, value in UNFOLLOWED.items() if (states == value).any()), BLEW_UP)
 
 
 def explain(cause: int, place: str) -> str:
+    """The message for a failure: what happened, where, and the remedy."""
     return f"{CAUSES[cause]} at {place}; {REMEDIES[cause]}"
 
 
 @inlined
 def cause_of(state: Any, otherwise: Any) -> Any:
-    """Why a state is lost, if its value says so."""
+    """In compiled code, the cause for which a state is lost if its value says so, and `otherwise` if not."""
     otherwise = where(state == FORGETTING_STATE, FORGOT, otherwise)
     return where(state == CHATTERING_STATE, CHATTERED, where(state == STALLED_STATE, STALLED, otherwise))

@@ -1,7 +1,8 @@
-"""What a scheme needs to be told about each step: one row of a table, which every filter follows.
+"""The layout of the step table, which has a row for each step with all that a scheme must be told about it.
 
-A row has the *marks*, and then the signals. A scheme of fixed stages gets each signal at its nodes.
-The others need a signal at any moment, and get the coefficients of a polynomial over the step.
+Every filter follows that table. A row has the *marks*, which control the step, such as its length and whether
+an event fires. Then come the signals. A scheme of fixed stages gets each signal at its nodes. The others need
+a signal at any moment, and get the coefficients of a polynomial over the step.
 """
 
 import functools
@@ -29,7 +30,10 @@ def event_flag(number: int) -> sympy.Symbol:
 
 
 def just_before(model: Model) -> dict[sympy.Expr, sympy.Symbol]:
-    """A mark for each signal in a condition, which a jump between two steps may make true."""
+    """A mark for each signal in an event's condition, which holds its value as the previous step ended.
+
+    A jump between two steps may make the condition true.
+    """
     conditions = sympy.Tuple(*(event.condition for event in model.conditional_events))
     return {
         signal: sympy.Symbol(f"{name} before")
@@ -39,6 +43,8 @@ def just_before(model: Model) -> dict[sympy.Expr, sympy.Symbol]:
 
 
 class Layout(NamedTuple):
+    """The columns of a model's step table: the marks, and then terms × signals."""
+
     marks: tuple[sympy.Symbol, ...]  # none where each gap has equal steps
     signals: tuple[sympy.Expr, ...]
     nodes: tuple[float, ...]
@@ -46,7 +52,7 @@ class Layout(NamedTuple):
 
     @property
     def terms(self) -> int:
-        """For each signal."""
+        """The columns for each signal: its values at the nodes, or its polynomial's coefficients."""
         return len(self.nodes) or 1 + max(self.degrees, default=0)
 
     @property
@@ -55,12 +61,15 @@ class Layout(NamedTuple):
 
 
 def is_located(model: Model) -> bool:
-    """Whether its steps are taken by `kernels/flow.py`, which can stop within one."""
+    """Whether the model's steps go through the adaptive integrator, which can stop within one.
+
+    Fixed steps do so too, if they must locate events or keep a delay's history.
+    """
     return model.stepping.scheme == "adaptive" or bool(model.conditional_events or model.recalled)
 
 
 def is_written_out(model: Model) -> bool:
-    """Whether a step is a fixed sequence of arithmetic, which can be differentiated."""
+    """Whether a step is straight-line code: a fixed sequence of arithmetic, which can be differentiated."""
     return not model.code and not is_located(model) and model.stepping.scheme != "exact"
 
 
@@ -78,6 +87,7 @@ def is_kicked(model: Model) -> bool:
 
 @functools.lru_cache(32)
 def layout(model: Model) -> Layout:
+    """The columns that this model's scheme needs in its step table."""
     stepping, system = model.stepping, model.stepping.scheme == "exact" and linear_system(model)
     marks = [*[KICK, BACKWARDS] * is_kicked(model), *map(event_flag, range(len(model.timed_events)))]
     if system or is_located(model):
@@ -97,7 +107,10 @@ def layout(model: Model) -> Layout:
 
 @functools.lru_cache(256)
 def degree_in_time(model: Model, formula: sympy.Expr) -> int:
-    """As a polynomial between two breaks. It is above `HIGHEST_DEGREE` for any other function."""
+    """A formula's degree as a polynomial in time, between two breaks.
+
+    It is above `HIGHEST_DEGREE` for any other function.
+    """
     if formula == TIME:
         return 1
     if formula in model.late:

@@ -1,4 +1,7 @@
-"""An ensemble's random numbers. They are made a few steps at a time, into one small buffer."""
+"""An ensemble's Wiener increments, in units of their sd: Gaussian, two-point (±1), or by Latin hypercube.
+
+They are made a few steps at a time, into one small buffer.
+"""
 
 from typing import NamedTuple
 
@@ -18,6 +21,8 @@ GAUSSIAN_STEPS = 20
 
 
 class Noise(NamedTuple):
+    """An ensemble's random number generator and its buffer, as compiled code sees them."""
+
     generator: Array
     seeds: Array  # of equal stretches of the record
     rows_per_seed: int
@@ -31,7 +36,10 @@ class Noise(NamedTuple):
 
 
 def new_noise(kind: int, members: int, sources: int, whole_ensemble: bool) -> Noise:
-    """With `whole_ensemble`, every call advances all members, as a Python model wants."""
+    """An unseeded `Noise`, with blocks of members and steps that are sized to stay in the processor's cache.
+
+    With `whole_ensemble`, every call advances all members, as a Python model wants.
+    """
     per_word = PACK if kind == TWO_POINT else 1
     budget = BUFFER_WORDS * per_word // max(sources, 1)  # member-steps that fit
     aim = MAX_STEPS if kind == TWO_POINT else GAUSSIAN_STEPS
@@ -62,6 +70,7 @@ def reseed_at(noise: Noise, row: int) -> None:
 
 @inlined
 def uniform(word: np.uint32) -> float:
+    """A 32-bit word as a uniform number strictly between 0 and 1."""
     return (word + 0.5) * 2.0**-32
 
 
@@ -91,6 +100,7 @@ def draw_normals(noise: Noise, vectors: int, members: int) -> None:
 
 @inlined
 def draw_increments(noise: Noise, steps: int, members: int) -> None:
+    """Fill the buffer for one call of a stepper: steps × sources × padded members, of normals or bits."""
     if noise.kind == TWO_POINT:
         fill_words(noise.generator, noise.words, steps * noise.sources * ((members + PACK - 1) // PACK))
     elif noise.sources:

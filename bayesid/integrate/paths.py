@@ -35,7 +35,10 @@ from bayesid.model.notation.printing import numeric
 
 
 class Ensemble(NamedTuple):
-    """Each array has a row for each quantity and a column for each member, padded to whole packs."""
+    """An ensemble as compiled code sees it: its arrays, its noise, and the addresses of its model's kernels.
+
+    Each array has a row for each quantity and a column for each member, padded to whole packs.
+    """
 
     states: Array  # if lagged, followed by each member's marked state
     sensed: Array  # each column's centre, then each column's spread
@@ -50,6 +53,7 @@ class Ensemble(NamedTuple):
 
 @inlined
 def advance(ensemble: Ensemble, record: DiscretisedRecord, row: int) -> None:
+    """Move every member over the gap before a row, in blocks of members and steps whose noise fits the buffer."""
     noise, stride = ensemble.noise, ensemble.states.shape[1]
     h, last = record.step_size[row], record.first_step[row + 1]
     reseed_at(noise, row)
@@ -65,6 +69,7 @@ def advance(ensemble: Ensemble, record: DiscretisedRecord, row: int) -> None:
 
 @compiled
 def _record_states(ensemble: Ensemble, record: DiscretisedRecord, first: int, states: Array) -> None:
+    """Advance from the row `first` on, and copy the members at each row into `states`."""
     for index in range(states.shape[1]):
         advance(ensemble, record, first + index)
         for state in range(ensemble.dimension):
@@ -73,9 +78,10 @@ def _record_states(ensemble: Ensemble, record: DiscretisedRecord, first: int, st
 
 
 class Paths:
-    """So many paths of one model. Two-point `increments` are right in distribution only, so only filters take them.
+    """A simulator of `members` paths of one model: `start` it, and then `follow` a discretised record.
 
-    With `lagged`, each member has room for a second state, which is carried along and never advanced.
+    Two-point `increments`, ΔW = ±√h, are right in distribution only, so only filters take them. With
+    `lagged`, each member has room for a second state, which is carried along and never advanced.
     """
 
     def __init__(
@@ -119,6 +125,7 @@ class Paths:
 
     @cached_property
     def _observation_arguments(self) -> dict[str, Callable[..., list[Array]]]:
+        """For each column, a function from parameters, signals and states to its law's arguments."""
         model = self.model
         groups = model.parameters, list(model.signals.values()), model.states
         return {
@@ -127,7 +134,7 @@ class Paths:
         }
 
     def follow(self, record: DiscretisedRecord, first: int, last: int) -> Array:
-        """States × rows × members, for the rows from `first` up to `last`."""
+        """Advance over the rows from `first` up to `last`, and return states × rows × members."""
         states = np.empty((len(self.states), last - first, self.members))
         _record_states(self.ensemble, record, first, states)
         raise_callback_error()

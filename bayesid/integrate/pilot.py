@@ -1,4 +1,7 @@
-"""Trial paths, and how fast they move. The rates are the eigenvalues of the drift's slopes along them."""
+"""Pilot paths: short simulations that measure a model's time scales, for the choice of its steps.
+
+The rates are the eigenvalues of the drift's Jacobian along the paths.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -40,9 +43,12 @@ PILOT = PilotPolicy()
 
 
 class PilotSummary(NamedTuple):
-    """Each has an entry for every path that stayed finite. Rates are per unit of time."""
+    """The rates and the cost of the pilot paths.
 
-    fastest: Array
+    Each array has an entry for every path that stayed finite. Rates are per unit of time.
+    """
+
+    fastest: Array  # the largest |λ| anywhere on the path
     lasting: Array  # the usual fastest that oscillates or grows, or by which the noise changes its strength
     decaying: Array  # the usual fastest of the others
     driven: Array  # the usual fastest decay of a state that noise drives and a sensor sees
@@ -50,10 +56,11 @@ class PilotSummary(NamedTuple):
     effort: Array  # attempts in a step
     extra_attempts: Array  # attempts beyond one in a step, per unit of time
     stiff: Array  # 1 if it ended with implicit steps
-    stalled: float  # the share of all paths that did
+    stalled: float  # the share of all paths that the adaptive integrator gave up as stalled
 
 
 def first_rows(record: Record, model: Model) -> Record:
+    """The start of a record, as far as a pilot path goes."""
     rows = PILOT.most_rows_in_python if model.code else PILOT.most_rows
     return replace(record, time=record.time[:rows], columns={k: v[:rows] for k, v in record.columns.items()})
 
@@ -61,7 +68,10 @@ def first_rows(record: Record, model: Model) -> Record:
 def run_pilot(
     model: Model, stepping: Stepping, records: Sequence[Record], points: Array, moves: bool = True
 ) -> PilotSummary:
-    """A path for each point, over the records in turn. Unless it `moves`, a path is its initial state alone."""
+    """Simulate a path for each parameter set in `points`, over the records in turn, and measure each.
+
+    Unless it `moves`, a path is its initial state alone.
+    """
     grids = time_grids(model, stepping, records, points)
     has_named_scheme, model, found, stalled = bool(model.stepping.scheme), grids[0].model, [], 0
     paths, equations = Paths(model), Equations(model)
@@ -85,6 +95,7 @@ def run_pilot(
 
 @np.errstate(all="ignore")
 def _rates(model: Model, equations: Equations, discretised: DiscretisedRecord, states: Array) -> list[float]:
+    """The five rates that begin a `PilotSummary`, for one path of states × rows."""
     n, total = states.shape
     wanted = max(PILOT.samples * 100 // max(n * n, 100), PILOT.least_samples)
     samples = min(PILOT.samples_in_python if model.code else wanted, total)
@@ -96,7 +107,10 @@ def _rates(model: Model, equations: Equations, discretised: DiscretisedRecord, s
     )
 
     def differentiate(values: Array) -> Array:
-        """Looks × values × states. The gentler side's, since the other may lie across a jump."""
+        """Jacobians by one-sided differences: samples × values × states.
+
+        Each entry is the gentler side's, since the other may lie across a jump.
+        """
         above, below = (
             np.nan_to_num((values[..., side : side + n] - values[..., :1]) / difference_steps, nan=np.inf)
             for side in (1, n + 1)
@@ -129,11 +143,13 @@ def _rates(model: Model, equations: Equations, discretised: DiscretisedRecord, s
 
 @functools.lru_cache(8)
 def _blurring(model: Model) -> Callable[..., list[Array]]:
+    """`blurring_rates` as a function of the parameters, the signals and the states."""
     rates = [rate.xreplace(model.signals) for rate in blurring_rates(model)]
     return numeric(rates, model.parameters, list(model.signals.values()), model.states)
 
 
 def _drift(model: Model, equations: Equations, points: Array, parameters: Array, signals: Array) -> Array:
+    """The drift at states × samples × perturbations. It is zero if a model's code fails in its arithmetic."""
     if not model.code:
         return equations.drift(points, parameters, signals)
     try:  # a user's function takes one time

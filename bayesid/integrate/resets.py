@@ -1,10 +1,10 @@
-"""What happens to the state in no time at all, as a step begins: timed events, and a kick of noise.
+"""State resets: what happens to the state in no time at all, at timed events, kicks of noise and bounds.
 
-A *jolt* gives every state's new value, with each signal as its symbol.
+A *reset* is a formula for every state's new value, with each signal as its symbol.
 
-A kick solves dx = G dW alone. Where G depends on the state, it takes one source at a time, by Platen's
-scheme of weak order two (Kloeden and Platen 1992, §15.1). Sources that act on each other take
-their turns forwards in one kick and backwards in the next, which keeps that order.
+A kick solves dx = G dW alone. Where G depends on the state, it takes one source at a time, by Platen's scheme
+of weak order two (Kloeden and Platen 1992, §15.1). Sources that act on each other take their turns forwards
+in one kick and backwards in the next, which keeps that order.
 """
 
 import sympy
@@ -16,11 +16,16 @@ from bayesid.model.notation.functions import either, fabs
 
 
 def normal(source: int) -> sympy.Symbol:
+    """The symbol for a noise source's standard normal in this step."""
     return sympy.Symbol(f"normal {source}")
 
 
 def opening_resets(model: Model, linear: bool = False) -> list[Formulas]:
-    """With `linear`, a kick is G ΔW: what a filter needs that sets the noise to zero for its mean."""
+    """The resets as a step begins, in order: timed events, clipping to the bounds, and any kick with its
+    reflection.
+
+    With `linear`, a kick is G ΔW: what a filter needs that sets the noise to zero for its mean.
+    """
     resets = [
         event_reset(model, event.changes, event_flag(number))
         for number, event in enumerate(model.timed_events)
@@ -32,16 +37,19 @@ def opening_resets(model: Model, linear: bool = False) -> list[Formulas]:
 
 
 def closing_resets(model: Model) -> list[Formulas]:
+    """The reset as a step ends, which clips the states to their bounds. A model without bounds has none."""
     return [tuple(clipped(x, model.bounds.get(x)) for x in model.states)] * bool(model.bounds)
 
 
 def event_reset(model: Model, changes: dict[sympy.Symbol, sympy.Expr], flag: sympy.Symbol) -> Formulas:
+    """The reset that makes an event's changes where `flag` is above zero, and none elsewhere."""
     return tuple(
         either(flag, changes[x].xreplace(model.signals), x) if x in changes else x for x in model.states
     )
 
 
 def _kicks(model: Model, linear: bool) -> list[Formulas]:
+    """The resets of one kick: x + G ΔW if `linear` or the noise is additive, or else Platen's for each source."""
     rows = [[entry.xreplace(model.signals) for entry in row] for row in model.diffusion]
     if linear or model.additive_noise:
         return [
@@ -66,6 +74,11 @@ def _kicks(model: Model, linear: bool) -> list[Formulas]:
 
 
 def _platen(states: Formulas, strengths: Formulas, sd: sympy.Expr, z: sympy.Symbol) -> Formulas:
+    """Platen's derivative-free step of dx = g(x) dW for one source, where ΔW = sd × z.
+
+    x + sd / 4 × ((g₊ + g₋ + 2 g) z + (g₊ − g₋) (z² − 1)),   where g± = g(x ± sd g).
+    """
+
     def beside(side: int) -> list[sympy.Expr]:
         there = {x: x + side * sd * strength for x, strength in zip(states, strengths, strict=True)}
         return [strength.xreplace(there) for strength in strengths]
@@ -77,7 +90,10 @@ def _platen(states: Formulas, strengths: Formulas, sd: sympy.Expr, z: sympy.Symb
 
 
 def _reflections(model: Model) -> list[Formulas]:
-    """A diffusion that stops at a bound is in the limit a reflected one, and a mirror gets there sooner."""
+    """The reset that mirrors a kicked state at its bounds, unless its noise depends on that state itself.
+
+    A diffusion that stops at a bound is in the limit a reflected one, and a mirror gets there sooner.
+    """
 
     def mirrored(x: sympy.Symbol, strengths: Formulas) -> sympy.Expr:
         if x not in model.bounds or not any(strengths) or any(entry.has(x) for entry in strengths):

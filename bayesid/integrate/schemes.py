@@ -1,9 +1,11 @@
 """The schemes with fixed stages, written once for arrays of numbers and of SymPy expressions.
 
-`slope(node, state)` is the drift at one of the scheme's nodes in time. Euler's scheme and RK4 add the
-step's noise to it as a constant force, G ΔW / h, with G from the start of the step, which makes the
-noise Itô's. Both then have weak order one. Splitting takes RK4 steps of the drift alone between kicks
-of noise (`resets.py`), which the timetable puts at Gauss's two points of each step. That has weak order two.
+`derivative(node, state)` is the drift at one of the scheme's nodes in time. Euler's scheme and RK4 add the
+step's noise to it as a constant force, G ΔW / h, with G from the start of the step, which makes the noise
+Itô's. Both then have weak order one, and the first is Euler–Maruyama.
+
+Splitting takes RK4 steps of the drift alone between kicks of noise (`resets.py`), which the time grid puts at
+Gauss's two points of each step. That has weak order two.
 """
 
 from collections.abc import Callable
@@ -15,10 +17,12 @@ Derivative = Callable[[int, Array], Array]
 
 
 def euler(state: Array, derivative: Derivative, h: Any) -> Array:
+    """One step of the explicit Euler method, x + h f(x)."""
     return state + derivative(0, state) * h
 
 
 def rk4(state: Array, derivative: Derivative, h: Any) -> Array:
+    """One step of the classical Runge–Kutta method of order four. Nodes 0, 1 and 2 are its start, middle and end."""
     first = derivative(0, state)
     second = derivative(1, state + first * (h / 2))
     third = derivative(1, state + second * (h / 2))
@@ -27,6 +31,8 @@ def rk4(state: Array, derivative: Derivative, h: Any) -> Array:
 
 
 class Scheme(NamedTuple):
+    """An explicit one-step method: its step, and the shares of a step at which it evaluates the drift."""
+
     step: Callable[[Array, Derivative, Any], Array]
     nodes: tuple[float, ...]  # where in a step the inputs are needed
 

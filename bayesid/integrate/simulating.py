@@ -1,4 +1,7 @@
-"""Steps for a path or a single pass, where there is no posterior to test them by. So they are fine from the start."""
+"""The choice of steps for a simulation or a single pass of a filter.
+
+There is no posterior to test them by, so they are fine from the start.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -39,7 +42,10 @@ REFINEMENT = RefinementPolicy()
 
 
 def fine_stepping(model: Model, record: Record, points: Array, markov: bool = False) -> Stepping:
-    """The study's own, if it gives a step. For `markov`, see `choose_stepping`."""
+    """Steps that are fine enough to use untested: the automatic ones, halved a few times.
+
+    They are the study's own, if it gives a step. For `markov`, see `choose_stepping`.
+    """
     if markov and can_keep_history(model) and not model.stepping.are_model:
         # A given step suits the history, and need not suit Padé states.
         model = replace(model, stepping=Stepping())
@@ -68,11 +74,15 @@ def fine_stepping(model: Model, record: Record, points: Array, markov: bool = Fa
 
 
 def fine_time_grid(model: Model, record: Record, points: Array) -> TimeGrid:
+    """A record's time grid under `fine_stepping`."""
     return time_grids(model, fine_stepping(model, record, points), [record], points)[0]
 
 
 def _until_paths_agree(model: Model, stepping: Stepping, record: Record, points: Array) -> Stepping:
-    """Chaos parts any two paths in the end, and then a warning says from when."""
+    """Halve the steps until that no longer moves the model's path without noise.
+
+    Chaos parts any two paths in the end, and then a warning says from when.
+    """
     quiet = _without_noise(model)
     halvings, before = stepping.halvings, np.inf
     limit = REFINEMENT.same_path * (1 if model.deterministic else REFINEMENT.looser_with_noise)
@@ -93,7 +103,10 @@ def _until_paths_agree(model: Model, stepping: Stepping, record: Record, points:
 
 
 def _test_given_steps(model: Model, stepping: Stepping, record: Record, points: Array) -> None:
-    """A step that suits the equations may be far too long for the states that stand in for a delay."""
+    """Compare the path under a given step with that under automatic ones, and warn or refuse if they differ.
+
+    A step that suits the equations may be far too long for the states that stand in for a delay.
+    """
     quiet = _without_noise(model)
     automatic = fine_stepping(replace(quiet, stepping=Stepping()), record, points)
     given, fine = (
@@ -113,7 +126,7 @@ def _without_noise(model: Model) -> Model:
 
 
 def _path(grid: TimeGrid, points: Array) -> Array:
-    """The states, and then what the sensors see of them, at each row."""
+    """The path at the first point: the states, and then what the sensors see of them, at each row."""
     paths, discretised = Paths(grid.model), grid.discretise(grid.record.own_parameters(points[0]))
     paths.start(discretised.parameters, np.zeros(1, np.uint64), 1)
     states = paths.follow(discretised, 0, len(grid.steps))
@@ -130,6 +143,7 @@ def _differences(coarse: Array, fine: Array) -> Array:
 
 
 def _warn(record: Record, differences: Array, limit: float) -> None:
+    """Warn that the path has not converged, with the time from which that shows."""
     since = record.time[(differences > limit).argmax()]
     log.warning(
         "from t = %g on, finer steps still move the path, by %.2g of its size", since, differences.max()

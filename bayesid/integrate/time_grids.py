@@ -1,4 +1,4 @@
-"""A model with its steps decided, over some records.
+"""From a model and a `Stepping` to the time grids of some records, and whether those could be finer.
 
 *Points* are the parameter sets that are to come, or a sample of them: sets × all parameters.
 """
@@ -37,6 +37,12 @@ def known_values(record: Record, points: Array) -> Array:
 
 
 def stepped(model: Model, stepping: Stepping, records: Sequence[Record], points: Array) -> Model:
+    """The model as it is integrated: specialised to the records, with its stepping set and its delays made
+    states.
+
+    It also knows which parameters vary between the points, since no fixed table of signals may depend on
+    those.
+    """
     model = specialised_to(model, records)
     varies = np.isnan(sum(known_values(record, points) for record in records))
     varying = frozenset(parameter for parameter, does in zip(model.parameters, varies, strict=True) if does)
@@ -47,17 +53,21 @@ def stepped(model: Model, stepping: Stepping, records: Sequence[Record], points:
 
 @functools.lru_cache(32)
 def _stepped(model: Model, stepping: Stepping, varying: frozenset[sympy.Symbol], has_logs: bool) -> Model:
-    """Kernels are kept by the model's identity."""
+    """The cached part of `stepped`. Equal arguments must give one object, since kernels are kept by its identity."""
     return without_delays(replace(model, stepping=stepping, varying=varying, has_logs=has_logs))
 
 
 def time_grids(model: Model, stepping: Stepping, records: Sequence[Record], points: Array) -> list[TimeGrid]:
+    """A time grid for each record. They share one `stepped` model."""
     model = stepped(model, stepping, records, points)
     return [TimeGrid(model, record, known_values(record, points)) for record in records]
 
 
 def is_approximate(model: Model) -> bool:
-    """Whether finer steps could change anything. A user's own stepper with its own step may be a map."""
+    """Whether the steps have a discretisation error, so that finer ones could change anything.
+
+    A user's own stepper with its own step may be a map.
+    """
     if model.stepping.are_model:
         return False
     if model.code:
