@@ -30,6 +30,7 @@ CUTTING = CuttingPolicy()
 
 
 def chebyshev_nodes(count: int) -> Array:
+    """The Chebyshev points of the first kind on (0, 1), in rising order."""
     return (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
 
 
@@ -37,9 +38,11 @@ def chebyshev_nodes(count: int) -> Array:
 def refine_for_signals(
     clock: Clock, pieces: Pieces, signals: Signals, degree: int, tolerance: float
 ) -> Pieces:
-    """Halved until a polynomial fits each signal over each, to within a share of the signal's range.
+    """The pieces, halved until a polynomial fits each signal over each, to within a share of the signal's
+    range.
 
-    As for a state, the error must also be small beside the signal's own size there, as far as rounding allows.
+    The polynomial interpolates at Chebyshev's nodes, and is tested at `CHECKS`. As for a state, the error
+    must also be small beside the signal's own size there, as far as rounding allows.
     """
     nodes = chebyshev_nodes(degree + 1)
     predict = np.linalg.solve(np.vander(nodes).T, np.vander(CHECKS, degree + 1).T)
@@ -68,7 +71,10 @@ def refine_for_signals(
 
 
 def cut_at_zeros(clock: Clock, pieces: Pieces, switch: sympy.Expr, parameters: Array) -> Pieces:
-    """The pieces must already end at the breaks within the switch."""
+    """The pieces, cut wherever `switch`, a formula in time, changes its sign.
+
+    The pieces must already end at the breaks within the switch.
+    """
     degree, signals = degree_in_time(clock.model, switch), clock.signals([switch], parameters)
     if not degree:
         return pieces
@@ -99,7 +105,10 @@ def cut_at_zeros(clock: Clock, pieces: Pieces, switch: sympy.Expr, parameters: A
 
 
 def _zeros(clock: Clock, cells: Pieces, function: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
-    """By bisection, in each cell over which the sign changes. `function` takes the cells' numbers."""
+    """The moments at which a function changes sign, by bisection in each cell whose ends differ in sign.
+
+    `function` takes the cells' numbers, and fractions of their gaps.
+    """
     ends = clock.inside(cells, [0.0, 1.0])
     signs = np.sign(function(np.arange(len(ends)), ends))
     chosen = np.flatnonzero(np.abs(signs[:, 0] - signs[:, 1]) > 0)

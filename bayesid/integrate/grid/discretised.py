@@ -1,4 +1,4 @@
-"""A record laid out for filtering: its timetable, with every signal tabulated."""
+"""A record laid out for filtering: its time grid, with every signal tabulated."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -22,9 +22,13 @@ _buffers: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()  # a model's pas
 
 
 class DiscretisedRecord(NamedTuple):
-    """What compiled code reads. Row r is reached by the steps from `first_step[r]` to `first_step[r + 1]`."""
+    """A record with its steps and signals tabulated for one parameter set, as arrays that compiled code
+    reads.
 
-    parameters: Array  # and then the room in which a kernel keeps what follows from them
+    Row r is reached by the steps from `first_step[r]` to `first_step[r + 1]`.
+    """
+
+    parameters: Array  # and then the workspace in which a kernel keeps what follows from them
     first_step: Array
     step_size: Array  # for each row, where the steps have no marks
     step_signals: Array  # for each step: its marks, then terms × signals
@@ -35,7 +39,11 @@ class DiscretisedRecord(NamedTuple):
 
 
 class TimeGrid:
-    """`known` has the parameters as the record sees them, with NaN for each that may change between courses."""
+    """The steps of one model over one record, which `discretise` tabulates for any parameter set.
+
+    `known` has the parameters as the record sees them, with NaN for each that may change from one set to the
+    next.
+    """
 
     def __init__(self, model: Model, record: Record, known: Array) -> None:
         self.model, self.record, self._layout = model, record, layout(model)
@@ -53,7 +61,7 @@ class TimeGrid:
         self._discretised: DiscretisedRecord | None = None
 
     def _plan_for(self, parameters: Array) -> Array:
-        """Returns the steps before each row."""
+        """Plan the steps for the lags in these parameters, and return the number before each row."""
         self._clock.set_lags(parameters)
         self._plan = plan_steps(self._clock, self._known)
         self._sources: list[Array | float] | None = None
@@ -65,7 +73,7 @@ class TimeGrid:
         return 1 + int(np.count_nonzero(np.diff(self._plan.marks.get(LENGTH, [0.0]))))
 
     def discretise(self, parameters: Array) -> DiscretisedRecord:
-        """The course for these parameters. Signals are tabulated again only if theirs have changed."""
+        """The discretised record for these parameters. Signals are tabulated again only if theirs have changed."""
         discretised, used = self._discretised, self._signal_parameters
         if discretised is None or (len(used) and (discretised.parameters[used] != parameters[used]).any()):
             discretised = self._discretised = self._lay_out(parameters.copy())
@@ -75,7 +83,10 @@ class TimeGrid:
         )
 
     def measurements(self, columns: Mapping[str, Array]) -> dict[str, Array]:
-        """A course's last three parts, by name, for these values at the places where the record has any."""
+        """The last three fields of a `DiscretisedRecord`, by name, for these measured values.
+
+        They are taken only at the places where the record itself has a value.
+        """
         laws = self.model.observations
         measured = np.column_stack(
             [np.where(np.isnan(self.record.columns[name]), np.nan, columns[name]) for name in laws]
@@ -89,6 +100,7 @@ class TimeGrid:
         return {"measured": measured, "gaussian_measured": gaussian, "log_jacobian": log_jacobian}
 
     def _lay_out(self, parameters: Array) -> DiscretisedRecord:
+        """Tabulate everything anew. The steps are planned again too, if an unknown lag moves their breaks."""
         record, steps = self.record, self._plan_for(parameters) if self._replans else self.steps
         at_rows = np.empty((len(record.time), 1, len(self.model.signals)))
         for index, values in enumerate(self._at_rows(parameters, self._clock.sources_at_rows())):
@@ -104,6 +116,10 @@ class TimeGrid:
 
     @np.errstate(invalid="ignore")
     def _step_table(self, parameters: Array) -> Array:
+        """The step table that `layout.py` describes: steps × columns.
+
+        A signal's polynomial is fitted at Chebyshev's nodes, and is in powers of the share of the step.
+        """
         (marks, signals, nodes, degrees), pieces = self._layout, self._plan.pieces
         table = np.zeros((len(pieces.row), self._layout.width))
         shares = nodes or chebyshev_nodes(self._layout.terms)

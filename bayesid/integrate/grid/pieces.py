@@ -1,7 +1,7 @@
-"""Stretches of a record's time, and formulas over them.
+"""Intervals of a record's time, and the values of formulas over them.
 
-A moment is a row and a fraction of the gap before that row. Unlike a time, that says on which side
-of a row it lies, where a held input jumps.
+A *moment* is a row and a fraction of the gap before that row. Unlike a time, that says on which side of a row
+it lies, where a held input jumps.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -17,25 +17,27 @@ from bayesid.data.record import Record, turns_of
 from bayesid.model.equations import Cell, Model
 from bayesid.model.notation.printing import numeric
 
-ODD_SHARE = 0.3819
+ODD_SHARE = 0.3819  # of the median gap: a stand-in for an unknown lag, which lines up with no row
 
 Signals = Callable[[Array, Array], Array]  # from rows, and rows × fractions, to formulas × rows × fractions
 
 
 class Pieces(NamedTuple):
+    """Intervals of time, each from the fraction `low` to the fraction `high` of the gap before its `row`."""
+
     row: Array
     low: Array
     high: Array
 
     def at(self, shares: Sequence[float] | Array) -> Array:
-        """Pieces × shares of the way through each, as fractions of the gap."""
+        """The points at these shares of the way through each piece, as fractions of the gap: pieces × shares."""
         return self.low[:, None] + (self.high - self.low)[:, None] * np.asarray(shares)
 
     def take(self, chosen: Array) -> "Pieces":
         return Pieces(*(part[chosen] for part in self))
 
     def divided(self, counts: Array) -> "Pieces":
-        """Each into so many equal ones."""
+        """The pieces, each divided into its count of equal ones."""
         owner = np.repeat(np.arange(len(counts)), counts)
         number = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
         low, width = self.low[owner], ((self.high - self.low) / counts)[owner]
@@ -43,11 +45,18 @@ class Pieces(NamedTuple):
 
 
 def in_order(parts: Sequence[Pieces]) -> Pieces:
+    """Several sets of pieces as one, in order of time."""
     joined = Pieces(*map(np.concatenate, zip(*parts, strict=True)))
     return joined.take(np.lexsort((joined.low, joined.row)))
 
 
 class Clock:
+    """A record's time axis, which cuts pieces and gives the time and the inputs at any moment.
+
+    For each row, `begins` and `gaps` are its gap's start and length, and `rounding` is the rounding error of
+    a time there. Two moments count as one if they differ by less than the fraction `near` of the gap.
+    """
+
     def __init__(self, model: Model, record: Record) -> None:
         self.model, self.record = model, record
         self.begins = np.concatenate([[record.start], record.time[:-1]])
@@ -88,15 +97,20 @@ class Clock:
         return numbers[:-1]
 
     def set_lags(self, parameters: Array) -> None:
-        """Those of the late inputs. One that is not known yet gets a value that cuts every gap, for counting."""
+        """Set the lags of the delayed inputs from the parameters.
+
+        One that is not known yet gets a value that cuts every gap, for counting.
+        """
         lags = np.array(self._lags_of(parameters), float)
         self.lags = np.where(np.isnan(lags), ODD_SHARE * np.median(self.gaps), lags)
 
     def whole_gaps(self) -> Pieces:
+        """A piece for each gap that has any length."""
         rows = np.flatnonzero(self.gaps > 0)
         return Pieces(rows, np.zeros(len(rows)), np.ones(len(rows)))
 
     def lengths(self, pieces: Pieces) -> Array:
+        """Each piece's length in the record's unit of time."""
         return (pieces.high - pieces.low) * self.gaps[pieces.row]
 
     def inside(self, pieces: Pieces, shares: Sequence[float] | Array) -> Array:
@@ -105,7 +119,7 @@ class Clock:
         return Pieces(pieces.row, pieces.low + margin, pieces.high - margin).at(shares)
 
     def cut(self, pieces: Pieces, rows: Array, fractions: Array) -> Pieces:
-        """At those moments too, unless a piece already ends there."""
+        """The pieces, cut at the given moments too, unless a piece already ends there."""
         is_old = np.arange(len(pieces.row) + len(rows)) < len(pieces.row)
         row, low = np.concatenate([pieces.row, rows]), np.concatenate([pieces.low, fractions])
         order = np.lexsort((low, row))
@@ -120,14 +134,20 @@ class Clock:
         return Pieces(row[kept], low[kept], _ends(row[kept], low[kept]))
 
     def moments(self, times: Array) -> tuple[Array, Array]:
-        """Of those times that lie from the start to before the last row. One at a row begins the next gap."""
+        """Times as moments: their rows and fractions.
+
+        Only those from the start to before the last row are kept. One at a row begins the next gap.
+        """
         rows = np.searchsorted(self.record.time - self.near * self.gaps - self.rounding, times, "right")
         within = (rows < len(self.gaps)) & (times >= self.record.start - self.rounding[0])
         rows = rows[within]
         return rows, np.maximum((times[within] - self.begins[rows]) / self.gaps[rows], 0.0)
 
     def sources(self, rows: Array, fractions: Array, lows: Array | None = None) -> list[Array | float]:
-        """The values of `Model.clock`. `lows` are the fractions at which the steps begin, if these are steps."""
+        """The values of the symbols in `Model.clock`, such as the time and the inputs, at the given moments.
+
+        `lows` are the fractions at which the steps begin, if these are steps.
+        """
         sample = np.broadcast_to(self._knot_of[rows, None] - 1, fractions.shape).ravel()
         times = self.begins[rows, None] + fractions * self.gaps[rows, None]
         inputs = [
@@ -140,23 +160,28 @@ class Clock:
         return [times, *inputs, *self._at_start, *self._late_inputs(times), *self._for_events(rows, begins)]
 
     def sources_at_rows(self) -> list[Array | float]:
+        """Like `sources`, at the rows themselves."""
         time, *inputs = (values[:, None] for values in (self.record.time, *self._inputs))
         just_after = time + (self.near * self.gaps)[:, None]  # a held input that jumps at a row has jumped
         late = self._late_inputs(just_after, time)
         return [time, *inputs, *self._at_start, *late, *self._for_events(np.arange(len(time)), time)]
 
     def sources_at_start(self) -> list[Array | float]:
-        """Before any input jumps there."""
+        """Like `sources`, at the record's start, before any input jumps there."""
         time = self.begins[:1, None]
         late, events = self._late_inputs(time, time), self._for_events(np.zeros(1, int), time)
         return [time, *self._first_values, *self._at_start, *late, *events]
 
     def _for_events(self, rows: Array, times: Array) -> Iterator[Array]:
+        """The sources that events read: the "since" inputs before any jump, and the cells' numbers."""
         yield from (at_times("since", self._samples[symbol], times) for symbol in self.model.held_since)
         yield from (numbers[rows, None] for numbers in self._numbers)
 
     def _late_inputs(self, times: Array, exactly: Array | None = None) -> Iterator[Array]:
-        """Before the first row an input has its first value. No model sees its future, so a lag below zero fails.
+        """Each delayed input, at the times less its lag.
+
+        Before the first row an input has its first value. No model sees its future, so a lag below zero
+        fails.
 
         At moments that are given `exactly`, an input that jumps just after a sample has not yet jumped.
         """
@@ -168,11 +193,13 @@ class Clock:
             yield values if lag >= 0 else values + np.nan
 
     def _input_at(self, symbol: sympy.Symbol, times: Array) -> Array:
+        """A measured input, interpolated at any times."""
         if symbol in self.model.held_since:
             return self._samples[symbol].following(times)
         return self._between[symbol](*self._samples[symbol].places(times.ravel())).reshape(times.shape)
 
     def signals(self, formulas: Sequence[sympy.Expr], parameters: Array) -> Signals:
+        """A function that evaluates formulas in time at any moments, for these parameters."""
         if (key := tuple(formulas)) not in self._functions:
             self._functions[key] = numeric(formulas, self.model.parameters, self.model.clock)
         function = self._functions[key]
@@ -185,4 +212,5 @@ class Clock:
 
 
 def _ends(row: Array, low: Array) -> Array:
+    """Where pieces that are in order end: where the next in the same gap begins, or at 1."""
     return np.where(np.diff(row, append=-1) == 0, np.roll(low, -1), 1.0)

@@ -1,4 +1,4 @@
-"""A record's steps, each with its marks."""
+"""Planning a record's steps: where each begins and ends, and its marks (see `layout.py`)."""
 
 import functools
 import math
@@ -47,12 +47,17 @@ GRID = GridPolicy()
 
 
 class Steps(NamedTuple):
+    """A record's steps in order, with the values of each mark: one for each step, or one for all."""
+
     pieces: Pieces
     marks: dict[sympy.Symbol, Array]
 
 
 def plan_steps(clock: Clock, known: Array) -> Steps:
-    """`known` has the parameters, with NaN for each that may change from one likelihood to the next."""
+    """Cut a record into steps: first at its events and breaks, and then evenly, to the longest step allowed.
+
+    `known` has the parameters, with NaN for each that may change from one likelihood to the next.
+    """
     model, stepping, pieces = clock.model, clock.model.stepping, clock.whole_gaps()
     moments = [_moments(clock, event) for event in model.timed_events]
     if len(pieces.row):
@@ -89,6 +94,7 @@ def plan_steps(clock: Clock, known: Array) -> Steps:
 
 
 def _whole_steps(clock: Clock, pieces: Pieces) -> Array:
+    """The steps of a discrete-time model in each piece. It is an error if that is no whole number."""
     lengths, dt = clock.lengths(pieces), clock.model.stepping.longest
     if (faulty := off_the_grid(lengths, dt) | (lengths < dt / 2)).any():
         time = (clock.begins[pieces.row] + pieces.high * clock.gaps[pieces.row])[faulty][0]
@@ -100,6 +106,7 @@ def _whole_steps(clock: Clock, pieces: Pieces) -> Array:
 
 
 def _moments(clock: Clock, event: Event) -> tuple[Array, Array]:
+    """The moments of a timed event: its listed times, the rows with a number in its column, or else every row."""
     if event.times is not None:
         return clock.moments(np.array(event.times))
     if event.cell:
@@ -112,6 +119,12 @@ def _moments(clock: Clock, event: Event) -> tuple[Array, Array]:
 
 
 def _between_breaks(clock: Clock, pieces: Pieces, moments: list[tuple[Array, Array]], known: Array) -> Pieces:
+    """The pieces, cut so that every signal is smooth over each.
+
+    They are cut at the events' `moments`, at the samples of logged and delayed inputs, and at the zeros of
+    switches in time. With `Stepping.finest` they shrink geometrically towards each row. Last they are halved
+    for signals that change fast, unless the study gave the step of a scheme with fixed stages.
+    """
     model, stepping, table = clock.model, clock.model.stepping, layout(clock.model)
     unknown = tuple(model.parameters[index] for index in np.flatnonzero(np.isnan(known)))
     for rows, fractions in moments:
@@ -151,7 +164,11 @@ def _time_parts(model: Model, unknown: tuple[sympy.Symbol, ...]) -> list[sympy.E
 
 
 def _between_kicks(clock: Clock, pieces: Pieces, counts: Array) -> tuple[Pieces, dict[sympy.Symbol, Array]]:
-    """Each of a piece's equal steps has two kicks. The drift runs from kick to kick, and to the piece's ends."""
+    """The substeps of the splitting scheme, with the marks of the kick that begins each.
+
+    Each of a piece's equal steps has two kicks, at Gauss's points and each with the variance h / 2. The drift
+    runs from kick to kick, and to the piece's ends.
+    """
     owner = np.repeat(np.arange(len(counts)), 2 * counts + 1)
     number = np.arange(len(owner)) - (np.cumsum(2 * counts + 1) - 2 * counts - 1)[owner]
     width = ((pieces.high - pieces.low) / counts)[owner]
@@ -165,7 +182,7 @@ def _between_kicks(clock: Clock, pieces: Pieces, counts: Array) -> tuple[Pieces,
 
 
 def _equalised(lengths: Array, rounding: float) -> Array:
-    """Lengths that differ by rounding alone become equal, so that an exact step need not be worked out again."""
+    """The lengths, made equal where only rounding parts them, so that an exact step's matrices can be reused."""
     distinct, which, counts = np.unique(lengths, return_inverse=True, return_counts=True)
     apart = np.diff(distinct, prepend=-np.inf) > np.minimum(rounding + 1e-13 * distinct, 1e-3 * distinct)
     group = np.cumsum(apart) - 1

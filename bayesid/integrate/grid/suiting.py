@@ -1,7 +1,7 @@
-"""What a model's equations owe to the records that it runs over.
+"""Specialising a model to the records that it runs over.
 
-A column may have several events at one time, and each needs its own place in a step. Python code is offered every
-input, except one that the records give only at some rows.
+A column may have several events at one time, and each needs its own place in a step. Python code is offered
+every input, except one that the records give only at some rows.
 """
 
 import functools
@@ -22,7 +22,12 @@ from bayesid.model.events import in_turns
 
 
 def specialised_to(model: Model, records: Sequence[Record]) -> Model:
-    """A live model has not seen its records yet."""
+    """The model, with an event for each that can coincide in the records, and with partial inputs kept from
+    its code.
+
+    It is an error if the motion needs such an input. A live model has not seen its records yet, and so allows
+    for any.
+    """
     if model.is_live:
         counts = [MOST_AT_ONCE] * len(model.event_columns)
         partial = [symbol for symbol in model.row_inputs if model.measured[symbol].between not in CAUSAL]
@@ -49,12 +54,13 @@ def _is_known_throughout(source: MeasuredInput, record: Record) -> bool:
 
 @functools.lru_cache(32)
 def _specialised(model: Model, counts: tuple[int, ...], withheld: tuple[sympy.Symbol, ...]) -> Model:
-    """Kernels are kept by the model's identity."""
+    """The cached part of `specialised_to`, since kernels are kept by the model's identity."""
     events = in_turns(model.events, dict(zip(model.event_columns, counts, strict=True)))
     return replace(model, events=events, code=model.code and _without(model.code, withheld))
 
 
 def _without(code: Code, inputs: tuple[sympy.Symbol, ...]) -> Code:
+    """A model's Python code, less the arguments that depend on these inputs."""
     withheld = {
         name: next(filter(meaning.has, inputs))
         for name, meaning in code.arguments.items()
@@ -81,6 +87,7 @@ class _Withholding(ModelFunction):
 
 
 def _known_in_part(symbol: sympy.Symbol) -> InputError:
+    """The error for an input that the motion needs, and that the records give only at some times."""
     return InputError(
         f"model.inputs.{symbol}: the motion needs it at every moment from the start on; give it one value at each "
         "time, with no gap and no earlier start, or let only model.observe use it"

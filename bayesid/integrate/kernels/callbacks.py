@@ -31,6 +31,7 @@ _errors: list[BaseException] = []
 
 
 def raise_callback_error() -> None:
+    """Raise any exception that a model's code raised within compiled code. Call it after each pass."""
     if _errors:
         raise _errors.pop()
 
@@ -45,7 +46,10 @@ class Parameters(dict[str, Any]):
 
 
 class Equations:
-    """A model's drift and diffusion on NumPy arrays of states × members."""
+    """A model's drift and diffusion on NumPy arrays of states × members.
+
+    `diffusion` gives only the entries of G that are not zero, whose places are in `entries`.
+    """
 
     def __init__(self, model: Model) -> None:
         self.code = model.code
@@ -58,6 +62,7 @@ class Equations:
         self.diffusion = self._numeric([model.diffusion[i][j] for i, j in self.entries])
 
     def drift(self, state: Array, parameters: Array, signals: Array) -> Array:
+        """Every state's rate, from the formulas and from the user's drift function if there is one."""
         result = np.zeros(state.shape)
         for i, rate in zip(
             self._moving, self._drift(parameters, signals, state) if self._moving else (), strict=True
@@ -71,6 +76,7 @@ class Equations:
         return numeric([formula.xreplace(self._signals) for formula in formulas], *self._groups)
 
     def call(self, state: Array, parameters: Array, signals: Array, *h: float) -> Array:
+        """Call the user's function, a drift or else a step of length h, and check the shape of its result."""
         assert self.code
         time, *values = self._arguments(parameters, signals, state)
         own = state[: self.code.states].copy()  # the function may write to it
@@ -86,7 +92,7 @@ class Equations:
 
 
 class Callback:
-    """The kernel `advance`."""
+    """The kernel `advance` for a model in Python code: a C function at `address` that steps in NumPy."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.equations, self.layout = model, Equations(model), layout(model)
@@ -105,6 +111,7 @@ class Callback:
         self.address = ctypes.cast(self._callback, _ADDRESS).value
 
     def step(self, state: Array, parameters: Array, row: Array, h: float, normals: Array) -> None:
+        """Advance states × members in place by one step, whose row of the step table is `row`."""
         marks, equations = row[: len(self.layout.marks)], self.equations
         signals, h = row[len(marks) :].reshape(self.layout.terms, -1), marks[0] if len(marks) else h
 
@@ -144,6 +151,7 @@ class Callback:
         h: float,
         noise: int,
     ) -> float:
+        """What compiled code calls. It lets no exception out, and makes the states NaN instead."""
         model = self.model
         view = _view(state, len(model.states), stride)[:, :count]
         try:
@@ -166,6 +174,7 @@ class Callback:
 
 
 def _view(address: int, *shape: int, element: Any = _DOUBLE) -> Array:
+    """The memory at an address as an array, without a copy."""
     if 0 in shape:
         return np.zeros(shape)
     return np.frombuffer((element * math.prod(shape)).from_address(address), element).reshape(shape)

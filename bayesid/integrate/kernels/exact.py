@@ -1,4 +1,7 @@
-"""The source of a linear model's exact step. Its matrices follow the parameters, until a step has another length."""
+"""The source of a linear model's exact step (see `compiler/exponential.py`).
+
+Its matrices are kept in the workspace after the parameters, until a step has another length.
+"""
 
 import sympy
 
@@ -14,11 +17,12 @@ from bayesid.model.notation.printing import to_source
 
 
 def sizes(model: Model) -> tuple[int, int, int]:
-    """Of the state, the forcings, and each forcing's polynomial."""
+    """The numbers of states, of forcings, and of coefficients in each forcing's polynomial."""
     return len(model.states), len(layout(model).signals), layout(model).terms
 
 
 def memory(model: Model, in_lanes: bool) -> int:
+    """The length of the workspace after the parameters, in lanes or in numbers."""
     return exponential.workspace_size(*sizes(model), 1 if in_lanes else RUN)
 
 
@@ -59,6 +63,7 @@ def discretisation(model: Model, in_lanes: bool) -> list[str]:
 
 
 def _step(model: Model, noise: str, sources: int) -> str:
+    """The line that calls `take_step`."""
     n, forcings, terms = sizes(model)
     after = f"scratch_lanes({n}, {NARROW})"
     return (
@@ -67,11 +72,12 @@ def _step(model: Model, noise: str, sources: int) -> str:
 
 
 def step(model: Model, in_lanes: bool = True) -> str:
-    """The state is lanes. So are the parameters, if `in_lanes`."""
+    """The source of `step_once`. The state is lanes. So are the parameters, if `in_lanes`."""
     return function(STEP, discretisation(model, in_lanes), [_step(model, "noise", model.sources)])
 
 
 def linear_step(model: Model) -> str:
+    """The source of a step without noise that also writes its Jacobian [F L]."""
     n, forcings, _ = sizes(model)
     return function(
         "def linear_step(state, parameters, signals, h, jacobian):",

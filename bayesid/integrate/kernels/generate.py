@@ -6,7 +6,7 @@ Rows are padded to whole packs. There are two signatures:
     stepper(state, stride, count, parameters, signals, steps, h, noise)
     sensor(state, stride, count, parameters, signals, measured, out)
 
-`signals` is the table of `model/layout.py` for a stepper, and one row for a sensor.
+`signals` is the table of `integrate/layout.py` for a stepper, and one row for a sensor.
 """
 
 from collections.abc import Callable, Sequence
@@ -42,6 +42,7 @@ def _load_pack(program: Translation) -> list[str]:
 
 
 def _gradient_width(inputs: int) -> int:
+    """The lanes that hold a gradient: the inputs, rounded up to a multiple of four."""
     return -(-inputs // 4) * 4
 
 
@@ -79,6 +80,7 @@ def _velocities(program: Translation) -> list[sympy.Symbol]:
 
 
 def _euler_with_held_velocities(program: Translation, true_states: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+    """The state after an Euler–Maruyama step, where each of `_velocities` is held as h v."""
     h, model, after = sympy.Symbol("h"), program.model, []
     drivers = [h, *(program.compute(sympy.sqrt(h)) * z for z in program.noise)]
     for held, true, drift, strengths in zip(
@@ -91,7 +93,11 @@ def _euler_with_held_velocities(program: Translation, true_states: Sequence[symp
 
 
 def advance(model: Model, two_point: bool = False) -> str:
-    """Step an ensemble. `noise` is steps × sources × padded count, of float32 normals or of single bits."""
+    """The source of the stepper of an ensemble.
+
+    `noise` is steps × sources × padded count, of float32 normals or, with `two_point`, of single bits. What
+    all members share is tabulated first, so that a pack can then stay in registers over all the steps.
+    """
     if not is_written_out(model):
         return stepwise.advance(model)
     program = Translation(model, stepping=True)
@@ -134,8 +140,11 @@ def advance(model: Model, two_point: bool = False) -> str:
 
 
 def advance_moments(model: Model) -> str:
-    """Step a mean and covariance. `state` has `count` rows: the mean, the covariance's factors, and
-    perhaps the covariance with an earlier state."""
+    """The source of the extended Kalman filter's prediction, which steps a mean and covariance.
+
+    `state` has `count` rows: the mean, the covariance's factors, and perhaps the covariance with an earlier
+    state.
+    """
     program = Translation(model, stepping=True)
     after = program.step(linear=True)
     n, sources = len(model.states), model.sources
@@ -170,25 +179,26 @@ def advance_moments(model: Model) -> str:
 
 
 def observe(model: Model) -> str:
-    """For each member, the centre of every observed column and then the spread of every column."""
+    """The source of a sensor that writes, for each member, every observed column's centre and then its spread."""
     program = Translation(model)
     return _ensemble_sensor(program, program.gaussian_view())
 
 
 def weigh(model: Model) -> str:
-    """For each member, the log-density of the measured row. Missing values add nothing."""
+    """The source of a sensor that writes each member's log-density of the measured row. Missing values add nothing."""
     program = Translation(model)
     return _ensemble_sensor(program, [program.log_density()])
 
 
 def _ensemble_sensor(program: Translation, results: Sequence[sympy.Expr]) -> str:
+    """The source of a sensor that writes a row of `out` for each result."""
     stores = write(results, "store(out, {} * stride + first, {})")
     body = block(EACH_PACK, _load_pack(program), program.source(Level.MEMBER), stores)
     return function(SENSOR, program.constants(), program.shared(), body)
 
 
 def linearise(model: Model) -> str:
-    """At one state: each column's centre, each column's spread, and the centres' Jacobian."""
+    """The source of a sensor that writes, at one state, the columns' centres, spreads and centres' Jacobian."""
     program = Translation(model)
     view = program.gaussian_view()
     n, columns = len(model.states), len(model.observations)

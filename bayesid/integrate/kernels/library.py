@@ -29,7 +29,10 @@ _kernels: WeakKeyDictionary[Model, dict[str, Any]] = WeakKeyDictionary()
 
 
 def kernel_address(model: Model, name: str) -> int:
-    """`name` is a key of `GENERATORS`. The address is good for as long as the model lives."""
+    """The address of one of a model's kernels, which is good for as long as the model lives.
+
+    `name` is a key of `GENERATORS`.
+    """
     kernels = _kernels.setdefault(model, {})
     if name not in kernels:
         if model.code and name == "advance":
@@ -41,4 +44,5 @@ def kernel_address(model: Model, name: str) -> int:
 
 @functools.cache
 def _compile(name: str, source: str) -> Any:
+    """A kernel's machine code, which models with the same source share."""
     return compiled_callback(define(source), _SIGNATURES.get(name, _SENSOR))

@@ -1,4 +1,7 @@
-"""The source of a step that `flow` takes: the model's two functions for it, and the step that calls it."""
+"""The source of a step by the adaptive integrator.
+
+That is the model's two functions for it, `rates` and `apply_events`, and the step that calls it.
+"""
 
 import sympy
 
@@ -17,7 +20,7 @@ from bayesid.model.switches import JUMPS, on_side, peaks, switch_of, switches
 
 
 def guards_of(model: Model) -> tuple[list[sympy.Expr], list[sympy.Expr], list[sympy.Expr]]:
-    """Where the drift jumps, where it has a corner or a pulse, and the events' conditions."""
+    """The model's three lists of guards: the drift's jumps, its corners and pulses, and the events' conditions."""
     drift = [rate.xreplace(model.signals) for rate in model.drift]
     moving = {*model.states, *model.signals.values()}
     jumps = [switch for switch in switches(drift, JUMPS) if switch.free_symbols & moving]
@@ -34,13 +37,15 @@ def guards_of(model: Model) -> tuple[list[sympy.Expr], list[sympy.Expr], list[sy
 
 
 def memory(model: Model) -> int:
+    """The lanes after the parameters that the integrator keeps from one step to the next."""
     return solver.memory_size(len(model.states), sum(map(len, guards_of(model))), len(model.recalled))
 
 
 class _AdaptiveTranslation(Translation):
-    """`elapsed` is the time within the step, and `now` has the signals at that time.
+    """A translation whose formulas can be evaluated at any moment within a step.
 
-    `held` has what follows from the state as the step begins, and then stays as it is.
+    `elapsed` is the time within the step, `now` has the signals at that time, and `trends` their time
+    derivatives. `held` has what follows from the state as the step begins, and then stays as it is.
     """
 
     def __init__(self, model: Model) -> None:
@@ -63,9 +68,11 @@ class _AdaptiveTranslation(Translation):
         ]
 
     def at_point(self, formula: sympy.Expr) -> sympy.Expr:
+        """Compute a formula at the integrator's present state and time."""
         return self.compute(self.translate_with(formula, self.now))
 
     def derivative(self) -> list[sympy.Expr]:
+        """What `rates` writes: the states' rates, the guards, and the guards' rates by the chain rule."""
         model, guards = self.model, [*self.jumps, *self.corners, *self.conditions]
         drift = (rate.xreplace(model.signals) for rate in model.drift)
         pairs = zip(drift, self.forces(self.opened), strict=True)
@@ -88,6 +95,7 @@ class _AdaptiveTranslation(Translation):
         return [*rates, *map(self.at_point, guards), *map(self.compute, changes)]
 
     def after_events(self) -> list[sympy.Expr]:
+        """What `apply_events` writes: the state after the flagged events, clipped to its bounds."""
         model, state = self.model, self.states
         events = zip(model.conditional_events, self.flags, strict=True)
         for reset in (
@@ -98,6 +106,7 @@ class _AdaptiveTranslation(Translation):
         return state
 
     def _hold(self, value: sympy.Expr) -> sympy.Expr:
+        """A symbol for a value that is computed as the step begins, and is constant over it."""
         if value == 0:
             return value
         (symbol,) = self.declare(f"held{len(self.held)}_", 1, Level.MEMBER)
@@ -105,7 +114,10 @@ class _AdaptiveTranslation(Translation):
         return symbol
 
     def _regularise_roots(self, formula: sympy.Expr) -> sympy.Expr:
-        """A root is a straight line within the tolerance of its zero, where no step could follow its slope."""
+        """The formula with each root made a straight line within the tolerance of its zero.
+
+        No step could follow its derivative there.
+        """
         model, softened = self.model, {}
         for call in sorted(formula.atoms(root), key=str):
             base, exponent = call.args
@@ -121,6 +133,7 @@ class _AdaptiveTranslation(Translation):
         return formula.xreplace(softened)
 
     def _freeze_jumps(self, formula: sympy.Expr) -> sympy.Expr:
+        """The formula with each jump held on the side that the integrator gives it."""
         frozen = {}
         for jump in formula.atoms(*JUMPS):
             if (switch := switch_of(jump)[0]) in self.jumps:
@@ -130,7 +143,10 @@ class _AdaptiveTranslation(Translation):
 
 
 def step(model: Model) -> str:
-    """Its memory follows the parameters. It returns its effort."""
+    """The source of `step_once`, which applies the opening resets and then calls `solver.integrate`.
+
+    Its memory lies after the parameters. It returns its effort, in attempts.
+    """
     program, n, stepping = _AdaptiveTranslation(model), len(model.states), model.stepping
     derivative, after_events = program.derivative(), program.after_events()
     values = program.shared_with_members([*derivative, *after_events], Level.CALL)
@@ -194,4 +210,5 @@ def step(model: Model) -> str:
 
 
 def _write_lanes(values: list[sympy.Expr], name: str, first: int = 0) -> list[str]:
+    """Lines that store the values as lanes in the array `name`, from the index `first` on."""
     return write(values, f"{name}[{first} + {{}}] = spread({{}}, {NARROW})")

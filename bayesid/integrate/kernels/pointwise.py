@@ -1,7 +1,7 @@
-"""A model's functions of one state, for filters that hold a parameter set in each lane.
+"""The source of a model's functions of one state, for filters that hold a parameter set in each lane.
 
-Every argument but `signals`, `measured` and `h` points to lanes. The functions are inlined into
-the filter's loops, and LLVM lifts out of those whatever depends on the parameters alone.
+Every argument but `signals`, `measured` and `h` points to lanes. The functions are inlined into the filter's
+loops, and LLVM lifts out of those whatever depends on the parameters alone.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from bayesid.integrate.layout import is_written_out
 from bayesid.model.equations import Model
 from bayesid.model.notation.printing import to_source
 
-MOST_UNROLLED = 5  # inputs; written out for each, slopes that are zero cost nothing, but the code grows
+MOST_UNROLLED = 5  # inputs; written out for each, derivatives that are zero cost nothing, but the code grows
 
 
 def memory(model: Model) -> int:
@@ -26,7 +26,7 @@ def memory(model: Model) -> int:
 
 
 def step(model: Model) -> str:
-    """Move `state` on by one step, under the standard normals in `noise`."""
+    """The source of `step_once`, which moves `state` on by one step under the standard normals in `noise`."""
     if not is_written_out(model):
         return exact.step(model) if model.stepping.scheme == "exact" else located.step(model)
     program = Translation(model, stepping=True)
@@ -35,7 +35,7 @@ def step(model: Model) -> str:
 
 
 def linear_step(model: Model) -> str:
-    """Step without noise, and write the step's slopes [F B] in the state and in the noise."""
+    """The source of a step without noise that also writes its Jacobian [F B] in the state and in the noise."""
     if model.stepping.scheme == "exact":
         return exact.linear_step(model)
     program = Translation(model, stepping=True)
@@ -48,14 +48,14 @@ def linear_step(model: Model) -> str:
 
 
 def view(model: Model) -> str:
-    """Each column's centre, then each column's spread."""
+    """The source of a function that writes each observed column's centre, and then each column's spread."""
     program = Translation(model)
     results = write(program.gaussian_view(), "out[{}] = {}")
     return function("def view(state, parameters, signals, measured, out):", _body(program), results)
 
 
 def linear_view(model: Model) -> str:
-    """The same, and the centres' slopes H in the state."""
+    """Like `view`, and it also writes the centres' Jacobian H in the state."""
     program = Translation(model)
     results = program.gaussian_view()
     jacobian = _jacobian(program, program.states, results[: len(model.observations)])
@@ -64,7 +64,7 @@ def linear_view(model: Model) -> str:
 
 
 def log_density(model: Model) -> str:
-    """That of the measured row."""
+    """The source of a function that writes the log-density of the measured row."""
     program = Translation(model)
     total = program.log_density()
     signature = "def log_density(state, parameters, signals, measured, out):"
@@ -72,6 +72,7 @@ def log_density(model: Model) -> str:
 
 
 def _body(program: Translation) -> list[str]:
+    """The lines that read a function's arguments and compute all its values, but for derivatives."""
     states = read(program.states, "state[{}]")
     return [*program.constants(), *program.shared(), *states, *program.source(Level.MEMBER)]
 
@@ -79,6 +80,7 @@ def _body(program: Translation) -> list[str]:
 def _jacobian(
     program: Translation, inputs: Sequence[sympy.Symbol], results: Sequence[sympy.Expr]
 ) -> list[str]:
+    """Lines that write the results' Jacobian by rows, from one forward-mode pass for each input."""
     place = f"jacobian[{{}} * {len(inputs)} + AXIS] = {{}}"
     if len(inputs) > MOST_UNROLLED:
         seeds = program.declare("d", len(inputs), Level.DIRECTION)

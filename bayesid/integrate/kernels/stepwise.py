@@ -1,6 +1,6 @@
 """An ensemble's stepper for the schemes whose step is a function of its own: the exact and the adaptive.
 
-They keep things in the room after the parameters. An exact step keeps its matrices there. An adaptive one
+They keep things in the workspace after the parameters. An exact step keeps its matrices there. An adaptive one
 counts its attempts, and then keeps the memory of a small ensemble's first member, which the others share.
 """
 
@@ -37,12 +37,14 @@ _ADVANCE = """
 
 
 def workspace(model: Model) -> int:
+    """The numbers after the parameters that an ensemble's stepper needs for itself."""
     if model.stepping.scheme == "exact":
         return exact.memory(model, in_lanes=False)
     return 1 + located.memory(model) if is_located(model) else 0
 
 
 def advance(model: Model) -> str:
+    """The source of `step_once`, and of a stepper that calls it for each step and each vector of members."""
     count, is_exact = len(model.parameters), model.stepping.scheme == "exact"
     step = exact.step(model, in_lanes=False) if is_exact else located.step(model)
     return step + _ADVANCE.format(
@@ -60,5 +62,5 @@ def advance(model: Model) -> str:
 
 
 def prepare(model: Model) -> str:
-    """Leave an exact step's matrices in the room after the parameters."""
+    """The source of a kernel that leaves an exact step's matrices in the workspace after the parameters."""
     return function(STEPPER, exact.discretisation(model, in_lanes=False))

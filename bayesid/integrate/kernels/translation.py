@@ -20,7 +20,12 @@ STEP = "def step_once(state, noise, parameters, signals, h):"
 
 
 class Translation(Program):
-    """A program in which the model's symbols have the kernel's names."""
+    """A `Program` in which a model's symbols have the kernel's names, and which can write its step and its
+    sensors.
+
+    The parameters are p0, p1, …; the signals w0, …; the states x0, …; the noise z0, …; and the measurements
+    y0, ….
+    """
 
     def __init__(self, model: Model, stepping: bool = False) -> None:
         """With `stepping` the signals are a step's row of the table, and otherwise those of one moment."""
@@ -37,16 +42,18 @@ class Translation(Program):
         self.h = self.names.get(LENGTH, sympy.Symbol("h"))
         self.measured: list[sympy.Symbol] = []  # a sensor's row, once something reads it
         self._present: list[sympy.Symbol] = []
-        self._primal_lines = 0  # those written before any slope
+        self._primal_lines = 0  # those written before any derivative
 
     def translate(
         self, expression: sympy.Expr, node: int = 0, state: Sequence[sympy.Expr] = ()
     ) -> sympy.Expr:
+        """An expression in the kernel's names, with the signals at one of the scheme's nodes."""
         return self.translate_with(expression, self.terms[node * len(self.model.signals) :], state)
 
     def translate_with(
         self, expression: sympy.Expr, signals: Sequence[sympy.Expr], state: Sequence[sympy.Expr] = ()
     ) -> sympy.Expr:
+        """An expression in the kernel's names, at these signals and, if one is given, this state."""
         model, names = self.model, dict(self.names)
         names |= zip(model.signals, signals, strict=False)
         names |= zip(model.signals.values(), signals, strict=False)
@@ -54,6 +61,7 @@ class Translation(Program):
         return expression.xreplace(names)
 
     def after_resets(self, resets: Iterable[Formulas], state: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+        """The state after each of the resets in turn."""
         for reset in resets:
             state = [self.compute(self.translate(value, 0, state)) for value in reset]
         return list(state)
@@ -70,7 +78,7 @@ class Translation(Program):
         """The state after one step. With `linear`, it is right in the mean where the noise is zero."""
         model, scheme = self.model, SCHEMES[str(self.model.stepping.scheme)]
         start = self.after_resets(opening_resets(model, linear), self.states)
-        # A scheme with several stages uses each slope twice. Euler's is better folded into its update.
+        # A scheme with several stages uses each derivative twice. Euler's is better folded into its update.
         keep = self.compute if len(scheme.nodes) > 1 else lambda expression: expression
         forces = list(map(keep, self.forces(start)))
 
@@ -86,17 +94,18 @@ class Translation(Program):
         return self.after_resets(closing_resets(model), [self.compute(value) for value in after])
 
     def gaussian_view(self) -> list[sympy.Expr]:
-        """Each column's centre, then each column's spread."""
+        """The Gaussian that stands for the observation laws: each column's centre, then each one's spread."""
         views = [law.centre_and_spread(value) for law, value in self._measured_laws()]
         return [self.compute(view[part]) for part in (0, 1) for view in views]
 
     def _measured_laws(self) -> list[tuple[Law, sympy.Symbol]]:
+        """Each column's law in the kernel's names, with a symbol for its measured value."""
         laws = [law.map(self.translate) for law in self.model.observations.values()]
         self.measured = self.declare("y", len(laws), Level.CALL)
         return list(zip(laws, self.measured, strict=True))
 
     def log_density(self) -> sympy.Expr:
-        """That of the row in `measured`. Missing values add nothing."""
+        """The log-density of the row in `measured`. Missing values add nothing."""
         densities = [self.compute(law.log_density(value)) for law, value in self._measured_laws()]
         where = sympy.Function("where")
         self._present = self.declare("present", len(densities), Level.CALL)
@@ -105,35 +114,42 @@ class Translation(Program):
     def derivatives_along(
         self, inputs: Sequence[sympy.Symbol], direction: Sequence[sympy.Expr], results: Sequence[sympy.Expr]
     ) -> list[sympy.Expr]:
-        """How the results change as the inputs move in `direction`, at zero noise."""
+        """The results' directional derivatives as the inputs move in `direction`, at zero noise."""
         self._primal_lines = self._primal_lines or len(self.lines)
         seeds = {symbol: seed for symbol, seed in zip(inputs, direction, strict=True) if seed != 0}
         derivatives = self.differentiate(seeds, self.noise, self._primal_lines)
         return [derivatives.get(result, sympy.S.Zero) for result in results]
 
     def constants(self) -> list[str]:
+        """The lines that run once in a call: they read the row and the parameters, and compute from them."""
         row = read(self.measured, "measured[{}]") + read(self._present, "y{0} == y{0}")
         return [*row, *read(self.parameters, "parameters[{}]"), *self.source(Level.CALL)]
 
     def shared(self, offset: str = "") -> list[str]:
+        """The lines that run once in a step, for all members: they read the signals, and compute from them."""
         return [*read(self.signals, f"signals[{offset}{{}}]"), *self.source(Level.STEP)]
 
 
 def read(symbols: Iterable[sympy.Symbol], template: str) -> list[str]:
+    """A line `symbol = template` for each symbol, with its index in the template."""
     return [f"{symbol} = {template.format(index)}" for index, symbol in enumerate(symbols)]
 
 
 def write(values: Iterable[sympy.Expr], template: str) -> list[str]:
+    """A line for each value, from a template that takes its index and its source."""
     return [template.format(index, to_source(value)) for index, value in enumerate(values)]
 
 
 def assign_together(symbols: Iterable[sympy.Symbol], values: Iterable[sympy.Expr], wrap: str) -> list[str]:
+    """Lines for a simultaneous assignment, through temporaries. `wrap` is a template as for `write`."""
     return [*write(values, f"next{{0}} = {wrap}"), *read(symbols, "next{}")]
 
 
 def block(header: str, *parts: Iterable[str]) -> list[str]:
+    """The lines of a compound statement: its header, and the parts indented below it."""
     return [header, *(f"    {line}" for part in parts for line in part)]
 
 
 def function(signature: str, *parts: Iterable[str], result: str = "0.0") -> str:
+    """The source of a function with these parts as its body."""
     return "\n".join(block(signature, *parts, [f"return {result}"]))
