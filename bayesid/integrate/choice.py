@@ -86,15 +86,15 @@ def choose_stepping(
     trial = _PilotRuns(model, records, np.resize(points, (max(count, 2), points.shape[1])), tested)
     if not given.automatic:
         return trial.with_effort(given)
+    scheme = given.scheme or ("splitting" if model.sources else "rk4")  # if the steps are to be fixed
     if model.code:
-        return trial.fixed_without_adapting(given.scheme or ("splitting" if model.sources else "rk4"))
+        return trial.fixed_without_adapting(scheme)
     adaptive = replace(given, scheme="adaptive")
     if model.deterministic and not given.scheme:
         return trial.with_effort(adaptive)
     pilot = trial.pilot(adaptive, moves=False)
     for _ in range(2):  # kicks that are too large would throw the first paths far out
         pilot = trial.pilot(adaptive := replace(adaptive, dt=trial.noise_step(pilot)))
-    scheme = given.scheme or ("splitting" if model.sources else "rk4")
     fixed, noise_step = trial.fixed(scheme, pilot), trial.noise_step(pilot)
     longest, has_pade_states = min(noise_step or trial.gap, trial.gap), bool(without_delays(model).ladders)
     is_stiff = fixed.longest * STEP_CHOICE.adaptive_step_cost < longest

@@ -9,7 +9,7 @@ from bayesid.compiler import exponential
 from bayesid.compiler.lanes import NARROW
 from bayesid.compiler.linking import link
 from bayesid.compiler.matrices import RUN
-from bayesid.integrate.kernels.translation import STEP, Translation, block, function
+from bayesid.integrate.kernels.translation import LINEAR_STEP, STEP, Translation, block, function
 from bayesid.integrate.layout import layout
 from bayesid.model.equations import Model
 from bayesid.model.linear import linear_system
@@ -80,7 +80,7 @@ def linear_step(model: Model) -> str:
     """The source of a step without noise that also writes its Jacobian [F L]."""
     n, forcings, _ = sizes(model)
     return function(
-        "def linear_step(state, parameters, signals, h, jacobian):",
+        LINEAR_STEP,
         discretisation(model, True),
         [_step(model, "state", 0), f"write_jacobian(jacobian, work, {n}, {forcings}, {model.sources})"],
     )

@@ -10,7 +10,7 @@ import sympy
 
 from bayesid.compiler.program import Level
 from bayesid.integrate.kernels import exact, located
-from bayesid.integrate.kernels.translation import STEP, Translation, block, function, read, write
+from bayesid.integrate.kernels.translation import LINEAR_STEP, STEP, Translation, block, function, read, write
 from bayesid.integrate.layout import is_written_out
 from bayesid.model.equations import Model
 from bayesid.model.notation.printing import to_source
@@ -41,9 +41,8 @@ def linear_step(model: Model) -> str:
     program = Translation(model, stepping=True)
     after = program.step(linear=True)
     jacobian = _jacobian(program, [*program.states, *program.noise], after)
-    signature = "def linear_step(state, parameters, signals, h, jacobian):"
     return function(
-        signature, read(program.noise, "0.0"), _body(program), jacobian, write(after, "state[{}] = {}")
+        LINEAR_STEP, read(program.noise, "0.0"), _body(program), jacobian, write(after, "state[{}] = {}")
     )
 
 

@@ -17,6 +17,7 @@ from bayesid.model.notation.printing import to_source
 
 STEPPER = "def kernel(state, stride, count, parameters, signals, steps, h, noise):"
 STEP = "def step_once(state, noise, parameters, signals, h):"
+LINEAR_STEP = "def linear_step(state, parameters, signals, h, jacobian):"
 
 
 class Translation(Program):
