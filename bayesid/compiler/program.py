@@ -121,8 +121,9 @@ class Program:
         return max((self._depths.get(symbol, 0) for symbol in expression.free_symbols), default=0)
 
     def _ordered(self, line: sympy.Expr) -> sympy.Expr:
-        """A line with its terms in the order in which to add them. A sum starts with a plain value and ends
-        with its latest, for a short chain of multiply-adds.
+        """A line with its terms in the order in which to add them.
+
+        A sum starts with a plain value and ends with its latest, for a short chain of multiply-adds.
         """
         if not line.is_Add:
             return line

@@ -101,8 +101,9 @@ def _radius(word: Lanes) -> Lanes:
 
 @inlined
 def _point(word: Lanes) -> tuple[Lanes, Lanes]:
-    """The direction for Box–Muller, as a point on the polygon. Five bits choose the polygon's side, and the
-    next eleven a place along it.
+    """The direction for Box–Muller, as a point on the polygon.
+
+    Five bits choose the polygon's side, and the next eleven a place along it.
     """
     # A float between 2 and 2 + 2⁻⁶. The 0x4000 moves the smallest words, which make the far tails,
     # from the corners to near where the polygon crosses the circle.

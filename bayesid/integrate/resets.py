@@ -21,8 +21,7 @@ def normal(source: int) -> sympy.Symbol:
 
 
 def opening_resets(model: Model, linear: bool = False) -> list[Formulas]:
-    """The resets as a step begins, in order: timed events, clipping to the bounds, and any kick with its
-    reflection.
+    """The resets as a step begins, in order: timed events, clipping to the bounds, and any kick with its reflection.
 
     With `linear`, a kick is G ΔW: what a filter needs that sets the noise to zero for its mean.
     """

@@ -37,8 +37,7 @@ def known_values(record: Record, points: Array) -> Array:
 
 
 def stepped(model: Model, stepping: Stepping, records: Sequence[Record], points: Array) -> Model:
-    """The model as it is integrated: specialised to the records, with its stepping set and its delays made
-    states.
+    """The model as it is integrated: specialised to the records, with its stepping set and its delays made states.
 
     It also knows which parameters vary between the points, since no fixed table of signals may depend on
     those.

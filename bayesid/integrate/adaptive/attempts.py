@@ -288,8 +288,9 @@ def _keep_end(drift: Drift, derivative: Pointer, chosen: Lanes) -> None:
 
 @subroutine
 def explicit(drift: Drift, method: int, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes, Lanes]:
-    """Make an explicit Runge–Kutta attempt of length h. Returns its relative error, and an estimate of (h
-    λ)².
+    """Make an explicit Runge–Kutta attempt of length h.
+
+    Returns its relative error, and an estimate of (h λ)².
 
     `method` is an index of `METHODS`; a fixed scheme claims no error. Stage 0 must have the derivative at the
     start, and the result goes to `drift.end` in the chosen lanes. |λ| is ‖f₇ − f₆‖ / ‖x₇ − x₆‖ from the last

@@ -1,5 +1,6 @@
-"""Event location. A *guard* is a formula at whose zeros an attempt must end, for a switch in the drift or an
-event.
+"""Event location.
+
+A *guard* is a formula at whose zeros an attempt must end, for a switch in the drift or an event.
 
 Within an attempt each jump keeps the side that it began on, so the drift stays smooth. Hermite's cubic
 through a guard's values and rates at the two ends then shows its first zero, even if it turns back.
@@ -40,8 +41,9 @@ GUARD = GuardPolicy()
 
 @subroutine
 def choose_sides(drift: Drift, band: Lanes, is_stiff: Lanes) -> Lanes:
-    """Decide each switch's side at the point, and evaluate the derivative of stage 0. Returns the band that
-    was used.
+    """Decide each switch's side at the point, and evaluate the derivative of stage 0.
+
+    Returns the band that was used.
 
     A lane is on a switch if it would reach it within the time `band`. Then it goes where it is heading, and
     slides if both sides lead back. Where it slides along one jump, its heading at any other that it is on
@@ -148,8 +150,7 @@ def time_to_crossing(drift: Drift) -> Lanes:
 
 @subroutine
 def first_crossing(drift: Drift, end: Pointer, h: Lanes, met: Pointer, unseen: Lanes) -> tuple[Lanes, Lanes]:
-    """The share of an attempt at which a guard is first crossed, and whether some guard varies too fast to
-    tell.
+    """The share of an attempt at which a guard is first crossed, and whether some guard varies too fast to tell.
 
     The share is `NEVER` if there is no crossing. `end` is the derivative at the attempt's end, and `met` gets
     each guard's own share. A switch that stays within the share `unseen` of its peak is passed over.

@@ -1,5 +1,4 @@
-"""The adaptive integrator's main loop: one step of the time grid, by as many attempts as each lane's error
-asks for.
+"""The adaptive integrator's main loop: one step of the time grid, by as many attempts as each lane's error asks for.
 
 It is compiled once, and calls a model's two functions by address: `rates`, and `apply_events`, which carries
 out events and keeps to the bounds. No lane's path depends on another's.
@@ -119,8 +118,9 @@ def integrate(
     starts_stiff: float,
     buffer: float,
 ) -> float:
-    """Advance `state` in place over the time `span`. Returns the attempts made, with an implicit one as
-    several.
+    """Advance `state` in place over the time `span`.
+
+    Returns the attempts made, with an implicit one as several.
 
         values          what the model's two functions read beside the state; constant, but for delayed rates
         kept, work      see `memory_size` and `workspace_size`; `kept` begins as zeros
@@ -359,8 +359,7 @@ def _load_point(drift: Drift, time: Lanes) -> Lanes:
 
 @inlined
 def _step_factor(error: Lanes) -> Lanes:
-    """The step-size controller: the next attempt's length over this one's, for an error in units of the
-    tolerance.
+    """The step-size controller: the next attempt's length over this one's, for an error in units of the tolerance.
 
     It shrinks by the error's fourth root. It grows by the 3/16th power, as a fourth root would overshoot.
     """
@@ -373,8 +372,9 @@ def _step_factor(error: Lanes) -> Lanes:
 
 @inlined
 def _stiffness_count(stiffness: Lanes, looks_stiff: Lanes) -> Lanes:
-    """The stiffness counter after one more attempt. A lane is implicit while it is above
-    `STIFFNESS.patience`.
+    """The stiffness counter after one more attempt.
+
+    A lane is implicit while it is above `STIFFNESS.patience`.
 
     It jumps to the end of its range as it passes that, so that a lane does not change to and fro.
     """
@@ -409,8 +409,7 @@ def _apply_triggered_events(
     span: float,
     catches_up: int,
 ) -> None:
-    """Carry out the events whose conditions became true in no time at all, as by a state reset when a step
-    began.
+    """Carry out the events whose conditions became true in no time at all, as by a state reset when a step began.
 
     `before` has the conditions' earlier values. A filter's analysis may also have moved a state past a
     condition, as a ball through its floor. With `catches_up`, an event therefore also happens wherever it

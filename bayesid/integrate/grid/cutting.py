@@ -38,8 +38,7 @@ def chebyshev_nodes(count: int) -> Array:
 def refine_for_signals(
     clock: Clock, pieces: Pieces, signals: Signals, degree: int, tolerance: float
 ) -> Pieces:
-    """The pieces, halved until a polynomial fits each signal over each, to within a share of the signal's
-    range.
+    """The pieces, halved until a polynomial fits each signal over each, to within a share of the signal's range.
 
     The polynomial interpolates at Chebyshev's nodes, and is tested at `CHECKS`. As for a state, the error
     must also be small beside the signal's own size there, as far as rounding allows.

@@ -22,8 +22,7 @@ _buffers: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()  # a model's pas
 
 
 class DiscretisedRecord(NamedTuple):
-    """A record with its steps and signals tabulated for one parameter set, as arrays that compiled code
-    reads.
+    """A record with its steps and signals tabulated for one parameter set, as arrays that compiled code reads.
 
     Row r is reached by the steps from `first_step[r]` to `first_step[r + 1]`.
     """

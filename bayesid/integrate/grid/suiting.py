@@ -22,8 +22,7 @@ from bayesid.model.events import in_turns
 
 
 def specialised_to(model: Model, records: Sequence[Record]) -> Model:
-    """The model, with an event for each that can coincide in the records, and with partial inputs kept from
-    its code.
+    """The model, with an event for each that can coincide in the records, and with partial inputs kept from its code.
 
     It is an error if the motion needs such an input. A live model has not seen its records yet, and so allows
     for any.

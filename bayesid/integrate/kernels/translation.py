@@ -21,8 +21,7 @@ LINEAR_STEP = "def linear_step(state, parameters, signals, h, jacobian):"
 
 
 class Translation(Program):
-    """A `Program` in which a model's symbols have the kernel's names, and which can write its step and its
-    sensors.
+    """A `Program` in which a model's symbols have the kernel's names, and which can write its step and its sensors.
 
     The parameters are p0, p1, …; the signals w0, …; the states x0, …; the noise z0, …; and the measurements
     y0, ….
