@@ -23,6 +23,6 @@ def main() -> None:
             "exploring",
         ):  # each registers its commands, in the order of --help
             import_module(f"bayesid.cli.{name}")
-        from bayesid.cli.frame import app
+        from bayesid.cli.common import app
 
         app(prog_name="bayesid")

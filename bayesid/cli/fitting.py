@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import bayesid
-from bayesid.cli.frame import (
+from bayesid.cli.common import (
     At,
     Json,
     MaybeOut,

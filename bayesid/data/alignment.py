@@ -6,9 +6,9 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
-from bayesid.data.choosing import SAME_TIME
 from bayesid.data.clock import DAY, Origin, seconds_in
 from bayesid.data.contents import CAUTION, NOTE
+from bayesid.data.selection import SAME_TIME
 from bayesid.data.table import Table
 from bayesid.data.times import Times, time_name, times_of
 

@@ -10,7 +10,6 @@ from typing import Any
 from bayesid.core.encoding import decode
 from bayesid.core.errors import InputError, nearest
 from bayesid.core.settings import FileSettings
-from bayesid.data.choosing import choose
 from bayesid.data.contents import Contents, Request
 from bayesid.data.formats import (
     archives,
@@ -29,8 +28,9 @@ from bayesid.data.formats import (
     wav,
     workbook,
 )
-from bayesid.data.grids.grid import table_in
+from bayesid.data.layout.finder import table_in
 from bayesid.data.names import in_the_file
+from bayesid.data.selection import choose
 from bayesid.data.table import Table
 
 HEAD_BYTES = 4096

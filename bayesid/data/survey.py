@@ -12,12 +12,12 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.settings import FileSettings
 from bayesid.data.cells import UNCALCULATED, is_missing, is_text, looks_numeric, roughly
-from bayesid.data.choosing import named
 from bayesid.data.contents import DOUBT, NOTE, Column, Contents, Remark
-from bayesid.data.grids.sheet import is_value
+from bayesid.data.layout.sheet import is_value
 from bayesid.data.limits import MAX_ROWS
 from bayesid.data.names import candidates, shown, without_unit
 from bayesid.data.reading import opened
+from bayesid.data.selection import named
 from bayesid.data.table import Table
 from bayesid.data.times import times_of
 

@@ -17,8 +17,8 @@ from bayesid.core.errors import InputError
 from bayesid.data.cells import BadCell, roughly, to_numbers
 from bayesid.data.clock import Origin, moment_of
 from bayesid.data.contents import CAUTION, NOTE, Column, Contents, Remark, Request
-from bayesid.data.grids.body import columns_of
-from bayesid.data.grids.sheet import cell_at, is_word
+from bayesid.data.layout.body import columns_of
+from bayesid.data.layout.sheet import cell_at, is_word
 
 OPENING = "LabVIEW Measurement"
 X, COMMENT = "X_Value", "Comment"

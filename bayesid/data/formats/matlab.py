@@ -12,8 +12,8 @@ import numpy as np
 from bayesid.core.errors import InputError
 from bayesid.data.contents import Column, Contents, Request
 from bayesid.data.formats.variables import DEEPEST, Unreadable, columns_in, is_a_list
-from bayesid.data.grids.grid import table_in
-from bayesid.data.grids.sheet import Sheet
+from bayesid.data.layout.finder import table_in
+from bayesid.data.layout.sheet import Sheet
 from bayesid.data.limits import MAX_BYTES, check_unpacked_size
 from bayesid.data.names import candidates, shown
 

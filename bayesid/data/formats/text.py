@@ -11,7 +11,7 @@ from bayesid.core.errors import InputError
 from bayesid.core.settings import FileSettings
 from bayesid.data.cells import looks_numeric
 from bayesid.data.contents import Request
-from bayesid.data.grids.sheet import COMMENT, Row, Sheet, is_value
+from bayesid.data.layout.sheet import COMMENT, Row, Sheet, is_value
 from bayesid.data.limits import MAX_BYTES, MAX_COLUMNS, MAX_ROWS, check_row_count
 
 SEPARATORS = {

@@ -16,9 +16,9 @@ from bayesid.core.errors import InputError, nearest
 from bayesid.data.cells import UNCALCULATED
 from bayesid.data.contents import NOTE, Contents, Remark, Request
 from bayesid.data.formats.serial_days import Serial, restore_times
-from bayesid.data.grids.grid import table_in
-from bayesid.data.grids.header import named_header
-from bayesid.data.grids.sheet import COMMENT, Sheet, column_letters, is_value
+from bayesid.data.layout.finder import table_in
+from bayesid.data.layout.header import named_header
+from bayesid.data.layout.sheet import COMMENT, Sheet, column_letters, is_value
 from bayesid.data.limits import check_row_count, check_unpacked_size
 from bayesid.data.names import matches, quoted, shown
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from itertools import islice
 
-from bayesid.data.grids.shape import Shape
-from bayesid.data.grids.sheet import Sheet, cell_at, is_value, is_word
+from bayesid.data.layout.profile import Shape
+from bayesid.data.layout.sheet import Sheet, cell_at, is_value, is_word
 from bayesid.data.names import matches
 
 HEADER_WITHIN = 500  # rows

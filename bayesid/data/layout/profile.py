@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.data.cells import UNCALCULATED, roughly
-from bayesid.data.grids.sheet import Sheet, cell_at, is_value, is_word
+from bayesid.data.layout.sheet import Sheet, cell_at, is_value, is_word
 
 SAMPLE_ROWS, SAMPLE_CELLS = 200, 50_000
 SEARCHED_ROWS = 5000  # at each end, for that sample

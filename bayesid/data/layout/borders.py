@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import dropwhile, islice
 
-from bayesid.data.grids.shape import Edge, Shape
-from bayesid.data.grids.sheet import Sheet, cell_at, is_value, is_word
+from bayesid.data.layout.profile import Edge, Shape
+from bayesid.data.layout.sheet import Sheet, cell_at, is_value, is_word
 from bayesid.data.names import shown
 
 EDGE_ROWS = 150

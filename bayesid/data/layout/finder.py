@@ -9,12 +9,12 @@ import numpy as np
 from bayesid.core.errors import InputError
 from bayesid.data.clock import DATE, TIME_OF_DAY
 from bayesid.data.contents import CAUTION, Column, Contents, Remark, Request
-from bayesid.data.grids.body import Body
-from bayesid.data.grids.borders import Borders
-from bayesid.data.grids.header import any_header, are_units, named_header
-from bayesid.data.grids.remarks import Remarks
-from bayesid.data.grids.shape import Shape
-from bayesid.data.grids.sheet import Sheet, cell_at
+from bayesid.data.layout.body import Body
+from bayesid.data.layout.borders import Borders
+from bayesid.data.layout.header import any_header, are_units, named_header
+from bayesid.data.layout.profile import Shape
+from bayesid.data.layout.remarks import Remarks
+from bayesid.data.layout.sheet import Sheet, cell_at
 from bayesid.data.limits import check_row_count
 from bayesid.data.names import matches
 

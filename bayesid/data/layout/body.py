@@ -7,8 +7,8 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.data.cells import ROWS_AT_ONCE, TEXT
-from bayesid.data.grids.shape import Shape
-from bayesid.data.grids.sheet import Row, Sheet, is_value, width_of
+from bayesid.data.layout.profile import Shape
+from bayesid.data.layout.sheet import Row, Sheet, is_value, width_of
 
 SIDE_ROWS = 60  # down to which an instrument's settings may stand at the right
 STRAY_BEYOND = 1000  # empty columns

@@ -12,8 +12,8 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.data.cells import LONGEST_NUMBER
-from bayesid.data.grids.shape import Edge
-from bayesid.data.grids.sheet import cell_at
+from bayesid.data.layout.profile import Edge
+from bayesid.data.layout.sheet import cell_at
 from bayesid.data.markers import is_usual_mark
 
 LEADING, TRAILING = 3, 6  # rows that are tested

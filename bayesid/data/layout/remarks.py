@@ -13,10 +13,10 @@ from bayesid.core.settings import FileSettings
 from bayesid.data.cells import BadCell, to_numbers
 from bayesid.data.clock import DATE
 from bayesid.data.contents import CAUTION, DOUBT, NOTE, Remark
-from bayesid.data.grids import strays
-from bayesid.data.grids.body import Body
-from bayesid.data.grids.borders import Borders
-from bayesid.data.grids.sheet import cell_at, column_letters
+from bayesid.data.layout import suspects
+from bayesid.data.layout.body import Body
+from bayesid.data.layout.borders import Borders
+from bayesid.data.layout.sheet import cell_at, column_letters
 from bayesid.data.names import shown
 
 MOST_EXAMINED = 2000  # lines that are left out
@@ -75,18 +75,18 @@ class Remarks:
                 else Remark(DOUBT, f"{text}, and if it is, data.skip = []", row)
             )
 
-    def _doubts(self) -> list[strays.Stray]:
+    def _doubts(self) -> list[suspects.Stray]:
         top, foot = (self._borders.edge(self._rows.start, self._rows.stop, sign) for sign in (1, -1))
         doubts = list(self._borders.doubts)
         if not (foot.in_step[:1].all() or self._body.summaries):
-            doubts += filter(None, [strays.at_the_foot(foot, self._numbers())])
+            doubts += filter(None, [suspects.at_the_foot(foot, self._numbers())])
         lower_half = foot.indices[: len(foot.indices) // 2]
         count = len(self._body.indices) - len(
             {i for indices, _ in doubts for i in indices if i in lower_half}
         )
         return [
             *doubts,
-            *filter(None, [strays.at_the_top(top, count, self._settings.rate, self._header is not None)]),
+            *filter(None, [suspects.at_the_top(top, count, self._settings.rate, self._header is not None)]),
         ]
 
     def _numbers(self) -> dict[int, Array]:
