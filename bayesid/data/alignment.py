@@ -13,7 +13,7 @@ from bayesid.data.table import Table
 from bayesid.data.times import Times, time_name, times_of
 
 
-def on_the_records_clock(log: Table, record: Table, times: Times) -> Array:
+def aligned_times(log: Table, record: Table, times: Times) -> Array:
     """The log's times, in the study's unit. `times` are the record's."""
     own, name = times_of(log, keeps_unit=False), time_name(log)
     has_offset, has_dates = name in log.settings.offset, own.are_dates or times.are_dates
@@ -29,7 +29,7 @@ def on_the_records_clock(log: Table, record: Table, times: Times) -> Array:
             text = f"the start times of {log.name} and {record.name} cannot be compared, so each keeps its own times"
             log.remark(CAUTION, f"{text}; {remedy}")
         return times_of(log).values
-    lined_up = _after(_lag(log, own, record, times), log, own, record, times)
+    lined_up = _shifted_times(_lag(log, own, record, times), log, own, record, times)
     is_default = own.origin.is_default or times.origin.is_default
     if is_default and has_offset:
         log.remark(NOTE, f"{log.name} is lined up by its offset, and not by its start time")
@@ -83,7 +83,7 @@ def _first_second(table: Table, times: Times) -> float:
     return float(times_of(first_row).values[0]) * _unit(table, times)
 
 
-def _after(lag: float, log: Table, own: Times, record: Table, times: Times) -> Array:
+def _shifted_times(lag: float, log: Table, own: Times, record: Table, times: Times) -> Array:
     """A log without a scale of its own takes the record's unit and scale."""
     name, unit = time_name(log), _unit(record, times)
     if name in log.settings.scale:

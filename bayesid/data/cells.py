@@ -44,7 +44,7 @@ def is_missing(cell: str) -> bool:
 
 
 def looks_numeric(cell: str) -> bool:
-    return bool(_NUMERIC.fullmatch(_tidy(cell)))
+    return bool(_NUMERIC.fullmatch(_normalised(cell)))
 
 
 def is_text(cells: Array) -> bool:
@@ -52,13 +52,13 @@ def is_text(cells: Array) -> bool:
     return cells.dtype.kind in "OT"
 
 
-def roughly(cell: str) -> float:
+def rough_number(cell: str) -> float:
     """For judging a row before the decimal mark is known. NaN where it is no simple number."""
-    text = _tidy(cell).replace(",", ".")
+    text = _normalised(cell).replace(",", ".")
     return float(text) if _NUMBER.fullmatch(text) else np.nan
 
 
-def _tidy(cell: str) -> str:
+def _normalised(cell: str) -> str:
     cell = cell.strip().strip("'").translate(_SPELLINGS)
     if len(cell) > LONGEST_NUMBER:
         return "too long"
@@ -72,7 +72,7 @@ def _tidy(cell: str) -> str:
 def _proven_mark(cells: Iterable[object]) -> str | None:
     """The decimal mark, from the first number that can be read in one way only."""
     for cell in islice(cells, EVIDENCE_ROWS):
-        text = _tidy(cell) if isinstance(cell, str) else ""
+        text = _normalised(cell) if isinstance(cell, str) else ""
         if not _NUMERIC.fullmatch(text):
             continue
         marks = re.findall(r"[.,]", text)
@@ -143,7 +143,7 @@ def _number(cell: Any, index: int, decimal: str, missing: Collection[str]) -> fl
     cell, grouping = str(cell).strip(), _OTHER_MARK[decimal]
     if is_missing(cell) or cell.casefold() in missing:
         return np.nan
-    text = _tidy(cell)
+    text = _normalised(cell)
     if _GROUPED[grouping].fullmatch(text):
         text = text.replace(grouping, "")
     elif grouping in text and _NUMERIC.fullmatch(text):

@@ -113,12 +113,12 @@ def _moments(texts: list[str], time_format: str | None) -> list[Array]:
     first, *others = map(_since_the_first, whole)
     if not all(np.array_equal(first, other, equal_nan=True) for other in others):
         raise BadCell(0, f"'{texts[0]}' may have the day or the month first; {_REMEDY}")
-    if not time_format and _leaps_by_years(texts, first):
+    if not time_format and _jumps_by_years(texts, first):
         raise BadCell(0, f"'{texts[0]}' may have the year first; {_REMEDY}")
     return whole
 
 
-def _leaps_by_years(texts: list[str], seconds: Array) -> bool:
+def _jumps_by_years(texts: list[str], seconds: Array) -> bool:
     """As rows that are hours apart do at midnight, if 24/03/01 is taken to end in its year."""
     steps = np.diff(seconds)
     has_short_year = re.match(r"\d\d([/.-])\d\d\1\d\d\b", texts[0])

@@ -43,7 +43,7 @@ class Column:
     unit: str = ""
     clock: "Column | None" = None  # the file's own times for it
     origin: Origin | None = None  # if it holds times
-    whole: str | None = None  # the matrix, or the like, of which it is a part without a name
+    part_of: str | None = None  # the matrix, or the like, of which it is a part without a name
     fault: str = ""  # why it is no column of measurements, to follow its name
     remarks: tuple[Remark, ...] = ()
 

@@ -7,7 +7,7 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.settings import MeasuredInput
-from bayesid.data.alignment import on_the_records_clock
+from bayesid.data.alignment import aligned_times
 from bayesid.data.contents import CAUTION, NOTE
 from bayesid.data.interpolation import HALF_WIDTH, Samples, at_times, check_even_spacing
 from bayesid.data.table import Table
@@ -78,7 +78,7 @@ def logged_input(
 
     It must reach the times that are `needed`.
     """
-    time, end = on_the_records_clock(log, record, times), times.values[-1]
+    time, end = aligned_times(log, record, times), times.values[-1]
     step = float(np.median(np.diff(time))) if len(time) > 1 else 0.0
     # The value at the open end lasts as long as the others.
     back, reach = step * (source.between == "since"), step * (source.between == "hold")

@@ -63,8 +63,8 @@ def _dwarf_the_rest(sizes: Array) -> Array:
     while below.any() and len(top) < 4:
         top.insert(0, sizes.max(where=below, initial=0))
         below &= sizes < top[0]
-    leap = next((upper for lower, upper in pairwise(top) if upper / VAST > lower), np.inf)
-    return sizes >= (leap if len(top) > 2 else np.inf)
+    cutoff = next((upper for lower, upper in pairwise(top) if upper / VAST > lower), np.inf)
+    return sizes >= (cutoff if len(top) > 2 else np.inf)
 
 
 def round_marks(values: Array) -> Array:

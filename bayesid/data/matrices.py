@@ -12,7 +12,7 @@ from bayesid.core.errors import InputError, located, nearest
 from bayesid.core.settings import Matrix, MatrixTerm, Settings
 
 LARGEST_FILE = 10_000_000  # bytes
-LARGEST = 1000  # rows
+LARGEST_MATRIX = 1000  # rows
 _PLAIN = str.maketrans(',;"−', "   -")
 
 
@@ -53,7 +53,7 @@ def read_matrix(path: Path, variable: str | None) -> Array:
     if variable is not None and variable not in found:
         raise InputError(f"{path.name} has no variable '{variable}'; {nearest(variable, found)}")
     matrix = found[variable or next(iter(found))]
-    if len(shape := matrix.shape) != 2 or shape[0] != shape[1] or shape[0] > LARGEST:
+    if len(shape := matrix.shape) != 2 or shape[0] != shape[1] or shape[0] > LARGEST_MATRIX:
         raise InputError(
             f"{path.name} has the shape {shape}; a matrix must be square, with a row for each freedom"
         )

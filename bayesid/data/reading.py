@@ -28,13 +28,13 @@ from bayesid.data.formats import (
     wav,
     workbook,
 )
-from bayesid.data.layout.finder import table_in
+from bayesid.data.layout.finder import find_table
 from bayesid.data.names import in_the_file
-from bayesid.data.selection import choose
+from bayesid.data.selection import select_columns
 from bayesid.data.table import Table
 
 HEAD_BYTES = 4096
-MOST_WRAPPINGS = 2
+MOST_NESTED_ARCHIVES = 2
 
 Reader = Callable[[Request], Contents]
 
@@ -49,7 +49,7 @@ _SIGNATURES: dict[bytes, tuple[str, Reader]] = {
     b"\xd0\xcf\x11\xe0": ("an xls workbook", workbook.read_xls),
     **dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05"), ("a netCDF file", netcdf.read)),
 }
-_UNREAD = {
+_UNSUPPORTED = {
     b"TDSh": "the index of a TDMS file; name the .tdms file itself",
     b"%PDF-": "a PDF; copy the table into a CSV file",
     b"7z\xbc\xaf": "a 7z archive; unpack it",
@@ -67,11 +67,11 @@ _UNREAD = {
 def read_table(data: Any, wanted: Sequence[str], settings: FileSettings) -> Table:
     """From a path, a DataFrame, a mapping of arrays, a record array or a matrix."""
     if not isinstance(data, Path):
-        return choose(
+        return select_columns(
             Contents("the data", "arrays", variables.columns_in(data, "the data")), wanted, settings
         )
     with opened(data, settings, in_the_file(wanted, settings)) as contents:
-        return choose(contents, wanted, settings)
+        return select_columns(contents, wanted, settings)
 
 
 @contextmanager
@@ -87,7 +87,7 @@ def opened(path: Path, settings: FileSettings, wanted: Sequence[str] = ()) -> It
     with ExitStack() as open_files:
         try:
             request = Request(path, path.name, settings, wanted, open_files)
-            for _ in range(MOST_WRAPPINGS + 1):
+            for _ in range(MOST_NESTED_ARCHIVES + 1):
                 kind, reader = _identify(request)
                 if isinstance(found := reader(request), Contents):
                     yield found
@@ -125,7 +125,7 @@ def _identify(request: Request) -> tuple[str, Callable[[Request], Contents | Req
     for signature, opener in archives.STREAMS.items():
         if head.startswith(signature):
             return "a compressed file", lambda request: archives.from_stream(request, opener)  # noqa: B023
-    for signature, what in _UNREAD.items():
+    for signature, what in _UNSUPPORTED.items():
         if head.startswith(signature) and not (signature.startswith(b"#") and b"# type:" not in head):
             raise InputError(f"{request.name} is {what}")
     if head[257:263] in (b"ustar\0", b"ustar "):
@@ -179,4 +179,4 @@ def _read_zip(request: Request) -> Contents | Request:
 def _read_text(request: Request) -> Contents:
     lines = text.lines_of(request)
     special = lvm.read(lines, request) if lines[0].startswith(lvm.OPENING) else peer.read(lines, request)
-    return special or table_in(text.sheet_of(lines, request), request)
+    return special or find_table(text.sheet_of(lines, request), request)

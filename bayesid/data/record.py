@@ -86,7 +86,7 @@ def build_record(
         columns[column] = table.measurements(column)
         table.refuse(turns_of(time, columns[column]) >= MOST_AT_ONCE, too_many_events(column))
     if table.first_row and start < time[0]:
-        _question_the_start(table, model, start, logs)
+        _warn_of_unread_rows(table, model, start, logs)
     own = replacements(settings.parameters, model)
     return Record(time, columns, start, table.name, table.first_row, own, logged=logged)
 
@@ -112,7 +112,7 @@ def _own_input(table: Table, model: Model, symbol: sympy.Symbol, time: Array, st
     return values
 
 
-def _question_the_start(table: Table, model: Model, start: float, logs: Mapping[str, Table]) -> None:
+def _warn_of_unread_rows(table: Table, model: Model, start: float, logs: Mapping[str, Table]) -> None:
     """The motion begins among rows that are not read, and that may have driven it."""
     held = [model.measured[symbol].column for symbol in model.held_since if symbol not in model.row_inputs]
     for column in (*model.event_columns, *(column for column in held if column not in logs)):

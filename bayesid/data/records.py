@@ -72,7 +72,7 @@ def read_records(
         replace(build_record(part, settings, model, start, _logs_for(label, logs)), label=label)
         for label, part in table.parts().items()
     ]
-    _question_labels(table, [record.label for record in records])
+    _warn_of_similar_labels(table, [record.label for record in records])
     tables = [table, *(next(iter(parts.values())) for parts in logs.values())]
     records[0] = _with_remarks(records[0], [remark for one in tables for remark in one.remarks])
     for caution in records[0].cautions:
@@ -82,7 +82,7 @@ def read_records(
     return records
 
 
-def _question_labels(table: Table, labels: Sequence[str]) -> None:
+def _warn_of_similar_labels(table: Table, labels: Sequence[str]) -> None:
     """Labels that differ only in case, spaces or the encoding of an accent are likely to be one, typed in two ways."""
     firsts: dict[str, str] = {}
     for label in labels:

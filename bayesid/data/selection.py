@@ -18,7 +18,7 @@ CLOCK_NAMES = ("t", "time", "Time")  # any of which, as `data.time`, may stand f
 SAME_TIME = 0.05  # of a step
 
 
-def choose(contents: Contents, wanted: Sequence[str], settings: FileSettings) -> Table:
+def select_columns(contents: Contents, wanted: Sequence[str], settings: FileSettings) -> Table:
     """`wanted` has the study's names, and starts with the time column if there is one."""
     if settings.skip and contents.lines is None:
         raise InputError(
@@ -27,13 +27,13 @@ def choose(contents: Contents, wanted: Sequence[str], settings: FileSettings) ->
     sources = dict(zip(wanted, in_the_file(wanted, settings), strict=True))
     if settings.time and _means_the_clock(sources[settings.time], contents, settings):
         del sources[settings.time]
-    columns, remarks = named(contents, list(sources.values()), settings, settings.time in sources)
+    columns, remarks = named_columns(contents, list(sources.values()), settings, settings.time in sources)
     names = [column.names for column in columns]
     try:
         places = locate(list(sources.values()), names, contents.name)
     except MissingColumn as error:
         lacking = next(column for column, source in sources.items() if source == error.column)
-        raise MissingColumn(f"{error}{_unreadable(columns)}", lacking) from None
+        raise MissingColumn(f"{error}{_unreadable_hint(columns)}", lacking) from None
     _check_keys(settings, [*wanted, settings.time or "t"], names, set(places.values()), contents.name)
     chosen = {column: columns[places[source]] for column, source in sources.items()}
     for column in chosen.values():
@@ -41,7 +41,9 @@ def choose(contents: Contents, wanted: Sequence[str], settings: FileSettings) ->
     rows = _common_length(chosen, settings, contents.name)
     cells = {name: column.read()[:rows] for name, column in chosen.items()}
     clock = (
-        None if settings.time in chosen else _common_clock(chosen or _timed(columns), settings, contents.name)
+        None
+        if settings.time in chosen
+        else _common_clock(chosen or _first_with_a_clock(columns), settings, contents.name)
     )
     if settings.time and settings.time not in chosen and not clock:
         raise InputError(
@@ -71,7 +73,7 @@ def choose(contents: Contents, wanted: Sequence[str], settings: FileSettings) ->
     )
 
 
-def named(
+def named_columns(
     contents: Contents, wanted: Sequence[str], settings: FileSettings, timed: bool
 ) -> tuple[list[Column], list[Remark]]:
     """The columns, with the names of `data.columns`, or with guessed ones where they have none."""
@@ -99,9 +101,9 @@ def _to_be_named(contents: Contents, wanted: Sequence[str], given: Sequence[str]
         return channels if channels and len(given) != len(columns) else columns
     if given and channels and (is_lacking or len(given) == len(channels)):
         return channels
-    parts = [column for column in columns if column.whole is not None]
+    parts = [column for column in columns if column.part_of is not None]
     # A small matrix beside longer vectors is no record.
-    is_the_record = len({part.whole for part in parts}) == 1 and parts[0].rows >= max(
+    is_the_record = len({part.part_of for part in parts}) == 1 and parts[0].rows >= max(
         one.rows for one in columns
     )
     if is_the_record and (not found or (given and is_lacking)):
@@ -119,12 +121,12 @@ def _means_the_clock(name: str, contents: Contents, settings: FileSettings) -> b
     return bool(clocks) and name in (*CLOCK_NAMES, *clocks) and not (is_listed or candidates(name, names))
 
 
-def _timed(columns: Sequence[Column]) -> dict[str, Column]:
+def _first_with_a_clock(columns: Sequence[Column]) -> dict[str, Column]:
     """Where only the times are wanted, the first channel gives them."""
     return next(({column.name: column} for column in columns if column.clock), {})
 
 
-def _unreadable(columns: Sequence[Column]) -> str:
+def _unreadable_hint(columns: Sequence[Column]) -> str:
     """The wanted column may be within one of those."""
     faulty = [column for column in columns if column.fault]
     return f". '{shown(faulty[0].name)}' {faulty[0].fault}" if faulty else ""
@@ -190,10 +192,10 @@ def _common_clock(chosen: dict[str, Column], settings: FileSettings, file: str) 
                 "by row; if that is wrong, give an input a table in [data.inputs], with the same file"
             )
             first = replace(first, remarks=(*first.remarks, Remark(CAUTION, text)))
-    return _under_a_rate(first, times, settings.rate, file) if settings.rate else first
+    return _clock_given_rate(first, times, settings.rate, file) if settings.rate else first
 
 
-def _under_a_rate(clock: Column, times: Array, rate: float, file: str) -> Column:
+def _clock_given_rate(clock: Column, times: Array, rate: float, file: str) -> Column:
     """The rows then count from zero. A rate far from the clock's may be in another unit than its origin needs."""
     if len(times) < 2 or times.dtype.kind != "f":
         return replace(clock, origin=None)

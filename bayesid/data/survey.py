@@ -11,13 +11,13 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.settings import FileSettings
-from bayesid.data.cells import UNCALCULATED, is_missing, is_text, looks_numeric, roughly
+from bayesid.data.cells import UNCALCULATED, is_missing, is_text, looks_numeric, rough_number
 from bayesid.data.contents import DOUBT, NOTE, Column, Contents, Remark
 from bayesid.data.layout.sheet import is_value
 from bayesid.data.limits import MAX_ROWS
 from bayesid.data.names import candidates, shown, without_unit
 from bayesid.data.reading import opened
-from bayesid.data.selection import named
+from bayesid.data.selection import named_columns
 from bayesid.data.table import Table
 from bayesid.data.times import times_of
 
@@ -52,15 +52,15 @@ class Survey:
 def survey(path: Path, settings: FileSettings) -> Survey:
     with opened(path, settings) as contents:
         found = _survey(contents, settings)
-    is_uneasy = contents.lines is not None and any(remark.level != NOTE for remark in found.remarks)
+    has_warnings = contents.lines is not None and any(remark.level != NOTE for remark in found.remarks)
     # The time tells more of which rows are samples, and joins a date to a time of day.
-    if (is_uneasy or found.has_dates) and "time" in found.keys and not settings.time:
+    if (has_warnings or found.has_dates) and "time" in found.keys and not settings.time:
         return survey(path, settings.but(time=found.keys["time"]))
     return found
 
 
 def _survey(contents: Contents, settings: FileSettings) -> Survey:
-    columns, _ = named(contents, (), settings, timed=False)
+    columns, _ = named_columns(contents, (), settings, timed=False)
     found = Survey(contents.name, contents.format, [], list(contents.remarks), dict(contents.keys))
     names = [column.names for column in columns]
     scalars = [column for column in columns if column.rows <= 1 and not column.fault]
@@ -73,16 +73,16 @@ def _survey(contents: Contents, settings: FileSettings) -> Survey:
         found.remarks.append(
             Remark(NOTE, f"only the first {MOST_COLUMNS} of its {len(listed):,} columns are shown")
         )
-    step = next((roughly(column.unit) for column in columns if column.name == "Increment"), np.nan)
+    step = next((rough_number(column.unit) for column in columns if column.name == "Increment"), np.nan)
     if step > 0 and not (settings.time or settings.rate):  # where Rigol's oscilloscopes write it
         found.keys["rate"] = float(f"{1 / step:.12g}")
         settings = settings.but(rate=found.keys["rate"])
-    reader = _Reader(contents, settings, found.remarks)
+    reader = _ChannelReader(contents, settings, found.remarks)
     listed = [replace(column, name=_shortest_name(column, names)) for column in listed[:MOST_COLUMNS]]
     time = reader.time_among(listed)
     if time:
         found.keys["time"] = time.name
-        found.has_dates = contents.lines is not None and any(map(_is_stamped, listed))
+        found.has_dates = contents.lines is not None and any(map(_has_time_stamps, listed))
     found.channels = [
         time if time and column.name == time.name else reader.channel(column, time) for column in listed
     ]
@@ -95,7 +95,7 @@ def _shortest_name(column: Column, names: Sequence[Sequence[str]]) -> str:
     return min(own, key=lambda name: name.startswith("values"), default=column.name)
 
 
-class _Reader:
+class _ChannelReader:
     def __init__(self, contents: Contents, settings: FileSettings, remarks: list[Remark]) -> None:
         self._contents, self._remarks = contents, remarks
         self._settings = settings.but(decimal=settings.decimal or contents.decimal, by=None)
@@ -111,11 +111,11 @@ class _Reader:
             return None
         usable = [column for column in columns if not column.fault and column.rows <= MAX_ROWS]
         for column in sorted(
-            usable, key=lambda one: (not _is_stamped(one), not _TIME.fullmatch(without_unit(one.name)))
+            usable, key=lambda one: (not _has_time_stamps(one), not _TIME.fullmatch(without_unit(one.name)))
         ):
             is_meant = bool(self._settings.time and candidates(self._settings.time, [[column.name]]))
-            is_likely = _TIME.fullmatch(without_unit(column.name)) or _is_stamped(column)
-            if not (is_meant if self._settings.time else is_likely or column.whole is not None):
+            is_likely = _TIME.fullmatch(without_unit(column.name)) or _has_time_stamps(column)
+            if not (is_meant if self._settings.time else is_likely or column.part_of is not None):
                 continue
             try:
                 times = times_of(self._table(column, time=column.name)).values
@@ -167,7 +167,7 @@ class _Reader:
         )
 
 
-def _is_stamped(column: Column) -> bool:
+def _has_time_stamps(column: Column) -> bool:
     try:
         first = column.read()[:1] if column.rows <= MAX_ROWS else np.empty(0)
     except InputError:  # which is told where its values are wanted

@@ -98,9 +98,9 @@ class Table:
     def measurements(self, column: str) -> Array:
         """In the study's units, with NaN for each gap."""
         values = self.numbers(column)
-        self._question(column, values, marks := markers.round_marks(values), is_sure=False)
+        self._report_markers(column, values, marks := markers.round_marks(values), is_sure=False)
         if self.settings.missing != [] and (lone := markers.lone_outliers(values) & ~marks).any():
-            text = f"{values[lone][0]:.12g} in column '{column}' lies far from all other values{_times(lone)}"
+            text = f"{values[lone][0]:.12g} in column '{column}' lies far from all other values{_how_many_rows(lone)}"
             self.remark(
                 CAUTION,
                 self._about(int(lone.argmax()), f"{text}; if it marks a gap, list it in data.missing"),
@@ -132,9 +132,9 @@ class Table:
             and (absent := markers.are_marked(values, [markers.NOT_A_NUMBER])).any()
         ):
             said = f"9.91e37 in column '{column}' is an instrument's \"not a number\", so it counts as a gap"
-            self.remark(CAUTION, self._about(int(absent.argmax()), said + _times(absent)))
+            self.remark(CAUTION, self._about(int(absent.argmax()), said + _how_many_rows(absent)))
             values[absent] = np.nan
-        self._question(column, values, markers.huge_marks(values), is_sure=True)
+        self._report_markers(column, values, markers.huge_marks(values), is_sure=True)
         return values
 
     def in_units(self, column: str, values: Array) -> Array:
@@ -146,7 +146,7 @@ class Table:
         self.refuse(np.isinf(values), f"data.scale makes column '{column}' infinite; lower it")
         return values
 
-    def _question(self, column: str, values: Array, marked: Array, is_sure: bool) -> None:
+    def _report_markers(self, column: str, values: Array, marked: Array, is_sure: bool) -> None:
         """Once `data.missing` lists some marks, a value that only might be another is taken, with a caution."""
         listed = self.settings.missing
         if not marked.any() or listed == []:
@@ -156,7 +156,7 @@ class Table:
         known = [f'"{mark}"' if isinstance(mark, str) else markers.as_listed(mark) for mark in listed or ()]
         complaint = (
             f"{marks[0]} in column '{column}' looks like {'an overrange' if is_overrange else 'a gap'}"
-            f"{_times(marked)}; if so, set data.missing = [{', '.join([*known, *marks[:6]])}]"
+            f"{_how_many_rows(marked)}; if so, set data.missing = [{', '.join([*known, *marks[:6]])}]"
         )
         if listed is None or is_sure:
             raise self.fault(int(marked.argmax()), f"{complaint}, and if not, data.missing = []")
@@ -166,7 +166,7 @@ class Table:
         return f"{self.name}, {self.line_word} {self.lines[self.window][row]}: {text}"
 
 
-def _times(marked: Array) -> str:
+def _how_many_rows(marked: Array) -> str:
     return f" ({marked.sum():,} rows have such a value)" * bool(marked.sum() > 1)
 
 

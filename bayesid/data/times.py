@@ -36,10 +36,10 @@ def times_of(table: Table, keeps_unit: bool = True) -> Times:
         times = _as_written(table)
     has_unit = table.time_unit and (table.clock or " since " in table.time_unit) and not table.settings.rate
     if keeps_unit and has_unit and seconds_in(table.time_unit) != 1:
-        _question_unit(
+        _warn_of_unit(
             table,
             f"are in {shown(table.time_unit)}, and are used so",
-            f"for another unit set {_scale(table)}",
+            f"for another unit set {_scale_key(table)}",
         )
     values = times.values
     if time_name(table) not in table.cells or table.settings.time:
@@ -64,15 +64,19 @@ def _as_written(table: Table) -> Times:
         )
     cells = table.cells[settings.time]
     first = next((str(cell) for cell in cells[table.window] if not is_missing(str(cell))), "0")
-    if settings.time_format or cells.dtype.kind in "Mm" or (_has_a_clock(first) and not looks_numeric(first)):
+    if (
+        settings.time_format
+        or cells.dtype.kind in "Mm"
+        or (_looks_like_a_date(first) and not looks_numeric(first))
+    ):
         return _from_dates(table, cells)
     values = table.numbers(settings.time)
     if not table.origin:
-        _question_numbers(table, values)
+        _check_for_numeric_dates(table, values)
     return Times(values, table.origin)
 
 
-def _has_a_clock(cell: str) -> bool:
+def _looks_like_a_date(cell: str) -> bool:
     """A number with a unit, such as 0.5s, has none."""
     return bool(
         re.search(r"\d[-/:]\w|\d\.\w+\.\d|\d\.? [A-Za-z]{3,9}\.? \d|[A-Za-z]{3} \d+,? \d", cell[:200])
@@ -102,15 +106,15 @@ def _from_dates(table: Table, cells: Array) -> Times:
     return Times(seconds[1:], origin._replace(has_zone=has_zone), cells.dtype.kind != "m")
 
 
-def _question_numbers(table: Table, values: Array) -> None:
+def _check_for_numeric_dates(table: Table, values: Array) -> None:
     """Dates that a program has written as numbers."""
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     for kind, (earliest, latest) in _SERIAL_DAYS.items():
         if earliest < low <= high < latest and not table.settings.offset.get(time_name(table)):
-            _question_unit(
+            _warn_of_unit(
                 table,
                 f"look like {kind}, and are used as they are",
-                f"for seconds set {_scale(table)} = 86400",
+                f"for seconds set {_scale_key(table)} = 86400",
             )
     pattern = _DIGITS.get(len(f"{low:.0f}"))
     if pattern and f"{low:.0f}"[:2] in ("19", "20") and low < high and not (values % 1).any():
@@ -124,18 +128,20 @@ def _question_numbers(table: Table, values: Array) -> None:
         )
         if not is_even and time_name(table) not in table.settings.scale:
             raise table.fault(
-                0, f"{low:.0f} looks like a date; if so, {remedy}, and if not, {_scale(table)} = 1"
+                0, f"{low:.0f} looks like a date; if so, {remedy}, and if not, {_scale_key(table)} = 1"
             )
-        _question_unit(table, "look like dates, and are used as numbers", remedy)
+        _warn_of_unit(table, "look like dates, and are used as numbers", remedy)
 
 
-def _question_unit(table: Table, finding: str, remedy: str) -> None:
+def _warn_of_unit(table: Table, finding: str, remedy: str) -> None:
     if time_name(table) not in table.settings.scale:
         file = table.name.rpartition(f", {table.settings.by} ")[0] or table.name
-        table.remark(CAUTION, f"the times of {file} {finding}; {remedy}, or to keep them {_scale(table)} = 1")
+        table.remark(
+            CAUTION, f"the times of {file} {finding}; {remedy}, or to keep them {_scale_key(table)} = 1"
+        )
 
 
-def _scale(table: Table) -> str:
+def _scale_key(table: Table) -> str:
     name = time_name(table)
     return f"data.scale.{name if name.isidentifier() else quoted(name)}"
 

@@ -31,7 +31,9 @@ def from_stream(request: Request, opener: Callable[..., Any]) -> Request:
 def from_zip(request: Request) -> Request:
     with zipfile.ZipFile(request.path) as archive:
         members = [
-            member for member in archive.infolist() if not member.is_dir() and not _is_litter(member.filename)
+            member
+            for member in archive.infolist()
+            if not member.is_dir() and not _is_system_file(member.filename)
         ]
         if len(members) != 1:
             listed = ", ".join(shown(member.filename) for member in members[:6]) + ", …" * (len(members) > 6)
@@ -45,7 +47,7 @@ def from_zip(request: Request) -> Request:
             return _unpacked(packed, request)
 
 
-def _is_litter(name: str) -> bool:
+def _is_system_file(name: str) -> bool:
     """What macOS and Windows add to a folder."""
     return any(
         part.startswith(".") or part in ("__MACOSX", "Thumbs.db") for part in PurePosixPath(name).parts

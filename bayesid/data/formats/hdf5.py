@@ -9,7 +9,14 @@ import numpy as np
 from bayesid.core.errors import InputError
 from bayesid.data.contents import Contents, Request
 from bayesid.data.formats import matlab, netcdf
-from bayesid.data.formats.variables import COMPLEX, DEEPEST, MOST_VARIABLES, Unread, Unreadable, columns_in
+from bayesid.data.formats.variables import (
+    COMPLEX,
+    MAX_DEPTH,
+    MOST_VARIABLES,
+    LazyArray,
+    Unreadable,
+    columns_in,
+)
 from bayesid.data.limits import check_unpacked_size
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -46,7 +53,7 @@ class _Tree:
         self._room = room
         if item is None:
             return Unreadable("is a link that leads nowhere; copy the file that it names too")
-        if depth > DEEPEST or isinstance(item, h5py.Datatype):
+        if depth > MAX_DEPTH or isinstance(item, h5py.Datatype):
             return {}
         kind = netcdf.text_of(item.attrs.get("MATLAB_class", ""))
         if "MATLAB_sparse" in item.attrs:
@@ -61,7 +68,7 @@ class _Tree:
 
     def _group(self, group: Any, kind: str, depth: int) -> Any:
         items = {key: group.get(key) for key in group if not (isinstance(key, str) and key.startswith("#"))}
-        items = {key: item for key, item in items.items() if item is None or not _is_bare(item)}
+        items = {key: item for key, item in items.items() if item is None or not _is_bare_dimension(item)}
         parts = {key: self.of(item, depth + 1) for key, item in items.items()}
         is_array = (
             kind == "struct"
@@ -89,7 +96,7 @@ class _Tree:
                 )
             cells = np.empty(dataset.shape, object)
             for place, link in np.ndenumerate(dataset[()]):
-                cells[place] = _small(self.of(self._file[link], depth + 1)) if link else None
+                cells[place] = _as_scalar(self.of(self._file[link], depth + 1)) if link else None
             return list(cells.flat) if np.squeeze(cells).ndim < 2 else cells.T
         if kind == "char":
             return "".join(map(chr, np.ravel(dataset[()]))) if dataset.size <= LONGEST_TEXT else ""
@@ -108,13 +115,13 @@ class _Tree:
         is_square = kind and dataset.shape == dataset.shape[::-1]
         return replace(array, along=1) if is_square else array  # MATLAB stores its matrices transposed
 
-    def _by_convention(self, dataset: Any, clocks: list[Any]) -> Unread:
+    def _by_convention(self, dataset: Any, clocks: list[Any]) -> LazyArray:
         def load(index: Any) -> Any:
             check_unpacked_size(prod(dataset.chunks or [0]) * dataset.dtype.itemsize, self._name)
             return dataset[index]
 
         return netcdf.by_convention(
-            Unread(dataset.shape, dataset.dtype, load), dataset.attrs, clocks, self._is_netcdf
+            LazyArray(dataset.shape, dataset.dtype, load), dataset.attrs, clocks, self._is_netcdf
         )
 
     def _clocks_of(self, dataset: Any) -> list[Any]:
@@ -122,7 +129,7 @@ class _Tree:
             name = scale.name.rpartition("/")[2]
             return (
                 None
-                if _is_bare(scale)
+                if _is_bare_dimension(scale)
                 else netcdf.clock_from(name, self._by_convention(scale, []), scale.attrs)
             )
 
@@ -130,15 +137,15 @@ class _Tree:
         return [next(filter(None, map(clock, axis.values())), None) for axis in axes]
 
 
-def _is_bare(item: Any) -> bool:
+def _is_bare_dimension(item: Any) -> bool:
     """A netCDF dimension without coordinates, which reads as zeros."""
     return netcdf.text_of(item.attrs.get("NAME", "")).startswith("This is a netCDF dimension but not")
 
 
-def _field(dataset: Any, name: str) -> Unread:
-    return Unread(dataset.shape, dataset.dtype[name], lambda index: dataset.fields(name)[index])
+def _field(dataset: Any, name: str) -> LazyArray:
+    return LazyArray(dataset.shape, dataset.dtype[name], lambda index: dataset.fields(name)[index])
 
 
-def _small(value: Any) -> Any:
+def _as_scalar(value: Any) -> Any:
     """A cell that holds one number is that number."""
-    return np.ravel(value.load(...))[0] if isinstance(value, Unread) and prod(value.shape) == 1 else value
+    return np.ravel(value.load(...))[0] if isinstance(value, LazyArray) and prod(value.shape) == 1 else value

@@ -8,7 +8,7 @@ from typing import Any
 from bayesid.core.encoding import read_text
 from bayesid.core.errors import InputError
 from bayesid.data.contents import Contents, Request
-from bayesid.data.formats.variables import DEEPEST, columns_in
+from bayesid.data.formats.variables import MAX_DEPTH, columns_in
 
 MAX_BYTES, MAX_VALUES = 300_000_000, 20_000_000  # Python's objects take ten times the room of the text
 OPENING = re.compile(r'\s*(\{\s*("|\})|\[\s*(\{\s*"|\[\s*[-\d"nN]|-?\d[\d.eE+-]*\s*,))')
@@ -81,7 +81,7 @@ def _label(key: str) -> float | str:
 def _as_columns(tree: Any, depth: int) -> Any:
     if isinstance(tree, list) and tree and isinstance(tree[0], dict):
         return [_flat(record, 0) if isinstance(record, dict) else record for record in tree]
-    if not isinstance(tree, dict) or depth > DEEPEST:
+    if not isinstance(tree, dict) or depth > MAX_DEPTH:
         return tree
     names, rows = tree.get("columns"), tree.get("data", tree.get("rows", tree.get("values")))
     if (
@@ -98,7 +98,7 @@ def _as_columns(tree: Any, depth: int) -> Any:
 
 def _flat(record: dict[str, Any], depth: int) -> dict[str, Any]:
     """A record's inner objects become paths."""
-    if depth > DEEPEST or not any(isinstance(part, dict) for part in record.values()):
+    if depth > MAX_DEPTH or not any(isinstance(part, dict) for part in record.values()):
         return record
     return {
         f"{key}/{inner}" if inner else key: value

@@ -14,7 +14,7 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
-from bayesid.data.cells import BadCell, roughly, to_numbers
+from bayesid.data.cells import BadCell, rough_number, to_numbers
 from bayesid.data.clock import Origin, moment_of
 from bayesid.data.contents import CAUTION, NOTE, Column, Contents, Remark, Request
 from bayesid.data.layout.body import columns_of
@@ -123,7 +123,7 @@ class _Clocks:
         # A single X holds the times of the first channel alone.
         if str(self.cells[own][0]).strip() and step in ("", first.fact("Delta_X", own + 1)):
             place, written = own + 1, self.cells[own]
-        elif roughly(step) == 0:
+        elif rough_number(step) == 0:
             return Column.faulty(X, f"has a step of {step}; give data.rate")
         else:
             written = None
@@ -156,12 +156,12 @@ class _Clocks:
         """The first and the last time of each segment."""
         if written is None:
             firsts, steps = (
-                np.array([roughly(one.fact(key, place)) for one in self.segments])
+                np.array([rough_number(one.fact(key, place)) for one in self.segments])
                 for key in ("X0", "Delta_X")
             )
             return firsts, firsts + steps * (np.array(lengths) - 1)
         ends = np.cumsum(lengths)
-        firsts, lasts = (np.array([*map(roughly, written[rows])]) for rows in (ends - lengths, ends - 1))
+        firsts, lasts = (np.array([*map(rough_number, written[rows])]) for rows in (ends - lengths, ends - 1))
         return firsts, lasts
 
     def _shifts(self, place: int, firsts: Array, lasts: Array) -> tuple[Array, _Segment | None]:
@@ -174,7 +174,7 @@ class _Clocks:
             stamp, end = segment.stamp(place), lasts[number - 1] + shifts[number - 1]
             start = np.nan if stamp is None or began is None else firsts[0] + float(stamp - began)
             if not start > end:
-                start, guessed = end + roughly(segment.fact("Delta_X", place)), guessed or segment
+                start, guessed = end + rough_number(segment.fact("Delta_X", place)), guessed or segment
             shifts[number] = start - firsts[number] if np.isfinite(start) else shifts[number]
         return shifts, guessed
 
@@ -211,6 +211,6 @@ class _Clocks:
     def _counted(self, place: int) -> Array:
         parts = []
         for segment in self.segments:
-            start, step = (roughly(segment.fact(key, place)) for key in ("X0", "Delta_X"))
+            start, step = (rough_number(segment.fact(key, place)) for key in ("X0", "Delta_X"))
             parts.append(start + step * np.arange(len(segment.indices)))
         return np.concatenate(parts)

@@ -11,8 +11,8 @@ import numpy as np
 
 from bayesid.core.errors import InputError
 from bayesid.data.contents import Column, Contents, Request
-from bayesid.data.formats.variables import DEEPEST, Unreadable, columns_in, is_a_list
-from bayesid.data.layout.finder import table_in
+from bayesid.data.formats.variables import MAX_DEPTH, Unreadable, columns_in, is_a_list
+from bayesid.data.layout.finder import find_table
 from bayesid.data.layout.sheet import Sheet
 from bayesid.data.limits import MAX_BYTES, check_unpacked_size
 from bayesid.data.names import candidates, shown
@@ -82,7 +82,7 @@ def _plain(value: Any, depth: int) -> Any:
         return SPARSE
     if isinstance(value, mat_struct):
         value = {key: getattr(value, key) for key in value._fieldnames}
-    if depth > DEEPEST:
+    if depth > MAX_DEPTH:
         return value
     if isinstance(value, dict):
         return {
@@ -115,7 +115,7 @@ def contents_of(variables: dict[str, Any], version: str, request: Request) -> Co
     if len(sheets) == 1 and not is_elsewhere:
         ((name, cells),) = sheets.items()
         rows = [[_cell(cell) for cell in row] for row in cells]
-        return table_in(Sheet(f"{request.name} ({name})", f"{version}, a cell array", rows), request)
+        return find_table(Sheet(f"{request.name} ({name})", f"{version}, a cell array", rows), request)
     faults = [
         Column.faulty(name, "is a cell array with rows and columns; save it in a file by itself")
         for name in sheets
@@ -143,7 +143,7 @@ def _cell(cell: Any) -> Any:
 
 def _with_signals(value: Any, name: str, depth: int = 0) -> Any:
     """In Simulink's "structure with time", each signal has that time as its clock, and also goes by its label."""
-    if not isinstance(value, Mapping) or depth > DEEPEST:
+    if not isinstance(value, Mapping) or depth > MAX_DEPTH:
         return value
     signals = value.get("signals")
     listed: list[Any] = signals if isinstance(signals, list) else [signals]
@@ -166,7 +166,7 @@ def _with_signals(value: Any, name: str, depth: int = 0) -> Any:
                         *(label + column.name.removeprefix("values") for label in labels),
                     ),
                     clock=clock if clock.rows == column.rows else None,
-                    whole=None,
+                    part_of=None,
                 )
                 for column in columns
             }

@@ -11,7 +11,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.data.clock import Origin, moment_of, seconds_in
 from bayesid.data.contents import NOTE, Column, Contents, Remark, Request
-from bayesid.data.formats.variables import Unread, columns_in
+from bayesid.data.formats.variables import LazyArray, columns_in
 
 # What the library writes where no value was, unless a variable has a _FillValue. Bytes have none.
 DEFAULT_FILLS = {
@@ -51,7 +51,7 @@ def read(request: Request) -> Contents:
             raise InputError(f"{request.name} is netCDF's CDF-5; convert it with `nccopy -k netCDF-4`")
     mapped = request.open_files.enter_context(netcdf_file(request.path, mmap=True))
 
-    def variable(name: str, has_clock: bool = True) -> Unread:
+    def variable(name: str, has_clock: bool = True) -> LazyArray:
         own = mapped.variables[name]
         clocks = [
             clock_from(axis, variable(axis, False), mapped.variables[axis]._attributes)
@@ -60,7 +60,7 @@ def read(request: Request) -> Contents:
             for axis in own.dimensions
         ]
         # No view of the file may outlive it, so each is looked up when it is needed, and copied.
-        raw = Unread(own.shape, own.data.dtype, lambda index: np.array(mapped.variables[name].data[index]))
+        raw = LazyArray(own.shape, own.data.dtype, lambda index: np.array(mapped.variables[name].data[index]))
         return by_convention(raw, own._attributes, clocks, is_netcdf=True)
 
     return Contents(
@@ -69,8 +69,8 @@ def read(request: Request) -> Contents:
 
 
 def by_convention(
-    raw: Unread, attributes: Mapping[str, Any], clocks: Sequence[Column | None], is_netcdf: bool
-) -> Unread:
+    raw: LazyArray, attributes: Mapping[str, Any], clocks: Sequence[Column | None], is_netcdf: bool
+) -> LazyArray:
     """`clocks` has one for each axis that is a time."""
     packing = {key: np.ravel(attributes[key]) for key in _PACKING if key in attributes}
     if is_netcdf and "_FillValue" not in packing and raw.dtype.str[1:] in DEFAULT_FILLS:
@@ -88,14 +88,14 @@ def by_convention(
         "clock": None if along is None else clocks[along],
         "remarks": (Remark(NOTE, f"unpacked by its {', '.join(applied)}"),) * bool(applied),
     }
-    return Unread(raw.shape, raw.dtype, load, facts, along)
+    return LazyArray(raw.shape, raw.dtype, load, facts, along)
 
 
 def _is_nan(values: Array) -> bool:
     return values.dtype.kind == "f" and bool(np.isnan(values).all())
 
 
-def clock_from(name: str, coordinate: Unread, attributes: Mapping[str, Any]) -> Column | None:
+def clock_from(name: str, coordinate: LazyArray, attributes: Mapping[str, Any]) -> Column | None:
     """If that coordinate is one of time."""
     unit = text_of(attributes.get("units", ""))
     is_time = name.casefold() in ("t", "time") or " since " in unit or unit in _TIME_UNITS

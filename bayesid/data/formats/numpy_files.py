@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from bayesid.data.contents import Contents, Request
-from bayesid.data.formats.variables import Unread, Unreadable, columns_in
+from bayesid.data.formats.variables import LazyArray, Unreadable, columns_in
 from bayesid.data.limits import check_unpacked_size
 
 PICKLED = Unreadable("holds Python objects, and loading those could run code; save plain arrays")
@@ -32,7 +32,7 @@ def read_npz(request: Request) -> Contents:
     return Contents(request.name, "NumPy", columns_in(arrays, request.name))
 
 
-def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> Unread | Unreadable:
+def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> LazyArray | Unreadable:
     with archive.open(member) as file:
         shape, dtype = _header(file)
 
@@ -41,7 +41,7 @@ def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> Unr
         with archive.open(member) as file:
             return np.array(npy.read_array(file)[index])
 
-    return PICKLED if dtype.hasobject else Unread(shape, dtype, load)
+    return PICKLED if dtype.hasobject else LazyArray(shape, dtype, load)
 
 
 def _header(file: Any) -> tuple[tuple[int, ...], np.dtype]:

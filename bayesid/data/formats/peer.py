@@ -52,7 +52,7 @@ def read(lines: list[str], request: Request) -> Contents | None:
         values,
         unit=unit[1].lower() if unit else "",
         clock=even_clock(len(values), step),
-        whole="",
+        part_of="",
     )
     remarks = [cut_short(request, len(values))] * (len(values) < rows)
     return Contents(request.name, "a PEER record", [column], remarks, has_channels=True)

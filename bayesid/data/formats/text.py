@@ -79,7 +79,7 @@ def sheet_of(lines: list[str], request: Request) -> Sheet:
             lines[index] = line[mark.end() :]
     plain = [line for index, line in enumerate(lines) if index not in comments] if comments else lines
     separator = _separator(plain, request.settings)
-    rows = Split(lines, separator, request.name)
+    rows = _SplitLines(lines, separator, request.name)
     return Sheet(request.name, f"text with {SEPARATORS[separator]}", rows, comments, "line", separator)
 
 
@@ -106,7 +106,7 @@ def _separator(lines: list[str], settings: FileSettings) -> str:
     return max(present, key=digits, default="\t")
 
 
-class Split(Sequence[Row]):
+class _SplitLines(Sequence[Row]):
     """Lines that are split when they are asked for, since their cells would take many times the memory."""
 
     def __init__(self, lines: list[str], separator: str, name: str) -> None:

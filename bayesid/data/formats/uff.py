@@ -81,20 +81,20 @@ class _Function:
             self._text(9, 25, 46),
             self._text(6, 30, 41),
         )
-        node, self.direction = self._whole(6, 41, 51), self._whole(6, 51, 55)
+        node, self.direction = self._integer(6, 41, 51), self._integer(6, 51, 55)
         axis = DIRECTIONS[abs(self.direction)] if abs(self.direction) < len(DIRECTIONS) else ""
-        self.freedom = f"{node}{'-' if self.direction < 0 else '+'}{axis}" if axis else ""
-        self._precision, self._rows, self._is_even = (self._whole(7, at, at + 10) for at in (0, 10, 20))
+        self.dof = f"{node}{'-' if self.direction < 0 else '+'}{axis}" if axis else ""
+        self._precision, self._rows, self._is_even = (self._integer(7, at, at + 10) for at in (0, 10, 20))
 
     def _text(self, line: int, start: int, stop: int) -> str:
         text = self._lines[line][start:stop].strip()
         return "" if text == "NONE" else text
 
-    def _whole(self, line: int, start: int, stop: int) -> int:
+    def _integer(self, line: int, start: int, stop: int) -> int:
         return int(self._text(line, start, stop) or 0)
 
     def column(self, name: str) -> Column:
-        kind, axis = self._whole(6, 0, 5), self._whole(8, 0, 10)
+        kind, axis = self._integer(6, 0, 5), self._integer(8, 0, 10)
         is_real = self._precision in (SINGLE, DOUBLE)
         if not (is_real and kind in (GENERAL, TIME_RESPONSE) and axis in (*UNKNOWN, TIME)):
             what = f"a function of type {kind} over an axis of type {axis}, such as a spectrum"
@@ -107,10 +107,10 @@ class _Function:
             )
             clock = even_clock(self._rows, step, start, unit=unit)
         sense = (
-            f"'{shown(name)}' points along −{self.freedom.rpartition('-')[2]}, and its values are as the file has "
+            f"'{shown(name)}' points along −{self.dof.rpartition('-')[2]}, and its values are as the file has "
             "them; a data.scale of -1 turns it round"
         )
-        remarks = (Remark(NOTE, sense),) * bool(self.freedom and self.direction < 0)
+        remarks = (Remark(NOTE, sense),) * bool(self.dof and self.direction < 0)
         return Column(
             name, self._rows, lambda: samples()[:, -1], (), self._text(9, 46, 80), clock, remarks=remarks
         )
@@ -129,7 +129,7 @@ class _Function:
 
     def _unpacked(self) -> Array:
         """The format has uneven times in single precision, but some programs give them that of the values."""
-        order, size = "<" if self._whole(0, 7, 13) == 1 else ">", 8 if self._precision == DOUBLE else 4
+        order, size = "<" if self._integer(0, 7, 13) == 1 else ">", 8 if self._precision == DOUBLE else 4
         time = size if len(self._body) >= 2 * size * self._rows else 4
         sample = np.dtype([("", f"{order}f{own}") for own in [time] * (not self._is_even) + [size]])
         return np.frombuffer(self._body, sample, len(self._body) // sample.itemsize)
@@ -144,11 +144,7 @@ class _Function:
 def _named_columns(functions: list[_Function]) -> Iterator[Column]:
     """By the first of its title, its node and direction, and those after its component, that no other has."""
     choices = [
-        list(
-            dict.fromkeys(
-                [one.title, one.freedom, one.freedom and one.entity and f"{one.entity}:{one.freedom}"]
-            )
-        )
+        list(dict.fromkeys([one.title, one.dof, one.dof and one.entity and f"{one.entity}:{one.dof}"]))
         for one in functions
     ]
     uses = Counter(name for own in choices for name in own)

@@ -14,7 +14,7 @@ from bayesid.core.errors import InputError
 from bayesid.data.contents import Column
 from bayesid.data.limits import MAX_BYTES, MAX_COLUMNS
 
-DEEPEST = 8
+MAX_DEPTH = 8
 MOST_VARIABLES = 100_000
 COMPLEX = "holds complex numbers; save the real and imaginary parts as columns of their own"
 _NAME_LIST = re.compile(r"(^|/)(colheaders|columns|(column_)?names|labels|block\d+_items)$")
@@ -22,7 +22,7 @@ _SCALARS = (str, bytes, int, float, np.generic, type(None))
 
 
 @dataclass(frozen=True)
-class Unread:
+class LazyArray:
     """An array that is still in its file. `load` takes an index, as NumPy does."""
 
     shape: tuple[int, ...]
@@ -54,7 +54,7 @@ def _with_listed_names(columns: list[Column]) -> list[Column]:
         if _NAME_LIST.search(column.name) and column.rows <= MAX_COLUMNS
     }
     named = {}
-    for whole, group in groupby(columns, lambda column: column.whole) if lists else ():
+    for whole, group in groupby(columns, lambda column: column.part_of) if lists else ():
         parts, folder = list(group), (whole or "").rpartition("/")[0]
         own = [
             one for path, one in lists.items() if path.rpartition("/")[0] == folder and one.rows == len(parts)
@@ -63,13 +63,13 @@ def _with_listed_names(columns: list[Column]) -> list[Column]:
         if whole and len(own) == 1 and all(isinstance(name, str) for name in own[0].read()):
             for part, name in zip(parts, own[0].read(), strict=True):
                 named[part] = replace(
-                    part, name=f"{folder}/{name}".lstrip("/"), aliases=(name, part.name), whole=None
+                    part, name=f"{folder}/{name}".lstrip("/"), aliases=(name, part.name), part_of=None
                 )
     return [named.get(column, column) for column in columns]
 
 
 def _walk(value: Any, path: str, depth: int) -> Iterator[Column]:
-    if depth > DEEPEST:
+    if depth > MAX_DEPTH:
         return
     if isinstance(value, Column):
         yield replace(value, name=path, aliases=(*_last_name(path), *value.aliases))
@@ -82,14 +82,14 @@ def _walk(value: Any, path: str, depth: int) -> Iterator[Column]:
     elif is_a_list(value) and not _is_an_array(value):
         for number, part in enumerate(value, 1):
             for column in _walk(part, f"{path}:{number}" if path else f"column {number}", depth + 1):
-                is_bare = _fields(part) is None and column.whole is None and column.rows > 1
+                is_bare = _fields(part) is None and column.part_of is None and column.rows > 1
                 yield (
-                    replace(column, whole=path, aliases=(*column.aliases, *_last_name(path)))
+                    replace(column, part_of=path, aliases=(*column.aliases, *_last_name(path)))
                     if is_bare
                     else column
                 )
     else:
-        yield from _split(path, value if isinstance(value, Unread) else _in_memory(value))
+        yield from _split(path, value if isinstance(value, LazyArray) else _in_memory(value))
 
 
 def _fields(value: Any) -> Iterator[tuple[Any, Any]] | None:
@@ -98,7 +98,7 @@ def _fields(value: Any) -> Iterator[tuple[Any, Any]] | None:
         keys = list(islice(dict.fromkeys(key for record in value for key in record), MAX_COLUMNS))
         return ((key, _entries(value, key)) for key in keys)
     if names := getattr(getattr(value, "dtype", None), "names", None):
-        if isinstance(value, Unread):
+        if isinstance(value, LazyArray):
             return ((key, _field_of(value, key)) for key in names)
         return ((key, value[key]) for key in names)
     if hasattr(value, "data_vars"):  # xarray
@@ -115,15 +115,15 @@ def _fields(value: Any) -> Iterator[tuple[Any, Any]] | None:
     return iter([*value.items(), *((name, value.index.get_level_values(name)) for name in levels)])
 
 
-def _entries(records: Sequence[Mapping[Any, Any]], key: Any) -> Unread:
-    return Unread(
+def _entries(records: Sequence[Mapping[Any, Any]], key: Any) -> LazyArray:
+    return LazyArray(
         (len(records),), np.dtype(object), lambda index: _array([one.get(key) for one in records])[index]
     )
 
 
-def _field_of(records: Unread, key: str) -> Unread:
+def _field_of(records: LazyArray, key: str) -> LazyArray:
     kind = records.dtype[key]
-    return Unread(records.shape + kind.shape, kind.base, lambda index: records.load(key)[index])
+    return LazyArray(records.shape + kind.shape, kind.base, lambda index: records.load(key)[index])
 
 
 def is_a_list(value: Any) -> bool:
@@ -149,7 +149,7 @@ def _is_an_array(items: Sequence[Any]) -> bool:
 def _has_no_parts(items: Sequence[Any]) -> bool:
     kinds = set(map(type, items))
     return not any(
-        issubclass(kind, list | tuple | Mapping | np.ndarray | Unread | Unreadable) for kind in kinds
+        issubclass(kind, list | tuple | Mapping | np.ndarray | LazyArray | Unreadable) for kind in kinds
     )
 
 
@@ -161,20 +161,20 @@ def _array(items: Any) -> Array:
     return np.asarray(items, object) if values.dtype.kind in "SU" else values
 
 
-def _in_memory(value: Any) -> Unread:
+def _in_memory(value: Any) -> LazyArray:
     if np.ma.isMaskedArray(value):
         value = np.where(np.ma.getmaskarray(value), np.nan, value)
     if not hasattr(value, "shape"):
         value = _array(value)
     kind = value.dtype if isinstance(getattr(value, "dtype", None), np.dtype) else np.dtype(object)
-    return Unread(value.shape, kind, lambda index: np.asarray(value)[index])
+    return LazyArray(value.shape, kind, lambda index: np.asarray(value)[index])
 
 
 def _last_name(path: str) -> tuple[str, ...]:
     return (path.rpartition("/")[2],)
 
 
-def _split(path: str, array: Unread) -> Iterator[Column]:
+def _split(path: str, array: LazyArray) -> Iterator[Column]:
     """A matrix's columns are NAME:1, NAME:2 and so on, and the samples run along its longer side."""
     shape = array.shape
     long = [axis for axis, size in enumerate(shape) if size > 1]
@@ -189,7 +189,7 @@ def _split(path: str, array: Unread) -> Iterator[Column]:
         yield Column.faulty(path, COMPLEX, _last_name(path))
     elif len(long) <= 1 or not rows:
         read, whole = _reader(array, ...), None if path else ""
-        yield Column(path or "column 1", rows, read, _last_name(path), whole=whole, **array.facts)
+        yield Column(path or "column 1", rows, read, _last_name(path), part_of=whole, **array.facts)
     elif len(long) > 2 or min(shape[axis] for axis in long) > MAX_COLUMNS:
         yield Column.faulty(path, f"has the shape {shape}; save each column by itself", _last_name(path))
     else:
@@ -204,12 +204,12 @@ def _split(path: str, array: Unread) -> Iterator[Column]:
                 shape[sum(long) - across],
                 _reader(array, index),
                 aliases,
-                whole=path,
+                part_of=path,
                 **array.facts,
             )
 
 
-def _reader(array: Unread, index: Any) -> Callable[[], Array]:
+def _reader(array: LazyArray, index: Any) -> Callable[[], Array]:
     return lambda: _values(array.load(index))
 
 

@@ -28,7 +28,7 @@ def read(request: Request) -> Contents:
                 ) from None
     clock = even_clock(len(samples), 1 / rate if rate else 0.0)
     columns = [
-        Column(f"channel {number}", len(samples), partial(_in_full_scales, channel), clock=clock, whole="")
+        Column(f"channel {number}", len(samples), partial(_in_full_scales, channel), clock=clock, part_of="")
         for number, channel in enumerate(np.atleast_2d(samples.T), 1)
     ]
     remarks = [Remark(NOTE, "its whole numbers are read as shares of full scale, from −1 to 1")] * (

@@ -16,7 +16,7 @@ from bayesid.core.errors import InputError, nearest
 from bayesid.data.cells import UNCALCULATED
 from bayesid.data.contents import NOTE, Contents, Remark, Request
 from bayesid.data.formats.serial_days import Serial, restore_times
-from bayesid.data.layout.finder import table_in
+from bayesid.data.layout.finder import find_table
 from bayesid.data.layout.header import named_header
 from bayesid.data.layout.sheet import COMMENT, Sheet, column_letters, is_value
 from bayesid.data.limits import check_row_count, check_unpacked_size
@@ -29,7 +29,7 @@ _EMPTY_FORMULA = re.compile(rb"\x06\x00..(....)..\x03\x00\x00\x00\x00\x00\xff\xf
 _CELL_FORMATS = re.compile(rb"(?:\xe0\x00\x14\x00.{20}){2,}|(?:\xe0\x00\x10\x00.{16}){2,}", re.DOTALL)
 # The namespaces of a strict workbook, and the usual ones, which alone openpyxl knows.
 _STRICT = re.compile(rb"purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument)/")
-_USUAL = rb"schemas.openxmlformats.org/\1/2006/"
+_TRANSITIONAL = rb"schemas.openxmlformats.org/\1/2006/"
 _STRICT_DATE = re.compile(rb' t="d"([^>]*>(?:<f[^>]*/>|<f[^>]*>[^<]*</f>)?<v>)([^<]*)')
 # As ISO 8601 writes it.
 _DURATION = re.compile(r"P(?:(\d{1,6})D)?T(?:(\d{1,7})H)?(?:(\d{1,7})M)?(?:(\d{1,9}(?:\.\d*)?)S)?")
@@ -43,11 +43,13 @@ def read_xlsx(request: Request) -> Contents:
     _check_archive(request)
     with zipfile.ZipFile(request.path) as archive:
         facts = archive.read("xl/workbook.xml")
-        usual = _as_usual(archive, facts) if _STRICT.search(facts) else None
+        transitional = _as_transitional(archive, facts) if _STRICT.search(facts) else None
     is_stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', facts))  # openpyxl gives this flag a default
 
     def sheets(values: bool) -> Any:
-        file = request.open_files.enter_context(io.BytesIO(usual) if usual else request.path.open("rb"))
+        file = request.open_files.enter_context(
+            io.BytesIO(transitional) if transitional else request.path.open("rb")
+        )
         return openpyxl.load_workbook(file, read_only=True, data_only=values)
 
     with warnings.catch_warnings():
@@ -60,10 +62,10 @@ def read_xlsx(request: Request) -> Contents:
             )
             for sheet in book.worksheets
         }
-        return _chosen(readers, "xlsx", request)
+        return _chosen_table(readers, "xlsx", request)
 
 
-def _as_usual(archive: zipfile.ZipFile, facts: bytes) -> bytes:
+def _as_transitional(archive: zipfile.ZipFile, facts: bytes) -> bytes:
     """A strict workbook in the usual, transitional form. Its dates become days, since openpyxl cuts them short."""
     epoch = datetime(1904, 1, 1) if re.search(rb'date1904="(1|true)"', facts) else datetime(1899, 12, 30)
 
@@ -77,10 +79,12 @@ def _as_usual(archive: zipfile.ZipFile, facts: bytes) -> bytes:
             cell[1] + repr(_duration(text) / timedelta(1)).encode() if _DURATION.fullmatch(text) else cell[0]
         )
 
-    with zipfile.ZipFile(packed := io.BytesIO(), "w") as usual:
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as transitional:
         for member in archive.namelist():
-            content = _STRICT.sub(_USUAL, archive.read(member))
-            usual.writestr(member, _STRICT_DATE.sub(as_days, content) if "worksheets" in member else content)
+            content = _STRICT.sub(_TRANSITIONAL, archive.read(member))
+            transitional.writestr(
+                member, _STRICT_DATE.sub(as_days, content) if "worksheets" in member else content
+            )
     return packed.getvalue()
 
 
@@ -143,7 +147,7 @@ def _xlsx_rows(
 def read_ods(request: Request) -> Contents:
     _check_archive(request)
     with zipfile.ZipFile(request.path) as archive, archive.open("content.xml") as content:
-        marks = _OdsSurvey(content, request.name).marks
+        marks = _OdsScan(content, request.name).marks
     return _by_calamine(request, "ods", lambda title: marks.get(title, {}), _with_durations)
 
 
@@ -219,10 +223,10 @@ def _by_calamine(
         return rows
 
     titles = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-    return _chosen({title: partial(rows_of, title) for title in titles}, kind, request)
+    return _chosen_table({title: partial(rows_of, title) for title in titles}, kind, request)
 
 
-class _OdsSurvey:
+class _OdsScan:
     """Calamine lays out the whole rectangle that holds any value, and ends the process if that is too large."""
 
     def __init__(self, content: Any, name: str) -> None:
@@ -282,7 +286,7 @@ def _mark(rows: Rows, number: int, place: int, text: str) -> None:
     rows[number][place] = text
 
 
-def _chosen(readers: Mapping[str, Callable[[], Rows]], kind: str, request: Request) -> Contents:
+def _chosen_table(readers: Mapping[str, Callable[[], Rows]], kind: str, request: Request) -> Contents:
     """The sheet that `data.sheet` names, or else the only one with the wanted columns."""
     title, wanted = request.settings.sheet, request.wanted
     if title and title not in readers:
@@ -304,7 +308,7 @@ def _chosen(readers: Mapping[str, Callable[[], Rows]], kind: str, request: Reque
             f"{request.name}: the sheets {', '.join(map(shown, choices))} {'all have' if fitting else 'do not have'} "
             f"the columns {', '.join(wanted)}; set data.sheet"
         )
-    contents = table_in(sheets[choices[0]], request)
+    contents = find_table(sheets[choices[0]], request)
     if len(readers) > 1 and not wanted:
         contents.keys["sheet"] = choices[0]
         contents.remarks.append(Remark(NOTE, f"its sheets are {', '.join(map(quoted, readers))}"))

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.data.cells import ROWS_AT_ONCE, TEXT
-from bayesid.data.layout.profile import Shape
+from bayesid.data.layout.profile import RowProfile
 from bayesid.data.layout.sheet import Row, Sheet, is_value, width_of
 
 SIDE_ROWS = 60  # down to which an instrument's settings may stand at the right
@@ -42,9 +42,15 @@ class Body:
     """
 
     def __init__(
-        self, sheet: Sheet, shape: Shape, rows: range, width: int, places: Sequence[int], takes_all: bool
+        self,
+        sheet: Sheet,
+        profile: RowProfile,
+        rows: range,
+        width: int,
+        places: Sequence[int],
+        takes_all: bool,
     ) -> None:
-        self._sheet, self._shape, self._width, self._first = sheet, shape, width, rows.start
+        self._sheet, self._profile, self._width, self._first = sheet, profile, width, rows.start
         self._indices, self._takes_all = array("q"), takes_all
         self.empty: list[int] = []
         self.blank: list[int] = []
@@ -56,7 +62,7 @@ class Body:
 
     def _taken(self, indices: range) -> Iterable[Row]:
         sheet, width, left_out = self._sheet, self._width, self._sheet.comments | self._sheet.skipped
-        has_labels = self._shape.measured[:1] != [0]
+        has_labels = self._profile.measured[:1] != [0]
         for index in indices:
             if index in left_out:
                 continue
@@ -68,7 +74,7 @@ class Body:
             if (
                 not (has_labels or self._takes_all)
                 and lead.isalpha()
-                and self._shape.is_summary(str(row[0]).strip())
+                and self._profile.is_summary(str(row[0]).strip())
             ):
                 self.summaries.append(index)
                 continue
@@ -91,5 +97,5 @@ class Body:
         )
         if not self._sheet.separator:  # a worksheet's cells stay in their columns
             return gap < STRAY_BEYOND and (gap > 0 or not is_value(text))
-        ends_in_values = self._width - 1 in self._shape.measured and is_value(row[self._width - 1].strip())
+        ends_in_values = self._width - 1 in self._profile.measured and is_value(row[self._width - 1].strip())
         return index < self._first + SIDE_ROWS and ends_in_values and not is_value(text)

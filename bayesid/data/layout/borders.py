@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import dropwhile, islice
 
-from bayesid.data.layout.profile import Edge, Shape
+from bayesid.data.layout.profile import Edge, RowProfile
 from bayesid.data.layout.sheet import Sheet, cell_at, is_value, is_word
 from bayesid.data.names import shown
 
@@ -21,16 +21,16 @@ _UNITS_OF_ONE = ("1", "1.0")
 @dataclass
 class Borders:
     sheet: Sheet
-    shape: Shape
+    profile: RowProfile
     wanted: Sequence[int]  # the places of those columns
     time: int | None
     takes_all: bool  # as `data.skip = []` asks
     doubts: list[tuple[list[int], str]] = field(default_factory=list)  # rows, and why
 
     def edge(self, first: int, end: int, sign: int) -> Edge:
-        count = max(EDGE_ROWS * 20 // max(len(self.shape.measured), 20), 12)
+        count = max(EDGE_ROWS * 20 // max(len(self.profile.measured), 20), 12)
         indices = list(islice(self.sheet.filled(range(first, end)[::sign]), count))
-        return Edge(self.sheet, indices, self.shape, self.time, sign)
+        return Edge(self.sheet, indices, self.profile, self.time, sign)
 
     def first_without_a_header(self) -> int:
         """The first ordinary row, or one above it that only has something at its side."""
@@ -38,26 +38,28 @@ class Borders:
         rows = ((index, sheet.texts(index)) for index in islice(sheet.filled(range(end)), TITLE_ROWS))
         first = next((index for index, cells in rows if self._is_ordinary(cells)), end)
         for index in islice(sheet.filled(range(first - 1, -1, -1)), EDGE_ROWS if first < end else 0):
-            if (verdict := self._above(self.edge(index, end, 1))) == OTHER:
+            if (verdict := self._judge_above(self.edge(index, end, 1))) == OTHER:
                 break
             self._note(index, verdict)
             first = index
         return first
 
     def _is_ordinary(self, cells: Sequence[str]) -> bool:
-        return self._could_be_a_sample(cells) and sum(map(self.shape.is_label, cells)) <= self.shape.words
+        return self._could_be_a_sample(cells) and sum(map(self.profile.is_label, cells)) <= self.profile.words
 
     def _could_be_a_sample(self, cells: Sequence[str]) -> bool:
-        return self.shape.fits(cells) or (self.time is None and self.shape.is_a_gap(cells))
+        return self.profile.fits(cells) or (self.time is None and self.profile.is_a_gap(cells))
 
     def first_below(self, header: int) -> int:
         edge = self.edge(header + 1, len(self.sheet.rows), 1)
-        return self._inwards(edge, is_top=True, otherwise=len(self.sheet.rows))
+        return self._outermost_sample(edge, is_top=True, otherwise=len(self.sheet.rows))
 
     def last(self, first: int) -> int:
-        return self._inwards(self.edge(first, len(self.sheet.rows), -1), is_top=False, otherwise=first - 1)
+        return self._outermost_sample(
+            self.edge(first, len(self.sheet.rows), -1), is_top=False, otherwise=first - 1
+        )
 
-    def _inwards(self, edge: Edge, is_top: bool, otherwise: int) -> int:
+    def _outermost_sample(self, edge: Edge, is_top: bool, otherwise: int) -> int:
         outermost = None
         for number, index in enumerate(edge.indices):
             verdict = self._judge(edge, number, is_top)
@@ -70,7 +72,7 @@ class Borders:
         if outermost is None and len(edge.indices) >= EDGE_ROWS:  # a long closing remark
             end = edge.indices[-1]
             rows = self.sheet.filled(range(end, otherwise, 1 if is_top else -1))
-            return next((index for index in rows if self.shape.fits(self.sheet.texts(index))), otherwise)
+            return next((index for index in rows if self.profile.fits(self.sheet.texts(index))), otherwise)
         return otherwise if outermost is None else outermost
 
     def _note(self, index: int, verdict: str) -> None:
@@ -78,10 +80,10 @@ class Borders:
             self.doubts.append(([index], verdict))
 
     def _judge(self, edge: Edge, number: int, is_top: bool) -> str:
-        shape, cells = self.shape, edge.cells[number]
-        labelled, valued = shape.labelled(cells), shape.valued(cells)
+        profile, cells = self.profile, edge.cells[number]
+        labelled, valued = profile.labelled(cells), profile.valued(cells)
         if not valued:
-            return self._without_values(cells, is_top)
+            return self._judge_without_values(cells, is_top)
         if edge.in_step[number] or self.takes_all:
             return SAMPLE
         has_no_time = self.time is not None and not is_value(cell_at(cells, self.time))
@@ -90,7 +92,7 @@ class Borders:
         names = [
             p
             for p, cell in enumerate(cells)
-            if shape.is_summary(cell) and not self._has_its_own_value(cells, p)
+            if profile.is_summary(cell) and not self._has_its_own_value(cells, p)
         ]
         # With a digit, it is more likely a time that is garbled.
         names_no_time = any(p == self.time and not any(map(str.isdigit, cells[p])) for p in labelled)
@@ -102,7 +104,7 @@ class Borders:
         if names := names or [
             p
             for p in range(valued[0])
-            if is_top and shape.is_setting(cells[p]) and not self._has_its_own_value(cells, p)
+            if is_top and profile.is_setting(cells[p]) and not self._has_its_own_value(cells, p)
         ]:
             return f"{shown(cells[names[0]])!r} may say what its numbers are, or be a note"
         if self.time is not None or set(labelled) & set(self.wanted):
@@ -111,40 +113,40 @@ class Borders:
             return f"it has {shown(cells[labelled[0]])!r} where other rows have a number"
         if lacks_its_count:
             return "it lacks the count or the time that the other rows have"
-        if are_units and len(valued) < len(shape.measured) and "-" in cells:
+        if are_units and len(valued) < len(profile.measured) and "-" in cells:
             return "it may hold units"
         return SAMPLE
 
     def _has_its_own_value(self, cells: Sequence[str], place: int) -> bool:
         """Then it belongs to a block at the table's side."""
-        return not {place, place + 1} & {*self.shape.measured} and is_value(cell_at(cells, place + 1))
+        return not {place, place + 1} & {*self.profile.measured} and is_value(cell_at(cells, place + 1))
 
-    def _without_values(self, cells: Sequence[str], is_top: bool) -> str:
+    def _judge_without_values(self, cells: Sequence[str], is_top: bool) -> str:
         """Where no column gives the time, a row of gaps holds a sample's place."""
         if not any(map(is_word, cells)):
             return OTHER if is_top and self.time is not None else SAMPLE
         has_digits = any(
-            letter.isdigit() for place in self.shape.measured for letter in cell_at(cells, place)
+            letter.isdigit() for place in self.profile.measured for letter in cell_at(cells, place)
         )
         return (
-            SAMPLE if (is_top or has_digits) and self.time is None and self.shape.is_a_gap(cells) else OTHER
+            SAMPLE if (is_top or has_digits) and self.time is None and self.profile.is_a_gap(cells) else OTHER
         )
 
-    def _above(self, edge: Edge) -> str:
+    def _judge_above(self, edge: Edge) -> str:
         """The edge's outermost row has more words than those below it."""
-        shape, cells = self.shape, edge.cells[0]
+        profile, cells = self.profile, edge.cells[0]
         if self.sheet.separator == " " and len(cells) > (width := len(edge.cells[1])):
             beside = Sheet("", "", [cells[-width:], *(below[-width:] for below in edge.cells[1:])])
-            if Edge(beside, range(len(edge.cells)), shape, None, 1).in_step[0]:
+            if Edge(beside, range(len(edge.cells)), profile, None, 1).in_step[0]:
                 return "it seems to have words before a sample"
         if not self._could_be_a_sample(cells):
             return OTHER
         if edge.in_step[0]:
             return SAMPLE
-        aside = [place for place, cell in enumerate(cells) if cell and place not in shape.measured]
-        if any(place in shape.sparse and shape.is_label(cells[place]) for place in aside[:1]):
+        aside = [place for place, cell in enumerate(cells) if cell and place not in profile.measured]
+        if any(place in profile.sparse and profile.is_label(cells[place]) for place in aside[:1]):
             return OTHER
-        is_full = all(cell_at(cells, place) for place in shape.measured)
+        is_full = all(cell_at(cells, place) for place in profile.measured)
         if (edge.counters and (len(aside) < 2 or not is_full)) or (
             self.wanted and not any(cell_at(cells, p) for p in self.wanted)
         ):
@@ -153,10 +155,10 @@ class Borders:
         if (
             len(aside) > 1
             and is_full
-            and any(shape.fits(own) and is_word(cell_at(own, aside[0])) for own in below)
+            and any(profile.fits(own) and is_word(cell_at(own, aside[0])) for own in below)
         ):
             return SAMPLE  # the same column has words beside later samples
-        names_the_values = len(aside) == 1 or is_word(cell_at(cells, shape.measured[0] - 1))
+        names_the_values = len(aside) == 1 or is_word(cell_at(cells, profile.measured[0] - 1))
         if edge.counters or not is_full or (names_the_values and self.time is None):
             return f"{shown(cells[aside[0]] if aside else '')!r} may stand beside a sample, or name a setting"
         return SAMPLE

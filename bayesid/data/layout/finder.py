@@ -12,7 +12,7 @@ from bayesid.data.contents import CAUTION, Column, Contents, Remark, Request
 from bayesid.data.layout.body import Body
 from bayesid.data.layout.borders import Borders
 from bayesid.data.layout.header import any_header, are_units, named_header
-from bayesid.data.layout.profile import Shape
+from bayesid.data.layout.profile import RowProfile
 from bayesid.data.layout.remarks import Remarks
 from bayesid.data.layout.sheet import Sheet, cell_at
 from bayesid.data.limits import check_row_count
@@ -21,29 +21,29 @@ from bayesid.data.names import matches
 MOST_EXPLORED = 200  # columns
 
 
-def table_in(sheet: Sheet, request: Request) -> Contents:
+def find_table(sheet: Sheet, request: Request) -> Contents:
     skipped = frozenset(line - 1 for line in request.settings.skip or ())
     if skipped and max(skipped) >= len(sheet.rows):
         raise InputError(
             f"data.skip lists {sheet.place([max(skipped)])}, which {sheet.name} does not have; remove it"
         )
-    return _Grid(replace(sheet, skipped=skipped), request).contents()
+    return _TableFinder(replace(sheet, skipped=skipped), request).contents()
 
 
-class _Grid:
+class _TableFinder:
     def __init__(self, sheet: Sheet, request: Request) -> None:
         self.sheet, self.settings, self.wanted = sheet, request.settings, request.wanted
         self.header = None if self.settings.columns else named_header(sheet, self.wanted)
         if self.header is None and not self.settings.columns:
-            self.header = any_header(sheet, self._shape(), is_exploring=not self.wanted)
+            self.header = any_header(sheet, self._profile(), is_exploring=not self.wanted)
         self.names = self.settings.columns or ([] if self.header is None else sheet.texts(self.header))
         self.places, time = self._wanted_places()
-        self.shape = self._shape(self.places)
-        self.borders = Borders(sheet, self.shape, self.places, time, takes_all=self.settings.skip == [])
+        self.profile = self._profile(self.places)
+        self.borders = Borders(sheet, self.profile, self.places, time, takes_all=self.settings.skip == [])
         self.remarks: list[Remark] = []
 
-    def _shape(self, wanted: Sequence[int] = ()) -> Shape:
-        return Shape(
+    def _profile(self, wanted: Sequence[int] = ()) -> RowProfile:
+        return RowProfile(
             self.sheet, 0 if self.header is None else self.header + 1, self.settings.missing or (), wanted
         )
 
@@ -63,7 +63,7 @@ class _Grid:
         width = len(self.names) or self._width_without_names(rows)
         places = self.places if self.wanted else list(range(min(width, MOST_EXPLORED)))
         joined = self._date_and_time(rows)
-        body = Body(sheet, self.shape, rows, width, sorted({*places, *joined}), self.borders.takes_all)
+        body = Body(sheet, self.profile, rows, width, sorted({*places, *joined}), self.borders.takes_all)
         check_row_count(len(body.indices), sheet.name)
         if not len(body.indices):
             raise InputError(f"{sheet.name} has no rows of numbers; check that it is the right file")
@@ -92,7 +92,7 @@ class _Grid:
     def _with_the_rows_that_are_passed_over(self, header: int, first: int, passed: int) -> int:
         """`data.rows` may be there to pass over a unit of "1", and then counts that line."""
         lines = list(self.sheet.filled(range(header + 1, first)))
-        counted = list(dropwhile(lambda index: not self.shape.valued(self.sheet.texts(index)), lines))
+        counted = list(dropwhile(lambda index: not self.profile.valued(self.sheet.texts(index)), lines))
         if not 0 < len(counted) <= passed:
             return first
         text = (
@@ -103,10 +103,14 @@ class _Grid:
 
     def _width_without_names(self, rows: range) -> int:
         usual = max(
-            (width for width, count in self.shape.widths.items() if 4 * count >= self.shape.widths.total()),
+            (
+                width
+                for width, count in self.profile.widths.items()
+                if 4 * count >= self.profile.widths.total()
+            ),
             default=0,
         )
-        return max(usual, *(place + 1 for place in self.shape.measured[-1:]), 1) if rows else 1
+        return max(usual, *(place + 1 for place in self.profile.measured[-1:]), 1) if rows else 1
 
     def _date_and_time(self, rows: range) -> list[int]:
         """The places of two columns that give the time together, if one of them alone would be wrong."""
@@ -131,13 +135,13 @@ class _Grid:
         name, unit = cell_at(self.names, place), ""
         if self.header is not None and place in body.cells:
             below = (self.sheet.texts(index) for index in range(self.header + 1, rows.start)[:8])
-            unit = next((cell_at(cells, place) for cells in below if are_units(cells, self.shape)), "")
+            unit = next((cell_at(cells, place) for cells in below if are_units(cells, self.profile)), "")
         return Column(
             name or _unnamed(place),
             len(body.indices),
             lambda: body.cells[place],
             unit=unit,
-            whole=None if self.names else "",
+            part_of=None if self.names else "",
             fault="" if place in body.cells or self.wanted else "is beyond the columns that are explored",
         )
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from itertools import islice
 
-from bayesid.data.layout.profile import Shape
+from bayesid.data.layout.profile import RowProfile
 from bayesid.data.layout.sheet import Sheet, cell_at, is_value, is_word
 from bayesid.data.names import matches
 
@@ -44,7 +44,7 @@ def _is_mostly_values(sheet: Sheet, index: int, cells: Sequence[str]) -> bool:
     return sum(map(is_word, cells)) <= len(sheet.rows[index]) // 2
 
 
-def any_header(sheet: Sheet, shape: Shape, is_exploring: bool) -> int | None:
+def any_header(sheet: Sheet, profile: RowProfile, is_exploring: bool) -> int | None:
     """The last row with a word over each column of values, before those begin; but not one of units.
 
     Where names are wanted, such a row only shows that the file has other ones, and a comment does not.
@@ -55,17 +55,17 @@ def any_header(sheet: Sheet, shape: Shape, is_exploring: bool) -> int | None:
         cells, is_comment = sheet.texts(index), index in sheet.comments
         if index in sheet.skipped or not cells or (is_comment and not is_exploring):
             continue
-        if is_comment and (len(cells) not in shape.widths or cells[0].endswith(":")):
+        if is_comment and (len(cells) not in profile.widths or cells[0].endswith(":")):
             headings = [
                 one for one in headings if one not in sheet.comments
             ]  # only the last ones may name columns
-        elif _is_a_heading(cells, shape, is_exploring):
+        elif _is_a_heading(cells, profile, is_exploring):
             headings.append(index)
             samples = 0
-        elif not is_comment and shape.fits(cells) and (samples := samples + 1) > 3 * is_exploring:
+        elif not is_comment and profile.fits(cells) and (samples := samples + 1) > 3 * is_exploring:
             break
     for index, above in zip(reversed(headings), [*islice(reversed(headings), 1, None), None], strict=False):
-        if not are_units(cells := sheet.texts(index), shape):
+        if not are_units(cells := sheet.texts(index), profile):
             return index
         if above is None or index - above > HEADING_ROWS:
             names = sheet.texts(index - 1) if index and is_exploring else []  # which may be numbers
@@ -73,19 +73,19 @@ def any_header(sheet: Sheet, shape: Shape, is_exploring: bool) -> int | None:
     return None
 
 
-def _is_a_heading(cells: Sequence[str], shape: Shape, is_exploring: bool) -> bool:
-    over = [cell_at(cells, place) for place in shape.measured]
+def _is_a_heading(cells: Sequence[str], profile: RowProfile, is_exploring: bool) -> bool:
+    over = [cell_at(cells, place) for place in profile.measured]
     if is_exploring and len(over) > 1 and not over[0]:  # as pandas leaves its index
         over = over[1:]
     return (
         bool(over)
-        and all(shape.is_label(cell) or cell in ("-", "%", "#") for cell in over)
+        and all(profile.is_label(cell) or cell in ("-", "%", "#") for cell in over)
         and any(map(is_word, over))
     )
 
 
-def are_units(cells: Sequence[str], shape: Shape) -> bool:
-    over = [cell for place in shape.measured if (cell := cell_at(cells, place))]
+def are_units(cells: Sequence[str], profile: RowProfile) -> bool:
+    over = [cell for place in profile.measured if (cell := cell_at(cells, place))]
     return bool(over) and all(map(_is_a_unit, over))
 
 

@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 
 from bayesid.core.arrays import Array
-from bayesid.data.cells import UNCALCULATED, roughly
+from bayesid.data.cells import UNCALCULATED, rough_number
 from bayesid.data.layout.sheet import Sheet, cell_at, is_value, is_word
 
 SAMPLE_ROWS, SAMPLE_CELLS = 200, 50_000
@@ -32,7 +32,7 @@ _NO_READING = re.compile(
 )
 
 
-class Shape:
+class RowProfile:
     """From the table's last rows, where no title can be.
 
     Attributes:
@@ -112,14 +112,14 @@ class Edge:
     """The rows at one end of a table, from the outside in, and which of them keep step with a counter or a clock."""
 
     def __init__(
-        self, sheet: Sheet, indices: Sequence[int], shape: Shape, time: int | None, sign: int
+        self, sheet: Sheet, indices: Sequence[int], profile: RowProfile, time: int | None, sign: int
     ) -> None:
         """`sign` is 1 at the top, where the time rises inwards, and −1 at the foot."""
         self.indices, self.cells = indices, [sheet.texts(index) for index in indices]
         self.lengths = [len(sheet.rows[index]) for index in indices]
-        self.places = shape.measured[:50]
+        self.places = profile.measured[:50]
         self.numbers = np.array(
-            [[roughly(cell_at(cells, place)) for place in self.places] for cells in self.cells]
+            [[rough_number(cell_at(cells, place)) for place in self.places] for cells in self.cells]
         ).reshape(len(indices), len(self.places))
         self.counters: list[int] = []
         self.in_step, self.in_order = np.zeros((2, len(indices)), bool)

@@ -26,11 +26,11 @@ class Remarks:
     def __init__(
         self, borders: Borders, settings: FileSettings, header: int | None, rows: range, body: Body
     ) -> None:
-        self._borders, self._sheet, self._shape = borders, borders.sheet, borders.shape
+        self._borders, self._sheet, self._profile = borders, borders.sheet, borders.profile
         self._settings, self._header, self._rows, self._body = settings, header, rows, body
 
     def on_widths(self, width: int, has_names: bool) -> Iterator[Remark]:
-        sheet, body, widths = self._sheet, self._body, self._shape.widths
+        sheet, body, widths = self._sheet, self._body, self._profile.widths
         cells = [] if body.misfit is None else sheet.texts(body.misfit)
         is_usual, has_decimal_commas = (
             2 * widths[len(cells)] > widths.total(),
@@ -75,7 +75,7 @@ class Remarks:
                 else Remark(DOUBT, f"{text}, and if it is, data.skip = []", row)
             )
 
-    def _doubts(self) -> list[suspects.Stray]:
+    def _doubts(self) -> list[suspects.Suspect]:
         top, foot = (self._borders.edge(self._rows.start, self._rows.stop, sign) for sign in (1, -1))
         doubts = list(self._borders.doubts)
         if not (foot.in_step[:1].all() or self._body.summaries):
@@ -91,7 +91,7 @@ class Remarks:
 
     def _numbers(self) -> dict[int, Array]:
         columns = {}
-        for place in self._body.cells.keys() & self._shape.measured:
+        for place in self._body.cells.keys() & self._profile.measured:
             with contextlib.suppress(BadCell):
                 columns[place] = to_numbers(self._body.cells[place], self._settings.decimal, (), (), False)
         return columns
@@ -115,10 +115,10 @@ class Remarks:
 
     def _is_like_a_sample(self, index: int) -> bool:
         """A title or a comment must have all of a sample's values or its width, and any other line just one value."""
-        valued = self._shape.valued(cells := self._sheet.texts(index))
+        valued = self._profile.valued(cells := self._sheet.texts(index))
         is_below = index > (self._rows.start if self._header is None else self._header)
-        is_a_row = is_below and (index not in self._sheet.comments or len(cells) in self._shape.widths)
+        is_a_row = is_below and (index not in self._sheet.comments or len(cells) in self._profile.widths)
         has_decimals = any(
-            re.search(r"\d[.,]\d", cell_at(cells, place)[:100]) for place in self._shape.measured
+            re.search(r"\d[.,]\d", cell_at(cells, place)[:100]) for place in self._profile.measured
         )
-        return bool(valued or has_decimals) and (is_a_row or valued == self._shape.measured)
+        return bool(valued or has_decimals) and (is_a_row or valued == self._profile.measured)

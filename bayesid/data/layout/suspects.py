@@ -25,10 +25,10 @@ WHOLE_BY_SIZE = 1e15  # from which a float has hardly a digit left for a fractio
 SELDOM = 2e-5  # the chance that a measurement equals a given number, to the digits that it has
 SELDOM_IN_THE_LAST_ROW = 1e-3
 
-Stray = tuple[list[int], str]
+Suspect = tuple[list[int], str]
 
 
-class _Cell(NamedTuple):
+class _TopValue(NamedTuple):
     """A value near the top, and those below it in its column."""
 
     value: float
@@ -36,7 +36,7 @@ class _Cell(NamedTuple):
     is_mark: bool
 
     @property
-    def leads_up(self) -> bool:
+    def continues_trend(self) -> bool:
         """To the values below, as an initial one does, such as 100%."""
         steps, rounding = np.diff([self.value, *self.below[:3]]), not (self.below % 1).any()
         return bool((np.abs(np.diff(steps)) <= np.abs(steps[1:]) / 2 + rounding).all() or not steps[0])
@@ -61,21 +61,21 @@ class _Cell(NamedTuple):
         return bool(is_beyond and self.value % 1 == 0 and np.mean(self.below % 1 > 0) > 0.8)
 
     @property
-    def is_odd(self) -> bool:
+    def is_unusual(self) -> bool:
         """By a jump, or in its digits."""
         if self.jumps or not (self.below % 1).any():
             return self.jumps or bool(self.value % 1)
         is_coarse = (
             np.mean(np.round(self.below, 3) != self.below) > 0.8 and round(self.value, 3) == self.value
         )
-        return bool(is_coarse) and not self.leads_up
+        return bool(is_coarse) and not self.continues_trend
 
 
-def _cells(edge: Edge, number: int, last: int) -> list[_Cell]:
+def _top_values(edge: Edge, number: int, last: int) -> list[_TopValue]:
     """Against the rows after `last`. A column that is level there shows nothing: it may be an impulse or a step."""
     columns = ((values, is_usual_mark(values)) for values in edge.numbers.T if np.isfinite(values[number]))
     cells = (
-        _Cell(
+        _TopValue(
             float(values[number]),
             values[last + 1 :][(np.isfinite(values) & ~marks)[last + 1 :]],
             marks[number],
@@ -86,17 +86,17 @@ def _cells(edge: Edge, number: int, last: int) -> list[_Cell]:
 
 
 @np.errstate(all="ignore")
-def at_the_top(edge: Edge, rows: int, rate: float | None, has_header: bool) -> Stray | None:
+def at_the_top(edge: Edge, rows: int, rate: float | None, has_header: bool) -> Suspect | None:
     if len(edge.indices) < 2 * LEADING or edge.in_step[0]:
         return None
     for last in takewhile(lambda number: not edge.in_step[number], range(LEADING)):
         if any(_has_the_count(edge, number, last, rows - last - 1, has_header) for number in range(last + 1)):
             return list(edge.indices[: last + 1]), f"{rows - last - 1} may be the number of rows that follow"
     why = _why_units(edge) if has_header else _why_no_sample(edge, rate)
-    return ([edge.indices[0]], why) if why else None if has_header else set_apart(edge)
+    return ([edge.indices[0]], why) if why else None if has_header else _set_apart(edge)
 
 
-def set_apart(edge: Edge) -> Stray | None:
+def _set_apart(edge: Edge) -> Suspect | None:
     """A few rows beyond the only blank line."""
     breaks = [number for number, (one, other) in enumerate(pairwise(edge.indices)) if abs(one - other) > 1]
     if len(breaks) == 1 and breaks[0] < min(TRAILING, len(edge.indices) // 4) and not edge.in_step[0]:
@@ -106,9 +106,11 @@ def set_apart(edge: Edge) -> Stray | None:
 
 def _has_the_count(edge: Edge, number: int, last: int, following: int, has_header: bool) -> bool:
     """If the table began after the row `last`."""
-    counts, cells = (following, following * len(edge.places)), _cells(edge, number, last)
+    counts, cells = (following, following * len(edge.places)), _top_values(edge, number, last)
     own = [cell for cell in cells if cell.value in counts]
-    if not np.isin(edge.numbers[number], counts).any() or any(cell.leads_up or cell.is_near for cell in own):
+    if not np.isin(edge.numbers[number], counts).any() or any(
+        cell.continues_trend or cell.is_near for cell in own
+    ):
         return False
     is_bare = any(str(count) in edge.cells[number] for count in counts)  # with no decimals
     stands_out = any((cell.below % 1).any() or not (has_header or following < FEW_ROWS) for cell in own)
@@ -116,12 +118,17 @@ def _has_the_count(edge: Edge, number: int, last: int, following: int, has_heade
         return True
     if following < FEW_ROWS and last and not is_bare:
         return False
-    return any(cell.jumps or (cell.is_odd and is_bare) for cell in (own if following < FEW_ROWS else cells))
+    return any(
+        cell.jumps or (cell.is_unusual and is_bare) for cell in (own if following < FEW_ROWS else cells)
+    )
 
 
 def _why_units(edge: Edge) -> str:
-    cells, are_ones = _cells(edge, 0, 0), all(cell_at(edge.cells[0], place) == "1" for place in edge.places)
-    if are_ones and cells and all(cell.is_odd for cell in cells):
+    cells, are_ones = (
+        _top_values(edge, 0, 0),
+        all(cell_at(edge.cells[0], place) == "1" for place in edge.places),
+    )
+    if are_ones and cells and all(cell.is_unusual for cell in cells):
         return "1 may be a unit"
     are_whole = all(cell_at(edge.cells[0], place).isdigit() for place in edge.places)
     are_far = all(cell.is_far and not cell.is_mark for cell in cells)
@@ -132,11 +139,11 @@ def _why_units(edge: Edge) -> str:
 
 def _why_no_sample(edge: Edge, rate: float | None) -> str:
     """For a first row that no header vouches for."""
-    cells, texts = _cells(edge, 0, 0), [cell_at(edge.cells[0], place) for place in edge.places]
+    cells, texts = _top_values(edge, 0, 0), [cell_at(edge.cells[0], place) for place in edge.places]
     if edge.lengths[0] < min(edge.lengths[LEADING:]) and np.isfinite(edge.numbers[0]).any():
         return "it has fewer cells than the rows below"
     are_numbered = any(texts == [*map(str, range(first, first + len(texts)))] for first in (0, 1))
-    if are_numbered and len(texts) > 1 and cells and all(cell.is_odd for cell in cells):
+    if are_numbered and len(texts) > 1 and cells and all(cell.is_unusual for cell in cells):
         return "it may number the columns"
     for cell in cells:
         value, below, is_mark = cell
@@ -146,7 +153,7 @@ def _why_no_sample(edge: Edge, rate: float | None) -> str:
             rate
             and (rate >= 10 or not (value.is_integer() and value <= COMMON))
             and np.isclose(value, [rate, 1 / rate], atol=0).any()
-            and cell.is_odd
+            and cell.is_unusual
             and len(below) >= FEW_ROWS
         ):
             return f"{value:g} may be the rate or the step"
@@ -157,7 +164,7 @@ def _why_no_sample(edge: Edge, rate: float | None) -> str:
 
 
 @np.errstate(all="ignore")
-def at_the_foot(edge: Edge, columns: Mapping[int, Array]) -> Stray | None:
+def at_the_foot(edge: Edge, columns: Mapping[int, Array]) -> Suspect | None:
     """`columns` has whole columns of numbers, by their places."""
     for count in range(min(TRAILING, len(edge.indices) - 4), 0, -1):
         for place, values in () if edge.in_step[:count].any() else columns.items():
@@ -173,7 +180,7 @@ def at_the_foot(edge: Edge, columns: Mapping[int, Array]) -> Stray | None:
     is_free = len(edge.indices) > FEW_ROWS and not edge.in_step[:2].any()
     if is_free and any(_ends_with_its_extremes(values) for values in columns.values()):
         return sorted(edge.indices[:2]), "they have the greatest and the least of the values above"
-    return set_apart(edge)
+    return _set_apart(edge)
 
 
 def _ends_with_its_extremes(values: Array) -> bool:
@@ -190,9 +197,9 @@ def _statistic_among(foot: list[tuple[float, float]], above: Array, is_last_row:
         digit = max(digit, 1e-12 * abs(value))
         if not (value and abs(statistic - value) <= 0.51 * digit < np.abs(above - value).min()):
             continue
-        chance = max(digit, _grain(sample, value)) / max(recent.std(), abs(value - recent[-1]))
-        is_seldom = chance < (SELDOM_IN_THE_LAST_ROW if is_last_row else SELDOM)
-        is_wild = abs(value - np.median(sample)) > JUMP * np.ptp(sample) > 0 and (
+        chance = max(digit, _quantisation_step(sample, value)) / max(recent.std(), abs(value - recent[-1]))
+        is_improbable = chance < (SELDOM_IN_THE_LAST_ROW if is_last_row else SELDOM)
+        is_outlier = abs(value - np.median(sample)) > JUMP * np.ptp(sample) > 0 and (
             is_last_row or len(above) > 8
         )
         is_finer = (
@@ -201,7 +208,7 @@ def _statistic_among(foot: list[tuple[float, float]], above: Array, is_last_row:
             and not _are_multiples(np.array(value), 10 * digit)
         )
         only_doubles = name == "sum" and abs(2 * above[-1] - value) <= digit
-        if (is_wild or (name != "count" and (is_seldom or is_finer))) and not only_doubles:
+        if (is_outlier or (name != "count" and (is_improbable or is_finer))) and not only_doubles:
             return name
     return ""
 
@@ -218,7 +225,7 @@ def _statistics(values: Array) -> list[tuple[str, float]]:
     ]
 
 
-def _grain(values: Array, value: float) -> float:
+def _quantisation_step(values: Array, value: float) -> float:
     """The step of a converter whose counts these all could be, or zero. Scaled counts have many digits."""
     step = np.diff(levels := np.unique(values), append=np.inf).min()
     return float(step) if _are_multiples(np.append(levels[:20], value) - levels[0], step) else 0.0
