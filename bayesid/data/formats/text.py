@@ -11,6 +11,7 @@ from bayesid.core.errors import InputError
 from bayesid.core.settings import FileSettings
 from bayesid.data.cells import looks_numeric
 from bayesid.data.contents import Request
+from bayesid.data.layout.policy import LAYOUT
 from bayesid.data.layout.sheet import COMMENT, Row, Sheet, is_value
 from bayesid.data.limits import MAX_BYTES, MAX_COLUMNS, MAX_ROWS, check_row_count
 
@@ -21,7 +22,6 @@ SEPARATORS = {
     ",": "commas",
     " ": "spaces",
 }  # an earlier one wins a tie
-SAMPLE_LINES = 60
 LONGEST_LINE = 1 << 20  # bytes, give or take as many again
 LONGEST_QUOTE = 21  # lines
 END_BYTES = 200_000  # within which titles and feet do not count towards the limit on rows
@@ -91,7 +91,7 @@ def _is_overflow(lines: list[str], index: int) -> bool:
 
 def _separator(lines: list[str], settings: FileSettings) -> str:
     """The separator that leaves the most digits in cells that are values."""
-    spread = islice(lines, len(lines) // 3, None, max(1, len(lines) // SAMPLE_LINES))
+    spread = islice(lines, len(lines) // 3, None, max(1, len(lines) // LAYOUT.separator_lines))
     sample = [line.strip()[:20_000] for line in spread]
 
     def digits(separator: str) -> int:

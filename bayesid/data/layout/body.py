@@ -7,11 +7,9 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.data.cells import ROWS_AT_ONCE, TEXT
+from bayesid.data.layout.policy import LAYOUT
 from bayesid.data.layout.profile import RowProfile
 from bayesid.data.layout.sheet import Row, Sheet, is_value, width_of
-
-SIDE_ROWS = 60  # down to which an instrument's settings may stand at the right
-STRAY_BEYOND = 1000  # empty columns
 
 
 def columns_of(rows: Iterable[Row], places: Sequence[int], is_text: bool = True) -> dict[int, Array]:
@@ -96,6 +94,6 @@ class Body:
             (n, text) for n, cell in enumerate(row[self._width :]) if (text := str(cell).strip())
         )
         if not self._sheet.separator:  # a worksheet's cells stay in their columns
-            return gap < STRAY_BEYOND and (gap > 0 or not is_value(text))
+            return gap < LAYOUT.side_columns and (gap > 0 or not is_value(text))
         ends_in_values = self._width - 1 in self._profile.measured and is_value(row[self._width - 1].strip())
-        return index < self._first + SIDE_ROWS and ends_in_values and not is_value(text)
+        return index < self._first + LAYOUT.side_rows and ends_in_values and not is_value(text)

@@ -8,12 +8,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import dropwhile, islice
 
+from bayesid.data.layout.policy import LAYOUT
 from bayesid.data.layout.profile import Edge, RowProfile
 from bayesid.data.layout.sheet import Sheet, cell_at, is_value, is_word
 from bayesid.data.names import shown
 
-EDGE_ROWS = 150
-TITLE_ROWS = 100_000
 SAMPLE, OTHER = "sample", "other"  # any further verdict is the reason for a doubt
 _UNITS_OF_ONE = ("1", "1.0")
 
@@ -28,16 +27,16 @@ class Borders:
     doubts: list[tuple[list[int], str]] = field(default_factory=list)  # rows, and why
 
     def edge(self, first: int, end: int, sign: int) -> Edge:
-        count = max(EDGE_ROWS * 20 // max(len(self.profile.measured), 20), 12)
+        count = max(LAYOUT.edge_rows * 20 // max(len(self.profile.measured), 20), 12)
         indices = list(islice(self.sheet.filled(range(first, end)[::sign]), count))
         return Edge(self.sheet, indices, self.profile, self.time, sign)
 
     def first_without_a_header(self) -> int:
         """The first ordinary row, or one above it that only has something at its side."""
         sheet, end = self.sheet, len(self.sheet.rows)
-        rows = ((index, sheet.texts(index)) for index in islice(sheet.filled(range(end)), TITLE_ROWS))
+        rows = ((index, sheet.texts(index)) for index in islice(sheet.filled(range(end)), LAYOUT.title_rows))
         first = next((index for index, cells in rows if self._is_ordinary(cells)), end)
-        for index in islice(sheet.filled(range(first - 1, -1, -1)), EDGE_ROWS if first < end else 0):
+        for index in islice(sheet.filled(range(first - 1, -1, -1)), LAYOUT.edge_rows if first < end else 0):
             if (verdict := self._judge_above(self.edge(index, end, 1))) == OTHER:
                 break
             self._note(index, verdict)
@@ -69,7 +68,7 @@ class Borders:
                 break
             if verdict != OTHER:
                 self._note(index, verdict)
-        if outermost is None and len(edge.indices) >= EDGE_ROWS:  # a long closing remark
+        if outermost is None and len(edge.indices) >= LAYOUT.edge_rows:  # a long closing remark
             end = edge.indices[-1]
             rows = self.sheet.filled(range(end, otherwise, 1 if is_top else -1))
             return next((index for index in rows if self.profile.fits(self.sheet.texts(index))), otherwise)

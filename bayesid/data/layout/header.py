@@ -4,12 +4,11 @@ import re
 from collections.abc import Sequence
 from itertools import islice
 
+from bayesid.data.layout.policy import LAYOUT
 from bayesid.data.layout.profile import RowProfile
 from bayesid.data.layout.sheet import Sheet, cell_at, is_value, is_word
 from bayesid.data.names import matches
 
-HEADER_WITHIN = 500  # rows
-HEADING_ROWS = 8
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-1%°]|(?:[nµμumckMG]?(?:s|m|g|N|Pa|V|A|W|Hz|rad|K|l|L|J|Nm|bar)|h|°[CF]|a\.u\.|TS|RN|"
     r"(?i:sec(?:ond)?s?|min|deg\w?|volts?|amp(?:ere)?s?|sequence|rpm|counts?|in|ft|lbf|psi|strain|smp|avg))"
@@ -20,7 +19,7 @@ _UNIT = re.compile(
 def named_header(sheet: Sheet, wanted: Sequence[str]) -> int | None:
     """The row that names the most wanted columns, and the last of those before any data. But V is also a unit."""
     best, most = None, 0
-    for index in range(min(HEADER_WITHIN, len(sheet.rows)) if wanted else 0):
+    for index in range(min(LAYOUT.header_within, len(sheet.rows)) if wanted else 0):
         if index in sheet.skipped or not (cells := [cell for cell in sheet.texts(index) if cell]):
             continue
         if (
@@ -51,7 +50,7 @@ def any_header(sheet: Sheet, profile: RowProfile, is_exploring: bool) -> int | N
     """
     headings: list[int] = []
     samples = 0
-    for index in range(min(HEADER_WITHIN, len(sheet.rows))):
+    for index in range(min(LAYOUT.header_within, len(sheet.rows))):
         cells, is_comment = sheet.texts(index), index in sheet.comments
         if index in sheet.skipped or not cells or (is_comment and not is_exploring):
             continue
@@ -67,7 +66,7 @@ def any_header(sheet: Sheet, profile: RowProfile, is_exploring: bool) -> int | N
     for index, above in zip(reversed(headings), [*islice(reversed(headings), 1, None), None], strict=False):
         if not are_units(cells := sheet.texts(index), profile):
             return index
-        if above is None or index - above > HEADING_ROWS:
+        if above is None or index - above > LAYOUT.units_within:
             names = sheet.texts(index - 1) if index and is_exploring else []  # which may be numbers
             return index - (len(names) == len(cells) and len(set(cells)) < len(cells))
     return None

@@ -9,10 +9,8 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.data.cells import UNCALCULATED, rough_number
+from bayesid.data.layout.policy import LAYOUT
 from bayesid.data.layout.sheet import Sheet, cell_at, is_value, is_word
-
-SAMPLE_ROWS, SAMPLE_CELLS = 200, 50_000
-SEARCHED_ROWS = 5000  # at each end, for that sample
 
 SUMMARY = re.compile(
     r"\W*((grand |sub-?)?totals?|sum|summe|somme|suma|gesamt|mean|average|avg|mittel(wert)?|moyenne|media|promedio|"
@@ -45,14 +43,17 @@ class RowProfile:
         self, sheet: Sheet, first: int, missing: Collection[object], wanted: Sequence[int] = ()
     ) -> None:
         self._missing = {word.casefold() for word in missing if isinstance(word, str)}
-        rows, room = [], SAMPLE_CELLS
+        rows, room = [], LAYOUT.profile_cells
         below = range(first, len(sheet.rows))
-        ends = below[: -SEARCHED_ROWS - 1 : -1], below[:-SEARCHED_ROWS][:SEARCHED_ROWS][::-1]
+        ends = (
+            below[: -LAYOUT.profile_within - 1 : -1],
+            below[: -LAYOUT.profile_within][: LAYOUT.profile_within][::-1],
+        )
         for index in sheet.filled(chain(*ends)):
             if any(map(is_value, cells := sheet.texts(index))):
                 rows.append(cells)
                 room -= len(cells)
-            if len(rows) == SAMPLE_ROWS or (room < 0 and len(rows) > 8):
+            if len(rows) == LAYOUT.profile_rows or (room < 0 and len(rows) > 8):
                 break
         values, labels, filled = (_count(rows, test) for test in (is_value, self.is_label, bool))
         self.measured = sorted(
@@ -138,10 +139,10 @@ class Edge:
                 self.in_step |= stamps
             return
         usual = np.median(known)
-        is_even = np.abs(steps - usual) <= 0.05 * abs(usual)
-        if usual > 0 and len(known) >= 3 and is_even.sum() > max(0.75 * len(known), 2):
+        is_even = np.abs(steps - usual) <= LAYOUT.step_tolerance * abs(usual)
+        if usual > 0 and len(known) >= 3 and is_even.sum() > max(LAYOUT.even_share * len(known), 2):
             self.counters.append(place)
             self.in_step |= is_even & (np.append(is_even[1:], False) | is_time)
         if is_time:
             self.in_order |= steps >= 0
-            self.in_step |= (steps > 0) & (steps <= 10 * np.append(known[1:], usual).max())
+            self.in_step |= (steps > 0) & (steps <= LAYOUT.longest_step * np.append(known[1:], usual).max())

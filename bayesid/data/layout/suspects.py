@@ -5,6 +5,7 @@ Each test asks for a coincidence that a measurement would seldom have.
 
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from itertools import pairwise, product, takewhile
 from typing import NamedTuple
 
@@ -16,14 +17,39 @@ from bayesid.data.layout.profile import Edge
 from bayesid.data.layout.sheet import cell_at
 from bayesid.data.markers import is_usual_mark
 
-LEADING, TRAILING = 3, 6  # rows that are tested
-FEW_ROWS = 20  # whose count many a measurement would equal
-JUMP = 3  # times the largest step between the other rows
-WILD = 20  # times their span
-COMMON = 1000  # up to which a whole number is too usual a first value to be taken for a step
 WHOLE_BY_SIZE = 1e15  # from which a float has hardly a digit left for a fraction
-SELDOM = 2e-5  # the chance that a measurement equals a given number, to the digits that it has
-SELDOM_IN_THE_LAST_ROW = 1e-3
+
+
+@dataclass(frozen=True)
+class SuspectPolicy:
+    """How much of a coincidence puts a row of numbers in doubt. A false alarm has the user set `data.skip`."""
+
+    # Rows that are tested at the top, where a count, a step or a rate may each have a line.
+    top_rows: int = 3
+    # Rows that are tested at the foot, where each statistic may have a line.
+    foot_rows: int = 6
+    # Fewer rows than this show little of a column, and many a measurement would equal their count.
+    few_rows: int = 20
+    # A value stands out if it is off by this many times the other rows' steps, or their span.
+    jump: float = 3
+    # A whole number this many spans away from a column of fractions is suspect with no other evidence.
+    outlier: float = 20
+    # The share of a column that must have decimals before a value without them is unusual.
+    most: float = 0.8
+    # Under a rate lower than `telling_rate`, a whole number up to `common_up_to` is too usual a first value
+    # to be taken for the rate or the step.
+    telling_rate: float = 10
+    common_up_to: float = 1000
+    # A value equals a statistic within this share of its last digit: a half, and a little for floating point.
+    rounding: float = 0.51
+    # It is suspect if the chance that a measurement equals a given number, to the digits it has, is below this.
+    chance: float = 2e-5
+    # Less is asked of the last row by itself, which is one test among many and the likeliest place for a summary.
+    chance_in_the_last_row: float = 1e-3
+
+
+SUSPECTS = SuspectPolicy()
+
 
 Suspect = tuple[list[int], str]
 
@@ -44,21 +70,21 @@ class _TopValue(NamedTuple):
     @property
     def is_near(self) -> bool:
         """Within the noise of a signal that ranges far wider."""
-        reach = JUMP * np.median(np.abs(np.diff(self.below)))
+        reach = SUSPECTS.jump * np.median(np.abs(np.diff(self.below)))
         return bool(abs(self.value - self.below[0]) <= reach < np.ptp(self.below) / 4)
 
     @property
     def jumps(self) -> bool:
-        return bool(abs(self.value - self.below[0]) > JUMP * np.abs(np.diff(self.below)).max())
+        return bool(abs(self.value - self.below[0]) > SUSPECTS.jump * np.abs(np.diff(self.below)).max())
 
     @property
     def is_far(self) -> bool:
         """A whole number, well beyond a column of fractions."""
         is_beyond = (
-            abs(self.value - np.median(self.below)) > JUMP * np.ptp(self.below)
-            and len(self.below) >= FEW_ROWS
+            abs(self.value - np.median(self.below)) > SUSPECTS.jump * np.ptp(self.below)
+            and len(self.below) >= SUSPECTS.few_rows
         )
-        return bool(is_beyond and self.value % 1 == 0 and np.mean(self.below % 1 > 0) > 0.8)
+        return bool(is_beyond and self.value % 1 == 0 and np.mean(self.below % 1 > 0) > SUSPECTS.most)
 
     @property
     def is_unusual(self) -> bool:
@@ -66,7 +92,8 @@ class _TopValue(NamedTuple):
         if self.jumps or not (self.below % 1).any():
             return self.jumps or bool(self.value % 1)
         is_coarse = (
-            np.mean(np.round(self.below, 3) != self.below) > 0.8 and round(self.value, 3) == self.value
+            np.mean(np.round(self.below, 3) != self.below) > SUSPECTS.most
+            and round(self.value, 3) == self.value
         )
         return bool(is_coarse) and not self.continues_trend
 
@@ -87,9 +114,9 @@ def _top_values(edge: Edge, number: int, last: int) -> list[_TopValue]:
 
 @np.errstate(all="ignore")
 def at_the_top(edge: Edge, rows: int, rate: float | None, has_header: bool) -> Suspect | None:
-    if len(edge.indices) < 2 * LEADING or edge.in_step[0]:
+    if len(edge.indices) < 2 * SUSPECTS.top_rows or edge.in_step[0]:
         return None
-    for last in takewhile(lambda number: not edge.in_step[number], range(LEADING)):
+    for last in takewhile(lambda number: not edge.in_step[number], range(SUSPECTS.top_rows)):
         if any(_has_the_count(edge, number, last, rows - last - 1, has_header) for number in range(last + 1)):
             return list(edge.indices[: last + 1]), f"{rows - last - 1} may be the number of rows that follow"
     why = _why_units(edge) if has_header else _why_no_sample(edge, rate)
@@ -99,7 +126,11 @@ def at_the_top(edge: Edge, rows: int, rate: float | None, has_header: bool) -> S
 def _set_apart(edge: Edge) -> Suspect | None:
     """A few rows beyond the only blank line."""
     breaks = [number for number, (one, other) in enumerate(pairwise(edge.indices)) if abs(one - other) > 1]
-    if len(breaks) == 1 and breaks[0] < min(TRAILING, len(edge.indices) // 4) and not edge.in_step[0]:
+    if (
+        len(breaks) == 1
+        and breaks[0] < min(SUSPECTS.foot_rows, len(edge.indices) // 4)
+        and not edge.in_step[0]
+    ):
         return sorted(edge.indices[: breaks[0] + 1]), "it stands apart from the other rows"
     return None
 
@@ -113,13 +144,16 @@ def _has_the_count(edge: Edge, number: int, last: int, following: int, has_heade
     ):
         return False
     is_bare = any(str(count) in edge.cells[number] for count in counts)  # with no decimals
-    stands_out = any((cell.below % 1).any() or not (has_header or following < FEW_ROWS) for cell in own)
+    stands_out = any(
+        (cell.below % 1).any() or not (has_header or following < SUSPECTS.few_rows) for cell in own
+    )
     if is_bare and stands_out and not last:
         return True
-    if following < FEW_ROWS and last and not is_bare:
+    if following < SUSPECTS.few_rows and last and not is_bare:
         return False
     return any(
-        cell.jumps or (cell.is_unusual and is_bare) for cell in (own if following < FEW_ROWS else cells)
+        cell.jumps or (cell.is_unusual and is_bare)
+        for cell in (own if following < SUSPECTS.few_rows else cells)
     )
 
 
@@ -140,7 +174,7 @@ def _why_units(edge: Edge) -> str:
 def _why_no_sample(edge: Edge, rate: float | None) -> str:
     """For a first row that no header vouches for."""
     cells, texts = _top_values(edge, 0, 0), [cell_at(edge.cells[0], place) for place in edge.places]
-    if edge.lengths[0] < min(edge.lengths[LEADING:]) and np.isfinite(edge.numbers[0]).any():
+    if edge.lengths[0] < min(edge.lengths[SUSPECTS.top_rows :]) and np.isfinite(edge.numbers[0]).any():
         return "it has fewer cells than the rows below"
     are_numbered = any(texts == [*map(str, range(first, first + len(texts)))] for first in (0, 1))
     if are_numbered and len(texts) > 1 and cells and all(cell.is_unusual for cell in cells):
@@ -151,14 +185,18 @@ def _why_no_sample(edge: Edge, rate: float | None) -> str:
             continue
         if (
             rate
-            and (rate >= 10 or not (value.is_integer() and value <= COMMON))
+            and (rate >= SUSPECTS.telling_rate or not (value.is_integer() and value <= SUSPECTS.common_up_to))
             and np.isclose(value, [rate, 1 / rate], atol=0).any()
             and cell.is_unusual
-            and len(below) >= FEW_ROWS
+            and len(below) >= SUSPECTS.few_rows
         ):
             return f"{value:g} may be the rate or the step"
         is_whole = value.is_integer() and abs(value) < WHOLE_BY_SIZE
-        if is_whole and (below % 1).any() and abs(value - np.median(below)) > WILD * np.ptp(below):
+        if (
+            is_whole
+            and (below % 1).any()
+            and abs(value - np.median(below)) > SUSPECTS.outlier * np.ptp(below)
+        ):
             return f"{value:g} is far from every value below it"
     return ""
 
@@ -166,18 +204,18 @@ def _why_no_sample(edge: Edge, rate: float | None) -> str:
 @np.errstate(all="ignore")
 def at_the_foot(edge: Edge, columns: Mapping[int, Array]) -> Suspect | None:
     """`columns` has whole columns of numbers, by their places."""
-    for count in range(min(TRAILING, len(edge.indices) - 4), 0, -1):
+    for count in range(min(SUSPECTS.foot_rows, len(edge.indices) - 4), 0, -1):
         for place, values in () if edge.in_step[:count].any() else columns.items():
             digits = [_last_digit(cell_at(cells, place)) for cells in edge.cells]
             # A summary may be rounded; or it may have lost the zeros at its end, and is then as fine as the rest.
             foot = {(values[-1 - n], digit) for n in range(count) for digit in (digits[n], min(digits))}
-            for first in range(LEADING):  # there may be strays at the top too
+            for first in range(SUSPECTS.top_rows):  # there may be strays at the top too
                 above = values[first:-count][~np.isnan(values[first:-count])]
                 if len(above) >= 4 and (
                     name := _statistic_among(sorted(foot), above, count == 1 and not first)
                 ):
                     return sorted(edge.indices[:count]), f"it has the {name} of the rows above"
-    is_free = len(edge.indices) > FEW_ROWS and not edge.in_step[:2].any()
+    is_free = len(edge.indices) > SUSPECTS.few_rows and not edge.in_step[:2].any()
     if is_free and any(_ends_with_its_extremes(values) for values in columns.values()):
         return sorted(edge.indices[:2]), "they have the greatest and the least of the values above"
     return _set_apart(edge)
@@ -195,11 +233,11 @@ def _statistic_among(foot: list[tuple[float, float]], above: Array, is_last_row:
     recent, sample, statistics = above[-20:], above[:: len(above) // 1000 + 1], _statistics(above)
     for (value, digit), (name, statistic) in product(foot, statistics):
         digit = max(digit, 1e-12 * abs(value))
-        if not (value and abs(statistic - value) <= 0.51 * digit < np.abs(above - value).min()):
+        if not (value and abs(statistic - value) <= SUSPECTS.rounding * digit < np.abs(above - value).min()):
             continue
         chance = max(digit, _quantisation_step(sample, value)) / max(recent.std(), abs(value - recent[-1]))
-        is_improbable = chance < (SELDOM_IN_THE_LAST_ROW if is_last_row else SELDOM)
-        is_outlier = abs(value - np.median(sample)) > JUMP * np.ptp(sample) > 0 and (
+        is_improbable = chance < (SUSPECTS.chance_in_the_last_row if is_last_row else SUSPECTS.chance)
+        is_outlier = abs(value - np.median(sample)) > SUSPECTS.jump * np.ptp(sample) > 0 and (
             is_last_row or len(above) > 8
         )
         is_finer = (
