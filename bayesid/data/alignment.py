@@ -6,9 +6,8 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
-from bayesid.data.clock import DAY, Origin, seconds_in
+from bayesid.data.clock import CLOCK, DAY, Origin, seconds_in
 from bayesid.data.contents import CAUTION, NOTE
-from bayesid.data.selection import SAME_TIME
 from bayesid.data.table import Table
 from bayesid.data.times import Times, time_name, times_of
 
@@ -99,7 +98,7 @@ def _own_times_are_meant(own: Array, lined_up: Array, record: Table, times: Time
     def meets_the_record(time: Array) -> bool:
         return bool(time[0] <= times.values[-1] and time[-1] >= times.values[0])
 
-    if np.abs(own - lined_up).max() <= SAME_TIME * np.ptp(own) / len(own):
+    if np.abs(own - lined_up).max() <= CLOCK.same_time * np.ptp(own) / len(own):
         return False
     is_shifted = time_name(record) in record.settings.offset
     return meets_the_record(own) and (is_shifted or not meets_the_record(lined_up))

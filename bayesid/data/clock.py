@@ -1,6 +1,7 @@
 """Seconds from clock times and dates."""
 
 import re
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -11,7 +12,29 @@ from bayesid.core.errors import InputError
 from bayesid.data.cells import BadCell, is_missing
 
 DAY = 86400.0
-LONGEST_GAP_OVER_MIDNIGHT = 3600.0  # seconds; a longer one may be rows out of order
+
+
+@dataclass(frozen=True)
+class ClockPolicy:
+    """The thresholds by which a file's times are interpreted, and two clocks are compared."""
+
+    # Seconds. A time of day that falls back has passed midnight if that leaves a gap no longer than this.
+    # A longer one may be rows out of order.
+    longest_gap_over_midnight: float = 3600.0
+    # Seconds. Times of day that begin below this, in hour 0, are a stopwatch's, and keep their own zero.
+    stopwatch_below: float = 3600
+    # Two clocks agree if their times differ by no more than this share of a step, since times are rounded.
+    same_time: float = 0.05
+    # `data.rate` is cautioned against if it is off the file's own rate by more than this share.
+    same_rate: float = 1e-4
+    # Off by this share or more, it may be in another unit, and the file's start time is no longer used.
+    similar_rate: float = 0.05
+    # An input's log reaches a time that is beyond its end by this share of a step, which is only rounding.
+    log_slack: float = 1e-6
+
+
+CLOCK = ClockPolicy()
+
 
 TIME_OF_DAY = re.compile(r"(\d{1,9}):([0-5]\d):([0-5]\d(?:[.,]\d*)?)(?: ?([AaPp])[Mm])?")
 DATE = re.compile(r"\d{4}([/.-])\d{1,2}\1\d{1,2}|\d{1,2}([/.-])(\d{1,2}|[A-Za-z]{3})\2(\d{4}|\d{2})")
@@ -144,8 +167,8 @@ def _times_of_day(texts: list[str]) -> tuple[Array, Origin]:
         elif not is_missing(text):
             raise BadCell(index, f"{text[:40]!r} is not a time of day like the first row's; mend it")
     steps = np.diff(whole, prepend=whole[0])
-    whole += DAY * np.cumsum((steps > -DAY) & (steps <= LONGEST_GAP_OVER_MIDNIGHT - DAY))
-    if whole[0] < 3600:
+    whole += DAY * np.cumsum((steps > -DAY) & (steps <= CLOCK.longest_gap_over_midnight - DAY))
+    if whole[0] < CLOCK.stopwatch_below:
         return whole + rest, MIDNIGHT
     return (whole - whole[0]) + (rest - rest[0]), MIDNIGHT.later(whole[0]).later(rest[0])
 

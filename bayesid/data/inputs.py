@@ -8,13 +8,13 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.settings import MeasuredInput
 from bayesid.data.alignment import aligned_times
+from bayesid.data.clock import CLOCK
 from bayesid.data.contents import CAUTION, NOTE
 from bayesid.data.interpolation import HALF_WIDTH, Samples, at_times, check_even_spacing
 from bayesid.data.table import Table
 from bayesid.data.times import Times
 
-SLACK = 1e-6  # of a sample
-SIZEABLE_JUMP = 0.2  # of an input's range
+SIZEABLE_JUMP = 0.2  # of an input's range; smaller steps may be only a converter's resolution
 
 
 def input_values(table: Table, source: MeasuredInput, time: Array, start: float) -> Array:
@@ -82,7 +82,7 @@ def logged_input(
     step = float(np.median(np.diff(time))) if len(time) > 1 else 0.0
     # The value at the open end lasts as long as the others.
     back, reach = step * (source.between == "since"), step * (source.between == "hold")
-    earliest, latest = time[0] - back - SLACK * step, time[-1] + reach + SLACK * step
+    earliest, latest = time[0] - back - CLOCK.log_slack * step, time[-1] + reach + CLOCK.log_slack * step
     if ((needed < earliest) | (needed > latest)).any():
         raise InputError(
             f"{log.name} runs from t = {time[0]:g} to {time[-1]:g}, and the record from {start:g} to {end:g}; "

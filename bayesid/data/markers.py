@@ -1,6 +1,7 @@
 """Numbers that instruments and programs write in place of a measurement."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -18,10 +19,28 @@ _ROUND = [sign * mark for mark in (*_NINES, *_INTEGER_ENDS, 999.25, 6999, 7999) 
     -99.9,
     -99.99,
 ]
-VAST = 1e9  # times any other value; and no mark that is refused for its size alone is less
 ROUNDED_FROM = 1e15  # a message gives a mark of that size to six digits
-FAR = 3  # times the span of the other values, beyond them
-LONE = 100  # likewise
+
+
+@dataclass(frozen=True)
+class MarkerPolicy:
+    """How far from the measurements a value must lie to be taken for a marker. The rounder, the less far."""
+
+    # A value this many times any other is no measurement; and none is refused for its size alone below this.
+    vast: float = 1e9
+    # From this size, a value that is also `vast` beside the column's least looks like a marker by itself.
+    huge: float = 1e20
+    # −999 and the like are markers where all other values are smaller than this, and so nowhere near them.
+    usual_beside: float = 500
+    # Another round number, such as 32767, must lie beyond the other values by this many times their span.
+    far: float = 3
+    # Any other value must lie this many spans away, since only its distance speaks against it.
+    lone: float = 100
+    # A column with fewer values than this says too little of their span for that test.
+    fewest_values: int = 20
+
+
+MARKERS = MarkerPolicy()
 
 
 def are_marked(values: Array, marks: Sequence[float]) -> Array:
@@ -45,13 +64,13 @@ def is_usual_mark(values: Array) -> Array:
     """By its look, which is enough to keep it out of a comparison. A column of huge values has no marks."""
     sizes = np.abs(values)
     least = sizes[sizes > 0].min(initial=np.inf)
-    return ((sizes >= 1e20) & (sizes / VAST > least)) | np.isin(values, _ROUND)
+    return ((sizes >= MARKERS.huge) & (sizes / MARKERS.vast > least)) | np.isin(values, _ROUND)
 
 
 def huge_marks(values: Array) -> Array:
     """The usual ones, and any few values that dwarf all the others."""
     sizes = np.abs(values)
-    if not (large := sizes >= VAST).any():
+    if not (large := sizes >= MARKERS.vast).any():
         return large
     return are_marked(sizes, _HUGE) | (large & _dwarf_the_rest(sizes))
 
@@ -63,7 +82,7 @@ def _dwarf_the_rest(sizes: Array) -> Array:
     while below.any() and len(top) < 4:
         top.insert(0, sizes.max(where=below, initial=0))
         below &= sizes < top[0]
-    cutoff = next((upper for lower, upper in pairwise(top) if upper / VAST > lower), np.inf)
+    cutoff = next((upper for lower, upper in pairwise(top) if upper / MARKERS.vast > lower), np.inf)
     return sizes >= (cutoff if len(top) > 2 else np.inf)
 
 
@@ -72,19 +91,21 @@ def round_marks(values: Array) -> Array:
     if not (found := are_marked(values, _ROUND)).any():
         return found
     rest = values[~found & ~np.isnan(values)]
-    usual = are_marked(values, _USUAL) & (np.abs(rest).max(initial=0) < 500)
+    usual = are_marked(values, _USUAL) & (np.abs(rest).max(initial=0) < MARKERS.usual_beside)
     if len(np.unique(rest[:10_000])) < 3:  # a signal that switches between levels
         return usual
     low, high = rest.min(), rest.max()
-    return usual | (found & ((values < low - FAR * (high - low)) | (values > high + FAR * (high - low))))
+    return usual | (
+        found & ((values < low - MARKERS.far * (high - low)) | (values > high + MARKERS.far * (high - low)))
+    )
 
 
 def lone_outliers(values: Array) -> Array:
     """One value far beyond all others, however often it occurs, or a few that dwarf them: other marks, or glitches."""
     seen = values[~np.isnan(values)]
-    for end in (seen.min(), seen.max()) if len(seen) >= 20 else ():
+    for end in (seen.min(), seen.max()) if len(seen) >= MARKERS.fewest_values else ():
         rest = seen[seen != end]
         span = rest.max() / 2 - rest.min() / 2 if len(rest) > len(seen) / 2 else 0.0
-        if span > 0 and abs(end / 2 - rest[0] / 2) / LONE > span:
+        if span > 0 and abs(end / 2 - rest[0] / 2) / MARKERS.lone > span:
             return values == end
     return _dwarf_the_rest(np.abs(values))

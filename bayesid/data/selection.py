@@ -8,14 +8,13 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError, nearest
 from bayesid.core.settings import FileSettings
-from bayesid.data.clock import seconds_in
+from bayesid.data.clock import CLOCK, seconds_in
 from bayesid.data.contents import CAUTION, DOUBT, NOTE, Column, Contents, Remark
 from bayesid.data.limits import check_row_count
 from bayesid.data.names import MissingColumn, candidates, in_the_file, locate, name_columns, shown
 from bayesid.data.table import Table
 
 CLOCK_NAMES = ("t", "time", "Time")  # any of which, as `data.time`, may stand for a file's own clock
-SAME_TIME = 0.05  # of a step
 
 
 def select_columns(contents: Contents, wanted: Sequence[str], settings: FileSettings) -> Table:
@@ -200,9 +199,9 @@ def _clock_given_rate(clock: Column, times: Array, rate: float, file: str) -> Co
     if len(times) < 2 or times.dtype.kind != "f":
         return replace(clock, origin=None)
     own, origin = (len(times) - 1) / (times[-1] - times[0] or np.nan), None
-    if clock.origin and abs(own / rate - 1) < SAME_TIME:
+    if clock.origin and abs(own / rate - 1) < CLOCK.similar_rate:
         origin = clock.origin.later(times[0] * (seconds_in(clock.unit) or 1))._replace(is_default=True)
-    if abs(own / rate - 1) > 1e-4:
+    if abs(own / rate - 1) > CLOCK.same_rate:
         text = f"data.rate is {rate:g}, but the clock of {file} gives {own:g}; remove it to use that"
         clock = replace(clock, remarks=(Remark(CAUTION, text),))
     return replace(clock, origin=origin)
@@ -221,5 +220,5 @@ def _step(times: Array) -> float:
 
 def _agree(first: Array, second: Array) -> bool:
     rows = min(len(first), len(second))
-    within = SAME_TIME * _step(first[:rows])
+    within = CLOCK.same_time * _step(first[:rows])
     return bool(np.allclose(first[:rows], second[:rows], rtol=0, atol=within, equal_nan=True))
