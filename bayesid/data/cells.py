@@ -34,31 +34,39 @@ _SPELLINGS = str.maketrans("−–dD０１２３４５６７８９．－＋", "-
 
 
 class BadCell(Exception):
+    """A cell that cannot be read. `index` is its place in the column, which the caller turns into a line."""
+
     def __init__(self, index: int, complaint: str) -> None:
         super().__init__(complaint)
         self.index = index
 
 
 def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or says NaN, N/A or the like."""
     return cell.strip().casefold() in MISSING
 
 
 def looks_numeric(cell: str) -> bool:
+    """Whether a cell is a number, with either decimal mark and with or without grouped thousands."""
     return bool(_NUMERIC.fullmatch(_normalised(cell)))
 
 
 def is_text(cells: Array) -> bool:
-    """Among a worksheet's or a DataFrame's text, some cells may be numbers."""
+    """Whether an array holds text. Among a worksheet's or a DataFrame's text, some cells may be numbers."""
     return cells.dtype.kind in "OT"
 
 
 def rough_number(cell: str) -> float:
-    """For judging a row before the decimal mark is known. NaN where it is no simple number."""
+    """A cell's number, with any comma taken for a decimal mark, or NaN where it is no simple number.
+
+    It serves for judging a row before the decimal mark is known.
+    """
     text = _normalised(cell).replace(",", ".")
     return float(text) if _NUMBER.fullmatch(text) else np.nan
 
 
 def _normalised(cell: str) -> str:
+    """A cell with the unusual spellings of numbers undone: wide digits, D exponents, spaced thousands."""
     cell = cell.strip().strip("'").translate(_SPELLINGS)
     if len(cell) > LONGEST_NUMBER:
         return "too long"
@@ -84,6 +92,7 @@ def _proven_mark(cells: Iterable[object]) -> str | None:
 
 
 def _decimal_mark(cells: Array, neighbours: Iterable[Array], point_is_doubtful: bool) -> str:
+    """A column's decimal mark, from its own cells or else its neighbours'. It is refused if 1,234 stays ambiguous."""
     if mark := _proven_mark(cells):
         return mark
     marked = (
@@ -116,7 +125,11 @@ def to_numbers(
     neighbours: Iterable[Array],
     point_is_doubtful: bool,
 ) -> Array:
-    """`neighbours` are the file's other columns, which may show what its decimal mark is."""
+    """A column of cells as floats, with NaN for each gap. Raises `BadCell` at the first that is no number.
+
+    Without `decimal` the mark is inferred, and `neighbours`, the file's other columns, may show what it is.
+    `missing` has further words for a gap, in lower case. `point_is_doubtful` says that 1.120 may be 1120.
+    """
     decimal = decimal or _decimal_mark(cells, neighbours, point_is_doubtful)
     values = np.empty(len(cells))
     for first in range(0, len(cells), ROWS_AT_ONCE):
@@ -129,7 +142,7 @@ def to_numbers(
 
 
 def _plain_numbers(cells: list[Any], decimal: str) -> list[float] | None:
-    """The quick way, for text in which nothing is unusual."""
+    """The cells as floats by the quick way, for text in which nothing is unusual. None for any other."""
     with contextlib.suppress(TypeError, ValueError):
         text = "\0".join(cells)
         if "_" not in text and _OTHER_MARK[decimal] not in text and text.count("\0") == len(cells) - 1:
@@ -138,6 +151,7 @@ def _plain_numbers(cells: list[Any], decimal: str) -> list[float] | None:
 
 
 def _number(cell: Any, index: int, decimal: str, missing: Collection[str]) -> float:
+    """One cell as a float, in any spelling that agrees with the decimal mark."""
     if isinstance(cell, float | int | Decimal | np.number) and not isinstance(cell, bool):
         return np.nan if str(cell) in missing else float(cell)
     cell, grouping = str(cell).strip(), _OTHER_MARK[decimal]
@@ -154,6 +168,7 @@ def _number(cell: Any, index: int, decimal: str, missing: Collection[str]) -> fl
 
 
 def _why_no_number(cell: str) -> str:
+    """The complaint about a cell that is no number, with the likeliest remedy."""
     if cell == UNCALCULATED:
         return (
             "a formula has no stored value; open the workbook in a spreadsheet program, and save it as xlsx"

@@ -1,4 +1,4 @@
-"""Numbers that instruments and programs write in place of a measurement."""
+"""Markers of missing data: numbers such as −999 or 9.9e37 that are written in place of a measurement."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -44,7 +44,10 @@ MARKERS = MarkerPolicy()
 
 
 def are_marked(values: Array, marks: Sequence[float]) -> Array:
-    """Single precision may have rounded a mark, and a message gives a huge one to six digits."""
+    """Which values equal one of the `marks`.
+
+    Single precision may have rounded a mark, and a message gives a huge one to six digits.
+    """
     exact = np.array([mark for mark in marks if abs(mark) < ROUNDED_FROM], float)
     found = np.isin(values, [*exact, *exact.astype(np.float32)])
     for mark in {*marks} - {*exact}:
@@ -53,7 +56,7 @@ def are_marked(values: Array, marks: Sequence[float]) -> Array:
 
 
 def as_listed(mark: float) -> str:
-    """With the digits by which `are_marked` finds it."""
+    """A marker as text for `data.missing`, with the digits by which `are_marked` finds it."""
     if abs(mark) >= ROUNDED_FROM:
         return f"{mark:.6g}"
     is_single = float(np.float32(mark)) == mark and mark % 1
@@ -61,14 +64,17 @@ def as_listed(mark: float) -> str:
 
 
 def is_usual_mark(values: Array) -> Array:
-    """By its look, which is enough to keep it out of a comparison. A column of huge values has no marks."""
+    """Which values look like markers, which is enough to keep them out of a comparison.
+
+    A column of huge values has no marks.
+    """
     sizes = np.abs(values)
     least = sizes[sizes > 0].min(initial=np.inf)
     return ((sizes >= MARKERS.huge) & (sizes / MARKERS.vast > least)) | np.isin(values, _ROUND)
 
 
 def huge_marks(values: Array) -> Array:
-    """The usual ones, and any few values that dwarf all the others."""
+    """Which values are huge markers: the usual ones, such as 9.9e37, and any few that dwarf all the others."""
     sizes = np.abs(values)
     if not (large := sizes >= MARKERS.vast).any():
         return large
@@ -76,7 +82,7 @@ def huge_marks(values: Array) -> Array:
 
 
 def _dwarf_the_rest(sizes: Array) -> Array:
-    """Up to three values, where there are several others."""
+    """Which sizes are vastly greater than the rest: up to three distinct ones, where there are several others."""
     top: list[float] = []
     below = sizes > 0
     while below.any() and len(top) < 4:
@@ -87,7 +93,7 @@ def _dwarf_the_rest(sizes: Array) -> Array:
 
 
 def round_marks(values: Array) -> Array:
-    """Such as −999 or 32767, where the measurements keep far from them."""
+    """Which values are round markers, such as −999 or 32767, where the measurements keep far from them."""
     if not (found := are_marked(values, _ROUND)).any():
         return found
     rest = values[~found & ~np.isnan(values)]
@@ -101,7 +107,10 @@ def round_marks(values: Array) -> Array:
 
 
 def lone_outliers(values: Array) -> Array:
-    """One value far beyond all others, however often it occurs, or a few that dwarf them: other marks, or glitches."""
+    """Which values may be other markers, or glitches.
+
+    They are one value far beyond all others, however often it occurs, or a few that dwarf them.
+    """
     seen = values[~np.isnan(values)]
     for end in (seen.min(), seen.max()) if len(seen) >= MARKERS.fewest_values else ():
         rest = seen[seen != end]

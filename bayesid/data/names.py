@@ -1,4 +1,4 @@
-"""Which of a file's columns a study means."""
+"""Matching a study's column names to a file's, in spite of spaces, units and case, and showing names in messages."""
 
 import functools
 import json
@@ -13,6 +13,8 @@ LONGEST_SHOWN = 60  # characters
 
 
 class MissingColumn(InputError):
+    """A file lacks a wanted column. `column` names it, so that a caller can try again without it."""
+
     def __init__(self, message: str, column: str = "") -> None:
         super().__init__(message)
         self.column = column
@@ -25,20 +27,23 @@ def shown(text: str) -> str:
 
 
 def quoted(text: str) -> str:
-    """As a study file has it."""
+    """Text as a quoted string of a study file."""
     return json.dumps(text, ensure_ascii=not text.isprintable())
 
 
 @functools.lru_cache(1024)
 def _plain(name: str) -> str:
+    """A name in normal Unicode form, without spaces, underscores, quotes or invisible marks."""
     return re.sub(r"[\s_\"'\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name))
 
 
 def without_unit(name: str) -> str:
+    """A header without the unit in brackets at its end: "u" for "u (m/s)"."""
     return re.sub(r"(?<=.)(\([^()]*\)|\[[^\[\]]*\])$", "", name.strip()).strip()
 
 
 def unit_in(name: str) -> str:
+    """The unit in brackets at the end of a header: "m/s" for "u (m/s)". Empty if there is none."""
     return name.strip()[len(without_unit(name)) :].strip()[1:-1].strip()
 
 
@@ -47,7 +52,7 @@ def _bare(name: str) -> str:
 
 
 def matches(wanted: str, headers: Sequence[str]) -> list[int]:
-    """The headers that are `wanted`; failing that, those that are so but for spaces, a unit or case."""
+    """The places of the headers that are `wanted`, or else of those that differ only in spaces, a unit or case."""
     for form in (str, _plain, _bare):
         for case in (str, str.casefold):
             target = case(_plain(wanted) if form is _bare else form(wanted))
@@ -57,7 +62,10 @@ def matches(wanted: str, headers: Sequence[str]) -> list[int]:
 
 
 def candidates(wanted: str, names: Sequence[Sequence[str]]) -> list[int]:
-    """Each column has its full name, and then any others. Only a full name with a path goes before those."""
+    """The places of the columns that `wanted` could mean.
+
+    Each column has its full name, and then any others. Only a full name with a path goes before those.
+    """
     if "/" in wanted and (found := [place for place, own in enumerate(names) if own[0] == wanted]):
         return found
     owners = [place for place, own in enumerate(names) for _ in own]
@@ -65,6 +73,7 @@ def candidates(wanted: str, names: Sequence[Sequence[str]]) -> list[int]:
 
 
 def locate(wanted: Sequence[str], names: Sequence[Sequence[str]], file: str) -> dict[str, int]:
+    """The place of each wanted column. One that is missing or ambiguous is refused."""
     places: dict[str, int] = {}
     for column in wanted:
         found = candidates(column, names)
@@ -87,7 +96,7 @@ def locate(wanted: Sequence[str], names: Sequence[Sequence[str]], file: str) -> 
 
 
 def in_the_file(columns: Sequence[str], settings: FileSettings) -> list[str]:
-    """The file's names for the study's."""
+    """The file's names for the study's, by the reverse of `data.rename`."""
     sources = {new: old for old, new in settings.rename.items()}
     if len(sources) < len(settings.rename):
         raise InputError("data.rename gives two columns the same name; keep one of them")

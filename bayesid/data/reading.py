@@ -1,4 +1,4 @@
-"""Opens a data file by what it holds, whatever its extension."""
+"""Opening a data file: its format is told by its first bytes, whatever its extension, and its reader is called."""
 
 import struct
 import zipfile
@@ -65,7 +65,7 @@ _UNSUPPORTED = {
 
 
 def read_table(data: Any, wanted: Sequence[str], settings: FileSettings) -> Table:
-    """From a path, a DataFrame, a mapping of arrays, a record array or a matrix."""
+    """The `wanted` columns of a path, a DataFrame, a mapping of arrays, a record array or a matrix."""
     if not isinstance(data, Path):
         return select_columns(
             Contents("the data", "arrays", variables.columns_in(data, "the data")), wanted, settings
@@ -76,7 +76,12 @@ def read_table(data: Any, wanted: Sequence[str], settings: FileSettings) -> Tabl
 
 @contextmanager
 def opened(path: Path, settings: FileSettings, wanted: Sequence[str] = ()) -> Iterator[Contents]:
-    """The columns can be read until the block ends."""
+    """Open a file, unpack it if need be, and give its `Contents`.
+
+    Whatever a library raises, here or within the block, becomes an `InputError` that names the file.
+
+    The columns can be read until the block ends.
+    """
     if not path.is_file():
         hint = nearest(path.name, [file.name for file in path.parent.glob("*") if file.is_file()])
         hint = hint if hint.startswith("did") else "check the path, which in a study is taken from its folder"
@@ -103,6 +108,7 @@ def opened(path: Path, settings: FileSettings, wanted: Sequence[str] = ()) -> It
 
 
 def _damaged(path: Path, kind: str, error: BaseException) -> InputError:
+    """The error for a file that begins as a known `kind`, but that cannot be opened or read."""
     reason = " ".join(f"{type(error).__name__}: {error}".split())[:200]
     if isinstance(error, PermissionError):
         return InputError(f"{path} cannot be opened ({reason}); check its permissions")
@@ -112,7 +118,7 @@ def _damaged(path: Path, kind: str, error: BaseException) -> InputError:
 
 
 def _identify(request: Request) -> tuple[str, Callable[[Request], Contents | Request]]:
-    """An archive's reader gives the file that is within it."""
+    """What kind of file this is, in words, and its reader. An archive's reader gives the file that is within it."""
     with request.path.open("rb") as file:
         head = file.read(HEAD_BYTES)
     if not head:
@@ -145,7 +151,10 @@ def _identify(request: Request) -> tuple[str, Callable[[Request], Contents | Req
 
 
 def _is_matlab_4(head: bytes) -> bool:
-    """It has no signature, but begins with its first matrix's type, size, and a name that ends in a zero."""
+    """Whether a file is MATLAB's version 4.
+
+    It has no signature, but begins with its first matrix's type, size, and a name that ends in a zero.
+    """
     if len(head) < 22:
         return False
     for order, types in (("<", range(53)), (">", range(1000, 1053))):
@@ -161,6 +170,7 @@ def _is_matlab_4(head: bytes) -> bool:
 
 
 def _read_zip(request: Request) -> Contents | Request:
+    """Read a zip archive as what its members show it to be: a workbook, an npz, or one packed file."""
     with zipfile.ZipFile(request.path) as archive:
         members = archive.namelist()
     if "xl/workbook.xml" in members:
@@ -177,6 +187,7 @@ def _read_zip(request: Request) -> Contents | Request:
 
 
 def _read_text(request: Request) -> Contents:
+    """Read text as a LabVIEW file or a PEER record if it is one, and otherwise as a delimited table."""
     lines = text.lines_of(request)
     special = lvm.read(lines, request) if lines[0].startswith(lvm.OPENING) else peer.read(lines, request)
     return special or find_table(text.sheet_of(lines, request), request)

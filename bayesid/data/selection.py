@@ -1,4 +1,4 @@
-"""From all that a file holds to the columns that a study reads, under the study's names."""
+"""Selecting the columns that a study reads from all that a file holds, and finding their common clock."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,7 +18,12 @@ CLOCK_NAMES = ("t", "time", "Time")  # any of which, as `data.time`, may stand f
 
 
 def select_columns(contents: Contents, wanted: Sequence[str], settings: FileSettings) -> Table:
-    """`wanted` has the study's names, and starts with the time column if there is one."""
+    """The table of the `wanted` columns. They must exist, be readable, and share their length and times.
+
+    A doubt about the file is raised here, unless it concerns a row outside `data.rows`.
+
+    `wanted` has the study's names, and starts with the time column if there is one.
+    """
     if settings.skip and contents.lines is None:
         raise InputError(
             f"data.skip lists lines, and {contents.name} has none; choose its rows with data.rows"
@@ -75,7 +80,10 @@ def select_columns(contents: Contents, wanted: Sequence[str], settings: FileSett
 def named_columns(
     contents: Contents, wanted: Sequence[str], settings: FileSettings, timed: bool
 ) -> tuple[list[Column], list[Remark]]:
-    """The columns, with the names of `data.columns`, or with guessed ones where they have none."""
+    """The columns, with the names of `data.columns`, or with guessed ones where they have none.
+
+    A guess comes with a note. `timed` says that the first of `wanted` is a column of times.
+    """
     columns = contents.columns
     if settings.columns and not timed:  # the file's own clock is no channel, though it may be listed
         settings = settings.but(
@@ -92,6 +100,7 @@ def named_columns(
 
 
 def _to_be_named(contents: Contents, wanted: Sequence[str], given: Sequence[str]) -> list[Column]:
+    """The columns that take the `given` names, or guessed ones: channels, a matrix's columns, or all vectors."""
     columns = contents.columns
     names = [column.names for column in columns]
     found = sum(bool(candidates(column, names)) for column in wanted)
@@ -111,7 +120,10 @@ def _to_be_named(contents: Contents, wanted: Sequence[str], given: Sequence[str]
 
 
 def _means_the_clock(name: str, contents: Contents, settings: FileSettings) -> bool:
-    """Unless a column has that name. But `T` is more likely a temperature."""
+    """Whether `data.time = name` stands for the file's own clock.
+
+    It does not if a column has that name. But a column `T` does not count: it is more likely a temperature.
+    """
     clocks = {column.clock.name for column in contents.columns if column.clock}
     names = [
         [own for own in column.names if own[:2].strip(" _([") != "T"] or [""] for column in contents.columns
@@ -121,12 +133,12 @@ def _means_the_clock(name: str, contents: Contents, settings: FileSettings) -> b
 
 
 def _first_with_a_clock(columns: Sequence[Column]) -> dict[str, Column]:
-    """Where only the times are wanted, the first channel gives them."""
+    """The first channel that has a clock, by its name. It gives the times where only those are wanted."""
     return next(({column.name: column} for column in columns if column.clock), {})
 
 
 def _unreadable_hint(columns: Sequence[Column]) -> str:
-    """The wanted column may be within one of those."""
+    """A sentence on the first unreadable variable, if any, since a missing column may be within it."""
     faulty = [column for column in columns if column.fault]
     return f". '{shown(faulty[0].name)}' {faulty[0].fault}" if faulty else ""
 
@@ -140,7 +152,10 @@ def _check_readable(column: Column, file: str) -> None:
 def _check_keys(
     settings: FileSettings, read: Sequence[str], names: Sequence[Sequence[str]], used: set[int], file: str
 ) -> None:
-    """A mistyped name would leave its column as it is, without a word."""
+    """Refuse a key of `data.rename`, `data.scale` or `data.offset` that applies to no column.
+
+    A mistyped name would leave its column as it is, without a word.
+    """
     for old, new in settings.rename.items():
         if new not in read and not candidates(old, names):
             hint = nearest(old, [shown(own[0]) for own in names[:500]])
@@ -155,6 +170,7 @@ def _check_keys(
 
 
 def _common_length(chosen: dict[str, Column], settings: FileSettings, file: str) -> int:
+    """The number of rows to read. Columns may differ in length only if `data.rows` lies within the shortest."""
     shortest = min(lengths := {column.rows for column in chosen.values()} or {0})
     if len(lengths) > 1 and not (settings.rows and settings.rows[1] <= shortest):
         sizes = ", ".join(f"'{name}' has {column.rows}" for name, column in chosen.items())
@@ -168,6 +184,7 @@ def _common_length(chosen: dict[str, Column], settings: FileSettings, file: str)
 
 
 def _common_clock(chosen: dict[str, Column], settings: FileSettings, file: str) -> Column | None:
+    """The clock that the chosen columns share, or None if they have none. Clocks that disagree are refused."""
     clocks = {name: column.clock for name, column in chosen.items() if column.clock}
     if settings.rate:
         clocks = {name: clock for name, clock in clocks.items() if not clock.fault}
@@ -195,7 +212,10 @@ def _common_clock(chosen: dict[str, Column], settings: FileSettings, file: str) 
 
 
 def _clock_given_rate(clock: Column, times: Array, rate: float, file: str) -> Column:
-    """The rows then count from zero. A rate far from the clock's may be in another unit than its origin needs."""
+    """The file's clock where `data.rate` overrides it, with its origin moved and a caution if the rates differ.
+
+    The rows then count from zero. A rate far from the clock's may be in another unit than its origin needs.
+    """
     if len(times) < 2 or times.dtype.kind != "f":
         return replace(clock, origin=None)
     own, origin = (len(times) - 1) / (times[-1] - times[0] or np.nan), None
@@ -208,17 +228,19 @@ def _clock_given_rate(clock: Column, times: Array, rate: float, file: str) -> Co
 
 
 def _lag(first: Column, second: Column) -> float:
-    """Of the second clock's zero behind the first's, in the unit of the first."""
+    """How much later the second clock's zero is than the first's, in the unit of the first."""
     if first.origin is None or second.origin is None:
         return 0.0
     return float(second.origin.moment - first.origin.moment) / (seconds_in(first.unit) or 1)
 
 
 def _step(times: Array) -> float:
+    """The mean step between the times."""
     return float(abs(times[-1] - times[0]) / max(len(times) - 1, 1))
 
 
 def _agree(first: Array, second: Array) -> bool:
+    """Whether two clocks give the same times, to a small share of a step, in the rows that both have."""
     rows = min(len(first), len(second))
     within = CLOCK.same_time * _step(first[:rows])
     return bool(np.allclose(first[:rows], second[:rows], rtol=0, atol=within, equal_nan=True))

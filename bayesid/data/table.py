@@ -1,4 +1,4 @@
-"""The wanted columns of a file, as raw cells that remember their lines."""
+"""The wanted columns of a file as raw cells, and their conversion to numbers, with errors that name the line."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -19,6 +19,12 @@ _TOTAL = re.compile(r"(grand |sub)?totals?:?|(sum|mean|average|avg|median|std|st
 
 @dataclass(frozen=True)
 class Table:
+    """The columns that a study reads from one file, under the study's names and not yet converted.
+
+    Only the rows in `window` are in use, and a method's rows count from the first of those. Cells are converted
+    on demand, so a bad one outside the window does no harm.
+    """
+
     name: str
     cells: dict[str, Array]  # numbers, dates or text
     lines: Array  # where each row stands in its file
@@ -36,7 +42,10 @@ class Table:
 
     @property
     def has_lines(self) -> bool:
-        """Those count from 1, and the rows of arrays from 0."""
+        """Whether the rows are a text file's lines or a worksheet's.
+
+        Those count from 1, and the rows of arrays from 0.
+        """
         return bool(self.lines[0])
 
     @property
@@ -44,7 +53,10 @@ class Table:
         return int(self.window.start or 0)
 
     def parts(self) -> dict[str, "Table"]:
-        """What `data.rows` chooses, split by `data.by`. Without that, its label is empty."""
+        """One table for each record, by label: the rows of `data.rows`, split by `data.by`.
+
+        Without `data.by` there is one, and its label is empty.
+        """
         first, last = self.settings.rows or (0, len(self))
         if not first < last <= len(self):
             raise InputError(
@@ -89,14 +101,19 @@ class Table:
             raise self.fault(int(faulty.argmax()), complaint)
 
     def fault(self, row: int, complaint: str) -> InputError:
+        """The error for one row, which names the file and the line."""
         return InputError(self._about(row, complaint))
 
     def remark(self, level: str, text: str) -> None:
+        """Add a note or a caution for the user, unless it is there already."""
         if Remark(level, text) not in self.remarks:
             self.remarks.append(Remark(level, text))
 
     def measurements(self, column: str) -> Array:
-        """In the study's units, with NaN for each gap."""
+        """A column's values in the study's units, with NaN for each gap.
+
+        Values that may mark a gap, such as −999, are refused or cautioned against, and so is a lone outlier.
+        """
         values = self.numbers(column)
         self._report_markers(column, values, marks := markers.round_marks(values), is_sure=False)
         if self.settings.missing != [] and (lone := markers.lone_outliers(values) & ~marks).any():
@@ -108,6 +125,10 @@ class Table:
         return self.in_units(column, values)
 
     def numbers(self, column: str) -> Array:
+        """A column's values in the file's units, with NaN for each gap and for all that `data.missing` lists.
+
+        Text that is no number, infinite values and huge markers are refused.
+        """
         cells, missing = self.cells[column][self.window], self.settings.missing or []
         if cells.dtype.kind in "Mm":
             raise self.fault(
@@ -138,6 +159,7 @@ class Table:
         return values
 
     def in_units(self, column: str, values: Array) -> Array:
+        """The values after the column's `data.scale` and `data.offset`."""
         scale, offset = self.settings.scale.get(column, 1.0), self.settings.offset.get(column, 0.0)
         if (scale, offset) == (1.0, 0.0):
             return values
@@ -147,7 +169,10 @@ class Table:
         return values
 
     def _report_markers(self, column: str, values: Array, marked: Array, is_sure: bool) -> None:
-        """Once `data.missing` lists some marks, a value that only might be another is taken, with a caution."""
+        """Refuse the `marked` values, which look like markers of gaps, unless `data.missing = []` accepts them.
+
+        Once `data.missing` lists some marks, a value that only might be another is taken, with a caution.
+        """
         listed = self.settings.missing
         if not marked.any() or listed == []:
             return
@@ -167,9 +192,13 @@ class Table:
 
 
 def _how_many_rows(marked: Array) -> str:
+    """The part of a message that counts the marked rows, if there are several."""
     return f" ({marked.sum():,} rows have such a value)" * bool(marked.sum() > 1)
 
 
 def _label(cell: Any) -> str:
-    """A whole number is the same record whether a file holds it as 3 or as 3.0, and `'=A` is how `=A` is written."""
+    """A cell of the `data.by` column as a record's label.
+
+    A whole number is the same record whether a file holds it as 3 or as 3.0, and `'=A` is how `=A` is written.
+    """
     return re.sub(r"^([0-9]+)\.0*$|^'(?=[=+@-])", r"\1", str(cell).strip())
