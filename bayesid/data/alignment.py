@@ -1,4 +1,8 @@
-"""The times of an input's log on the clock of its record, by the moments at which the two files begin."""
+"""Aligning an input's log with its record, by the moments at which the two files begin.
+
+A log is a second file that has an input at times of its own. Throughout, `own` are the log's times and `times`
+are the record's.
+"""
 
 from dataclasses import replace
 
@@ -13,7 +17,11 @@ from bayesid.data.times import Times, time_name, times_of
 
 
 def aligned_times(log: Table, record: Table, times: Times) -> Array:
-    """The log's times, in the study's unit. `times` are the record's."""
+    """The log's times on the record's clock, in the study's unit. `times` are the record's.
+
+    Where the files' origins cannot be compared, or an offset takes their place, the log keeps its own times.
+    What had to be assumed is added to the log's remarks.
+    """
     own, name = times_of(log, keeps_unit=False), time_name(log)
     has_offset, has_dates = name in log.settings.offset, own.are_dates or times.are_dates
     remedy = f"in the input's table, set offset.{name} to the record's time at which the input's is zero"
@@ -50,7 +58,10 @@ def aligned_times(log: Table, record: Table, times: Times) -> Array:
 
 
 def _has_no_moment(times: Times, other: Times) -> bool:
-    """Elapsed times may be times of day beside dates, but a header's start time does not make them so."""
+    """Whether `times` cannot be placed against the `other` file's origin.
+
+    Elapsed times may be times of day beside dates, but a header's start time does not make them so.
+    """
     return not (times.are_dates or _origin(times).has_date) and _origin(other).is_default
 
 
@@ -60,12 +71,15 @@ def _origin(times: Times) -> Origin:
 
 
 def _unit(table: Table, times: Times) -> float:
-    """In seconds, of the times as the file gives them."""
+    """The seconds in one unit of the times as the file gives them."""
     return 1.0 if times.are_dates else seconds_in(table.time_unit) or 1.0
 
 
 def _lag(log: Table, own: Times, record: Table, times: Times) -> float:
-    """Of the log's zero behind the record's, in seconds. Without a date, the files begin within half a day."""
+    """How many seconds later the log's zero is than the record's.
+
+    Without a date, the files begin within half a day.
+    """
     lag = float(_origin(own).moment - _origin(times).moment)
     if _origin(own).has_date and _origin(times).has_date:
         return lag
@@ -83,7 +97,10 @@ def _first_second(table: Table, times: Times) -> float:
 
 
 def _shifted_times(lag: float, log: Table, own: Times, record: Table, times: Times) -> Array:
-    """A log without a scale of its own takes the record's unit and scale."""
+    """The log's times, moved by `lag` seconds.
+
+    A log without a scale of its own takes the record's unit and scale.
+    """
     name, unit = time_name(log), _unit(record, times)
     if name in log.settings.scale:
         return own.values + record.in_units(time_name(record), np.array(lag / unit))
@@ -93,7 +110,10 @@ def _shifted_times(lag: float, log: Table, own: Times, record: Table, times: Tim
 
 
 def _own_times_are_meant(own: Array, lined_up: Array, record: Table, times: Times) -> bool:
-    """As where the record has been shifted to meet them, or a drive signal was saved on another day."""
+    """Whether the log should keep its own times, though the start times would move it.
+
+    That is so where the record has been shifted to meet them, or a drive signal was saved on another day.
+    """
 
     def meets_the_record(time: Array) -> bool:
         return bool(time[0] <= times.values[-1] and time[-1] >= times.values[0])
@@ -105,7 +125,7 @@ def _own_times_are_meant(own: Array, lined_up: Array, record: Table, times: Time
 
 
 def _doubts(log: Table, own: Times, record: Table, times: Times) -> list[str]:
-    """What has been assumed about the two origins."""
+    """What has been assumed about the two origins, in words for the user."""
     files = (log, own), (record, times)
     doubts = [f"{table.name} {_origin(one).doubt}" for table, one in files if _origin(one).doubt]
     if len({(_origin(one).doubt, _origin(one).moment // DAY) for _, one in files}) == 1 and own.are_dates:

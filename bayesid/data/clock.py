@@ -1,4 +1,4 @@
-"""Seconds from clock times and dates."""
+"""Dates, times of day and units of time: reading them as seconds, with the moment from which those count."""
 
 import re
 from dataclasses import dataclass
@@ -66,6 +66,7 @@ class Origin(NamedTuple):
     doubt: str = ""  # why it may be another moment, to follow the file's name
 
     def later(self, seconds: float) -> "Origin":
+        """The origin that many seconds later."""
         return self._replace(moment=self.moment + Fraction(seconds))
 
 
@@ -73,18 +74,21 @@ MIDNIGHT = Origin(Fraction(0), has_date=False)  # from which times without a dat
 
 
 def moment_of(date: np.datetime64) -> Fraction:
-    """In seconds after 1970 began."""
+    """A date as an exact number of seconds after 1970 began."""
     whole = date.astype("datetime64[s]")
     return int(whole.astype(np.int64)) + Fraction(float((date - whole) / np.timedelta64(1, "s")))
 
 
 def seconds_in(unit: str) -> float | None:
-    """The length of a unit such as "ms" or "hours since 2024-01-01", if it is one of time and has a fixed length."""
+    """The seconds in a unit such as "ms" or "hours since 2024-01-01", if it is one of time with a fixed length."""
     return next((size for size, names in _UNITS.items() if re.match(rf"({names})\b", unit, re.I)), None)
 
 
 def to_seconds(cells: Array, time_format: str | None) -> tuple[Array, Origin]:
-    """Seconds after the first cell, and its moment. A stopwatch, which begins in hour 0, keeps its own zero."""
+    """Dates, times of day or durations as seconds after the first cell, with that cell's moment.
+
+    A duration keeps its own zero, and so does a stopwatch, which begins in hour 0.
+    """
     if cells.dtype.kind == "m":
         return _in_seconds(cells), MIDNIGHT
     if cells.dtype.kind == "M":
@@ -106,6 +110,7 @@ def to_seconds(cells: Array, time_format: str | None) -> tuple[Array, Origin]:
 
 
 def _in_seconds(spans: Array) -> Array:
+    """NumPy's time spans as seconds."""
     if finest := {"fs": 1e15, "as": 1e18}.get(unit := np.datetime_data(spans.dtype)[0]):
         return spans / np.array(1, f"m8[{unit}]") / finest  # NumPy overflows on the way to seconds
     if unit in ("Y", "M"):
@@ -118,7 +123,10 @@ def _since_the_first(moments: Array) -> Array:
 
 
 def _moments(texts: list[str], time_format: str | None) -> list[Array]:
-    """Each way of reading them. All have the same steps."""
+    """The dates in the texts, once for each way of reading all of them, such as day first and month first.
+
+    All those readings have the same steps; where they would differ, the texts are refused.
+    """
     if not time_format and re.fullmatch(r"\d{1,2}:\d\d(\.\d+)?", texts[0]):
         patterns = '"%M:%S.%f"' if "." in texts[0] else '"%H:%M" or "%M:%S"'
         raise BadCell(
@@ -142,13 +150,17 @@ def _moments(texts: list[str], time_format: str | None) -> list[Array]:
 
 
 def _jumps_by_years(texts: list[str], seconds: Array) -> bool:
-    """As rows that are hours apart do at midnight, if 24/03/01 is taken to end in its year."""
+    """Whether the times jump by a year between steps of less than a day.
+
+    Rows that are hours apart do so at midnight, if 24/03/01 is taken to end in its year.
+    """
     steps = np.diff(seconds)
     has_short_year = re.match(r"\d\d([/.-])\d\d\1\d\d\b", texts[0])
     return bool(has_short_year and (steps > 364 * DAY).any() and ((steps > 0) & (steps < DAY)).any())
 
 
 def _why_unread(text: str, example: str, time_format: str | None) -> str:
+    """The complaint about a date that cannot be read. `example` is the first row's, if that could be."""
     if re.sub(r"\d", "0", text) == re.sub(r"\d", "0", example):
         return f"{text[:40]!r} is not in the calendar, if it is read as '{example}' and the rows between are; mend it"
     if time_format:
@@ -159,6 +171,7 @@ def _why_unread(text: str, example: str, time_format: str | None) -> str:
 
 
 def _times_of_day(texts: list[str]) -> tuple[Array, Origin]:
+    """Seconds and their origin, from times such as 13:05:02.5 or 1:05:02 PM, which may pass midnight."""
     whole, rest = np.full((2, len(texts)), np.nan)
     for index, text in enumerate(texts):
         if found := TIME_OF_DAY.fullmatch(text):
@@ -184,7 +197,10 @@ def _candidates(example: str) -> list[list[str]]:
 
 
 def _raise_if_out_of_bounds(text: str, pattern: str) -> None:
-    """pandas 2 takes such a date for a misspelt one, when it is told to pass over those."""
+    """Raise pandas' error for a date outside its range of years.
+
+    pandas 2 takes such a date for a misspelt one, when it is told to pass over those.
+    """
     import pandas as pd
 
     try:
@@ -196,6 +212,7 @@ def _raise_if_out_of_bounds(text: str, pattern: str) -> None:
 
 
 def _read(texts: list[str], patterns: list[str]) -> Array:
+    """Each text as a date in UTC, by the first pattern that fits it, or NaT if none does."""
     import pandas as pd
 
     moments = np.full(len(texts), np.datetime64("NaT", "ns"))

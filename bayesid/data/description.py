@@ -1,4 +1,4 @@
-"""What was read, in one line."""
+"""Describing what was read from a file, in one line."""
 
 from collections.abc import Sequence
 from itertools import groupby
@@ -13,11 +13,12 @@ MOST_COLUMNS = 6
 
 
 def by_file(records: Sequence[Record]) -> list[list[Record]]:
+    """The records, grouped by the [[data]] table that they came from."""
     return [list(own) for _, own in groupby(records, lambda record: record.table)]
 
 
 def describe(records: Sequence[Record]) -> str:
-    """The records of one file."""
+    """One line on the records of one file: rows, times, each column's range and gaps, and the notes."""
     first, time = records[0], np.concatenate([record.time for record in records])
     name = first.name.removesuffix(f" {first.label}").rpartition(", ")[0] if first.label else first.name
     rows = f"{len(time):,} row{'s' * (len(time) > 1)}" + f" in {len(records)} records" * (len(records) > 1)
@@ -34,12 +35,14 @@ def describe(records: Sequence[Record]) -> str:
 
 
 def even_rate(time: Array) -> float | None:
+    """The sampling rate, or None if the times are not evenly spaced."""
     steps = np.diff(time)
     is_even = len(steps) and steps.min() > 0 and np.ptp(steps) <= 2 * EVEN_WITHIN * steps.mean()
     return float(1 / steps.mean()) if is_even else None
 
 
 def pace(time: Array) -> str:
+    """The sampling in words: its rate, or the range of its steps if they are uneven."""
     if len(time) < 2:
         return ""
     if rate := even_rate(time):

@@ -18,7 +18,10 @@ SIZEABLE_JUMP = 0.2  # of an input's range; smaller steps may be only a converte
 
 
 def input_values(table: Table, source: MeasuredInput, time: Array, start: float) -> Array:
-    """Of an input that is needed at every moment from `start` on."""
+    """The checked values of an input that is needed at every moment from `start` on.
+
+    Gaps and contradictory rows are refused, and so are uneven times for a band-limited input.
+    """
     values = table.measurements(source.column)
     table.refuse(
         _gaps(source, values, time, start),
@@ -40,6 +43,7 @@ def input_values(table: Table, source: MeasuredInput, time: Array, start: float)
 
 
 def is_known_throughout(source: MeasuredInput, values: Array, time: Array, start: float) -> bool:
+    """Whether the rows give an input one value at every moment from `start` on."""
     if start < time[0] and source.between != "since":
         return False
     return not (_gaps(source, values, time, start) | _contradictions(source, values, time)).any()
@@ -57,14 +61,20 @@ def _contradictions(source: MeasuredInput, values: Array, time: Array) -> Array:
 
 
 def without_gaps(values: Array) -> Array:
-    """Each gap has the value before it, or else the first. Where there is none, any number serves."""
+    """The values with their gaps filled.
+
+    Each gap has the value before it, or else the first. Where there is none, any number serves.
+    """
     if not len(known := np.flatnonzero(~np.isnan(values))):
         return np.ones(len(values))
     return values[known[np.maximum(np.cumsum(~np.isnan(values)) - 1, 0)]]
 
 
 def _is_a_staircase(values: Array) -> bool:
-    """Most of its change is in jumps between level stretches, and those are no converter's least steps."""
+    """Whether a signal is piecewise constant.
+
+    Most of its change is in jumps between level stretches, and those are no converter's least steps.
+    """
     changes = np.diff(values)
     jumps = changes[1:-1][(changes[:-2] == 0) & (changes[2:] == 0)]
     is_sizeable = np.abs(jumps).max(initial=0) > SIZEABLE_JUMP * np.ptp(values)
@@ -106,7 +116,10 @@ def logged_input(
 def _stretch_in_use(
     source: MeasuredInput, time: Array, is_a_gap: Array, start: float, end: float
 ) -> tuple[int, int]:
-    """Back to the last gap before the record, for delays; and as far beyond it as an interpolation looks."""
+    """The first of the log's rows that the record uses, and one past the last.
+
+    They go back to the last gap before the record, for delays; and as far beyond it as an interpolation looks.
+    """
     begun, ended = np.searchsorted(time, start, "right") - 1, np.searchsorted(time, end)
     begun += source.between == "since" and begun < len(time) - 1  # that sample's value is over by then
     gaps, farthest = np.flatnonzero(is_a_gap), min(int(ended) + HALF_WIDTH + 1, len(time))

@@ -1,4 +1,8 @@
-"""A measured input between its samples."""
+"""Interpolating a measured input between its samples, in the way that its key `between` names.
+
+"hold" keeps a sample's value until the next, and with "since" it has held since the one before. "linear" and
+"cubic" are splines, and "bandlimited" is a Kaiser-windowed sinc.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,6 +25,8 @@ CAUSAL = ("linear", "hold", "since")  # these need no sample beyond the next
 
 
 class Samples(NamedTuple):
+    """An input's values at its own times."""
+
     time: Array  # rising
     values: Array
 
@@ -36,7 +42,10 @@ class Samples(NamedTuple):
 
 
 def at_times(between: str, samples: Samples, times: Array) -> Array:
-    """At a sample's own time, to within rounding, an input that jumps there has that sample's value."""
+    """The interpolated input at any times.
+
+    At a sample's own time, to within rounding, an input that jumps there has that sample's value.
+    """
     if between not in ("hold", "since"):
         return interpolator(between, *samples)(*samples.places(times))
     gaps = np.diff(samples.time)
@@ -47,6 +56,7 @@ def at_times(between: str, samples: Samples, times: Array) -> Array:
 
 
 def check_even_spacing(time: Array) -> None:
+    """Refuse times that are too uneven for band-limited interpolation."""
     gaps = np.diff(time)
     if len(gaps) and np.ptp(gaps) > 2 * EVEN_WITHIN * np.median(gaps):
         raise InputError(
@@ -56,7 +66,10 @@ def check_even_spacing(time: Array) -> None:
 
 
 def interpolator(between: str, time: Array, values: Array) -> Callable[[Array, Array], Array]:
-    """It gives the input at a `fraction` of the way from each `sample` to the next, with no jump at 0 or 1."""
+    """A function that gives the input at a `fraction` of the way from each `sample` to the next.
+
+    It has no jump at a fraction of 0 or 1.
+    """
     if between == "hold" or len(time) < 2:
         return lambda sample, fraction: values[sample]
     if between == "since":
@@ -76,6 +89,7 @@ def interpolator(between: str, time: Array, values: Array) -> Callable[[Array, A
 
 
 def _bandlimited(padded: Array, sample: Array, fraction: Array) -> Array:
+    """Kaiser-windowed sinc interpolation. `padded` has HALF_WIDTH further samples at each end."""
     windows, result = np.lib.stride_tricks.sliding_window_view(padded, 2 * HALF_WIDTH), np.empty(len(sample))
     for first in range(0, len(sample), POINTS_AT_ONCE):
         part = slice(first, first + POINTS_AT_ONCE)

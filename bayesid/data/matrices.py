@@ -1,4 +1,7 @@
-"""A structure's matrices from their files. They are then part of the study, so that a result stands alone."""
+"""Reading a structure's mass, damping and stiffness matrices from their files.
+
+They are then part of the study, so that a result stands alone.
+"""
 
 import io
 from pathlib import Path
@@ -17,6 +20,8 @@ _PLAIN = str.maketrans(',;"−', "   -")
 
 
 def with_matrices(settings: Settings, folder: Path) -> Settings:
+    """The settings with each matrix file of [model.structure] replaced by its numbers."""
+
     def filled(key: str, matrix: Matrix) -> object:
         if isinstance(matrix, list):
             return [filled(key, part) if isinstance(part, MatrixTerm) else part for part in matrix]
@@ -33,6 +38,7 @@ def with_matrices(settings: Settings, folder: Path) -> Settings:
 
 
 def read_matrix(path: Path, variable: str | None) -> Array:
+    """A square matrix of finite, real numbers from a file. `variable` chooses among several."""
     if not path.is_file():
         raise InputError(f"there is no file {path}; the path is taken from the study's folder")
     if path.stat().st_size > LARGEST_FILE:
@@ -64,6 +70,7 @@ def read_matrix(path: Path, variable: str | None) -> Array:
 
 
 def _arrays(path: Path) -> dict[str, Any]:
+    """The arrays in a MATLAB, NumPy, Matrix Market or text file, by name. One without a name is under ""."""
     head = path.read_bytes()[:14]
     if head.startswith(b"MATLAB 5"):
         from scipy.io import loadmat

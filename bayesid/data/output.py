@@ -8,7 +8,10 @@ from bayesid.study import FilePath
 
 
 class Output:
-    """Made before the work, so that a clash is found at once. Without a folder it writes nothing."""
+    """Where a task writes its numbers and their picture.
+
+    It is made before the work, so that a clash is found at once. Without a folder it writes nothing.
+    """
 
     def __init__(self, folder: FilePath | None, name: str, overwrite: bool) -> None:
         self.path = None if folder is None else Path(folder) / f"{name}.nc"
@@ -16,6 +19,7 @@ class Output:
             claim(self.path, overwrite)
 
     def write(self, outcome: Any) -> None:
+        """Save an outcome's `stored` and its `plot()`."""
         if self.path:
             outcome.stored.save(self.path)
             outcome.plot().save(self.path.with_suffix(".png"))

@@ -22,6 +22,12 @@ MOST_AT_ONCE = 8  # events of one column at one time, each of which is compiled 
 
 @dataclass(frozen=True)
 class Record:
+    """One experiment's measurements and inputs, row by row, as the filters use them.
+
+    The values are in the study's units and have been checked against the model. Times never go backwards, but
+    may repeat.
+    """
+
     time: Array
     columns: dict[str, Array]  # with NaN for each empty cell
     start: float  # the time of the initial state
@@ -38,7 +44,7 @@ class Record:
     cautions: Sequence[str] = ()  # likewise
 
     def own_parameters(self, shared: Array) -> Array:
-        """The parameters as this record sees them."""
+        """The parameters as this record sees them, after the replacements of `data.parameters`."""
         if not self.replacements:
             return shared
         own = shared.copy()
@@ -47,13 +53,17 @@ class Record:
         return own
 
     def place(self, row: int) -> str:
+        """A row in words, for a message."""
         return f"observation {self.first_row + row} (t = {self.time[row]:g}) of {self.name}"
 
 
 def build_record(
     table: Table, settings: DataSettings, model: Model, start: float | None, logs: Mapping[str, Table]
 ) -> Record:
-    """An observed column that the table lacks comes out as missing. `logs` has the inputs from other files."""
+    """The record in a table: its times, observations, inputs and events, each checked against the model.
+
+    An observed column that the table lacks comes out as missing. `logs` has the inputs from other files.
+    """
     times = times_of(table)
     time, start = times.values, start if settings.start is None else settings.start
     start = float(time[0]) if start is None else start
@@ -94,12 +104,14 @@ def build_record(
 def _times_in_need(
     model: Model, symbol: sympy.Symbol, times: Times, start: float, users: Mapping[str, Array]
 ) -> Array:
+    """The times that an input's log must reach. `users` has the measured rows of each column whose law uses it."""
     if symbol in model.row_inputs:
         return np.concatenate([[], *(times.values[is_measured] for is_measured in users.values())])
     return times.values if symbol in model.held_since else np.append(start, times.values)
 
 
 def _own_input(table: Table, model: Model, symbol: sympy.Symbol, time: Array, start: float) -> Array:
+    """An input's values from the record's own table. One that only the observations use may have gaps."""
     source = model.measured[symbol]
     if symbol in model.row_inputs:
         is_there = source.column in table.cells
@@ -113,7 +125,7 @@ def _own_input(table: Table, model: Model, symbol: sympy.Symbol, time: Array, st
 
 
 def _warn_of_unread_rows(table: Table, model: Model, start: float, logs: Mapping[str, Table]) -> None:
-    """The motion begins among rows that are not read, and that may have driven it."""
+    """Caution that the motion begins among rows that are not read, and that may have driven it."""
     held = [model.measured[symbol].column for symbol in model.held_since if symbol not in model.row_inputs]
     for column in (*model.event_columns, *(column for column in held if column not in logs)):
         table.remark(
@@ -131,6 +143,7 @@ def turns_of(time: Array, values: Array) -> Array:
 
 
 def too_many_events(column: str) -> str:
+    """The complaint about a column with more events at one time than a step has room for."""
     return f"'{column}' has over {MOST_AT_ONCE} events at one time; merge them, or give each its own time"
 
 
@@ -149,6 +162,7 @@ def rows_without_inputs(record: Record, model: Model) -> dict[str, Array]:
 
 
 def replacements(table: Mapping[str, Formula], model: Model) -> dict[int, float | int]:
+    """`data.parameters` by each parameter's index: a float fixes it, and an int is the index of one to use instead."""
     names = [parameter.name for parameter in model.parameters]
     for name, replacement in table.items():
         for word in (name, replacement):
@@ -163,6 +177,7 @@ def replacements(table: Mapping[str, Formula], model: Model) -> dict[int, float 
 
 
 def _observed(table: Table, column: str, law: Law) -> Array:
+    """An observed column's values. Those that its distribution cannot give are refused."""
     with located(f"model.observe.{column}"):
         values = table.measurements(column)
         if (impossible := impossible_under(law, values)).any():
@@ -171,7 +186,7 @@ def _observed(table: Table, column: str, law: Law) -> Array:
 
 
 def impossible_under(law: Law, values: Array) -> Array:
-    """Values that no state could explain."""
+    """Which values no state could explain: outside the law's support or censoring limits, or fractions of a count."""
     lowest, highest = (
         float(bound) if sympy.S(bound).is_number else np.nan for bound in law.family.support(*law.arguments)
     )
@@ -185,6 +200,7 @@ def impossible_under(law: Law, values: Array) -> Array:
 
 
 def _why_impossible(law: Law, value: float) -> str:
+    """The complaint about a value that a law cannot give, with its remedy."""
     if law.censored and not law.censored[0] <= value <= law.censored[1]:
         return f"{value:g} lies beyond the limits of censored(); write the limit in its place, or mend the limits"
     if value == 0 and law.family.is_open:

@@ -1,4 +1,4 @@
-"""From a study's [[data]] tables to its records."""
+"""Reading the records that a study's [[data]] tables describe, checking them together, and reporting on them."""
 
 import os
 import unicodedata
@@ -33,10 +33,10 @@ def read_records(
     may_lack: bool = False,
     absent: Collection[str] = (),
 ) -> list[Record]:
-    """From `data`, or else the file that `settings` names.
+    """The records of one [[data]] table, from `data`, or else from the file that `settings` names.
 
-    It `may_lack` all but one of the `observed` columns, and the inputs that only those use. It is known to lack
-    the `absent` inputs.
+    There is one for each value of `data.by`. The file `may_lack` all but one of the `observed` columns, and the
+    inputs that only those use. It is known to lack the `absent` inputs.
     """
     if isinstance(data, Record):
         return [data]
@@ -83,7 +83,10 @@ def read_records(
 
 
 def _warn_of_similar_labels(table: Table, labels: Sequence[str]) -> None:
-    """Labels that differ only in case, spaces or the encoding of an accent are likely to be one, typed in two ways."""
+    """Caution against labels that differ only in case, spaces or the encoding of an accent.
+
+    They are likely to be one, typed in two ways.
+    """
     firsts: dict[str, str] = {}
     for label in labels:
         letters = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", label).casefold())
@@ -99,6 +102,7 @@ def _warn_of_similar_labels(table: Table, labels: Sequence[str]) -> None:
 
 
 def _with_remarks(record: Record, remarks: Sequence[Remark]) -> Record:
+    """The record with the first few notes and cautions on its file."""
     notes, cautions = ([one.text for one in remarks if one.level == level] for level in (NOTE, CAUTION))
     return replace(record, notes=notes[:MOST_REMARKS], cautions=cautions[:MOST_REMARKS])
 
@@ -108,7 +112,7 @@ def _path(folder: Path, settings: FileSettings) -> Path:
 
 
 def _table(data: Any, columns: Sequence[str], settings: FileSettings, unread: Collection[str] = ()) -> Table:
-    """The keys that are for `unread` columns do not apply."""
+    """The table of the time, `data.by` and `columns`. The keys that are for `unread` columns do not apply."""
     settings = settings.but(
         rename={old: new for old, new in settings.rename.items() if new not in unread or new in columns},
         **{
@@ -122,6 +126,7 @@ def _table(data: Any, columns: Sequence[str], settings: FileSettings, unread: Co
 
 
 def _log(column: str, settings: FileSettings, folder: Path) -> dict[str, Table]:
+    """The file in which an input is logged, as a table for each label."""
     with located(f"data.inputs.{column}"):
         if not settings.file:
             raise InputError('it needs the file in which that input is logged; add file = "…"')
@@ -129,7 +134,7 @@ def _log(column: str, settings: FileSettings, folder: Path) -> dict[str, Table]:
 
 
 def _logs_for(label: str, logs: Mapping[str, Mapping[str, Table]]) -> dict[str, Table]:
-    """A log that is not split serves every record."""
+    """Each input's log for the record with that label. A log that is not split serves every record."""
     for column, parts in logs.items():
         if not parts.keys() & {"", label}:
             raise InputError(
@@ -139,7 +144,7 @@ def _logs_for(label: str, logs: Mapping[str, Mapping[str, Table]]) -> dict[str, 
 
 
 def announce(records: Sequence[Record]) -> None:
-    """A file with notes was described as it was read."""
+    """Log a line on what was read from each file. A file with notes was described as it was read."""
     for own in by_file(records):
         if not own[0].notes:
             log.info("Read %s", describe(own))
@@ -171,6 +176,6 @@ def check_records(records: Sequence[Record], model: Model) -> None:
 
 
 def labels_of(records: Sequence[Record]) -> list[str]:
-    """Their values of `data.by`, or else their numbers."""
+    """A label for each record: their values of `data.by` if those tell all apart, or else their numbers."""
     labels = [record.label for record in records]
     return labels if all(labels) and len(set(labels)) == len(labels) else [*map(str, range(len(labels)))]

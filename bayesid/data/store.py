@@ -24,7 +24,7 @@ DRAWS = ("chain", "draw")
 
 @dataclass
 class Stored:
-    """Groups of named arrays, and facts that are kept as JSON attributes."""
+    """A result as it is stored: groups of named arrays, and facts that are kept as JSON attributes."""
 
     content: str  # what made it: "posterior", "track" and so on
     facts: dict[str, Any] = field(default_factory=dict)
@@ -34,11 +34,13 @@ class Stored:
     labels: dict[str, dict[str, Array]] = field(default_factory=dict)  # for a group's axes that skip numbers
 
     def add(self, group: str, axes: tuple[str, ...], arrays: Mapping[str, Any], **labels: Array) -> None:
+        """Add a group of arrays that share their `axes`, unless it is empty. `labels` are coordinates for axes."""
         if arrays:
             self.groups[group], self.axes[group] = {name: np.asarray(a) for name, a in arrays.items()}, axes
             self.labels[group] = labels
 
     def to_bytes(self) -> bytes:
+        """The whole HDF5 file, with the versions of the software among its facts."""
         buffer = io.BytesIO()
         with h5py.File(buffer, "w", track_order=True) as file:
             file.attrs.update(format_version=self.version, content=self.content, inference_library="bayesid")
@@ -58,6 +60,7 @@ class Stored:
 
 
 def read_stored(path: Path, content: str) -> Stored:
+    """Read a result's file. It is refused if it is damaged, of a newer format, or has another `content`."""
     try:
         with h5py.File(io.BytesIO(path.read_bytes()), "r") as file:
             attributes = dict(file.attrs)
@@ -83,6 +86,7 @@ def read_stored(path: Path, content: str) -> Stored:
 def _write_group(
     group: Any, axes: tuple[str, ...], arrays: Mapping[str, Array], labels: Mapping[str, Array]
 ) -> None:
+    """Write arrays with a dimension scale for each axis. Names that would clash are percent-encoded."""
     for axis, size in zip(axes, next(iter(arrays.values())).shape, strict=True):
         group.create_dataset(axis, data=labels.get(axis, np.arange(size))).make_scale(axis)
     for name, array in arrays.items():

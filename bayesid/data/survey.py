@@ -1,4 +1,7 @@
-"""All that a file holds, read as a study would read it, but with each refusal kept as a remark."""
+"""An overview of all that a file holds, for `bayesid inspect`.
+
+The file is read as a study would read it, but each refusal is kept as a remark.
+"""
 
 import re
 from collections.abc import Sequence
@@ -30,6 +33,8 @@ _STAMP = re.compile(r"\s*(\d[\w/. -]*[ T])?\d\d?:\d\d")
 
 @dataclass
 class Channel:
+    """One column of a file as `inspect` shows it: its values and times, or why it has none."""
+
     name: str  # by which a study can ask for it
     rows: int
     unit: str = ""
@@ -41,6 +46,8 @@ class Channel:
 
 @dataclass
 class Survey:
+    """The overview of a file: its channels, the remarks on it, and the keys of [data] that would read it."""
+
     name: str
     format: str
     channels: list[Channel] = field(default_factory=list)
@@ -50,6 +57,7 @@ class Survey:
 
 
 def survey(path: Path, settings: FileSettings) -> Survey:
+    """Read every column of a file, with no model, and guess which of them is the time."""
     with opened(path, settings) as contents:
         found = _survey(contents, settings)
     has_warnings = contents.lines is not None and any(remark.level != NOTE for remark in found.remarks)
@@ -60,6 +68,7 @@ def survey(path: Path, settings: FileSettings) -> Survey:
 
 
 def _survey(contents: Contents, settings: FileSettings) -> Survey:
+    """The overview from one reading of the file."""
     columns, _ = named_columns(contents, (), settings, timed=False)
     found = Survey(contents.name, contents.format, [], list(contents.remarks), dict(contents.keys))
     names = [column.names for column in columns]
@@ -90,12 +99,14 @@ def _survey(contents: Contents, settings: FileSettings) -> Survey:
 
 
 def _shortest_name(column: Column, names: Sequence[Sequence[str]]) -> str:
-    """A label is better than a path, if it is this column's alone."""
+    """The name under which a column is shown. A label is better than a path, if it is this column's alone."""
     own = (name for name in column.aliases[::-1] if name and len(candidates(name, names)) == 1)
     return min(own, key=lambda name: name.startswith("values"), default=column.name)
 
 
 class _ChannelReader:
+    """Reads a file's columns one at a time, each through a `Table`, and adds any refusal to `remarks`."""
+
     def __init__(self, contents: Contents, settings: FileSettings, remarks: list[Remark]) -> None:
         self._contents, self._remarks = contents, remarks
         self._settings = settings.but(decimal=settings.decimal or contents.decimal, by=None)
@@ -106,7 +117,11 @@ class _ChannelReader:
         }
 
     def time_among(self, columns: Sequence[Column]) -> Channel | None:
-        """The column that `data.time` names; or else one that rises, and has dates, a name like time's, or no name."""
+        """The column of times, or None if there is none, or a rate or a clock gives the times.
+
+        It is the one that `data.time` names; or else one that rises, and has dates, a name like time's, or no
+        name.
+        """
         if self._settings.rate or (any(column.clock for column in columns) and not self._settings.time):
             return None
         usable = [column for column in columns if not column.fault and column.rows <= MAX_ROWS]
@@ -129,6 +144,7 @@ class _ChannelReader:
         return None
 
     def channel(self, column: Column, time: Channel | None) -> Channel:
+        """A column with its values and times, or with the reason why it cannot be read as numbers."""
         channel = Channel(column.name, column.rows, column.unit, remark=column.fault)
         if column.rows > MAX_ROWS:
             channel.remark = f"is over the limit of {MAX_ROWS:,} rows"
@@ -150,6 +166,7 @@ class _ChannelReader:
         return channel
 
     def _table(self, column: Column, time: str | None = None) -> Table:
+        """A table for one column, with the top of the others, which may show the decimal mark."""
         contents, clock = (
             self._contents,
             None if time or not column.clock or column.clock.fault else column.clock,
@@ -168,6 +185,7 @@ class _ChannelReader:
 
 
 def _has_time_stamps(column: Column) -> bool:
+    """Whether a column begins with a date and time, a time of day or a duration."""
     try:
         first = column.read()[:1] if column.rows <= MAX_ROWS else np.empty(0)
     except InputError:  # which is told where its values are wanted
@@ -176,7 +194,10 @@ def _has_time_stamps(column: Column) -> bool:
 
 
 def _kind_of_text(cells: Array, settings: FileSettings) -> str:
-    """For a column that is not meant to hold numbers, or has only some settings at its top."""
+    """What a column holds in place of numbers, in words, or "" if it holds numbers.
+
+    The words are for a column that is not meant to hold numbers, or has only some settings at its top.
+    """
     sample = (
         [str(cell).strip() for cell in (*cells[:20], *cells[20 :: len(cells) // 200 + 1])]
         if is_text(cells)

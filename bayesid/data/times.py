@@ -20,18 +20,24 @@ _DIGITS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 class Times(NamedTuple):
+    """The times of a table's rows, and the moment from which they count."""
+
     values: Array  # in the study's units
     origin: Origin | None = None  # if the file says
     are_dates: bool = False  # then that moment is only its first row's
 
 
 def time_name(table: Table) -> str:
-    """By which `data.scale` and `data.offset` know the time."""
+    """The name by which `data.scale` and `data.offset` know the time."""
     return table.settings.time or "t"
 
 
 def times_of(table: Table, keeps_unit: bool = True) -> Times:
-    """Times that will be converted to another file's unit need no caution about their own."""
+    """The times of a table's rows in the study's units. Missing times, and times that go backwards, are refused.
+
+    `keeps_unit` is false for times that will be converted to another file's unit, and so need no caution about
+    their own.
+    """
     with located("data.time") if table.settings.time else nullcontext():
         times = _as_written(table)
     has_unit = table.time_unit and (table.clock or " since " in table.time_unit) and not table.settings.rate
@@ -51,6 +57,7 @@ def times_of(table: Table, keeps_unit: bool = True) -> Times:
 
 
 def _as_written(table: Table) -> Times:
+    """The times before any scale and offset: from `data.rate`, the file's clock, or the column `data.time`."""
     settings = table.settings
     if settings.rate and settings.time:
         raise InputError("both data.time and data.rate are given; remove one of them")
@@ -77,14 +84,14 @@ def _as_written(table: Table) -> Times:
 
 
 def _looks_like_a_date(cell: str) -> bool:
-    """A number with a unit, such as 0.5s, has none."""
+    """Whether a cell looks like a date or a time of day. A number with a unit, such as 0.5s, does not."""
     return bool(
         re.search(r"\d[-/:]\w|\d\.\w+\.\d|\d\.? [A-Za-z]{3,9}\.? \d|[A-Za-z]{3} \d+,? \d", cell[:200])
     )
 
 
 def _from_dates(table: Table, cells: Array) -> Times:
-    """Seconds after the file's first row, whichever rows are chosen."""
+    """The times of a column of dates, as seconds after the file's first row, whichever rows are chosen."""
     if is_missing(str(cells[0])) or str(cells[0]) == "NaT":
         raise InputError(f"{table.name}: the first row has no time, and the others count from it; fill it in")
     dates = np.concatenate([cells[:1], cells[table.window]])
@@ -107,7 +114,10 @@ def _from_dates(table: Table, cells: Array) -> Times:
 
 
 def _check_for_numeric_dates(table: Table, values: Array) -> None:
-    """Dates that a program has written as numbers."""
+    """Caution against times that look like dates written as numbers: serial days, or digits such as 20240301.
+
+    Digits are refused where reading them as numbers would distort the steps.
+    """
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     for kind, (earliest, latest) in _SERIAL_DAYS.items():
         if earliest < low <= high < latest and not table.settings.offset.get(time_name(table)):
@@ -134,6 +144,7 @@ def _check_for_numeric_dates(table: Table, values: Array) -> None:
 
 
 def _warn_of_unit(table: Table, finding: str, remedy: str) -> None:
+    """Add a caution about the unit of the times, unless `data.scale` shows that the user has seen to it."""
     if time_name(table) not in table.settings.scale:
         file = table.name.rpartition(f", {table.settings.by} ")[0] or table.name
         table.remark(
@@ -142,11 +153,13 @@ def _warn_of_unit(table: Table, finding: str, remedy: str) -> None:
 
 
 def _scale_key(table: Table) -> str:
+    """The key that scales the time, as a study file spells it."""
     name = time_name(table)
     return f"data.scale.{name if name.isidentifier() else quoted(name)}"
 
 
 def _why_backwards(table: Table, times: Times, row: int) -> str:
+    """The complaint about a time that goes backwards, with the remedy for its likeliest cause."""
     cells = table.cells.get(time_name(table)) if table.settings.time else None
     before, after = (times.values if cells is None else cells[table.window])[row - 1 : row + 1]
     found = f"time goes backwards, from {shown(str(before))} to {shown(str(after))}"

@@ -1,4 +1,4 @@
-"""Records as CSV, in the form that their study reads."""
+"""Writing records as CSV, in the form that their study reads."""
 
 import re
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ _FORMULA = re.compile(r"[=+@\t\r-]")  # what a spreadsheet would run
 
 
 def as_the_file_has_them(columns: Mapping[str, Any], settings: FileSettings) -> dict[str, Any]:
-    """The reverse of `data.rename`, `data.scale` and `data.offset`."""
+    """The columns under the file's names and in its units: the reverse of `data.rename`, `scale` and `offset`."""
     names, restored = {new: old for old, new in settings.rename.items()}, {}
     for name, values in columns.items():
         if name != settings.by and (name in settings.scale or name in settings.offset):
@@ -22,7 +22,10 @@ def as_the_file_has_them(columns: Mapping[str, Any], settings: FileSettings) -> 
 
 
 def write_csv(path: Path, table: Any) -> None:
-    """From a DataFrame. The readers drop the apostrophe that keeps text from being taken for a formula."""
+    """Write a DataFrame as CSV, with all the digits of its numbers.
+
+    An apostrophe keeps text from being taken for a spreadsheet's formula, and the readers drop it.
+    """
     labels = {name: table[name].map(_as_text) for name in table if table[name].dtype.kind == "O"}
     safe = table.assign(**labels).rename(columns=_as_text)
     write_file(path, safe.to_csv(index=False, float_format=_with_all_digits))
@@ -33,4 +36,5 @@ def _with_all_digits(number: float) -> str:
 
 
 def _as_text(text: str) -> str:
+    """Text with an apostrophe before it, if a spreadsheet would run it as a formula."""
     return f"'{text}" if _FORMULA.match(text.lstrip(" ")) else text
