@@ -13,6 +13,7 @@ from bayesid.data.layout.sheet import Row, Sheet, is_value, width_of
 
 
 def columns_of(rows: Iterable[Row], places: Sequence[int], is_text: bool = True) -> dict[int, Array]:
+    """The cells at `places` as an array for each, gathered in chunks to save memory. A short row gives ""."""
     parts: dict[int, list[Array]] = {place: [] for place in places}
     chunk: list[Row] = []
 
@@ -31,11 +32,13 @@ def columns_of(rows: Iterable[Row], places: Sequence[int], is_text: bool = True)
 
 
 class Body:
-    """The rows from `first` to `last`, under `width` names.
+    """The cells at `places` in a table's `rows`, which stand under `width` names.
 
     Attributes:
-        indices: Of the rows that were taken.
-        empty, blank, summaries: Of the rows that were not. Unlike a blank one, an empty one has its cells.
+        cells: An array for each of `places`.
+        indices: The indices of the rows that were taken.
+        empty, blank, summaries: Those of the rows that were not. Unlike a blank one, an empty one has its cells.
+        widest: The most cells that a row fills, up to `width`.
         misfit: The first row with too many cells, or too few to tell which is which.
     """
 
@@ -59,6 +62,7 @@ class Body:
         self.indices = np.frombuffer(self._indices, np.int64)
 
     def _taken(self, indices: range) -> Iterable[Row]:
+        """The rows that are samples. The indices of those, and of the others, are noted on the way."""
         sheet, width, left_out = self._sheet, self._width, self._sheet.comments | self._sheet.skipped
         has_labels = self._profile.measured[:1] != [0]
         for index in indices:
@@ -82,6 +86,7 @@ class Body:
             yield row
 
     def _measure(self, index: int, row: Row) -> None:
+        """Note a row's width, and whether it is the first that does not fit."""
         own = width_of(row)
         self.widest = max(self.widest, min(own, self._width))
         too_few = self._sheet.separator == " " and own < self._width
@@ -89,7 +94,10 @@ class Body:
             self.misfit = index
 
     def _has_side_text(self, index: int, row: Row) -> bool:
-        """A number there could be the rest of one that a stray separator has split, or has pushed along."""
+        """Whether a row's extra cells are only a note at the table's side.
+
+        A number there could be the rest of one that a stray separator has split, or has pushed along.
+        """
         gap, text = next(
             (n, text) for n, cell in enumerate(row[self._width :]) if (text := str(cell).strip())
         )

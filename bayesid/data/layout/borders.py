@@ -1,7 +1,7 @@
 """Where a table begins and ends, among titles, units, settings at its side and summaries at its foot.
 
 A row that keeps step with a counter or the time is a sample, whatever stands beside it. A row whose words show
-that it is something else is left out. Any other unusual row is in doubt, and `data.skip` settles it.
+that it is something else is left out. Any other unusual row is in doubt, and `data.skip` decides.
 """
 
 from collections.abc import Sequence
@@ -19,6 +19,11 @@ _UNITS_OF_ONE = ("1", "1.0")
 
 @dataclass
 class Borders:
+    """Finds a table's first and last rows, and collects the rows near them that are in doubt.
+
+    Each row gets a verdict: SAMPLE, OTHER, or the reason for a doubt. A row in doubt stays in the table.
+    """
+
     sheet: Sheet
     profile: RowProfile
     wanted: Sequence[int]  # the places of those columns
@@ -27,12 +32,13 @@ class Borders:
     doubts: list[tuple[list[int], str]] = field(default_factory=list)  # rows, and why
 
     def edge(self, first: int, end: int, sign: int) -> Edge:
+        """The outermost filled rows of `range(first, end)`: at the top if `sign` is 1, and at the foot if it is −1."""
         count = max(LAYOUT.edge_rows * 20 // max(len(self.profile.measured), 20), 12)
         indices = list(islice(self.sheet.filled(range(first, end)[::sign]), count))
         return Edge(self.sheet, indices, self.profile, self.time, sign)
 
     def first_without_a_header(self) -> int:
-        """The first ordinary row, or one above it that only has something at its side."""
+        """The first row of a table with no header: the first ordinary one, or one above with something at its side."""
         sheet, end = self.sheet, len(self.sheet.rows)
         rows = ((index, sheet.texts(index)) for index in islice(sheet.filled(range(end)), LAYOUT.title_rows))
         first = next((index for index, cells in rows if self._is_ordinary(cells)), end)
@@ -44,21 +50,25 @@ class Borders:
         return first
 
     def _is_ordinary(self, cells: Sequence[str]) -> bool:
+        """Whether a row could be a sample, and has no more words than is usual."""
         return self._could_be_a_sample(cells) and sum(map(self.profile.is_label, cells)) <= self.profile.words
 
     def _could_be_a_sample(self, cells: Sequence[str]) -> bool:
         return self.profile.fits(cells) or (self.time is None and self.profile.is_a_gap(cells))
 
     def first_below(self, header: int) -> int:
+        """The table's first row below a header, past any units and settings."""
         edge = self.edge(header + 1, len(self.sheet.rows), 1)
         return self._outermost_sample(edge, is_top=True, otherwise=len(self.sheet.rows))
 
     def last(self, first: int) -> int:
+        """The table's last row, above any summaries and closing remarks."""
         return self._outermost_sample(
             self.edge(first, len(self.sheet.rows), -1), is_top=False, otherwise=first - 1
         )
 
     def _outermost_sample(self, edge: Edge, is_top: bool, otherwise: int) -> int:
+        """The outermost row of an edge that is or may be a sample, or `otherwise`. Doubts on the way are noted."""
         outermost = None
         for number, index in enumerate(edge.indices):
             verdict = self._judge(edge, number, is_top)
@@ -79,6 +89,7 @@ class Borders:
             self.doubts.append(([index], verdict))
 
     def _judge(self, edge: Edge, number: int, is_top: bool) -> str:
+        """The verdict on one row of an edge, which `number` counts from the outside."""
         profile, cells = self.profile, edge.cells[number]
         labelled, valued = profile.labelled(cells), profile.valued(cells)
         if not valued:
@@ -117,11 +128,17 @@ class Borders:
         return SAMPLE
 
     def _has_its_own_value(self, cells: Sequence[str], place: int) -> bool:
-        """Then it belongs to a block at the table's side."""
+        """Whether a word has a value beside it, outside the table's columns.
+
+        Then it belongs to a block at the side.
+        """
         return not {place, place + 1} & {*self.profile.measured} and is_value(cell_at(cells, place + 1))
 
     def _judge_without_values(self, cells: Sequence[str], is_top: bool) -> str:
-        """Where no column gives the time, a row of gaps holds a sample's place."""
+        """The verdict on a row with no values.
+
+        Where no column gives the time, a row of gaps holds a sample's place.
+        """
         if not any(map(is_word, cells)):
             return OTHER if is_top and self.time is not None else SAMPLE
         has_digits = any(
@@ -132,7 +149,10 @@ class Borders:
         )
 
     def _judge_above(self, edge: Edge) -> str:
-        """The edge's outermost row has more words than those below it."""
+        """The verdict on a row above the first ordinary one, in a table with no header.
+
+        It is the edge's outermost row, and has more words than those below it.
+        """
         profile, cells = self.profile, edge.cells[0]
         if self.sheet.separator == " " and len(cells) > (width := len(edge.cells[1])):
             beside = Sheet("", "", [cells[-width:], *(below[-width:] for below in edge.cells[1:])])

@@ -1,4 +1,4 @@
-"""The table in a sheet of cells, with a word on each line that is left out or in doubt."""
+"""Finding the table in a sheet of cells, with a remark on each line that is left out or in doubt."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,6 +22,7 @@ MOST_EXPLORED = 200  # columns
 
 
 def find_table(sheet: Sheet, request: Request) -> Contents:
+    """The columns of the table in a sheet, without the lines of `data.skip`."""
     skipped = frozenset(line - 1 for line in request.settings.skip or ())
     if skipped and max(skipped) >= len(sheet.rows):
         raise InputError(
@@ -31,6 +32,8 @@ def find_table(sheet: Sheet, request: Request) -> Contents:
 
 
 class _TableFinder:
+    """The steps for one sheet, in order: header, row profile, first and last rows, body, remarks."""
+
     def __init__(self, sheet: Sheet, request: Request) -> None:
         self.sheet, self.settings, self.wanted = sheet, request.settings, request.wanted
         self.header = None if self.settings.columns else named_header(sheet, self.wanted)
@@ -43,12 +46,16 @@ class _TableFinder:
         self.remarks: list[Remark] = []
 
     def _profile(self, wanted: Sequence[int] = ()) -> RowProfile:
+        """The profile of the rows below the header, or of all rows while none is known."""
         return RowProfile(
             self.sheet, 0 if self.header is None else self.header + 1, self.settings.missing or (), wanted
         )
 
     def _wanted_places(self) -> tuple[list[int], int | None]:
-        """As far as they can be told. What is missing or ambiguous is refused later, as in any format."""
+        """The places of the wanted columns and of the time, as far as they can be told.
+
+        What is missing or ambiguous is refused later, as in any format.
+        """
         names = self.names or [_unnamed(place) for place in range(MOST_EXPLORED)]
         if not self.wanted:
             return [], next(iter(matches(self.settings.time or "", names)), None)
@@ -59,6 +66,7 @@ class _TableFinder:
         return sorted({place for own in found for place in own[:2]}), time
 
     def contents(self) -> Contents:
+        """Read the table's body, and give its columns with the remarks on its lines."""
         sheet, rows = self.sheet, self._extent()
         width = len(self.names) or self._width_without_names(rows)
         places = self.places if self.wanted else list(range(min(width, MOST_EXPLORED)))
@@ -83,6 +91,7 @@ class _TableFinder:
         return replace(contents, line_word=sheet.line_word, point_is_doubtful=sheet.separator == ";")
 
     def _extent(self) -> range:
+        """The rows from the first sample to the last."""
         borders, header = self.borders, self.header
         first = borders.first_without_a_header() if header is None else borders.first_below(header)
         if header is not None and self.settings.rows and self.settings.rows[0]:
@@ -90,7 +99,10 @@ class _TableFinder:
         return range(first, borders.last(first) + 1)
 
     def _with_the_rows_that_are_passed_over(self, header: int, first: int, passed: int) -> int:
-        """`data.rows` may be there to pass over a unit of "1", and then counts that line."""
+        """The first row, moved up over lines with values that `data.rows` leaves out anyway.
+
+        `data.rows` may be there to pass over a unit of "1", and then counts that line.
+        """
         lines = list(self.sheet.filled(range(header + 1, first)))
         counted = list(dropwhile(lambda index: not self.profile.valued(self.sheet.texts(index)), lines))
         if not 0 < len(counted) <= passed:
@@ -102,6 +114,7 @@ class _TableFinder:
         return counted[0]
 
     def _width_without_names(self, rows: range) -> int:
+        """How many columns a table without a header has: the widest of its common rows, or up to its last value."""
         usual = max(
             (
                 width
@@ -132,6 +145,7 @@ class _TableFinder:
         return []
 
     def _column(self, place: int, rows: range, body: Body) -> Column:
+        """The column at a place, with its unit from any row of units below the header."""
         name, unit = cell_at(self.names, place), ""
         if self.header is not None and place in body.cells:
             below = (self.sheet.texts(index) for index in range(self.header + 1, rows.start)[:8])

@@ -1,4 +1,4 @@
-"""Which row names a table's columns."""
+"""Finding the header: the row that names a table's columns."""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +17,10 @@ _UNIT = re.compile(
 
 
 def named_header(sheet: Sheet, wanted: Sequence[str]) -> int | None:
-    """The row that names the most wanted columns, and the last of those before any data. But V is also a unit."""
+    """The header by the wanted names: the row that has most of them, and the last of those before any data.
+
+    But V is also a unit, so a row of units just below does not take its place. None if no row has any.
+    """
     best, most = None, 0
     for index in range(min(LAYOUT.header_within, len(sheet.rows)) if wanted else 0):
         if index in sheet.skipped or not (cells := [cell for cell in sheet.texts(index) if cell]):
@@ -44,9 +47,10 @@ def _is_mostly_values(sheet: Sheet, index: int, cells: Sequence[str]) -> bool:
 
 
 def any_header(sheet: Sheet, profile: RowProfile, is_exploring: bool) -> int | None:
-    """The last row with a word over each column of values, before those begin; but not one of units.
+    """The header by its look: the last row with a word over each column of values, before those begin.
 
-    Where names are wanted, such a row only shows that the file has other ones, and a comment does not.
+    A row of units is passed over for the heading above it. Where names are wanted, such a row only shows that
+    the file has other ones, and a comment does not. `is_exploring` says that none are wanted.
     """
     headings: list[int] = []
     samples = 0
@@ -73,6 +77,7 @@ def any_header(sheet: Sheet, profile: RowProfile, is_exploring: bool) -> int | N
 
 
 def _is_a_heading(cells: Sequence[str], profile: RowProfile, is_exploring: bool) -> bool:
+    """Whether a row has a name or a unit over each column of values."""
     over = [cell_at(cells, place) for place in profile.measured]
     if is_exploring and len(over) > 1 and not over[0]:  # as pandas leaves its index
         over = over[1:]
@@ -84,6 +89,7 @@ def _is_a_heading(cells: Sequence[str], profile: RowProfile, is_exploring: bool)
 
 
 def are_units(cells: Sequence[str], profile: RowProfile) -> bool:
+    """Whether a row has units, and nothing else, over the columns of values."""
     over = [cell for place in profile.measured if (cell := cell_at(cells, place))]
     return bool(over) and all(map(_is_a_unit, over))
 

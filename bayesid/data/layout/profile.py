@@ -31,12 +31,13 @@ _NO_READING = re.compile(
 
 
 class RowProfile:
-    """From the table's last rows, where no title can be.
+    """What an ordinary row of a table has in each column. It is learnt from the last rows, where no title can be.
 
     Attributes:
         measured: The places of the columns that hold a value in most rows, and of those that are wanted.
         sparse: Those of all that hold values or gaps, however few, and no words.
         words: How many cells of a row are words, as a rule.
+        widths: How many of the examined rows have each number of cells.
     """
 
     def __init__(
@@ -70,18 +71,21 @@ class RowProfile:
         }
 
     def is_label(self, cell: str) -> bool:
-        """A word that is not written in place of a value."""
+        """Whether a cell is a word that is not written in place of a value."""
         return is_word(cell) and not self.is_no_reading(cell)
 
     def is_no_reading(self, cell: str) -> bool:
+        """Whether a cell stands in place of a value, such as OVER, <0.1 or a word of `data.missing`."""
         return (
             cell == UNCALCULATED or cell.casefold() in self._missing or bool(_NO_READING.fullmatch(cell[:40]))
         )
 
     def is_summary(self, cell: str) -> bool:
+        """Whether a cell names a statistic, such as "Mean", and is not common in ordinary rows."""
         return cell not in self._usual and bool(SUMMARY.fullmatch(cell[:60]))
 
     def is_setting(self, cell: str) -> bool:
+        """Whether a cell names an instrument's setting, such as "Gain", and is not common in ordinary rows."""
         return cell not in self._usual and bool(_SETTING.fullmatch(cell[:60]))
 
     def labelled(self, cells: Sequence[str]) -> list[int]:
@@ -89,10 +93,11 @@ class RowProfile:
         return [place for place in self.measured if self.is_label(cell_at(cells, place))]
 
     def valued(self, cells: Sequence[str]) -> list[int]:
+        """The places that have a value, among those where other rows do."""
         return [place for place in self.measured if is_value(cell_at(cells, place))]
 
     def is_a_gap(self, cells: Sequence[str]) -> bool:
-        """A row that says NaN or the like, and nothing else. A row of dashes is more likely a rule."""
+        """Whether a row says NaN or the like, and nothing else. A row of dashes is more likely a rule."""
         own = [cell_at(cells, place) for place in self.measured]
         return (
             any(re.search(r"[^\W_]|#", cell) for cell in own)
@@ -101,16 +106,25 @@ class RowProfile:
         )
 
     def fits(self, cells: Sequence[str]) -> bool:
+        """Whether a row has some value, and no word, where ordinary rows have values."""
         return bool(self.valued(cells)) and not self.labelled(cells)
 
 
 def _count(rows: Sequence[Sequence[str]], test: Callable[[str], bool]) -> Counter[int]:
-    """For each place, the cells that pass."""
+    """For each place, how many cells pass the test."""
     return Counter(place for cells in rows for place, cell in enumerate(cells) if test(cell))
 
 
 class Edge:
-    """The rows at one end of a table, from the outside in, and which of them keep step with a counter or a clock."""
+    """The rows at one end of a table, from the outside in, and which of them keep step with a counter or a clock.
+
+    Attributes:
+        indices, cells, lengths: Each row's index in the sheet, its texts, and its width with any empty cells.
+        places, numbers: The first columns of values, and their numbers with a row for each of `indices`.
+        counters: The places of the columns that rise evenly or hold time stamps.
+        in_step: For each row, whether it continues one of those or the time.
+        in_order: For each row, whether its time is in order with that of the next row inwards.
+    """
 
     def __init__(
         self, sheet: Sheet, indices: Sequence[int], profile: RowProfile, time: int | None, sign: int
@@ -129,6 +143,7 @@ class Edge:
                 self._follow(place, sign * np.diff(values, append=np.nan), place == time)
 
     def _follow(self, place: int, steps: Array, is_time: bool) -> None:
+        """Mark the rows that keep step in one column. `steps` go from each row to the next one inwards."""
         known = steps[np.isfinite(steps)]
         if len(known) < 2:  # time stamps, if anything
             stamps = np.array(

@@ -1,4 +1,4 @@
-"""What there is to say of a table's lines: those that do not fit, those in doubt, and those left out."""
+"""The remarks on a table's lines: those that do not fit, those in doubt, and those left out."""
 
 import contextlib
 import re
@@ -23,6 +23,8 @@ MOST_EXAMINED = 2000  # lines that are left out
 
 
 class Remarks:
+    """Puts into words what `Borders`, `Body` and the tests of `suspects` have found, each with its remedy."""
+
     def __init__(
         self, borders: Borders, settings: FileSettings, header: int | None, rows: range, body: Body
     ) -> None:
@@ -30,6 +32,7 @@ class Remarks:
         self._settings, self._header, self._rows, self._body = settings, header, rows, body
 
     def on_widths(self, width: int, has_names: bool) -> Iterator[Remark]:
+        """A doubt about the first row with the wrong number of cells. A wrong `data.columns` is refused at once."""
         sheet, body, widths = self._sheet, self._body, self._profile.widths
         cells = [] if body.misfit is None else sheet.texts(body.misfit)
         is_usual, has_decimal_commas = (
@@ -56,7 +59,10 @@ class Remarks:
         yield Remark(DOUBT, f"{sheet.at([body.misfit])}: it has {len(cells)} values {room}; {hint}")
 
     def on_doubts(self) -> Iterator[Remark]:
-        """Once `data.skip` lists some lines, the others are taken, with a caution."""
+        """A remark on each row that may be no sample, and on empty rows where no column gives the time.
+
+        Once `data.skip` lists some lines, the others are taken, with a caution.
+        """
         sheet, body, listed = self._sheet, self._body, self._settings.skip
         if self._borders.time is None and body.empty:  # a dropped row would shift all that follow
             text = "this empty row may be a missing sample; write NaN in it, or list it in data.skip"
@@ -76,6 +82,7 @@ class Remarks:
             )
 
     def _doubts(self) -> list[suspects.Suspect]:
+        """The rows in doubt, with the reasons: by their words, and by their numbers at the foot and the top."""
         top, foot = (self._borders.edge(self._rows.start, self._rows.stop, sign) for sign in (1, -1))
         doubts = list(self._borders.doubts)
         if not (foot.in_step[:1].all() or self._body.summaries):
@@ -90,6 +97,7 @@ class Remarks:
         ]
 
     def _numbers(self) -> dict[int, Array]:
+        """The columns of values that were read and that convert to numbers, by their places."""
         columns = {}
         for place in self._body.cells.keys() & self._profile.measured:
             with contextlib.suppress(BadCell):
@@ -97,6 +105,7 @@ class Remarks:
         return columns
 
     def on_what_is_left_out(self) -> Iterator[Remark]:
+        """A note that lists the lines left out, and a caution on those of them that look like samples."""
         sheet, rows = self._sheet, self._rows
         outside = (i for part in (range(rows.start), range(rows.stop, len(sheet.rows))) for i in part)
         within = (i for i in (*sheet.comments, *sheet.skipped, *self._body.summaries) if i in rows)
@@ -114,7 +123,10 @@ class Remarks:
             )
 
     def _is_like_a_sample(self, index: int) -> bool:
-        """A title or a comment must have all of a sample's values or its width, and any other line just one value."""
+        """Whether a line that was left out might be a sample after all.
+
+        A title or a comment must have all of a sample's values or its width, and any other line just one value.
+        """
         valued = self._profile.valued(cells := self._sheet.texts(index))
         is_below = index > (self._rows.start if self._header is None else self._header)
         is_a_row = is_below and (index not in self._sheet.comments or len(cells) in self._profile.widths)

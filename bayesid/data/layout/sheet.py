@@ -22,6 +22,8 @@ Row = Sequence[Any]  # text, and in a worksheet numbers too
 
 @dataclass
 class Sheet:
+    """A text file or a worksheet as rows of cells. An index counts rows from 0, and a message's line from 1."""
+
     name: str
     format: str
     rows: Sequence[Row]
@@ -31,21 +33,22 @@ class Sheet:
     skipped: frozenset[int] = frozenset()  # by `data.skip`
 
     def texts(self, index: int) -> list[str]:
-        """Without the empty cells at the end."""
+        """A row's cells as stripped text, without the empty ones at the end."""
         row = self.rows[index]
         return [str(cell).strip() for cell in row[: width_of(row)]] if row else []
 
     def filled(self, indices: Iterable[int]) -> Iterator[int]:
-        """Those of the rows that could belong to the table."""
+        """Those of the rows that could belong to the table: not empty, not comments, and not skipped."""
         return (
             i for i in indices if i not in self.comments and i not in self.skipped and width_of(self.rows[i])
         )
 
     def at(self, indices: Sequence[int]) -> str:
+        """The sheet's name and the rows, with which a message begins."""
         return f"{self.name}, {self.place(indices)}"
 
     def place(self, indices: Sequence[int]) -> str:
-        """Such as "lines 1–3, 7", for indices in order."""
+        """Rows in words, such as "lines 1–3, 7", for indices in order."""
         runs: list[list[int]] = []
         for index in indices:
             if runs and runs[-1][1] == index:
@@ -57,6 +60,7 @@ class Sheet:
 
 
 def is_value(cell: str) -> bool:
+    """Whether a cell is a number, a date or a time."""
     return len(cell) <= LONGEST_NUMBER and _is_value(cell)
 
 
@@ -66,6 +70,7 @@ def _is_value(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
+    """Whether a cell is text: neither a value nor a gap."""
     return not is_value(cell) and not is_missing(cell)
 
 
@@ -78,9 +83,10 @@ def width_of(row: Row) -> int:
 
 
 def cell_at(cells: Sequence[str], place: int) -> str:
+    """A row's cell, or "" beyond its ends."""
     return cells[place] if 0 <= place < len(cells) else ""
 
 
 def column_letters(number: int) -> str:
-    """A for 1, and XFD for 16384."""
+    """A spreadsheet's name for a column: A for 1, and XFD for 16384."""
     return column_letters((number - 1) // 26) + chr(ord("A") + (number - 1) % 26) if number > 0 else ""

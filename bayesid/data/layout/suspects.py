@@ -51,7 +51,7 @@ class SuspectPolicy:
 SUSPECTS = SuspectPolicy()
 
 
-Suspect = tuple[list[int], str]
+Suspect = tuple[list[int], str]  # the indices of rows, and why they may be no samples
 
 
 class _TopValue(NamedTuple):
@@ -63,23 +63,24 @@ class _TopValue(NamedTuple):
 
     @property
     def continues_trend(self) -> bool:
-        """To the values below, as an initial one does, such as 100%."""
+        """Whether it leads smoothly to the values below, as an initial one does, such as 100%."""
         steps, rounding = np.diff([self.value, *self.below[:3]]), not (self.below % 1).any()
         return bool((np.abs(np.diff(steps)) <= np.abs(steps[1:]) / 2 + rounding).all() or not steps[0])
 
     @property
     def is_near(self) -> bool:
-        """Within the noise of a signal that ranges far wider."""
+        """Whether it is within the noise of the next value, in a signal that ranges far wider."""
         reach = SUSPECTS.jump * np.median(np.abs(np.diff(self.below)))
         return bool(abs(self.value - self.below[0]) <= reach < np.ptp(self.below) / 4)
 
     @property
     def jumps(self) -> bool:
+        """Whether its step to the next value is far greater than any step below."""
         return bool(abs(self.value - self.below[0]) > SUSPECTS.jump * np.abs(np.diff(self.below)).max())
 
     @property
     def is_far(self) -> bool:
-        """A whole number, well beyond a column of fractions."""
+        """Whether it is a whole number, well beyond a column of fractions."""
         is_beyond = (
             abs(self.value - np.median(self.below)) > SUSPECTS.jump * np.ptp(self.below)
             and len(self.below) >= SUSPECTS.few_rows
@@ -88,7 +89,7 @@ class _TopValue(NamedTuple):
 
     @property
     def is_unusual(self) -> bool:
-        """By a jump, or in its digits."""
+        """Whether it differs from the values below by a jump, or in its digits."""
         if self.jumps or not (self.below % 1).any():
             return self.jumps or bool(self.value % 1)
         is_coarse = (
@@ -99,7 +100,10 @@ class _TopValue(NamedTuple):
 
 
 def _top_values(edge: Edge, number: int, last: int) -> list[_TopValue]:
-    """Against the rows after `last`. A column that is level there shows nothing: it may be an impulse or a step."""
+    """The values of the row `number`, each against its column in the rows after `last`.
+
+    A column that is level there shows nothing, and is left out: it may be an impulse or a step.
+    """
     columns = ((values, is_usual_mark(values)) for values in edge.numbers.T if np.isfinite(values[number]))
     cells = (
         _TopValue(
@@ -114,6 +118,7 @@ def _top_values(edge: Edge, number: int, last: int) -> list[_TopValue]:
 
 @np.errstate(all="ignore")
 def at_the_top(edge: Edge, rows: int, rate: float | None, has_header: bool) -> Suspect | None:
+    """The first rows of a table of `rows` rows, and why, if they may be a count, a rate, units or the like."""
     if len(edge.indices) < 2 * SUSPECTS.top_rows or edge.in_step[0]:
         return None
     for last in takewhile(lambda number: not edge.in_step[number], range(SUSPECTS.top_rows)):
@@ -124,7 +129,7 @@ def at_the_top(edge: Edge, rows: int, rate: float | None, has_header: bool) -> S
 
 
 def _set_apart(edge: Edge) -> Suspect | None:
-    """A few rows beyond the only blank line."""
+    """The few rows beyond an edge's only blank line, if there are such and they do not keep step."""
     breaks = [number for number, (one, other) in enumerate(pairwise(edge.indices)) if abs(one - other) > 1]
     if (
         len(breaks) == 1
@@ -136,7 +141,7 @@ def _set_apart(edge: Edge) -> Suspect | None:
 
 
 def _has_the_count(edge: Edge, number: int, last: int, following: int, has_header: bool) -> bool:
-    """If the table began after the row `last`."""
+    """Whether the row `number` has the count of the rows or values that follow, if the table began after `last`."""
     counts, cells = (following, following * len(edge.places)), _top_values(edge, number, last)
     own = [cell for cell in cells if cell.value in counts]
     if not np.isin(edge.numbers[number], counts).any() or any(
@@ -158,6 +163,7 @@ def _has_the_count(edge: Edge, number: int, last: int, following: int, has_heade
 
 
 def _why_units(edge: Edge) -> str:
+    """Why the first row under a header may hold units or ranges, or ""."""
     cells, are_ones = (
         _top_values(edge, 0, 0),
         all(cell_at(edge.cells[0], place) == "1" for place in edge.places),
@@ -172,7 +178,7 @@ def _why_units(edge: Edge) -> str:
 
 
 def _why_no_sample(edge: Edge, rate: float | None) -> str:
-    """For a first row that no header vouches for."""
+    """Why a first row that no header vouches for may be no sample, or ""."""
     cells, texts = _top_values(edge, 0, 0), [cell_at(edge.cells[0], place) for place in edge.places]
     if edge.lengths[0] < min(edge.lengths[SUSPECTS.top_rows :]) and np.isfinite(edge.numbers[0]).any():
         return "it has fewer cells than the rows below"
@@ -203,13 +209,16 @@ def _why_no_sample(edge: Edge, rate: float | None) -> str:
 
 @np.errstate(all="ignore")
 def at_the_foot(edge: Edge, columns: Mapping[int, Array]) -> Suspect | None:
-    """`columns` has whole columns of numbers, by their places."""
+    """The last rows of a table, and why, if they may be statistics of the rows above, or stand apart.
+
+    `columns` has whole columns of numbers, by their places.
+    """
     for count in range(min(SUSPECTS.foot_rows, len(edge.indices) - 4), 0, -1):
         for place, values in () if edge.in_step[:count].any() else columns.items():
             digits = [_last_digit(cell_at(cells, place)) for cells in edge.cells]
             # A summary may be rounded; or it may have lost the zeros at its end, and is then as fine as the rest.
             foot = {(values[-1 - n], digit) for n in range(count) for digit in (digits[n], min(digits))}
-            for first in range(SUSPECTS.top_rows):  # there may be strays at the top too
+            for first in range(SUSPECTS.top_rows):  # there may be suspect rows at the top too
                 above = values[first:-count][~np.isnan(values[first:-count])]
                 if len(above) >= 4 and (
                     name := _statistic_among(sorted(foot), above, count == 1 and not first)
@@ -222,14 +231,20 @@ def at_the_foot(edge: Edge, columns: Mapping[int, Array]) -> Suspect | None:
 
 
 def _ends_with_its_extremes(values: Array) -> bool:
-    """A square wave or a count may well do so, but not a signal whose values seldom repeat."""
+    """Whether a column's last two values are the greatest and the least of those above.
+
+    A square wave or a count may well do so, but not a signal whose values seldom repeat.
+    """
     above = values[:-2]
     ends = np.fmin.reduce(above), np.fmax.reduce(above)
     return sorted(values[-2:]) == list(ends) and np.isin(above, ends).sum() <= 3
 
 
 def _statistic_among(foot: list[tuple[float, float]], above: Array, is_last_row: bool) -> str:
-    """`foot` has values, each with the worth of its last digit."""
+    """The name of a statistic of `above` that a value at the foot equals by more than chance, or "".
+
+    `foot` has values, each with the size of one unit in its last digit.
+    """
     recent, sample, statistics = above[-20:], above[:: len(above) // 1000 + 1], _statistics(above)
     for (value, digit), (name, statistic) in product(foot, statistics):
         digit = max(digit, 1e-12 * abs(value))
@@ -252,6 +267,7 @@ def _statistic_among(foot: list[tuple[float, float]], above: Array, is_last_row:
 
 
 def _statistics(values: Array) -> list[tuple[str, float]]:
+    """The statistics that a summary row may hold, each with its name."""
     count, mean, sd = len(values), float(values.mean()), float(values.std())
     deviations = [("standard deviation", sd * factor) for factor in (1, (count / (count - 1)) ** 0.5)]
     return [
@@ -274,5 +290,6 @@ def _are_multiples(values: Array, unit: float) -> bool:
 
 
 def _last_digit(text: str) -> float:
+    """The size of one unit in a number's last digit: 0.01 for "3.14", and 100 for "1.2e3"."""
     found = re.search(r"(?:[.,](\d*))?(?:[eEdD]([+-]?\d{1,3}))?$", text[-LONGEST_NUMBER:])
     return 10.0 ** min(int(found[2] or 0) - len(found[1] or ""), 300) if found else 1.0
