@@ -1,4 +1,4 @@
-"""A single file within gzip, bzip2, xz or zip."""
+"""Unpacking a single file from gzip, bzip2, xz or zip."""
 
 import bz2
 import gzip
@@ -24,11 +24,13 @@ BLOCK = 1 << 22
 
 
 def from_stream(request: Request, opener: Callable[..., Any]) -> Request:
+    """The request for the file within a gzip, bzip2 or xz stream."""
     with opener(request.path, "rb") as packed:
         return _unpacked(packed, request)
 
 
 def from_zip(request: Request) -> Request:
+    """The request for the only file within a zip archive. An archive of several is refused."""
     with zipfile.ZipFile(request.path) as archive:
         members = [
             member
@@ -48,14 +50,17 @@ def from_zip(request: Request) -> Request:
 
 
 def _is_system_file(name: str) -> bool:
-    """What macOS and Windows add to a folder."""
+    """Whether a member is hidden, or is what macOS and Windows add to a folder."""
     return any(
         part.startswith(".") or part in ("__MACOSX", "Thumbs.db") for part in PurePosixPath(name).parts
     )
 
 
 def _unpacked(packed: IO[bytes], request: Request) -> Request:
-    """To a file, since most libraries want one, and since it may be too large to keep in memory."""
+    """Unpack to a temporary file, and give the request for that.
+
+    Most libraries want a file, and it may be too large to keep in memory.
+    """
     path = Path(request.open_files.enter_context(tempfile.TemporaryDirectory(prefix="bayesid-"))) / "unpacked"
     with path.open("wb") as file:
         while block := packed.read(BLOCK):

@@ -25,6 +25,7 @@ LONGEST_TEXT = 10_000
 
 
 def read(request: Request) -> Contents:
+    """The datasets of an HDF5 file as columns, each named by its path."""
     import h5py
 
     file = request.open_files.enter_context(h5py.File(request.path, "r", locking=False))
@@ -37,13 +38,14 @@ def read(request: Request) -> Contents:
 
 
 class _Tree:
-    """Dicts, lists and unread arrays, as MATLAB's older format gives them."""
+    """Turns an HDF5 file into dicts, lists and lazy arrays, as MATLAB's older format gives them."""
 
     def __init__(self, file: Any, name: str) -> None:
         self._file, self._name, self._room = file, name, MOST_VARIABLES
         self._is_netcdf = "_NCProperties" in file.attrs
 
     def of(self, item: Any, depth: int) -> Any:
+        """A group or a dataset in that form, or `Unreadable` for a broken link or a MATLAB object."""
         import h5py
 
         if (room := self._room - 1) < 0:
@@ -67,6 +69,7 @@ class _Tree:
         )
 
     def _group(self, group: Any, kind: str, depth: int) -> Any:
+        """A group as a dict, or as a list of dicts if it is a MATLAB struct array."""
         items = {key: group.get(key) for key in group if not (isinstance(key, str) and key.startswith("#"))}
         items = {key: item for key, item in items.items() if item is None or not _is_bare_dimension(item)}
         parts = {key: self.of(item, depth + 1) for key, item in items.items()}
@@ -85,6 +88,7 @@ class _Tree:
         )
 
     def _dataset(self, dataset: Any, kind: str, depth: int) -> Any:
+        """A dataset as a lazy array, or as the text, cells or complex parts that MATLAB has stored in it."""
         import h5py
 
         if dataset.shape is None or dataset.attrs.get("MATLAB_empty", 0):
@@ -116,6 +120,8 @@ class _Tree:
         return replace(array, along=1) if is_square else array  # MATLAB stores its matrices transposed
 
     def _by_convention(self, dataset: Any, clocks: list[Any]) -> LazyArray:
+        """A dataset as a lazy array, with its attributes applied by netCDF's conventions."""
+
         def load(index: Any) -> Any:
             check_unpacked_size(prod(dataset.chunks or [0]) * dataset.dtype.itemsize, self._name)
             return dataset[index]
@@ -125,6 +131,8 @@ class _Tree:
         )
 
     def _clocks_of(self, dataset: Any) -> list[Any]:
+        """For each axis of a dataset, the dimension scale that gives its times, or None."""
+
         def clock(scale: Any) -> Any:
             name = scale.name.rpartition("/")[2]
             return (
@@ -138,7 +146,7 @@ class _Tree:
 
 
 def _is_bare_dimension(item: Any) -> bool:
-    """A netCDF dimension without coordinates, which reads as zeros."""
+    """Whether an item is a netCDF dimension without coordinates, which reads as zeros."""
     return netcdf.text_of(item.attrs.get("NAME", "")).startswith("This is a netCDF dimension but not")
 
 
@@ -147,5 +155,5 @@ def _field(dataset: Any, name: str) -> LazyArray:
 
 
 def _as_scalar(value: Any) -> Any:
-    """A cell that holds one number is that number."""
+    """A cell that holds one number as that number, and any other as it is."""
     return np.ravel(value.load(...))[0] if isinstance(value, LazyArray) and prod(value.shape) == 1 else value

@@ -17,7 +17,10 @@ _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:.]+Z?")
 
 
 def read(request: Request) -> Contents | None:
-    """None if only a first line is JSON, as some loggers write their settings above a table."""
+    """The columns of a JSON file.
+
+    None if only a first line is JSON, as some loggers write their settings above a table.
+    """
     remedy = "save it as CSV, npz or Parquet"
     if request.path.stat().st_size > MAX_BYTES:
         raise InputError(f"{request.name} is over the limit of {MAX_BYTES:,} bytes of JSON; {remedy}")
@@ -39,6 +42,7 @@ def read(request: Request) -> Contents | None:
 
 
 def _parsed(text: str) -> Any:
+    """The JSON value in the text, or a list of them if several follow each other, as in JSON Lines."""
     decoder, values, end = json.JSONDecoder(object_pairs_hook=_once_each), [], 0
     while end < len(text):
         value, end = decoder.raw_decode(text, end)
@@ -49,6 +53,7 @@ def _parsed(text: str) -> Any:
 
 
 def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """An object's pairs as a dict. A repeated key is refused, since one of its values would be lost."""
     if len(tree := dict(pairs)) < len(pairs):
         keys = [key for key, _ in pairs]
         repeated = next(key for key, kept in zip(keys, [*tree, None], strict=False) if key != kept)
@@ -57,7 +62,10 @@ def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _with_index(tree: Any) -> Any:
-    """pandas writes a table's index, which may be its times, as the keys of its rows or of each column's cells."""
+    """The tree with pandas' index as a column "index", unless that only counts the rows.
+
+    pandas writes a table's index, which may be its times, as the keys of its rows or of each column's cells.
+    """
     if not (isinstance(tree, dict) and tree and all(isinstance(part, dict) for part in tree.values())):
         return tree
     first = next(iter(tree.values()))
@@ -71,6 +79,7 @@ def _with_index(tree: Any) -> Any:
 
 
 def _are_row_labels(keys: Collection[str]) -> bool:
+    """Whether there are several keys, and all are numbers or all are dates."""
     return len(keys) > 1 and any(all(map(form.fullmatch, keys)) for form in (_NUMBER, _DATE))
 
 
@@ -79,6 +88,7 @@ def _label(key: str) -> float | str:
 
 
 def _as_columns(tree: Any, depth: int) -> Any:
+    """The tree with each table in it as a dict of columns or a list of flat records, for `columns_in`."""
     if isinstance(tree, list) and tree and isinstance(tree[0], dict):
         return [_flat(record, 0) if isinstance(record, dict) else record for record in tree]
     if not isinstance(tree, dict) or depth > MAX_DEPTH:
@@ -97,7 +107,7 @@ def _as_columns(tree: Any, depth: int) -> Any:
 
 
 def _flat(record: dict[str, Any], depth: int) -> dict[str, Any]:
-    """A record's inner objects become paths."""
+    """A record with its inner objects flattened, under keys that are paths such as "a/b"."""
     if depth > MAX_DEPTH or not any(isinstance(part, dict) for part in record.values()):
         return record
     return {

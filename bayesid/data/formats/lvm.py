@@ -27,20 +27,29 @@ LABVIEWS_ZERO = moment_of(np.datetime64("1904-01-02"))  # in any time zone; it s
 
 @dataclass
 class _Segment:
+    """A run of data lines, with the header lines above it."""
+
     facts: dict[str, list[str]] = field(default_factory=dict)  # each with a cell for each column
     names: list[str] = field(default_factory=list)
     indices: list[int] = field(default_factory=list)  # of its lines of data
 
     def fact(self, key: str, place: int) -> str:
+        """The cell of the header line `key` for one column, or ""."""
         return cell_at(self.facts.get(key, ()), place)
 
     def stamp(self, place: int) -> Fraction | None:
-        """When it began. The file's header, which may stand for its own, has one cell for all channels."""
+        """The moment at which it began.
+
+        The file's header, which may stand for its own, has one cell for all channels.
+        """
         return _stamp(*(self.fact(key, place) or self.fact(key, 1) for key in ("Date", "Time")))
 
 
 def read(lines: list[str], request: Request) -> Contents | None:
-    """None if `data.columns` names the X and the comments too, which reads it as any other text."""
+    """The channels of a LabVIEW file, with its segments joined.
+
+    None if `data.columns` names the X and the comments too, which reads it as any other text.
+    """
     separator = "," if any(line.startswith("Separator,") for line in lines[:12]) else "\t"
     segments = list(_segments(lines, separator, {*(request.settings.skip or ())}))
     if not segments:
@@ -74,6 +83,7 @@ def read(lines: list[str], request: Request) -> Contents | None:
 
 
 def _segments(lines: list[str], separator: str, skipped: set[int]) -> Iterator[_Segment]:
+    """The segments that have data, without the special blocks and the `skipped` lines."""
     segment, is_special = _Segment(), False
     for index, line in enumerate(lines):
         key = line.partition(separator)[0]
@@ -95,7 +105,10 @@ def _segments(lines: list[str], separator: str, skipped: set[int]) -> Iterator[_
 
 
 def _stamp(date: str, time: str) -> Fraction | None:
-    """In seconds after 1970 began, by the local time of the computer that wrote it."""
+    """A header's date and time in seconds after 1970 began, by the local time of the computer that wrote it.
+
+    None if it cannot be read, or stands for no start time.
+    """
     whole, _, decimals = time.strip().replace(",", ".").partition(".")
     try:
         moment = moment_of(np.datetime64(datetime.strptime(f"{date.strip()} {whole}", "%Y/%m/%d %H:%M:%S")))
@@ -115,6 +128,7 @@ class _Clocks:
     request: Request
 
     def of(self, place: int) -> Column:
+        """The clock of the channel at `place`: from its X column, or else counted from X0 and Delta_X."""
         first, name = self.segments[0], self.request.name
         own = max(x for x in range(place) if first.names[x] == X)
         if (axis := first.fact("X_Dimension", place)) not in ("", "Time"):
@@ -165,7 +179,7 @@ class _Clocks:
         return firsts, lasts
 
     def _shifts(self, place: int, firsts: Array, lasts: Array) -> tuple[Array, _Segment | None]:
-        """What puts each segment after those before, and the first for which that is a guess."""
+        """The shift in time that puts each segment after those before, and the first for which that is a guess."""
         shifts, guessed, began = np.zeros(len(firsts)), None, self.segments[0].stamp(place)
         for number, segment in enumerate(self.segments[1:], 1):
             shifts[number] = shifts[number - 1]
@@ -179,7 +193,10 @@ class _Clocks:
         return shifts, guessed
 
     def _origin(self, place: int, firsts: Array) -> Origin | None:
-        """Some files count X from a segment's start time, and others give the start time of its first X."""
+        """The moment at which a channel's X is zero, if the file says.
+
+        Some files count X from a segment's start time, and others give the start time of its first X.
+        """
         if (stamp := self.segments[0].stamp(place)) is None or not np.isfinite(firsts[0]):
             return None
         origin = Origin(stamp, is_default=True)
@@ -195,13 +212,14 @@ class _Clocks:
         return origin.later(-firsts[0]) if is_of_the_first_x else origin._replace(doubt=doubt)
 
     def _only_segment(self, lengths: list[int]) -> int | None:
-        """The one within which `data.rows` lies, if any."""
+        """The number of the segment within which `data.rows` lies, if any."""
         if not (rows := self.request.settings.rows):
             return None
         first, last = np.searchsorted(np.cumsum(lengths), [rows[0], rows[1] - 1], "right")
         return int(first) if first == last < len(lengths) else None
 
     def _numbers(self, written: Array) -> Array:
+        """The cells of an X column as numbers."""
         try:
             return to_numbers(written, self.decimal, (), (), False)
         except BadCell as error:
@@ -209,6 +227,7 @@ class _Clocks:
             raise InputError(f"{self.request.name}, line {line}: in {X}, {error}") from None
 
     def _counted(self, place: int) -> Array:
+        """A channel's times from each segment's X0 and Delta_X."""
         parts = []
         for segment in self.segments:
             start, step = (rough_number(segment.fact(key, place)) for key in ("X0", "Delta_X"))

@@ -33,6 +33,7 @@ _COMPRESSED = 15  # the type of such an element
 
 
 def an_object(kind: str) -> Unreadable:
+    """The stand-in for a MATLAB object of that class, which says how to export it."""
     remedy = _EXPORTS.get(kind, "save its numbers as plain arrays")
     return Unreadable(
         f"is a MATLAB {shown(kind) + ' ' if kind else ''}object, which only MATLAB can open; {remedy}"
@@ -40,6 +41,7 @@ def an_object(kind: str) -> Unreadable:
 
 
 def read(request: Request) -> Contents:
+    """The variables of a MATLAB file up to v7, as columns."""
     from scipy.io import loadmat
 
     sizes, names = list(_unpacked_sizes(request)), None
@@ -53,7 +55,10 @@ def read(request: Request) -> Contents:
 
 
 def _unpacked_sizes(request: Request) -> Iterator[int]:
-    """Of each compressed variable, from its first bytes. Version 4 has no header and no compression."""
+    """The unpacked size of each compressed variable, from its first bytes.
+
+    Version 4 has no header and no compression.
+    """
     with request.path.open("rb") as file:
         header = file.read(128)
         order = "<" if header[126:] == b"IM" else ">"
@@ -70,7 +75,7 @@ def _unpacked_sizes(request: Request) -> Iterator[int]:
 
 
 def _plain(value: Any, depth: int) -> Any:
-    """With what is no array of numbers marked as such."""
+    """What SciPy has loaded as dicts, lists and arrays, with objects and sparse matrices marked as unreadable."""
     from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque, mat_struct
     from scipy.sparse import issparse
 
@@ -97,12 +102,16 @@ def _plain(value: Any, depth: int) -> Any:
 
 
 def _opaque_field(value: Any, *names: str) -> str:
-    """SciPy has named the fields in two ways."""
+    """The text in a field of an opaque object, by any of its `names`. SciPy has named the fields in two ways."""
     found = next((np.ravel(value[name])[0] for name in names if name in (value.dtype.names or ())), "")
     return found.decode(errors="replace") if isinstance(found, bytes) else str(found)
 
 
 def contents_of(variables: dict[str, Any], version: str, request: Request) -> Contents:
+    """The columns in MATLAB's variables, from a file of any version.
+
+    A lone cell array with rows and columns is read as a worksheet, unless the data are in other variables.
+    """
     sheets = {name: cells for name, cells in variables.items() if _is_a_sheet(cells)}
     others = {name: _with_signals(value, name) for name, value in variables.items() if name not in sheets}
     columns = columns_in(others, request.name)
@@ -124,7 +133,7 @@ def contents_of(variables: dict[str, Any], version: str, request: Request) -> Co
 
 
 def _is_a_sheet(value: Any) -> bool:
-    """As readcell and xlsread give a worksheet."""
+    """Whether a value is a cell array of single numbers and texts, as readcell and xlsread give a worksheet."""
     return (
         isinstance(value, np.ndarray)
         and value.dtype == object
@@ -138,11 +147,15 @@ def _is_a_sheet(value: Any) -> bool:
 
 
 def _cell(cell: Any) -> Any:
+    """A cell array's entry as a worksheet's cell, in which [] and NaN are empty."""
     return "" if isinstance(cell, np.ndarray) or cell != cell else cell
 
 
 def _with_signals(value: Any, name: str, depth: int = 0) -> Any:
-    """In Simulink's "structure with time", each signal has that time as its clock, and also goes by its label."""
+    """A variable with Simulink's signals in it turned into columns.
+
+    In Simulink's "structure with time", each signal has that time as its clock, and also goes by its label.
+    """
     if not isinstance(value, Mapping) or depth > MAX_DEPTH:
         return value
     signals = value.get("signals")

@@ -44,6 +44,7 @@ _FIRST_GREGORIAN_DAY = (1582, 10, 15)
 
 
 def read(request: Request) -> Contents:
+    """The variables of a classic netCDF file as columns, with their time coordinates as clocks."""
     from scipy.io import netcdf_file
 
     with request.path.open("rb") as file:
@@ -71,7 +72,10 @@ def read(request: Request) -> Contents:
 def by_convention(
     raw: LazyArray, attributes: Mapping[str, Any], clocks: Sequence[Column | None], is_netcdf: bool
 ) -> LazyArray:
-    """`clocks` has one for each axis that is a time."""
+    """A variable with its attributes applied: unpacked, with NaN for fills, and with its unit and clock.
+
+    `clocks` has one for each axis that is a time.
+    """
     packing = {key: np.ravel(attributes[key]) for key in _PACKING if key in attributes}
     if is_netcdf and "_FillValue" not in packing and raw.dtype.str[1:] in DEFAULT_FILLS:
         packing["_FillValue"] = np.array([DEFAULT_FILLS[raw.dtype.str[1:]]], raw.dtype)
@@ -96,7 +100,7 @@ def _is_nan(values: Array) -> bool:
 
 
 def clock_from(name: str, coordinate: LazyArray, attributes: Mapping[str, Any]) -> Column | None:
-    """If that coordinate is one of time."""
+    """A coordinate variable as a clock, or None unless its name or unit shows that it is one of time."""
     unit = text_of(attributes.get("units", ""))
     is_time = name.casefold() in ("t", "time") or " since " in unit or unit in _TIME_UNITS
     if not (is_time and len(coordinate.shape) == 1 and coordinate.dtype.kind in "iuf"):
@@ -111,7 +115,10 @@ def clock_from(name: str, coordinate: LazyArray, attributes: Mapping[str, Any]) 
 
 
 def _origin(attributes: Mapping[str, Any]) -> Origin | None:
-    """None for months and years, whose length varies, and for the calendars of climate models."""
+    """The moment in a unit such as "hours since 1992-10-8".
+
+    None for months and years, whose length varies, and for the calendars of climate models.
+    """
     unit = text_of(attributes.get("units", "")).strip()
     calendar = text_of(attributes.get("calendar", "standard")).casefold()
     is_real = calendar in ("standard", "gregorian", "proleptic_gregorian", "julian")
@@ -132,6 +139,7 @@ def _origin(attributes: Mapping[str, Any]) -> Origin | None:
 
 
 def text_of(attribute: Any) -> str:
+    """An attribute as text, however it is stored, or "" if it is none."""
     first = next(iter(np.ravel(attribute)), "")
     return (
         first.decode(errors="replace")
@@ -143,7 +151,10 @@ def text_of(attribute: Any) -> str:
 
 
 def _unpacked(stored: Array, packing: Mapping[str, Array]) -> Array:
-    """Fills and limits are in the stored units, unless a limit has the type of the unpacked values."""
+    """Stored values after their scale and offset, with NaN for fills and for those outside the valid range.
+
+    Fills and limits are in the stored units, unless a limit has the type of the unpacked values.
+    """
     is_unsigned = stored.dtype.kind == "i" and text_of(packing.get("_Unsigned", "")).casefold() == "true"
 
     def as_stored(values: Array) -> Array:

@@ -14,6 +14,7 @@ PICKLED = Unreadable("holds Python objects, and loading those could run code; sa
 
 
 def read_npy(request: Request) -> Contents:
+    """The columns of the one array in an .npy file, which is mapped and not loaded."""
     with request.path.open("rb") as file:
         is_pickled = _header(file)[1].hasobject
     array = PICKLED if is_pickled else np.load(request.path, mmap_mode="r")
@@ -23,6 +24,7 @@ def read_npy(request: Request) -> Contents:
 
 
 def read_npz(request: Request) -> Contents:
+    """The columns of the arrays in an .npz file, each of which is loaded only when it is read."""
     archive = request.open_files.enter_context(zipfile.ZipFile(request.path))
     arrays = {
         member.filename.removesuffix(".npy"): _member(archive, member, request.name)
@@ -33,6 +35,7 @@ def read_npz(request: Request) -> Contents:
 
 
 def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> LazyArray | Unreadable:
+    """One array of an .npz file, from its header alone. One that holds pickled objects is unreadable."""
     with archive.open(member) as file:
         shape, dtype = _header(file)
 
@@ -45,6 +48,7 @@ def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> Laz
 
 
 def _header(file: Any) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and the type that an .npy stream declares."""
     read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read(file)
     return shape, dtype

@@ -12,6 +12,7 @@ from bayesid.data.limits import check_unpacked_size
 
 
 def read(request: Request) -> Contents:
+    """The columns of a Parquet file, and any named range index that pandas has left in its metadata."""
     try:
         from pyarrow import parquet, types
     except ImportError:
@@ -42,6 +43,7 @@ def read(request: Request) -> Contents:
 
 
 def _values(file: Any, name: str, file_name: str) -> Array:
+    """One column's values. Its unpacked size is checked as declared, and again as it is read."""
     groups = (file.metadata.row_group(number) for number in range(file.num_row_groups))
     chunks = (group.column(place) for group in groups for place in range(group.num_columns))
     check_unpacked_size(

@@ -19,7 +19,7 @@ _TOUCHING = re.compile(r"(?<=[\d.])(?=[-+])")  # a sign may take the place of th
 
 
 def read(lines: list[str], request: Request) -> Contents | None:
-    """None for a table that only has such a line in its title."""
+    """The one channel of a PEER record, with its clock. None for a table that only has such a line in its title."""
     last, found = next(
         ((i, m) for i, line in enumerate(lines[:TITLE_LINES]) if (m := SIZES.match(line))), (0, None)
     )

@@ -37,13 +37,17 @@ def restore_times(rows: list[list[Any]]) -> None:
 
 
 def _digits(days: Array) -> int:
-    """Of the seconds. The fewest that keep the steps, since further ones are the rounding of the days."""
+    """How many decimals of a second to keep: the fewest, from 3 to 6, that keep the steps.
+
+    Further ones are the rounding of the days.
+    """
     seconds, steps = days % 1 * DAY, np.diff(np.unique(days)) * DAY
     within = np.maximum(ROUNDING * (np.median(steps) if len(steps) else DAY), PRECISION * DAY * np.abs(days))
     return next((n for n in (3, 4, 5) if (np.abs(seconds.round(n) - seconds) <= within).all()), 6)
 
 
 def _restored(cell: Serial, digits: int, has_times_of_day: bool) -> date | time | timedelta:
+    """One cell as a date, a time of day or a duration, with that many decimals of a second."""
     whole, part = divmod(cell.days, 1)
     elapsed = timedelta(whole, round(part * DAY, digits))
     if isinstance(cell.rounded, time):

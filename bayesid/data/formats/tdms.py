@@ -21,6 +21,7 @@ _STEP = re.compile(rb"wf_increment\x0a\0\0\0(.{8})", re.DOTALL)  # a name, the t
 
 
 def read(request: Request) -> Contents:
+    """The channels of a TDMS file, with a remark if it is cut short or changes its step."""
     from nptdms import TdmsFile
 
     with _complaints() as complaints:
@@ -37,16 +38,21 @@ def read(request: Request) -> Contents:
 
 
 def _objects(file: Any) -> list[Any]:
+    """All that can have properties: the file, its groups and their channels."""
     return [file, *(one for group in file.groups() for one in (group, *group.channels()))]
 
 
 def _steps_in(path: Path) -> set[float]:
-    """Each segment may give a channel another step, and the library keeps only the last."""
+    """Every step that the file's bytes declare.
+
+    Each segment may give a channel another step, and the library keeps only the last.
+    """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         return {struct.unpack("<d", found)[0] for found in set(_STEP.findall(content))}
 
 
 def _column(channel: Any) -> Column:
+    """A channel with its waveform's clock. It is faulty if it is a spectrum, is complex or cannot be scaled."""
     facts, path, clock = channel.properties, f"{channel.group_name}/{channel.name}", None
     axis, unit = str(facts.get("wf_xname", "")), str(facts.get("wf_xunit_string", ""))
     if "freq" in axis.casefold() or unit == "Hz":
@@ -72,7 +78,10 @@ def _column(channel: Any) -> Column:
 
 @contextmanager
 def _complaints() -> Iterator[list[str]]:
-    """The library logs what it cannot read, and goes on."""
+    """Collect npTDMS's log messages, and keep them from being shown.
+
+    The library logs what it cannot read, and goes on.
+    """
     heard: list[str] = []
 
     def keep(record: logging.LogRecord) -> bool:

@@ -29,6 +29,7 @@ _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: +(?:\([^()]*\)|\[[^\[\]]*\]))?)') 
 
 
 def lines_of(request: Request) -> list[str]:
+    """The decoded lines of a text file. One that is too large, or has zero bytes within it, is refused."""
     _check_size(request)
     text = read_text(request.path, request.settings.encoding).rstrip("\0")
     if "\0" in text:
@@ -43,7 +44,7 @@ def lines_of(request: Request) -> list[str]:
 
 
 def _check_size(request: Request) -> None:
-    """By the bytes alone, before any of them is kept."""
+    """Refuse too many bytes or rows, or too long a line, by the bytes alone and before any of them is kept."""
     size, ends = request.path.stat().st_size, [0, 0]
     if size > MAX_BYTES:
         raise InputError(
@@ -67,11 +68,13 @@ def _check_size(request: Request) -> None:
 
 
 def _lines_that_are_no_rows(lines: list[str], request: Request) -> int:
+    """How many of the lines are empty, are comments or have no value."""
     sheet = sheet_of(lines, request)
     return len(lines) - sum(any(map(is_value, sheet.texts(i))) for i in sheet.filled(range(len(lines))))
 
 
 def sheet_of(lines: list[str], request: Request) -> Sheet:
+    """Lines as a sheet, split at the likeliest separator. `lines` is changed: comments lose their marks."""
     comments = set()
     for index, line in enumerate(lines):
         if line.lstrip()[:1] in "#%/!" and (mark := COMMENT.match(line)) and not _is_overflow(lines, index):
@@ -84,7 +87,7 @@ def sheet_of(lines: list[str], request: Request) -> Sheet:
 
 
 def _is_overflow(lines: list[str], index: int) -> bool:
-    """A lone #### between two numbers is a spreadsheet's, and no rule."""
+    """Whether a line is a lone #### between two numbers, which is a spreadsheet's overflow and no rule."""
     around = lines[max(index - 1, 0) : index + 2 : 2]
     return bool(re.fullmatch("#{4,}", lines[index])) and len(around) == 2 and all(map(looks_numeric, around))
 
@@ -147,6 +150,7 @@ class _SplitLines(Sequence[Row]):
 
 
 def _split(line: str, separator: str) -> Row:
+    """A line's cells, with quoted ones kept whole."""
     if separator == " ":
         plain = not ('"' in line or "(" in line or "[" in line)
         return line.split() if plain else [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]

@@ -33,6 +33,7 @@ _HEADER = re.compile(rb"(?:[^\r\n]*(?:\r*\n|\r)){12}")
 
 
 def read(request: Request) -> Contents:
+    """The functions in a universal file, each as a channel."""
     if request.path.stat().st_size > MAX_BYTES:
         raise InputError(f"{request.name} is over the limit of {MAX_BYTES:,} bytes; export fewer channels")
     content = request.path.read_bytes().rstrip(b" \t\r\n\0\x1a")
@@ -56,7 +57,7 @@ def read(request: Request) -> Contents:
 
 
 def _data_sets(content: bytes) -> Iterator[slice]:
-    """Each from its number to its closing delimiter."""
+    """Where each complete data set lies, from its number to its closing delimiter."""
     place = 0
     while opening := _DELIMITER.search(content, place):
         start = opening.end()
@@ -69,7 +70,7 @@ def _data_sets(content: bytes) -> Iterator[slice]:
 
 
 class _Function:
-    """One data set 58."""
+    """One data set 58: a function at one degree of freedom, such as a channel's time history."""
 
     def __init__(self, content: memoryview, file: str) -> None:
         if not (header := _HEADER.match(content)):
@@ -87,6 +88,7 @@ class _Function:
         self._precision, self._rows, self._is_even = (self._integer(7, at, at + 10) for at in (0, 10, 20))
 
     def _text(self, line: int, start: int, stop: int) -> str:
+        """A field of the header, by its line and its columns. The format writes NONE for an empty one."""
         text = self._lines[line][start:stop].strip()
         return "" if text == "NONE" else text
 
@@ -94,6 +96,7 @@ class _Function:
         return int(self._text(line, start, stop) or 0)
 
     def column(self, name: str) -> Column:
+        """The function as a column with its clock, or a faulty one if it is no real time history."""
         kind, axis = self._integer(6, 0, 5), self._integer(8, 0, 10)
         is_real = self._precision in (SINGLE, DOUBLE)
         if not (is_real and kind in (GENERAL, TIME_RESPONSE) and axis in (*UNKNOWN, TIME)):
@@ -116,7 +119,7 @@ class _Function:
         )
 
     def _samples(self, name: str) -> Array:
-        """A row for each, with its time unless the steps are even."""
+        """The values, with a row for each sample, which has its time first unless the steps are even."""
         samples = self._unpacked() if self._text(0, 6, 7) else self._parsed()
         if not self._rows <= len(samples) <= self._rows + MOST_FILLERS:
             raise InputError(
@@ -128,13 +131,17 @@ class _Function:
         )
 
     def _unpacked(self) -> Array:
-        """The format has uneven times in single precision, but some programs give them that of the values."""
+        """The samples of a binary data set, 58b.
+
+        The format has uneven times in single precision, but some programs give them that of the values.
+        """
         order, size = "<" if self._integer(0, 7, 13) == 1 else ">", 8 if self._precision == DOUBLE else 4
         time = size if len(self._body) >= 2 * size * self._rows else 4
         sample = np.dtype([("", f"{order}f{own}") for own in [time] * (not self._is_even) + [size]])
         return np.frombuffer(self._body, sample, len(self._body) // sample.itemsize)
 
     def _parsed(self) -> Array:
+        """The samples of a text data set, cut into fields of fixed width and not yet converted."""
         widths = [13] * (not self._is_even) + [20 if self._precision == DOUBLE else 13]
         sample = np.dtype([("", f"S{width}") for width in widths])
         lines = map(bytes.rstrip, bytes(self._body).upper().replace(b"D", b"E").splitlines())
@@ -142,7 +149,10 @@ class _Function:
 
 
 def _named_columns(functions: list[_Function]) -> Iterator[Column]:
-    """By the first of its title, its node and direction, and those after its component, that no other has."""
+    """The functions as columns, each under a name that no other has.
+
+    That is its title, or else its node and direction, or those after its component, or its number.
+    """
     choices = [
         list(dict.fromkeys([one.title, one.dof, one.dof and one.entity and f"{one.entity}:{one.dof}"]))
         for one in functions

@@ -1,4 +1,7 @@
-"""Named arrays within structs, groups, lists and data frames, as several formats and Python have them."""
+"""Finding the columns in a tree of named arrays: structs, groups, lists and data frames.
+
+Several formats have such trees, and so do data that are passed from Python.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -34,10 +37,13 @@ class LazyArray:
 
 @dataclass(frozen=True)
 class Unreadable:
+    """A variable that cannot be read as numbers, with the reason and the remedy."""
+
     fault: str  # to follow its name
 
 
 def columns_in(tree: Any, name: str) -> list[Column]:
+    """Every column in a tree, named by its path, such as rig/run/u. `name` is the file's, for messages."""
     columns = list(islice(_walk(tree, "", 0), MOST_VARIABLES + 1))
     if len(columns) > MOST_VARIABLES:
         raise InputError(
@@ -47,7 +53,10 @@ def columns_in(tree: Any, name: str) -> list[Column]:
 
 
 def _with_listed_names(columns: list[Column]) -> list[Column]:
-    """A matrix may have its columns' names beside it, as from MATLAB's importdata or in pandas' HDF5 files."""
+    """The columns, with those of a matrix renamed by a list of names.
+
+    A matrix may have its columns' names beside it, as from MATLAB's importdata or in pandas' HDF5 files.
+    """
     lists = {
         column.name: column
         for column in columns
@@ -69,6 +78,7 @@ def _with_listed_names(columns: list[Column]) -> list[Column]:
 
 
 def _walk(value: Any, path: str, depth: int) -> Iterator[Column]:
+    """The columns in the part of a tree that is at `path`."""
     if depth > MAX_DEPTH:
         return
     if isinstance(value, Column):
@@ -93,7 +103,7 @@ def _walk(value: Any, path: str, depth: int) -> Iterator[Column]:
 
 
 def _fields(value: Any) -> Iterator[tuple[Any, Any]] | None:
-    """The named parts of a struct, a record array, a data frame, or a list of records."""
+    """The named parts of a struct, a record array, a data frame, or a list of records. None for anything else."""
     if is_a_list(value) and len(value) and all(map(_is_a_record, value)):
         keys = list(islice(dict.fromkeys(key for record in value for key in record), MAX_COLUMNS))
         return ((key, _entries(value, key)) for key in keys)
@@ -116,23 +126,27 @@ def _fields(value: Any) -> Iterator[tuple[Any, Any]] | None:
 
 
 def _entries(records: Sequence[Mapping[Any, Any]], key: Any) -> LazyArray:
+    """One key's values in a list of records, as a lazy array."""
     return LazyArray(
         (len(records),), np.dtype(object), lambda index: _array([one.get(key) for one in records])[index]
     )
 
 
 def _field_of(records: LazyArray, key: str) -> LazyArray:
+    """One field of a lazy record array."""
     kind = records.dtype[key]
     return LazyArray(records.shape + kind.shape, kind.base, lambda index: records.load(key)[index])
 
 
 def is_a_list(value: Any) -> bool:
+    """Whether a value is a list, a tuple, or a vector of objects such as a MATLAB cell array."""
     return isinstance(value, list | tuple) or (
         isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
     )
 
 
 def _is_a_record(value: Any) -> bool:
+    """Whether a value is a mapping of single or empty values, and so one row of a table."""
     return isinstance(value, Mapping) and all(
         isinstance(part, _SCALARS) or (isinstance(part, np.ndarray) and not part.size)
         for part in value.values()
@@ -140,7 +154,10 @@ def _is_a_record(value: Any) -> bool:
 
 
 def _is_an_array(items: Sequence[Any]) -> bool:
-    """Of scalars, or of lists of equally many. Arrays within a list are columns of their own."""
+    """Whether a list is one array: of scalars, or of lists of equally many.
+
+    Arrays within a list are columns of their own.
+    """
     if len(items) and all(isinstance(item, list | tuple) for item in items):
         return len({len(item) for item in items}) == 1 and all(map(_has_no_parts, items))
     return _has_no_parts(items)
@@ -154,7 +171,7 @@ def _has_no_parts(items: Sequence[Any]) -> bool:
 
 
 def _array(items: Any) -> Array:
-    """Numbers beside text stay numbers, so that no decimal mark applies to them."""
+    """A list as an array. Numbers beside text stay numbers, so that no decimal mark applies to them."""
     if isinstance(items, list):
         items = [None if isinstance(item, np.ndarray) and not item.size else item for item in items]
     values = np.asarray(items)
@@ -162,6 +179,7 @@ def _array(items: Any) -> Array:
 
 
 def _in_memory(value: Any) -> LazyArray:
+    """Any array-like value behind the interface of a lazy array, with NaN for masked entries."""
     if np.ma.isMaskedArray(value):
         value = np.where(np.ma.getmaskarray(value), np.nan, value)
     if not hasattr(value, "shape"):
@@ -171,11 +189,15 @@ def _in_memory(value: Any) -> LazyArray:
 
 
 def _last_name(path: str) -> tuple[str, ...]:
+    """The last part of a path, as an alias."""
     return (path.rpartition("/")[2],)
 
 
 def _split(path: str, array: LazyArray) -> Iterator[Column]:
-    """A matrix's columns are NAME:1, NAME:2 and so on, and the samples run along its longer side."""
+    """The columns of one array, or a faulty one if it is too large, is complex or is no vector or matrix.
+
+    A matrix's columns are NAME:1, NAME:2 and so on, and the samples run along its longer side.
+    """
     shape = array.shape
     long = [axis for axis, size in enumerate(shape) if size > 1]
     rows = max(shape, default=1) * bool(prod(shape))
@@ -214,6 +236,7 @@ def _reader(array: LazyArray, index: Any) -> Callable[[], Array]:
 
 
 def _values(values: Any) -> Array:
+    """Loaded values as a vector, with bytes decoded and text as objects."""
     values = np.asarray(values).reshape(-1)
     if values.dtype.kind == "S" or (values.dtype == object and len(values) and isinstance(values[0], bytes)):
         return np.array([cell.decode(errors="replace") for cell in values], object)

@@ -1,4 +1,4 @@
-"""Sound files, as vibration recorders write them too."""
+"""WAV sound files, as vibration recorders write them too."""
 
 import warnings
 from functools import partial
@@ -12,6 +12,7 @@ from bayesid.data.limits import MAX_BYTES
 
 
 def read(request: Request) -> Contents:
+    """The channels of a WAV file, with a clock from its sampling rate."""
     from scipy.io import wavfile
 
     with warnings.catch_warnings(record=True) as caught:
@@ -40,6 +41,7 @@ def read(request: Request) -> Contents:
 
 
 def _check_size(request: Request) -> None:
+    """Refuse a file that cannot be mapped and is too large to load."""
     size = request.path.stat().st_size
     if size > MAX_BYTES // 2:
         raise InputError(
@@ -48,7 +50,10 @@ def _check_size(request: Request) -> None:
 
 
 def _in_full_scales(samples: Array) -> Array:
-    """Samples of one byte have no sign, and those with unused bits come filled up from the right."""
+    """Samples as shares of full scale, from −1 to 1. Floats stay as they are.
+
+    Samples of one byte have no sign, and those with unused bits come filled up from the right.
+    """
     if samples.dtype.kind == "f":
         return np.array(samples)
     half = 2.0 ** (8 * samples.dtype.itemsize - 1)

@@ -38,6 +38,7 @@ Rows = list[list[Any]]
 
 
 def read_xlsx(request: Request) -> Contents:
+    """The table in an xlsx workbook, strict or transitional."""
     import openpyxl
 
     _check_archive(request)
@@ -94,7 +95,10 @@ def _duration(text: str) -> timedelta:
 
 
 def _xlsx_values(book: Any) -> Callable[[Any], Any]:
-    """What gives a cell's value. openpyxl leaves dates as days only if it is made to forget their styles."""
+    """A function that gives a cell's value, with a date as a `Serial`.
+
+    openpyxl leaves dates as days only if it is made to forget their styles.
+    """
     from openpyxl.utils.datetime import from_excel
 
     dates, book._date_formats = book._date_formats, set()
@@ -115,7 +119,10 @@ def _xlsx_values(book: Any) -> Callable[[Any], Any]:
 def _xlsx_rows(
     sheet: Any, value_of: Callable[[Any], Any], with_formulas: Callable[[str], Any], is_stale: bool, name: str
 ) -> Rows:
-    """A program that cannot calculate stores no value for a formula, or stores 0 and asks for a recalculation."""
+    """A worksheet's rows, with UNCALCULATED for each formula that has no value.
+
+    A program that cannot calculate stores no value for a formula, or stores 0 and asks for a recalculation.
+    """
     from openpyxl.cell.read_only import EMPTY_CELL
 
     sheet.reset_dimensions()  # some programs record a wrong size, and rows past it would be dropped
@@ -145,6 +152,7 @@ def _xlsx_rows(
 
 
 def read_ods(request: Request) -> Contents:
+    """The table in an OpenDocument spreadsheet."""
     _check_archive(request)
     with zipfile.ZipFile(request.path) as archive, archive.open("content.xml") as content:
         marks = _OdsScan(content, request.name).marks
@@ -152,7 +160,10 @@ def read_ods(request: Request) -> Contents:
 
 
 def _with_durations(rows: Rows, title: str) -> Rows:
-    """Calamine leaves a time of 24 hours or more as the text that is stored."""
+    """The rows with long durations converted.
+
+    Calamine leaves a time of 24 hours or more as the text that is stored.
+    """
     return [
         [
             _duration(cell)
@@ -165,6 +176,7 @@ def _with_durations(rows: Rows, title: str) -> Rows:
 
 
 def read_xls(request: Request) -> Contents:
+    """The table in an xls workbook, Excel's older binary format."""
     from python_calamine import CalamineError, PasswordError, load_workbook
 
     content = request.path.read_bytes()
@@ -172,7 +184,10 @@ def read_xls(request: Request) -> Contents:
     marks = dict.fromkeys(places, UNCALCULATED)
 
     def with_days(rows: Rows, title: str) -> Rows:
-        """Calamine gives the days that are stored only for a copy in which no cell has a format."""
+        """The rows with each date as a `Serial`.
+
+        Calamine gives the days that are stored only for a copy in which no cell has a format.
+        """
         if not any(isinstance(cell, date | time | timedelta) for row in rows for cell in row):
             return rows
         plain = load_workbook(io.BytesIO(_CELL_FORMATS.sub(_without_number_formats, content)))
@@ -196,6 +211,7 @@ def read_xls(request: Request) -> Contents:
 
 
 def _without_number_formats(formats: re.Match[bytes]) -> bytes:
+    """A run of an xls file's cell formats, with each one's number format set to General."""
     records = bytearray(formats[0])
     for start in range(0, len(records), 4 + records[2]):  # after its type, its length and its font
         records[start + 6 : start + 8] = b"\0\0"
@@ -208,7 +224,10 @@ def _by_calamine(
     marks: Callable[[str], Mapping[tuple[int, int], str]],
     with_times: Callable[[Rows, str], Rows],
 ) -> Contents:
-    """`marks` gives a sheet's cells that calamine takes to be empty, though they are not."""
+    """The table in a workbook that calamine reads. `with_times` mends a sheet's dates and times.
+
+    `marks` gives a sheet's cells that calamine takes to be empty, though they are not.
+    """
     from python_calamine import SheetTypeEnum, load_workbook
 
     book = load_workbook(request.open_files.enter_context(request.path.open("rb")))
@@ -227,7 +246,10 @@ def _by_calamine(
 
 
 class _OdsScan:
-    """Calamine lays out the whole rectangle that holds any value, and ends the process if that is too large."""
+    """A pass over an ods file's XML that checks its size, and notes in `marks` the formulas without values.
+
+    Calamine lays out the whole rectangle that holds any value, and ends the process if that is too large.
+    """
 
     def __init__(self, content: Any, name: str) -> None:
         self.marks: dict[str, dict[tuple[int, int], str]] = {}
@@ -238,6 +260,7 @@ class _OdsScan:
         parser.ParseFile(content)
 
     def _enter(self, tag: str, facts: dict[str, str]) -> None:
+        """Follow the sheet, the row and the column as each XML element begins."""
         if tag == "table:table":
             self._title, self._earlier = facts.get("table:name", ""), self._cells
             self._widest = self._next_row = 0
@@ -258,11 +281,13 @@ class _OdsScan:
 
 
 def _check_archive(request: Request) -> None:
+    """Refuse a workbook whose members would unpack to too many bytes."""
     with zipfile.ZipFile(request.path) as archive:
         check_unpacked_size(sum(member.file_size for member in archive.infolist()), request.name)
 
 
 def _check_extent(cells: int, rows: int, columns: int, name: str) -> None:
+    """Refuse a worksheet that reaches over too many rows or cells."""
     check_row_count(rows - 1, name)
     if cells > MAX_CELLS:
         raise InputError(
@@ -272,7 +297,7 @@ def _check_extent(cells: int, rows: int, columns: int, name: str) -> None:
 
 
 def _as_cell(cell: Any) -> Any:
-    """A number, or else text."""
+    """A library's value as a sheet's cell: a number, or else text."""
     if type(cell) in (int, float, str):
         return cell
     if isinstance(cell, timedelta) and cell.days > 0:
@@ -281,13 +306,17 @@ def _as_cell(cell: Any) -> Any:
 
 
 def _mark(rows: Rows, number: int, place: int, text: str) -> None:
+    """Put text in one cell, and extend the rows to reach it."""
     rows.extend([] for _ in range(number + 1 - len(rows)))
     rows[number] = [*rows[number], *[""] * (place + 1 - len(rows[number]))]
     rows[number][place] = text
 
 
 def _chosen_table(readers: Mapping[str, Callable[[], Rows]], kind: str, request: Request) -> Contents:
-    """The sheet that `data.sheet` names, or else the only one with the wanted columns."""
+    """The table in the sheet that `data.sheet` names, or else in the only one with the wanted columns.
+
+    Where no columns are wanted, the first sheet with values is taken.
+    """
     title, wanted = request.settings.sheet, request.wanted
     if title and title not in readers:
         raise InputError(f"{request.name} has no sheet '{title}'; {nearest(title, readers)}")
@@ -316,6 +345,7 @@ def _chosen_table(readers: Mapping[str, Callable[[], Rows]], kind: str, request:
 
 
 def _sheet(rows: Rows, name: str, kind: str) -> Sheet:
+    """A worksheet's rows as a `Sheet`, with its dates as text and its comments noted."""
     restore_times(rows)
     for row in rows:
         row[:] = map(_as_cell, row)
@@ -324,9 +354,11 @@ def _sheet(rows: Rows, name: str, kind: str) -> Sheet:
 
 
 def _names_all(sheet: Sheet, request: Request) -> bool:
+    """Whether a sheet has a header with all the wanted columns."""
     header = named_header(sheet, request.wanted)
     return header is not None and all(matches(column, sheet.texts(header)) for column in request.wanted)
 
 
 def _has_values(sheet: Sheet) -> bool:
+    """Whether a sheet has more than two rows with values near its top."""
     return sum(any(is_value(str(cell)) for cell in row) for row in sheet.rows[:1000]) > 2
