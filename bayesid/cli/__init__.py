@@ -1,4 +1,16 @@
-"""The command line: a thin layer over the public API."""
+"""The command line: a thin layer over the public API.
+
+Each command is a function under `@command`. It turns its options into arguments, calls the function of `bayesid`
+that does the work, and returns the result. The decorator prints that as text or as JSON, and turns an error into
+a message and an exit status. Typer makes --help from a command's signature and docstring, so users read those.
+
+    common.py      the Typer app, `@command`, the shared options, and the parsing of KEY=VALUE
+    fitting.py     init, inspect, simulate, loglik, fit, run, summary, track, compare, predict
+    judging.py     check, report, rank, calibrate, doctor
+    exploring.py   portrait, density, twin, reproduce
+
+`main` is the entry point. It imports the commands only once the thread counts and the signal handlers are set.
+"""
 
 import os
 import sys
@@ -10,6 +22,7 @@ from bayesid.core.parallel.launcher import THREAD_VARIABLES
 
 
 def main() -> None:
+    """Run the `bayesid` program: set up threads, streams and signals, load the commands, and run the one asked for."""
     for name in THREAD_VARIABLES:  # every core has a process already, and libraries read these as they load
         os.environ.setdefault(name, "1")
     for stream in (sys.stdout, sys.stderr):

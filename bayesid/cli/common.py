@@ -33,6 +33,7 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existin
 
 
 def _version(wanted: bool) -> None:
+    """Print the version and exit, if --version is given."""
     if wanted:
         print(f"bayesid {bayesid.__version__}")
         raise typer.Exit
@@ -46,7 +47,11 @@ def _top(
 
 
 def command(function: Callable[..., Any]) -> Callable[..., None]:
-    """Register a function whose result is to be printed. Under a launcher only rank 0 runs it or speaks."""
+    """Register a function as a command whose result is to be printed.
+
+    A `BayesidError` becomes one line on stderr and an exit status. Under an MPI launcher only rank 0 runs the
+    function or speaks.
+    """
 
     @functools.wraps(function)  # ranks compare their calls by its name and arguments
     def run_and_show(**options: Any) -> None:
@@ -76,6 +81,7 @@ def command(function: Callable[..., Any]) -> Callable[..., None]:
 
 
 def _show(outcome: Any, as_json: bool) -> None:
+    """Print a command's result, a mapping or a result object, as JSON or as text. Warnings in text go to stderr."""
     from bayesid.core.strict_json import to_json
 
     if as_json:
@@ -86,6 +92,7 @@ def _show(outcome: Any, as_json: bool) -> None:
 
 
 def _lines(facts: Mapping[str, Any], indent: str = "") -> list[str]:
+    """A nested mapping as lines of aligned keys and values."""
     lines, width = [], max(map(len, facts), default=0) + 2
     for key, value in facts.items():
         if isinstance(value, Mapping):
@@ -99,13 +106,14 @@ def _lines(facts: Mapping[str, Any], indent: str = "") -> list[str]:
 
 
 def assignments(texts: Sequence[str] | None) -> dict[str, Any]:
+    """Options of the form KEY=VALUE as a dict, with each value read as TOML where it can be."""
     from bayesid.core.settings import parse_assignment
 
     return dict(map(parse_assignment, texts or ()))
 
 
 def numbers(texts: Sequence[str] | None) -> dict[str, float]:
-    """Like `assignments`, but as people write numbers: TOML has no `.5`."""
+    """Options of the form NAME=NUMBER as a dict. Unlike `assignments`, it takes `.5`, which TOML does not."""
     values = assignments(texts)
     for name, value in values.items():
         values[name] = number(str(value), name)
@@ -113,6 +121,7 @@ def numbers(texts: Sequence[str] | None) -> dict[str, float]:
 
 
 def number(text: str, name: str) -> float:
+    """Text as a float. `name` says in the error what it was given for."""
     try:
         return float(text)
     except ValueError:
@@ -120,4 +129,5 @@ def number(text: str, name: str) -> float:
 
 
 def study_of(path: Path, changes: Sequence[str] | None) -> Any:
+    """The study in a file, with the changes of --set."""
     return bayesid.Study(path, set=assignments(changes))

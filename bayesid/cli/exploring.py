@@ -1,4 +1,4 @@
-"""The commands that study a model by simulation alone."""
+"""The commands that study a model by simulation alone, and the one that reruns the papers' experiments."""
 
 from typing import Annotated, Any
 
@@ -138,4 +138,5 @@ def reproduce(
 
 
 def _listed(text: str | None) -> list[str]:
+    """The parts of an option that are set apart by commas."""
     return [part.strip() for part in text.split(",")] if text else []

@@ -1,4 +1,4 @@
-"""The commands that estimate."""
+"""The commands that set up a study, estimate its parameters and states, and predict from the result."""
 
 import itertools
 import os
@@ -204,6 +204,7 @@ def predict(
 
 
 def _seconds(text: str) -> float:
+    """The value of --max-time in seconds, from forms such as 90, 30m, 2h or 1:30:00."""
     if found := re.fullmatch(r"([0-9]*\.?[0-9]+) ?([smhd]?)", text):
         return float(found[1]) * _SECONDS[found[2] or "s"]
     if found := re.fullmatch(r"([0-9]+):([0-9]{2}):([0-9]{2})", text):
