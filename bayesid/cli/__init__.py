@@ -30,11 +30,8 @@ def main() -> None:
             stream.reconfigure(errors="replace")
     # A signal may come while the libraries are still loading.
     with stopping.listening() if sys.argv[1:2] == ["run"] else nullcontext():
-        for name in (
-            "fitting",
-            "judging",
-            "exploring",
-        ):  # each registers its commands, in the order of --help
+        # Each registers its commands, in the order of --help.
+        for name in ("fitting", "judging", "exploring"):
             import_module(f"bayesid.cli.{name}")
         from bayesid.cli.common import app
 

@@ -34,9 +34,8 @@ class Record:
     name: str = "the data"
     first_row: int = 0  # within its file
     replacements: dict[int, float | int] = field(default_factory=dict)  # a number, or another's index
-    origin: tuple[
-        float, ...
-    ] = ()  # where it goes on from earlier rows: the time and the inputs at their start
+    # Where it goes on from earlier rows: the time and the inputs at their start.
+    origin: tuple[float, ...] = ()
     table: int = 0  # which [[data]] describes it
     label: str = ""  # its value of `data.by`
     logged: dict[str, Samples] = field(default_factory=dict)  # inputs that have times of their own

@@ -125,11 +125,9 @@ class _ChannelReader:
         if self._settings.rate or (any(column.clock for column in columns) and not self._settings.time):
             return None
         usable = [column for column in columns if not column.fault and column.rows <= MAX_ROWS]
-        for column in sorted(
-            usable, key=lambda one: (not _has_time_stamps(one), not _TIME.fullmatch(without_unit(one.name)))
-        ):
+        for column in sorted(usable, key=lambda one: (not _has_time_stamps(one), not _is_named_time(one))):
             is_meant = bool(self._settings.time and candidates(self._settings.time, [[column.name]]))
-            is_likely = _TIME.fullmatch(without_unit(column.name)) or _has_time_stamps(column)
+            is_likely = _is_named_time(column) or _has_time_stamps(column)
             if not (is_meant if self._settings.time else is_likely or column.part_of is not None):
                 continue
             try:
@@ -182,6 +180,11 @@ class _ChannelReader:
             (clock or column).unit * bool(time or clock),
             self._remarks,
         )
+
+
+def _is_named_time(column: Column) -> bool:
+    """Whether a column has a name that is usual for the time, such as t, Zeit or elapsed_time."""
+    return bool(_TIME.fullmatch(without_unit(column.name)))
 
 
 def _has_time_stamps(column: Column) -> bool:

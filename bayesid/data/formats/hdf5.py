@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.core.errors import InputError
 from bayesid.data.contents import Contents, Request
 from bayesid.data.formats import matlab, netcdf
 from bayesid.data.formats.variables import (
@@ -16,6 +15,7 @@ from bayesid.data.formats.variables import (
     LazyArray,
     Unreadable,
     columns_in,
+    too_many_variables,
 )
 from bayesid.data.limits import check_unpacked_size
 
@@ -49,9 +49,7 @@ class _Tree:
         import h5py
 
         if (room := self._room - 1) < 0:
-            raise InputError(
-                f"{self._name} has over {MOST_VARIABLES:,} variables; save the measured ones by themselves"
-            )
+            raise too_many_variables(self._name)
         self._room = room
         if item is None:
             return Unreadable("is a link that leads nowhere; copy the file that it names too")

@@ -141,13 +141,9 @@ def _origin(attributes: Mapping[str, Any]) -> Origin | None:
 def text_of(attribute: Any) -> str:
     """An attribute as text, however it is stored, or "" if it is none."""
     first = next(iter(np.ravel(attribute)), "")
-    return (
-        first.decode(errors="replace")
-        if isinstance(first, bytes)
-        else first
-        if isinstance(first, str)
-        else ""
-    )
+    if isinstance(first, bytes):
+        return first.decode(errors="replace")
+    return first if isinstance(first, str) else ""
 
 
 def _unpacked(stored: Array, packing: Mapping[str, Array]) -> Array:

@@ -46,10 +46,13 @@ def columns_in(tree: Any, name: str) -> list[Column]:
     """Every column in a tree, named by its path, such as rig/run/u. `name` is the file's, for messages."""
     columns = list(islice(_walk(tree, "", 0), MOST_VARIABLES + 1))
     if len(columns) > MOST_VARIABLES:
-        raise InputError(
-            f"{name} has over {MOST_VARIABLES:,} variables; save the measured ones by themselves"
-        )
+        raise too_many_variables(name)
     return _with_listed_names(columns)
+
+
+def too_many_variables(name: str) -> InputError:
+    """The error for a file that is over the limit on variables."""
+    return InputError(f"{name} has over {MOST_VARIABLES:,} variables; save the measured ones by themselves")
 
 
 def _with_listed_names(columns: list[Column]) -> list[Column]:

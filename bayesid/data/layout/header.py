@@ -59,9 +59,8 @@ def any_header(sheet: Sheet, profile: RowProfile, is_exploring: bool) -> int | N
         if index in sheet.skipped or not cells or (is_comment and not is_exploring):
             continue
         if is_comment and (len(cells) not in profile.widths or cells[0].endswith(":")):
-            headings = [
-                one for one in headings if one not in sheet.comments
-            ]  # only the last ones may name columns
+            # Only the last comments may name columns.
+            headings = [one for one in headings if one not in sheet.comments]
         elif _is_a_heading(cells, profile, is_exploring):
             headings.append(index)
             samples = 0

@@ -125,7 +125,9 @@ def at_the_top(edge: Edge, rows: int, rate: float | None, has_header: bool) -> S
         if any(_has_the_count(edge, number, last, rows - last - 1, has_header) for number in range(last + 1)):
             return list(edge.indices[: last + 1]), f"{rows - last - 1} may be the number of rows that follow"
     why = _why_units(edge) if has_header else _why_no_sample(edge, rate)
-    return ([edge.indices[0]], why) if why else None if has_header else _set_apart(edge)
+    if why:
+        return [edge.indices[0]], why
+    return None if has_header else _set_apart(edge)
 
 
 def _set_apart(edge: Edge) -> Suspect | None:
