@@ -20,7 +20,7 @@ from bayesid.likelihood.spec import Spec
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import Move
 from bayesid.samplers.terms import TermMixture
-from bayesid.samplers.tuning import FIRST_JUMP_SHARE, Tuning
+from bayesid.samplers.tuning import WARM_UP, Tuning
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.study import Study
 
@@ -75,7 +75,7 @@ def tuning_for(
         moves=(*first, *local),
         straight=straight,
         attainable=max(math.erfc(noise / 2), 0.05),
-        jump_share=FIRST_JUMP_SHARE * ("jumps" in wanted),
+        jump_share=WARM_UP.first_jump_share * ("jumps" in wanted),
         screening="screening" in wanted and route.surrogate_tracks and spec.is_noisy,
         stretches=stretches if "correlation" in wanted else 1,
         # A shape from another filter's posterior must give way to the chains' own draws.

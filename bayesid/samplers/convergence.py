@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,12 +11,26 @@ from bayesid.core.findings import PROBLEM, Finding
 from bayesid.model.parameters import RARE_TERM
 from bayesid.samplers.diagnostics import effective_draws, r_hat
 
-R_HAT_LIMIT = 1.01
-FEWEST_EFFECTIVE = 400
-STUCK_SHARE = 0.2  # of a chain's draws, spent at one point
-CLOSE_INCLUSION = 0.015  # a standard error
-MOST_NAMED = 12
-MANY_FAILURES = 0.2  # of the likelihoods
+MOST_NAMED = 12  # parameters in one message
+
+
+@dataclass(frozen=True)
+class ConvergencePolicy:
+    """The thresholds by which a run's chains are judged."""
+
+    # Chains that agree have an R-hat below this. It is the usual limit for the rank-normalised, split statistic.
+    r_hat_limit: float = 1.01
+    # The least bulk ESS. It gives a mean to a twentieth of its sd, and with less R-hat itself is unreliable.
+    least_ess: int = 400
+    # A chain that spends more than this share of its draws at one point is stuck, since that point sways its moments.
+    stuck_share: float = 0.2
+    # An inclusion probability with a smaller standard error is known well enough to call its term surely rare.
+    precise_inclusion_se: float = 0.015
+    # A failed likelihood rejects its proposal, so more than this share of them may cut off part of the posterior.
+    most_failure_share: float = 0.2
+
+
+CONVERGENCE = ConvergencePolicy()
 
 
 @np.errstate(all="ignore")  # a derived quantity may be infinite
@@ -54,7 +69,9 @@ def judged(parameters: Mapping[str, Mapping[str, float]]) -> dict[str, Mapping[s
     return {
         name: row
         for name, row in parameters.items()
-        if not (row.get("inclusion", 1) < RARE_TERM and row["inclusion_se"] < CLOSE_INCLUSION)
+        if not (
+            row.get("inclusion", 1) < RARE_TERM and row["inclusion_se"] < CONVERGENCE.precise_inclusion_se
+        )
     }
 
 
@@ -64,23 +81,25 @@ def _listed(names: list[str]) -> str:
 
 def convergence_findings(parameters: Mapping[str, Mapping[str, float]], accepted: Array) -> list[Finding]:
     findings, parameters = [], judged(parameters)
-    if apart := [name for name, row in parameters.items() if not row["r_hat"] < R_HAT_LIMIT]:
+    if apart := [name for name, row in parameters.items() if not row["r_hat"] < CONVERGENCE.r_hat_limit]:
         worst = float(np.max([parameters[name]["r_hat"] for name in apart]))
         detail = (
-            f"R-hat is {worst:.3f}, and should be under {R_HAT_LIMIT}" if worst > 0 else "R-hat is undefined"
+            f"R-hat is {worst:.3f}, and should be under {CONVERGENCE.r_hat_limit}"
+            if worst > 0
+            else "R-hat is undefined"
         )
         statement = f"Not converged: the chains disagree about {_listed(apart)} ({detail})"
         remedy = "raise sampler.draws, and if that does not help, sampler.warmup"
         findings.append(Finding("convergence", PROBLEM, statement, remedy, {"r_hat": worst}))
-    if scarce := [name for name, row in parameters.items() if row["ess_bulk"] < FEWEST_EFFECTIVE]:
+    if scarce := [name for name, row in parameters.items() if row["ess_bulk"] < CONVERGENCE.least_ess]:
         fewest = min(parameters[name]["ess_bulk"] for name in scarce)
         statement = (
             f"The draws of {_listed(scarce)} are worth as few as {fewest:.0f} independent ones, and "
-            f"{FEWEST_EFFECTIVE} are wanted"
+            f"{CONVERGENCE.least_ess} are wanted"
         )
         findings.append(Finding("convergence", PROBLEM, statement, "raise sampler.draws", {"ess": fewest}))
     stays = [int(np.diff(np.flatnonzero(np.concatenate([[True], row, [True]]))).max()) for row in accepted]
-    if stuck := sum(stay > max(STUCK_SHARE * accepted.shape[1], 100) for stay in stays):
+    if stuck := sum(stay > max(CONVERGENCE.stuck_share * accepted.shape[1], 100) for stay in stays):
         statement = f"{stuck} of the chains stuck at one point, for up to {max(stays)} draws"
         remedy = "raise filter.members if the likelihood is noisy, or else sampler.warmup"
         findings.append(Finding("convergence", PROBLEM, statement, remedy, {"longest_stay": max(stays)}))
@@ -88,7 +107,7 @@ def convergence_findings(parameters: Mapping[str, Mapping[str, float]], accepted
 
 
 def failure_findings(failures: Mapping[str, int], evaluations: int) -> list[Finding]:
-    if sum(failures.values()) <= MANY_FAILURES * evaluations:
+    if sum(failures.values()) <= CONVERGENCE.most_failure_share * evaluations:
         return []
     share, cause = sum(failures.values()) / evaluations, max(failures, key=failures.__getitem__)
     statement = f"{share:.0%} of the likelihoods failed, mostly because {cause}"

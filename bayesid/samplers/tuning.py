@@ -18,15 +18,36 @@ from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import MOVES, SHORT_PCN, Move
 from bayesid.samplers.terms import mixture_from_tree
 
-MEETINGS = (0.15, 0.4, 0.75, 1.0)  # as shares of the warm-up
-SHORTEST_WINDOW = 10
-FIRST_JUMP_SHARE = 0.5
-MANY_JUMPS, MOST_JUMPS = 0.75, 0.85  # the random walk stays, for the places that the mixture fits badly
-USELESS_JUMPS, BEST_JUMPS = 0.01, 0.75  # acceptance
-LONGEST_MEMORY = 3.5  # draws for an independent one, beyond which more moves go into each
-LONGEST_MEMORY_WITH_HMC = 5.0  # those are dear, and the longest of many estimates errs upwards
-MOST_HMC_OVERRUN = 7  # times the guess at its cost: the most leaps, over those of an untuned flow
 _STORED_NAMES = {"mixture": "shape", "ess": "worth", "hmc_from": "flows_from"}
+
+
+@dataclass(frozen=True)
+class WarmUpPolicy:
+    """The thresholds by which the warm-up adapts a `Tuning`. A jump is an independence proposal."""
+
+    # When the chains pool their draws, as shares of the warm-up. The first is early, to mend a poor start soon.
+    meetings: tuple[float, ...] = (0.15, 0.4, 0.75, 1.0)
+    # A meeting before this iteration is left out, since so few draws would teach nothing.
+    shortest_window: int = 10
+    # The share of jumps until the last meeting. It is even, so that both kinds of move are measured.
+    first_jump_share: float = 0.5
+    # Above this share, nearly every round is a jump, and it is cheaper to put several in one batch with a move.
+    many_jumps: float = 0.75
+    # The largest share of jumps. The random walk stays, for the places that the mixture fits badly.
+    most_jumps: float = 0.85
+    # Jumps that are accepted less often than this waste likelihoods, and end unless there are modes to cross between.
+    useless_jump_acceptance: float = 0.01
+    # About the best that jumps attain. The nearer they are to it, the less a refit may move the mixture.
+    best_jump_acceptance: float = 0.75
+    # In draws. Beyond this, the draws would be too few for their ESS, so more moves go into each.
+    longest_autocorrelation: float = 3.5
+    # It is longer with HMC, since those moves are expensive, and the longest of many estimates errs upwards.
+    longest_autocorrelation_with_hmc: float = 5.0
+    # How many times its guessed cost HMC may take: the most leapfrog steps, over those of an untuned trajectory.
+    most_hmc_overrun: int = 7
+
+
+WARM_UP = WarmUpPolicy()
 
 
 @dataclass(frozen=True)
@@ -87,7 +108,7 @@ class Tuning:
 
 
 def meetings(warmup: int) -> list[int]:
-    return [round(share * warmup) for share in MEETINGS if share * warmup >= SHORTEST_WINDOW]
+    return [round(share * warmup) for share in WARM_UP.meetings if share * warmup >= WARM_UP.shortest_window]
 
 
 def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, last: bool) -> Tuning:
@@ -102,11 +123,16 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
     memory, draws = _memory(history[:, max(since, history.shape[1] // 3) :]), recent.ravel()
     rate = float(draws["accepted"][draws["jumped"]].mean()) if draws["jumped"].any() else 0.0
     if Move.UNIFORM_WALK not in tuning.moves:
-        trust = 1 / max(1 - rate / BEST_JUMPS, 0.2) ** 2  # a few draws would only spoil a shape that works
+        # A few draws would only spoil a mixture that works.
+        trust = 1 / max(1 - rate / WARM_UP.best_jump_acceptance, 0.2) ** 2
         inertia = tuning.ess + trust * (2 * tuning.mixture.dimension + 2)
         mixture = tuning.mixture.refit(draws["position"], np.full(len(draws), 0.5 / memory), inertia)
         tuning = replace(tuning, mixture=mixture)
-    longest = LONGEST_MEMORY_WITH_HMC if Move.HMC in tuning.moves else LONGEST_MEMORY
+    longest = (
+        WARM_UP.longest_autocorrelation_with_hmc
+        if Move.HMC in tuning.moves
+        else WARM_UP.longest_autocorrelation
+    )
     if memory > longest:
         thin = tuning.thin * 2 ** math.ceil(
             math.log2(min(memory / longest, 2 if Move.HMC in tuning.moves else 4))
@@ -119,10 +145,12 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
     if tuning.jump_share and draws["jumped"].any():
         # An accepted jump is an independent draw; the random walk needs about 3 d steps for one.
         walk_rate = 1 / (3 * tuning.mixture.dimension)
-        share = min(max(rate / (rate + walk_rate), 0.1), MOST_JUMPS) if last else FIRST_JUMP_SHARE
-        useless = last and rate < USELESS_JUMPS and len(tuning.mixture.weights) == 1
+        share = (
+            min(max(rate / (rate + walk_rate), 0.1), WARM_UP.most_jumps) if last else WARM_UP.first_jump_share
+        )
+        useless = last and rate < WARM_UP.useless_jump_acceptance and len(tuning.mixture.weights) == 1
         tuning = replace(tuning, jump_share=0.0 if useless else share)
-        if share > MANY_JUMPS and tuning.later_jumps:
+        if share > WARM_UP.many_jumps and tuning.later_jumps:
             tuning = replace(tuning, jump_share=0.0, jumps=tuning.later_jumps)
     for chain in chains:
         chain.log_scales = dict(log_scales)
@@ -133,7 +161,7 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
 
 def _wants_hmc(tuning: Tuning, thin: int, log_scales: dict[str, float]) -> bool:
     """Their cost is a guess until they are tuned. Where a bad guess would be dear, other moves go first."""
-    are_cheap = MOST_HMC_OVERRUN * tuning.hmc_from <= tuning.most_thin
+    are_cheap = WARM_UP.most_hmc_overrun * tuning.hmc_from <= tuning.most_thin
     fits_badly = log_scales.get(Move.PCN, 0.0) < math.log(SHORT_PCN)
     return 0 < tuning.hmc_from <= thin and (are_cheap or fits_badly or thin > 2 * tuning.most_thin)
 

@@ -17,7 +17,7 @@ from bayesid.inference.run.rounds import Rounds
 from bayesid.inference.run.specimens import draw_own
 from bayesid.inference.run.state import RunState
 from bayesid.likelihood.interface import build
-from bayesid.samplers.convergence import R_HAT_LIMIT
+from bayesid.samplers.convergence import CONVERGENCE
 from bayesid.samplers.diagnostics import effective_draws, r_hat
 from bayesid.samplers.kinds import in_order_of_descent
 from bayesid.study import Study
@@ -115,5 +115,7 @@ def has_converged(study: Study, values: Array) -> bool:
         np.moveaxis(study.parameters.without_rare_terms(values), 2, 0),
     )
     return wanted is not None and all(
-        effective_draws(one) >= wanted and r_hat(one) < R_HAT_LIMIT for one in columns if one.any()
+        effective_draws(one) >= wanted and r_hat(one) < CONVERGENCE.r_hat_limit
+        for one in columns
+        if one.any()
     )
