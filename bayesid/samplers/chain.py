@@ -18,8 +18,8 @@ class Chain:
     random: np.random.Generator
     walkers: Array  # a Metropolis chain has one; at iteration zero they are only suggestions
     iteration: int = 0
-    log_scales: dict[str, float] = field(default_factory=dict)  # of each move
-    walks: int = 0  # moves tuned on since the shape last changed
+    log_scales: dict[str, float] = field(default_factory=dict)  # of each move's step size
+    walks: int = 0  # moves tuned on since the mixture last changed; the index of the Robbins–Monro gain
     evaluations: int = 0
     failures: dict[str, int] = field(default_factory=dict)
 

@@ -48,7 +48,7 @@ def fit_mixture(
     whole = _Part(np.ascontiguousarray(points.T) / units[:, None], counts)
     waiting, leaves = [whole], 1
     while waiting and leaves < most_components:
-        part = waiting.pop(max(range(len(waiting)), key=lambda index: _roominess(waiting[index])))
+        part = waiting.pop(max(range(len(waiting)), key=lambda index: _split_priority(waiting[index])))
         ess = np.minimum(part.counts, 1.0)
         part.gain, shares = _split(part.cloud, ess)
         if part.gain <= 0 and insist:
@@ -66,11 +66,11 @@ def fit_mixture(
     weights, means, covariances = map(np.array, zip(*done, strict=True))
     means, covariances = means[:, 0], covariances[:, 0]
     if len(weights) > 1:
-        _send_strays_home(whole, weights, means, covariances)
+        _reassign_points(whole, weights, means, covariances)
     return Mixture(weights, means * units, covariances * np.outer(units, units))
 
 
-def _send_strays_home(whole: _Part, weights: Array, means: Array, covariances: Array) -> None:
+def _reassign_points(whole: _Part, weights: Array, means: Array, covariances: Array) -> None:
     """One step of expectation–maximisation over all parts, since an early cut leaves points on the wrong side."""
     parts = _log_gaussians(whole.cloud, weights, means, covariances)
     shares = np.exp(parts - parts.max(axis=0))
@@ -84,7 +84,7 @@ def _send_strays_home(whole: _Part, weights: Array, means: Array, covariances: A
             )
 
 
-def _roominess(part: _Part) -> float:
+def _split_priority(part: _Part) -> float:
     """Where components are scarce, they go to the parts that are both heavy and wide."""
     return math.log(part.counts.sum()) + 2 * _log_width(part.cloud, part.counts[None])[0] / len(part.cloud)
 
@@ -160,5 +160,5 @@ def _log_parts(cloud: Array, counts: Array) -> Array:
 def _log_gaussians(cloud: Array, weights: Array, means: Array, covariances: Array) -> Array:
     roots = np.linalg.cholesky(covariances)
     whitened = np.linalg.inv(roots) @ (cloud - means[..., None])
-    heights = np.log(weights) - np.log(np.einsum("kii->ki", roots)).sum(axis=1)
-    return heights[:, None] - np.einsum("kip,kip->kp", whitened, whitened) / 2
+    log_constants = np.log(weights) - np.log(np.einsum("kii->ki", roots)).sum(axis=1)
+    return log_constants[:, None] - np.einsum("kip,kip->kp", whitened, whitened) / 2

@@ -14,7 +14,7 @@ from bayesid.samplers.proposals import MOVES, Move, MoveContext
 from bayesid.samplers.tuning import Tuning
 from bayesid.samplers.walkers import fresh_seeds, new_walkers
 
-GENERATION = 125  # the draws that a population gives at a time
+GENERATION_SIZE = 125  # the draws that a population gives at a time
 
 
 def _metropolis(group: Sequence[Chain], context: MoveContext, tuning: Tuning, warming_up: bool) -> Array:
@@ -22,13 +22,15 @@ def _metropolis(group: Sequence[Chain], context: MoveContext, tuning: Tuning, wa
     lead, walkers = group[0], np.concatenate([chain.walkers for chain in group], dtype=group[0].walkers.dtype)
     turns, accepted = 1 + tuning.jumps, []
     for _ in range(max(tuning.thin // turns, 1)):
-        jumping = context.random.random() < tuning.jump_share
-        name = Move.INDEPENDENCE if jumping else tuning.moves[context.random.integers(len(tuning.moves))]
+        is_independence = context.random.random() < tuning.jump_share
+        name = (
+            Move.INDEPENDENCE if is_independence else tuning.moves[context.random.integers(len(tuning.moves))]
+        )
         scale = math.exp(lead.log_scales.get(name, 0.0))
         path, passed = try_move(walkers, name, scale, context, tuning.jumps, tuning.screening)
         walkers = path[-1]
         accepted.append(passed)
-        if warming_up and not jumping:  # Robbins and Monro's recursion
+        if warming_up and not is_independence:  # Robbins and Monro's recursion
             lead.walks += 1
             error = (passed[0].mean() - tuning.wanted_acceptance(name)) / (lead.walks + 3) ** 0.6
             lead.log_scales[name] = float(min(math.log(scale) + error, math.log(MOVES[name].largest_scale)))
@@ -36,24 +38,24 @@ def _metropolis(group: Sequence[Chain], context: MoveContext, tuning: Tuning, wa
         chain.walkers = walkers[index : index + 1]
     kept = np.arange(turns)[::-1][:: tuning.thin][::-1]
     moved = np.concatenate(accepted).reshape(len(kept), -1, len(group)).any(axis=1)
-    return as_draws(path[kept].T, np.transpose(moved), jumping | (kept > 0))
+    return as_draws(path[kept].T, np.transpose(moved), is_independence | (kept > 0))
 
 
-def _population(group: Sequence[Chain], context: MoveContext, tuning: Tuning, warming_up: bool) -> Array:
+def _smc(group: Sequence[Chain], context: MoveContext, tuning: Tuning, warming_up: bool) -> Array:
     """A further generation of the search's last stage, all of which is kept (Dau and Chopin 2022)."""
-    (chain,), moved = group, np.zeros(GENERATION, bool)
+    (chain,), moved = group, np.zeros(GENERATION_SIZE, bool)
     for name in tuning.moves:
         path, passed = try_move(chain.walkers, name, math.exp(chain.log_scales.get(name, 0.0)), context)
         chain.walkers, moved = path[0], moved | passed[0]
     return as_draws(chain.walkers, moved, False)[None]
 
 
-def _independent(group: Sequence[Chain], context: MoveContext, tuning: Tuning, warming_up: bool) -> Array:
+def _importance(group: Sequence[Chain], context: MoveContext, tuning: Tuning, warming_up: bool) -> Array:
     """Draws from the mixture itself, which stands in for the likelihood until the correction weighs them."""
-    positions = context.mixture.draw(context.random, GENERATION)
+    positions = context.mixture.draw(context.random, GENERATION_SIZE)
     log_prior = context.target.log_prior(positions)
     stand_in = context.mixture.log_density(positions) - log_prior
-    walkers = new_walkers(positions, fresh_seeds(context.random, GENERATION), log_prior, stand_in)
+    walkers = new_walkers(positions, fresh_seeds(context.random, GENERATION_SIZE), log_prior, stand_in)
     return as_draws(walkers, True, True)[None]
 
 
@@ -65,12 +67,12 @@ class Kind(NamedTuple):
 KINDS = {
     "metropolis": Kind(_metropolis, lambda dimension: 1),
     "emcee": Kind(ensembles.step, lambda dimension: max(2 * dimension + 2, 8)),
-    "smc": Kind(_population, lambda dimension: GENERATION),
-    "importance": Kind(_independent, lambda dimension: 0),
+    "smc": Kind(_smc, lambda dimension: GENERATION_SIZE),
+    "importance": Kind(_importance, lambda dimension: 0),
 }
 
 
 def in_order_of_descent(draws: Array, kind: str, first: int) -> Array:
     """Put each walker's draws side by side, so that the ESS sees how alike they are. They begin at `first`."""
-    walkers = (first + np.arange(draws.shape[1])) % GENERATION
+    walkers = (first + np.arange(draws.shape[1])) % GENERATION_SIZE
     return draws[:, np.argsort(walkers, kind="stable")] if kind == "smc" else draws

@@ -16,7 +16,7 @@ from bayesid.core.arrays import Array
 from bayesid.samplers.proposals import MOVES, MoveContext
 from bayesid.samplers.walkers import fresh_seeds, log_density
 
-# The guide's say is bounded, so that it can slow the chain where it is wrong but never bar a region.
+# The first stage's log ratio is bounded, so that a wrong surrogate can slow the chain but never bar a region.
 SCREENING_BOUND = 4.0
 
 
@@ -27,20 +27,20 @@ def try_move(
     """One move and then `jumps` jumps. Gives the walkers after each, and which were accepted: turns × walkers."""
     target, mixture, random, _ = context
     count, seeds = len(walkers), walkers["seeds"].copy()
-    there, log_ratio = MOVES[name].propose(np.ascontiguousarray(walkers["position"]), scale, context)
+    proposed, log_ratio = MOVES[name].propose(np.ascontiguousarray(walkers["position"]), scale, context)
     seeds[:, random.integers(seeds.shape[1])] = fresh_seeds(random, count)[:, 0]
     thresholds = -random.standard_exponential((1 + jumps, count))
     if screening:
-        return _screened(walkers, there, seeds, log_ratio, thresholds[0], context)
+        return _screened(walkers, proposed, seeds, log_ratio, thresholds[0], context)
     if jumps:
-        there = np.concatenate([there, mixture.draw(random, jumps * count)])
+        proposed = np.concatenate([proposed, mixture.draw(random, jumps * count)])
         seeds = np.concatenate([seeds, fresh_seeds(random, jumps * count, seeds.shape[1])])
-    pool = np.concatenate([walkers, target.evaluate(there, seeds)], dtype=walkers.dtype)
-    places, heights = np.arange(len(pool)).reshape(-1, count), log_density(pool)
-    passed = thresholds[0] < log_ratio + heights[places[1]] - heights[:count]
+    pool = np.concatenate([walkers, target.evaluate(proposed, seeds)], dtype=walkers.dtype)
+    places, log_densities = np.arange(len(pool)).reshape(-1, count), log_density(pool)
+    passed = thresholds[0] < log_ratio + log_densities[places[1]] - log_densities[:count]
     path = [np.where(passed, places[1], places[0])]
     if jumps:
-        log_weights = heights - mixture.log_density(pool["position"])
+        log_weights = log_densities - mixture.log_density(pool["position"])
         for place, bar in zip(places[2:], log_weights[places[2:]] - thresholds[1:], strict=True):
             path.append(np.where(log_weights[path[-1]] < bar, place, path[-1]))
     chosen = np.array(path)
@@ -49,19 +49,19 @@ def try_move(
 
 def _screened(
     walkers: Array,
-    there: Array,
+    proposed: Array,
     seeds: Array,
     log_ratio: Array | float,
     thresholds: Array,
     context: MoveContext,
 ) -> tuple[Array, Array]:
-    target, after, surrogates = context.target, walkers.copy(), context.target.log_surrogate(there)
+    target, after, surrogates = context.target, walkers.copy(), context.target.log_surrogate(proposed)
     differences = np.where(surrogates == walkers["log_guide"], 0.0, surrogates - walkers["log_guide"])
-    screen = log_ratio + target.log_prior(there) - walkers["log_prior"] + differences
+    screen = log_ratio + target.log_prior(proposed) - walkers["log_prior"] + differences
     screen = screen.clip(-SCREENING_BOUND, SCREENING_BOUND)
     passed = -context.random.standard_exponential(len(walkers)) < screen
     if passed.any():
-        after[passed] = target.evaluate(there[passed], seeds[passed])
+        after[passed] = target.evaluate(proposed[passed], seeds[passed])
         after["log_guide"] = surrogates
         passed &= thresholds < log_ratio - screen + log_density(after) - log_density(walkers)
     return np.where(passed, after, walkers)[None], passed[None]

@@ -14,7 +14,7 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.model.notation.families import LOG_ROOT_TWO_PI
 from bayesid.samplers.mixture import Mixture, log_sum
-from bayesid.samplers.terms import Held, TermMixture
+from bayesid.samplers.terms import ConditionalMixture, TermMixture
 from bayesid.samplers.walkers import Target
 
 MOST_LEAPFROG_STEPS = 48
@@ -45,120 +45,122 @@ class MoveContext(NamedTuple):
 Proposal = tuple[Array, Array | float]
 
 
-def random_walk(here: Array, scale: float, context: MoveContext) -> Proposal:
+def random_walk(current: Array, scale: float, context: MoveContext) -> Proposal:
     """The random walk, shaped as the heaviest component. A scale of one is the best for a Gaussian target."""
     mixture, random = context.mixture, context.random
-    steps = random.standard_normal(here.shape) @ mixture.factors[mixture.heaviest].T
-    return here + scale * 2.38 / math.sqrt(mixture.dimension) * steps, 0.0
+    steps = random.standard_normal(current.shape) @ mixture.factors[mixture.heaviest].T
+    return current + scale * 2.38 / math.sqrt(mixture.dimension) * steps, 0.0
 
 
-def uniform_walk(here: Array, scale: float, context: MoveContext) -> Proposal:
+def uniform_walk(current: Array, scale: float, context: MoveContext) -> Proposal:
     """The random walk of Khalil et al. 2015, uniform in a cube."""
     mixture, random = context.mixture, context.random
     side = scale * 2.38 / math.sqrt(mixture.dimension) * mixture.factors[mixture.heaviest].diagonal().min()
-    return here + side * random.uniform(-2, 2, here.shape), 0.0
+    return current + side * random.uniform(-2, 2, current.shape), 0.0
 
 
-def independence(here: Array, scale: float, context: MoveContext) -> Proposal:
+def independence(current: Array, scale: float, context: MoveContext) -> Proposal:
     """A draw from the mixture, wherever the walker is."""
-    there = context.mixture.draw(context.random, len(here))
-    back, forth = context.mixture.log_density(np.concatenate([here, there])).reshape(2, -1)
-    return there, back - forth
+    proposed = context.mixture.draw(context.random, len(current))
+    back, forth = context.mixture.log_density(np.concatenate([current, proposed])).reshape(2, -1)
+    return proposed, back - forth
 
 
-def pcn(here: Array, scale: float, context: MoveContext) -> Proposal:
+def pcn(current: Array, scale: float, context: MoveContext) -> Proposal:
     """A Crank–Nicolson step that leaves the component's Student-t as it is.
 
     Unlike a walk's, its step need not shrink with the dimension, but only as the component fits badly.
     """
     mixture, random = context.mixture, context.random
-    held = mixture.held(here) if isinstance(mixture, TermMixture) else None  # terms that are out stay out
-    free = held or mixture
-    own, squares, parts = _choose_components(here, free, random)
-    size = min(scale, 1.0) * np.exp(-7 * random.random((len(here), 1)) ** 4)  # a few suit narrow places
+    conditional = (
+        mixture.conditional(current) if isinstance(mixture, TermMixture) else None
+    )  # terms that are out stay out
+    free = conditional or mixture
+    own, squares, parts = _choose_components(current, free, random)
+    size = min(scale, 1.0) * np.exp(-7 * random.random((len(current), 1)) ** 4)  # a few suit narrow places
     spread = np.sqrt(
-        (mixture.freedom + squares) / random.chisquare(mixture.freedom + free.dimension, len(here))
+        (mixture.freedom + squares) / random.chisquare(mixture.freedom + free.dimension, len(current))
     )
-    noise = mixture.coloured(own, random.standard_normal(here.shape) * spread[:, None])
-    there = mixture.means[own] + np.sqrt(1 - size**2) * (here - mixture.means[own]) + size * noise
-    there = held.projected(own, there) if held else there
-    return there, log_sum(parts) - log_sum(free.log_parts(free.squared_distances(there)))
+    noise = mixture.coloured(own, random.standard_normal(current.shape) * spread[:, None])
+    proposed = mixture.means[own] + np.sqrt(1 - size**2) * (current - mixture.means[own]) + size * noise
+    proposed = conditional.projected(own, proposed) if conditional else proposed
+    return proposed, log_sum(parts) - log_sum(free.log_parts(free.squared_distances(proposed)))
 
 
 @np.errstate(all="ignore")
-def birth_or_death(here: Array, scale: float, context: MoveContext) -> Proposal:
+def birth_or_death(current: Array, scale: float, context: MoveContext) -> Proposal:
     """Put an optional term in or take it out, while the other unknowns make up for it.
 
     Some moves do so for two terms, and those are mostly two that could stand in for each other.
     """
     mixture, random = context.mixture, context.random
     assert isinstance(mixture, TermMixture)
-    likeness = mixture.correlations[mixture.heaviest].ravel() ** 2 + 0.01
-    pair = divmod(random.choice(len(likeness), p=likeness / likeness.sum()), len(mixture.terms))
+    similarity = mixture.correlations[mixture.heaviest].ravel() ** 2 + 0.01
+    pair = divmod(random.choice(len(similarity), p=similarity / similarity.sum()), len(mixture.terms))
     terms = pair if random.random() < PAIRED_SHARE else [random.integers(len(mixture.terms))]
-    own, there, log_ratio = mixture.draw_components(random, len(here)), here, np.zeros(len(here))
+    own, proposed, log_ratio = mixture.draw_components(random, len(current)), current, np.zeros(len(current))
     for term in terms:
-        axis, is_out = mixture.terms[term], there[:, mixture.terms] == 0
+        axis, is_out = mixture.terms[term], proposed[:, mixture.terms] == 0
         was_out, is_out[:, term] = is_out[:, term].copy(), False
-        others = Held(mixture, is_out)
+        others = ConditionalMixture(mixture, is_out)
         centre, line = (
             others.projected(own, mixture.means[own])[:, axis],
             others.projected(own, mixture.covariances[own, axis]),
         )
         slab, sd = context.target.parameters.slab(int(term)), np.sqrt(np.abs(line[:, axis]))
-        normal = random.standard_normal(len(here))
+        normal = random.standard_normal(len(current))
         new = np.where(
-            random.random(len(here)) < SLAB_SHARE, slab.from_normal(normal, {}), centre + sd * normal
+            random.random(len(current)) < SLAB_SHARE, slab.from_normal(normal, {}), centre + sd * normal
         )
-        value = np.where(was_out, new, there[:, axis])
+        value = np.where(was_out, new, proposed[:, axis])
         near = math.log(1 - SLAB_SHARE) - ((value - centre) / sd) ** 2 / 2 - np.log(sd) - LOG_ROOT_TWO_PI
         log_ratio += np.where(was_out, -1, 1) * np.logaddexp(
             near, math.log(SLAB_SHARE) + slab.log_density(value, {})
         )
-        there = there + line / line[:, axis, None] * np.where(was_out, value, -value)[:, None]
-    return there, log_ratio
+        proposed = proposed + line / line[:, axis, None] * np.where(was_out, value, -value)[:, None]
+    return proposed, log_ratio
 
 
 @np.errstate(all="ignore")
-def ridge_walk(here: Array, scale: float, context: MoveContext) -> Proposal:
+def ridge_walk(current: Array, scale: float, context: MoveContext) -> Proposal:
     """A random walk in the values, or in their logarithms, whichever makes a ridge straight.
 
     Positions bend such a ridge near a prior's bounds, where a mixture has too few particles to follow it.
     """
     parameters, straight = context.target.parameters, context.straight
     assert straight
-    members, logged, values = straight["members"], straight["logged"], parameters.values(here)
-    steps = context.random.standard_normal((len(here), len(members))) @ np.transpose(straight["factor"])
+    members, logged, values = straight["members"], straight["logged"], parameters.values(current)
+    steps = context.random.standard_normal((len(current), len(members))) @ np.transpose(straight["factor"])
     steps *= scale * 2.38 / math.sqrt(len(members))
     values[:, members] = np.where(logged, values[:, members] * np.exp(steps), values[:, members] + steps)
-    there = here.copy()
-    there[:, members] = parameters.positions(values)[:, members]
-    return there, parameters.log_jacobian(here) - parameters.log_jacobian(there) + steps[:, logged].sum(
-        axis=1
-    )
+    proposed = current.copy()
+    proposed[:, members] = parameters.positions(values)[:, members]
+    return proposed, parameters.log_jacobian(current) - parameters.log_jacobian(proposed) + steps[
+        :, logged
+    ].sum(axis=1)
 
 
 @np.errstate(all="ignore")
-def hmc(here: Array, scale: float, context: MoveContext) -> Proposal:
+def hmc(current: Array, scale: float, context: MoveContext) -> Proposal:
     """Hamiltonian Monte Carlo. It is exact with any gradient that depends on the position alone."""
     target, mixture, random, _ = context
-    own, _, parts = _choose_components(here, mixture, random)
+    own, _, parts = _choose_components(current, mixture, random)
 
     def force(position: Array) -> Array:
-        pull = mixture.coloured(
+        gradient = mixture.coloured(
             own, target.gradient(position, DIFFERENCE_STEP * mixture.least_widths), transposed=True
         )
-        return np.where(np.isfinite(pull), pull, 0.0)
+        return np.where(np.isfinite(gradient), gradient, 0.0)
 
-    size = scale * np.exp(-2 * random.random((len(here), 1)) ** 3)
-    first = random.standard_normal(here.shape)
-    there, momentum, steps = here, first + size / 2 * force(here), leapfrog_steps(scale)
+    size = scale * np.exp(-2 * random.random((len(current), 1)) ** 3)
+    first = random.standard_normal(current.shape)
+    proposed, momentum, steps = current, first + size / 2 * force(current), leapfrog_steps(scale)
     for step in range(random.integers((steps + 1) // 2, steps + 1), 0, -1):
-        there = there + size * mixture.coloured(own, momentum)
-        momentum = momentum + (size if step > 1 else size / 2) * force(there)
-    after = mixture.log_parts(mixture.squared_distances(there))
-    belonging = (after - log_sum(after) - parts + log_sum(parts))[own, np.arange(len(here))]
-    return there, belonging + (first**2 - momentum**2).sum(axis=1) / 2
+        proposed = proposed + size * mixture.coloured(own, momentum)
+        momentum = momentum + (size if step > 1 else size / 2) * force(proposed)
+    after = mixture.log_parts(mixture.squared_distances(proposed))
+    log_component_ratio = (after - log_sum(after) - parts + log_sum(parts))[own, np.arange(len(current))]
+    return proposed, log_component_ratio + (first**2 - momentum**2).sum(axis=1) / 2
 
 
 def leapfrog_steps(scale: float) -> int:
@@ -167,14 +169,14 @@ def leapfrog_steps(scale: float) -> int:
 
 
 def _choose_components(
-    here: Array, mixture: Mixture | Held, random: np.random.Generator
+    current: Array, mixture: Mixture | ConditionalMixture, random: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Each walker's component, its squared distance from that, and its log-density under each."""
-    squares = mixture.squared_distances(here)
+    squares = mixture.squared_distances(current)
     parts = mixture.log_parts(squares)
     ends = np.exp(parts - parts.max(axis=0)).cumsum(axis=0)
-    own = (ends[:-1] < random.random(len(here)) * ends[-1]).sum(axis=0)
-    return own, squares[own, np.arange(len(here))], parts
+    own = (ends[:-1] < random.random(len(current)) * ends[-1]).sum(axis=0)
+    return own, squares[own, np.arange(len(current))], parts
 
 
 class Proposer(NamedTuple):

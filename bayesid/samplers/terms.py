@@ -19,47 +19,47 @@ RAREST = 0.004  # the least chance that a draw has of a term, or of its absence
 RIDGE, PSEUDO_DRAWS = 0.5, 2000
 
 
-class Held:
+class ConditionalMixture:
     """A mixture's components, with the terms that are out of each of some points held at zero."""
 
     def __init__(self, mixture: "TermMixture", is_out: Array) -> None:
         self.mixture, self.is_out, terms = mixture, is_out, mixture.terms
-        _, firsts, self._kinds = np.unique(
+        _, firsts, self._patterns = np.unique(
             np.packbits(is_out, axis=1), axis=0, return_index=True, return_inverse=True
         )
         both = is_out[firsts, :, None] & is_out[firsts, None]
         blocks = np.where(both, mixture.correlations[:, None], np.eye(len(terms)))
         self._inverses = np.linalg.inv(blocks) * both
-        self._kinds = self._kinds.ravel()
+        self._patterns = self._patterns.ravel()
         held_widths = np.linalg.slogdet(blocks)[1] / 2 + np.log(mixture.scales) @ is_out[firsts].T
-        self.log_widths = (mixture.dimension * mixture.log_widths[:, None] - held_widths)[:, self._kinds]
+        self.log_widths = (mixture.dimension * mixture.log_widths[:, None] - held_widths)[:, self._patterns]
         self.dimension = mixture.dimension - is_out.sum(axis=1)
 
-    def carried(self, components: Array, changes: Array) -> Array:
+    def mean_shift(self, components: Array, changes: Array) -> Array:
         """How all the unknowns move on average, as the held ones move by their entries in `changes`."""
         mixture = self.mixture
         standard = changes[:, mixture.terms] / mixture.scales[components]
-        pulls = (
-            np.einsum("pij,pj->pi", self._inverses[components, self._kinds], standard)
+        coefficients = (
+            np.einsum("pij,pj->pi", self._inverses[components, self._patterns], standard)
             / mixture.scales[components]
         )
-        return np.einsum("pij,pj->pi", mixture.covariances[:, :, mixture.terms][components], pulls)
+        return np.einsum("pij,pj->pi", mixture.covariances[:, :, mixture.terms][components], coefficients)
 
     def projected(self, components: Array, points: Array) -> Array:
-        points = points - self.carried(components, points)
+        points = points - self.mean_shift(components, points)
         points[:, self.mixture.terms] = np.where(self.is_out, 0.0, points[:, self.mixture.terms])
         return points
 
     def squared_distances(self, points: Array) -> Array:
         standard = self.mixture.means[:, self.mixture.terms] / self.mixture.scales
-        to_the_zeros = np.einsum("ki,kuij,kj->ku", standard, self._inverses, standard)[:, self._kinds]
+        to_the_zeros = np.einsum("ki,kuij,kj->ku", standard, self._inverses, standard)[:, self._patterns]
         return np.maximum(self.mixture.squared_distances(points) - to_the_zeros, 0.0)
 
     def log_parts(self, squares: Array) -> Array:
         freedom, d = self.mixture.freedom, self.dimension
         constants = gammaln((freedom + d) / 2) - gammaln(freedom / 2) - d / 2 * math.log(freedom * math.pi)
-        heights = np.log(self.mixture.shares)[:, None] - self.log_widths + constants
-        return heights - (freedom + d) / 2 * np.log1p(squares / freedom)
+        log_constants = np.log(self.mixture.shares)[:, None] - self.log_widths + constants
+        return log_constants - (freedom + d) / 2 * np.log1p(squares / freedom)
 
 
 class TermMixture(Mixture):
@@ -81,26 +81,26 @@ class TermMixture(Mixture):
     def to_tree(self) -> dict[str, Any]:
         return {**super().to_tree(), "terms": self.terms.tolist(), "logits": self.logits.tolist()}
 
-    def held(self, points: Array) -> Held:
-        return Held(self, points[:, self.terms] == 0)
+    def conditional(self, points: Array) -> ConditionalMixture:
+        return ConditionalMixture(self, points[:, self.terms] == 0)
 
     def draw(self, random: np.random.Generator, count: int) -> Array:
         components, points = self.draw_with_components(random, count)
-        return Held(self, ~self._draw_terms(random, count)).projected(components, points)
+        return ConditionalMixture(self, ~self._draw_terms(random, count)).projected(components, points)
 
     def log_density(self, points: Array) -> Array:
-        held = self.held(points)
-        chances = self._chances(~held.is_out)
-        of_the_terms = np.log(np.where(held.is_out, 1 - chances, chances)).sum(axis=1)
-        return of_the_terms + log_sum(held.log_parts(held.squared_distances(points)))
+        conditional = self.conditional(points)
+        chances = self._chances(~conditional.is_out)
+        of_the_terms = np.log(np.where(conditional.is_out, 1 - chances, chances)).sum(axis=1)
+        return of_the_terms + log_sum(conditional.log_parts(conditional.squared_distances(points)))
 
     def refit(self, points: Array, counts: Array, inertia: float) -> "TermMixture":
         """By one step of expectation–maximisation, in which each zero gets a value that its component might give."""
-        random, held = stream(0, "terms", len(points)), self.held(points)
-        owners = held.log_parts(held.squared_distances(points)).argmax(axis=0)
+        random, conditional = stream(0, "terms", len(points)), self.conditional(points)
+        owners = conditional.log_parts(conditional.squared_distances(points)).argmax(axis=0)
         values = self.means[owners] + self.coloured(owners, random.standard_normal(points.shape))
-        whole = self._refit(owners, points + held.carried(owners, values), counts, inertia)
-        is_in = np.concatenate([~held.is_out, self._draw_terms(random, PSEUDO_DRAWS)])
+        whole = self._refit(owners, points + conditional.mean_shift(owners, values), counts, inertia)
+        is_in = np.concatenate([~conditional.is_out, self._draw_terms(random, PSEUDO_DRAWS)])
         logits = _logistic_chain(
             is_in, np.concatenate([counts, np.full(PSEUDO_DRAWS, inertia / PSEUDO_DRAWS)])
         )
@@ -131,9 +131,9 @@ def _logistic_chain(is_in: Array, counts: Array) -> Array:
         ridge, found = np.diag([*[4 * RIDGE] * term, RIDGE / 10]), np.zeros(term + 1)
         for _ in range(10):
             chances = expit(design @ found)
-            curvature = (design.T * (counts * chances * (1 - chances))) @ design + ridge
+            information = (design.T * (counts * chances * (1 - chances))) @ design + ridge
             found += np.linalg.solve(
-                curvature, design.T @ (counts * (is_in[:, term] - chances)) - ridge @ found
+                information, design.T @ (counts * (is_in[:, term] - chances)) - ridge @ found
             ).clip(-2, 2)
         logits[term, : term + 1] = [*found[:-1], found[-1] - found[:-1] @ means[:term]]
     return logits

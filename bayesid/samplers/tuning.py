@@ -23,22 +23,23 @@ _STORED_NAMES = {"mixture": "shape", "ess": "worth", "hmc_from": "flows_from"}
 
 @dataclass(frozen=True)
 class WarmUpPolicy:
-    """The thresholds by which the warm-up adapts a `Tuning`. A jump is an independence proposal."""
+    """The thresholds by which the warm-up adapts a `Tuning`."""
 
     # When the chains pool their draws, as shares of the warm-up. The first is early, to mend a poor start soon.
     meetings: tuple[float, ...] = (0.15, 0.4, 0.75, 1.0)
-    # A meeting before this iteration is left out, since so few draws would teach nothing.
+    # A pooling before this iteration is left out, since so few draws would teach nothing.
     shortest_window: int = 10
-    # The share of jumps until the last meeting. It is even, so that both kinds of move are measured.
+    # The share of independence moves until the last pooling. It is even, so that both kinds of move are measured.
     first_jump_share: float = 0.5
-    # Above this share, nearly every round is a jump, and it is cheaper to put several in one batch with a move.
-    many_jumps: float = 0.75
-    # The largest share of jumps. The random walk stays, for the places that the mixture fits badly.
-    most_jumps: float = 0.85
-    # Jumps that are accepted less often than this waste likelihoods, and end unless there are modes to cross between.
-    useless_jump_acceptance: float = 0.01
-    # About the best that jumps attain. The nearer they are to it, the less a refit may move the mixture.
-    best_jump_acceptance: float = 0.75
+    # Above this share, nearly every round is an independence move, and it is cheaper to batch several with a move.
+    high_independence_share: float = 0.75
+    # The largest share of independence moves. The random walk stays, for the places that the mixture fits badly.
+    most_independence_share: float = 0.85
+    # Independence moves that are accepted less often than this waste likelihoods.
+    # They end, unless there are modes to cross between.
+    useless_independence_acceptance: float = 0.01
+    # About the best that they attain. The nearer they are to it, the less a refit may move the mixture.
+    best_independence_acceptance: float = 0.75
     # In draws. Beyond this, the draws would be too few for their ESS, so more moves go into each.
     longest_autocorrelation: float = 3.5
     # It is longer with HMC, since those moves are expensive, and the longest of many estimates errs upwards.
@@ -53,21 +54,21 @@ WARM_UP = WarmUpPolicy()
 @dataclass(frozen=True)
 class Tuning:
     mixture: Mixture
-    kind: str = "metropolis"
+    kind: str = "metropolis"  # a key of `kinds.KINDS`
     moves: tuple[str, ...] = (Move.RANDOM_WALK,)  # one is chosen for each round; a population makes them all
-    attainable: float = 1.0  # acceptance, since noise alone rejects some proposals
-    jump_share: float = 0.0  # of the rounds, which have a jump in place of their move
-    jumps: int = 0  # spare ones in each round, one less than a power of two
-    later_jumps: int = 0  # spare ones that take the place of `jump_share`, if that ends high
+    attainable: float = 1.0  # the highest acceptance rate, since the likelihood's noise alone rejects some
+    jump_share: float = 0.0  # of the rounds, which have an independence move in place of their move
+    jumps: int = 0  # extra independence moves in each round, one less than a power of two
+    later_jumps: int = 0  # extra ones that take the place of `jump_share`, if that ends high
     thin: int = 1  # moves for each draw, a power of two
     least_thin: int = 1
     most_thin: int = 1
     hmc_from: int = 0  # the `thin` at which a gradient move would cost no more than the others; 0 for never
     group: int = 1  # chains in a batch
-    screening: bool = False
+    screening: bool = False  # delayed acceptance, with the surrogate as its first stage
     stretches: int = 1  # of the record, each with its own seed; a proposal renews one of them
-    ess: float = 0.0  # of the shape, in independent draws
-    straight: dict[str, Any] | None = None  # coordinates in which the posterior's ridges are so
+    ess: float = 0.0  # that the mixture was fitted with, which is its weight against the chains' draws
+    straight: dict[str, Any] | None = None  # coordinates in which the posterior's ridges are straight
 
     @property
     def accelerations(self) -> list[str]:
@@ -120,41 +121,46 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
         name: float(np.mean([lead.log_scales.get(name, 0.0) for lead in leads]))
         for name in leads[0].log_scales
     }
-    memory, draws = _memory(history[:, max(since, history.shape[1] // 3) :]), recent.ravel()
+    autocorrelation, draws = (
+        _autocorrelation_time(history[:, max(since, history.shape[1] // 3) :]),
+        recent.ravel(),
+    )
     rate = float(draws["accepted"][draws["jumped"]].mean()) if draws["jumped"].any() else 0.0
     if Move.UNIFORM_WALK not in tuning.moves:
         # A few draws would only spoil a mixture that works.
-        trust = 1 / max(1 - rate / WARM_UP.best_jump_acceptance, 0.2) ** 2
+        trust = 1 / max(1 - rate / WARM_UP.best_independence_acceptance, 0.2) ** 2
         inertia = tuning.ess + trust * (2 * tuning.mixture.dimension + 2)
-        mixture = tuning.mixture.refit(draws["position"], np.full(len(draws), 0.5 / memory), inertia)
+        mixture = tuning.mixture.refit(draws["position"], np.full(len(draws), 0.5 / autocorrelation), inertia)
         tuning = replace(tuning, mixture=mixture)
     longest = (
         WARM_UP.longest_autocorrelation_with_hmc
         if Move.HMC in tuning.moves
         else WARM_UP.longest_autocorrelation
     )
-    if memory > longest:
+    if autocorrelation > longest:
         thin = tuning.thin * 2 ** math.ceil(
-            math.log2(min(memory / longest, 2 if Move.HMC in tuning.moves else 4))
+            math.log2(min(autocorrelation / longest, 2 if Move.HMC in tuning.moves else 4))
         )
         tuning = replace(tuning, thin=min(thin, tuning.most_thin))
         if not last and _wants_hmc(tuning, thin, log_scales):  # they need a window to be tuned in
             tuning = tuning.with_hmc()
-    elif memory < longest / 2.5:
+    elif autocorrelation < longest / 2.5:
         tuning = replace(tuning, thin=max(tuning.thin // 2, tuning.least_thin))
     if tuning.jump_share and draws["jumped"].any():
-        # An accepted jump is an independent draw; the random walk needs about 3 d steps for one.
+        # An accepted independence move is an independent draw; the random walk needs about 3 d steps for one.
         walk_rate = 1 / (3 * tuning.mixture.dimension)
         share = (
-            min(max(rate / (rate + walk_rate), 0.1), WARM_UP.most_jumps) if last else WARM_UP.first_jump_share
+            min(max(rate / (rate + walk_rate), 0.1), WARM_UP.most_independence_share)
+            if last
+            else WARM_UP.first_jump_share
         )
-        useless = last and rate < WARM_UP.useless_jump_acceptance and len(tuning.mixture.weights) == 1
+        useless = last and rate < WARM_UP.useless_independence_acceptance and len(tuning.mixture.weights) == 1
         tuning = replace(tuning, jump_share=0.0 if useless else share)
-        if share > WARM_UP.many_jumps and tuning.later_jumps:
+        if share > WARM_UP.high_independence_share and tuning.later_jumps:
             tuning = replace(tuning, jump_share=0.0, jumps=tuning.later_jumps)
     for chain in chains:
         chain.log_scales = dict(log_scales)
-        if Move.UNIFORM_WALK not in tuning.moves:  # a new shape needs large corrections again
+        if Move.UNIFORM_WALK not in tuning.moves:  # a new mixture needs large corrections again
             chain.walks = 0
     return tuning
 
@@ -166,7 +172,7 @@ def _wants_hmc(tuning: Tuning, thin: int, log_scales: dict[str, float]) -> bool:
     return 0 < tuning.hmc_from <= thin and (are_cheap or fits_badly or thin > 2 * tuning.most_thin)
 
 
-def _memory(draws: Array) -> float:
+def _autocorrelation_time(draws: Array) -> float:
     """The longest integrated autocorrelation time of any coordinate or its size. It grows if chains lie apart."""
     series = draws["position"] - draws["position"].mean(axis=(0, 1))
     series = np.concatenate([series, np.abs(series) - np.abs(series).mean(axis=(0, 1))], axis=2)

@@ -30,6 +30,7 @@ class Target(Protocol):
 @functools.cache
 def walker_type(dimension: int, stretches: int) -> np.dtype[Any]:
     """A walker is a position, with the likelihood estimate that it keeps until it moves."""
+    # "log_guide" is the surrogate log-likelihood, under the name that stored files have for it.
     floats = [(name, "<f8") for name in ("log_prior", "log_likelihood", "log_guide")]
     return np.dtype([("position", "<f8", (dimension,)), *floats, ("seeds", "<u8", (stretches,))])
 

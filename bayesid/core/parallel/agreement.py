@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesid.core.errors import InputError
-from bayesid.core.parallel.launcher import HOW_TO_PART
+from bayesid.core.parallel.launcher import INDEPENDENT_HINT
 
-HARMLESS = ("max_time", "deadline", "overwrite")  # each rank may work these out for itself
-PLACES = ("study", "result", "out", "folder")
+MAY_DIFFER = ("max_time", "deadline", "overwrite")  # each rank may work these out for itself
+PATH_ARGUMENTS = ("study", "result", "out", "folder")
 
 
 class Call(NamedTuple):
@@ -35,7 +35,7 @@ def describe_call(
     for name, value in bound.arguments.items():
         if hasattr(value, "essence"):
             values |= {f"{name} ({part})": content for part, content in value.essence().items()}
-        elif name not in HARMLESS and not (name in PLACES and _holds_nothing(value)):
+        elif name not in MAY_DIFFER and not (name in PATH_ARGUMENTS and _holds_nothing(value)):
             values[name] = value
     paths = [
         path
@@ -59,7 +59,7 @@ def check_agreement(calls: Sequence[Call]) -> None:
                 which = f" ({ours}, and {theirs})" if len(ours + theirs) < 200 else ""
                 raise InputError(
                     f"ranks 0 and {rank} differ in {name}{which}, but ranks share one job, so nothing was done; "
-                    f"give them all the same, or {HOW_TO_PART}"
+                    f"give them all the same, or {INDEPENDENT_HINT}"
                 )
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bayesid.core.cgroups import processor_quota
 
 INDEPENDENT = "BAYESID_INDEPENDENT"
-HOW_TO_PART = f"for a separate job on each rank, set {INDEPENDENT}=1"
+INDEPENDENT_HINT = f"for a separate job on each rank, set {INDEPENDENT}=1"
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 # The variables for each launcher's rank and its number of ranks. SLURM is last, since the others may be started
@@ -53,7 +53,7 @@ def fellowship() -> Launcher | None:
     return None if is_independent or not found or found.size == 1 else found
 
 
-def has_company(found: Launcher) -> bool:
+def has_other_ranks(found: Launcher) -> bool:
     return (found.size or _number("PALS_LOCAL_SIZE") or 1) > 1 or found.rank > 0
 
 

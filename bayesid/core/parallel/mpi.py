@@ -11,11 +11,11 @@ from bayesid.core.errors import InputError
 from bayesid.core.messages import log
 from bayesid.core.parallel import stopping
 from bayesid.core.parallel.launcher import (
-    HOW_TO_PART,
+    INDEPENDENT_HINT,
     Launcher,
     cores_of_a_task,
     fellowship,
-    has_company,
+    has_other_ranks,
     launcher,
 )
 
@@ -66,11 +66,11 @@ def world() -> Any:
 @stopping.ending_at_once()  # MPI_Init waits for ever if a rank never comes
 def _join(found: Launcher) -> Any:
     communicator = _load().COMM_WORLD
-    if communicator.size == 1 and has_company(found):
+    if communicator.size == 1 and has_other_ranks(found):
         mismatch = (
             f"the launcher started {found.size or 'several'} ranks ({found.variable}), but each finds itself alone: it "
             f"does not match the library, {library_version()}; use that library's own mpirun, or under srun add "
-            f"--mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI); or {HOW_TO_PART}"
+            f"--mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI); or {INDEPENDENT_HINT}"
         )
         if not found.size and found.rank == 1:  # rank 0, which would speak, may have no way to know
             log.warning("%s", mismatch)

@@ -9,9 +9,9 @@ from types import FrameType
 
 from bayesid.core.errors import Stopped
 
-ENDINGS = (signal.SIGTERM, signal.SIGINT)
-SIGNALS = (*ENDINGS, signal.SIGUSR1) if hasattr(signal, "SIGUSR1") else ENDINGS  # Windows has none
-IMPATIENCE = 1.0  # seconds; a terminal and a launcher may both pass on one Ctrl-C
+TERMINATING = (signal.SIGTERM, signal.SIGINT)
+SIGNALS = (*TERMINATING, signal.SIGUSR1) if hasattr(signal, "SIGUSR1") else TERMINATING  # Windows has none
+SAME_INTERRUPT_SECONDS = 1.0  # seconds; a terminal and a launcher may both pass on one Ctrl-C
 
 _received: list[tuple[str, float]] = []
 
@@ -21,10 +21,10 @@ def requested() -> str:
     return _received[0][0] if _received else ""
 
 
-def _note(number: int, frame: FrameType | None) -> None:
+def _record_signal(number: int, frame: FrameType | None) -> None:
     now = time.monotonic()
     if number == signal.SIGINT and any(
-        name == "SIGINT" and now - then > IMPATIENCE for name, then in _received
+        name == "SIGINT" and now - then > SAME_INTERRUPT_SECONDS for name, then in _received
     ):
         raise KeyboardInterrupt
     _received.append((signal.Signals(number).name, now))
@@ -32,10 +32,13 @@ def _note(number: int, frame: FrameType | None) -> None:
 
 @contextlib.contextmanager
 def listening() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(SIGNALS[0]) is _note:
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(SIGNALS[0]) is _record_signal
+    ):
         yield
         return
-    before = [signal.signal(number, _note) for number in SIGNALS]
+    before = [signal.signal(number, _record_signal) for number in SIGNALS]
     try:
         yield
     finally:
@@ -49,11 +52,13 @@ def ending_at_once() -> Iterator[None]:
     """For a wait before any work. Python's handlers never run while a library's call is stuck."""
     is_main = threading.current_thread() is threading.main_thread()
     ours = [
-        one for one in ENDINGS if is_main and signal.getsignal(one) in (_note, signal.default_int_handler)
+        one
+        for one in TERMINATING
+        if is_main and signal.getsignal(one) in (_record_signal, signal.default_int_handler)
     ]
     before = [signal.signal(number, signal.SIG_DFL) for number in ours]
     try:
-        if earlier := [name for name, _ in _received if signal.Signals[name] in ENDINGS]:
+        if earlier := [name for name, _ in _received if signal.Signals[name] in TERMINATING]:
             raise Stopped(f"stopped by {earlier[0]} before any work; run the same command again")
         yield
     finally:

@@ -27,7 +27,7 @@ from bayesid.core.parallel.workers import can_fork, fork, spawn
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
-PATIENCE = 3.0  # seconds that busy ranks are given after an error, before the job is aborted
+ABORT_GRACE_SECONDS = 3.0  # seconds that busy ranks are given after an error, before the job is aborted
 
 
 class Helper:
@@ -41,17 +41,17 @@ class Helper:
 
     def send(self, message: bytes) -> None:
         self.busy, self.traffic = True, self.traffic + len(message)
-        self._surviving(self.link.send_bytes, message)
+        self._reporting_death(self.link.send_bytes, message)
 
     def collect(self, wait: bool = True) -> None:
         if self.busy and (wait or self.link.poll()):
-            reply = self._surviving(self.link.recv_bytes)
+            reply = self._reporting_death(self.link.recv_bytes)
             self.busy, self.traffic = False, self.traffic + len(reply)
             error, self.results = pickle.loads(reply)
             if error:
                 raise error
 
-    def _surviving(self, action: Callable[..., Any], *arguments: Any) -> Any:
+    def _reporting_death(self, action: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return action(*arguments)
         except (EOFError, ConnectionError):
@@ -92,21 +92,21 @@ def _lead(work: Callable[[], Value], call: Call | None, ranks: int) -> Value:
         if call:
             check_agreement([call, *(pickle.loads(helper.link.recv_bytes())[0] for helper in _ranks)])
         value = work()
-        farewell = pack("leave", None, value) if _ranks else b""
+        dismissal = pack("leave", None, value) if _ranks else b""
     except BaseException as error:
         _drain(error)
         shared = error if isinstance(error, BayesidError) else BayesidError(f"rank 0 failed: {error!r}")
-        farewell = pack("leave", shared, None)
+        dismissal = pack("leave", shared, None)
         raise
     finally:
         for helper in _ranks:
-            helper.send(farewell)
+            helper.send(dismissal)
         _leading, _ranks[:] = False, []
     return value
 
 
 def _drain(error: BaseException) -> None:
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + ABORT_GRACE_SECONDS
     for helper in _ranks:
         if helper.busy and not helper.link.poll(max(deadline - time.monotonic(), 0)):
             print(f"error: {error}", file=sys.stderr, flush=True)
@@ -170,11 +170,11 @@ class Team:
         try:
             while len(self.helpers) < count:
                 self._start()
-            if strangers := [helper for helper in self.helpers[:count] if helper.context is not self.context]:
+            if lacking := [helper for helper in self.helpers[:count] if helper.context is not self.context]:
                 message = pack("context", self.context)
-                for helper in strangers:
+                for helper in lacking:
                     helper.send(message)
-                for helper in strangers:
+                for helper in lacking:
                     helper.collect()
                     helper.context = self.context
         except BayesidError as error:

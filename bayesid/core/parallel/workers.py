@@ -40,7 +40,7 @@ def spawn() -> tuple[Any, Any]:
     """A process that has no context yet, and the link to it."""
     spawning = multiprocessing.get_context("spawn")
     ours, theirs = spawning.Pipe()
-    child = spawning.Process(target=_afresh, args=(theirs,), daemon=True)
+    child = spawning.Process(target=_after_a_spawn, args=(theirs,), daemon=True)
     with theirs, _apart_from_the_script():
         child.start()
     return child, ours
@@ -64,7 +64,7 @@ def _after_a_fork(link: Link, inherited: Sequence[Any], context: Any) -> None:
     _help(link, context)
 
 
-def _afresh(link: Link) -> None:
+def _after_a_spawn(link: Link) -> None:
     global _is_spawned
     _is_spawned = True
     for number in stopping.SIGNALS:  # one for the whole group reaches the leader, which saves and ends this
@@ -74,7 +74,7 @@ def _afresh(link: Link) -> None:
 
 
 def _help(link: Link, context: Any) -> None:
-    try:  # the leader sends nothing to a busy helper, so a link that stirs has been closed
+    try:  # the leader sends nothing to a busy helper, so a link that is readable has been closed
         serve(link, "a worker process", context, wanted=lambda: not link.poll())
     finally:
         os._exit(0)
