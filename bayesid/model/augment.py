@@ -45,7 +45,7 @@ def augment(
     diffusion = [(*map(later, row), *[zero] * len(strengths)) for row in model.diffusion]
     for name in parameters.unknown:
         diffusion.append(
-            (*[zero] * model.sources, *(g if name == walker else zero for walker, g in strengths.items()))
+            (*[zero] * model.sources, *(g if name == source else zero for source, g in strengths.items()))
         )
     return model.map(
         later,

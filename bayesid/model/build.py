@@ -47,9 +47,9 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
     strengths: dict[tuple[str, str], sympy.Expr] = {}
     if settings.structure:
         structure = Structure.build(settings.structure, scope, parameters)
-        rates, felt = structure.motion(settings.structure, scope)
+        rates, absolute = structure.motion(settings.structure, scope)
         scope = {
-            name: meaning.xreplace({sympy.Symbol(a): felt[a] for a in felt})
+            name: meaning.xreplace({sympy.Symbol(a): absolute[a] for a in absolute})
             for name, meaning in scope.items()
         }
         strengths = structure.noise(settings.structure, scope)

@@ -18,12 +18,12 @@ from fractions import Fraction
 import sympy
 
 from bayesid.core.errors import InputError
-from bayesid.model.equations import TIME, Late, Model, at_start
+from bayesid.model.equations import TIME, Delayed, Model, at_start
 from bayesid.model.notation.functions import delay, either, fabs, maximum
 from bayesid.model.notation.printing import value_of
 from bayesid.model.parameters import Parameters
 
-FIRST_ORDER, MOST_STATES = 12, 200
+FIRST_PADE_ORDER, MOST_STATES = 12, 200
 
 
 def check_delays(model: Model, parameters: Parameters) -> None:
@@ -38,7 +38,7 @@ def check_delays(model: Model, parameters: Parameters) -> None:
         MOST_STATES, len(model.states)
     ):
         raise InputError(
-            f"each delayed state takes {FIRST_ORDER} further ones, and the limit is {MOST_STATES} in all; "
+            f"each delayed state takes {FIRST_PADE_ORDER} further ones, and the limit is {MOST_STATES} in all; "
             "delay their sum, and not each term"
         )
 
@@ -63,14 +63,14 @@ def senses_a_delayed_jump(model: Model) -> bool:
 
 
 def ladder_order(halvings: int) -> int:
-    return 2 * round(FIRST_ORDER / 2 * math.sqrt(2) ** halvings)
+    return 2 * round(FIRST_PADE_ORDER / 2 * math.sqrt(2) ** halvings)
 
 
 def without_delays(model: Model) -> Model:
     keeps_history = model.stepping.keeps_history
     order = 1 if keeps_history else ladder_order(model.stepping.halvings)
-    hidden: dict[Late, list[sympy.Symbol]] = {}
-    late: dict[Late, sympy.Symbol] = {}
+    hidden: dict[Delayed, list[sympy.Symbol]] = {}
+    late: dict[Delayed, sympy.Symbol] = {}
 
     def earlier(source: sympy.Expr, lag: sympy.Expr) -> sympy.Expr:
         """A corner is taken after the delay, where it stays sharp."""
@@ -81,11 +81,11 @@ def without_delays(model: Model) -> Model:
         if isinstance(source, delay):
             return earlier(source.args[0], lag + source.args[1])
         if source in model.measured and not (model.is_live or lag.has(*model.states)):
-            return late.setdefault(Late(source, lag), sympy.Symbol(f"late input {len(late)}"))
+            return late.setdefault(Delayed(source, lag), sympy.Symbol(f"late input {len(late)}"))
         is_linear = not (keeps_history or source.has(*model.clock, delay)) and model.is_linear([source])
         if source.is_Symbol or is_linear:
             rungs = [sympy.Symbol(f"delay {len(hidden)}, rung {rung}") for rung in range(order)]
-            first = hidden.setdefault(Late(source, lag), rungs)[0]
+            first = hidden.setdefault(Delayed(source, lag), rungs)[0]
             return first if keeps_history else source - first
         return source.func(*(earlier(part, lag) for part in source.args))
 

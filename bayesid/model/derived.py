@@ -12,7 +12,7 @@ from bayesid.model.equations import Model
 from bayesid.model.notation.formula import NAME
 from bayesid.model.notation.printing import numeric
 from bayesid.model.parameters import Parameters
-from bayesid.model.scope import written_out
+from bayesid.model.scope import RESERVED, written_out
 
 
 class Derived:
@@ -25,7 +25,7 @@ class Derived:
         for name in [*table, *modal]:
             if (
                 not NAME.fullmatch(name)
-                or name in (*parameters.names, "t", "chain", "draw")
+                or name in (*parameters.names, *RESERVED)
                 or (name in table and name in modal)
             ):
                 raise InputError(

@@ -66,7 +66,7 @@ class Event:
         )
 
 
-class Late(NamedTuple):
+class Delayed(NamedTuple):
     """A measured input or a state, as it was some time before."""
 
     source: sympy.Expr
@@ -89,8 +89,8 @@ class Model:
     bounds: dict[sympy.Symbol, Formulas] = field(default_factory=dict)  # an open side is infinite
     varying: frozenset[sympy.Symbol] = frozenset()  # parameters that no table of signals may depend on
     hidden: int = 0  # the last so many states stand in for delays, and are never shown
-    delayed: tuple[Late, ...] = ()  # what they stand for
-    late: dict[sympy.Symbol, Late] = field(default_factory=dict)
+    delayed: tuple[Delayed, ...] = ()  # what they stand for
+    late: dict[sympy.Symbol, Delayed] = field(default_factory=dict)
     next: dict[sympy.Symbol, Law | sympy.Expr] = field(default_factory=dict)  # see `maps.py`
     scope: Scope = field(default_factory=dict)  # what the study's names mean
     structure: Structure | None = None  # that the equations came from
@@ -138,12 +138,12 @@ class Model:
         return len(self.states) - self.hidden
 
     @property
-    def recalled(self) -> tuple[Late, ...]:
+    def recalled(self) -> tuple[Delayed, ...]:
         """The delays that are read from a history. Each is one of the last states."""
         return self.delayed if self.stepping.keeps_history else ()
 
     @property
-    def ladders(self) -> tuple[Late, ...]:
+    def ladders(self) -> tuple[Delayed, ...]:
         """The delays that pass through Padé's approximant instead."""
         return () if self.stepping.keeps_history else self.delayed
 
@@ -157,7 +157,7 @@ class Model:
 
     @property
     def has_moving_breaks(self) -> bool:
-        """Whether each parameter set needs a timetable of its own."""
+        """Whether each parameter set needs a time grid of its own."""
         return any(late.lag.has(*self.varying) for late in self.late.values())
 
     @cached_property

@@ -33,7 +33,7 @@ def build_events(
             with located(f"{place}.set.{name}"):
                 changes[_state(name, states)] = parse_formula(text, names)
         with located(f"{place}.{'at' if table.when is None else 'when'}"):
-            own = _occasions(table, changes, scope, parameters)
+            own = _with_triggers(table, changes, scope, parameters)
             if settings.code and any(event.condition is not None for event in own):
                 raise InputError(
                     "the moment of such an event can be found only from formulas; write [model.drift], or "
@@ -84,7 +84,7 @@ def in_turns(events: tuple[Event, ...], counts: Mapping[str, int]) -> tuple[Even
     return tuple(repeated)
 
 
-def _occasions(
+def _with_triggers(
     table: EventSettings, changes: dict[sympy.Symbol, sympy.Expr], scope: Scope, parameters: Parameters
 ) -> list[Event]:
     if table.when is not None:
@@ -101,7 +101,7 @@ def _occasions(
     ]
     if len(set(times)) < len(times):
         raise InputError("a time stands twice; give it once, or write a second event")
-    # No timetable can hold a time that depends on a parameter, so that is found like any condition's.
+    # No time grid can hold a time that depends on a parameter, so that is found like any condition's.
     listed = tuple(sorted(float(time) for time in times if time.is_number))
     found = [Event(changes, TIME - time) for time in times if not time.is_number]
     return [Event(changes, times=listed), *found] if listed else found

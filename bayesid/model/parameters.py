@@ -61,9 +61,9 @@ class Parameters:
         try:
             order = list(TopologicalSorter(uses).static_order())
         except CycleError as error:
-            circle = error.args[1]
+            cycle = error.args[1]
             raise InputError(
-                f"parameters.{circle[0]}: its prior depends on itself ({' → '.join(circle)})"
+                f"parameters.{cycle[0]}: its prior depends on itself ({' → '.join(cycle)})"
             ) from None
         priors: dict[str, Prior] = {}
         sample: dict[str, Array] = {}
@@ -188,7 +188,11 @@ class Parameters:
     ) -> Array:
         for name, prior in self.parents_first.items():
             if name in names:
-                how = prior.or_zero if isinstance(prior, TermPrior) and not covering else prior.from_normal
+                how = (
+                    prior.from_true_prior
+                    if isinstance(prior, TermPrior) and not covering
+                    else prior.from_normal
+                )
                 given[name] = how(normal[..., names.index(name)], given)
         return np.stack(np.broadcast_arrays(*(given[name] for name in names)), -1) if names else normal
 
@@ -220,12 +224,16 @@ class Parameters:
     @cached_property
     def typical(self) -> Array:
         """All parameters, with each unknown at its prior's median."""
-        return self.alone.vector(np.array([prior.landmarks[1] for prior in self.alone.priors.values()]))
+        return self.alone.vector(
+            np.array([prior.central_quantiles[1] for prior in self.alone.priors.values()])
+        )
 
     @cached_property
     def prior_shape(self) -> tuple[Array, Array]:
         """The centre and the width of each prior, as positions."""
-        low, centre, high = self.positions(np.transpose([prior.landmarks for prior in self.priors.values()]))
+        low, centre, high = self.positions(
+            np.transpose([prior.central_quantiles for prior in self.priors.values()])
+        )
         return centre, np.abs(high - low) / 2
 
     def describe(self, position: Array) -> str:

@@ -109,9 +109,9 @@ class Prior:
         """From a list of one array of positions: their values, log-densities and log-Jacobians."""
         position, zero = sympy.Symbol("position"), sympy.S.Zero
         value = self.value(position)
-        slope = value.diff(position)
+        jacobian = value.diff(position)
         density = self.law.log_density(value) - math.log(self._mass) if self.is_plain else zero
-        return numeric([value, density, log(fabs(slope)) if slope != 1 else zero], [position])
+        return numeric([value, density, log(fabs(jacobian)) if jacobian != 1 else zero], [position])
 
     @np.errstate(all="ignore")
     def from_normal(self, normal: Array, given: Given) -> Array:
@@ -124,7 +124,7 @@ class Prior:
         return self.from_normal(stream(0, name).permutation(SAMPLE_NORMALS), self._sample)
 
     @cached_property
-    def landmarks(self) -> Array:
+    def central_quantiles(self) -> Array:
         """Its 16% point, its median and its 84% point."""
         if self.is_plain:
             return self.from_normal(np.array([-1.0, 0.0, 1.0]), {})
@@ -145,7 +145,9 @@ class Prior:
     def position_per_unit(self) -> float:
         """The slope of position against value, at the median."""
         value = sympy.Dummy()
-        return abs(float(numeric([self.position(value).diff(value)], [value])(self.landmarks[1:2])[0]))
+        return abs(
+            float(numeric([self.position(value).diff(value)], [value])(self.central_quantiles[1:2])[0])
+        )
 
 
 class TermPrior(Prior):
@@ -188,7 +190,7 @@ class TermPrior(Prior):
         own = _within_its_half(normal)
         return np.where(normal < 0, self.slab.from_normal(own, given), self._about_zero(own))
 
-    def or_zero(self, normal: Array, given: Given) -> Array:
+    def from_true_prior(self, normal: Array, given: Given) -> Array:
         """Draws from the true prior."""
         return np.where(normal < 0, self.from_normal(normal, given), 0.0)
 

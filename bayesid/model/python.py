@@ -15,7 +15,7 @@ from bayesid.core.messages import log
 from bayesid.core.settings import PythonSettings
 from bayesid.model.code import Code, ModelFunction
 from bayesid.model.python_files import Loaded, loading_afresh
-from bayesid.model.python_values import Walk, checksums
+from bayesid.model.python_values import DependencyWalk, checksums
 
 
 def load(table: PythonSettings, folder: Path) -> Code:
@@ -108,7 +108,7 @@ def _load(path: Path, file: str, name: str) -> tuple[Callable[..., Any], Loaded]
         functions = [key for key, value in namespace.items() if callable(value)]
         if name not in functions:
             raise InputError(f"{file} has no function '{name}'; {nearest(name, functions)}")
-        deque(Walk(namespace[name]), 0)  # which carries out the imports that it would put off
+        deque(DependencyWalk(namespace[name]), 0)  # which carries out the imports that it would put off
     return namespace[name], loaded
 
 

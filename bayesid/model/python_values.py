@@ -28,7 +28,7 @@ TAKE_ANY_ATTRIBUTE = {"getattr", "attrgetter", "vars", "__dict__", "asdict", "as
 def checksums(function: Any) -> dict[str, str]:
     """By name. They are the same in any process and any folder."""
     digests: dict[str, Any] = defaultdict(hashlib.sha256)
-    for name, content in Walk(function):
+    for name, content in DependencyWalk(function):
         digests[".".join(name[:DEPTH]) or "the function"].update(_as_bytes(content))
     return {name: digest.hexdigest()[:16] for name, digest in digests.items()}
 
@@ -42,7 +42,7 @@ def _as_bytes(content: Any) -> bytes:
     return repr(content).encode()
 
 
-class Walk:
+class DependencyWalk:
     """Gives every plain value, array and file that a function reaches, and carries out the imports in its body.
 
     A library's functions and classes count by their names. Of the user's modules, classes and objects, those

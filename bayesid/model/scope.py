@@ -9,9 +9,12 @@ from bayesid.core.errors import InputError, located
 from bayesid.core.settings import Formula
 from bayesid.model.notation.formula import NAME, Scope, names_in, parse_formula
 
+# The names that a study may not take, each with what has it.
+RESERVED = {"t": "the time", "chain": "an axis of the results", "draw": "an axis of the results"}
+
 
 def check_names(tables: Mapping[str, list[str]]) -> None:
-    owner = {"t": "the time", "chain": "an axis of the results", "draw": "an axis of the results"}
+    owner = dict(RESERVED)
     for table, names in tables.items():
         for name in names:
             if not NAME.fullmatch(name):
@@ -30,8 +33,8 @@ def written_out(formulas: Mapping[str, tuple[str, Formula]], outer: Scope) -> di
     try:
         order = list(TopologicalSorter(uses).static_order())
     except CycleError as error:
-        circle = error.args[1]
-        raise InputError(f"{formulas[circle[0]][0]} depends on itself ({' → '.join(circle)})") from None
+        cycle = error.args[1]
+        raise InputError(f"{formulas[cycle[0]][0]} depends on itself ({' → '.join(cycle)})") from None
     for name in order:
         place, text = formulas[name]
         with located(place):

@@ -93,7 +93,7 @@ class Structure:
             raise InputError(
                 f"model.structure.influence has {len(influence)} entries; give {n}, one for each freedom"
             )
-        pushes = [
+        products = [
             (matrices.entries(matrix, n), values)
             for matrix, values in (
                 (inverse, forces),
@@ -101,15 +101,20 @@ class Structure:
                 (matrices.product(inverse, self.damping), [-x for x in v]),
             )
         ]
-        felt = [
+        absolute = [
             sympy.Add(
-                *(rows[i][j] * x for rows, values in pushes for j, x in enumerate(values) if rows[i][j] != 0)
+                *(
+                    rows[i][j] * x
+                    for rows, values in products
+                    for j, x in enumerate(values)
+                    if rows[i][j] != 0
+                )
             )
             for i in range(n)
         ]
-        rates = [one - constant(share) * ground for one, share in zip(felt, influence, strict=True)]
+        rates = [one - constant(share) * ground for one, share in zip(absolute, influence, strict=True)]
         return dict(zip(map(str, [*q, *v]), [*v, *rates], strict=True)), dict(
-            zip(map(str, a), felt, strict=True)
+            zip(map(str, a), absolute, strict=True)
         )
 
     def noise(self, settings: StructureSettings, scope: Scope) -> dict[tuple[str, str], sympy.Expr]:
@@ -158,10 +163,10 @@ class Structure:
             whitener = axes / np.sqrt(np.abs(masses) + 1e-300)[:, None]
             squares, shapes = np.linalg.eigh(whitener.swapaxes(1, 2) @ stiffness @ whitener)
             squares = np.where(np.abs(squares) < 1e-12 * squares[:, -1:], 0.0, squares)  # it is free to move
-            turns, shapes = np.sqrt(squares[:, : self.modes]), whitener @ shapes[..., : self.modes]
+            omegas, shapes = np.sqrt(squares[:, : self.modes]), whitener @ shapes[..., : self.modes]
             found[:, first : first + SETS_AT_ONCE] = (
-                turns / (2 * np.pi),
-                (shapes * (damping @ shapes)).sum(axis=1) / (2 * turns),
+                omegas / (2 * np.pi),
+                (shapes * (damping @ shapes)).sum(axis=1) / (2 * omegas),
             )
         return {
             f"{name}{mode + 1}": values[copies.ravel(), mode]

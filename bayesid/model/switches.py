@@ -62,10 +62,10 @@ def has_breaks(model: Model) -> bool:
 
 
 def is_rough(model: Model) -> bool:
-    return bool(_unforeseen(model, ROUGH))
+    return bool(_unscheduled(model, ROUGH))
 
 
-def _unforeseen(model: Model, kinds: tuple[type, ...]) -> list[sympy.Expr]:
+def _unscheduled(model: Model, kinds: tuple[type, ...]) -> list[sympy.Expr]:
     """The drift's switches and pulses that come at moments which no timetable can hold."""
     found = [*switches(model.drift, kinds), *in_time(model, peaks(model.drift))]
     return [s for s in found if s.has(*model.states) or (s.has(*model.varying) and s.has(*model.clock))]
@@ -81,13 +81,15 @@ def blurring_rates(model: Model) -> list[sympy.Expr]:
     """Noise blurs a jump, so that fixed steps can follow it, over times in which it moves the switch further
     than the jump does. These are the reciprocals of those times, and infinite where no noise acts on a switch.
     """
-    jumps, rates = _unforeseen(model, JUMPS), []
-    for switch in _unforeseen(model, ROUGH):
-        slopes = sympy.Matrix([[switch.diff(x) for x in model.states]])
-        intensity = sum(entry**2 for entry in slopes * sympy.Matrix(model.diffusion)) if model.sources else 0
+    jumps, rates = _unscheduled(model, JUMPS), []
+    for switch in _unscheduled(model, ROUGH):
+        gradient = sympy.Matrix([[switch.diff(x) for x in model.states]])
+        intensity = (
+            sum(entry**2 for entry in gradient * sympy.Matrix(model.diffusion)) if model.sources else 0
+        )
         if model.sources and switch.has(*model.states) and switch not in jumps:
             continue  # a corner costs no more than the kicks' own error
-        rate = slopes.dot(model.drift)
+        rate = gradient.dot(model.drift)
         calls = [call for call in rate.atoms(*JUMPS) if switch_of(call)[0] == switch]
         above, below = (
             rate.xreplace({call: on_side(call, sympy.S(side)) for call in calls}) for side in (1, -1)

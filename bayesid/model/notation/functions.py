@@ -123,7 +123,7 @@ class lgamma(sympy.Function):
 
 
 class count_at(sympy.Function):
-    """The least count whose cumulative probability reaches a share. See `kernels/special.py`."""
+    """The least count whose cumulative probability reaches a share. See `compiler/special.py`."""
 
 
 # Those of scipy.special that the distributions need.
