@@ -56,9 +56,8 @@ def claim(path: Path, overwrite: bool) -> None:
 
 
 def _sync(path: Path) -> None:
-    descriptor = os.open(
-        path, os.O_RDONLY if path.is_dir() else os.O_RDWR
-    )  # Windows syncs only what it may write
+    # Windows syncs only what it may write.
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
     try:
         os.fsync(descriptor)
     finally:

@@ -7,13 +7,26 @@ import logging
 import math
 import sys
 import time
+from dataclasses import dataclass
 from types import TracebackType
 from typing import Any, Self
 
 log = logging.getLogger("bayesid")
 
-REDRAW_SECONDS = 0.1
-FIRST_LINE_SECONDS, LONGEST_SILENCE = 5.0, 300.0
+
+@dataclass(frozen=True)
+class ProgressPolicy:
+    """When progress is shown. All times are in seconds."""
+
+    # Between redraws of a terminal's bar: often enough to look smooth, and seldom enough to cost nothing.
+    redraw: float = 0.1
+    # Before the first line in a log, so that quick work writes none.
+    first_line: float = 5.0
+    # The gap between a log's lines doubles up to this, so that a long job still shows that it is alive.
+    longest_silence: float = 300.0
+
+
+PROGRESS = ProgressPolicy()
 
 
 class _StandardError(logging.Handler):
@@ -40,7 +53,7 @@ class Progress:
         self.label, self.total, self._first = label, total, done
         self._began = time.monotonic()
         self._bar: Any = None
-        self._due = FIRST_LINE_SECONDS if shown else math.inf
+        self._due = PROGRESS.first_line if shown else math.inf
         if shown and log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
             from rich import console, progress
 
@@ -73,7 +86,7 @@ class Progress:
         text = f"{self.label}: {done / self.total:.0%}, {duration(left)} left"
         if self._bar:
             self._bar.update(self._task, completed=done, description=text, refresh=True)
-            self._due = elapsed + REDRAW_SECONDS
+            self._due = elapsed + PROGRESS.redraw
         else:
             log.info(text)
-            self._due = elapsed + min(elapsed, LONGEST_SILENCE)
+            self._due = elapsed + min(elapsed, PROGRESS.longest_silence)

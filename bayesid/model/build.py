@@ -1,6 +1,6 @@
 """From a study's [model] tables to a `Model`, with every formula checked."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import sympy
@@ -21,8 +21,18 @@ from bayesid.model.scope import check_names, written_out
 from bayesid.model.stepping import Stepping
 from bayesid.model.structure import Structure, freedoms, names_of
 
-MAX_STATES = 500
-MAX_FORMULA_STATES = 100
+
+@dataclass(frozen=True)
+class StateLimits:
+    """The most states that a study may give a model."""
+
+    # Where the dynamics are code. A filter's covariance still grows as the square of the states.
+    with_code: int = 500
+    # Formulas are also differentiated and compiled, so they are allowed fewer.
+    with_formulas: int = 100
+
+
+STATE_LIMITS = StateLimits()
 
 
 def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -> Model:
@@ -105,10 +115,10 @@ def _state_names(settings: ModelSettings, moving: list[str]) -> list[str]:
             "[model.structure] may stand for the first, or beside it"
         )
     names = list(settings.initial) if settings.code else [*moving, *settings.drift, *settings.next]
-    if not 0 < len(names) <= (MAX_STATES if settings.code else MAX_FORMULA_STATES):
+    if not 0 < len(names) <= (STATE_LIMITS.with_code if settings.code else STATE_LIMITS.with_formulas):
         raise InputError(
-            f"the model has {len(names)} states; the limits are {MAX_FORMULA_STATES} as formulas and "
-            f"{MAX_STATES} with [model.python]"
+            f"the model has {len(names)} states; the limits are {STATE_LIMITS.with_formulas} as formulas and "
+            f"{STATE_LIMITS.with_code} with [model.python]"
         )
     for table in ("initial", "diffusion"):
         for name in getattr(settings, table):

@@ -40,9 +40,8 @@ class Code:
     takes_step: bool = False
     table: str = ""  # the study's key, such as "model.python"
     states: int = 0  # it moves the first so many; delays and unknowns may add further ones
-    arguments: dict[str, sympy.Expr] = field(
-        default_factory=dict
-    )  # the parameters, inputs and definitions in `p`
+    # The parameters, inputs and definitions in `p`.
+    arguments: dict[str, sympy.Expr] = field(default_factory=dict)
 
 
 def first_change(before: Mapping[str, str], now: Mapping[str, str]) -> str:

@@ -23,7 +23,8 @@ from bayesid.model.notation.functions import delay, either, fabs, maximum
 from bayesid.model.notation.printing import value_of
 from bayesid.model.parameters import Parameters
 
-FIRST_PADE_ORDER, MOST_STATES = 12, 200
+FIRST_PADE_ORDER = 12  # before any halving of the steps; it is also the number of states in a ladder
+MOST_STATES = 200  # of a model with its ladders
 
 
 def check_delays(model: Model, parameters: Parameters) -> None:

@@ -18,8 +18,8 @@ from bayesid.model.notation.formula import Scope, constant, parse_formula
 from bayesid.model.notation.printing import numeric
 from bayesid.model.parameters import Parameters
 
-MOST_FREEDOMS = 50
-SETS_AT_ONCE = 256
+MOST_FREEDOMS = 50  # each has two states, so this is the limit on states with formulas
+SETS_AT_ONCE = 256  # parameter sets in one modal analysis, which bounds its memory
 KEYS = ("mass", "stiffness", "damping")
 
 

@@ -14,7 +14,7 @@ from bayesid.samplers.proposals import MoveContext
 from bayesid.samplers.tuning import Tuning
 from bayesid.samplers.walkers import Target, fresh_seeds, log_density
 
-START_TRIES = 200
+START_TRIES = 200  # draws from the mixture for each walker, before a chain gives up
 
 
 def advance(

@@ -12,9 +12,22 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.samplers.mixture import Mixture
 
-ITERATIONS, SHORTLISTED_AFTER = 9, 3
-PENALTY = 2.0  # log-likelihood for each parameter
-SLIGHT = 0.2  # a point with less of a share in a part is left out of it, where it could only be an outlier
+
+@dataclass(frozen=True)
+class SplitPolicy:
+    """The thresholds by which one Gaussian is split in two."""
+
+    # EM iterations for each split. A proposal needs only a rough fit.
+    iterations: int = 9
+    # After this iteration only the best of the first guesses goes on, which saves the cost of the others.
+    shortlisted_after: int = 3
+    # The log-likelihood that a split must gain for each parameter that it adds. It is twice Akaike's.
+    penalty: float = 2.0
+    # A point with a smaller responsibility is left out of a part, where it could only be an outlier.
+    least_responsibility: float = 0.2
+
+
+SPLIT = SplitPolicy()
 
 
 def fewest_points(dimension: int) -> int:
@@ -54,9 +67,10 @@ def fit_mixture(
         if part.gain <= 0 and insist:
             part.gain, shares = _halve(part.cloud, ess)
         if part.gain > 0 or (insist and len(shares)):
+            least = SPLIT.least_responsibility
             part.parts = [
                 _Part(part.cloud[:, own > 0], (part.counts * own)[own > 0])
-                for own in ((shares - SLIGHT) / (1 - 2 * SLIGHT)).clip(0, 1)
+                for own in ((shares - least) / (1 - 2 * least)).clip(0, 1)
             ]
             waiting, leaves = waiting + part.parts, leaves + 1
     done = [
@@ -74,7 +88,7 @@ def _reassign_points(whole: _Part, weights: Array, means: Array, covariances: Ar
     """One step of expectation–maximisation over all parts, since an early cut leaves points on the wrong side."""
     parts = _log_gaussians(whole.cloud, weights, means, covariances)
     shares = np.exp(parts - parts.max(axis=0))
-    shares *= shares > SLIGHT / 2
+    shares *= shares > SPLIT.least_responsibility / 2
     for index, own in enumerate(shares / shares.sum(axis=0)):
         cloud, counts, own = whole.cloud[:, own > 0], whole.counts[own > 0], own[own > 0]
         if (ess := np.minimum(counts, 1.0) * own).sum() >= fewest_points(len(cloud)):
@@ -94,7 +108,7 @@ def _log_width(cloud: Array, counts: Array) -> Array:
 
 
 def _penalty(dimension: int) -> float:
-    return PENALTY * (dimension + 1) * (dimension + 2) / 2 + 3
+    return SPLIT.penalty * (dimension + 1) * (dimension + 2) / 2 + 3
 
 
 def _halve(cloud: Array, counts: Array) -> tuple[float, Array]:
@@ -129,11 +143,11 @@ def _split(cloud: Array, counts: Array) -> tuple[float, Array]:
     white = np.linalg.inv(root) @ (cloud - mean[:, None])
     sides = _first_guesses(white, counts / total, root)
     shares = np.stack([sides, ~sides], axis=1).astype(float)  # guesses × 2 × points
-    for iteration in range(ITERATIONS):
+    for iteration in range(SPLIT.iterations):
         parts = _log_parts(white, (shares * counts).reshape(-1, len(counts))).reshape(shares.shape)
         shares[:, 0] = 1 / (1 + np.exp(parts[:, 1] - parts[:, 0]))
         shares[:, 1] = 1 - shares[:, 0]
-        if iteration in (SHORTLISTED_AFTER, ITERATIONS - 1):
+        if iteration in (SPLIT.shortlisted_after, SPLIT.iterations - 1):
             gains = (np.logaddexp(parts[:, 0], parts[:, 1]) + (white**2).sum(axis=0) / 2) @ counts
             sound = ((shares @ counts).min(axis=1) >= fewest_points(d)) & np.isfinite(gains)
             if not sound.any():

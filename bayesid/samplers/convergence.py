@@ -24,6 +24,8 @@ class ConvergencePolicy:
     least_ess: int = 400
     # A chain that spends more than this share of its draws at one point is stuck, since that point sways its moments.
     stuck_share: float = 0.2
+    # A stay of up to this many draws is never called stuck, since a short chain may have one by chance.
+    longest_harmless_stay: int = 100
     # An inclusion probability with a smaller standard error is known well enough to call its term surely rare.
     precise_inclusion_se: float = 0.015
     # A failed likelihood rejects its proposal, so more than this share of them may cut off part of the posterior.
@@ -99,7 +101,8 @@ def convergence_findings(parameters: Mapping[str, Mapping[str, float]], accepted
         )
         findings.append(Finding("convergence", PROBLEM, statement, "raise sampler.draws", {"ess": fewest}))
     stays = [int(np.diff(np.flatnonzero(np.concatenate([[True], row, [True]]))).max()) for row in accepted]
-    if stuck := sum(stay > max(CONVERGENCE.stuck_share * accepted.shape[1], 100) for stay in stays):
+    limit = max(CONVERGENCE.stuck_share * accepted.shape[1], CONVERGENCE.longest_harmless_stay)
+    if stuck := sum(stay > limit for stay in stays):
         statement = f"{stuck} of the chains stuck at one point, for up to {max(stays)} draws"
         remedy = "raise filter.members if the likelihood is noisy, or else sampler.warmup"
         findings.append(Finding("convergence", PROBLEM, statement, remedy, {"longest_stay": max(stays)}))

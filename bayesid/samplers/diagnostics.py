@@ -15,7 +15,7 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 
-FEWEST_DRAWS = 4
+FEWEST_DRAWS = 4  # in a chain, for ArviZ to give an R-hat or an ESS
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from bayesid.samplers.proposals import MoveContext
 from bayesid.samplers.tuning import Tuning
 from bayesid.samplers.walkers import fresh_seeds, log_density
 
-DIFFERENTIAL_SHARE = 0.8  # the rest are stretch moves
+DIFFERENTIAL_SHARE = 0.8  # of the steps are differential evolution; the rest are stretch moves
 
 
 @functools.cache

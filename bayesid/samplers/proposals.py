@@ -6,6 +6,7 @@ covariance as their metric. So they follow a ridge round its bends, and fit each
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -17,10 +18,38 @@ from bayesid.samplers.mixture import Mixture, log_sum
 from bayesid.samplers.terms import ConditionalMixture, TermMixture
 from bayesid.samplers.walkers import Target
 
-MOST_LEAPFROG_STEPS = 48
+OPTIMAL_WALK = 2.38  # over √d, the random walk's best step for a Gaussian target, in its sds
 SHORT_PCN = 0.5  # a scale below which the mixture fits badly
-PAIRED_SHARE, SLAB_SHARE = 0.3, 0.3  # of the toggles; of the new values, which come from their prior
 DIFFERENCE_STEP = 1e-3  # of the differences for a gradient, in sds
+
+
+@dataclass(frozen=True)
+class TrajectoryPolicy:
+    """How long an HMC trajectory is."""
+
+    # Its longest integration time, in the metric's sds. It is over a quarter turn of a Gaussian's orbit, π / 2,
+    # which would give an independent draw.
+    length: float = 2.5
+    # Each leapfrog step costs a gradient, so this bounds a move's cost where the step size is tuned very small.
+    most_steps: int = 48
+
+
+TRAJECTORY = TrajectoryPolicy()
+
+
+@dataclass(frozen=True)
+class BirthDeathPolicy:
+    """How a birth or death chooses its terms and their values."""
+
+    # The share of moves that change two terms, so that one can take the place of another.
+    paired_share: float = 0.3
+    # Added to each pair's squared correlation, so that any pair can be chosen.
+    least_similarity: float = 0.01
+    # The share of new values that come from their prior, which covers the places that the mixture misses.
+    slab_share: float = 0.3
+
+
+BIRTH_DEATH = BirthDeathPolicy()
 
 
 class Move(StrEnum):
@@ -49,13 +78,18 @@ def random_walk(current: Array, scale: float, context: MoveContext) -> Proposal:
     """The random walk, shaped as the heaviest component. A scale of one is the best for a Gaussian target."""
     mixture, random = context.mixture, context.random
     steps = random.standard_normal(current.shape) @ mixture.factors[mixture.heaviest].T
-    return current + scale * 2.38 / math.sqrt(mixture.dimension) * steps, 0.0
+    return current + scale * OPTIMAL_WALK / math.sqrt(mixture.dimension) * steps, 0.0
 
 
 def uniform_walk(current: Array, scale: float, context: MoveContext) -> Proposal:
     """The random walk of Khalil et al. 2015, uniform in a cube."""
     mixture, random = context.mixture, context.random
-    side = scale * 2.38 / math.sqrt(mixture.dimension) * mixture.factors[mixture.heaviest].diagonal().min()
+    side = (
+        scale
+        * OPTIMAL_WALK
+        / math.sqrt(mixture.dimension)
+        * mixture.factors[mixture.heaviest].diagonal().min()
+    )
     return current + side * random.uniform(-2, 2, current.shape), 0.0
 
 
@@ -95,10 +129,11 @@ def birth_or_death(current: Array, scale: float, context: MoveContext) -> Propos
     """
     mixture, random = context.mixture, context.random
     assert isinstance(mixture, TermMixture)
-    similarity = mixture.correlations[mixture.heaviest].ravel() ** 2 + 0.01
+    similarity = mixture.correlations[mixture.heaviest].ravel() ** 2 + BIRTH_DEATH.least_similarity
     pair = divmod(random.choice(len(similarity), p=similarity / similarity.sum()), len(mixture.terms))
-    terms = pair if random.random() < PAIRED_SHARE else [random.integers(len(mixture.terms))]
+    terms = pair if random.random() < BIRTH_DEATH.paired_share else [random.integers(len(mixture.terms))]
     own, proposed, log_ratio = mixture.draw_components(random, len(current)), current, np.zeros(len(current))
+    slab_share = BIRTH_DEATH.slab_share
     for term in terms:
         axis, is_out = mixture.terms[term], proposed[:, mixture.terms] == 0
         was_out, is_out[:, term] = is_out[:, term].copy(), False
@@ -110,12 +145,12 @@ def birth_or_death(current: Array, scale: float, context: MoveContext) -> Propos
         slab, sd = context.target.parameters.slab(int(term)), np.sqrt(np.abs(line[:, axis]))
         normal = random.standard_normal(len(current))
         new = np.where(
-            random.random(len(current)) < SLAB_SHARE, slab.from_normal(normal, {}), centre + sd * normal
+            random.random(len(current)) < slab_share, slab.from_normal(normal, {}), centre + sd * normal
         )
         value = np.where(was_out, new, proposed[:, axis])
-        near = math.log(1 - SLAB_SHARE) - ((value - centre) / sd) ** 2 / 2 - np.log(sd) - LOG_ROOT_TWO_PI
+        near = math.log(1 - slab_share) - ((value - centre) / sd) ** 2 / 2 - np.log(sd) - LOG_ROOT_TWO_PI
         log_ratio += np.where(was_out, -1, 1) * np.logaddexp(
-            near, math.log(SLAB_SHARE) + slab.log_density(value, {})
+            near, math.log(slab_share) + slab.log_density(value, {})
         )
         proposed = proposed + line / line[:, axis, None] * np.where(was_out, value, -value)[:, None]
     return proposed, log_ratio
@@ -131,7 +166,7 @@ def ridge_walk(current: Array, scale: float, context: MoveContext) -> Proposal:
     assert straight
     members, logged, values = straight["members"], straight["logged"], parameters.values(current)
     steps = context.random.standard_normal((len(current), len(members))) @ np.transpose(straight["factor"])
-    steps *= scale * 2.38 / math.sqrt(len(members))
+    steps *= scale * OPTIMAL_WALK / math.sqrt(len(members))
     values[:, members] = np.where(logged, values[:, members] * np.exp(steps), values[:, members] + steps)
     proposed = current.copy()
     proposed[:, members] = parameters.positions(values)[:, members]
@@ -165,7 +200,7 @@ def hmc(current: Array, scale: float, context: MoveContext) -> Proposal:
 
 def leapfrog_steps(scale: float) -> int:
     """The most in one trajectory: a little over a quarter turn of a Gaussian's orbit."""
-    return min(math.ceil(2.5 / scale), MOST_LEAPFROG_STEPS)
+    return min(math.ceil(TRAJECTORY.length / scale), TRAJECTORY.most_steps)
 
 
 def _choose_components(

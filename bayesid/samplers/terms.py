@@ -6,6 +6,7 @@ terms before it (Schäfer and Chopin 2013).
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,20 @@ from bayesid.core.arrays import Array
 from bayesid.core.streams import stream
 from bayesid.samplers.mixture import Mixture, log_sum
 
-RAREST = 0.004  # the least chance that a draw has of a term, or of its absence
-RIDGE, PSEUDO_DRAWS = 0.5, 2000
+
+@dataclass(frozen=True)
+class InclusionPolicy:
+    """How the proposal's probabilities of including each term are fitted."""
+
+    # The least probability of a term, or of its absence, so that every equation can be proposed.
+    least_probability: float = 0.004
+    # Scales the ridge penalty of the logistic regressions, which keeps them finite where the draws separate.
+    ridge: float = 0.5
+    # So many draws from the present fit stand for it in a refit, and share the weight that it is given.
+    pseudo_draws: int = 2000
+
+
+INCLUSION = InclusionPolicy()
 
 
 class ConditionalMixture:
@@ -100,26 +113,32 @@ class TermMixture(Mixture):
         owners = conditional.log_parts(conditional.squared_distances(points)).argmax(axis=0)
         values = self.means[owners] + self.coloured(owners, random.standard_normal(points.shape))
         whole = self._refit(owners, points + conditional.mean_shift(owners, values), counts, inertia)
-        is_in = np.concatenate([~conditional.is_out, self._draw_terms(random, PSEUDO_DRAWS)])
+        pseudo_draws = INCLUSION.pseudo_draws
+        is_in = np.concatenate([~conditional.is_out, self._draw_terms(random, pseudo_draws)])
         logits = _logistic_chain(
-            is_in, np.concatenate([counts, np.full(PSEUDO_DRAWS, inertia / PSEUDO_DRAWS)])
+            is_in, np.concatenate([counts, np.full(pseudo_draws, inertia / pseudo_draws)])
         )
         return TermMixture(whole.weights, whole.means, whole.covariances, self.terms, logits)
 
     def _chances(self, is_in: Array) -> Array:
         logits = np.einsum("pj,ij->pi", 2.0 * is_in - 1, np.tril(self.logits, -1)) + self.logits.diagonal()
-        return RAREST + (1 - 2 * RAREST) * expit(logits)
+        return _inclusion_probability(logits)
 
     def _draw_terms(self, random: np.random.Generator, count: int) -> Array:
         signs = np.ones((len(self.terms), count))
         for term, shares in enumerate(random.random(signs.shape)):
             logits = np.einsum("j,jp->p", self.logits[term, : term + 1], signs[: term + 1])
-            signs[term] = np.where(shares < RAREST + (1 - 2 * RAREST) * expit(logits), 1.0, -1.0)
+            signs[term] = np.where(shares < _inclusion_probability(logits), 1.0, -1.0)
         return signs.T > 0
 
 
 def mixture_from_tree(tree: dict[str, Any]) -> Mixture:
     return TermMixture(**tree) if "terms" in tree else Mixture(**tree)
+
+
+def _inclusion_probability(logits: Array) -> Array:
+    """The logistic function, kept away from zero and one."""
+    return INCLUSION.least_probability + (1 - 2 * INCLUSION.least_probability) * expit(logits)
 
 
 def _logistic_chain(is_in: Array, counts: Array) -> Array:
@@ -128,7 +147,7 @@ def _logistic_chain(is_in: Array, counts: Array) -> Array:
     means = counts @ signs / counts.sum()
     for term in range(len(logits)):
         design = np.column_stack([signs[:, :term] - means[:term], np.ones(len(signs))])
-        ridge, found = np.diag([*[4 * RIDGE] * term, RIDGE / 10]), np.zeros(term + 1)
+        ridge, found = np.diag([*[4 * INCLUSION.ridge] * term, INCLUSION.ridge / 10]), np.zeros(term + 1)
         for _ in range(10):
             chances = expit(design @ found)
             information = (design.T * (counts * chances * (1 - chances))) @ design + ridge

@@ -33,6 +33,8 @@ class WarmUpPolicy:
     first_jump_share: float = 0.5
     # Above this share, nearly every round is an independence move, and it is cheaper to batch several with a move.
     high_independence_share: float = 0.75
+    # The least share of independence moves that are not useless, so that a chain can still cross the posterior.
+    least_independence_share: float = 0.1
     # The largest share of independence moves. The random walk stays, for the places that the mixture fits badly.
     most_independence_share: float = 0.85
     # Independence moves that are accepted less often than this waste likelihoods.
@@ -44,6 +46,8 @@ class WarmUpPolicy:
     longest_autocorrelation: float = 3.5
     # It is longer with HMC, since those moves are expensive, and the longest of many estimates errs upwards.
     longest_autocorrelation_with_hmc: float = 5.0
+    # Thinning is halved if the autocorrelation is this many times below its limit. Over two, so it stays halved.
+    thinning_slack: float = 2.5
     # How many times its guessed cost HMC may take: the most leapfrog steps, over those of an untuned trajectory.
     most_hmc_overrun: int = 7
 
@@ -144,13 +148,16 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
         tuning = replace(tuning, thin=min(thin, tuning.most_thin))
         if not last and _wants_hmc(tuning, thin, log_scales):  # they need a window to be tuned in
             tuning = tuning.with_hmc()
-    elif autocorrelation < longest / 2.5:
+    elif autocorrelation < longest / WARM_UP.thinning_slack:
         tuning = replace(tuning, thin=max(tuning.thin // 2, tuning.least_thin))
     if tuning.jump_share and draws["jumped"].any():
         # An accepted independence move is an independent draw; the random walk needs about 3 d steps for one.
         walk_rate = 1 / (3 * tuning.mixture.dimension)
         share = (
-            min(max(rate / (rate + walk_rate), 0.1), WARM_UP.most_independence_share)
+            min(
+                max(rate / (rate + walk_rate), WARM_UP.least_independence_share),
+                WARM_UP.most_independence_share,
+            )
             if last
             else WARM_UP.first_jump_share
         )

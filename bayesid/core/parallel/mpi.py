@@ -19,7 +19,7 @@ from bayesid.core.parallel.launcher import (
     launcher,
 )
 
-LONGEST_SLEEP = 0.02
+LONGEST_SLEEP = 0.02  # seconds between polls, which bounds the delay in answering after a long wait
 LARGEST_PIECE = 2**30  # bytes; before MPI 4 a message's length is a C int
 _ASK_THE_LIBRARY = (
     "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.Get_library_version())"

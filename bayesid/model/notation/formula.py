@@ -13,6 +13,7 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import reduce
 
 import sympy
@@ -21,12 +22,26 @@ from bayesid.core.errors import InputError, nearest
 from bayesid.model.notation.functions import CALLABLE, lookup, power
 from bayesid.model.notation.printing import value_of
 
-MAX_CHARACTERS = 4000
-MAX_NESTING = 40
-MAX_OPERATIONS = 5000  # once named sub-expressions are written out
-MAX_DEPTH = 80  # likewise
+
+@dataclass(frozen=True)
+class FormulaLimits:
+    """The largest formula that is accepted, so that no study can make SymPy or the compiler hang."""
+
+    # Of its text, which bounds the work of parsing.
+    characters: int = 4000
+    # Of brackets, signs and powers, which keeps the parser within Python's limit on recursion.
+    nesting: int = 40
+    # Once named sub-expressions are written out, since each line of definitions can double the size.
+    operations: int = 5000
+    # Of the written-out tree, which SymPy walks by recursion.
+    depth: int = 80
+    # Of powers of powers, which a chain of squares doubles at every line.
+    compound_exponent: int = 65_536
+
+
+LIMITS = FormulaLimits()
+
 MAX_WHOLE_EXPONENT = 16  # larger ones go through exp and log
-MAX_COMPOUND_EXPONENT = 65_536  # of powers of powers, which a chain of squares doubles at every line
 
 NAME = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
@@ -68,9 +83,9 @@ def names_in(text: str | float) -> set[str]:
 
 
 def _tokens(text: str) -> list[str]:
-    if len(text) > MAX_CHARACTERS:
+    if len(text) > LIMITS.characters:
         raise InputError(
-            f"the formula has {len(text):,} characters and the limit is {MAX_CHARACTERS:,}; "
+            f"the formula has {len(text):,} characters and the limit is {LIMITS.characters:,}; "
             "name parts of it in [model.define], or use [model.python]"
         )
     return _TOKEN.findall(text.translate(_TYPESET))
@@ -104,14 +119,14 @@ class Parser:
     def formula(self) -> sympy.Expr:
         formula = self._sum()
         operations, depth = _size(formula, {})
-        if operations > MAX_OPERATIONS or depth > MAX_DEPTH:
+        if operations > LIMITS.operations or depth > LIMITS.depth:
             raise InputError(
-                f"written out, the formula passes the limit of {MAX_OPERATIONS:,} operations nested "
-                f"{MAX_DEPTH} deep; simplify it, or use [model.python]"
+                f"written out, the formula passes the limit of {LIMITS.operations:,} operations nested "
+                f"{LIMITS.depth} deep; simplify it, or use [model.python]"
             )
-        if _compound_exponent(formula) > MAX_COMPOUND_EXPONENT:
+        if _compound_exponent(formula) > LIMITS.compound_exponent:
             raise InputError(
-                f"written out, the formula has a power beyond {MAX_COMPOUND_EXPONENT:,}; "
+                f"written out, the formula has a power beyond {LIMITS.compound_exponent:,}; "
                 "look for definitions that each square the one before"
             )
         if formula.has(sympy.zoo, sympy.nan, sympy.I):
@@ -141,8 +156,8 @@ class Parser:
 
     def _signed(self) -> sympy.Expr:
         self.nesting += 1
-        if self.nesting > MAX_NESTING:
-            raise InputError(f"the formula is nested more than {MAX_NESTING} deep; simplify it")
+        if self.nesting > LIMITS.nesting:
+            raise InputError(f"the formula is nested more than {LIMITS.nesting} deep; simplify it")
         if operator := self.accept("+", "-"):
             result = self._signed() if operator == "+" else -self._signed()
         else:

@@ -17,7 +17,7 @@ from bayesid.model.notation.functions import CALLABLE, either, fabs, floor, step
 from bayesid.model.notation.printing import numeric
 
 TURN = 2 * math.pi
-MOST_COUNTS = 1000
+MOST_COUNTS = 1000  # in a table of a discrete law's quantiles
 AT_A_LIMIT = 1e-6  # of its size: a file may hold it as a float32, or with few digits
 
 
