@@ -84,12 +84,8 @@ def random_walk(current: Array, scale: float, context: MoveContext) -> Proposal:
 def uniform_walk(current: Array, scale: float, context: MoveContext) -> Proposal:
     """The random walk of Khalil et al. 2015, uniform in a cube."""
     mixture, random = context.mixture, context.random
-    side = (
-        scale
-        * OPTIMAL_WALK
-        / math.sqrt(mixture.dimension)
-        * mixture.factors[mixture.heaviest].diagonal().min()
-    )
+    least_sd = mixture.factors[mixture.heaviest].diagonal().min()
+    side = scale * OPTIMAL_WALK / math.sqrt(mixture.dimension) * least_sd
     return current + side * random.uniform(-2, 2, current.shape), 0.0
 
 
@@ -106,9 +102,8 @@ def pcn(current: Array, scale: float, context: MoveContext) -> Proposal:
     Unlike a walk's, its step need not shrink with the dimension, but only as the component fits badly.
     """
     mixture, random = context.mixture, context.random
-    conditional = (
-        mixture.conditional(current) if isinstance(mixture, TermMixture) else None
-    )  # terms that are out stay out
+    # Terms that are out stay out.
+    conditional = mixture.conditional(current) if isinstance(mixture, TermMixture) else None
     free = conditional or mixture
     own, squares, parts = _choose_components(current, free, random)
     size = min(scale, 1.0) * np.exp(-7 * random.random((len(current), 1)) ** 4)  # a few suit narrow places
@@ -170,9 +165,8 @@ def ridge_walk(current: Array, scale: float, context: MoveContext) -> Proposal:
     values[:, members] = np.where(logged, values[:, members] * np.exp(steps), values[:, members] + steps)
     proposed = current.copy()
     proposed[:, members] = parameters.positions(values)[:, members]
-    return proposed, parameters.log_jacobian(current) - parameters.log_jacobian(proposed) + steps[
-        :, logged
-    ].sum(axis=1)
+    log_ratio = parameters.log_jacobian(current) - parameters.log_jacobian(proposed)
+    return proposed, log_ratio + steps[:, logged].sum(axis=1)
 
 
 @np.errstate(all="ignore")
