@@ -9,19 +9,25 @@ _MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def memory_limit() -> float:
-    """In bytes."""
+    """The tightest memory limit of this process's control groups, in bytes, or infinity."""
     limits = _numbers("memory", ["memory.limit_in_bytes"], "memory.max")
     return min((limit for limit, *_ in limits), default=math.inf)
 
 
 def processor_quota() -> float:
-    """In cores. A container sees all of its machine's, and is paused whenever it has used its share."""
+    """The tightest CPU quota of this process's control groups, in cores, or infinity.
+
+    A container sees all of its machine's cores, and is paused whenever it has used its share.
+    """
     limits = _numbers("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"], "cpu.max")
     return min((quota / period for quota, period in limits), default=math.inf)
 
 
 def _numbers(controller: str, version_1: list[str], version_2: str) -> Iterator[list[int]]:
-    """What the files say in this process's group and in each above it, where they set a limit."""
+    """The numbers in a controller's files, for this process's group and each above it that sets a limit.
+
+    `version_1` and `version_2` name the files under the two versions of cgroups.
+    """
     try:
         entries = [line.split(":", 2) for line in _MEMBERSHIPS.read_text().splitlines()]
     except OSError:

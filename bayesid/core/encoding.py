@@ -1,4 +1,4 @@
-"""Text from bytes, however an editor or a spreadsheet saved it."""
+"""Decoding text files, however an editor or a spreadsheet saved them."""
 
 import codecs
 from pathlib import Path
@@ -16,6 +16,7 @@ _MARKS = (
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
+    """A file's decoded text. A file that cannot be read or decoded is an `InputError`."""
     try:
         return decode(path.read_bytes(), encoding)
     except OSError as error:
@@ -25,10 +26,10 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 
 def decode(content: bytes, encoding: str | None = None) -> str:
-    """The text, with every line ending in a newline alone.
+    """The text in `content`, with every line ending in a newline alone.
 
-    What is not Unicode is read as Windows-1252. Digits are the same in every code page, so a wrong
-    guess can garble a name, which is then not found, but never a number.
+    Without an `encoding` it is guessed, and what is not Unicode is read as Windows-1252. Digits are the same in every
+    code page, so a wrong guess can garble a name, which is then not found, but never a number.
     """
     try:
         text = content.decode(encoding or _marked_encoding(content))
@@ -43,6 +44,7 @@ def decode(content: bytes, encoding: str | None = None) -> str:
 
 
 def _marked_encoding(content: bytes) -> str:
+    """The Unicode encoding that a byte-order mark or a pattern of zero bytes shows, or else UTF-8."""
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding

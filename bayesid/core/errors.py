@@ -1,4 +1,4 @@
-"""The three ways a call can end early, each with its exit status."""
+"""The three exceptions that end a call early, each with its exit status, and helpers for their messages."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -34,7 +34,10 @@ def nearest(name: str, valid: Iterable[str]) -> str:
 
 
 def _could_be_mistyped(typed: str, word: str) -> bool:
-    """By a letter or two, a swap, or an ending. Sharing some letters, as `scale` and `source` do, is not enough."""
+    """Whether `typed` differs from `word` only by a letter or two, a swap, or an ending.
+
+    Sharing some letters, as `scale` and `source` do, is not enough.
+    """
     changes = SequenceMatcher(None, typed, word).get_opcodes()
     slips = sum(max(end - start, last - first) for tag, start, end, first, last in changes if tag != "equal")
     shorter, longer = sorted((typed, word), key=len)

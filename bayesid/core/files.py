@@ -1,4 +1,4 @@
-"""Writing files so that a crash or a full disk never leaves half of one."""
+"""Atomic file writes, so that a crash or a full disk never leaves half of a file."""
 
 import contextlib
 import os
@@ -13,7 +13,10 @@ PARTIAL = ".partial"
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a new file's name. When the block ends well, the file is synced and takes `path`'s place."""
+    """Replace `path` atomically with a temporary file, whose name is yielded for the block to write to.
+
+    When the block ends well, that file is synced and takes `path`'s place. Otherwise it is removed.
+    """
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
     try:
         yield temporary
@@ -27,6 +30,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_file(path: Path, content: bytes | str) -> None:
+    """Write a whole file atomically. Text is stored as UTF-8."""
     try:
         with replacing(path) as temporary:
             temporary.write_bytes(content.encode() if isinstance(content, str) else content)
@@ -38,6 +42,7 @@ def write_file(path: Path, content: bytes | str) -> None:
 
 
 def make_folder(folder: Path) -> None:
+    """Create a folder with its parents, and make sure that it can be written to."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -56,6 +61,7 @@ def claim(path: Path, overwrite: bool) -> None:
 
 
 def _sync(path: Path) -> None:
+    """Flush a file, or a folder's entries, to the disk."""
     # Windows syncs only what it may write.
     descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
     try:

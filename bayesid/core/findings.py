@@ -1,4 +1,4 @@
-"""What a run or a check has to say. Its words are made from it, and never read back."""
+"""Diagnostics as values: what a run or a check has to say. Their words are made from them, and never read back."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -23,6 +23,8 @@ TOPICS = {
 
 @dataclass(frozen=True)
 class Finding:
+    """One diagnostic: its `kind` (a key of `TOPICS`), its severity `level`, and the `figures` behind it."""
+
     kind: str
     level: str
     statement: str
@@ -35,6 +37,7 @@ class Finding:
 
     @property
     def text(self) -> str:
+        """The statement, followed by the remedy unless the check passed."""
         return f"{self.statement}; {self.remedy}" if self.remedy and self.level != PASSED else self.statement
 
     @property
@@ -43,6 +46,7 @@ class Finding:
         return self.text[0].lower() + self.text[1:]
 
     def to_tree(self) -> dict[str, Any]:
+        """The fields as JSON values, with the topic and the text added for whoever reads the file."""
         return {"topic": self.topic, "text": self.text, **vars(self)}
 
     @classmethod

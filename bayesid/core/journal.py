@@ -1,7 +1,7 @@
-"""What a run has worked out so far, by name.
+"""Memoisation of a run's expensive stages by name, which is how they are resumed.
 
-The search, the choice of a filter and the correction are plain code that takes each costly result
-from here if it can. So a resumed run passes through the same lines, quickly, and ends where it stopped.
+The search, the choice of a filter and the correction are plain code that takes each costly result from here if it
+can. So a resumed run passes through the same lines, quickly, and ends where it stopped.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,10 @@ Value = TypeVar("Value")
 
 
 class Journal:
-    """An entry is a tree of JSON values and arrays. `pause` is called after each, and may save them all or stop."""
+    """The results that a run has so far, by name.
+
+    An entry is a tree of JSON values and arrays. `pause` is called after each, and may save them all or stop.
+    """
 
     def __init__(
         self, entries: dict[str, Any] | None = None, pause: Callable[[], None] = lambda: None
@@ -19,10 +22,12 @@ class Journal:
         self.entries, self.pause = entries or {}, pause
 
     def note(self, name: str, value: Any) -> None:
+        """Store an entry, and give `pause` its chance to save or stop."""
         self.entries[name] = value
         self.pause()
 
     def recall(self, name: str, work_out: Callable[[], Value]) -> Value:
+        """The entry of this name. If there is none yet, `work_out` is called and its result stored."""
         if name not in self.entries:
             self.note(name, work_out())
         return self.entries[name]

@@ -30,6 +30,8 @@ PROGRESS = ProgressPolicy()
 
 
 class _StandardError(logging.Handler):
+    """A log handler that prints to whatever `sys.stderr` is at the time."""
+
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
         print(prefix + record.getMessage(), file=sys.stderr, flush=True)
@@ -41,13 +43,18 @@ log.propagate = False
 
 
 def duration(seconds: float) -> str:
+    """A time for people to read, in seconds, minutes or hours."""
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
 class Progress:
-    """A bar with the time left on a terminal. In a log it is a line now and then, ever more seldom."""
+    """A report of progress with the time left, used as a context manager.
+
+    On a terminal it is a bar. In a log it is a line now and then, ever more seldom. `done` is what an earlier run had
+    finished, which is left out of the estimate of the rate.
+    """
 
     def __init__(self, label: str, total: int, done: int = 0, shown: bool = True) -> None:
         self.label, self.total, self._first = label, total, done
@@ -79,6 +86,7 @@ class Progress:
             self._bar.stop()
 
     def update(self, done: int) -> None:
+        """Report that `done` of the total are finished, if a redraw or a line is due."""
         elapsed = time.monotonic() - self._began
         if elapsed < self._due or not self._first < done < self.total:
             return

@@ -1,4 +1,4 @@
-"""Every random stream derives from the study's seed and from what it is for, never from a rank."""
+"""Reproducible random streams. Each derives from the study's seed and from what it is for, never from a rank."""
 
 import zlib
 
@@ -8,6 +8,7 @@ from bayesid.core.arrays import Array
 
 
 def stream(seed: int, purpose: str, *numbers: int) -> np.random.Generator:
+    """The generator for one `purpose`, independent of all others. `numbers` tell apart several, as of chains."""
     key = (zlib.crc32(purpose.encode()), *numbers)
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key)))
 

@@ -1,4 +1,4 @@
-"""Results as strict JSON."""
+"""Results as strict JSON, which has no NaN and no infinity."""
 
 import json
 import math
@@ -9,12 +9,16 @@ from bayesid.core.versions import FORMAT_VERSION
 
 
 def to_json(tree: Mapping[str, Any], versioned: bool = False) -> str:
-    """A number that is not finite becomes null. What is stored is `versioned`."""
+    """The JSON text of a tree of mappings, sequences and arrays, with null for a number that is not finite.
+
+    What is stored is `versioned`: it begins with the format's version.
+    """
     head = {"format_version": FORMAT_VERSION} if versioned else {}
     return json.dumps(_strict({**head, **tree}), indent=2, allow_nan=False) + "\n"
 
 
 def _strict(value: Any) -> Any:
+    """The same tree in plain Python values, with None for each number that is not finite."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

@@ -1,4 +1,4 @@
-"""Small tables, as text and as HTML."""
+"""Small tables as text, HTML and Markdown, and the base class of results that print as one."""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 
 class Table(NamedTuple):
+    """Rows of formatted cells under a header. Text is aligned to the left, and numbers to the right."""
+
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     words: int = 1  # how many columns, from the left, are text
@@ -52,9 +54,11 @@ class Shown:
         raise NotImplementedError
 
     def table(self) -> Table:
+        """The result's main figures."""
         raise NotImplementedError
 
     def remarks(self) -> list[str]:
+        """The lines that follow the table."""
         return []
 
     def __repr__(self) -> str:

@@ -23,10 +23,12 @@ def from_stored_names(tree: Mapping[str, Any], stored: Mapping[str, str]) -> dic
 
 
 def software() -> dict[str, str]:
+    """The versions of Python and of the packages that a result depends on."""
     return {"python": platform.python_version(), **{name: metadata.version(name) for name in PACKAGES}}
 
 
 def check_format(version: int, path: Path | str) -> None:
+    """Refuse a file whose format is newer than this bayesid reads."""
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format {version}, and this bayesid reads up to {FORMAT_VERSION}; upgrade bayesid"
