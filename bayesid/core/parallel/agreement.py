@@ -1,4 +1,4 @@
-"""Whether all ranks made the same call. Only rank 0's is carried out, so any other would be lost."""
+"""The check that all MPI ranks made the same call. Only rank 0's is carried out, so any other would be lost."""
 
 import hashlib
 import inspect
@@ -20,6 +20,8 @@ PATH_ARGUMENTS = ("study", "result", "out", "folder")
 
 
 class Call(NamedTuple):
+    """One rank's call of a collective function, in a form that can be compared with another's."""
+
     texts: dict[str, str]  # for each argument that says what work this rank wants
     folder: str  # the working one, if an argument may be a path within it
     finds_files: bool  # whether one is
@@ -28,7 +30,10 @@ class Call(NamedTuple):
 def describe_call(
     function: Callable[..., Any], arguments: Sequence[Any], keywords: Mapping[str, Any]
 ) -> Call:
-    """An argument with a method `essence` is described by the dict that it gives."""
+    """Describe a call by a text for each argument that must be the same on all ranks.
+
+    An argument with a method `essence` is described by the dict that it gives.
+    """
     bound = inspect.signature(function).bind(*arguments, **keywords)
     bound.apply_defaults()
     values: dict[str, Any] = {"the command": function.__name__.strip("_")}
@@ -48,6 +53,7 @@ def describe_call(
 
 
 def check_agreement(calls: Sequence[Call]) -> None:
+    """Raise an `InputError` that names the first way in which a rank's call differs from rank 0's."""
     first = calls[0]
     for rank, call in enumerate(calls):
         pairs = [(name, first.texts.get(name, "nothing"), text) for name, text in call.texts.items()]
@@ -64,7 +70,10 @@ def check_agreement(calls: Sequence[Call]) -> None:
 
 
 def _holds_nothing(value: Any) -> bool:
-    """A script may give a place to rank 0 alone, or give each rank a temporary folder that stays empty."""
+    """Whether a path argument is None, or lies in an empty temporary folder, and so may differ between ranks.
+
+    A script may give a place to rank 0 alone, or give each rank a temporary folder that stays empty.
+    """
     if not isinstance(value, str | os.PathLike):
         return value is None
     return any(
@@ -75,7 +84,7 @@ def _holds_nothing(value: Any) -> bool:
 
 
 def _text(value: Any) -> str:
-    """The same for equal values in any process, which a pickle is not."""
+    """A canonical text for a value. It is the same for equal values in any process, which a pickle is not."""
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
     if value is None or np.isscalar(value):

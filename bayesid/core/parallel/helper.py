@@ -16,6 +16,8 @@ _depth = 0
 
 
 class Link(Protocol):
+    """A two-way channel of byte messages between the leader and one helper: a pipe, or `mpi.Link`."""
+
     def send_bytes(self, message: bytes, /) -> None: ...
 
     def recv_bytes(self) -> bytes: ...
@@ -24,7 +26,7 @@ class Link(Protocol):
 
 
 def pack(*message: Any) -> bytes:
-    """cloudpickle also carries a function from a notebook or a closure."""
+    """Serialise a message. It takes cloudpickle, which also carries a function from a notebook or a closure."""
     try:
         return bytes(cloudpickle.dumps(message))
     except Exception as error:  # each class has its own way to refuse
@@ -35,12 +37,13 @@ def pack(*message: Any) -> bytes:
 
 
 def inside_task() -> bool:
+    """Whether this code is running within a team's task, and so must not start a team of its own."""
     return _depth > 0
 
 
 @contextlib.contextmanager
 def task_scope() -> Iterator[None]:
-    """A task may be a whole run. It then works alone, and says nothing."""
+    """Mark a block as a team's task. A task may be a whole run: it then works alone, and logs only errors."""
     global _depth
     level, _depth = log.level, _depth + 1
     if is_outermost := _depth == 1:  # setting a level visits every logger
@@ -54,7 +57,11 @@ def task_scope() -> Iterator[None]:
 
 
 def serve(link: Link, name: str, context: Any = None, wanted: Callable[[], bool] = lambda: True) -> Any:
-    """Returns the word of dismissal. Every message is answered once, even after an error."""
+    """Carry out the leader's orders until it says "leave", and return what came with that order.
+
+    "context" replaces the context, and "work" calls a function on each of some tasks, for as long as they are
+    `wanted`. Each of these is answered once, even after an error, with the pair (error, results).
+    """
     while True:
         message = link.recv_bytes()
         try:

@@ -1,4 +1,4 @@
-"""What started this process, by its environment. That can be read even when MPI does not work."""
+"""Detecting an MPI or SLURM launcher from the environment, which can be read even when MPI does not work."""
 
 import math
 import os
@@ -24,12 +24,15 @@ _RANKS_WITHOUT_A_SIZE = ("PALS_RANKID", "ALPS_APP_PE", "PMIX_RANK")  # Cray's tw
 
 
 class Launcher(NamedTuple):
+    """What a launcher's environment variables say of this process."""
+
     variable: str  # which shows it
     rank: int
     size: int | None  # None if only MPI can say
 
 
 def launcher() -> Launcher | None:
+    """The launcher that started this process as one of its ranks, or None."""
     inherited = _is_typed_under_srun()
     for rank, size in _VARIABLES:
         # MPICH's own launcher sets one of SLURM's variables anew, and MPI_LOCALNRANKS with it.
@@ -54,11 +57,12 @@ def fellowship() -> Launcher | None:
 
 
 def has_other_ranks(found: Launcher) -> bool:
+    """Whether the environment shows for certain that there is more than one rank."""
     return (found.size or _number("PALS_LOCAL_SIZE") or 1) > 1 or found.rank > 0
 
 
 def available_cores() -> int:
-    """Those that this process may fill with workers."""
+    """The number of cores that this process may fill with workers, within its affinity, quota and allocation."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     limits = [cores, processor_quota(), _number("SLURM_CPUS_ON_NODE") or cores]
     if found := launcher():
@@ -68,7 +72,7 @@ def available_cores() -> int:
 
 
 def cores_of_a_task() -> int | None:
-    """What `srun -c` gave each rank."""
+    """The number of cores that `srun -c` gave each rank, or None."""
     found = launcher()
     return _number("SLURM_CPUS_PER_TASK") if found and found.size == _number("SLURM_STEP_NUM_TASKS") else None
 
@@ -88,5 +92,6 @@ def _is_typed_under_srun() -> bool:
 
 
 def _number(variable: str) -> int | None:
+    """An environment variable as a whole number, or None if it is absent or is not one."""
     text = os.environ.get(variable, "")
     return int(text) if text.isdecimal() else None

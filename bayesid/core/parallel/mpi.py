@@ -27,7 +27,10 @@ _ASK_THE_LIBRARY = (
 
 
 def library_version() -> str:
-    """Unless MPI is in use, another process loads it. A caller that imports it later finds it untouched."""
+    """The MPI library's name and version.
+
+    Unless MPI is in use, another process loads it. So a caller that imports it later finds it untouched.
+    """
     if "mpi4py.MPI" in sys.modules:
         text = _load().Get_library_version()
     else:
@@ -48,6 +51,7 @@ def _no_library(reason: str) -> InputError:
 
 
 def _load() -> Any:
+    """Import mpi4py's `MPI` module, which initialises MPI."""
     if (found := launcher()) and found.variable == "OMPI_COMM_WORLD_SIZE":
         os.environ.setdefault("MPI4PY_MPIABI", "openmpi")  # or mpi4py would prefer the mpich wheel, and abort
     try:
@@ -65,6 +69,7 @@ def world() -> Any:
 @functools.cache
 @stopping.ending_at_once()  # MPI_Init waits for ever if a rank never comes
 def _join(found: Launcher) -> Any:
+    """Initialise MPI, once, and duplicate its world. A launcher that does not match the library is refused."""
     communicator = _load().COMM_WORLD
     if communicator.size == 1 and has_other_ranks(found):
         mismatch = (
@@ -81,24 +86,27 @@ def _join(found: Launcher) -> Any:
 
 
 def abort(status: int) -> None:
+    """End all ranks at once, with this exit status."""
     world().Abort(status)
 
 
 class Link:
-    """A line to one rank, with the methods of a pipe. It waits by sleeping, where MPI would spin."""
+    """A point-to-point channel to one rank, with the methods of a pipe. It waits by sleeping, where MPI would spin."""
 
     def __init__(self, rank: int) -> None:
         self.rank, self._world = rank, world()
 
     def send_bytes(self, message: bytes) -> None:
-        """In pieces, of which the last is short, or empty."""
+        """Send a message of any length. It goes in pieces, of which the last is short, or empty."""
         for first in range(0, len(message) + 1, LARGEST_PIECE):
             _wait_until(self._world.Isend(memoryview(message)[first : first + LARGEST_PIECE], self.rank).Test)
 
     def poll(self, timeout: float = 0.0) -> bool:
+        """Whether a message is waiting, or comes within `timeout` seconds."""
         return _wait_until(lambda: self._world.Iprobe(self.rank), timeout)
 
     def recv_bytes(self) -> bytes:
+        """Wait for the next message, and join its pieces."""
         status, pieces = _load().Status(), list[bytearray]()
         while not pieces or len(pieces[-1]) == LARGEST_PIECE:
             _wait_until(lambda: self._world.Iprobe(self.rank, status=status))
@@ -108,6 +116,7 @@ class Link:
 
 
 def _wait_until(ready: Any, timeout: float = float("inf")) -> bool:
+    """Poll `ready`, with sleeps that grow with the wait. Gives False if `timeout` seconds pass first."""
     began = time.monotonic()
     while not (ready() or ready()):  # the first call may only drive the library's progress
         waited = time.monotonic() - began

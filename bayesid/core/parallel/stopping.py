@@ -22,6 +22,7 @@ def requested() -> str:
 
 
 def _record_signal(number: int, frame: FrameType | None) -> None:
+    """The signal handler, which only records a request to stop. A later, second Ctrl-C interrupts at once."""
     now = time.monotonic()
     if number == signal.SIGINT and any(
         name == "SIGINT" and now - then > SAME_INTERRUPT_SECONDS for name, then in _received
@@ -32,6 +33,10 @@ def _record_signal(number: int, frame: FrameType | None) -> None:
 
 @contextlib.contextmanager
 def listening() -> Iterator[None]:
+    """Within this block, the signals are recorded for `requested`, and do not end the process.
+
+    It does nothing outside the main thread, or within another such block.
+    """
     if (
         threading.current_thread() is not threading.main_thread()
         or signal.getsignal(SIGNALS[0]) is _record_signal
@@ -49,7 +54,10 @@ def listening() -> Iterator[None]:
 
 @contextlib.contextmanager
 def ending_at_once() -> Iterator[None]:
-    """For a wait before any work. Python's handlers never run while a library's call is stuck."""
+    """Within this block, SIGTERM and SIGINT have their default action again, and end the process.
+
+    It is for a wait before any work. Python's handlers never run while a library's call is stuck.
+    """
     is_main = threading.current_thread() is threading.main_thread()
     ours = [
         one

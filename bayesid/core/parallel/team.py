@@ -31,7 +31,7 @@ ABORT_GRACE_SECONDS = 3.0  # seconds that busy ranks are given after an error, b
 
 
 class Helper:
-    """The leader's end of a link."""
+    """The leader's handle on one helper: its link, the context that it holds, and its last results."""
 
     def __init__(self, link: Link) -> None:
         self.link, self.busy = link, False
@@ -40,10 +40,12 @@ class Helper:
         self.traffic = 0  # bytes, both ways
 
     def send(self, message: bytes) -> None:
+        """Send an order. The helper is busy until its reply is collected."""
         self.busy, self.traffic = True, self.traffic + len(message)
         self._reporting_death(self.link.send_bytes, message)
 
     def collect(self, wait: bool = True) -> None:
+        """Take a busy helper's reply into `results`, or raise its error. Without `wait`, only if it has come."""
         if self.busy and (wait or self.link.poll()):
             reply = self._reporting_death(self.link.recv_bytes)
             self.busy, self.traffic = False, self.traffic + len(reply)
@@ -52,6 +54,7 @@ class Helper:
                 raise error
 
     def _reporting_death(self, action: Callable[..., Any], *arguments: Any) -> Any:
+        """Use the link, and report a broken one as the death of the worker."""
         try:
             return action(*arguments)
         except (EOFError, ConnectionError):
@@ -65,7 +68,11 @@ _leading = False
 
 
 def collective(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """Run on rank 0 with the other ranks as helpers. Every rank gets the result, or the error."""
+    """Decorate a function that all ranks call, so that it runs on rank 0 with the other ranks as helpers.
+
+    Every rank gets the result, or the error. Linear algebra is held to one thread meanwhile. A call from within
+    another collective call, or from a task, is an ordinary call.
+    """
 
     @functools.wraps(function)
     def on_every_rank(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
@@ -86,6 +93,7 @@ def collective(function: Callable[Arguments, Value]) -> Callable[Arguments, Valu
 
 
 def _lead(work: Callable[[], Value], call: Call | None, ranks: int) -> Value:
+    """Rank 0's side of a collective call: check the ranks' calls, do the work, and send them all the outcome."""
     global _leading
     _leading, _ranks[:] = True, [Helper(mpi.Link(rank)) for rank in range(1, ranks)]
     try:
@@ -106,6 +114,7 @@ def _lead(work: Callable[[], Value], call: Call | None, ranks: int) -> Value:
 
 
 def _drain(error: BaseException) -> None:
+    """After an error, discard the busy ranks' replies. If one does not answer in time, abort the whole job."""
     deadline = time.monotonic() + ABORT_GRACE_SECONDS
     for helper in _ranks:
         if helper.busy and not helper.link.poll(max(deadline - time.monotonic(), 0)):
@@ -117,7 +126,10 @@ def _drain(error: BaseException) -> None:
 
 
 class Team:
-    """Tasks run as `function(context, task)`. The context is sent once, so a helper can keep work in it."""
+    """A pool of processes: this one, and either the other MPI ranks or local workers.
+
+    Tasks run as `function(context, task)`. The context is sent once, so a helper can keep work in it.
+    """
 
     def __init__(self, context: Any = None, workers: int | str = "auto") -> None:
         self.context = context
@@ -141,7 +153,11 @@ class Team:
     def map(
         self, function: Callable[[Any, Any], Value], tasks: Sequence[Any], label: str = "", shown: bool = True
     ) -> list[Value]:
-        """The results in order. With a `label`, a stop signal ends it early, and progress may be `shown`."""
+        """Run `function(context, task)` for each task, and give the results in order.
+
+        The tasks are dealt out in turn, with the first to the leader. With a `label`, a stop signal ends it early,
+        and progress may be `shown`.
+        """
         helpers = self._ready(max(min(self.size, len(tasks)) - 1, 0))
         size = len(helpers) + 1
         for index, helper in enumerate(helpers, 1):
@@ -166,7 +182,10 @@ class Team:
         return merged
 
     def _ready(self, count: int) -> list[Helper]:
-        """So many helpers that have the context. There are none if it cannot reach workers that start afresh."""
+        """Give `count` helpers that have the context, starting workers as needed.
+
+        There are none if the context cannot reach workers that are spawned.
+        """
         try:
             while len(self.helpers) < count:
                 self._start()
@@ -186,6 +205,7 @@ class Team:
         return self.helpers[:count]
 
     def _start(self) -> None:
+        """Start one local worker. A forked one inherits the context."""
         is_forked, links = can_fork(), [link for _, link in self._children]
         child, link = fork(self.context, links) if is_forked else spawn()
         self._children.append((child, link))
@@ -194,6 +214,7 @@ class Team:
             self.helpers[-1].context = self.context
 
     def _dismiss(self) -> None:
+        """End the local workers. MPI ranks stay, until the collective call ends."""
         while self._children:
             child, link = self._children.pop()
             child.kill()

@@ -1,4 +1,4 @@
-"""Starting the helper processes of one machine: by a fork where that is safe, and otherwise afresh."""
+"""Starting the helper processes of one machine: by fork where that is safe, and otherwise by spawn."""
 
 import contextlib
 import multiprocessing
@@ -17,7 +17,7 @@ _is_spawned = False
 
 
 def can_fork() -> bool:
-    """Windows cannot, and on macOS the system's linear algebra may crash in the child."""
+    """Whether a fork is safe. Windows cannot, and on macOS the system's linear algebra may crash in the child."""
     return hasattr(os, "fork") and sys.platform != "darwin"
 
 
@@ -27,7 +27,7 @@ def is_spawned() -> bool:
 
 
 def fork(context: Any, links: Sequence[Any]) -> tuple[Any, Any]:
-    """A process that has `context`, and the link to it. `links` are those to the earlier ones."""
+    """Fork a worker, which inherits `context`. Gives the process and its link. `links` are those to earlier ones."""
     forking = multiprocessing.get_context("fork")
     ours, theirs = forking.Pipe()
     child = forking.Process(target=_after_a_fork, args=(theirs, [ours, *links], context), daemon=True)
@@ -37,7 +37,7 @@ def fork(context: Any, links: Sequence[Any]) -> tuple[Any, Any]:
 
 
 def spawn() -> tuple[Any, Any]:
-    """A process that has no context yet, and the link to it."""
+    """Start a worker in a new interpreter, with no context yet. Gives the process and its link."""
     spawning = multiprocessing.get_context("spawn")
     ours, theirs = spawning.Pipe()
     child = spawning.Process(target=_after_a_spawn, args=(theirs,), daemon=True)
@@ -48,7 +48,10 @@ def spawn() -> tuple[Any, Any]:
 
 @contextlib.contextmanager
 def _apart_from_the_script() -> Iterator[None]:
-    """`multiprocessing` would run the caller's script again in the child, and settle the caller's start method."""
+    """Hide the main module while a worker is spawned, and restore the start method afterwards.
+
+    `multiprocessing` would run the caller's script again in the child, and fix the caller's start method.
+    """
     script, method = sys.modules["__main__"], multiprocessing.get_start_method(allow_none=True)
     sys.modules["__main__"] = ModuleType("__main__")
     try:
@@ -59,12 +62,14 @@ def _apart_from_the_script() -> Iterator[None]:
 
 
 def _after_a_fork(link: Link, inherited: Sequence[Any], context: Any) -> None:
+    """The entry point of a forked worker."""
     for other in inherited:  # or the leader's death would not close the pipes
         other.close()
     _help(link, context)
 
 
 def _after_a_spawn(link: Link) -> None:
+    """The entry point of a spawned worker."""
     global _is_spawned
     _is_spawned = True
     for number in stopping.SIGNALS:  # one for the whole group reaches the leader, which saves and ends this
@@ -74,6 +79,7 @@ def _after_a_spawn(link: Link) -> None:
 
 
 def _help(link: Link, context: Any) -> None:
+    """Serve the leader, and then exit without running the exit handlers that were inherited."""
     try:  # the leader sends nothing to a busy helper, so a link that is readable has been closed
         serve(link, "a worker process", context, wanted=lambda: not link.poll())
     finally:
