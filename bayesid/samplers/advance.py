@@ -1,4 +1,4 @@
-"""Advancing chains of any kind."""
+"""The sampling loop: it starts a group of chains of any kind, and advances it."""
 
 import math
 import time
@@ -20,7 +20,11 @@ START_TRIES = 200  # draws from the mixture for each walker, before a chain give
 def advance(
     group: Sequence[Chain], target: Target, tuning: Tuning, warmup: int, until: int, seconds: float = math.inf
 ) -> Array:
-    """Step a group for about `seconds`, or to the first block's end from `until` on. Gives chains × new draws."""
+    """Advance a group of chains in place, and give their new draws as chains × draws.
+
+    It stops at the end of the first block that reaches iteration `until`, or after about `seconds`. Step sizes adapt
+    before iteration `warmup`.
+    """
     lead, deadline = group[0], time.monotonic() + seconds
     context = MoveContext(target, tuning.mixture, lead.random, tuning.straight)
     blocks = [np.empty((len(group), 0), draw_type(tuning.mixture.dimension))]
@@ -37,7 +41,11 @@ def advance(
 
 
 def _start(chain: Chain, context: MoveContext, tuning: Tuning) -> None:
-    """At the suggested positions. Where there are none, or the likelihood fails, at draws from the mixture."""
+    """Give a chain its first walkers, each with a finite log density.
+
+    They are at the suggested positions. Where there are none, or the likelihood fails, they are drawn from the
+    mixture.
+    """
     target, mixture, random, _ = context
     count = KINDS[tuning.kind].walkers(mixture.dimension)
     positions = np.concatenate([chain.walkers["position"], mixture.draw(random, count - len(chain.walkers))])

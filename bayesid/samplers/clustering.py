@@ -31,12 +31,14 @@ SPLIT = SplitPolicy()
 
 
 def fewest_points(dimension: int) -> int:
-    """That a covariance can be had from."""
+    """The fewest points that a covariance is estimated from."""
     return 2 * dimension + 4
 
 
 @dataclass
 class _Part:
+    """A node in the tree of splits: weighted points, and the two parts that they were split into, if any."""
+
     cloud: Array  # dimension × points
     counts: Array
     gain: float = 0.0  # of its split, less the penalty
@@ -52,10 +54,12 @@ class _Part:
 def fit_mixture(
     points: Array, counts: Array, units: Array, most_components: int, insist: bool = False
 ) -> Mixture:
-    """Each point is worth `counts` independent draws, but counts as one at most in a shape.
+    """Fit a mixture of at most `most_components` to weighted points, by greedy splitting and then pruning.
 
     Args:
-        units: Make the axes comparable.
+        points: Points × dimension.
+        counts: Each point is worth so many independent draws, but counts as one at most in a mean or a covariance.
+        units: A scale for each axis, which makes the axes comparable.
         insist: Look below splits that do not pay. A row of like peaks gains nothing until each is alone.
     """
     whole = _Part(np.ascontiguousarray(points.T) / units[:, None], counts)
@@ -85,7 +89,10 @@ def fit_mixture(
 
 
 def _reassign_points(whole: _Part, weights: Array, means: Array, covariances: Array) -> None:
-    """One step of expectation–maximisation over all parts, since an early cut leaves points on the wrong side."""
+    """Update the components in place by one EM step over all points.
+
+    An early cut leaves some points on the wrong side.
+    """
     parts = _log_gaussians(whole.cloud, weights, means, covariances)
     shares = np.exp(parts - parts.max(axis=0))
     shares *= shares > SPLIT.least_responsibility / 2
@@ -99,20 +106,25 @@ def _reassign_points(whole: _Part, weights: Array, means: Array, covariances: Ar
 
 
 def _split_priority(part: _Part) -> float:
-    """Where components are scarce, they go to the parts that are both heavy and wide."""
+    """Which part to split first: the log of its weight times its geometric mean variance.
+
+    Where components are scarce, they go to the parts that are both heavy and wide.
+    """
     return math.log(part.counts.sum()) + 2 * _log_width(part.cloud, part.counts[None])[0] / len(part.cloud)
 
 
 def _log_width(cloud: Array, counts: Array) -> Array:
+    """Half the log determinant of the covariance, for each row of `counts`."""
     return np.linalg.slogdet(_moments(cloud, counts)[1])[1] / 2
 
 
 def _penalty(dimension: int) -> float:
+    """The log-likelihood that a split must gain, for the weight, mean and covariance that it adds."""
     return SPLIT.penalty * (dimension + 1) * (dimension + 2) / 2 + 3
 
 
 def _halve(cloud: Array, counts: Array) -> tuple[float, Array]:
-    """A cut across the longest axis, if both sides have points to spare."""
+    """A hard cut across the longest axis, if both sides have points to spare. Gives the same as `_split`."""
     (mean,), (covariance,) = _moments(cloud, counts[None])
     side = np.linalg.eigh(covariance)[1][:, -1] @ (cloud - mean[:, None]) > 0
     shares = np.array([side, ~side], float)
@@ -134,7 +146,7 @@ def _moments(cloud: Array, counts: Array) -> tuple[Array, Array]:
 
 @np.errstate(all="ignore")
 def _split(cloud: Array, counts: Array) -> tuple[float, Array]:
-    """The best split's gain, and each point's share in its two parts."""
+    """Fit two Gaussians by EM. Gives the gain in penalised log-likelihood, and the responsibilities as 2 × points."""
     d, total = len(cloud), counts.sum()
     if total < 2 * fewest_points(d):
         return 0.0, np.empty(0)
@@ -158,7 +170,11 @@ def _split(cloud: Array, counts: Array) -> tuple[float, Array]:
 
 
 def _first_guesses(white: Array, weights: Array, root: Array) -> Array:
-    """Cuts across the longest axis, the flattest and the most skewed, and between the core and the rest."""
+    """Partitions to start EM from, as guesses × points.
+
+    They are cuts across the longest axis, the flattest (by kurtosis) and the most skewed, and between the core and
+    the rest. `white` has the points, whitened by the Cholesky factor `root`.
+    """
     squares = (white**2).sum(axis=0)
     longest = np.linalg.eigh(root.T @ root)[1][:, -1]
     flattest = np.linalg.eigh((white * (weights * squares)) @ white.T)[1][:, 0]
@@ -168,10 +184,12 @@ def _first_guesses(white: Array, weights: Array, root: Array) -> Array:
 
 
 def _log_parts(cloud: Array, counts: Array) -> Array:
+    """`_log_gaussians` for the Gaussians that are fitted to each row of `counts`."""
     return _log_gaussians(cloud, counts.sum(axis=1), *_moments(cloud, counts))
 
 
 def _log_gaussians(cloud: Array, weights: Array, means: Array, covariances: Array) -> Array:
+    """log(weight × Gaussian density) as components × points, without the constant in 2π."""
     roots = np.linalg.cholesky(covariances)
     whitened = np.linalg.inv(roots) @ (cloud - means[..., None])
     log_constants = np.log(weights) - np.log(np.einsum("kii->ki", roots)).sum(axis=1)

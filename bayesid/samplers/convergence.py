@@ -1,4 +1,4 @@
-"""What the chains themselves say about whether to believe them."""
+"""Posterior summaries and convergence checks: R-hat, ESS, stuck chains and failed likelihoods."""
 
 import math
 from collections.abc import Mapping
@@ -37,7 +37,7 @@ CONVERGENCE = ConvergencePolicy()
 
 @np.errstate(all="ignore")  # a derived quantity may be infinite
 def describe_draws(draws: Array) -> dict[str, float]:
-    """`draws` is chains × draws."""
+    """One quantity's mean, sd, quantiles, R-hat and ESS. `draws` is chains × draws."""
     low, median, high = np.quantile(draws, [0.05, 0.5, 0.95]).tolist() if draws.size else [np.nan] * 3
     return {
         "mean": float(draws.mean()) if draws.size else np.nan,
@@ -52,7 +52,7 @@ def describe_draws(draws: Array) -> dict[str, float]:
 
 
 def describe_term(draws: Array) -> dict[str, float]:
-    """An optional term's draws, with its probability of being in, and its mean and sd where it is."""
+    """`describe_draws` for an optional term, with its inclusion probability, and its mean and sd where it is in."""
     is_in = draws != 0
     share = float(is_in.mean()) if draws.size else np.nan
     error = math.sqrt(share * (1 - share) / effective_draws(1.0 * is_in)) if 0 < share < 1 else 0.0
@@ -67,7 +67,10 @@ def describe_term(draws: Array) -> dict[str, float]:
 
 
 def judged(parameters: Mapping[str, Mapping[str, float]]) -> dict[str, Mapping[str, float]]:
-    """Without the terms that are surely rare, whose few visits say nothing of the chains."""
+    """The summaries by which convergence is judged.
+
+    Terms that are surely rare are left out, since their few visits say nothing of the chains.
+    """
     return {
         name: row
         for name, row in parameters.items()
@@ -82,6 +85,10 @@ def _listed(names: list[str]) -> str:
 
 
 def convergence_findings(parameters: Mapping[str, Mapping[str, float]], accepted: Array) -> list[Finding]:
+    """The problems that the chains show: a high R-hat, a low ESS, or a long run of rejections.
+
+    `parameters` has each one's `describe_draws`, and `accepted` is chains × draws.
+    """
     findings, parameters = [], judged(parameters)
     if apart := [name for name, row in parameters.items() if not row["r_hat"] < CONVERGENCE.r_hat_limit]:
         worst = float(np.max([parameters[name]["r_hat"] for name in apart]))
@@ -110,6 +117,7 @@ def convergence_findings(parameters: Mapping[str, Mapping[str, float]], accepted
 
 
 def failure_findings(failures: Mapping[str, int], evaluations: int) -> list[Finding]:
+    """A problem if too many of the likelihood's evaluations failed. `failures` counts them by cause."""
     if sum(failures.values()) <= CONVERGENCE.most_failure_share * evaluations:
         return []
     share, cause = sum(failures.values()) / evaluations, max(failures, key=failures.__getitem__)

@@ -1,4 +1,7 @@
-"""All use of ArviZ, through calls that mean the same in 0.23 and in 1.x. It is slow to import, so that waits."""
+"""R-hat, effective sample size and Pareto smoothing, from ArviZ.
+
+All use of ArviZ is here, through calls that mean the same in 0.23 and in 1.x. It is slow to import, so that waits.
+"""
 
 import contextlib
 import functools
@@ -20,6 +23,7 @@ FEWEST_DRAWS = 4  # in a chain, for ArviZ to give an R-hat or an ESS
 
 @functools.cache
 def _arviz() -> Any:
+    """The ArviZ module, imported on first use."""
     logging.getLogger("arviz").setLevel(logging.ERROR)
     with _quietly():
         try:
@@ -33,6 +37,7 @@ def _arviz() -> Any:
 
 @contextlib.contextmanager
 def _temporary_home() -> Iterator[None]:
+    """Point the home and cache folders at a temporary one, within the block."""
     before = {name: os.environ.get(name) for name in ("HOME", "XDG_CACHE_HOME")}
     with tempfile.TemporaryDirectory() as folder:
         os.environ.update(dict.fromkeys(before, folder))
@@ -52,12 +57,18 @@ def _quietly() -> Iterator[None]:
 
 
 def _can_be_judged(draws: Array) -> bool:
-    """Of a NaN, ArviZ complains through a logger that is out of our reach."""
+    """Whether there are enough draws, and no NaN.
+
+    Of a NaN, ArviZ complains through a logger that is out of our reach.
+    """
     return draws.shape[1] >= FEWEST_DRAWS and not np.isnan(draws).any()
 
 
 def r_hat(draws: Array) -> float:
-    """Rank-normalised and split. One chain is compared with itself, half against half."""
+    """The rank-normalised split R-hat of chains × draws, or NaN if there is none.
+
+    One chain is compared with itself, half against half.
+    """
     if len(draws) == 1:
         draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
     with _quietly():
@@ -66,6 +77,7 @@ def r_hat(draws: Array) -> float:
 
 
 def effective_draws(draws: Array, tails: bool = False) -> float:
+    """The bulk ESS of chains × draws, or with `tails` that of the 5% and 95% points. NaN if there is none."""
     options = {"method": "tail", "prob": (0.05, 0.95)} if tails else {"method": "bulk"}
     with _quietly():
         return float(_arviz().ess(draws, **options)) if _can_be_judged(draws) else math.nan
@@ -93,6 +105,7 @@ def smoothed_weights(log_weights: Array) -> tuple[Array, float]:
 
 
 def open_netcdf(content: bytes) -> Any:
+    """ArviZ's object for the bytes of a netCDF file, loaded wholly into memory."""
     arviz = _arviz()
     with tempfile.TemporaryDirectory() as folder, _quietly():
         path = Path(folder) / "result.nc"

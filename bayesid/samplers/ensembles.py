@@ -21,12 +21,14 @@ DIFFERENTIAL_SHARE = 0.8  # of the steps are differential evolution; the rest ar
 
 @functools.cache
 def _moves() -> tuple[Any, Any]:
+    """emcee's differential-evolution move and its stretch move, imported on first use."""
     from emcee.moves import DEMove, StretchMove
 
     return DEMove(), StretchMove()
 
 
 def step(group: Sequence[Chain], context: MoveContext, tuning: Tuning, warming_up: bool) -> Array:
+    """Update every walker of one chain's ensemble by one of emcee's moves. The first walker is the draw."""
     from emcee.model import Model
     from emcee.state import State
 

@@ -1,4 +1,7 @@
-"""The kinds of chain. A step moves a group of them, and gives one block of draws: chains × draws."""
+"""The kinds of chain: Metropolis–Hastings, emcee, SMC and importance sampling.
+
+Each is a step function, which moves a group of chains in place and gives one block of draws: chains × draws.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,7 +21,11 @@ GENERATION_SIZE = 125  # the draws that a population gives at a time
 
 
 def _metropolis(group: Sequence[Chain], context: MoveContext, tuning: Tuning, warming_up: bool) -> Array:
-    """A round is one move and its spare jumps. The state after every `thin` of these is a draw."""
+    """A block of Metropolis–Hastings rounds, with step sizes that adapt during the warm-up.
+
+    A round is one move, chosen at random, and its extra independence moves. The state after every `thin` of these
+    moves is a draw.
+    """
     lead, walkers = group[0], np.concatenate([chain.walkers for chain in group], dtype=group[0].walkers.dtype)
     turns, accepted = 1 + tuning.jumps, []
     for _ in range(max(tuning.thin // turns, 1)):
@@ -42,7 +49,7 @@ def _metropolis(group: Sequence[Chain], context: MoveContext, tuning: Tuning, wa
 
 
 def _smc(group: Sequence[Chain], context: MoveContext, tuning: Tuning, warming_up: bool) -> Array:
-    """A further generation of the search's last stage, all of which is kept (Dau and Chopin 2022)."""
+    """A further generation of the SMC search's last stage, all of which is kept (Dau and Chopin 2022)."""
     (chain,), moved = group, np.zeros(GENERATION_SIZE, bool)
     for name in tuning.moves:
         path, passed = try_move(chain.walkers, name, math.exp(chain.log_scales.get(name, 0.0)), context)
@@ -51,7 +58,10 @@ def _smc(group: Sequence[Chain], context: MoveContext, tuning: Tuning, warming_u
 
 
 def _importance(group: Sequence[Chain], context: MoveContext, tuning: Tuning, warming_up: bool) -> Array:
-    """Draws from the mixture itself, which stands in for the likelihood until the correction weighs them."""
+    """Independent draws from the mixture itself, for importance sampling.
+
+    The mixture over the prior stands in for the likelihood, until the correction weighs the draws.
+    """
     positions = context.mixture.draw(context.random, GENERATION_SIZE)
     log_prior = context.target.log_prior(positions)
     stand_in = context.mixture.log_density(positions) - log_prior
@@ -60,6 +70,8 @@ def _importance(group: Sequence[Chain], context: MoveContext, tuning: Tuning, wa
 
 
 class Kind(NamedTuple):
+    """A kind of chain: its step, and how many walkers it has."""
+
     step: Callable[[Sequence[Chain], MoveContext, Tuning, bool], Array]
     walkers: Callable[[int], int]  # in a chain, for a dimension
 
@@ -73,6 +85,9 @@ KINDS = {
 
 
 def in_order_of_descent(draws: Array, kind: str, first: int) -> Array:
-    """Put each walker's draws side by side, so that the ESS sees how alike they are. They begin at `first`."""
+    """Reorder an SMC run's draws so that each particle's are side by side, and the ESS sees how alike they are.
+
+    `first` is the iteration of the first draw. The draws of any other kind stay as they are.
+    """
     walkers = (first + np.arange(draws.shape[1])) % GENERATION_SIZE
     return draws[:, np.argsort(walkers, kind="stable")] if kind == "smc" else draws

@@ -1,13 +1,13 @@
-"""Metropolis–Hastings for a batch of walkers, over a likelihood that may be noisy.
+"""Pseudo-marginal Metropolis–Hastings for a batch of walkers, over a likelihood that may be noisy.
 
-A walker keeps its estimate until a move is accepted, so its target is exactly the prior times the
-estimate's mean. These leave that target as it is:
+A walker keeps its estimate until a move is accepted, so its target is exactly the prior times the estimate's mean.
+These leave that target as it is:
 
-- *Spare jumps* ride in the same batch as a move, since they do not depend on where it ends.
-- *Screening* tests a proposal on the cheap guide first, and then corrects for having done so
-  (delayed acceptance).
-- *Correlation* renews the filter's noise in only one stretch of the record, so that most of it
-  cancels in the ratio.
+- *Extra independence moves* ride in the same batch as a move, since their proposals do not depend on where it ends.
+- *Delayed acceptance* ("screening") tests a proposal on a cheap surrogate likelihood first, and then corrects for
+  having done so.
+- *Block updates of the noise* ("correlation") renew the filter's random numbers in only one stretch of the record, so
+  that most of its noise cancels in the ratio.
 """
 
 import numpy as np
@@ -24,7 +24,13 @@ SCREENING_BOUND = 4.0
 def try_move(
     walkers: Array, name: str, scale: float, context: MoveContext, jumps: int = 0, screening: bool = False
 ) -> tuple[Array, Array]:
-    """One move and then `jumps` jumps. Gives the walkers after each, and which were accepted: turns × walkers."""
+    """Try the move `name` on each walker, and then `jumps` independence moves, with one batch of likelihoods.
+
+    A proposal x′ is accepted with probability min(1, π(x′) q(x | x′) / π(x) q(x′ | x)), where π is the prior times
+    the likelihood's estimate. With `screening` there are no independence moves.
+
+    Gives the walkers after each move, and which were accepted, both as moves × walkers.
+    """
     target, mixture, random, _ = context
     count, seeds = len(walkers), walkers["seeds"].copy()
     proposed, log_ratio = MOVES[name].propose(np.ascontiguousarray(walkers["position"]), scale, context)
@@ -55,6 +61,11 @@ def _screened(
     thresholds: Array,
     context: MoveContext,
 ) -> tuple[Array, Array]:
+    """The two stages of delayed acceptance. Only proposals that pass the first get a likelihood.
+
+    The first accepts by the Metropolis–Hastings ratio r₁ of the surrogate, which is bounded, and the second by r /
+    r₁, where r is the true ratio. `thresholds` are the log uniforms of the second stage.
+    """
     target, after, surrogates = context.target, walkers.copy(), context.target.log_surrogate(proposed)
     differences = np.where(surrogates == walkers["log_guide"], 0.0, surrogates - walkers["log_guide"])
     screen = log_ratio + target.log_prior(proposed) - walkers["log_prior"] + differences

@@ -1,6 +1,9 @@
-"""The moves. Each proposes a point for every walker, with log q(here | there) − log q(there | here).
+"""Metropolis–Hastings proposals.
 
-The local ones first draw the mixture's component that a walker belongs to, and take that one's
+Each takes the walkers' positions, a step size `scale` and a `MoveContext`. It gives a proposed point for every
+walker, with log q(current | proposed) − log q(proposed | current). `MOVES` lists them.
+
+The local ones, pCN and HMC, first draw the mixture's component that a walker belongs to, and take that one's
 covariance as their metric. So they follow a ridge round its bends, and fit each mode's own width.
 """
 
@@ -65,6 +68,8 @@ class Move(StrEnum):
 
 
 class MoveContext(NamedTuple):
+    """What a proposal may use, besides the walkers' positions and its step size."""
+
     target: Target
     mixture: Mixture
     random: np.random.Generator
@@ -75,7 +80,10 @@ Proposal = tuple[Array, Array | float]
 
 
 def random_walk(current: Array, scale: float, context: MoveContext) -> Proposal:
-    """The random walk, shaped as the heaviest component. A scale of one is the best for a Gaussian target."""
+    """The Gaussian random walk, x′ = x + scale × 2.38 / √d × L z, with the heaviest component's Cholesky factor L.
+
+    A scale of one is the best for a Gaussian target.
+    """
     mixture, random = context.mixture, context.random
     steps = random.standard_normal(current.shape) @ mixture.factors[mixture.heaviest].T
     return current + scale * OPTIMAL_WALK / math.sqrt(mixture.dimension) * steps, 0.0
@@ -90,16 +98,20 @@ def uniform_walk(current: Array, scale: float, context: MoveContext) -> Proposal
 
 
 def independence(current: Array, scale: float, context: MoveContext) -> Proposal:
-    """A draw from the mixture, wherever the walker is."""
+    """The independence proposal: a draw from the mixture, wherever the walker is."""
     proposed = context.mixture.draw(context.random, len(current))
     back, forth = context.mixture.log_density(np.concatenate([current, proposed])).reshape(2, -1)
     return proposed, back - forth
 
 
 def pcn(current: Array, scale: float, context: MoveContext) -> Proposal:
-    """A Crank–Nicolson step that leaves the component's Student-t as it is.
+    """The preconditioned Crank–Nicolson (pCN) proposal, for the Student-t of the walker's component.
 
-    Unlike a walk's, its step need not shrink with the dimension, but only as the component fits badly.
+        x′ = μ + √(1 − β²) (x − μ) + β s L z
+
+    Here s is the Student-t's latent scale, drawn given x, so the step leaves that Student-t as it is. β is `scale`,
+    shrunk at random. Unlike a walk's, the step need not shrink with the dimension, but only as the component fits
+    badly.
     """
     mixture, random = context.mixture, context.random
     # Terms that are out stay out.
@@ -118,9 +130,11 @@ def pcn(current: Array, scale: float, context: MoveContext) -> Proposal:
 
 @np.errstate(all="ignore")
 def birth_or_death(current: Array, scale: float, context: MoveContext) -> Proposal:
-    """Put an optional term in or take it out, while the other unknowns make up for it.
+    """A reversible-jump move that puts an optional term in or takes it out, while the other unknowns make up for it.
 
-    Some moves do so for two terms, and those are mostly two that could stand in for each other.
+    A new value comes from a component's conditional Gaussian, or from the term's prior. The others move along their
+    regression on the term, which is a shear and so has a Jacobian of one. Some moves do this for two terms, and those
+    are mostly two that could stand in for each other.
     """
     mixture, random = context.mixture, context.random
     assert isinstance(mixture, TermMixture)
@@ -171,7 +185,12 @@ def ridge_walk(current: Array, scale: float, context: MoveContext) -> Proposal:
 
 @np.errstate(all="ignore")
 def hmc(current: Array, scale: float, context: MoveContext) -> Proposal:
-    """Hamiltonian Monte Carlo. It is exact with any gradient that depends on the position alone."""
+    """Hamiltonian Monte Carlo: leapfrog steps, with the covariance of the walker's component as the inverse mass.
+
+    The step size and the number of steps are random. The gradient is by differences, and the move is exact with any
+    gradient that depends on the position alone. The log ratio has the change in kinetic energy, and in the
+    probability of choosing that component.
+    """
     target, mixture, random, _ = context
     own, _, parts = _choose_components(current, mixture, random)
 
@@ -193,14 +212,17 @@ def hmc(current: Array, scale: float, context: MoveContext) -> Proposal:
 
 
 def leapfrog_steps(scale: float) -> int:
-    """The most in one trajectory: a little over a quarter turn of a Gaussian's orbit."""
+    """The most leapfrog steps in one trajectory, at a step size of `scale`."""
     return min(math.ceil(TRAJECTORY.length / scale), TRAJECTORY.most_steps)
 
 
 def _choose_components(
     current: Array, mixture: Mixture | ConditionalMixture, random: np.random.Generator
 ) -> tuple[Array, Array, Array]:
-    """Each walker's component, its squared distance from that, and its log-density under each."""
+    """Draw each walker's component, by its responsibility.
+
+    Gives that component, the walker's squared distance from it, and the walker's log density under each.
+    """
     squares = mixture.squared_distances(current)
     parts = mixture.log_parts(squares)
     ends = np.exp(parts - parts.max(axis=0)).cumsum(axis=0)
@@ -209,6 +231,8 @@ def _choose_components(
 
 
 class Proposer(NamedTuple):
+    """A proposal, with the aim and the limit of its step size's adaptation."""
+
     propose: Callable[[Array, float, MoveContext], Proposal]
     acceptance: float = 0.0  # that its scale is tuned to, where the likelihood has no noise
     largest_scale: float = math.inf

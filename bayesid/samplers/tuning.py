@@ -1,7 +1,7 @@
-"""What all chains share, and how the warm-up improves it.
+"""The sampler's settings that all chains share, and their adaptation during the warm-up.
 
-The chains meet at a few fixed iterations and pool what they have seen. The meetings do not depend
-on the ranks or the clock, so neither do the draws. After the last one nothing adapts.
+The chains meet at a few fixed iterations and pool what they have seen. The meetings do not depend on the ranks or the
+clock, so neither do the draws. After the last one nothing adapts.
 """
 
 import math
@@ -57,6 +57,12 @@ WARM_UP = WarmUpPolicy()
 
 @dataclass(frozen=True)
 class Tuning:
+    """The transition kernel that all chains share: its proposal mixture, its moves and its thinning.
+
+    A *round* is one move with its extra independence moves, all in one batch of likelihoods. A "jump" in a field's
+    name is an independence move. Checkpoints store the fields by name, but for `_STORED_NAMES`.
+    """
+
     mixture: Mixture
     kind: str = "metropolis"  # a key of `kinds.KINDS`
     moves: tuple[str, ...] = (Move.RANDOM_WALK,)  # one is chosen for each round; a population makes them all
@@ -76,6 +82,7 @@ class Tuning:
 
     @property
     def accelerations(self) -> list[str]:
+        """Those that are in use, by the names that `sampler.accelerations` has for them."""
         used = {
             "jumps": self.jump_share > 0 or self.jumps > 0 or Move.INDEPENDENCE in self.moves,
             "screening": self.screening,
@@ -86,7 +93,7 @@ class Tuning:
         return [name for name, on in used.items() if on]
 
     def with_hmc(self) -> "Tuning":
-        """Gradient moves in most rounds, in place of most of the jumps, and a round to a draw."""
+        """This tuning with HMC in most rounds, in place of most of the independence moves, and a round to a draw."""
         jumps, moves = min(self.jumps, 1), (*self.moves, *[Move.HMC] * 2 * len(self.moves))
         most_rounds = max(self.most_thin // self.hmc_from, 2) if self.hmc_from else 1
         thin = 1 + jumps
@@ -101,6 +108,7 @@ class Tuning:
         )
 
     def wanted_acceptance(self, move: str) -> float:
+        """The acceptance rate that a move's step size is tuned to. It is lower where the likelihood is noisy."""
         return MOVES[move].acceptance * min(1.6 * self.attainable, 1.0)
 
     def to_tree(self) -> dict[str, Any]:
@@ -113,11 +121,21 @@ class Tuning:
 
 
 def meetings(warmup: int) -> list[int]:
+    """The iterations at which the chains pool their draws, in a warm-up of this length."""
     return [round(share * warmup) for share in WARM_UP.meetings if share * warmup >= WARM_UP.shortest_window]
 
 
 def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, last: bool) -> Tuning:
-    """Learn from `history`, chains × iterations so far, whose last meeting was at `since`. All get the same scales."""
+    """Adapt the tuning to the chains' pooled draws, and give all chains the mean of their log step sizes.
+
+    It refits the mixture, sets the thinning by the autocorrelation time, may bring in HMC, and sets the share of
+    independence moves. Only Metropolis chains adapt.
+
+    Args:
+        history: The draws so far, as chains × iterations.
+        since: The iteration of the meeting before this one.
+        last: Whether the warm-up ends here.
+    """
     if tuning.kind != "metropolis":
         return tuning
     leads, recent = chains[:: tuning.group], history[:, history.shape[1] * 2 // 5 :]
@@ -173,7 +191,10 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
 
 
 def _wants_hmc(tuning: Tuning, thin: int, log_scales: dict[str, float]) -> bool:
-    """Their cost is a guess until they are tuned. Where a bad guess would be dear, other moves go first."""
+    """Whether to bring in HMC, now that the other moves would need to be thinned by `thin`.
+
+    Its cost is a guess until it is tuned. Where a bad guess would be expensive, other moves go first.
+    """
     are_cheap = WARM_UP.most_hmc_overrun * tuning.hmc_from <= tuning.most_thin
     fits_badly = log_scales.get(Move.PCN, 0.0) < math.log(SHORT_PCN)
     return 0 < tuning.hmc_from <= thin and (are_cheap or fits_badly or thin > 2 * tuning.most_thin)
