@@ -1,7 +1,7 @@
-"""Joint estimation: the unknown parameters become states, so any filter estimates them.
+"""State augmentation for joint estimation: the unknown parameters become states, so any filter estimates them.
 
-Each new state is the parameter's position (see `priors.py`), which keeps a bounded parameter in
-bounds. It has no drift. It is static, or else a random walk.
+Each new state is the parameter's position (see `priors.py`), which keeps a bounded parameter in bounds. It has no
+drift. It is static, or else a random walk.
 """
 
 from collections.abc import Mapping
@@ -21,7 +21,11 @@ def augment(
     walks: Mapping[str, Formula],
     replacements: Mapping[int, float | int],
 ) -> Model:
-    """`walks` gives strengths in the parameters' own units. `replacements` are those of the record."""
+    """The model with a further state for each unknown parameter, which starts from that parameter's prior.
+
+    `walks` gives the strengths of any random walks, in the parameters' own units. `replacements` are those of the
+    record: for a parameter's index, a number or the index of another parameter.
+    """
     if parameters.optional:
         raise InputError(
             f"a filter cannot follow {parameters.optional[0]}, which is optional; give it a plain prior, or use `run`"
@@ -65,6 +69,7 @@ def augment(
 
 
 def _strengths(parameters: Parameters, walks: Mapping[str, Formula]) -> dict[str, sympy.Expr]:
+    """Each random walk's strength on the scale of positions, converted at the prior's median."""
     scope = {symbol.name: symbol for symbol in (TIME, *parameters.known)}
     strengths = {}
     for name, text in walks.items():

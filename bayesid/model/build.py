@@ -36,6 +36,10 @@ STATE_LIMITS = StateLimits()
 
 
 def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -> Model:
+    """The `Model` that a study's [model] tables describe. A fault is an `InputError` that names its key.
+
+    `folder` is the study's, from which a model's code is loaded. Delays are checked, but stay in the formulas.
+    """
     size = freedoms(settings.structure) if settings.structure else 0
     moving, accelerations = [*names_of("q", size), *names_of("v", size)], names_of("a", size)
     settings = settings.but(initial={**dict.fromkeys(moving, 0.0), **settings.initial})
@@ -98,6 +102,7 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
 
 
 def _stepping(settings: ModelSettings) -> Stepping:
+    """What the study says of the integration, which may leave the scheme and the step open."""
     if settings.steps_are_model and settings.dt is None:
         raise InputError("model.steps_are_model needs the steps; give model.dt, or remove it")
     return Stepping(settings.scheme, settings.dt, settings.dt is None, settings.steps_are_model)
@@ -109,6 +114,7 @@ def _parse(place: str, text: Formula, scope: Scope) -> sympy.Expr:
 
 
 def _state_names(settings: ModelSettings, moving: list[str]) -> list[str]:
+    """The states' names in order, once their number and their tables are checked. `moving` are a structure's."""
     if sum(map(bool, (settings.drift or moving, settings.next, *settings.code))) != 1:
         raise InputError(
             "the model needs one of [model.drift], with a line for each state, [model.next] and [model.python]; "
@@ -143,7 +149,10 @@ def _scope(settings: ModelSettings, plain: list[str]) -> Scope:
 def _diffusion(
     settings: ModelSettings, names: list[str], scope: Scope, strengths: dict[tuple[str, str], sympy.Expr]
 ) -> tuple[tuple[sympy.Expr, ...], ...]:
-    """`strengths` has any that there are already, by state and source."""
+    """The diffusion matrix, with a row for each state and a column for each noise source.
+
+    `strengths` has any entries that there are already, by state and source.
+    """
     for name, entry in settings.diffusion.items():
         # A bare formula has a source of its own, under a name that no study can share.
         for source, text in entry.items() if isinstance(entry, dict) else [(f"\0{name}", entry)]:
@@ -156,6 +165,7 @@ def _diffusion(
 def _initial(
     settings: ModelSettings, states: tuple[sympy.Symbol, ...], scope: Scope, parameters: Parameters
 ) -> tuple[dict[sympy.Symbol, Law], tuple[sympy.Expr, ...]]:
+    """The random draws that the initial state uses, each with its law, and each state's initial formula."""
     fixed = {
         name: meaning for name, meaning in scope.items() if meaning.free_symbols <= {*parameters.symbols}
     }
@@ -177,6 +187,7 @@ def _initial(
 
 
 def _observation(column: str, text: str, scope: Scope, parameters: Parameters) -> Law:
+    """The law of one observed column, with any limits of censoring as numbers."""
     with located(f"model.observe.{column}"):
         law = parse_law_or_formula(text, scope)
         if not isinstance(law, Law):
@@ -188,6 +199,7 @@ def _observation(column: str, text: str, scope: Scope, parameters: Parameters) -
 
 
 def _limits(formulas: tuple[sympy.Expr, sympy.Expr], parameters: Parameters) -> tuple[float, float]:
+    """The two limits of a censored law, as numbers."""
     if not all(limit.free_symbols <= parameters.known.keys() for limit in formulas):
         raise InputError("the limits of censored() must be numbers, or known parameters")
     low, high = (value_of(limit, parameters.known) for limit in formulas)

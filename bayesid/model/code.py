@@ -45,5 +45,5 @@ class Code:
 
 
 def first_change(before: Mapping[str, str], now: Mapping[str, str]) -> str:
-    """The name of the first checksum that differs, or an empty string."""
+    """The name of the first checksum that differs between two sets of them, or an empty string."""
     return next((name for name in now if now[name] != before.get(name, now[name])), "")

@@ -1,13 +1,13 @@
-"""A delay as a further input or further states, so that every scheme and filter has it for nothing.
+"""Delays, rewritten as further inputs or further states, so that every scheme and filter has them for nothing.
 
 A delayed formula in t is that formula at an earlier time, and a measured input is looked up there. Without noise
 there is one path, whose history is kept: a delayed state is then one further state, which the integrator sets.
 
-A filter needs a state that holds all of the past that matters. There a delayed state passes through a ladder of
-first-order equations, whose response is Padé's approximant to exp(−s lag): it keeps every frequency's size, and has
-the right phase up to ω lag of about 1.5 times its order. Each halving of the steps raises that order, so the tests
-of the steps cover it too. A measured input takes a ladder as well where it cannot be looked up: in live data, or
-while its lag is being tracked.
+A filter needs a Markov state, which holds all of the past that matters. There a delayed state passes through a
+*ladder*: a chain of first-order equations, its rungs, whose response is Padé's approximant to exp(−s lag). It keeps
+every frequency's size, and has the right phase up to ω lag of about 1.5 times its order. Each halving of the steps
+raises that order, so the tests of the steps cover it too. A measured input takes a ladder as well where it cannot be
+looked up: in live data, or while its lag is being tracked.
 """
 
 import functools
@@ -28,6 +28,7 @@ MOST_STATES = 200  # of a model with its ladders
 
 
 def check_delays(model: Model, parameters: Parameters) -> None:
+    """Refuse a lag that varies in time or is negative, and delays that would take too many states."""
     for lag in {call.args[1] for formula in model.formulas for call in formula.atoms(delay)}:
         if not lag.free_symbols <= {*model.parameters}:
             raise InputError(
@@ -45,10 +46,12 @@ def check_delays(model: Model, parameters: Parameters) -> None:
 
 
 def has_delays(model: Model) -> bool:
+    """Whether any formula still calls `delay`."""
     return any(formula.has(delay) for formula in model.formulas)
 
 
 def can_keep_history(model: Model) -> bool:
+    """Whether the model has delayed states that can be read exactly from its path's history, with no ladder."""
     return model.deterministic and not (model.code or model.is_live) and bool(without_delays(model).delayed)
 
 
@@ -64,17 +67,19 @@ def senses_a_delayed_jump(model: Model) -> bool:
 
 
 def ladder_order(halvings: int) -> int:
+    """The order of Padé's approximant after so many halvings of the steps. It is even, and each adds about 40%."""
     return 2 * round(FIRST_PADE_ORDER / 2 * math.sqrt(2) ** halvings)
 
 
 def without_delays(model: Model) -> Model:
+    """The equivalent model with no call of `delay`, but with hidden states and looked-up inputs in their place."""
     keeps_history = model.stepping.keeps_history
     order = 1 if keeps_history else ladder_order(model.stepping.halvings)
     hidden: dict[Delayed, list[sympy.Symbol]] = {}
     late: dict[Delayed, sympy.Symbol] = {}
 
     def earlier(source: sympy.Expr, lag: sympy.Expr) -> sympy.Expr:
-        """A corner is taken after the delay, where it stays sharp."""
+        """The formula for `source` as it was `lag` before. A corner is taken after the delay, where it stays sharp."""
         if source == TIME:
             return maximum(TIME - lag, at_start(TIME))
         if source.free_symbols.isdisjoint({*model.states, TIME, *model.measured}):
@@ -127,7 +132,10 @@ def without_delays(model: Model) -> Model:
 
 @functools.cache
 def _gains(order: int) -> list[float]:
-    """Routh's continued fraction of the even part of Padé's denominator over its odd part."""
+    """The gain of each rung of a ladder, for a lag of one.
+
+    They come from Routh's continued fraction of the even part of Padé's denominator over its odd part.
+    """
     terms = [Fraction(math.comb(order, k) * math.factorial(2 * order - k)) for k in range(order, -1, -1)]
     upper, lower, gains = terms[::2], terms[1::2], []
     while lower:

@@ -16,7 +16,10 @@ from bayesid.model.scope import RESERVED, written_out
 
 
 class Derived:
-    """One that depends on a record's own unknowns has a value for each record."""
+    """The derived quantities of a study, as formulas in its parameters and in a structure's modal values.
+
+    One that depends on a record's own unknowns has a value for each record, and is in `own`. The rest are `shared`.
+    """
 
     def __init__(self, table: Mapping[str, Formula], model: Model, parameters: Parameters) -> None:
         self.parameters, self.structure = parameters, model.structure
@@ -52,7 +55,10 @@ class Derived:
         self.shared = [name for name in self.formulas if name not in self.own]
 
     def of(self, names: list[str], values: Array) -> dict[str, Array]:
-        """`values` has the shared unknowns along its last axis, and then any of a record's own."""
+        """The named quantities at each set of values.
+
+        `values` has the shared unknowns along its last axis, and then any of a record's own.
+        """
         if not names:
             return {}
         alone, formulas = self.parameters.alone, [self.formulas[name] for name in names]

@@ -26,12 +26,12 @@ Change = Callable[[sympy.Expr], sympy.Expr]
 
 
 def at_start(source: sympy.Symbol) -> sympy.Symbol:
-    """The value that the time, or a measured input, had when the record began."""
+    """The symbol for the value that the time, or a measured input, had when the record began."""
     return sympy.Symbol(f"{source} at the start")
 
 
 def until_now(source: sympy.Symbol) -> sympy.Symbol:
-    """The value that a measured input had as a step began, before any jump at that moment."""
+    """The symbol for the value that a measured input had as a step began, before any jump at that moment."""
     return sympy.Symbol(f"{source} until now")
 
 
@@ -48,10 +48,10 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class Event:
-    """A sudden change of the state.
+    """A state reset: `changes` gives the new value of each state that it sets.
 
-    It happens as its `condition` rises above zero, or at `times`, or wherever a record has its `cell`. With none
-    of these it happens after each row.
+    It happens as its `condition` rises above zero, or at `times`, or wherever a record has its `cell`. With none of
+    these it happens after each row.
     """
 
     changes: dict[sympy.Symbol, sympy.Expr]
@@ -60,6 +60,7 @@ class Event:
     cell: Cell | None = None
 
     def map(self, change: Change) -> "Event":
+        """The event with `change` applied to each of its formulas."""
         changes = {state: change(value) for state, value in self.changes.items()}
         return replace(
             self, changes=changes, condition=None if self.condition is None else change(self.condition)
@@ -75,6 +76,12 @@ class Delayed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """A state-space model: an Itô SDE, its initial state and a law for each observed column, all in SymPy.
+
+    Its formulas use the states, the parameters and the symbols of `clock`. It is immutable and compared by identity,
+    so it can be the key of a cache. A transformation makes a new one, by `map` or `dataclasses.replace`.
+    """
+
     states: tuple[sympy.Symbol, ...]
     parameters: tuple[sympy.Symbol, ...]
     measured: dict[sympy.Symbol, MeasuredInput]
@@ -98,7 +105,7 @@ class Model:
     is_live: bool = False  # its record comes a row at a time, so no earlier input can be looked up
 
     def map(self, change: Change, **others: Any) -> "Model":
-        """With a change to every formula but those of the initial state."""
+        """The model with `change` applied to every formula but those of the initial state. `others` replace fields."""
         code = self.code
         parts = {
             "drift": tuple(map(change, self.drift)),
@@ -119,7 +126,7 @@ class Model:
         return self.code.function.fingerprint if self.code else None
 
     def checksums(self) -> dict[str, str]:
-        """Those of all that the model depends on beyond the study's text."""
+        """Checksums of all that the model depends on beyond the study's text, by name."""
         return self.code.function.checksums() if self.code else {}
 
     def disregard_changes(self, before: Mapping[str, str]) -> None:
@@ -129,12 +136,16 @@ class Model:
 
     @property
     def sources(self) -> int:
-        """The normals that one step takes. An exact step's noise reaches every state in its own way."""
+        """The number of standard normals that one step takes.
+
+        That is the diffusion's columns, but an exact step's noise reaches every state in its own way.
+        """
         named = len(self.diffusion[0])
         return len(self.states) if named and self.stepping.scheme == "exact" else named
 
     @property
     def shown(self) -> int:
+        """The number of states that the user sees. They come before the hidden ones."""
         return len(self.states) - self.hidden
 
     @property
@@ -149,20 +160,22 @@ class Model:
 
     @property
     def timed_events(self) -> list[Event]:
+        """The events whose times are known beforehand, from a list or from a record's rows."""
         return [event for event in self.events if event.condition is None]
 
     @property
     def conditional_events(self) -> list[Event]:
+        """The events whose times the integrator must find, as zeros of their conditions."""
         return [event for event in self.events if event.condition is not None]
 
     @property
     def has_moving_breaks(self) -> bool:
-        """Whether each parameter set needs a time grid of its own."""
+        """Whether an input's lag differs between parameter sets, so that each needs a time grid of its own."""
         return any(late.lag.has(*self.varying) for late in self.late.values())
 
     @cached_property
     def clock(self) -> tuple[sympy.Symbol, ...]:
-        """What a record gives at any moment."""
+        """The symbols whose values a record gives at any moment: the time, the inputs, and the events' numbers."""
         of_events = *map(until_now, self.held_since), *(cell.symbol for cell in self.cells)
         return (TIME, *self.measured, *map(at_start, (TIME, *self.measured)), *self.late, *of_events)
 
@@ -173,15 +186,17 @@ class Model:
 
     @property
     def cells(self) -> list[Cell]:
+        """The distinct cells that the events read."""
         return list(dict.fromkeys(event.cell for event in self.events if event.cell))
 
     @property
     def event_columns(self) -> list[str]:
+        """The columns whose numbers set off events."""
         return [cell.column for cell in self.cells if not cell.turn]
 
     @property
     def given_columns(self) -> list[str]:
-        """Those that a record must bring even to a simulation: its inputs and its events."""
+        """The columns that a record must bring even to a simulation: its inputs and its events."""
         return list(
             dict.fromkeys([*(source.column for source in self.measured.values()), *self.event_columns])
         )
@@ -214,6 +229,7 @@ class Model:
         ]
 
     def state_index(self, name: str) -> int:
+        """A state's place in `states`. An unknown name is an `InputError`."""
         names = [state.name for state in self.states]
         if name not in names:
             raise InputError(f"'{name}' is not a state; {nearest(name, names)}")
@@ -221,10 +237,12 @@ class Model:
 
     @property
     def deterministic(self) -> bool:
+        """Whether the parameters decide the path: there is no process noise, and no random initial state."""
         return not self.sources and not self.draws
 
     @cached_property
     def additive_noise(self) -> bool:
+        """Whether the diffusion is free of the states."""
         return not any(entry.has(*self.states) for row in self.diffusion for entry in row)
 
     @cached_property
@@ -243,7 +261,7 @@ class Model:
         return steady and not (self.conditional_events or self.bounds) and self.is_linear(means)
 
     def is_linear(self, formulas: Iterable[sympy.Expr]) -> bool:
-        """In the states. A delay is linear."""
+        """Whether all these formulas are affine in the states. A delay counts as linear."""
         plain, states = [formula.replace(delay, lambda x, lag: x) for formula in formulas], set(self.states)
         if any(call.free_symbols & states for formula in plain for call in formula.atoms(sympy.Function)):
             return False
@@ -268,11 +286,12 @@ class Model:
 
     @property
     def initial_formulas(self) -> list[sympy.Expr]:
+        """The formulas of the initial state, and the arguments of the laws that it draws from."""
         return [*self.initial, *(argument for law in self.draws.values() for argument in law.arguments)]
 
     @property
     def used_parameters(self) -> tuple[sympy.Symbol, ...]:
-        """Those in some formula. The rest only stand in for these, in one record or another."""
+        """The parameters that are in some formula. The rest only stand in for these, in one record or another."""
         formulas = (
             *self.formulas,
             *self.initial_formulas,
@@ -295,11 +314,13 @@ class Model:
 
     @property
     def formulas(self) -> list[sympy.Expr]:
+        """The formulas of the dynamics and of the observations, but not those of the initial state."""
         return [
             *self.dynamics,
             *(argument for law in self.observations.values() for argument in law.arguments),
         ]
 
     def varies_with_time_alone(self, expression: sympy.Expr) -> bool:
+        """Whether an expression uses the `clock`, but no state and no `varying` parameter."""
         symbols = expression.free_symbols
         return not symbols.isdisjoint(self.clock) and symbols.isdisjoint({*self.states, *self.varying})

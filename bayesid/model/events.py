@@ -1,4 +1,4 @@
-"""From a study's events and bounds to the model's, and what keeps a state within its domain."""
+"""Events (state resets) and bounds on the states, built from a study's tables and imposed on its equations."""
 
 import math
 from collections.abc import Mapping
@@ -20,6 +20,7 @@ _OPEN = {"inf": sympy.oo, "+inf": sympy.oo, "-inf": -sympy.oo}
 def build_events(
     settings: ModelSettings, states: list[str], scope: Scope, parameters: Parameters
 ) -> list[Event]:
+    """The events of [[model.events]], in their order. One table may give several."""
     events = []
     for number, table in enumerate(settings.events):
         place = f"model.events.{number}"
@@ -60,7 +61,10 @@ def _name_of_the_column(table: EventSettings, settings: ModelSettings, scope: Sc
 
 
 def _before_jumps(event: Event, settings: ModelSettings) -> Event:
-    """An event at a row's time sees that row's value of an input, though the next one's holds from then on."""
+    """The event, with each input that is held "since" the row before taken at its value up to that moment.
+
+    An event at a row's time sees that row's value of an input, though the next one's holds from then on.
+    """
     earlier = {
         sympy.Symbol(name): until_now(sympy.Symbol(name))
         for name, source in settings.inputs.items()
@@ -70,7 +74,10 @@ def _before_jumps(event: Event, settings: ModelSettings) -> Event:
 
 
 def in_turns(events: tuple[Event, ...], counts: Mapping[str, int]) -> tuple[Event, ...]:
-    """Each event at the rows of a column, once for each number that the column may have at one time."""
+    """The events, with each that reads a column repeated for each number that the column may have at one time.
+
+    `counts` has the most such numbers, by column.
+    """
     repeated = []
     for event in events:
         if not event.cell:
@@ -87,6 +94,7 @@ def in_turns(events: tuple[Event, ...], counts: Mapping[str, int]) -> tuple[Even
 def _with_triggers(
     table: EventSettings, changes: dict[sympy.Symbol, sympy.Expr], scope: Scope, parameters: Parameters
 ) -> list[Event]:
+    """The events that make one table's `changes`, each with its condition, its times or its column."""
     if table.when is not None:
         condition = parse_condition(table.when, scope)
         if condition.free_symbols <= {*parameters.symbols}:
@@ -110,6 +118,7 @@ def _with_triggers(
 def build_bounds(
     settings: ModelSettings, states: list[str], scope: Scope, parameters: Parameters
 ) -> dict[sympy.Symbol, Formulas]:
+    """The lower and upper bound of each state in [model.bounds], as formulas in the parameters."""
     bounds = {}
     for name, texts in settings.bounds.items():
         with located(f"model.bounds.{name}"):
@@ -134,6 +143,7 @@ def _state(name: str, states: list[str]) -> sympy.Symbol:
 
 
 def _fixed(text: Formula | None, scope: Scope, parameters: Parameters) -> sympy.Expr:
+    """Parse a formula that may use only numbers and parameters."""
     formula = parse_formula(math.nan if text is None else text, scope)
     if others := sorted(map(str, formula.free_symbols - {*parameters.symbols})):
         raise InputError(f"it uses '{others[0]}', but may use only numbers and parameters")
@@ -141,6 +151,7 @@ def _fixed(text: Formula | None, scope: Scope, parameters: Parameters) -> sympy.
 
 
 def clipped(value: sympy.Expr, ends: Formulas | None) -> sympy.Expr:
+    """A formula for `value` clipped to its bounds. It is NaN for parameters that make the bounds cross."""
     low, high = ends or (-sympy.oo, sympy.oo)
     value = value if low == -sympy.oo else maximum(value, low)
     value = value if high == sympy.oo else minimum(value, high)
@@ -149,9 +160,13 @@ def clipped(value: sympy.Expr, ends: Formulas | None) -> sympy.Expr:
 
 
 def confined(model: Model) -> Model:
-    """No drift leads out through a bound, and no root fails because a step has gone just below zero."""
+    """The model, kept within its domain: the initial state is clipped to its bounds, and the rates are guarded.
+
+    No drift leads out through a bound, and no root fails because a step has gone just below zero.
+    """
 
     def stopped(state: sympy.Symbol, rate: sympy.Expr) -> sympy.Expr:
+        """The rate, made zero where the state is at a bound and would move outwards."""
         (low, high), free = model.bounds.get(state, (-sympy.oo, sympy.oo)), rate
         if high != sympy.oo and free != 0:
             rate = either(step(state - high), either(free, 0, free), rate)
@@ -160,6 +175,8 @@ def confined(model: Model) -> Model:
         return rate
 
     def truncated(formula: sympy.Expr, any_power: bool = False) -> sympy.Expr:
+        """The formula, with a negative base of any fractional power of the states taken as zero."""
+
         def is_root(part: sympy.Expr) -> bool:
             if not (part.is_Pow or isinstance(part, power)) or not part.args[0].has(*model.states):
                 return False
@@ -181,4 +198,5 @@ def confined(model: Model) -> Model:
 
 
 def _half_exactly(exponent: sympy.Expr) -> sympy.Expr:
+    """The exponent, with 0.5 as the exact half, which is printed as a square root."""
     return sympy.S.Half if exponent.is_number and float(exponent) == 0.5 else exponent

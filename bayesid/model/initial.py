@@ -12,6 +12,8 @@ NODES, WEIGHTS = np.clip(NODES, -7.5, 7.5), WEIGHTS / WEIGHTS.sum()
 
 
 class InitialState:
+    """The distribution of a model's initial state, in NumPy. `dimension` is the number of normals that it takes."""
+
     def __init__(self, model: Model) -> None:
         draws = list(model.draws)
         self.dimension = len(draws)
@@ -21,7 +23,7 @@ class InitialState:
         self.has_parameters = any(formula.has(*model.parameters) for formula in model.initial_formulas)
 
     def sample(self, parameters: Array, normal: Array) -> Array:
-        """States × members, from `normal` of shape dimension × members.
+        """Initial states as states × members, from standard normals `normal` of shape dimension × members.
 
         Further axes of `parameters` hold several sets of them, and come before the members' axis.
         """

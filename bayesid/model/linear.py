@@ -1,4 +1,4 @@
-"""A model as dx = (A x + B w(t)) dt + G dW with A, B and G steady, if it is one. Its steps can then be exact."""
+"""Recognising a linear time-invariant model, dx = (A x + B w(t)) dt + G dW, whose steps can then be exact."""
 
 import functools
 from typing import NamedTuple
@@ -11,6 +11,8 @@ Terms = dict[sympy.Expr, sympy.Expr]  # each forcing's coefficient
 
 
 class LinearSystem(NamedTuple):
+    """The drift A x + B w(t), where A and B depend on the parameters alone."""
+
     slopes: list[list[sympy.Expr]]  # A
     loads: list[list[sympy.Expr]]  # B
     forcings: list[sympy.Expr]  # w, which can be tabulated
@@ -18,6 +20,10 @@ class LinearSystem(NamedTuple):
 
 @functools.lru_cache(16)
 def linear_system(model: Model) -> LinearSystem | None:
+    """The model's drift as a `LinearSystem`, or None unless it is linear and time-invariant with a constant G.
+
+    Code, events, bounds and delays that are read from a history all rule it out.
+    """
     if model.code or model.events or model.bounds or model.recalled or not model.is_linear(model.drift):
         return None
     zero = sympy.S.Zero
@@ -37,7 +43,10 @@ def linear_system(model: Model) -> LinearSystem | None:
 
 
 def _terms(model: Model, formula: sympy.Expr) -> Terms | None:
-    """There are none if an unknown shapes the forcing, as its frequency does."""
+    """Split a formula without states into forcings that can be tabulated, each with its constant coefficient.
+
+    Gives None if an unknown shapes the forcing, as its frequency does.
+    """
     if not formula.has(*model.clock):
         return {sympy.S.One: formula} if formula != 0 else {}
     if formula.is_Mul:

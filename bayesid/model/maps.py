@@ -24,6 +24,7 @@ OFF_THE_GRID = 0.02  # of a step, which leaves room for times that were rounded 
 
 
 def as_a_map(model: Model, settings: ModelSettings, scope: Scope, parameters: Parameters) -> Model:
+    """The model with the transitions of [model.next] as its dynamics, applied once every `dt`."""
     if settings.dt is None:
         raise InputError("[model.next] is applied once every model.dt; give that, as in dt = 1")
     for is_there, fault in (
@@ -57,6 +58,7 @@ def as_a_map(model: Model, settings: ModelSettings, scope: Scope, parameters: Pa
 
 
 def _rule(name: str, settings: ModelSettings, scope: Scope, parameters: Parameters) -> Law | sympy.Expr:
+    """One state's transition: a law, or a formula. A Gaussian whose sd is known to be zero becomes a formula."""
     with located(f"model.next.{name}"):
         rule = parse_law_or_formula(settings.next[name], scope)
         if not isinstance(rule, Law):
@@ -73,7 +75,10 @@ def _rule(name: str, settings: ModelSettings, scope: Scope, parameters: Paramete
 
 
 def nearest_gaussian(rule: Law | sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
-    """The centre and the spread of the next value itself, even where those of its logarithm are exact."""
+    """The centre and the spread of a Gaussian approximation to a transition.
+
+    They are those of the next value itself, even where those of its logarithm are exact.
+    """
     if not isinstance(rule, Law):
         return rule, sympy.S.Zero
     centre, spread = rule.family.centre_and_spread(*rule.arguments)
@@ -81,7 +86,10 @@ def nearest_gaussian(rule: Law | sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
 
 
 def next_values(model: Model, normals: list[sympy.Symbol], linear: bool) -> dict[sympy.Symbol, sympy.Expr]:
-    """With `linear`, each can be differentiated."""
+    """Each state's next value as a formula, in which each law takes one of `normals` through its quantile function.
+
+    With `linear`, the nearest Gaussian takes each law's place, so that each formula can be differentiated.
+    """
     values, unused = {}, iter(normals)
     for state, rule in model.next.items():
         centre, spread = nearest_gaussian(rule)

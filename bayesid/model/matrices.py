@@ -18,7 +18,7 @@ ROUNDING = 1e-14  # of a matrix's largest entry, on a scale where its diagonal i
 
 
 def terms_of(matrix: Matrix) -> list[MatrixTerm]:
-    """A term without a form is a multiple of the identity."""
+    """Any way of writing a matrix in a study, as a list of terms. One without a form is a multiple of the identity."""
     if isinstance(matrix, MatrixTerm):
         return [matrix]
     if not isinstance(matrix, list):
@@ -29,6 +29,7 @@ def terms_of(matrix: Matrix) -> list[MatrixTerm]:
 
 
 def size_of(term: MatrixTerm) -> int | None:
+    """The number of rows that a term's entries give, or None if it fits any size."""
     if sum(getattr(term, form) is not None for form in FORMS) > 1:
         raise InputError(f"a term takes one of {', '.join(FORMS)}; for a sum, write a list of terms")
     if term.matrix is not None:
@@ -40,6 +41,9 @@ def size_of(term: MatrixTerm) -> int | None:
 
 
 def summed(matrix: Matrix, size: int, scope: Scope, others: Mapping[str, Sum]) -> Sum:
+    """A study's matrix as a `Sum`. `others` has the matrices that a term may be a multiple `of`, as in Rayleigh
+    damping.
+    """
     parts: list[tuple[sympy.Expr, Array]] = []
     for term in terms_of(matrix):
         if term.of and term.of not in others:
@@ -51,7 +55,10 @@ def summed(matrix: Matrix, size: int, scope: Scope, others: Mapping[str, Sum]) -
 
 
 def _patterns(term: MatrixTerm, size: int, scope: Scope) -> Iterable[tuple[sympy.Expr, Array]]:
-    """A chain's first spring goes to the ground, and each later one to the degree of freedom before."""
+    """Each formula among a term's entries, with the fixed matrix that it multiplies.
+
+    A chain's first spring goes to the ground, and each later one to the degree of freedom before.
+    """
     if size_of(term) is None:
         return [(sympy.S.One, np.eye(size))]
     entries: list[tuple[int, int, int, Formula]] = [
@@ -74,6 +81,7 @@ def _patterns(term: MatrixTerm, size: int, scope: Scope) -> Iterable[tuple[sympy
 
 
 def gathered(parts: Iterable[tuple[sympy.Expr, Array]]) -> Sum:
+    """Add up pairs of a formula and a fixed matrix. Numerical factors go into the matrices, and zeros are dropped."""
     total: Sum = {}
     for product, fixed in parts:
         number, formula = sympy.S(product).as_coeff_Mul()
@@ -82,10 +90,12 @@ def gathered(parts: Iterable[tuple[sympy.Expr, Array]]) -> Sum:
 
 
 def product(left: Sum, right: Sum) -> Sum:
+    """The matrix product of two sums."""
     return gathered((f * g, a @ b) for f, a in left.items() for g, b in right.items())
 
 
 def entries(matrix: Sum, size: int) -> list[list[sympy.Expr]]:
+    """A sum as an ordinary matrix of formulas, row by row."""
     terms: list[list[list[sympy.Expr]]] = [[[] for _ in range(size)] for _ in range(size)]
     for formula, fixed in matrix.items():
         for i, j in np.argwhere(fixed):
@@ -94,7 +104,11 @@ def entries(matrix: Sum, size: int) -> list[list[sympy.Expr]]:
 
 
 def inverse(mass: Sum, size: int) -> Sum:
-    """Of a diagonal matrix, or by Schur's complement of one fixed matrix with others at a few degrees of freedom."""
+    """The symbolic inverse of a mass matrix.
+
+    That must be diagonal, or else one fixed matrix times a formula, with other terms at a few degrees of freedom.
+    Those few are inverted as formulas, by Schur's complement.
+    """
     axes, formulas = np.eye(size), entries(mass, size)
     if not any(fixed[axes == 0].any() for fixed in mass.values()):
         return gathered((1 / formulas[i][i], np.diag(axes[i])) for i in range(size))

@@ -21,9 +21,13 @@ RARE_TERM = 0.2  # a share of the draws, below which a term's own moments are mo
 
 
 class Parameters:
-    """Arrays over the unknowns keep the study's order, along their last axis.
+    """The [parameters] table: known values, priors, and the maps between values and positions.
 
-    The unknowns are those that all records share. Those of which each record has its `own` stand apart.
+    A *position* is an unknown on the unbounded scale that samplers use (see `priors.py`). Arrays over the unknowns
+    keep the study's order, along their last axis. A *vector* has all parameters, in the order of `names`.
+
+    The `unknown` ones are those that all records share. Those of which each record has its `own`, the random effects,
+    stand apart. The `optional` ones have spike-and-slab priors, and `terms` has their places among the unknowns.
     """
 
     def __init__(self, table: Mapping[str, Formula | UnknownSettings]) -> None:
@@ -49,11 +53,13 @@ class Parameters:
         self._take({name: self.parents_first[name] for name in laws if name not in own})
 
     def _take(self, priors: dict[str, Prior]) -> None:
+        """Make these priors' parameters the unknowns."""
         self.priors, self.unknown = priors, tuple(priors)
         self.unknown_indices = np.array([self.names.index(name) for name in priors], int)
         self.terms = np.array([self.unknown.index(name) for name in self.optional], int)
 
     def _priors(self, laws: dict[str, Law], own: list[str]) -> dict[str, Prior]:
+        """A prior for each law, in an order in which each follows those that it depends on."""
         uses = {
             name: sorted({x.name for part in law.arguments for x in part.free_symbols})
             for name, law in laws.items()
@@ -84,13 +90,14 @@ class Parameters:
         return priors
 
     def _with_numbers(self, formula: sympy.Expr) -> sympy.Expr:
+        """The formula, with numbers in place of the known parameters."""
         if formula.free_symbols <= self.known.keys():
             return sympy.Float(self._number(formula))
         return formula.xreplace({symbol: sympy.Float(value) for symbol, value in self.known.items()})
 
     @cached_property
     def alone(self) -> "Parameters":
-        """As one record sees them: its own unknowns follow the shared ones."""
+        """The parameters as one record sees them: its own unknowns are unknowns too, after the shared ones."""
         if not self.own:
             return self
         alone = Parameters.__new__(Parameters)
@@ -100,6 +107,7 @@ class Parameters:
         return alone
 
     def _number(self, expression: sympy.Expr) -> float:
+        """The value of a formula that may use only known parameters, and must be finite."""
         if others := sorted(map(str, expression.free_symbols - self.known.keys())):
             raise InputError(
                 f"'{others[0]}' is not a known number at this point; "
@@ -119,7 +127,7 @@ class Parameters:
         )
 
     def vector(self, unknown_values: Array) -> Array:
-        """All parameters, as the kernels take them."""
+        """All parameters in one array, as the kernels take them, from the unknowns' values."""
         vector = self._template.copy()
         vector[self.unknown_indices] = unknown_values
         return vector
@@ -145,7 +153,7 @@ class Parameters:
     def values_and_log_priors(self, positions: Array, covering: bool = False) -> tuple[Array, Array]:
         """The unknowns' values, and the log prior density of each one's position, Jacobian included.
 
-        With `covering`, an optional term has the smooth density that the search takes for it.
+        With `covering`, an optional term has the continuous density that the search takes for it (see `TermPrior`).
         """
         values, log_densities, log_jacobians = self._decode(positions)
         for prior, indices in self._alike:
@@ -161,16 +169,20 @@ class Parameters:
         return values, np.where(np.isfinite(log_priors), log_priors, -math.inf)
 
     def values(self, positions: Array) -> Array:
+        """The unknowns' values at these positions."""
         return self._decode(positions)[0]
 
     def by_name(self, positions: Array) -> dict[str, Array]:
+        """The unknowns' values at these positions, with an array for each name."""
         values = self.values(positions)
         return {name: np.ascontiguousarray(values[..., index]) for index, name in enumerate(self.unknown)}
 
     def log_jacobian(self, positions: Array) -> Array:
+        """log |det ∂values / ∂positions| at each point."""
         return self._decode(positions)[2].sum(axis=-1)
 
     def positions(self, values: Array) -> Array:
+        """The inverse of `values`."""
         return np.array(self._encode(values.T)).T
 
     def draw(self, normal: Array, covering: bool = True) -> Array:
@@ -178,7 +190,10 @@ class Parameters:
         return self._drawn(self.unknown, normal, {}, covering)
 
     def draw_own(self, values: Array, normal: Array) -> Array:
-        """A record's own unknowns, given the shared ones. The leading axes of the two are broadcast."""
+        """Draw a record's own unknowns from their prior, given the shared ones' `values` and standard normals.
+
+        The leading axes of the two are broadcast.
+        """
         return self._drawn(
             tuple(self.own), normal, dict(zip(self.unknown, np.moveaxis(values, -1, 0), strict=True))
         )
@@ -186,6 +201,7 @@ class Parameters:
     def _drawn(
         self, names: tuple[str, ...], normal: Array, given: dict[str, Array], covering: bool = True
     ) -> Array:
+        """Ancestral sampling of `names`, parents first, given the values of any others."""
         for name, prior in self.parents_first.items():
             if name in names:
                 how = (
@@ -214,11 +230,11 @@ class Parameters:
         return is_rare
 
     def without_rare_terms(self, values: Array) -> Array:
-        """Draws whose effective sizes are worth judging: a rare term is zero in all of them."""
+        """The draws with each rare term set to zero, since its ESS is not worth judging."""
         return np.where(self.rare_terms(values), 0.0, values)
 
     def random_positions(self, random: np.random.Generator, count: int) -> Array:
-        """From the prior."""
+        """Positions drawn from the prior, as count × unknowns. Optional terms come from their continuous cover."""
         return self.positions(self.draw(random.standard_normal((count, len(self.unknown)))))
 
     @cached_property
@@ -237,10 +253,12 @@ class Parameters:
         return centre, np.abs(high - low) / 2
 
     def describe(self, position: Array) -> str:
+        """The values at one position, as text for a message."""
         pairs = zip(self.unknown, self.values(position), strict=True)
         return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
 
     def _decode(self, positions: Array) -> list[Array]:
+        """The values, the log densities of plain priors, and the log Jacobians, each shaped as `positions`."""
         parts = np.empty((3, *positions.T.shape))
         for prior, indices in self._alike:
             for part, found in zip(parts, prior.decode([positions.T[indices]]), strict=True):
@@ -249,18 +267,20 @@ class Parameters:
 
     @cached_property
     def _alike(self) -> list[tuple[Prior, Array]]:
-        """Unknowns that have the same prior are decoded together."""
+        """Each distinct prior, with the indices of the unknowns that have it, which are decoded together."""
         laws = [(type(prior), prior.law) for prior in self.priors.values()]
         distinct = dict(zip(laws, self.priors.values(), strict=True))
         return [(prior, np.flatnonzero([law == own for law in laws])) for own, prior in distinct.items()]
 
     @cached_property
     def _encode(self) -> Callable[..., list[Any]]:
+        """The NumPy function from the unknowns' values to their positions."""
         values = [sympy.Symbol(name) for name in self.unknown]
         return numeric([self.priors[value.name].position(value) for value in values], values)
 
 
 def _meaning(entry: Formula | UnknownSettings, scope: Scope) -> Law | sympy.Expr:
+    """One entry of [parameters], parsed: a law for an unknown, or a formula for a known value."""
     if not isinstance(entry, UnknownSettings):
         return parse_law_or_formula(entry, scope)
     if bool(entry.each) == bool(entry.optional):

@@ -31,7 +31,10 @@ SAMPLE_NORMALS = np.array([NormalDist().inv_cdf((rank + 0.5) / SAMPLE) for rank 
 
 
 class Prior:
-    """Its law's arguments are numbers, or formulas in other unknowns, its `parents`."""
+    """One unknown's prior, with its transform between values and positions.
+
+    Its law's arguments are numbers, or in a hierarchical prior formulas in other unknowns, its `parents`.
+    """
 
     def __init__(self, law: Law, sample: Given) -> None:
         """`sample` has draws of the parents. What is said of the prior as a whole is an average over those."""
@@ -55,9 +58,11 @@ class Prior:
             raise InputError(f"{law.name} has no probability between its bounds; widen lower= and upper=")
 
     def arguments(self, given: Given) -> list[Any]:
+        """The law's arguments, for these values of the parents."""
         return self._arguments([given[name] for name in self.parents])
 
     def _check_arguments(self) -> None:
+        """Refuse arguments that are impossible, in themselves or at any sampled values of the parents."""
         self.law.check([float(part) if part.is_number else None for part in self.law.arguments])
         for values in (
             np.transpose(np.broadcast_arrays(*self.arguments(self._sample))) if self.parents else ()
@@ -76,6 +81,7 @@ class Prior:
         return not self.parents
 
     def value(self, position: sympy.Expr) -> sympy.Expr:
+        """The formula for the value at a position."""
         lower, upper = self.lower, self.upper
         if math.isinf(lower):
             return position if math.isinf(upper) else upper - exp(position)
@@ -87,6 +93,7 @@ class Prior:
         return lower + (upper - lower) * share
 
     def position(self, value: sympy.Expr) -> sympy.Expr:
+        """The formula for the position of a value: the inverse of `value`."""
         lower, upper = self.lower, self.upper
         if math.isinf(lower):
             return value if math.isinf(upper) else log(upper - value)
@@ -98,6 +105,7 @@ class Prior:
 
     @np.errstate(all="ignore")
     def log_density(self, values: Array, given: Given) -> Array:
+        """The log density of values, given the parents. It is normalised within the bounds, and −inf outside."""
         arguments = self.arguments(given)
         mass = self.law.mass(arguments) if self.law.truncated and self.parents else self._mass
         inside = (values >= self.lower) & (values <= self.upper) & (mass > 0)
@@ -106,7 +114,7 @@ class Prior:
 
     @cached_property
     def decode(self) -> Callable[..., list[Any]]:
-        """From a list of one array of positions: their values, log-densities and log-Jacobians."""
+        """The NumPy function from a list of one array of positions to their values, log densities and log Jacobians."""
         position, zero = sympy.Symbol("position"), sympy.S.Zero
         value = self.value(position)
         jacobian = value.diff(position)
@@ -115,7 +123,7 @@ class Prior:
 
     @np.errstate(all="ignore")
     def from_normal(self, normal: Array, given: Given) -> Array:
-        """Draws that lie strictly inside the bounds, where each has a position."""
+        """Turn standard normals into draws that lie strictly inside the bounds, where each has a position."""
         inside = np.nextafter([self.lower, self.upper], [self.upper, self.lower])
         return np.clip(self.law.from_normal(self.arguments(given), normal), *inside)
 
@@ -131,6 +139,7 @@ class Prior:
         return np.nanquantile(self.sample("landmarks"), [0.1587, 0.5, 0.8413])
 
     def density(self, values: Array) -> Array:
+        """The marginal density at these values, averaged over the sample of the parents."""
         return np.exp(self.log_density(values[:, None], self._sample)).mean(axis=1)
 
     def tail(self, value: float) -> float:
@@ -143,7 +152,7 @@ class Prior:
 
     @cached_property
     def position_per_unit(self) -> float:
-        """The slope of position against value, at the median."""
+        """|d position / d value| at the median."""
         value = sympy.Dummy()
         return abs(
             float(numeric([self.position(value).diff(value)], [value])(self.central_quantiles[1:2])[0])
@@ -151,10 +160,11 @@ class Prior:
 
 
 class TermPrior(Prior):
-    """Of an optional term: zero, or from the `slab`, at even odds. Its position is its value.
+    """The spike-and-slab prior of an optional term: zero, or from the `slab`, at even odds.
 
-    The search knows nothing of exact zeros. It takes a *cover*: the slab, or else a normal about zero of the
-    slab's size and sign. That is the density which the methods of a `Prior` have here.
+    Its position is its value. The search knows nothing of exact zeros, so it takes a continuous relaxation, the
+    *cover*: the slab, or else a normal about zero of the slab's size and sign. That is the distribution which
+    `log_density` and `from_normal` have here.
     """
 
     def __init__(self, law: Law, sample: Given) -> None:
@@ -174,6 +184,7 @@ class TermPrior(Prior):
         return value
 
     def log_density(self, values: Array, given: Given) -> Array:
+        """The log density of the cover."""
         normal = (
             -((values / self.size) ** 2) / 2 - math.log(self.size / (1 + abs(self.sign))) - LOG_ROOT_TWO_PI
         )
@@ -183,15 +194,16 @@ class TermPrior(Prior):
         ) - math.log(2)
 
     def log_probability(self, values: Array, given: Given) -> Array:
-        """The true prior: a probability at zero, and a density elsewhere."""
+        """The log of the true prior: a probability at zero, and a density elsewhere."""
         return np.where(values, self.slab.log_density(values, given), 0.0) - math.log(2)
 
     def from_normal(self, normal: Array, given: Given) -> Array:
+        """Draws from the cover. A normal's sign chooses between the slab and the part about zero."""
         own = _within_its_half(normal)
         return np.where(normal < 0, self.slab.from_normal(own, given), self._about_zero(own))
 
     def from_true_prior(self, normal: Array, given: Given) -> Array:
-        """Draws from the true prior."""
+        """Draws from the true prior, of which half are exactly zero."""
         return np.where(normal < 0, self.from_normal(normal, given), 0.0)
 
     def _about_zero(self, normal: Array) -> Array:
@@ -199,11 +211,12 @@ class TermPrior(Prior):
 
     @cached_property
     def typical_slab(self) -> Prior:
-        """With any parents at their medians."""
+        """The slab as a plain prior, with any parents at their medians."""
         medians = {sympy.Symbol(name): np.median(values) for name, values in self._sample.items()}
         return Prior(self.law.map(lambda part: sympy.Float(value_of(part, medians))), {})
 
     def density(self, values: Array) -> Array:
+        """The marginal density of the slab alone."""
         return self.slab.density(values)
 
 
