@@ -28,7 +28,10 @@ def load(table: PythonSettings, folder: Path) -> Code:
 
 
 class _Passed(ModelFunction):
-    """It lives in the caller's memory, where it may change at any time, so its values count as they are now."""
+    """A function that was passed from Python.
+
+    It lives in the caller's memory, where it may change at any time, so its values count as they are now.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         try:
@@ -59,7 +62,10 @@ class _Passed(ModelFunction):
 
 
 class _FromFile(ModelFunction):
-    """The files count as they were when it was loaded."""
+    """A function that is loaded from "file.py:function", with its own copies of the user's modules.
+
+    The files count as they were when it was loaded. It is pickled as its origin, so another process loads it again.
+    """
 
     def __init__(self, source: str, folder: Path) -> None:
         file, _, name = source.rpartition(":")
@@ -100,6 +106,7 @@ class _FromFile(ModelFunction):
 
 
 def _load(path: Path, file: str, name: str) -> tuple[Callable[..., Any], Loaded]:
+    """Run a model's file. Gives the function `name`, and the modules and files that the load touched."""
     with loading_afresh(path.parent) as loaded:
         try:
             namespace = runpy.run_path(str(path))
@@ -113,7 +120,7 @@ def _load(path: Path, file: str, name: str) -> tuple[Callable[..., Any], Loaded]
 
 
 def _file_checksums(loaded: Loaded) -> dict[str, str]:
-    """By names that hold no folder."""
+    """A checksum for each file that a load read and did not write, by names that hold no folder."""
     files = {*map(Path.resolve, loaded.read)} - {*map(Path.resolve, loaded.written)}
     found: dict[str, str] = {}
     for name, digest in sorted((path.name, _checksum(path.read_bytes())) for path in files if path.is_file()):
@@ -126,7 +133,10 @@ def _checksum(content: bytes) -> str:
 
 
 def _caution_if_set_otherwise(modules: Mapping[str, ModuleType]) -> None:
-    """The caller may have imported one of them too, and given a constant another value."""
+    """Warn if a number in one of the model's modules differs in the caller's copy of that module.
+
+    The caller may have imported one of them too, and given a constant another value.
+    """
     for name, module in modules.items():
         ours, theirs = vars(module), getattr(sys.modules.get(name), "__dict__", {})
         for key, value in ours.items() if theirs.get("__file__") == ours.get("__file__") else ():

@@ -19,6 +19,8 @@ _LIBRARY_FOLDERS = {"site-packages", "dist-packages", "lib-dynload", "DLLs"}
 
 @dataclass
 class Loaded:
+    """The user's modules that a load imported, and the user's files that it read and wrote."""
+
     modules: dict[str, ModuleType] = field(default_factory=dict)
     read: set[Path] = field(default_factory=set)
     written: set[Path] = field(default_factory=set)
@@ -40,7 +42,7 @@ def is_own(file: str) -> bool:
 
 @functools.cache
 def _installed_in(folder: Path) -> set[str]:
-    """What `pip install --target` has put there."""
+    """The top-level names that `pip install --target` has put in a folder."""
     try:
         records = [record.read_text("utf-8") for record in folder.glob("*.dist-info/RECORD")]
     except OSError:
@@ -49,13 +51,17 @@ def _installed_in(folder: Path) -> set[str]:
 
 
 def is_own_module(module: Any) -> bool:
+    """Whether a module is the user's, by its file or its folder. A `__main__` without a file is."""
     namespace = vars(module) if isinstance(module, ModuleType) else {}
     place = namespace.get("__file__") or next(iter(_folders(namespace)), None)
     return is_own(place) if isinstance(place, str) else namespace.get("__name__") == "__main__"
 
 
 def _folders(namespace: Mapping[str, Any]) -> list[str]:
-    """Of a package without an `__init__.py`. Python looks them up through its parent, which may have gone."""
+    """The folders of a package without an `__init__.py`.
+
+    Python looks them up through its parent, which may have gone.
+    """
     try:
         return list(namespace.get("__path__", ()))
     except (KeyError, TypeError):
@@ -63,7 +69,10 @@ def _folders(namespace: Mapping[str, Any]) -> list[str]:
 
 
 def own_modules() -> dict[str, ModuleType]:
-    """Those in `sys.modules`. A package with compiled parts counts as a library, since it cannot be loaded twice."""
+    """The user's modules in `sys.modules`.
+
+    A package with compiled parts counts as a library, since it cannot be loaded twice.
+    """
     own = {name: module for name, module in list(sys.modules.items()) if is_own_module(module)}
     compiled = {
         name.partition(".")[0]
@@ -76,9 +85,10 @@ def own_modules() -> dict[str, ModuleType]:
 
 @contextlib.contextmanager
 def loading_afresh(folder: Path) -> Iterator[Loaded]:
-    """Within it, the user's modules come from their files, first from `folder`, whatever was imported before.
+    """Isolate the loading of a model's file, and record what it imports, reads and writes.
 
-    They are taken out of `sys.modules` afterwards, since another study may have others of the same names.
+    Within it, the user's modules come from their files, first from `folder`, whatever was imported before. They are
+    taken out of `sys.modules` afterwards, since another study may have others of the same names.
     """
     _listen()
     loaded, earlier = Loaded(), own_modules()
@@ -101,12 +111,16 @@ def loading_afresh(folder: Path) -> Iterator[Loaded]:
 
 
 def _files_of(modules: Mapping[str, Any]) -> set[Path]:
+    """The files of the user's modules among these."""
     own = (vars(module) for name, module in [*modules.items()] if is_own_module(module) and name[:2] != "__")
     return {Path(namespace["__file__"]).absolute() for namespace in own if namespace.get("__file__")}
 
 
 class _SourceFinder:
-    """Python's cached bytecode misses an edit that keeps a file's size, within the same second."""
+    """An import finder that has the user's modules compiled from their source.
+
+    Python's cached bytecode misses an edit that keeps a file's size, within the same second.
+    """
 
     @staticmethod
     def find_spec(name: str, path: Sequence[str] | None, target: Any = None) -> ModuleSpec | None:
@@ -117,17 +131,20 @@ class _SourceFinder:
 
 
 class _SourceLoader(SourceFileLoader):
+    """A loader that neither reads nor writes cached bytecode."""
+
     def get_code(self, fullname: str) -> CodeType:
         return compile(self.get_data(self.path), self.path, "exec", dont_inherit=True)
 
 
 @functools.cache
 def _listen() -> None:
-    """Once, since Python cannot remove such a hook."""
+    """Install the audit hook `_note`. That is done once, since Python cannot remove such a hook."""
     sys.addaudithook(_note)
 
 
 def _note(event: str, arguments: tuple[Any, ...]) -> None:
+    """The audit hook, which records the user's files that are run or opened within `loading_afresh`."""
     if event not in ("exec", "open") or not (loaded := _watched.get()):
         return
     if isinstance(code := arguments[0], CodeType):
@@ -139,7 +156,10 @@ def _note(event: str, arguments: tuple[Any, ...]) -> None:
 
 
 def _is_asked_for(path: Path, frame: FrameType | None) -> bool:
-    """Whether the user's code opens it, or gave its name to a library. A library's settings and caches are neither."""
+    """Whether the user's code opens a file, or gave its name to a library.
+
+    A library's settings and caches are neither.
+    """
     called = None
     while frame and not is_own(frame.f_code.co_filename):
         if frame.f_code.co_filename.startswith(("<frozen importlib", "<frozen runpy")):

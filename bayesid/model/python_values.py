@@ -26,7 +26,7 @@ TAKE_ANY_ATTRIBUTE = {"getattr", "attrgetter", "vars", "__dict__", "asdict", "as
 
 
 def checksums(function: Any) -> dict[str, str]:
-    """By name. They are the same in any process and any folder."""
+    """Checksums of all that a function depends on, by name. They are the same in any process and any folder."""
     digests: dict[str, Any] = defaultdict(hashlib.sha256)
     for name, content in DependencyWalk(function):
         digests[".".join(name[:DEPTH]) or "the function"].update(_as_bytes(content))
@@ -34,6 +34,7 @@ def checksums(function: Any) -> dict[str, str]:
 
 
 def _as_bytes(content: Any) -> bytes:
+    """What is hashed of a value: an array's data, a file's content, or else its repr."""
     if isinstance(content, np.ndarray | np.generic):
         return f"{content.dtype}{content.shape}".encode() + content.tobytes()
     if isinstance(content, Path):
@@ -43,10 +44,10 @@ def _as_bytes(content: Any) -> bytes:
 
 
 class DependencyWalk:
-    """Gives every plain value, array and file that a function reaches, and carries out the imports in its body.
+    """A breadth-first walk over all that a function reaches, which gives each plain value, array and file.
 
-    A library's functions and classes count by their names. Of the user's modules, classes and objects, those
-    attributes count that the code names.
+    It carries out the imports in the function's body. A library's functions and classes count by their names. Of the
+    user's modules, classes and objects, those attributes count that the code names.
     """
 
     def __init__(self, function: Any) -> None:
@@ -74,15 +75,18 @@ class DependencyWalk:
                 self._take_up_the_named()
 
     def _take_up_the_named(self) -> None:
+        """Queue those attributes that were set aside and that the code seen so far may read."""
         attributes, self._unnamed = self._unnamed, []
         is_any = bool(self._words & TAKE_ANY_ATTRIBUTE)
         for name, value in attributes:
             (self._waiting if is_any or name[-1] in self._words else self._unnamed).append((name, value))
 
     def _set_aside(self, name: Name, attributes: Mapping[str, Any]) -> None:
+        """Keep attributes back, until some code is found to name them."""
         self._unnamed += [((*name, key), one) for key, one in attributes.items() if key[:2] != "__"]
 
     def _parts(self, name: Name, value: Any) -> Parts:
+        """The values that one value leads to directly."""
         if isinstance(value, ModuleType):
             yield "", value.__name__
             self._set_aside(name, vars(value) if is_own_module(value) else {})
@@ -100,6 +104,7 @@ class DependencyWalk:
             yield from _of_an_object(value)
 
     def _of_a_function(self, function: FunctionType) -> Parts:
+        """A function's closure, and if it is the user's, its defaults, bytecode, globals and imports."""
         code = function.__code__
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # it has no value yet
@@ -130,6 +135,7 @@ class DependencyWalk:
 
 
 def _is_plain(value: Any) -> bool:
+    """Whether a value can be hashed as it is, with no parts to visit."""
     if type(value) is np.ndarray or isinstance(value, np.generic):
         return not value.dtype.hasobject
     if type(value) in (list, tuple):
@@ -138,6 +144,7 @@ def _is_plain(value: Any) -> bool:
 
 
 def _with_inner(code: CodeType) -> Iterator[CodeType]:
+    """A code object, and all that are nested in it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -145,7 +152,7 @@ def _with_inner(code: CodeType) -> Iterator[CodeType]:
 
 
 def _imported(function: FunctionType, name: str, level: int, taken: tuple[str, ...] | None) -> Parts:
-    """The module, if it is the user's."""
+    """Carry out an import in a function's body, and give the module, if it is the user's."""
     with contextlib.suppress(Exception):  # if the function gets that far, it will say what is wrong
         spec = None if level else importlib.util.find_spec(name.partition(".")[0])
         places = [spec.origin] if spec and spec.has_location else spec and spec.submodule_search_locations
@@ -167,13 +174,14 @@ def _operators(kind: type) -> Parts:
 
 
 def _is_all_in_its_attributes(value: Any) -> bool:
-    """Whether only the user's code reads them, and it has no other content."""
+    """Whether an object has no content but its attributes, and only the user's code reads them."""
     kinds = type(value).__mro__[:-1]
     is_known = all(kind is SimpleNamespace or _is_own_class(kind) for kind in kinds)
     return is_known and hasattr(value, "__dict__") and not hasattr(type(value), "__slots__")
 
 
 def _of_an_object(value: Any) -> Parts:
+    """The parts of a method, a container, or an object of any other kind."""
     if isinstance(value, MethodType):
         yield from (("", value.__func__), ("", value.__self__))
     elif isinstance(value, property):

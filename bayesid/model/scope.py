@@ -14,6 +14,7 @@ RESERVED = {"t": "the time", "chain": "an axis of the results", "draw": "an axis
 
 
 def check_names(tables: Mapping[str, list[str]]) -> None:
+    """Refuse a name that cannot be a symbol, is reserved, or stands twice. `tables` has each table's names."""
     owner = dict(RESERVED)
     for table, names in tables.items():
         for name in names:
@@ -25,7 +26,10 @@ def check_names(tables: Mapping[str, list[str]]) -> None:
 
 
 def written_out(formulas: Mapping[str, tuple[str, Formula]], outer: Scope) -> dict[str, sympy.Expr]:
-    """`outer`, and named formulas that may use each other in any order. Each comes with its place in the study."""
+    """The scope `outer`, with named formulas added, each with the others that it uses substituted in.
+
+    They may use each other in any order, but not in a cycle. Each comes with its place in the study, for messages.
+    """
     scope, uses = dict(outer), {}
     for name, (place, text) in formulas.items():
         with located(place):

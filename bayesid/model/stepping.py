@@ -18,7 +18,11 @@ _DESCRIPTIONS = {
 
 @dataclass(frozen=True)
 class Stepping:
-    """A study may leave `scheme` and `dt` open. `stepping/choice.py` then settles them."""
+    """The integration scheme with its step size or tolerance, and how often those have been refined.
+
+    A study may leave `scheme` and `dt` open, and `integrate/choice.py` then resolves them. With `are_model`, the
+    discretised equations are the model itself, and no approximation to it.
+    """
 
     scheme: str | None = None
     dt: float | None = None  # the longest step, before any halving; without one, from row to row
@@ -33,14 +37,16 @@ class Stepping:
 
     @property
     def tolerance(self) -> float:
+        """The relative tolerance of adaptive steps, after the halvings."""
         return max(self.first_tolerance / TIGHTENING**self.halvings, TIGHTEST)
 
     @property
     def longest(self) -> float:
+        """The longest step before any halving, which is infinite without a `dt`."""
         return self.dt or math.inf
 
     def describe(self, steps: int) -> str:
-        """`steps` is their number over all records."""
+        """The steps in words, for a message. `steps` is their number over all records."""
         name = _DESCRIPTIONS[str(self.scheme)]
         if self.scheme == "adaptive":
             noise = f", and noise every {self.dt / 2**self.halvings:.2g} at most" if self.dt else ""
@@ -48,7 +54,7 @@ class Stepping:
         return f"{steps:,} {name}"
 
     def facts(self, steps: int) -> dict[str, object]:
-        """For a summary. `dt` is the longest step, if anything but the rows limits it."""
+        """The steps as JSON values, for a summary. `dt` is the longest step, if anything but the rows limits it."""
         is_halved = self.scheme != "exact" and self.dt
         return {
             "scheme": self.scheme,

@@ -24,6 +24,7 @@ KEYS = ("mass", "stiffness", "damping")
 
 
 def freedoms(settings: StructureSettings) -> int:
+    """The number of degrees of freedom, on which all of a structure's matrices must agree."""
     sizes: dict[int, str] = {}
     for key in KEYS:
         with located(f"model.structure.{key}"):
@@ -42,11 +43,14 @@ def freedoms(settings: StructureSettings) -> int:
 
 
 def names_of(letter: str, size: int) -> list[str]:
+    """Numbered names, such as q1, q2, q3."""
     return [f"{letter}{number}" for number in range(1, size + 1)]
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
+    """A linear structure's mass, stiffness and damping matrices, as functions of the parameters."""
+
     size: int
     mass: Sum
     stiffness: Sum
@@ -55,6 +59,10 @@ class Structure:
 
     @classmethod
     def build(cls, settings: StructureSettings, scope: Scope, parameters: Parameters) -> "Structure":
+        """Parse and check the matrices.
+
+        At the priors' medians, the mass and the stiffness must be symmetric, and the mass positive definite.
+        """
         size = freedoms(settings)
         found: dict[str, Sum] = {}
         for key in KEYS:
@@ -81,7 +89,7 @@ class Structure:
     def motion(
         self, settings: StructureSettings, scope: Scope
     ) -> tuple[dict[str, sympy.Expr], dict[str, sympy.Expr]]:
-        """The drift of each state, and each acceleration."""
+        """The drift of each state, and each absolute acceleration a = M⁻¹ (forces − C v − K q), both by name."""
         n = self.size
         q, v, a = ([scope[name] for name in names_of(letter, n)] for letter in "qva")
         inverse, forces = self._inverse(), self._at_freedoms("forces", settings.forces, scope)
@@ -118,7 +126,7 @@ class Structure:
         )
 
     def noise(self, settings: StructureSettings, scope: Scope) -> dict[tuple[str, str], sympy.Expr]:
-        """The strength on each velocity of each degree of freedom's random force."""
+        """The diffusion's entries from random forces, through M⁻¹, by velocity and by noise source."""
         table = (
             settings.noise
             if isinstance(settings.noise, dict)
@@ -137,6 +145,7 @@ class Structure:
             return matrices.inverse(self.mass, self.size)
 
     def _at_freedoms(self, key: str, table: Mapping[str, Formula], scope: Scope) -> list[sympy.Expr]:
+        """A formula for each degree of freedom, from a table by number. Those that it lacks are zero."""
         formulas = dict.fromkeys(names_of("", self.size), sympy.S.Zero)
         for number, text in table.items():
             with located(f"model.structure.{key}.{number}"):
@@ -147,11 +156,15 @@ class Structure:
 
     @property
     def formulas(self) -> sympy.Tuple:
+        """The formulas that multiply the fixed matrices."""
         return sympy.Tuple(*self.mass, *self.stiffness, *self.damping)
 
     @np.errstate(all="ignore")
     def modal(self, parameters: Parameters, sets: Array) -> dict[str, Array]:
-        """For sets × all parameters: the undamped frequencies, in cycles, and the ratios φᵀCφ / 2ω."""
+        """Modal analysis: the lowest modes' undamped frequencies, in cycles, and damping ratios φᵀCφ / 2ω.
+
+        It solves K φ = ω² M φ with φᵀMφ = 1, for each row of `sets`, which is sets × all parameters.
+        """
         distinct, copies = np.unique(np.nan_to_num(sets), axis=0, return_inverse=True)
         found = np.empty((2, len(distinct), self.modes))
         for first in range(0, len(distinct), SETS_AT_ONCE):
@@ -176,6 +189,7 @@ class Structure:
 
 
 def _numbers(matrix: Sum, size: int, parameters: Parameters, sets: Array) -> Array:
+    """A matrix's values at each parameter set, as sets × size × size."""
     factors = numeric(list(matrix), parameters.symbols)(sets.T)
     total = np.zeros((len(sets), size, size))
     for factor, fixed in zip(factors, matrix.values(), strict=True):

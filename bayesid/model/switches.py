@@ -1,4 +1,4 @@
-"""Where the equations jump or have a corner. Each such place is a zero of some formula, its *switch*."""
+"""Where the equations jump or have a corner. Each such place is a zero of a switching function, its *switch*."""
 
 import functools
 import math
@@ -15,7 +15,10 @@ ROUGH = (*JUMPS, floor, minimum, maximum)  # `abs` alone is too mild to count
 
 
 def switch_of(call: sympy.Expr) -> tuple[sympy.Expr, int]:
-    """With the sign that turns it into the call's own argument, so that x and −x are one switch."""
+    """The switch of a call that is not smooth, and the sign that turns it into the call's own argument.
+
+    So x and −x are one switch.
+    """
     if isinstance(call, floor):  # it jumps at every whole number
         return sympy.sin(math.pi * call.args[0]), 1
     argument = call.args[0] - call.args[1] if isinstance(call, minimum | maximum) else call.args[0]
@@ -23,7 +26,7 @@ def switch_of(call: sympy.Expr) -> tuple[sympy.Expr, int]:
 
 
 def switches(formulas: Iterable[sympy.Expr], kinds: tuple[type, ...] = BREAKS) -> list[sympy.Expr]:
-    """The inner ones come first."""
+    """The distinct switches of all calls of these `kinds` in the formulas. The inner ones come first."""
     parts = (part for formula in formulas for part in sympy.postorder_traversal(formula))
     return list(dict.fromkeys(switch_of(part)[0] for part in parts if isinstance(part, kinds)))
 
@@ -42,13 +45,13 @@ def peaks(formulas: Iterable[sympy.Expr]) -> list[sympy.Expr]:
 
 
 def in_time(model: Model, formulas: Iterable[sympy.Expr]) -> list[sympy.Expr]:
-    """Those that depend on the time, and on no state."""
+    """Those of the formulas that depend on the time, and on no state."""
     return [formula for formula in formulas if formula.has(*model.clock) and not formula.has(*model.states)]
 
 
 @functools.lru_cache(32)
 def breaks(model: Model) -> list[sympy.Expr]:
-    """The switches at whose zeros the timetable ends a step, as far as their parameters are known."""
+    """The switches at whose zeros the time grid ends a step, as far as their parameters are known."""
     if model.stepping.are_model:
         return []
     return in_time(
@@ -57,16 +60,20 @@ def breaks(model: Model) -> list[sympy.Expr]:
 
 
 def has_breaks(model: Model) -> bool:
-    """A late input has one at each of its samples, and so has one with times of its own."""
+    """Whether the time grid may have to end steps between the rows, at a switch or at an input's samples.
+
+    A delayed input has a break at each of its samples, and so has an input with times of its own.
+    """
     return bool(breaks(model) or model.has_logs or (model.late and not model.stepping.are_model))
 
 
 def is_rough(model: Model) -> bool:
+    """Whether the drift has a jump, a strong corner or a pulse at moments that cannot be known beforehand."""
     return bool(_unscheduled(model, ROUGH))
 
 
 def _unscheduled(model: Model, kinds: tuple[type, ...]) -> list[sympy.Expr]:
-    """The drift's switches and pulses that come at moments which no timetable can hold."""
+    """The drift's switches and pulses that come at moments which no time grid can hold."""
     found = [*switches(model.drift, kinds), *in_time(model, peaks(model.drift))]
     return [s for s in found if s.has(*model.states) or (s.has(*model.varying) and s.has(*model.clock))]
 
@@ -78,8 +85,10 @@ def on_side(jump: sympy.Expr, side: sympy.Expr) -> sympy.Expr:
 
 
 def blurring_rates(model: Model) -> list[sympy.Expr]:
-    """Noise blurs a jump, so that fixed steps can follow it, over times in which it moves the switch further
-    than the jump does. These are the reciprocals of those times, and infinite where no noise acts on a switch.
+    """For each unscheduled switch, the rate above which steps resolve its jump: (half the jump)² / noise intensity.
+
+    Noise blurs a jump, so that fixed steps can follow it, over times in which it moves the switch further than the
+    jump does. These are the reciprocals of those times, and infinite where no noise acts on a switch.
     """
     jumps, rates = _unscheduled(model, JUMPS), []
     for switch in _unscheduled(model, ROUGH):
