@@ -105,15 +105,22 @@ def _von_mises(x: Any, mean: Any, kappa: Any) -> sympy.Expr:
 
 
 def _symmetric(log_cdf: Callable[[Any], Any], distance: Any) -> tuple[Any, Any]:
+    """The two log tails of a symmetric distribution, at a standardised distance from its centre."""
     return log_cdf(distance), log_cdf(-distance)
 
 
 def _complementary(share: Any) -> tuple[Any, Any]:
+    """The two log tails of a continuous distribution, from its cumulative probability."""
     share = minimum(maximum(share, 0), 1)
     return log(share), log(1 - share)
 
 
 def _count(z: Any, mean: Any, sd: Any, most: Any, cdf: Any, log_mass: Any, a: Any, b: Any) -> sympy.Expr:
+    """The quantile of a count at the rank of the standard normal `z`, by a search from a first guess.
+
+    The guess is the normal approximation where the sd is 10 or more, and otherwise the mean. `a` and `b` are those of
+    Panjer's recursion, p(k) = (a + b / k) p(k − 1).
+    """
     guess = floor(minimum(maximum(mean + sd * z * step(sd - 10), 0), most))
     return count_at(ndtr(z), guess, cdf(guess), exp(log_mass(guess)), a, b)
 
@@ -139,6 +146,7 @@ def _negative_binomial_quantile(z: Any, mean: Any, size: Any) -> sympy.Expr:
 
 
 def _binomial_cdf(x: Any, trials: Any, chance: Any) -> sympy.Expr:
+    """P(X ≤ x), by the regularised incomplete beta function."""
     return either(trials - x, betainc(trials - x, x + 1, 1 - chance), 1)
 
 

@@ -52,7 +52,10 @@ Scope = Mapping[str, sympy.Expr]
 
 
 def constant(value: float) -> sympy.Expr:
-    """Small whole numbers stay exact, so that powers are products and zeros vanish."""
+    """A finite number as a SymPy constant.
+
+    Small whole numbers stay exact, so that powers are products and zeros vanish.
+    """
     if not math.isfinite(value):
         raise InputError("it has a part with no finite value; look for a zero divisor, a log or a root")
     whole = value == int(value) and abs(value) <= MAX_WHOLE_EXPONENT
@@ -60,7 +63,10 @@ def constant(value: float) -> sympy.Expr:
 
 
 def parse_formula(text: str | float, scope: Scope) -> sympy.Expr:
-    """`scope` gives the meaning of each name that the formula may use."""
+    """A formula's text, or a number, as a SymPy expression.
+
+    `scope` gives the meaning of each name that the formula may use.
+    """
     if not isinstance(text, str):
         return constant(text)
     parser = Parser(text, scope)
@@ -70,7 +76,7 @@ def parse_formula(text: str | float, scope: Scope) -> sympy.Expr:
 
 
 def parse_condition(text: str, scope: Scope) -> sympy.Expr:
-    """A formula that is above zero where a comparison holds."""
+    """Parse a comparison into a formula that is above zero where it holds."""
     sides = re.split(r"(<=?|>=?|≤|≥)", text)
     if len(sides) != 3:
         raise InputError('it must be one comparison with < or >, such as "h < 0"')
@@ -79,10 +85,12 @@ def parse_condition(text: str, scope: Scope) -> sympy.Expr:
 
 
 def names_in(text: str | float) -> set[str]:
+    """Every name in a formula's text, those of functions included."""
     return {token for token in _tokens(str(text)) if NAME.fullmatch(token)}
 
 
 def _tokens(text: str) -> list[str]:
+    """Split a text into numbers, names and operators. Typeset signs such as − and × become plain ones."""
     if len(text) > LIMITS.characters:
         raise InputError(
             f"the formula has {len(text):,} characters and the limit is {LIMITS.characters:,}; "
@@ -92,6 +100,8 @@ def _tokens(text: str) -> list[str]:
 
 
 class Parser:
+    """A cursor over one text's tokens, with a method for each rule of the grammar. `laws.py` uses it too."""
+
     def __init__(self, text: str, scope: Scope) -> None:
         self.tokens = _tokens(text)
         self.scope = {"pi": sympy.Float(math.pi), **scope}
@@ -104,19 +114,23 @@ class Parser:
         return self.tokens[index] if index < len(self.tokens) else ""
 
     def take(self) -> str:
+        """Consume the coming token, and give it."""
         token = self.peek()
         self.position += 1
         return token
 
     def accept(self, *tokens: str) -> str:
+        """Consume and give the coming token if it is one of these, or else give an empty string."""
         return self.take() if self.peek() in tokens else ""
 
     def expect(self, token: str) -> None:
+        """Consume this token, or raise an `InputError`. An empty one stands for the end of the text."""
         if self.peek() != token:
             raise self._unexpected(f"'{token}'" if token else "an operator (+ - * / ^)")
         self.take()
 
     def formula(self) -> sympy.Expr:
+        """Parse one formula from here on, and hold it to the `LIMITS`."""
         formula = self._sum()
         operations, depth = _size(formula, {})
         if operations > LIMITS.operations or depth > LIMITS.depth:
@@ -184,6 +198,7 @@ class Parser:
         return self.scope[name]
 
     def _call(self, name: str) -> sympy.Expr:
+        """The rest of a function's call, after its opening bracket."""
         if name not in CALLABLE:
             hint = f"to multiply, write {name}*(…)" if name in self.scope else nearest(name, CALLABLE)
             raise InputError(f"unknown function '{name}'; {hint}")
@@ -206,6 +221,7 @@ class Parser:
         return items
 
     def _lookup(self) -> sympy.Expr:
+        """The rest of a call of `lookup`, whose knots must be rising numbers."""
         x, lists = self._sum(), []
         while self.accept(",") and self.accept("["):
             lists.append(self._list("]"))
@@ -218,7 +234,10 @@ class Parser:
 
 
 def _apply(function: Callable[..., sympy.Expr], *arguments: sympy.Expr) -> sympy.Expr:
-    """Numbers are folded in floating point, where 9^9^9 overflows at once and SymPy would not return."""
+    """Apply a SymPy function to arguments.
+
+    Numbers are folded in floating point, where 9^9^9 overflows at once and SymPy would not return.
+    """
     if all(argument.is_number for argument in arguments):
         symbols = [sympy.Dummy() for _ in arguments]
         return constant(value_of(function(*symbols), dict(zip(symbols, map(float, arguments), strict=True))))
@@ -230,16 +249,20 @@ def _apply(function: Callable[..., sympy.Expr], *arguments: sympy.Expr) -> sympy
 
 
 def _raise(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    """A power: SymPy's own for a small whole exponent, and otherwise `power`, which SymPy does not expand."""
     if exponent.is_Integer and not any(abs(inner.exp) > MAX_WHOLE_EXPONENT for inner in _whole_powers(base)):
         return _apply(lambda value: value**exponent, base)
     return _apply(power, base, exponent)
 
 
 def _whole_powers(expression: sympy.Expr) -> list[sympy.Expr]:
+    """The factors of a product that are powers with a number as their exponent."""
     return [factor for factor in sympy.Mul.make_args(expression) if factor.is_Pow and factor.exp.is_number]
 
 
 def _compound_exponent(expression: sympy.Expr) -> int:
+    """The largest product of exponents in any power of a power."""
+
     def exponent(part: sympy.Expr) -> int:
         is_whole_power = isinstance(part, sympy.Pow | power) and part.args[1].is_Rational
         return abs(part.args[1].p) * exponent(part.args[0]) if is_whole_power else 1

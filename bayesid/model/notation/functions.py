@@ -17,29 +17,37 @@ TINY = sympy.Float(1e-300)
 
 
 class sign(sympy.Function):
+    """−1, 0 or 1. Its derivative is taken as zero everywhere."""
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return sympy.S.Zero
 
 
 class step(sympy.Function):
-    """0 below zero, 1 from zero on."""
+    """Heaviside's step: 0 below zero, 1 from zero on."""
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return sympy.S.Zero
 
 
 class fabs(sympy.Function):
+    """The absolute value of a real number."""
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return sign(self.args[0])
 
 
 class maximum(sympy.Function):
+    """The greater of two. At a tie, its derivative is that of the first."""
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         first_wins = step(self.args[0] - self.args[1])
         return first_wins if argindex == 1 else 1 - first_wins
 
 
 class minimum(sympy.Function):
+    """The lesser of two. At a tie, its derivative is that of the first."""
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         first_wins = step(self.args[1] - self.args[0])
         return first_wins if argindex == 1 else 1 - first_wins
@@ -73,7 +81,10 @@ class either(sympy.Function):
 
 
 class _Unexamined:
-    """SymPy asks whether a hyperbolic function is real by expanding its argument in full, which can take hours."""
+    """A mixin that answers "unknown" to SymPy's questions about a function's value.
+
+    SymPy asks whether a hyperbolic function is real by expanding its argument in full, which can take hours.
+    """
 
     def _unknown(self) -> None:
         return None
@@ -82,37 +93,47 @@ class _Unexamined:
 
 
 class sinh(_Unexamined, sympy.sinh):
+    """The hyperbolic sine, whose argument SymPy does not examine."""
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return cosh(self.args[0])
 
 
 class cosh(_Unexamined, sympy.cosh):
+    """The hyperbolic cosine, whose argument SymPy does not examine."""
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return sinh(self.args[0])
 
 
 class tanh(_Unexamined, sympy.tanh):
+    """The hyperbolic tangent, whose argument SymPy does not examine."""
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return 1 - self**2
 
 
 def sqrt(x: sympy.Expr) -> sympy.Expr:
-    """To simplify the root of a power, SymPy would expand its base likewise."""
+    """The square root. That of a power is a `power`, since to simplify it SymPy would expand its base in full."""
     inner = x.as_coeff_Mul()[1]
     is_a_power = isinstance(inner, sympy.exp) or (inner.is_Pow and not inner.base.is_Symbol)
     return power(x, sympy.Float(0.5)) if is_a_power else sympy.sqrt(x)
 
 
 class delay(sympy.Function):
-    """delay(x, lag). `model/delays.py` replaces it before anything is computed."""
+    """delay(x, lag) is x at the time t − lag. `model/delays.py` replaces it before anything is computed."""
 
 
 class floor(sympy.Function):
+    """The greatest whole number that is not above its argument. Its derivative is taken as zero everywhere."""
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return sympy.S.Zero
 
 
 class atan2(sympy.Function):
+    """atan2(y, x) is the angle of the point (x, y). Its derivatives stay finite at the origin."""
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         y, x = self.args
         return (x if argindex == 1 else -y) / (x**2 + y**2 + TINY)
@@ -134,7 +155,10 @@ SPECIAL = {
 
 
 def lookup(x: sympy.Expr, knots: Sequence[float], values: Sequence[sympy.Expr]) -> sympy.Expr:
-    """Straight lines between the knots, and level beyond them. Its corners are found like any others."""
+    """Piecewise-linear interpolation in a table, level beyond its ends.
+
+    It is a sum of ramps, so its corners are found like any others.
+    """
     slopes = [rise / run for rise, run in zip(np.diff(values), np.diff(knots), strict=True)]
     ramps = (maximum(x - low, 0) - maximum(x - high, 0) for low, high in itertools.pairwise(knots))
     return sympy.Add(values[0], *(slope * ramp for slope, ramp in zip(slopes, ramps, strict=True)))
@@ -159,6 +183,7 @@ CALLABLE: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
 
 
 def _special(name: str, *arguments: Any) -> Any:
+    """Call a function of scipy.special, which is imported only then."""
     from scipy import special
 
     return getattr(special, name)(*arguments)

@@ -23,7 +23,7 @@ AT_A_LIMIT = 1e-6  # of its size: a file may hold it as a float32, or with few d
 
 @dataclass(frozen=True)
 class Law:
-    """A family with its arguments, which may be formulas, cut off at `lower` and `upper`.
+    """A distribution: a family with its arguments, which may be formulas, truncated at `lower` and `upper`.
 
     A `censored` one has two limits, and gives a limit in place of any value beyond it.
     """
@@ -44,15 +44,23 @@ class Law:
 
     @property
     def gaussian(self) -> bool:
+        """Whether the value, or its logarithm, is exactly Gaussian."""
         return self.family.gaussian and not (self.truncated or self.censored)
 
     @property
     def edges(self) -> tuple[float, float]:
-        """A value is censored unless it lies between these."""
+        """The limits of censoring, moved inwards to allow for rounding. A value is censored unless it lies between
+        them.
+        """
         low, high = self.censored or (-math.inf, math.inf)
         return low * (1 + math.copysign(AT_A_LIMIT, low)), high * (1 - math.copysign(AT_A_LIMIT, high))
 
     def log_density(self, value: sympy.Expr) -> sympy.Expr:
+        """The formula for the log density at `value`, or at a limit of censoring for the log probability of that
+        tail.
+
+        A truncated law is not renormalised.
+        """
         density = self.family.log_density(value, *self.arguments)
         if not (self.censored and self.family.log_tails):
             return density
@@ -63,21 +71,27 @@ class Law:
         return density
 
     def log_density_of(self, values: Sequence[Any], at: Any) -> Array:
-        """In NumPy, with `values` for the arguments. A truncated law is not renormalised."""
+        """The log density at `at` in NumPy, with `values` for the arguments. A truncated law is not renormalised."""
         return _numeric_density(replace(self, arguments=()))([at, *values])[0]
 
     def centre_and_spread(self, value: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
-        """Of the nearest Gaussian. An angle's centre is on the turn that is nearest to a `value` that is not NaN."""
+        """The mean and sd of the nearest Gaussian, which Kalman-type filters take in the law's place.
+
+        For a logarithmic family they describe the logarithm. An angle's centre is on the turn that is nearest to a
+        `value` that is not NaN.
+        """
         centre, spread = self.family.centre_and_spread(*self.arguments)
         if self.family.circular:
             centre += either(fabs(value) + 1, TURN * floor((value - centre) / TURN + 0.5), 0)
         return centre, spread
 
     def _valid(self, value: sympy.Expr) -> sympy.Expr:
+        """`value`, or NaN where an argument that must be positive is not."""
         named = zip(self.family.arguments, self.arguments, strict=True)
         return where_positive(value, *(argument for name, argument in named if name in self.family.positive))
 
     def map(self, change: Callable[[sympy.Expr], sympy.Expr]) -> "Law":
+        """The law with `change` applied to each argument."""
         return replace(self, arguments=tuple(map(change, self.arguments)))
 
     def check(self, values: Sequence[float | None]) -> None:
@@ -138,7 +152,7 @@ class Law:
 
 
 def wrapped(angles: Array) -> Array:
-    """To within half a turn of zero."""
+    """Angles, wrapped to within half a turn of zero."""
     return angles - TURN * np.round(angles / TURN)
 
 
@@ -158,11 +172,13 @@ def _count_table(law: Law, values: tuple[float, ...]) -> tuple[Array, Array]:
 
 @functools.cache
 def _numeric_density(law: Law) -> Callable[..., list[Any]]:
+    """The NumPy function for a law's log density, of the value and then the arguments."""
     symbols = sympy.symbols(["value", *law.family.arguments])
     return numeric([replace(law, arguments=tuple(symbols[1:])).log_density(symbols[0])], symbols)
 
 
 def parse_law_or_formula(text: str | float, scope: Scope) -> Law | sympy.Expr:
+    """Parse a text that is either one distribution, such as "normal(x, 0.1)", or an ordinary formula."""
     if not isinstance(text, str):
         return parse_formula(text, scope)
     parser = Parser(text, scope)
@@ -176,6 +192,7 @@ def parse_law_or_formula(text: str | float, scope: Scope) -> Law | sympy.Expr:
 
 
 def _censored(parser: Parser) -> Law:
+    """Parse censored(LAW, LOW, HIGH). The limits are still formulas."""
     usage = "write censored(normal(x, sd), LOW, HIGH), with -inf or inf for a side that has no limit"
     parser.position += 2
     if parser.peek(1) != "(" or parser.peek() in (*CALLABLE, "censored"):
@@ -195,6 +212,7 @@ def _censored(parser: Parser) -> Law:
 
 
 def _law(parser: Parser) -> Law:
+    """Parse FAMILY(ARGUMENTS), with any lower= and upper=."""
     if (name := parser.peek()) not in FAMILIES:
         hint = nearest(name, [*FAMILIES, "censored", *CALLABLE])
         raise InputError(f"unknown distribution or function '{name}'; {hint}")
@@ -212,6 +230,7 @@ def _law(parser: Parser) -> Law:
 
 
 def _arguments(parser: Parser, name: str) -> dict[str, sympy.Expr]:
+    """Parse a distribution's call, with arguments by position or by keyword. Gives them by name."""
     expected = FAMILIES[name].arguments
     keywords = (*expected, "lower", "upper")
     usage = f"write {name}({', '.join(expected)})"

@@ -14,7 +14,10 @@ from bayesid.model.notation.functions import NUMPY, root
 
 
 def to_source(expression: sympy.Expr, names: Mapping[sympy.Symbol, str] | None = None) -> str:
-    """Sums and products are written in the order of their arguments."""
+    """An expression as Python source, in which `names` gives the text for each symbol.
+
+    Sums and products are written in the order of their arguments.
+    """
     if expression.is_Symbol:
         return str(expression) if names is None else names[expression]
     if expression.is_Atom:
@@ -33,6 +36,7 @@ def to_source(expression: sympy.Expr, names: Mapping[sympy.Symbol, str] | None =
 
 
 def _power_source(exponent: sympy.Expr, base_source: str, exponent_source: str) -> str:
+    """The source of a power, with the cheaper form for a reciprocal, a square root or a square."""
     special = {
         sympy.S.NegativeOne: "(1.0 / {})",
         sympy.S.Half: "sqrt({})",
