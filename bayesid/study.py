@@ -10,9 +10,9 @@ from typing import Any, TypeAlias
 from bayesid.core.errors import InputError
 from bayesid.core.parallel.workers import is_spawned
 from bayesid.core.settings import DataSettings, read_study_file, to_tree, validate
+from bayesid.data.loading import check_records, read_records
 from bayesid.data.matrices import with_matrices
 from bayesid.data.record import Record
-from bayesid.data.records import check_records, read_records
 from bayesid.model.build import build_model
 from bayesid.model.code import first_change
 from bayesid.model.derived import Derived

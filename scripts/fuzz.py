@@ -27,8 +27,8 @@ with atheris.instrument_imports(include=["bayesid"]):
     import bayesid
     from bayesid.core.messages import log
     from bayesid.core.settings import DataSettings, FileSettings
-    from bayesid.data.records import read_records
-    from bayesid.data.survey import survey
+    from bayesid.data.loading import read_records
+    from bayesid.data.overview import survey
     from bayesid.model.notation.functions import CALLABLE
     from bayesid.model.notation.laws import parse_law_or_formula
     from bayesid.model.scope import written_out

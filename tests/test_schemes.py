@@ -12,7 +12,7 @@ from scipy import integrate, linalg, stats
 
 import bayesid
 from bayesid.compiler.lanes import aligned_zeros, padded
-from bayesid.integrate.adaptive import attempts
+from bayesid.integrate.adaptive import methods
 from bayesid.integrate.kernels.library import kernel_address
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
@@ -42,20 +42,20 @@ def test_order_of_the_drift(scheme, order):
 
 
 def dormand_prince(t, x, h):
-    slopes = np.zeros((attempts.STAGES, 2))
-    for stage, (weights, node) in enumerate(zip(attempts.WEIGHTS[0], attempts.NODES[0], strict=True)):
+    slopes = np.zeros((methods.STAGES, 2))
+    for stage, (weights, node) in enumerate(zip(methods.WEIGHTS[0], methods.NODES[0], strict=True)):
         slopes[stage] = pendulum(t + node * h, point := x + h * weights @ slopes)
-    return point, h * attempts.ERRORS @ slopes
+    return point, h * methods.ERRORS @ slopes
 
 
 def rodas(t, x, h):
-    matrix = np.eye(2) / (attempts.GAMMA * h) - [[0, 1], [-4 * np.cos(x[0]), 0]]
-    parts = np.zeros((attempts.STAGES, 2))
-    for stage, weight in enumerate(attempts.TIME_WEIGHTS):
-        slope = pendulum(t + attempts.IMPLICIT_NODES[stage] * h, x + attempts.REACHES[stage] @ parts)
-        slope += attempts.COUPLINGS[stage] @ parts / h + weight * h * np.array([0, -2 * np.sin(2 * t)])
+    matrix = np.eye(2) / (methods.GAMMA * h) - [[0, 1], [-4 * np.cos(x[0]), 0]]
+    parts = np.zeros((methods.STAGES, 2))
+    for stage, weight in enumerate(methods.TIME_WEIGHTS):
+        slope = pendulum(t + methods.IMPLICIT_NODES[stage] * h, x + methods.REACHES[stage] @ parts)
+        slope += methods.COUPLINGS[stage] @ parts / h + weight * h * np.array([0, -2 * np.sin(2 * t)])
         parts[stage] = np.linalg.solve(matrix, slope)
-    return x + attempts.REACHES[-1] @ parts, parts[5]
+    return x + methods.REACHES[-1] @ parts, parts[5]
 
 
 @pytest.mark.parametrize(("attempt", "order"), [(dormand_prince, 5), (rodas, 4)])

@@ -1,4 +1,4 @@
-"""With no spec, hard posteriors are found whole, or the run says that they may not be."""
+"""With no settings, hard posteriors are found whole, or the run says that they may not be."""
 
 import functools
 

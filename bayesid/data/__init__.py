@@ -1,6 +1,6 @@
 """Measured records: from a file in any format to numbers that are checked against a model.
 
-Three objects follow each other, and `records.read_records` makes them in turn:
+Three objects follow each other, and `loading.read_records` makes them in turn:
 
     Contents   all that a file holds, as `Column`s that are read on demand          contents.py
     Table      the columns that a study wants, as raw cells that know their lines   table.py
@@ -16,7 +16,7 @@ caution if it could be wrong, and a doubt, which refuses the file, if a key of [
     Cells to numbers    cells.py reads text, and markers.py spots numbers such as −999 that stand for gaps
     Times               times.py gives each row's, clock.py reads dates, and alignment.py places a log
     Inputs              inputs.py checks them, and interpolation.py gives their values between samples
-    Telling the user    description.py has one line on what was read, and survey.py all that `inspect` shows
+    Telling the user    description.py has one line on what was read, and overview.py all that `inspect` shows
     Other files         matrices.py reads a structure's matrices, writing.py writes records as CSV, store.py is
                         the format of stored results, and output.py saves one with its picture
 """

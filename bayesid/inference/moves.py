@@ -19,7 +19,7 @@ from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import Move
-from bayesid.samplers.terms import TermMixture
+from bayesid.samplers.spike_slab import TermMixture
 from bayesid.samplers.tuning import WARM_UP, Tuning
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.study import Study

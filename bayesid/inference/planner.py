@@ -11,6 +11,7 @@ from bayesid.core.parallel.team import Team
 from bayesid.core.streams import stream
 from bayesid.inference.moves import move_cost, tuning_for
 from bayesid.inference.notice import Notice, Work
+from bayesid.inference.optional_terms import adapt_to_terms
 from bayesid.inference.plan import Plan
 from bayesid.inference.posterior import Evaluator
 from bayesid.inference.refinement.filters import FilterAxis
@@ -20,7 +21,6 @@ from bayesid.inference.refinement.searcher import choose_route
 from bayesid.inference.refinement.trial import importance_mixture
 from bayesid.inference.search.report import search_facts, search_findings
 from bayesid.inference.search.result import SmcResult
-from bayesid.inference.terms import adapt_to_terms
 from bayesid.likelihood.choice import first_spec
 from bayesid.likelihood.interface import build
 from bayesid.samplers.chain import Chain

@@ -3,7 +3,7 @@
 Four things follow one from another.
 
 1. `choice.choose_stepping` picks the scheme and its first step, from the equations and from pilot paths
-   (`pilot.py`). The likelihood refines that later; where there is none, `simulating.py` does.
+   (`pilot.py`). The likelihood refines that later; where there is none, `fine_steps.py` does.
 2. A `TimeGrid` (`grid/`, made by `time_grids.py`) cuts a record into steps. For a parameter set it gives a
    `DiscretisedRecord`: a table with a row for each step, whose columns `layout.py` describes.
 3. A *kernel* (`kernels/`) is the model's step as machine code, and reads that table.

@@ -13,7 +13,7 @@ import sympy
 from bayesid.core.arrays import Array
 from bayesid.data.record import Record
 from bayesid.integrate.grid.discretised import TimeGrid
-from bayesid.integrate.grid.suiting import specialised_to
+from bayesid.integrate.grid.specialise import specialised_to
 from bayesid.integrate.layout import HIGHEST_DEGREE, degree_in_time, layout
 from bayesid.model.delays import MOST_STATES, has_delays, ladder_order, senses_a_delayed_jump, without_delays
 from bayesid.model.equations import Model

@@ -9,10 +9,10 @@ import numpy as np
 
 from bayesid.compiler.lanes import PACK, padded
 from bayesid.core.arrays import Array
+from bayesid.integrate.fine_steps import fine_stepping
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.callbacks import Equations
 from bayesid.integrate.layout import is_located
-from bayesid.integrate.simulating import fine_stepping
 from bayesid.integrate.time_grids import can_halve, is_approximate
 from bayesid.likelihood.batches import Batch
 from bayesid.likelihood.builder import Builder, builder_of

@@ -11,8 +11,8 @@ from bayesid.core.errors import BayesidError
 from bayesid.core.streams import new_seeds, stream
 from bayesid.data.record import Record
 from bayesid.integrate.failures import explain
+from bayesid.integrate.fine_steps import fine_stepping
 from bayesid.integrate.grid.discretised import DiscretisedRecord, TimeGrid
-from bayesid.integrate.simulating import fine_stepping
 from bayesid.integrate.time_grids import stepped
 from bayesid.likelihood.choice import check_ensemble_fits, resolve
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace

@@ -12,7 +12,7 @@ from bayesid.core.tables import Shown, Table
 from bayesid.data.contents import NOTE
 from bayesid.data.description import even_rate, pace
 from bayesid.data.names import quoted, shown, unit_in, without_unit
-from bayesid.data.survey import Channel, Survey
+from bayesid.data.overview import Channel, Survey
 
 LONG_STEP = 1.5  # times the usual one: rows are missing there
 DEGREES = ("deg", "degree", "degrees", "°")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayesid.core.arrays import Array
-from bayesid.data.records import labels_of
+from bayesid.data.loading import labels_of
 from bayesid.study import Study
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesid.core.arrays import Array
-from bayesid.samplers import ensembles
+from bayesid.samplers import emcee_moves
 from bayesid.samplers.chain import Chain, as_draws
 from bayesid.samplers.metropolis import try_move
 from bayesid.samplers.proposals import MOVES, Move, MoveContext
@@ -78,7 +78,7 @@ class Kind(NamedTuple):
 
 KINDS = {
     "metropolis": Kind(_metropolis, lambda dimension: 1),
-    "emcee": Kind(ensembles.step, lambda dimension: max(2 * dimension + 2, 8)),
+    "emcee": Kind(emcee_moves.step, lambda dimension: max(2 * dimension + 2, 8)),
     "smc": Kind(_smc, lambda dimension: GENERATION_SIZE),
     "importance": Kind(_importance, lambda dimension: 0),
 }

@@ -18,7 +18,7 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.model.notation.families import LOG_ROOT_TWO_PI
 from bayesid.samplers.mixture import Mixture, log_sum
-from bayesid.samplers.terms import ConditionalMixture, TermMixture
+from bayesid.samplers.spike_slab import ConditionalMixture, TermMixture
 from bayesid.samplers.walkers import Target
 
 OPTIMAL_WALK = 2.38  # over √d, the random walk's best step for a Gaussian target, in its sds

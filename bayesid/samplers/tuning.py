@@ -16,7 +16,7 @@ from bayesid.core.versions import from_stored_names, to_stored_names
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import MOVES, SHORT_PCN, Move
-from bayesid.samplers.terms import mixture_from_tree
+from bayesid.samplers.spike_slab import mixture_from_tree
 
 _STORED_NAMES = {"mixture": "shape", "ess": "worth", "hmc_from": "flows_from"}
 

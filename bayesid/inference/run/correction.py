@@ -14,7 +14,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.messages import Progress
 from bayesid.inference.posterior import Evaluator, evaluate
 from bayesid.inference.run.surface import points_for_a_surface, smooth_surface
-from bayesid.integrate.adaptive.attempts import GOLDEN
+from bayesid.integrate.adaptive.methods import GOLDEN
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.diagnostics import effective_draws

@@ -9,10 +9,10 @@ a time, a step size and a method of its own. Noise is the caller's affair (`kern
     switch    a guard at which the drift has a corner or a discontinuity; the second kind is a *jump*
     peak      the greatest size that a state or a guard has had, which gives it a scale in its own unit
 
-`attempts.Drift` holds the right-hand side and the workspace, and nearly every function takes it.
+`methods.Drift` holds the right-hand side and the workspace, and nearly every function takes it.
 
     solver.py     the loop: accept or reject, choose the next length and method, apply events
-    attempts.py   Dormand–Prince 5(4) and RODAS 4(3), the error norm, and Filippov's sliding motion
+    methods.py   Dormand–Prince 5(4) and RODAS 4(3), the error norm, and Filippov's sliding motion
     guards.py     on which side of each switch a lane is, and where an attempt first crosses a guard
     history.py    the dense output of past attempts, from which delayed states are read
 """

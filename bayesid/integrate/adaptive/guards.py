@@ -13,7 +13,7 @@ from bayesid.compiler.cache import inlined, subroutine
 from bayesid.compiler.calling import call
 from bayesid.compiler.elementary import maximum, minimum
 from bayesid.compiler.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
-from bayesid.integrate.adaptive.attempts import (
+from bayesid.integrate.adaptive.methods import (
     LAST_DIGITS,
     ROUNDING,
     STAGES,

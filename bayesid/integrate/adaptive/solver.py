@@ -16,16 +16,7 @@ from bayesid.compiler.cache import inlined, subroutine
 from bayesid.compiler.calling import call, offset
 from bayesid.compiler.elementary import maximum, minimum
 from bayesid.compiler.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
-from bayesid.integrate.adaptive import attempts, history
-from bayesid.integrate.adaptive.attempts import (
-    ERROR_SCALE,
-    STAGES,
-    Drift,
-    explicit,
-    implicit,
-    measure_uncertainty,
-    scale_of,
-)
+from bayesid.integrate.adaptive import history, methods
 from bayesid.integrate.adaptive.guards import (
     GUARD,
     NEVER,
@@ -43,6 +34,15 @@ from bayesid.integrate.adaptive.history import (
     open_windows,
     set_delayed_states,
     source_of,
+)
+from bayesid.integrate.adaptive.methods import (
+    ERROR_SCALE,
+    STAGES,
+    Drift,
+    explicit,
+    implicit,
+    measure_uncertainty,
+    scale_of,
 )
 
 LARGEST_STATE = 1e100  # beyond this a state has blown up, though its square is still finite
@@ -96,7 +96,7 @@ def workspace_size(n: int, guards: int, delays: int) -> int:
 
     It begins with each delay's workspace, and then each event's condition as it was just before the step.
     """
-    return delays * history.WORKSPACE + 4 * guards + attempts.workspace_size(n, guards)
+    return delays * history.WORKSPACE + 4 * guards + methods.workspace_size(n, guards)
 
 
 def integrate(

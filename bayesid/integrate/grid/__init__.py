@@ -11,5 +11,5 @@ signals for a parameter set, and gives the `DiscretisedRecord` of plain arrays t
     steps.py         `plan_steps`, which makes the cuts in order and gives each step its marks
     cutting.py       finding a switch's zeros, and halving for signals that change fast
     pieces.py        `Pieces`, and the `Clock` that gives the time and the inputs at any moment
-    suiting.py       the changes to a model that its records call for
+    specialise.py       the changes to a model that its records call for
 """

@@ -9,7 +9,7 @@ from bayesid.compiler.lanes import NARROW
 from bayesid.compiler.linking import link, link_source
 from bayesid.compiler.program import Level
 from bayesid.integrate.adaptive import history, solver
-from bayesid.integrate.adaptive.attempts import METHODS
+from bayesid.integrate.adaptive.methods import METHODS
 from bayesid.integrate.kernels.translation import STEP, Translation, function, read, write
 from bayesid.integrate.layout import BUFFER, STIFF, TOLERANCE, just_before, layout
 from bayesid.integrate.resets import closing_resets, event_reset, opening_resets

@@ -1,6 +1,6 @@
 """A Gaussian guide: what the rows still to come say about the state, and about each step's noise.
 
-In the linear model of `reference.py`, the likelihood of all later rows is, up to a constant,
+In the linear model of `linearisation.py`, the likelihood of all later rows is, up to a constant,
 ψ(x) = exp(ξᵀd − dᵀΩd / 2), where d is the state's distance from a centre. One backward pass finds
 it everywhere. It also finds the law of a step's noise given the state and those rows, a Gaussian
 whose mean is linear in the state. Taking the sources one at a time needs no matrix inverse, and
@@ -26,7 +26,7 @@ from bayesid.compiler.runtime import copy
 from bayesid.core.arrays import Array
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.grid.discretised import DiscretisedRecord
-from bayesid.likelihood.filters.reference import (
+from bayesid.likelihood.filters.linearisation import (
     Probe,
     correct,
     discount_outliers,

@@ -12,7 +12,7 @@ from bayesid.core.errors import BayesidError, InputError
 from bayesid.core.messages import log
 from bayesid.core.streams import new_seeds, stream
 from bayesid.inference.refinement.members import choose_members
-from bayesid.integrate.simulating import HALVINGS
+from bayesid.integrate.fine_steps import HALVINGS
 from bayesid.likelihood.choice import first_spec
 from bayesid.likelihood.interface import Likelihood, build, build_at
 from bayesid.likelihood.spec import Spec

@@ -13,13 +13,13 @@ from bayesid.core.errors import BayesidError, InputError, nearest
 from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.streams import new_seeds, stream
+from bayesid.data.loading import labels_of
 from bayesid.data.output import Output
 from bayesid.data.record import Record, rows_without_inputs
-from bayesid.data.records import labels_of
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.fine_steps import fine_stepping
 from bayesid.integrate.grid.discretised import DiscretisedRecord, TimeGrid
 from bayesid.integrate.paths import Paths
-from bayesid.integrate.simulating import fine_stepping
 from bayesid.integrate.time_grids import time_grids
 from bayesid.likelihood.choice import for_a_vague_start
 from bayesid.likelihood.filters.base import new_trace

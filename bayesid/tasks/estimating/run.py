@@ -12,7 +12,7 @@ from bayesid.core.findings import PROBLEM
 from bayesid.core.messages import log
 from bayesid.core.parallel import stopping
 from bayesid.core.parallel.team import collective
-from bayesid.data.records import announce
+from bayesid.data.loading import announce
 from bayesid.inference.plan import check_plannable
 from bayesid.inference.run.checkpoints import Checkpoints
 from bayesid.inference.run.identity import check_same, disregard_changes, identity, stored_identity, uses

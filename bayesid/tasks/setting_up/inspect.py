@@ -8,7 +8,7 @@ from bayesid.core.errors import InputError
 from bayesid.core.files import claim
 from bayesid.core.parallel.team import collective
 from bayesid.core.settings import file_settings
-from bayesid.data.survey import survey
+from bayesid.data.overview import survey
 from bayesid.results.inspection import Inspection
 from bayesid.study import FilePath
 

@@ -16,9 +16,9 @@ from bayesid.data.output import Output
 from bayesid.data.record import Record
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import cause_of_loss, explain
+from bayesid.integrate.fine_steps import fine_stepping
 from bayesid.integrate.grid.discretised import DiscretisedRecord, TimeGrid
 from bayesid.integrate.paths import Paths
-from bayesid.integrate.simulating import fine_stepping
 from bayesid.integrate.time_grids import time_grids
 from bayesid.model.stepping import Stepping
 from bayesid.results.densities import Densities

@@ -15,8 +15,8 @@ from bayesid.data.output import Output
 from bayesid.data.store import Stored
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import cause_of_loss, explain
+from bayesid.integrate.fine_steps import fine_stepping
 from bayesid.integrate.paths import Paths
-from bayesid.integrate.simulating import fine_stepping
 from bayesid.integrate.time_grids import time_grids
 from bayesid.study import FilePath, Study, StudySource, as_study
 from bayesid.tasks.simulating.simulate import record_at, regular_times, start_of, true_parameters

@@ -18,8 +18,8 @@ from bayesid.data.record import Record, replacements, rows_without_inputs
 from bayesid.data.writing import as_the_file_has_them, write_csv
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import INVALID_LAW, cause_of_loss, explain
+from bayesid.integrate.fine_steps import fine_time_grid
 from bayesid.integrate.paths import Paths
-from bayesid.integrate.simulating import fine_time_grid
 from bayesid.study import FilePath, Study, StudySource, as_study
 
 

@@ -20,7 +20,7 @@ from bayesid.samplers.clustering import fewest_points, fit_mixture
 from bayesid.samplers.metropolis import try_move
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import Move, MoveContext
-from bayesid.samplers.terms import TermMixture
+from bayesid.samplers.spike_slab import TermMixture
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.study import Study
 
