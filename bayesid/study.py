@@ -1,6 +1,5 @@
 """A study: settings, model and data, checked together. It is the input of every task, and computes nothing."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -8,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from bayesid.core.errors import InputError
+from bayesid.core.files import FilePath
 from bayesid.core.parallel.workers import is_spawned
 from bayesid.core.settings import DataSettings, read_study_file, to_tree, validate
 from bayesid.data.loading import check_records, read_records
@@ -17,8 +17,6 @@ from bayesid.model.build import build_model
 from bayesid.model.code import first_change
 from bayesid.model.derived import Derived
 from bayesid.model.parameters import Parameters
-
-FilePath: TypeAlias = str | os.PathLike[str]
 
 MOST_OWN = 8  # unknowns of one record, since each record's are integrated out by quadrature
 
@@ -74,7 +72,7 @@ class Study:
         uses = self.model.checksums()
         return Study.restore, (*arguments, uses)
 
-    def essence(self) -> dict[str, Any]:
+    def identity_parts(self) -> dict[str, Any]:
         """What ranks must agree on. Records that came from rank 0, or that it alone has, are left to it."""
         source: Any
         if self.given:

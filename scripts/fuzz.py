@@ -28,7 +28,7 @@ with atheris.instrument_imports(include=["bayesid"]):
     from bayesid.core.messages import log
     from bayesid.core.settings import DataSettings, FileSettings
     from bayesid.data.loading import read_records
-    from bayesid.data.overview import survey
+    from bayesid.data.overview import overview
     from bayesid.model.notation.functions import CALLABLE
     from bayesid.model.notation.laws import parse_law_or_formula
     from bayesid.model.scope import written_out
@@ -61,7 +61,7 @@ def text(content: bytes) -> None:
     path = files.saved(Path(SCRATCH.name), content[1:])
     with contextlib.suppress(bayesid.InputError):
         if (choice := sum(content[:1]) % (len(KEYS) + 1)) == len(KEYS):
-            repr(Inspection(path, survey(path, FileSettings()), FileSettings()))
+            repr(Inspection(path, overview(path, FileSettings()), FileSettings()))
         else:
             read_records(MODEL, DataSettings(**KEYS[choice]), path, path.parent, None, ["u"])
 

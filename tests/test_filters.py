@@ -9,7 +9,7 @@ from support import TRUTH, answer, duffing
 import bayesid
 from bayesid.core.streams import new_seeds
 from bayesid.likelihood.choice import first_spec
-from bayesid.likelihood.filters.resampling import METHODS
+from bayesid.likelihood.filters.weights import METHODS
 from bayesid.likelihood.interface import build
 
 MEMBERS = 20_000

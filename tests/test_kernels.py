@@ -17,7 +17,7 @@ from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels import generate
 from bayesid.integrate.paths import Paths
 from bayesid.likelihood.choice import first_spec
-from bayesid.likelihood.filters.kde import kernel_sums
+from bayesid.likelihood.filters.kde_pf import kernel_sums
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.sequential import Passes
 from bayesid.tasks.simulating.simulate import record_at

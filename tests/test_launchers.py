@@ -7,7 +7,7 @@ import sys
 import pytest
 from support import ROOT
 
-from bayesid.core import cgroups
+from bayesid.core import resources
 from bayesid.core.parallel import launcher
 from bayesid.core.parallel.team import Team
 
@@ -29,8 +29,8 @@ def machine(monkeypatch, tmp_path):
             (tmp_path / name).write_text(text)
 
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(16), raising=False)
-    monkeypatch.setattr(cgroups, "_GROUPS", tmp_path)
-    monkeypatch.setattr(cgroups, "_MEMBERSHIPS", tmp_path / "memberships")
+    monkeypatch.setattr(resources, "_GROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_MEMBERSHIPS", tmp_path / "memberships")
     return set_up
 
 
@@ -47,7 +47,7 @@ def machine(monkeypatch, tmp_path):
 )
 def test_each_launcher_is_known(machine, environment, variable, rank):
     machine(environment)
-    assert launcher.fellowship()[:2] == (variable, rank)
+    assert launcher.shared_launcher()[:2] == (variable, rank)
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def test_each_launcher_is_known(machine, environment, variable, rank):
 )
 def test_a_process_that_works_alone_fills_its_own_cores(machine, environment, workers):
     machine(environment)
-    assert not launcher.fellowship() and Team().size == workers
+    assert not launcher.shared_launcher() and Team().size == workers
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_a_containers_quota_limits_the_workers(machine, groups, files, cores):
 
 def test_the_least_memory_limit_counts(machine):
     machine({}, "4:memory:/job\n0::/a", {"memory/job/memory.limit_in_bytes": "900\n", "memory.max": "700\n"})
-    assert cgroups.memory_limit() == 700
+    assert resources.memory_limit() == 700
 
 
 @pytest.fixture
@@ -121,7 +121,7 @@ def test_a_command_in_sruns_shell_is_no_rank(machine, shell, more):
 )
 def test_a_launcher_that_is_started_from_that_shell_counts(machine, shell, more):
     machine({**shell, **more})
-    assert launcher.fellowship().size == 4
+    assert launcher.shared_launcher().size == 4
 
 
 def test_every_job_asks_for_memory():

@@ -14,7 +14,7 @@ from files import WRITERS, T, U, assert_reads, read
 from support import duffing
 
 import bayesid
-from bayesid.core import memory
+from bayesid.core import resources
 
 OBSERVED = {"initial": {"x": 0.5}, "observe": {"u": "normal(x, 1)"}}
 
@@ -34,8 +34,8 @@ def test_a_chain_of_squares(first, form):
 
 @pytest.mark.parametrize("task", [bayesid.loglik, bayesid.run, bayesid.track, bayesid.compare])
 def test_an_ensemble_beyond_the_memory(monkeypatch, task):
-    assert 1e8 < memory.allowance() < 1e15
-    monkeypatch.setattr(memory, "allowance", lambda: 1e9)
+    assert 1e8 < resources.allowance() < 1e15
+    monkeypatch.setattr(resources, "allowance", lambda: 1e9)
     study = duffing("sparse", {"filter.kind": "enkf", "filter.members": 10_000_000})
     with pytest.raises(bayesid.InputError, match=r"10,000,000 members .* 1.0 GB; lower filter.members"):
         task(study, {"c": 0.3, "k1": -1, "k3": 1}) if task is bayesid.loglik else task(study)

@@ -12,7 +12,7 @@ import pytest
 from support import ROOT, SHORT, against, answer, duffing, same_draws
 
 import bayesid
-from bayesid.core.versions import FORMAT_VERSION
+from bayesid.core.stored import FORMAT_VERSION
 from bayesid.samplers.diagnostics import _arviz, smoothed_weights
 
 TITLE = '<script>document.title = "ran"</script> & <b>rig 2</b>'

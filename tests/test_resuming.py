@@ -152,7 +152,7 @@ def test_where_locks_are_local_the_earlier_run_makes_way(tmp_path, finished, mon
         monkeypatch.undo()
         stop_once(tmp_path / "run")
 
-    monkeypatch.setattr("bayesid.tasks.estimating.run.announce", let_another_in)
+    monkeypatch.setattr("bayesid.tasks.estimating.run.log_records", let_another_in)
     with pytest.raises(bayesid.BayesidError, match="a later run has taken over"):
         bayesid.run(study({"seed": 2}), tmp_path / "run")
     assert "its locks reach no other node" in capsys.readouterr().err

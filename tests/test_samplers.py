@@ -9,7 +9,7 @@ from support import slow
 
 import bayesid
 from bayesid.model.parameters import Parameters
-from bayesid.samplers import kinds
+from bayesid.samplers import advance
 from bayesid.samplers.chain import Chain, draw_type
 from bayesid.samplers.diagnostics import effective_draws
 from bayesid.samplers.mixture import Mixture
@@ -104,13 +104,13 @@ def test_the_harness_sees_a_missing_jacobian(monkeypatch):
 
 @pytest.mark.slow
 def test_the_harness_sees_a_likelihood_that_is_estimated_afresh(monkeypatch):
-    right = kinds.try_move
+    right = advance.try_move
 
     def wrong(walkers, name, scale, context, *rest):
         afresh = context.target.evaluate(walkers["position"], fresh_seeds(context.random, len(walkers)))
         return right(afresh, name, scale, context, *rest)
 
-    monkeypatch.setattr(kinds, "try_move", wrong)
+    monkeypatch.setattr(advance, "try_move", wrong)
     assert worst_error(bayesid.run(study({**VARIANTS["noisy plain"], "filter.members": 10}))) > 4
 
 

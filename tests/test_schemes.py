@@ -52,10 +52,10 @@ def rodas(t, x, h):
     matrix = np.eye(2) / (methods.GAMMA * h) - [[0, 1], [-4 * np.cos(x[0]), 0]]
     parts = np.zeros((methods.STAGES, 2))
     for stage, weight in enumerate(methods.TIME_WEIGHTS):
-        slope = pendulum(t + methods.IMPLICIT_NODES[stage] * h, x + methods.REACHES[stage] @ parts)
+        slope = pendulum(t + methods.IMPLICIT_NODES[stage] * h, x + methods.IMPLICIT_WEIGHTS[stage] @ parts)
         slope += methods.COUPLINGS[stage] @ parts / h + weight * h * np.array([0, -2 * np.sin(2 * t)])
         parts[stage] = np.linalg.solve(matrix, slope)
-    return x + methods.REACHES[-1] @ parts, parts[5]
+    return x + methods.IMPLICIT_WEIGHTS[-1] @ parts, parts[5]
 
 
 @pytest.mark.parametrize(("attempt", "order"), [(dormand_prince, 5), (rodas, 4)])

@@ -12,9 +12,9 @@ from support import slow
 
 import bayesid
 from bayesid.inference.posterior import Posterior
-from bayesid.inference.run.surface import smooth_surface
+from bayesid.inference.run.correction import smooth_surface
 from bayesid.inference.search import searching
-from bayesid.inference.search.laplace_step import catch_up
+from bayesid.inference.search.laplace import catch_up
 from bayesid.inference.search.population import Population
 from bayesid.inference.search.ridges import ridge_findings
 from bayesid.likelihood.choice import first_spec

@@ -6,8 +6,7 @@ import pytest
 from support import ROOT, against, answer, duffing, slow, sweep
 
 import bayesid
-from bayesid.likelihood.filters.ensemble import weighted_moments
-from bayesid.likelihood.filters.runaways import clear_runaway_weights
+from bayesid.likelihood.filters.ensemble import clear_runaway_weights, weighted_moments
 from bayesid.samplers.diagnostics import _arviz
 from bayesid.tasks.reproduction.steps import STEPS
 

@@ -18,8 +18,8 @@ from scipy import integrate, stats
 
 import bayesid
 from bayesid.likelihood.filters.base import new_trace
+from bayesid.likelihood.in_lanes import runs_in_lanes
 from bayesid.likelihood.interface import build
-from bayesid.likelihood.lane_filters import runs_in_lanes
 from bayesid.likelihood.sequential import new_filter
 from bayesid.likelihood.spec import TRAJECTORY, Spec
 

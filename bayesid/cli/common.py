@@ -11,7 +11,7 @@ import typer
 
 import bayesid
 from bayesid.core.errors import BayesidError, InputError, Stopped
-from bayesid.core.parallel.launcher import fellowship
+from bayesid.core.parallel.launcher import shared_launcher
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -70,7 +70,7 @@ def command(function: Callable[..., Any]) -> Callable[..., None]:
             collective(run_and_show)(**options)
         except BayesidError as error:
             # The other ranks exit with 0, or srun would kill rank 0 before it has spoken.
-            if not ((launcher := fellowship()) and launcher.rank):
+            if not ((launcher := shared_launcher()) and launcher.rank):
                 print(
                     ("" if isinstance(error, Stopped) else "error: ") + " ".join(str(error).split("\n")),
                     file=sys.stderr,
@@ -82,7 +82,7 @@ def command(function: Callable[..., Any]) -> Callable[..., None]:
 
 def _show(outcome: Any, as_json: bool) -> None:
     """Print a command's result, a mapping or a result object, as JSON or as text. Warnings in text go to stderr."""
-    from bayesid.core.strict_json import to_json
+    from bayesid.core.stored import to_json
 
     if as_json:
         print(to_json(outcome if isinstance(outcome, Mapping) else outcome.summary()), end="", flush=True)

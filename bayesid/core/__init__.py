@@ -11,8 +11,8 @@ Nothing here knows of models, filters or samplers. These are the objects to know
 - `Team` (`parallel/`) maps tasks over worker processes or MPI ranks.
 
 The rest are utilities. `messages.py` has the log and the progress bar, and `tables.py` prints results. `files.py`
-writes atomically, `encoding.py` decodes text, and `strict_json.py` and `versions.py` serve stored results.
-`memory.py` and `cgroups.py` find what this process may use.
+writes atomically, `encoding.py` decodes text, and `stored.py` serves stored results.
+`resources.py` finds what this process may use.
 
 This file imports nothing, so that the command line can use the light modules without loading NumPy.
 """

@@ -5,10 +5,13 @@ import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TypeAlias
 
 from bayesid.core.errors import BayesidError, InputError
 
 PARTIAL = ".partial"
+
+FilePath: TypeAlias = str | os.PathLike[str]
 
 
 @contextlib.contextmanager

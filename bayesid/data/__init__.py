@@ -17,6 +17,6 @@ caution if it could be wrong, and a doubt, which refuses the file, if a key of [
     Times               times.py gives each row's, clock.py reads dates, and alignment.py places a log
     Inputs              inputs.py checks them, and interpolation.py gives their values between samples
     Telling the user    description.py has one line on what was read, and overview.py all that `inspect` shows
-    Other files         matrices.py reads a structure's matrices, writing.py writes records as CSV, store.py is
-                        the format of stored results, and output.py saves one with its picture
+    Other files         matrices.py reads a structure's matrices, writing.py writes records as CSV, and store.py is
+                        the format of stored results
 """

@@ -23,7 +23,11 @@ def describe(records: Sequence[Record]) -> str:
     name = first.name.removesuffix(f" {first.label}").rpartition(", ")[0] if first.label else first.name
     rows = f"{len(time):,} row{'s' * (len(time) > 1)}" + f" in {len(records)} records" * (len(records) > 1)
     parts = [
-        ", ".join(filter(None, [rows, f"t from {time.min():.10g} to {time.max():.10g}", pace(first.time)]))
+        ", ".join(
+            filter(
+                None, [rows, f"t from {time.min():.10g} to {time.max():.10g}", describe_sampling(first.time)]
+            )
+        )
     ]
     for column in list(first.columns)[:MOST_COLUMNS]:
         values = np.concatenate([record.columns[column] for record in records])
@@ -41,7 +45,7 @@ def even_rate(time: Array) -> float | None:
     return float(1 / steps.mean()) if is_even else None
 
 
-def pace(time: Array) -> str:
+def describe_sampling(time: Array) -> str:
     """The sampling in words: its rate, or the range of its steps if they are uneven."""
     if len(time) < 2:
         return ""

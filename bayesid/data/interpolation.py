@@ -17,7 +17,9 @@ from bayesid.core.errors import InputError
 HALF_WIDTH = 32
 KAISER_BETA = 11.0
 EVEN_WITHIN = 0.05  # of a sample; leaves room for times that were rounded when saved
-NEAR = 1e-10  # of a gap: moments that are closer than this, or than the rounding of their times, are one
+SAME_MOMENT = (
+    1e-10  # of a gap: moments that are closer than this, or than the rounding of their times, are one
+)
 POINTS_AT_ONCE = 4096
 PREDICTOR_ORDER = 24
 PREDICTOR_SAMPLES = 2000
@@ -49,7 +51,7 @@ def at_times(between: str, samples: Samples, times: Array) -> Array:
     if between not in ("hold", "since"):
         return interpolator(between, *samples)(*samples.places(times))
     gaps = np.diff(samples.time)
-    slack = NEAR * (gaps.min() if len(gaps) else 0.0) + 4 * np.spacing(np.abs(times))
+    slack = SAME_MOMENT * (gaps.min() if len(gaps) else 0.0) + 4 * np.spacing(np.abs(times))
     if between == "since":
         return samples.following(times - slack)
     return samples.values[np.maximum(np.searchsorted(samples.time, times + slack, "right") - 1, 0)]

@@ -143,7 +143,7 @@ def _logs_for(label: str, logs: Mapping[str, Mapping[str, Table]]) -> dict[str, 
     return {column: parts.get(label) or parts[""] for column, parts in logs.items()}
 
 
-def announce(records: Sequence[Record]) -> None:
+def log_records(records: Sequence[Record]) -> None:
     """Log a line on what was read from each file. A file with notes was described as it was read."""
     for own in by_file(records):
         if not own[0].notes:

@@ -45,7 +45,7 @@ class Channel:
 
 
 @dataclass
-class Survey:
+class FileOverview:
     """The overview of a file: its channels, the remarks on it, and the keys of [data] that would read it."""
 
     name: str
@@ -56,21 +56,21 @@ class Survey:
     has_dates: bool = False
 
 
-def survey(path: Path, settings: FileSettings) -> Survey:
+def overview(path: Path, settings: FileSettings) -> FileOverview:
     """Read every column of a file, with no model, and guess which of them is the time."""
     with opened(path, settings) as contents:
-        found = _survey(contents, settings)
+        found = _overview(contents, settings)
     has_warnings = contents.lines is not None and any(remark.level != NOTE for remark in found.remarks)
     # The time tells more of which rows are samples, and joins a date to a time of day.
     if (has_warnings or found.has_dates) and "time" in found.keys and not settings.time:
-        return survey(path, settings.but(time=found.keys["time"]))
+        return overview(path, settings.but(time=found.keys["time"]))
     return found
 
 
-def _survey(contents: Contents, settings: FileSettings) -> Survey:
+def _overview(contents: Contents, settings: FileSettings) -> FileOverview:
     """The overview from one reading of the file."""
     columns, _ = named_columns(contents, (), settings, timed=False)
-    found = Survey(contents.name, contents.format, [], list(contents.remarks), dict(contents.keys))
+    found = FileOverview(contents.name, contents.format, [], list(contents.remarks), dict(contents.keys))
     names = [column.names for column in columns]
     scalars = [column for column in columns if column.rows <= 1 and not column.fault]
     listed = [column for column in columns if column.rows > 1 or column.fault] or columns

@@ -17,7 +17,7 @@ from bayesid.data.times import Times, times_of
 from bayesid.model.equations import Model
 from bayesid.model.notation.laws import Law
 
-MOST_AT_ONCE = 8  # events of one column at one time, each of which is compiled into every step
+MOST_SIMULTANEOUS_EVENTS = 8  # events of one column at one time, each of which is compiled into every step
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def build_record(
                 )
     for column in model.event_columns:
         columns[column] = table.measurements(column)
-        table.refuse(turns_of(time, columns[column]) >= MOST_AT_ONCE, too_many_events(column))
+        table.refuse(event_order(time, columns[column]) >= MOST_SIMULTANEOUS_EVENTS, too_many_events(column))
     if table.first_row and start < time[0]:
         _warn_of_unread_rows(table, model, start, logs)
     own = replacements(settings.parameters, model)
@@ -134,7 +134,7 @@ def _warn_of_unread_rows(table: Table, model: Model, start: float, logs: Mapping
         )
 
 
-def turns_of(time: Array, values: Array) -> Array:
+def event_order(time: Array, values: Array) -> Array:
     """For each row with a number, how many earlier rows at its time have one. The other rows get −1."""
     rows, turns = np.flatnonzero(~np.isnan(values)), np.full(len(time), -1)
     turns[rows] = np.arange(len(rows)) - np.searchsorted(time[rows], time[rows])
@@ -143,7 +143,7 @@ def turns_of(time: Array, values: Array) -> Array:
 
 def too_many_events(column: str) -> str:
     """The complaint about a column with more events at one time than a step has room for."""
-    return f"'{column}' has over {MOST_AT_ONCE} events at one time; merge them, or give each its own time"
+    return f"'{column}' has over {MOST_SIMULTANEOUS_EVENTS} events at one time; merge them, or give each its own time"
 
 
 def is_needed_in_every_row(model: Model, symbol: sympy.Symbol) -> bool:

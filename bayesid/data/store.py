@@ -16,8 +16,8 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
-from bayesid.core.files import write_file
-from bayesid.core.versions import FORMAT_VERSION, check_format, software
+from bayesid.core.files import FilePath, claim, write_file
+from bayesid.core.stored import FORMAT_VERSION, check_format, software
 
 DRAWS = ("chain", "draw")
 
@@ -101,3 +101,21 @@ def _write_group(
 
 def _read(dataset: Any) -> Array:
     return dataset[()].astype(bool) if dataset.attrs.get("dtype") == "bool" else dataset[()]
+
+
+class Output:
+    """Where a task writes its numbers and their picture.
+
+    It is made before the work, so that a clash is found at once. Without a folder it writes nothing.
+    """
+
+    def __init__(self, folder: FilePath | None, name: str, overwrite: bool) -> None:
+        self.path = None if folder is None else Path(folder) / f"{name}.nc"
+        if self.path:
+            claim(self.path, overwrite)
+
+    def write(self, outcome: Any) -> None:
+        """Save an outcome's `stored` and its `plot()`."""
+        if self.path:
+            outcome.stored.save(self.path)
+            outcome.plot().save(self.path.with_suffix(".png"))

@@ -11,7 +11,7 @@ from bayesid.core.settings import FileSettings
 _FORMULA = re.compile(r"[=+@\t\r-]")  # what a spreadsheet would run
 
 
-def as_the_file_has_them(columns: Mapping[str, Any], settings: FileSettings) -> dict[str, Any]:
+def to_file_columns(columns: Mapping[str, Any], settings: FileSettings) -> dict[str, Any]:
     """The columns under the file's names and in its units: the reverse of `data.rename`, `scale` and `offset`."""
     names, restored = {new: old for old, new in settings.rename.items()}, {}
     for name, values in columns.items():

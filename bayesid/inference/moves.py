@@ -12,7 +12,7 @@ from bayesid.inference.refinement.members import noise_between
 from bayesid.inference.refinement.policy import COST
 from bayesid.inference.search.population import ESS_PER_STATE, KEPT
 from bayesid.inference.search.result import SmcResult
-from bayesid.inference.search.ridges import straightening
+from bayesid.inference.search.ridges import ridge_coordinates_of
 from bayesid.inference.search.schedule import HMC_FROM
 from bayesid.likelihood.choice import surrogate
 from bayesid.likelihood.interface import build
@@ -63,8 +63,10 @@ def tuning_for(
         if "correlation" in wanted or remaining < 0.7 * noise:
             wanted, noise = wanted | {"correlation"}, remaining
     has_terms = bool(study.parameters.optional)
-    straight = straightening(study.parameters, smc.heaviest) if "local" in wanted and not has_terms else None
-    local = [Move.PCN, *[Move.RIDGE_WALK] * 3 * bool(straight)] * ("local" in wanted)
+    ridge_coordinates = (
+        ridge_coordinates_of(study.parameters, smc.heaviest) if "local" in wanted and not has_terms else None
+    )
+    local = [Move.PCN, *[Move.RIDGE_WALK] * 3 * bool(ridge_coordinates)] * ("local" in wanted)
     first = (
         [Move.BIRTH_OR_DEATH] * 2
         if has_terms
@@ -73,9 +75,9 @@ def tuning_for(
     tuning = Tuning(
         mixture,
         moves=(*first, *local),
-        straight=straight,
+        ridge_coordinates=ridge_coordinates,
         attainable=max(math.erfc(noise / 2), 0.05),
-        jump_share=WARM_UP.first_jump_share * ("jumps" in wanted),
+        independence_share=WARM_UP.first_independence_share * ("jumps" in wanted),
         screening="screening" in wanted and route.surrogate_tracks and spec.is_noisy,
         stretches=stretches if "correlation" in wanted else 1,
         # A shape from another filter's posterior must give way to the chains' own draws.
@@ -86,7 +88,7 @@ def tuning_for(
     elif build(study, spec).batch.width > 1:
         tuning = _across_lanes(study, route, smc, tuning)
     elif build(study, spec).cost() < TASK_COST and not tuning.screening and tuning.stretches == 1:
-        tuning = replace(tuning, later_jumps=LATER_JUMPS)
+        tuning = replace(tuning, later_extra_moves=LATER_JUMPS)
     return tuning.with_hmc() if "gradient" in wanted and not spec.is_noisy else tuning, findings
 
 
@@ -114,7 +116,13 @@ def _between_equations(study: Study, spec: Spec, tuning: Tuning) -> Tuning:
     most = max(_power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / cost), turns)
     thin = min(max(_power_of_two(2 * CHEAP_DRAW / cost), 2), turns)
     return replace(
-        tuning, group=group, jump_share=0.0, jumps=turns - 1, thin=thin, least_thin=thin, most_thin=most
+        tuning,
+        group=group,
+        independence_share=0.0,
+        extra_moves=turns - 1,
+        thin=thin,
+        least_thin=thin,
+        most_thin=most,
     )
 
 
@@ -126,12 +134,12 @@ def _across_lanes(study: Study, route: Route, smc: SmcResult, tuning: Tuning) ->
     """
     sampler, spec, schedule = study.settings.sampler, route.sampled, smc.pooled.schedule
     cost, batch = build(study, spec).cost() + _handling(tuning), build(study, spec).batch
-    if not tuning.jump_share:
+    if not tuning.independence_share:
         return replace(tuning, group=GROUP)
     dear = cost * batch.width > 2 * ROUND_COST
     group = 1 if dear and schedule.acceptance[Move.INDEPENDENCE] > GOOD_JUMPS else min(GROUP, sampler.chains)
     turns = _power_of_two(np.clip(max(ROUND_COST / cost, batch.width) / group, 2, MOST_TURNS))
-    tuning = replace(tuning, group=group, jump_share=0.0, jumps=turns - 1)
+    tuning = replace(tuning, group=group, independence_share=0.0, extra_moves=turns - 1)
     if not sampler.has_automatic_moves:
         return tuning
     each = move_cost(study, route, smc, tuning)
@@ -162,7 +170,7 @@ def move_cost(study: Study, route: Route, smc: SmcResult, tuning: Tuning) -> flo
     )
     overhead = ROUND_COST / min(tuning.group, study.settings.sampler.chains)
     hmc = smc.pooled.schedule.hmc_cost(gradient_cost) * (cost + overhead / 3 / gradient_cost)
-    return cost + (overhead + hmc_share * hmc) / (1 + tuning.jumps)
+    return cost + (overhead + hmc_share * hmc) / (1 + tuning.extra_moves)
 
 
 def _handling(tuning: Tuning) -> float:

@@ -69,7 +69,9 @@ def _with_all_terms(study: Study, smc: SmcResult) -> TermMixture:
         points, copies = np.unique(positions[smc.labels == mode], axis=0, return_counts=True)
         if len(points) >= fewest_points(positions.shape[1]):
             most = max(MOST_COMPONENTS // smc.notable, 1)
-            parts.append(fit_mixture(points, ESS_PER_STATE * copies, study.parameters.prior_shape[1], most))
+            parts.append(
+                fit_mixture(points, ESS_PER_STATE * copies, study.parameters.centres_and_widths[1], most)
+            )
     whole: list[Mixture] = parts or [smc.pooled.mixture]
     keys = "weights", "means", "covariances"
     joined = {key: np.concatenate([getattr(one, key) for one in whole]) for key in keys}

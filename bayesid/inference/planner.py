@@ -19,12 +19,11 @@ from bayesid.inference.refinement.loop import Route
 from bayesid.inference.refinement.policy import NOISE
 from bayesid.inference.refinement.searcher import choose_route
 from bayesid.inference.refinement.trial import importance_mixture
-from bayesid.inference.search.report import search_facts, search_findings
-from bayesid.inference.search.result import SmcResult
+from bayesid.inference.search.result import SmcResult, search_facts, search_findings
 from bayesid.likelihood.choice import first_spec
 from bayesid.likelihood.interface import build
+from bayesid.samplers.advance import KINDS
 from bayesid.samplers.chain import Chain
-from bayesid.samplers.kinds import KINDS
 from bayesid.samplers.tuning import Tuning
 from bayesid.samplers.walkers import fresh_seeds, new_walkers
 from bayesid.study import Study

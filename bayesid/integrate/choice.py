@@ -24,14 +24,14 @@ from bayesid.model.equations import Model
 from bayesid.model.linear import linear_system
 from bayesid.model.stepping import TOLERANCE_WITH_NOISE, Stepping
 
-PATHS = 32  # pilot paths, each at a parameter set of its own
+PILOT_PATHS = 32  # pilot paths, each at a parameter set of its own
 
 
 @dataclass(frozen=True)
 class StepChoicePolicy:
     """The thresholds by which the scheme and its first step are chosen."""
 
-    paths_in_python: int = 8  # in place of `PATHS`, since a model in Python code is slow
+    paths_in_python: int = 8  # in place of `PILOT_PATHS`, since a model in Python code is slow
     most_records: int = 4  # that the pilot paths run over, taken at even intervals
     # The largest h |λ| for the fastest rate λ. Euler's is small, since its steps act as negative damping.
     splitting_h_lambda: float = 1.5
@@ -82,7 +82,7 @@ def choose_stepping(
         first_rows(record, model) for record in records[:: -(-len(records) // STEP_CHOICE.most_records)]
     ]
     is_one_path = model.deterministic and len(points) == 1
-    count = len(records) if is_one_path else STEP_CHOICE.paths_in_python if model.code else PATHS
+    count = len(records) if is_one_path else STEP_CHOICE.paths_in_python if model.code else PILOT_PATHS
     trial = _PilotRuns(model, records, np.resize(points, (max(count, 2), points.shape[1])), tested)
     if not given.automatic:
         return trial.with_effort(given)
@@ -96,7 +96,10 @@ def choose_stepping(
     for _ in range(2):  # kicks that are too large would throw the first paths far out
         pilot = trial.pilot(adaptive := replace(adaptive, dt=trial.noise_step(pilot)))
     fixed, noise_step = trial.fixed(scheme, pilot), trial.noise_step(pilot)
-    longest, has_pade_states = min(noise_step or trial.gap, trial.gap), bool(without_delays(model).ladders)
+    longest, has_pade_states = (
+        min(noise_step or trial.gap, trial.gap),
+        bool(without_delays(model).pade_delays),
+    )
     is_stiff = fixed.longest * STEP_CHOICE.adaptive_step_cost < longest
     blurring = _median(pilot.blurring)
     if given.scheme:

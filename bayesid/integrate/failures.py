@@ -23,7 +23,7 @@ CAUSES = {
     FORGOT: f"a delay spanned over {PIECES:,} steps, which is more than its history holds",
 }
 # The causes for which the integrator gives up, each with the state by which it shows.
-UNFOLLOWED = {CHATTERED: CHATTERING_STATE, STALLED: STALLED_STATE, FORGOT: FORGETTING_STATE}
+INTEGRATOR_FAILURES = {CHATTERED: CHATTERING_STATE, STALLED: STALLED_STATE, FORGOT: FORGETTING_STATE}
 _STEADY_THE_MODEL = (
     "remove or lower any model.dt, or narrow the priors and the initial state to where the model is stable"
 )
@@ -40,7 +40,7 @@ REMEDIES = {
 
 def cause_of_loss(states: Array) -> int:
     """The cause for which a path has not stayed finite, read from its states."""
-    return next((cause for cause, value in UNFOLLOWED.items() if (states == value).any()), BLEW_UP)
+    return next((cause for cause, value in INTEGRATOR_FAILURES.items() if (states == value).any()), BLEW_UP)
 
 
 def explain(cause: int, place: str) -> str:

@@ -25,7 +25,7 @@ HALVINGS = 2  # of automatic steps, in place of those that a test of the posteri
 
 
 @dataclass(frozen=True)
-class RefinementPolicy:
+class FineStepsPolicy:
     """How far a simulation's steps are refined. Differences are shares of each quantity's largest size."""
 
     halvings_of_rough_noise: int = (
@@ -38,7 +38,7 @@ class RefinementPolicy:
     least_improvement: float = 1.8  # by a halving, for more Padé states to be worth their cost
 
 
-REFINEMENT = RefinementPolicy()
+FINE_STEPS = FineStepsPolicy()
 
 
 def fine_stepping(model: Model, record: Record, points: Array, markov: bool = False) -> Stepping:
@@ -50,7 +50,7 @@ def fine_stepping(model: Model, record: Record, points: Array, markov: bool = Fa
         # A given step suits the history, and need not suit Padé states.
         model = replace(model, stepping=Stepping())
     stepping = choose_stepping(model, [record], points, tested=False, markov=markov)
-    has_pade_states = bool(without_delays(replace(model, stepping=stepping)).ladders)
+    has_pade_states = bool(without_delays(replace(model, stepping=stepping)).pade_delays)
     if not stepping.automatic:
         if has_pade_states and not (model.code and model.code.takes_step):
             _test_given_steps(model, stepping, first_rows(record, model), points)
@@ -63,7 +63,7 @@ def fine_stepping(model: Model, record: Record, points: Array, markov: bool = Fa
         or not model.additive_noise
     )
     stepping = replace(
-        stepping, halvings=REFINEMENT.halvings_of_rough_noise if model.sources and is_slow else HALVINGS
+        stepping, halvings=FINE_STEPS.halvings_of_rough_noise if model.sources and is_slow else HALVINGS
     )
     has_no_own_test = has_pade_states or (not model.sources and stepping.scheme not in ("adaptive", "exact"))
     return (
@@ -85,7 +85,7 @@ def _until_paths_agree(model: Model, stepping: Stepping, record: Record, points:
     """
     quiet = _without_noise(model)
     halvings, before = stepping.halvings, np.inf
-    limit = REFINEMENT.same_path * (1 if model.deterministic else REFINEMENT.looser_with_noise)
+    limit = FINE_STEPS.same_path * (1 if model.deterministic else FINE_STEPS.looser_with_noise)
     coarse = _path(time_grids(quiet, replace(stepping, halvings=halvings - 1), [record], points)[0], points)
     while True:
         (grid,) = time_grids(quiet, replace(stepping, halvings=halvings), [record], points)
@@ -94,7 +94,7 @@ def _until_paths_agree(model: Model, stepping: Stepping, record: Record, points:
             break
         # A delay's hidden states are expensive, and gain little on a jump.
         if not can_halve([grid]) or (
-            grid.model.ladders and differences.max() > before / REFINEMENT.least_improvement
+            grid.model.pade_delays and differences.max() > before / FINE_STEPS.least_improvement
         ):
             _warn(record, differences, limit)
             break
@@ -112,13 +112,13 @@ def _test_given_steps(model: Model, stepping: Stepping, record: Record, points: 
     given, fine = (
         _path(time_grids(quiet, one, [record], points)[0], points) for one in (stepping, automatic)
     )
-    if (differences := _differences(given, fine)).max() > REFINEMENT.blown_up:
+    if (differences := _differences(given, fine)).max() > FINE_STEPS.blown_up:
         raise InputError(
             f"model.dt = {stepping.dt:g} is too long for the approximation of a delay, which blows up; "
             "remove model.dt and model.scheme, so that they are chosen, or lower model.dt"
         )
-    if differences.max() > REFINEMENT.rough_path:
-        _warn(record, differences, REFINEMENT.rough_path)
+    if differences.max() > FINE_STEPS.rough_path:
+        _warn(record, differences, FINE_STEPS.rough_path)
 
 
 def _without_noise(model: Model) -> Model:

@@ -60,17 +60,17 @@ class Layout(NamedTuple):
         return len(self.marks) + self.terms * len(self.signals)
 
 
-def is_located(model: Model) -> bool:
+def uses_adaptive_integrator(model: Model) -> bool:
     """Whether the model's steps go through the adaptive integrator, which can stop within one.
 
     Fixed steps do so too, if they must locate events or keep a delay's history.
     """
-    return model.stepping.scheme == "adaptive" or bool(model.conditional_events or model.recalled)
+    return model.stepping.scheme == "adaptive" or bool(model.conditional_events or model.history_delays)
 
 
-def is_written_out(model: Model) -> bool:
+def is_straight_line(model: Model) -> bool:
     """Whether a step is straight-line code: a fixed sequence of arithmetic, which can be differentiated."""
-    return not model.code and not is_located(model) and model.stepping.scheme != "exact"
+    return not model.code and not uses_adaptive_integrator(model) and model.stepping.scheme != "exact"
 
 
 def is_kicked(model: Model) -> bool:
@@ -90,13 +90,13 @@ def layout(model: Model) -> Layout:
     """The columns that this model's scheme needs in its step table."""
     stepping, system = model.stepping, model.stepping.scheme == "exact" and linear_system(model)
     marks = [*[KICK, BACKWARDS] * is_kicked(model), *map(event_flag, range(len(model.timed_events)))]
-    if system or is_located(model):
+    if system or uses_adaptive_integrator(model):
         signals = tuple(system.forcings if system else model.signals)
         degrees = tuple(min(degree_in_time(model, signal), HIGHEST_DEGREE) for signal in signals)
         marks += (
             []
             if system
-            else [TOLERANCE, STIFF, *[BUFFER] * bool(model.recalled), *just_before(model).values()]
+            else [TOLERANCE, STIFF, *[BUFFER] * bool(model.history_delays), *just_before(model).values()]
         )
         return Layout((LENGTH, *marks), signals, (), degrees)
     is_even = not (marks or stepping.automatic or has_breaks(model))
@@ -113,8 +113,8 @@ def degree_in_time(model: Model, formula: sympy.Expr) -> int:
     """
     if formula == TIME:
         return 1
-    if formula in model.late:
-        return degree_in_time(model, model.late[formula].source)
+    if formula in model.delayed_inputs:
+        return degree_in_time(model, model.delayed_inputs[formula].source)
     if formula in model.measured:
         return _DEGREES.get(model.measured[formula].between, HIGHEST_DEGREE + 1)
     if formula.is_Atom or isinstance(formula, (*JUMPS, floor)):

@@ -17,7 +17,7 @@ from bayesid.integrate.adaptive.solver import LARGEST_STATE, STIFFNESS
 from bayesid.integrate.failures import STALLED, cause_of_loss
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.callbacks import Equations, as_model_error
-from bayesid.integrate.layout import is_located
+from bayesid.integrate.layout import uses_adaptive_integrator
 from bayesid.integrate.paths import Paths
 from bayesid.integrate.time_grids import time_grids
 from bayesid.model.equations import Model
@@ -84,7 +84,9 @@ def run_pilot(
         if not (np.abs(states) < LARGEST_STATE).all():
             continue
         attempts, _, stiffness = (
-            discretised.parameters[len(point) :][:3] if is_located(model) and moves else (steps, 0, 0)
+            discretised.parameters[len(point) :][:3]
+            if uses_adaptive_integrator(model) and moves
+            else (steps, 0, 0)
         )
         extra_attempts = (attempts - steps) / (grid.record.time[-1] - grid.record.start or 1.0)
         needs_no_rates = model.deterministic and not has_named_scheme and not model.code

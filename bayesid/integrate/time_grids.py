@@ -15,7 +15,7 @@ from bayesid.data.record import Record
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.grid.specialise import specialised_to
 from bayesid.integrate.layout import HIGHEST_DEGREE, degree_in_time, layout
-from bayesid.model.delays import MOST_STATES, has_delays, ladder_order, senses_a_delayed_jump, without_delays
+from bayesid.model.delays import MOST_STATES, has_delays, pade_order, senses_a_delayed_jump, without_delays
 from bayesid.model.equations import Model
 from bayesid.model.stepping import TIGHTEST, Stepping
 
@@ -51,9 +51,13 @@ def stepped(model: Model, stepping: Stepping, records: Sequence[Record], points:
 
 
 @functools.lru_cache(32)
-def _stepped(model: Model, stepping: Stepping, varying: frozenset[sympy.Symbol], has_logs: bool) -> Model:
+def _stepped(
+    model: Model, stepping: Stepping, varying: frozenset[sympy.Symbol], has_inputs_between_rows: bool
+) -> Model:
     """The cached part of `stepped`. Equal arguments must give one object, since kernels are kept by its identity."""
-    return without_delays(replace(model, stepping=stepping, varying=varying, has_logs=has_logs))
+    return without_delays(
+        replace(model, stepping=stepping, varying=varying, has_inputs_between_rows=has_inputs_between_rows)
+    )
 
 
 def time_grids(model: Model, stepping: Stepping, records: Sequence[Record], points: Array) -> list[TimeGrid]:
@@ -72,7 +76,7 @@ def is_approximate(model: Model) -> bool:
     if model.code:
         return model.stepping.automatic or not model.code.takes_step
     if model.stepping.scheme == "exact":
-        return bool(model.ladders) or any(
+        return bool(model.pade_delays) or any(
             degree_in_time(model, w) > HIGHEST_DEGREE for w in layout(model).signals
         )
     varies = any(entry.has(*model.states, *model.clock) for row in model.diffusion for entry in row)
@@ -82,8 +86,8 @@ def is_approximate(model: Model) -> bool:
 def can_halve(grids: Sequence[TimeGrid]) -> bool:
     """Whether finer steps than these would still fit in memory, and could be of use."""
     model = grids[0].model
-    halvings, pade_delays = model.stepping.halvings, len(model.ladders)
-    has_room = not pade_delays or model.shown + pade_delays * ladder_order(halvings + 1) <= MOST_STATES
+    halvings, pade_delays = model.stepping.halvings, len(model.pade_delays)
+    has_room = not pade_delays or model.shown + pade_delays * pade_order(halvings + 1) <= MOST_STATES
     if senses_a_delayed_jump(model):  # two Padé approximants may agree by chance, with both far off
         return False
     if model.stepping.scheme == "adaptive" and not model.sources and model.stepping.tolerance == TIGHTEST:

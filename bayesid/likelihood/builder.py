@@ -14,13 +14,12 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.streams import stream
-from bayesid.integrate.choice import PATHS, choose_stepping
+from bayesid.integrate.choice import PILOT_PATHS, choose_stepping
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.time_grids import time_grids
-from bayesid.likelihood.batches import Batch, Filtering, InLanes, InTurn
-from bayesid.likelihood.columns import InColumns, runs_in_columns
+from bayesid.likelihood.batches import Batch, Filtering, InColumns, InLanes, InTurn, runs_in_columns
 from bayesid.likelihood.cost import likelihood_cost
-from bayesid.likelihood.lane_filters import runs_in_lanes
+from bayesid.likelihood.in_lanes import runs_in_lanes
 from bayesid.likelihood.sequential import Passes
 from bayesid.likelihood.spec import Spec, surrogate_for
 from bayesid.likelihood.specimens.marginal import HANDLING, OverSpecimens, points_in_an_integral
@@ -142,7 +141,7 @@ def builder_of(study: Study) -> Builder:
 
 
 def _prior_points(parameters: Parameters) -> Array:
-    normals = stream(0, "steps").standard_normal((PATHS, len(parameters.unknown)))
+    normals = stream(0, "steps").standard_normal((PILOT_PATHS, len(parameters.unknown)))
     return np.array([parameters.vector(own) for own in parameters.draw(TAILS * normals.clip(-2.2, 2.2))])
 
 

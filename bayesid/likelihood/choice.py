@@ -13,10 +13,10 @@ import numpy as np
 from bayesid.compiler.lanes import padded
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
-from bayesid.core.memory import check_room
 from bayesid.core.registry import registered_filter
+from bayesid.core.resources import check_room
 from bayesid.core.settings import FilterKeys
-from bayesid.integrate.layout import is_located
+from bayesid.integrate.layout import uses_adaptive_integrator
 from bayesid.likelihood.builder import builder_of
 from bayesid.likelihood.filters.twisting import twisting_bytes
 from bayesid.likelihood.spec import TRAJECTORY, Spec, surrogate_for
@@ -159,7 +159,9 @@ def _default_kind(model: Model, rows: int) -> str:
 def _increments(spec: Spec, model: Model, steps: Sequence[Array]) -> str:
     """Two-point increments, ±√h, where they are asked for or would change nothing, and otherwise Gaussian ones."""
     has_given_steps = not model.stepping.automatic and model.stepping.scheme in ("euler", "rk4")
-    can_be_two_point = has_given_steps and spec.sampling == "random" and not (model.code or is_located(model))
+    can_be_two_point = (
+        has_given_steps and spec.sampling == "random" and not (model.code or uses_adaptive_integrator(model))
+    )
     if spec.increments == "two-point" and not can_be_two_point:
         raise InputError(
             'filter.increments = "two-point" needs a model.dt with "euler" or "rk4", and works with neither Latin '

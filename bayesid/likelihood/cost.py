@@ -10,9 +10,9 @@ import sympy
 
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.located import guards_of
-from bayesid.integrate.layout import is_located, layout
+from bayesid.integrate.layout import layout, uses_adaptive_integrator
 from bayesid.likelihood.filters.steady import FEWEST_STATES
-from bayesid.likelihood.lane_filters import runs_in_lanes
+from bayesid.likelihood.in_lanes import runs_in_lanes
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 from bayesid.model.notation.laws import Law
@@ -56,7 +56,10 @@ def likelihood_cost(
         moving = min((SETTLING_AT_ONCE if is_steady else UNSETTLED) * renewals / max(steps, 1), 1)
         step, row = 3 * step + moving * 4 * n**3, row * (0.3 + moving)
     elif spec.filter_kind == "ekf":
-        step = step * (LANES * (1 + axes // 8) if is_located(model) else 1 + axes / 2) + 2 * n * n * axes
+        step = (
+            step * (LANES * (1 + axes // 8) if uses_adaptive_integrator(model) else 1 + axes / 2)
+            + 2 * n * n * axes
+        )
     elif spec.filter_kind == "ukf":
         step = (step + 2 * n * n) * max(2 * axes + 1, LANES * in_turn) + FUNCTION * n
     cost = OPERATION * (
@@ -87,7 +90,7 @@ def _step_operations(model: Model) -> float:
         if part.has(*model.states, *model.varying) and part.has(*model.states, *model.clock)
     )
     operations += DRAW * sum(isinstance(rule, Law) and not rule.gaussian for rule in model.next.values())
-    if not is_located(model):
+    if not uses_adaptive_integrator(model):
         return STAGES[str(stepping.scheme)] * (operations + 1.5 * n)
     attempt = ATTEMPT + 14 * operations + ATTEMPT_STATE * n + ATTEMPT_GUARD * sum(map(len, guards_of(model)))
     return (

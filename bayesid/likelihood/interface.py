@@ -12,13 +12,13 @@ from bayesid.core.arrays import Array
 from bayesid.integrate.fine_steps import fine_stepping
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.callbacks import Equations
-from bayesid.integrate.layout import is_located
+from bayesid.integrate.layout import uses_adaptive_integrator
 from bayesid.integrate.time_grids import can_halve, is_approximate
 from bayesid.likelihood.batches import Batch
 from bayesid.likelihood.builder import Builder, builder_of
 from bayesid.likelihood.choice import fewest_members
 from bayesid.likelihood.cost import LANES, likelihood_cost
-from bayesid.likelihood.lane_filters import runs_in_lanes
+from bayesid.likelihood.in_lanes import runs_in_lanes
 from bayesid.likelihood.sequential import Passes
 from bayesid.likelihood.spec import TRAJECTORY, Spec
 from bayesid.model.equations import Model
@@ -108,7 +108,7 @@ class Likelihood:
         fewest = fewest_members(self.builder.model)
         rows = sum(len(grid.steps) for grid in self.time_grids)
         updates = len(self.model.states) * (
-            self.steps * (ADAPTIVE_STEP if is_located(self.model) else 1) + ROW * rows
+            self.steps * (ADAPTIVE_STEP if uses_adaptive_integrator(self.model) else 1) + ROW * rows
         )
         most = min(int(MOST_UPDATES / updates), MOST_IN_CODE if self.model.code else MOST_MEMBERS)
         return fewest, max(fewest, padded(most))
@@ -154,7 +154,7 @@ class Likelihood:
     @property
     def may_stall(self) -> bool:
         """Whether its integrator can give up on a motion, which then counts as impossible."""
-        return is_located(self.model)
+        return uses_adaptive_integrator(self.model)
 
     def why_no_step_error(self) -> str:
         """The reason, in words, why there is no error of the steps to measure."""

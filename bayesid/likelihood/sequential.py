@@ -10,12 +10,12 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.integrate.failures import explain
 from bayesid.integrate.grid.discretised import TimeGrid
-from bayesid.integrate.layout import is_written_out
+from bayesid.integrate.layout import is_straight_line
 from bayesid.likelihood.filters.base import Filter, Trace, new_trace
 from bayesid.likelihood.filters.differenced import DifferencedKalmanFilter
 from bayesid.likelihood.filters.kalman import SettlingKalmanFilter
 from bayesid.likelihood.filters.steady import FEWEST_STATES, SteadyKalmanFilter
-from bayesid.likelihood.lane_filters import LARGEST_PATH_IN_LANES
+from bayesid.likelihood.in_lanes import LARGEST_PATH_IN_LANES
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
@@ -33,7 +33,7 @@ class Estimate(NamedTuple):
 
 def new_filter(model: Model, spec: Spec, lagged: bool = False) -> Filter:
     """The filter that a spec names. An EKF takes differences where the step cannot be differentiated."""
-    is_differenced = spec.filter_kind == "ekf" and not is_written_out(model)
+    is_differenced = spec.filter_kind == "ekf" and not is_straight_line(model)
     return (DifferencedKalmanFilter if is_differenced else spec.filter_class)(model, spec, lagged)
 
 

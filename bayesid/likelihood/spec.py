@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from bayesid.core.registry import registered_filter
-from bayesid.core.versions import from_stored_names, to_stored_names
+from bayesid.core.stored import from_stored_names, to_stored_names
 from bayesid.model.equations import Model
 from bayesid.model.stepping import Stepping
 

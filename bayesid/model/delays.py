@@ -59,14 +59,14 @@ def senses_a_delayed_jump(model: Model) -> bool:
     """Whether a sensor reads a ladder whose source jumps. However long that ladder is, it rings around the jump."""
     jumping = {state for event in model.events for state in event.changes}
     sensors = sympy.Tuple(*(part for law in model.observations.values() for part in law.arguments))
-    outputs = model.states[model.shown :: ladder_order(model.stepping.halvings)]
+    outputs = model.states[model.shown :: pade_order(model.stepping.halvings)]
     return any(
         late.source.free_symbols & jumping and sensors.has(x)
-        for late, x in zip(model.ladders, outputs, strict=False)
+        for late, x in zip(model.pade_delays, outputs, strict=False)
     )
 
 
-def ladder_order(halvings: int) -> int:
+def pade_order(halvings: int) -> int:
     """The order of Padé's approximant after so many halvings of the steps. It is even, and each adds about 40%."""
     return 2 * round(FIRST_PADE_ORDER / 2 * math.sqrt(2) ** halvings)
 
@@ -74,7 +74,7 @@ def ladder_order(halvings: int) -> int:
 def without_delays(model: Model) -> Model:
     """The equivalent model with no call of `delay`, but with hidden states and looked-up inputs in their place."""
     keeps_history = model.stepping.keeps_history
-    order = 1 if keeps_history else ladder_order(model.stepping.halvings)
+    order = 1 if keeps_history else pade_order(model.stepping.halvings)
     hidden: dict[Delayed, list[sympy.Symbol]] = {}
     late: dict[Delayed, sympy.Symbol] = {}
 
@@ -126,7 +126,7 @@ def without_delays(model: Model) -> Model:
         initial=(*model.initial, *initial),
         hidden=len(states),
         delayed=tuple(hidden),
-        late={symbol: one for one, symbol in late.items()},
+        delayed_inputs={symbol: one for one, symbol in late.items()},
     )
 
 

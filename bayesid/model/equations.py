@@ -97,11 +97,11 @@ class Model:
     varying: frozenset[sympy.Symbol] = frozenset()  # parameters that no table of signals may depend on
     hidden: int = 0  # the last so many states stand in for delays, and are never shown
     delayed: tuple[Delayed, ...] = ()  # what they stand for
-    late: dict[sympy.Symbol, Delayed] = field(default_factory=dict)
+    delayed_inputs: dict[sympy.Symbol, Delayed] = field(default_factory=dict)
     next: dict[sympy.Symbol, Law | sympy.Expr] = field(default_factory=dict)  # see `maps.py`
     scope: Scope = field(default_factory=dict)  # what the study's names mean
     structure: Structure | None = None  # that the equations came from
-    has_logs: bool = False  # some input's samples fall between the rows
+    has_inputs_between_rows: bool = False  # some input's samples fall between the rows
     is_live: bool = False  # its record comes a row at a time, so no earlier input can be looked up
 
     def map(self, change: Change, **others: Any) -> "Model":
@@ -149,12 +149,12 @@ class Model:
         return len(self.states) - self.hidden
 
     @property
-    def recalled(self) -> tuple[Delayed, ...]:
+    def history_delays(self) -> tuple[Delayed, ...]:
         """The delays that are read from a history. Each is one of the last states."""
         return self.delayed if self.stepping.keeps_history else ()
 
     @property
-    def ladders(self) -> tuple[Delayed, ...]:
+    def pade_delays(self) -> tuple[Delayed, ...]:
         """The delays that pass through Padé's approximant instead."""
         return () if self.stepping.keeps_history else self.delayed
 
@@ -171,13 +171,19 @@ class Model:
     @property
     def has_moving_breaks(self) -> bool:
         """Whether an input's lag differs between parameter sets, so that each needs a time grid of its own."""
-        return any(late.lag.has(*self.varying) for late in self.late.values())
+        return any(late.lag.has(*self.varying) for late in self.delayed_inputs.values())
 
     @cached_property
     def clock(self) -> tuple[sympy.Symbol, ...]:
         """The symbols whose values a record gives at any moment: the time, the inputs, and the events' numbers."""
         of_events = *map(until_now, self.held_since), *(cell.symbol for cell in self.cells)
-        return (TIME, *self.measured, *map(at_start, (TIME, *self.measured)), *self.late, *of_events)
+        return (
+            TIME,
+            *self.measured,
+            *map(at_start, (TIME, *self.measured)),
+            *self.delayed_inputs,
+            *of_events,
+        )
 
     @property
     def held_since(self) -> list[sympy.Symbol]:
@@ -220,7 +226,7 @@ class Model:
         Python code does not show what it reads, so it does not count here.
         """
         delayed = [call for formula in self.formulas for call in formula.atoms(delay)]
-        looked_up = [late.source for late in self.late.values()]
+        looked_up = [late.source for late in self.delayed_inputs.values()]
         between = sympy.Tuple(*replace(self, code=None).dynamics, *delayed, *looked_up)
         return [
             symbol
@@ -295,7 +301,7 @@ class Model:
         formulas = (
             *self.formulas,
             *self.initial_formulas,
-            *(late.lag for late in (*self.late.values(), *self.delayed)),
+            *(late.lag for late in (*self.delayed_inputs.values(), *self.delayed)),
         )
         used = set().union(*(formula.free_symbols for formula in formulas))
         return tuple(parameter for parameter in self.parameters if parameter in used)

@@ -13,8 +13,8 @@ Terms = dict[sympy.Expr, sympy.Expr]  # each forcing's coefficient
 class LinearSystem(NamedTuple):
     """The drift A x + B w(t), where A and B depend on the parameters alone."""
 
-    slopes: list[list[sympy.Expr]]  # A
-    loads: list[list[sympy.Expr]]  # B
+    state_matrix: list[list[sympy.Expr]]  # A
+    input_matrix: list[list[sympy.Expr]]  # B
     forcings: list[sympy.Expr]  # w, which can be tabulated
 
 
@@ -24,7 +24,7 @@ def linear_system(model: Model) -> LinearSystem | None:
 
     Code, events, bounds and delays that are read from a history all rule it out.
     """
-    if model.code or model.events or model.bounds or model.recalled or not model.is_linear(model.drift):
+    if model.code or model.events or model.bounds or model.history_delays or not model.is_linear(model.drift):
         return None
     zero = sympy.S.Zero
     slopes = [

@@ -219,7 +219,7 @@ class Parameters:
         return prior.typical_slab
 
     @cached_property
-    def walls(self) -> Array:
+    def signs(self) -> Array:
         """For each position, the sign that it must have, or else zero. Only an optional term's can have one."""
         return np.array([prior.sign if isinstance(prior, TermPrior) else 0 for prior in self.priors.values()])
 
@@ -245,7 +245,7 @@ class Parameters:
         )
 
     @cached_property
-    def prior_shape(self) -> tuple[Array, Array]:
+    def centres_and_widths(self) -> tuple[Array, Array]:
         """The centre and the width of each prior, as positions."""
         low, centre, high = self.positions(
             np.transpose([prior.central_quantiles for prior in self.priors.values()])

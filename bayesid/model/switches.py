@@ -64,7 +64,11 @@ def has_breaks(model: Model) -> bool:
 
     A delayed input has a break at each of its samples, and so has an input with times of its own.
     """
-    return bool(breaks(model) or model.has_logs or (model.late and not model.stepping.are_model))
+    return bool(
+        breaks(model)
+        or model.has_inputs_between_rows
+        or (model.delayed_inputs and not model.stepping.are_model)
+    )
 
 
 def is_rough(model: Model) -> bool:

@@ -10,9 +10,9 @@ import tomli_w
 from bayesid.core.settings import FileSettings
 from bayesid.core.tables import Shown, Table
 from bayesid.data.contents import NOTE
-from bayesid.data.description import even_rate, pace
+from bayesid.data.description import describe_sampling, even_rate
 from bayesid.data.names import quoted, shown, unit_in, without_unit
-from bayesid.data.overview import Channel, Survey
+from bayesid.data.overview import Channel, FileOverview
 
 LONG_STEP = 1.5  # times the usual one: rows are missing there
 DEGREES = ("deg", "degree", "degrees", "°")
@@ -26,11 +26,11 @@ class Inspection(Shown):
         data: The keys of a `[data]` table that reads the file so.
     """
 
-    def __init__(self, path: Path, survey: Survey, settings: FileSettings) -> None:
-        self._survey, channels = survey, survey.channels
+    def __init__(self, path: Path, overview: FileOverview, settings: FileSettings) -> None:
+        self._overview, channels = overview, overview.channels
         self.data: dict[str, Any] = {
             "file": path.as_posix(),
-            **survey.keys,
+            **overview.keys,
             **settings.model_dump(exclude_defaults=True),
         }
         self.columns = {one.name: one.values for one in channels if one.values is not None}
@@ -38,12 +38,12 @@ class Inspection(Shown):
         self._time = next((one.time for one in self._measured if one.time is not None), None)
 
     def summary(self) -> dict[str, Any]:
-        survey, time = self._survey, self._time
+        overview, time = self._overview, self._time
         return {
-            "format": survey.format,
-            "rows": max((channel.rows for channel in survey.channels), default=0),
+            "format": overview.format,
+            "rows": max((channel.rows for channel in overview.channels), default=0),
             "rate": None if time is None else even_rate(time),
-            "columns": {channel.name: _facts(channel) for channel in survey.channels},
+            "columns": {channel.name: _facts(channel) for channel in overview.channels},
             "notes": self._said(is_note=True),
             "warnings": self._said(is_note=False),
             "data": self.data,
@@ -62,7 +62,7 @@ class Inspection(Shown):
 
     def table(self) -> Table:
         rows = []
-        for channel in self._survey.channels:
+        for channel in self._overview.channels:
             facts = _facts(channel)
             figures = [
                 f"{facts[key]:.6g}" if facts.get(key) is not None else "" for key in ("min", "max", "rate")
@@ -80,9 +80,9 @@ class Inspection(Shown):
         return Table(["column", "unit", "rows", "gaps", "least", "greatest", "rate"], rows, words=2)
 
     def remarks(self) -> list[str]:
-        others = (one for one in self._survey.channels if one.remark not in ("", "see below"))
+        others = (one for one in self._overview.channels if one.remark not in ("", "see below"))
         lines = [
-            f"{self._survey.name} is read as {self._survey.format}.",
+            f"{self._overview.name} is read as {self._overview.format}.",
             self._about_the_time(),
             *(f"{shown(one.name)}: {one.remark}." for one in others),
             *(f"{note[0].upper()}{note[1:]}." for note in self._said(is_note=True)),
@@ -97,7 +97,7 @@ class Inspection(Shown):
 
     def _said(self, is_note: bool) -> list[str]:
         return list(
-            dict.fromkeys(text for level, text, _ in self._survey.remarks if (level == NOTE) == is_note)
+            dict.fromkeys(text for level, text, _ in self._overview.remarks if (level == NOTE) == is_note)
         )
 
     def _about_the_time(self) -> str:
@@ -112,7 +112,11 @@ class Inspection(Shown):
         )
         text = ", ".join(
             filter(
-                None, [f"The time, from {source}, runs from {time[0]:.10g} to {time[-1]:.10g}", pace(time)]
+                None,
+                [
+                    f"The time, from {source}, runs from {time[0]:.10g} to {time[-1]:.10g}",
+                    describe_sampling(time),
+                ],
             )
         )
         steps = np.diff(time)

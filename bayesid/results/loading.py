@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bayesid.core.errors import InputError
+from bayesid.core.files import FilePath
 from bayesid.core.settings import Formula, UnknownSettings
 from bayesid.data.store import read_stored
 from bayesid.inference.plan import Plan
@@ -20,7 +21,7 @@ from bayesid.samplers.chain import Chain
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.tuning import Tuning
 from bayesid.samplers.walkers import walker_type
-from bayesid.study import FilePath, Study
+from bayesid.study import Study
 
 ResultSource: TypeAlias = Result | FilePath
 

@@ -15,8 +15,8 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.findings import CAUTION, PROBLEM, Finding
 from bayesid.core.messages import log
+from bayesid.core.stored import check_format
 from bayesid.core.tables import Shown, Table, rounded
-from bayesid.core.versions import check_format
 from bayesid.data.store import DRAWS, Stored
 from bayesid.inference.plan import Plan
 from bayesid.inference.run import format_1
@@ -313,7 +313,7 @@ class Result(Shown):
             return {}
         return format_1.check(outcome) if outcome["format_version"] == 1 else dict(outcome)
 
-    def essence(self) -> dict[str, str]:
+    def identity_parts(self) -> dict[str, str]:
         """What ranks must agree on."""
         return {"draws": self.digest}
 

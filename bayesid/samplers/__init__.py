@@ -11,11 +11,11 @@ These are the objects to know:
 - A `Chain` (`chain.py`) is one chain's whole state, and a `Tuning` (`tuning.py`) is what all chains share.
 
 The caller calls `advance` (`advance.py`) on each group of chains, and at fixed iterations of the warm-up calls
-`tuning.pool` on them all. `advance` takes its step from `kinds.py`: Metropolis–Hastings, SMC moves, importance draws,
-or emcee's moves (`emcee_moves.py`).
+`tuning.pool` on them all. `advance` has a step for each kind of chain: Metropolis–Hastings, SMC moves,
+importance draws, or emcee's moves (`emcee_moves.py`).
 
 Afterwards `convergence.py` judges the draws by the R-hat and ESS of `diagnostics.py`, and `weights.py` reweights
 them.
 
-Stored files and the study's settings say "jump" for an independence move, and so do the fields that mirror them.
+Stored files and the study's settings say "jump" for an independence move.
 """

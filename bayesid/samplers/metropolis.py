@@ -22,9 +22,14 @@ SCREENING_BOUND = 4.0
 
 @np.errstate(invalid="ignore")
 def try_move(
-    walkers: Array, name: str, scale: float, context: MoveContext, jumps: int = 0, screening: bool = False
+    walkers: Array,
+    name: str,
+    scale: float,
+    context: MoveContext,
+    extra_moves: int = 0,
+    screening: bool = False,
 ) -> tuple[Array, Array]:
-    """Try the move `name` on each walker, and then `jumps` independence moves, with one batch of likelihoods.
+    """Try the move `name` on each walker, and then `extra_moves` independence moves, with one batch of likelihoods.
 
     A proposal x′ is accepted with probability min(1, π(x′) q(x | x′) / π(x) q(x′ | x)), where π is the prior times
     the likelihood's estimate. With `screening` there are no independence moves.
@@ -35,17 +40,17 @@ def try_move(
     count, seeds = len(walkers), walkers["seeds"].copy()
     proposed, log_ratio = MOVES[name].propose(np.ascontiguousarray(walkers["position"]), scale, context)
     seeds[:, random.integers(seeds.shape[1])] = fresh_seeds(random, count)[:, 0]
-    thresholds = -random.standard_exponential((1 + jumps, count))
+    thresholds = -random.standard_exponential((1 + extra_moves, count))
     if screening:
         return _screened(walkers, proposed, seeds, log_ratio, thresholds[0], context)
-    if jumps:
-        proposed = np.concatenate([proposed, mixture.draw(random, jumps * count)])
-        seeds = np.concatenate([seeds, fresh_seeds(random, jumps * count, seeds.shape[1])])
+    if extra_moves:
+        proposed = np.concatenate([proposed, mixture.draw(random, extra_moves * count)])
+        seeds = np.concatenate([seeds, fresh_seeds(random, extra_moves * count, seeds.shape[1])])
     pool = np.concatenate([walkers, target.evaluate(proposed, seeds)], dtype=walkers.dtype)
     places, log_densities = np.arange(len(pool)).reshape(-1, count), log_density(pool)
     passed = thresholds[0] < log_ratio + log_densities[places[1]] - log_densities[:count]
     path = [np.where(passed, places[1], places[0])]
-    if jumps:
+    if extra_moves:
         log_weights = log_densities - mixture.log_density(pool["position"])
         for place, bar in zip(places[2:], log_weights[places[2:]] - thresholds[1:], strict=True):
             path.append(np.where(log_weights[path[-1]] < bar, place, path[-1]))

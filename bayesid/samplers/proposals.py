@@ -27,7 +27,7 @@ DIFFERENCE_STEP = 1e-3  # of the differences for a gradient, in sds
 
 
 @dataclass(frozen=True)
-class TrajectoryPolicy:
+class LeapfrogPolicy:
     """How long an HMC trajectory is."""
 
     # Its longest integration time, in the metric's sds. It is over a quarter turn of a Gaussian's orbit, π / 2,
@@ -37,7 +37,7 @@ class TrajectoryPolicy:
     most_steps: int = 48
 
 
-TRAJECTORY = TrajectoryPolicy()
+LEAPFROG = LeapfrogPolicy()
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class MoveContext(NamedTuple):
     target: Target
     mixture: Mixture
     random: np.random.Generator
-    straight: dict[str, Any] | None = None  # the coordinates for `ridge_walk`
+    ridge_coordinates: dict[str, Any] | None = None  # the coordinates for `ridge_walk`
 
 
 Proposal = tuple[Array, Array | float]
@@ -171,10 +171,14 @@ def ridge_walk(current: Array, scale: float, context: MoveContext) -> Proposal:
 
     Positions bend such a ridge near a prior's bounds, where a mixture has too few particles to follow it.
     """
-    parameters, straight = context.target.parameters, context.straight
-    assert straight
-    members, logged, values = straight["members"], straight["logged"], parameters.values(current)
-    steps = context.random.standard_normal((len(current), len(members))) @ np.transpose(straight["factor"])
+    parameters, ridges = context.target.parameters, context.ridge_coordinates
+    assert ridges
+    members, logged, values = (
+        ridges["members"],
+        ridges["logged"],
+        parameters.values(current),
+    )
+    steps = context.random.standard_normal((len(current), len(members))) @ np.transpose(ridges["factor"])
     steps *= scale * OPTIMAL_WALK / math.sqrt(len(members))
     values[:, members] = np.where(logged, values[:, members] * np.exp(steps), values[:, members] + steps)
     proposed = current.copy()
@@ -213,7 +217,7 @@ def hmc(current: Array, scale: float, context: MoveContext) -> Proposal:
 
 def leapfrog_steps(scale: float) -> int:
     """The most leapfrog steps in one trajectory, at a step size of `scale`."""
-    return min(math.ceil(TRAJECTORY.length / scale), TRAJECTORY.most_steps)
+    return min(math.ceil(LEAPFROG.length / scale), LEAPFROG.most_steps)
 
 
 def _choose_components(

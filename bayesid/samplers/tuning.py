@@ -12,13 +12,21 @@ from typing import Any
 import numpy as np
 
 from bayesid.core.arrays import Array
-from bayesid.core.versions import from_stored_names, to_stored_names
+from bayesid.core.stored import from_stored_names, to_stored_names
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import MOVES, SHORT_PCN, Move
 from bayesid.samplers.spike_slab import mixture_from_tree
 
-_STORED_NAMES = {"mixture": "shape", "ess": "worth", "hmc_from": "flows_from"}
+_STORED_NAMES = {
+    "independence_share": "jump_share",
+    "extra_moves": "jumps",
+    "later_extra_moves": "later_jumps",
+    "ridge_coordinates": "straight",
+    "mixture": "shape",
+    "ess": "worth",
+    "hmc_from": "flows_from",
+}
 
 
 @dataclass(frozen=True)
@@ -26,11 +34,11 @@ class WarmUpPolicy:
     """The thresholds by which the warm-up adapts a `Tuning`."""
 
     # When the chains pool their draws, as shares of the warm-up. The first is early, to mend a poor start soon.
-    meetings: tuple[float, ...] = (0.15, 0.4, 0.75, 1.0)
+    poolings: tuple[float, ...] = (0.15, 0.4, 0.75, 1.0)
     # A pooling before this iteration is left out, since so few draws would teach nothing.
     shortest_window: int = 10
     # The share of independence moves until the last pooling. It is even, so that both kinds of move are measured.
-    first_jump_share: float = 0.5
+    first_independence_share: float = 0.5
     # Above this share, nearly every round is an independence move, and it is cheaper to batch several with a move.
     high_independence_share: float = 0.75
     # The least share of independence moves that are not useless, so that a chain can still cross the posterior.
@@ -59,17 +67,17 @@ WARM_UP = WarmUpPolicy()
 class Tuning:
     """The transition kernel that all chains share: its proposal mixture, its moves and its thinning.
 
-    A *round* is one move with its extra independence moves, all in one batch of likelihoods. A "jump" in a field's
-    name is an independence move. Checkpoints store the fields by name, but for `_STORED_NAMES`.
+    A *round* is one move with its extra independence moves, all in one batch of likelihoods.
+    Checkpoints store the fields by name, but for `_STORED_NAMES`.
     """
 
     mixture: Mixture
-    kind: str = "metropolis"  # a key of `kinds.KINDS`
+    kind: str = "metropolis"  # a key of `advance.KINDS`
     moves: tuple[str, ...] = (Move.RANDOM_WALK,)  # one is chosen for each round; a population makes them all
     attainable: float = 1.0  # the highest acceptance rate, since the likelihood's noise alone rejects some
-    jump_share: float = 0.0  # of the rounds, which have an independence move in place of their move
-    jumps: int = 0  # extra independence moves in each round, one less than a power of two
-    later_jumps: int = 0  # extra ones that take the place of `jump_share`, if that ends high
+    independence_share: float = 0.0  # of the rounds, which have an independence move in place of their move
+    extra_moves: int = 0  # extra independence moves in each round, one less than a power of two
+    later_extra_moves: int = 0  # extra ones that take the place of `independence_share`, if that ends high
     thin: int = 1  # moves for each draw, a power of two
     least_thin: int = 1
     most_thin: int = 1
@@ -78,13 +86,13 @@ class Tuning:
     screening: bool = False  # delayed acceptance, with the surrogate as its first stage
     stretches: int = 1  # of the record, each with its own seed; a proposal renews one of them
     ess: float = 0.0  # that the mixture was fitted with, which is its weight against the chains' draws
-    straight: dict[str, Any] | None = None  # coordinates in which the posterior's ridges are straight
+    ridge_coordinates: dict[str, Any] | None = None  # in which the posterior's ridges are straight
 
     @property
     def accelerations(self) -> list[str]:
         """Those that are in use, by the names that `sampler.accelerations` has for them."""
         used = {
-            "jumps": self.jump_share > 0 or self.jumps > 0 or Move.INDEPENDENCE in self.moves,
+            "jumps": self.independence_share > 0 or self.extra_moves > 0 or Move.INDEPENDENCE in self.moves,
             "screening": self.screening,
             "correlation": self.stretches > 1,
             "local": Move.PCN in self.moves,
@@ -94,13 +102,13 @@ class Tuning:
 
     def with_hmc(self) -> "Tuning":
         """This tuning with HMC in most rounds, in place of most of the independence moves, and a round to a draw."""
-        jumps, moves = min(self.jumps, 1), (*self.moves, *[Move.HMC] * 2 * len(self.moves))
+        extra_moves, moves = min(self.extra_moves, 1), (*self.moves, *[Move.HMC] * 2 * len(self.moves))
         most_rounds = max(self.most_thin // self.hmc_from, 2) if self.hmc_from else 1
-        thin = 1 + jumps
+        thin = 1 + extra_moves
         return replace(
             self,
             moves=moves,
-            jumps=jumps,
+            extra_moves=extra_moves,
             thin=thin,
             least_thin=thin,
             most_thin=thin * most_rounds,
@@ -120,9 +128,9 @@ class Tuning:
         return cls(**{**tree, "mixture": mixture_from_tree(tree["mixture"]), "moves": tuple(tree["moves"])})
 
 
-def meetings(warmup: int) -> list[int]:
+def poolings(warmup: int) -> list[int]:
     """The iterations at which the chains pool their draws, in a warm-up of this length."""
-    return [round(share * warmup) for share in WARM_UP.meetings if share * warmup >= WARM_UP.shortest_window]
+    return [round(share * warmup) for share in WARM_UP.poolings if share * warmup >= WARM_UP.shortest_window]
 
 
 def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, last: bool) -> Tuning:
@@ -168,7 +176,7 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
             tuning = tuning.with_hmc()
     elif autocorrelation < longest / WARM_UP.thinning_slack:
         tuning = replace(tuning, thin=max(tuning.thin // 2, tuning.least_thin))
-    if tuning.jump_share and draws["jumped"].any():
+    if tuning.independence_share and draws["jumped"].any():
         # An accepted independence move is an independent draw; the random walk needs about 3 d steps for one.
         walk_rate = 1 / (3 * tuning.mixture.dimension)
         share = (
@@ -177,12 +185,12 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
                 WARM_UP.most_independence_share,
             )
             if last
-            else WARM_UP.first_jump_share
+            else WARM_UP.first_independence_share
         )
         useless = last and rate < WARM_UP.useless_independence_acceptance and len(tuning.mixture.weights) == 1
-        tuning = replace(tuning, jump_share=0.0 if useless else share)
-        if share > WARM_UP.high_independence_share and tuning.later_jumps:
-            tuning = replace(tuning, jump_share=0.0, jumps=tuning.later_jumps)
+        tuning = replace(tuning, independence_share=0.0 if useless else share)
+        if share > WARM_UP.high_independence_share and tuning.later_extra_moves:
+            tuning = replace(tuning, independence_share=0.0, extra_moves=tuning.later_extra_moves)
     for chain in chains:
         chain.log_scales = dict(log_scales)
         if Move.UNIFORM_WALK not in tuning.moves:  # a new mixture needs large corrections again

@@ -5,7 +5,7 @@ import time
 import numpy as np
 from scipy.stats import gaussian_kde
 
-from bayesid.likelihood.filters.kde import kernel_sums
+from bayesid.likelihood.filters.kde_pf import kernel_sums
 from benchmarks.timing import one_core, race
 
 DIMENSION, POINTS = 5, 8000

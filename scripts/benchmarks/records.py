@@ -28,7 +28,7 @@ POINTS, FROM_THE_PRIOR, PARTICLES = 1500, 150, 2048
 def reference(study: bayesid.Study, draws: np.ndarray) -> tuple[dict[str, dict[str, float]], float]:
     """Means and sds, and their effective draws. The proposal is wider than the run's, and has the prior in it."""
     parameters = study.parameters
-    centre, widths = parameters.prior_shape
+    centre, widths = parameters.centres_and_widths
     near = stats.multivariate_t(draws.mean(axis=0), 1.3 * np.cov(draws.T), df=4, seed=0)
     far = stats.multivariate_normal(centre, widths**2, seed=0)
     points, share = (

@@ -32,14 +32,14 @@ def describe_call(
 ) -> Call:
     """Describe a call by a text for each argument that must be the same on all ranks.
 
-    An argument with a method `essence` is described by the dict that it gives.
+    An argument with a method `identity_parts` is described by the dict that it gives.
     """
     bound = inspect.signature(function).bind(*arguments, **keywords)
     bound.apply_defaults()
     values: dict[str, Any] = {"the command": function.__name__.strip("_")}
     for name, value in bound.arguments.items():
-        if hasattr(value, "essence"):
-            values |= {f"{name} ({part})": content for part, content in value.essence().items()}
+        if hasattr(value, "identity_parts"):
+            values |= {f"{name} ({part})": content for part, content in value.identity_parts().items()}
         elif name not in MAY_DIFFER and not (name in PATH_ARGUMENTS and _holds_nothing(value)):
             values[name] = value
     paths = [
@@ -89,8 +89,8 @@ def _text(value: Any) -> str:
         return os.fspath(value)
     if value is None or np.isscalar(value):
         return str(value)
-    if hasattr(value, "essence"):
-        return _text(value.essence())
+    if hasattr(value, "identity_parts"):
+        return _text(value.identity_parts())
     if hasattr(value, "columns") and not is_dataclass(value):  # a DataFrame
         return _text({name: np.asarray(value[name]) for name in value.columns})
     if isinstance(value, Mapping) or is_dataclass(value):

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from bayesid.core.cgroups import processor_quota
+from bayesid.core.resources import processor_quota
 
 INDEPENDENT = "BAYESID_INDEPENDENT"
 INDEPENDENT_HINT = f"for a separate job on each rank, set {INDEPENDENT}=1"
@@ -47,7 +47,7 @@ def launcher() -> Launcher | None:
     return None
 
 
-def fellowship() -> Launcher | None:
+def shared_launcher() -> Launcher | None:
     """The launcher, if it may have started other ranks to share this one's work."""
     found, is_independent = (
         launcher(),

@@ -14,9 +14,9 @@ from bayesid.core.parallel.launcher import (
     INDEPENDENT_HINT,
     Launcher,
     cores_of_a_task,
-    fellowship,
     has_other_ranks,
     launcher,
+    shared_launcher,
 )
 
 LONGEST_SLEEP = 0.02  # seconds between polls, which bounds the delay in answering after a long wait
@@ -63,7 +63,7 @@ def _load() -> Any:
 
 def world() -> Any:
     """A communicator of our own over all ranks, or None if this process works alone."""
-    return _join(found) if (found := fellowship()) else None
+    return _join(found) if (found := shared_launcher()) else None
 
 
 @functools.cache

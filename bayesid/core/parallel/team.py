@@ -21,7 +21,7 @@ from bayesid.core.messages import Progress, log
 from bayesid.core.parallel import mpi, stopping
 from bayesid.core.parallel.agreement import Call, check_agreement, describe_call
 from bayesid.core.parallel.helper import Link, inside_task, pack, serve, task_scope
-from bayesid.core.parallel.launcher import available_cores, fellowship
+from bayesid.core.parallel.launcher import available_cores, shared_launcher
 from bayesid.core.parallel.workers import can_fork, fork, spawn
 
 Arguments = ParamSpec("Arguments")
@@ -137,7 +137,7 @@ class Team:
         self._children: list[Any] = []
         if inside_task():
             self.size = 1
-        elif fellowship():
+        elif shared_launcher():
             self.helpers, self.size = list(_ranks), len(_ranks) + 1
         elif multiprocessing.current_process().daemon:  # a pool's worker may not have children
             self.size = 1
@@ -197,7 +197,7 @@ class Team:
                     helper.collect()
                     helper.context = self.context
         except BayesidError as error:
-            if fellowship() or can_fork():
+            if shared_launcher() or can_fork():
                 raise
             log.warning("only one process will be used, since no other could take up the work: %s", error)
             self.size, self.helpers = 1, []

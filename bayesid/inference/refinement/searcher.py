@@ -63,5 +63,5 @@ class Searcher:
                 "the likelihood fails nearly everywhere in the prior; "
                 "remove or lower any model.dt, or narrow the priors"
             )
-        place = parameters.describe(parameters.prior_shape[0])
+        place = parameters.describe(parameters.centres_and_widths[0])
         return f"the likelihood fails all over the prior: at {place}, {passes.explain(failure)}"

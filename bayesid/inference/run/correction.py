@@ -1,8 +1,10 @@
-"""Correcting draws by importance weights from an unbiased filter (Vihola, Helske and Franks 2020).
+"""The correction of the draws by importance weights from an unbiased filter (Vihola, Helske and Franks 2020).
 
-A draw's weight is that filter's estimate over the likelihood that the chain kept for it. Only as
-many are weighed as the wanted ESS needs, evenly spread. Each chain is then resampled by itself, in
-order, with copies side by side. So R-hat still compares independent things, and the ESS counts the copies.
+A draw's weight is that filter's estimate over the likelihood that the chain kept for it. Only as many are weighed as
+the wanted ESS needs, evenly spread. Each chain is then resampled by itself, in order, with copies side by side. So
+R-hat still compares independent things, and the ESS counts the copies.
+
+Where the log-weights have next to no noise and lie on a quadratic, that response surface stands in for most of them.
 """
 
 import math
@@ -13,7 +15,6 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.messages import Progress
 from bayesid.inference.posterior import Evaluator, evaluate
-from bayesid.inference.run.surface import points_for_a_surface, smooth_surface
 from bayesid.integrate.adaptive.methods import GOLDEN
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
@@ -28,6 +29,9 @@ MOST_OF_THE_CHAINS = 0.7  # of their own ESS; the rest would take ever more weig
 FEWEST_OF_A_CHAIN = 16
 WORTH_SAVING = 5.0  # counted seconds
 BLOCK_COST = 1.0  # counted seconds for each process, between two notes in the journal
+FEWEST_POINTS, POINTS_PER_TERM = 256, 5
+CLOSE = 0.1  # the RMS error in predicting each point from the others; it bounds any shift, in sds
+REACH = 2.0  # beyond the log-weights that were seen, where the quadratic is cut off
 
 
 @dataclass(frozen=True)
@@ -107,3 +111,30 @@ def _estimates(evaluator: Evaluator, spec: Spec, name: str, positions: Array) ->
             evaluator.journal.note(name, known := np.concatenate([known, found]))
             progress.update(len(known))
     return known[: len(points)].reshape(-1, chains).T
+
+
+def points_for_a_surface(dimension: int) -> int:
+    return max(FEWEST_POINTS, POINTS_PER_TERM * (dimension + 1) * (dimension + 2) // 2)
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # a point that alone decides a term cannot be predicted
+def smooth_surface(positions: Array, log_weights: Array, everywhere: Array) -> Array | None:
+    """The fitted values at `everywhere`, if the fit is close. Positions have the unknowns on their last axis."""
+    points, values = positions.reshape(-1, positions.shape[-1]), log_weights.ravel()
+    if not np.isfinite(values).all():
+        return None
+    centre, scale = points.mean(axis=0), points.std(axis=0) + 1e-300
+    first, second = np.triu_indices(1 + len(centre))
+
+    def terms(places: Array) -> Array:
+        standard = np.insert((places - centre) / scale, 0, 1.0, axis=-1)
+        return standard[..., first] * standard[..., second]
+
+    design = terms(points)
+    inverse = np.linalg.pinv(design)
+    coefficients, leverages = inverse @ values, np.einsum("pt,tp->p", design, inverse)
+    errors = (values - design @ coefficients) / (1 - leverages)
+    if not np.sqrt(np.mean(errors**2)) < CLOSE:
+        return None
+    fitted = np.array([terms(chain) @ coefficients for chain in everywhere])
+    return fitted.clip(values.min() - REACH, values.max() + REACH)

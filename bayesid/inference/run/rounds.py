@@ -15,12 +15,12 @@ from bayesid.core.messages import Progress
 from bayesid.core.parallel import stopping
 from bayesid.core.parallel.team import Team
 from bayesid.inference.posterior import Posterior
-from bayesid.inference.run.manager import CheckpointManager
+from bayesid.inference.run.checkpoints import CheckpointManager
 from bayesid.inference.run.state import RunState
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.advance import advance
 from bayesid.samplers.chain import Chain
-from bayesid.samplers.tuning import Tuning, meetings, pool
+from bayesid.samplers.tuning import Tuning, pool, poolings
 from bayesid.study import Study
 
 ROUND_SECONDS = 0.5
@@ -38,7 +38,7 @@ class Rounds:
     def run(self) -> int:
         """Sample to the end, or save and raise `Stopped`. Returns how many draws to keep."""
         sampler, state = self.team.context.settings.sampler, self.state
-        pooling, end = meetings(sampler.warmup), sampler.warmup + sampler.draws
+        pooling, end = poolings(sampler.warmup), sampler.warmup + sampler.draws
         looks = [sampler.warmup + draws for draws in _looks(sampler.draws)] if sampler.target_ess else []
         with Progress("sampling", sampler.chains * end, state.iterations) as progress:
             for stop in sorted({*pooling, *looks, end}):

@@ -8,18 +8,19 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import Stopped
 from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team
+from bayesid.core.streams import stream
 from bayesid.inference.plan import Plan
 from bayesid.inference.planner import make_plan
-from bayesid.inference.posterior import Evaluator
+from bayesid.inference.posterior import TASK_COST, Evaluator
+from bayesid.inference.run.checkpoints import CheckpointManager
 from bayesid.inference.run.correction import Corrected, correct
-from bayesid.inference.run.manager import CheckpointManager
 from bayesid.inference.run.rounds import Rounds
-from bayesid.inference.run.specimens import draw_own
 from bayesid.inference.run.state import RunState
 from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
+from bayesid.samplers.advance import grouped_by_particle
 from bayesid.samplers.convergence import CONVERGENCE
 from bayesid.samplers.diagnostics import effective_draws, r_hat
-from bayesid.samplers.kinds import in_order_of_descent
 from bayesid.study import Study
 
 FAILED = "failed corrections"  # the journal's entry
@@ -67,7 +68,7 @@ def _by_one_plan(team: Team, manager: CheckpointManager) -> Sampled:
 
     def uncorrected(count: int) -> Sampled:
         draws = state.history()[:, sampler.warmup : sampler.warmup + count]
-        return Sampled(state, in_order_of_descent(draws, state.plan.tuning.kind, sampler.warmup))
+        return Sampled(state, grouped_by_particle(draws, state.plan.tuning.kind, sampler.warmup))
 
     def finished(count: int) -> Sampled:
         sampled, plan = uncorrected(count), state.plan
@@ -119,3 +120,20 @@ def has_converged(study: Study, values: Array) -> bool:
         for one in columns
         if one.any()
     )
+
+
+def draw_own(team: Team, spec: Spec, values: Array) -> Array:
+    """From … × shared unknowns to … × records × own ones. Copies that stand side by side share their work."""
+    study: Study = team.context
+    flat = values.reshape(-1, values.shape[-1])
+    firsts = np.flatnonzero(np.diff(flat, axis=0, prepend=np.nan).any(axis=1))
+    copies, width = np.diff(firsts, append=len(flat)), build(study, spec).batch.width
+    size = width * int(np.ceil(10 * TASK_COST / build(study, spec).cost() / width))
+    tasks = [(spec, flat[firsts[n : n + size]], copies[n : n + size], n) for n in range(0, len(firsts), size)]
+    own = np.concatenate(team.map(_draw, tasks, "drawing each record's values"))
+    return own.reshape(*values.shape[:-1], *own.shape[1:])
+
+
+def _draw(study: Study, task: tuple[Spec, Array, Array, int]) -> Array:
+    spec, values, copies, number = task
+    return build(study, spec).draw_own(values, copies, stream(study.settings.seed, "own values", number))

@@ -1,31 +1,123 @@
-"""The top of a peak, and the Gaussian that fits it there. The likelihood must have no noise.
+"""The Laplace importance step: climb to the MAP estimate, fit a Gaussian there, and weight draws from it.
 
-An optional term of one sign has a *wall* at zero, and the top may lie against it.
+Over a record that the model does not quite fit, each level of rows moves the peak by many sds. Tempering then needs a
+stage for each of those, and a small population falls behind. But a peak that is narrow and alone can be climbed to,
+and importance sampling from the Gaussian there is as exact as tempering. A population that has fallen behind all the
+same can catch up in that way at the end.
+
+The likelihood must have no noise. An optional term of one sign has a bound at zero, and the peak may lie against it.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
 
 from bayesid.core.arrays import Array
+from bayesid.core.streams import stream
 from bayesid.inference.posterior import Posterior
+from bayesid.inference.search.population import KEPT, Population, reweight
 from bayesid.samplers.mixture import Mixture
-from bayesid.samplers.proposals import DIFFERENCE_STEP
-from bayesid.samplers.walkers import log_density
+from bayesid.samplers.proposals import DIFFERENCE_STEP, Move
+from bayesid.samplers.walkers import fresh_seeds, log_density
+from bayesid.samplers.weights import effective_size, log_mean, normalised, resampled
+from bayesid.study import Study
 
+NARROW = 0.05  # the population's sd over the prior's, as a geometric mean
+MOST_COMPONENTS, GOOD_JUMPS = 2, 0.1  # of a mixture that has one peak
+# The rise of the power in a level's first stage, below which it leaps: on a long record, and on any.
+SLOW_RISE, LONG_RECORD, CRAWLING_RISE = 0.25, 500, 0.01
+LEAST_EFFICIENCY = 0.1
+CLIMBS, FAR_BELOW = 4, 5.0  # the latter in the log-density, beyond one for each unknown
 MOST_ITERATIONS = 60
 CLEARANCE = 3 * DIFFERENCE_STEP  # from a wall, so that differences stay on its right side
 NO_SEEDS = np.zeros((1, 1), np.uint64)
 
 
+def reweight_or_laplace_step(study: Study, population: Population) -> Population:
+    reweighted = reweight(study, population)
+    limit = SLOW_RISE if population.levels[0] >= LONG_RECORD else CRAWLING_RISE
+    is_slow = (
+        population.inverse_temperature == 0
+        and reweighted.inverse_temperature < limit
+        and not reweighted.extinct
+    )
+    if not (is_slow and _has_one_narrow_peak(study, population)):
+        return reweighted
+    earlier, rows, *_ = reweighted.levels
+    return (
+        laplace_step(study, reweighted, reweighted.mixture.widened(math.sqrt(earlier / rows))) or reweighted
+    )
+
+
+def _has_one_narrow_peak(study: Study, population: Population) -> bool:
+    if population.spec.is_noisy or not population.levels[0]:
+        return False
+    widths = population.walkers["position"].std(axis=0) / study.parameters.centres_and_widths[1]
+    is_simple = (
+        len(population.mixture.weights) <= MOST_COMPONENTS
+        and population.schedule.acceptance[Move.INDEPENDENCE] > GOOD_JUMPS
+    )
+    return is_simple and bool(np.log(widths + 1e-300).mean() < math.log(NARROW))
+
+
+def laplace_step(study: Study, population: Population, mixture: Mixture) -> Population | None:
+    """`mixture` has about the peak's width. There is none if the weights are uneven."""
+    whole = Posterior(study, population.spec, rows=population.levels[1])
+    top = map_estimate(whole, mixture, _best(population)["position"])["position"]
+    landed, efficiency = _land(whole, population, laplace_approximation(whole, mixture, top))
+    return landed if efficiency >= LEAST_EFFICIENCY else None
+
+
+def catch_up(study: Study, population: Population) -> Population | None:
+    """There is none unless a population that has ended lies far below its peak, and there is more mass up there."""
+    if population.extinct or population.spec.is_noisy:
+        return None
+    whole, mixture = Posterior(study, population.spec), population.mixture
+    top = start = _best(population)
+    for _ in range(CLIMBS):  # each in the sds that the one before has found
+        before, top = top, map_estimate(whole, mixture, top["position"])
+        mixture = laplace_approximation(whole, mixture, top["position"])
+        if not log_density(top) - log_density(before) > 1:
+            break
+    if not log_density(top) - log_density(start) > FAR_BELOW + mixture.dimension:
+        return None
+    landed = _land(whole, population, mixture)[0]
+    return landed if landed.log_evidence > population.log_evidence else None
+
+
+def _best(population: Population) -> Array:
+    return population.walkers[log_density(population.walkers).argmax()]
+
+
+def _land(whole: Posterior, population: Population, mixture: Mixture) -> tuple[Population, float]:
+    """By importance sampling from `mixture`. Also returns the weights' efficiency."""
+    random = stream(whole.study.settings.seed, f"{population.name}, leap", population.stage)
+    points = mixture.draw(random, KEPT * population.size)
+    walkers = replace(whole, earlier=population.levels[0]).evaluate(points, fresh_seeds(random, len(points)))
+    log_weights = log_density(walkers) - mixture.log_density(points)
+    if (log_evidence := log_mean(log_weights)) == -math.inf:
+        return replace(population, log_evidence=log_evidence), 0.0
+    weights = normalised(log_weights)
+    ess = effective_size(weights)
+    landed = replace(
+        population,
+        walkers=walkers[random.permutation(resampled(weights, population.size, random))],
+        mixture=mixture.refit(points, weights * ess, len(points)),
+        inverse_temperature=1.0,
+        log_evidence=log_evidence,
+    )
+    return landed, ess / len(points)
+
+
 def map_estimate(posterior: Posterior, mixture: Mixture, start: Array) -> Array:
     """The walker at the top of the peak that `start` is on. The climb is in the local component's own sds."""
-    factor, walls = mixture.factors[mixture.owners(start[None])[0]], posterior.parameters.walls
+    factor, signs = mixture.factors[mixture.owners(start[None])[0]], posterior.parameters.signs
     gaps = CLEARANCE * mixture.least_widths
 
     def position(point: Array) -> Array:
-        return _clear_of(walls, gaps, start + factor @ point)[None]
+        return _clear_of(signs, gaps, start + factor @ point)[None]
 
     def walker(point: Array) -> Array:
         return posterior.evaluate(position(point), NO_SEEDS)[0]
@@ -37,10 +129,10 @@ def map_estimate(posterior: Posterior, mixture: Mixture, start: Array) -> Array:
         )
 
     how: dict[str, object] = {"method": "BFGS", "options": {"maxiter": MOST_ITERATIONS, "gtol": 0.005}}
-    if (has := walls != 0).any():
+    if (has := signs != 0).any():
         sds = np.linalg.norm(factor, axis=1)
         room = optimize.LinearConstraint(
-            ((walls / sds)[:, None] * factor)[has], ((gaps - walls * start) / sds)[has]
+            ((signs / sds)[:, None] * factor)[has], ((gaps - signs * start) / sds)[has]
         )
         how = {"method": "SLSQP", "constraints": room, "options": {"maxiter": MOST_ITERATIONS, "ftol": 1e-3}}
     return walker(optimize.minimize(depth_and_slope, np.zeros(len(start)), jac=True, **how).x)
@@ -49,24 +141,24 @@ def map_estimate(posterior: Posterior, mixture: Mixture, start: Array) -> Array:
 @np.errstate(invalid="ignore")
 def laplace_approximation(posterior: Posterior, mixture: Mixture, top: Array) -> Mixture:
     """From the change of the gradient over one of the shape's sds. Where that is no peak, the shape's width stands."""
-    factor, walls = mixture.factors[mixture.owners(top[None])[0]], posterior.parameters.walls
-    centre = _clear_of(walls, np.abs(factor).max(axis=1) + CLEARANCE * mixture.least_widths, top)
+    factor, signs = mixture.factors[mixture.owners(top[None])[0]], posterior.parameters.signs
+    centre = _clear_of(signs, np.abs(factor).max(axis=1) + CLEARANCE * mixture.least_widths, top)
     around = np.concatenate([centre - factor.T, centre + factor.T])
     below, above = _gradient(posterior, mixture, around).reshape(2, len(top), -1)
     curvature = np.nan_to_num((below - above) @ factor / 2, posinf=0.0, neginf=0.0)
     values, axes = np.linalg.eigh((curvature + curvature.T) / 2)
     root = factor @ axes / np.sqrt(np.where(values > 0, values, 1.0))
     mean, covariance = top, root @ root.T
-    if walls.any():
+    if signs.any():
         # Against a wall the density falls off exponentially, and that law's mean and sd are one over its slope.
-        falls = np.nan_to_num(-walls * _gradient(posterior, mixture, top[None])[0], posinf=0.0).clip(0)
+        falls = np.nan_to_num(-signs * _gradient(posterior, mixture, top[None])[0], posinf=0.0).clip(0)
         covariance = np.linalg.inv(np.linalg.inv(covariance) + np.diag(falls**2))
-        mean = top + covariance @ (walls * falls)
+        mean = top + covariance @ (signs * falls)
     return Mixture([1], [mean], [covariance])
 
 
-def _clear_of(walls: Array, gaps: Array, position: Array) -> Array:
-    return position + walls * np.maximum(gaps - walls * position, 0.0)
+def _clear_of(signs: Array, gaps: Array, position: Array) -> Array:
+    return position + signs * np.maximum(gaps - signs * position, 0.0)
 
 
 def _gradient(posterior: Posterior, mixture: Mixture, positions: Array) -> Array:

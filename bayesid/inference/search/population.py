@@ -19,8 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesid.core.arrays import Array
+from bayesid.core.stored import from_stored_names, to_stored_names
 from bayesid.core.streams import stream
-from bayesid.core.versions import from_stored_names, to_stored_names
 from bayesid.inference.posterior import Posterior
 from bayesid.inference.search.schedule import MoveSchedule
 from bayesid.likelihood.interface import build
@@ -41,6 +41,7 @@ FEWEST_MIXING_STAGES, MOST_MIXING_STAGES = 2, 6
 UNCOVERED, FEW_UNCOVERED = 3.0, 0.002  # log of the density over the mixture's, beyond the usual; a share
 FITTED_POINTS, FITTED_PER_UNKNOWN, MOST_COMPONENTS = 1500, 100, 16
 FINAL_DETAIL = 3  # times the points and the components, for the mixture that the chains get
+SEARCHING = "searching"  # in progress bars
 _STORED_NAMES = {"spec": "settings", "mixture": "shape", "inverse_temperature": "power", "schedule": "recipe"}
 
 
@@ -131,7 +132,7 @@ def from_prior(
 
 
 def prior_mixture(study: Study) -> Mixture:
-    centre, widths = study.parameters.prior_shape
+    centre, widths = study.parameters.centres_and_widths
     return Mixture([1.0], [centre], [np.diag(widths**2)])
 
 
@@ -180,7 +181,7 @@ def _fitted(
         return population.mixture
     counts = copies * min(ESS_PER_STATE * effective_size(weights) / len(chosen), 1.0)
     return fit_mixture(
-        chosen[firsts], counts, study.parameters.prior_shape[1], detail * MOST_COMPONENTS, insist
+        chosen[firsts], counts, study.parameters.centres_and_widths[1], detail * MOST_COMPONENTS, insist
     )
 
 

@@ -12,22 +12,26 @@ from typing import Any
 import numpy as np
 
 from bayesid.core.arrays import Array
+from bayesid.core.findings import CAUTION, PROBLEM, Finding
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
 from bayesid.core.streams import stream
 from bayesid.inference.posterior import evaluate
 from bayesid.inference.search.modes import modes_of_components
 from bayesid.inference.search.population import (
+    SEARCHING,
     UNCOVERED,
     Population,
 )
-from bayesid.inference.search.tempering import LABEL
+from bayesid.inference.search.ridges import ridge_findings
 from bayesid.samplers.walkers import log_density
 from bayesid.samplers.weights import bridged_evidence
+from bayesid.study import Study
 
 NOTABLE_WEIGHT = 0.005  # of a mode
 EXCESS, EXCESS_PER_UNKNOWN = 3.0, 0.3  # of a population's log evidence, that chance does not explain
 MOST_POINTS = 4000  # of a population, for any one measurement
+MOST_LISTED = 4
 
 
 @dataclass(frozen=True)
@@ -56,14 +60,14 @@ class SmcResult:
         return int((self.weights >= NOTABLE_WEIGHT).sum())
 
     @property
-    def settled(self) -> bool:
+    def has_converged(self) -> bool:
         lonely = self.weights[self.found.sum(axis=0) < 2].sum()
         excess = EXCESS + EXCESS_PER_UNKNOWN * self.pooled.mixture.dimension
         return bool(lonely < 2 * NOTABLE_WEIGHT and self.evidences.max() < self.log_evidence + excess)
 
     @property
     def unanimous(self) -> bool:
-        return bool(self.settled and self.found[:, self.weights > 0.05].all())
+        return bool(self.has_converged and self.found[:, self.weights > 0.05].all())
 
     @property
     def heaviest(self) -> Array:
@@ -121,7 +125,7 @@ def _evidence_and_modes(team: Team, pooled: Population) -> dict[str, Any]:
     mixture, walkers, random = pooled.mixture, pooled.walkers, stream(team.context.settings.seed, pooled.name)
 
     def heights(positions: Array) -> Array:
-        return log_density(evaluate(team, pooled.spec, positions, random, LABEL, shown=False))
+        return log_density(evaluate(team, pooled.spec, positions, random, SEARCHING, shown=False))
 
     count = min(2 * pooled.size, MOST_POINTS)
     draws, points = random.choice(walkers, count, replace=False), mixture.draw(random, count)
@@ -130,3 +134,46 @@ def _evidence_and_modes(team: Team, pooled: Population) -> dict[str, Any]:
     modes = modes_of_components(mixture, walkers["position"], log_density(walkers), heights)
     weights = np.bincount(modes[mixture.owners(walkers["position"])], minlength=modes.max() + 1)
     return {"log_evidence": log_evidence, "modes": np.argsort(np.argsort(-weights, kind="stable"))[modes]}
+
+
+def search_facts(study: Study, smc: SmcResult) -> dict[str, Any]:
+    parameters = study.parameters
+    places = [parameters.values(smc.best_of(mode)).tolist() for mode in range(smc.notable)]
+    return {
+        "settled": smc.has_converged,
+        "modes": [
+            {"weight": float(weight), "at": dict(zip(parameters.unknown, place, strict=True))}
+            for weight, place in zip(smc.weights, places, strict=False)
+        ],
+        "log_evidence": smc.log_evidence,
+        "filter": smc.pooled.spec.describe(),
+        "populations": len(smc.evidences),
+        "particles": smc.particles,
+    }
+
+
+def search_findings(study: Study, smc: SmcResult) -> list[Finding]:
+    findings = []
+    if not smc.has_converged:
+        low, high = float(smc.evidences.min()), float(smc.evidences.max())
+        statement = (
+            f"The search did not settle: its {len(smc.evidences)} populations found different posteriors "
+            f"(log evidence {low:.1f} to {high:.1f}), so a better mode may have been missed"
+        )
+        remedy = f"narrow the priors, or set sampler.particles to {2 * smc.particles} or more"
+        findings.append(Finding("search", PROBLEM, statement, remedy, {"log_evidence": [low, high]}))
+    if study.parameters.optional:  # the modes and ridges are those of the model with every term
+        return findings
+    if smc.notable > 1:
+        weights = smc.weights[: smc.notable].tolist()
+        places = "; ".join(
+            f"{100 * weight:.2g}% near {study.parameters.describe(smc.best_of(mode))}"
+            for mode, weight in enumerate(weights[:MOST_LISTED])
+        )
+        statement = (
+            f"The posterior has {smc.notable} separate modes ({places}{'; …' * (smc.notable > MOST_LISTED)}), "
+            "so a mean may fall between them"
+        )
+        remedy = "look at the marginals, or narrow the priors in [parameters] to choose one"
+        findings.append(Finding("modes", CAUTION, statement, remedy, {"weights": weights}))
+    return [*findings, *ridge_findings(study.parameters, smc.heaviest)]

@@ -30,7 +30,10 @@ class Combination(NamedTuple):
 
 def find_ridges(parameters: Parameters, positions: Array) -> list[Combination]:
     """`positions` are draws from one mode."""
-    values, loose = parameters.values(positions), positions.std(axis=0) > LOOSE * parameters.prior_shape[1]
+    values, loose = (
+        parameters.values(positions),
+        positions.std(axis=0) > LOOSE * parameters.centres_and_widths[1],
+    )
     candidates = [*_combinations(values, False), *_combinations(values, True)]
     ridges: list[Combination] = []
     covered: set[int] = set()
@@ -49,7 +52,7 @@ def ridge_findings(parameters: Parameters, positions: Array) -> list[Finding]:
     ]
 
 
-def straightening(parameters: Parameters, positions: Array) -> dict[str, Any] | None:
+def ridge_coordinates_of(parameters: Parameters, positions: Array) -> dict[str, Any] | None:
     """For `proposals.slide`: the ridges' members, which of them to take logarithms of, and a covariance's factor."""
     ridges = find_ridges(parameters, positions)
     logged = {int(member): ridge.logarithmic for ridge in reversed(ridges) for member in ridge.members}

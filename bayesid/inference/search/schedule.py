@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.core.versions import from_stored_names, to_stored_names
+from bayesid.core.stored import from_stored_names, to_stored_names
 from bayesid.samplers.proposals import MOVES, SHORT_PCN, Move, leapfrog_steps
 
 FEWEST_PAIRS, MOST_PAIRS, MOST_HMC_MOVES = 2, 24, 4

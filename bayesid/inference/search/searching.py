@@ -7,18 +7,23 @@ from dataclasses import replace
 import numpy as np
 
 from bayesid.core.journal import Journal
-from bayesid.core.messages import log
+from bayesid.core.messages import Progress, log
 from bayesid.core.parallel.team import Team
 from bayesid.core.streams import stream
+from bayesid.inference.posterior import TASK_COST
 from bayesid.inference.search import effort
-from bayesid.inference.search.laplace_step import catch_up, laplace_step
+from bayesid.inference.search.laplace import catch_up, laplace_step, reweight_or_laplace_step
 from bayesid.inference.search.population import (
     KEPT,
+    SEARCHING,
     Population,
     from_prior,
+    gathered,
+    gradient_cost,
+    move,
 )
 from bayesid.inference.search.result import SmcResult, compare
-from bayesid.inference.search.tempering import LABEL, temper
+from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.weights import normalised, resampled
 from bayesid.study import Study
@@ -26,6 +31,7 @@ from bayesid.study import Study
 # Each round's size, and the thoroughness of its moves, against the first's.
 ROUNDS = (1, 1.0), (2, 1.5), (6, 2.0)
 LONGEST_THIRD_ROUND = 120.0  # counted seconds
+PIECE = 256  # particles, below which NumPy's overhead outweighs what more ranks gain
 
 
 def search(
@@ -44,7 +50,9 @@ def search(
     populations, smc = list(known), None
     for number, (growth, thoroughness) in enumerate(ROUNDS[:rounds]):
         name = f"search {number} over {spec.key}"
-        if smc and (smc.unanimous or (number > 1 and (smc.settled or growth * cost > LONGEST_THIRD_ROUND))):
+        if smc and (
+            smc.unanimous or (number > 1 and (smc.has_converged or growth * cost > LONGEST_THIRD_ROUND))
+        ):
             break
         if smc and name not in journal.entries:
             log.info("The search's populations disagree, so it goes on with larger ones")
@@ -52,7 +60,11 @@ def search(
             team, journal, name, spec, _fresh(study, name, spec, growth * size, thoroughness)
         )
         smc = _pooled_result(team, journal, name, populations)
-        if smc and not smc.unanimous and any(later := team.map(catch_up, populations, LABEL, shown=False)):
+        if (
+            smc
+            and not smc.unanimous
+            and any(later := team.map(catch_up, populations, SEARCHING, shown=False))
+        ):
             populations = [new or old for new, old in zip(later, populations, strict=True)]
             smc = _pooled_result(team, journal, f"{name}, caught up", populations)
     return smc
@@ -124,3 +136,44 @@ def _pooled(study: Study, populations: Sequence[Population], name: str) -> Itera
         resampled(weights, 2 * KEPT * size, random)
     ]
     yield replace(best, name=name, size=size, walkers=walkers, stage=0, final=True)
+
+
+def temper(
+    team: Team, journal: Journal, name: str, spec: Spec, fresh: Iterator[Population]
+) -> list[Population]:
+    """All go through their stages together, so that the ranks always have pieces to share."""
+    study: Study = team.context
+    populations = [Population.from_tree(tree, spec) for tree in journal.entries.get(name, ())] or list(fresh)
+    build(study, spec).compile()
+    with Progress(SEARCHING, 1000, _thousandths(populations)) as progress:
+        while active := [index for index, population in enumerate(populations) if not population.done]:
+            reweighted = team.map(reweight_or_laplace_step, [populations[index] for index in active])
+            shares = [[] if population.extinct else _pieces(study, population) for population in reweighted]
+            pieces = iter(
+                team.map(move, [task for share in shares for task in share], SEARCHING, shown=False)
+            )
+            for index, population, share in zip(active, reweighted, shares, strict=True):
+                populations[index] = (
+                    gathered(study, population, [next(pieces) for _ in share]) if share else population
+                )
+            journal.note(name, [population.to_tree() for population in populations])
+            progress.update(_thousandths(populations))
+    return populations
+
+
+def _thousandths(populations: Sequence[Population]) -> int:
+    return int(1000 * np.mean([population.rows_in / population.levels[-1] for population in populations]))
+
+
+def _pieces(study: Study, population: Population) -> list[tuple[Population, int]]:
+    spec, walkers = population.spec, population.walkers
+    moves = population.schedule.cost(gradient_cost(study, spec)) * len(walkers)
+    cost = build(study, spec).cost(population.levels[1] or population.levels[2])
+    width = build(study, spec).batch.width
+    smallest = min(PIECE, width * math.ceil(TASK_COST / 10 / cost / width))
+    count = 2 * math.ceil(min(moves * cost / TASK_COST / 4, len(walkers) / smallest) / 2)
+    size = width * math.ceil(len(walkers) / count / width)
+    return [
+        (replace(population, walkers=walkers[first : first + size]), number)
+        for number, first in enumerate(range(0, len(walkers), size))
+    ]

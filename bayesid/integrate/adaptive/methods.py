@@ -76,7 +76,7 @@ QUARTIC = np.array(  # of the dense output
 # RODAS, in the transformed form of `implicit`.
 GAMMA = 0.25
 _FIFTH = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
-REACHES = np.array(
+IMPLICIT_WEIGHTS = np.array(
     _tableau(
         [1.544],
         [0.9466785280815826, 0.2557011698983284],
@@ -360,7 +360,7 @@ def _implicit_dense_output(drift: Drift, delay: int, chosen: Lanes) -> Lanes:
 def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes, Lanes]:
     """Make a RODAS attempt of length h. Returns the same as `explicit`, with h² |trace J²| for (h λ)².
 
-    The Jacobian J and ∂f/∂t are forward differences. With a = `REACHES`, c = `COUPLINGS` and
+    The Jacobian J and ∂f/∂t are forward differences. With a = `IMPLICIT_WEIGHTS`, c = `COUPLINGS` and
     d = `TIME_WEIGHTS`, stage i solves
 
         (I / (γ h) − J) uᵢ = f(x + Σ aᵢⱼ uⱼ) + Σ cᵢⱼ uⱼ / h + dᵢ h ∂f/∂t,
@@ -398,7 +398,7 @@ def implicit(drift: Drift, time: Lanes, h: Lanes, chosen: Lanes) -> tuple[Lanes,
         for i in range(n):
             total = drift.state[i]
             for earlier in range(stage):
-                total += REACHES[stage, earlier] * increments[earlier * n + i]
+                total += IMPLICIT_WEIGHTS[stage, earlier] * increments[earlier * n + i]
             drift.point[i] = total
         drift.point[n] = time + IMPLICIT_NODES[stage] * h
         if stage:

@@ -52,7 +52,11 @@ class TimeGrid:
             numeric(list(signals), model.parameters, model.clock)
             for signals in (self._layout.signals, model.signals)
         )
-        tabulated = *self._layout.signals, *model.signals, *(late.lag for late in model.late.values())
+        tabulated = (
+            *self._layout.signals,
+            *model.signals,
+            *(late.lag for late in model.delayed_inputs.values()),
+        )
         used = {symbol for formula in tabulated for symbol in formula.free_symbols}
         self._signal_parameters = np.flatnonzero([parameter in used for parameter in model.parameters])
         self._replans = model.has_moving_breaks
@@ -124,9 +128,9 @@ class TimeGrid:
         shares = nodes or chebyshev_nodes(self._layout.terms)
         for index, mark in enumerate(marks):
             table[:, index] = self._plan.marks.get(mark, 0.0)
-        if self.model.recalled:
+        if self.model.history_delays:
             if self.model not in _buffers:
-                _buffers[self.model] = new_buffer(len(self.model.recalled))
+                _buffers[self.model] = new_buffer(len(self.model.history_delays))
             table[:, marks.index(BUFFER)] = _buffers[self.model].ctypes.data
         if not signals:
             return table

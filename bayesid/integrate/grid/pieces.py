@@ -12,8 +12,8 @@ import sympy
 
 from bayesid.core.arrays import Array
 from bayesid.data.inputs import without_gaps
-from bayesid.data.interpolation import NEAR, Samples, at_times, interpolator
-from bayesid.data.record import Record, turns_of
+from bayesid.data.interpolation import SAME_MOMENT, Samples, at_times, interpolator
+from bayesid.data.record import Record, event_order
 from bayesid.model.equations import Cell, Model
 from bayesid.model.notation.printing import numeric
 
@@ -62,7 +62,7 @@ class Clock:
         self.begins = np.concatenate([[record.start], record.time[:-1]])
         self.gaps = record.time - self.begins
         self.rounding = 4 * np.spacing(np.maximum(np.abs(record.time), np.abs(self.begins)))
-        self.near = NEAR + self.rounding / np.where(self.gaps > 0, self.gaps, np.inf)
+        self.near = SAME_MOMENT + self.rounding / np.where(self.gaps > 0, self.gaps, np.inf)
         # A gap is never needed, but must not spoil what is worked out beside it.
         self._inputs = [without_gaps(record.columns[source.column]) for source in model.measured.values()]
         knots, firsts, self._knot_of = np.unique(record.time, return_index=True, return_inverse=True)
@@ -84,14 +84,14 @@ class Clock:
         self._at_start = list(record.origin or (record.start, *self._first_values))
         self.cells = {cell: self._before_each_gap(cell) for cell in model.cells}
         self._numbers = [without_gaps(values) for values in self.cells.values()]
-        self._lags_of = numeric([late.lag for late in model.late.values()], model.parameters)
+        self._lags_of = numeric([late.lag for late in model.delayed_inputs.values()], model.parameters)
         self._functions: dict[tuple[sympy.Expr, ...], Callable[..., list[Array]]] = {}
         self.lags = np.empty(0)
 
     def _before_each_gap(self, cell: Cell) -> Array:
         """The cell's number at the time at which each gap begins, or NaN."""
         time, values = self.record.time, self.record.columns[cell.column]
-        rows = np.flatnonzero(turns_of(time, values) == cell.turn)
+        rows = np.flatnonzero(event_order(time, values) == cell.turn)
         numbers = np.full(len(time) + 1, np.nan)
         numbers[np.searchsorted(time, time[rows], "right")] = values[rows]
         return numbers[:-1]
@@ -185,7 +185,7 @@ class Clock:
 
         At moments that are given `exactly`, an input that jumps just after a sample has not yet jumped.
         """
-        for (source, _), lag in zip(self.model.late.values(), self.lags, strict=True):
+        for (source, _), lag in zip(self.model.delayed_inputs.values(), self.lags, strict=True):
             if exactly is not None and source in self.model.held_since:
                 values = at_times("since", self._samples[source], exactly - lag)
             else:

@@ -15,7 +15,7 @@ from bayesid.core.errors import InputError
 from bayesid.core.settings import MeasuredInput
 from bayesid.data.inputs import is_known_throughout
 from bayesid.data.interpolation import CAUSAL
-from bayesid.data.record import MOST_AT_ONCE, Record, turns_of
+from bayesid.data.record import MOST_SIMULTANEOUS_EVENTS, Record, event_order
 from bayesid.model.code import Code, ModelFunction
 from bayesid.model.equations import Model
 from bayesid.model.events import in_turns
@@ -28,11 +28,11 @@ def specialised_to(model: Model, records: Sequence[Record]) -> Model:
     for any.
     """
     if model.is_live:
-        counts = [MOST_AT_ONCE] * len(model.event_columns)
+        counts = [MOST_SIMULTANEOUS_EVENTS] * len(model.event_columns)
         partial = [symbol for symbol in model.row_inputs if model.measured[symbol].between not in CAUSAL]
     else:
         counts = [
-            1 + max(int(turns_of(one.time, one.columns[column]).max(initial=0)) for one in records)
+            1 + max(int(event_order(one.time, one.columns[column]).max(initial=0)) for one in records)
             for column in model.event_columns
         ]
         partial = [

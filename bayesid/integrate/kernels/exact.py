@@ -33,8 +33,8 @@ def discretisation(model: Model, in_lanes: bool) -> list[str]:
     strengths, stride = sympy.Matrix(model.diffusion), n if in_lanes else -(-n // RUN) * RUN
     intensity = (strengths * strengths.T).tolist() if model.sources else []
     matrices = {
-        exponential.JACOBIAN: system.slopes,
-        exponential.LOADS: system.loads,
+        exponential.JACOBIAN: system.state_matrix,
+        exponential.LOADS: system.input_matrix,
         exponential.INTENSITY: intensity,
     }
     entries = [

@@ -26,7 +26,7 @@ from bayesid.integrate.kernels.translation import (
     read,
     write,
 )
-from bayesid.integrate.layout import is_written_out, layout
+from bayesid.integrate.layout import is_straight_line, layout
 from bayesid.model.equations import Model
 from bayesid.model.notation.printing import to_source
 
@@ -98,7 +98,7 @@ def advance(model: Model, two_point: bool = False) -> str:
     `noise` is steps × sources × padded count, of float32 normals or, with `two_point`, of single bits. What
     all members share is tabulated first, so that a pack can then stay in registers over all the steps.
     """
-    if not is_written_out(model):
+    if not is_straight_line(model):
         return stepwise.advance(model)
     program = Translation(model, stepping=True)
     program.signs = set(program.noise) if two_point else set()

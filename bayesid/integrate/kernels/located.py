@@ -38,7 +38,7 @@ def guards_of(model: Model) -> tuple[list[sympy.Expr], list[sympy.Expr], list[sy
 
 def memory(model: Model) -> int:
     """The lanes after the parameters that the integrator keeps from one step to the next."""
-    return solver.memory_size(len(model.states), sum(map(len, guards_of(model))), len(model.recalled))
+    return solver.memory_size(len(model.states), sum(map(len, guards_of(model))), len(model.history_delays))
 
 
 class _AdaptiveTranslation(Translation):
@@ -55,7 +55,7 @@ class _AdaptiveTranslation(Translation):
         self.sides = self.declare("side", len(self.jumps), Level.MEMBER)
         self.flags = self.declare("flag", len(self.conditions), Level.MEMBER)
         self.peaks = self.declare("peak", len(model.states), Level.MEMBER)
-        self.delayed_derivatives = self.declare("late", len(model.recalled), Level.MEMBER)
+        self.delayed_derivatives = self.declare("late", len(model.history_delays), Level.MEMBER)
         self.opened = self.after_resets(opening_resets(model), self.states)
         self.held: dict[sympy.Symbol, sympy.Expr] = {}
         share, count = self.compute(self.elapsed / self.h), len(model.signals)
@@ -176,12 +176,12 @@ def step(model: Model) -> str:
     ]
     values, delays = (
         [*[sympy.S.Zero] * len(program.delayed_derivatives), *values, *program.held.values()],
-        len(model.recalled),
+        len(model.history_delays),
     )
-    lags = [program.compute(program.translate(lag)) for _, lag in model.recalled]
+    lags = [program.compute(program.translate(lag)) for _, lag in model.history_delays]
     of_delays = [
         f"work[{number * history.WORKSPACE + place}] = spread({to_source(value)}, {NARROW})"
-        for number, ((source, _), lag) in enumerate(zip(model.recalled, lags, strict=True))
+        for number, ((source, _), lag) in enumerate(zip(model.history_delays, lags, strict=True))
         for place, value in ((history.SOURCE, sympy.S(model.states.index(source))), (history.LAG, lag))
     ]
     counts = [len(program.jumps), len(program.jumps) + len(program.corners), (len(derivative) - n) // 2]

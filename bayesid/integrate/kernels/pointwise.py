@@ -11,7 +11,7 @@ import sympy
 from bayesid.compiler.program import Level
 from bayesid.integrate.kernels import exact, located
 from bayesid.integrate.kernels.translation import LINEAR_STEP, STEP, Translation, block, function, read, write
-from bayesid.integrate.layout import is_written_out
+from bayesid.integrate.layout import is_straight_line
 from bayesid.model.equations import Model
 from bayesid.model.notation.printing import to_source
 
@@ -20,14 +20,14 @@ MOST_UNROLLED = 5  # inputs; written out for each, derivatives that are zero cos
 
 def memory(model: Model) -> int:
     """The lanes after the parameters that a step keeps for the next. They must begin as zeros."""
-    if is_written_out(model):
+    if is_straight_line(model):
         return 0
     return exact.memory(model, in_lanes=True) if model.stepping.scheme == "exact" else located.memory(model)
 
 
 def step(model: Model) -> str:
     """The source of `step_once`, which moves `state` on by one step under the standard normals in `noise`."""
-    if not is_written_out(model):
+    if not is_straight_line(model):
         return exact.step(model) if model.stepping.scheme == "exact" else located.step(model)
     program = Translation(model, stepping=True)
     after = program.step()

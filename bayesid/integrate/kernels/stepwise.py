@@ -7,7 +7,7 @@ counts its attempts, and then keeps the memory of a small ensemble's first membe
 from bayesid.compiler.lanes import NARROW, PACK
 from bayesid.integrate.kernels import exact, located
 from bayesid.integrate.kernels.translation import STEPPER, function
-from bayesid.integrate.layout import is_located, layout
+from bayesid.integrate.layout import layout, uses_adaptive_integrator
 from bayesid.model.equations import Model
 
 # The padding copies a member, and so takes no longer than the members do.
@@ -40,7 +40,7 @@ def workspace(model: Model) -> int:
     """The numbers after the parameters that an ensemble's stepper needs for itself."""
     if model.stepping.scheme == "exact":
         return exact.memory(model, in_lanes=False)
-    return 1 + located.memory(model) if is_located(model) else 0
+    return 1 + located.memory(model) if uses_adaptive_integrator(model) else 0
 
 
 def advance(model: Model) -> str:

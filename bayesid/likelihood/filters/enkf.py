@@ -26,8 +26,15 @@ from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.noise import draw_normals, uniform
 from bayesid.integrate.paths import Ensemble, advance
 from bayesid.likelihood.filters.base import Trace, row_loop
-from bayesid.likelihood.filters.ensemble import EnsembleFilter, copy_member, count_beyond, is_lost, sense
-from bayesid.likelihood.filters.runaways import all_look_tame, mark_runaways
+from bayesid.likelihood.filters.ensemble import (
+    EnsembleFilter,
+    all_look_tame,
+    copy_member,
+    count_beyond,
+    is_lost,
+    mark_runaways,
+    sense,
+)
 from bayesid.likelihood.filters.weights import exponentiate
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model

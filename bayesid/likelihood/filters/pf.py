@@ -19,10 +19,15 @@ from bayesid.integrate.failures import ALL_LOST, BLEW_UP, IMPOSSIBLE, cause_of
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.paths import Ensemble, advance
 from bayesid.likelihood.filters.base import Trace, row_loop
-from bayesid.likelihood.filters.ensemble import EnsembleFilter, copy_member, count_beyond, is_lost, sense
-from bayesid.likelihood.filters.resampling import METHODS, choose_ancestors
-from bayesid.likelihood.filters.runaways import clear_runaway_weights
-from bayesid.likelihood.filters.weights import exponentiate
+from bayesid.likelihood.filters.ensemble import (
+    EnsembleFilter,
+    clear_runaway_weights,
+    copy_member,
+    count_beyond,
+    is_lost,
+    sense,
+)
+from bayesid.likelihood.filters.weights import METHODS, choose_ancestors, exponentiate
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 

@@ -55,7 +55,7 @@ def sketch(batch: Filtering, parameters: Parameters, seen: Array, rows: Array, a
         points, copies = np.unique(cloud[:, seen], axis=0, return_counts=True)
         if len(points) < fewest_points(len(seen)):
             continue
-        shape = fit_mixture(points, 1.0 * copies, alone.prior_shape[1][seen], MOST_COMPONENTS)
+        shape = fit_mixture(points, 1.0 * copies, alone.centres_and_widths[1][seen], MOST_COMPONENTS)
         for index, (mean, factor) in enumerate(zip(shape.means, shape.factors, strict=True)):
             slope = np.linalg.solve(factor[:-q, :-q].T, factor[-q:, :-q].T).T
             centres[index, record], slopes[index, record][:, seen[:-q]] = mean[-q:] - slope @ mean[:-q], slope
@@ -74,7 +74,7 @@ class _Populations:
         self.points = self.random.logistic(size=(records, size, len(seen)))
 
     def positions(self, points: Array) -> Array:
-        centre, widths = self.alone.prior_shape
+        centre, widths = self.alone.centres_and_widths
         positions = np.tile(centre, (*points.shape[:2], 1))
         positions[..., self.seen] += widths[self.seen] * math.sqrt(3) / math.pi * points
         return positions

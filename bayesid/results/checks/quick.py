@@ -3,7 +3,6 @@
 import numpy as np
 
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
-from bayesid.results.checks.losses import loss_findings
 from bayesid.results.checks.misfit import Fit, misfit_findings
 from bayesid.results.checks.rounding import rounding_findings
 from bayesid.results.result import Result
@@ -12,6 +11,7 @@ from bayesid.samplers.convergence import judged
 UNINFORMED = 0.9  # the posterior's width over the prior's
 TRADE_OFF = 0.95  # correlation
 PRIOR_TAIL = 0.0005
+MOST_LOST = 0.5  # shares of the ensemble, summed over the rows: about what it takes from the log-likelihood
 
 
 def quick_findings(result: Result, fits: list[Fit]) -> list[Finding]:
@@ -43,7 +43,7 @@ def _prior_findings(result: Result) -> list[Finding]:
     found = [finding for finding in result.findings if finding.kind in ("ridge", "derived")]
     on_ridges = {name for ridge in found for name in ridge.figures.get("parameters", ())}
     low, high = np.quantile(parameters.positions(values), [0.1587, 0.8413], axis=0)
-    centres, widths = parameters.prior_shape
+    centres, widths = parameters.centres_and_widths
     for index, (name, prior) in enumerate(parameters.priors.items()):
         median, figures = float(np.median(values[:, index])), {"parameter": name}
         as_wide = high[index] - low[index] > 2 * UNINFORMED * widths[index]
@@ -72,3 +72,17 @@ def _prior_findings(result: Result) -> list[Finding]:
     return found or [
         Finding("prior", PASSED, "The data inform every parameter, and are not at odds with the priors")
     ]
+
+
+def loss_findings(fits: list[Fit]) -> list[Finding]:
+    """A problem if the filter lost many members. Each counts as impossible, even if only its steps failed it."""
+    if (lost := sum(fit.lost for fit in fits)) <= MOST_LOST:
+        return []
+    statement = (
+        f"The filter loses members so often ({lost:.2g} ensembles over the record) that the answer leans "
+        "towards parameters that lose fewer"
+    )
+    remedy = (
+        "keep the states within their domain by [model.bounds] or max(x, 0), and remove or lower any model.dt"
+    )
+    return [Finding("lost", PROBLEM, statement, remedy, {"lost": lost})]

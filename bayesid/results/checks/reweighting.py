@@ -19,11 +19,13 @@ from bayesid.likelihood.choice import bootstrap
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 from bayesid.results.result import Result
-from bayesid.samplers.weights import Reweighted
+from bayesid.samplers.weights import Reweighted, bridged_evidence
 
 NOTABLE_WIDENING = 0.1
 FIRST_LOOK_COST, FIRST_LOOK = 10.0, 100  # counted seconds, and the fewest draws
 PRECISE = 0.03  # the error of a shift, with which a first look is enough
+ROUGH = 0.3  # standard error
+BUDGET, FEWEST_POINTS = 5.0, 200  # counted seconds, and draws from the mixture
 
 
 class Reweighting:
@@ -116,3 +118,31 @@ def uneven(outcome: Reweighted) -> str:
         f"the weights are too uneven to tell how far the answer moves (Pareto k {outcome.pareto_k:.2g}, "
         f"{outcome.effective_draws:.0f} effective draws)"
     )
+
+
+def log_evidence(reweighting: Reweighting) -> tuple[dict[str, Any], list[Finding]]:
+    """The log evidence, log p(data | model), by bridge sampling between the draws and the search's mixture.
+
+    It is found for the filter whose posterior the draws have. Any weights from an unbiased one then correct it.
+    """
+    evaluator, plan, positions = reweighting.evaluator, reweighting.result.plan, reweighting.positions
+    mixture, spec, at_draws = (
+        plan.tuning.mixture,
+        plan.final_filter,
+        reweighting.log_priors + reweighting.log_likelihoods,
+    )
+    count = evaluator.affordable(spec, BUDGET, FEWEST_POINTS, max(len(positions), FEWEST_POINTS))
+    points = mixture.draw(evaluator.random("evidence"), count)
+    at_points = evaluator.log_likelihoods("evidence", spec, points)
+    at_points = at_points + evaluator.study.parameters.values_and_log_priors(points)[1].sum(axis=1)
+    value, error = bridged_evidence(
+        at_draws - mixture.log_density(positions), at_points - mixture.log_density(points)
+    )
+    if reweighting.exact:
+        spec, log_ratio, ratio_error = reweighting.exact
+        value, error = value + log_ratio, math.hypot(error, ratio_error)
+    facts = {"log_evidence": value, "log_evidence_se": error, "log_evidence_filter": spec.describe()}
+    doubt = Finding(
+        "evidence", CAUTION, "The log evidence rests on a few draws", "raise --draws", {"se": error}
+    )
+    return facts, [] if error < ROUGH else [doubt]

@@ -13,7 +13,7 @@ from bayesid.inference.refinement.policy import ACCURACY, NOISE
 from bayesid.inference.refinement.steps import StepsAxis, shift_between
 from bayesid.inference.search.effort import expected_cost
 from bayesid.inference.search.searching import pilot_smc, search
-from bayesid.integrate.failures import CAUSES, REMEDIES, UNFOLLOWED
+from bayesid.integrate.failures import CAUSES, INTEGRATOR_FAILURES, REMEDIES
 from bayesid.likelihood.choice import surrogate
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
@@ -151,6 +151,6 @@ def _unfollowed(reweighting: Reweighting) -> list[Finding]:
             REMEDIES[cause],
             {"share": share},
         )
-        for cause in UNFOLLOWED
+        for cause in INTEGRATOR_FAILURES
         if (share := float(np.mean(causes == cause))) > MOST_UNFOLLOWED
     ]

@@ -5,7 +5,7 @@ from html import escape
 from importlib import resources
 
 from bayesid.core.settings import to_toml
-from bayesid.core.versions import FORMAT_VERSION, software
+from bayesid.core.stored import FORMAT_VERSION, software
 from bayesid.data.description import by_file, describe
 from bayesid.results.checks.misfit import Fit, autocorrelations
 from bayesid.results.page.equations import typeset

@@ -4,11 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from bayesid.core.errors import InputError
-from bayesid.core.files import write_file
+from bayesid.core.files import FilePath, write_file
 from bayesid.core.messages import log
 from bayesid.core.parallel.team import collective
 from bayesid.core.settings import to_tree
-from bayesid.core.strict_json import to_json
+from bayesid.core.stored import to_json
 from bayesid.core.tables import Shown, Table, rounded
 from bayesid.data.store import read_stored
 from bayesid.inference.plan import check_plannable
@@ -16,7 +16,7 @@ from bayesid.likelihood.choice import only_tracks
 from bayesid.likelihood.tracking import check_can_track
 from bayesid.results.result import Result
 from bayesid.results.tracking import Tracking
-from bayesid.study import FilePath, Study, StudySource, as_study
+from bayesid.study import Study, StudySource, as_study
 from bayesid.tasks.estimating.run import run
 from bayesid.tasks.estimating.track import track
 

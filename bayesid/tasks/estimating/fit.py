@@ -2,22 +2,23 @@
 
 import numpy as np
 
+from bayesid.core.files import FilePath
 from bayesid.core.findings import CAUTION, PROBLEM, Finding
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team, collective
-from bayesid.data.output import Output
+from bayesid.data.store import Output
 from bayesid.inference.notice import Notice
 from bayesid.inference.posterior import Evaluator, Posterior
 from bayesid.inference.refinement.loop import Route
 from bayesid.inference.refinement.searcher import choose_route
 from bayesid.inference.search.laplace import map_estimate
-from bayesid.inference.search.report import search_findings
+from bayesid.inference.search.result import search_findings
 from bayesid.likelihood.choice import first_spec, surrogate
 from bayesid.likelihood.interface import build
 from bayesid.results.best_fit import BestFit
 from bayesid.results.checks.misfit import fits_at, misfit_findings
 from bayesid.results.quantities import quantities
-from bayesid.study import FilePath, Study, StudySource, as_study
+from bayesid.study import Study, StudySource, as_study
 
 ROUNDS, OWN_DRAWS = 2, 99
 

@@ -11,7 +11,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError, nearest
 from bayesid.data.interpolation import CAUSAL
 from bayesid.data.record import (
-    MOST_AT_ONCE,
+    MOST_SIMULTANEOUS_EVENTS,
     Record,
     impossible_under,
     is_needed_in_every_row,
@@ -130,7 +130,7 @@ class Tracker:
                     f"the input '{source.column}' has no value at t = {time:g}; give it in {rows}"
                 )
         for column in model.event_columns if time == self._time else ():
-            if sum(not math.isnan(one[column]) for one in (*self._waiting, row)) > MOST_AT_ONCE:
+            if sum(not math.isnan(one[column]) for one in (*self._waiting, row)) > MOST_SIMULTANEOUS_EVENTS:
                 raise InputError(too_many_events(column))
         if not math.isfinite(time) or (self._time is not None and time < self._time):
             raise InputError(f"t = {time:g} does not come after t = {self._time}; give the rows in order")

@@ -10,12 +10,13 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError, InputError, nearest
+from bayesid.core.files import FilePath
 from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.streams import new_seeds, stream
 from bayesid.data.loading import labels_of
-from bayesid.data.output import Output
 from bayesid.data.record import Record, rows_without_inputs
+from bayesid.data.store import Output
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.fine_steps import fine_stepping
 from bayesid.integrate.grid.discretised import DiscretisedRecord, TimeGrid
@@ -31,7 +32,7 @@ from bayesid.model.stepping import Stepping
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.prediction import Prediction
 from bayesid.results.result import Result
-from bayesid.study import FilePath, Study
+from bayesid.study import Study
 from bayesid.tasks.estimating.stretches import Stretch, beyond, held_out, reading
 from bayesid.tasks.estimating.what_if import changed_study, draws_for
 

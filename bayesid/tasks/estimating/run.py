@@ -7,22 +7,21 @@ from pathlib import Path
 from typing import Any
 
 from bayesid.core.errors import InputError
-from bayesid.core.files import write_file
+from bayesid.core.files import FilePath, write_file
 from bayesid.core.findings import PROBLEM
 from bayesid.core.messages import log
 from bayesid.core.parallel import stopping
 from bayesid.core.parallel.team import collective
-from bayesid.data.loading import announce
+from bayesid.data.loading import log_records
 from bayesid.inference.plan import check_plannable
-from bayesid.inference.run.checkpoints import Checkpoints
+from bayesid.inference.run.checkpoints import CheckpointManager, Checkpoints
 from bayesid.inference.run.identity import check_same, disregard_changes, identity, stored_identity, uses
 from bayesid.inference.run.lock import locked
-from bayesid.inference.run.manager import CheckpointManager
 from bayesid.inference.run.sampling import has_converged, sample
 from bayesid.results.loading import load
 from bayesid.results.page.report import REPORT_FILE, write_report
 from bayesid.results.result import CHECK_FILE, POSTERIOR_FILE, Result
-from bayesid.study import FilePath, Study, StudySource, as_study
+from bayesid.study import Study, StudySource, as_study
 
 PICTURE_FILE = "posterior.png"
 EARLIER_FILE = "earlier-posterior.nc"
@@ -51,7 +50,7 @@ def _run(study: StudySource, out: FilePath | None, deadline: float, overwrite: b
     check_plannable(study)
     if out is not None:
         return _in_folder(study, Path(out), deadline, overwrite)
-    announce(study.records)
+    log_records(study.records)
     before = uses(study)
     sampled = sample(study, CheckpointManager())
     disregard_changes(study, before)
@@ -83,7 +82,7 @@ def _in_folder(study: Study, folder: Path, deadline: float, overwrite: bool) -> 
                 check_same(checkpoints.identity, wanted, folder)
             if (folder / EARLIER_FILE).exists():  # it has labels, which old checkpoints lack
                 check_same(stored_identity(load(folder / EARLIER_FILE).stored), wanted, folder)
-            announce(study.records)
+            log_records(study.records)
             checkpoints.tidy()
             disregard_changes(study, checkpoints.identity)
             checkpoints.identity = wanted | uses(study)

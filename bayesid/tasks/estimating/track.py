@@ -7,16 +7,16 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
+from bayesid.core.files import FilePath
 from bayesid.core.messages import Progress
 from bayesid.core.parallel.team import Team, collective
-from bayesid.data.output import Output
 from bayesid.data.record import Record
-from bayesid.data.store import DRAWS, Stored
+from bayesid.data.store import DRAWS, Output, Stored
 from bayesid.inference.run.provenance import put_study
 from bayesid.likelihood.filters.base import Trace, new_trace
 from bayesid.likelihood.tracking import JointFilter
 from bayesid.results.tracking import Tracking
-from bayesid.study import FilePath, Study, StudySource, as_study
+from bayesid.study import Study, StudySource, as_study
 
 
 @collective

@@ -13,15 +13,15 @@ from scipy import stats
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError, InputError
+from bayesid.core.files import FilePath
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.streams import stream
 from bayesid.core.tables import Shown, Table
-from bayesid.data.output import Output
-from bayesid.data.store import Stored
+from bayesid.data.store import Output, Stored
 from bayesid.inference.plan import check_plannable
 from bayesid.inference.search.effort import FEWEST_PER_UNKNOWN
 from bayesid.results.quantities import Names, quantities
-from bayesid.study import FilePath, Study, StudySource, as_study
+from bayesid.study import Study, StudySource, as_study
 from bayesid.tasks.estimating.run import run
 from bayesid.tasks.simulating.simulate import empty_records, simulated, with_own
 

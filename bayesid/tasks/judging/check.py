@@ -3,21 +3,19 @@
 from pathlib import Path
 
 from bayesid.core.errors import InputError
-from bayesid.core.files import claim, write_file
+from bayesid.core.files import FilePath, claim, write_file
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team, collective
-from bayesid.core.strict_json import to_json
+from bayesid.core.stored import to_json
 from bayesid.inference.posterior import Evaluator
-from bayesid.results.checks.evidence import log_evidence
 from bayesid.results.checks.misfit import one_step_fits
 from bayesid.results.checks.quick import quick_findings
-from bayesid.results.checks.reweighting import Reweighting
+from bayesid.results.checks.reweighting import Reweighting, log_evidence
 from bayesid.results.checks.steps import step_findings
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.page.report import REPORT_FILE, write_report
 from bayesid.results.result import CHECK_FILE
 from bayesid.results.verdict import Verdict
-from bayesid.study import FilePath
 
 DRAWS, FEWEST_DRAWS = 1000, 100
 

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from bayesid.core.errors import InputError, nearest
-from bayesid.core.files import claim, write_file
+from bayesid.core.files import FilePath, claim, write_file
 from bayesid.core.messages import log
 from bayesid.core.parallel.team import Team, collective
-from bayesid.core.strict_json import to_json
+from bayesid.core.stored import to_json
 from bayesid.core.tables import Shown, Table
-from bayesid.study import FilePath, Study
+from bayesid.study import Study
 from bayesid.tasks.reproduction.claims import judge
 from bayesid.tasks.reproduction.steps import STEPS, Scores, twin_scores
 

@@ -11,15 +11,16 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
+from bayesid.core.files import FilePath
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.streams import stream
-from bayesid.data.output import Output
 from bayesid.data.record import Record
+from bayesid.data.store import Output
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.likelihood.choice import name_and_options
 from bayesid.likelihood.tracking import FilterFailed, JointFilter
 from bayesid.results.twins import Twins
-from bayesid.study import FilePath, Study, StudySource, as_study
+from bayesid.study import Study, StudySource, as_study
 from bayesid.tasks.estimating.track import filter_record
 from bayesid.tasks.simulating.simulate import empty_record, record_at, simulated, true_parameters
 

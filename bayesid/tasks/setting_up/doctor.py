@@ -15,7 +15,7 @@ from bayesid.core.errors import InputError
 from bayesid.core.parallel import mpi
 from bayesid.core.parallel.launcher import available_cores, launcher
 from bayesid.core.parallel.team import Team, collective
-from bayesid.core.versions import software
+from bayesid.core.stored import software
 
 FEATURES = ("avx2", "fma", "avx512f", "neon", "sve")
 

@@ -4,10 +4,10 @@ import tomllib
 from pathlib import Path
 
 from bayesid.core.errors import InputError, nearest
-from bayesid.core.files import claim, write_file
+from bayesid.core.files import FilePath, claim, write_file
 from bayesid.core.messages import log
 from bayesid.core.parallel.team import collective
-from bayesid.study import FilePath, Study
+from bayesid.study import Study
 from bayesid.tasks.simulating.simulate import simulate
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -5,12 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from bayesid.core.errors import InputError
-from bayesid.core.files import claim
+from bayesid.core.files import FilePath, claim
 from bayesid.core.parallel.team import collective
 from bayesid.core.settings import file_settings
-from bayesid.data.overview import survey
+from bayesid.data.overview import overview
 from bayesid.results.inspection import Inspection
-from bayesid.study import FilePath
 
 
 @collective
@@ -36,7 +35,7 @@ def inspect(
         if Path(plot).suffix.casefold() != ".png":
             raise InputError(f"the plot is a PNG file, so {plot} is no name for it; end the name in .png")
         claim(Path(plot), overwrite)
-    inspection = Inspection(path, survey(path.expanduser(), settings), settings)
+    inspection = Inspection(path, overview(path.expanduser(), settings), settings)
     if plot is not None:
         inspection.plot().save(Path(plot))
     return inspection

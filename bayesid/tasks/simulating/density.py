@@ -9,11 +9,12 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError, InputError, nearest
+from bayesid.core.files import FilePath
 from bayesid.core.messages import Progress
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.streams import new_seeds, stream
-from bayesid.data.output import Output
 from bayesid.data.record import Record
+from bayesid.data.store import Output
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import cause_of_loss, explain
 from bayesid.integrate.fine_steps import fine_stepping
@@ -22,7 +23,7 @@ from bayesid.integrate.paths import Paths
 from bayesid.integrate.time_grids import time_grids
 from bayesid.model.stepping import Stepping
 from bayesid.results.densities import Densities
-from bayesid.study import FilePath, Study, StudySource, as_study
+from bayesid.study import Study, StudySource, as_study
 from bayesid.tasks.simulating.portrait import chosen_plane
 from bayesid.tasks.simulating.simulate import record_at, start_of, true_parameters
 

@@ -8,17 +8,17 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError, InputError
+from bayesid.core.files import FilePath
 from bayesid.core.parallel.team import collective
 from bayesid.core.streams import new_seeds, stream
 from bayesid.core.tables import Shown, Table
-from bayesid.data.output import Output
-from bayesid.data.store import Stored
+from bayesid.data.store import Output, Stored
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import cause_of_loss, explain
 from bayesid.integrate.fine_steps import fine_stepping
 from bayesid.integrate.paths import Paths
 from bayesid.integrate.time_grids import time_grids
-from bayesid.study import FilePath, Study, StudySource, as_study
+from bayesid.study import Study, StudySource, as_study
 from bayesid.tasks.simulating.simulate import record_at, regular_times, start_of, true_parameters
 
 ROWS_PER_PERIOD, ROWS_WITHOUT_PERIOD = 100, 20_000

@@ -10,17 +10,17 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError, InputError
-from bayesid.core.files import claim
+from bayesid.core.files import FilePath, claim
 from bayesid.core.parallel.team import collective
 from bayesid.core.streams import stream
 from bayesid.data.limits import MAX_ROWS
 from bayesid.data.record import Record, replacements, rows_without_inputs
-from bayesid.data.writing import as_the_file_has_them, write_csv
+from bayesid.data.writing import to_file_columns, write_csv
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import INVALID_LAW, cause_of_loss, explain
 from bayesid.integrate.fine_steps import fine_time_grid
 from bayesid.integrate.paths import Paths
-from bayesid.study import FilePath, Study, StudySource, as_study
+from bayesid.study import Study, StudySource, as_study
 
 
 @collective
@@ -69,7 +69,7 @@ def simulate(
                 f"true_{name}": parameters[study.parameters.names.index(name)]
                 for name in study.parameters.own
             }
-        parts.append(pd.DataFrame(as_the_file_has_them(columns, data)))
+        parts.append(pd.DataFrame(to_file_columns(columns, data)))
     table = pd.concat(parts, ignore_index=True)
     if out is not None:
         write_csv(Path(out), table)

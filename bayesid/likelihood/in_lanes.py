@@ -1,15 +1,21 @@
-"""The filters that draw nothing, with a parameter set in each lane.
+"""The filters that draw nothing, compiled with a parameter set in each SIMD lane.
 
-Each is a `forecast` over the steps to a row and an `analyse` of one row, compiled for one model's sizes. The
-belief is the mean, and then the covariance's factors. No lane may branch, so one that has failed runs
-on with its NaNs, and `analyse` gives NaN for it.
+Each is a `forecast` over the steps to a row and an `analyse` of one row, written for one model's sizes. `lane_kernel`
+joins the two into one function, which takes a pack of parameter sets after another through all of a study's records.
+
+The belief is the mean, and then the covariance's factors. No lane may branch, so one that has failed runs on with its
+NaNs, and `analyse` gives NaN for it.
 """
 
+import functools
+import hashlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from bayesid.compiler.cache import inlined
+from numba import types
+
+from bayesid.compiler.cache import compiled_callback, inlined
 from bayesid.compiler.calling import offset, scratch_lanes
 from bayesid.compiler.factors import (
     begin_gap,
@@ -22,15 +28,22 @@ from bayesid.compiler.factors import (
     room,
     variance_of,
 )
-from bayesid.compiler.lanes import Lanes, Pointer
+from bayesid.compiler.lanes import NARROW, WIDTH, Lanes, Pointer, load_some, spread, store, where
+from bayesid.compiler.linking import define
 from bayesid.compiler.runtime import copy
+from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.failures import BLEW_UP, IMPOSSIBLE, INVALID_LAW, cause_of
 from bayesid.integrate.kernels import pointwise
-from bayesid.integrate.layout import is_located, layout
+from bayesid.integrate.kernels.pointwise import memory
+from bayesid.integrate.layout import is_straight_line, layout, uses_adaptive_integrator
 from bayesid.likelihood.filters.ukf import centre, sigma_reach
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
 LARGEST_PATH_IN_LANES, LARGEST_BELIEF_IN_LANES = 50, 5  # states, with exact steps
+_DOUBLES, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
+_SIGNATURE = types.void(*[_DOUBLES] * 3, types.intp, types.intp, *[_INTEGERS] * 3, *[_DOUBLES] * 4)
+_kernels: dict[str, Any] = {}
 
 
 class LaneFilter(NamedTuple):
@@ -155,4 +168,85 @@ def runs_in_lanes(model: Model, spec: Spec) -> bool:
     is_path = spec.filter_kind == "trajectory"
     if model.stepping.scheme == "exact":
         return len(model.states) <= (LARGEST_PATH_IN_LANES if is_path else LARGEST_BELIEF_IN_LANES)
-    return is_path or not is_located(model)
+    return is_path or not uses_adaptive_integrator(model)
+
+
+def lane_width(model: Model, kind: str) -> int:
+    """Enough lanes to hide a multiply-add's latency. A covariance has more to do meanwhile than a path has."""
+    if not is_straight_line(model):
+        return NARROW
+    return WIDTH if kind == "trajectory" else WIDTH // 2 if len(model.states) <= 2 else WIDTH // 4
+
+
+@functools.lru_cache(8)
+def lane_kernel(model: Model, kind: str) -> Any:
+    """`sets`, `initial` and `out` are quantities × records × `stride`. `out` gets log-likelihoods, then causes."""
+    sources = [source(model) for source in LANE_FILTERS[kind].sources]
+    sizes = (
+        len(model.parameters),
+        len(model.states),
+        model.sources,
+        len(model.observations),
+        len(model.signals),
+    )
+    name = f"{kind}_{hashlib.sha256(repr((sources, sizes, layout(model).width)).encode()).hexdigest()[:32]}"
+    if name not in _kernels:
+        parts = LANE_FILTERS[kind].build(model, lane_width(model, kind), *map(inlined, map(define, sources)))
+        for part in parts:
+            part.__qualname__ = f"{name}_{part.__name__}"
+        kernel = _row_loop(model, kind, *map(inlined, parts))
+        kernel.__qualname__ = name
+        _kernels[name] = compiled_callback(kernel, _SIGNATURE)
+    return _kernels[name]
+
+
+def _row_loop(model: Model, kind: str, forecast: Any, analyse: Any) -> Any:
+    n, width, parameter_count = len(model.states), lane_width(model, kind), len(model.parameters)
+    belief_size, bad_row = (n, IMPOSSIBLE) if kind == "trajectory" else (n + n * n, INVALID_LAW)
+    columns, signals = len(model.observations), len(model.signals)
+    per_step, room = layout(model).width, parameter_count + memory(model)
+
+    def kernel(
+        sets: Pointer,
+        initial: Pointer,
+        out: Pointer,
+        records: int,
+        stride: int,
+        first_row: Pointer,
+        last_row: Pointer,
+        first_step: Pointer,
+        step_size: Pointer,
+        step_signals: Pointer,
+        row_signals: Pointer,
+        measured: Pointer,
+    ) -> None:
+        parameters, belief = scratch_lanes(room, width), scratch_lanes(belief_size, width)
+        for first in range(0, records * stride, width):
+            for index in range(parameter_count):
+                parameters[index] = load_some(sets, index * records * stride + first, width)
+            for index in range(parameter_count, room):
+                parameters[index] = spread(0.0, width)
+            for index in range(belief_size):
+                belief[index] = load_some(initial, index * records * stride + first, width)
+            total = cause = spread(0.0, width)
+            for row in range(first_row[first // stride], last_row[first // stride]):
+                step, steps = first_step[row], first_step[row + 1] - first_step[row]
+                forecast(belief, parameters, offset(step_signals, step * per_step), steps, step_size[row])
+                size = math.fabs(belief[0])
+                for i in range(1, n):
+                    size += math.fabs(belief[i])
+                for i in range(n, belief_size, n + 1):
+                    size += math.fabs(belief[i]) * (1 / LARGEST_STATE)
+                total += analyse(
+                    belief, parameters, offset(row_signals, row * signals), offset(measured, row * columns)
+                )
+                failure = where(
+                    size < LARGEST_STATE,
+                    where(math.fabs(total) < math.inf, 0.0, bad_row),
+                    cause_of(belief[0], BLEW_UP),
+                )
+                cause = where(cause > 0.0, cause, failure)
+            store(out, first, where(cause > 0.0, -math.inf, total))
+            store(out, records * stride + first, cause)
+
+    return kernel
