@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayesid.core.arrays import Array
+from bayesid.samplers.weights import log_sum
 
 FREEDOM_OF_FEW, FREEDOM_OF_MANY, FEW = 8.0, 3.0, 6  # many small pieces need long tails to reach round a bend
 EVEN_SHARE = 0.2  # of the draws go to all components alike, so that even a light mode is visited
@@ -106,12 +107,3 @@ class Mixture:
 
     def to_tree(self) -> dict[str, Any]:
         return {name: getattr(self, name).tolist() for name in ("weights", "means", "covariances")}
-
-
-@np.errstate(invalid="ignore")
-def log_sum(logs: Array) -> Array:
-    """log Σ exp over the first axis. SciPy's takes far longer on a few values."""
-    if len(logs) == 1:
-        return logs[0]
-    peak = logs.max(axis=0)
-    return peak + np.log(np.exp(logs - peak).sum(axis=0))

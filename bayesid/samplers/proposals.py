@@ -17,9 +17,10 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.model.notation.families import LOG_ROOT_TWO_PI
-from bayesid.samplers.mixture import Mixture, log_sum
+from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.spike_slab import ConditionalMixture, TermMixture
 from bayesid.samplers.walkers import Target
+from bayesid.samplers.weights import log_sum
 
 OPTIMAL_WALK = 2.38  # over √d, the random walk's best step for a Gaussian target, in its sds
 SHORT_PCN = 0.5  # a scale below which the mixture fits badly

@@ -14,7 +14,8 @@ from scipy.special import expit, gammaln
 
 from bayesid.core.arrays import Array
 from bayesid.core.streams import stream
-from bayesid.samplers.mixture import Mixture, log_sum
+from bayesid.samplers.mixture import Mixture
+from bayesid.samplers.weights import log_sum
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,7 @@
-"""Importance weights: what they are worth, what they do to a sample, and the evidence that they give."""
+"""Importance weights: their ESS, resampling by them, what they do to a sample, and the evidence that they give.
+
+These are NumPy's versions, for the samplers. The filters have compiled ones in `likelihood/filters/weights.py`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,21 +18,32 @@ FEWEST_EFFECTIVE_SHARE = 0.05
 
 
 def normalised(log_weights: Array) -> Array:
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum()
+    """Weights that sum to one along the last axis."""
+    weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def log_sum(logs: Array, axis: int = 0) -> Array:
+    """log Σ exp along an axis. SciPy's `logsumexp` takes far longer on a few values."""
+    if logs.shape[axis] == 1:
+        return logs.squeeze(axis)
+    peak = np.maximum(logs.max(axis=axis, keepdims=True), -1e300)
+    return peak.squeeze(axis) + np.log(np.exp(logs - peak).sum(axis=axis))
 
 
 def log_mean(log_weights: Array) -> float:
-    peak = log_weights.max()
-    return float(peak + np.log(np.exp(log_weights - peak).mean())) if peak > -math.inf else -math.inf
+    """The logarithm of the mean weight, which estimates a ratio of evidences."""
+    return float(log_sum(log_weights)) - math.log(len(log_weights))
 
 
 def effective_size(weights: Array) -> float:
+    """Kish's effective sample size (ESS), (Σw)² / Σw²."""
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def resampled(weights: Array, count: int, random: np.random.Generator) -> Array:
-    """Systematic resampling. The indices come in order, so copies stand side by side."""
+    """The indices of `count` draws by systematic resampling. They come in order, so copies stand side by side."""
     ends = np.cumsum(weights)
     return np.searchsorted(ends, (np.arange(count) + 1 - random.random()) / count * ends[-1])
 
@@ -64,7 +78,10 @@ class Reweighted:
 
     @classmethod
     def of(cls, values: Array, log_weights: Array, is_rare: Array | bool = False) -> "Reweighted":
-        """A term that `is_rare` has too few draws for a mean or an sd, so its probability is what may shift."""
+        """Weight draws × unknowns.
+
+        A term that `is_rare` has too few draws for a mean or an sd, so its probability is what may shift.
+        """
         (weights, shape), values = smoothed_weights(log_weights), np.where(is_rare, values != 0, values)
         mean, spread = weights @ values, np.where(is_rare, CHANCE_PER_SD, values.std(axis=0) + 1e-300)
         widths = np.where(is_rare, spread, np.sqrt(weights @ (values - mean) ** 2) + 1e-300)
@@ -73,15 +90,18 @@ class Reweighted:
         )
 
     def rows(self) -> list[dict[str, float]]:
+        """Each unknown's shift and ratio of sds, for a summary."""
         pairs = zip(self.shifts.tolist(), self.sd_ratios.tolist(), strict=True)
         return [{"shift": shift, "sd_ratio": ratio} for shift, ratio in pairs]
 
     def facts(self) -> dict[str, Any]:
+        """The test's figures, for a summary."""
         names = "pareto_k", "effective_draws", "reliable", "log_ratio", "error"
         return {"draws": len(self.weights), **{name: getattr(self, name) for name in names}}
 
     @property
     def effective_draws(self) -> float:
+        """The weights' ESS."""
         return effective_size(self.weights)
 
     @property
@@ -91,6 +111,7 @@ class Reweighted:
 
     @property
     def reliable(self) -> bool:
+        """Whether the weights pass the test of Pareto-smoothed importance sampling, and have a useful ESS."""
         share = self.effective_draws / len(self.weights)
         even = share > 0.5  # then a fitted tail describes nothing but rounding
         return self.log_ratio > -math.inf and (

@@ -17,9 +17,9 @@ from bayesid.inference.search.effort import FEWEST
 from bayesid.inference.search.population import Population, from_prior, prior_mixture
 from bayesid.inference.search.result import SmcResult
 from bayesid.likelihood.spec import Spec
-from bayesid.samplers.mixture import Mixture, log_sum
+from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.walkers import log_density
-from bayesid.samplers.weights import effective_size, log_mean, normalised, resampled
+from bayesid.samplers.weights import effective_size, log_mean, log_sum, normalised, resampled
 from bayesid.study import Study
 
 SHARES = np.array([0.5, 0.42, 0.08])  # of the posterior, the widened mixture and the prior

@@ -6,9 +6,9 @@ import numpy as np
 
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
+from bayesid.samplers.tempering import LEVEL_GROWTH, row_levels
 from bayesid.study import Study
 
-GROWTH, FEWEST_ROWS = 4, 2
 FEWEST, FEWEST_PER_UNKNOWN, PILOT, MOST = 32, 10, 64, 2048
 BUDGET, BUDGET_IN_LIKELIHOODS = 3.0, 6000  # for the first round, whichever is more
 DEAR = 60.0  # counted seconds for the smallest populations, beyond which there is one of each kind
@@ -18,7 +18,9 @@ MOVES_IN_A_STAGE = 7
 
 def move_cost(study: Study, spec: Spec, rows: int | None) -> float:
     """Of one particle's move, with the mixture's and the prior's share."""
-    return build(study, spec).cost(rows) * (1 + 1 / GROWTH) + 1e-6 + 1e-7 * len(study.parameters.unknown)
+    return (
+        build(study, spec).cost(rows) * (1 + 1 / LEVEL_GROWTH) + 1e-6 + 1e-7 * len(study.parameters.unknown)
+    )
 
 
 def first_round(study: Study, spec: Spec) -> tuple[int, list[list[int]]]:
@@ -27,9 +29,7 @@ def first_round(study: Study, spec: Spec) -> tuple[int, list[list[int]]]:
     Two begin on a few rows, and so find a peak that is too narrow to hit by chance. Two begin on all
     rows, or as many as can be afforded, and so are not misled by an untypical start.
     """
-    levels = [max(len(record.time) for record in study.records)]
-    while levels[0] // GROWTH >= FEWEST_ROWS:
-        levels.insert(0, levels[0] // GROWTH)
+    levels = row_levels(max(len(record.time) for record in study.records))
     budget = max(BUDGET, BUDGET_IN_LIKELIHOODS * build(study, spec).cost())
     fewest = _fewest(study)
     gradual = particle_cost(study, spec, levels)

@@ -29,13 +29,13 @@ from bayesid.samplers.clustering import fewest_points, fit_mixture
 from bayesid.samplers.metropolis import try_move
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import MoveContext
+from bayesid.samplers.tempering import temperature_step
 from bayesid.samplers.walkers import fresh_seeds, log_density, new_walkers
 from bayesid.samplers.weights import effective_size, log_mean, normalised, resampled
 from bayesid.study import Study
 
 KEPT = 4  # states of each particle in a stage
 ESS_PER_STATE = 0.5  # of those, against independent ones
-KEPT_SHARE = 0.5  # of the effective size, as the power rises
 MOST_STAGES = 400
 FEWEST_MIXING_STAGES, MOST_MIXING_STAGES = 2, 6
 UNCOVERED, FEW_UNCOVERED = 3.0, 0.002  # log of the density over the mixture's, beyond the usual; a share
@@ -144,7 +144,7 @@ def reweight(study: Study, population: Population) -> Population:
     if not len(walkers):
         return replace(population, log_evidence=-math.inf)
     gains, room = walkers["log_likelihood"], 1 - population.inverse_temperature
-    rise = room if population.stage >= MOST_STAGES else _largest_rise(gains, room)
+    rise = room if population.stage >= MOST_STAGES else float(temperature_step(gains, room))
     weights = normalised(rise * gains)
     return replace(
         population,
@@ -153,21 +153,6 @@ def reweight(study: Study, population: Population) -> Population:
         inverse_temperature=1.0 if rise == room else population.inverse_temperature + rise,
         log_evidence=population.log_evidence + log_mean(rise * gains) + math.log(alive.mean()),
     )
-
-
-def _largest_rise(gains: Array, room: float) -> float:
-    """By bisection on a log scale, since the first can be tiny."""
-    gains, low, high = gains - gains.max(), -300.0, 0.0
-
-    def is_gentle(log_share: float) -> bool:
-        return effective_size(np.exp(room * math.exp(log_share) * gains)) >= KEPT_SHARE * len(gains)
-
-    if is_gentle(0.0):
-        return room
-    while high - low > 0.03:
-        middle = (low + high) / 2
-        low, high = (middle, high) if is_gentle(middle) else (low, middle)
-    return room * math.exp(low)
 
 
 def _fitted(

@@ -20,6 +20,7 @@ from bayesid.integrate.paths import Ensemble, Paths
 from bayesid.likelihood.filters.base import Filter
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
+from bayesid.samplers.weights import resampled
 
 RUNAWAY = 1000.0
 SAMPLE = 16
@@ -58,8 +59,7 @@ class EnsembleFilter(Filter):
         return np.full(self.members, 1 / self.members)
 
     def sample(self, random: np.random.Generator, count: int) -> Array:
-        strata = (random.permutation(count) + random.random()) / count
-        return self.states[:, np.searchsorted(np.cumsum(self.weights)[:-1], strata)]
+        return self.states[:, random.permutation(resampled(self.weights, count, random))]
 
     def moments(self) -> tuple[Array, Array]:
         return weighted_moments(self.states, self.weights)

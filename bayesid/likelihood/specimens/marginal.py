@@ -15,6 +15,7 @@ from bayesid.likelihood.specimens import quadrature
 from bayesid.likelihood.specimens.peaks import Integrand, Peaks, find_peaks, stencil
 from bayesid.likelihood.specimens.sketches import Sketches
 from bayesid.model.parameters import Parameters
+from bayesid.samplers.weights import normalised
 
 MOST_INTEGRALS, MOST_POINTS = 4096, 200_000  # in one go
 SCATTERED = 12  # further starts for each dimension and each degree of care, from the prior
@@ -80,8 +81,7 @@ class OverSpecimens(Batch):
             owners = (
                 np.arange(len(sets)).repeat(copies[part])[:, None] + len(sets) * np.arange(self.records)
             ).ravel()
-            log_weights = np.maximum(log_weights.reshape(len(points), -1), -1e300)
-            ends = np.exp(log_weights - log_weights.max(axis=1, keepdims=True)).cumsum(axis=1)
+            ends = normalised(np.maximum(log_weights.reshape(len(points), -1), -1e300)).cumsum(axis=1)
             ends = ends / ends[:, -1:] + np.arange(len(ends))[:, None]
             chosen = np.searchsorted(ends.ravel(), owners + random.uniform(1e-9, 1 - 1e-9, len(owners)))
             draws.append(self._decoded(points.reshape(-1, q)[chosen])[0].reshape(-1, self.records, q))

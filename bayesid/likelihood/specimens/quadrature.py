@@ -12,6 +12,7 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.likelihood.specimens.peaks import Integrand, Peaks
+from bayesid.samplers.weights import log_sum
 
 # Gauss and Hermite's nodes along each axis, by dimension. Beyond these, Sobol's points take over.
 NODES = {1: (5, 11, 23, 47, 95, 191), 2: (4, 7, 12, 20, 32, 48), 3: (3, 5, 8, 12, 18, 24)}
@@ -37,12 +38,6 @@ def rule(dimension: int, level: int) -> tuple[Array, Array]:
     return width * points, (points**2).sum(axis=1) / 2 + dimension * math.log(width) - math.log(len(points))
 
 
-def log_sums(logs: Array) -> Array:
-    """Over the last axis."""
-    peak = np.maximum(logs.max(axis=-1), -1e300)
-    return peak + np.log(np.exp(logs - peak[..., None]).sum(axis=-1))
-
-
 def shared_out(integrand: Integrand, found: list[Peaks]) -> Iterator[Integrand]:
     """The part of the integrand that belongs to each of `found`."""
 
@@ -53,7 +48,7 @@ def shared_out(integrand: Integrand, found: list[Peaks]) -> Iterator[Integrand]:
             for index, peaks in enumerate(found):
                 _, mine, theirs = np.intersect1d(owners[rivalled], peaks.owners, return_indices=True)
                 parts[mine, :, index] = peaks.take(theirs).log_heights(points[rivalled[mine]])
-            heights[rivalled] += np.nan_to_num(parts[..., own] - log_sums(parts), nan=-np.inf)
+            heights[rivalled] += np.nan_to_num(parts[..., own] - log_sum(parts, -1), nan=-np.inf)
         return heights
 
     several = np.concatenate([np.empty(0, int), *(peaks.owners for peaks in found[1:])])
@@ -67,14 +62,14 @@ def refined(integrand: Integrand, peaks: Peaks, quadrature_level: int) -> tuple[
     for level in range(quadrature_level, LEVELS + quadrature_level):
         here, (normals, log_weights) = peaks.take(going), rule(q, level)
         terms = integrand(here.owners, here.at(normals)) + log_weights
-        masses = log_sums(terms) + here.log_volumes
+        masses = log_sum(terms, -1) + here.log_volumes
         is_unsure = (
             np.abs(masses - here.log_masses) > TOLERANCES[level > quadrature_level] / 3**quadrature_level
         )
         peaks.log_masses[going], levels[going], is_unsure = masses, level, is_unsure & (masses > -np.inf)
         if not len(going := going[is_unsure]) or level == LEVELS + quadrature_level - 1:
             break
-        weights = np.exp(terms[is_unsure] - log_sums(terms[is_unsure])[:, None])
+        weights = np.exp(terms[is_unsure] - log_sum(terms[is_unsure], -1)[:, None])
         mean = np.einsum("np,pi->ni", weights, normals)
         second = np.einsum("np,pi,pj->nij", weights, normals, normals) - mean[:, :, None] * mean[:, None]
         peaks.centres[going] += np.einsum("nij,nj->ni", peaks.factors[going], mean)
@@ -90,7 +85,9 @@ def by_the_same_rules(integrand: Integrand, peaks: Peaks, levels: Array) -> Arra
             peaks.take(chosen := levels == level),
             rule(peaks.centres.shape[1], level),
         )
-        masses[chosen] = log_sums(integrand(here.owners, here.at(normals)) + log_weights) + here.log_volumes
+        masses[chosen] = (
+            log_sum(integrand(here.owners, here.at(normals)) + log_weights, -1) + here.log_volumes
+        )
     return masses
 
 

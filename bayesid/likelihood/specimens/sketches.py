@@ -14,9 +14,11 @@ from bayesid.core.streams import stream
 from bayesid.likelihood.batches import Filtering
 from bayesid.model.parameters import Parameters
 from bayesid.samplers.clustering import fewest_points, fit_mixture
+from bayesid.samplers.tempering import FAILED, row_levels, temperature_step
+from bayesid.samplers.weights import normalised, resampled
 
 FEWEST, PER_UNKNOWN = 96, 24  # particles
-GROWTH, FEWEST_ROWS, MOST_STAGES = 4, 2, 40  # of the rows from level to level; stages in a level
+MOST_STAGES = 40  # in a level
 MOST_COMPONENTS = 4
 
 
@@ -44,9 +46,7 @@ def sketch(batch: Filtering, parameters: Parameters, seen: Array, rows: Array, a
     alone, shared, q = parameters.alone, len(parameters.unknown), len(parameters.own)
     seen = np.flatnonzero(seen | (np.arange(len(seen)) >= shared))
     populations = _Populations(batch, alone, seen, len(rows), attempt)
-    levels = [int(rows.max())]
-    while levels[0] // GROWTH >= FEWEST_ROWS:
-        levels.insert(0, levels[0] // GROWTH)
+    levels = row_levels(int(rows.max()))
     for earlier, level in zip([0, *levels], levels, strict=False):
         populations.take_in(earlier, level, np.flatnonzero(rows > earlier))
     centres = np.full((MOST_COMPONENTS, len(rows), q), np.nan)
@@ -84,8 +84,11 @@ class _Populations:
         points, powers = self.points[records], np.zeros((len(records), 1))
         bases, gains = self._heights(points, records, earlier, rows)
         for _ in range(MOST_STAGES):
-            rises = _gentle_rises(gains, 1 - powers)
-            chosen = np.arange(len(records))[:, None], self._resampled(rises * gains)
+            rises = temperature_step(gains, 1 - powers[:, 0])[:, None]
+            ancestors = [
+                resampled(weights, len(weights), self.random) for weights in normalised(rises * gains)
+            ]
+            chosen = np.arange(len(records))[:, None], np.array(ancestors)
             points, bases, gains, powers = points[chosen], bases[chosen], gains[chosen], powers + rises
             for _ in range(2 + len(self.seen)):
                 there = points + self._differences(points)
@@ -108,15 +111,7 @@ class _Populations:
             for count in (earlier, rows)
         )
         prior = -2 * np.logaddexp(points / 2, -points / 2).sum(axis=2)
-        return prior + before, np.where(np.isfinite(after), after - before, -1e300)
-
-    def _resampled(self, log_weights: Array) -> Array:
-        ends = np.exp(log_weights - log_weights.max(axis=1, keepdims=True)).cumsum(axis=1)
-        count = ends.shape[1]
-        copies = np.diff(
-            np.floor(count * (ends / ends[:, -1:]) + self.random.random((len(ends), 1))), prepend=0
-        )
-        return np.repeat(np.arange(ends.size) % count, copies.astype(int).ravel()).reshape(ends.shape)
+        return prior + before, np.where(np.isfinite(after), after - before, FAILED)
 
     def _differences(self, points: Array) -> Array:
         """Ter Braak's steps. A whole difference carries a particle from one peak to another."""
@@ -124,17 +119,3 @@ class _Populations:
         shares = self.random.random((*points.shape[:2], 1))
         sizes = np.where(shares < 0.15, 1.0, 2 / math.sqrt(len(self.seen)) * np.exp(-3 * shares**2))
         return sizes * (first - second) * (1 + 0.01 * self.random.standard_normal(points.shape))
-
-
-def _gentle_rises(gains: Array, room: Array) -> Array:
-    """For each record, the rise of the power that leaves its living particles half their worth."""
-    alive, gains = (gains > -1e300).sum(axis=1, keepdims=True), gains - gains.max(axis=1, keepdims=True)
-
-    def is_gentle(rises: Array) -> Array:
-        weights = np.exp(rises * gains)
-        return weights.sum(axis=1, keepdims=True) ** 2 >= alive / 2 * (weights**2).sum(axis=1, keepdims=True)
-
-    low = np.full(room.shape, -64.0)
-    for halving in range(1, 10):
-        low += 64 / 2**halving * is_gentle(room * np.exp(low + 64 / 2**halving))
-    return np.where(is_gentle(room), room, room * np.exp(low))
