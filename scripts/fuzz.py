@@ -15,7 +15,7 @@ from pathlib import Path
 
 import atheris
 
-sys.path.append(str(Path(__file__).parent.parent / "tests"))
+sys.path += [str(Path(__file__).parent.parent / folder) for folder in ("tests", "tests/data")]
 
 with atheris.instrument_imports(include=["bayesid"]):
     import files
