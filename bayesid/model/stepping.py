@@ -64,3 +64,6 @@ class Stepping:
             "halvings": self.halvings,
             "tolerance": self.tolerance if self.scheme == "adaptive" else None,
         }
+
+
+PROVISIONAL = Stepping("rk4")  # for live data, until there is a gap to choose automatic steps by

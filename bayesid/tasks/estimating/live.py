@@ -20,7 +20,7 @@ from bayesid.data.record import (
 )
 from bayesid.likelihood.filters.base import new_trace
 from bayesid.likelihood.tracking import JointFilter
-from bayesid.model.stepping import Stepping
+from bayesid.model.stepping import PROVISIONAL
 from bayesid.study import StudySource, as_study
 
 TRIAL_ROWS = 200
@@ -42,7 +42,7 @@ class Tracker:
         self._at_the_start: list[Record] = []
         # Until there is a gap to choose automatic steps by, no step is taken.
         self._is_provisional = self._model.stepping.automatic
-        stepping = Stepping("rk4") if self._is_provisional else self._model.stepping
+        stepping = PROVISIONAL if self._is_provisional else self._model.stepping
         self._joint = JointFilter(
             study, Record(np.zeros(1), {}, 0.0, replacements=self._own), stepping=stepping, live=True
         )
