@@ -73,8 +73,8 @@ def duffing() -> None:
         for kind in INCREMENTS:
             groups[kind] = {"NumPy EnKF": partial(DUFFING.log_likelihood, times, values, MEMBERS, kind)}
             for name, changes in variants.items():
-                spec = {"kind": "enkf", "members": MEMBERS, "increments": kind, **changes}
-                groups[kind][name] = ours(dense({"filter": spec}), TRUTH)
+                keys = {"kind": "enkf", "members": MEMBERS, "increments": kind, **changes}
+                groups[kind][name] = ours(dense({"filter": keys}), TRUTH)
             if importlib.util.find_spec("pypomp"):
                 from benchmarks import peers
 
@@ -98,10 +98,10 @@ def other_models() -> None:
         record = bayesid.simulate(study)
         times, values, groups = record["t"].to_numpy(), record["seen"].to_numpy(), {}
         for kind in INCREMENTS:
-            spec = {"kind": "enkf", "members": MEMBERS, "increments": kind}
+            keys = {"kind": "enkf", "members": MEMBERS, "increments": kind}
             groups[f"{name}, {kind}"] = {
                 "NumPy": partial(plain.log_likelihood, times, values, MEMBERS, kind),
-                "bayesid": ours(bayesid.Study(study | {"filter": spec}, data=record), {}),
+                "bayesid": ours(bayesid.Study(study | {"filter": keys}, data=record), {}),
             }
         with one_core():
             show(groups, 2000)

@@ -9,6 +9,7 @@ import pytest
 from support import ROOT, against, answer, slow
 
 import bayesid
+from bayesid.likelihood.spec import TRAJECTORY, Spec
 
 FOLDER = ROOT / "tests" / "formats" / "2"
 KNOWN = json.loads((FOLDER / "pinned.json").read_text())
@@ -38,3 +39,19 @@ def test_a_run_that_was_stopped_after_its_search_goes_on_from_its_draws(tmp_path
     assert against(result.parameters, answer("sparse"))[0] < 0.35
     # The correction resamples the chains' draws, so those that were made before the stop must turn up.
     assert np.isin(before.draws["c"], result.draws["c"]).mean() > 0.2
+
+
+@pytest.mark.parametrize(
+    ("spec", "key"),
+    [
+        (TRAJECTORY.but(halvings=2), "the exact likelihood of a model without noise, halved 2 times"),
+        (Spec("ekf", automatic_steps=True, quadrature=1), "the EKF, automatic, care 1"),
+        (Spec("enkf", 256, increments="two-point"), "the EnKF with 256 members and two-point increments"),
+        (Spec("guided", 32), "the guided particle filter with 32 members"),
+    ],
+)
+def test_a_spec_keeps_its_key_however_it_is_described(spec, key, monkeypatch):
+    """Unfinished runs have these in their journals, and they seed the streams."""
+    monkeypatch.setattr(Spec, "describe", lambda _: "in other words")
+    monkeypatch.setattr(spec.filter_class, "title", "another title")
+    assert spec.key == key

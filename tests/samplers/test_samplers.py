@@ -147,13 +147,17 @@ def test_a_short_run_warns_in_plain_words():
 
 
 @pytest.mark.parametrize(
-    ("glide", "thin", "most_thin", "flows"),
+    ("pcn_scale", "thin", "most_thin", "hmc_moves"),
     [(1.0, 4, 16, False), (1.0, 4, 128, True), (0.1, 4, 16, True), (1.0, 16, 16, True), (0.1, 1, 16, False)],
 )
-def test_slow_chains_take_gradient_moves_where_those_are_cheap_or_needed(glide, thin, most_thin, hmc_moves):
+def test_slow_chains_take_gradient_moves_where_those_are_cheap_or_needed(
+    pcn_scale, thin, most_thin, hmc_moves
+):
     random, history = np.random.default_rng(0), np.zeros((8, 200), draw_type(6))
     history["position"] = random.standard_normal((8, 10, 6)).repeat(20, axis=1)
-    chains = [Chain(number, random, np.empty(0), log_scales={"glide": np.log(glide)}) for number in range(8)]
+    chains = [
+        Chain(number, random, np.empty(0), log_scales={"glide": np.log(pcn_scale)}) for number in range(8)
+    ]
     shape = Mixture([1.0], [np.zeros(6)], [np.eye(6)])
     tuning = Tuning(shape, moves=("walk", "glide"), thin=thin, most_thin=most_thin, hmc_from=16)
     pooled = pool(tuning, chains, history, 0, last=False)
