@@ -72,9 +72,9 @@ def questions(source):
         elif isinstance(node, ast.Compare | ast.MatchValue):
             asks = any(isinstance(one, ast.Constant) and one.value in VALUES for one in ast.walk(node))
         elif isinstance(node, ast.Call):
-            asks = any(keyword.arg in ATTRIBUTES for keyword in node.keywords) or any(
-                isinstance(one, ast.Constant) and one.value in VALUES for one in node.args
-            )
+            names_one = any(isinstance(one, ast.Constant) and one.value in VALUES for one in node.args)
+            is_made = ast.unparse(node.func) in ("Spec", "Stepping")
+            asks = (is_made and names_one) or any(keyword.arg in ATTRIBUTES for keyword in node.keywords)
         elif isinstance(node, ast.ImportFrom):
             asks = any(name in node.module and "filters.base" not in node.module for name in MODULES)
         else:
