@@ -17,9 +17,8 @@ from bayesid.core.errors import InputError
 HALF_WIDTH = 32
 KAISER_BETA = 11.0
 EVEN_WITHIN = 0.05  # of a sample; leaves room for times that were rounded when saved
-SAME_MOMENT = (
-    1e-10  # of a gap: moments that are closer than this, or than the rounding of their times, are one
-)
+# Moments that are closer than this share of a gap, or than the rounding of their times, are one.
+SAME_MOMENT = 1e-10
 POINTS_AT_ONCE = 4096
 PREDICTOR_ORDER = 24
 PREDICTOR_SAMPLES = 2000

@@ -28,9 +28,8 @@ HALVINGS = 2  # of automatic steps, in place of those that a test of the posteri
 class FineStepsPolicy:
     """How far a simulation's steps are refined. Differences are shares of each quantity's largest size."""
 
-    halvings_of_rough_noise: int = (
-        4  # in place of `HALVINGS`, where the weak error falls slowly with the step
-    )
+    # In place of `HALVINGS`, where the weak error falls slowly with the step.
+    halvings_of_rough_noise: int = 4
     same_path: float = 1e-4  # two paths that differ by less have converged
     looser_with_noise: int = 30  # times that, since noise would hide so small a difference
     rough_path: float = 0.03  # a given step that is further from automatic ones gets a warning

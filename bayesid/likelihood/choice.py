@@ -6,6 +6,7 @@ a spec keeps that spec's steps and quadrature.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,27 @@ from bayesid.model.equations import Model
 from bayesid.model.notation.laws import Law
 from bayesid.study import Study
 
-TWO_POINT_STEPS = 32  # between any two observations, for their sum to pass for a Gaussian
-LONG_RECORD = 10_000  # rows; an ensemble's estimate gets noisier with each one
-FEWEST_MEMBERS, FEWEST_PER_STATE = 128, 16
-MOST_TWISTING_BYTES = 500e6
-FORECASTING_MEMBERS = 512  # for a single pass, where there is no posterior to size an ensemble by
+
+@dataclass(frozen=True)
+class FilterPolicy:
+    """The limits within which a filter and its members are chosen."""
+
+    two_point_steps: int = 32  # between any two observations, for their sum to pass for a Gaussian
+    # Rows beyond which the default is the EKF, since each adds to an ensemble's noise.
+    long_record: int = 10_000
+    fewest_members: int = 128  # a smaller EnKF is biased, however quiet
+    fewest_per_state: int = 16  # since it estimates a covariance
+    forecasting_members: int = 512  # for a single pass, where there is no posterior to size an ensemble by
+    most_members: int = 50_000
+    most_in_code: int = 4096  # fewer, since code is far slower than a compiled formula
+    most_guided: int = 512  # guided particles that are still noisy with so many have a poor twisting function
+    most_updates: float = 3e8  # members × steps × states in one likelihood: about a tenth of a second
+    adaptive_step: int = 8  # in that product, an adaptive step counts as so many fixed ones
+    row: int = 20  # and so does the analysis of a row
+    most_twisting_bytes: float = 500e6  # for the guided filter's tables, which every process holds
+
+
+FILTER = FilterPolicy()
 
 
 def first_spec(study: Study, **changes: Any) -> Spec:
@@ -77,7 +94,7 @@ def guided(study: Study, particles: Spec) -> Spec | None:
     """The guided counterpart of a bootstrap filter, which is unbiased too. None if its tables would be too large."""
     grids = builder_of(study).time_grids(particles)
     needed = max(twisting_bytes(grid.model, int(grid.steps.sum()), len(grid.steps)) for grid in grids)
-    if needed >= MOST_TWISTING_BYTES:
+    if needed >= FILTER.most_twisting_bytes:
         return None
     return particles.but(filter_kind="guided", increments="gaussian", sampling="random")
 
@@ -92,18 +109,18 @@ def for_forecasts(spec: Spec) -> Spec:
     """The nearest filter that gives a likelihood, and forecasts each row from the earlier ones alone."""
     can = spec.has_row_terms and spec.filter_class.gives_likelihood
     spec = spec if can else spec.but(filter_kind="pf")
-    return spec.but(members=spec.members or FORECASTING_MEMBERS) if spec.is_noisy else spec
+    return spec.but(members=spec.members or FILTER.forecasting_members) if spec.is_noisy else spec
 
 
 def for_a_vague_start(spec: Spec) -> Spec:
     """The nearest Kalman filter. Particles would collapse from so wide a start, and a trajectory cannot learn."""
     kind = "enkf" if spec.is_noisy else "ekf" if spec.is_unbiased else spec.filter_kind
-    return Spec(kind, FORECASTING_MEMBERS, increments="gaussian")
+    return Spec(kind, FILTER.forecasting_members, increments="gaussian")
 
 
 def fewest_members(model: Model) -> int:
-    """The smallest ensemble that is of use. A smaller EnKF is biased, however quiet."""
-    return padded(max(FEWEST_MEMBERS, FEWEST_PER_STATE * len(model.states)))
+    """The smallest ensemble that is of use."""
+    return padded(max(FILTER.fewest_members, FILTER.fewest_per_state * len(model.states)))
 
 
 def only_tracks(keys: FilterKeys) -> bool:
@@ -153,7 +170,7 @@ def _default_kind(model: Model, rows: int) -> str:
     has_counts = any(isinstance(rule, Law) and rule.family.discrete for rule in model.next.values())
     if has_counts or not all(law.gaussian for law in model.observations.values()):
         return "pf"
-    return "ekf" if model.linear_gaussian or rows > LONG_RECORD else "enkf"
+    return "ekf" if model.linear_gaussian or rows > FILTER.long_record else "enkf"
 
 
 def _increments(spec: Spec, model: Model, steps: Sequence[Array]) -> str:
@@ -171,7 +188,9 @@ def _increments(spec: Spec, model: Model, steps: Sequence[Array]) -> str:
         return spec.increments
     fewest_steps = min((int(counts[counts > 0].min()) for counts in steps if counts.any()), default=0)
     unchanged = (
-        spec.filter_class.may_take_two_point and fewest_steps >= TWO_POINT_STEPS and _noise_is_smoothed(model)
+        spec.filter_class.may_take_two_point
+        and fewest_steps >= FILTER.two_point_steps
+        and _noise_is_smoothed(model)
     )
     return "two-point" if can_be_two_point and unchanged else "gaussian"
 

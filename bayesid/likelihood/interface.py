@@ -16,7 +16,7 @@ from bayesid.integrate.layout import uses_adaptive_integrator
 from bayesid.integrate.time_grids import can_halve, is_approximate
 from bayesid.likelihood.batches import Batch
 from bayesid.likelihood.builder import Builder, builder_of
-from bayesid.likelihood.choice import fewest_members
+from bayesid.likelihood.choice import FILTER, fewest_members
 from bayesid.likelihood.cost import LANES, likelihood_cost
 from bayesid.likelihood.in_lanes import runs_in_lanes
 from bayesid.likelihood.sequential import Passes
@@ -25,10 +25,6 @@ from bayesid.model.equations import Model
 from bayesid.model.stepping import Stepping
 from bayesid.model.switches import is_rough
 from bayesid.study import Study
-
-MOST_MEMBERS, MOST_IN_CODE, MOST_GUIDED = 50_000, 4096, 512
-MOST_UPDATES = 3e8  # members × steps × states in one likelihood: about a tenth of a second
-ADAPTIVE_STEP, ROW = 8, 20  # each counts as so many steps
 
 
 def build(study: Study, spec: Spec) -> "Likelihood":
@@ -104,13 +100,17 @@ class Likelihood:
     def member_range(self) -> tuple[int, int]:
         """The fewest members that are of any use, and the most that can be afforded."""
         if self.spec.filter_kind == "guided":
-            return PACK, MOST_GUIDED
+            return PACK, FILTER.most_guided
         fewest = fewest_members(self.builder.model)
         rows = sum(len(grid.steps) for grid in self.time_grids)
         updates = len(self.model.states) * (
-            self.steps * (ADAPTIVE_STEP if uses_adaptive_integrator(self.model) else 1) + ROW * rows
+            self.steps * (FILTER.adaptive_step if uses_adaptive_integrator(self.model) else 1)
+            + FILTER.row * rows
         )
-        most = min(int(MOST_UPDATES / updates), MOST_IN_CODE if self.model.code else MOST_MEMBERS)
+        most = min(
+            int(FILTER.most_updates / updates),
+            FILTER.most_in_code if self.model.code else FILTER.most_members,
+        )
         return fewest, max(fewest, padded(most))
 
     def finer_steps(self) -> Spec | None:

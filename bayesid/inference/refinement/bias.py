@@ -22,33 +22,34 @@ from bayesid.likelihood.spec import Spec
 from bayesid.study import Study
 
 ROUNDS = 48, 160, 400  # of records; more follow while their noise leaves the verdict open
-RECORDS_PER_TASK = 16
+RECORDS_PER_TASK = 16  # that go to a rank together
 REACH = 0.3  # of the differences, in posterior sds
-MOST_FAILED = 0.05
+MOST_FAILED = 0.05  # of the records; with more, those that are left are no fair sample
 REMEDY = 'for an exact answer, choose fewer data.rows, or set filter.kind = "pf" and raise filter.members'
 
 
 class Bias(NamedTuple):
-    """The first two have an entry for each unknown. Shifts are in posterior sds."""
+    """A filter's error on simulated records. The first two fields have an entry for each unknown."""
 
-    shifts: Array
-    sd_ratios: Array
+    shifts: Array  # of the means, in posterior sds
+    sd_ratios: Array  # the true sds over the filter's
     error: float  # of a shift, and about that of a ratio's logarithm
-    non_gaussian: float  # the shift, on a typical record, that the innovations' shape accounts for
+    non_gaussian: float  # the shift, on a typical record, that the innovations' skewness and kurtosis allow
 
     @property
     def shift(self) -> float:
+        """The largest shift of a mean, with that from forecasts that are not Gaussian."""
         return math.hypot(np.abs(self.shifts).max(), self.non_gaussian)
 
     def is_within(self, shift: float, errors: float) -> bool:
-        """Whether it is so even with that many standard errors added."""
+        """Whether the error is under `shift`, and the sds about right, with so many standard `errors` added."""
         widening = np.abs(np.log(self.sd_ratios)).max()
         slack = errors * self.error
         return bool(self.shift + slack < shift and widening + slack < math.log(ACCURACY.width_ratio))
 
 
 def bias_finding(evaluator: Evaluator, spec: Spec, positions: Array, log_densities: Array) -> Finding:
-    """`positions` are posterior draws, and `log_densities` their log-densities."""
+    """The finding on a filter's error, from posterior draws at `positions` with these `log_densities`."""
     used, names = spec.describe(), evaluator.study.parameters.unknown
     if not (bias := measure_bias(evaluator, spec, positions, positions[log_densities.argmax()])):
         statement = (
@@ -75,7 +76,10 @@ def bias_finding(evaluator: Evaluator, spec: Spec, positions: Array, log_densiti
 
 @np.errstate(all="ignore")
 def measure_bias(evaluator: Evaluator, spec: Spec, positions: Array, truth: Array) -> Bias | None:
-    """None if the records cannot be simulated and filtered, or say nothing. A record's own unknowns rule it out."""
+    """A filter's error on records that are simulated at `truth`, on the scale of the posterior `positions`.
+
+    None if the records cannot be simulated and filtered, or say nothing. A record's own unknowns rule it out.
+    """
     study, team = evaluator.study, evaluator.team
     if study.parameters.own:
         return None
@@ -111,7 +115,7 @@ def measure_bias(evaluator: Evaluator, spec: Spec, positions: Array, truth: Arra
 
 
 def has_non_gaussian_forecasts(evaluator: Evaluator, spec: Spec, position: Array) -> bool:
-    """So much that no filter which takes them for Gaussian would be trusted, however many members it had."""
+    """Whether forecasts are so far from Gaussian that no EnKF would be trusted, however many members it had."""
     study = evaluator.study
     if study.parameters.own:
         return False
@@ -121,7 +125,7 @@ def has_non_gaussian_forecasts(evaluator: Evaluator, spec: Spec, position: Array
 
 
 def _score_and_information(logs: Array) -> tuple[Array, Array]:
-    """Along each axis, from log-densities at the centre, then ahead on each, and then behind on each."""
+    """Central differences along each axis, from log-densities at the centre, then ahead, and then behind."""
     ahead, behind = np.split(logs[1:], 2)
     return (ahead - behind) / (2 * REACH), (2 * logs[0] - ahead - behind) / REACH**2
 

@@ -51,9 +51,8 @@ class Measurement:
 
     route: Route
     final: bool = True  # otherwise the axis is to measure again, from this route
-    shift: float = (
-        0.0  # how far its refinements have moved the posterior from the draws; inf if it may be anywhere
-    )
+    # How far its refinements have moved the posterior from the draws; inf if it may be anywhere.
+    shift: float = 0.0
     error: float = 0.0  # how far further ones might still move it
     findings: Sequence[Finding] = ()  # about that error
     reason: str = ""  # to tell the user, if the shift leads to a new search

@@ -12,7 +12,7 @@ from bayesid.core.arrays import Array
 from bayesid.inference.posterior import Evaluator
 from bayesid.inference.refinement.loop import Axis, FixedDraws, Measurement, Route, refine
 from bayesid.inference.refinement.policy import COST, NOISE
-from bayesid.likelihood.choice import FEWEST_MEMBERS, guided
+from bayesid.likelihood.choice import FILTER, guided
 from bayesid.likelihood.interface import Likelihood, build
 from bayesid.likelihood.spec import Spec
 
@@ -91,8 +91,8 @@ def unbiased_filter(evaluator: Evaluator, points: FixedDraws, particles: Spec) -
     if twisted := guided(study, particles):
         fewest, affordable = build(study, particles).member_range
         smallest = build(study, twisted.but(members=build(study, twisted).member_range[0]))
-        ratio = smallest.cost() / build(study, particles.but(members=FEWEST_MEMBERS)).cost()
-        as_costly = padded(int(NOISE.bootstrap_preference * ratio * FEWEST_MEMBERS))
+        ratio = smallest.cost() / build(study, particles.but(members=FILTER.fewest_members)).cost()
+        as_costly = padded(int(NOISE.bootstrap_preference * ratio * FILTER.fewest_members))
         plain = sized_at(
             evaluator, points, particles, NOISE.for_weights, int(np.clip(as_costly, fewest, affordable))
         )

@@ -9,14 +9,12 @@ class AccuracyPolicy:
     """How far an approximation may move the posterior. Shifts are in posterior sds."""
 
     wanted: float = 0.1  # about the Monte Carlo error of a short run, so refining further would not show
-    negligible: float = (
-        0.03  # for one halving; all later ones add up to less than `wanted`, even at order one half
-    )
+    # After a halving with so small a shift, all later ones add up to less than `wanted`, even at order one half.
+    negligible: float = 0.03
     step_shift: float = 0.3  # steps, quadrature or rounding that move the answer further are not trusted
     notable_filter_shift: float = 0.3  # a filter's error beyond this gets a caution
-    filter_shift: float = (
-        0.5  # and beyond this it is not trusted; it is measured less precisely than the steps'
-    )
+    # Beyond this it is not trusted. The limit is wider than the steps', since it is measured less precisely.
+    filter_shift: float = 0.5
     width_ratio: float = 1.4  # nor is a filter whose sds are off by a larger factor
     evidence_share: float = 0.2  # of a change in the log evidence, that counts as a shift
     clear: float = 2.8  # standard errors, beyond which a shift is not put down to noise
@@ -27,9 +25,8 @@ class AccuracyPolicy:
     ratios: tuple[float, float] = (0.25, 0.9)
     misleading: float = 0.7  # draws that a refinement moves this far no longer show where the posterior is
     nearby: float = 10.0  # but a single peak that moves no further can be followed without a new search
-    most_searches: int = (
-        4  # for one axis; the filter's may need this many, and with finer steps each costs more
-    )
+    # The searches that one axis may ask for. The filter's may need this many, and with finer steps each costs more.
+    most_searches: int = 4
     finest_quadrature: int = 1  # each level multiplies the points in every record's integral
 
 
@@ -53,14 +50,14 @@ class NoisePolicy:
 class SurrogatePolicy:
     """When the posterior of a cheap likelihood may stand in for that of a better one."""
 
-    largest_ratio: float = (
-        20.0  # of the better density to the cheap one, that reweighting can still make good
-    )
+    # The largest ratio of the better density to the cheap one that reweighting can still make good.
+    largest_ratio: float = 20.0
     most_lost: float = 0.01  # of the better posterior beyond that reach, if weights are to correct the draws
     most_lost_to_track: float = 0.15  # the same, if they are only to give starts and proposals
     least_efficiency: float = 0.2  # effective draws for each that is weighed; below it chains cost less
     missed: float = 2.0  # the log evidence that a surrogate must lack, for a mere pilot search to condemn it
     far_off: float = 50.0  # lacking this much, its draws say nothing of where the posterior is
+    fewest_effective: int = 4  # a trial whose ESS is lower has too few points to start a search from
 
 
 class Budget(NamedTuple):
@@ -84,9 +81,8 @@ class CostPolicy:
     noisy_halving: Budget = Budget(4.0, 96, 2048)
     given_steps: Budget = Budget(0.2, 64, 512)  # only a first look, since `check` goes on from it
     quadrature: Budget = Budget(0.5, 24, 256)
-    costliest_steps: float = (
-        2.0  # counted seconds for one likelihood, beyond which no chain could use finer steps
-    )
+    # Counted seconds for one likelihood, beyond which no chain could use finer steps.
+    costliest_steps: float = 2.0
 
 
 ACCURACY, NOISE, SURROGATE, COST = AccuracyPolicy(), NoisePolicy(), SurrogatePolicy(), CostPolicy()

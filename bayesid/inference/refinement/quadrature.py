@@ -30,7 +30,7 @@ class QuadratureAxis(Axis):
             return Measurement(route, error=shift)
         if spec.quadrature < ACCURACY.finest_quadrature:
             # An integral that has missed a peak here may have missed larger ones elsewhere, so no shift is known.
-            reason = "Some records' own values are hard to integrate over, so the search begins again with more care"
+            reason = "Some records' own values are hard to integrate over, so the search begins again with finer rules"
             return Measurement(route.with_steps_of(finer), shift=math.inf, reason=reason)
         statement = (
             f"The integrals over each record's {' and '.join(study.parameters.own)} did not converge: "

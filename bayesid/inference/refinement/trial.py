@@ -23,7 +23,6 @@ from bayesid.samplers.weights import effective_size, log_mean, log_sum, normalis
 from bayesid.study import Study
 
 SHARES = np.array([0.5, 0.42, 0.08])  # of the posterior, the widened mixture and the prior
-FEWEST_EFFECTIVE = 4
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class Trial:
 
     def likeliest(self, count: int) -> Array:
         """Positions, from the few that the better filter rates highest."""
-        best = np.argsort(-log_density(self.walkers))[:FEWEST_EFFECTIVE]
+        best = np.argsort(-log_density(self.walkers))[: SURROGATE.fewest_effective]
         return self.walkers["position"][np.resize(best, count)]
 
     def populations(self, study: Study, spec: Spec) -> list[Population]:
@@ -67,7 +66,7 @@ class Trial:
         """
         if (
             self.log_ratio == -math.inf
-            or effective_size(weights := normalised(self.log_weights)) < FEWEST_EFFECTIVE
+            or effective_size(weights := normalised(self.log_weights)) < SURROGATE.fewest_effective
         ):
             return []
         rows = max(len(record.time) for record in study.records)

@@ -31,9 +31,8 @@ ROUNDING = 1e-13  # of a jump: a blend below this is zero, so that what is stuck
 class ErrorScalePolicy(NamedTuple):
     """The bounds on the size to which a state's error is relative. They replace an absolute tolerance."""
 
-    smallest_share: float = (
-        1e-3  # of its own peak: the least that a state counts as, as it passes through zero
-    )
+    # The least that a state counts as while it passes through zero, as a share of its own peak.
+    smallest_share: float = 1e-3
     # Times its size, or its motion in the step: the most that a state counts as, so that it is never unseen.
     loosest: float = 1e3
     extinct: float = 1e-60  # of its peak: a state below this is no longer followed
