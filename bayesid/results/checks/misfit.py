@@ -20,16 +20,12 @@ from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 from bayesid.model.notation.families import COUNT_FLOOR
 from bayesid.model.notation.laws import Law
+from bayesid.results.checks.policy import CHECK, CHECK_COST
 from bayesid.results.result import Result
 from bayesid.study import Study
 
-SIGNIFICANT = 0.001
-SIZEABLE_CORRELATION, SIZEABLE_SCALE, SIZEABLE_COVERAGE = 0.15, 1.2, 0.08
-MOST_LAGS = 20
-GROSS_SCALE = 30
-SHORT_RECORD, FLIPS = 500, 10_000
-BAND = 1.645  # sds either side that hold 90%
-PARTICLES, CLEARLY_BETTER = 2048, 0.05  # the latter in log-density for each measurement
+BAND = 1.645  # sds either side that hold 90% of a Gaussian
+MEDIAN_SIZE = 0.6745  # of a standard normal's absolute value
 
 
 @dataclass
@@ -64,10 +60,11 @@ def forecasting_filter(result: Result) -> Spec:
     ekf = surrogate(study, final)
     if result.plan.filter.has_filter_of(ekf):  # the run has tested it
         return ekf
-    particles = for_forecasts(final).but(members=PARTICLES)
-    particles = particles.but(members=min(PARTICLES, build(study, particles).member_range[1]))
+    members = CHECK_COST.forecast_particles
+    particles = for_forecasts(final).but(members=members)
+    particles = particles.but(members=min(members, build(study, particles).member_range[1]))
     by_ekf, by_particles = (_mean_score(fits_at(study, one, best_values(result))) for one in (ekf, particles))
-    return ekf if by_ekf > by_particles + CLEARLY_BETTER else particles
+    return ekf if by_ekf > by_particles + CHECK.clearly_better else particles
 
 
 def best_values(result: Result) -> Array:
@@ -89,7 +86,7 @@ def _mean_score(fits: list[Fit]) -> float:
 def fits_at(study: Study, spec: Spec, values: Array) -> list[Fit]:
     """`values` has, for each record, the shared unknowns and then its own."""
     if spec.is_noisy:
-        spec = spec.but(members=max(spec.members, 512))
+        spec = spec.but(members=max(spec.members, CHECK_COST.fewest_forecast_members))
     likelihood = build(study, spec).passes(predictions=True)
     for trace in likelihood.traces:  # so that the rows after a failure show as unknown
         trace.predicted_mean[:] = trace.rank[:] = np.nan
@@ -149,9 +146,9 @@ def _standardised(
 def autocorrelations(innovations: Array, signs: Array | float = 1.0) -> Array:
     """About zero rather than the mean, so that a steady bias shows. Outliers are clipped."""
     values = innovations[np.isfinite(innovations)]
-    reach = 5 * np.median(np.abs(values)) if len(values) else 0
+    reach = CHECK.outlier * np.median(np.abs(values)) if len(values) else 0
     values = np.clip(values, -reach, reach)
-    flipped, lags = values * signs, range(1, min(MOST_LAGS, len(values) // 4) + 1)
+    flipped, lags = values * signs, range(1, min(CHECK.most_lags, len(values) // 4) + 1)
     sums = [np.einsum("...i,...i", flipped[..., lag:], flipped[..., :-lag]) for lag in lags]
     return np.array(sums).T / (values @ values or 1)
 
@@ -164,9 +161,9 @@ def chance_of_pattern(values: Array) -> float:
         return count * (count + 2) * correlations**2 @ (1 / (count - 1 - np.arange(correlations.shape[-1])))
 
     found = autocorrelations(values)
-    if count > SHORT_RECORD:
+    if count > CHECK.short_record:
         return float(special.chdtrc(len(found), statistic(found)))
-    signs = stream(0, "signs").choice([-1.0, 1.0], (FLIPS, count))
+    signs = stream(0, "signs").choice([-1.0, 1.0], (CHECK_COST.sign_flips, count))
     return float(np.mean(statistic(autocorrelations(values, signs)) >= statistic(found)))
 
 
@@ -176,36 +173,41 @@ def misfit_findings(study: Study, fits: list[Fit]) -> list[Finding]:
     mending += ", or check what model.inputs takes `between` the rows" * bool(study.model.measured)
     for (column, law), values in zip(laws.items(), innovations.T, strict=True):
         findings += _judge(
-            column, values[np.isfinite(values)], law.gaussian, SIGNIFICANT / len(laws), mending
+            column, values[np.isfinite(values)], law.gaussian, CHECK.significance / len(laws), mending
         )
     return findings
 
 
 def _judge(column: str, values: Array, gaussian: bool, significant: float, mending: str) -> list[Finding]:
     count, correlations = len(values), autocorrelations(values)
-    if count < 8:
+    if count < CHECK.fewest_values:
         return [Finding("fit", CAUTION, f"'{column}' has too few values to test the fit", "add data.rows")]
     strongest = int(np.abs(correlations).argmax())
     faults = []
-    if abs(correlations[strongest]) > SIZEABLE_CORRELATION and chance_of_pattern(values) < significant:
+    if abs(correlations[strongest]) > CHECK.sizeable_correlation and chance_of_pattern(values) < significant:
         statement = (
             f"The forecast errors in '{column}' follow a pattern (correlation {correlations[strongest]:.2f} at lag "
             f"{strongest + 1}), so the model misses something"
         )
         faults.append((statement, mending))
     # Other laws have no variance to match, or heavy tails, so their scale is judged loosely by the median.
-    scale = math.sqrt(np.mean(values**2)) if gaussian else float(np.median(np.abs(values))) / 0.6745
+    scale = math.sqrt(np.mean(values**2)) if gaussian else float(np.median(np.abs(values))) / MEDIAN_SIZE
     tail = special.chdtrc(count, count * scale**2)
-    sizeable = SIZEABLE_SCALE if gaussian else 2.0 + 10 / count
+    sizeable = CHECK.sizeable_scale if gaussian else CHECK.loose_scale + CHECK.loose_scale_slack / count
     if 2 * min(tail, 1 - tail) < significant and not 1 / sizeable < scale < sizeable:
         statement = f"The forecast errors in '{column}' are {scale:.2g} times as large as the model expects"
         remedy = "mend the noise levels in model.observe and model.diffusion, or give them priors"
-        if scale > GROSS_SCALE:
+        if scale > CHECK.gross_scale:
             remedy = f"if the file has other units than the model, set data.scale; otherwise {remedy}"
-        faults.insert(0 if scale > GROSS_SCALE else len(faults), (statement, remedy))
+        faults.insert(0 if scale > CHECK.gross_scale else len(faults), (statement, remedy))
     inside = int((np.abs(values) < BAND).sum())
     chance = 2 * min(special.bdtr(inside, count, 0.9), special.bdtrc(inside - 1, count, 0.9))
-    if gaussian and not faults and chance < significant and abs(inside / count - 0.9) > SIZEABLE_COVERAGE:
+    if (
+        gaussian
+        and not faults
+        and chance < significant
+        and abs(inside / count - 0.9) > CHECK.sizeable_coverage
+    ):
         statement = (
             f"The 90% forecast bands hold {inside / count:.0%} of '{column}', so its errors are not Gaussian"
         )

@@ -4,14 +4,10 @@ import numpy as np
 
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.results.checks.misfit import Fit, misfit_findings
+from bayesid.results.checks.policy import CHECK, CHECK_COST
 from bayesid.results.checks.rounding import rounding_findings
 from bayesid.results.result import Result
 from bayesid.samplers.convergence import judged
-
-UNINFORMED = 0.9  # the posterior's width over the prior's
-TRADE_OFF = 0.95  # correlation
-PRIOR_TAIL = 0.0005
-MOST_LOST = 0.5  # shares of the ensemble, summed over the rows: about what it takes from the log-likelihood
 
 
 def quick_findings(result: Result, fits: list[Fit]) -> list[Finding]:
@@ -39,17 +35,18 @@ def _sampling_findings(result: Result) -> list[Finding]:
 
 @np.errstate(all="ignore")
 def _prior_findings(result: Result) -> list[Finding]:
-    parameters, values = result.study.parameters, result.thinned(20_000)[0]
+    parameters, values = result.study.parameters, result.thinned(CHECK_COST.prior_draws)[0]
     found = [finding for finding in result.findings if finding.kind in ("ridge", "derived")]
     on_ridges = {name for ridge in found for name in ridge.figures.get("parameters", ())}
+    # One sd either side of the median, if the posterior were Gaussian.
     low, high = np.quantile(parameters.positions(values), [0.1587, 0.8413], axis=0)
     centres, widths = parameters.centres_and_widths
     for index, (name, prior) in enumerate(parameters.priors.items()):
         median, figures = float(np.median(values[:, index])), {"parameter": name}
-        as_wide = high[index] - low[index] > 2 * UNINFORMED * widths[index]
+        as_wide = high[index] - low[index] > 2 * CHECK.uninformed * widths[index]
         if median == 0 and name in parameters.optional:
             continue
-        if prior.tail(median) < PRIOR_TAIL:
+        if prior.tail(median) < CHECK.prior_tail:
             statement = f"The data pull {name} to {median:.4g}, which its prior hardly allows"
             found.append(Finding("prior", PROBLEM, statement, f"widen parameters.{name}", figures))
         elif as_wide and low[index] < centres[index] < high[index] and name not in on_ridges:
@@ -58,7 +55,7 @@ def _prior_findings(result: Result) -> list[Finding]:
                 Finding("uninformed", CAUTION, f"The data say almost nothing of {name}", remedy, figures)
             )
     correlations = np.atleast_2d(np.corrcoef(values.T))
-    for first, second in np.argwhere(np.triu(np.abs(correlations) > TRADE_OFF, 1)):
+    for first, second in np.argwhere(np.triu(np.abs(correlations) > CHECK.trade_off, 1)):
         pair = [parameters.unknown[first], parameters.unknown[second]]
         correlation = float(correlations[first, second])
         if not on_ridges.issuperset(pair):
@@ -76,7 +73,7 @@ def _prior_findings(result: Result) -> list[Finding]:
 
 def loss_findings(fits: list[Fit]) -> list[Finding]:
     """A problem if the filter lost many members. Each counts as impossible, even if only its steps failed it."""
-    if (lost := sum(fit.lost for fit in fits)) <= MOST_LOST:
+    if (lost := sum(fit.lost for fit in fits)) <= CHECK.most_lost:
         return []
     statement = (
         f"The filter loses members so often ({lost:.2g} ensembles over the record) that the answer leans "

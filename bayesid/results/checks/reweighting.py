@@ -18,14 +18,9 @@ from bayesid.inference.refinement.policy import ACCURACY
 from bayesid.likelihood.choice import bootstrap
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
+from bayesid.results.checks.policy import CHECK, CHECK_COST
 from bayesid.results.result import Result
 from bayesid.samplers.weights import Reweighted, bridged_evidence
-
-NOTABLE_WIDENING = 0.1
-FIRST_LOOK_COST, FIRST_LOOK = 10.0, 100  # counted seconds, and the fewest draws
-PRECISE = 0.03  # the error of a shift, with which a first look is enough
-ROUGH = 0.3  # standard error
-BUDGET, FEWEST_POINTS = 5.0, 200  # counted seconds, and draws from the mixture
 
 
 class Reweighting:
@@ -75,11 +70,14 @@ class Reweighting:
     def reweight(self, name: str, spec: Spec) -> Reweighted:
         """Where the likelihood is dear, a few draws come first, and will do if their weights are nearly even."""
         total, is_rare = len(self.values), self.study.parameters.rare_terms(self.values)
-        for count in (self.evaluator.affordable(spec, FIRST_LOOK_COST, FIRST_LOOK, total), total):
+        first_look = self.evaluator.affordable(
+            spec, CHECK_COST.first_look_seconds, CHECK_COST.fewest_first_look, total
+        )
+        for count in (first_look, total):
             some = np.linspace(0, total - 1, min(count, total)).astype(int)
             found = self.evaluator.log_likelihoods(f"{name} of {len(some)}", spec, self.positions[some])
             outcome = Reweighted.of(self.values[some], found - self.log_likelihoods[some], is_rare)
-            if outcome.error < PRECISE:
+            if outcome.error < CHECK.precise_shift:
                 break
         rows = {
             name: {"mean": own["mean"] + row["shift"] * own["sd"], "sd": own["sd"] * row["sd_ratio"], **row}
@@ -94,7 +92,7 @@ class Reweighting:
         widened = max(rows, key=lambda name: abs(math.log(rows[name]["sd_ratio"])))
         shift, ratio = abs(rows[name]["shift"]), rows[widened]["sd_ratio"]
         width = f" and makes the sd of {widened} {ratio:.2f} times as large" * (
-            abs(math.log(ratio)) > NOTABLE_WIDENING
+            abs(math.log(ratio)) > CHECK.notable_widening
         )
         corrected = ", ".join(f"{name} = {row['mean']:.4g} ± {row['sd']:.2g}" for name, row in rows.items())
         statement = f"{change} moves {name} by {shift:.2f} sd{width} (corrected: {corrected})"
@@ -102,15 +100,11 @@ class Reweighting:
 
 
 def _level_of(outcome: Reweighted) -> str:
-    shift, slack = np.abs(outcome.shifts).max(), 2 / math.sqrt(outcome.effective_draws)
+    shift, slack = np.abs(outcome.shifts).max(), CHECK.filter_margin / math.sqrt(outcome.effective_draws)
     widened = np.abs(np.log(outcome.sd_ratios)).max() > math.log(ACCURACY.width_ratio) + slack
-    return (
-        PROBLEM
-        if widened or shift > ACCURACY.filter_shift + slack
-        else CAUTION
-        if shift > ACCURACY.notable_filter_shift + slack
-        else PASSED
-    )
+    if widened or shift > ACCURACY.filter_shift + slack:
+        return PROBLEM
+    return CAUTION if shift > ACCURACY.notable_filter_shift + slack else PASSED
 
 
 def uneven(outcome: Reweighted) -> str:
@@ -131,7 +125,8 @@ def log_evidence(reweighting: Reweighting) -> tuple[dict[str, Any], list[Finding
         plan.final_filter,
         reweighting.log_priors + reweighting.log_likelihoods,
     )
-    count = evaluator.affordable(spec, BUDGET, FEWEST_POINTS, max(len(positions), FEWEST_POINTS))
+    fewest = CHECK_COST.fewest_evidence_points
+    count = evaluator.affordable(spec, CHECK_COST.evidence_seconds, fewest, max(len(positions), fewest))
     points = mixture.draw(evaluator.random("evidence"), count)
     at_points = evaluator.log_likelihoods("evidence", spec, points)
     at_points = at_points + evaluator.study.parameters.values_and_log_priors(points)[1].sum(axis=1)
@@ -145,4 +140,4 @@ def log_evidence(reweighting: Reweighting) -> tuple[dict[str, Any], list[Finding
     doubt = Finding(
         "evidence", CAUTION, "The log evidence rests on a few draws", "raise --draws", {"se": error}
     )
-    return facts, [] if error < ROUGH else [doubt]
+    return facts, [] if error < CHECK.rough_evidence else [doubt]

@@ -20,6 +20,7 @@ from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Filter, Trace, new_trace
 from bayesid.likelihood.interface import build
 from bayesid.results.checks.misfit import Fit, best_values
+from bayesid.results.checks.policy import CHECK
 from bayesid.results.result import Result
 
 ROUNDING = 2.0**-53  # of a value, in one operation
@@ -27,8 +28,6 @@ OPERATIONS = 4  # in a step, that are taken to round the same way
 PERTURBATION = 1e-13  # of each state
 STRETCHES, FEWEST_STRETCHES = 512, 8  # of all records together, and of each
 LARGEST_COUNT = 1e6  # a state that is always a whole number below this is a count or a switch, and is exact
-# A forecast's sd over one of the next, at which the factors of a covariance lose 10⁻⁴ in log-likelihood.
-VAGUEST = 1e15
 
 
 @np.errstate(all="ignore")
@@ -59,7 +58,7 @@ def _narrowing_findings(column: str, sds: Array, states: int) -> list[Finding]:
     """It may take as many rows as there are states to learn a vague start."""
     lags = range(1, min(states + 1, len(sds)))
     fall = max((float((sds[:-lag] / sds[lag:]).max()) for lag in lags), default=1.0)
-    if not fall > VAGUEST:
+    if not fall > CHECK.most_narrowing:
         return []
     statement = f"The forecast of '{column}' narrows {fall:.0e}-fold at once, which rounding spoils"
     remedy = "narrow the distributions in model.initial; a thousand times the state's size is vague enough"

@@ -17,15 +17,10 @@ from bayesid.integrate.failures import CAUSES, INTEGRATOR_FAILURES, REMEDIES
 from bayesid.likelihood.choice import surrogate
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
+from bayesid.results.checks.policy import CHECK, CHECK_COST
 from bayesid.results.checks.reweighting import Reweighting, uneven
 from bayesid.samplers.walkers import fresh_seeds, log_density
 from bayesid.samplers.weights import Reweighted
-
-WORSE_FIT = 5.0  # in the log evidence: so much of a fit cannot be owed to the steps' error
-BEYOND_REACH, MOST_HIDDEN = 3.0, 0.01  # a log weight that no draw could make good; a share of the posterior
-DEAREST_SEARCH = 20.0  # counted seconds
-QUIETER = 4  # times the members
-STRETCH, MOST_UNFOLLOWED = 1.5, 0.02
 
 
 def step_findings(reweighting: Reweighting) -> list[Finding]:
@@ -46,7 +41,8 @@ def step_findings(reweighting: Reweighting) -> list[Finding]:
         return [Finding("step", PASSED, likelihood.why_no_step_error()), *_unfollowed(reweighting)]
     outcome = reweighting.reweight("step_error", reference)
     if not outcome.reliable and reference.is_unbiased and reference.is_noisy:
-        quieter = reference.but(members=QUIETER * reference.members)  # its own noise may be the cause
+        # The reference's own noise may be what made the weights uneven.
+        quieter = reference.but(members=CHECK_COST.more_members * reference.members)
         outcome = reweighting.reweight("step_error", quieter)
     found = _judged(reweighting, outcome, reference, change, remedy)
     if found.level != PROBLEM and reference.automatic_steps:
@@ -78,7 +74,7 @@ def _judged(
             for one in (plan.final_filter, reference)
         )
         effect = shift_between(reweighting.positions, before, after, noisy=True)
-        if (most := effect.size + 2 * effect.error) <= ACCURACY.step_shift:
+        if (most := effect.size + CHECK.noisy_margin * effect.error) <= ACCURACY.step_shift:
             return Finding(
                 "step", PASSED, f"{change} moves no mean by over {most:.2f} sd", "", {"shift": most}
             )
@@ -89,15 +85,15 @@ def _judged(
     if not outcome.reliable:
         statement = f"{change} changes the likelihood so much that {uneven(outcome)}"
         return Finding("step", PROBLEM, statement, remedy, {"pareto_k": outcome.pareto_k})
-    if outcome.log_ratio < -WORSE_FIT:
+    if outcome.log_ratio < -CHECK.worse_fit:
         reweighting.details["step_error"]["parameters"] = {}  # they would be as false as the run's
         statement = f"{change} lowers the log evidence by {-outcome.log_ratio:.3g}, so the steps made the fit"
         return Finding("step", PROBLEM, statement, remedy, {"log_ratio": outcome.log_ratio})
     # A change of width moves a tail as a shift does: the 2% point by twice its logarithm.
     tails = np.abs(outcome.shifts) + 2 * np.abs(np.log(outcome.sd_ratios))
     is_moved = (
-        np.abs(outcome.shifts).max() > max(ACCURACY.step_shift, 3 * outcome.error)
-        or tails.max() > ACCURACY.step_shift + 5 * outcome.error
+        np.abs(outcome.shifts).max() > max(ACCURACY.step_shift, CHECK.shift_margin * outcome.error)
+        or tails.max() > ACCURACY.step_shift + CHECK.tail_margin * outcome.error
     )
     return reweighting.described("step", PROBLEM if is_moved else PASSED, change, remedy)
 
@@ -107,7 +103,7 @@ def _hidden_mass(reweighting: Reweighting, reference: Spec, outcome: Reweighted)
     study, evaluator, plan = reweighting.study, reweighting.evaluator, reweighting.result.plan
     given = surrogate(study, plan.filter)
     fine = given.with_steps_of(reference)
-    if expected_cost(study, fine) > DEAREST_SEARCH or (
+    if expected_cost(study, fine) > CHECK_COST.costliest_search or (
         plan.filter.is_noisy and not study.model.linear_gaussian
     ):
         return []
@@ -116,12 +112,13 @@ def _hidden_mass(reweighting: Reweighting, reference: Spec, outcome: Reweighted)
     )
     if (
         not smc
-        or smc.log_evidence < plan.search.get("log_evidence", -math.inf) + outcome.log_ratio - BEYOND_REACH
+        or smc.log_evidence
+        < plan.search.get("log_evidence", -math.inf) + outcome.log_ratio - CHECK.beyond_reach
     ):
         return []
-    walkers = smc.sample(500, evaluator.random("hidden"))
+    walkers = smc.sample(CHECK_COST.hidden_mass_draws, evaluator.random("hidden"))
     gains = log_density(walkers) - log_density(evaluator.walkers("hidden", given, walkers["position"]))
-    if (share := float(np.mean(gains - outcome.log_ratio > BEYOND_REACH))) <= MOST_HIDDEN:
+    if (share := float(np.mean(gains - outcome.log_ratio > CHECK.beyond_reach))) <= CHECK.most_hidden:
         return []
     place = study.parameters.describe(walkers["position"][gains.argmax()])
     statement = (
@@ -137,10 +134,10 @@ def _unfollowed(reweighting: Reweighting) -> list[Finding]:
         return []
     random = reweighting.evaluator.random("unfollowed")
     positions = random.permutation(reweighting.positions)[
-        : reweighting.evaluator.affordable(spec, 0.5, 20, 500)
+        : reweighting.evaluator.affordable(spec, *CHECK_COST.edge_points)
     ]
     values = study.parameters.values(
-        positions + (STRETCH - 1) * (positions - reweighting.positions.mean(axis=0))
+        positions + (CHECK.edge - 1) * (positions - reweighting.positions.mean(axis=0))
     )
     causes = build(study, spec).batch(values, fresh_seeds(random, len(values)))[1]
     return [
@@ -152,5 +149,5 @@ def _unfollowed(reweighting: Reweighting) -> list[Finding]:
             {"share": share},
         )
         for cause in INTEGRATOR_FAILURES
-        if (share := float(np.mean(causes == cause))) > MOST_UNFOLLOWED
+        if (share := float(np.mean(causes == cause))) > CHECK.most_integrator_failures
     ]
