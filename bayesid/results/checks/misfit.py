@@ -30,18 +30,21 @@ MEDIAN_SIZE = 0.6745  # of a standard normal's absolute value
 
 @dataclass
 class Fit:
-    """One-step forecasts at the best draw. Arrays are rows × columns, on each law's Gaussian scale."""
+    """The one-step-ahead forecasts of one record at one set of parameters, with their innovations.
+
+    Arrays are rows × columns, on each law's Gaussian scale: a log-normal column, say, is held as its logarithm.
+    """
 
     time: Array
     measured: Array
     mean: Array
     sd: Array
     innovations: Array
-    lost: float  # shares of the ensemble, summed over the rows
+    lost: float  # the members that blew up, as shares of the ensemble, summed over the rows
     filter: Spec
 
     def bands(self, study: Study) -> dict[str, tuple[Array, Array, Array, Array]]:
-        """By each column's label: the measurements, the forecasts, and the ends of their 90% band."""
+        """The measurements, the forecasts and the ends of their 90% band, by each column's label."""
         laws, reach = study.model.observations, BAND * self.sd
         names = [f"log {column}" if law.family.logarithmic else column for column, law in laws.items()]
         parts = self.measured.T, self.mean.T, (self.mean - reach).T, (self.mean + reach).T
@@ -49,11 +52,16 @@ class Fit:
 
 
 def one_step_fits(result: Result) -> list[Fit]:
+    """Each record's one-step-ahead forecasts, at the run's best draw."""
     return fits_at(result.study, forecasting_filter(result), best_values(result))
 
 
 def forecasting_filter(result: Result) -> Spec:
-    """The run's final filter, or one that tracks in place of guided particles, which have seen the later rows."""
+    """The filter that forecasts each row of a run from the rows before it.
+
+    It is the run's final filter, unless that is a guided particle filter, which has seen the later rows. Then it is
+    the EKF if the run has tested that or it forecasts clearly better, and otherwise a bootstrap filter.
+    """
     study, final = result.study, result.plan.final_filter
     if final.has_row_terms:
         return final
@@ -63,19 +71,21 @@ def forecasting_filter(result: Result) -> Spec:
     members = CHECK_COST.forecast_particles
     particles = for_forecasts(final).but(members=members)
     particles = particles.but(members=min(members, build(study, particles).member_range[1]))
-    by_ekf, by_particles = (_mean_score(fits_at(study, one, best_values(result))) for one in (ekf, particles))
+    by_ekf, by_particles = (
+        _mean_log_score(fits_at(study, one, best_values(result))) for one in (ekf, particles)
+    )
     return ekf if by_ekf > by_particles + CHECK.clearly_better else particles
 
 
 def best_values(result: Result) -> Array:
-    """Of the best draw, for each record: the shared unknowns and then its own."""
+    """The draw of the highest posterior density, as records × (the shared unknowns, then that record's own)."""
     best, records = result.statistics["lp"].argmax(), range(len(result.study.records))
     return np.array([[draws[best] for draws in result.seen_by(record)] for record in records])
 
 
 @np.errstate(all="ignore")
-def _mean_score(fits: list[Fit]) -> float:
-    """The mean log-density of the measurements under Gaussians with the forecasts' moments, less a constant."""
+def _mean_log_score(fits: list[Fit]) -> float:
+    """The mean log density of the measurements under Gaussians with the forecasts' moments, less a constant."""
     scores = [
         (-(((fit.measured - fit.mean) / fit.sd) ** 2) / 2 - np.log(fit.sd))[~np.isnan(fit.measured)]
         for fit in fits
@@ -84,7 +94,7 @@ def _mean_score(fits: list[Fit]) -> float:
 
 
 def fits_at(study: Study, spec: Spec, values: Array) -> list[Fit]:
-    """`values` has, for each record, the shared unknowns and then its own."""
+    """Each record's one-step-ahead forecasts by the filter `spec`. `values` is laid out as by `best_values`."""
     if spec.is_noisy:
         spec = spec.but(members=max(spec.members, CHECK_COST.fewest_forecast_members))
     likelihood = build(study, spec).passes(predictions=True)
@@ -113,7 +123,11 @@ def fits_at(study: Study, spec: Spec, values: Array) -> list[Fit]:
 
 
 def _normal_scores(ranks: Array, innovations: Array, members: int) -> Array:
-    """Beyond the last particle a rank says little, and the innovation stands. So it does where there is no rank."""
+    """A particle filter's innovations: Φ⁻¹ of each measurement's rank in its forecast (its PIT value).
+
+    Beyond the last particle a rank says little, so the plain innovation stands if it is larger. It also stands where
+    there is no rank.
+    """
     scores, edge = special.ndtri(ranks), -special.ndtri(0.5 / members)
     beyond = np.sign(scores) * np.maximum(np.abs(innovations), edge)
     return np.where(np.isnan(ranks), innovations, np.where(np.abs(scores) < edge, scores, beyond))
@@ -126,7 +140,7 @@ def _standardised(
     """A column on its Gaussian scale, and its innovations.
 
     A count or a censored value stands for an interval, and gets a draw from the forecast within that
-    (Dunn and Smyth's randomised residual). Otherwise a run of zeros would look like a pattern.
+    (the randomised quantile residual of Dunn and Smyth 1996). Otherwise a run of zeros would look like a pattern.
     """
     measured = np.log(values) if law.family.logarithmic else values
     if not (law.family.discrete or law.censored):
@@ -144,7 +158,11 @@ def _standardised(
 
 
 def autocorrelations(innovations: Array, signs: Array | float = 1.0) -> Array:
-    """About zero rather than the mean, so that a steady bias shows. Outliers are clipped."""
+    """The innovations' autocorrelations at lags 1, 2, …, with gaps left out and outliers clipped.
+
+    They are taken about zero rather than the mean, so that a steady bias shows. With `signs` (patterns × values)
+    there is a row for each pattern of flipped signs.
+    """
     values = innovations[np.isfinite(innovations)]
     reach = CHECK.outlier * np.median(np.abs(values)) if len(values) else 0
     values = np.clip(values, -reach, reach)
@@ -154,7 +172,11 @@ def autocorrelations(innovations: Array, signs: Array | float = 1.0) -> Array:
 
 
 def chance_of_pattern(values: Array) -> float:
-    """Ljung and Box's test. Its χ² law cries wolf on a short record, so there random signs stand in."""
+    """The p-value of the Ljung–Box test that the values are uncorrelated (Ljung and Box 1978).
+
+    The statistic's χ² law gives false alarms on a short record, so there its law is found by flipping signs at
+    random.
+    """
     count = len(values)
 
     def statistic(correlations: Array) -> Array:
@@ -168,33 +190,41 @@ def chance_of_pattern(values: Array) -> float:
 
 
 def misfit_findings(study: Study, fits: list[Fit]) -> list[Finding]:
+    """The findings on each observed column, from the innovations of all records together.
+
+    The level of significance is divided among the columns (Bonferroni's correction).
+    """
     innovations, findings = np.concatenate([fit.innovations for fit in fits]), []
-    laws, mending = study.model.observations, "add a term to model.drift, or process noise to model.diffusion"
-    mending += ", or check what model.inputs takes `between` the rows" * bool(study.model.measured)
+    laws = study.model.observations
+    pattern_remedy = "add a term to model.drift, or process noise to model.diffusion"
+    pattern_remedy += ", or check what model.inputs takes `between` the rows" * bool(study.model.measured)
     for (column, law), values in zip(laws.items(), innovations.T, strict=True):
-        findings += _judge(
-            column, values[np.isfinite(values)], law.gaussian, CHECK.significance / len(laws), mending
+        findings += _column_findings(
+            column, values[np.isfinite(values)], law.gaussian, CHECK.significance / len(laws), pattern_remedy
         )
     return findings
 
 
-def _judge(column: str, values: Array, gaussian: bool, significant: float, mending: str) -> list[Finding]:
+def _column_findings(
+    column: str, values: Array, gaussian: bool, significance: float, pattern_remedy: str
+) -> list[Finding]:
+    """Test one column's innovations for autocorrelation, for their scale, and for the coverage of the 90% bands."""
     count, correlations = len(values), autocorrelations(values)
     if count < CHECK.fewest_values:
         return [Finding("fit", CAUTION, f"'{column}' has too few values to test the fit", "add data.rows")]
     strongest = int(np.abs(correlations).argmax())
     faults = []
-    if abs(correlations[strongest]) > CHECK.sizeable_correlation and chance_of_pattern(values) < significant:
+    if abs(correlations[strongest]) > CHECK.sizeable_correlation and chance_of_pattern(values) < significance:
         statement = (
             f"The forecast errors in '{column}' follow a pattern (correlation {correlations[strongest]:.2f} at lag "
             f"{strongest + 1}), so the model misses something"
         )
-        faults.append((statement, mending))
+        faults.append((statement, pattern_remedy))
     # Other laws have no variance to match, or heavy tails, so their scale is judged loosely by the median.
     scale = math.sqrt(np.mean(values**2)) if gaussian else float(np.median(np.abs(values))) / MEDIAN_SIZE
     tail = special.chdtrc(count, count * scale**2)
     sizeable = CHECK.sizeable_scale if gaussian else CHECK.loose_scale + CHECK.loose_scale_slack / count
-    if 2 * min(tail, 1 - tail) < significant and not 1 / sizeable < scale < sizeable:
+    if 2 * min(tail, 1 - tail) < significance and not 1 / sizeable < scale < sizeable:
         statement = f"The forecast errors in '{column}' are {scale:.2g} times as large as the model expects"
         remedy = "mend the noise levels in model.observe and model.diffusion, or give them priors"
         if scale > CHECK.gross_scale:
@@ -205,7 +235,7 @@ def _judge(column: str, values: Array, gaussian: bool, significant: float, mendi
     if (
         gaussian
         and not faults
-        and chance < significant
+        and chance < significance
         and abs(inside / count - 0.9) > CHECK.sizeable_coverage
     ):
         statement = (

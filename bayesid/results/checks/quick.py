@@ -11,6 +11,7 @@ from bayesid.samplers.convergence import judged
 
 
 def quick_findings(result: Result, fits: list[Fit]) -> list[Finding]:
+    """The findings of every check that needs no more than a few filtering passes."""
     return [
         *(finding for finding in result.findings if finding.kind == "data"),
         *misfit_findings(result.study, fits),
@@ -22,6 +23,7 @@ def quick_findings(result: Result, fits: list[Fit]) -> list[Finding]:
 
 
 def _sampling_findings(result: Result) -> list[Finding]:
+    """The run's own findings on its search and its chains, or else a pass that quotes R-hat and the ESS."""
     rows = judged(result.unknowns).values()
     r_hat = max((row["r_hat"] for row in rows), default=1.0)
     ess = min((row["ess_bulk"] for row in rows), default=result.statistics["lp"].size)
@@ -35,6 +37,10 @@ def _sampling_findings(result: Result) -> list[Finding]:
 
 @np.errstate(all="ignore")
 def _prior_findings(result: Result) -> list[Finding]:
+    """The findings on the priors: a conflict with the data, an uninformed parameter, or a pair that trades off.
+
+    The last two are not repeated for parameters that the run has already found on a ridge.
+    """
     parameters, values = result.study.parameters, result.thinned(CHECK_COST.prior_draws)[0]
     found = [finding for finding in result.findings if finding.kind in ("ridge", "derived")]
     on_ridges = {name for ridge in found for name in ridge.figures.get("parameters", ())}

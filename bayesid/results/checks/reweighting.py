@@ -1,7 +1,8 @@
-"""Reweighting the draws with a better likelihood, and by that the error of the filter.
+"""The filter's error and the log evidence, by reweighting a run's draws with a better likelihood.
 
-The weight of a draw is the better likelihood over the very estimate that the chain kept for it.
-That is exact importance sampling even where both are noisy.
+The weight of a draw is the better likelihood over the very estimate that the chain kept for it. That is exact
+importance sampling even where both are noisy. The weights are Pareto-smoothed (PSIS), and the Pareto k of their tail
+says whether they can be believed.
 """
 
 import math
@@ -24,10 +25,11 @@ from bayesid.samplers.weights import Reweighted, bridged_evidence
 
 
 class Reweighting:
-    """Some of a run's draws, with the `log_likelihoods` that its final filter gave them.
+    """A thinned set of a run's draws, and what reweighting them has shown so far.
 
-    Once they have been weighed by an unbiased filter, `exact` has that, the log ratio of the evidences by the
-    two, and that ratio's error.
+    `log_likelihoods` are the estimates that the run's final filter gave the draws. `details` gathers the figures for
+    `check.json`. Once an unbiased filter has weighted the draws, `exact` holds that filter, the log ratio of its
+    evidence to the run's, and that ratio's standard error.
     """
 
     def __init__(self, evaluator: Evaluator, result: Result, draws: int) -> None:
@@ -43,6 +45,11 @@ class Reweighting:
         return FixedDraws("the draws", self.evaluator.random(purpose).permutation(self.positions))
 
     def filter_error(self) -> Finding:
+        """The finding on how far the filter's approximation has moved the posterior.
+
+        Nothing is measured if the run was unbiased, or has corrected itself. Otherwise a bootstrap particle filter
+        reweights the draws; if none that is quiet enough can be afforded, the bias is measured on simulated records.
+        """
         plan = self.result.plan
         used = plan.filter.describe()
         if plan.correction and plan.correction.is_noisy:
@@ -61,14 +68,20 @@ class Reweighting:
         )
         if not outcome.reliable:
             statement = (
-                f"The exact answer, by {better}, differs so much from that of {used} that {uneven(outcome)}"
+                f"The exact answer, by {better}, differs so much from that of {used} that "
+                f"{describe_uneven_weights(outcome)}"
             )
             return Finding("filter", PROBLEM, statement, remedy, {"pareto_k": outcome.pareto_k})
         self.exact = exact.spec, outcome.log_ratio, outcome.error
-        return self.described("filter", _level_of(outcome), f"Correcting {used} by {better}", remedy)
+        return self.shift_finding(
+            "filter", _filter_error_level(outcome), f"Correcting {used} by {better}", remedy
+        )
 
     def reweight(self, name: str, spec: Spec) -> Reweighted:
-        """Where the likelihood is dear, a few draws come first, and will do if their weights are nearly even."""
+        """Reweight the draws by the likelihood `spec`, and keep the figures as `details[name]`.
+
+        Where the likelihood is expensive, a few draws come first, and are enough if their weights are nearly even.
+        """
         total, is_rare = len(self.values), self.study.parameters.rare_terms(self.values)
         first_look = self.evaluator.affordable(
             spec, CHECK_COST.first_look_seconds, CHECK_COST.fewest_first_look, total
@@ -86,7 +99,11 @@ class Reweighting:
         self.details[name] = {**outcome.facts(), "parameters": rows if outcome.reliable else {}}
         return outcome
 
-    def described(self, kind: str, level: str, change: str, remedy: str) -> Finding:
+    def shift_finding(self, kind: str, level: str, change: str, remedy: str) -> Finding:
+        """A finding that names the parameter which `change` moves most, and lists the corrected means and sds.
+
+        `kind` is "filter" or "step", and `reweight` must have left reliable figures under `<kind>_error`.
+        """
         rows = self.details[f"{kind}_error"]["parameters"]
         name = max(rows, key=lambda name: abs(rows[name]["shift"]))
         widened = max(rows, key=lambda name: abs(math.log(rows[name]["sd_ratio"])))
@@ -99,7 +116,8 @@ class Reweighting:
         return Finding(kind, level, statement, remedy, {"parameter": name, "shift": shift})
 
 
-def _level_of(outcome: Reweighted) -> str:
+def _filter_error_level(outcome: Reweighted) -> str:
+    """The level of a filter's error, from the largest shift and change of width, allowing for Monte Carlo error."""
     shift, slack = np.abs(outcome.shifts).max(), CHECK.filter_margin / math.sqrt(outcome.effective_draws)
     widened = np.abs(np.log(outcome.sd_ratios)).max() > math.log(ACCURACY.width_ratio) + slack
     if widened or shift > ACCURACY.filter_shift + slack:
@@ -107,7 +125,8 @@ def _level_of(outcome: Reweighted) -> str:
     return CAUTION if shift > ACCURACY.notable_filter_shift + slack else PASSED
 
 
-def uneven(outcome: Reweighted) -> str:
+def describe_uneven_weights(outcome: Reweighted) -> str:
+    """The clause of a finding that says the weights failed the PSIS test."""
     return (
         f"the weights are too uneven to tell how far the answer moves (Pareto k {outcome.pareto_k:.2g}, "
         f"{outcome.effective_draws:.0f} effective draws)"
@@ -115,9 +134,11 @@ def uneven(outcome: Reweighted) -> str:
 
 
 def log_evidence(reweighting: Reweighting) -> tuple[dict[str, Any], list[Finding]]:
-    """The log evidence, log p(data | model), by bridge sampling between the draws and the search's mixture.
+    """The log evidence, log p(data | model), as facts for the verdict, with a caution if it is imprecise.
 
-    It is found for the filter whose posterior the draws have. Any weights from an unbiased one then correct it.
+    It comes from bridge sampling (Meng and Wong 1996) between the draws and the search's mixture, for the filter
+    whose posterior the draws have. Any weights from an unbiased filter then correct it, so `filter_error` must come
+    first.
     """
     evaluator, plan, positions = reweighting.evaluator, reweighting.result.plan, reweighting.positions
     mixture, spec, at_draws = (

@@ -1,4 +1,4 @@
-"""Whether sixteen digits are enough for a record.
+"""The effect of floating-point rounding on the posterior: whether sixteen digits are enough for a record.
 
 Rounding changes each state a little in every step, and each rate by the last digits of its largest terms. So a slow
 rate is lost beside a fast one, even in exact steps. To measure the effect, the record is filtered again with such
@@ -23,15 +23,16 @@ from bayesid.results.checks.misfit import Fit, best_values
 from bayesid.results.checks.policy import CHECK
 from bayesid.results.result import Result
 
-ROUNDING = 2.0**-53  # of a value, in one operation
+ROUNDING = 2.0**-53  # the unit roundoff: the relative error of one operation
 OPERATIONS = 4  # in a step, that are taken to round the same way
-PERTURBATION = 1e-13  # of each state
-STRETCHES, FEWEST_STRETCHES = 512, 8  # of all records together, and of each
+PERTURBATION = 1e-13  # the relative size of the errors that are added to each state
+STRETCHES, FEWEST_STRETCHES = 512, 8  # runs of rows to perturb: in all records together, and in each
 LARGEST_COUNT = 1e6  # a state that is always a whole number below this is a count or a switch, and is exact
 
 
 @np.errstate(all="ignore")
 def rounding_findings(result: Result, fits: list[Fit]) -> list[Finding]:
+    """The problems that rounding causes: a shift of the posterior, or a covariance that narrows too steeply."""
     innovations, values, sds = (
         np.concatenate([getattr(fit, name) for fit in fits]) for name in ("innovations", "measured", "sd")
     )
@@ -55,7 +56,10 @@ def rounding_findings(result: Result, fits: list[Fit]) -> list[Finding]:
 
 
 def _narrowing_findings(column: str, sds: Array, states: int) -> list[Finding]:
-    """It may take as many rows as there are states to learn a vague start."""
+    """A problem if a Kalman filter's forecast sd falls so steeply, as after a vague start, that rounding spoils it.
+
+    The fall is taken over as many rows as there are states, since it may take that many to learn the start.
+    """
     lags = range(1, min(states + 1, len(sds)))
     fall = max((float((sds[:-lag] / sds[lag:]).max()) for lag in lags), default=1.0)
     if not fall > CHECK.most_narrowing:
@@ -66,6 +70,10 @@ def _narrowing_findings(column: str, sds: Array, states: int) -> list[Finding]:
 
 
 def _shift_by_the_steps(result: Result, fits: list[Fit]) -> float:
+    """A bound on the posterior's shift, in sds, from rounding in the integrator's steps.
+
+    It is the change in the forecasts under magnified errors, scaled back to the size of real ones.
+    """
     study, random, squares = result.study, stream(0, "rounding"), 0.0
     likelihood = build(study, fits[0].filter)
     filtering = likelihood.passes(predictions=True).filter
@@ -81,7 +89,10 @@ def _shift_by_the_steps(result: Result, fits: list[Fit]) -> float:
 
 
 def _squared_change(before: Trace, after: Trace, known: Array) -> float:
-    """Of the forecasts, by Fisher's information in a Gaussian's mean and variance. A failure is without bound."""
+    """The squared distance between two passes' forecasts, summed over the `known` cells.
+
+    The metric is the Fisher information of a Gaussian's mean and variance. After a failure it is infinite.
+    """
     of_means = (after.predicted_mean - before.predicted_mean) ** 2 / before.predicted_variance
     of_variances = np.log(after.predicted_variance / before.predicted_variance) ** 2 / 2
     total = float((of_means + of_variances)[known].sum())
@@ -119,10 +130,14 @@ class _PerturbedPasses:
         return self._sweep(note), states
 
     def perturbed(self, errors: Array) -> Trace:
+        """The forecasts of a pass in which `errors` are added to the states before and after each stretch's gap."""
         return self._sweep(lambda end, stretch: self.filter.shift(errors[end, :, stretch]))
 
     def _sweep(self, visit: Callable[[int, int], None]) -> Trace:
-        """The forecasts are NaN after a failure."""
+        """Filter the record, and call `visit(end, stretch)` before (0) and after (1) each stretch's longest gap.
+
+        The forecasts are NaN after a failure.
+        """
         grid, count = self.grid, len(self.grid.steps)
         discretised, trace = grid.discretise(self.point), new_trace(grid.model, count, predictions=True)
         self.filter.start(self.point, self.seeds, count)
@@ -138,7 +153,10 @@ class _PerturbedPasses:
         return trace
 
     def errors(self, drift: Callable[[Array, Array, Array], Array], states: Array) -> Array:
-        """All are away from zero, so that they add up, and of random sizes, so that they cancel in no difference."""
+        """The magnified rounding errors to add to `states`, in the same shape, with those of the rates included.
+
+        All point away from zero, so that they add up, and have random sizes, so that they cancel in no difference.
+        """
         changes = PERTURBATION * states * self.random.standard_normal(states.shape)
         errors = np.abs(changes) * np.array([self.steps, np.sqrt(self.sizes)])[:, None]
         signals = self.grid.discretise(self.point).row_signals[np.maximum(self.rows - 1, 0)].T

@@ -1,6 +1,7 @@
-"""The error of a run's steps, against steps that have converged and noise that is truly Gaussian.
+"""The discretisation error of a run: how far its time steps have moved the posterior.
 
-A step that the study gives is set against the automatic ones, which share no scheme with it.
+The draws are reweighted by a reference likelihood, which has steps that have converged and noise increments that are
+truly Gaussian. A step that the study gives is set against the automatic ones, which share no scheme with it.
 """
 
 import math
@@ -18,19 +19,20 @@ from bayesid.likelihood.choice import surrogate
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 from bayesid.results.checks.policy import CHECK, CHECK_COST
-from bayesid.results.checks.reweighting import Reweighting, uneven
+from bayesid.results.checks.reweighting import Reweighting, describe_uneven_weights
 from bayesid.samplers.walkers import fresh_seeds, log_density
 from bayesid.samplers.weights import Reweighted
 
 
 def step_findings(reweighting: Reweighting) -> list[Finding]:
+    """The findings on the steps: the shift that they cause, posterior mass that they hide, and integrator failures."""
     study, plan = reweighting.study, reweighting.result.plan
     used, likelihood = plan.final_filter, build(study, plan.final_filter)
     remedy = likelihood.step_remedy()
     reference = used.but(increments="gaussian") if used.increments == "two-point" else used
     doubts: list[Finding] = []
     if likelihood.has_step_error:
-        reference, doubts = _converged(reweighting, reference)
+        reference, doubts = _converged_steps(reweighting, reference)
         change = "Going on to steps that have converged"
         remedy += ', and set filter.increments = "gaussian"' * (
             study.settings.filter.increments == "two-point"
@@ -38,20 +40,23 @@ def step_findings(reweighting: Reweighting) -> list[Finding]:
     elif reference != used and used.is_unbiased:  # for the EnKF, the filter's error has it
         change, remedy = "Drawing Gaussian increments", 'set filter.increments = "gaussian"'
     else:
-        return [Finding("step", PASSED, likelihood.why_no_step_error()), *_unfollowed(reweighting)]
+        return [Finding("step", PASSED, likelihood.why_no_step_error()), *_integrator_findings(reweighting)]
     outcome = reweighting.reweight("step_error", reference)
     if not outcome.reliable and reference.is_unbiased and reference.is_noisy:
         # The reference's own noise may be what made the weights uneven.
         quieter = reference.but(members=CHECK_COST.more_members * reference.members)
         outcome = reweighting.reweight("step_error", quieter)
-    found = _judged(reweighting, outcome, reference, change, remedy)
+    found = _step_shift_finding(reweighting, outcome, reference, change, remedy)
     if found.level != PROBLEM and reference.automatic_steps:
-        doubts += _hidden_mass(reweighting, reference, outcome)
-    return [found, *doubts, *_unfollowed(reweighting)]
+        doubts += _hidden_mass_findings(reweighting, reference, outcome)
+    return [found, *doubts, *_integrator_findings(reweighting)]
 
 
-def _converged(reweighting: Reweighting, spec: Spec) -> tuple[Spec, list[Finding]]:
-    """The spec with steps that have converged, by the run's own refinement loop from finer steps than the run's."""
+def _converged_steps(reweighting: Reweighting, spec: Spec) -> tuple[Spec, list[Finding]]:
+    """`spec` with steps that have converged, and any findings on the way there.
+
+    They come from the run's own refinement loop, started from finer steps than the run's, or from automatic ones.
+    """
     study, result = reweighting.study, reweighting.result
     is_automatic = study.model.stepping.automatic
     finer = spec.but(halvings=spec.halvings + 1) if is_automatic else build(study, spec).automatic_steps()
@@ -64,9 +69,13 @@ def _converged(reweighting: Reweighting, spec: Spec) -> tuple[Spec, list[Finding
     return spec.with_steps_of(refined.route.sampled), doubts
 
 
-def _judged(
+def _step_shift_finding(
     reweighting: Reweighting, outcome: Reweighted, reference: Spec, change: str, remedy: str
 ) -> Finding:
+    """The finding on the `outcome` of reweighting by the `reference` steps.
+
+    It is a problem if the weights are unreliable, if the evidence falls far, or if a mean or a tail moves too far.
+    """
     plan = reweighting.result.plan
     if not outcome.reliable and plan.noise > NOISE.usable:  # noise alone could make the weights uneven
         before, after = (
@@ -83,7 +92,7 @@ def _judged(
                 "step", PROBLEM, "The likelihood is too noisy to test the step", "raise filter.members"
             )
     if not outcome.reliable:
-        statement = f"{change} changes the likelihood so much that {uneven(outcome)}"
+        statement = f"{change} changes the likelihood so much that {describe_uneven_weights(outcome)}"
         return Finding("step", PROBLEM, statement, remedy, {"pareto_k": outcome.pareto_k})
     if outcome.log_ratio < -CHECK.worse_fit:
         reweighting.details["step_error"]["parameters"] = {}  # they would be as false as the run's
@@ -95,11 +104,15 @@ def _judged(
         np.abs(outcome.shifts).max() > max(ACCURACY.step_shift, CHECK.shift_margin * outcome.error)
         or tails.max() > ACCURACY.step_shift + CHECK.tail_margin * outcome.error
     )
-    return reweighting.described("step", PROBLEM if is_moved else PASSED, change, remedy)
+    return reweighting.shift_finding("step", PROBLEM if is_moved else PASSED, change, remedy)
 
 
-def _hidden_mass(reweighting: Reweighting, reference: Spec, outcome: Reweighted) -> list[Finding]:
-    """Weights cannot show mass where a step is so coarse that the run has no draws. A search over good steps can."""
+def _hidden_mass_findings(reweighting: Reweighting, reference: Spec, outcome: Reweighted) -> list[Finding]:
+    """A problem if the posterior over good steps has mass where the run has no draws.
+
+    Weights cannot show such mass, but a new search over the good steps can. It uses the surrogate likelihood, and is
+    left out if it is too expensive, or if the run's filter is noisy and the model is not linear and Gaussian.
+    """
     study, evaluator, plan = reweighting.study, reweighting.evaluator, reweighting.result.plan
     given = surrogate(study, plan.filter)
     fine = given.with_steps_of(reference)
@@ -127,8 +140,11 @@ def _hidden_mass(reweighting: Reweighting, reference: Spec, outcome: Reweighted)
     return [Finding("step", PROBLEM, statement, build(study, given).step_remedy(), {"share": share})]
 
 
-def _unfollowed(reweighting: Reweighting) -> list[Finding]:
-    """A motion that could not be followed counts as impossible, and so must not border on the posterior."""
+def _integrator_findings(reweighting: Reweighting) -> list[Finding]:
+    """A problem for each cause by which the adaptive integrator often gives up at the edge of the posterior.
+
+    A motion that could not be followed counts as impossible, and would cut the posterior short if it bordered on it.
+    """
     study, spec = reweighting.study, reweighting.result.plan.filter
     if not build(study, spec).may_stall:
         return []
