@@ -11,7 +11,7 @@ from bayesid.data.store import Stored
 
 @dataclass(repr=False)
 class BestFit(Shown):
-    """What `fit` returns.
+    """The MAP estimate with approximate sds, and the forecasts there. It is what `fit` returns.
 
     Attributes:
         best: Each unknown's value at the posterior's highest point.

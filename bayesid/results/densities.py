@@ -15,7 +15,7 @@ from bayesid.data.store import Stored
 
 @dataclass(repr=False)
 class Densities(Shown):
-    """What `density` returns.
+    """The state's density at some times, and given some measurements. It is what `density` returns.
 
     Attributes:
         grid: The centres of the bins, for each state of the plane.
@@ -38,6 +38,11 @@ class Densities(Shown):
         samples: int,
         given: Sequence[Mapping[str, float]],
     ) -> "Densities":
+        """Normalise histograms (layers × bins) of `samples` paths.
+
+        A time's layer is divided by all of the paths, so mass that left the grid stays missing. A measurement's layer
+        holds weights, and is divided by their sum.
+        """
         totals = counts.reshape(len(counts), -1).sum(axis=1)
         labels = [f"t = {time:g}" for time in times]
         labels += [
@@ -53,14 +58,14 @@ class Densities(Shown):
         return cls(times, grid, (counts.T / totals).T / cell, labels, float(outside))
 
     def marginals(self) -> Array:
-        """Of the plane's first state: layers × bins."""
+        """The marginal density of the plane's first state, as layers × bins."""
         _, *others = self.grid.values()
         return self.values.sum(axis=2) * (others[0][1] - others[0][0]) if others else self.values
 
     def summary(self) -> dict[str, Any]:
         centres = next(iter(self.grid.values()))
         layers = [
-            {"label": label, **_shape(centres, row)}
+            {"label": label, **_density_figures(centres, row)}
             for label, row in zip(self.labels, self.marginals(), strict=True)
         ]
         return {"state": next(iter(self.grid)), "layers": layers, "outside": self.outside}
@@ -88,12 +93,16 @@ class Densities(Shown):
 
 
 @np.errstate(all="ignore")
-def _shape(centres: Array, heights: Array) -> dict[str, float]:
-    """`dip` is the deepest valley over the highest peak. `non_gaussian` is the share of the
-    probability that must move to make the Gaussian of the same mean and sd."""
+def _density_figures(centres: Array, density: Array) -> dict[str, float]:
+    """The mean and sd of a density in one dimension, and two measures of its shape.
+
+    `dip` is the depth of the deepest valley over the height of the highest peak, after smoothing. `non_gaussian` is
+    the share of the probability that must move to make the Gaussian of the same mean and sd (total variation
+    distance).
+    """
     from scipy.ndimage import gaussian_filter1d
 
-    shares = heights / heights.sum()
+    shares = density / density.sum()
     mean = shares @ centres
     sd = np.sqrt(shares @ (centres - mean) ** 2)
     smooth = gaussian_filter1d(shares, len(shares) / 80)

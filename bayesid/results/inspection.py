@@ -14,12 +14,12 @@ from bayesid.data.description import describe_sampling, even_rate
 from bayesid.data.names import quoted, shown, unit_in, without_unit
 from bayesid.data.overview import Channel, FileOverview
 
-LONG_STEP = 1.5  # times the usual one: rows are missing there
+LONG_STEP = 1.5  # times the median time step, beyond which rows seem to be missing
 DEGREES = ("deg", "degree", "degrees", "°")
 
 
 class Inspection(Shown):
-    """What `inspect` returns.
+    """The columns of a data file, and the keys that read it. It is what `inspect` returns.
 
     Attributes:
         columns: The values of each column that holds numbers, with NaN for a gap.
@@ -43,9 +43,9 @@ class Inspection(Shown):
             "format": overview.format,
             "rows": max((channel.rows for channel in overview.channels), default=0),
             "rate": None if time is None else even_rate(time),
-            "columns": {channel.name: _facts(channel) for channel in overview.channels},
-            "notes": self._said(is_note=True),
-            "warnings": self._said(is_note=False),
+            "columns": {channel.name: _column_facts(channel) for channel in overview.channels},
+            "notes": self._messages(is_note=True),
+            "warnings": self._messages(is_note=False),
             "data": self.data,
         }
 
@@ -63,7 +63,7 @@ class Inspection(Shown):
     def table(self) -> Table:
         rows = []
         for channel in self._overview.channels:
-            facts = _facts(channel)
+            facts = _column_facts(channel)
             figures = [
                 f"{facts[key]:.6g}" if facts.get(key) is not None else "" for key in ("min", "max", "rate")
             ]
@@ -85,22 +85,24 @@ class Inspection(Shown):
             f"{self._overview.name} is read as {self._overview.format}.",
             self._about_the_time(),
             *(f"{shown(one.name)}: {one.remark}." for one in others),
-            *(f"{note[0].upper()}{note[1:]}." for note in self._said(is_note=True)),
-            *(f"warning: {warning}" for warning in self._said(is_note=False)),
+            *(f"{note[0].upper()}{note[1:]}." for note in self._messages(is_note=True)),
+            *(f"warning: {warning}" for warning in self._messages(is_note=False)),
         ]
-        return ["", *lines, "", self._to_paste()]
+        return ["", *lines, "", self._data_table_to_paste()]
 
     def _repr_html_(self) -> str:
         from html import escape
 
         return f"{self.table().html()}<pre>{escape(chr(10).join(self.remarks()))}</pre>"
 
-    def _said(self, is_note: bool) -> list[str]:
+    def _messages(self, is_note: bool) -> list[str]:
+        """The reader's notes on the file, or else its warnings, each once."""
         return list(
             dict.fromkeys(text for level, text, _ in self._overview.remarks if (level == NOTE) == is_note)
         )
 
     def _about_the_time(self) -> str:
+        """A sentence on where the times come from, their range and spacing, and any rows that seem to be missing."""
         if (time := self._time) is None:
             return "No times were found." if "time" not in self.data else "The times could not be read."
         source = (
@@ -126,8 +128,9 @@ class Inspection(Shown):
             text += f"; rows seem to be missing in {places}, first after {time[long[0]]:.10g}"
         return f"{text}."
 
-    def _to_paste(self) -> str:
-        lines = ["[data]", *(f"{key} = {_inline(value)}" for key, value in self.data.items())]
+    def _data_table_to_paste(self) -> str:
+        """A `[data]` table for a study file, with comments that suggest keys which may be needed."""
+        lines = ["[data]", *(f"{key} = {_inline_toml(value)}" for key, value in self.data.items())]
         if not Path(self.data["file"]).is_absolute():
             lines[1] += "   # from the study file's folder"
         if self._time is None and not {"time", "rate"} & self.data.keys():
@@ -135,7 +138,7 @@ class Inspection(Shown):
         awkward = [
             one.name
             for one in self._measured
-            if _varies(one.values) and not re.fullmatch(r"\w+", without_unit(one.name))
+            if _looks_measured(one.values) and not re.fullmatch(r"\w+", without_unit(one.name))
         ]
         if awkward and "rename" not in self.data:
             lines.append(f"# rename = {{ {quoted(awkward[0])} = \"u\" }}   # the file's name = the model's")
@@ -147,13 +150,14 @@ class Inspection(Shown):
         return "\n".join(lines)
 
 
-def _varies(values: Any) -> bool:
-    """As a measurement does, and no counter or setting."""
+def _looks_measured(values: Any) -> bool:
+    """Whether a column varies as a measurement does, and not as a counter or a constant setting."""
     steps = np.diff(values[~np.isnan(values)])
     return len(steps) > len(values) / 10 and bool(np.ptp(steps) > 1e-6 * np.abs(steps).max())
 
 
-def _facts(channel: Channel) -> dict[str, Any]:
+def _column_facts(channel: Channel) -> dict[str, Any]:
+    """A column's figures for the summary, or the remark on it if it holds no numbers."""
     facts: dict[str, Any] = {"rows": channel.rows, "unit": channel.unit or unit_in(channel.name)}
     if (values := channel.values) is None:
         return facts | {"remark": channel.remark}
@@ -163,9 +167,10 @@ def _facts(channel: Channel) -> dict[str, Any]:
     return facts | {"gaps": len(values) - len(seen), "min": ends[0], "max": ends[1], "rate": rate}
 
 
-def _inline(value: Any) -> str:
+def _inline_toml(value: Any) -> str:
+    """A value as TOML on one line."""
     if isinstance(value, dict):
-        return f"{{ {', '.join(f'{quoted(key)} = {_inline(item)}' for key, item in value.items())} }}"
+        return f"{{ {', '.join(f'{quoted(key)} = {_inline_toml(item)}' for key, item in value.items())} }}"
     if isinstance(value, list):
-        return f"[{', '.join(map(_inline, value))}]"
+        return f"[{', '.join(map(_inline_toml, value))}]"
     return quoted(value) if isinstance(value, str) else tomli_w.dumps({"x": value})[4:-1]

@@ -49,10 +49,12 @@ def summary(result: ResultSource) -> dict[str, Any]:
 
 
 def as_result(source: ResultSource) -> Result:
+    """The result itself, or the one that is loaded from a path."""
     return source if isinstance(source, Result) else load(source)
 
 
 def _in_progress(folder: Path) -> Result:
+    """The result of an unfinished run, from its checkpoints, with a `note` on how far it has come."""
     checkpoints = Checkpoints(folder)
     state = checkpoints.load()
     if not (state or checkpoints.load_journal()):
@@ -83,6 +85,7 @@ def _in_progress(folder: Path) -> Result:
 
 
 def _entry(fields: dict[str, Any], key: str) -> Formula | UnknownSettings:
+    """A parameter's entry in the study, rebuilt from the flat `fields` of a checkpoint's identity."""
     return (
         fields[key]
         if key in fields
@@ -91,7 +94,7 @@ def _entry(fields: dict[str, Any], key: str) -> Formula | UnknownSettings:
 
 
 def _before_the_plan(dimension: int, chains: int) -> RunState:
-    """Chains without draws, and a filter that is still "auto"."""
+    """A stand-in for the state of a run that is still searching: chains without draws, and the filter "auto"."""
     plan = Plan(Spec("auto"), Tuning(Mixture([1], np.zeros((1, dimension)), [np.eye(dimension)])))
     nowhere = np.empty(0, walker_type(dimension, 1))
     return RunState(plan, [Chain(number, np.random.default_rng(0), nowhere) for number in range(chains)])

@@ -12,9 +12,10 @@ from bayesid.data.store import Stored
 
 @dataclass(repr=False)
 class Prediction(Shown):
-    """What `predict` returns. Each dict has an array over the scored rows for each observed column.
+    """The posterior predictive mean and 90% band, beside the measurements. It is what `predict` returns.
 
-    `lower` and `upper` enclose 90% of new measurements, allowing for the parameters and both noises.
+    Each dict has an array over the scored rows for each observed column. `lower` and `upper` enclose 90% of new
+    measurements, allowing for the parameters and both noises.
     """
 
     time: Array

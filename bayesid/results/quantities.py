@@ -11,6 +11,8 @@ from bayesid.study import Study
 
 @dataclass(frozen=True)
 class Names:
+    """The names of a posterior's quantities, by kind. They are stored with it, so no study is needed to read it."""
+
     shared: list[str]
     optional: list[str] = field(default_factory=list)  # among the shared
     own: list[str] = field(default_factory=list)
@@ -25,15 +27,20 @@ class Names:
         return cls(*map(list, lists), labels=labels_of(study.records) if parameters.own else [])  # type: ignore[misc]
 
     def for_each(self, name: str) -> list[str]:
+        """The names under which each record has its own value of a quantity, such as `k[3]`."""
         return [f"{name}[{label}]" for label in self.labels]
 
     @property
     def unknown(self) -> list[str]:
+        """Every unknown's name: the shared ones, and then each record's own."""
         return [*self.shared, *(one for name in self.own for one in self.for_each(name))]
 
 
 def quantities(study: Study, shared: Array, own: Array | None) -> dict[str, Array]:
-    """`shared` is … × unknowns, and `own` is … × records × their unknowns."""
+    """The values of every unknown and derived quantity, by name.
+
+    `shared` is … × unknowns, and `own` is … × records × their unknowns. Without `own`, only shared ones are given.
+    """
     names = Names.of(study)
     found = dict(zip(names.shared, np.moveaxis(shared, -1, 0), strict=True)) | study.derived.of(
         names.derived, shared

@@ -1,4 +1,4 @@
-"""The posterior of a run."""
+"""`Result`: the posterior of a run, as draws, diagnostics, tables and figures."""
 
 import hashlib
 import json
@@ -33,11 +33,11 @@ from bayesid.samplers.diagnostics import open_netcdf
 from bayesid.study import Study
 
 POSTERIOR_FILE, CHECK_FILE = "posterior.nc", "check.json"
-MOST_RECORDS = 30  # whose own values are printed
+MOST_RECORDS = 30  # with more records, their own values are not printed
 
 
 def stored_draws(parameters: Parameters, state: RunState, kept: Array) -> Stored:
-    """The run's facts, and the draws in `kept` with their statistics."""
+    """The part of `posterior.nc` that needs no study: the walkers in `kept` (chains × draws), and the run's facts."""
     stored = Stored("posterior")
     stored.add("posterior", DRAWS, parameters.by_name(kept["position"]))
     statistics = {name: kept[name] for name in ("accepted", "jumped")}
@@ -57,11 +57,14 @@ def stored_draws(parameters: Parameters, state: RunState, kept: Array) -> Stored
 
 
 class Result(Shown):
-    """What `run` and `load` return.
+    """The posterior draws of a run, with their diagnostics. It is what `run` and `load` return.
 
     Attributes:
         draws: For each unknown parameter and derived quantity, an array of chains × draws. A record's own
             go by names such as `k[3]`.
+        stored: The content of `posterior.nc`, from which the figures and findings are derived.
+        note: How far the run has come, if it is not finished. Otherwise it is empty.
+        checked: The summary of the `Verdict` on these draws, or empty before `check` has run.
     """
 
     def __init__(
@@ -74,6 +77,7 @@ class Result(Shown):
 
     @classmethod
     def of_run(cls, study: Study, sampled: Sampled, folder: Path | None) -> "Result":
+        """The result of a finished run, with its derived quantities, any correction, and the study that made it."""
         stored = stored_draws(study.parameters, sampled.state, sampled.draws)
         values = study.parameters.values(sampled.draws["position"])
         stored.add("posterior", DRAWS, quantities(study, values, sampled.own))
@@ -157,6 +161,10 @@ class Result(Shown):
 
     @property
     def study(self) -> Study:
+        """The run's study, rebuilt from the file when first needed.
+
+        It is refused if the run is not finished, or if the model's Python code has changed since.
+        """
         if self.note:
             raise InputError(f"the run in {self.folder} is not finished; run it to its end first")
         if self._study is None:
@@ -165,20 +173,26 @@ class Result(Shown):
         return self._study
 
     def check_code(self, study: Study) -> None:
-        """For the run's study, or one made from it, which loads the model's files again."""
+        """Refuse a study whose Python code is not the code that the run used.
+
+        It may be the run's study, or one made from it, which loads the model's files again.
+        """
         check_same_code(self.stored.facts["identity"], study)
 
     @cached_property
     def plan(self) -> Plan:
+        """How the run sampled: its filters, steps and proposals, and what its search found."""
         tree = self.stored.facts["plan"]
         return Plan.from_tree(format_1.plan(tree) if self.stored.version == 1 else tree)
 
     @property
     def statistics(self) -> dict[str, Array]:
+        """The `sample_stats` group: `lp`, `log_likelihood_estimate`, `accepted` and `jumped`, as chains × draws."""
         return self.stored.groups["sample_stats"]
 
     @cached_property
     def parameters(self) -> dict[str, dict[str, float]]:
+        """The mean, sd, quantiles, R-hat and ESS of each unknown and derived quantity, by name."""
         optional = self.names.optional
         return {
             name: (describe_term if name in optional else describe_draws)(x) for name, x in self.draws.items()
@@ -186,15 +200,18 @@ class Result(Shown):
 
     @property
     def unknowns(self) -> dict[str, dict[str, float]]:
+        """The same as `parameters`, without the derived quantities."""
         return {name: self.parameters[name] for name in self.names.unknown}
 
     @cached_property
     def models(self) -> list[dict[str, Any]]:
+        """The most probable choices of the optional terms, each with its probability and its equations."""
         terms = {name: self.draws[name] for name in self.names.optional if self.draws[name].size}
         return likeliest_models(terms, self.stored.facts.get("study", {}).get("model", {})) if terms else []
 
     @cached_property
     def findings(self) -> list[Finding]:
+        """The run's own diagnostics: of its plan, its convergence, its data files and its failed likelihoods."""
         effort, accepted = self.stored.facts["effort"], self.statistics["accepted"]
         found = convergence_findings(self.unknowns, accepted) if accepted.size else []
         for name in self.draws.keys() - self.unknowns.keys():
@@ -213,7 +230,7 @@ class Result(Shown):
 
     @property
     def doubts(self) -> list[str]:
-        """The warnings, and any further problems that `check` has found: what all that rests on the run inherits."""
+        """The warnings, and any further problems that `check` has found. A prediction from the run inherits them."""
         problems = (
             Finding.from_tree(tree) for tree in self.checked.get("checks", ()) if tree["level"] == PROBLEM
         )
@@ -221,16 +238,19 @@ class Result(Shown):
 
     @property
     def shared(self) -> Array:
-        """Chains × draws × shared unknowns."""
+        """The draws of the shared unknowns, as chains × draws × unknowns."""
         return np.stack([self.draws[name] for name in self.names.shared], axis=-1)
 
     def seen_by(self, record: int) -> list[Array]:
-        """The draws of the shared unknowns, and then of that record's own."""
+        """The draws that bear on one record, with the chains joined: the shared unknowns, and then its own."""
         own = [f"{name}[{self.names.labels[record]}]" for name in self.names.own]
         return [self.draws[name].ravel() for name in (*self.names.shared, *own)]
 
     def thinned(self, count: int, record: int | None = None) -> tuple[Array, Array]:
-        """Up to `count` evenly spread draws (draws × unknowns), and the log-likelihood that each had."""
+        """Up to `count` evenly spread draws (draws × unknowns), and the log-likelihood that each had.
+
+        They are of the shared unknowns, followed by the own ones of `record` if that is given.
+        """
         values = np.concatenate(self.shared) if record is None else np.column_stack(self.seen_by(record))
         chosen = np.linspace(0, len(values) - 1, min(count, len(values))).astype(int)
         return values[chosen], self.statistics["log_likelihood_estimate"].ravel()[chosen]
@@ -257,6 +277,7 @@ class Result(Shown):
         )
 
     def model_remarks(self) -> list[str]:
+        """The lines that list the most probable equations, under a heading; none without optional terms."""
         lines = ["The most probable equations:"] * bool(self.models)
         for model in self.models:
             equations = [f"{place} = {text}" for place, text in model["equations"].items()]
@@ -265,6 +286,7 @@ class Result(Shown):
         return lines
 
     def method(self) -> str:
+        """A few sentences on how the draws were made: the sampler, the filter, any correction, and the steps."""
         facts, plan = self.summary(), self.plan
         size, over = f"{facts['chains']} {{}} of {facts['draws']} draws", plan.filter.describe()
         how = {
@@ -282,6 +304,7 @@ class Result(Shown):
         return f"{how}.{evidence}{corrected}{steps}{failed}"
 
     def correction_remark(self) -> str:
+        """A clause on the importance-sampling correction: its filter, its largest shift and its Pareto k."""
         facts = self.stored.facts["correction"]
         unbiased = ", which is unbiased," * self.plan.final_filter.is_noisy
         name, row = max(facts["parameters"].items(), key=lambda item: abs(item[1]["shift"]))
@@ -314,9 +337,10 @@ class Result(Shown):
         return format_1.check(outcome) if outcome["format_version"] == 1 else dict(outcome)
 
     def identity_parts(self) -> dict[str, str]:
-        """What ranks must agree on."""
+        """What MPI ranks compare, to be sure that they were all given the same result."""
         return {"draws": self.digest}
 
     @property
     def digest(self) -> str:
+        """A short hash of the draws' log densities, which ties `check.json` to the draws that it judged."""
         return hashlib.sha256(self.statistics["lp"].tobytes()).hexdigest()[:16]

@@ -12,11 +12,15 @@ from bayesid.core.errors import InputError
 from bayesid.model.notation.formula import NAME, names_in, parse_formula
 
 MOST_LISTED = 5
-_NOT_A_SUM = re.compile(r"[-+*/^(,=\[×·]\s*$|^\s*$|(?<![\w.])[0-9.]+[eE]$")  # before a sign
+# Matches the text before a sign that joins no terms: a unary sign, or that of an exponent as in 1e-3.
+_NOT_A_SUM = re.compile(r"[-+*/^(,=\[×·]\s*$|^\s*$|(?<![\w.])[0-9.]+[eE]$")
 
 
 def likeliest_models(draws: Mapping[str, Array], model: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """`draws` has each optional term's, and `model` is the study's table."""
+    """The sets of optional terms that the draws have most often, each with its probability and its equations.
+
+    `draws` has each optional term's draws, which are zero where it is out. `model` is the study's `[model]` table.
+    """
     is_in = np.column_stack([values.ravel() != 0 for values in draws.values()])
     choices, counts = np.unique(is_in, axis=0, return_counts=True)
     formulas = {place: text for place, text in _formulas(model) if names_in(text) & draws.keys()}
@@ -29,6 +33,7 @@ def likeliest_models(draws: Mapping[str, Array], model: Mapping[str, Any]) -> li
 
 
 def _formulas(tree: Any, place: str = "") -> Iterator[tuple[str, str]]:
+    """Every formula in a tree of settings, with its dotted key."""
     if isinstance(tree, str) and not place.endswith(("column", "between", "scheme")):
         yield place, tree
     elif isinstance(tree, Mapping | list):
@@ -46,7 +51,7 @@ def without(text: str, absent: Collection[str]) -> str:
 
 
 def _terms(text: str) -> list[str]:
-    """Of the outermost sum, each with its sign."""
+    """The terms of a formula's outermost sum, each with its sign."""
     terms, depth = [""], 0
     for character in text:
         depth += (character in "([") - (character in ")]")
@@ -57,6 +62,7 @@ def _terms(text: str) -> list[str]:
 
 
 def _vanishes(term: str, absent: Collection[str]) -> bool:
+    """Whether a term has one of the `absent` names, and is zero when those are."""
     scope = {name: sympy.S.Zero if name in absent else sympy.Symbol(name) for name in names_in(term)}
     try:
         return not scope.keys().isdisjoint(absent) and parse_formula(term, scope) == 0
@@ -65,7 +71,10 @@ def _vanishes(term: str, absent: Collection[str]) -> bool:
 
 
 def _pieces_without(term: str, absent: Collection[str]) -> Iterator[str]:
-    """What is in brackets, or between their commas, is a formula of its own."""
+    """The pieces of one term's text, with the `absent` names taken out.
+
+    What is in brackets, or between their commas, is treated as a formula of its own.
+    """
     piece, depth = "", 0
     for character in term:
         depth -= character in ")]"
@@ -81,4 +90,5 @@ def _pieces_without(term: str, absent: Collection[str]) -> Iterator[str]:
 
 
 def _zeroed(text: str, absent: Collection[str]) -> str:
+    """The text with 0 in place of each of the `absent` names."""
     return re.sub(rf"(?<![\w.]){NAME.pattern}", lambda found: "0" if found[0] in absent else found[0], text)

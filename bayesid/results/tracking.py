@@ -12,7 +12,7 @@ from bayesid.samplers.diagnostics import open_netcdf
 
 
 class Tracking(Shown):
-    """What `track` returns.
+    """The estimates of the states and parameters at every row of a record. It is what `track` returns.
 
     Attributes:
         time: Of each row.
@@ -46,6 +46,7 @@ class Tracking(Shown):
         }
 
     def to_arviz(self) -> Any:
+        """The stored pass as ArviZ opens it. Its `posterior` is a sample from the filter after the last row."""
         return open_netcdf(self.stored.to_bytes())
 
     def plot(self) -> Any:
@@ -57,6 +58,7 @@ class Tracking(Shown):
 
     @property
     def warnings(self) -> list[str]:
+        """The warnings of members that blew up, and of an ensemble that has degenerated."""
         steps, settings, warnings = self.stored.groups["steps"], self.stored.facts["filter"], []
         if lost := int(steps["lost"].sum()):
             warnings.append(

@@ -18,13 +18,16 @@ from bayesid.data.store import Stored
 
 @dataclass(repr=False)
 class Twins(Shown):
-    """What `twin` returns.
+    """The truth and each filter's estimates of it, over many simulated records. It is what `twin` returns.
 
     Attributes:
         names: The states, then the unknown parameters.
-        labels: Of the variants.
+        labels: The name of each variant, which is one combination of the settings that were varied.
         truth: Repetitions × rows × names.
         mean, sd: Repetitions × variants × rows × names. They are NaN for a pass that failed.
+        first_measured: The measurements of the first repetition, by column.
+        window: The length of time over which the moving error is taken.
+        states: How many of the names are states.
     """
 
     time: Array
@@ -38,20 +41,23 @@ class Twins(Shown):
     states: int
 
     @cached_property
-    def _squares(self) -> Array:
+    def _normalised_squared_errors(self) -> Array:
         truth = self.truth[:, None, :, : self.states]
         with np.errstate(all="ignore"):
             return (self.mean[..., : self.states] - truth) ** 2 / truth.var(axis=2, keepdims=True)
 
     def errors(self) -> Array:
-        """Repetitions × variants × names: a state's normalised RMS error, and a parameter's final error."""
+        """Each state's normalised RMS error and each parameter's final error, as repetitions × variants × names."""
         final = np.abs(self.mean[:, :, -1] - self.truth[:, None, -1])[..., self.states :]
-        return np.concatenate([np.sqrt(self._squares.mean(axis=2)), final], axis=2)
+        return np.concatenate([np.sqrt(self._normalised_squared_errors.mean(axis=2)), final], axis=2)
 
     def moving_errors(self) -> Array:
-        """Repetitions × variants × rows × states, each over the `window` up to that row."""
+        """The normalised RMS error over the `window` up to each row, as repetitions × variants × rows × states."""
         first = np.searchsorted(self.time, self.time - self.window, side="right")
-        windows = [self._squares[:, :, begin : end + 1].mean(axis=2) for end, begin in enumerate(first)]
+        windows = [
+            self._normalised_squared_errors[:, :, begin : end + 1].mean(axis=2)
+            for end, begin in enumerate(first)
+        ]
         return np.sqrt(np.stack(windows, axis=2))
 
     def summary(self) -> dict[str, Any]:
@@ -104,7 +110,7 @@ class Twins(Shown):
 
 
 def mean_and_error(values: Array) -> tuple[Array, Array]:
-    """Over the first axis, without the NaNs."""
+    """The mean over the first axis and its standard error, leaving out NaNs."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         return np.nanmean(values, axis=0), np.nanstd(values, axis=0, ddof=1) / np.sqrt(

@@ -9,7 +9,7 @@ _ORDER = (PROBLEM, CAUTION, PASSED)
 
 
 class Verdict(Shown):
-    """What `check` returns.
+    """The findings of all checks on a run, and whether it is to be trusted. It is what `check` returns.
 
     Attributes:
         trusted: Whether no check found a problem.
@@ -23,6 +23,7 @@ class Verdict(Shown):
 
     @classmethod
     def from_summary(cls, summary: dict[str, Any]) -> "Verdict":
+        """The verdict that gave this `summary`, as it is kept in `check.json`."""
         facts = {
             key: value
             for key, value in summary.items()
@@ -36,6 +37,7 @@ class Verdict(Shown):
 
     @property
     def headline(self) -> str:
+        """The verdict in a few words. Without a log evidence only the quick checks have run, so it promises less."""
         if not self.trusted:
             return "Do not trust this answer yet"
         if "log_evidence" not in self.facts:
