@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,18 +19,29 @@ from bayesid.likelihood.spec import Spec
 from bayesid.results.quantities import quantities
 from bayesid.study import Study
 
-MOST_VALUES = 10_000_000  # in a group
-EFFORT, HANDLING = (
-    10.0,
-    3e-4,
-)  # counted seconds: for all draws, and for each record of a draw beside its steps
-FEWEST_DRAWS = 1000  # over all chains, whatever the effort, since LOO fits a tail to them
-PRIOR_DRAWS, TRIALS, DRAWS_PER_TASK = 4000, 16, 50
-JOINT = "joint"
-DITHER = 1e-9
-CLOSE, FAR = 0.7, 1.5  # the RMS error of the terms' sum
-FEWEST_MEMBERS, GROWTH = 256, (1, 4, 16)
-DEAREST = 0.05  # counted seconds for a pass, beyond which members do not grow
+MOST_VALUES = 10_000_000  # in a group, to limit its memory
+PRIOR_DRAWS, DRAWS_PER_TASK = 4000, 50
+JOINT = "joint"  # the name of the log-likelihood where a row has several columns
+DITHER = 1e-9  # the size of the noise that is added to a constant term
+
+
+@dataclass(frozen=True)
+class LooPolicy:
+    """How many draws get pointwise log-likelihoods, and by which filter. Costs are in counted seconds."""
+
+    seconds: float = 10.0  # for all draws together
+    overhead: float = 3e-4  # for each record of a draw, beside its steps
+    fewest_draws: int = 1000  # over all chains, whatever they cost, since PSIS-LOO fits a tail to them
+    trial_draws: int = 16  # at which the filters are compared
+    # The RMS error of the terms' sum at which a filter will do. It lowers the LOO score by about its square.
+    wanted_error: float = 0.7
+    notable_error: float = 1.5  # beyond this there is a warning
+    fewest_members: int = 256  # of the first noisy filter that is tried
+    growth: tuple[int, ...] = (1, 4, 16)  # multiples of its members; the reference has the last of the run's
+    costliest_pass: float = 0.05  # a larger ensemble is tried only if a pass costs less
+
+
+LOO = LooPolicy()
 
 
 def with_predictive_groups(
@@ -40,7 +51,11 @@ def with_predictive_groups(
     seen_by: Callable[[int], list[Array]],
     draws: int | None,
 ) -> Stored:
-    """`seen_by` gives the draws of all that a record sees. `draws` of each chain are used, or those that fit."""
+    """A copy of `stored` with the groups `log_likelihood`, `posterior_predictive` and `prior`.
+
+    `final` is the run's final filter, and `seen_by` is `Result.seen_by`. `draws` of each chain are used; by default,
+    as many as time and memory allow.
+    """
     chains, length = stored.groups["sample_stats"]["lp"].shape
 
     def values_at(places: Array) -> Array:
@@ -48,8 +63,8 @@ def with_predictive_groups(
         records = [[values[places] for values in seen_by(number)] for number in range(len(study.records))]
         return np.transpose(records, (2, 0, 1))
 
-    trials = values_at(np.linspace(0, chains * length - 1, TRIALS).astype(int))
-    spec = filter_for_terms(study, final, np.array([_points(study, values) for values in trials]))
+    trials = values_at(np.linspace(0, chains * length - 1, LOO.trial_draws).astype(int))
+    spec = filter_for_terms(study, final, np.array([_parameter_vectors(study, values) for values in trials]))
     if draws is None:
         kept = np.arange(0, length, _stride(study, spec, chains, length))
     else:
@@ -77,10 +92,11 @@ def with_predictive_groups(
 
 
 def _stride(study: Study, spec: Spec, chains: int, length: int) -> int:
+    """The thinning that keeps the groups within their time and memory. It warns if draws are left out."""
     size = sum(len(record.time) for record in study.records) * len(study.model.observations)
     likelihood = build(study, spec)
-    cost = likelihood.cost_of_a_pass() + likelihood.cost_of_a_path() + HANDLING * len(study.records)
-    most = min(max(EFFORT / cost, FEWEST_DRAWS), MOST_VALUES / size)
+    cost = likelihood.cost_of_a_pass() + likelihood.cost_of_a_path() + LOO.overhead * len(study.records)
+    most = min(max(LOO.seconds / cost, LOO.fewest_draws), MOST_VALUES / size)
     if (stride := min(math.ceil(chains * length / most), length)) > 1:
         log.warning(
             "log_likelihood and posterior_predictive are thinned to one draw in %d, to save %s; "
@@ -92,16 +108,20 @@ def _stride(study: Study, spec: Spec, chains: int, length: int) -> int:
     return stride
 
 
-def _points(study: Study, values: Array) -> Array:
+def _parameter_vectors(study: Study, values: Array) -> Array:
+    """All parameters of each record, known ones included, from records × unknowns."""
     return np.array([study.parameters.alone.vector(own) for own in values])
 
 
 def _terms_and_records(study: Study, task: tuple[Spec, int, Array]) -> Array:
-    """(The terms, and then each simulated column) × draws × rows. What a path gives once it is lost is NaN."""
+    """The pointwise log-likelihood and a simulated record, for each of a batch of draws.
+
+    The shape is (the terms, and then each simulated column) × draws × rows. A path is NaN once it has blown up.
+    """
     spec, first, values = task
     grids, random = build(study, spec).time_grids, stream(study.settings.seed, "arviz", first)
     paths, draws = Paths(grids[0].model), []
-    for points in (_points(study, own) for own in values):
+    for points in (_parameter_vectors(study, own) for own in values):
         records = [
             list(paths.simulate(grid.discretise(grid.record.own_parameters(point)), random)[1].values())
             for grid, point in zip(grids, points, strict=True)
@@ -117,7 +137,10 @@ def _terms_and_records(study: Study, task: tuple[Spec, int, Array]) -> Array:
 
 
 def _dithered(terms: Array) -> Array:
-    """ArviZ cannot fit a tail to a row that no unknown affects, such as one at a known initial state."""
+    """The terms, with a little noise added in place to any row that is the same in every draw.
+
+    ArviZ cannot fit a tail to a row that no unknown affects, such as one at a known initial state.
+    """
     with np.errstate(invalid="ignore"):
         is_constant = np.ptp(terms, axis=(0, 1)) < DITHER
     terms[..., is_constant] += DITHER * stream(0, "dither").random((*terms.shape[:2], 1))
@@ -125,6 +148,7 @@ def _dithered(terms: Array) -> Array:
 
 
 def _prior(study: Study) -> dict[str, Array]:
+    """Draws of every quantity from the prior, as one chain."""
     parameters, random = study.parameters, stream(study.settings.seed, "prior")
     shared = parameters.draw(
         random.standard_normal((1, PRIOR_DRAWS, len(parameters.unknown))), covering=False
@@ -151,9 +175,10 @@ def row_terms(study: Study, spec: Spec, points: Array, random: np.random.Generat
 
 @np.errstate(invalid="ignore")
 def filter_for_terms(study: Study, final: Spec, trials: Array) -> Spec:
-    """The cheapest whose terms add up to the run's likelihood, at some draws × records × parameters.
+    """The cheapest filter whose pointwise terms add up to the run's log-likelihood, or else the closest.
 
-    Noise in the terms would pass for parameters that overfit. Guided particles have no terms, as they look ahead.
+    They are compared at `trials` (draws × records × parameters). Noise in the terms would pass for parameters that
+    overfit. A guided particle filter has no such terms, as it looks ahead.
     """
     if not final.is_noisy:
         return final
@@ -163,16 +188,18 @@ def filter_for_terms(study: Study, final: Spec, trials: Array) -> Spec:
         return np.array([row_terms(study, spec, points, random).sum() for points in trials])
 
     plain = for_forecasts(final)
-    first, *larger = (plain.but(members=max(final.members, FEWEST_MEMBERS) * times) for times in GROWTH)
+    first, *larger = (
+        plain.but(members=max(final.members, LOO.fewest_members) * times) for times in LOO.growth
+    )
     candidates = [surrogate(study, final)] * (not final.has_row_terms)
-    candidates += [first, *(one for one in larger if build(study, one).cost_of_a_pass() < DEAREST)]
-    wanted, errors = sums(final.but(members=final.members * GROWTH[-1])), {}
+    candidates += [first, *(one for one in larger if build(study, one).cost_of_a_pass() < LOO.costliest_pass)]
+    wanted, errors = sums(final.but(members=final.members * LOO.growth[-1])), {}
     for spec in candidates:
         errors[spec] = float(np.nan_to_num(np.sqrt(np.mean((sums(spec) - wanted) ** 2)), nan=math.inf))
-        if errors[spec] < CLOSE:
+        if errors[spec] < LOO.wanted_error:
             break
     best = min(errors, key=errors.__getitem__)
-    if errors[best] > FAR:
+    if errors[best] > LOO.notable_error:
         log.warning(
             "the rows' log-likelihoods are from %s, and their sum is off by about %.2g, so LOO is too; "
             "compare models with `bayesid rank`",

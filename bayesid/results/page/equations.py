@@ -23,6 +23,8 @@ from bayesid.model.structure import freedoms
 
 
 class _Printer(MathMLPresentationPrinter):
+    """SymPy's MathML printer, with numbers to six digits and powers of ten written out."""
+
     def _print_Float(self, number: sympy.Expr) -> object:
         mantissa, _, exponent = f"{float(number):.6g}".partition("e")
         row = self.dom.createElement("mrow")
@@ -42,6 +44,7 @@ class _Printer(MathMLPresentationPrinter):
 
 
 def _expression(expression: sympy.Expr) -> str:
+    """A SymPy expression as MathML, with the usual symbols for the notation's own functions."""
     usual = {
         own.fabs: sympy.Abs,
         own.power: sympy.Pow,
@@ -55,7 +58,7 @@ def _expression(expression: sympy.Expr) -> str:
 
 
 def _formula(text: Formula) -> str:
-    """As the user wrote it, with named parts left as names."""
+    """A formula or a distribution as MathML, as the user wrote it, with named parts left as names."""
     if {"lookup", "mod"} & names_in(text):  # these would be shown as what they expand into
         return f"<mrow><mtext>{escape(str(text))}</mtext></mrow>"
     meaning = parse_law_or_formula(text, {name: sympy.Symbol(name) for name in names_in(text)})
@@ -77,11 +80,14 @@ def _name(name: str) -> str:
 
 
 def _statement(left: str, text: Formula) -> str:
+    """`left = formula`, or `left ∼ distribution`."""
     right = _formula(text)
     return f"{left}<mo>{'∼' if right.startswith('<mtext>') else '='}</mo>{right}"
 
 
 def _dynamics(model: ModelSettings) -> list[str]:
+    """A line for each state: its SDE in Itô's differentials, or its map. Any Python code is described in words."""
+
     def bracketed(text: Formula) -> str:
         plain = NAME.fullmatch(str(text)) or not isinstance(text, str)
         return _formula(text) if plain else f"<mrow><mo>(</mo>{_formula(text)}<mo>)</mo></mrow>"
@@ -100,6 +106,7 @@ def _dynamics(model: ModelSettings) -> list[str]:
 
 
 def _occasion(event: EventSettings) -> str:
+    """When an event happens, in words."""
     if isinstance(event.at, EventColumn):
         return f"at each row with a number in {event.at.column}"
     times = ", ".join(map(str, event.at)) if isinstance(event.at, list) else event.at
@@ -107,13 +114,15 @@ def _occasion(event: EventSettings) -> str:
 
 
 def _input(name: str, source: Formula | MeasuredInput) -> str:
+    """A line for an input or a definition: its formula, or its column and how that is interpolated."""
     if not isinstance(source, MeasuredInput):
         return _statement(_name(name), source)
     between = "held since the row before" if source.between == "since" else f"{source.between} between rows"
     return f"{_name(name)}<mo>=</mo><mtext>the column {escape(source.column)}, {between}</mtext>"
 
 
-def _interruptions(model: ModelSettings) -> list[str]:
+def _events_and_bounds(model: ModelSettings) -> list[str]:
+    """A line for each event, with what it sets, and for each bounded state."""
     lines = []
     for event in model.events:
         changes = "<mo>,</mo>".join(
@@ -127,6 +136,7 @@ def _interruptions(model: ModelSettings) -> list[str]:
 
 
 def _parameter(name: str, entry: Formula | UnknownSettings) -> str:
+    """A line for a parameter: its value or its prior, and whether it is optional or each record's own."""
     if not isinstance(entry, UnknownSettings):
         return _statement(_name(name), entry)
     remark = "in each record" if entry.each else "or zero, at even odds"
@@ -134,7 +144,10 @@ def _parameter(name: str, entry: Formula | UnknownSettings) -> str:
 
 
 def _structure(structure: StructureSettings) -> list[str]:
-    """Each matrix by its size and its formulas, since its numbers stand in the study below."""
+    """The lines of a structure's equation of motion, M a + C v + K q = f.
+
+    Each matrix is given by its form and the names in it, since its numbers stand in the study below.
+    """
     size, times = freedoms(structure), '<mspace width="0.17em"/>'
     terms = (f"<mi>{matrix}</mi>{times}<mi>{vector}</mi>" for matrix, vector in ("Ma", "Cv", "Kq"))
     lines = [
@@ -160,11 +173,11 @@ def _structure(structure: StructureSettings) -> list[str]:
 def typeset(
     model: ModelSettings, parameters: dict[str, Formula | UnknownSettings], derived: dict[str, Formula]
 ) -> dict[str, list[str]]:
-    """Under each heading, one <math> element for each statement."""
+    """A study's equations, grouped under headings, with one <math> element for each statement."""
     inputs = [_input(name, source) for name, source in {**model.define, **model.inputs}.items()]
     groups = {
         "Dynamics": [*(_structure(model.structure) if model.structure else []), *_dynamics(model), *inputs],
-        "Events and bounds": _interruptions(model),
+        "Events and bounds": _events_and_bounds(model),
         "At the start": [_statement(_name(name), text) for name, text in model.initial.items()],
         "Measured": [
             _statement(f"<mtext>{escape(column)}</mtext>", text) for column, text in model.observe.items()

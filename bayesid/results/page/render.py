@@ -14,11 +14,12 @@ from bayesid.results.plots.series import bands, residuals
 from bayesid.results.result import Result
 from bayesid.results.verdict import Verdict
 
-MOST_RECORDS = 3
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+MOST_RECORDS = 3  # whose fit is drawn
+CONTENT_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def render(result: Result, verdict: Verdict, fits: list[Fit]) -> str:
+    """The whole page as HTML. A section with nothing to show is left out."""
     settings = result.study.settings
     title = escape(settings.title or f"Posterior of {', '.join([*result.names.shared, *result.names.own])}")
     shared = {name: result.draws[name] for name in result.names.shared if result.draws[name].any()}
@@ -35,7 +36,7 @@ def render(result: Result, verdict: Verdict, fits: list[Fit]) -> str:
         ),
         "Pairs": _image(pairs(shared).png(), "Draws of each pair of parameters") if len(shared) > 1 else "",
         **_fit_sections(result, fits),
-        "To repeat the run": _repeating(result),
+        "To repeat the run": _how_to_repeat(result),
     }
     remarks = "".join(f"<p>{escape(remark)}</p>" for remark in verdict.remarks())
     body = "\n".join(
@@ -44,7 +45,7 @@ def render(result: Result, verdict: Verdict, fits: list[Fit]) -> str:
     return f"""<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="{POLICY}">
+<meta http-equiv="Content-Security-Policy" content="{CONTENT_SECURITY_POLICY}">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta name="format_version" content="{FORMAT_VERSION}">
 <title>{title}</title>
@@ -62,6 +63,7 @@ def _image(png: bytes, description: str) -> str:
 
 
 def _fit_sections(result: Result, fits: list[Fit]) -> dict[str, str]:
+    """The sections that draw the one-step-ahead forecasts and their innovations, for the first few records."""
     forecasts, errors = ["<p>Each row as forecast from the rows before it, at the best draw.</p>"], []
     for record, fit in list(zip(result.study.records, fits, strict=True))[:MOST_RECORDS]:
         caption = f"<p>{escape(record.name)}</p>" * (len(fits) > 1)
@@ -77,7 +79,8 @@ def _fit_sections(result: Result, fits: list[Fit]) -> dict[str, str]:
     return {"Fit": "".join(forecasts), "Residuals": "".join(errors)}
 
 
-def _repeating(result: Result) -> str:
+def _how_to_repeat(result: Result) -> str:
+    """The section that gives the study as TOML, and the versions of the software."""
     versions = result.stored.facts.get("versions") or software()
     listed = ", ".join(f"{name} {version}" for name, version in versions.items())
     return (

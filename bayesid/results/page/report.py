@@ -12,7 +12,10 @@ REPORT_FILE = "report.html"
 
 
 def write_report(result: Result, path: Path) -> Verdict:
-    """Without a check's outcome, the verdict rests on the findings that cost next to nothing."""
+    """Write the report to `path`, and return the verdict that it shows.
+
+    If `check` has not run, the verdict rests on the quick checks and on what the run found of its own steps.
+    """
     from bayesid.results.page.render import render
 
     fits = one_step_fits(result)

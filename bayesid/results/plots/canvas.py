@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from bayesid.core.arrays import Array
 from bayesid.core.files import write_file
 
-# Okabe and Ito's colours, which stay distinct under colour blindness. Line styles double them.
+# Okabe and Ito's colours, which stay distinct under colour blindness. Lines differ in style too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 STYLES = ("-", "--", "-.", ":")
 GREY = "#666666"
@@ -51,6 +51,7 @@ def panels(
 def tiles(
     count: int, across: int = 3, size: tuple[float, float] = (3.3, 2.5)
 ) -> tuple[Picture, Sequence[Any]]:
+    """A figure with `count` axes in rows of `across`, and those axes as a flat list."""
     across = min(across, count)
     figure, axes = panels(-(-count // across), across, size)
     for spare in axes.flat[count:]:
@@ -70,15 +71,17 @@ def legend(figure: Figure, columns: int = 5) -> None:
 
 
 def line(index: int) -> dict[str, Any]:
+    """The colour and the style of the line with this number."""
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": STYLES[index % len(STYLES)]}
 
 
 def literal(text: str) -> str:
-    """A user's text, which Matplotlib must not take for mathematics."""
+    """A user's text, escaped so that Matplotlib does not take it for mathematics."""
     return text.replace("$", r"\$")
 
 
 def sparse(count: int) -> slice:
+    """A slice that thins `count` points to between `MOST_POINTS` and twice that, and leaves fewer as they are."""
     return slice(None, None, max(1, count // MOST_POINTS))
 
 

@@ -21,11 +21,12 @@ from bayesid.results.plots.canvas import (
 )
 
 SHOWN_CHAINS = 4
-MOST_PAIRED, MOST_LABELS = 6, 30
+MOST_PAIRED, MOST_LABELS = 6, 30  # parameters in the pair plot; records named along an axis
 LARGEST = np.finfo(float).max / 1e8  # nearer to overflow, Matplotlib's own arithmetic fails
 
 
 def _prior(axes: Any, prior: Prior | None) -> None:
+    """Draw the prior's density behind a marginal, without changing the vertical scale, and label the axis."""
     if prior:
         low, high = axes.get_xlim()
         values = np.linspace(low - (high - low) / 6, high + (high - low) / 6, 200)
@@ -45,7 +46,11 @@ def posterior(
     intervals: Mapping[str, Any],
     labels: Sequence[str],
 ) -> Picture:
-    """A row for each of `draws`, one for the terms, and one for each quantity that the records have their own of."""
+    """The main figure of a run: a marginal and a trace for each of `draws`.
+
+    Below them are a row of the optional terms' inclusion probabilities, and a row of `intervals` for each quantity
+    that the records have their own of.
+    """
     wide = bool(inclusion) + len(intervals)
     figure, axes = panels(len(draws) + wide, 2, (4.8, 1.9), width_ratios=(2, 3))
     for (name, values), (left, right) in zip(draws.items(), axes, strict=False):
@@ -71,6 +76,10 @@ def posterior(
 def _marginal_and_trace(
     left: Any, right: Any, name: str, values: Array, prior: Prior | None, is_term: bool
 ) -> None:
+    """Draw one quantity's density on the `left` and its first chains on the `right`.
+
+    The density of an optional term leaves out the draws in which it is zero.
+    """
     values = np.where(np.abs(values) < LARGEST, values, np.nan)
     sound = values[np.isfinite(values) & ((values != 0) | (not is_term))]
     if sound.size and np.ptp(sound) > 1e-12 * np.abs(sound).max():
@@ -86,7 +95,7 @@ def _marginal_and_trace(
 
 
 def _intervals(axes: Any, name: str, points: Array, labels: Sequence[str]) -> None:
-    """`points` has each record's 5% point, median and 95% point."""
+    """Draw each record's 90% interval. `points` has each record's 5% point, median and 95% point."""
     places, (low, median, high), every = np.arange(len(labels)), points.T, -(-len(labels) // MOST_LABELS)
     size = 1.5 if len(labels) <= 60 else 0.7
     axes.vlines(places, low, high, color=COLOURS[0], linewidth=size, label="90% interval")
@@ -99,6 +108,7 @@ def _intervals(axes: Any, name: str, points: Array, labels: Sequence[str]) -> No
 def overlaid_marginals(
     methods: Mapping[str, Mapping[str, Array]], priors: Mapping[str, Prior], truth: Mapping[str, float]
 ) -> Picture:
+    """A panel for each unknown, with every method's marginal, the prior, and the true value if that is known."""
     figure, axes = tiles(len(priors))
     for (name, prior), one in zip(priors.items(), axes, strict=True):
         for index, (method, draws) in enumerate(methods.items()):
@@ -112,7 +122,7 @@ def overlaid_marginals(
 
 
 def pairs(draws: Mapping[str, Array]) -> Picture:
-    """Of many parameters, those most correlated with another. Needs two at least."""
+    """A pair plot of two or more parameters. Of many, it shows those most correlated with another."""
     names, values = (
         list(draws),
         np.array([chains.ravel()[sparse(2 * chains.size)] for chains in draws.values()]),
@@ -137,6 +147,7 @@ def pairs(draws: Mapping[str, Array]) -> Picture:
 
 
 def rank_histograms(ranks: Mapping[str, Array]) -> Picture:
+    """The rank histograms of simulation-based calibration, each with the range that uniform ranks would give."""
     from scipy.stats import binom
 
     figure, axes = tiles(len(ranks))

@@ -16,6 +16,7 @@ MOST_VARIANTS = 6
 def phase_portrait(
     time: Array, trajectory: Mapping[str, Array], section: Mapping[str, Array], plane: Sequence[str]
 ) -> Picture:
+    """A path over time and in the phase plane, with its Poincaré map. A map of many points gets its own panel."""
     count = len(section[plane[0]])
     figure, axes = tiles(len(plane) + (count > 100 and len(plane) > 1), size=(3.8, 3.2))
     axes[0].plot(time, trajectory[plane[0]], color=COLOURS[0], linewidth=0.8, label="path")
@@ -70,7 +71,7 @@ def density_layers(
 
 
 class TwinRuns(Protocol):
-    """What a twin experiment shows."""
+    """The fields of `Twins` that its figure needs."""
 
     time: Array
     names: list[str]
@@ -83,7 +84,10 @@ class TwinRuns(Protocol):
 
 
 def twin_tracks(twins: TwinRuns, moving: Array, standard_error: Array) -> Picture:
-    """A row for each variant; a column for the first state and for each parameter. The moving error is below."""
+    """Each variant's estimates against the truth, in the first repetition, with the `moving` error below.
+
+    There is a row for each variant, and a column for the first state and for each of the first three parameters.
+    """
     shown, labels, time = (
         [0, *range(twins.states, len(twins.names))][:4],
         twins.labels[:MOST_VARIANTS],

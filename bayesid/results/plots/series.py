@@ -14,6 +14,7 @@ VAGUE = 20  # times the usual band: the first rows after a vague start, whose er
 
 
 def band(axes: Any, time: Array, centre: Array, low: Array, high: Array, labels: tuple[str, str]) -> None:
+    """Draw a line within a shaded band. `labels` names the line and then the band."""
     shown = sparse(len(time))
     axes.fill_between(
         time[shown], low[shown], high[shown], color=COLOURS[5], alpha=0.45, linewidth=0, label=labels[1]
@@ -22,6 +23,7 @@ def band(axes: Any, time: Array, centre: Array, low: Array, high: Array, labels:
 
 
 def measured(axes: Any, time: Array, values: Array, label: str = "measured") -> None:
+    """Draw measurements as dots."""
     shown = sparse(len(time))
     size = 4 if np.isfinite(values).sum() < 400 else 1.5
     axes.plot(time[shown], values[shown], ".", color=COLOURS[1], markersize=size, label=label)
@@ -35,6 +37,7 @@ def tracked(
     data: Mapping[str, Array],
     stage: str,
 ) -> Picture:
+    """A panel for each of the first states and for each unknown, with its mean ± 3 sd over time."""
     names = [*[name for name in means if name not in unknown][:MOST_STATES], *unknown]
     figure, axes = panels(len(names), size=(9.0, 1.7), sharex=True)
     for name, one in zip(names, axes.flat, strict=True):
@@ -49,7 +52,10 @@ def tracked(
 
 
 def bands(time: Array, columns: Mapping[str, tuple[Array, Array, Array, Array]], centre: str) -> Picture:
-    """Each column's measured values, centre, and the ends of its 90% band. A long record gets a close-up."""
+    """A panel for each column, given as its measured values, its centre, and the ends of its 90% band.
+
+    A long record is shown as a close-up of its middle, and as its errors over the whole time.
+    """
     names, long = list(columns)[:MOST_COLUMNS], len(time) > MOST_POINTS / 2
     figure, axes = panels(len(names) * (1 + long), size=(9.0, 2.4))
     for index, name in enumerate(names):
@@ -68,6 +74,7 @@ def bands(time: Array, columns: Mapping[str, tuple[Array, Array, Array, Array]],
 
 
 def residuals(time: Array, innovations: Mapping[str, Array], correlations: Mapping[str, Array]) -> Picture:
+    """Each column's innovations over time, beside their autocorrelations."""
     names = list(innovations)[:MOST_COLUMNS]
     figure, axes = panels(len(names), 2, (4.5, 2.3), width_ratios=(2, 1))
     for name, (left, right) in zip(names, axes, strict=True):
@@ -83,7 +90,10 @@ def residuals(time: Array, innovations: Mapping[str, Array], correlations: Mappi
 
 
 def channels(columns: Sequence[tuple[str, Array | None, Any]]) -> Picture:
-    """Each one's label, times and values. No spike or gap is thinned away, since they are what one looks for."""
+    """A panel for each column of a data file, given as its label, its times and its values.
+
+    Thinning keeps the extremes, and gaps are marked, since spikes and gaps are what one looks for.
+    """
     figure, axes = panels(min(max(len(columns), 1), MOST_CHANNELS), size=(9.0, 1.7))
     for (label, time, values), one in zip(columns, axes.flat, strict=False):
         across, shown = np.arange(len(values)) if time is None else time, _extremes(values)
