@@ -19,8 +19,9 @@ from bayesid.results.best_fit import BestFit
 from bayesid.results.checks.misfit import fits_at, misfit_findings
 from bayesid.results.quantities import quantities
 from bayesid.study import Study, StudySource, as_study
+from bayesid.tasks.policy import TASK
 
-ROUNDS, OWN_DRAWS = 2, 99
+OWN_DRAWS = 99  # of each record's own unknowns, whose median stands for them
 
 
 @collective
@@ -38,7 +39,8 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
     output = Output(out, "fit", overwrite)
     with Team(study, study.settings.run.workers) as team:
         evaluator = Evaluator(team, Journal())
-        route, smc, doubts = choose_route(evaluator, Notice(team, samples=False), Route(spec, rounds=ROUNDS))
+        first_route = Route(spec, rounds=TASK.fit_rounds)
+        route, smc, doubts = choose_route(evaluator, Notice(team, samples=False), first_route)
     spec = route.sampled
     findings = [*_as_gaussian(study), *search_findings(study, smc), *doubts]
     top = map_estimate(Posterior(study, spec, as_written=True), smc.pooled.mixture, smc.best_of(0))

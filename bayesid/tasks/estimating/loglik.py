@@ -18,9 +18,10 @@ from bayesid.likelihood.interface import Likelihood, build, build_at
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.study import Study, StudySource, as_study
+from bayesid.tasks.policy import TASK
 
-NOISE_PAIRS, MEMBERS = 16, 1024
-CONVERGED = 1e-3  # a change in the log-likelihood
+NOISE_PAIRS = 16  # pairs of estimates that measure the noise, to choose the members
+MEMBERS = 1024  # the default where the records' own unknowns are integrated out
 
 
 def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats: int = 1) -> dict[str, Any]:
@@ -103,7 +104,7 @@ def _with_converged_steps(study: Study, parameters: Array, spec: Spec) -> Likeli
     likelihood, before = build_at(study, parameters, spec), math.nan
     while not spec.is_noisy and likelihood.stepping.automatic and likelihood.has_step_error:
         value = likelihood.passes()(parameters).value
-        if value == before or abs(value - before) < CONVERGED:
+        if value == before or abs(value - before) < TASK.loglik_tolerance:
             break
         if not (finer := likelihood.finer_steps()):
             log.warning(

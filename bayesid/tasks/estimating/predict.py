@@ -35,11 +35,10 @@ from bayesid.results.result import Result
 from bayesid.study import Study
 from bayesid.tasks.estimating.stretches import Stretch, beyond, held_out, reading
 from bayesid.tasks.estimating.what_if import changed_study, draws_for
+from bayesid.tasks.policy import PREDICTION
 
-MOST_PATHS, FEWEST_PATHS, MOST_VALUES = 400, 40, 2e7
 PATHS_PER_TASK = 10
-NEW = "new"
-VAGUENESS = 2.0  # a state about to be warmed has this many times the sd that it had over the fitted record
+NEW = "new"  # as `specimen`, a record that was not fitted
 
 
 @collective
@@ -110,11 +109,8 @@ def predict(
         stretch = replace(
             stretch, record=replace(stretch.record, columns=stretch.record.columns | blank), warm=0
         )
-    count = int(
-        np.clip(
-            MOST_VALUES / len(stretch.record.time) / len(study.model.observations), FEWEST_PATHS, MOST_PATHS
-        )
-    )
+    affordable = PREDICTION.most_values / len(stretch.record.time) / len(study.model.observations)
+    count = int(np.clip(affordable, PREDICTION.fewest_paths, PREDICTION.most_paths))
     values = draws_for(study, result, count, None if is_new else record)
     values = np.resize(values, (count, values.shape[1]))
     if is_new and study.parameters.own:
@@ -155,7 +151,7 @@ def _predict(study: Study, spec: Spec, stretch: Stretch, fitted: Record, values:
         tasks = [(first, values[first : first + PATHS_PER_TASK]) for first in range(0, count, PATHS_PER_TASK)]
         paths = np.concatenate(team.map(_Forecaster.paths, tasks, "simulating"))
     sound = (np.abs(paths) < LARGEST_STATE).all(axis=(1, 2, 3))
-    if sound.sum() < count / 2:
+    if sound.sum() < PREDICTION.fewest_finite * count:
         raise BayesidError(
             f"{count - sound.sum()} of {count} paths blew up; lower any step with --set model.dt=…, or change --warm"
         )
@@ -181,13 +177,13 @@ def _predict(study: Study, spec: Spec, stretch: Stretch, fitted: Record, values:
 
 def _starts_vague(forecaster: "_Forecaster", unknowns: Array, widths: Array) -> bool:
     """Whether a band starts wide, and would do so even if the parameters were known. `widths` is columns × rows."""
-    is_wide = widths[:, 0] > 2 * widths[:, -1]
+    is_wide = widths[:, 0] > PREDICTION.wide_start * widths[:, -1]
     if not (forecaster.study.model.draws and is_wide.any()):
         return False
-    firsts = forecaster.paths((0, np.tile(unknowns, (FEWEST_PATHS, 1))))[:, 0, :, 0]
+    firsts = forecaster.paths((0, np.tile(unknowns, (PREDICTION.fewest_paths, 1))))[:, 0, :, 0]
     with np.errstate(invalid="ignore"):
         low, high = np.quantile(firsts, [0.05, 0.95], axis=0, method="weibull")
-        return bool((is_wide & (high - low > widths[:, 0] / 2)).any())
+        return bool((is_wide & (high - low > PREDICTION.initial_share * widths[:, 0])).any())
 
 
 def _on_the_nearest_turn(angles: Array, measured: Array) -> Array:
@@ -203,7 +199,7 @@ def _vague_belief(study: Study, fitted: TimeGrid, parameters: Array) -> tuple[Ar
     paths.start(discretised.parameters, new_seeds(stream(study.settings.seed, "vague")), 1)
     states = paths.follow(discretised, 0, len(fitted.steps))[..., 0]
     states = states[:, (np.abs(states) < LARGEST_STATE).all(axis=0)]
-    return states.mean(axis=1), np.diag(VAGUENESS**2 * states.var(axis=1))
+    return states.mean(axis=1), np.diag(PREDICTION.diffuse_width**2 * states.var(axis=1))
 
 
 @dataclass

@@ -23,12 +23,12 @@ from bayesid.inference.search.effort import FEWEST_PER_UNKNOWN
 from bayesid.results.quantities import Names, quantities
 from bayesid.study import Study, StudySource, as_study
 from bayesid.tasks.estimating.run import run
+from bayesid.tasks.policy import TASK
 from bayesid.tasks.simulating.simulate import empty_records, simulated, with_own
 
 SHORT_RUN = {"chains": 2, "draws": 400, "warmup": 150}  # where the study leaves [sampler] at its defaults
-SHORT_SEARCH = 128  # particles
-SIGNIFICANT = 0.01  # over all of the tests together
-LEVELS = (0.5, 0.9)
+SHORT_SEARCH = 128  # the fewest particles of each fit's search, by default
+LEVELS = (0.5, 0.9)  # of the central intervals whose coverage is reported
 
 
 @dataclass(repr=False)
@@ -42,7 +42,7 @@ class Calibration(Shown):
         rows = {name: _tested(ranks) for name, ranks in self.ranks.items()}
         smallest = min(min(row["coverage_p"], row["uniformity_p"]) for row in rows.values())
         return {
-            "calibrated": smallest > SIGNIFICANT / (2 * len(rows)),
+            "calibrated": smallest > TASK.calibration_significance / (2 * len(rows)),
             "records": len(next(iter(self.ranks.values()))),
             "parameters": rows,
             "failures": self.failures,
@@ -130,7 +130,7 @@ def calibrate(
     with Team((fitted, world, bool(has_data)), study.settings.run.workers) as team:
         outcomes = team.map(_ranks, range(records), "fitting simulated records")
     failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
-    if 2 * len(failures) > records:
+    if len(failures) > TASK.calibration_failures * records:
         raise BayesidError(
             f"{len(failures)} of {records} records could not be fitted; the first: {failures[0]}"
         )

@@ -24,6 +24,7 @@ from bayesid.integrate.time_grids import time_grids
 from bayesid.model.stepping import Stepping
 from bayesid.results.densities import Densities
 from bayesid.study import Study, StudySource, as_study
+from bayesid.tasks.policy import TASK
 from bayesid.tasks.simulating.portrait import chosen_plane
 from bayesid.tasks.simulating.simulate import record_at, start_of, true_parameters
 
@@ -114,7 +115,7 @@ class _Job:
     def edges(self, bins: int) -> list[Array]:
         """Wide enough for a trial batch, less any members that are running away."""
         states = self._simulate(0, BATCH // 4)[1][self.plane]
-        if (sound := (np.abs(states) < LARGEST_STATE).all(axis=0)).mean() < 0.05:
+        if (sound := (np.abs(states) < LARGEST_STATE).all(axis=0)).mean() < TASK.density_fewest_finite:
             raise BayesidError(
                 f"nearly every path was lost: {explain(cause_of_loss(states), f't ≤ {self.record.time[-1]:g}')}"
             )

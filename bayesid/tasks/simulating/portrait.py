@@ -19,12 +19,12 @@ from bayesid.integrate.fine_steps import fine_stepping
 from bayesid.integrate.paths import Paths
 from bayesid.integrate.time_grids import time_grids
 from bayesid.study import Study, StudySource, as_study
+from bayesid.tasks.policy import TASK
 from bayesid.tasks.simulating.simulate import record_at, regular_times, start_of, true_parameters
 
 ROWS_PER_PERIOD, ROWS_WITHOUT_PERIOD = 100, 20_000
 KEPT_PERIODS = 30  # of the trajectory; the section keeps every point
 STEPS_AT_ONCE, FIRST_ROWS = 500_000, 2000
-LONGEST_CYCLE, SAME_POINT = 32, 1e-3  # the latter as a share of the motion's range
 
 
 @dataclass(repr=False)
@@ -44,10 +44,12 @@ class Portrait(Shown):
     @property
     def cycle(self) -> int | None:
         """After how many points the map repeats itself, if it does."""
-        points = np.array(list(self.section.values()))[:, -4 * LONGEST_CYCLE :]
+        points = np.array(list(self.section.values()))[:, -4 * TASK.portrait_longest_cycle :]
         motion = np.array(list(self.trajectory.values()))
-        reach = (SAME_POINT * np.ptp(motion, axis=1) + 1e-12 * np.abs(motion).max(axis=1))[:, None]
-        lengths = range(1, min(LONGEST_CYCLE, points.shape[1] // 2) + 1)
+        reach = (TASK.portrait_same_point * np.ptp(motion, axis=1) + 1e-12 * np.abs(motion).max(axis=1))[
+            :, None
+        ]
+        lengths = range(1, min(TASK.portrait_longest_cycle, points.shape[1] // 2) + 1)
         return next((n for n in lengths if (np.abs(points[:, n:] - points[:, :-n]) <= reach).all()), None)
 
     def summary(self) -> dict[str, Any]:

@@ -1,0 +1,35 @@
+"""The thresholds by which the tasks decide. Those of `check` are in `results/checks/policy.py`."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class PredictionPolicy:
+    """How many paths `predict` simulates, how it starts them, and when it gives up."""
+
+    most_paths: int = 400
+    fewest_paths: int = 40  # however long the record
+    most_values: float = 2e7  # paths × rows × columns, since all paths are held in memory
+    fewest_finite: float = 0.5  # the share of the paths that must not blow up
+    # A diffuse start gives each state this many times the sd that it had over the fitted record.
+    diffuse_width: float = 2.0
+    # The user is told of --warm if a band starts `wide_start` times as wide as it ends, and the initial state alone
+    # gives over `initial_share` of that width.
+    wide_start: float = 2
+    initial_share: float = 0.5
+
+
+@dataclass(frozen=True)
+class TaskPolicy:
+    """The thresholds of the other tasks, each named after its task."""
+
+    fit_rounds: int = 2  # of the search, at most, since `fit` is only a first look
+    loglik_tolerance: float = 1e-3  # steps have converged once halving them changes the log-likelihood less
+    calibration_significance: float = 0.01  # for all tests together, among which it is divided (Bonferroni)
+    calibration_failures: float = 0.5  # the share of the records that may fail to be fitted
+    portrait_longest_cycle: int = 32  # the longest period that is looked for, in points of the Poincaré map
+    portrait_same_point: float = 1e-3  # points closer than this share of the motion's range count as one
+    density_fewest_finite: float = 0.05  # the share of the trial paths that must not blow up
+
+
+PREDICTION, TASK = PredictionPolicy(), TaskPolicy()
