@@ -21,11 +21,11 @@ from bayesid.tasks.estimating.run import run
 from bayesid.tasks.estimating.track import track
 
 LABELS = {"mcmc": "MCMC", "enkf": "augmented EnKF", "kde-pf": "KDE particle filter"}
-MEMBERS = 10_000
+MEMBERS = 10_000  # of the augmented filters, where the study says "auto"
 
 
 class Comparison(Shown):
-    """What `compare` returns.
+    """The estimates of three methods on one study. It is what `compare` returns.
 
     Attributes:
         results: A `Result` under "mcmc", and a `Tracking` under each of "enkf" and "kde-pf".
@@ -114,7 +114,10 @@ def compare(
 
 
 def _same_pass(study: Study, path: Path) -> Tracking | None:
-    """The MCMC's folder has already vouched for the model and the data."""
+    """The filtering pass stored at `path`, if it was made with the same settings.
+
+    The MCMC's folder has already vouched for the model's code and the data.
+    """
     if not path.exists():
         return None
     stored = read_stored(path, "track")

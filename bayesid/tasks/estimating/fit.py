@@ -1,4 +1,4 @@
-"""A first look: the best point, by the search alone."""
+"""A first look: the MAP estimate, with sds from the SMC search and no MCMC."""
 
 import numpy as np
 
@@ -42,9 +42,9 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
         first_route = Route(spec, rounds=TASK.fit_rounds)
         route, smc, doubts = choose_route(evaluator, Notice(team, samples=False), first_route)
     spec = route.sampled
-    findings = [*_as_gaussian(study), *search_findings(study, smc), *doubts]
-    top = map_estimate(Posterior(study, spec, as_written=True), smc.pooled.mixture, smc.best_of(0))
-    best, draws = (study.parameters.values(place) for place in (top["position"], smc.heaviest))
+    findings = [*_gaussian_approximation_findings(study), *search_findings(study, smc), *doubts]
+    mode = map_estimate(Posterior(study, spec, as_written=True), smc.pooled.mixture, smc.best_of(0))
+    best, draws = (study.parameters.values(place) for place in (mode["position"], smc.heaviest))
     spreads = quantities(study, draws, None)
     rows = {
         name: {"best": float(value[0]), "mean": float(spreads[name].mean()), "sd": float(spreads[name].std())}
@@ -61,7 +61,7 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
     fits = fits_at(study, spec, seen)
     faults = [finding for finding in misfit_findings(study, fits) if finding.level == PROBLEM]
     facts = {
-        "log_likelihood": float(top["log_likelihood"]),
+        "log_likelihood": float(mode["log_likelihood"]),
         "log_evidence": smc.log_evidence,
         "log_evidence_filter": spec.describe(),
         **build(study, spec).facts(),
@@ -71,8 +71,11 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
     return outcome
 
 
-def _as_gaussian(study: Study) -> list[Finding]:
-    """A model without noise has the laws as they are written. Any other has a Gaussian filter."""
+def _gaussian_approximation_findings(study: Study) -> list[Finding]:
+    """A caution for each column whose observation law `fit` replaces by a Gaussian.
+
+    A model without process noise keeps the laws as they are written. Any other gets a Gaussian filter.
+    """
     findings = []
     for column, law in study.model.observations.items():
         if law.gaussian or study.model.deterministic:

@@ -23,7 +23,7 @@ from bayesid.likelihood.tracking import JointFilter
 from bayesid.model.stepping import PROVISIONAL
 from bayesid.study import StudySource, as_study
 
-TRIAL_ROWS = 200
+TRIAL_ROWS = 200  # of the made-up record for which automatic steps are chosen
 
 
 class Tracker:
@@ -72,7 +72,10 @@ class Tracker:
         return {"mean": mean, "sd": sd, "log_likelihood": float(log_likelihood)}
 
     def _record(self, start: float, time: float, row: dict[str, float]) -> Record:
-        """The row comes last. Before it are the previous inputs, and the events that have yet to happen."""
+        """A short record that ends with the new row.
+
+        Before that row are the previous inputs, and the events that have yet to happen.
+        """
         no_events = dict.fromkeys(self._model.event_columns, math.nan)
         past = [(then, one | no_events) for then, one in (*self._gap_before, (start, self._previous or row))]
         times, rows = zip(*past, *((start, one) for one in self._waiting), (time, row), strict=True)
@@ -84,13 +87,16 @@ class Tracker:
         )
 
     def _absorb(self, record: Record) -> tuple[Array, Array, Array]:
-        """The means and the sds after the record's last row, and that row's log-likelihood."""
+        """Assimilate the record's last row. Returns the means and the sds after it, and its log-likelihood."""
         trace, last = new_trace(self._model, len(record.time)), len(record.time) - 1
         mean, sd = self._joint.absorb(self._joint.discretise(record), trace, last, record)
         return mean, sd, trace.log_likelihood[last]
 
     def _remember(self, time: float, row: dict[str, float]) -> None:
-        """Of the rows at one time, the first has the value that an input held until then."""
+        """Keep what the next step needs of this row: its time, its inputs and its events.
+
+        Of the rows at one time, the first has the value that an input held until then.
+        """
         is_repeat = bool(self._previous and time == self._time)
         if self._model.conditional_events and self._previous and self._time is not None and not is_repeat:
             self._gap_before = [(self._time, self._previous)]  # a held input's jump may make one true
@@ -101,7 +107,10 @@ class Tracker:
         self._time, self._rows = time, self._rows + 1
 
     def _choose_steps(self, record: Record) -> None:
-        """For a record that goes on as it has begun. The rows that have come already are taken in again."""
+        """Choose automatic steps, once the first gap is known, for a record that goes on as it has begun.
+
+        The filter is then built anew, and takes in again the rows that have come already.
+        """
         times = record.start + (record.time[-1] - record.start) * np.arange(TRIAL_ROWS)
         columns = {name: np.full(TRIAL_ROWS, values[-1]) for name, values in record.columns.items()}
         for name in self._model.event_columns:
@@ -112,6 +121,7 @@ class Tracker:
             self._absorb(earlier)
 
     def _checked(self, time: float, values: Mapping[str, float | None]) -> dict[str, float]:
+        """The row with a float for every column and NaN for an empty cell. A row that cannot be right is refused."""
         model = self._model
         row = dict.fromkeys([*model.observations, *model.given_columns], math.nan)
         for name, value in dict(values).items():

@@ -73,7 +73,7 @@ def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats
 
 
 def _over_specimens(study: Study, at: Mapping[str, float], repeats: int) -> dict[str, Any]:
-    """With the records' own unknowns integrated out, unless `at` gives them."""
+    """`loglik` for a hierarchical study: each record's own unknowns are integrated out, unless `at` gives them."""
     fixed = {
         f"parameters.{name}": value for name, value in at.items() if name not in study.parameters.unknown
     }
@@ -100,7 +100,10 @@ def _over_specimens(study: Study, at: Mapping[str, float], repeats: int) -> dict
 
 
 def _with_converged_steps(study: Study, parameters: Array, spec: Spec) -> Likelihood:
-    """Automatic steps are halved until the value converges. There is no posterior here to measure a shift in."""
+    """The likelihood with its automatic steps halved until its value converges.
+
+    The value is the test, since there is no posterior here to measure a shift in. A noisy likelihood keeps its steps.
+    """
     likelihood, before = build_at(study, parameters, spec), math.nan
     while not spec.is_noisy and likelihood.stepping.automatic and likelihood.has_step_error:
         value = likelihood.passes()(parameters).value

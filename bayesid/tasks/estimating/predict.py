@@ -1,4 +1,4 @@
-"""Forecasts and free runs: one simulated path for each of many posterior draws."""
+"""Posterior prediction, as forecasts and free runs: one simulated path for each of many posterior draws."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -33,7 +33,7 @@ from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.prediction import Prediction
 from bayesid.results.result import Result
 from bayesid.study import Study
-from bayesid.tasks.estimating.stretches import Stretch, beyond, held_out, reading
+from bayesid.tasks.estimating.stretches import Stretch, beyond_the_end, held_out, reading_settings
 from bayesid.tasks.estimating.what_if import changed_study, draws_for
 from bayesid.tasks.policy import PREDICTION
 
@@ -83,7 +83,7 @@ def predict(
         if specimen not in labels:
             raise InputError(f"there is no specimen '{specimen}'; {nearest(specimen, [NEW, *labels])}")
         record = labels.index(specimen)
-    reading_keys = reading(study, study.record(record), data is not None or bool(of_data), of_data)
+    reading_keys = reading_settings(study, study.record(record), data is not None or bool(of_data), of_data)
     if of_data and data is None:
         if not reading_keys.file:
             raise InputError("the study has no data file; give the record with --data")
@@ -101,7 +101,7 @@ def predict(
     stretch = (
         held_out(study, study.record(record), reading_keys, rows, data, warm, is_new)
         if ahead is None
-        else beyond(study.record(record), study, ahead)
+        else beyond_the_end(study.record(record), study, ahead)
     )
     output = Output(out, "prediction", overwrite)
     if is_new and data is None:  # it has a fitted record's times and inputs, and none of its measurements
@@ -114,14 +114,18 @@ def predict(
     values = draws_for(study, result, count, None if is_new else record)
     values = np.resize(values, (count, values.shape[1]))
     if is_new and study.parameters.own:
-        values = np.column_stack([values, _new_own(study, result, stretch, values)])
+        values = np.column_stack([values, _new_specimen_draws(study, result, stretch, values)])
     prediction = _predict(study, filtering, stretch, study.record(record), values)
     prediction.warnings += [*cautions, *result.doubts]
     output.write(prediction)
     return prediction
 
 
-def _new_own(study: Study, result: Result, stretch: Stretch, shared: Array) -> Array:
+def _new_specimen_draws(study: Study, result: Result, stretch: Stretch, shared: Array) -> Array:
+    """A new specimen's own unknowns, one set for each draw of the `shared` ones.
+
+    They come from the population, conditioned on the specimen's warming rows if it has any.
+    """
     record, warm = stretch.record, stretch.warm
     random = stream(study.settings.seed, "new specimen")
     if not warm:
@@ -139,23 +143,29 @@ def _new_own(study: Study, result: Result, stretch: Stretch, shared: Array) -> A
 
 
 def _predict(study: Study, spec: Spec, stretch: Stretch, fitted: Record, values: Array) -> Prediction:
+    """Simulate a path for each of `values` (draws × unknowns), and reduce the paths to a mean and a 90% band.
+
+    The mean is of paths without measurement noise, and the band of paths with it. `spec` filters the warming rows.
+    """
     record = stretch.record
     columns, count = list(study.model.observations), len(values)
-    points, belief = np.array([study.parameters.alone.vector(own) for own in values]), None
+    points, diffuse_start = np.array([study.parameters.alone.vector(own) for own in values]), None
     stepping = fine_stepping(study.model, record, points, markov=stretch.vague)
     if stretch.vague:
-        belief = _vague_belief(study, time_grids(study.model, stepping, [fitted], points)[0], points[0])
+        diffuse_start = _diffuse_start(
+            study, time_grids(study.model, stepping, [fitted], points)[0], points[0]
+        )
         spec = for_a_vague_start(spec)
-    forecaster = _Forecaster(study, stretch, spec, belief, stepping, points)
+    forecaster = _Forecaster(study, stretch, spec, diffuse_start, stepping, points)
     with Team(forecaster, study.settings.run.workers) as team:
         tasks = [(first, values[first : first + PATHS_PER_TASK]) for first in range(0, count, PATHS_PER_TASK)]
         paths = np.concatenate(team.map(_Forecaster.paths, tasks, "simulating"))
-    sound = (np.abs(paths) < LARGEST_STATE).all(axis=(1, 2, 3))
-    if sound.sum() < PREDICTION.fewest_finite * count:
+    finite = (np.abs(paths) < LARGEST_STATE).all(axis=(1, 2, 3))
+    if finite.sum() < PREDICTION.fewest_finite * count:
         raise BayesidError(
-            f"{count - sound.sum()} of {count} paths blew up; lower any step with --set model.dt=…, or change --warm"
+            f"{count - finite.sum()} of {count} paths blew up; lower any step with --set model.dt=…, or change --warm"
         )
-    paths = paths if sound.all() else paths[sound]
+    paths = paths if finite.all() else paths[finite]
     measured = {column: record.columns[column][stretch.scored :] for column in columns}
     for index, (column, law) in enumerate(study.model.observations.items()):
         if law.family.circular:
@@ -166,7 +176,7 @@ def _predict(study: Study, spec: Spec, stretch: Stretch, fitted: Record, values:
             "The band starts wide, as model.initial is vague; --warm N sets the state from the first N rows"
         )
     mean, lower, upper = (dict(zip(columns, part, strict=True)) for part in parts)
-    warnings = [] if sound.all() else [f"{count - sound.sum()} of {count} paths blew up, and are left out"]
+    warnings = [] if finite.all() else [f"{count - finite.sum()} of {count} paths blew up, and are left out"]
     warnings += [
         f"{gaps[stretch.scored :].sum()} rows lack an input of '{column}', so its last value stands in there"
         for column, gaps in rows_without_inputs(record, study.model).items()
@@ -187,14 +197,17 @@ def _starts_vague(forecaster: "_Forecaster", unknowns: Array, widths: Array) -> 
 
 
 def _on_the_nearest_turn(angles: Array, measured: Array) -> Array:
-    """Paths' angles around their circular mean, and that within half a turn of any measurement."""
+    """The paths' angles, unwrapped around their circular mean, which is put within half a turn of any measurement."""
     centre = np.angle(np.exp(1j * angles[:, 0]).mean(axis=0))
     centre = np.where(np.isnan(measured), centre, measured + wrapped(centre - measured))
     return centre + wrapped(angles - centre)
 
 
-def _vague_belief(study: Study, fitted: TimeGrid, parameters: Array) -> tuple[Array, Array]:
-    """The state's mean and spread along a path over the fitted record."""
+def _diffuse_start(study: Study, fitted: TimeGrid, parameters: Array) -> tuple[Array, Array]:
+    """The mean and covariance of a wide Gaussian, from which to filter where the initial state does not apply.
+
+    They are those of a path simulated over the fitted record, with each sd widened and no correlations.
+    """
     paths, discretised = Paths(fitted.model), fitted.discretise(fitted.record.own_parameters(parameters))
     paths.start(discretised.parameters, new_seeds(stream(study.settings.seed, "vague")), 1)
     states = paths.follow(discretised, 0, len(fitted.steps))[..., 0]
@@ -204,15 +217,20 @@ def _vague_belief(study: Study, fitted: TimeGrid, parameters: Array) -> tuple[Ar
 
 @dataclass
 class _Forecaster:
+    """The job that each process is given: what it needs to simulate paths over one stretch."""
+
     study: Study
     stretch: Stretch
     spec: Spec
-    belief: tuple[Array, Array] | None
+    diffuse_start: tuple[Array, Array] | None
     stepping: Stepping
     points: Array
 
     def paths(self, task: tuple[int, Array]) -> Array:
-        """Paths × (without, with measurement noise) × columns × scored rows. A failed path is NaN."""
+        """Simulate a batch of draws, given with the number of its first, which names its random stream.
+
+        The result is paths × (without, with measurement noise) × columns × scored rows. A failed path is NaN.
+        """
         (first, values), model, stretch = task, self._grid.model, self.stretch
         rows, random = len(stretch.record.time), stream(self.study.settings.seed, "predict", first)
         paths = Paths(model)
@@ -238,11 +256,12 @@ class _Forecaster:
         return time_grids(self.study.model, self.stepping, [self.stretch.record], self.points)[0]
 
     def _warmed_state(self, discretised: DiscretisedRecord, random: np.random.Generator) -> Array | float:
+        """A draw of the state after filtering the warming rows, or NaN if the filter fails."""
         model, warm = self._grid.model, self.stretch.warm
         warming = new_filter(model, self.spec)
         warming.start(discretised.parameters, new_seeds(random), warm)
-        if self.belief:
-            warming.place(*self.belief)
+        if self.diffuse_start:
+            warming.place(*self.diffuse_start)
         if warming.sweep(discretised, new_trace(model, warm), 0, warm)[1]:
             return np.nan
         return warming.sample(random, 1)[:, 0]

@@ -1,4 +1,8 @@
-"""The main job."""
+"""The main job: sampling the posterior, in a folder that lets the run resume.
+
+The sampling itself is in `inference/run/`. This file decides whether a folder's run is finished, to be resumed or to
+be extended, and writes the result and its report.
+"""
 
 import contextlib
 import math
@@ -46,10 +50,11 @@ def run(
 
 @collective
 def _run(study: StudySource, out: FilePath | None, deadline: float, overwrite: bool) -> Result:
+    """The collective part of `run`. It is apart so that every MPI rank first listens for the signals to stop."""
     study = as_study(study)
     check_plannable(study)
     if out is not None:
-        return _in_folder(study, Path(out), deadline, overwrite)
+        return _run_in_folder(study, Path(out), deadline, overwrite)
     log_records(study.records)
     before = uses(study)
     sampled = sample(study, CheckpointManager())
@@ -57,13 +62,17 @@ def _run(study: StudySource, out: FilePath | None, deadline: float, overwrite: b
     return Result.of_run(study, sampled, None)
 
 
-def _in_folder(study: Study, folder: Path, deadline: float, overwrite: bool) -> Result:
+def _run_in_folder(study: Study, folder: Path, deadline: float, overwrite: bool) -> Result:
+    """Start, resume or extend the run in a folder, under its lock, and write the result, its picture and its report.
+
+    A folder that holds another study's run is refused, unless it is to be overwritten.
+    """
     wanted = identity(study)
     with locked(folder) as check_still_ours:
 
         def before_saving() -> None:
             check_still_ours()
-            _step_aside(folder)
+            _set_earlier_result_aside(folder)
             disregard_changes(study, checkpoints.identity)
             checkpoints.identity |= uses(study)
 
@@ -73,7 +82,7 @@ def _in_folder(study: Study, folder: Path, deadline: float, overwrite: bool) -> 
                 (folder / name).unlink(missing_ok=True)
             checkpoints.clear_journal()
             checkpoints.clear_chains()
-        result = _finished(study, folder, wanted)
+        result = _finished_result(study, folder, wanted)
         if not result:
             manager = CheckpointManager(
                 checkpoints, study.settings.run.checkpoint_seconds, deadline, before_saving
@@ -104,7 +113,7 @@ def _in_folder(study: Study, folder: Path, deadline: float, overwrite: bool) -> 
     return result
 
 
-def _finished(study: Study, folder: Path, wanted: dict[str, Any]) -> Result | None:
+def _finished_result(study: Study, folder: Path, wanted: dict[str, Any]) -> Result | None:
     """The result that is in the folder, if it is all that the study asks for."""
     if not (folder / POSTERIOR_FILE).exists():
         return None
@@ -116,8 +125,8 @@ def _finished(study: Study, folder: Path, wanted: dict[str, Any]) -> Result | No
     return result if enough and stored.facts["study"].get("derived", {}) == study.settings.derived else None
 
 
-def _step_aside(folder: Path) -> None:
-    """A shorter run's result makes way, so that `posterior.nc` always means a finished run."""
+def _set_earlier_result_aside(folder: Path) -> None:
+    """Rename a shorter run's result and delete its report, so that `posterior.nc` always means a finished run."""
     if (folder / POSTERIOR_FILE).exists():
         (folder / REPORT_FILE).unlink(missing_ok=True)
         (folder / POSTERIOR_FILE).replace(folder / EARLIER_FILE)

@@ -18,16 +18,25 @@ from bayesid.tasks.simulating.simulate import regular_times
 
 @dataclass
 class Stretch:
-    """The rows to run through. The first `warm` are filtered, and those from `scored` on are reported."""
+    """The rows that a prediction runs through.
+
+    The first `warm` are filtered, to set the state. The rest are simulated, and those from `scored` on are reported.
+    """
 
     record: Record
     warm: int
     scored: int
-    vague: bool = False  # the study's initial state does not apply
+    vague: bool = False  # the study's initial state does not apply, so the filter starts diffuse
 
 
-def reading(study: Study, fitted: Record, is_another: bool, changes: Mapping[str, Any]) -> DataSettings:
-    """Another record has other lines, and its logged inputs are in other files."""
+def reading_settings(
+    study: Study, fitted: Record, is_another: bool, changes: Mapping[str, Any]
+) -> DataSettings:
+    """The `[data]` settings that read the record to predict: those of the fitted one, with any `changes`.
+
+    Another record has other lines, so `rows` and `skip` are dropped. Its logged inputs are in other files, which the
+    changes must name.
+    """
     own = study.settings.data[min(fitted.table, len(study.settings.data) - 1)]
     if not is_another:
         return own
@@ -46,7 +55,7 @@ def reading(study: Study, fitted: Record, is_another: bool, changes: Mapping[str
 
 
 def _rows_of_a_specimen(study: Study, settings: DataSettings, data: Any, label: str, is_new: bool) -> Record:
-    """From a long table, or from one that has this record alone."""
+    """The record of one specimen, from a long table of many, or from a table that has this one alone."""
     try:
         records = study.read(settings.but(rows=None), data, may_lack=True)
     except MissingColumn as error:
@@ -68,14 +77,17 @@ def _rows_of_a_specimen(study: Study, settings: DataSettings, data: Any, label: 
 
 
 def _part(record: Record, first: int, last: int) -> Record:
-    """The rows count as `record.first_row` does."""
+    """The rows `first` to `last` (exclusive) of a record, counted as `record.first_row` is."""
     rows = slice(first - record.first_row, last - record.first_row)
     columns = {name: values[rows] for name, values in record.columns.items()}
     return replace(record, time=record.time[rows], columns=columns, first_row=first)
 
 
 def _check_fitted_rows(study: Study, fitted: Record, settings: DataSettings) -> None:
-    """Further rows belong to the fitted record only if the file still has that. It may have grown."""
+    """Refuse a data file that no longer has the rows that were fitted. It may have grown.
+
+    Otherwise its further rows would not belong to the fitted record.
+    """
     if not settings.by:
         settings = settings.but(rows=[fitted.first_row, fitted.first_row + len(fitted.time)])
     with task_scope():  # quietly, since the file is read again
@@ -90,6 +102,7 @@ def _check_fitted_rows(study: Study, fitted: Record, settings: DataSettings) -> 
 
 
 def _series(record: Record) -> dict[str, Array]:
+    """Every array of a record, under the words that a message calls it by."""
     series = {"the times": record.time} | {f"the values of '{name}'": x for name, x in record.columns.items()}
     for name, log in record.logged.items():  # a last sample may only mark the end of a held value
         series |= {f"the times of '{name}'": log.time[:-1], f"the values of '{name}'": log.values[:-1]}
@@ -105,6 +118,11 @@ def held_out(
     warm: int,
     is_new: bool,
 ) -> Stretch:
+    """The stretch for some `rows` of the fitted record's file, or of other `data`.
+
+    Without `warm`, rows that follow the fitted ones are forecast from the state that filtering those leaves, and
+    fitted rows are a free run from the initial state. With `warm`, that many rows at the start set the state.
+    """
     begin, end = fitted.first_row, fitted.first_row + len(fitted.time)
     if rows and not 0 <= rows[0] < rows[1]:
         raise InputError(
@@ -135,14 +153,15 @@ def held_out(
     record = read(rows if data is not None else (first, last))
     if not 0 <= warm < len(record.time):
         raise InputError(f"--warm {warm} must leave some of the {len(record.time)} rows to score; lower it")
-    # As every specimen is.
+    # Every specimen starts from the study's initial state, so that applies to one read from its first row.
     is_from_the_start = bool(settings.by or study.parameters.own) and not record.first_row
     if vague := warm > 0 and (data is not None or first != begin) and not is_from_the_start:
         record = replace(record, start=float(record.time[0]))
     return Stretch(record, warm, warm, vague)
 
 
-def beyond(fitted: Record, study: Study, ahead: float) -> Stretch:
+def beyond_the_end(fitted: Record, study: Study, ahead: float) -> Stretch:
+    """The stretch that filters the whole fitted record, and goes on for the time `ahead` at its recent spacing."""
     if study.model.measured.keys() - study.model.row_inputs:
         raise InputError(
             "the model has a measured input, which is unknown ahead; give --data or --rows instead"

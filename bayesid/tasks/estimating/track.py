@@ -45,7 +45,7 @@ def track(
     output = Output(out, "track", overwrite)
     with Team(workers=study.settings.run.workers) as team:
         joint.filter.team = team
-        stored = _stored(study, joint, chosen)
+        stored = _filter_and_store(study, joint, chosen)
     put_study(stored, study, folder, [chosen])
     tracking = Tracking(stored)
     output.write(tracking)
@@ -53,7 +53,10 @@ def track(
 
 
 def filter_record(joint: JointFilter, record: Record) -> tuple[Array, Array, Trace]:
-    """Means and sds, rows × names, and the trace with innovations in place of the predicted means."""
+    """Filter a record row by row.
+
+    Returns the means and the sds (rows × names), and the trace with innovations in place of the predicted means.
+    """
     discretised = joint.discretise(record)
     rows = len(record.time)
     trace = new_trace(joint.model, rows, predictions=True)
@@ -66,7 +69,8 @@ def filter_record(joint: JointFilter, record: Record) -> tuple[Array, Array, Tra
     return means, sds, trace._replace(predicted_mean=discretised.gaussian_measured - trace.predicted_mean)
 
 
-def _stored(study: Study, joint: JointFilter, record: Record) -> Stored:
+def _filter_and_store(study: Study, joint: JointFilter, record: Record) -> Stored:
+    """Filter the record, smooth it if that was asked for, and lay out the groups of `track.nc`."""
     began = time.monotonic()
     means, sds, trace = filter_record(joint, record)
     facts = {

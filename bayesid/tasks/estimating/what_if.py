@@ -16,7 +16,10 @@ from bayesid.study import Study
 
 
 def changed_study(result: Result, changes: Mapping[str, Any]) -> tuple[Study, Spec, list[str]]:
-    """The study, the filter that warms its state, and any caution."""
+    """The run's study with `changes`, the filter that warms its state, and any caution.
+
+    A change to something that the draws rest on, such as a prior or the records, is refused.
+    """
     fitted, spec = result.study, forecasting_filter(result)
     if not changes:
         return fitted, spec, []
@@ -46,7 +49,10 @@ def changed_study(result: Result, changes: Mapping[str, Any]) -> tuple[Study, Sp
 
 
 def draws_for(study: Study, result: Result, count: int, record: int | None) -> Array:
-    """Draws × those unknowns that `study` has left: the shared ones, and then that record's own."""
+    """Up to `count` of the run's draws, as draws × those unknowns that the changed `study` has left.
+
+    The shared ones come first, and then the own ones of `record` if that is given.
+    """
     fitted = [*result.names.shared, *(result.names.own if record is not None else ())]
     left = study.parameters.unknown if record is None else study.parameters.alone.unknown
     return np.take(
