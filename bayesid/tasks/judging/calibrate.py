@@ -1,4 +1,4 @@
-"""Simulation-based calibration.
+"""Simulation-based calibration (SBC; Cook, Gelman and Rubin 2006; Talts and others 2018).
 
 Draw parameters from the prior, simulate a record, and fit it. If the whole method is right, the
 true value is one more draw from the posterior, so its rank among the draws is uniform.
@@ -33,13 +33,17 @@ LEVELS = (0.5, 0.9)  # of the central intervals whose coverage is reported
 
 @dataclass(repr=False)
 class Calibration(Shown):
-    """What `calibrate` returns. `ranks` has, for each unknown, the share of draws below the truth in each record."""
+    """The ranks of the true values among their posterior draws. It is what `calibrate` returns.
+
+    `ranks` has, for each unknown and derived quantity, the share of draws below the truth in each record. `failures`
+    has the error of each record that was left out.
+    """
 
     ranks: dict[str, Array]
     failures: list[str]
 
     def summary(self) -> dict[str, Any]:
-        rows = {name: _tested(ranks) for name, ranks in self.ranks.items()}
+        rows = {name: _rank_tests(ranks) for name, ranks in self.ranks.items()}
         smallest = min(min(row["coverage_p"], row["uniformity_p"]) for row in rows.values())
         return {
             "calibrated": smallest > TASK.calibration_significance / (2 * len(rows)),
@@ -82,7 +86,8 @@ class Calibration(Shown):
         ]
 
 
-def _tested(ranks: Array) -> dict[str, float]:
+def _rank_tests(ranks: Array) -> dict[str, float]:
+    """The intervals' coverage, and the p-values of two tests: binomial for the 90% one, and Kolmogorov–Smirnov."""
     covered = {level: int((np.abs(ranks - 0.5) < level / 2).sum()) for level in LEVELS}
     return {
         **{f"coverage_{level:.0%}"[:-1]: count / len(ranks) for level, count in covered.items()},
@@ -110,8 +115,8 @@ def calibrate(
     study = as_study(study)
     if records < 2:
         raise InputError(f"--records {records} is too few; give 2 or more, and 100 or more for a useful test")
-    world = Study(study, set=truth)
-    if (world.parameters.unknown, list(world.parameters.own)) != (
+    true_study = Study(study, set=truth)
+    if (true_study.parameters.unknown, list(true_study.parameters.own)) != (
         study.parameters.unknown,
         list(study.parameters.own),
     ):
@@ -127,7 +132,7 @@ def calibrate(
     )
     check_plannable(fitted)
     output = Output(out, "calibration", overwrite)
-    with Team((fitted, world, bool(has_data)), study.settings.run.workers) as team:
+    with Team((fitted, true_study, bool(has_data)), study.settings.run.workers) as team:
         outcomes = team.map(_ranks, range(records), "fitting simulated records")
     failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
     if len(failures) > TASK.calibration_failures * records:
@@ -141,16 +146,21 @@ def calibrate(
 
 
 def _ranks(context: tuple[Study, Study, bool], number: int) -> dict[str, float] | str:
-    """Records are alike before they are seen, so the first one's own values stand for those of all."""
-    study, world, keep_gaps = context
+    """One replication: draw a truth, simulate and fit. Returns each true value's rank, or the text of an error.
+
+    Records are exchangeable before they are seen, so the first one's own values stand for those of all.
+    """
+    study, true_study, keep_gaps = context
     random = stream(study.settings.seed, "calibrate", number)
-    true = world.parameters.draw(random.standard_normal(len(world.parameters.unknown)), covering=False)
-    normals = random.standard_normal((len(study.records), len(world.parameters.own)))
-    seen = [with_own(world, world.parameters.vector(true), own) for own in normals]
+    true = true_study.parameters.draw(
+        random.standard_normal(len(true_study.parameters.unknown)), covering=False
+    )
+    normals = random.standard_normal((len(study.records), len(true_study.parameters.own)))
+    seen = [with_own(true_study, true_study.parameters.vector(true), own) for own in normals]
     try:
         records = []
         for frame, parameters in zip(study.records, seen, strict=True):
-            record = simulated(world, frame, parameters, random)[0]
+            record = simulated(true_study, frame, parameters, random)[0]
             gaps = {name: np.isnan(values) & keep_gaps for name, values in frame.columns.items()}
             records.append(
                 replace(
@@ -161,11 +171,12 @@ def _ranks(context: tuple[Study, Study, bool], number: int) -> dict[str, float] 
         draws = run(Study(study, data=records, set={"seed": int(random.integers(2**31))})).draws
     except BayesidError as error:
         return str(error)
-    own = np.array([one[world.parameters.alone.unknown_indices[len(true) :]] for one in seen])
+    own = np.array([one[true_study.parameters.alone.unknown_indices[len(true) :]] for one in seen])
     names, truth = Names.of(study), quantities(study, true[None], own[None] if own.size else None)
     firsts = (names.for_each(name)[0] for name in (*names.own, *names.own_derived))
     ranks = {}
     for name in (*names.shared, *names.derived, *firsts):
-        below, level = (draws[name] < truth[name]).sum(), (draws[name] == truth[name]).sum()  # as zeros are
-        ranks[name] = (below + (level + 1) * random.random()) / (draws[name].size + 1)
+        # Ties, such as the zeros of an optional term, are broken at random.
+        below, ties = (draws[name] < truth[name]).sum(), (draws[name] == truth[name]).sum()
+        ranks[name] = (below + (ties + 1) * random.random()) / (draws[name].size + 1)
     return ranks

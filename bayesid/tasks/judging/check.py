@@ -17,7 +17,7 @@ from bayesid.results.page.report import REPORT_FILE, write_report
 from bayesid.results.result import CHECK_FILE
 from bayesid.results.verdict import Verdict
 
-DRAWS, FEWEST_DRAWS = 1000, 100
+DRAWS, FEWEST_DRAWS = 1000, 100  # to reweight: by default, and the fewest that may be asked for
 
 
 @collective

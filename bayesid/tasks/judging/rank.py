@@ -1,4 +1,4 @@
-"""Weighing models that were fitted to the same data."""
+"""Comparing models that were fitted to the same data, by their Bayes factors."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from bayesid.tasks.judging.check import check
 
 @dataclass(repr=False)
 class Ranking(Shown):
-    """What `rank` returns: one dict for each model, the best first."""
+    """Models in the order of their evidence, one dict for each and the best first. It is what `rank` returns."""
 
     models: list[dict[str, Any]]
 

@@ -24,12 +24,12 @@ from bayesid.tasks.reproduction.claims import judge
 from bayesid.tasks.reproduction.steps import STEPS, Scores, twin_scores
 
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
-RECORDS = 20
+RECORDS = 20  # simulated for each step that a claim refers to
 
 
 @dataclass(repr=False)
 class Reproduction(Shown):
-    """What `reproduce` returns: for each experiment, its claims as judged."""
+    """Each experiment's claims, with their verdicts. It is what `reproduce` returns."""
 
     claims: dict[str, list[dict[str, Any]]]
 
@@ -42,7 +42,7 @@ class Reproduction(Shown):
                 name,
                 one["text"],
                 one["verdict"],
-                _test(one),
+                _describe_test(one),
                 "{:.3g} ({:.3g} to {:.3g})".format(one["value"], *one["interval"]),
             ]
             for name, claims in self.claims.items()
@@ -58,7 +58,8 @@ class Reproduction(Shown):
         )
 
 
-def _test(claim: dict[str, Any]) -> str:
+def _describe_test(claim: dict[str, Any]) -> str:
+    """A claim's measure and its bounds, as an inequality."""
     bounds = [f"{sign} {claim[key]:g}" for key, sign in (("above", ">"), ("below", "<")) if key in claim]
     return f"`{claim['measure']}` {' and '.join(bounds)}"
 
@@ -99,6 +100,7 @@ def _steps(experiment: dict[str, Any], full: bool) -> Iterator[tuple[str, dict[s
 
 
 def _run(name: str, folder: Path, full: bool, overwrite: bool) -> list[dict[str, Any]]:
+    """Run one experiment's steps, write its numbers and its table, and return its claims as judged."""
     experiment, numbers = _read(name), {}
     scores: dict[str, Any] = {}
     for label, step, scored in _steps(experiment, full):
@@ -127,6 +129,7 @@ def _run(name: str, folder: Path, full: bool, overwrite: bool) -> list[dict[str,
 
 
 def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """`base` with `changes` laid over it, nested tables included."""
     both = {
         key for key, value in changes.items() if isinstance(value, dict) and isinstance(base.get(key), dict)
     }
@@ -134,6 +137,7 @@ def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
 
 
 def _score(context: tuple[Study, dict[str, Any]], number: int) -> Scores:
+    """The scores of one step on the simulated record with this number."""
     study, step = context
     function, scorer = STEPS[step["do"]]
     assert scorer

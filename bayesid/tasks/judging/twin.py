@@ -24,7 +24,7 @@ from bayesid.study import Study, StudySource, as_study
 from bayesid.tasks.estimating.track import filter_record
 from bayesid.tasks.simulating.simulate import empty_record, record_at, simulated, true_parameters
 
-SCORED_PER_GAP = 4  # times between two measurements at which the estimate is compared with the truth
+SCORED_PER_GAP = 4  # the most times in each gap, its end included, at which the estimate is scored
 
 
 @collective
@@ -50,13 +50,13 @@ def twin(
     study = as_study(study)
     if repetitions < 2 or not (window is None or window > 0):
         raise InputError("give 2 or more repetitions, and a window above zero")
-    world = Study(study, set=truth)
-    if world.model.states != study.model.states or list(world.model.observations) != list(
+    true_study = Study(study, set=truth)
+    if true_study.model.states != study.model.states or list(true_study.model.observations) != list(
         study.model.observations
     ):
         raise InputError("--truth must keep the model's states and columns; change only numbers and formulas")
-    frame, seen = _scoring_frame(world)
-    job = _Job(world, true_parameters(world, at), frame, seen, _variants(study, vary or {}))
+    frame, is_measured = _scoring_frame(true_study)
+    job = _Job(true_study, true_parameters(true_study, at), frame, is_measured, _variants(study, vary or {}))
     output = Output(out, "twin", overwrite)
     with Team(job, study.settings.run.workers) as team:
         outcomes = team.map(_Job.repeat, range(repetitions), "tracking simulated records")
@@ -78,24 +78,32 @@ def twin(
     return twins
 
 
-def _scoring_frame(world: Study) -> tuple[Record, Array]:
-    """The measured times with further ones between them, and which are which."""
-    frame = empty_record(world)
-    if world.model.measured or any(event.times is None for event in world.model.timed_events):
+def _scoring_frame(true_study: Study) -> tuple[Record, Array]:
+    """An empty record of the times at which to score, and a mask of those that are measured.
+
+    Further times lie between the measured ones where the model allows, so that forecasts are scored too.
+    """
+    frame = empty_record(true_study)
+    if true_study.model.measured or any(event.times is None for event in true_study.model.timed_events):
         return frame, np.ones(len(frame.time), bool)
     ends = np.unique([frame.start, *frame.time])
     # Only as many as divide each gap's steps evenly, so that the model is stepped as it would be without them.
     steps: Any = (
-        [] if world.model.stepping.automatic else TimeGrid(world.model, frame, world.parameters.typical).steps
+        []
+        if true_study.model.stepping.automatic
+        else TimeGrid(true_study.model, frame, true_study.parameters.typical).steps
     )
     parts = int(np.gcd.reduce([SCORED_PER_GAP, *steps]))
     between = ends[:-1, None] + np.diff(ends)[:, None] * np.arange(1, parts) / parts
     times = np.unique([*frame.time, *between.ravel()])
-    return replace(record_at(world, times), start=frame.start), np.isin(times, frame.time)
+    return replace(record_at(true_study, times), start=frame.start), np.isin(times, frame.time)
 
 
 def _variants(study: Study, vary: Mapping[str, Sequence[Any]]) -> dict[str, Study]:
-    """By label. An EKF has no members, so it appears once however many sizes are listed."""
+    """A study for each combination of the values in `vary`, by its label.
+
+    An EKF has no members, so it appears once however many sizes are listed.
+    """
     if any(
         isinstance(values, str) or not isinstance(values, Sequence) or not values for values in vary.values()
     ):
@@ -115,10 +123,12 @@ def _variants(study: Study, vary: Mapping[str, Sequence[Any]]) -> dict[str, Stud
 
 @dataclass
 class _Job:
-    world: Study
+    """What each process needs for a repetition: the study that makes the truth, and the variants that track it."""
+
+    true_study: Study
     parameters: Array
     frame: Record
-    seen: Array
+    is_measured: Array
     variants: dict[str, Study]
 
     @cached_property
@@ -126,15 +136,19 @@ class _Job:
         return {label: JointFilter(s, self.frame) for label, s in self.variants.items()}
 
     def repeat(self, number: int) -> tuple[Array, Array, Array, dict[str, Array]]:
-        """The truth (rows × names), each variant's means and sds, and the measurements. A failed pass is NaN."""
-        seed = self.world.settings.seed
-        record, states = simulated(self.world, self.frame, self.parameters, stream(seed, "twin", number))
+        """Simulate one record, and track it with every variant.
+
+        Returns the truth (rows × names), each variant's means and sds, and the measurements. A failed pass is NaN.
+        """
+        seed = self.true_study.settings.seed
+        record, states = simulated(self.true_study, self.frame, self.parameters, stream(seed, "twin", number))
         measured = {
-            name: np.where(self.seen, record.columns[name], np.nan) for name in self.world.model.observations
+            name: np.where(self.is_measured, record.columns[name], np.nan)
+            for name in self.true_study.model.observations
         }
         record = replace(record, columns={**record.columns, **measured})
         unknown = next(iter(self.variants.values())).parameters.alone.unknown
-        values = [self.parameters[self.world.parameters.names.index(name)] for name in unknown]
+        values = [self.parameters[self.true_study.parameters.names.index(name)] for name in unknown]
         truth = np.column_stack([*states, *(np.full(len(record.time), value) for value in values)])
         means, sds = np.full((2, len(self.filters), *truth.shape), np.nan)
         for index, joint in enumerate(self.filters.values()):

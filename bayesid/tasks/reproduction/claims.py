@@ -15,10 +15,11 @@ RESAMPLES = 2000
 
 
 def judge(claim: Mapping[str, Any], scores: Mapping[str, Array]) -> dict[str, Any]:
-    """A claim says that its `measure`, a formula in the scores' means, is `above` or `below` a bound.
+    """The claim, with its measured value, a 95% interval and a verdict.
 
-    The records are resampled for a 95% interval. The claim holds if all of the interval is within the
-    bounds, does not hold if none of it is, and is otherwise unclear.
+    A claim says that its `measure`, a formula in the scores' means, is `above` or `below` a bound. The interval is a
+    percentile bootstrap over the records. The claim holds if all of the interval is within the bounds, does not hold
+    if none of it is, and is otherwise unclear.
     """
     scope = {name: sympy.Symbol(name) for name in scores}
     formula = parse_formula(claim["measure"], scope)
