@@ -17,7 +17,7 @@ from bayesid.core.parallel.launcher import available_cores, launcher
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.stored import software
 
-FEATURES = ("avx2", "fma", "avx512f", "neon", "sve")
+FEATURES = ("avx2", "fma", "avx512f", "neon", "sve")  # the processor's vector instructions that are reported
 
 
 @collective
@@ -56,6 +56,7 @@ def doctor() -> dict[str, Any]:
 
 
 def _machine(context: None, rank: int) -> dict[str, Any]:
+    """The software, the processor and the kernel cache, as one rank sees them."""
     features, folder = binding.get_host_cpu_features(), cache_folder()
     return {
         "versions": software(),
@@ -75,6 +76,7 @@ def _machine(context: None, rank: int) -> dict[str, Any]:
 
 
 def _writable(folder: Path) -> bool:
+    """Whether a file can be made in the folder, which is itself made if it is missing."""
     try:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         with tempfile.TemporaryFile(dir=folder):

@@ -1,4 +1,8 @@
-"""Transition densities: histograms of very many simulated paths, gathered a batch at a time."""
+"""Transition densities: histograms of very many simulated paths, gathered a batch at a time.
+
+For an SDE this is a Monte Carlo solution of the Fokker–Planck equation. Weighting the paths by the likelihood of a
+measurement gives the density conditional on it.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -28,9 +32,9 @@ from bayesid.tasks.policy import TASK
 from bayesid.tasks.simulating.portrait import chosen_plane
 from bayesid.tasks.simulating.simulate import record_at, start_of, true_parameters
 
-BATCH = 8192
+BATCH = 8192  # paths
 MOST_BINS = 1000
-MARGIN = 0.15  # around the first batch's range
+MARGIN = 0.15  # of the trial batch's range, added to the grid on each side
 
 
 @collective
@@ -94,6 +98,8 @@ def density(
 
 @dataclass
 class _Job:
+    """What each process needs to simulate batches of paths and count them in bins."""
+
     study: Study
     record: Record
     parameters: Array
@@ -113,18 +119,18 @@ class _Job:
         return {key: value for key, value in vars(self).items() if key != "_timeline"}
 
     def edges(self, bins: int) -> list[Array]:
-        """Wide enough for a trial batch, less any members that are running away."""
+        """The bins' edges for each state of the plane: wide enough for a trial batch, less its farthest tails."""
         states = self._simulate(0, BATCH // 4)[1][self.plane]
-        if (sound := (np.abs(states) < LARGEST_STATE).all(axis=0)).mean() < TASK.density_fewest_finite:
+        if (finite := (np.abs(states) < LARGEST_STATE).all(axis=0)).mean() < TASK.density_fewest_finite:
             raise BayesidError(
                 f"nearly every path was lost: {explain(cause_of_loss(states), f't ≤ {self.record.time[-1]:g}')}"
             )
-        lows, highs = np.quantile(states[:, sound], [0.001, 0.999], axis=1)
+        lows, highs = np.quantile(states[:, finite], [0.001, 0.999], axis=1)
         margins = MARGIN * np.where(highs > lows, highs - lows, np.where(highs, np.abs(highs), 1.0))
         return list(np.linspace(lows - margins, highs + margins, bins + 1, axis=1))
 
     def histograms(self, task: tuple[int, int, list[Array]]) -> Array:
-        """One for each time, then one for each measurement, weighted by its likelihood."""
+        """The histograms of one batch: one for each time, then one for each measurement, weighted by its likelihood."""
         number, count, edges = task
         paths, states = self._simulate(number, count)
         layers = [(points, np.ones(count)) for points in states[self.plane].swapaxes(0, 1)]
@@ -141,6 +147,7 @@ class _Job:
         )
 
     def _simulate(self, number: int, count: int) -> tuple[Paths, Array]:
+        """Simulate batch `number`, of `count` paths. Returns the simulator, and states × times × paths."""
         from scipy.special import ndtri
         from scipy.stats.qmc import LatinHypercube
 

@@ -24,12 +24,13 @@ from bayesid.tasks.simulating.simulate import record_at, regular_times, start_of
 
 ROWS_PER_PERIOD, ROWS_WITHOUT_PERIOD = 100, 20_000
 KEPT_PERIODS = 30  # of the trajectory; the section keeps every point
-STEPS_AT_ONCE, FIRST_ROWS = 500_000, 2000
+STEPS_AT_ONCE = 500_000  # in one piece of the path
+FIRST_ROWS = 2000  # over which the steps are chosen
 
 
 @dataclass(repr=False)
 class Portrait(Shown):
-    """What `portrait` returns.
+    """One path of a model, and its Poincaré map. It is what `portrait` returns.
 
     Attributes:
         trajectory: Each state at each `time`.
@@ -43,7 +44,7 @@ class Portrait(Shown):
 
     @property
     def cycle(self) -> int | None:
-        """After how many points the map repeats itself, if it does."""
+        """The period of the Poincaré map, in points, or None if its last points do not repeat."""
         points = np.array(list(self.section.values()))[:, -4 * TASK.portrait_longest_cycle :]
         motion = np.array(list(self.trajectory.values()))
         reach = (TASK.portrait_same_point * np.ptp(motion, axis=1) + 1e-12 * np.abs(motion).max(axis=1))[
@@ -133,10 +134,10 @@ def portrait(
     if period:
         section = states[:, first + (-first - 1) % ROWS_PER_PERIOD :: ROWS_PER_PERIOD]
     for index, level in levels:
-        height = states[index] - level
-        rows = first + np.flatnonzero((height[first:-1] < 0) & (height[first + 1 :] >= 0))
-        section = states[:, rows] + (states[:, rows + 1] - states[:, rows]) * height[rows] / (
-            height[rows] - height[rows + 1]
+        above = states[index] - level
+        rows = first + np.flatnonzero((above[first:-1] < 0) & (above[first + 1 :] >= 0))
+        section = states[:, rows] + (states[:, rows + 1] - states[:, rows]) * above[rows] / (
+            above[rows] - above[rows + 1]
         )
     kept = slice(first, first + (KEPT_PERIODS * ROWS_PER_PERIOD if period else ROWS_WITHOUT_PERIOD))
     result = Portrait(
@@ -150,6 +151,7 @@ def portrait(
 
 
 def chosen_plane(study: Study, plane: Sequence[str] | None) -> list[str]:
+    """The names of the one or two states to show; by default the model's first two."""
     names = list(plane or map(str, study.model.states[:2]))
     if len({study.model.state_index(name) for name in names}) != len(names) or len(names) > 2:
         raise InputError("--plane takes one state or two different ones")
@@ -157,7 +159,7 @@ def chosen_plane(study: Study, plane: Sequence[str] | None) -> list[str]:
 
 
 def _follow(study: Study, parameters: Array, times: Array) -> Iterator[Array]:
-    """A piece at a time, so that the table of inputs stays small."""
+    """Simulate one path, and yield its states × rows a piece at a time, so that the table of inputs stays small."""
     start, points = start_of(study), parameters[None]
     record = replace(record_at(study, times[:FIRST_ROWS]), start=start)
     stepping = fine_stepping(study.model, record, points)
@@ -166,15 +168,14 @@ def _follow(study: Study, parameters: Array, times: Array) -> Iterator[Array]:
     own = record.own_parameters(parameters)
     rows = max(1, STEPS_AT_ONCE // grid.steps.max())
     paths.start(own, new_seeds(stream(study.settings.seed, "portrait")), 1)
-    carried = grid.discretise(
-        own
-    ).parameters  # with what the steps remember, such as a delayed state's history
+    # These also hold what the steps remember from piece to piece, such as a delayed state's history.
+    carried = grid.discretise(own).parameters
     for first in range(0, len(times), rows):
         record = replace(record_at(study, times[first : first + rows]), start=start, first_row=first)
         record = replace(record, start=times[first - 1], origin=(start,)) if first else record
         (grid,) = time_grids(study.model, stepping, [record], points)
         discretised = grid.discretise(own)._replace(parameters=carried)
         states = paths.follow(discretised, 0, len(record.time))[: grid.model.shown, :, 0]
-        if not (sound := (np.abs(states) < LARGEST_STATE).all(axis=0)).all():
-            raise BayesidError(explain(cause_of_loss(states), f"t = {record.time[sound.argmin()]:g}"))
+        if not (finite := (np.abs(states) < LARGEST_STATE).all(axis=0)).all():
+            raise BayesidError(explain(cause_of_loss(states), f"t = {record.time[finite.argmin()]:g}"))
         yield states

@@ -77,13 +77,19 @@ def simulate(
 
 
 def true_parameters(study: Study, at: Mapping[str, float] | None) -> Array:
-    """A record's own unknowns are at their medians, unless they are given."""
+    """All parameters of a simulation, from `simulate.at` and `at`.
+
+    A record's own unknowns are at their medians, unless they are given.
+    """
     shared = study.parameters.vector_at({**study.settings.simulate.at, **(at or {})})
     return with_own(study, shared, np.zeros(len(study.parameters.own)))
 
 
 def with_own(study: Study, shared: Array, normals: Array) -> Array:
-    """All parameters, with a draw for each of a record's own that has no value."""
+    """All parameters, with a prior draw for each of a record's own that is NaN in `shared`.
+
+    `normals` are the standard normal values that are mapped to those draws.
+    """
     values = shared[study.parameters.unknown_indices]
     drawn = study.parameters.alone.vector(
         np.concatenate([values, study.parameters.draw_own(values, normals)])
@@ -92,11 +98,12 @@ def with_own(study: Study, shared: Array, normals: Array) -> Array:
 
 
 def start_of(study: Study) -> float:
+    """The time at which a simulation starts: `data.start`, or else `model.start`, or else zero."""
     return next((s for s in (study.settings.data[0].start, study.settings.model.start) if s is not None), 0.0)
 
 
 def record_at(study: Study, times: Array) -> Record:
-    """A record with nothing measured yet."""
+    """A record at these times, with nothing measured yet. A model that needs columns of a data file is refused."""
     if study.model.given_columns:
         cause = "a measured input" if study.model.measured else "events in a column"
         raise InputError(f"the model has {cause}, so it runs only at the times of its data file")
@@ -115,7 +122,7 @@ def record_at(study: Study, times: Array) -> Record:
 
 
 def regular_times(start: float, every: float, until: float) -> Array:
-    """From one interval after the start."""
+    """Evenly spaced times, from one interval after the start. They are rounded so that 3 × 0.1 is 0.3."""
     count = math.floor((until - start) / every + 1e-9) if every > 0 and math.isfinite(until) else 0
     if not 0 < count <= MAX_ROWS:
         raise InputError(
@@ -125,6 +132,7 @@ def regular_times(start: float, every: float, until: float) -> Array:
 
 
 def empty_record(study: Study) -> Record:
+    """The first of `empty_records`."""
     return empty_records(study)[0]
 
 
@@ -139,6 +147,7 @@ def empty_records(study: Study) -> list[Record]:
 
 
 def _frames(study: Study) -> list[Record]:
+    """The records that give a simulation its times and inputs: from `[simulate]`, or else from the data."""
     every, until, data = study.settings.simulate.every, study.settings.simulate.until, study.settings.data[0]
     if every and until is not None:
         return [record_at(study, regular_times(start_of(study), every, until))]
@@ -160,7 +169,7 @@ def simulated(
     gaps = rows_without_inputs(frame, study.model)
     drawn = [np.where(gaps[name], 0.0, values) for name, values in columns.items()]
     for cause, values in ((cause_of_loss(states), states), (INVALID_LAW, drawn)):
-        if not (sound := (np.abs(values) < LARGEST_STATE).all(axis=0)).all():
-            raise BayesidError(f"the simulation failed: {explain(cause, frame.place(int(sound.argmin())))}")
+        if not (finite := (np.abs(values) < LARGEST_STATE).all(axis=0)).all():
+            raise BayesidError(f"the simulation failed: {explain(cause, frame.place(int(finite.argmin())))}")
     columns = {name: np.where(gaps[name], np.nan, values) for name, values in columns.items()}
     return replace(frame, columns={**frame.columns, **columns}), states[: grid.model.shown]
