@@ -52,8 +52,8 @@ def likelihood_cost(
     if spec.filter_kind == "guided":
         step, row = 2 * step + TWISTING_STEP + TWISTING_TERM * n * n * axes, row + 2 * TWISTING_STEP
     elif spec.filter_kind == "ekf" and renewals and in_turn:
-        is_steady = n >= FEWEST_STATES and renewals == len(time_grids)
-        moving = min((SETTLING_AT_ONCE if is_steady else UNSETTLED) * renewals / max(steps, 1), 1)
+        is_doubling = n >= FEWEST_STATES and renewals == len(time_grids)
+        moving = min((SETTLING_AT_ONCE if is_doubling else UNSETTLED) * renewals / max(steps, 1), 1)
         step, row = 3 * step + moving * 4 * n**3, row * (0.3 + moving)
     elif spec.filter_kind == "ekf":
         step = (

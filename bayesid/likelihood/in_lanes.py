@@ -36,7 +36,7 @@ from bayesid.integrate.failures import BLEW_UP, IMPOSSIBLE, INVALID_LAW, cause_o
 from bayesid.integrate.kernels import pointwise
 from bayesid.integrate.kernels.pointwise import memory
 from bayesid.integrate.layout import is_straight_line, layout, uses_adaptive_integrator
-from bayesid.likelihood.filters.ukf import centre, sigma_reach
+from bayesid.likelihood.filters.ukf import centre, sigma_radius
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
@@ -51,7 +51,7 @@ class LaneFilter(NamedTuple):
     build: Callable[..., tuple[Any, Any]]
 
 
-def _one_path(model: Model, width: int, step: Any, log_density: Any) -> tuple[Any, Any]:
+def _trajectory(model: Model, width: int, step: Any, log_density: Any) -> tuple[Any, Any]:
     per_step = layout(model).width
 
     def forecast(belief: Pointer, parameters: Pointer, signals: Pointer, steps: int, h: float) -> None:
@@ -66,13 +66,13 @@ def _one_path(model: Model, width: int, step: Any, log_density: Any) -> tuple[An
     return forecast, analyse
 
 
-def _extended(model: Model, width: int, linear_step: Any, linear_view: Any) -> tuple[Any, Any]:
+def _extended(model: Model, width: int, linear_step: Any, linear_observe: Any) -> tuple[Any, Any]:
     n, sources, columns = len(model.states), model.sources, len(model.observations)
-    slopes, work_size, sensed_size = n * (n + sources), room(n, 2 * n + sources), columns * (2 + n)
+    jacobian_size, work_size, sensed_size = n * (n + sources), room(n, 2 * n + sources), columns * (2 + n)
     per_step, gap_size, is_euler = layout(model).width, 2 * n * n, model.stepping.scheme == "euler"
 
     def forecast(belief: Pointer, parameters: Pointer, signals: Pointer, steps: int, h: float) -> None:
-        jacobian, work = scratch_lanes(slopes, width), scratch_lanes(work_size, width)
+        jacobian, work = scratch_lanes(jacobian_size, width), scratch_lanes(work_size, width)
         gap, spare = scratch_lanes(gap_size, width), scratch_lanes(gap_size, width)
         if is_euler:
             begin_gap(gap, n)
@@ -87,17 +87,17 @@ def _extended(model: Model, width: int, linear_step: Any, linear_view: Any) -> t
 
     def analyse(belief: Pointer, parameters: Pointer, signals: Pointer, measured: Pointer) -> Lanes:
         sensed, gain = scratch_lanes(sensed_size, width), scratch_lanes(n, width)
-        linear_view(belief, parameters, signals, measured, sensed, offset(sensed, 2 * columns))
+        linear_observe(belief, parameters, signals, measured, sensed, offset(sensed, 2 * columns))
         return condition(belief, offset(belief, n), sensed, measured, gain, n, columns)
 
     return forecast, analyse
 
 
-def _unscented(model: Model, width: int, step: Any, view: Any) -> tuple[Any, Any]:
+def _unscented(model: Model, width: int, step: Any, observe: Any) -> tuple[Any, Any]:
     n, columns = len(model.states), len(model.observations)
     axes, size, sensed_size = n + model.sources, n + columns, 2 * columns
-    reach, moved, seen_points = sigma_reach(axes), 2 * axes + 1, 2 * n + 1
-    weight, stride = 0.5 / reach**2, seen_points + columns
+    radius, moved, seen_points = sigma_radius(axes), 2 * axes + 1, 2 * n + 1
+    weight, stride = 0.5 / radius**2, seen_points + columns
     step_room, row_room, per_step = room(n, moved), room(size, stride), layout(model).width
     spreads_size, joint_size = columns * seen_points, size * size
 
@@ -105,7 +105,7 @@ def _unscented(model: Model, width: int, step: Any, view: Any) -> tuple[Any, Any
         point, work = scratch_lanes(axes, width), scratch_lanes(step_room, width)
         for taken in range(steps):
             for index in range(moved):
-                _sigma_point(point, belief, index, reach, n, axes)
+                _sigma_point(point, belief, index, radius, n, axes)
                 step(point, offset(point, n), parameters, offset(signals, taken * per_step), h)
                 for i in range(n):
                     work[i * moved + index] = point[i]
@@ -119,8 +119,8 @@ def _unscented(model: Model, width: int, step: Any, view: Any) -> tuple[Any, Any
         work, spreads = scratch_lanes(row_room, width), scratch_lanes(spreads_size, width)
         joint, weights = scratch_lanes(joint_size, width), offset(work, size * stride)
         for index in range(seen_points):
-            _sigma_point(point, belief, index, reach, n, n)
-            view(point, parameters, signals, measured, sensed)
+            _sigma_point(point, belief, index, radius, n, n)
+            observe(point, parameters, signals, measured, sensed)
             for column in range(columns):
                 work[column * stride + index] = sensed[column]
                 spreads[column * seen_points + index] = sensed[columns + column]
@@ -141,9 +141,9 @@ def _unscented(model: Model, width: int, step: Any, view: Any) -> tuple[Any, Any
 
 
 @inlined
-def _sigma_point(point: Pointer, belief: Pointer, index: int, reach: float, n: int, axes: int) -> None:
+def _sigma_point(point: Pointer, belief: Pointer, index: int, radius: float, n: int, axes: int) -> None:
     """The state and then the noise. Point 0 is the mean, and the rest lie either side of it along each axis."""
-    axis, side = (index - 1) // 2, reach if index % 2 else -reach
+    axis, side = (index - 1) // 2, radius if index % 2 else -radius
     copy(point, 0, belief, 0, n)
     for i in range(n, axes):
         point[i] = side if i == axis else 0.0
@@ -155,7 +155,7 @@ def _sigma_point(point: Pointer, belief: Pointer, index: int, reach: float, n: i
 
 
 LANE_FILTERS = {
-    "trajectory": LaneFilter((pointwise.step, pointwise.log_density), _one_path),
+    "trajectory": LaneFilter((pointwise.step, pointwise.log_density), _trajectory),
     "ekf": LaneFilter((pointwise.linear_step, pointwise.linear_view), _extended),
     "ukf": LaneFilter((pointwise.step, pointwise.view), _unscented),
 }

@@ -13,8 +13,8 @@ from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.layout import is_straight_line
 from bayesid.likelihood.filters.base import Filter, Trace, new_trace
 from bayesid.likelihood.filters.differenced import DifferencedKalmanFilter
-from bayesid.likelihood.filters.kalman import SettlingKalmanFilter
-from bayesid.likelihood.filters.steady import FEWEST_STATES, SteadyKalmanFilter
+from bayesid.likelihood.filters.kalman import SteadyStateKalmanFilter
+from bayesid.likelihood.filters.steady import FEWEST_STATES, DoublingKalmanFilter
 from bayesid.likelihood.in_lanes import LARGEST_PATH_IN_LANES
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
@@ -67,7 +67,9 @@ class Passes:
         self.time_grids, model = time_grids, time_grids[0].model
         keeps_gains = _can_keep_gains(model, spec) and not predictions
         kalman = (
-            SteadyKalmanFilter if len(model.states) >= FEWEST_STATES and not by_row else SettlingKalmanFilter
+            DoublingKalmanFilter
+            if len(model.states) >= FEWEST_STATES and not by_row
+            else SteadyStateKalmanFilter
         )
         self.filter = kalman(model, spec) if keeps_gains else new_filter(model, spec)
         self.traces: list[Trace] = [new_trace(model, len(grid.steps), predictions) for grid in time_grids]

@@ -24,7 +24,7 @@ from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
 # A difference in sds, and in the state's size. An adaptive step is smooth only beyond its tolerance.
-NUDGES_IN_PYTHON, NUDGES = (1e-3, 1e-7), (0.1, 1e-5)
+RELATIVE_STEPS_IN_PYTHON, RELATIVE_STEPS = (1e-3, 1e-7), (0.1, 1e-5)
 LOPSIDED = 4.0
 
 
@@ -37,7 +37,7 @@ class Differenced(NamedTuple):
     points: Array
     noise: Array
     jacobian: Array
-    nudges: tuple[float, float]
+    relative_steps: tuple[float, float]
     centres_kicks: bool  # a kick of order two is right on average, and not where its normal is zero
     advance: int
     linearise: int
@@ -70,7 +70,11 @@ def forecast(belief: Differenced, record: DiscretisedRecord, trace: Trace, row: 
     axes, h = n + len(belief.noise), record.step_size[row]
     for step in range(record.first_step[row], record.first_step[row + 1]):
         for i in range(n):
-            work[i] = belief.nudges[0] * sd_of(factors, i, n) + belief.nudges[1] * abs(moments[0, i]) + 1e-100
+            work[i] = (
+                belief.relative_steps[0] * sd_of(factors, i, n)
+                + belief.relative_steps[1] * abs(moments[0, i])
+                + 1e-100
+            )
             for point in range(1 + 2 * axes):
                 points[i, point] = moments[0, i]
             points[i, 2 * i + 1] += work[i]
@@ -112,7 +116,7 @@ class DifferencedKalmanFilter(GaussianFilter):
             aligned_zeros((n, noise.shape[1])),
             noise,
             np.zeros(n * axes),
-            NUDGES_IN_PYTHON if model.code else NUDGES,
+            RELATIVE_STEPS_IN_PYTHON if model.code else RELATIVE_STEPS,
             is_kicked(model) and not model.additive_noise,
             kernel_address(model, "advance"),
             kernel_address(model, "linearise"),

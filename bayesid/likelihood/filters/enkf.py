@@ -28,12 +28,12 @@ from bayesid.integrate.paths import Ensemble, advance
 from bayesid.likelihood.filters.base import Trace, row_loop
 from bayesid.likelihood.filters.ensemble import (
     EnsembleFilter,
-    all_look_tame,
     copy_member,
     count_beyond,
     is_lost,
     mark_runaways,
-    sense,
+    none_look_lost,
+    observe_members,
 )
 from bayesid.likelihood.filters.weights import exponentiate
 from bayesid.likelihood.spec import Spec
@@ -77,7 +77,7 @@ def _innovate(innovations: Array, measured: float, centres: Array, spreads: Arra
 
 
 @summing
-def _nudge(values: Array, gain: float, innovations: Array, mean_error: float) -> None:
+def _apply_gain(values: Array, gain: float, innovations: Array, mean_error: float) -> None:
     for member in range(len(values)):
         values[member] += gain * (innovations[member] + mean_error)  # centred, the errors add less noise
 
@@ -106,7 +106,7 @@ def forecast(belief: Members, record: DiscretisedRecord, trace: Trace, row: int)
     trace.log_likelihood[row], trace.lost[row] = 0.0, 0
     advance(belief.ensemble, record, row)
     states = belief.ensemble.states[: belief.ensemble.dimension]
-    if not all_look_tame(states, belief.ensemble.members) and mark_runaways(states, belief.weights):
+    if not none_look_lost(states, belief.ensemble.members) and mark_runaways(states, belief.weights):
         return _replace_lost(belief, belief.ensemble.states, trace, row)
     return 0
 
@@ -131,14 +131,14 @@ def _assimilate(ensemble: Ensemble, column: int, measured: float) -> float:
     for rows in (ensemble.states[: ensemble.dimension], ensemble.sensed[column + 1 : columns]):
         for index in range(len(rows)):
             values = rows[index, :members]
-            _nudge(values, _covariance(values, centres, mean) / variance, innovations, mean_error)
+            _apply_gain(values, _covariance(values, centres, mean) / variance, innovations, mean_error)
     return log_normal_density(measured - mean, variance)
 
 
 @inlined
 def analyse(belief: Members, record: DiscretisedRecord, trace: Trace, row: int) -> int:
     ensemble, measured = belief.ensemble, record.gaussian_measured[row]
-    sense(ensemble, ensemble.observe, record, row, ensemble.sensed)
+    observe_members(ensemble, ensemble.observe, record, row, ensemble.sensed)
     for column in range(len(measured)):
         # A member whose observation is undefined, such as the log of a negative count, is lost too.
         if not math.isnan(measured[column]) and count_beyond(
@@ -146,12 +146,12 @@ def analyse(belief: Members, record: DiscretisedRecord, trace: Trace, row: int) 
         ):
             if _replace_lost(belief, ensemble.sensed[column : column + 1], trace, row):
                 return INVALID_LAW
-            sense(ensemble, ensemble.observe, record, row, ensemble.sensed)
+            observe_members(ensemble, ensemble.observe, record, row, ensemble.sensed)
     for column in range(len(measured) if len(trace.predicted_mean) else 0):
         trace.predicted_mean[row, column], trace.predicted_variance[row, column] = _predict(ensemble, column)
     average, gaussian = 0.0, record.log_jacobian[row]
     if belief.averages:
-        sense(ensemble, ensemble.weigh, record, row, ensemble.work)
+        observe_members(ensemble, ensemble.weigh, record, row, ensemble.work)
         average = exponentiate(ensemble.work, ensemble.work, ensemble.members)[0] - math.log(ensemble.members)
     for column in range(len(measured)):
         if not math.isnan(measured[column]):

@@ -83,7 +83,7 @@ def weighted_moments(points: Array, weights: Array) -> tuple[Array, Array]:
 
 
 @inlined
-def sense(ensemble: Ensemble, kernel: int, record: DiscretisedRecord, row: int, out: Array) -> None:
+def observe_members(ensemble: Ensemble, kernel: int, record: DiscretisedRecord, row: int, out: Array) -> None:
     states, signals = ensemble.states, record.row_signals[row]
     call(
         kernel,
@@ -136,7 +136,7 @@ def _limit(values: Array, weights: Array) -> float:
 
 
 @inlined
-def all_look_tame(states: Array, members: int) -> bool:
+def none_look_lost(states: Array, members: int) -> bool:
     """Nearly always all is well. With equal weights, a glance at the middle of three members shows it."""
     for state in range(len(states)):
         values = states[state, :members]

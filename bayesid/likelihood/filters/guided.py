@@ -32,9 +32,9 @@ from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.callbacks import raise_callback_error
 from bayesid.integrate.noise import draw_increments, reseed_at
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace
-from bayesid.likelihood.filters.ensemble import count_beyond, sense
+from bayesid.likelihood.filters.ensemble import count_beyond, observe_members
 from bayesid.likelihood.filters.pf import ParticleFilter, Particles, drop_lost, resample
-from bayesid.likelihood.filters.twisting import CENTRE, CURVATURE, SLOPE, Tables, Twisting, log_psi
+from bayesid.likelihood.filters.twisting import CENTRE, CURVATURE, GRADIENT, Tables, Twisting, log_psi
 from bayesid.likelihood.filters.weights import exponentiate
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
@@ -54,7 +54,7 @@ def _log_psi(psi: Array, states: Array, first: int, n: int) -> Lanes:
     stride, total = states.shape[1], spread(0.0, WIDTH)
     for i in range(n):
         offset = load(states, i * stride + first) - psi[CENTRE, i]
-        factor = psi[SLOPE, i] - 0.5 * psi[CURVATURE + i, i] * offset
+        factor = psi[GRADIENT, i] - 0.5 * psi[CURVATURE + i, i] * offset
         for j in range(i):
             factor -= psi[CURVATURE + i, j] * (load(states, j * stride + first) - psi[CENTRE, j])
         total += factor * offset
@@ -125,7 +125,7 @@ def _sweep(
                 cause = drop_lost(belief, trace, row)
                 if cause:
                     return row, cause
-        sense(ensemble, ensemble.weigh, record, row, ensemble.work)
+        observe_members(ensemble, ensemble.weigh, record, row, ensemble.work)
         for first in range(0, members, WIDTH):
             after = _log_psi(tables.psi[row + 1], ensemble.states, first, n)
             store(log_weights, first, load(log_weights, first) + load(ensemble.work, first) + after)

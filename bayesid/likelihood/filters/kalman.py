@@ -32,14 +32,14 @@ from bayesid.likelihood.filters.gaussian import GaussianFilter
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
-SETTLED = 1e-9  # the relative change of every variance from one row to the next
-CALM_ROWS = 2  # running, since a variance that swings stands still for a moment
+STEADY_TOLERANCE = 1e-9  # the relative change of every variance from one row to the next
+STEADY_ROWS = 2  # running, since a variance that swings stands still for a moment
 # The largest term in an innovation's variance over that variance, times the rows so far.
 MOST_CANCELLING = 1e10
 CANCELLED = -1  # a cause of failure that never leaves this file
 
 
-class Settling(NamedTuple):
+class KalmanBelief(NamedTuple):
     """Each matrix is flat, with rows that are padded to `stride`."""
 
     n: int
@@ -47,7 +47,7 @@ class Settling(NamedTuple):
     forcings: int
     terms: int
     room: int  # where the step's matrices begin, after the parameters
-    is_steady: bool  # whether the sensors and their noise are
+    constant_sensors: bool  # whether the sensors and their noise are
     mean: Array
     forecast: Array
     covariance: Array
@@ -57,7 +57,7 @@ class Settling(NamedTuple):
     largest: Array  # for each column, the most that the states' variances have put into its own
     gains: Array  # a row for each column
     precisions: Array  # for each column: that of its innovation, and its density's constant
-    calm: Array  # of one element: the rows for which the covariance has stood still
+    steady_rows: Array  # of one element: the rows for which the covariance has stood still
     sensed: Array
     prepare: int
     linearise: int
@@ -83,12 +83,12 @@ def _add_multiple(target: Array, first: int, factor: float, source: Array, start
 
 
 @inlined
-def forecast(belief: Settling, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+def forecast(belief: KalmanBelief, record: DiscretisedRecord, trace: Trace, row: int) -> int:
     n, stride, work = belief.n, belief.stride, record.parameters[belief.room :]
     size, covariance = max(n, belief.forcings) * stride, belief.covariance
     transposed, noise = work[RUN + TRANSITION * size :], work[RUN + COVARIANCE * size :]
-    if not (belief.is_steady and _repeats(record, row)):
-        belief.calm[0] = 0
+    if not (belief.constant_sensors and _repeats(record, row)):
+        belief.steady_rows[0] = 0
     for step in range(record.first_step[row], record.first_step[row + 1]):
         signals = record.step_signals[step]
         if work[0] != signals[0]:
@@ -103,7 +103,7 @@ def forecast(belief: Settling, record: DiscretisedRecord, trace: Trace, row: int
                 _add_multiple(belief.forecast, 0, signals[1 + k * belief.forcings + j], work, start, stride)
         for i in range(n):
             belief.mean[i] = belief.forecast[i]
-        if belief.calm[0] < CALM_ROWS:
+        if belief.steady_rows[0] < STEADY_ROWS:
             product(belief.spare, covariance, transposed, n, n, stride, False)
             product(covariance, belief.transition, belief.spare, n, n, stride, True)
             for i in range(n):
@@ -119,7 +119,7 @@ def forecast(belief: Settling, record: DiscretisedRecord, trace: Trace, row: int
 
 
 @summing
-def _seen_change(sensor: Array, after: Array, before: Array, n: int) -> float:
+def _observed_change(sensor: Array, after: Array, before: Array, n: int) -> float:
     total = 0.0
     for i in range(n):
         total += sensor[i] * (after[i] - before[i])
@@ -127,13 +127,13 @@ def _seen_change(sensor: Array, after: Array, before: Array, n: int) -> float:
 
 
 @inlined
-def _note_variance(belief: Settling, index: int, variance: float) -> None:
-    belief.calm[0] *= abs(variance - belief.variances[index]) <= SETTLED * variance
+def _note_variance(belief: KalmanBelief, index: int, variance: float) -> None:
+    belief.steady_rows[0] *= abs(variance - belief.variances[index]) <= STEADY_TOLERANCE * variance
     belief.variances[index] = variance
 
 
 @inlined
-def _note_largest(belief: Settling) -> None:
+def _note_largest(belief: KalmanBelief) -> None:
     n, columns = belief.n, len(belief.gains)
     for column in range(columns):
         total = 0.0
@@ -145,7 +145,7 @@ def _note_largest(belief: Settling) -> None:
 
 
 @inlined
-def _renew_gain(belief: Settling, row: int, column: int, sensor: Array, noise: float) -> int:
+def _update_gain(belief: KalmanBelief, row: int, column: int, sensor: Array, noise: float) -> int:
     """Returns a cause of failure, or zero."""
     n, stride, gain, cross, seen = belief.n, belief.stride, belief.gains[column], belief.spare, 0.0
     for j in range(stride):
@@ -168,13 +168,18 @@ def _renew_gain(belief: Settling, row: int, column: int, sensor: Array, noise: f
 
 
 @inlined
-def analyse(belief: Settling, record: DiscretisedRecord, trace: Trace, row: int) -> int:
-    n, columns, sensed, is_moving = belief.n, len(belief.gains), belief.sensed, belief.calm[0] < CALM_ROWS
+def analyse(belief: KalmanBelief, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    n, columns, sensed, is_moving = (
+        belief.n,
+        len(belief.gains),
+        belief.sensed,
+        belief.steady_rows[0] < STEADY_ROWS,
+    )
     signals = record.row_signals[row]
     call(belief.linearise, (belief.mean, 1, 1, record.parameters, signals, record.measured[row], sensed))
     total = record.log_jacobian[row]
     if is_moving:
-        belief.calm[0] += 1
+        belief.steady_rows[0] += 1
         _note_largest(belief)
     for column in range(columns):
         measured = record.gaussian_measured[row, column]
@@ -184,13 +189,13 @@ def analyse(belief: Settling, record: DiscretisedRecord, trace: Trace, row: int)
             trace.predicted_mean[row, column] = sensed[column]
         sensor = sensed[2 * columns + column * n :]
         cause = (
-            _renew_gain(belief, row, column, sensor, variance_of(sensed[columns + column]))
+            _update_gain(belief, row, column, sensor, variance_of(sensed[columns + column]))
             if is_moving
             else 0
         )
         if cause:
             return cause
-        innovation = measured - sensed[column] - _seen_change(sensor, belief.mean, belief.forecast, n)
+        innovation = measured - sensed[column] - _observed_change(sensor, belief.mean, belief.forecast, n)
         total -= 0.5 * (innovation * innovation * belief.precisions[column, 0] + belief.precisions[column, 1])
         _add_multiple(belief.mean, 0, innovation, belief.gains[column], 0, belief.stride)
     for i in range(n if is_moving else 0):
@@ -199,7 +204,7 @@ def analyse(belief: Settling, record: DiscretisedRecord, trace: Trace, row: int)
     return 0 if math.isfinite(total) else INVALID_LAW
 
 
-class SettlingKalmanFilter(GaussianFilter):
+class SteadyStateKalmanFilter(GaussianFilter):
     """It keeps no moments, and predicts no variances. With sensors that are not linear it is an EKF."""
 
     kind, title = "ekf", "EKF"
@@ -211,13 +216,13 @@ class SettlingKalmanFilter(GaussianFilter):
         stride = -(-n // RUN) * RUN
         mean, forecast = aligned_zeros((2, stride))
         covariance, transition, spare = aligned_zeros((3, n * stride))
-        self._belief = Settling(
+        self._belief = KalmanBelief(
             n,
             stride,
             forcings,
             terms,
             len(model.parameters),
-            _has_steady_sensors(model),
+            _has_constant_sensors(model),
             mean,
             forecast,
             covariance,
@@ -240,7 +245,7 @@ class SettlingKalmanFilter(GaussianFilter):
         belief = self._belief
         belief.mean[:], belief.covariance[:] = 0.0, 0.0  # a pass that failed may have left NaN in the padding
         belief.mean[: belief.n], belief.covariance.reshape(belief.n, -1)[:, : belief.n] = mean, covariance
-        belief.largest[:], belief.variances[:], belief.calm[0] = 0.0, 0.0, 0
+        belief.largest[:], belief.variances[:], belief.steady_rows[0] = 0.0, 0.0, 0
 
     def sweep(
         self, record: DiscretisedRecord, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
@@ -266,8 +271,8 @@ class SettlingKalmanFilter(GaussianFilter):
         return DifferencedKalmanFilter(self.model, self.spec)
 
 
-def _has_steady_sensors(model: Model) -> bool:
-    views = [law.family.centre_and_spread(*law.arguments) for law in model.observations.values()]
-    slopes = [centre.diff(x) for centre, _ in views for x in centre.free_symbols & {*model.states}]
-    parts = sympy.Tuple(*slopes, *(spread for _, spread in views))
-    return model.is_linear(centre for centre, _ in views) and not parts.has(*model.states, *model.clock)
+def _has_constant_sensors(model: Model) -> bool:
+    gaussians = [law.family.centre_and_spread(*law.arguments) for law in model.observations.values()]
+    jacobian = [centre.diff(x) for centre, _ in gaussians for x in centre.free_symbols & {*model.states}]
+    parts = sympy.Tuple(*jacobian, *(spread for _, spread in gaussians))
+    return model.is_linear(centre for centre, _ in gaussians) and not parts.has(*model.states, *model.clock)

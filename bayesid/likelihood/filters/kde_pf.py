@@ -36,7 +36,7 @@ from bayesid.core.arrays import Array
 from bayesid.integrate.failures import IMPOSSIBLE
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace
-from bayesid.likelihood.filters.ensemble import mark_runaways, sense, weighted_moments
+from bayesid.likelihood.filters.ensemble import mark_runaways, observe_members, weighted_moments
 from bayesid.likelihood.filters.pf import ParticleFilter, Particles, drop_lost, resample
 
 WIDENING = 1.5  # of Scott's bandwidth: a ratio of two estimates wants more smoothing than either
@@ -62,10 +62,10 @@ def _resample(belief: Particles) -> None:
 
 
 @compiled
-def _sense(belief: Particles, record: DiscretisedRecord, row: int) -> None:
+def _observe(belief: Particles, record: DiscretisedRecord, row: int) -> None:
     ensemble = belief.ensemble
-    sense(ensemble, ensemble.observe, record, row, ensemble.sensed)
-    sense(ensemble, ensemble.weigh, record, row, ensemble.work)
+    observe_members(ensemble, ensemble.observe, record, row, ensemble.sensed)
+    observe_members(ensemble, ensemble.weigh, record, row, ensemble.work)
 
 
 class KdeParticleFilter(ParticleFilter):
@@ -100,7 +100,7 @@ class KdeParticleFilter(ParticleFilter):
             before = self.weights
         forecast = self.states.copy()
         self._propose(record, row, seen, before)
-        _sense(belief, record, row)
+        _observe(belief, record, row)
         log_likelihoods = np.nan_to_num(self._ensemble.work[: self.members], nan=-math.inf, neginf=-math.inf)
         if not math.isfinite(log_likelihoods.max()):
             return IMPOSSIBLE
@@ -117,7 +117,7 @@ class KdeParticleFilter(ParticleFilter):
 
     def _propose(self, record: DiscretisedRecord, row: int, seen: Array, weights: Array) -> None:
         """The EnKF's update, with weighted covariances. A particle whose observation is undefined stays put."""
-        _sense(self._belief, record, row)
+        _observe(self._belief, record, row)
         centres, spreads = (part[seen] for part in np.split(self._ensemble.sensed[:, : self.members], 2))
         usable, n = np.isfinite(centres + spreads).all(axis=0), len(self.states)
         centres, spreads, weights = (
@@ -173,12 +173,12 @@ def kernel_sums(sources: Array, weights: Array, targets: Array) -> Array:
     rows[:, dimension] = np.log2(np.maximum(weights / weights.max(), 1e-60))
     packed, sums = aligned_zeros((dimension, padded(count)), np.float32), aligned_zeros((padded(count),))
     packed[:, :count] = targets * scale
-    _summer(dimension)(rows, packed, aligned_zeros((RUN * WIDTH,), np.float32), sums)
+    _compiled_sum(dimension)(rows, packed, aligned_zeros((RUN * WIDTH,), np.float32), sums)
     return sums[:count] * weights.max()
 
 
 @functools.cache
-def _summer(dimension: int) -> Any:
+def _compiled_sum(dimension: int) -> Any:
     """Compiled for each dimension, so that the loop over the axes unrolls."""
 
     def add_up(sources: Array, targets: Array, exponents: Array, sums: Array) -> None:

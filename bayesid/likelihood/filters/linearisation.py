@@ -21,9 +21,9 @@ from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.library import kernel_address
 from bayesid.model.equations import Model
 
-STATE_NUDGE = 1e-7  # of a state's size plus ten sds
-NOISE_NUDGE = 2.0**-6  # large, as the kernels take noise as float32
-VALUE_NUDGE = 1e-4  # in spreads
+STATE_DELTA = 1e-7  # of a state's size plus ten sds
+NOISE_DELTA = 2.0**-6  # large, as the kernels take noise as float32
+VALUE_DELTA = 1e-4  # in spreads
 HEAVY_TAILED = ("student_t", "laplace")
 
 
@@ -36,7 +36,7 @@ class Probe(NamedTuple):
     point: Array  # the state, then the noise
     factors: Array  # of the extended Kalman filter's covariance
     work: Array
-    nudges: Array
+    deltas: Array
     pattern: Array  # a one in the lane where each state, then each source, is nudged
     lanes: Array  # rows: the states, then each column's centre, then each column's spread
     noise: Array
@@ -73,47 +73,47 @@ def new_probe(model: Model) -> Probe:
 
 
 @inlined
-def _fan_out(probe: Probe, sds: Array) -> None:
+def _perturb_states(probe: Probe, sds: Array) -> None:
     stride = probe.lanes.shape[1]
     for i in range(len(probe.states)):
         value = probe.point[i]
-        probe.nudges[i] = nudge = STATE_NUDGE * (abs(value) + 10 * sds[i]) + 1e-100
+        probe.deltas[i] = delta = STATE_DELTA * (abs(value) + 10 * sds[i]) + 1e-100
         for lane in range(0, 1 + len(probe.states) + len(probe.sources), WIDTH):
             place = i * stride + lane
-            store(probe.lanes, place, value + nudge * convert(load(probe.pattern, place), np.float64))
+            store(probe.lanes, place, value + delta * convert(load(probe.pattern, place), np.float64))
 
 
 @inlined
-def take_step(
-    probe: Probe, record: DiscretisedRecord, step: int, h: float, sds: Array, slopes: Array
+def linearise_step(
+    probe: Probe, record: DiscretisedRecord, step: int, h: float, sds: Array, jacobian: Array
 ) -> None:
-    """Move the point one step on, and write the step's [F B a] to `slopes`, a row at a time."""
+    """Move the point one step on, and write the step's [F B a] to `jacobian`, a row at a time."""
     n, sources, lanes = len(probe.states), len(probe.sources), probe.lanes
     axes, stride = n + sources, lanes.shape[1]
-    _fan_out(probe, sds)
+    _perturb_states(probe, sds)
     for source in range(sources):
         for lane in range(0, 1 + axes, WIDTH):
-            nudges = NOISE_NUDGE * load(probe.pattern, (n + source) * stride + lane)
-            store(probe.noise, source * stride + lane, probe.point[n + source] + nudges)
+            deltas = NOISE_DELTA * load(probe.pattern, (n + source) * stride + lane)
+            store(probe.noise, source * stride + lane, probe.point[n + source] + deltas)
     signals = record.step_signals[step]
     call(probe.advance, (lanes, stride, 1 + axes, record.parameters, signals, 1, h, probe.noise))
     for i in range(n):
         probe.point[i] = after = intercept = lanes[i, 0]
         for j in range(n):
-            slopes[i * (axes + 1) + j] = (lanes[i, 1 + j] - after) / probe.nudges[j]
+            jacobian[i * (axes + 1) + j] = (lanes[i, 1 + j] - after) / probe.deltas[j]
         for source in range(sources):
             noise = np.float64(probe.noise[source, 0])
-            slope = (lanes[i, 1 + n + source] - after) / (probe.noise[source, 1 + n + source] - noise)
-            slopes[i * (axes + 1) + n + source] = slope
-            intercept -= slope * noise
-        slopes[i * (axes + 1) + axes] = intercept
+            derivative = (lanes[i, 1 + n + source] - after) / (probe.noise[source, 1 + n + source] - noise)
+            jacobian[i * (axes + 1) + n + source] = derivative
+            intercept -= derivative * noise
+        jacobian[i * (axes + 1) + axes] = intercept
 
 
 @inlined
-def take_view(probe: Probe, record: DiscretisedRecord, row: int, sds: Array, view: Array) -> None:
+def linearise_row(probe: Probe, record: DiscretisedRecord, row: int, sds: Array, sensors: Array) -> None:
     """Write each column's H and its residual, both in spreads. A missing value has zeros."""
-    n, columns, lanes = len(probe.states), len(view), probe.lanes
-    _fan_out(probe, sds)
+    n, columns, lanes = len(probe.states), len(sensors), probe.lanes
+    _perturb_states(probe, sds)
     signals = record.row_signals[row]
     call(
         probe.observe,
@@ -123,42 +123,42 @@ def take_view(probe: Probe, record: DiscretisedRecord, row: int, sds: Array, vie
         measured, centre = record.gaussian_measured[row, column], lanes[n + column, 0]
         missing, spread = math.isnan(measured), lanes[n + columns + column, 0]
         for j in range(n):
-            view[column, j] = (
-                0.0 if missing else (lanes[n + column, 1 + j] - centre) / (probe.nudges[j] * spread)
+            sensors[column, j] = (
+                0.0 if missing else (lanes[n + column, 1 + j] - centre) / (probe.deltas[j] * spread)
             )
-        view[column, n] = 0.0 if missing else (measured - centre) / spread
+        sensors[column, n] = 0.0 if missing else (measured - centre) / spread
 
 
 @inlined
-def discount_outliers(probe: Probe, record: DiscretisedRecord, row: int, view: Array) -> None:
+def discount_outliers(probe: Probe, record: DiscretisedRecord, row: int, sensors: Array) -> None:
     """Widen the view just taken until it pulls on the path no harder than the true law does.
 
     A Gaussian would drag the path, and every particle with it, to an outlier that a heavy tail ignores.
     """
-    n, columns, lanes, signals = len(probe.states), len(view), probe.lanes, record.row_signals[row]
+    n, columns, lanes, signals = len(probe.states), len(sensors), probe.lanes, record.row_signals[row]
     for column in range(columns):
-        residual = view[column, n]
+        residual = sensors[column, n]
         if not (probe.heavy_tailed[column] and abs(residual) > 1):
             continue
-        pull, nudge = 0.0, VALUE_NUDGE * lanes[n + columns + column, 0]
+        score, delta = 0.0, VALUE_DELTA * lanes[n + columns + column, 0]
         for side in (-1, 1):
-            probe.lone_value[column] = record.measured[row, column] + side * nudge
+            probe.lone_value[column] = record.measured[row, column] + side * delta
             call(
                 probe.weigh,
                 (lanes, lanes.shape[1], 1, record.parameters, signals, probe.lone_value, probe.densities),
             )
-            pull -= side * probe.densities[0] / (2 * VALUE_NUDGE)
+            score -= side * probe.densities[0] / (2 * VALUE_DELTA)
         probe.lone_value[column] = math.nan
-        scale = math.sqrt(min(abs(pull / residual), 1.0))
+        scale = math.sqrt(min(abs(score / residual), 1.0))
         for j in range(n + 1):
-            view[column, j] *= scale
+            sensors[column, j] *= scale
 
 
 @inlined
-def widen(probe: Probe, slopes: Array, sds: Array) -> None:
+def forecast_covariance(probe: Probe, jacobian: Array, sds: Array) -> None:
     """The extended Kalman filter's forecast of the covariance, over one step."""
     n, sources = len(probe.states), len(probe.sources)
-    propagate(probe.factors, slopes, probe.work, n, sources, n + sources + 1)
+    propagate(probe.factors, jacobian, probe.work, n, sources, n + sources + 1)
     note_sds(probe, sds)
 
 
@@ -170,13 +170,13 @@ def note_sds(probe: Probe, sds: Array) -> None:
 
 
 @inlined
-def correct(probe: Probe, view: Array, reference: Array) -> None:
+def kalman_update(probe: Probe, sensors: Array, reference: Array) -> None:
     """The extended Kalman filter's analysis, from a view that was taken at `reference`."""
     n, gain = len(probe.states), probe.work
-    for column in range(len(view)):
-        innovation = view[column, n]
+    for column in range(len(sensors)):
+        innovation = sensors[column, n]
         for i in range(n):
-            innovation -= view[column, i] * (probe.point[i] - reference[i])
-        update(probe.factors, view[column], 0, 1.0, gain, n)
+            innovation -= sensors[column, i] * (probe.point[i] - reference[i])
+        update(probe.factors, sensors[column], 0, 1.0, gain, n)
         for i in range(n):
             probe.point[i] += gain[i] * innovation

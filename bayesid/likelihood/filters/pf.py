@@ -25,7 +25,7 @@ from bayesid.likelihood.filters.ensemble import (
     copy_member,
     count_beyond,
     is_lost,
-    sense,
+    observe_members,
 )
 from bayesid.likelihood.filters.weights import METHODS, choose_ancestors, exponentiate
 from bayesid.likelihood.spec import Spec
@@ -127,7 +127,7 @@ def forecast(belief: Particles, record: DiscretisedRecord, trace: Trace, row: in
 def analyse(belief: Particles, record: DiscretisedRecord, trace: Trace, row: int) -> int:
     ensemble, members, columns = belief.ensemble, belief.ensemble.members, record.measured.shape[1]
     if len(trace.predicted_mean):
-        sense(ensemble, ensemble.observe, record, row, ensemble.sensed)
+        observe_members(ensemble, ensemble.observe, record, row, ensemble.sensed)
         for column in range(columns):
             centres, spreads, weights = (
                 ensemble.sensed[column],
@@ -138,7 +138,7 @@ def analyse(belief: Particles, record: DiscretisedRecord, trace: Trace, row: int
                 centres, spreads, weights
             )
             trace.rank[row, column] = _rank(record.gaussian_measured[row, column], centres, spreads, weights)
-    sense(ensemble, ensemble.weigh, record, row, ensemble.work)
+    observe_members(ensemble, ensemble.weigh, record, row, ensemble.work)
     if members == 1:
         log_likelihood, effective_size = ensemble.work[0], 1.0
     else:

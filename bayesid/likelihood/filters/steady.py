@@ -14,7 +14,7 @@ from bayesid.compiler.matrices import RUN
 from bayesid.core.arrays import Array
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.likelihood.filters.base import Trace
-from bayesid.likelihood.filters.kalman import CALM_ROWS, SettlingKalmanFilter
+from bayesid.likelihood.filters.kalman import STEADY_ROWS, SteadyStateKalmanFilter
 
 FEWEST_STATES, FEWEST_ROWS = 40, 100  # below which waiting is cheaper
 FIRST_ROWS = 3  # that are filtered as usual, and so take in any vague start
@@ -32,48 +32,54 @@ class System(NamedTuple):
     variances: Array
 
 
-class SteadyKalmanFilter(SettlingKalmanFilter):
+class DoublingKalmanFilter(SteadyStateKalmanFilter):
     """Where rows differ, or rounding might tell, it is the plain one. The rows' terms are right only in their sum."""
 
     def _sweep_covariance(
         self, record: DiscretisedRecord, trace: Trace, first: int, last: int
     ) -> tuple[int, int]:
         belief, begin = self._belief, first + FIRST_ROWS
-        if not (belief.is_steady and last - begin >= FEWEST_ROWS and _are_alike(record, begin - 1, last)):
+        if not (
+            belief.constant_sensors and last - begin >= FEWEST_ROWS and _are_alike(record, begin - 1, last)
+        ):
             return super()._sweep_covariance(record, trace, first, last)
         if (outcome := super()._sweep_covariance(record, trace, first, begin))[1]:
             return outcome
         mean, covariance = belief.mean.copy(), belief.covariance.copy()
-        if belief.calm[0] < CALM_ROWS and self._at_once(record, trace, begin, last):
+        if belief.steady_rows[0] < STEADY_ROWS and self._sweep_from_steady_state(record, trace, begin, last):
             return last, 0
-        belief.mean[:], belief.covariance[:], belief.calm[0] = mean, covariance, 0
+        belief.mean[:], belief.covariance[:], belief.steady_rows[0] = mean, covariance, 0
         return super()._sweep_covariance(record, trace, begin, last)
 
     @np.errstate(all="ignore")
-    def _at_once(self, record: DiscretisedRecord, trace: Trace, begin: int, last: int) -> bool:
+    def _sweep_from_steady_state(
+        self, record: DiscretisedRecord, trace: Trace, begin: int, last: int
+    ) -> bool:
         seen = ~np.isnan(record.gaussian_measured[begin])
         system, covariance = self._system(record, begin, seen), self._square(self._belief.covariance)
         try:
-            forecast = _settled_forecast(system)
+            forecast = _solve_riccati(system)
             spread = system.sensors @ forecast @ system.sensors.T + np.diag(system.variances)
             whitener = np.linalg.inv(np.linalg.cholesky(spread))
-            gain, slopes = (
+            gain, jacobian = (
                 forecast @ (whitener @ system.sensors).T,
                 whitener @ system.sensors @ system.transition,
             )
-            settled, predicted = forecast - gain @ gain.T, np.empty(record.measured.shape)
-            excess, covariance[:] = covariance - settled, settled
+            steady, predicted = forecast - gain @ gain.T, np.empty(record.measured.shape)
+            excess, covariance[:] = covariance - steady, steady
             if super()._sweep_covariance(record, trace._replace(predicted_mean=predicted), begin, last)[1]:
                 return False
             innovations = (record.gaussian_measured - predicted)[begin:last, seen] @ whitener.T
             scale = np.sqrt(forecast.diagonal()) + 1e-150
-            pull, information = _of_the_start(slopes, system.transition - gain @ slopes, innovations, scale)
+            score, information = _score_and_information(
+                jacobian, system.transition - gain @ jacobian, innovations, scale
+            )
             excess /= np.outer(scale, scale)
             inverse = np.linalg.inv(widening := np.eye(len(excess)) + excess @ information)
         except np.linalg.LinAlgError:
             return False
-        sign, log_volume = np.linalg.slogdet(widening)
-        trace.log_likelihood[begin] += (pull @ inverse @ excess @ pull - log_volume) / 2
+        sign, log_determinant = np.linalg.slogdet(widening)
+        trace.log_likelihood[begin] += (score @ inverse @ excess @ score - log_determinant) / 2
         return bool(sign > 0 and np.linalg.norm(widening, 1) * np.linalg.norm(inverse, 1) < WORST_CONDITION)
 
     def _system(self, record: DiscretisedRecord, row: int, seen: Array) -> System:
@@ -101,7 +107,7 @@ def _are_alike(record: DiscretisedRecord, first: int, last: int) -> bool:
     )
 
 
-def _settled_forecast(system: System) -> Array:
+def _solve_riccati(system: System) -> Array:
     """Riccati's equation, by doubling the number of rows (Anderson 1978)."""
     back, covariance = system.transition.T, system.noise
     information, identity = system.sensors.T / system.variances @ system.sensors, np.eye(len(back))
@@ -116,15 +122,21 @@ def _settled_forecast(system: System) -> Array:
     raise np.linalg.LinAlgError("the covariance never settles")
 
 
-def _of_the_start(slopes: Array, fading: Array, innovations: Array, scale: Array) -> tuple[Array, Array]:
-    """s and W, for states in units of `scale`. From each row to the next the slopes are multiplied by `fading`."""
-    block, fading, errors = slopes * scale, fading * scale / scale[:, None], innovations.ravel()
-    while len(block) < BLOCK * len(slopes):
-        block, fading = np.concatenate([block, block @ fading]), fading @ fading
-    pull, information, least = np.zeros(len(scale)), np.zeros(fading.shape), FORGOTTEN * np.abs(block).max()
+def _score_and_information(
+    jacobian: Array, closed_loop: Array, innovations: Array, scale: Array
+) -> tuple[Array, Array]:
+    """s and W, for states in units of `scale`. From each row to the next the slopes are multiplied by `closed_loop`."""
+    block, closed_loop, errors = jacobian * scale, closed_loop * scale / scale[:, None], innovations.ravel()
+    while len(block) < BLOCK * len(jacobian):
+        block, closed_loop = np.concatenate([block, block @ closed_loop]), closed_loop @ closed_loop
+    score, information, least = (
+        np.zeros(len(scale)),
+        np.zeros(closed_loop.shape),
+        FORGOTTEN * np.abs(block).max(),
+    )
     for first in range(0, len(errors), len(block)):
         part = block[: len(errors) - first]
-        pull, information = pull + errors[first : first + len(part)] @ part, information + part.T @ part
-        if np.abs(block := block @ fading).max() < least:
+        score, information = score + errors[first : first + len(part)] @ part, information + part.T @ part
+        if np.abs(block := block @ closed_loop).max() < least:
             break
-    return pull, information
+    return score, information

@@ -28,36 +28,36 @@ from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.likelihood.filters.linearisation import (
     Probe,
-    correct,
     discount_outliers,
+    forecast_covariance,
+    kalman_update,
+    linearise_row,
+    linearise_step,
     new_probe,
     note_sds,
-    take_step,
-    take_view,
-    widen,
 )
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
 
 MAX_PASSES = 6  # a path that takes longer tends to settle on a wrong branch of a chaotic record
-SETTLED = 0.1  # a squared distance between two paths, in the guide's own sds
+CONVERGED = 0.1  # a squared distance between two paths, in the guide's own sds
 TOLERATED = 0.01  # that distance for each row, after the last pass: a kink keeps a good path from settling
 SAMPLE_SHARE, SMALLEST_SAMPLE = 16, 128  # a long record is first steered over one part in so many rows
 LARGER_JUMP = 4.0  # than any in that sample, beyond which the sample does not speak for the record
-CENTRE, SLOPE, CURVATURE = range(3)  # the rows of a ψ: its centre, ξ, and from there on Ω
+CENTRE, GRADIENT, CURVATURE = range(3)  # the rows of a ψ: its centre, ξ, and from there on Ω
 
-DRAW_NUDGE = 1e-5
+DRAW_DELTA = 1e-5
 MAX_DRAW_MOVES = 20
 _FRACTIONS = 0.5 ** np.arange(16)
 
 
 class Tables(NamedTuple):
     points: Array  # for each step: the reference's state, then its noise
-    slopes: Array  # for each step: [F B a]
+    jacobians: Array  # for each step: [F B a]
     laws: Array  # for each step and source: gains on x − r and on earlier sources, then a mean and an sd
     row_states: Array
     sds: Array  # for each row: the extended Kalman filter's, which scale the differences
-    views: Array
+    sensors: Array
     psi: Array  # at the start, then after each row
 
 
@@ -94,11 +94,11 @@ def _squared_distance(psi: Array, state: Array, n: int) -> float:
 
 @compiled
 def _forward(
-    probe: Probe, tables: Tables, record: DiscretisedRecord, last: int, unsettled: int, steered: bool
+    probe: Probe, tables: Tables, record: DiscretisedRecord, last: int, unconverged: int, steered: bool
 ) -> int:
     """Lay a new reference from the probe's point. Returns the rows that it covers, or zero if it blew up.
 
-    A steered path ends where it has rejoined the old one, once it has covered the `unsettled` rows.
+    A steered path ends where it has rejoined the old one, once it has covered the `unconverged` rows.
     """
     n, axes = len(probe.states), len(probe.states) + len(probe.sources)
     for row in range(last):
@@ -109,19 +109,19 @@ def _forward(
             if steered:
                 _steer(probe, tables.laws[step], tables.points[step])
             copy(tables.points[step], 0, probe.point, 0, axes)
-            take_step(probe, record, step, record.step_size[row], sds, tables.slopes[step])
+            linearise_step(probe, record, step, record.step_size[row], sds, tables.jacobians[step])
             if not steered:
-                widen(probe, tables.slopes[step], sds)
+                forecast_covariance(probe, tables.jacobians[step], sds)
         for i in range(n):
             if not abs(probe.point[i]) < LARGEST_STATE:
                 return 0
             tables.row_states[row, i] = probe.point[i]
-        take_view(probe, record, row, sds, tables.views[row])
+        linearise_row(probe, record, row, sds, tables.sensors[row])
         if not steered:
-            correct(probe, tables.views[row], tables.row_states[row])
+            kalman_update(probe, tables.sensors[row], tables.row_states[row])
             continue
-        discount_outliers(probe, record, row, tables.views[row])  # a forecast is too vague to tell them by
-        if row + 1 >= unsettled and _squared_distance(tables.psi[row + 1], probe.point, n) < SETTLED:
+        discount_outliers(probe, record, row, tables.sensors[row])  # a forecast is too vague to tell them by
+        if row + 1 >= unconverged and _squared_distance(tables.psi[row + 1], probe.point, n) < CONVERGED:
             return row + 1
     return last
 
@@ -131,61 +131,61 @@ def _recentre(psi: Array, centre: Array, n: int) -> None:
     for j in range(n):
         shift, psi[CENTRE, j] = centre[j] - psi[CENTRE, j], centre[j]
         for i in range(n):
-            psi[SLOPE, i] -= psi[CURVATURE + i, j] * shift
+            psi[GRADIENT, i] -= psi[CURVATURE + i, j] * shift
 
 
 @inlined
-def _add_outer(psi: Array, vector: Array, slope: float, curvature: float, n: int) -> None:
+def _add_outer(psi: Array, vector: Array, gradient: float, curvature: float, n: int) -> None:
     for i in range(n):
-        psi[SLOPE, i] += slope * vector[i]
+        psi[GRADIENT, i] += gradient * vector[i]
         for j in range(n):
             psi[CURVATURE + i, j] += curvature * (vector[i] * vector[j])
 
 
 @inlined
-def _step_back(probe: Probe, psi: Array, point: Array, slopes: Array, laws: Array) -> float:
+def _step_back(probe: Probe, psi: Array, point: Array, jacobian: Array, laws: Array) -> float:
     """Write a step's laws, and carry ψ to its start. Returns how far the laws are from the reference."""
     n, axes, work = len(probe.states), len(probe.states) + len(probe.sources), probe.work
     width, distance = axes + 1, 0.0
     for i in range(n):
-        work[i] = slopes[i * width + axes]
+        work[i] = jacobian[i * width + axes]
     _recentre(psi, work, n)
     for axis in range(axes - 1, n - 1, -1):  # integrate one source out, given those before it
-        law, precision, pull = laws[axis - n], 1.0, 0.0
+        law, precision, score = laws[axis - n], 1.0, 0.0
         for i in range(n):
             total = 0.0
             for j in range(n):
-                total += psi[CURVATURE + i, j] * slopes[j * width + axis]
+                total += psi[CURVATURE + i, j] * jacobian[j * width + axis]
             work[i] = total
-            precision += slopes[i * width + axis] * total
-            pull += slopes[i * width + axis] * psi[SLOPE, i]
+            precision += jacobian[i * width + axis] * total
+            score += jacobian[i * width + axis] * psi[GRADIENT, i]
         variance = 1 / precision
-        law[axes], law[axes + 1] = pull * variance, math.sqrt(variance)
-        change = pull * variance - point[axis]
+        law[axes], law[axes + 1] = score * variance, math.sqrt(variance)
+        change = score * variance - point[axis]
         for j in range(axis):
             total = 0.0
             for i in range(n):
-                total -= work[i] * slopes[i * width + j]
+                total -= work[i] * jacobian[i * width + j]
             law[j] = total * variance
             change += law[j] * point[j] if j >= n else 0.0
         distance += change * change * precision if precision > 0 else math.nan
-        _add_outer(psi, work, -pull * variance, -variance, n)
+        _add_outer(psi, work, -score * variance, -variance, n)
     for j in range(n):  # ξ ← Fᵀξ, by way of the centre's row, and Ω ← FᵀΩF
         total = 0.0
         for k in range(n):
-            total += psi[SLOPE, k] * slopes[k * width + j]
+            total += psi[GRADIENT, k] * jacobian[k * width + j]
         psi[CENTRE, j] = total
         for i in range(n):
             total = 0.0
             for k in range(n):
-                total += psi[CURVATURE + i, k] * slopes[k * width + j]
+                total += psi[CURVATURE + i, k] * jacobian[k * width + j]
             work[i * n + j] = total
     for i in range(n):
-        psi[SLOPE, i], psi[CENTRE, i] = psi[CENTRE, i], point[i]
+        psi[GRADIENT, i], psi[CENTRE, i] = psi[CENTRE, i], point[i]
         for j in range(i + 1):
             total = 0.0
             for k in range(n):
-                total += slopes[k * width + i] * work[k * n + j]
+                total += jacobian[k * width + i] * work[k * n + j]
             psi[CURVATURE + i, j] = psi[CURVATURE + j, i] = total
     return distance
 
@@ -205,24 +205,24 @@ def _backward(
 
     Returns how many rows are unsettled, and the squared distance from the reference to the laws.
     """
-    n, psi, unsettled, distance = len(probe.states), tables.psi[0], 0, 0.0
+    n, psi, unconverged, distance = len(probe.states), tables.psi[0], 0, 0.0
     _copy_psi(tables.psi[last], psi, n)
     for row in range(last - 1, -1, -1):
         _copy_psi(psi, tables.psi[row + 1], n)
         _recentre(psi, tables.row_states[row], n)
-        for column in range(tables.views.shape[1]):
-            _add_outer(psi, tables.views[row, column], tables.views[row, column, n], 1.0, n)
+        for column in range(tables.sensors.shape[1]):
+            _add_outer(psi, tables.sensors[row, column], tables.sensors[row, column, n], 1.0, n)
         for step in range(first_step[row + 1] - 1, first_step[row] - 1, -1):
-            distance += _step_back(probe, psi, tables.points[step], tables.slopes[step], tables.laws[step])
-        if not unsettled and distance > tolerance:
-            unsettled = row + 1
-    return unsettled, distance
+            distance += _step_back(probe, psi, tables.points[step], tables.jacobians[step], tables.laws[step])
+        if not unconverged and distance > tolerance:
+            unconverged = row + 1
+    return unconverged, distance
 
 
 def log_psi(psi: Array, states: Array) -> Array:
     """For each column of `states`."""
     offsets = states - psi[CENTRE, :, None]
-    return ((psi[SLOPE, :, None] - psi[CURVATURE:] @ offsets / 2) * offsets).sum(axis=0)
+    return ((psi[GRADIENT, :, None] - psi[CURVATURE:] @ offsets / 2) * offsets).sum(axis=0)
 
 
 class Twisting:
@@ -236,11 +236,11 @@ class Twisting:
 
     def build(self, record: DiscretisedRecord, rows: int) -> bool:
         """Returns whether it succeeded. If not, what is left guides nothing: ψ = 1, and z is as in the model."""
-        room = max(record.first_step[rows], len(self.tables.points)), max(rows, len(self.tables.views))
-        if room != (len(self.tables.points), len(self.tables.views)):
+        room = max(record.first_step[rows], len(self.tables.points)), max(rows, len(self.tables.sensors))
+        if room != (len(self.tables.points), len(self.tables.sensors)):
             self.tables = Tables(*map(np.zeros, _shapes(self.model, *room)))
         with np.errstate(all="ignore"):
-            succeeded = self._settle(record, rows)
+            succeeded = self._iterate(record, rows)
         if not succeeded:
             self._clear()
         return succeeded
@@ -250,24 +250,26 @@ class Twisting:
         self.tables.laws[..., -1] = 1.0
         self.draw_mean, self.draw_root = np.zeros(self.initial.dimension), np.eye(self.initial.dimension)
 
-    def _settle(self, record: DiscretisedRecord, rows: int) -> bool:
+    def _iterate(self, record: DiscretisedRecord, rows: int) -> bool:
         probe, n = self.probe, len(self.model.states)
         self._state, covariance = self.initial.moments(record.parameters)
         probe.factors[:], probe.point[n:], self.tables.psi[rows] = factors_of(covariance).ravel(), 0.0, 0.0
-        self.draw_mean, unsettled = np.zeros(self.initial.dimension), rows
-        if math.isnan(self._renew(record, rows, rows, steered=False)[1]):
+        self.draw_mean, unconverged = np.zeros(self.initial.dimension), rows
+        if math.isnan(self._smoother_pass(record, rows, rows, steered=False)[1]):
             return False
         if sample := self._fair_sample(rows):
             # Where the filter's own slopes prove good enough, they are kept for the rest of the record.
-            found, distance = self._renew(record, sample, sample, tolerance=SETTLED / (2 * SAMPLE_SHARE))
+            found, distance = self._smoother_pass(
+                record, sample, sample, tolerance=CONVERGED / (2 * SAMPLE_SHARE)
+            )
             if math.isnan(distance):
                 return False
-            unsettled = found if found <= sample // 2 else rows
+            unconverged = found if found <= sample // 2 else rows
         for _ in range(MAX_PASSES):
-            unsettled, distance = self._renew(record, rows, unsettled)
-            if not distance > SETTLED:
+            unconverged, distance = self._smoother_pass(record, rows, unconverged)
+            if not distance > CONVERGED:
                 break
-        return distance <= SETTLED + TOLERATED * rows
+        return distance <= CONVERGED + TOLERATED * rows
 
     def _fair_sample(self, rows: int) -> int:
         """How many leading rows can stand for the record, or zero.
@@ -284,47 +286,49 @@ class Twisting:
                 return 0
         return sample
 
-    def _renew(
+    def _smoother_pass(
         self,
         record: DiscretisedRecord,
         last: int,
-        unsettled: int,
+        unconverged: int,
         steered: bool = True,
-        tolerance: float = SETTLED,
+        tolerance: float = CONVERGED,
     ) -> tuple[int, float]:
         """A pass forward and back. Returns what `_backward` does, with a distance of NaN for a failure."""
         probe, psi = self.probe, self.tables.psi[0]
         probe.point[: len(self._state)] = self._state
-        covered = _forward(probe, self.tables, record, last, unsettled, steered)
+        covered = _forward(probe, self.tables, record, last, unconverged, steered)
         if not covered:
             return 0, math.nan
-        unsettled, distance = _backward(probe, self.tables, record.first_step, covered, tolerance)
+        unconverged, distance = _backward(probe, self.tables, record.first_step, covered, tolerance)
         if self.initial.dimension and np.isfinite(psi).all():
-            self._state = self._aim_draws(record.parameters)
+            self._state = self._fit_initial_proposal(record.parameters)
         offset = self._state - psi[CENTRE]
         distance += offset @ psi[CURVATURE:] @ offset
-        return unsettled, distance if math.isfinite(distance + psi.sum()) else math.nan
+        return unconverged, distance if math.isfinite(distance + psi.sum()) else math.nan
 
-    def _aim_draws(self, parameters: Array) -> Array:
+    def _fit_initial_proposal(self, parameters: Array) -> Array:
         """Fit the draws' law to N(z; 0, I) ψ(state(z)) at its mode. Returns the state there, or NaN."""
         psi, dimension = self.tables.psi[0], self.initial.dimension
-        identity, nudges = np.eye(dimension), DRAW_NUDGE * np.eye(dimension, 1 + dimension, 1)
+        identity, deltas = np.eye(dimension), DRAW_DELTA * np.eye(dimension, 1 + dimension, 1)
         for _ in range(MAX_DRAW_MOVES):
-            states = self.initial.sample(parameters, self.draw_mean[:, None] + nudges)
-            state, slopes = states[:, 0], (states[:, 1:] - states[:, :1]) / DRAW_NUDGE
-            gradient = slopes.T @ (psi[SLOPE] - psi[CURVATURE:] @ (state - psi[CENTRE])) - self.draw_mean
+            states = self.initial.sample(parameters, self.draw_mean[:, None] + deltas)
+            state, jacobian = states[:, 0], (states[:, 1:] - states[:, :1]) / DRAW_DELTA
+            gradient = jacobian.T @ (psi[GRADIENT] - psi[CURVATURE:] @ (state - psi[CENTRE])) - self.draw_mean
             try:
                 self.draw_root = np.linalg.inv(
-                    np.linalg.cholesky(identity + slopes.T @ psi[CURVATURE:] @ slopes)
+                    np.linalg.cholesky(identity + jacobian.T @ psi[CURVATURE:] @ jacobian)
                 ).T
             except np.linalg.LinAlgError:
                 return state * np.nan
             move = self.draw_root @ (gradient @ self.draw_root)
-            if not gradient @ move > SETTLED**2:
+            if not gradient @ move > CONVERGED**2:
                 self.draw_mean = self.draw_mean + move
-                return state + slopes @ move
+                return state + jacobian @ move
             # A bounded or skewed law bends the draws' map, so that a whole move may overshoot.
             trials = self.draw_mean[:, None] + move[:, None] * _FRACTIONS
-            heights = log_psi(psi, self.initial.sample(parameters, trials)) - (trials**2).sum(axis=0) / 2
-            self.draw_mean = trials[:, np.argmax(np.nan_to_num(heights, nan=-np.inf))]
+            log_densities = (
+                log_psi(psi, self.initial.sample(parameters, trials)) - (trials**2).sum(axis=0) / 2
+            )
+            self.draw_mean = trials[:, np.argmax(np.nan_to_num(log_densities, nan=-np.inf))]
         return state

@@ -32,7 +32,7 @@ class SigmaPoints(NamedTuple):
     points: Array  # rows: the states, then each column's centre, then each column's spread
     noise: Array
     weights: Array
-    reach: float
+    radius: float
     root: Array  # Cholesky's factor
     sensed: Array  # each column's centre, then the variance of each one's noise
     joint: Array
@@ -40,7 +40,7 @@ class SigmaPoints(NamedTuple):
     observe: int
 
 
-def sigma_reach(axes: int) -> float:
+def sigma_radius(axes: int) -> float:
     """In sds. The kernels take noise as float32, so it must be exact in that."""
     return float(np.nextafter(np.float32(math.sqrt(max(3, axes))), np.float32(np.inf)))
 
@@ -71,8 +71,8 @@ def _place_points(belief: SigmaPoints) -> None:
         for point in range(len(belief.weights)):
             points[i, point] = moments[0, i]
         for axis in range(i + 1):
-            points[i, 2 * axis + 1] += belief.reach * root[i, axis]
-            points[i, 2 * axis + 2] -= belief.reach * root[i, axis]
+            points[i, 2 * axis + 1] += belief.radius * root[i, axis]
+            points[i, 2 * axis + 2] -= belief.radius * root[i, axis]
 
 
 @inlined
@@ -98,7 +98,7 @@ def _carry_lag(belief: SigmaPoints, lag: Array) -> None:
             total = 0.0
             for axis in range(n):
                 total += (points[i, 2 * axis + 1] - points[i, 2 * axis + 2]) * whitened[axis]
-            lag[i, j] = total / (2 * belief.reach)
+            lag[i, j] = total / (2 * belief.radius)
 
 
 @inlined
@@ -162,16 +162,16 @@ class UnscentedKalmanFilter(GaussianFilter):
     def __init__(self, model: Model, spec: Spec, lagged: bool = False) -> None:
         super().__init__(model, spec, lagged)
         n, axes = len(model.states), len(model.states) + model.sources
-        reach = sigma_reach(axes)
-        weights = np.array([1 - axes / reach**2, *[0.5 / reach**2] * (2 * axes)])
+        radius = sigma_radius(axes)
+        weights = np.array([1 - axes / radius**2, *[0.5 / radius**2] * (2 * axes)])
         noise = np.zeros((model.sources, padded(len(weights))), np.float32)
-        noise[:, 1 + 2 * n : len(weights)] = np.kron(np.eye(model.sources), [reach, -reach])
+        noise[:, 1 + 2 * n : len(weights)] = np.kron(np.eye(model.sources), [radius, -radius])
         self._belief = SigmaPoints(
             self._gaussian,
             np.zeros((n + 2 * len(model.observations), noise.shape[1])),
             noise,
             weights,
-            reach,
+            radius,
             np.zeros((n, n)),
             np.zeros(2 * len(model.observations)),
             np.zeros((n + len(model.observations)) ** 2),
