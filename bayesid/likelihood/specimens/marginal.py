@@ -50,7 +50,7 @@ class OverSpecimens(Batch):
         totals = np.empty(len(values))
         for part in self._parts(len(values)):
             masses = np.full(self.records * len(values[part]), -np.inf)
-            for peaks, levels, integrand in self._placed(values[part], seeds[part], rows):
+            for peaks, levels, integrand in self._placed_rules(values[part], seeds[part], rows):
                 own = (
                     peaks.log_masses
                     if self.batch is self.surrogate
@@ -67,7 +67,7 @@ class OverSpecimens(Batch):
         draws, q = [], self.dimension
         for part in self._parts(len(values)):
             sets = values[part]
-            placed = self._placed(sets, random.bit_generator.random_raw((len(sets), 1)), None)
+            placed = self._placed_rules(sets, random.bit_generator.random_raw((len(sets), 1)), None)
             count = (
                 quadrature.CANDIDATES
                 * q
@@ -91,7 +91,9 @@ class OverSpecimens(Batch):
         size = max(MOST_INTEGRALS // self.records, self.width)
         return (slice(first, first + size) for first in range(0, sets, size))
 
-    def _placed(self, values: Array, seeds: Array, rows: int | None) -> list[tuple[Peaks, Array, Integrand]]:
+    def _placed_rules(
+        self, values: Array, seeds: Array, rows: int | None
+    ) -> list[tuple[Peaks, Array, Integrand]]:
         """Each layer of peaks, with the levels of its rules, and its share of the integrand by the filter itself."""
         by_surrogate, final = (
             self._integrand(batch, values, seeds, rows) for batch in (self.surrogate, self.batch)
@@ -104,17 +106,18 @@ class OverSpecimens(Batch):
             strict=True,
         )
         return [
-            (*quadrature.refined(guided, peaks, self.quadrature_level), own) for peaks, guided, own in shares
+            (*quadrature.refined(surrogate_share, peaks, self.quadrature_level), own)
+            for peaks, surrogate_share, own in shares
         ]
 
     def _integrand(self, batch: Filtering, values: Array, seeds: Array, rows: int | None) -> Integrand:
         """Integrals are numbered by record, and then by set."""
 
-        def heights(owners: Array, points: Array) -> Array:
+        def log_integrand(owners: Array, points: Array) -> Array:
             if len(owners) > 1 and len(owners) * points.shape[1] > MOST_POINTS:
                 half = len(owners) // 2
                 return np.concatenate(
-                    [heights(owners[:half], points[:half]), heights(owners[half:], points[half:])]
+                    [log_integrand(owners[:half], points[:half]), log_integrand(owners[half:], points[half:])]
                 )
             (records, sets), (own, found) = np.divmod(owners, len(values)), self._decoded(points)
             given = dict(
@@ -134,14 +137,14 @@ class OverSpecimens(Batch):
                 found[is_possible] += batch.by_record(table, records[integral], own_seeds, rows)[0]
             return found
 
-        return heights
+        return log_integrand
 
     def _decoded(self, points: Array) -> tuple[Array, Array]:
         """Their values, and the log Jacobian."""
         values, log_jacobian = np.empty(points.shape), np.zeros(points.shape[:-1])
         for index, prior in enumerate(self.parameters.own.values()):
-            values[..., index], _, slope = prior.decode([points[..., index]])
-            log_jacobian += slope
+            values[..., index], _, log_derivative = prior.decode([points[..., index]])
+            log_jacobian += log_derivative
         return values, log_jacobian
 
     def _starts(self, values: Array) -> tuple[Array, Array]:

@@ -45,7 +45,7 @@ class Peaks(NamedTuple):
     def log_volumes(self) -> Array:
         return log_volumes(self.factors)
 
-    def log_heights(self, points: Array) -> Array:
+    def log_densities(self, points: Array) -> Array:
         return (self.log_masses - self.log_volumes)[:, None] - self.squared_distances(points) / 2
 
 
@@ -59,26 +59,28 @@ def log_volumes(factors: Array) -> Array:
 def find_peaks(integrand: Integrand, starts: Array, factors: Array) -> list[Peaks]:
     """From integrals × starts × dimension. Every integral is in the first of the list, and few in any other."""
     found: list[Peaks] = []
-    heights = integrand(owners := np.arange(len(starts)), starts)
-    promise, best = (
-        np.nan_to_num(heights + log_volumes(factors), nan=-np.inf, neginf=-np.inf),
+    log_values = integrand(owners := np.arange(len(starts)), starts)
+    guessed_masses, best = (
+        np.nan_to_num(log_values + log_volumes(factors), nan=-np.inf, neginf=-np.inf),
         np.full(len(starts), -np.inf),
     )
     while len(owners) and len(found) < MOST_PEAKS:
-        chosen = promise[owners].argmax(axis=1)
-        peaks = _climb(integrand, owners, starts[owners, chosen], factors[owners, chosen])
+        chosen = guessed_masses[owners].argmax(axis=1)
+        peaks = _newton_ascent(integrand, owners, starts[owners, chosen], factors[owners, chosen])
         is_new = (peaks.log_masses > best[owners] - NEGLIGIBLE) | (not found)
         for earlier in found:
             _, mine, theirs = np.intersect1d(owners, earlier.owners, return_indices=True)
             is_new[mine] &= earlier.take(theirs).squared_distances(peaks.centres[mine, None])[:, 0] > APART**2
         found.append(peaks.take(is_new))
-        best[owners], promise[owners, chosen] = np.maximum(best[owners], peaks.log_masses), -np.inf
+        best[owners], guessed_masses[owners, chosen] = np.maximum(best[owners], peaks.log_masses), -np.inf
         is_apart = peaks.squared_distances(starts[owners]) > APART**2
-        is_open = is_apart & (heights[owners] > peaks.log_heights(starts[owners]) + UNEXPLAINED)
-        promise[owners] = np.where(
-            is_open & (promise[owners] > best[owners, None] - NEGLIGIBLE), promise[owners], -np.inf
+        is_open = is_apart & (log_values[owners] > peaks.log_densities(starts[owners]) + UNEXPLAINED)
+        guessed_masses[owners] = np.where(
+            is_open & (guessed_masses[owners] > best[owners, None] - NEGLIGIBLE),
+            guessed_masses[owners],
+            -np.inf,
         )
-        owners = owners[promise[owners].max(axis=1) > -np.inf]
+        owners = owners[guessed_masses[owners].max(axis=1) > -np.inf]
     return [peaks for peaks in found if len(peaks.owners)]
 
 
@@ -99,41 +101,52 @@ def stencil(dimension: int) -> tuple[Array, Array, Array]:
     return points, fit[1 : 1 + dimension], curvature
 
 
-def _climb(integrand: Integrand, owners: Array, centres: Array, factors: Array) -> Peaks:
+def _newton_ascent(integrand: Integrand, owners: Array, centres: Array, factors: Array) -> Peaks:
     """Newton's method. A move that loses height goes back to the best point so far, and the next is shorter."""
-    peaks, (offsets, to_slope, to_curvature) = (
+    peaks, (offsets, to_gradient, to_curvature) = (
         Peaks(owners, centres, factors, np.empty(len(owners))),
         stencil(centres.shape[1]),
     )
-    tops, best, strides = centres.copy(), np.full(len(owners), -np.inf), np.full(len(owners), FIRST_STRIDE)
+    best_points, best, radii = (
+        centres.copy(),
+        np.full(len(owners), -np.inf),
+        np.full(len(owners), FIRST_STRIDE),
+    )
     going = np.arange(len(owners))
     for move in range(MOST_MOVES):
         here = peaks.take(going)
-        heights = integrand(here.owners, points := here.at(offsets))
-        has_fallen, highest = ~(heights[:, 0] > best[going] - 1), heights.max(axis=1)
+        log_values = integrand(here.owners, points := here.at(offsets))
+        has_fallen, highest = ~(log_values[:, 0] > best[going] - 1), log_values.max(axis=1)
         gains = highest > best[going]
-        tops[going[gains]], best[going[gains]] = points[gains, heights[gains].argmax(axis=1)], highest[gains]
-        rises = heights - heights[:, :1]
+        best_points[going[gains]], best[going[gains]] = (
+            points[gains, log_values[gains].argmax(axis=1)],
+            highest[gains],
+        )
+        rises = log_values - log_values[:, :1]
         is_finite = np.isfinite(rises)
         rises = np.where(is_finite, rises, np.where(is_finite, rises, 0.0).min(axis=1, keepdims=True) - 4)
-        bends, axes = np.linalg.eigh(np.einsum("ijp,np->nij", to_curvature, rises))
-        bends = np.where(bends > 0.01, bends, np.maximum(-bends, 0.25))
-        slopes = np.einsum("nij,ni->nj", axes, np.einsum("ip,np->ni", to_slope, rises))
-        steps, gain, turned = slopes / bends, (slopes**2 / bends).sum(axis=1) / 2, here.factors @ axes
+        curvatures, axes = np.linalg.eigh(np.einsum("ijp,np->nij", to_curvature, rises))
+        curvatures = np.where(curvatures > 0.01, curvatures, np.maximum(-curvatures, 0.25))
+        gradients = np.einsum("nij,ni->nj", axes, np.einsum("ip,np->ni", to_gradient, rises))
+        steps, gain, turned = (
+            gradients / curvatures,
+            (gradients**2 / curvatures).sum(axis=1) / 2,
+            here.factors @ axes,
+        )
         lengths = np.sqrt((steps**2).sum(axis=1)) + 1e-300
         moved = here.centres + np.einsum(
-            "nij,nj->ni", turned, steps * np.minimum(strides[going] / lengths, 1)[:, None]
+            "nij,nj->ni", turned, steps * np.minimum(radii[going] / lengths, 1)[:, None]
         )
-        has_ended = ~has_fallen & (gain < 0.2) & (np.abs(np.log(bends)).max(axis=1) < 0.7)
+        has_ended = ~has_fallen & (gain < 0.2) & (np.abs(np.log(curvatures)).max(axis=1) < 0.7)
         # Where a peak is not quadratic, whole changes of the width would swing to and fro.
-        shrunk = turned / np.minimum(bends, 400.0)[:, None] ** (0.5 if move < 4 else 0.3)
-        centres[going] = np.where(has_fallen[:, None], tops[going], moved)
+        shrunk = turned / np.minimum(curvatures, 400.0)[:, None] ** (0.5 if move < 4 else 0.3)
+        centres[going] = np.where(has_fallen[:, None], best_points[going], moved)
         factors[going] = np.where(has_fallen[:, None, None], 0.7 * here.factors, shrunk)
-        strides[going] = np.where(
-            has_fallen, np.maximum(strides[going] / 4, 0.5), np.minimum(lengths, strides[going]) * 4
+        radii[going] = np.where(
+            has_fallen, np.maximum(radii[going] / 4, 0.5), np.minimum(lengths, radii[going]) * 4
         )
-        best[going[has_ended]] = (heights[:, 0] + gain)[has_ended]
+        best[going[has_ended]] = (log_values[:, 0] + gain)[has_ended]
         if not len(going := going[~has_ended & (best[going] > -np.inf)]):
             break
-    centres[going] = tops[going]
+    centres[going] = best_points[going]
     return Peaks(owners, centres, factors, best + log_volumes(factors))

@@ -42,14 +42,14 @@ def shared_out(integrand: Integrand, found: list[Peaks]) -> Iterator[Integrand]:
     """The part of the integrand that belongs to each of `found`."""
 
     def part(own: int, owners: Array, points: Array) -> Array:
-        heights = integrand(owners, points)
+        log_values = integrand(owners, points)
         if len(found) > 1 and len(rivalled := np.flatnonzero(np.isin(owners, several))):
             parts = np.full((len(rivalled), points.shape[1], len(found)), -np.inf)
             for index, peaks in enumerate(found):
                 _, mine, theirs = np.intersect1d(owners[rivalled], peaks.owners, return_indices=True)
-                parts[mine, :, index] = peaks.take(theirs).log_heights(points[rivalled[mine]])
-            heights[rivalled] += np.nan_to_num(parts[..., own] - log_sum(parts, -1), nan=-np.inf)
-        return heights
+                parts[mine, :, index] = peaks.take(theirs).log_densities(points[rivalled[mine]])
+            log_values[rivalled] += np.nan_to_num(parts[..., own] - log_sum(parts, -1), nan=-np.inf)
+        return log_values
 
     several = np.concatenate([np.empty(0, int), *(peaks.owners for peaks in found[1:])])
     return (functools.partial(part, own) for own in range(len(found)))

@@ -26,18 +26,18 @@ class Sketches(NamedTuple):
     """Components × records × …, with NaN where a record has fewer. All is in positions."""
 
     centres: Array  # of a record's own unknowns, where the shared ones are zero
-    slopes: Array  # of those, in the shared ones
+    regressions: Array  # of those, in the shared ones
     precisions: Array
 
     def times_prior(self, shared: Array, means: Array, sds: Array) -> tuple[Array, Array]:
         """Records × sets × components: the centres and factors of the products with each set's Gaussian prior."""
-        centres, slopes, precisions = (part.swapaxes(0, 1) for part in self)
+        centres, regressions, precisions = (part.swapaxes(0, 1) for part in self)
         means, sds = means[:, None], sds[:, None]
-        offsets = (centres[:, None] + np.einsum("rcij,sj->rsci", slopes, shared) - means) / sds
-        bends, axes = np.linalg.eigh(precisions[:, None] * sds[..., None] * sds[..., None, :])
-        bends = np.maximum(bends, 0.0)
-        along = np.einsum("...ij,...i->...j", axes, offsets) * bends / (1 + bends)
-        factors = sds[..., None] * axes / np.sqrt(1 + bends[..., None, :])
+        offsets = (centres[:, None] + np.einsum("rcij,sj->rsci", regressions, shared) - means) / sds
+        curvatures, axes = np.linalg.eigh(precisions[:, None] * sds[..., None] * sds[..., None, :])
+        curvatures = np.maximum(curvatures, 0.0)
+        along = np.einsum("...ij,...i->...j", axes, offsets) * curvatures / (1 + curvatures)
+        factors = sds[..., None] * axes / np.sqrt(1 + curvatures[..., None, :])
         return means + sds * np.einsum("...ij,...j->...i", axes, along), factors
 
 
@@ -48,21 +48,24 @@ def sketch(batch: Filtering, parameters: Parameters, seen: Array, rows: Array, a
     populations = _Populations(batch, alone, seen, len(rows), attempt)
     levels = row_levels(int(rows.max()))
     for earlier, level in zip([0, *levels], levels, strict=False):
-        populations.take_in(earlier, level, np.flatnonzero(rows > earlier))
+        populations.assimilate(earlier, level, np.flatnonzero(rows > earlier))
     centres = np.full((MOST_COMPONENTS, len(rows), q), np.nan)
-    slopes, precisions = np.zeros((*centres.shape, shared)), np.zeros((*centres.shape, q))
+    regressions, precisions = np.zeros((*centres.shape, shared)), np.zeros((*centres.shape, q))
     for record, cloud in enumerate(populations.positions(populations.points)):
         points, copies = np.unique(cloud[:, seen], axis=0, return_counts=True)
         if len(points) < fewest_points(len(seen)):
             continue
-        shape = fit_mixture(points, 1.0 * copies, alone.centres_and_widths[1][seen], MOST_COMPONENTS)
-        for index, (mean, factor) in enumerate(zip(shape.means, shape.factors, strict=True)):
-            slope = np.linalg.solve(factor[:-q, :-q].T, factor[-q:, :-q].T).T
-            centres[index, record], slopes[index, record][:, seen[:-q]] = mean[-q:] - slope @ mean[:-q], slope
+        mixture = fit_mixture(points, 1.0 * copies, alone.centres_and_widths[1][seen], MOST_COMPONENTS)
+        for index, (mean, factor) in enumerate(zip(mixture.means, mixture.factors, strict=True)):
+            regression = np.linalg.solve(factor[:-q, :-q].T, factor[-q:, :-q].T).T
+            centres[index, record], regressions[index, record][:, seen[:-q]] = (
+                mean[-q:] - regression @ mean[:-q],
+                regression,
+            )
             whitener = np.linalg.inv(factor[-q:, -q:])
             precisions[index, record] = whitener.T @ whitener
     used = slice(max(np.isfinite(centres).any(axis=(1, 2)).sum(), 1))
-    return Sketches(centres[used], slopes[used], precisions[used])
+    return Sketches(centres[used], regressions[used], precisions[used])
 
 
 class _Populations:
@@ -80,29 +83,29 @@ class _Populations:
         return positions
 
     @np.errstate(all="ignore")
-    def take_in(self, earlier: int, rows: int, records: Array) -> None:
-        points, powers = self.points[records], np.zeros((len(records), 1))
-        bases, gains = self._heights(points, records, earlier, rows)
+    def assimilate(self, earlier: int, rows: int, records: Array) -> None:
+        points, betas = self.points[records], np.zeros((len(records), 1))
+        bases, gains = self._log_densities(points, records, earlier, rows)
         for _ in range(MOST_STAGES):
-            rises = temperature_step(gains, 1 - powers[:, 0])[:, None]
+            rises = temperature_step(gains, 1 - betas[:, 0])[:, None]
             ancestors = [
                 resampled(weights, len(weights), self.random) for weights in normalised(rises * gains)
             ]
             chosen = np.arange(len(records))[:, None], np.array(ancestors)
-            points, bases, gains, powers = points[chosen], bases[chosen], gains[chosen], powers + rises
+            points, bases, gains, betas = points[chosen], bases[chosen], gains[chosen], betas + rises
             for _ in range(2 + len(self.seen)):
-                there = points + self._differences(points)
-                base, gain = self._heights(there, records, earlier, rows)
-                taken = -self.random.standard_exponential(gain.shape) < base - bases + powers * (gain - gains)
+                there = points + self._evolution_steps(points)
+                base, gain = self._log_densities(there, records, earlier, rows)
+                taken = -self.random.standard_exponential(gain.shape) < base - bases + betas * (gain - gains)
                 points[taken], bases[taken], gains[taken] = there[taken], base[taken], gain[taken]
-            self.points[records], going = points, powers[:, 0] < 1 - 1e-9
+            self.points[records], going = points, betas[:, 0] < 1 - 1e-9
             if not going.any():
                 break
-            records, points, bases, gains, powers = (
-                part[going] for part in (records, points, bases, gains, powers)
+            records, points, bases, gains, betas = (
+                part[going] for part in (records, points, bases, gains, betas)
             )
 
-    def _heights(self, points: Array, records: Array, earlier: int, rows: int) -> tuple[Array, Array]:
+    def _log_densities(self, points: Array, records: Array, earlier: int, rows: int) -> tuple[Array, Array]:
         """The log-density so far, and what the new rows add to it."""
         values = self.alone.values(self.positions(points)).reshape(-1, len(self.alone.unknown))
         owners, seeds = records.repeat(points.shape[1]), np.zeros((len(values), 1), np.uint64)
@@ -113,7 +116,7 @@ class _Populations:
         prior = -2 * np.logaddexp(points / 2, -points / 2).sum(axis=2)
         return prior + before, np.where(np.isfinite(after), after - before, FAILED)
 
-    def _differences(self, points: Array) -> Array:
+    def _evolution_steps(self, points: Array) -> Array:
         """Ter Braak's steps. A whole difference carries a particle from one peak to another."""
         first, second = (points[:, self.random.permutation(points.shape[1])] for _ in range(2))
         shares = self.random.random((*points.shape[:2], 1))
