@@ -5,6 +5,7 @@ The unit is roughly a second of one core with 512-bit vectors. A factor of two e
 
 import functools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import sympy
 
@@ -17,18 +18,40 @@ from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 from bayesid.model.notation.laws import Law
 
-OPERATION = 2.5e-11  # in one lane
-FUNCTION, NORMAL, MEMBER_ROW = 40, 12, 120  # in operations
-DRAW = 8000  # in operations: from a distribution other than the normal, which takes one lane at a time
-PASS = 5e-5  # to start a filter that takes one parameter set at a time
-NEW_GRID, NEW_GRID_STEP = 4e-4, 3e-7  # to lay a record out again
-PYTHON_CALL, PYTHON_ENTRY = 2e-5, 1e-8  # the latter for each state
-TWISTING_STEP, TWISTING_TERM = 9000, 150  # in operations, since the guide fills no lanes
-STAGES = {"euler": 1, "rk4": 4, "splitting": 4, "map": 1}
-ATTEMPT, ATTEMPT_STATE, ATTEMPT_GUARD = 300, 120, 250  # in operations, beside the drift's own
-LANES = 16  # that a step takes at once, however few are used
-PRODUCTS, UNSETTLED = 40, 400  # of matrices, for one exact step; the rows before a gain has settled
-SETTLING_AT_ONCE = 75  # the rows that cost as much
+STAGES = {"euler": 1, "rk4": 4, "splitting": 4, "map": 1}  # evaluations of the drift in one step
+LANES = 16  # SIMD lanes that a step takes at once, however few are used
+
+
+@dataclass(frozen=True)
+class CountedCosts:
+    """The price of each piece of work in a likelihood. Filters and batch sizes are chosen by their sums."""
+
+    # In seconds
+    operation: float = 2.5e-11  # one arithmetic operation in one lane
+    filter_start: float = 5e-5  # to start a filter that takes one parameter set at a time, on one record
+    new_grid: float = 4e-4  # to make a record's time grid again, where its breaks move with the parameters
+    new_grid_step: float = 3e-7  # the same, for each of its steps
+    python_call: float = 2e-5  # one call of a model's own code
+    python_entry: float = 1e-8  # the same, for each state
+
+    # In operations
+    function: int = 40  # an elementary function, such as exp or sin
+    normal: int = 12  # a standard normal draw
+    draw: int = 8000  # a draw from any other distribution, which takes one lane at a time
+    member_row: int = 120  # the analysis of one member by one measured value
+    twisting_step: int = 9000  # the twisting function over one step: much, since it fills no lanes
+    twisting_term: int = 150  # the same, for each of the states² × (states + noise sources) terms
+    attempt: int = 300  # one attempt of the adaptive integrator, beside the drift's own operations
+    attempt_state: int = 120  # the same, for each state
+    attempt_guard: int = 250  # the same, for each condition that it watches
+
+    # Counts, for the exact steps of a linear model
+    exponential_products: int = 40  # matrix products that give the matrices of one length of step
+    transient_rows: int = 400  # rows before the Kalman gain reaches its steady state
+    doubling_rows: int = 75  # such rows that cost as much as finding the steady state by doubling
+
+
+COSTS = CountedCosts()
 
 
 def likelihood_cost(
@@ -39,7 +62,7 @@ def likelihood_cost(
     steps = sum(int(grid.steps[:rows].sum()) for grid in time_grids)
     row_count = sum(len(grid.steps[:rows]) for grid in time_grids)
     n, axes, columns = len(model.states), len(model.states) + model.sources, len(model.observations)
-    step, row = _step_operations(model), float(FUNCTION + (n + columns) ** 2) * columns
+    step, row = _step_operations(model), float(COSTS.function + (n + columns) ** 2) * columns
     in_turn, renewals = not runs_in_lanes(model, spec), 0.0
     if model.stepping.scheme == "exact":
         renewals = sum(
@@ -47,13 +70,18 @@ def likelihood_cost(
         )
         renewals = max(renewals, len(time_grids))
     if spec.is_noisy:
-        step += NORMAL * model.sources * (spec.increments != "two-point")
-        step, row = spec.members * step, spec.members * MEMBER_ROW * columns
+        step += COSTS.normal * model.sources * (spec.increments != "two-point")
+        step, row = spec.members * step, spec.members * COSTS.member_row * columns
     if spec.filter_kind == "guided":
-        step, row = 2 * step + TWISTING_STEP + TWISTING_TERM * n * n * axes, row + 2 * TWISTING_STEP
+        step, row = (
+            2 * step + COSTS.twisting_step + COSTS.twisting_term * n * n * axes,
+            row + 2 * COSTS.twisting_step,
+        )
     elif spec.filter_kind == "ekf" and renewals and in_turn:
         is_doubling = n >= FEWEST_STATES and renewals == len(time_grids)
-        moving = min((SETTLING_AT_ONCE if is_doubling else UNSETTLED) * renewals / max(steps, 1), 1)
+        moving = min(
+            (COSTS.doubling_rows if is_doubling else COSTS.transient_rows) * renewals / max(steps, 1), 1
+        )
         step, row = 3 * step + moving * 4 * n**3, row * (0.3 + moving)
     elif spec.filter_kind == "ekf":
         step = (
@@ -61,9 +89,11 @@ def likelihood_cost(
             + 2 * n * n * axes
         )
     elif spec.filter_kind == "ukf":
-        step = (step + 2 * n * n) * max(2 * axes + 1, LANES * in_turn) + FUNCTION * n
-    cost = OPERATION * (
-        steps * step + row_count * row + renewals * PRODUCTS * (n + 3) ** 3 * (2 if model.sources else 1)
+        step = (step + 2 * n * n) * max(2 * axes + 1, LANES * in_turn) + COSTS.function * n
+    cost = COSTS.operation * (
+        steps * step
+        + row_count * row
+        + renewals * COSTS.exponential_products * (n + 3) ** 3 * (2 if model.sources else 1)
     )
     if model.code:
         calls = (
@@ -71,10 +101,10 @@ def likelihood_cost(
             * (STAGES[str(model.stepping.scheme)] + 2 * (spec.filter_kind == "ekf"))
             * (3 if spec.filter_kind == "guided" else 1)
         )
-        cost = 10 * cost + PYTHON_CALL * calls / sets + PYTHON_ENTRY * calls * n
+        cost = 10 * cost + COSTS.python_call * calls / sets + COSTS.python_entry * calls * n
     if model.has_moving_breaks:
-        cost += sum(NEW_GRID + NEW_GRID_STEP * grid.steps.sum() for grid in time_grids)
-    return cost + PASS * len(time_grids) * in_turn / sets
+        cost += sum(COSTS.new_grid + COSTS.new_grid_step * grid.steps.sum() for grid in time_grids)
+    return cost + COSTS.filter_start * len(time_grids) * in_turn / sets
 
 
 @functools.lru_cache(8)
@@ -89,10 +119,17 @@ def _step_operations(model: Model) -> float:
         for part in set(parts)
         if part.has(*model.states, *model.varying) and part.has(*model.states, *model.clock)
     )
-    operations += DRAW * sum(isinstance(rule, Law) and not rule.gaussian for rule in model.next.values())
+    operations += COSTS.draw * sum(
+        isinstance(rule, Law) and not rule.gaussian for rule in model.next.values()
+    )
     if not uses_adaptive_integrator(model):
         return STAGES[str(stepping.scheme)] * (operations + 1.5 * n)
-    attempt = ATTEMPT + 14 * operations + ATTEMPT_STATE * n + ATTEMPT_GUARD * sum(map(len, guards_of(model)))
+    attempt = (
+        COSTS.attempt
+        + 14 * operations
+        + COSTS.attempt_state * n
+        + COSTS.attempt_guard * sum(map(len, guards_of(model)))
+    )
     return (
         attempt * stepping.effort * 1.5**stepping.halvings / (2**stepping.halvings if model.sources else 1)
         + attempt
@@ -107,5 +144,5 @@ def _operations(part: sympy.Expr) -> float:
     return (
         2
         if type(part).__name__ in ("fabs", "sign", "step", "floor", "minimum", "maximum", "either")
-        else FUNCTION
+        else COSTS.function
     )
