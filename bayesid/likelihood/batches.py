@@ -21,6 +21,7 @@ from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import BLEW_UP, IMPOSSIBLE
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.callbacks import Callback
+from bayesid.likelihood.filters.policy import BATCHES
 from bayesid.likelihood.in_lanes import lane_kernel, lane_width
 from bayesid.likelihood.sequential import Passes
 from bayesid.model.equations import Model
@@ -28,8 +29,6 @@ from bayesid.model.initial import InitialState
 from bayesid.model.notation.printing import numeric
 from bayesid.model.parameters import Parameters
 
-MOST_NUMBERS = 1 << 18  # in the initial beliefs of one call
-COLUMNS, TRIAL_SETS, TRIAL_ROWS = 256, 5, 30
 VALUE = sympy.Symbol("the measured value")
 
 
@@ -108,7 +107,7 @@ class InLanes(Filtering):
         self._initial, self._has_covariance = InitialState(model), kind != "trajectory"
         fixed_start = not any(formula.has(*model.varying) for formula in model.initial_formulas)
         self._start = self._beliefs(self._known[..., None]) if fixed_start else None
-        packs = MOST_NUMBERS // (len(records) * (len(model.states) + 1) ** 2 * self.width)
+        packs = BATCHES.most_numbers // (len(records) * (len(model.states) + 1) ** 2 * self.width)
         self._chunk = max(packs, 1) * self.width
         self._lay_out(model, records)
 
@@ -210,14 +209,20 @@ class InColumns(InTurn):
             numeric([law.log_density(VALUE).xreplace(model.signals)], *groups)
             for law in model.observations.values()
         ]
-        values, seeds = points[:TRIAL_SETS, parameters.unknown_indices], np.zeros((TRIAL_SETS, 1), np.uint64)
-        in_turn, together = super().__call__(values, seeds, TRIAL_ROWS)[0], self._together(values, TRIAL_ROWS)
+        values, seeds = (
+            points[: BATCHES.trial_sets, parameters.unknown_indices],
+            np.zeros((BATCHES.trial_sets, 1), np.uint64),
+        )
+        in_turn, together = (
+            super().__call__(values, seeds, BATCHES.trial_rows)[0],
+            self._together(values, BATCHES.trial_rows),
+        )
         agrees = (
             together is not None
-            and np.allclose(together[0], in_turn, rtol=1e-9)
+            and np.allclose(together[0], in_turn, rtol=BATCHES.trial_tolerance)
             and np.isfinite(in_turn).sum() > 1
         )
-        self.width = COLUMNS if agrees else 1
+        self.width = BATCHES.columns if agrees else 1
 
     def __call__(
         self, values: Array, seeds: Array, rows: int | None = None, only: int | None = None

@@ -12,7 +12,7 @@ import sympy
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.located import guards_of
 from bayesid.integrate.layout import layout, uses_adaptive_integrator
-from bayesid.likelihood.filters.steady import FEWEST_STATES
+from bayesid.likelihood.filters.policy import DOUBLING
 from bayesid.likelihood.in_lanes import runs_in_lanes
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
@@ -78,7 +78,7 @@ def likelihood_cost(
             row + 2 * COSTS.twisting_step,
         )
     elif spec.filter_kind == "ekf" and renewals and in_turn:
-        is_doubling = n >= FEWEST_STATES and renewals == len(time_grids)
+        is_doubling = n >= DOUBLING.fewest_states and renewals == len(time_grids)
         moving = min(
             (COSTS.doubling_rows if is_doubling else COSTS.transient_rows) * renewals / max(steps, 1), 1
         )

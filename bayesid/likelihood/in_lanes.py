@@ -36,11 +36,11 @@ from bayesid.integrate.failures import BLEW_UP, IMPOSSIBLE, INVALID_LAW, cause_o
 from bayesid.integrate.kernels import pointwise
 from bayesid.integrate.kernels.pointwise import memory
 from bayesid.integrate.layout import is_straight_line, layout, uses_adaptive_integrator
+from bayesid.likelihood.filters.policy import BATCHES
 from bayesid.likelihood.filters.ukf import centre, sigma_radius
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
-LARGEST_PATH_IN_LANES, LARGEST_BELIEF_IN_LANES = 50, 5  # states, with exact steps
 _DOUBLES, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
 _SIGNATURE = types.void(*[_DOUBLES] * 3, types.intp, types.intp, *[_INTEGERS] * 3, *[_DOUBLES] * 4)
 _kernels: dict[str, Any] = {}
@@ -167,7 +167,9 @@ def runs_in_lanes(model: Model, spec: Spec) -> bool:
         return False
     is_path = spec.filter_kind == "trajectory"
     if model.stepping.scheme == "exact":
-        return len(model.states) <= (LARGEST_PATH_IN_LANES if is_path else LARGEST_BELIEF_IN_LANES)
+        return len(model.states) <= (
+            BATCHES.largest_path_in_lanes if is_path else BATCHES.largest_belief_in_lanes
+        )
     return is_path or not uses_adaptive_integrator(model)
 
 

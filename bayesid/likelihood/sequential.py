@@ -14,8 +14,8 @@ from bayesid.integrate.layout import is_straight_line
 from bayesid.likelihood.filters.base import Filter, Trace, new_trace
 from bayesid.likelihood.filters.differenced import DifferencedKalmanFilter
 from bayesid.likelihood.filters.kalman import SteadyStateKalmanFilter
-from bayesid.likelihood.filters.steady import FEWEST_STATES, DoublingKalmanFilter
-from bayesid.likelihood.in_lanes import LARGEST_PATH_IN_LANES
+from bayesid.likelihood.filters.policy import BATCHES, DOUBLING
+from bayesid.likelihood.filters.steady import DoublingKalmanFilter
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
@@ -39,7 +39,7 @@ def new_filter(model: Model, spec: Spec, lagged: bool = False) -> Filter:
 
 def _can_keep_gains(model: Model, spec: Spec) -> bool:
     """Whether the Kalman filter that keeps its steady gains will do. A large model's trajectory is its mean."""
-    is_long_path = spec.filter_kind == "trajectory" and len(model.states) > LARGEST_PATH_IN_LANES
+    is_long_path = spec.filter_kind == "trajectory" and len(model.states) > BATCHES.largest_path_in_lanes
     return model.stepping.scheme == "exact" and (
         spec.filter_kind == "ekf" or (is_long_path and model.linear_gaussian)
     )
@@ -68,7 +68,7 @@ class Passes:
         keeps_gains = _can_keep_gains(model, spec) and not predictions
         kalman = (
             DoublingKalmanFilter
-            if len(model.states) >= FEWEST_STATES and not by_row
+            if len(model.states) >= DOUBLING.fewest_states and not by_row
             else SteadyStateKalmanFilter
         )
         self.filter = kalman(model, spec) if keeps_gains else new_filter(model, spec)

@@ -1,7 +1,7 @@
 """A filter over the state and the unknown parameters together, reporting in the user's units."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,9 +25,20 @@ from bayesid.model.initial import NODES, WEIGHTS
 from bayesid.model.stepping import Stepping
 from bayesid.study import Study
 
-MEMBERS, PARTICLES, MEMBERS_IN_CODE = 5000, 20_000, 1000  # unless the study says
-COLLAPSED = 10  # effective particles
-GAUSSIAN_DRAWS = 4000
+
+@dataclass(frozen=True)
+class TrackingPolicy:
+    """The size of a tracking filter's ensemble where the study gives none, and the signs that it has collapsed."""
+
+    particles: int = 20_000  # of the bootstrap filter
+    members: int = 5000  # of any other ensemble filter
+    members_in_code: int = 1000  # of either, where the model is code, whose steps cost more
+    gaussian_draws: int = 4000  # that stand for a Gaussian belief where an ensemble is asked for
+    collapsed: int = 10  # the ESS below which a warning is given
+    fewest_values: int = 50  # the same for the distinct values that resampling leaves of a constant unknown
+
+
+TRACKING = TrackingPolicy()
 
 
 class FilterFailed(BayesidError):
@@ -49,13 +60,13 @@ def degeneracy_warnings(
     `facts` are its spec's, `sizes` its ESS at each time, and `static` the last draws of the unknowns without a walk.
     """
     warnings = []
-    if "pf" in facts["kind"] and facts["members"] > 1 and (sizes < COLLAPSED).any():
+    if "pf" in facts["kind"] and facts["members"] > 1 and (sizes < TRACKING.collapsed).any():
         warnings.append(
             f"the weights fell on {sizes.min():.1f} particles at t = {times[sizes.argmin()]:g}, so "
             "the sds are likely too small; raise filter.members"
         )
     for name, draws in list(static.items())[:1]:
-        if facts["kind"] == "pf" and len(np.unique(draws)) < 5 * COLLAPSED:
+        if facts["kind"] == "pf" and len(np.unique(draws)) < TRACKING.fewest_values:
             warnings.append(
                 f"resampling has left few values of {name}, so its sd is too small; "
                 'set filter.kind = "kde-pf", or give it a random walk in [track.walk]'
@@ -90,7 +101,11 @@ class JointFilter:
         self.spec = resolve(settings.filter, self.model)
         if not self.spec.members and self.spec.is_noisy:
             members = (
-                MEMBERS_IN_CODE if model.code else PARTICLES if self.spec.filter_kind == "pf" else MEMBERS
+                TRACKING.members_in_code
+                if model.code
+                else TRACKING.particles
+                if self.spec.filter_kind == "pf"
+                else TRACKING.members
             )
             self.spec = self.spec.but(members=members)
         self.filter = new_filter(self.model, self.spec, smooth)
@@ -140,7 +155,9 @@ class JointFilter:
         """Names × members, and their weights. A Gaussian belief is sampled."""
         if isinstance(self.filter, EnsembleFilter):
             return self._decoded(self.filter.states.copy()), self.filter.weights
-        return self.sample(GAUSSIAN_DRAWS), np.full(GAUSSIAN_DRAWS, 1 / GAUSSIAN_DRAWS)
+        return self.sample(TRACKING.gaussian_draws), np.full(
+            TRACKING.gaussian_draws, 1 / TRACKING.gaussian_draws
+        )
 
     def sample(self, count: int) -> Array:
         return self._decoded(self.filter.sample(self.random, count))

@@ -15,12 +15,7 @@ from bayesid.core.arrays import Array
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.likelihood.filters.base import Trace
 from bayesid.likelihood.filters.kalman import STEADY_ROWS, SteadyStateKalmanFilter
-
-FEWEST_STATES, FEWEST_ROWS = 40, 100  # below which waiting is cheaper
-FIRST_ROWS = 3  # that are filtered as usual, and so take in any vague start
-MOST_DOUBLINGS, CONVERGED = 24, 1e-12
-BLOCK, FORGOTTEN = 256, 1e-9  # rows; the size of the slopes, against their first
-WORST_CONDITION = 1e7
+from bayesid.likelihood.filters.policy import DOUBLING
 
 
 class System(NamedTuple):
@@ -38,9 +33,11 @@ class DoublingKalmanFilter(SteadyStateKalmanFilter):
     def _sweep_covariance(
         self, record: DiscretisedRecord, trace: Trace, first: int, last: int
     ) -> tuple[int, int]:
-        belief, begin = self._belief, first + FIRST_ROWS
+        belief, begin = self._belief, first + DOUBLING.first_rows
         if not (
-            belief.constant_sensors and last - begin >= FEWEST_ROWS and _are_alike(record, begin - 1, last)
+            belief.constant_sensors
+            and last - begin >= DOUBLING.fewest_rows
+            and _are_alike(record, begin - 1, last)
         ):
             return super()._sweep_covariance(record, trace, first, last)
         if (outcome := super()._sweep_covariance(record, trace, first, begin))[1]:
@@ -80,7 +77,9 @@ class DoublingKalmanFilter(SteadyStateKalmanFilter):
             return False
         sign, log_determinant = np.linalg.slogdet(widening)
         trace.log_likelihood[begin] += (score @ inverse @ excess @ score - log_determinant) / 2
-        return bool(sign > 0 and np.linalg.norm(widening, 1) * np.linalg.norm(inverse, 1) < WORST_CONDITION)
+        return bool(
+            sign > 0 and np.linalg.norm(widening, 1) * np.linalg.norm(inverse, 1) < DOUBLING.worst_condition
+        )
 
     def _system(self, record: DiscretisedRecord, row: int, seen: Array) -> System:
         belief, columns = self._belief, len(seen)
@@ -111,12 +110,12 @@ def _solve_riccati(system: System) -> Array:
     """Riccati's equation, by doubling the number of rows (Anderson 1978)."""
     back, covariance = system.transition.T, system.noise
     information, identity = system.sensors.T / system.variances @ system.sensors, np.eye(len(back))
-    for _ in range(MOST_DOUBLINGS):
+    for _ in range(DOUBLING.most_doublings):
         inverse = np.linalg.inv(identity + information @ covariance)
         carried = inverse @ back
         change = back.T @ covariance @ carried
         covariance = covariance + (change + change.T) / 2
-        if (np.abs(change.diagonal()) <= CONVERGED * covariance.diagonal()).all():
+        if (np.abs(change.diagonal()) <= DOUBLING.tolerance * covariance.diagonal()).all():
             return covariance
         information, back = information + back @ inverse @ information @ back.T, back @ carried
     raise np.linalg.LinAlgError("the covariance never settles")
@@ -127,12 +126,12 @@ def _score_and_information(
 ) -> tuple[Array, Array]:
     """s and W, for states in units of `scale`. From each row to the next the slopes are multiplied by `closed_loop`."""
     block, closed_loop, errors = jacobian * scale, closed_loop * scale / scale[:, None], innovations.ravel()
-    while len(block) < BLOCK * len(jacobian):
+    while len(block) < DOUBLING.block_rows * len(jacobian):
         block, closed_loop = np.concatenate([block, block @ closed_loop]), closed_loop @ closed_loop
     score, information, least = (
         np.zeros(len(scale)),
         np.zeros(closed_loop.shape),
-        FORGOTTEN * np.abs(block).max(),
+        DOUBLING.forgotten * np.abs(block).max(),
     )
     for first in range(0, len(errors), len(block)):
         part = block[: len(errors) - first]

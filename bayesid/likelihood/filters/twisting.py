@@ -36,19 +36,15 @@ from bayesid.likelihood.filters.linearisation import (
     new_probe,
     note_sds,
 )
+from bayesid.likelihood.filters.policy import TWISTING
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
 
-MAX_PASSES = 6  # a path that takes longer tends to settle on a wrong branch of a chaotic record
-CONVERGED = 0.1  # a squared distance between two paths, in the guide's own sds
-TOLERATED = 0.01  # that distance for each row, after the last pass: a kink keeps a good path from settling
-SAMPLE_SHARE, SMALLEST_SAMPLE = 16, 128  # a long record is first steered over one part in so many rows
-LARGER_JUMP = 4.0  # than any in that sample, beyond which the sample does not speak for the record
+# The squared distance, in sds of the twisting function and its proposals, within which two paths count as one.
+CONVERGED = 0.1
 CENTRE, GRADIENT, CURVATURE = range(3)  # the rows of a ψ: its centre, ξ, and from there on Ω
-
-DRAW_DELTA = 1e-5
-MAX_DRAW_MOVES = 20
-_FRACTIONS = 0.5 ** np.arange(16)
+DRAW_DELTA = 1e-5  # the difference step in the standard normals that give the initial state
+_FRACTIONS = 0.5 ** np.arange(16)  # of a Gauss–Newton move, for its line search
 
 
 class Tables(NamedTuple):
@@ -260,16 +256,16 @@ class Twisting:
         if sample := self._fair_sample(rows):
             # Where the filter's own slopes prove good enough, they are kept for the rest of the record.
             found, distance = self._smoother_pass(
-                record, sample, sample, tolerance=CONVERGED / (2 * SAMPLE_SHARE)
+                record, sample, sample, tolerance=CONVERGED / (2 * TWISTING.sample_share)
             )
             if math.isnan(distance):
                 return False
             unconverged = found if found <= sample // 2 else rows
-        for _ in range(MAX_PASSES):
+        for _ in range(TWISTING.most_passes):
             unconverged, distance = self._smoother_pass(record, rows, unconverged)
             if not distance > CONVERGED:
                 break
-        return distance <= CONVERGED + TOLERATED * rows
+        return distance <= CONVERGED + TWISTING.tolerated * rows
 
     def _fair_sample(self, rows: int) -> int:
         """How many leading rows can stand for the record, or zero.
@@ -277,12 +273,12 @@ class Twisting:
         The filter's slopes are as poor as its corrections are large, as they are after a gap. Its views
         discount no outliers.
         """
-        sample, tables = rows // SAMPLE_SHARE, self.tables
-        if sample < SMALLEST_SAMPLE or self.probe.heavy_tailed.any():
+        sample, tables = rows // TWISTING.sample_share, self.tables
+        if sample < TWISTING.smallest_sample or self.probe.heavy_tailed.any():
             return 0
         for state in range(len(self.model.states)):
             jumps = np.abs(tables.psi[1:rows, CENTRE, state] - tables.row_states[: rows - 1, state])
-            if jumps[sample:].max() > LARGER_JUMP * jumps[sample // 2 : sample].max():
+            if jumps[sample:].max() > TWISTING.larger_jump * jumps[sample // 2 : sample].max():
                 return 0
         return sample
 
@@ -311,7 +307,7 @@ class Twisting:
         """Fit the draws' law to N(z; 0, I) ψ(state(z)) at its mode. Returns the state there, or NaN."""
         psi, dimension = self.tables.psi[0], self.initial.dimension
         identity, deltas = np.eye(dimension), DRAW_DELTA * np.eye(dimension, 1 + dimension, 1)
-        for _ in range(MAX_DRAW_MOVES):
+        for _ in range(TWISTING.most_draw_moves):
             states = self.initial.sample(parameters, self.draw_mean[:, None] + deltas)
             state, jacobian = states[:, 0], (states[:, 1:] - states[:, :1]) / DRAW_DELTA
             gradient = jacobian.T @ (psi[GRADIENT] - psi[CURVATURE:] @ (state - psi[CENTRE])) - self.draw_mean
