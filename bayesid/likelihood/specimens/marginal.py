@@ -13,19 +13,18 @@ from bayesid.integrate.failures import IMPOSSIBLE
 from bayesid.likelihood.batches import Batch, Filtering
 from bayesid.likelihood.specimens import quadrature
 from bayesid.likelihood.specimens.peaks import Integrand, Peaks, find_peaks, stencil
+from bayesid.likelihood.specimens.policy import SPECIMENS
 from bayesid.likelihood.specimens.sketches import Sketches
 from bayesid.model.parameters import Parameters
 from bayesid.samplers.weights import normalised
 
-MOST_INTEGRALS, MOST_POINTS = 4096, 200_000  # in one go
-SCATTERED = 12  # further starts for each dimension and each degree of care, from the prior
 HANDLING = 4e-7  # counted seconds for a point, beside its filter
-ODD = np.uint64(0x9E3779B97F4A7C15)
+ODD = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio: its multiples give each point its own seeds
 
 
 def points_in_an_integral(dimension: int, quadrature_level: int) -> tuple[int, int]:
     """A guess at those that find its peak, and those of its rule."""
-    finding = 3 + SCATTERED * dimension * quadrature_level + 3 * len(stencil(dimension)[0])
+    finding = 3 + SPECIMENS.scattered_starts * dimension * quadrature_level + 3 * len(stencil(dimension)[0])
     return finding, len(quadrature.rule(dimension, quadrature_level)[0])
 
 
@@ -69,9 +68,9 @@ class OverSpecimens(Batch):
             sets = values[part]
             placed = self._placed_rules(sets, random.bit_generator.random_raw((len(sets), 1)), None)
             count = (
-                quadrature.CANDIDATES
+                SPECIMENS.candidates
                 * q
-                * (4 if np.mean(placed[0][1] > self.quadrature_level + 1) > 0.02 else 1)
+                * (4 if np.mean(placed[0][1] > self.quadrature_level + 1) > SPECIMENS.hard_share else 1)
             )
             points = np.zeros((self.records * len(sets), len(placed), count, q))
             log_weights = np.full(points.shape[:3], -np.inf)
@@ -88,7 +87,7 @@ class OverSpecimens(Batch):
         return np.concatenate(draws)
 
     def _parts(self, sets: int) -> Iterator[slice]:
-        size = max(MOST_INTEGRALS // self.records, self.width)
+        size = max(SPECIMENS.most_integrals // self.records, self.width)
         return (slice(first, first + size) for first in range(0, sets, size))
 
     def _placed_rules(
@@ -114,7 +113,7 @@ class OverSpecimens(Batch):
         """Integrals are numbered by record, and then by set."""
 
         def log_integrand(owners: Array, points: Array) -> Array:
-            if len(owners) > 1 and len(owners) * points.shape[1] > MOST_POINTS:
+            if len(owners) > 1 and len(owners) * points.shape[1] > SPECIMENS.most_points:
                 half = len(owners) // 2
                 return np.concatenate(
                     [log_integrand(owners[:half], points[:half]), log_integrand(owners[half:], points[half:])]
@@ -150,7 +149,9 @@ class OverSpecimens(Batch):
     def _starts(self, values: Array) -> tuple[Array, Array]:
         """Integrals × starts, and their widths: from the sketches, the prior's centre, and points scattered over it."""
         parameters, q, shared = self.parameters, self.dimension, len(self.parameters.unknown)
-        scattered = stream(0, "scattered").normal(0, 1.3, (SCATTERED * q * self.quadrature_level, q))
+        scattered = stream(0, "scattered").normal(
+            0, 1.3, (SPECIMENS.scattered_starts * q * self.quadrature_level, q)
+        )
         normals = np.concatenate([np.eye(q), -np.eye(q), np.zeros((1, q)), scattered])
         own = np.broadcast_to(parameters.draw_own(values[:, None], normals), (len(values), *normals.shape))
         table = np.concatenate([values[:, None].repeat(len(normals), axis=1), own], axis=2)

@@ -12,15 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesid.core.arrays import Array
+from bayesid.likelihood.specimens.policy import SPECIMENS
 from bayesid.model.notation.families import LOG_ROOT_TWO_PI
 
 Integrand = Callable[[Array, Array], Array]
 
-REACH = math.sqrt(3)  # of the differences, in sds: they then see the peak as a whole, and not its very top
-MOST_MOVES, FIRST_STRIDE = 14, 30.0  # the latter in sds
-NEGLIGIBLE = 9.0  # in log mass, below the best peak
-APART, UNEXPLAINED = 3.0, 3.0  # in sds; and in log-density, above what the peaks so far would give
-MOST_PEAKS = 4
+# The difference step, in sds. It is wide so that the differences see the peak as a whole, and not its very top.
+STENCIL_RADIUS = math.sqrt(3)
 
 
 class Peaks(NamedTuple):
@@ -64,19 +62,23 @@ def find_peaks(integrand: Integrand, starts: Array, factors: Array) -> list[Peak
         np.nan_to_num(log_values + log_volumes(factors), nan=-np.inf, neginf=-np.inf),
         np.full(len(starts), -np.inf),
     )
-    while len(owners) and len(found) < MOST_PEAKS:
+    while len(owners) and len(found) < SPECIMENS.most_peaks:
         chosen = guessed_masses[owners].argmax(axis=1)
         peaks = _newton_ascent(integrand, owners, starts[owners, chosen], factors[owners, chosen])
-        is_new = (peaks.log_masses > best[owners] - NEGLIGIBLE) | (not found)
+        is_new = (peaks.log_masses > best[owners] - SPECIMENS.negligible) | (not found)
         for earlier in found:
             _, mine, theirs = np.intersect1d(owners, earlier.owners, return_indices=True)
-            is_new[mine] &= earlier.take(theirs).squared_distances(peaks.centres[mine, None])[:, 0] > APART**2
+            is_new[mine] &= (
+                earlier.take(theirs).squared_distances(peaks.centres[mine, None])[:, 0] > SPECIMENS.apart**2
+            )
         found.append(peaks.take(is_new))
         best[owners], guessed_masses[owners, chosen] = np.maximum(best[owners], peaks.log_masses), -np.inf
-        is_apart = peaks.squared_distances(starts[owners]) > APART**2
-        is_open = is_apart & (log_values[owners] > peaks.log_densities(starts[owners]) + UNEXPLAINED)
+        is_apart = peaks.squared_distances(starts[owners]) > SPECIMENS.apart**2
+        is_open = is_apart & (
+            log_values[owners] > peaks.log_densities(starts[owners]) + SPECIMENS.unexplained
+        )
         guessed_masses[owners] = np.where(
-            is_open & (guessed_masses[owners] > best[owners, None] - NEGLIGIBLE),
+            is_open & (guessed_masses[owners] > best[owners, None] - SPECIMENS.negligible),
             guessed_masses[owners],
             -np.inf,
         )
@@ -88,7 +90,7 @@ def find_peaks(integrand: Integrand, starts: Array, factors: Array) -> list[Peak
 def stencil(dimension: int) -> tuple[Array, Array, Array]:
     """Points about zero, and what turns the heights there into the slope and the curvature."""
     axes, pairs = (
-        REACH * np.eye(dimension),
+        STENCIL_RADIUS * np.eye(dimension),
         list(itertools.combinations_with_replacement(range(dimension), 2)),
     )
     between = [(axes[i] + axes[j]) / math.sqrt(2) for i, j in pairs if i < j]
@@ -110,10 +112,10 @@ def _newton_ascent(integrand: Integrand, owners: Array, centres: Array, factors:
     best_points, best, radii = (
         centres.copy(),
         np.full(len(owners), -np.inf),
-        np.full(len(owners), FIRST_STRIDE),
+        np.full(len(owners), SPECIMENS.first_radius),
     )
     going = np.arange(len(owners))
-    for move in range(MOST_MOVES):
+    for move in range(SPECIMENS.most_moves):
         here = peaks.take(going)
         log_values = integrand(here.owners, points := here.at(offsets))
         has_fallen, highest = ~(log_values[:, 0] > best[going] - 1), log_values.max(axis=1)
@@ -137,7 +139,11 @@ def _newton_ascent(integrand: Integrand, owners: Array, centres: Array, factors:
         moved = here.centres + np.einsum(
             "nij,nj->ni", turned, steps * np.minimum(radii[going] / lengths, 1)[:, None]
         )
-        has_ended = ~has_fallen & (gain < 0.2) & (np.abs(np.log(curvatures)).max(axis=1) < 0.7)
+        has_ended = (
+            ~has_fallen
+            & (gain < SPECIMENS.converged_gain)
+            & (np.abs(np.log(curvatures)).max(axis=1) < SPECIMENS.converged_curvature)
+        )
         # Where a peak is not quadratic, whole changes of the width would swing to and fro.
         shrunk = turned / np.minimum(curvatures, 400.0)[:, None] ** (0.5 if move < 4 else 0.3)
         centres[going] = np.where(has_fallen[:, None], best_points[going], moved)

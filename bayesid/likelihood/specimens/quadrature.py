@@ -12,14 +12,14 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.likelihood.specimens.peaks import Integrand, Peaks
+from bayesid.likelihood.specimens.policy import SPECIMENS
 from bayesid.samplers.weights import log_sum
 
-# Gauss and Hermite's nodes along each axis, by dimension. Beyond these, Sobol's points take over.
+# Gauss–Hermite nodes along each axis, by dimension and then by level. In more dimensions, Sobol points take over.
 NODES = {1: (5, 11, 23, 47, 95, 191), 2: (4, 7, 12, 20, 32, 48), 3: (3, 5, 8, 12, 18, 24)}
-SOBOL_POINTS, SOBOL_WIDTH = (64, 256, 1024, 4096, 16384, 16384), 1.1
-LEVELS = 4  # of those, without further care
-TOLERANCES = 0.03, 0.01  # of a log integral: against Laplace's, and against the rule before
-CANDIDATES, LOGISTIC_WIDTH = 16, 0.65  # for each dimension
+SOBOL_POINTS = 64, 256, 1024, 4096, 16384, 16384  # by level
+SOBOL_WIDTH = 1.1  # their sd above level 0, in the peak's sds
+LOGISTIC_WIDTH = 0.65  # the scale of the candidates' logistic distribution, in the peak's sds
 
 
 @functools.cache
@@ -59,15 +59,14 @@ def refined(integrand: Integrand, peaks: Peaks, quadrature_level: int) -> tuple[
     """With their masses and moments as the rules found them, and the level that each needed."""
     peaks, levels, q = Peaks(*map(np.copy, peaks)), np.zeros(len(peaks.owners), int), peaks.centres.shape[1]
     going = np.flatnonzero(peaks.log_masses > -np.inf)
-    for level in range(quadrature_level, LEVELS + quadrature_level):
+    for level in range(quadrature_level, SPECIMENS.most_rules + quadrature_level):
         here, (normals, log_weights) = peaks.take(going), rule(q, level)
         terms = integrand(here.owners, here.at(normals)) + log_weights
         masses = log_sum(terms, -1) + here.log_volumes
-        is_unsure = (
-            np.abs(masses - here.log_masses) > TOLERANCES[level > quadrature_level] / 3**quadrature_level
-        )
+        tolerance = SPECIMENS.rule_tolerance if level > quadrature_level else SPECIMENS.laplace_tolerance
+        is_unsure = np.abs(masses - here.log_masses) > tolerance / 3**quadrature_level
         peaks.log_masses[going], levels[going], is_unsure = masses, level, is_unsure & (masses > -np.inf)
-        if not len(going := going[is_unsure]) or level == LEVELS + quadrature_level - 1:
+        if not len(going := going[is_unsure]) or level == SPECIMENS.most_rules + quadrature_level - 1:
             break
         weights = np.exp(terms[is_unsure] - log_sum(terms[is_unsure], -1)[:, None])
         mean = np.einsum("np,pi->ni", weights, normals)

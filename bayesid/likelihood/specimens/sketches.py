@@ -12,14 +12,11 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.streams import stream
 from bayesid.likelihood.batches import Filtering
+from bayesid.likelihood.specimens.policy import SPECIMENS
 from bayesid.model.parameters import Parameters
 from bayesid.samplers.clustering import fewest_points, fit_mixture
 from bayesid.samplers.tempering import FAILED, row_levels, temperature_step
 from bayesid.samplers.weights import normalised, resampled
-
-FEWEST, PER_UNKNOWN = 96, 24  # particles
-MOST_STAGES = 40  # in a level
-MOST_COMPONENTS = 4
 
 
 class Sketches(NamedTuple):
@@ -49,13 +46,15 @@ def sketch(batch: Filtering, parameters: Parameters, seen: Array, rows: Array, a
     levels = row_levels(int(rows.max()))
     for earlier, level in zip([0, *levels], levels, strict=False):
         populations.assimilate(earlier, level, np.flatnonzero(rows > earlier))
-    centres = np.full((MOST_COMPONENTS, len(rows), q), np.nan)
+    centres = np.full((SPECIMENS.most_components, len(rows), q), np.nan)
     regressions, precisions = np.zeros((*centres.shape, shared)), np.zeros((*centres.shape, q))
     for record, cloud in enumerate(populations.positions(populations.points)):
         points, copies = np.unique(cloud[:, seen], axis=0, return_counts=True)
         if len(points) < fewest_points(len(seen)):
             continue
-        mixture = fit_mixture(points, 1.0 * copies, alone.centres_and_widths[1][seen], MOST_COMPONENTS)
+        mixture = fit_mixture(
+            points, 1.0 * copies, alone.centres_and_widths[1][seen], SPECIMENS.most_components
+        )
         for index, (mean, factor) in enumerate(zip(mixture.means, mixture.factors, strict=True)):
             regression = np.linalg.solve(factor[:-q, :-q].T, factor[-q:, :-q].T).T
             centres[index, record], regressions[index, record][:, seen[:-q]] = (
@@ -73,7 +72,7 @@ class _Populations:
 
     def __init__(self, batch: Filtering, alone: Parameters, seen: Array, records: int, attempt: int) -> None:
         self.batch, self.alone, self.seen, self.random = batch, alone, seen, stream(0, "sketches", attempt)
-        size = max(FEWEST, PER_UNKNOWN * len(seen)) * 2**attempt
+        size = max(SPECIMENS.fewest_particles, SPECIMENS.particles_per_unknown * len(seen)) * 2**attempt
         self.points = self.random.logistic(size=(records, size, len(seen)))
 
     def positions(self, points: Array) -> Array:
@@ -86,7 +85,7 @@ class _Populations:
     def assimilate(self, earlier: int, rows: int, records: Array) -> None:
         points, betas = self.points[records], np.zeros((len(records), 1))
         bases, gains = self._log_densities(points, records, earlier, rows)
-        for _ in range(MOST_STAGES):
+        for _ in range(SPECIMENS.most_stages):
             rises = temperature_step(gains, 1 - betas[:, 0])[:, None]
             ancestors = [
                 resampled(weights, len(weights), self.random) for weights in normalised(rises * gains)
