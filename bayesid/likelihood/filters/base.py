@@ -1,10 +1,8 @@
-"""What every filter is.
+"""The interface of a filter, and the compiled loop over rows that most filters share.
 
-A filter carries a *belief* about the state. For each row of a record it *forecasts* the belief to
-the row's time and then *analyses*: it scores the measurement against the forecast, and conditions
-on it. The scores add up to the log-likelihood, log p(d₁…dₙ) = Σ log p(dⱼ | d₁…dⱼ₋₁).
-
-A new filter writes those two compiled functions, joins them with `row_loop`, and gets a line in `core/registry.py`.
+A filter carries a *belief* about the state. For each row of a record it *forecasts* the belief to the row's time and
+then *analyses*: it scores the measurement against the forecast, and conditions on it. The scores add up to the
+log-likelihood, log p(d₁…dₙ) = Σ log p(dⱼ | d₁…dⱼ₋₁).
 """
 
 from abc import ABC, abstractmethod
@@ -24,28 +22,33 @@ from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
 
-FORECAST, ANALYSE = 1, 2
+FORECAST, ANALYSE = 1, 2  # the stages of a row, as bits
 
 
 class Trace(NamedTuple):
-    """What a filter notes for each row."""
+    """What a filter notes for each row of a record."""
 
-    log_likelihood: Array
+    log_likelihood: Array  # given the earlier rows
     lost: Array  # members that blew up
-    effective_size: Array
+    effective_size: Array  # the ESS of an ensemble; NaN from a Gaussian filter
     predicted_mean: Array  # rows × columns, on the Gaussian scale; left out when it has no rows
     predicted_variance: Array
     rank: Array  # of each measurement in a forecast that need not be Gaussian; NaN from any other
 
 
 def new_trace(model: Model, rows: int, predictions: bool = False) -> Trace:
+    """An empty trace for so many rows. It has room for the forecasts only with `predictions`."""
     shape = (rows if predictions else 0, len(model.observations))
     blank = np.full(rows, np.nan)
     return Trace(np.zeros(rows), np.zeros(rows, np.int64), blank, *np.full((3, *shape), np.nan))
 
 
 def row_loop(forecast: Any, analyse: Any) -> Callable[..., tuple[int, int]]:
-    """Join two functions of (belief, course, trace, row), each returning a cause of failure or zero."""
+    """Compile the loop over rows that calls a filter's `forecast` and `analyse`, as `Filter.sweep` describes.
+
+    Both are compiled functions of (belief, record, trace, row), and return a cause of failure or zero. The loop is
+    cached under the name of `forecast`'s module, so a module can have only one.
+    """
 
     def loop(
         belief: Any, record: DiscretisedRecord, trace: Trace, first: int, last: int, stages: int
@@ -63,10 +66,20 @@ def row_loop(forecast: Any, analyse: Any) -> Callable[..., tuple[int, int]]:
 
 
 class Filter(ABC):
-    """A filter that takes one parameter set at a time.
+    """The base class of the filters, which take one parameter set at a time.
 
-    With `lagged`, the belief also covers the state as it was at the last call of `mark`. The class attributes are
-    all that the rest of bayesid knows of a filter.
+    A new filter gets a line in `core/registry.py`, and supplies:
+
+    - `kind` and `title`, and any other class attribute below whose default is untrue of it.
+    - `_loop = row_loop(forecast, analyse)`. `forecast` moves the belief to a row's time. `analyse` conditions it on
+      the row, and writes `trace.log_likelihood[row]` and, where the trace has room for them, the predictions. A
+      filter that does not fit that loop overrides `sweep` instead.
+    - `self._belief`, set in `__init__(model, spec, lagged)`: a named tuple of all the arrays, numbers and kernel
+      addresses that those two functions need, since compiled code cannot allocate.
+    - The abstract methods: `start`, `place`, `shift`, `moments`, `sample`, `mark` and `lag_covariance`.
+      `GaussianFilter` and `EnsembleFilter` have all seven, so a subclass of either needs only the items above.
+
+    With `lagged`, the belief also covers the state as it was at the last call of `mark`, as a smoother needs.
     """
 
     kind: ClassVar[str]  # its name in `core/registry.py`
@@ -74,10 +87,10 @@ class Filter(ABC):
     is_noisy: ClassVar[bool] = False  # it draws random numbers, for an ensemble whose size can be chosen
     is_unbiased: ClassVar[bool] = False  # for any model, its estimate's mean is the true likelihood
     needs_gaussian_observations: ClassVar[bool] = True
-    may_take_two_point: ClassVar[bool] = False  # increments, where they would change nothing
+    may_take_two_point: ClassVar[bool] = False  # whether ±√h may stand in for Gaussian increments unasked
     has_row_terms: ClassVar[bool] = True  # its belief at a row has seen no later one
     gives_likelihood: ClassVar[bool] = True  # otherwise it only tracks
-    team: Team | None = None  # that may share the work of one pass
+    team: Team | None = None  # processes that may share the work of one pass
     _loop: Callable[..., tuple[int, int]]
     _belief: Any
 
@@ -86,10 +99,12 @@ class Filter(ABC):
 
     @cached_property
     def initial(self) -> InitialState:
+        """The model's distribution of the initial state."""
         return InitialState(self.model)
 
     @classmethod
     def check_observations(cls, model: Model) -> None:
+        """Refuse a model with an observation law that this filter cannot take."""
         for column, law in model.observations.items():
             name = "censored" if law.censored else law.name
             if cls.needs_gaussian_observations and not law.gaussian:
@@ -100,11 +115,11 @@ class Filter(ABC):
 
     @abstractmethod
     def start(self, parameters: Array, seeds: Array, rows: int) -> None:
-        """Believe the initial state. The seeds drive equal shares of the coming `rows` rows, in order."""
+        """Set the belief to the initial state. The seeds drive equal shares of the coming `rows` rows, in order."""
 
     @abstractmethod
     def place(self, mean: Array, covariance: Array) -> None:
-        """Just after `start`, believe this Gaussian instead."""
+        """Replace the belief by this Gaussian. Call it just after `start`."""
 
     @abstractmethod
     def shift(self, change: Array) -> None:
@@ -113,7 +128,10 @@ class Filter(ABC):
     def sweep(
         self, record: DiscretisedRecord, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
     ) -> tuple[int, int]:
-        """Filter the rows from `first` up to `last`. Returns the row reached, and a cause or zero."""
+        """Filter the rows from `first` up to `last`. Returns the row reached, and a cause of failure or zero.
+
+        `stages` may limit each row to its forecast or to its analysis.
+        """
         outcome = type(self)._loop(self._belief, record, trace, first, last, stages)
         if self.model.code:
             raise_callback_error()

@@ -1,7 +1,8 @@
-"""The extended Kalman filter for a step that cannot be differentiated: Python code, or one that adapts.
+"""The extended Kalman filter for a step without a symbolic Jacobian: Python code, an adaptive step or an exact one.
 
-The step's slopes are central differences, all from one call of the ensemble's kernel. They pass
-through an event or a switch like any other motion, and so have its effect on the covariance.
+The step's Jacobian is by central differences, all from one call of the ensemble's kernel. They pass through an event
+or a switch like any other motion, and so have its effect on the covariance. The forward differences of
+`linearisation.py` could not tell on which side an event lies.
 """
 
 from typing import NamedTuple
@@ -23,13 +24,17 @@ from bayesid.likelihood.filters.gaussian import Gaussian, GaussianFilter, check_
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
-# A difference in sds, and in the state's size. An adaptive step is smooth only beyond its tolerance.
+# A state's difference step is the first number times its sd, plus the second times its size. Those for formulas
+# are the larger, since an adaptive step is smooth only beyond its tolerance.
 RELATIVE_STEPS_IN_PYTHON, RELATIVE_STEPS = (1e-3, 1e-7), (0.1, 1e-5)
-LOPSIDED = 4.0
+LOPSIDED = 4.0  # a side whose difference is this many times that of the other has met an event
 
 
 class Differenced(NamedTuple):
-    """Point 0 is the mean. Points 2k + 1 and 2k + 2 lie either side of it along axis k."""
+    """The belief, with the points of the differences.
+
+    Point 0 is the mean. Points 2k + 1 and 2k + 2 lie either side of it along axis k, a state or a noise source.
+    """
 
     gaussian: Gaussian
     sensed: Array
@@ -45,7 +50,10 @@ class Differenced(NamedTuple):
 
 @inlined
 def _response(points: Array, i: int, axes: int) -> float:
-    """The most that any axis moves a state on both of its sides. Unlike a nudge, it has a size from the first step."""
+    """The most that any axis moves state i on both of its sides: a scale for that state's differences.
+
+    Unlike the difference step, which follows the state's sd, it has a size from the first step.
+    """
     largest = 0.0
     for axis in range(axes):
         above, below = points[i, 2 * axis + 1] - points[i, 0], points[i, 2 * axis + 2] - points[i, 0]
@@ -55,7 +63,10 @@ def _response(points: Array, i: int, axes: int) -> float:
 
 @inlined
 def _share_above(points: Array, scales: Array, axis: int) -> float:
-    """Of the two sides' differences. Where one point has met an event and the mean has not, the other counts alone."""
+    """The weight of the forward difference along an axis, against the backward one.
+
+    It is a half, unless one point has met an event and the mean has not. Then the other counts alone.
+    """
     above = below = 0.0
     for i in range(len(points)):
         above += abs(points[i, 2 * axis + 1] - points[i, 0]) / scales[i]
@@ -65,6 +76,7 @@ def _share_above(points: Array, scales: Array, axis: int) -> float:
 
 @inlined
 def forecast(belief: Differenced, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    """Move the mean over the steps to a row, and the covariance by the differences of each step."""
     (moments, factors, work), points, jacobian = belief.gaussian, belief.points, belief.jacobian
     n, stride = points.shape
     axes, h = n + len(belief.noise), record.step_size[row]
@@ -101,6 +113,8 @@ def forecast(belief: Differenced, record: DiscretisedRecord, trace: Trace, row: 
 
 
 class DifferencedKalmanFilter(GaussianFilter):
+    """The EKF with a step's Jacobian by differences. Its analysis is that of `ekf.py`."""
+
     kind, title = "ekf", "EKF"
     _loop = row_loop(forecast, ekf.analyse)
 

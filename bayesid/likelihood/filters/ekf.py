@@ -1,8 +1,8 @@
 """The extended Kalman filter, which is the exact Kalman filter on a linear model.
 
-The mean follows the model without noise. The covariance follows its linearisation,
-P ← F P Fᵀ + B Bᵀ, where F and B are the slopes of one step in the state and in the noise. For
-Euler's scheme F = I + J h and B = G √h.
+The mean follows the model without noise. The covariance follows its linearisation, P ← F P Fᵀ + B Bᵀ, where F and B
+are the Jacobians of one step in the state and in the noise. For Euler's scheme F = I + J h and B = G √h. The factors
+of P are forecast by Thornton's update and analysed by Bierman's.
 """
 
 from typing import NamedTuple
@@ -22,6 +22,8 @@ from bayesid.model.equations import Model
 
 
 class Linearised(NamedTuple):
+    """The EKF's belief, with its workspace and the addresses of the model's kernels."""
+
     gaussian: Gaussian
     sensed: Array  # centres, spreads, then the centres' Jacobian H by rows
     advance_moments: int
@@ -30,6 +32,7 @@ class Linearised(NamedTuple):
 
 @inlined
 def forecast(belief: Linearised, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    """Move the mean and the covariance over the steps to a row, in one call of the model's kernel."""
     moments, first = belief.gaussian.moments, record.first_step[row]
     steps, h = record.first_step[row + 1] - first, record.step_size[row]
     if steps:
@@ -42,6 +45,7 @@ def forecast(belief: Linearised, record: DiscretisedRecord, trace: Trace, row: i
 
 @inlined
 def analyse(belief: Linearised, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    """Linearise the observations at the mean, and make the Kalman update by a row."""
     (moments, factors, work), sensed = belief.gaussian, belief.sensed
     n, columns = moments.shape[1], record.measured.shape[1]
     signals, measured = record.row_signals[row], record.measured[row]
@@ -57,6 +61,8 @@ def analyse(belief: Linearised, record: DiscretisedRecord, trace: Trace, row: in
 
 
 class ExtendedKalmanFilter(GaussianFilter):
+    """The EKF, with Jacobians that are derived from the formulas."""
+
     kind, title = "ekf", "EKF"
     _loop = row_loop(forecast, analyse)
 

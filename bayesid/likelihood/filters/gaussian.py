@@ -1,4 +1,4 @@
-"""What the EKF and UKF share: a Gaussian belief, with its covariance as the factors of `kernels/factors.py`."""
+"""What the Kalman filters share: a Gaussian belief, whose covariance is kept as L D Lᵀ (`compiler/factors.py`)."""
 
 import math
 from typing import NamedTuple
@@ -17,12 +17,16 @@ from bayesid.model.equations import Model
 
 
 class Gaussian(NamedTuple):
+    """A Gaussian belief as compiled code sees it."""
+
     moments: Array  # rows: the mean, the factors, and if lagged the covariance with the marked state
     factors: Array  # that part of the same memory, flat
     work: Array
 
 
 class GaussianFilter(Filter):
+    """A filter whose belief is a mean and a factored covariance. A subclass puts `_gaussian` in its `_belief`."""
+
     def __init__(self, model: Model, spec: Spec, lagged: bool = False) -> None:
         super().__init__(model, spec, lagged)
         n, columns = len(model.states), len(model.observations)
@@ -61,6 +65,7 @@ class GaussianFilter(Filter):
 
 @inlined
 def check_finite(moments: Array) -> int:
+    """A cause of failure if the mean or the covariance has blown up, and otherwise zero."""
     for i in range(moments.shape[1]):
         if not (abs(moments[0, i]) < LARGEST_STATE and moments[1 + i, i] < LARGEST_STATE**2):
             return int(cause_of(moments[0, i], BLEW_UP))
@@ -69,6 +74,6 @@ def check_finite(moments: Array) -> int:
 
 @inlined
 def note_row(record: DiscretisedRecord, trace: Trace, row: int, log_likelihood: float) -> int:
-    """Returns a cause of failure, or zero."""
+    """Write a row's log-likelihood to the trace, on the data's own scale. Returns a cause of failure, or zero."""
     trace.log_likelihood[row] = record.log_jacobian[row] + log_likelihood
     return 0 if math.isfinite(log_likelihood) else INVALID_LAW

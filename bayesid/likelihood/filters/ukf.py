@@ -26,7 +26,10 @@ from bayesid.model.equations import Model
 
 
 class SigmaPoints(NamedTuple):
-    """Point 0 is the mean. Points 2k + 1 and 2k + 2 lie either side of it along axis k."""
+    """The UKF's belief, with its sigma points and the addresses of the model's kernels.
+
+    Point 0 is the mean. Points 2k + 1 and 2k + 2 lie either side of it along axis k, a state or a noise source.
+    """
 
     gaussian: Gaussian
     points: Array  # rows: the states, then each column's centre, then each column's spread
@@ -41,7 +44,10 @@ class SigmaPoints(NamedTuple):
 
 
 def sigma_radius(axes: int) -> float:
-    """In sds. The kernels take noise as float32, so it must be exact in that."""
+    """The sigma points' distance from the mean, in sds: √max(3, axes).
+
+    It is rounded up to a float32, since the kernels take noise in that.
+    """
     return float(np.nextafter(np.float32(math.sqrt(max(3, axes))), np.float32(np.inf)))
 
 
@@ -62,6 +68,7 @@ def centre(values: Pointer, count: int, weight: float) -> Lanes:
 
 @inlined
 def _place_points(belief: SigmaPoints) -> None:
+    """Set the sigma points' states from the mean and the Cholesky factor of the covariance."""
     moments, points, root = belief.gaussian.moments, belief.points, belief.root
     for axis in range(len(root)):
         root[axis, axis] = math.sqrt(moments[1 + axis, axis])
@@ -85,7 +92,10 @@ def _variance(deviations: Array, weights: Array) -> float:
 
 @inlined
 def _carry_lag(belief: SigmaPoints, lag: Array) -> None:
-    """lag ← D L⁻¹ lag, where D L⁻¹ is the slope of the step that the points have just measured."""
+    """Carry the covariance with the marked state over the step just taken.
+
+    That is lag ← D L⁻¹ lag, where D L⁻¹ is the step's Jacobian as the sigma points have measured it.
+    """
     points, root, whitened = belief.points, belief.root, belief.gaussian.work
     n = len(root)
     for j in range(n):
@@ -103,6 +113,7 @@ def _carry_lag(belief: SigmaPoints, lag: Array) -> None:
 
 @inlined
 def forecast(belief: SigmaPoints, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    """Move the belief to a row, by an unscented transform of each step."""
     (moments, factors, work), points, weights = belief.gaussian, belief.points, belief.weights
     n, count, h = moments.shape[1], len(weights), record.step_size[row]
     for step in range(record.first_step[row], record.first_step[row + 1]):
@@ -124,6 +135,7 @@ def forecast(belief: SigmaPoints, record: DiscretisedRecord, trace: Trace, row: 
 
 @inlined
 def analyse(belief: SigmaPoints, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    """Condition the belief on a row, by the sigma points' joint covariance of the observations and the state."""
     (moments, factors, work), points, weights, sensed = (
         belief.gaussian,
         belief.points,
@@ -156,6 +168,8 @@ def analyse(belief: SigmaPoints, record: DiscretisedRecord, trace: Trace, row: i
 
 
 class UnscentedKalmanFilter(GaussianFilter):
+    """The UKF, whose sigma points span the process noise as well as the state."""
+
     kind, title = "ukf", "UKF"
     _loop = row_loop(forecast, analyse)
 
