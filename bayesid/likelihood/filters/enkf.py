@@ -41,14 +41,17 @@ from bayesid.model.equations import Model
 
 
 class Members(NamedTuple):
+    """The EnKF's belief: the ensemble, and the workspace for replacing lost members."""
+
     ensemble: Ensemble
     weights: Array  # all equal
     survivors: Array
-    averages: bool  # which of the two likelihoods
+    averages: bool  # whether a row's likelihood is the members' average, and not the Gaussian
 
 
 @summing
 def _mean_and_variance(values: Array) -> tuple[float, float]:
+    """The sample mean and variance, summed about the first value so as to lose no digits."""
     shift, total, squares = values[0], 0.0, 0.0
     for member in range(len(values)):
         deviation = values[member] - shift
@@ -59,6 +62,7 @@ def _mean_and_variance(values: Array) -> tuple[float, float]:
 
 @summing
 def _covariance(values: Array, centres: Array, mean_centre: float) -> float:
+    """The sample covariance of some values with a column's centres."""
     shift, total = values[0], 0.0
     for member in range(len(centres)):
         total += (values[member] - shift) * (centres[member] - mean_centre)
@@ -67,7 +71,7 @@ def _covariance(values: Array, centres: Array, mean_centre: float) -> float:
 
 @summing
 def _innovate(innovations: Array, measured: float, centres: Array, spreads: Array, normals: Array) -> float:
-    """Write d − hᵢ − εᵢ, and return the mean of ε."""
+    """Write the perturbed innovations d − hᵢ − εᵢ, and return the mean of ε."""
     total = 0.0
     for member in range(len(centres)):
         error = spreads[member] * normals[member]
@@ -78,12 +82,17 @@ def _innovate(innovations: Array, measured: float, centres: Array, spreads: Arra
 
 @summing
 def _apply_gain(values: Array, gain: float, innovations: Array, mean_error: float) -> None:
+    """Move one quantity of every member by the gain times its innovation."""
     for member in range(len(values)):
         values[member] += gain * (innovations[member] + mean_error)  # centred, the errors add less noise
 
 
 @inlined
 def _replace_lost(belief: Members, judged_by: Array, trace: Trace, row: int) -> int:
+    """Replace each member that is lost in `judged_by` by a random survivor. Returns a cause of failure, or zero.
+
+    The row's log-likelihood is charged the log of the share that survived.
+    """
     ensemble, alive = belief.ensemble, 0
     for member in range(ensemble.members):
         if not is_lost(judged_by, member):
@@ -103,6 +112,7 @@ def _replace_lost(belief: Members, judged_by: Array, trace: Trace, row: int) -> 
 
 @inlined
 def forecast(belief: Members, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    """Move every member to a row, and replace any that are lost on the way."""
     trace.log_likelihood[row], trace.lost[row] = 0.0, 0
     advance(belief.ensemble, record, row)
     states = belief.ensemble.states[: belief.ensemble.dimension]
@@ -122,7 +132,7 @@ def _predict(ensemble: Ensemble, column: int) -> tuple[float, float]:
 
 @inlined
 def _assimilate(ensemble: Ensemble, column: int, measured: float) -> float:
-    """Update the states and the later columns' centres. Returns the Gaussian log-likelihood."""
+    """Update the states and the later columns' centres by one column. Returns its Gaussian log-likelihood."""
     members, columns, innovations = ensemble.members, len(ensemble.sensed) // 2, ensemble.work
     centres, spreads = ensemble.sensed[column, :members], ensemble.sensed[columns + column]
     mean, variance = _predict(ensemble, column)
@@ -137,6 +147,7 @@ def _assimilate(ensemble: Ensemble, column: int, measured: float) -> float:
 
 @inlined
 def analyse(belief: Members, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    """Score a row against the ensemble, and assimilate its measured columns in turn."""
     ensemble, measured = belief.ensemble, record.gaussian_measured[row]
     observe_members(ensemble, ensemble.observe, record, row, ensemble.sensed)
     for column in range(len(measured)):
@@ -162,6 +173,8 @@ def analyse(belief: Members, record: DiscretisedRecord, trace: Trace, row: int) 
 
 
 class EnsembleKalmanFilter(EnsembleFilter):
+    """The stochastic EnKF, with serial updates by perturbed observations."""
+
     kind, title = "enkf", "EnKF"
     may_take_two_point = True
     _loop = row_loop(forecast, analyse)

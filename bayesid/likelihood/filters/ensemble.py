@@ -22,8 +22,8 @@ from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 from bayesid.samplers.weights import resampled
 
-RUNAWAY = 1000.0
-SAMPLE = 16
+RUNAWAY = 1000.0  # a member this many times the size of its fellows would wreck a covariance
+SAMPLE = 16  # members from which the quartile is taken, so that the whole ensemble need not be sorted
 
 
 class EnsembleFilter(Filter):
@@ -56,6 +56,7 @@ class EnsembleFilter(Filter):
 
     @property
     def weights(self) -> Array:
+        """The members' weights, which sum to one."""
         return np.full(self.members, 1 / self.members)
 
     def sample(self, random: np.random.Generator, count: int) -> Array:
@@ -74,7 +75,10 @@ class EnsembleFilter(Filter):
 
 
 def weighted_moments(points: Array, weights: Array) -> tuple[Array, Array]:
-    """Mean, and covariance with the divisor 1 − Σw² that is N − 1 over N for equal weights."""
+    """The weighted mean and covariance of the columns of `points`.
+
+    The covariance has the divisor 1 − Σw², which is N − 1 over N for equal weights.
+    """
     # From the heaviest member, the mean is exact for a state that all share, and a weightless runaway costs no digits.
     anchor = points[:, weights.argmax()]
     mean = anchor + (points - anchor[:, None]) @ weights
@@ -84,6 +88,10 @@ def weighted_moments(points: Array, weights: Array) -> tuple[Array, Array]:
 
 @inlined
 def observe_members(ensemble: Ensemble, kernel: int, record: DiscretisedRecord, row: int, out: Array) -> None:
+    """Call an observation kernel on every member, at a row.
+
+    `ensemble.observe` writes each column's centre and spread to `out`, and `ensemble.weigh` the row's log density.
+    """
     states, signals = ensemble.states, record.row_signals[row]
     call(
         kernel,
@@ -102,6 +110,7 @@ def count_beyond(values: Array, limit: float) -> int:
 
 @inlined
 def is_lost(rows: Array, member: int) -> bool:
+    """Whether any of a member's entries in `rows` is NaN or has blown up."""
     for row in range(len(rows)):  # noqa: SIM110 (Numba has no generator expressions)
         if not abs(rows[row, member]) <= LARGEST_STATE:
             return True
@@ -137,7 +146,10 @@ def _limit(values: Array, weights: Array) -> float:
 
 @inlined
 def none_look_lost(states: Array, members: int) -> bool:
-    """Nearly always all is well. With equal weights, a glance at the middle of three members shows it."""
+    """A quick test that no member has run away, against the median size of three members.
+
+    Nearly always all is well, and this spares the search of `mark_runaways`. It needs equal weights.
+    """
     for state in range(len(states)):
         values = states[state, :members]
         a, b, c = abs(values[0]), abs(values[members // 2]), abs(values[-1])

@@ -1,10 +1,11 @@
-"""The Kalman filter over exact steps, for the likelihood alone.
+"""The Kalman filter over the exact steps of a linear model, which keeps its steady-state gains.
 
-Where row after row has the same steps and the same columns, the covariance settles. From then on
-the gains are kept and only the mean moves, at a cost of n² for n³, until a row differs.
+Where row after row has the same steps and the same columns, the covariance reaches a steady state. From then on the
+gains are kept and only the mean moves, at a cost of n² for n³, until a row differs.
 
-Its products are fast because they act on the covariance itself, where an update can cancel. That is
-watched for, and the rows where it happens, as after a vague start, go to the filter that keeps factors.
+It has its own Kalman update, on the covariance itself, since those products are faster than the factors of `ekf.py`.
+But such an update can cancel. That is watched for, and the rows where it happens, as after a vague start, go to the
+filter of `differenced.py`, which keeps factors.
 """
 
 import math
@@ -32,22 +33,27 @@ from bayesid.likelihood.filters.gaussian import GaussianFilter
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 
-STEADY_TOLERANCE = 1e-9  # the relative change of every variance from one row to the next
-STEADY_ROWS = 2  # running, since a variance that swings stands still for a moment
-# The largest term in an innovation's variance over that variance, times the rows so far.
+# The covariance is steady once no variance has changed by more than this share, in so many rows running. One row
+# would not do, since a variance that swings stands still for a moment.
+STEADY_TOLERANCE, STEADY_ROWS = 1e-9, 2
+# The limit beyond which the update has lost too many digits. It is on the largest term in an innovation's variance
+# over that variance, times the rows so far.
 MOST_CANCELLING = 1e10
 CANCELLED = -1  # a cause of failure that never leaves this file
 
 
 class KalmanBelief(NamedTuple):
-    """Each matrix is flat, with rows that are padded to `stride`."""
+    """The mean, the covariance and the gains, with all that tells whether they are steady.
+
+    Each matrix is flat, with rows that are padded to `stride`.
+    """
 
     n: int
     stride: int
     forcings: int
     terms: int
     room: int  # where the step's matrices begin, after the parameters
-    constant_sensors: bool  # whether the sensors and their noise are
+    constant_sensors: bool  # otherwise there is no steady state
     mean: Array
     forecast: Array
     covariance: Array
@@ -65,6 +71,7 @@ class KalmanBelief(NamedTuple):
 
 @inlined
 def _repeats(record: DiscretisedRecord, row: int) -> bool:
+    """Whether a row has the same step lengths and the same missing columns as the row before."""
     first, count = record.first_step[row], record.first_step[row + 1] - record.first_step[row]
     same = row > 0 and first - record.first_step[row - 1] == count
     for step in range(first, first + count):
@@ -78,12 +85,14 @@ def _repeats(record: DiscretisedRecord, row: int) -> bool:
 
 @inlined
 def _add_multiple(target: Array, first: int, factor: float, source: Array, start: int, stride: int) -> None:
+    """Add `factor` times a padded row of `source`, from `start`, to the row of `target` at `first`."""
     for j in range(0, stride, RUN):
         set_run(target, first + j, get_run(target, first + j) + factor * get_run(source, start + j))
 
 
 @inlined
 def forecast(belief: KalmanBelief, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    """Move the mean to a row, and the covariance too unless it is steady. A new step length renews the matrices."""
     n, stride, work = belief.n, belief.stride, record.parameters[belief.room :]
     size, covariance = max(n, belief.forcings) * stride, belief.covariance
     transposed, noise = work[RUN + TRANSITION * size :], work[RUN + COVARIANCE * size :]
@@ -120,6 +129,7 @@ def forecast(belief: KalmanBelief, record: DiscretisedRecord, trace: Trace, row:
 
 @summing
 def _observed_change(sensor: Array, after: Array, before: Array, n: int) -> float:
+    """H (after − before): how far the updates by a row's earlier columns have moved this one's centre."""
     total = 0.0
     for i in range(n):
         total += sensor[i] * (after[i] - before[i])
@@ -128,12 +138,14 @@ def _observed_change(sensor: Array, after: Array, before: Array, n: int) -> floa
 
 @inlined
 def _note_variance(belief: KalmanBelief, index: int, variance: float) -> None:
+    """Store a variance, and restart the count of steady rows if it has changed since the last row."""
     belief.steady_rows[0] *= abs(variance - belief.variances[index]) <= STEADY_TOLERANCE * variance
     belief.variances[index] = variance
 
 
 @inlined
 def _note_largest(belief: KalmanBelief) -> None:
+    """Keep each column's largest Σ Hₖ² Pₖₖ so far, the size of the terms that may cancel in its variance."""
     n, columns = belief.n, len(belief.gains)
     for column in range(columns):
         total = 0.0
@@ -146,7 +158,7 @@ def _note_largest(belief: KalmanBelief) -> None:
 
 @inlined
 def _update_gain(belief: KalmanBelief, row: int, column: int, sensor: Array, noise: float) -> int:
-    """Returns a cause of failure, or zero."""
+    """Find one column's Kalman gain, and update the covariance by it. Returns a cause of failure, or zero."""
     n, stride, gain, cross, seen = belief.n, belief.stride, belief.gains[column], belief.spare, 0.0
     for j in range(stride):
         cross[j] = 0.0
@@ -169,6 +181,7 @@ def _update_gain(belief: KalmanBelief, row: int, column: int, sensor: Array, noi
 
 @inlined
 def analyse(belief: KalmanBelief, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    """Make the Kalman update by a row, a column at a time, with the stored gains if they are steady."""
     n, columns, sensed, is_moving = (
         belief.n,
         len(belief.gains),
@@ -205,7 +218,11 @@ def analyse(belief: KalmanBelief, record: DiscretisedRecord, trace: Trace, row: 
 
 
 class SteadyStateKalmanFilter(GaussianFilter):
-    """It keeps no moments, and predicts no variances. With sensors that are not linear it is an EKF."""
+    """The Kalman filter that stops updating its covariance once that is steady.
+
+    It is for the likelihood alone: it keeps no moments that can be asked for, and predicts no variances. With sensors
+    that are not linear it is an EKF.
+    """
 
     kind, title = "ekf", "EKF"
     _loop = row_loop(forecast, analyse)
@@ -250,6 +267,10 @@ class SteadyStateKalmanFilter(GaussianFilter):
     def sweep(
         self, record: DiscretisedRecord, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
     ) -> tuple[int, int]:
+        """Filter from the start of a record, handing the rows where the update cancels to the factored filter.
+
+        That filter goes on to twice the row that cancelled, and then this one takes over its moments.
+        """
         assert first == 0 and stages == FORECAST | ANALYSE, "it may have to begin again"
         while (outcome := self._sweep_covariance(record, trace, first, last))[1] == CANCELLED:
             if not first:
@@ -264,6 +285,7 @@ class SteadyStateKalmanFilter(GaussianFilter):
     def _sweep_covariance(
         self, record: DiscretisedRecord, trace: Trace, first: int, last: int
     ) -> tuple[int, int]:
+        """Filter some rows on the covariance itself. The cause may be `CANCELLED`."""
         return super().sweep(record, trace, first, last)
 
     @cached_property
@@ -272,6 +294,7 @@ class SteadyStateKalmanFilter(GaussianFilter):
 
 
 def _has_constant_sensors(model: Model) -> bool:
+    """Whether the observations are linear, with a Jacobian and a noise that depend on neither state nor time."""
     gaussians = [law.family.centre_and_spread(*law.arguments) for law in model.observations.values()]
     jacobian = [centre.diff(x) for centre, _ in gaussians for x in centre.free_symbols & {*model.states}]
     parts = sympy.Tuple(*jacobian, *(spread for _, spread in gaussians))

@@ -40,17 +40,17 @@ from bayesid.likelihood.filters.ensemble import mark_runaways, observe_members, 
 from bayesid.likelihood.filters.pf import ParticleFilter, Particles, drop_lost, resample
 
 WIDENING = 1.5  # of Scott's bandwidth: a ratio of two estimates wants more smoothing than either
-TINY = 1e-300
+TINY = 1e-300  # added to a divisor that may be zero
 SHARED_FROM = 2000  # particles; fewer are not worth sending to other processes
 RUN = 128  # sources whose terms are added in float32, and that stay in the cache meanwhile
 ROUNDER = 1.5 * 2.0**23  # adding it rounds a float32 to a whole number, left in the lowest bits
-LOWEST_EXPONENT = -120.0
-POWER_OF_TWO = fitted_polynomial(np.exp2, 4, -0.5, 0.5)
+LOWEST_EXPONENT = -120.0  # of two: it keeps a far kernel within the exponents of a float32
+POWER_OF_TWO = fitted_polynomial(np.exp2, 4, -0.5, 0.5)  # 2ˣ for what is left after rounding
 
 
 @compiled
 def _clear_away_lost(belief: Particles, trace: Trace, row: int) -> int:
-    """A particle on its way to infinity would wreck the covariance, as it would the EnKF's."""
+    """Drop the particles that have run away, which would wreck the covariance as they would the EnKF's."""
     ensemble = belief.ensemble
     any_lost = mark_runaways(ensemble.states[: ensemble.dimension], belief.weights[: ensemble.members])
     return drop_lost(belief, trace, row) if any_lost else 0
@@ -58,18 +58,24 @@ def _clear_away_lost(belief: Particles, trace: Trace, row: int) -> int:
 
 @compiled
 def _resample(belief: Particles) -> None:
+    """`resample` as Python can call it."""
     resample(belief)
 
 
 @compiled
 def _observe(belief: Particles, record: DiscretisedRecord, row: int) -> None:
+    """Write each particle's centres and spreads to `sensed`, and its log density of the row to `work`."""
     ensemble = belief.ensemble
     observe_members(ensemble, ensemble.observe, record, row, ensemble.sensed)
     observe_members(ensemble, ensemble.weigh, record, row, ensemble.work)
 
 
 class KdeParticleFilter(ParticleFilter):
-    """A row's likelihood and predictions are the bootstrap filter's, from the same forecast."""
+    """The particle filter with an EnKF proposal. It serves tracking, and gives no likelihood to sample over.
+
+    A row's term and predictions are the bootstrap filter's, from the same forecast. Its loop over rows is in Python,
+    since the analysis uses NumPy's linear algebra and may be shared among processes.
+    """
 
     kind, title = "kde-pf", "KDE particle filter"
     gives_likelihood = may_take_two_point = False
@@ -89,6 +95,7 @@ class KdeParticleFilter(ParticleFilter):
         return last, 0
 
     def _analyse(self, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+        """Move the particles by the EnKF and weigh them by the kernels. Returns a cause of failure, or zero."""
         belief, seen = self._belief, ~np.isnan(record.measured[row])
         before = self.weights
         cause = super().sweep(record, trace, row, row + 1, ANALYSE)[1]
@@ -116,7 +123,10 @@ class KdeParticleFilter(ParticleFilter):
         return 0
 
     def _propose(self, record: DiscretisedRecord, row: int, seen: Array, weights: Array) -> None:
-        """The EnKF's update, with weighted covariances. A particle whose observation is undefined stays put."""
+        """Move the particles by the EnKF's update, with weighted covariances; `enkf.py` takes only equal weights.
+
+        A particle whose observation is undefined stays put.
+        """
         _observe(self._belief, record, row)
         centres, spreads = (part[seen] for part in np.split(self._ensemble.sensed[:, : self.members], 2))
         usable, n = np.isfinite(centres + spreads).all(axis=0), len(self.states)
@@ -132,7 +142,10 @@ class KdeParticleFilter(ParticleFilter):
         self.states[:, usable] += gain @ (record.gaussian_measured[row, seen, None] - centres - errors)
 
     def _kernel_sums(self, points: Array, weights: Array) -> tuple[Array, Array]:
-        """At each present particle, the kernels of all the other `points`, and that of its own."""
+        """The kernel density estimate from `points` at each present particle, up to a constant factor.
+
+        It comes in two parts: the kernels of all the other points, and that of the particle's own.
+        """
         mean, covariance = weighted_moments(points, weights)
         whitener = _whitener(covariance)
         if not len(whitener):
@@ -149,11 +162,12 @@ class KdeParticleFilter(ParticleFilter):
 
 
 def _sums(context: Any, task: tuple[Array, Array, Array]) -> Array:
+    """`kernel_sums` as a task for a team's process."""
     return kernel_sums(*task)
 
 
 def _whitener(covariance: Array) -> Array:
-    """Maps to unit variance in each direction that has any."""
+    """The matrix that maps to unit variance in each direction that has any, and drops the others."""
     sds = np.sqrt(covariance.diagonal())
     scales = np.divide(1, sds, out=np.zeros_like(sds), where=sds > 0)
     values, vectors = np.linalg.eigh(covariance * np.outer(scales, scales))
@@ -179,7 +193,7 @@ def kernel_sums(sources: Array, weights: Array, targets: Array) -> Array:
 
 @functools.cache
 def _compiled_sum(dimension: int) -> Any:
-    """Compiled for each dimension, so that the loop over the axes unrolls."""
+    """The loop of `kernel_sums`, compiled for one dimension so that the loop over the axes unrolls."""
 
     def add_up(sources: Array, targets: Array, exponents: Array, sums: Array) -> None:
         stride = len(sums)

@@ -33,14 +33,16 @@ from bayesid.model.equations import Model
 
 
 class Particles(NamedTuple):
+    """A particle filter's belief: the ensemble with its weights, and how to resample it."""
+
     ensemble: Ensemble
     log_weights: Array  # normalised
     weights: Array  # in proportion to those
     effective_size: Array  # of one element, so that compiled code can change it
-    ends: Array
+    ends: Array  # this and the next are the workspace of `choose_ancestors`
     ancestors: Array
-    method: int
-    threshold: float
+    method: int  # of resampling: an index into `METHODS`
+    threshold: float  # the ESS, as a share of the particles, below which they are resampled
 
 
 @summing
@@ -57,6 +59,7 @@ def _shift(values: Array, amount: float) -> None:
 
 @summing
 def _predict(centres: Array, spreads: Array, weights: Array) -> tuple[float, float]:
+    """The weighted mean and variance of a column's forecast, its noise included, over the usable particles."""
     total, mean, variance = 0.0, 0.0, 0.0
     for index in range(len(weights)):
         usable = weights[index] > 0 and abs(centres[index]) <= LARGEST_STATE
@@ -82,6 +85,7 @@ def _rank(measured: float, centres: Array, spreads: Array, weights: Array) -> fl
 
 @inlined
 def resample(belief: Particles) -> None:
+    """Replace the particles by equally weighted draws from them."""
     ensemble, ancestors, members = belief.ensemble, belief.ancestors, belief.ensemble.members
     choose_ancestors(belief.method, belief.weights[:members], ensemble.noise, belief.ends, ancestors)
     for row in range(len(ensemble.states)):
@@ -97,7 +101,10 @@ def resample(belief: Particles) -> None:
 
 @inlined
 def drop_lost(belief: Particles, trace: Trace, row: int) -> int:
-    """Take the weight of each lost particle. It gets a survivor's state, so that no sum meets a NaN."""
+    """Give no weight to each particle that has blown up. Returns a cause of failure if none is left, or zero.
+
+    Such a particle gets a survivor's state, so that no sum meets a NaN.
+    """
     states, members, survivor = belief.ensemble.states, belief.ensemble.members, -1
     for member in range(members):
         if belief.log_weights[member] > -math.inf and not is_lost(states, member):
@@ -112,6 +119,7 @@ def drop_lost(belief: Particles, trace: Trace, row: int) -> int:
 
 @inlined
 def forecast(belief: Particles, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    """Resample if the ESS is below the threshold, and move every particle to a row."""
     ensemble = belief.ensemble
     if belief.effective_size[0] < belief.threshold * ensemble.members:
         resample(belief)
@@ -125,6 +133,7 @@ def forecast(belief: Particles, record: DiscretisedRecord, trace: Trace, row: in
 
 @inlined
 def analyse(belief: Particles, record: DiscretisedRecord, trace: Trace, row: int) -> int:
+    """Multiply each weight by the row's density, and note the row's likelihood and the ESS."""
     ensemble, members, columns = belief.ensemble, belief.ensemble.members, record.measured.shape[1]
     if len(trace.predicted_mean):
         observe_members(ensemble, ensemble.observe, record, row, ensemble.sensed)
@@ -151,6 +160,8 @@ def analyse(belief: Particles, record: DiscretisedRecord, trace: Trace, row: int
 
 
 class ParticleFilter(EnsembleFilter):
+    """The bootstrap particle filter, with adaptive resampling."""
+
     kind, title = "pf", "particle filter"
     is_unbiased = may_take_two_point = True
     needs_gaussian_observations = False
@@ -177,9 +188,10 @@ class ParticleFilter(EnsembleFilter):
 
     @property
     def weights(self) -> Array:
-        """A particle on its way to infinity keeps its weight until a measurement sees it.
+        """The normalised weights for moments and draws, with none for a particle that has run away.
 
-        That is right for the likelihood, but it would swamp every moment, so it has none here.
+        In the filter such a particle keeps its weight until a measurement sees it. That is right for the likelihood,
+        but it would swamp every moment.
         """
         ensemble, weights = self._ensemble, self._belief.weights[: self.members]
         kept = weights.copy()

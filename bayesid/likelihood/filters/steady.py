@@ -1,8 +1,9 @@
-"""The Kalman likelihood of a large model, without waiting for its covariance to settle.
+"""The Kalman likelihood of a large model, without waiting for its covariance to reach a steady state.
 
-The filter takes up the settled covariance at once. That is the exact filter for a start whose covariance is
-off by some Δ, and each whitened innovation eₖ is linear in the start, with slopes Hₖ. So the true
-log-likelihood is greater by ½ sᵀ(I + ΔW)⁻¹Δ s − ½ log det(I + ΔW), where s = Σ Hₖᵀeₖ and W = Σ HₖᵀHₖ.
+The filter solves the Riccati equation for the steady covariance, and takes that up at once. That is the exact filter
+for a start whose covariance is off by some Δ, and each whitened innovation eₖ is linear in the start, with the
+Jacobian Hₖ. So the true log-likelihood is greater by ½ sᵀ(I + ΔW)⁻¹Δ s − ½ log det(I + ΔW), where s = Σ Hₖᵀeₖ and W =
+Σ HₖᵀHₖ.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from bayesid.likelihood.filters.policy import DOUBLING
 
 
 class System(NamedTuple):
-    """From one row to the next, with the measured columns alone."""
+    """The linear state-space model from one row to the next, with the measured columns alone."""
 
     transition: Array
     noise: Array
@@ -28,7 +29,11 @@ class System(NamedTuple):
 
 
 class DoublingKalmanFilter(SteadyStateKalmanFilter):
-    """Where rows differ, or rounding might tell, it is the plain one. The rows' terms are right only in their sum."""
+    """The Kalman filter that finds its steady state by the doubling algorithm, and corrects for its start.
+
+    Where rows differ, or rounding might tell, it filters as its base class does. The rows' terms are right only in
+    their sum.
+    """
 
     def _sweep_covariance(
         self, record: DiscretisedRecord, trace: Trace, first: int, last: int
@@ -52,6 +57,10 @@ class DoublingKalmanFilter(SteadyStateKalmanFilter):
     def _sweep_from_steady_state(
         self, record: DiscretisedRecord, trace: Trace, begin: int, last: int
     ) -> bool:
+        """Filter the rows with the steady gain, and add the correction for the start to the first one's term.
+
+        Returns whether the result can be trusted. If not, the caller must restore the belief.
+        """
         seen = ~np.isnan(record.gaussian_measured[begin])
         system, covariance = self._system(record, begin, seen), self._square(self._belief.covariance)
         try:
@@ -82,6 +91,7 @@ class DoublingKalmanFilter(SteadyStateKalmanFilter):
         )
 
     def _system(self, record: DiscretisedRecord, row: int, seen: Array) -> System:
+        """The model over the gap before a row, from the matrices of the step that was last taken."""
         belief, columns = self._belief, len(seen)
         start = belief.room + RUN + COVARIANCE * max(belief.n, belief.forcings) * belief.stride
         step, step_noise = self._square(belief.transition), self._square(record.parameters[start:])
@@ -92,11 +102,13 @@ class DoublingKalmanFilter(SteadyStateKalmanFilter):
         return System(transition, np.tril(noise) + np.tril(noise, -1).T, sensors[seen], sds[seen] ** 2)
 
     def _square(self, flat: Array) -> Array:
+        """The n × n view of a flat, padded matrix."""
         n, stride = self._belief.n, self._belief.stride
         return flat[: n * stride].reshape(n, stride)[:, :n]
 
 
 def _are_alike(record: DiscretisedRecord, first: int, last: int) -> bool:
+    """Whether the rows all have the same steps, of one length, and the same measured columns, with some of each."""
     steps, gaps = record.first_step[first : last + 1], np.isnan(record.gaussian_measured[first:last])
     counts, lengths = np.diff(steps), record.step_signals[steps[0] : steps[-1], 0]
     return (
@@ -107,7 +119,10 @@ def _are_alike(record: DiscretisedRecord, first: int, last: int) -> bool:
 
 
 def _solve_riccati(system: System) -> Array:
-    """Riccati's equation, by doubling the number of rows (Anderson 1978)."""
+    """The steady-state forecast covariance, which solves the discrete algebraic Riccati equation.
+
+    This is the doubling algorithm (Anderson 1978): each iteration doubles the number of rows that it stands for.
+    """
     back, covariance = system.transition.T, system.noise
     information, identity = system.sensors.T / system.variances @ system.sensors, np.eye(len(back))
     for _ in range(DOUBLING.most_doublings):
@@ -118,13 +133,16 @@ def _solve_riccati(system: System) -> Array:
         if (np.abs(change.diagonal()) <= DOUBLING.tolerance * covariance.diagonal()).all():
             return covariance
         information, back = information + back @ inverse @ information @ back.T, back @ carried
-    raise np.linalg.LinAlgError("the covariance never settles")
+    raise np.linalg.LinAlgError("the covariance has no steady state")
 
 
 def _score_and_information(
     jacobian: Array, closed_loop: Array, innovations: Array, scale: Array
 ) -> tuple[Array, Array]:
-    """s and W, for states in units of `scale`. From each row to the next the slopes are multiplied by `closed_loop`."""
+    """The score s and the information W that the innovations have about the start, in units of `scale`.
+
+    From each row to the next, the innovations' Jacobian in the start is multiplied by `closed_loop`.
+    """
     block, closed_loop, errors = jacobian * scale, closed_loop * scale / scale[:, None], innovations.ravel()
     while len(block) < DOUBLING.block_rows * len(jacobian):
         block, closed_loop = np.concatenate([block, block @ closed_loop]), closed_loop @ closed_loop

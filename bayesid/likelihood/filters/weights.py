@@ -3,6 +3,8 @@
 There are four ways to draw N particles from N weighted ones, each with N wᵢ copies of particle i on average.
 Multinomial draws independently. Stratified draws one point from each N-th of the cumulative weight, and systematic
 uses the same offset in all of them. Residual keeps ⌊N wᵢ⌋ copies outright and draws the rest multinomially.
+
+`samplers/weights.py` does the like in NumPy, which a compiled loop cannot call.
 """
 
 import math
@@ -42,6 +44,7 @@ def exponentiate(log_weights: Array, weights: Array, members: int) -> tuple[floa
 
 @inlined
 def _accumulate(values: Array) -> float:
+    """Replace the values by their cumulative sums, and return the total."""
     running = 0.0
     for index in range(len(values)):
         running += values[index]
@@ -51,6 +54,7 @@ def _accumulate(values: Array) -> float:
 
 @inlined
 def _by_strata(weights: Array, noise: Noise, shared_offset: bool, ends: Array) -> None:
+    """Stratified resampling, or systematic with `shared_offset`. `ends` gets the cumulative counts of children."""
     count = len(weights)
     fill_words(noise.generator, noise.words, 1 if shared_offset else count + 1)
     total = _accumulate(weights)
@@ -62,7 +66,10 @@ def _by_strata(weights: Array, noise: Noise, shared_offset: bool, ends: Array) -
 
 @inlined
 def _add_multinomial(weights: Array, noise: Noise, draws: int, ends: Array) -> None:
-    """Sorted uniforms come one at a time: the least of k on (u, 1) is 1 − (1 − u) U^(1/k)."""
+    """Add so many multinomial draws to the cumulative counts of children in `ends`.
+
+    Sorted uniforms come one at a time: the least of k on (u, 1) is 1 − (1 − u) U^(1/k).
+    """
     fill_words(noise.generator, noise.words, draws + 1)
     total, drawn = _accumulate(weights), 0
     above = uniform(noise.words[0]) ** (1 / draws)
@@ -75,7 +82,10 @@ def _add_multinomial(weights: Array, noise: Noise, draws: int, ends: Array) -> N
 
 @compiled
 def choose_ancestors(method: int, weights: Array, noise: Noise, ends: Array, ancestors: Array) -> None:
-    """`weights` need not sum to one, and are overwritten. `ancestors` has one spare place at its end."""
+    """Resample: write each new particle's ancestor to `ancestors`, which has one spare place at its end.
+
+    `weights` need not sum to one, and are overwritten.
+    """
     count = len(weights)
     if method in (SYSTEMATIC, STRATIFIED):
         _by_strata(weights, noise, method == SYSTEMATIC, ends)
