@@ -1,4 +1,4 @@
-"""The guided particle filter: the ψ-auxiliary filter of Vihola, Helske and Franks, step by step.
+"""The guided particle filter: a twisted filter, the ψ-auxiliary one of Vihola, Helske and Franks, step by step.
 
 A bootstrap particle meets a precise measurement only by luck. Here each step's noise z is drawn
 from the law q of `twisting.py`, which has seen the rest of the record, and the particle then takes the
@@ -8,7 +8,7 @@ model's true step. Over a row its weight is multiplied by
 
 The first factor undoes the steering. The last cancels over the record, as the final ψ is one, but
 meanwhile makes resampling favour particles with a future. So the estimate is unbiased whatever the
-guide. On a linear Gaussian model all weights are equal, and it is exact.
+twisting function ψ. On a linear Gaussian model all weights are equal, and it is exact.
 
 It gives a likelihood only. The particles have seen later rows, so they are no filtered belief, and
 the rows' terms in the trace mean something only as a sum.
@@ -42,7 +42,7 @@ from bayesid.model.equations import Model
 
 @intrinsic
 def _narrow(typing: Any, value: Any) -> Any:
-    """Lanes of float64 as float32."""
+    """Convert lanes of float64 to float32, in which the kernels take their noise."""
     lanes = LanesType(types.float32, value.width)
     return lanes(value), lambda context, builder, _, values: builder.fptrunc(
         values[0], context.get_value_type(lanes)
@@ -51,6 +51,7 @@ def _narrow(typing: Any, value: Any) -> Any:
 
 @inlined
 def _log_psi(psi: Array, states: Array, first: int, n: int) -> Lanes:
+    """log ψ for one pack of particles, from `first`. It is `twisting.log_psi` on lanes, for compiled code."""
     stride, total = states.shape[1], spread(0.0, WIDTH)
     for i in range(n):
         offset = load(states, i * stride + first) - psi[CENTRE, i]
@@ -63,7 +64,10 @@ def _log_psi(psi: Array, states: Array, first: int, n: int) -> Lanes:
 
 @inlined
 def _advance(belief: Particles, tables: Tables, record: DiscretisedRecord, row: int) -> float:
-    """Take a row's steps with steered noise. Returns the part of log N / q that all particles share."""
+    """Take a row's steps with noise drawn from the proposal q, and add log N / q to the log-weights.
+
+    Returns the part of log N / q that all particles share, which it leaves out of them.
+    """
     ensemble, noise, states = belief.ensemble, belief.ensemble.noise, belief.ensemble.states
     n, sources = ensemble.dimension, noise.sources
     stride, h, last = states.shape[1], record.step_size[row], record.first_step[row + 1]
@@ -104,7 +108,11 @@ def _advance(belief: Particles, tables: Tables, record: DiscretisedRecord, row: 
 def _sweep(
     belief: Particles, tables: Tables, record: DiscretisedRecord, trace: Trace, last: int
 ) -> tuple[int, int]:
-    """The log-weights come with ψ at the start in them, and not normalised."""
+    """Run the twisted filter over the rows up to `last`. Returns the row reached, and a cause of failure or zero.
+
+    The log-weights come with ψ at the start in them, and not normalised. `row_loop` cannot serve, since the tables
+    and the weights' total pass from each row to the next.
+    """
     ensemble, log_weights = belief.ensemble, belief.log_weights
     members, n = ensemble.members, ensemble.dimension
     log_total, effective_size = exponentiate(log_weights, belief.weights, members)
@@ -138,7 +146,10 @@ def _sweep(
 
 
 class GuidedParticleFilter(ParticleFilter):
-    """`guided` says whether the latest sweep had a guide, or was the bootstrap filter's."""
+    """The twisted particle filter, which builds its twisting function anew for each sweep.
+
+    `guided` says whether that succeeded in the latest sweep. If not, the sweep was the bootstrap filter's.
+    """
 
     kind, title = "guided", "guided particle filter"
     has_row_terms = may_take_two_point = False
@@ -150,7 +161,7 @@ class GuidedParticleFilter(ParticleFilter):
     def sweep(
         self, record: DiscretisedRecord, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
     ) -> tuple[int, int]:
-        assert first == 0 and stages == FORECAST | ANALYSE, "a guide spans one whole sweep"
+        assert first == 0 and stages == FORECAST | ANALYSE, "a twisting function spans one whole sweep"
         twisting = self.twisting
         self.guided = twisting.build(record, last)
         self._draw_initial_states(record.parameters)
@@ -160,7 +171,7 @@ class GuidedParticleFilter(ParticleFilter):
         return outcome
 
     def _draw_initial_states(self, parameters: Array) -> None:
-        """Again, as `start` had no record to guide them by."""
+        """Draw and weigh the initial states from their twisted proposal. `start` had no record to guide them by."""
         twisting, noise = self.twisting, self._belief.ensemble.noise
         seed_generator(noise.generator, noise.seeds[0])
         normals = self.normals(self.initial.dimension)

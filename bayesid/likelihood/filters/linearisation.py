@@ -1,10 +1,11 @@
-"""A reference path through a record, and the linear Gaussian model that holds near it.
+"""A reference path through a record, and the linear Gaussian model that holds near it, for `twisting.py`.
 
-Near the reference's state r and noise w, a step is x′ = a + F (x − r) + B z, and a row measures
-H (x − r) with a standard normal error. Each step has its own r and a, so the path may jump.
+Near the reference's state r and noise w, a step is x′ = a + F (x − r) + B z, and a row measures H (x − r) with a
+standard normal error. Each step has its own r and a, so the path may jump.
 
-The slopes are differences. The reference goes through the model's ordinary kernels in lane 0, and
-each further lane has one state or one noise source nudged, so they cost no more than the path.
+The Jacobians are forward differences. The reference goes through the model's ordinary kernels in lane 0, and each
+further lane has one state or one noise source perturbed, so they cost no more than the path. The EKFs cannot serve:
+they linearise only at their own mean with no noise, and keep no Jacobian of an earlier step.
 """
 
 import math
@@ -21,14 +22,15 @@ from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.library import kernel_address
 from bayesid.model.equations import Model
 
+# The difference steps in a state, in a noise source, and in a measured value.
 STATE_DELTA = 1e-7  # of a state's size plus ten sds
 NOISE_DELTA = 2.0**-6  # large, as the kernels take noise as float32
 VALUE_DELTA = 1e-4  # in spreads
-HEAVY_TAILED = ("student_t", "laplace")
+HEAVY_TAILED = ("student_t", "laplace")  # the observation laws whose outliers are discounted
 
 
 class Probe(NamedTuple):
-    """One point of the path, and the room to take slopes there."""
+    """One point of the path, with the workspace for taking Jacobians there and for an EKF along it."""
 
     # A tuple's length is part of its type, so the small loops over these two are unrolled.
     states: tuple[int, ...]
@@ -36,8 +38,8 @@ class Probe(NamedTuple):
     point: Array  # the state, then the noise
     factors: Array  # of the extended Kalman filter's covariance
     work: Array
-    deltas: Array
-    pattern: Array  # a one in the lane where each state, then each source, is nudged
+    deltas: Array  # each state's difference step
+    pattern: Array  # a one in the lane where each state, then each source, is perturbed
     lanes: Array  # rows: the states, then each column's centre, then each column's spread
     noise: Array
     heavy_tailed: Array  # for each column
@@ -49,6 +51,7 @@ class Probe(NamedTuple):
 
 
 def new_probe(model: Model) -> Probe:
+    """A probe with the sizes and the kernels of a model."""
     n, sources = len(model.states), model.sources
     stride = padded(1 + n + sources)
     pattern = aligned_zeros((n + sources, stride), np.float32)
@@ -74,6 +77,7 @@ def new_probe(model: Model) -> Probe:
 
 @inlined
 def _perturb_states(probe: Probe, sds: Array) -> None:
+    """Copy the point's state to every lane, and add state i's difference step in lane 1 + i."""
     stride = probe.lanes.shape[1]
     for i in range(len(probe.states)):
         value = probe.point[i]
@@ -111,7 +115,10 @@ def linearise_step(
 
 @inlined
 def linearise_row(probe: Probe, record: DiscretisedRecord, row: int, sds: Array, sensors: Array) -> None:
-    """Write each column's H and its residual, both in spreads. A missing value has zeros."""
+    """Linearise a row's observations at the point: write each column's H and then its residual to `sensors`.
+
+    Both are in units of the column's spread. A missing value has zeros.
+    """
     n, columns, lanes = len(probe.states), len(sensors), probe.lanes
     _perturb_states(probe, sds)
     signals = record.row_signals[row]
@@ -131,9 +138,10 @@ def linearise_row(probe: Probe, record: DiscretisedRecord, row: int, sds: Array,
 
 @inlined
 def discount_outliers(probe: Probe, record: DiscretisedRecord, row: int, sensors: Array) -> None:
-    """Widen the view just taken until it pulls on the path no harder than the true law does.
+    """Scale down the `sensors` just written until they pull on the path no harder than the true law does.
 
-    A Gaussian would drag the path, and every particle with it, to an outlier that a heavy tail ignores.
+    This is a step of iteratively reweighted least squares. A Gaussian would drag the path, and every particle with
+    it, to an outlier that a heavy tail ignores.
     """
     n, columns, lanes, signals = len(probe.states), len(sensors), probe.lanes, record.row_signals[row]
     for column in range(columns):
@@ -164,6 +172,7 @@ def forecast_covariance(probe: Probe, jacobian: Array, sds: Array) -> None:
 
 @inlined
 def note_sds(probe: Probe, sds: Array) -> None:
+    """Write each state's sd under the extended Kalman filter to `sds`."""
     n = len(probe.states)
     for i in range(n):
         sds[i] = sd_of(probe.factors, i, n)
@@ -171,7 +180,7 @@ def note_sds(probe: Probe, sds: Array) -> None:
 
 @inlined
 def kalman_update(probe: Probe, sensors: Array, reference: Array) -> None:
-    """The extended Kalman filter's analysis, from a view that was taken at `reference`."""
+    """The extended Kalman filter's analysis of the point, by `sensors` that were linearised at `reference`."""
     n, gain = len(probe.states), probe.work
     for column in range(len(sensors)):
         innovation = sensors[column, n]

@@ -59,7 +59,8 @@ class TwistingPolicy:
     sample_share: int = 16
     # The fewest rows in such a sample.
     smallest_sample: int = 128
-    # The sample does not speak for the record if a later correction of the EKF is this many times its own largest.
+    # The sample does not speak for the record if a later correction by the EKF is this many times the largest in the
+    # sample's second half.
     larger_jump: float = 4.0
     # Gauss–Newton moves towards the mode of the initial state's proposal, in each pass.
     most_draw_moves: int = 20

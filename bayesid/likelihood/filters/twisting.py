@@ -1,18 +1,18 @@
-"""A Gaussian guide: what the rows still to come say about the state, and about each step's noise.
+"""The guided filter's Gaussian twisting function: what the rows still to come say of the state and the noise.
 
-In the linear model of `linearisation.py`, the likelihood of all later rows is, up to a constant,
-ψ(x) = exp(ξᵀd − dᵀΩd / 2), where d is the state's distance from a centre. One backward pass finds
-it everywhere. It also finds the law of a step's noise given the state and those rows, a Gaussian
-whose mean is linear in the state. Taking the sources one at a time needs no matrix inverse, and
-working with the noise, not the state, lets the noise be singular.
+In the linear model of `linearisation.py`, the likelihood of all later rows is, up to a constant, ψ(x) = exp(ξᵀd −
+dᵀΩd / 2), where d is the state's distance from a centre. One backward pass, an information filter, finds it
+everywhere. It also finds the *law* of a step's noise given the state and those rows, a Gaussian whose mean is linear
+in the state; that is the particles' proposal. Taking the sources one at a time needs no matrix inverse, and working
+with the noise, not the state, lets the noise be singular.
 
-The first reference is the extended Kalman filter's mean. The next is the path that the laws' means
-steer, and so on: Gauss and Newton's method for the likeliest path. Often only the beginning of a
-record is slow to settle, where the state is vague, so later passes stop as early as they can. A
-path that will not settle has usually lost track of the record, and then there is no guide.
+The first reference is the extended Kalman filter's mean. The next is the path that the laws' means steer, and so on.
+This is an iterated extended Kalman smoother: the Gauss–Newton method for the likeliest path. Often only the beginning
+of a record is slow to converge, where the state is vague, so later passes stop as early as they can. A path that will
+not converge has usually lost track of the record, and then there is no twisting.
 
-A guide depends on the parameters and the record alone. A poor one makes the particles noisy, but
-it cannot bias them.
+A twisting function depends on the parameters and the record alone. A poor one makes the particles noisy, but it
+cannot bias them.
 """
 
 import math
@@ -48,23 +48,26 @@ _FRACTIONS = 0.5 ** np.arange(16)  # of a Gauss–Newton move, for its line sear
 
 
 class Tables(NamedTuple):
+    """The reference path, the linear model along it, and the twisting function and proposals that follow."""
+
     points: Array  # for each step: the reference's state, then its noise
     jacobians: Array  # for each step: [F B a]
     laws: Array  # for each step and source: gains on x − r and on earlier sources, then a mean and an sd
-    row_states: Array
+    row_states: Array  # for each row: the reference's state, before any analysis
     sds: Array  # for each row: the extended Kalman filter's, which scale the differences
-    sensors: Array
+    sensors: Array  # for each row and column: H and the residual, in spreads
     psi: Array  # at the start, then after each row
 
 
 def _shapes(model: Model, steps: int, rows: int) -> list[tuple[int, ...]]:
+    """The shape of each field of `Tables`, in order."""
     n, axes = len(model.states), len(model.states) + model.sources
     by_step = [(steps, axes), (steps, n * (axes + 1)), (steps, model.sources, axes + 2)]
     return [*by_step, (rows, n), (rows, n), (rows, len(model.observations), n + 1), (rows + 1, n + 2, n)]
 
 
 def twisting_bytes(model: Model, steps: int, rows: int | None = None) -> int:
-    """The memory of a record's guide. Without `rows`, the most that it can be: a row at every step."""
+    """The memory of a record's tables. Without `rows`, the most that it can be: a row at every step."""
     return 8 * sum(map(math.prod, _shapes(model, steps, steps + 1 if rows is None else rows)))
 
 
@@ -81,6 +84,7 @@ def _steer(probe: Probe, laws: Array, reference: Array) -> None:
 
 @inlined
 def _squared_distance(psi: Array, state: Array, n: int) -> float:
+    """dᵀΩd, the squared Mahalanobis distance of a state from ψ's centre."""
     total = 0.0
     for i in range(n):
         for j in range(n):
@@ -124,6 +128,7 @@ def _forward(
 
 @inlined
 def _recentre(psi: Array, centre: Array, n: int) -> None:
+    """Write the same ψ about another centre, up to a constant factor."""
     for j in range(n):
         shift, psi[CENTRE, j] = centre[j] - psi[CENTRE, j], centre[j]
         for i in range(n):
@@ -132,6 +137,7 @@ def _recentre(psi: Array, centre: Array, n: int) -> None:
 
 @inlined
 def _add_outer(psi: Array, vector: Array, gradient: float, curvature: float, n: int) -> None:
+    """Add a rank-one term to ψ: ξ ← ξ + `gradient` v and Ω ← Ω + `curvature` v vᵀ."""
     for i in range(n):
         psi[GRADIENT, i] += gradient * vector[i]
         for j in range(n):
@@ -140,7 +146,7 @@ def _add_outer(psi: Array, vector: Array, gradient: float, curvature: float, n: 
 
 @inlined
 def _step_back(probe: Probe, psi: Array, point: Array, jacobian: Array, laws: Array) -> float:
-    """Write a step's laws, and carry ψ to its start. Returns how far the laws are from the reference."""
+    """Write a step's laws, and carry ψ to its start. Returns the laws' squared distance from the reference."""
     n, axes, work = len(probe.states), len(probe.states) + len(probe.sources), probe.work
     width, distance = axes + 1, 0.0
     for i in range(n):
@@ -197,9 +203,9 @@ def _copy_psi(source: Array, target: Array, n: int) -> None:
 def _backward(
     probe: Probe, tables: Tables, first_step: Array, last: int, tolerance: float
 ) -> tuple[int, float]:
-    """Renew the guide before row `last`.
+    """The backward pass: find ψ and the laws again for all that comes before row `last`.
 
-    Returns how many rows are unsettled, and the squared distance from the reference to the laws.
+    Returns how many leading rows have not converged, and the squared distance from the reference to the laws.
     """
     n, psi, unconverged, distance = len(probe.states), tables.psi[0], 0, 0.0
     _copy_psi(tables.psi[last], psi, n)
@@ -216,13 +222,17 @@ def _backward(
 
 
 def log_psi(psi: Array, states: Array) -> Array:
-    """For each column of `states`."""
+    """log ψ at each column of `states`."""
     offsets = states - psi[CENTRE, :, None]
     return ((psi[GRADIENT, :, None] - psi[CURVATURE:] @ offsets / 2) * offsets).sum(axis=0)
 
 
 class Twisting:
-    """After `build`, the initial state's draws have the law `draw_mean + draw_root @ normals`."""
+    """The builder of a model's twisting function, which keeps the latest one in `tables`.
+
+    After `build`, the standard normals that give the initial state have the proposal `draw_mean + draw_root @
+    normals`.
+    """
 
     def __init__(self, model: Model, initial: InitialState) -> None:
         self.model, self.initial, self.probe = model, initial, new_probe(model)
@@ -231,7 +241,10 @@ class Twisting:
         self._clear()
 
     def build(self, record: DiscretisedRecord, rows: int) -> bool:
-        """Returns whether it succeeded. If not, what is left guides nothing: ψ = 1, and z is as in the model."""
+        """Fill the tables for the first `rows` rows of a record, and return whether that succeeded.
+
+        If not, what is left twists nothing: ψ = 1, and z is as in the model.
+        """
         room = max(record.first_step[rows], len(self.tables.points)), max(rows, len(self.tables.sensors))
         if room != (len(self.tables.points), len(self.tables.sensors)):
             self.tables = Tables(*map(np.zeros, _shapes(self.model, *room)))
@@ -242,11 +255,13 @@ class Twisting:
         return succeeded
 
     def _clear(self) -> None:
+        """Set ψ = 1 and every proposal to the standard normal, which gives the bootstrap filter."""
         self.tables.points[:] = self.tables.laws[:] = self.tables.psi[:] = 0.0
         self.tables.laws[..., -1] = 1.0
         self.draw_mean, self.draw_root = np.zeros(self.initial.dimension), np.eye(self.initial.dimension)
 
     def _iterate(self, record: DiscretisedRecord, rows: int) -> bool:
+        """Run the EKF and then the passes of the smoother. Returns whether the path has converged well enough."""
         probe, n = self.probe, len(self.model.states)
         self._state, covariance = self.initial.moments(record.parameters)
         probe.factors[:], probe.point[n:], self.tables.psi[rows] = factors_of(covariance).ravel(), 0.0, 0.0
@@ -254,7 +269,7 @@ class Twisting:
         if math.isnan(self._smoother_pass(record, rows, rows, steered=False)[1]):
             return False
         if sample := self._fair_sample(rows):
-            # Where the filter's own slopes prove good enough, they are kept for the rest of the record.
+            # Where the EKF's own Jacobians prove good enough, they are kept for the rest of the record.
             found, distance = self._smoother_pass(
                 record, sample, sample, tolerance=CONVERGED / (2 * TWISTING.sample_share)
             )
@@ -270,8 +285,8 @@ class Twisting:
     def _fair_sample(self, rows: int) -> int:
         """How many leading rows can stand for the record, or zero.
 
-        The filter's slopes are as poor as its corrections are large, as they are after a gap. Its views
-        discount no outliers.
+        The EKF's Jacobians are as poor as its corrections are large, as they are after a gap. Its analysis discounts
+        no outliers.
         """
         sample, tables = rows // TWISTING.sample_share, self.tables
         if sample < TWISTING.smallest_sample or self.probe.heavy_tailed.any():
@@ -304,7 +319,11 @@ class Twisting:
         return unconverged, distance if math.isfinite(distance + psi.sum()) else math.nan
 
     def _fit_initial_proposal(self, parameters: Array) -> Array:
-        """Fit the draws' law to N(z; 0, I) ψ(state(z)) at its mode. Returns the state there, or NaN."""
+        """Fit the initial draws' proposal to N(z; 0, I) ψ(state(z)) at its mode. Returns the state there, or NaN.
+
+        This is Laplace's approximation, by Gauss–Newton moves with a line search: ψ gives the curvature, so only the
+        map from z to the state is differenced.
+        """
         psi, dimension = self.tables.psi[0], self.initial.dimension
         identity, deltas = np.eye(dimension), DRAW_DELTA * np.eye(dimension, 1 + dimension, 1)
         for _ in range(TWISTING.most_draw_moves):
