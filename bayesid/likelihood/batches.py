@@ -1,7 +1,7 @@
-"""The log-likelihood of a batch: one value for each row of a table of the unknowns' values.
+"""The log-likelihood of a batch of parameter sets: one value for each row of a table of the unknowns' values.
 
 There are three ways to evaluate it. `InLanes` has a parameter set in each SIMD lane, `InColumns` has one in each
-column of a single call of a model's code, and `InTurn` takes one set after another.
+column of a single call of a model's code, and `InTurn` takes one set after another. `builder.py` chooses.
 """
 
 import ctypes
@@ -33,15 +33,23 @@ VALUE = sympy.Symbol("the measured value")
 
 
 class Batch(ABC):
+    """A log-likelihood as a function of many parameter sets at once."""
+
     width: int  # this many sets cost no more than one
     gradient_cost: int  # in likelihoods
 
     @abstractmethod
     def __call__(self, values: Array, seeds: Array, rows: int | None = None) -> tuple[Array, Array]:
-        """Each set's log-likelihood and its cause of failure. `rows` limits it to the start of each record."""
+        """Each set's log-likelihood, and its cause of failure or zero.
+
+        `values` is sets × unknowns, and `seeds` has a row for each set. `rows` limits it to the start of each record.
+        """
 
     def differences(self, values: Array, perturbed: Array, rows: int | None = None) -> Array:
-        """Sets × unknowns: how much a likelihood without noise gains as each unknown takes its nudged value."""
+        """The forward differences of a log-likelihood without noise, sets × unknowns.
+
+        Each is the gain as that unknown alone takes its value in `perturbed`.
+        """
         sets, d = values.shape
         table = np.where(np.eye(d + 1, d, -1, bool), perturbed[:, None], values[:, None]).reshape(-1, d)
         found = self(table, np.zeros((len(table), 1), np.uint64), rows)[0].reshape(sets, d + 1)
@@ -49,15 +57,18 @@ class Batch(ABC):
 
 
 class Filtering(Batch):
-    """One that runs the filter itself."""
+    """A batch that runs the filter itself, and so can also take each record alone."""
 
     @abstractmethod
     def by_record(self, values: Array, records: Array, seeds: Array, rows: int | None) -> tuple[Array, Array]:
-        """The same, with each set over one record alone."""
+        """Each set's log-likelihood and cause of failure, over the one record that `records` gives for it."""
 
 
 class InTurn(Filtering):
-    """For an ensemble, whose members fill the lanes already, and for a model that is Python code."""
+    """A batch that filters one set after another.
+
+    It serves an ensemble, whose members fill the lanes already, and any model that cannot have a set in each lane.
+    """
 
     width = 1
 
@@ -81,9 +92,10 @@ class InTurn(Filtering):
 
 
 class InLanes(Filtering):
-    """A set in each lane. A record sees only the parameters in the formulas, its *slots*.
+    """A batch with a parameter set in each SIMD lane, over the compiled filters of `in_lanes.py`.
 
-    So a gradient costs a likelihood for each slot, however many records have unknowns of their own.
+    A record sees only the parameters in the formulas, its *slots*. So a gradient costs a likelihood for each slot,
+    however many records have unknowns of their own.
     """
 
     def __init__(self, model: Model, parameters: Parameters, records: Sequence[Record], kind: str) -> None:
@@ -112,7 +124,7 @@ class InLanes(Filtering):
         self._lay_out(model, records)
 
     def _lay_out(self, model: Model, records: Sequence[Record]) -> None:
-        """The records' courses, end to end."""
+        """Discretise the records and join them end to end, as the kernel reads them."""
         grids = [TimeGrid(model, record, known) for record, known in zip(records, self._known.T, strict=True)]
         discretised = [grid.discretise(known) for grid, known in zip(grids, self._known.T, strict=True)]
         self._first_row = np.cumsum([0, *(len(grid.steps) for grid in grids)], dtype=np.int64)
@@ -120,12 +132,12 @@ class InLanes(Filtering):
         self._discretised = [
             np.cumsum(np.concatenate([[0], *(grid.steps for grid in grids)]), dtype=np.int64),
             *(
-                np.concatenate([getattr(discretised, name) for discretised in discretised])
+                np.concatenate([getattr(one, name) for one in discretised])
                 for name in ("step_size", "step_signals", "row_signals", measured)
             ),
         ]
         self._addresses = [part.ctypes.data for part in self._discretised]
-        jacobians = np.concatenate([[0], *(discretised.log_jacobian for discretised in discretised)])
+        jacobians = np.concatenate([[0], *(one.log_jacobian for one in discretised)])
         self._log_jacobian = np.cumsum(jacobians) * self._has_covariance
 
     def __call__(self, values: Array, seeds: Array, rows: int | None = None) -> tuple[Array, Array]:
@@ -134,6 +146,7 @@ class InLanes(Filtering):
         return totals, causes.max(axis=0).astype(int)
 
     def differences(self, values: Array, perturbed: Array, rows: int | None = None) -> Array:
+        """The forward differences, by perturbing each slot in all records at once."""
         plain, moved, varying = self._slots(values), self._slots(perturbed), self._varying
         table = np.repeat(plain[:, :, None], 1 + len(varying), axis=2)
         table[varying, :, 1 + np.arange(len(varying))] = moved[varying]
@@ -144,7 +157,10 @@ class InLanes(Filtering):
         return differences.T
 
     def by_record(self, values: Array, records: Array, seeds: Array, rows: int | None) -> tuple[Array, Array]:
-        """A pack of lanes follows one record, so each record's last pack is filled up with copies."""
+        """Each set's log-likelihood and cause of failure, over its one record.
+
+        A pack of lanes follows one record, so each record's last pack is filled up with copies.
+        """
         order, counts = np.argsort(records, kind="stable"), np.bincount(records)
         packs, ends = -(-counts // self.width), np.cumsum(counts)
         owners = np.repeat(np.arange(len(counts)), packs)
@@ -159,10 +175,11 @@ class InLanes(Filtering):
         return found[0], found[1].astype(int)
 
     def _slots(self, values: Array) -> Array:
-        """Slots × records × sets."""
+        """The slots' values, slots × records × sets, from the unknowns' values."""
         return np.where(self._is_unknown[..., None], values.T[self._unknown], self._known[..., None])
 
     def _beliefs(self, slots: Array) -> Array:
+        """The initial beliefs: the mean, and then the covariance's factors if the filter has any."""
         mean, covariance = self._initial.moments(slots)
         return np.concatenate([mean, *factors_of(covariance)]) if self._has_covariance else mean
 
@@ -188,16 +205,21 @@ class InLanes(Filtering):
 
 
 def runs_in_columns(model: Model) -> bool:
+    """Whether a batch may have a set in each column: the model is code without noise, on one time grid for all sets."""
     return bool(model.code) and model.deterministic and not model.has_moving_breaks
 
 
 class InColumns(InTurn):
-    """A function may have been written for one set at a time. It then goes on being called so."""
+    """A batch that gives a model's own code all the sets in one call, with a set in each column of the state.
+
+    The code may have been written for one set at a time. So it is first tried both ways, and unless they agree it
+    goes on being called in turn.
+    """
 
     def __init__(
         self, passes: Passes, parameters: Parameters, grids: Sequence[TimeGrid], points: Array
     ) -> None:
-        """No table of `grids` may depend on an unknown. `points` are sets of all parameters to try it on."""
+        """`points` are sets of all parameters to try the code on. No table of `grids` may depend on an unknown."""
         super().__init__(passes, parameters)
         model = grids[0].model
         self._discretised = [
@@ -234,7 +256,11 @@ class InColumns(InTurn):
     def _together(
         self, values: Array, rows: int | None, only: int | None = None
     ) -> tuple[Array, Array] | None:
-        """None if the function fails. Called in turn, it will then say why, or fail for one set alone."""
+        """The log-likelihoods and causes of all sets at once, or None if the model's code raises an error.
+
+        Called in turn, the code will then say why, or fail for one set alone. This loop over rows is in NumPy, since
+        the compiled ones take the same parameters for every column.
+        """
         shared = np.array([self.parameters.vector(own) for own in values]).T
         total, causes = np.zeros(len(values)), np.zeros(len(values), int)
         for record, discretised in self._discretised if only is None else [self._discretised[only]]:

@@ -57,7 +57,10 @@ COSTS = CountedCosts()
 def likelihood_cost(
     time_grids: Sequence[TimeGrid], spec: Spec, rows: int | None = None, sets: int = 1
 ) -> float:
-    """Of one in a full batch. `rows` limits it to the start of each record. Python code takes `sets` at once."""
+    """The counted seconds of one likelihood in a full batch.
+
+    `rows` limits it to the start of each record. A model's own code takes `sets` parameter sets in each call.
+    """
     model = time_grids[0].model
     steps = sum(int(grid.steps[:rows].sum()) for grid in time_grids)
     row_count = sum(len(grid.steps[:rows]) for grid in time_grids)
@@ -109,7 +112,10 @@ def likelihood_cost(
 
 @functools.lru_cache(8)
 def _step_operations(model: Model) -> float:
-    """Only what involves a state is done for each member."""
+    """The operations in one step of one member.
+
+    Only the parts of the drift that change from step to step and from member to member are counted.
+    """
     n, stepping = len(model.states), model.stepping
     if stepping.scheme == "exact":
         return 2 * n * (n + model.sources / 2 + layout(model).width)
@@ -137,6 +143,7 @@ def _step_operations(model: Model) -> float:
 
 
 def _operations(part: sympy.Expr) -> float:
+    """The operations in one node of an expression, without those of its arguments."""
     if part.is_Add or part.is_Mul:
         return (len(part.args) - 1) / 2  # a multiply and an add are one instruction
     if part.is_Pow and part.exp.is_Integer:

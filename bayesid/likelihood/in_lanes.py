@@ -1,7 +1,8 @@
-"""The filters that draw nothing, compiled with a parameter set in each SIMD lane.
+"""The trajectory, the EKF and the UKF, compiled with a parameter set in each SIMD lane.
 
 Each is a `forecast` over the steps to a row and an `analyse` of one row, written for one model's sizes. `lane_kernel`
 joins the two into one function, which takes a pack of parameter sets after another through all of a study's records.
+The same filters in `filters/` cannot serve: they are compiled once for all models, and take one set at a time.
 
 The belief is the mean, and then the covariance's factors. No lane may branch, so one that has failed runs on with its
 NaNs, and `analyse` gives NaN for it.
@@ -47,11 +48,14 @@ _kernels: dict[str, Any] = {}
 
 
 class LaneFilter(NamedTuple):
-    sources: tuple[Callable[[Model], str], ...]  # the model's functions that `build` takes
+    """The recipe for a filter in lanes: `build` makes its `forecast` and `analyse` from the model's functions."""
+
+    sources: tuple[Callable[[Model], str], ...]  # each writes the source of a function that `build` takes
     build: Callable[..., tuple[Any, Any]]
 
 
 def _trajectory(model: Model, width: int, step: Any, log_density: Any) -> tuple[Any, Any]:
+    """The `forecast` and `analyse` of a model without noise, whose belief is its state."""
     per_step = layout(model).width
 
     def forecast(belief: Pointer, parameters: Pointer, signals: Pointer, steps: int, h: float) -> None:
@@ -67,6 +71,10 @@ def _trajectory(model: Model, width: int, step: Any, log_density: Any) -> tuple[
 
 
 def _extended(model: Model, width: int, linear_step: Any, linear_observe: Any) -> tuple[Any, Any]:
+    """The `forecast` and `analyse` of the extended Kalman filter.
+
+    Euler's steps are first accumulated over the gap between two rows, so that the factors are updated once.
+    """
     n, sources, columns = len(model.states), model.sources, len(model.observations)
     jacobian_size, work_size, sensed_size = n * (n + sources), room(n, 2 * n + sources), columns * (2 + n)
     per_step, gap_size, is_euler = layout(model).width, 2 * n * n, model.stepping.scheme == "euler"
@@ -94,6 +102,7 @@ def _extended(model: Model, width: int, linear_step: Any, linear_observe: Any) -
 
 
 def _unscented(model: Model, width: int, step: Any, observe: Any) -> tuple[Any, Any]:
+    """The `forecast` and `analyse` of the unscented Kalman filter, which takes its sigma points one at a time."""
     n, columns = len(model.states), len(model.observations)
     axes, size, sensed_size = n + model.sources, n + columns, 2 * columns
     radius, moved, seen_points = sigma_radius(axes), 2 * axes + 1, 2 * n + 1
@@ -142,7 +151,10 @@ def _unscented(model: Model, width: int, step: Any, observe: Any) -> tuple[Any, 
 
 @inlined
 def _sigma_point(point: Pointer, belief: Pointer, index: int, radius: float, n: int, axes: int) -> None:
-    """The state and then the noise. Point 0 is the mean, and the rest lie either side of it along each axis."""
+    """Write one sigma point: its state and then its noise.
+
+    Point 0 is the mean, and the rest lie either side of it along each axis.
+    """
     axis, side = (index - 1) // 2, radius if index % 2 else -radius
     copy(point, 0, belief, 0, n)
     for i in range(n, axes):
@@ -174,7 +186,10 @@ def runs_in_lanes(model: Model, spec: Spec) -> bool:
 
 
 def lane_width(model: Model, kind: str) -> int:
-    """Enough lanes to hide a multiply-add's latency. A covariance has more to do meanwhile than a path has."""
+    """The number of parameter sets in a pack: enough lanes to hide a multiply-add's latency.
+
+    A covariance has more to do meanwhile than a trajectory has, and so needs fewer.
+    """
     if not is_straight_line(model):
         return NARROW
     return WIDTH if kind == "trajectory" else WIDTH // 2 if len(model.states) <= 2 else WIDTH // 4
@@ -182,7 +197,10 @@ def lane_width(model: Model, kind: str) -> int:
 
 @functools.lru_cache(8)
 def lane_kernel(model: Model, kind: str) -> Any:
-    """`sets`, `initial` and `out` are quantities × records × `stride`. `out` gets log-likelihoods, then causes."""
+    """The compiled filter of a model, to be called through its address with the arguments in `_row_loop`.
+
+    `sets`, `initial` and `out` are quantities × records × `stride`. `out` gets log-likelihoods, then causes.
+    """
     sources = [source(model) for source in LANE_FILTERS[kind].sources]
     sizes = (
         len(model.parameters),
@@ -203,10 +221,11 @@ def lane_kernel(model: Model, kind: str) -> Any:
 
 
 def _row_loop(model: Model, kind: str, forecast: Any, analyse: Any) -> Any:
+    """The kernel before it is compiled: a loop over packs of sets, and over the rows of each pack's record."""
     n, width, parameter_count = len(model.states), lane_width(model, kind), len(model.parameters)
     belief_size, bad_row = (n, IMPOSSIBLE) if kind == "trajectory" else (n + n * n, INVALID_LAW)
     columns, signals = len(model.observations), len(model.signals)
-    per_step, room = layout(model).width, parameter_count + memory(model)
+    per_step, parameter_room = layout(model).width, parameter_count + memory(model)
 
     def kernel(
         sets: Pointer,
@@ -222,11 +241,11 @@ def _row_loop(model: Model, kind: str, forecast: Any, analyse: Any) -> Any:
         row_signals: Pointer,
         measured: Pointer,
     ) -> None:
-        parameters, belief = scratch_lanes(room, width), scratch_lanes(belief_size, width)
+        parameters, belief = scratch_lanes(parameter_room, width), scratch_lanes(belief_size, width)
         for first in range(0, records * stride, width):
             for index in range(parameter_count):
                 parameters[index] = load_some(sets, index * records * stride + first, width)
-            for index in range(parameter_count, room):
+            for index in range(parameter_count, parameter_room):
                 parameters[index] = spread(0.0, width)
             for index in range(belief_size):
                 belief[index] = load_some(initial, index * records * stride + first, width)

@@ -32,13 +32,16 @@ class Estimate(NamedTuple):
 
 
 def new_filter(model: Model, spec: Spec, lagged: bool = False) -> Filter:
-    """The filter that a spec names. An EKF takes differences where the step cannot be differentiated."""
+    """The filter that a spec names. An EKF takes differences where the step has no symbolic Jacobian."""
     is_differenced = spec.filter_kind == "ekf" and not is_straight_line(model)
     return (DifferencedKalmanFilter if is_differenced else spec.filter_class)(model, spec, lagged)
 
 
 def _can_keep_gains(model: Model, spec: Spec) -> bool:
-    """Whether the Kalman filter that keeps its steady gains will do. A large model's trajectory is its mean."""
+    """Whether the steady-state Kalman filter can give this likelihood.
+
+    It needs exact steps. It also serves for the trajectory of a large linear Gaussian model, which is its mean.
+    """
     is_long_path = spec.filter_kind == "trajectory" and len(model.states) > BATCHES.largest_path_in_lanes
     return model.stepping.scheme == "exact" and (
         spec.filter_kind == "ekf" or (is_long_path and model.linear_gaussian)
@@ -48,9 +51,8 @@ def _can_keep_gains(model: Model, spec: Spec) -> bool:
 class Passes:
     """A filter's passes over all records, for one parameter set at a time.
 
-    `traces` holds what the filter noted in the latest evaluation, one for each record.
-
-    Unless `by_row`, their terms may be right only in their sum.
+    `traces` holds what the filter noted in the latest evaluation, one for each record, with its forecasts if
+    `predictions` asks for them. Unless `by_row`, the rows' terms may be right only in their sum.
     """
 
     def __init__(
@@ -77,7 +79,10 @@ class Passes:
     def __call__(
         self, parameters: Array, seeds: Array = NO_SEEDS, rows: int | None = None, only: int | None = None
     ) -> Estimate:
-        """The same seeds give the same estimate. `rows` limits it to the start of each record, and `only` to one."""
+        """The log-likelihood of one set of all parameters. The same seeds give the same estimate.
+
+        `rows` limits it to the start of each record, and `only` to one record.
+        """
         total = 0.0
         for number in range(len(self.time_grids)) if only is None else [only]:
             grid, trace = self.time_grids[number], self.traces[number]
@@ -91,4 +96,5 @@ class Passes:
         return Estimate(float(total))
 
     def explain(self, failure: Estimate) -> str:
+        """Why and where an evaluation failed, in words."""
         return explain(failure.cause, self.time_grids[failure.record].record.place(failure.row))

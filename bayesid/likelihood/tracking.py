@@ -1,4 +1,7 @@
-"""A filter over the state and the unknown parameters together, reporting in the user's units."""
+"""Joint estimation of the state and the unknown parameters, by a filter over the augmented state.
+
+The filter carries each unknown as its *position*, on an unbounded scale, and reports its value in the user's units.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -55,7 +58,7 @@ def check_can_track(study: Study) -> None:
 def degeneracy_warnings(
     facts: dict[str, Any], times: Array, sizes: Array, static: dict[str, Array]
 ) -> list[str]:
-    """The signs that a particle filter has collapsed.
+    """The warnings, if any, that a particle filter has collapsed.
 
     `facts` are its spec's, `sizes` its ESS at each time, and `static` the last draws of the unknowns without a walk.
     """
@@ -75,7 +78,11 @@ def degeneracy_warnings(
 
 
 class JointFilter:
-    """Its steps are chosen for `record`, unless a `stepping` is given. A `live` one gets a row at a time."""
+    """A filter over a model's states with its unknowns appended, which takes one row at a time.
+
+    Its steps are chosen for `record`, unless a `stepping` is given. A `live` one gets its rows as they are measured.
+    With `smooth`, its `smoother` collects what the backward pass needs.
+    """
 
     def __init__(
         self,
@@ -116,9 +123,11 @@ class JointFilter:
         self.restart(stream(settings.seed, "track"))
 
     def discretise(self, record: Record) -> DiscretisedRecord:
+        """A record with this filter's steps, as `absorb` takes it."""
         return TimeGrid(self.model, record, self.parameters.typical).discretise(self.parameters.typical)
 
     def restart(self, random: np.random.Generator) -> None:
+        """Go back to the prior, and draw from `random` from here on."""
         self.random = random
         self.filter.start(self.parameters.typical, new_seeds(random), 1)
 
@@ -152,7 +161,7 @@ class JointFilter:
         return mean, sd
 
     def ensemble(self) -> tuple[Array, Array]:
-        """Names × members, and their weights. A Gaussian belief is sampled."""
+        """The belief as values, names × members, and their weights. A Gaussian belief is sampled."""
         if isinstance(self.filter, EnsembleFilter):
             return self._decoded(self.filter.states.copy()), self.filter.weights
         return self.sample(TRACKING.gaussian_draws), np.full(
@@ -160,9 +169,11 @@ class JointFilter:
         )
 
     def sample(self, count: int) -> Array:
+        """Equally weighted draws of the values, names × count."""
         return self._decoded(self.filter.sample(self.random, count))
 
     def _decoded(self, points: Array) -> Array:
+        """Keep the rows of `names`, and turn the unknowns' positions into values, in place."""
         points = points[: len(self.names)]
         if self._bounded:
             points[self.states :] = self.parameters.values(points[self.states :].T).T
