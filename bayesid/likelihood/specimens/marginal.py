@@ -1,6 +1,7 @@
 """The likelihood of the shared unknowns, with each record's own integrated out.
 
-An integral is one record under one parameter set. A filter without noise, the guide, finds its peaks and its rule.
+An *integral* is that of one record under one parameter set, over the positions of the record's own unknowns. A
+surrogate likelihood without noise finds its peaks and places its quadrature rules.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,13 +24,17 @@ ODD = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio: its multip
 
 
 def points_in_an_integral(dimension: int, quadrature_level: int) -> tuple[int, int]:
-    """A guess at those that find its peak, and those of its rule."""
+    """A guess at the evaluations in one integral, for its cost: those that find its peak, and those of its rule."""
     finding = 3 + SPECIMENS.scattered_starts * dimension * quadrature_level + 3 * len(stencil(dimension)[0])
     return finding, len(quadrature.rule(dimension, quadrature_level)[0])
 
 
 class OverSpecimens(Batch):
-    """`batch` and `surrogate` take the unknowns of `parameters.alone`, and may be one."""
+    """The marginal log-likelihood of a batch of sets of the shared unknowns.
+
+    `batch` and its noiseless `surrogate` take the unknowns of `parameters.alone`, and may be one object. `sketches`
+    has an entry for each quadrature level up to the one that is wanted.
+    """
 
     def __init__(
         self, batch: Filtering, surrogate: Filtering, parameters: Parameters, sketches: Sequence[Sketches]
@@ -62,7 +67,10 @@ class OverSpecimens(Batch):
 
     @np.errstate(all="ignore")
     def draw_own(self, values: Array, copies: Array, random: np.random.Generator) -> Array:
-        """So many draws for each set, by importance resampling: draws × records × own unknowns."""
+        """Draw each record's own unknowns given the shared ones, by importance resampling.
+
+        Each set gets as many draws as `copies` says. The result is draws × records × own unknowns.
+        """
         draws, q = [], self.dimension
         for part in self._parts(len(values)):
             sets = values[part]
@@ -87,13 +95,18 @@ class OverSpecimens(Batch):
         return np.concatenate(draws)
 
     def _parts(self, sets: int) -> Iterator[slice]:
+        """Slices of the sets, each few enough to integrate in one go."""
         size = max(SPECIMENS.most_integrals // self.records, self.width)
         return (slice(first, first + size) for first in range(0, sets, size))
 
     def _placed_rules(
         self, values: Array, seeds: Array, rows: int | None
     ) -> list[tuple[Peaks, Array, Integrand]]:
-        """Each layer of peaks, with the levels of its rules, and its share of the integrand by the filter itself."""
+        """Find the peaks and refine their rules, by the surrogate.
+
+        For each layer of `find_peaks`, returns its peaks, the levels of their rules, and their share of the integrand
+        by the filter itself.
+        """
         by_surrogate, final = (
             self._integrand(batch, values, seeds, rows) for batch in (self.surrogate, self.batch)
         )
@@ -110,7 +123,10 @@ class OverSpecimens(Batch):
         ]
 
     def _integrand(self, batch: Filtering, values: Array, seeds: Array, rows: int | None) -> Integrand:
-        """Integrals are numbered by record, and then by set."""
+        """The log of a record's likelihood times the prior of its own unknowns, as a function of their positions.
+
+        Integrals are numbered by record, and then by set.
+        """
 
         def log_integrand(owners: Array, points: Array) -> Array:
             if len(owners) > 1 and len(owners) * points.shape[1] > SPECIMENS.most_points:
@@ -139,7 +155,7 @@ class OverSpecimens(Batch):
         return log_integrand
 
     def _decoded(self, points: Array) -> tuple[Array, Array]:
-        """Their values, and the log Jacobian."""
+        """The values of a record's own unknowns at some positions, and the log Jacobian of that map."""
         values, log_jacobian = np.empty(points.shape), np.zeros(points.shape[:-1])
         for index, prior in enumerate(self.parameters.own.values()):
             values[..., index], _, log_derivative = prior.decode([points[..., index]])
@@ -147,7 +163,10 @@ class OverSpecimens(Batch):
         return values, log_jacobian
 
     def _starts(self, values: Array) -> tuple[Array, Array]:
-        """Integrals × starts, and their widths: from the sketches, the prior's centre, and points scattered over it."""
+        """The starts of the search for peaks, integrals × starts × dimension, and a covariance factor for each.
+
+        They are the prior's centre, points scattered over the prior, and the sketches' products with it.
+        """
         parameters, q, shared = self.parameters, self.dimension, len(self.parameters.unknown)
         scattered = stream(0, "scattered").normal(
             0, 1.3, (SPECIMENS.scattered_starts * q * self.quadrature_level, q)

@@ -1,6 +1,7 @@
-"""The peaks of many small integrands at once, each with the Gaussian that fits it.
+"""The peaks (modes) of many small integrands at once, each with the Gaussian of Laplace's approximation.
 
-An integrand takes the numbers of some integrals, and some points for each: integrals × points × dimension.
+An `Integrand` takes the numbers of some integrals, and some points for each: integrals × points × dimension. It gives
+the log of the integrand there, integrals × points.
 """
 
 import functools
@@ -22,20 +23,27 @@ STENCIL_RADIUS = math.sqrt(3)
 
 
 class Peaks(NamedTuple):
+    """Gaussian approximations to some peaks, at most one for each integral."""
+
     owners: Array  # the integral that each belongs to
     centres: Array
     factors: Array  # of the covariances
-    log_masses: Array
+    log_masses: Array  # the log of the integral around each
 
     def take(self, chosen: Array) -> "Peaks":
+        """The peaks that an index or a mask chooses."""
         return Peaks(*(part[chosen] for part in self))
 
     def at(self, normals: Array) -> Array:
-        """Peaks × points × dimension. The `normals` are points × dimension, or each peak's own."""
+        """The points that standard normals map to under each Gaussian: peaks × points × dimension.
+
+        The `normals` are points × dimension, or each peak's own.
+        """
         normals = np.broadcast_to(normals, (len(self.owners), *normals.shape[-2:]))
         return self.centres[:, None] + np.einsum("nij,npj->npi", self.factors, normals)
 
     def squared_distances(self, points: Array) -> Array:
+        """The squared Mahalanobis distance of each peak's own points from its centre."""
         whitened = np.einsum("nij,npj->npi", np.linalg.inv(self.factors), points - self.centres[:, None])
         return (whitened**2).sum(axis=2)
 
@@ -44,18 +52,23 @@ class Peaks(NamedTuple):
         return log_volumes(self.factors)
 
     def log_densities(self, points: Array) -> Array:
+        """The log of each Gaussian, scaled to its peak's mass, at that peak's own points."""
         return (self.log_masses - self.log_volumes)[:, None] - self.squared_distances(points) / 2
 
 
 def log_volumes(factors: Array) -> Array:
-    """A Gaussian's mass over its height."""
+    """The log of a Gaussian's mass over its greatest density, from its covariance factor."""
     if factors.shape[-1] == 1:
         return np.log(np.abs(factors[..., 0, 0])) + LOG_ROOT_TWO_PI
     return np.linalg.slogdet(factors)[1] + factors.shape[-1] * LOG_ROOT_TWO_PI
 
 
 def find_peaks(integrand: Integrand, starts: Array, factors: Array) -> list[Peaks]:
-    """From integrals × starts × dimension. Every integral is in the first of the list, and few in any other."""
+    """Find each integrand's peaks, from `starts` (integrals × starts × dimension) and their covariance factors.
+
+    The ascent begins at the most promising start, and again at any that the peaks so far do not explain. The result
+    has a *layer* for each such round. Every integral is in the first, and few are in any other.
+    """
     found: list[Peaks] = []
     log_values = integrand(owners := np.arange(len(starts)), starts)
     guessed_masses, best = (
@@ -88,7 +101,7 @@ def find_peaks(integrand: Integrand, starts: Array, factors: Array) -> list[Peak
 
 @functools.cache
 def stencil(dimension: int) -> tuple[Array, Array, Array]:
-    """Points about zero, and what turns the heights there into the slope and the curvature."""
+    """A finite-difference stencil: points about zero, and the maps from values there to a gradient and −Hessian."""
     axes, pairs = (
         STENCIL_RADIUS * np.eye(dimension),
         list(itertools.combinations_with_replacement(range(dimension), 2)),
@@ -104,7 +117,12 @@ def stencil(dimension: int) -> tuple[Array, Array, Array]:
 
 
 def _newton_ascent(integrand: Integrand, owners: Array, centres: Array, factors: Array) -> Peaks:
-    """Newton's method. A move that loses height goes back to the best point so far, and the next is shorter."""
+    """Ascend to a peak of each integrand, by Newton's method within a trust region.
+
+    The differences are taken in the sds of the present Gaussian, which each move refits. A move that loses much
+    density goes back to the best point so far, and the next is shorter. It is separate from the search for the
+    posterior's mode, since it moves thousands of small problems at once, each with its own integrand.
+    """
     peaks, (offsets, to_gradient, to_curvature) = (
         Peaks(owners, centres, factors, np.empty(len(owners))),
         stencil(centres.shape[1]),

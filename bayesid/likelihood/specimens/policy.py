@@ -11,7 +11,8 @@ class SpecimenPolicy:
     """
 
     # The sketches
-    # Particles for each record: at least the first, and the second for each unknown. Each level doubles them.
+    # Particles for each record: at least the first, and the second for each unknown.
+    # Each quadrature level adds a sketch with twice as many.
     fewest_particles: int = 96
     particles_per_unknown: int = 24
     # Tempering stages for each new stretch of rows.

@@ -1,4 +1,4 @@
-"""Integrals around peaks, by ever finer rules until two agree, and draws from the integrands.
+"""Adaptive Gauss–Hermite quadrature around peaks, by ever finer rules until two agree, and importance draws.
 
 Where an integral has several peaks, each takes the share of the integrand that its Gaussian has of them all.
 """
@@ -24,7 +24,11 @@ LOGISTIC_WIDTH = 0.65  # the scale of the candidates' logistic distribution, in 
 
 @functools.cache
 def rule(dimension: int, level: int) -> tuple[Array, Array]:
-    """Points, and the log weights that give an integral over a standard normal's volume."""
+    """A quadrature rule about a standard normal: its points and their log weights.
+
+    It is a Gauss–Hermite product rule, or antithetic Sobol points in many dimensions. The weighted sum of an
+    integrand, times the Gaussian's volume (`log_volumes`), is its integral.
+    """
     if dimension in NODES:
         nodes, weights = np.polynomial.hermite_e.hermegauss(NODES[dimension][level])
         points = np.array(list(itertools.product(nodes, repeat=dimension)))
@@ -39,7 +43,7 @@ def rule(dimension: int, level: int) -> tuple[Array, Array]:
 
 
 def shared_out(integrand: Integrand, found: list[Peaks]) -> Iterator[Integrand]:
-    """The part of the integrand that belongs to each of `found`."""
+    """Split an integrand among the layers of peaks in `found`, by a partition of unity."""
 
     def part(own: int, owners: Array, points: Array) -> Array:
         log_values = integrand(owners, points)
@@ -56,7 +60,11 @@ def shared_out(integrand: Integrand, found: list[Peaks]) -> Iterator[Integrand]:
 
 
 def refined(integrand: Integrand, peaks: Peaks, quadrature_level: int) -> tuple[Peaks, Array]:
-    """With their masses and moments as the rules found them, and the level that each needed."""
+    """Integrate around each peak by finer and finer rules, until the mass agrees with the one before.
+
+    Returns the peaks with those masses, and the level of the rule that each needed. Between two rules a peak's
+    Gaussian moves towards the moments that the last one found.
+    """
     peaks, levels, q = Peaks(*map(np.copy, peaks)), np.zeros(len(peaks.owners), int), peaks.centres.shape[1]
     going = np.flatnonzero(peaks.log_masses > -np.inf)
     for level in range(quadrature_level, SPECIMENS.most_rules + quadrature_level):
@@ -93,7 +101,10 @@ def by_the_same_rules(integrand: Integrand, peaks: Peaks, levels: Array) -> Arra
 def candidates(
     integrand: Integrand, peaks: Peaks, count: int, random: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Points and their log weights: a Latin hypercube with logistic tails, so that no weight is large."""
+    """Importance draws around each peak, and their log weights.
+
+    They are a Latin hypercube with logistic tails, so that no weight is large.
+    """
     strata = random.permuted(np.tile(np.arange(count), (*peaks.centres.shape, 1)), axis=2).swapaxes(1, 2)
     shares = np.clip((strata + random.random(strata.shape)) / count, 1e-12, 1 - 1e-12)
     points = peaks.at(LOGISTIC_WIDTH * np.log(shares / (1 - shares)))

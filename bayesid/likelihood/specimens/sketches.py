@@ -1,7 +1,8 @@
-"""Where each record's likelihood lies, found once by a small tempered population of its own.
+"""Where each record's likelihood lies, found once by a small tempered SMC sampler for each record.
 
-A sketch is a few Gaussians over the unknowns that the record sees. Conditioned on the shared ones, each
-gives a place to climb from. So a peak that is narrow and among false ones need not be sought at every likelihood.
+A *sketch* is a mixture of a few Gaussians over the unknowns that the record sees. Conditioned on the shared ones,
+each gives a start for Newton's method. So a peak that is narrow and among false ones need not be sought at every
+likelihood.
 """
 
 import math
@@ -20,14 +21,20 @@ from bayesid.samplers.weights import normalised, resampled
 
 
 class Sketches(NamedTuple):
-    """Components × records × …, with NaN where a record has fewer. All is in positions."""
+    """Each record's Gaussians over the positions of its own unknowns, given those of the shared ones.
+
+    The arrays are components × records × …, with NaN centres where a record has fewer components.
+    """
 
     centres: Array  # of a record's own unknowns, where the shared ones are zero
-    regressions: Array  # of those, in the shared ones
+    regressions: Array  # the Jacobian of those centres in the shared ones
     precisions: Array
 
     def times_prior(self, shared: Array, means: Array, sds: Array) -> tuple[Array, Array]:
-        """Records × sets × components: the centres and factors of the products with each set's Gaussian prior."""
+        """Multiply each Gaussian by each set's Gaussian prior, which has these `means` and `sds`.
+
+        Returns the products' centres and covariance factors, records × sets × components × ….
+        """
         centres, regressions, precisions = (part.swapaxes(0, 1) for part in self)
         means, sds = means[:, None], sds[:, None]
         offsets = (centres[:, None] + np.einsum("rcij,sj->rsci", regressions, shared) - means) / sds
@@ -39,7 +46,11 @@ class Sketches(NamedTuple):
 
 
 def sketch(batch: Filtering, parameters: Parameters, seen: Array, rows: Array, attempt: int) -> Sketches:
-    """`seen` says which of `parameters.alone` reach the model, and `rows` has each record's length."""
+    """Sketch every record's likelihood: temper a population for each, and fit a mixture to it.
+
+    `seen` says which of `parameters.alone` reach the model, and `rows` has each record's length. Each further
+    `attempt` has new random numbers and twice the particles.
+    """
     alone, shared, q = parameters.alone, len(parameters.unknown), len(parameters.own)
     seen = np.flatnonzero(seen | (np.arange(len(seen)) >= shared))
     populations = _Populations(batch, alone, seen, len(rows), attempt)
@@ -68,7 +79,11 @@ def sketch(batch: Filtering, parameters: Parameters, seen: Array, rows: Array, a
 
 
 class _Populations:
-    """Records × particles × unknowns, each in widths of its prior. A logistic law stands in for that prior."""
+    """An SMC population for each record, all moved in one batch.
+
+    `points` is records × particles × unknowns, each scaled by the width of its prior. A standard logistic
+    distribution stands in for that prior.
+    """
 
     def __init__(self, batch: Filtering, alone: Parameters, seen: Array, records: int, attempt: int) -> None:
         self.batch, self.alone, self.seen, self.random = batch, alone, seen, stream(0, "sketches", attempt)
@@ -76,6 +91,7 @@ class _Populations:
         self.points = self.random.logistic(size=(records, size, len(seen)))
 
     def positions(self, points: Array) -> Array:
+        """The positions of all unknowns at some points. Those that no record sees stay at their centres."""
         centre, widths = self.alone.centres_and_widths
         positions = np.tile(centre, (*points.shape[:2], 1))
         positions[..., self.seen] += widths[self.seen] * math.sqrt(3) / math.pi * points
@@ -83,6 +99,10 @@ class _Populations:
 
     @np.errstate(all="ignore")
     def assimilate(self, earlier: int, rows: int, records: Array) -> None:
+        """Temper in the rows from `earlier` up to `rows`, for the populations of `records`.
+
+        Each stage raises the inverse temperatures `betas`, resamples, and makes some Metropolis moves.
+        """
         points, betas = self.points[records], np.zeros((len(records), 1))
         bases, gains = self._log_densities(points, records, earlier, rows)
         for _ in range(SPECIMENS.most_stages):
@@ -105,7 +125,7 @@ class _Populations:
             )
 
     def _log_densities(self, points: Array, records: Array, earlier: int, rows: int) -> tuple[Array, Array]:
-        """The log-density so far, and what the new rows add to it."""
+        """The log density given the `earlier` rows, and the log-likelihood that the new rows add to it."""
         values = self.alone.values(self.positions(points)).reshape(-1, len(self.alone.unknown))
         owners, seeds = records.repeat(points.shape[1]), np.zeros((len(values), 1), np.uint64)
         before, after = (
@@ -116,7 +136,10 @@ class _Populations:
         return prior + before, np.where(np.isfinite(after), after - before, FAILED)
 
     def _evolution_steps(self, points: Array) -> Array:
-        """Ter Braak's steps. A whole difference carries a particle from one peak to another."""
+        """Differential-evolution proposals (ter Braak 2006): multiples of the difference between two particles.
+
+        Some take the whole difference, which carries a particle from one peak to another.
+        """
         first, second = (points[:, self.random.permutation(points.shape[1])] for _ in range(2))
         shares = self.random.random((*points.shape[:2], 1))
         sizes = np.where(shares < 0.15, 1.0, 2 / math.sqrt(len(self.seen)) * np.exp(-3 * shares**2))
