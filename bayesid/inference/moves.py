@@ -84,9 +84,9 @@ def tuning_for(
         ess=KEPT * ESS_PER_STATE * pooled.size if spec.has_filter_of(pooled.spec) else 0.0,
     )
     if has_terms and tuning.stretches == 1 and not tuning.screening:
-        tuning = _between_equations(study, spec, tuning)
+        tuning = _batched_for_terms(study, spec, tuning)
     elif build(study, spec).batch.width > 1:
-        tuning = _across_lanes(study, route, smc, tuning)
+        tuning = _batched_for_lanes(study, route, smc, tuning)
     elif build(study, spec).cost() < TASK_COST and not tuning.screening and tuning.stretches == 1:
         tuning = replace(tuning, later_extra_moves=LATER_JUMPS)
     return tuning.with_hmc() if "gradient" in wanted and not spec.is_noisy else tuning, findings
@@ -102,44 +102,48 @@ def _surrogate_is_cheap(study: Study, spec: Spec) -> bool:
     )
 
 
-def _between_equations(study: Study, spec: Spec, tuning: Tuning) -> Tuning:
+def _batched_for_terms(study: Study, spec: Spec, tuning: Tuning) -> Tuning:
     """A move between equations has more overhead than others, and the search has not tried these jumps."""
     cost, width, overhead = (
-        build(study, spec).cost() + _handling(tuning),
+        build(study, spec).cost() + _proposal_cost(tuning),
         build(study, spec).batch.width,
         8 * ROUND_COST,
     )
     group = min(GROUP // 2, study.settings.sampler.chains) if cost < overhead or width > 1 else 1
-    turns = max(
+    per_round = max(
         _power_of_two(np.clip(overhead / cost / group, 1, MOST_TURNS)), _power_of_two(width / group), 2
     )
-    most = max(_power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / cost), turns)
-    thin = min(max(_power_of_two(2 * CHEAP_DRAW / cost), 2), turns)
+    most = max(_power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / cost), per_round)
+    thin = min(max(_power_of_two(2 * CHEAP_DRAW / cost), 2), per_round)
     return replace(
         tuning,
         group=group,
         independence_share=0.0,
-        extra_moves=turns - 1,
+        extra_moves=per_round - 1,
         thin=thin,
         least_thin=thin,
         most_thin=most,
     )
 
 
-def _across_lanes(study: Study, route: Route, smc: SmcResult, tuning: Tuning) -> Tuning:
+def _batched_for_lanes(study: Study, route: Route, smc: SmcResult, tuning: Tuning) -> Tuning:
     """Chains share a batch, and jumps fill the rest of it.
 
     A cheap likelihood gets as many jumps as cost no more than the round's overhead. With a dear one
     whose jumps work, each chain fills the lanes alone, and so can have a rank to itself.
     """
     sampler, spec, schedule = study.settings.sampler, route.sampled, smc.pooled.schedule
-    cost, batch = build(study, spec).cost() + _handling(tuning), build(study, spec).batch
+    cost, batch = build(study, spec).cost() + _proposal_cost(tuning), build(study, spec).batch
     if not tuning.independence_share:
         return replace(tuning, group=GROUP)
-    dear = cost * batch.width > 2 * ROUND_COST
-    group = 1 if dear and schedule.acceptance[Move.INDEPENDENCE] > GOOD_JUMPS else min(GROUP, sampler.chains)
-    turns = _power_of_two(np.clip(max(ROUND_COST / cost, batch.width) / group, 2, MOST_TURNS))
-    tuning = replace(tuning, group=group, independence_share=0.0, extra_moves=turns - 1)
+    is_expensive = cost * batch.width > 2 * ROUND_COST
+    group = (
+        1
+        if is_expensive and schedule.acceptance[Move.INDEPENDENCE] > GOOD_JUMPS
+        else min(GROUP, sampler.chains)
+    )
+    per_round = _power_of_two(np.clip(max(ROUND_COST / cost, batch.width) / group, 2, MOST_TURNS))
+    tuning = replace(tuning, group=group, independence_share=0.0, extra_moves=per_round - 1)
     if not sampler.has_automatic_moves:
         return tuning
     each = move_cost(study, route, smc, tuning)
@@ -149,10 +153,10 @@ def _across_lanes(study: Study, route: Route, smc: SmcResult, tuning: Tuning) ->
     )
     if tuning.mixture.dimension < HMC_FROM:
         # A short warm-up may never visit the places where a chain would stick.
-        stay = math.exp(min(np.quantile(smc.pooled.exposure, 1 - RARE), 10))
-        thin = max(thin, min(_power_of_two(stay), _power_of_two(most / 3)))
-    thin = thin if dear else max(thin, turns // 8)
-    tuning = replace(tuning, thin=thin, least_thin=thin, most_thin=max(most, turns))
+        holding_time = math.exp(min(np.quantile(smc.pooled.excess_log_weights, 1 - RARE), 10))
+        thin = max(thin, min(_power_of_two(holding_time), _power_of_two(most / 3)))
+    thin = thin if is_expensive else max(thin, per_round // 8)
+    tuning = replace(tuning, thin=thin, least_thin=thin, most_thin=max(most, per_round))
     if tuning.mixture.dimension < HMC_FROM:
         return tuning
     with_hmc = tuning.with_hmc()
@@ -165,7 +169,7 @@ def move_cost(study: Study, route: Route, smc: SmcResult, tuning: Tuning) -> flo
     """Of one chain's move or jump, on average."""
     spec, hmc_share = route.sampled, tuning.moves.count(Move.HMC) / max(len(tuning.moves), 1)
     cost, gradient_cost = (
-        build(study, spec).cost() + _handling(tuning),
+        build(study, spec).cost() + _proposal_cost(tuning),
         build(study, spec).batch.gradient_cost,
     )
     overhead = ROUND_COST / min(tuning.group, study.settings.sampler.chains)
@@ -173,7 +177,7 @@ def move_cost(study: Study, route: Route, smc: SmcResult, tuning: Tuning) -> flo
     return cost + (overhead + hmc_share * hmc) / (1 + tuning.extra_moves)
 
 
-def _handling(tuning: Tuning) -> float:
+def _proposal_cost(tuning: Tuning) -> float:
     """Counted seconds to draw a point from the mixture, and to find its densities."""
     d = tuning.mixture.dimension
     if isinstance(tuning.mixture, TermMixture):
@@ -189,7 +193,7 @@ def _correlated_noise(evaluator: Evaluator, route: Route, smc: SmcResult, stretc
     """The noise that is left between two points whose seeds differ in one stretch."""
     purpose, spec = f"correlation at {smc.name}", route.sampled
     random, count = evaluator.random(purpose), COST.noise.most
-    points = smc.sample(2 * count, random)["position"].reshape(2, 1, count, -1).repeat(2, axis=1)
+    points = smc.positions(2 * count, random).reshape(2, 1, count, -1).repeat(2, axis=1)
     seeds = np.tile(fresh_seeds(random, 2 * count, stretches), (2, 1, 1))
     seeds[1, np.arange(2 * count), np.arange(2 * count) % stretches] = fresh_seeds(random, 2 * count)[:, 0]
     found = evaluator.walkers(purpose, spec, points.reshape(4 * count, -1), seeds.reshape(-1, stretches))[

@@ -29,7 +29,7 @@ class Work:
 class Notice:
     team: Team
     samples: bool = True  # whether chains follow the search
-    said: float = LONG / 2  # a further notice needs twice this
+    announced: float = LONG / 2  # a further notice needs twice this
 
     def before_search(self, spec: Spec, cost: float) -> None:
         study: Study = self.team.context
@@ -50,20 +50,20 @@ class Notice:
             part.cost / build(study, part.spec).cost() * each[part.spec] / min(part.processes, self.team.size)
             for part in work
         ]
-        if sum(times) < 2 * self.said:
+        if sum(times) < 2 * self.announced:
             return
-        self.said, dearest = sum(times), work[int(np.argmax(times))].spec
-        count = sum(part.cost for part in work if part.spec == dearest) / build(study, dearest).cost()
+        self.announced, costliest = sum(times), work[int(np.argmax(times))].spec
+        count = sum(part.cost for part in work if part.spec == costliest) / build(study, costliest).cost()
         log.info(
             "This will take about %s on %d process%s: %s needs %.2g ms for %s steps, some %s times. Quicker: %s",
-            duration(self.said),
+            duration(self.announced),
             self.team.size,
             "es" * (self.team.size > 1),
-            dearest.describe(),
-            1000 * each[dearest],
-            f"{build(study, dearest).steps:,}",
+            costliest.describe(),
+            1000 * each[costliest],
+            f"{build(study, costliest).steps:,}",
             f"{float(f'{count:.2g}'):,.0f}",
-            ", or ".join(self._quicker(study, dearest)),
+            ", or ".join(self._quicker(study, costliest)),
         )
 
     def _quicker(self, study: Study, spec: Spec) -> list[str]:

@@ -42,7 +42,7 @@ def adapt_to_terms(evaluator: Evaluator, spec: Spec, smc: SmcResult) -> tuple[Te
         BUDGET / (build(study, spec).cost() + HANDLING) / (ROUNDS * KEPT * len(moves)), PIECE, MOST_WALKERS
     )
     positions = smc.starts(2 * PIECE * math.ceil(count / PIECE / 2), evaluator.random(name))
-    mixture = _with_all_terms(study, smc)
+    mixture = _first_mixture(study, smc)
     build(study, spec).compile()
     with Progress(LABEL, ROUNDS) as progress:
         for number in range(ROUNDS):
@@ -62,13 +62,13 @@ def adapt_to_terms(evaluator: Evaluator, spec: Spec, smc: SmcResult) -> tuple[Te
     return mixture, positions
 
 
-def _with_all_terms(study: Study, smc: SmcResult) -> TermMixture:
+def _first_mixture(study: Study, smc: SmcResult) -> TermMixture:
     """Each component costs a matrix inverse for each draw, so there are fewer than the search had."""
     positions, parts = smc.pooled.walkers["position"], []
-    for mode in range(min(smc.notable, MOST_MODES)):
+    for mode in range(min(smc.notable_modes, MOST_MODES)):
         points, copies = np.unique(positions[smc.labels == mode], axis=0, return_counts=True)
         if len(points) >= fewest_points(positions.shape[1]):
-            most = max(MOST_COMPONENTS // smc.notable, 1)
+            most = max(MOST_COMPONENTS // smc.notable_modes, 1)
             parts.append(
                 fit_mixture(points, ESS_PER_STATE * copies, study.parameters.centres_and_widths[1], most)
             )

@@ -41,7 +41,7 @@ def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tupl
     study, filters = evaluator.study, FilterAxis(evaluator, failed_corrections)
     route, smc, doubts = choose_route(evaluator, notice, Route(first_spec(study)), filters)
     if not failed_corrections:
-        route = _weighed_if_costly(evaluator, route, smc)
+        route = _importance_if_expensive(evaluator, route, smc)
     mixture, starts = (
         adapt_to_terms(evaluator, route.sampled, smc)
         if study.parameters.optional
@@ -65,16 +65,16 @@ def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tupl
     return plan, _chains(study, route, smc, tuning, starts)
 
 
-def _weighed_if_costly(evaluator: Evaluator, route: Route, smc: SmcResult) -> Route:
+def _importance_if_expensive(evaluator: Evaluator, route: Route, smc: SmcResult) -> Route:
     """Chains take a likelihood for every draw and more. Weights need only as many as the wanted ESS."""
     study, spec = evaluator.study, route.sampled
     sampler = study.settings.sampler
     cost = sampler.chains * (sampler.warmup + sampler.draws) * build(study, spec).cost()
-    is_dear = (
+    is_expensive = (
         cost > (DEAR_SPECIMENS if study.parameters.own else DEAR)
         and sampler.chains * sampler.draws >= MANY_DRAWS
     )
-    if not is_dear or spec.is_noisy or route.correction:
+    if not is_expensive or spec.is_noisy or route.correction:
         return route
     mixture = importance_mixture(evaluator, smc, spec)
     return replace(route, correction=spec, mixture=mixture) if mixture else route

@@ -154,15 +154,15 @@ class CheckpointManager:
         self.state: RunState | None = checkpoints.load() if checkpoints else None
         self.journal = Journal(checkpoints.load_journal() if checkpoints else {}, self._noted)
         self._saved_at = self._began = time.monotonic()
-        self._earlier = max(
+        self._earlier_seconds = max(
             self.state.seconds if self.state else 0.0, self.journal.entries.get("seconds", 0.0)
         )
-        self._saved_iterations, self._has_news = self.state.iterations if self.state else -1, False
+        self._saved_iterations, self._journal_changed = self.state.iterations if self.state else -1, False
 
     @property
     def seconds(self) -> float:
         """Of wall time, over all attempts."""
-        return self._earlier + time.monotonic() - self._began
+        return self._earlier_seconds + time.monotonic() - self._began
 
     def pause(self, stage: str, signal: str = "") -> None:
         """Call it after each piece of progress, so that every attempt makes some. `signal` is a helper's."""
@@ -179,20 +179,20 @@ class CheckpointManager:
             self.state.seconds = self.seconds
             self.checkpoints.save(self.state)
             self._saved_iterations = self.state.iterations
-        if self.checkpoints and self._has_news:
+        if self.checkpoints and self._journal_changed:
             self.before_saving()
             self.checkpoints.save_journal({**self.journal.entries, "seconds": self.seconds})
-            self._has_news = False
+            self._journal_changed = False
         self._saved_at = time.monotonic()
 
     def discard_chains(self) -> None:
         """The journal says why, so it is saved first."""
-        self._has_news = True
+        self._journal_changed = True
         self.save()
         if self.checkpoints:
             self.checkpoints.clear_chains()
         self.state, self._saved_iterations = None, -1
 
     def _noted(self) -> None:
-        self._has_news = True
+        self._journal_changed = True
         self.pause("while correcting the draws" if self.state else "while searching")

@@ -52,15 +52,15 @@ def correct(evaluator: Evaluator, spec: Spec, draws: Array, attempt: int) -> Cor
         return _log_ratios(_estimates(evaluator, spec, name, some["position"]), some)
 
     def resample(chosen: Array, log_weights: Array, evaluations: int) -> Corrected:
-        weighed, random = draws[:, np.sort(chosen)], evaluator.random(name)
+        weighted, random = draws[:, np.sort(chosen)], evaluator.random(name)
         log_weights = log_weights[:, np.argsort(chosen)]
-        values = study.parameters.values(weighed["position"]).reshape(weighed.size, -1)
+        values = study.parameters.values(weighted["position"]).reshape(weighted.size, -1)
         outcome = Reweighted.of(values, log_weights.ravel(), study.parameters.rare_terms(values))
-        weighed["log_likelihood"] += np.where(np.isfinite(log_weights), log_weights, 0.0)
+        weighted["log_likelihood"] += np.where(np.isfinite(log_weights), log_weights, 0.0)
         copies = np.array(
             [resampled(weights, length, random) for weights in outcome.weights.reshape(chains, -1)]
         )
-        kept = np.take_along_axis(weighed, copies, axis=1)
+        kept = np.take_along_axis(weighted, copies, axis=1)
         kept["accepted"], kept["jumped"] = draws["accepted"], draws["jumped"]
         return Corrected(kept, outcome, evaluations, outcome.reliable)
 

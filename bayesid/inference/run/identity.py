@@ -42,7 +42,7 @@ def identity(study: Study) -> dict[str, Any]:
     fields["the order of the parameters"] = list(study.parameters.names)
     fields["the order of the states and columns"] = [*map(str, model.states), *model.observations]
     fields[CODE] = _fingerprint(study)
-    fields |= uses(study) | _division(records)
+    fields |= uses(study) | _record_fields(records)
     fields["the data's times (by checksum)"] = data_digest(records, [])
     for column in records[0].columns:
         fields[f"the data's column '{column}' (by checksum)"] = data_digest(records, [column])
@@ -64,13 +64,13 @@ def _fingerprint(study: Study) -> str | None:
     return study.model.fingerprint and study.model.fingerprint[:16]
 
 
-def _division(records: Sequence[Record]) -> dict[str, Any]:
+def _record_fields(records: Sequence[Record]) -> dict[str, Any]:
     return {LABELS: [one.label for one in records], LENGTHS: [len(one.time) for one in records]}
 
 
 def stored_identity(stored: Stored) -> dict[str, Any]:
     """Earlier releases left the labels out of it, but kept them with the records."""
-    return _division(stored_records(stored)) | stored.facts["identity"]
+    return _record_fields(stored_records(stored)) | stored.facts["identity"]
 
 
 def check_same(stored: Mapping[str, Any], wanted: Mapping[str, Any], place: object) -> None:

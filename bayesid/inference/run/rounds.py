@@ -39,9 +39,13 @@ class Rounds:
         """Sample to the end, or save and raise `Stopped`. Returns how many draws to keep."""
         sampler, state = self.team.context.settings.sampler, self.state
         pooling, end = poolings(sampler.warmup), sampler.warmup + sampler.draws
-        looks = [sampler.warmup + draws for draws in _looks(sampler.draws)] if sampler.target_ess else []
+        tests = (
+            [sampler.warmup + draws for draws in _convergence_tests(sampler.draws)]
+            if sampler.target_ess
+            else []
+        )
         with Progress("sampling", sampler.chains * end, state.iterations) as progress:
-            for stop in sorted({*pooling, *looks, end}):
+            for stop in sorted({*pooling, *tests, end}):
                 while state.reached < stop:
                     signal = self._round(stop)
                     progress.update(state.iterations)
@@ -55,7 +59,7 @@ class Rounds:
                         last=stop == sampler.warmup,
                     )
                     state.plan, state.pooled = replace(state.plan, tuning=tuning), stop
-                if stop in looks and self.converged(stop - sampler.warmup):
+                if stop in tests and self.converged(stop - sampler.warmup):
                     break
         self.manager.save()
         return stop - sampler.warmup
@@ -82,7 +86,7 @@ class Rounds:
         return signals
 
 
-def _looks(draws: int) -> list[int]:
+def _convergence_tests(draws: int) -> list[int]:
     counts = (round(FIRST_LOOK * LOOK_GROWTH**power) for power in range(70))
     return [count for count in counts if count <= draws]
 

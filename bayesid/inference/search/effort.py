@@ -31,7 +31,7 @@ def first_round(study: Study, spec: Spec) -> tuple[int, list[list[int]]]:
     """
     levels = row_levels(max(len(record.time) for record in study.records))
     budget = max(BUDGET, BUDGET_IN_LIKELIHOODS * build(study, spec).cost())
-    fewest = _fewest(study)
+    fewest = _fewest_particles(study)
     gradual = particle_cost(study, spec, levels)
     allowed = max(budget / (2 * 4 * fewest), 1.25 * gradual)
     starts = [first for first in range(len(levels)) if particle_cost(study, spec, levels[first:]) <= allowed]
@@ -45,7 +45,7 @@ def first_round(study: Study, spec: Spec) -> tuple[int, list[list[int]]]:
 
 def pilot_size(study: Study, spec: Spec) -> int:
     """Zero where the first round is hardly larger."""
-    size = max(_fewest(study), PILOT)
+    size = max(_fewest_particles(study), PILOT)
     return size if first_round(study, spec)[0] >= 4 * size else 0
 
 
@@ -57,7 +57,7 @@ def pooled_size(study: Study, spec: Spec, size: int) -> int:
     return int(max(2 * size, min(affordable, MOST, 8 * size)))
 
 
-def _fewest(study: Study) -> int:
+def _fewest_particles(study: Study) -> int:
     return max(FEWEST, FEWEST_PER_UNKNOWN * len(study.parameters.unknown))
 
 

@@ -64,51 +64,57 @@ def _has_one_narrow_peak(study: Study, population: Population) -> bool:
 
 def laplace_step(study: Study, population: Population, mixture: Mixture) -> Population | None:
     """`mixture` has about the peak's width. There is none if the weights are uneven."""
-    whole = Posterior(study, population.spec, rows=population.levels[1])
-    top = map_estimate(whole, mixture, _best(population)["position"])["position"]
-    landed, efficiency = _land(whole, population, laplace_approximation(whole, mixture, top))
-    return landed if efficiency >= LEAST_EFFICIENCY else None
+    posterior = Posterior(study, population.spec, rows=population.levels[1])
+    peak = map_estimate(posterior, mixture, _best_walker(population)["position"])["position"]
+    renewed, efficiency = _importance_sample(
+        posterior, population, laplace_approximation(posterior, mixture, peak)
+    )
+    return renewed if efficiency >= LEAST_EFFICIENCY else None
 
 
 def catch_up(study: Study, population: Population) -> Population | None:
     """There is none unless a population that has ended lies far below its peak, and there is more mass up there."""
     if population.extinct or population.spec.is_noisy:
         return None
-    whole, mixture = Posterior(study, population.spec), population.mixture
-    top = start = _best(population)
+    posterior, mixture = Posterior(study, population.spec), population.mixture
+    peak = start = _best_walker(population)
     for _ in range(CLIMBS):  # each in the sds that the one before has found
-        before, top = top, map_estimate(whole, mixture, top["position"])
-        mixture = laplace_approximation(whole, mixture, top["position"])
-        if not log_density(top) - log_density(before) > 1:
+        before, peak = peak, map_estimate(posterior, mixture, peak["position"])
+        mixture = laplace_approximation(posterior, mixture, peak["position"])
+        if not log_density(peak) - log_density(before) > 1:
             break
-    if not log_density(top) - log_density(start) > FAR_BELOW + mixture.dimension:
+    if not log_density(peak) - log_density(start) > FAR_BELOW + mixture.dimension:
         return None
-    landed = _land(whole, population, mixture)[0]
-    return landed if landed.log_evidence > population.log_evidence else None
+    renewed = _importance_sample(posterior, population, mixture)[0]
+    return renewed if renewed.log_evidence > population.log_evidence else None
 
 
-def _best(population: Population) -> Array:
+def _best_walker(population: Population) -> Array:
     return population.walkers[log_density(population.walkers).argmax()]
 
 
-def _land(whole: Posterior, population: Population, mixture: Mixture) -> tuple[Population, float]:
+def _importance_sample(
+    posterior: Posterior, population: Population, mixture: Mixture
+) -> tuple[Population, float]:
     """By importance sampling from `mixture`. Also returns the weights' efficiency."""
-    random = stream(whole.study.settings.seed, f"{population.name}, leap", population.stage)
+    random = stream(posterior.study.settings.seed, f"{population.name}, leap", population.stage)
     points = mixture.draw(random, KEPT * population.size)
-    walkers = replace(whole, earlier=population.levels[0]).evaluate(points, fresh_seeds(random, len(points)))
+    walkers = replace(posterior, earlier=population.levels[0]).evaluate(
+        points, fresh_seeds(random, len(points))
+    )
     log_weights = log_density(walkers) - mixture.log_density(points)
     if (log_evidence := log_mean(log_weights)) == -math.inf:
         return replace(population, log_evidence=log_evidence), 0.0
     weights = normalised(log_weights)
     ess = effective_size(weights)
-    landed = replace(
+    renewed = replace(
         population,
         walkers=walkers[random.permutation(resampled(weights, population.size, random))],
         mixture=mixture.refit(points, weights * ess, len(points)),
         inverse_temperature=1.0,
         log_evidence=log_evidence,
     )
-    return landed, ess / len(points)
+    return renewed, ess / len(points)
 
 
 def map_estimate(posterior: Posterior, mixture: Mixture, start: Array) -> Array:
@@ -122,38 +128,45 @@ def map_estimate(posterior: Posterior, mixture: Mixture, start: Array) -> Array:
     def walker(point: Array) -> Array:
         return posterior.evaluate(position(point), NO_SEEDS)[0]
 
-    def depth_and_slope(point: Array) -> tuple[float, Array]:
-        depth, slope = -float(log_density(walker(point))), _gradient(posterior, mixture, position(point))[0]
+    def objective_and_gradient(point: Array) -> tuple[float, Array]:
+        objective = -float(log_density(walker(point)))
+        gradient = _gradient(posterior, mixture, position(point))[0]
         return (
-            (depth, -slope @ factor) if math.isfinite(depth + slope.sum()) else (1e300, np.zeros(len(point)))
+            (objective, -gradient @ factor)
+            if math.isfinite(objective + gradient.sum())
+            else (1e300, np.zeros(len(point)))
         )
 
-    how: dict[str, object] = {"method": "BFGS", "options": {"maxiter": MOST_ITERATIONS, "gtol": 0.005}}
+    solver: dict[str, object] = {"method": "BFGS", "options": {"maxiter": MOST_ITERATIONS, "gtol": 0.005}}
     if (has := signs != 0).any():
         sds = np.linalg.norm(factor, axis=1)
-        room = optimize.LinearConstraint(
+        bounds = optimize.LinearConstraint(
             ((signs / sds)[:, None] * factor)[has], ((gaps - signs * start) / sds)[has]
         )
-        how = {"method": "SLSQP", "constraints": room, "options": {"maxiter": MOST_ITERATIONS, "ftol": 1e-3}}
-    return walker(optimize.minimize(depth_and_slope, np.zeros(len(start)), jac=True, **how).x)
+        solver = {
+            "method": "SLSQP",
+            "constraints": bounds,
+            "options": {"maxiter": MOST_ITERATIONS, "ftol": 1e-3},
+        }
+    return walker(optimize.minimize(objective_and_gradient, np.zeros(len(start)), jac=True, **solver).x)
 
 
 @np.errstate(invalid="ignore")
-def laplace_approximation(posterior: Posterior, mixture: Mixture, top: Array) -> Mixture:
+def laplace_approximation(posterior: Posterior, mixture: Mixture, peak: Array) -> Mixture:
     """From the change of the gradient over one of the shape's sds. Where that is no peak, the shape's width stands."""
-    factor, signs = mixture.factors[mixture.owners(top[None])[0]], posterior.parameters.signs
-    centre = _clear_of(signs, np.abs(factor).max(axis=1) + CLEARANCE * mixture.least_widths, top)
+    factor, signs = mixture.factors[mixture.owners(peak[None])[0]], posterior.parameters.signs
+    centre = _clear_of(signs, np.abs(factor).max(axis=1) + CLEARANCE * mixture.least_widths, peak)
     around = np.concatenate([centre - factor.T, centre + factor.T])
-    below, above = _gradient(posterior, mixture, around).reshape(2, len(top), -1)
+    below, above = _gradient(posterior, mixture, around).reshape(2, len(peak), -1)
     curvature = np.nan_to_num((below - above) @ factor / 2, posinf=0.0, neginf=0.0)
     values, axes = np.linalg.eigh((curvature + curvature.T) / 2)
     root = factor @ axes / np.sqrt(np.where(values > 0, values, 1.0))
-    mean, covariance = top, root @ root.T
+    mean, covariance = peak, root @ root.T
     if signs.any():
         # Against a wall the density falls off exponentially, and that law's mean and sd are one over its slope.
-        falls = np.nan_to_num(-signs * _gradient(posterior, mixture, top[None])[0], posinf=0.0).clip(0)
-        covariance = np.linalg.inv(np.linalg.inv(covariance) + np.diag(falls**2))
-        mean = top + covariance @ (signs * falls)
+        rates = np.nan_to_num(-signs * _gradient(posterior, mixture, peak[None])[0], posinf=0.0).clip(0)
+        covariance = np.linalg.inv(np.linalg.inv(covariance) + np.diag(rates**2))
+        mean = peak + covariance @ (signs * rates)
     return Mixture([1], [mean], [covariance])
 
 

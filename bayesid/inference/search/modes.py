@@ -16,13 +16,13 @@ from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import DIFFERENCE_STEP
 
 VALLEY = 3.0  # in log-density, beyond the spread that it has within a mode
-ALONG = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+PATH_FRACTIONS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 BENDS, PROBE, FURTHEST = 3, 0.01, 0.1  # the last two against the path's length
 NEIGHBOURS, MOST_POINTS = 6, 128  # for each component
 
 
 def modes_of_components(
-    mixture: Mixture, positions: Array, heights: Array, log_density: Callable[[Array], Array]
+    mixture: Mixture, positions: Array, log_densities: Array, log_density: Callable[[Array], Array]
 ) -> Array:
     """A label for each component. `heights` is the log-density at `positions`, which are posterior draws."""
     count, owners = len(mixture.weights), mixture.owners(positions)
@@ -34,23 +34,23 @@ def modes_of_components(
         for gap, theirs in sorted(gaps, key=lambda pair: pair[0].min())[:NEIGHBOURS]:
             start, end = np.unravel_index(gap.argmin(), gap.shape)
             links.append((mine[start], theirs[end]))
-    labels, tops = np.arange(count), np.full(count, -np.inf)
+    labels, medians = np.arange(count), np.full(count, -np.inf)
     for mine in members:
-        tops[owners[mine[0]]] = np.median(heights[mine])
+        medians[owners[mine[0]]] = np.median(log_densities[mine])
     pairs, depth = np.array(links, int).reshape(-1, 2), VALLEY + math.sqrt(mixture.dimension / 2)
     for bends in (0, BENDS):
         if not len(pairs := pairs[np.ptp(labels[owners[pairs]], axis=1) > 0]):
             break
-        passes = _lowest_between(
+        saddles = _lowest_between(
             positions[pairs[:, 0]],
             positions[pairs[:, 1]],
             log_density,
             DIFFERENCE_STEP * mixture.least_widths,
             bends,
         )
-        for index in np.argsort(-passes, kind="stable"):
-            lower, higher = sorted(labels[owners[pairs[index]]], key=tops.__getitem__)
-            if passes[index] > tops[lower] - depth:
+        for index in np.argsort(-saddles, kind="stable"):
+            lower, higher = sorted(labels[owners[pairs[index]]], key=medians.__getitem__)
+            if saddles[index] > medians[lower] - depth:
                 labels[labels == lower] = higher
     return np.unique(labels, return_inverse=True)[1]
 
@@ -60,17 +60,22 @@ def _lowest_between(
     starts: Array, ends: Array, log_density: Callable[[Array], Array], difference_steps: Array, bends: int
 ) -> Array:
     """The least log-density on each path. With each bend, its points climb sideways to a parabola's top."""
-    d, ways = starts.shape[1], np.tile(ends - starts, (len(ALONG), 1))
-    points = np.tile(starts, (len(ALONG), 1)) + ALONG.repeat(len(starts))[:, None] * ways
-    lengths, heights = np.linalg.norm(ways, axis=1, keepdims=True), log_density(points)
+    d, chords = starts.shape[1], np.tile(ends - starts, (len(PATH_FRACTIONS), 1))
+    points = np.tile(starts, (len(PATH_FRACTIONS), 1)) + PATH_FRACTIONS.repeat(len(starts))[:, None] * chords
+    lengths, log_densities = np.linalg.norm(chords, axis=1, keepdims=True), log_density(points)
     for _ in range(bends if d > 1 else 0):
         perturbed = log_density((points[:, None] + np.diag(difference_steps)).reshape(-1, d)).reshape(-1, d)
-        slopes = (perturbed - heights[:, None]) / difference_steps
-        slopes -= ways * (slopes * ways).sum(axis=1, keepdims=True) / lengths**2
-        probe = np.nan_to_num(PROBE * lengths * slopes / np.linalg.norm(slopes, axis=1, keepdims=True))
-        rise = (slopes * probe).sum(axis=1)
-        curvature = np.maximum(2 * (heights + rise - log_density(points + probe)), rise * PROBE / FURTHEST)
+        gradients = (perturbed - log_densities[:, None]) / difference_steps
+        gradients -= chords * (gradients * chords).sum(axis=1, keepdims=True) / lengths**2
+        probe = np.nan_to_num(PROBE * lengths * gradients / np.linalg.norm(gradients, axis=1, keepdims=True))
+        rise = (gradients * probe).sum(axis=1)
+        curvature = np.maximum(
+            2 * (log_densities + rise - log_density(points + probe)), rise * PROBE / FURTHEST
+        )
         moved = points + np.nan_to_num(rise / curvature)[:, None] * probe
-        better = (found := log_density(moved)) > heights
-        points, heights = np.where(better[:, None], moved, points), np.where(better, found, heights)
-    return heights.reshape(len(ALONG), -1).min(axis=0)
+        better = (found := log_density(moved)) > log_densities
+        points, log_densities = (
+            np.where(better[:, None], moved, points),
+            np.where(better, found, log_densities),
+        )
+    return log_densities.reshape(len(PATH_FRACTIONS), -1).min(axis=0)

@@ -73,11 +73,12 @@ class Population:
         if not self.final:
             return self.extinct or arrived
         return self.stage >= FEWEST_MIXING_STAGES and (
-            self.stage >= MOST_MIXING_STAGES or float(np.mean(self.exposure > UNCOVERED)) < FEW_UNCOVERED
+            self.stage >= MOST_MIXING_STAGES
+            or float(np.mean(self.excess_log_weights > UNCOVERED)) < FEW_UNCOVERED
         )
 
     @cached_property
-    def exposure(self) -> Array:
+    def excess_log_weights(self) -> Array:
         """How much too seldom the mixture proposes each walker's place, on a log scale, beyond any noise."""
         ratios = log_density(self.walkers) - self.mixture.log_density(self.walkers["position"])
         low, middle = np.quantile(ratios, [0.16, 0.5])
@@ -143,19 +144,19 @@ def reweight(study: Study, population: Population) -> Population:
     walkers = walkers[alive := np.isfinite(walkers["log_likelihood"])]
     if not len(walkers):
         return replace(population, log_evidence=-math.inf)
-    gains, room = walkers["log_likelihood"], 1 - population.inverse_temperature
-    rise = room if population.stage >= MOST_STAGES else float(temperature_step(gains, room))
-    weights = normalised(rise * gains)
+    log_likelihoods, room = walkers["log_likelihood"], 1 - population.inverse_temperature
+    increment = room if population.stage >= MOST_STAGES else float(temperature_step(log_likelihoods, room))
+    weights = normalised(increment * log_likelihoods)
     return replace(
         population,
         walkers=walkers[random.permutation(resampled(weights, population.size, random))],
-        mixture=_fitted(study, population, walkers["position"], weights, random),
-        inverse_temperature=1.0 if rise == room else population.inverse_temperature + rise,
-        log_evidence=population.log_evidence + log_mean(rise * gains) + math.log(alive.mean()),
+        mixture=_fit_proposal(study, population, walkers["position"], weights, random),
+        inverse_temperature=1.0 if increment == room else population.inverse_temperature + increment,
+        log_evidence=population.log_evidence + log_mean(increment * log_likelihoods) + math.log(alive.mean()),
     )
 
 
-def _fitted(
+def _fit_proposal(
     study: Study, population: Population, positions: Array, weights: Array, random: np.random.Generator
 ) -> Mixture:
     d, insist = positions.shape[1], population.schedule.detail > 1
@@ -186,7 +187,7 @@ def move(study: Study, task: tuple[Population, int]) -> Piece:
         walkers["log_likelihood"] *= inverse_temperature
         for name in moves:
             (after,), passed = try_move(walkers, name, math.exp(schedule.log_scales.get(name, 0.0)), context)
-            steps = ((_axes(after) - _axes(walkers)) ** 2).sum(axis=0)
+            steps = ((_coordinates(after) - _coordinates(walkers)) ** 2).sum(axis=0)
             accepted[name] = accepted.get(name, 0.0) + passed.sum() / moves.count(name)
             squared_steps[name] = squared_steps.get(name, 0.0) + steps / moves.count(name)
             path.append(walkers := after)
@@ -202,7 +203,7 @@ def move(study: Study, task: tuple[Population, int]) -> Piece:
     return Piece(walkers, accepted, squared_steps)
 
 
-def _axes(walkers: Array) -> Array:
+def _coordinates(walkers: Array) -> Array:
     return np.column_stack([walkers["position"], walkers["log_likelihood"]])
 
 
@@ -210,10 +211,10 @@ def gradient_cost(study: Study, spec: Spec) -> float:
     return math.inf if spec.is_noisy else build(study, spec).batch.gradient_cost
 
 
-def gathered(study: Study, population: Population, pieces: Sequence[Piece]) -> Population:
+def gather(study: Study, population: Population, pieces: Sequence[Piece]) -> Population:
     schedule, size = population.schedule, population.size
     if names := list(pieces[0].accepted):
-        variances = _axes(population.walkers).var(axis=0)
+        variances = _coordinates(population.walkers).var(axis=0)
         progress = {
             name: np.divide(
                 sum(piece.squared_steps[name] for piece in pieces),

@@ -55,15 +55,15 @@ class SmcResult:
         return np.bincount(self.labels) / len(self.labels)
 
     @property
-    def notable(self) -> int:
+    def notable_modes(self) -> int:
         """How many modes are."""
         return int((self.weights >= NOTABLE_WEIGHT).sum())
 
     @property
     def has_converged(self) -> bool:
-        lonely = self.weights[self.found.sum(axis=0) < 2].sum()
+        found_once = self.weights[self.found.sum(axis=0) < 2].sum()
         excess = EXCESS + EXCESS_PER_UNKNOWN * self.pooled.mixture.dimension
-        return bool(lonely < 2 * NOTABLE_WEIGHT and self.evidences.max() < self.log_evidence + excess)
+        return bool(found_once < 2 * NOTABLE_WEIGHT and self.evidences.max() < self.log_evidence + excess)
 
     @property
     def unanimous(self) -> bool:
@@ -90,8 +90,8 @@ class SmcResult:
 
         Each notable mode gets one, and so does any notable mass that the mixture leaves uncovered.
         """
-        places = [self.labels == mode for mode in range(self.notable)]
-        if (uncovered := self.pooled.exposure > UNCOVERED).mean() > NOTABLE_WEIGHT:
+        places = [self.labels == mode for mode in range(self.notable_modes)]
+        if (uncovered := self.pooled.excess_log_weights > UNCOVERED).mean() > NOTABLE_WEIGHT:
             places.insert(1, uncovered)
         chosen = self.pooled.walkers[[random.choice(np.flatnonzero(place)) for place in places]]
         return np.concatenate([chosen, self.sample(count, random)])["position"][:count]
@@ -124,21 +124,21 @@ def _evidence_and_modes(team: Team, pooled: Population) -> dict[str, Any]:
     """The mode of each component is numbered by its weight."""
     mixture, walkers, random = pooled.mixture, pooled.walkers, stream(team.context.settings.seed, pooled.name)
 
-    def heights(positions: Array) -> Array:
+    def log_posterior(positions: Array) -> Array:
         return log_density(evaluate(team, pooled.spec, positions, random, SEARCHING, shown=False))
 
     count = min(2 * pooled.size, MOST_POINTS)
     draws, points = random.choice(walkers, count, replace=False), mixture.draw(random, count)
     at_draws = log_density(draws) - mixture.log_density(draws["position"])
-    log_evidence = bridged_evidence(at_draws, heights(points) - mixture.log_density(points))[0]
-    modes = modes_of_components(mixture, walkers["position"], log_density(walkers), heights)
+    log_evidence = bridged_evidence(at_draws, log_posterior(points) - mixture.log_density(points))[0]
+    modes = modes_of_components(mixture, walkers["position"], log_density(walkers), log_posterior)
     weights = np.bincount(modes[mixture.owners(walkers["position"])], minlength=modes.max() + 1)
     return {"log_evidence": log_evidence, "modes": np.argsort(np.argsort(-weights, kind="stable"))[modes]}
 
 
 def search_facts(study: Study, smc: SmcResult) -> dict[str, Any]:
     parameters = study.parameters
-    places = [parameters.values(smc.best_of(mode)).tolist() for mode in range(smc.notable)]
+    places = [parameters.values(smc.best_of(mode)).tolist() for mode in range(smc.notable_modes)]
     return {
         "settled": smc.has_converged,
         "modes": [
@@ -164,14 +164,15 @@ def search_findings(study: Study, smc: SmcResult) -> list[Finding]:
         findings.append(Finding("search", PROBLEM, statement, remedy, {"log_evidence": [low, high]}))
     if study.parameters.optional:  # the modes and ridges are those of the model with every term
         return findings
-    if smc.notable > 1:
-        weights = smc.weights[: smc.notable].tolist()
+    if smc.notable_modes > 1:
+        weights = smc.weights[: smc.notable_modes].tolist()
         places = "; ".join(
             f"{100 * weight:.2g}% near {study.parameters.describe(smc.best_of(mode))}"
             for mode, weight in enumerate(weights[:MOST_LISTED])
         )
         statement = (
-            f"The posterior has {smc.notable} separate modes ({places}{'; …' * (smc.notable > MOST_LISTED)}), "
+            f"The posterior has {smc.notable_modes} separate modes "
+            f"({places}{'; …' * (smc.notable_modes > MOST_LISTED)}), "
             "so a mean may fall between them"
         )
         remedy = "look at the marginals, or narrow the priors in [parameters] to choose one"

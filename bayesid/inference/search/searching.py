@@ -18,7 +18,7 @@ from bayesid.inference.search.population import (
     SEARCHING,
     Population,
     from_prior,
-    gathered,
+    gather,
     gradient_cost,
     move,
 )
@@ -57,7 +57,7 @@ def search(
         if smc and name not in journal.entries:
             log.info("The search's populations disagree, so it goes on with larger ones")
         populations += temper(
-            team, journal, name, spec, _fresh(study, name, spec, growth * size, thoroughness)
+            team, journal, name, spec, _new_populations(study, name, spec, growth * size, thoroughness)
         )
         smc = _pooled_result(team, journal, name, populations)
         if (
@@ -76,7 +76,10 @@ def pilot_smc(team: Team, journal: Journal, spec: Spec) -> SmcResult | None:
     if not size:
         return None
     return _pooled_result(
-        team, journal, name, temper(team, journal, name, spec, _fresh(team.context, name, spec, size, 0.5))
+        team,
+        journal,
+        name,
+        temper(team, journal, name, spec, _new_populations(team.context, name, spec, size, 0.5)),
     )
 
 
@@ -104,7 +107,9 @@ def carry_over(team: Team, journal: Journal, smc: SmcResult, spec: Spec) -> SmcR
     )
 
 
-def _fresh(study: Study, name: str, spec: Spec, size: int, thoroughness: float) -> Iterator[Population]:
+def _new_populations(
+    study: Study, name: str, spec: Spec, size: int, thoroughness: float
+) -> Iterator[Population]:
     for index, levels in enumerate(effort.first_round(study, spec)[1]):
         yield from_prior(study, f"{name}, {index}", spec, size, levels, thoroughness)
 
@@ -115,12 +120,16 @@ def _pooled_result(
     if not (alive := [population for population in populations if not population.extinct]):
         return None
     (pooled,) = temper(
-        team, journal, f"{name}, pooled", alive[0].spec, _pooled(team.context, alive, f"{name}, pooled")
+        team,
+        journal,
+        f"{name}, pooled",
+        alive[0].spec,
+        _pooled_population(team.context, alive, f"{name}, pooled"),
     )
     return compare(team, journal, pooled, populations)
 
 
-def _pooled(study: Study, populations: Sequence[Population], name: str) -> Iterator[Population]:
+def _pooled_population(study: Study, populations: Sequence[Population], name: str) -> Iterator[Population]:
     """Each counts by the root of its evidence, which is rough. Jumps then even the modes out."""
     best, random = max(populations, key=lambda one: one.log_evidence), stream(study.settings.seed, name)
     shares = normalised(np.array([one.log_evidence / 2 + math.log(one.size) / 2 for one in populations]))
@@ -154,7 +163,7 @@ def temper(
             )
             for index, population, share in zip(active, reweighted, shares, strict=True):
                 populations[index] = (
-                    gathered(study, population, [next(pieces) for _ in share]) if share else population
+                    gather(study, population, [next(pieces) for _ in share]) if share else population
                 )
             journal.note(name, [population.to_tree() for population in populations])
             progress.update(_thousandths(populations))
