@@ -10,10 +10,9 @@ from bayesid.inference.posterior import TASK_COST, Evaluator
 from bayesid.inference.refinement.loop import Route
 from bayesid.inference.refinement.members import noise_between
 from bayesid.inference.refinement.policy import COST
-from bayesid.inference.search.population import ESS_PER_STATE, KEPT
+from bayesid.inference.search.policy import SMC
 from bayesid.inference.search.result import SmcResult
 from bayesid.inference.search.ridges import ridge_coordinates_of
-from bayesid.inference.search.schedule import HMC_FROM
 from bayesid.likelihood.choice import surrogate
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
@@ -81,7 +80,7 @@ def tuning_for(
         screening="screening" in wanted and route.surrogate_tracks and spec.is_noisy,
         stretches=stretches if "correlation" in wanted else 1,
         # A shape from another filter's posterior must give way to the chains' own draws.
-        ess=KEPT * ESS_PER_STATE * pooled.size if spec.has_filter_of(pooled.spec) else 0.0,
+        ess=SMC.kept_states * SMC.ess_per_state * pooled.size if spec.has_filter_of(pooled.spec) else 0.0,
     )
     if has_terms and tuning.stretches == 1 and not tuning.screening:
         tuning = _batched_for_terms(study, spec, tuning)
@@ -151,13 +150,13 @@ def _batched_for_lanes(study: Study, route: Route, smc: SmcResult, tuning: Tunin
     thin = _power_of_two(
         min(JUMPS_PER_DRAW / max(schedule.acceptance[Move.INDEPENDENCE], 1e-3), CHEAP_DRAW / each)
     )
-    if tuning.mixture.dimension < HMC_FROM:
+    if tuning.mixture.dimension < SMC.hmc_from_unknowns:
         # A short warm-up may never visit the places where a chain would stick.
         holding_time = math.exp(min(np.quantile(smc.pooled.excess_log_weights, 1 - RARE), 10))
         thin = max(thin, min(_power_of_two(holding_time), _power_of_two(most / 3)))
     thin = thin if is_expensive else max(thin, per_round // 8)
     tuning = replace(tuning, thin=thin, least_thin=thin, most_thin=max(most, per_round))
-    if tuning.mixture.dimension < HMC_FROM:
+    if tuning.mixture.dimension < SMC.hmc_from_unknowns:
         return tuning
     with_hmc = tuning.with_hmc()
     return replace(

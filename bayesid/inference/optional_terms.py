@@ -12,7 +12,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.messages import Progress
 from bayesid.core.streams import stream
 from bayesid.inference.posterior import Evaluator, Posterior
-from bayesid.inference.search.population import ESS_PER_STATE, KEPT
+from bayesid.inference.search.policy import SMC
 from bayesid.inference.search.result import SmcResult
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
@@ -39,7 +39,9 @@ def adapt_to_terms(evaluator: Evaluator, spec: Spec, smc: SmcResult) -> tuple[Te
         Move.INDEPENDENCE,
     )
     count = np.clip(
-        BUDGET / (build(study, spec).cost() + HANDLING) / (ROUNDS * KEPT * len(moves)), PIECE, MOST_WALKERS
+        BUDGET / (build(study, spec).cost() + HANDLING) / (ROUNDS * SMC.kept_states * len(moves)),
+        PIECE,
+        MOST_WALKERS,
     )
     positions = smc.starts(2 * PIECE * math.ceil(count / PIECE / 2), evaluator.random(name))
     mixture = _first_mixture(study, smc)
@@ -56,7 +58,9 @@ def adapt_to_terms(evaluator: Evaluator, spec: Spec, smc: SmcResult) -> tuple[Te
             )
             points, positions = states.reshape(-1, mixture.dimension), states[-1]
             mixture = mixture.refit(
-                points, np.full(len(points), ESS_PER_STATE), 0.4 * ESS_PER_STATE * len(points) * number**0.5
+                points,
+                np.full(len(points), SMC.ess_per_state),
+                0.4 * SMC.ess_per_state * len(points) * number**0.5,
             )
             progress.update(number + 1)
     return mixture, positions
@@ -70,7 +74,7 @@ def _first_mixture(study: Study, smc: SmcResult) -> TermMixture:
         if len(points) >= fewest_points(positions.shape[1]):
             most = max(MOST_COMPONENTS // smc.notable_modes, 1)
             parts.append(
-                fit_mixture(points, ESS_PER_STATE * copies, study.parameters.centres_and_widths[1], most)
+                fit_mixture(points, SMC.ess_per_state * copies, study.parameters.centres_and_widths[1], most)
             )
     whole: list[Mixture] = parts or [smc.pooled.mixture]
     keys = "weights", "means", "covariances"
@@ -83,7 +87,7 @@ def _move(study: Study, task: tuple[Spec, TermMixture, tuple[str, ...], Array, s
     spec, mixture, moves, positions, name = task
     target, random = Posterior(study, spec, covering=False), stream(study.settings.seed, name)
     walkers, states = target.evaluate(positions, fresh_seeds(random, len(positions))), []
-    for _ in range(KEPT):
+    for _ in range(SMC.kept_states):
         for move in moves:
             (walkers,), _ = try_move(
                 walkers, move, random.uniform(0.2, 1), MoveContext(target, mixture, random)

@@ -4,16 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayesid.inference.search.policy import EFFORT
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.tempering import LEVEL_GROWTH, row_levels
 from bayesid.study import Study
 
-FEWEST, FEWEST_PER_UNKNOWN, PILOT, MOST = 32, 10, 64, 2048
-BUDGET, BUDGET_IN_LIKELIHOODS = 3.0, 6000  # for the first round, whichever is more
-DEAR = 60.0  # counted seconds for the smallest populations, beyond which there is one of each kind
-POOLED_BUDGET = 1.5
-MOVES_IN_A_STAGE = 7
+FEWEST, FEWEST_PER_UNKNOWN = EFFORT.fewest_particles, EFFORT.particles_per_unknown
+MOVES_IN_A_STAGE = 7  # a guess, for the expected cost
 
 
 def move_cost(study: Study, spec: Spec, rows: int | None) -> float:
@@ -30,7 +28,7 @@ def first_round(study: Study, spec: Spec) -> tuple[int, list[list[int]]]:
     rows, or as many as can be afforded, and so are not misled by an untypical start.
     """
     levels = row_levels(max(len(record.time) for record in study.records))
-    budget = max(BUDGET, BUDGET_IN_LIKELIHOODS * build(study, spec).cost())
+    budget = max(EFFORT.budget, EFFORT.budget_in_likelihoods * build(study, spec).cost())
     fewest = _fewest_particles(study)
     gradual = particle_cost(study, spec, levels)
     allowed = max(budget / (2 * 4 * fewest), 1.25 * gradual)
@@ -38,14 +36,23 @@ def first_round(study: Study, spec: Spec) -> tuple[int, list[list[int]]]:
     abrupt = levels[starts[-1] :]
     size = budget / 2 / (gradual + particle_cost(study, spec, abrupt))
     size = study.settings.sampler.particles or int(
-        np.clip(size // FEWEST * FEWEST, fewest, max(MOST, fewest))
+        np.clip(
+            size // EFFORT.fewest_particles * EFFORT.fewest_particles,
+            fewest,
+            max(EFFORT.most_particles, fewest),
+        )
     )
-    return size, [levels, abrupt] if 4 * fewest * gradual > DEAR else [levels, levels, abrupt, abrupt]
+    return size, [levels, abrupt] if 4 * fewest * gradual > EFFORT.expensive else [
+        levels,
+        levels,
+        abrupt,
+        abrupt,
+    ]
 
 
 def pilot_size(study: Study, spec: Spec) -> int:
     """Zero where the first round is hardly larger."""
-    size = max(_fewest_particles(study), PILOT)
+    size = max(_fewest_particles(study), EFFORT.pilot_particles)
     return size if first_round(study, spec)[0] >= 4 * size else 0
 
 
@@ -53,12 +60,12 @@ def pooled_size(study: Study, spec: Spec, size: int) -> int:
     """The chains' mixture is fitted to this population, and needs particles in the tails too."""
     if study.settings.sampler.particles:
         return 2 * size
-    affordable = POOLED_BUDGET / (MOVES_IN_A_STAGE * 2 * move_cost(study, spec, None))
-    return int(max(2 * size, min(affordable, MOST, 8 * size)))
+    affordable = EFFORT.pooled_budget / (MOVES_IN_A_STAGE * 2 * move_cost(study, spec, None))
+    return int(max(2 * size, min(affordable, EFFORT.most_particles, 8 * size)))
 
 
 def _fewest_particles(study: Study) -> int:
-    return max(FEWEST, FEWEST_PER_UNKNOWN * len(study.parameters.unknown))
+    return max(EFFORT.fewest_particles, EFFORT.particles_per_unknown * len(study.parameters.unknown))
 
 
 def particle_cost(study: Study, spec: Spec, levels: Sequence[int]) -> float:

@@ -17,27 +17,21 @@ from scipy import optimize
 from bayesid.core.arrays import Array
 from bayesid.core.streams import stream
 from bayesid.inference.posterior import Posterior
-from bayesid.inference.search.population import KEPT, Population, reweight
+from bayesid.inference.search.policy import LAPLACE, SMC
+from bayesid.inference.search.population import Population, reweight
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import DIFFERENCE_STEP, Move
 from bayesid.samplers.walkers import fresh_seeds, log_density
 from bayesid.samplers.weights import effective_size, log_mean, normalised, resampled
 from bayesid.study import Study
 
-NARROW = 0.05  # the population's sd over the prior's, as a geometric mean
-MOST_COMPONENTS, GOOD_JUMPS = 2, 0.1  # of a mixture that has one peak
-# The rise of the power in a level's first stage, below which it leaps: on a long record, and on any.
-SLOW_RISE, LONG_RECORD, CRAWLING_RISE = 0.25, 500, 0.01
-LEAST_EFFICIENCY = 0.1
-CLIMBS, FAR_BELOW = 4, 5.0  # the latter in the log-density, beyond one for each unknown
-MOST_ITERATIONS = 60
 CLEARANCE = 3 * DIFFERENCE_STEP  # from a wall, so that differences stay on its right side
 NO_SEEDS = np.zeros((1, 1), np.uint64)
 
 
 def reweight_or_laplace_step(study: Study, population: Population) -> Population:
     reweighted = reweight(study, population)
-    limit = SLOW_RISE if population.levels[0] >= LONG_RECORD else CRAWLING_RISE
+    limit = LAPLACE.small_increment if population.levels[0] >= LAPLACE.long_record else LAPLACE.tiny_increment
     is_slow = (
         population.inverse_temperature == 0
         and reweighted.inverse_temperature < limit
@@ -56,10 +50,10 @@ def _has_one_narrow_peak(study: Study, population: Population) -> bool:
         return False
     widths = population.walkers["position"].std(axis=0) / study.parameters.centres_and_widths[1]
     is_simple = (
-        len(population.mixture.weights) <= MOST_COMPONENTS
-        and population.schedule.acceptance[Move.INDEPENDENCE] > GOOD_JUMPS
+        len(population.mixture.weights) <= LAPLACE.most_components
+        and population.schedule.acceptance[Move.INDEPENDENCE] > LAPLACE.good_independence_acceptance
     )
-    return is_simple and bool(np.log(widths + 1e-300).mean() < math.log(NARROW))
+    return is_simple and bool(np.log(widths + 1e-300).mean() < math.log(LAPLACE.narrow))
 
 
 def laplace_step(study: Study, population: Population, mixture: Mixture) -> Population | None:
@@ -69,7 +63,7 @@ def laplace_step(study: Study, population: Population, mixture: Mixture) -> Popu
     renewed, efficiency = _importance_sample(
         posterior, population, laplace_approximation(posterior, mixture, peak)
     )
-    return renewed if efficiency >= LEAST_EFFICIENCY else None
+    return renewed if efficiency >= LAPLACE.least_efficiency else None
 
 
 def catch_up(study: Study, population: Population) -> Population | None:
@@ -78,12 +72,12 @@ def catch_up(study: Study, population: Population) -> Population | None:
         return None
     posterior, mixture = Posterior(study, population.spec), population.mixture
     peak = start = _best_walker(population)
-    for _ in range(CLIMBS):  # each in the sds that the one before has found
+    for _ in range(LAPLACE.most_optimisations):  # each in the sds that the one before has found
         before, peak = peak, map_estimate(posterior, mixture, peak["position"])
         mixture = laplace_approximation(posterior, mixture, peak["position"])
         if not log_density(peak) - log_density(before) > 1:
             break
-    if not log_density(peak) - log_density(start) > FAR_BELOW + mixture.dimension:
+    if not log_density(peak) - log_density(start) > LAPLACE.far_below + mixture.dimension:
         return None
     renewed = _importance_sample(posterior, population, mixture)[0]
     return renewed if renewed.log_evidence > population.log_evidence else None
@@ -98,7 +92,7 @@ def _importance_sample(
 ) -> tuple[Population, float]:
     """By importance sampling from `mixture`. Also returns the weights' efficiency."""
     random = stream(posterior.study.settings.seed, f"{population.name}, leap", population.stage)
-    points = mixture.draw(random, KEPT * population.size)
+    points = mixture.draw(random, SMC.kept_states * population.size)
     walkers = replace(posterior, earlier=population.levels[0]).evaluate(
         points, fresh_seeds(random, len(points))
     )
@@ -137,7 +131,10 @@ def map_estimate(posterior: Posterior, mixture: Mixture, start: Array) -> Array:
             else (1e300, np.zeros(len(point)))
         )
 
-    solver: dict[str, object] = {"method": "BFGS", "options": {"maxiter": MOST_ITERATIONS, "gtol": 0.005}}
+    solver: dict[str, object] = {
+        "method": "BFGS",
+        "options": {"maxiter": LAPLACE.most_iterations, "gtol": 0.005},
+    }
     if (has := signs != 0).any():
         sds = np.linalg.norm(factor, axis=1)
         bounds = optimize.LinearConstraint(
@@ -146,7 +143,7 @@ def map_estimate(posterior: Posterior, mixture: Mixture, start: Array) -> Array:
         solver = {
             "method": "SLSQP",
             "constraints": bounds,
-            "options": {"maxiter": MOST_ITERATIONS, "ftol": 1e-3},
+            "options": {"maxiter": LAPLACE.most_iterations, "ftol": 1e-3},
         }
     return walker(optimize.minimize(objective_and_gradient, np.zeros(len(start)), jac=True, **solver).x)
 

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from bayesid.core.arrays import Array
+from bayesid.inference.search.policy import MODES
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import DIFFERENCE_STEP
 
-VALLEY = 3.0  # in log-density, beyond the spread that it has within a mode
 PATH_FRACTIONS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 BENDS, PROBE, FURTHEST = 3, 0.01, 0.1  # the last two against the path's length
 NEIGHBOURS, MOST_POINTS = 6, 128  # for each component
@@ -37,7 +37,7 @@ def modes_of_components(
     labels, medians = np.arange(count), np.full(count, -np.inf)
     for mine in members:
         medians[owners[mine[0]]] = np.median(log_densities[mine])
-    pairs, depth = np.array(links, int).reshape(-1, 2), VALLEY + math.sqrt(mixture.dimension / 2)
+    pairs, depth = np.array(links, int).reshape(-1, 2), MODES.valley + math.sqrt(mixture.dimension / 2)
     for bends in (0, BENDS):
         if not len(pairs := pairs[np.ptp(labels[owners[pairs]], axis=1) > 0]):
             break

@@ -22,6 +22,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.stored import from_stored_names, to_stored_names
 from bayesid.core.streams import stream
 from bayesid.inference.posterior import Posterior
+from bayesid.inference.search.policy import SMC
 from bayesid.inference.search.schedule import MoveSchedule
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
@@ -34,13 +35,6 @@ from bayesid.samplers.walkers import fresh_seeds, log_density, new_walkers
 from bayesid.samplers.weights import effective_size, log_mean, normalised, resampled
 from bayesid.study import Study
 
-KEPT = 4  # states of each particle in a stage
-ESS_PER_STATE = 0.5  # of those, against independent ones
-MOST_STAGES = 400
-FEWEST_MIXING_STAGES, MOST_MIXING_STAGES = 2, 6
-UNCOVERED, FEW_UNCOVERED = 3.0, 0.002  # log of the density over the mixture's, beyond the usual; a share
-FITTED_POINTS, FITTED_PER_UNKNOWN, MOST_COMPONENTS = 1500, 100, 16
-FINAL_DETAIL = 3  # times the points and the components, for the mixture that the chains get
 SEARCHING = "searching"  # in progress bars
 _STORED_NAMES = {"spec": "settings", "mixture": "shape", "inverse_temperature": "power", "schedule": "recipe"}
 
@@ -72,9 +66,9 @@ class Population:
         arrived = self.inverse_temperature == 1 and len(self.levels) == 2
         if not self.final:
             return self.extinct or arrived
-        return self.stage >= FEWEST_MIXING_STAGES and (
-            self.stage >= MOST_MIXING_STAGES
-            or float(np.mean(self.excess_log_weights > UNCOVERED)) < FEW_UNCOVERED
+        return self.stage >= SMC.fewest_mixing_stages and (
+            self.stage >= SMC.most_mixing_stages
+            or float(np.mean(self.excess_log_weights > SMC.uncovered)) < SMC.few_uncovered
         )
 
     @cached_property
@@ -124,7 +118,7 @@ def from_prior(
 ) -> Population:
     """Its first stage only finds the likelihoods."""
     parameters, random = study.parameters, stream(study.settings.seed, name)
-    positions = parameters.random_positions(random, KEPT * size)
+    positions = parameters.random_positions(random, SMC.kept_states * size)
     walkers = new_walkers(positions, fresh_seeds(random, len(positions)))
     schedule = MoveSchedule.first(size / len(parameters.unknown), thoroughness)
     return Population(
@@ -145,7 +139,9 @@ def reweight(study: Study, population: Population) -> Population:
     if not len(walkers):
         return replace(population, log_evidence=-math.inf)
     log_likelihoods, room = walkers["log_likelihood"], 1 - population.inverse_temperature
-    increment = room if population.stage >= MOST_STAGES else float(temperature_step(log_likelihoods, room))
+    increment = (
+        room if population.stage >= SMC.most_stages else float(temperature_step(log_likelihoods, room))
+    )
     weights = normalised(increment * log_likelihoods)
     return replace(
         population,
@@ -160,14 +156,16 @@ def _fit_proposal(
     study: Study, population: Population, positions: Array, weights: Array, random: np.random.Generator
 ) -> Mixture:
     d, insist = positions.shape[1], population.schedule.detail > 1
-    detail = population.schedule.detail * (FINAL_DETAIL if population.final else 1)
-    chosen = positions[resampled(weights, detail * max(FITTED_POINTS, FITTED_PER_UNKNOWN * d), random)]
+    detail = population.schedule.detail * (SMC.final_detail if population.final else 1)
+    chosen = positions[
+        resampled(weights, detail * max(SMC.fitted_points, SMC.fitted_per_unknown * d), random)
+    ]
     _, firsts, copies = np.unique(chosen[:, 0], return_index=True, return_counts=True)
     if len(firsts) < fewest_points(d):
         return population.mixture
-    counts = copies * min(ESS_PER_STATE * effective_size(weights) / len(chosen), 1.0)
+    counts = copies * min(SMC.ess_per_state * effective_size(weights) / len(chosen), 1.0)
     return fit_mixture(
-        chosen[firsts], counts, study.parameters.centres_and_widths[1], detail * MOST_COMPONENTS, insist
+        chosen[firsts], counts, study.parameters.centres_and_widths[1], detail * SMC.most_components, insist
     )
 
 
@@ -191,7 +189,9 @@ def move(study: Study, task: tuple[Population, int]) -> Piece:
             accepted[name] = accepted.get(name, 0.0) + passed.sum() / moves.count(name)
             squared_steps[name] = squared_steps.get(name, 0.0) + steps / moves.count(name)
             path.append(walkers := after)
-        walkers = np.concatenate([path[len(path) * (n + 1) // KEPT - 1] for n in range(KEPT)])
+        walkers = np.concatenate(
+            [path[len(path) * (n + 1) // SMC.kept_states - 1] for n in range(SMC.kept_states)]
+        )
         walkers["log_likelihood"] /= inverse_temperature
         for steps in squared_steps.values():
             steps[-1] /= inverse_temperature**2

@@ -18,20 +18,15 @@ from bayesid.core.parallel.team import Team
 from bayesid.core.streams import stream
 from bayesid.inference.posterior import evaluate
 from bayesid.inference.search.modes import modes_of_components
-from bayesid.inference.search.population import (
-    SEARCHING,
-    UNCOVERED,
-    Population,
-)
+from bayesid.inference.search.policy import MODES, SMC
+from bayesid.inference.search.population import SEARCHING, Population
 from bayesid.inference.search.ridges import ridge_findings
 from bayesid.samplers.walkers import log_density
 from bayesid.samplers.weights import bridged_evidence
 from bayesid.study import Study
 
-NOTABLE_WEIGHT = 0.005  # of a mode
-EXCESS, EXCESS_PER_UNKNOWN = 3.0, 0.3  # of a population's log evidence, that chance does not explain
 MOST_POINTS = 4000  # of a population, for any one measurement
-MOST_LISTED = 4
+MOST_LISTED = 4  # modes, in a finding
 
 
 @dataclass(frozen=True)
@@ -57,17 +52,19 @@ class SmcResult:
     @property
     def notable_modes(self) -> int:
         """How many modes are."""
-        return int((self.weights >= NOTABLE_WEIGHT).sum())
+        return int((self.weights >= MODES.notable_weight).sum())
 
     @property
     def has_converged(self) -> bool:
         found_once = self.weights[self.found.sum(axis=0) < 2].sum()
-        excess = EXCESS + EXCESS_PER_UNKNOWN * self.pooled.mixture.dimension
-        return bool(found_once < 2 * NOTABLE_WEIGHT and self.evidences.max() < self.log_evidence + excess)
+        excess = MODES.evidence_excess + MODES.evidence_excess_per_unknown * self.pooled.mixture.dimension
+        return bool(
+            found_once < 2 * MODES.notable_weight and self.evidences.max() < self.log_evidence + excess
+        )
 
     @property
     def unanimous(self) -> bool:
-        return bool(self.has_converged and self.found[:, self.weights > 0.05].all())
+        return bool(self.has_converged and self.found[:, self.weights > MODES.major_weight].all())
 
     @property
     def heaviest(self) -> Array:
@@ -91,7 +88,7 @@ class SmcResult:
         Each notable mode gets one, and so does any notable mass that the mixture leaves uncovered.
         """
         places = [self.labels == mode for mode in range(self.notable_modes)]
-        if (uncovered := self.pooled.excess_log_weights > UNCOVERED).mean() > NOTABLE_WEIGHT:
+        if (uncovered := self.pooled.excess_log_weights > SMC.uncovered).mean() > MODES.notable_weight:
             places.insert(1, uncovered)
         chosen = self.pooled.walkers[[random.choice(np.flatnonzero(place)) for place in places]]
         return np.concatenate([chosen, self.sample(count, random)])["position"][:count]

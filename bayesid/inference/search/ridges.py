@@ -13,12 +13,11 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.findings import CAUTION, Finding
 from bayesid.core.tables import rounded
+from bayesid.inference.search.policy import MODES
 from bayesid.model.parameters import Parameters
 from bayesid.samplers.mixture import Mixture
 
-THIN = 0.15  # a parameter's sd given the others in its ridge, over its sd alone
-LOOSE = 0.25  # the posterior's width over the prior's, for one of them at least
-MOST_TERMS, MOST_RIDGES = 5, 4
+MOST_RIDGES = 4  # that are reported
 
 
 class Combination(NamedTuple):
@@ -32,7 +31,7 @@ def find_ridges(parameters: Parameters, positions: Array) -> list[Combination]:
     """`positions` are draws from one mode."""
     values, loose = (
         parameters.values(positions),
-        positions.std(axis=0) > LOOSE * parameters.centres_and_widths[1],
+        positions.std(axis=0) > MODES.loose * parameters.centres_and_widths[1],
     )
     candidates = [*_combinations(values, False), *_combinations(values, True)]
     ridges: list[Combination] = []
@@ -80,15 +79,18 @@ def _combinations(values: Array, logarithmic: bool) -> Iterator[Combination]:
 
 
 def _fewest_that_fix(correlations: Array, own: int) -> tuple[list[int], float, Array] | None:
-    members, found, limit = list(range(len(correlations))), None, THIN
+    members, found, limit = list(range(len(correlations))), None, MODES.thin_ridge
     while len(members) > 1:
         precision, place = np.linalg.inv(correlations[np.ix_(members, members)]), members.index(own)
         if not (thinness := 1 / math.sqrt(abs(precision[place, place]))) < limit:
             break
-        found, limit = (members, thinness, precision[place]), limit if found else min(3 * thinness, THIN)
+        found, limit = (
+            (members, thinness, precision[place]),
+            limit if found else min(3 * thinness, MODES.thin_ridge),
+        )
         needs = precision[place] ** 2 / precision.diagonal()
         members = [member for index, member in enumerate(members) if index != needs.argmin()]
-    return found if found and len(found[0]) <= MOST_TERMS else None
+    return found if found and len(found[0]) <= MODES.most_ridge_members else None
 
 
 def _finding(ridge: Combination, unknown: Sequence[str], values: Array) -> Finding:

@@ -11,12 +11,9 @@ from typing import Any
 import numpy as np
 
 from bayesid.core.stored import from_stored_names, to_stored_names
+from bayesid.inference.search.policy import SMC
 from bayesid.samplers.proposals import MOVES, SHORT_PCN, Move, leapfrog_steps
 
-FEWEST_PAIRS, MOST_PAIRS, MOST_HMC_MOVES = 2, 24, 4
-WANTED_PROGRESS = 1.2
-POOR_JUMPS, MOST_DETAIL = 0.55, 4  # the acceptance below which the mixture gets more detail
-HMC_FROM = 6  # unknowns; with fewer, a mixture can follow any shape
 _STORED_NAMES = {"hmc_moves": "flows"}
 
 
@@ -27,7 +24,7 @@ class MoveSchedule:
     log_scales: dict[str, float] = field(default_factory=lambda: {Move.PCN: -0.3, Move.HMC: -1.0})
     acceptance: dict[str, float] = field(default_factory=dict)  # in the stage before
     thoroughness: float = 1.0
-    most_pairs: int = MOST_PAIRS
+    most_pairs: int = SMC.most_pairs
     detail: int = 1  # of the mixture, against the usual
 
     def to_tree(self) -> dict[str, Any]:
@@ -40,8 +37,10 @@ class MoveSchedule:
     @classmethod
     def first(cls, particles_per_unknown: float, thoroughness: float) -> "MoveSchedule":
         """A large population has more distinct particles to spare, and so needs less mixing."""
-        most = MOST_PAIRS * math.sqrt(10 / particles_per_unknown)
-        return cls(thoroughness=thoroughness, most_pairs=int(np.clip(most, 2 * FEWEST_PAIRS, MOST_PAIRS)))
+        most = SMC.most_pairs * math.sqrt(10 / particles_per_unknown)
+        return cls(
+            thoroughness=thoroughness, most_pairs=int(np.clip(most, 2 * SMC.fewest_pairs, SMC.most_pairs))
+        )
 
     @property
     def moves(self) -> tuple[str, ...]:
@@ -70,25 +69,27 @@ class MoveSchedule:
         for name in log_scales.keys() & acceptance.keys():
             log_scales[name] = min(log_scales[name] + 1.5 * (acceptance[name] - MOVES[name].acceptance), 0.0)
         wanted, by_pair = (
-            WANTED_PROGRESS * self.thoroughness,
+            SMC.wanted_progress * self.thoroughness,
             progress[Move.PCN] + progress[Move.INDEPENDENCE],
         )
         pairs, hmc_cost = wanted / max(by_pair.min(), 1e-6), self.hmc_cost(gradient_cost)
         # A trial, where the mixture fits badly and it would add less than half to the cost.
         hmc_moves = float(
-            pairs > hmc_cost and log_scales[Move.PCN] < math.log(SHORT_PCN) and len(by_pair) > HMC_FROM
+            pairs > hmc_cost
+            and log_scales[Move.PCN] < math.log(SHORT_PCN)
+            and len(by_pair) > SMC.hmc_from_unknowns
         )
         if Move.HMC in progress:
-            instead = wanted / max((progress[Move.HMC] + FEWEST_PAIRS * by_pair).min(), 1e-6)
-            if instead * (hmc_cost + 2 * FEWEST_PAIRS) < 2 * pairs:
-                hmc_moves, pairs = instead, FEWEST_PAIRS * instead
+            instead = wanted / max((progress[Move.HMC] + SMC.fewest_pairs * by_pair).min(), 1e-6)
+            if instead * (hmc_cost + 2 * SMC.fewest_pairs) < 2 * pairs:
+                hmc_moves, pairs = instead, SMC.fewest_pairs * instead
         return replace(
             self,
-            pairs=int(np.clip(round(pairs), FEWEST_PAIRS, self.most_pairs * self.thoroughness)),
-            hmc_moves=min(math.ceil(hmc_moves), int(MOST_HMC_MOVES * self.thoroughness)),
+            pairs=int(np.clip(round(pairs), SMC.fewest_pairs, self.most_pairs * self.thoroughness)),
+            hmc_moves=min(math.ceil(hmc_moves), int(SMC.most_hmc_moves * self.thoroughness)),
             log_scales=log_scales,
             acceptance=acceptance,
-            detail=min(2 * self.detail, MOST_DETAIL)
-            if acceptance[Move.INDEPENDENCE] < POOR_JUMPS
+            detail=min(2 * self.detail, SMC.most_detail)
+            if acceptance[Move.INDEPENDENCE] < SMC.poor_independence_acceptance
             else self.detail,
         )

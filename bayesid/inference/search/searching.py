@@ -13,24 +13,14 @@ from bayesid.core.streams import stream
 from bayesid.inference.posterior import TASK_COST
 from bayesid.inference.search import effort
 from bayesid.inference.search.laplace import catch_up, laplace_step, reweight_or_laplace_step
-from bayesid.inference.search.population import (
-    KEPT,
-    SEARCHING,
-    Population,
-    from_prior,
-    gather,
-    gradient_cost,
-    move,
-)
+from bayesid.inference.search.policy import EFFORT, SMC
+from bayesid.inference.search.population import SEARCHING, Population, from_prior, gather, gradient_cost, move
 from bayesid.inference.search.result import SmcResult, compare
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.weights import normalised, resampled
 from bayesid.study import Study
 
-# Each round's size, and the thoroughness of its moves, against the first's.
-ROUNDS = (1, 1.0), (2, 1.5), (6, 2.0)
-LONGEST_THIRD_ROUND = 120.0  # counted seconds
 PIECE = 256  # particles, below which NumPy's overhead outweighs what more ranks gain
 
 
@@ -48,10 +38,11 @@ def search(
     study: Study = team.context
     size, cost = effort.first_round(study, spec)[0], effort.expected_cost(study, spec)
     populations, smc = list(known), None
-    for number, (growth, thoroughness) in enumerate(ROUNDS[:rounds]):
+    for number, (growth, thoroughness) in enumerate(EFFORT.rounds[:rounds]):
         name = f"search {number} over {spec.key}"
         if smc and (
-            smc.unanimous or (number > 1 and (smc.has_converged or growth * cost > LONGEST_THIRD_ROUND))
+            smc.unanimous
+            or (number > 1 and (smc.has_converged or growth * cost > EFFORT.longest_third_round))
         ):
             break
         if smc and name not in journal.entries:
@@ -79,7 +70,13 @@ def pilot_smc(team: Team, journal: Journal, spec: Spec) -> SmcResult | None:
         team,
         journal,
         name,
-        temper(team, journal, name, spec, _new_populations(team.context, name, spec, size, 0.5)),
+        temper(
+            team,
+            journal,
+            name,
+            spec,
+            _new_populations(team.context, name, spec, size, EFFORT.pilot_thoroughness),
+        ),
     )
 
 
@@ -142,7 +139,7 @@ def _pooled_population(study: Study, populations: Sequence[Population], name: st
     size = max(one.size for one in populations)
     size = 2 * size if best.is_pilot else effort.pooled_size(study, best.spec, size)
     walkers = np.concatenate([one.walkers for one in populations])[
-        resampled(weights, 2 * KEPT * size, random)
+        resampled(weights, 2 * SMC.kept_states * size, random)
     ]
     yield replace(best, name=name, size=size, walkers=walkers, stage=0, final=True)
 
