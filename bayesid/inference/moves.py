@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesid.core.findings import CAUTION, Finding
+from bayesid.inference.policy import PLAN
 from bayesid.inference.posterior import TASK_COST, Evaluator
 from bayesid.inference.refinement.loop import Route
 from bayesid.inference.refinement.members import noise_between
@@ -23,15 +24,7 @@ from bayesid.samplers.tuning import WARM_UP, Tuning
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.study import Study
 
-STRETCHES = 8
-GROUP, MOST_TURNS = 8, 32
-LATER_JUMPS = 7  # in one batch with a move, which shares out the overhead of a small ensemble
 ROUND_COST = 4e-4  # counted seconds of NumPy's overhead, whatever the batch
-DRAW_COST, DRAW_LIKELIHOODS = 1.5e-3, 8  # the most for one draw, whichever is more
-CHEAP_DRAW, JUMPS_PER_DRAW = 1e-4, 4  # so many accepted jumps go into a draw while it costs no more
-RARE = 0.005  # the share of the posterior that may take longer than a draw to leave
-GOOD_JUMPS = 0.2  # acceptance
-SCREENING_GAIN = 5  # how many times cheaper the guide must be
 
 
 def tuning_for(
@@ -56,10 +49,12 @@ def tuning_for(
     if "screening" in wanted and not route.surrogate_tracks:  # it would turn away the good proposals
         statement = "Screening is off, since the EKF does not track this record"
         findings.append(Finding("screening", CAUTION, statement, "remove it from sampler.accelerations"))
-    stretches = min(STRETCHES, *(len(record.time) for record in study.records)) if spec.is_noisy else 1
-    if stretches > 1 and ("correlation" in wanted or (sampler.has_automatic_moves and noise > 1)):
+    stretches = min(PLAN.stretches, *(len(record.time) for record in study.records)) if spec.is_noisy else 1
+    if stretches > 1 and (
+        "correlation" in wanted or (sampler.has_automatic_moves and noise > PLAN.correlation_from_noise)
+    ):
         remaining = _correlated_noise(evaluator, route, smc, stretches)
-        if "correlation" in wanted or remaining < 0.7 * noise:
+        if "correlation" in wanted or remaining < PLAN.correlation_remaining_noise * noise:
             wanted, noise = wanted | {"correlation"}, remaining
     has_terms = bool(study.parameters.optional)
     ridge_coordinates = (
@@ -87,7 +82,7 @@ def tuning_for(
     elif build(study, spec).batch.width > 1:
         tuning = _batched_for_lanes(study, route, smc, tuning)
     elif build(study, spec).cost() < TASK_COST and not tuning.screening and tuning.stretches == 1:
-        tuning = replace(tuning, later_extra_moves=LATER_JUMPS)
+        tuning = replace(tuning, later_extra_moves=PLAN.later_extra_moves)
     return tuning.with_hmc() if "gradient" in wanted and not spec.is_noisy else tuning, findings
 
 
@@ -97,7 +92,7 @@ def _surrogate_is_cheap(study: Study, spec: Spec) -> bool:
     return (
         spec.is_noisy
         and build(study, spec).cost()
-        > SCREENING_GAIN * build(study, cheap).cost() * build(study, cheap).batch.width
+        > PLAN.screening_gain * build(study, cheap).cost() * build(study, cheap).batch.width
     )
 
 
@@ -108,12 +103,14 @@ def _batched_for_terms(study: Study, spec: Spec, tuning: Tuning) -> Tuning:
         build(study, spec).batch.width,
         8 * ROUND_COST,
     )
-    group = min(GROUP // 2, study.settings.sampler.chains) if cost < overhead or width > 1 else 1
+    group = min(PLAN.group // 2, study.settings.sampler.chains) if cost < overhead or width > 1 else 1
     per_round = max(
-        _power_of_two(np.clip(overhead / cost / group, 1, MOST_TURNS)), _power_of_two(width / group), 2
+        _power_of_two(np.clip(overhead / cost / group, 1, PLAN.most_per_round)),
+        _power_of_two(width / group),
+        2,
     )
-    most = max(_power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / cost), per_round)
-    thin = min(max(_power_of_two(2 * CHEAP_DRAW / cost), 2), per_round)
+    most = max(_power_of_two(max(PLAN.most_draw_cost, PLAN.most_draw_likelihoods * cost) / cost), per_round)
+    thin = min(max(_power_of_two(2 * PLAN.cheap_draw / cost), 2), per_round)
     return replace(
         tuning,
         group=group,
@@ -134,25 +131,27 @@ def _batched_for_lanes(study: Study, route: Route, smc: SmcResult, tuning: Tunin
     sampler, spec, schedule = study.settings.sampler, route.sampled, smc.pooled.schedule
     cost, batch = build(study, spec).cost() + _proposal_cost(tuning), build(study, spec).batch
     if not tuning.independence_share:
-        return replace(tuning, group=GROUP)
+        return replace(tuning, group=PLAN.group)
     is_expensive = cost * batch.width > 2 * ROUND_COST
     group = (
         1
-        if is_expensive and schedule.acceptance[Move.INDEPENDENCE] > GOOD_JUMPS
-        else min(GROUP, sampler.chains)
+        if is_expensive and schedule.acceptance[Move.INDEPENDENCE] > PLAN.good_independence_acceptance
+        else min(PLAN.group, sampler.chains)
     )
-    per_round = _power_of_two(np.clip(max(ROUND_COST / cost, batch.width) / group, 2, MOST_TURNS))
+    per_round = _power_of_two(np.clip(max(ROUND_COST / cost, batch.width) / group, 2, PLAN.most_per_round))
     tuning = replace(tuning, group=group, independence_share=0.0, extra_moves=per_round - 1)
     if not sampler.has_automatic_moves:
         return tuning
     each = move_cost(study, route, smc, tuning)
-    most = _power_of_two(max(DRAW_COST, DRAW_LIKELIHOODS * cost) / each)
+    most = _power_of_two(max(PLAN.most_draw_cost, PLAN.most_draw_likelihoods * cost) / each)
     thin = _power_of_two(
-        min(JUMPS_PER_DRAW / max(schedule.acceptance[Move.INDEPENDENCE], 1e-3), CHEAP_DRAW / each)
+        min(
+            PLAN.accepted_per_draw / max(schedule.acceptance[Move.INDEPENDENCE], 1e-3), PLAN.cheap_draw / each
+        )
     )
     if tuning.mixture.dimension < SMC.hmc_from_unknowns:
         # A short warm-up may never visit the places where a chain would stick.
-        holding_time = math.exp(min(np.quantile(smc.pooled.excess_log_weights, 1 - RARE), 10))
+        holding_time = math.exp(min(np.quantile(smc.pooled.excess_log_weights, 1 - PLAN.sticky_share), 10))
         thin = max(thin, min(_power_of_two(holding_time), _power_of_two(most / 3)))
     thin = thin if is_expensive else max(thin, per_round // 8)
     tuning = replace(tuning, thin=thin, least_thin=thin, most_thin=max(most, per_round))

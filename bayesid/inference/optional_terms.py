@@ -11,6 +11,7 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.messages import Progress
 from bayesid.core.streams import stream
+from bayesid.inference.policy import TERMS
 from bayesid.inference.posterior import Evaluator, Posterior
 from bayesid.inference.search.policy import SMC
 from bayesid.inference.search.result import SmcResult
@@ -25,9 +26,8 @@ from bayesid.samplers.walkers import fresh_seeds
 from bayesid.study import Study
 
 LABEL = "choosing terms"
-ROUNDS, PIECE, MOST_WALKERS = 10, 32, 512
-BUDGET, HANDLING = 8.0, 5e-5  # counted seconds: for all rounds, and for a move beside its likelihood
-MOST_COMPONENTS, MOST_MODES = 3, 8
+PIECE = 32  # walkers in one task
+MOVE_OVERHEAD = 5e-5  # counted seconds for a move, beside its likelihood
 
 
 def adapt_to_terms(evaluator: Evaluator, spec: Spec, smc: SmcResult) -> tuple[TermMixture, Array]:
@@ -39,15 +39,17 @@ def adapt_to_terms(evaluator: Evaluator, spec: Spec, smc: SmcResult) -> tuple[Te
         Move.INDEPENDENCE,
     )
     count = np.clip(
-        BUDGET / (build(study, spec).cost() + HANDLING) / (ROUNDS * SMC.kept_states * len(moves)),
+        TERMS.budget
+        / (build(study, spec).cost() + MOVE_OVERHEAD)
+        / (TERMS.rounds * SMC.kept_states * len(moves)),
         PIECE,
-        MOST_WALKERS,
+        TERMS.most_walkers,
     )
     positions = smc.starts(2 * PIECE * math.ceil(count / PIECE / 2), evaluator.random(name))
     mixture = _first_mixture(study, smc)
     build(study, spec).compile()
-    with Progress(LABEL, ROUNDS) as progress:
-        for number in range(ROUNDS):
+    with Progress(LABEL, TERMS.rounds) as progress:
+        for number in range(TERMS.rounds):
             tasks = [
                 (spec, mixture, moves, positions[first : first + PIECE], f"{name}, {number}, {first}")
                 for first in range(0, len(positions), PIECE)
@@ -69,10 +71,10 @@ def adapt_to_terms(evaluator: Evaluator, spec: Spec, smc: SmcResult) -> tuple[Te
 def _first_mixture(study: Study, smc: SmcResult) -> TermMixture:
     """Each component costs a matrix inverse for each draw, so there are fewer than the search had."""
     positions, parts = smc.pooled.walkers["position"], []
-    for mode in range(min(smc.notable_modes, MOST_MODES)):
+    for mode in range(min(smc.notable_modes, TERMS.most_modes)):
         points, copies = np.unique(positions[smc.labels == mode], axis=0, return_counts=True)
         if len(points) >= fewest_points(positions.shape[1]):
-            most = max(MOST_COMPONENTS // smc.notable_modes, 1)
+            most = max(TERMS.most_components // smc.notable_modes, 1)
             parts.append(
                 fit_mixture(points, SMC.ess_per_state * copies, study.parameters.centres_and_widths[1], most)
             )

@@ -13,6 +13,7 @@ from bayesid.inference.moves import move_cost, tuning_for
 from bayesid.inference.notice import Notice, Work
 from bayesid.inference.optional_terms import adapt_to_terms
 from bayesid.inference.plan import Plan
+from bayesid.inference.policy import PLAN
 from bayesid.inference.posterior import Evaluator
 from bayesid.inference.refinement.filters import FilterAxis
 from bayesid.inference.refinement.loop import Route
@@ -29,11 +30,6 @@ from bayesid.samplers.walkers import fresh_seeds, new_walkers
 from bayesid.study import Study
 
 CORRECTED_SHARE = 0.3  # of the draws, which is what a correction usually weighs
-DEAR, DEAR_SPECIMENS, MANY_DRAWS = (
-    100.0,
-    3.0,
-    8000,
-)  # counted seconds for the chains; each draw then costs again
 
 
 def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tuple[Plan, list[Chain]]:
@@ -71,8 +67,8 @@ def _importance_if_expensive(evaluator: Evaluator, route: Route, smc: SmcResult)
     sampler = study.settings.sampler
     cost = sampler.chains * (sampler.warmup + sampler.draws) * build(study, spec).cost()
     is_expensive = (
-        cost > (DEAR_SPECIMENS if study.parameters.own else DEAR)
-        and sampler.chains * sampler.draws >= MANY_DRAWS
+        cost > (PLAN.expensive_chains_with_specimens if study.parameters.own else PLAN.expensive_chains)
+        and sampler.chains * sampler.draws >= PLAN.many_draws
     )
     if not is_expensive or spec.is_noisy or route.correction:
         return route

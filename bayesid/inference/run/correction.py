@@ -15,6 +15,7 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.messages import Progress
 from bayesid.inference.posterior import Evaluator, evaluate
+from bayesid.inference.run.policy import RUN
 from bayesid.integrate.adaptive.methods import GOLDEN
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
@@ -24,14 +25,7 @@ from bayesid.samplers.weights import Reweighted, resampled
 from bayesid.study import Study
 
 LABEL = "correcting"
-WANTED_SHARE, LEAST_WANTED = 0.15, 1000  # the ESS, against the number of draws
-MOST_OF_THE_CHAINS = 0.7  # of their own ESS; the rest would take ever more weights
-FEWEST_OF_A_CHAIN = 16
-WORTH_SAVING = 5.0  # counted seconds
 BLOCK_COST = 1.0  # counted seconds for each process, between two notes in the journal
-FEWEST_POINTS, POINTS_PER_TERM = 256, 5
-CLOSE = 0.1  # the RMS error in predicting each point from the others; it bounds any shift, in sds
-REACH = 2.0  # beyond the log-weights that were seen, where the quadratic is cut off
 
 
 @dataclass(frozen=True)
@@ -64,9 +58,9 @@ def correct(evaluator: Evaluator, spec: Spec, draws: Array, attempt: int) -> Cor
         kept["accepted"], kept["jumped"] = draws["accepted"], draws["jumped"]
         return Corrected(kept, outcome, evaluations, outcome.reliable)
 
-    count = min(max(math.ceil(wanted / chains), FEWEST_OF_A_CHAIN), length)
+    count = min(max(math.ceil(wanted / chains), RUN.fewest_per_chain), length)
     few = math.ceil(points_for_a_surface(draws["position"].shape[2]) / chains)
-    if 2 * few < count and count * chains * build(study, spec).cost() > WORTH_SAVING:
+    if 2 * few < count and count * chains * build(study, spec).cost() > RUN.surface_from_cost:
         for scale in (study.parameters.values(draws["position"]), draws["position"]):
             if (surface := smooth_surface(scale[:, order[:few]], log_ratios(few), scale)) is not None:
                 return resample(np.arange(length), surface, few * chains)
@@ -83,8 +77,10 @@ def correct(evaluator: Evaluator, spec: Spec, draws: Array, attempt: int) -> Cor
 
 def _wanted_ess(study: Study, draws: Array) -> float:
     sampler = study.settings.sampler
-    wanted = 1.1 * sampler.target_ess if sampler.target_ess else max(WANTED_SHARE * draws.size, LEAST_WANTED)
-    return float(np.fmin(wanted, MOST_OF_THE_CHAINS * _least_ess(study, draws)))
+    wanted = (
+        1.1 * sampler.target_ess if sampler.target_ess else max(RUN.ess_share * draws.size, RUN.least_ess)
+    )
+    return float(np.fmin(wanted, RUN.most_of_chains_ess * _least_ess(study, draws)))
 
 
 def _least_ess(study: Study, draws: Array) -> float:
@@ -114,7 +110,7 @@ def _estimates(evaluator: Evaluator, spec: Spec, name: str, positions: Array) ->
 
 
 def points_for_a_surface(dimension: int) -> int:
-    return max(FEWEST_POINTS, POINTS_PER_TERM * (dimension + 1) * (dimension + 2) // 2)
+    return max(RUN.surface_points, RUN.surface_points_per_term * (dimension + 1) * (dimension + 2) // 2)
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # a point that alone decides a term cannot be predicted
@@ -134,7 +130,7 @@ def smooth_surface(positions: Array, log_weights: Array, everywhere: Array) -> A
     inverse = np.linalg.pinv(design)
     coefficients, leverages = inverse @ values, np.einsum("pt,tp->p", design, inverse)
     errors = (values - design @ coefficients) / (1 - leverages)
-    if not np.sqrt(np.mean(errors**2)) < CLOSE:
+    if not np.sqrt(np.mean(errors**2)) < RUN.surface_error:
         return None
     fitted = np.array([terms(chain) @ coefficients for chain in everywhere])
-    return fitted.clip(values.min() - REACH, values.max() + REACH)
+    return fitted.clip(values.min() - RUN.surface_reach, values.max() + RUN.surface_reach)

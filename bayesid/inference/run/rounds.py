@@ -16,6 +16,7 @@ from bayesid.core.parallel import stopping
 from bayesid.core.parallel.team import Team
 from bayesid.inference.posterior import Posterior
 from bayesid.inference.run.checkpoints import CheckpointManager
+from bayesid.inference.run.policy import RUN
 from bayesid.inference.run.state import RunState
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.advance import advance
@@ -25,7 +26,6 @@ from bayesid.study import Study
 
 ROUND_SECONDS = 0.5
 SECONDS_PER_RANK = 0.004  # rounds lengthen in a large job, so that dealing stays a small part of them
-FIRST_LOOK, LOOK_GROWTH = 100, 1.25  # the draws at which `target_ess` is tested
 
 
 @dataclass
@@ -87,7 +87,7 @@ class Rounds:
 
 
 def _convergence_tests(draws: int) -> list[int]:
-    counts = (round(FIRST_LOOK * LOOK_GROWTH**power) for power in range(70))
+    counts = (round(RUN.first_test * RUN.test_growth**power) for power in range(70))
     return [count for count in counts if count <= draws]
 
 
