@@ -1,4 +1,7 @@
-"""How large the populations are, and by which levels they take the record in. Both follow from counted cost."""
+"""The size of the search's populations, and the levels of rows by which they take the record in.
+
+Both follow from the likelihood's counted cost, and never from a clock.
+"""
 
 from collections.abc import Sequence
 
@@ -15,17 +18,20 @@ MOVES_IN_A_STAGE = 7  # a guess, for the expected cost
 
 
 def move_cost(study: Study, spec: Spec, rows: int | None) -> float:
-    """Of one particle's move, with the mixture's and the prior's share."""
+    """The counted seconds of one particle's move at a level of `rows`.
+
+    They include the likelihood of the level before, the mixture and the prior.
+    """
     return (
         build(study, spec).cost(rows) * (1 + 1 / LEVEL_GROWTH) + 1e-6 + 1e-7 * len(study.parameters.unknown)
     )
 
 
 def first_round(study: Study, spec: Spec) -> tuple[int, list[list[int]]]:
-    """The size of a population, and the levels of each.
+    """The size of the first round's populations, and the levels of rows of each.
 
-    Two begin on a few rows, and so find a peak that is too narrow to hit by chance. Two begin on all
-    rows, or as many as can be afforded, and so are not misled by an untypical start.
+    Two begin on a few rows, and so find a peak that is too narrow to hit by chance. Two begin on all rows, or as many
+    as can be afforded, and so are not misled by an untypical start. An expensive likelihood gets one of each kind.
     """
     levels = row_levels(max(len(record.time) for record in study.records))
     budget = max(EFFORT.budget, EFFORT.budget_in_likelihoods * build(study, spec).cost())
@@ -51,13 +57,16 @@ def first_round(study: Study, spec: Spec) -> tuple[int, list[list[int]]]:
 
 
 def pilot_size(study: Study, spec: Spec) -> int:
-    """Zero where the first round is hardly larger."""
+    """The size of a pilot SMC's populations. It is zero, for no pilot, where the first round is hardly larger."""
     size = max(_fewest_particles(study), EFFORT.pilot_particles)
     return size if first_round(study, spec)[0] >= 4 * size else 0
 
 
 def pooled_size(study: Study, spec: Spec, size: int) -> int:
-    """The chains' mixture is fitted to this population, and needs particles in the tails too."""
+    """The size of the population that pools those of `size` particles.
+
+    It is at least twice theirs, since the chains' mixture is fitted to it and needs particles in the tails too.
+    """
     if study.settings.sampler.particles:
         return 2 * size
     affordable = EFFORT.pooled_budget / (MOVES_IN_A_STAGE * 2 * move_cost(study, spec, None))
@@ -69,7 +78,7 @@ def _fewest_particles(study: Study) -> int:
 
 
 def particle_cost(study: Study, spec: Spec, levels: Sequence[int]) -> float:
-    """A guess, for the way from the prior to the posterior."""
+    """A guess at the counted seconds that take one particle from the prior to the posterior, by these levels."""
     d = len(study.parameters.unknown)
     stages = [4 + 2 * d, *[1 + d / 2] * (len(levels) - 1)]
     return MOVES_IN_A_STAGE * sum(
@@ -78,5 +87,6 @@ def particle_cost(study: Study, spec: Spec, levels: Sequence[int]) -> float:
 
 
 def expected_cost(study: Study, spec: Spec) -> float:
+    """A guess at the counted seconds of the search's first round."""
     size, paths = first_round(study, spec)
     return size * sum(particle_cost(study, spec, levels) for levels in paths)

@@ -25,11 +25,15 @@ from bayesid.samplers.walkers import fresh_seeds, log_density
 from bayesid.samplers.weights import effective_size, log_mean, normalised, resampled
 from bayesid.study import Study
 
-CLEARANCE = 3 * DIFFERENCE_STEP  # from a wall, so that differences stay on its right side
+CLEARANCE = 3 * DIFFERENCE_STEP  # in sds from a bound, so that finite differences do not cross it
 NO_SEEDS = np.zeros((1, 1), np.uint64)
 
 
 def reweight_or_laplace_step(study: Study, population: Population) -> Population:
+    """Reweight a population for its next stage, or take it through a whole level by a Laplace importance step.
+
+    The step is tried at the start of a level that would need many stages, if the population has one narrow peak.
+    """
     reweighted = reweight(study, population)
     limit = LAPLACE.small_increment if population.levels[0] >= LAPLACE.long_record else LAPLACE.tiny_increment
     is_slow = (
@@ -46,6 +50,7 @@ def reweight_or_laplace_step(study: Study, population: Population) -> Population
 
 
 def _has_one_narrow_peak(study: Study, population: Population) -> bool:
+    """Whether a Gaussian could stand in for the population: it has no noise, a simple mixture, and small sds."""
     if population.spec.is_noisy or not population.levels[0]:
         return False
     widths = population.walkers["position"].std(axis=0) / study.parameters.centres_and_widths[1]
@@ -57,7 +62,10 @@ def _has_one_narrow_peak(study: Study, population: Population) -> bool:
 
 
 def laplace_step(study: Study, population: Population, mixture: Mixture) -> Population | None:
-    """`mixture` has about the peak's width. There is none if the weights are uneven."""
+    """The population at the end of its level, by importance sampling from the Laplace approximation there.
+
+    `mixture` must have about the peak's width. Returns None if the weights are too uneven.
+    """
     posterior = Posterior(study, population.spec, rows=population.levels[1])
     peak = map_estimate(posterior, mixture, _best_walker(population)["position"])["position"]
     renewed, efficiency = _importance_sample(
@@ -67,12 +75,15 @@ def laplace_step(study: Study, population: Population, mixture: Mixture) -> Popu
 
 
 def catch_up(study: Study, population: Population) -> Population | None:
-    """There is none unless a population that has ended lies far below its peak, and there is more mass up there."""
+    """A finished population that has fallen behind its peak, renewed there by importance sampling.
+
+    Returns None unless the peak lies far above its best walker, and the new estimate of the evidence is the larger.
+    """
     if population.extinct or population.spec.is_noisy:
         return None
     posterior, mixture = Posterior(study, population.spec), population.mixture
     peak = start = _best_walker(population)
-    for _ in range(LAPLACE.most_optimisations):  # each in the sds that the one before has found
+    for _ in range(LAPLACE.most_optimisations):  # each is scaled by the last Laplace approximation
         before, peak = peak, map_estimate(posterior, mixture, peak["position"])
         mixture = laplace_approximation(posterior, mixture, peak["position"])
         if not log_density(peak) - log_density(before) > 1:
@@ -90,7 +101,10 @@ def _best_walker(population: Population) -> Array:
 def _importance_sample(
     posterior: Posterior, population: Population, mixture: Mixture
 ) -> tuple[Population, float]:
-    """By importance sampling from `mixture`. Also returns the weights' efficiency."""
+    """The population at the end of its level, resampled from weighted draws of `mixture`, and the ESS per draw.
+
+    The mean weight takes the place of its evidence so far.
+    """
     random = stream(posterior.study.settings.seed, f"{population.name}, leap", population.stage)
     points = mixture.draw(random, SMC.kept_states * population.size)
     walkers = replace(posterior, earlier=population.levels[0]).evaluate(
@@ -112,7 +126,11 @@ def _importance_sample(
 
 
 def map_estimate(posterior: Posterior, mixture: Mixture, start: Array) -> Array:
-    """The walker at the top of the peak that `start` is on. The climb is in the local component's own sds."""
+    """The walker at the local maximum of the posterior density that is reached from `start`.
+
+    The optimiser is BFGS, or SLSQP where terms are bounded at zero. Its coordinates are whitened by the mixture's
+    component that `start` belongs to.
+    """
     factor, signs = mixture.factors[mixture.owners(start[None])[0]], posterior.parameters.signs
     gaps = CLEARANCE * mixture.least_widths
 
@@ -150,7 +168,11 @@ def map_estimate(posterior: Posterior, mixture: Mixture, start: Array) -> Array:
 
 @np.errstate(invalid="ignore")
 def laplace_approximation(posterior: Posterior, mixture: Mixture, peak: Array) -> Mixture:
-    """From the change of the gradient over one of the shape's sds. Where that is no peak, the shape's width stands."""
+    """A mixture of one component at `peak`, whose covariance is the inverse of the negative Hessian there.
+
+    The Hessian comes from central differences of the gradient, over one sd of `mixture`. Along an axis where the
+    density is not concave, that mixture's width stands.
+    """
     factor, signs = mixture.factors[mixture.owners(peak[None])[0]], posterior.parameters.signs
     centre = _clear_of(signs, np.abs(factor).max(axis=1) + CLEARANCE * mixture.least_widths, peak)
     around = np.concatenate([centre - factor.T, centre + factor.T])
@@ -160,7 +182,7 @@ def laplace_approximation(posterior: Posterior, mixture: Mixture, peak: Array) -
     root = factor @ axes / np.sqrt(np.where(values > 0, values, 1.0))
     mean, covariance = peak, root @ root.T
     if signs.any():
-        # Against a wall the density falls off exponentially, and that law's mean and sd are one over its slope.
+        # From a bound the density falls off exponentially, and that law's mean and sd are one over its rate.
         rates = np.nan_to_num(-signs * _gradient(posterior, mixture, peak[None])[0], posinf=0.0).clip(0)
         covariance = np.linalg.inv(np.linalg.inv(covariance) + np.diag(rates**2))
         mean = peak + covariance @ (signs * rates)
@@ -168,10 +190,12 @@ def laplace_approximation(posterior: Posterior, mixture: Mixture, peak: Array) -
 
 
 def _clear_of(signs: Array, gaps: Array, position: Array) -> Array:
+    """The position, with each coordinate that must have a sign moved at least its gap away from zero."""
     return position + signs * np.maximum(gaps - signs * position, 0.0)
 
 
 def _gradient(posterior: Posterior, mixture: Mixture, positions: Array) -> Array:
+    """The gradient of the log density at each position, by central differences."""
     difference_steps = DIFFERENCE_STEP * mixture.least_widths
     return (
         posterior.gradient(positions, difference_steps) + posterior.gradient(positions, -difference_steps)

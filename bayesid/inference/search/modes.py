@@ -1,8 +1,9 @@
-"""Which of a mixture's components make up one mode.
+"""The posterior's modes, as groups of a mixture's components that no deep valley separates.
 
-A path between two components' nearest particles, bent a little, is a pass between them. From the
-highest pass down, two groups are joined unless it lies far below the lower one's usual height. So a
-ridge is one mode, however it bends and however many components it takes.
+A path joins the nearest particles of two components, and may be bent a little towards higher density. Its lowest
+point estimates the saddle between them. From the highest saddle down, two groups are joined unless the saddle lies
+far below the lower one's median log density. So a ridge is one mode, however it bends and however many components it
+takes.
 """
 
 import math
@@ -16,15 +17,20 @@ from bayesid.inference.search.policy import MODES
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.proposals import DIFFERENCE_STEP
 
-PATH_FRACTIONS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
-BENDS, PROBE, FURTHEST = 3, 0.01, 0.1  # the last two against the path's length
-NEIGHBOURS, MOST_POINTS = 6, 128  # for each component
+PATH_FRACTIONS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # where along a path the density is evaluated
+BENDS = 3  # Newton steps that move those points sideways
+PROBE, FURTHEST = 0.01, 0.1  # a trial step and the longest step, as shares of the path's length
+NEIGHBOURS, MOST_POINTS = 6, 128  # for each component: the others that it gets a path to, and its particles
 
 
 def modes_of_components(
     mixture: Mixture, positions: Array, log_densities: Array, log_density: Callable[[Array], Array]
 ) -> Array:
-    """A label for each component. `heights` is the log-density at `positions`, which are posterior draws."""
+    """The number of the mode that each of the mixture's components belongs to.
+
+    `positions` are posterior draws, `log_densities` is the log posterior density at them, and `log_density` evaluates
+    it anywhere.
+    """
     count, owners = len(mixture.weights), mixture.owners(positions)
     members = [np.flatnonzero(owners == own) for own in np.unique(owners)]
     members = [own[:: -(-len(own) // MOST_POINTS)] for own in members]
@@ -59,7 +65,10 @@ def modes_of_components(
 def _lowest_between(
     starts: Array, ends: Array, log_density: Callable[[Array], Array], difference_steps: Array, bends: int
 ) -> Array:
-    """The least log-density on each path. With each bend, its points climb sideways to a parabola's top."""
+    """The least log density on the path from each start to its end.
+
+    Each bend moves the path's points uphill at right angles to it, by a Newton step.
+    """
     d, chords = starts.shape[1], np.tile(ends - starts, (len(PATH_FRACTIONS), 1))
     points = np.tile(starts, (len(PATH_FRACTIONS), 1)) + PATH_FRACTIONS.repeat(len(starts))[:, None] * chords
     lengths, log_densities = np.linalg.norm(chords, axis=1, keepdims=True), log_density(points)

@@ -1,13 +1,13 @@
-"""One tempered population (Ching and Chen 2007), which keeps the states along its moves (Dau and Chopin 2022).
+"""One tempered SMC sampler (Ching and Chen 2007), which keeps the states along its moves (Dau and Chopin 2022).
 
-The record comes in by *levels*, each with four times the rows of the last, since a short stretch
-has a broad peak and costs little. Within a level, the power of the new rows' likelihood goes from
-0 to 1 in stages. A stage has three parts:
+The record comes in by *levels*, each with four times the rows of the last, since a short stretch has a broad peak and
+costs little. This is data tempering. Within a level, the inverse temperature of the new rows' likelihood goes from 0
+to 1 in stages. A stage has three parts:
 
-1. `reweight` raises the power as far as leaves the weights half their worth, fits a mixture to the
-   weighted particles, and resamples.
+1. `reweight` raises the inverse temperature as far as leaves half of the ESS, fits a mixture to the weighted
+   particles, and resamples. The mean weights multiply up to the evidence.
 2. `move` takes those through Metropolis–Hastings moves, in pieces that any rank can take.
-3. `gathered` joins the pieces. The mean weights multiply up to the evidence.
+3. `gather` joins the pieces, and adapts the next stage's moves.
 """
 
 import math
@@ -41,20 +41,23 @@ _STORED_NAMES = {"spec": "settings", "mixture": "shape", "inverse_temperature": 
 
 @dataclass(frozen=True)
 class Population:
+    """The whole state of one SMC sampler. The journal stores its fields by name, but for `_STORED_NAMES`."""
+
     name: str  # of its random streams
     spec: Spec
-    size: int
+    size: int  # the particles that are resampled; there are more walkers, since each keeps several states
     levels: tuple[int, ...]  # the rows that are in, and then those of each level to come
-    walkers: Array  # their log-likelihood is that of the level's new rows, to the power of one
-    mixture: Mixture
-    inverse_temperature: float = 0.0
+    walkers: Array  # their log-likelihood is that of the level's new rows, not tempered
+    mixture: Mixture  # fitted to the walkers, for the moves' proposals
+    inverse_temperature: float = 0.0  # of the level's new rows
     stage: int = 0
     log_evidence: float = 0.0
     schedule: MoveSchedule = field(default_factory=MoveSchedule)
-    final: bool = False  # it has the best of several populations, and only needs mixing
+    final: bool = False  # it pools several populations at the posterior, and only needs mixing
 
     @property
     def extinct(self) -> bool:
+        """Whether the likelihood has failed for every particle."""
         return self.log_evidence == -math.inf
 
     @property
@@ -63,6 +66,11 @@ class Population:
 
     @property
     def done(self) -> bool:
+        """Whether it needs no more stages.
+
+        An ordinary population ends at the posterior, or extinct. A pooled one mixes until its mixture covers nearly
+        all of its walkers, within limits on the stages.
+        """
         arrived = self.inverse_temperature == 1 and len(self.levels) == 2
         if not self.final:
             return self.extinct or arrived
@@ -73,13 +81,18 @@ class Population:
 
     @cached_property
     def excess_log_weights(self) -> Array:
-        """How much too seldom the mixture proposes each walker's place, on a log scale, beyond any noise."""
+        """Each walker's log importance weight, posterior over mixture, less the median weight.
+
+        It is large where the mixture proposes too seldom, so that an independence sampler would stick. With a noisy
+        likelihood two sds are taken off, as estimated from the lower half of the weights.
+        """
         ratios = log_density(self.walkers) - self.mixture.log_density(self.walkers["position"])
         low, middle = np.quantile(ratios, [0.16, 0.5])
         return ratios - middle - (2 * (middle - low) if self.spec.is_noisy else 0.0)
 
     @property
     def rows_in(self) -> float:
+        """The rows that it has taken in, with the level's new ones counted by their inverse temperature."""
         return self.levels[0] + self.inverse_temperature * (self.levels[1] - self.levels[0])
 
     def to_tree(self) -> dict[str, Any]:
@@ -94,7 +107,7 @@ class Population:
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any], spec: Spec) -> "Population":
-        """From the stored form. The journal's name for it says which `spec` it was made over."""
+        """The population that `to_tree` stored. The caller gives `spec`, which the journal's name for it implies."""
         tree = from_stored_names(tree, _STORED_NAMES)
         parts = {
             "spec": spec,
@@ -106,17 +119,18 @@ class Population:
 
 
 class Piece(NamedTuple):
-    """Some particles after their moves."""
+    """Some of a population's particles after their moves, with the statistics that adapt the next stage's."""
 
     walkers: Array
-    accepted: dict[str, float]  # summed over the particles, for one move
-    squared_steps: dict[str, Array]
+    # By the kind of move, summed over the particles and averaged over the moves of that kind.
+    accepted: dict[str, float]
+    squared_steps: dict[str, Array]  # along each of `_coordinates`
 
 
 def from_prior(
     study: Study, name: str, spec: Spec, size: int, levels: Sequence[int], thoroughness: float
 ) -> Population:
-    """Its first stage only finds the likelihoods."""
+    """A new population of draws from the prior. It starts in an empty level, so its first stage only evaluates them."""
     parameters, random = study.parameters, stream(study.settings.seed, name)
     positions = parameters.random_positions(random, SMC.kept_states * size)
     walkers = new_walkers(positions, fresh_seeds(random, len(positions)))
@@ -127,11 +141,16 @@ def from_prior(
 
 
 def prior_mixture(study: Study) -> Mixture:
+    """A mixture of one component, with the prior's centre and widths."""
     centre, widths = study.parameters.centres_and_widths
     return Mixture([1.0], [centre], [np.diag(widths**2)])
 
 
 def reweight(study: Study, population: Population) -> Population:
+    """The first part of a stage: raise the inverse temperature, fit the mixture, and resample.
+
+    Walkers whose likelihood has failed get no weight. If all have, the population is extinct.
+    """
     if not population.levels[1]:
         return population
     walkers, random = population.walkers, stream(study.settings.seed, population.name, population.stage)
@@ -155,6 +174,7 @@ def reweight(study: Study, population: Population) -> Population:
 def _fit_proposal(
     study: Study, population: Population, positions: Array, weights: Array, random: np.random.Generator
 ) -> Mixture:
+    """A mixture fitted to the weighted positions, or the population's present one if too few of them are distinct."""
     d, insist = positions.shape[1], population.schedule.detail > 1
     detail = population.schedule.detail * (SMC.final_detail if population.final else 1)
     chosen = positions[
@@ -170,7 +190,11 @@ def _fit_proposal(
 
 
 def move(study: Study, task: tuple[Population, int]) -> Piece:
-    """The population holds only this piece's walkers. If it ends a level, they get the next one's likelihood."""
+    """The second part of a stage: move one piece's particles, and keep a few states of each.
+
+    The task has the population with only this piece's walkers, and the piece's number. If the stage ends a level, the
+    walkers get the next level's likelihood.
+    """
     population, number = task
     levels = population.levels
     inverse_temperature = population.inverse_temperature
@@ -204,14 +228,17 @@ def move(study: Study, task: tuple[Population, int]) -> Piece:
 
 
 def _coordinates(walkers: Array) -> Array:
+    """The coordinates along which a move's progress is measured: the position, and then the log-likelihood."""
     return np.column_stack([walkers["position"], walkers["log_likelihood"]])
 
 
 def gradient_cost(study: Study, spec: Spec) -> float:
+    """What a gradient costs in likelihoods. It is infinite for a noisy likelihood, which has none."""
     return math.inf if spec.is_noisy else build(study, spec).batch.gradient_cost
 
 
 def gather(study: Study, population: Population, pieces: Sequence[Piece]) -> Population:
+    """The last part of a stage: join the pieces, adapt the schedule, and enter the next level if this one is in."""
     schedule, size = population.schedule, population.size
     if names := list(pieces[0].accepted):
         variances = _coordinates(population.walkers).var(axis=0)

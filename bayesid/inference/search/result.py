@@ -1,7 +1,8 @@
-"""What independent populations found together, and whether that is all.
+"""The search's result: what its independent populations found together, and whether they agree.
 
-A mode that only one population found suggests others that none did. So the search has *settled*
-only when every mode that matters was found twice, and no population has far more evidence than the pool.
+A mode that only one population found suggests others that none did. So the search has *converged* only when every
+mode that matters was found twice, and no population has far more evidence than the pool. Stored results and messages
+say "settled" for that.
 """
 
 import math
@@ -31,13 +32,13 @@ MOST_LISTED = 4  # modes, in a finding
 
 @dataclass(frozen=True)
 class SmcResult:
-    """What the search found."""
+    """What the search found: draws from the posterior, its modes and its evidence."""
 
     pooled: Population  # at the posterior
     labels: Array  # the mode of each of its walkers; mode 0 is the heaviest
-    log_evidence: float
-    evidences: Array  # each population's own
-    found: Array  # populations × modes
+    log_evidence: float  # by bridge sampling between the pooled walkers and their mixture
+    evidences: Array  # each population's own log evidence
+    found: Array  # populations × modes: whether the one found the other
     particles: int  # in the largest populations
 
     @property
@@ -47,15 +48,17 @@ class SmcResult:
 
     @property
     def weights(self) -> Array:
+        """Each mode's share of the posterior, heaviest first."""
         return np.bincount(self.labels) / len(self.labels)
 
     @property
     def notable_modes(self) -> int:
-        """How many modes are."""
+        """The number of modes that are heavy enough to report."""
         return int((self.weights >= MODES.notable_weight).sum())
 
     @property
     def has_converged(self) -> bool:
+        """Whether nearly all the mass is in modes that were found twice, and no population has far more evidence."""
         found_once = self.weights[self.found.sum(axis=0) < 2].sum()
         excess = MODES.evidence_excess + MODES.evidence_excess_per_unknown * self.pooled.mixture.dimension
         return bool(
@@ -64,18 +67,21 @@ class SmcResult:
 
     @property
     def unanimous(self) -> bool:
+        """Whether it has converged, and every population has found every major mode."""
         return bool(self.has_converged and self.found[:, self.weights > MODES.major_weight].all())
 
     @property
     def heaviest(self) -> Array:
-        """The positions in mode 0."""
+        """The positions of the walkers in the heaviest mode."""
         return self.pooled.walkers["position"][self.labels == 0]
 
     def best_of(self, mode: int) -> Array:
+        """The position of the walker with the highest density in a mode."""
         walkers = self.pooled.walkers[self.labels == mode]
         return walkers["position"][log_density(walkers).argmax()]
 
     def sample(self, count: int, random: np.random.Generator) -> Array:
+        """Walkers of the pooled population in a random order. They repeat only if there are fewer than `count`."""
         return self.pooled.walkers[np.resize(random.permutation(len(self.labels)), count)]
 
     def positions(self, count: int, random: np.random.Generator) -> Array:
@@ -83,9 +89,10 @@ class SmcResult:
         return self.sample(count, random)["position"]
 
     def starts(self, count: int, random: np.random.Generator) -> Array:
-        """Positions for chains, so that R-hat shows if they cannot pass between the places that matter.
+        """Starting positions for chains, spread so that R-hat shows if they cannot pass between the places that matter.
 
-        Each notable mode gets one, and so does any notable mass that the mixture leaves uncovered.
+        Each notable mode gets one, and so does any notable mass that the mixture leaves uncovered. The rest are
+        random.
         """
         places = [self.labels == mode for mode in range(self.notable_modes)]
         if (uncovered := self.pooled.excess_log_weights > SMC.uncovered).mean() > MODES.notable_weight:
@@ -95,6 +102,7 @@ class SmcResult:
 
 
 def compare(team: Team, journal: Journal, pooled: Population, populations: Sequence[Population]) -> SmcResult:
+    """The search's result: the pooled population's modes and evidence, and which of `populations` found each mode."""
     measured = journal.recall(f"{pooled.name}, measured", lambda: _evidence_and_modes(team, pooled))
     mixture, positions, modes = pooled.mixture, pooled.walkers["position"], measured["modes"]
     labels, usual = modes[mixture.owners(positions)], mixture.log_density(positions)
@@ -118,7 +126,7 @@ def compare(team: Team, journal: Journal, pooled: Population, populations: Seque
 
 
 def _evidence_and_modes(team: Team, pooled: Population) -> dict[str, Any]:
-    """The mode of each component is numbered by its weight."""
+    """The log evidence by bridge sampling, and the mode of each of the mixture's components, with 0 the heaviest."""
     mixture, walkers, random = pooled.mixture, pooled.walkers, stream(team.context.settings.seed, pooled.name)
 
     def log_posterior(positions: Array) -> Array:
@@ -134,6 +142,7 @@ def _evidence_and_modes(team: Team, pooled: Population) -> dict[str, Any]:
 
 
 def search_facts(study: Study, smc: SmcResult) -> dict[str, Any]:
+    """The summary of the search that a plan stores."""
     parameters = study.parameters
     places = [parameters.values(smc.best_of(mode)).tolist() for mode in range(smc.notable_modes)]
     return {
@@ -150,6 +159,7 @@ def search_facts(study: Study, smc: SmcResult) -> dict[str, Any]:
 
 
 def search_findings(study: Study, smc: SmcResult) -> list[Finding]:
+    """What the user is told of the search: that it did not converge, or found several modes or a ridge."""
     findings = []
     if not smc.has_converged:
         low, high = float(smc.evidences.min()), float(smc.evidences.max())

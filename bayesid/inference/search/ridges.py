@@ -21,14 +21,16 @@ MOST_RIDGES = 4  # that are reported
 
 
 class Combination(NamedTuple):
-    thinness: float
-    members: tuple[int, ...]
+    """A linear combination of a few unknowns, or of their logarithms, that the posterior all but fixes."""
+
+    thinness: float  # one member's sd given the others, over its sd alone
+    members: tuple[int, ...]  # indices of unknowns
     coefficients: Array  # the first is one
-    logarithmic: bool
+    logarithmic: bool  # it sums the logarithms of the members' sizes
 
 
 def find_ridges(parameters: Parameters, positions: Array) -> list[Combination]:
-    """`positions` are draws from one mode."""
+    """The ridges among draws from one mode, thinnest first. Each has a member that no thinner one has."""
     values, loose = (
         parameters.values(positions),
         positions.std(axis=0) > MODES.loose * parameters.centres_and_widths[1],
@@ -44,6 +46,7 @@ def find_ridges(parameters: Parameters, positions: Array) -> list[Combination]:
 
 
 def ridge_findings(parameters: Parameters, positions: Array) -> list[Finding]:
+    """A caution for each of the thinnest ridges among draws from one mode."""
     values = parameters.values(positions)
     return [
         _finding(ridge, parameters.unknown, values)
@@ -52,7 +55,10 @@ def ridge_findings(parameters: Parameters, positions: Array) -> list[Finding]:
 
 
 def ridge_coordinates_of(parameters: Parameters, positions: Array) -> dict[str, Any] | None:
-    """For `proposals.slide`: the ridges' members, which of them to take logarithms of, and a covariance's factor."""
+    """The coordinates in which the ridges are straight, for `proposals.ridge_walk`, or None if there are no ridges.
+
+    They are the ridges' members, which of them to take logarithms of, and the Cholesky factor of their covariance.
+    """
     ridges = find_ridges(parameters, positions)
     logged = {int(member): ridge.logarithmic for ridge in reversed(ridges) for member in ridge.members}
     if not logged:
@@ -64,6 +70,7 @@ def ridge_coordinates_of(parameters: Parameters, positions: Array) -> dict[str, 
 
 
 def _combinations(values: Array, logarithmic: bool) -> Iterator[Combination]:
+    """The combination for each unknown that a few others all but fix. Logarithms need a sign that never changes."""
     usable = np.flatnonzero(
         (np.ptp(values, axis=0) > 0) & ((np.ptp(np.sign(values), axis=0) == 0) | (not logarithmic))
     )
@@ -79,6 +86,11 @@ def _combinations(values: Array, logarithmic: bool) -> Iterator[Combination]:
 
 
 def _fewest_that_fix(correlations: Array, own: int) -> tuple[list[int], float, Array] | None:
+    """The fewest unknowns that all but fix unknown `own`, by backward elimination from its regression on all others.
+
+    Returns the members, which include `own`, their thinness, and their coefficients in units of their sds. Returns
+    None if no few will do.
+    """
     members, found, limit = list(range(len(correlations))), None, MODES.thin_ridge
     while len(members) > 1:
         precision, place = np.linalg.inv(correlations[np.ix_(members, members)]), members.index(own)
@@ -94,6 +106,7 @@ def _fewest_that_fix(correlations: Array, own: int) -> tuple[list[int], float, A
 
 
 def _finding(ridge: Combination, unknown: Sequence[str], values: Array) -> Finding:
+    """The caution about one ridge. Its formula has the fewest digits that leave the combination's sd within 10%."""
     names, own = [unknown[member] for member in ridge.members], values[:, ridge.members]
     columns = np.log(np.abs(own)) if ridge.logarithmic else own
     simple = (

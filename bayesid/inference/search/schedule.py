@@ -1,7 +1,7 @@
-"""How many moves of each kind a stage gets, from how far they took the particles in the stage before.
+"""The moves of an SMC stage, adapted to how far each kind took the particles in the stage before.
 
-A move's *progress* along an axis is its mean squared step over twice the variance there: one for a
-move that forgets its start. The slowest axis decides, and the log-likelihood counts as an axis.
+A move's *progress* along a coordinate is its expected squared jump distance over twice the variance there: one for a
+move that forgets its start. The slowest coordinate decides, and the log-likelihood counts as one.
 """
 
 import math
@@ -19,13 +19,18 @@ _STORED_NAMES = {"hmc_moves": "flows"}
 
 @dataclass(frozen=True)
 class MoveSchedule:
-    pairs: int = 3  # of a glide and a jump
+    """How many moves of each kind a population's next stage has, and their log step sizes.
+
+    The journal stores its fields by name, but for `_STORED_NAMES`.
+    """
+
+    pairs: int = 3  # of a pCN move and an independence move
     hmc_moves: int = 0
     log_scales: dict[str, float] = field(default_factory=lambda: {Move.PCN: -0.3, Move.HMC: -1.0})
     acceptance: dict[str, float] = field(default_factory=dict)  # in the stage before
-    thoroughness: float = 1.0
+    thoroughness: float = 1.0  # scales the wanted progress, and the limits on the moves
     most_pairs: int = SMC.most_pairs
-    detail: int = 1  # of the mixture, against the usual
+    detail: int = 1  # scales the mixture's points and components
 
     def to_tree(self) -> dict[str, Any]:
         return to_stored_names(asdict(self), _STORED_NAMES)
@@ -36,7 +41,10 @@ class MoveSchedule:
 
     @classmethod
     def first(cls, particles_per_unknown: float, thoroughness: float) -> "MoveSchedule":
-        """A large population has more distinct particles to spare, and so needs less mixing."""
+        """The schedule of a new population.
+
+        A large one has more distinct particles to spare, and so has a lower limit on its moves.
+        """
         most = SMC.most_pairs * math.sqrt(10 / particles_per_unknown)
         return cls(
             thoroughness=thoroughness, most_pairs=int(np.clip(most, 2 * SMC.fewest_pairs, SMC.most_pairs))
@@ -44,6 +52,7 @@ class MoveSchedule:
 
     @property
     def moves(self) -> tuple[str, ...]:
+        """A stage's moves in order, with those of HMC spread evenly among the pairs."""
         places = [
             ((n + 0.5) / self.pairs, name)
             for n in range(self.pairs)
@@ -55,16 +64,21 @@ class MoveSchedule:
         )
 
     def cost(self, gradient_cost: float) -> float:
-        """In likelihoods for each particle."""
+        """The cost of a stage's moves, in likelihoods for each particle."""
         return 2 * self.pairs + (self.hmc_moves and self.hmc_moves * self.hmc_cost(gradient_cost))
 
     def hmc_cost(self, gradient_cost: float) -> float:
+        """The expected cost of one HMC move, in likelihoods."""
         return 1 + gradient_cost * (1 + 0.75 * leapfrog_steps(math.exp(self.log_scales[Move.HMC])))
 
     def improved(
         self, acceptance: dict[str, float], progress: dict[str, np.ndarray], gradient_cost: float
     ) -> "MoveSchedule":
-        """`gradient_cost` is infinite where the likelihood has noise."""
+        """The next stage's schedule, from each move's acceptance rate and progress in this one.
+
+        It tunes the step sizes, and takes the cheaper way to the wanted progress, with HMC or without.
+        `gradient_cost` is infinite where the likelihood has noise, which rules HMC out.
+        """
         log_scales = dict(self.log_scales)
         for name in log_scales.keys() & acceptance.keys():
             log_scales[name] = min(log_scales[name] + 1.5 * (acceptance[name] - MOVES[name].acceptance), 0.0)
@@ -73,7 +87,7 @@ class MoveSchedule:
             progress[Move.PCN] + progress[Move.INDEPENDENCE],
         )
         pairs, hmc_cost = wanted / max(by_pair.min(), 1e-6), self.hmc_cost(gradient_cost)
-        # A trial, where the mixture fits badly and it would add less than half to the cost.
+        # Try one HMC move, where the mixture fits badly and it would add less than half to the cost.
         hmc_moves = float(
             pairs > hmc_cost
             and log_scales[Move.PCN] < math.log(SHORT_PCN)

@@ -1,4 +1,7 @@
-"""The search as a whole. Where any of its populations disagrees with the rest, more and larger ones follow."""
+"""The search as a whole: rounds of independent SMC populations, which are pooled and compared after each round.
+
+Where any population disagrees with the rest, a round of larger ones follows.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -21,7 +24,7 @@ from bayesid.likelihood.spec import Spec
 from bayesid.samplers.weights import normalised, resampled
 from bayesid.study import Study
 
-PIECE = 256  # particles, below which NumPy's overhead outweighs what more ranks gain
+PIECE = 256  # particles in one task, below which NumPy's overhead outweighs what more ranks gain
 
 
 def search(
@@ -31,9 +34,11 @@ def search(
     rounds: int | None = None,
     known: Sequence[Population] = (),
 ) -> SmcResult | None:
-    """There is none if the likelihood fails all over the prior. With fewer `rounds`, a later call goes on.
+    """Search the whole prior for the posterior under `spec`. Returns None if the likelihood fails all over the prior.
 
-    Populations that are `known` have reached the posterior by another way.
+    Args:
+        rounds: The most rounds to run. A later call with more goes on from the journal.
+        known: Populations that have reached the posterior by another way, and are pooled with the new ones.
     """
     study: Study = team.context
     size, cost = effort.first_round(study, spec)[0], effort.expected_cost(study, spec)
@@ -62,7 +67,10 @@ def search(
 
 
 def pilot_smc(team: Team, journal: Journal, spec: Spec) -> SmcResult | None:
-    """A search with populations so small that it costs little even where the likelihood is rugged. Or else none."""
+    """A pilot search, with populations so small that it costs little even where the likelihood is rugged.
+
+    Returns None if a full search would hardly be larger, or if the likelihood fails all over the prior.
+    """
     name, size = f"scout over {spec.key}", effort.pilot_size(team.context, spec)
     if not size:
         return None
@@ -81,7 +89,10 @@ def pilot_smc(team: Team, journal: Journal, spec: Spec) -> SmcResult | None:
 
 
 def carry_over(team: Team, journal: Journal, smc: SmcResult, spec: Spec) -> SmcResult | None:
-    """To a likelihood that differs a little, without a new search. It takes one peak, near a Gaussian."""
+    """The search's result under a likelihood that differs a little, by a Laplace importance step and no new search.
+
+    Returns None unless `spec` has no noise, and the populations agreed on one peak that is near a Gaussian.
+    """
     if spec.is_noisy or not smc.unanimous or smc.labels.any():
         return None
     study, name = team.context, f"{smc.name}, carried over to {spec.key}"
@@ -107,6 +118,7 @@ def carry_over(team: Team, journal: Journal, smc: SmcResult, spec: Spec) -> SmcR
 def _new_populations(
     study: Study, name: str, spec: Spec, size: int, thoroughness: float
 ) -> Iterator[Population]:
+    """A round's populations at the prior. It is lazy, so that none is drawn if the journal has them."""
     for index, levels in enumerate(effort.first_round(study, spec)[1]):
         yield from_prior(study, f"{name}, {index}", spec, size, levels, thoroughness)
 
@@ -114,6 +126,7 @@ def _new_populations(
 def _pooled_result(
     team: Team, journal: Journal, name: str, populations: Sequence[Population]
 ) -> SmcResult | None:
+    """Pool the populations, mix the pool, and compare them with it. Returns None if all are extinct."""
     if not (alive := [population for population in populations if not population.extinct]):
         return None
     (pooled,) = temper(
@@ -127,7 +140,11 @@ def _pooled_result(
 
 
 def _pooled_population(study: Study, populations: Sequence[Population], name: str) -> Iterator[Population]:
-    """Each counts by the root of its evidence, which is rough. Jumps then even the modes out."""
+    """One population resampled from all, yielded lazily for `temper`.
+
+    Each counts by the square root of its evidence times its size, since an estimate of the evidence is rough.
+    Independence moves then give the modes their right weights.
+    """
     best, random = max(populations, key=lambda one: one.log_evidence), stream(study.settings.seed, name)
     shares = normalised(np.array([one.log_evidence / 2 + math.log(one.size) / 2 for one in populations]))
     weights = np.concatenate(
@@ -147,7 +164,11 @@ def _pooled_population(study: Study, populations: Sequence[Population], name: st
 def temper(
     team: Team, journal: Journal, name: str, spec: Spec, fresh: Iterator[Population]
 ) -> list[Population]:
-    """All go through their stages together, so that the ranks always have pieces to share."""
+    """Take populations through their stages until all are done, and note them in the journal after each stage.
+
+    They are the journal's under `name`, or else `fresh`. All go in step, so that the ranks always have pieces to
+    share.
+    """
     study: Study = team.context
     populations = [Population.from_tree(tree, spec) for tree in journal.entries.get(name, ())] or list(fresh)
     build(study, spec).compile()
@@ -168,10 +189,15 @@ def temper(
 
 
 def _thousandths(populations: Sequence[Population]) -> int:
+    """The populations' mean progress through the record, for the progress bar."""
     return int(1000 * np.mean([population.rows_in / population.levels[-1] for population in populations]))
 
 
 def _pieces(study: Study, population: Population) -> list[tuple[Population, int]]:
+    """A population's particles cut into tasks for `move`, each a whole number of batches but for the last.
+
+    The cut depends on counted costs and not on the ranks, since each piece has its own random stream.
+    """
     spec, walkers = population.spec, population.walkers
     moves = population.schedule.cost(gradient_cost(study, spec)) * len(walkers)
     cost = build(study, spec).cost(population.levels[1] or population.levels[2])
