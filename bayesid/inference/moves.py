@@ -1,4 +1,9 @@
-"""Which moves the chains make, and how they share batches."""
+"""The choice of the chains' moves, of how they share batches of likelihoods, and of their thinning.
+
+The outcome is the first `Tuning`, which the warm-up then adapts. A likelihood may evaluate several positions at once,
+one in each *lane*. Independence moves can fill spare lanes, since their proposals do not depend on where the chain
+is.
+"""
 
 import math
 from dataclasses import replace
@@ -30,6 +35,11 @@ ROUND_COST = 4e-4  # counted seconds of NumPy's overhead, whatever the batch
 def tuning_for(
     evaluator: Evaluator, route: Route, smc: SmcResult, mixture: Mixture
 ) -> tuple[Tuning, list[Finding]]:
+    """The chains' first tuning, and a caution if an acceleration that the study asks for cannot be used.
+
+    Metropolis chains get the study's `sampler.accelerations`. Automatic ones are independence and local moves, with
+    delayed acceptance, correlated pseudo-marginal moves and HMC where they pay.
+    """
     study, pooled = evaluator.study, smc.pooled
     sampler, spec, noise = study.settings.sampler, route.sampled, route.noise
     if route.mixture:
@@ -46,7 +56,7 @@ def tuning_for(
             *["screening"] * (route.surrogate_tracks and _surrogate_is_cheap(study, spec)),
         }
     findings = []
-    if "screening" in wanted and not route.surrogate_tracks:  # it would turn away the good proposals
+    if "screening" in wanted and not route.surrogate_tracks:  # it would reject the good proposals
         statement = "Screening is off, since the EKF does not track this record"
         findings.append(Finding("screening", CAUTION, statement, "remove it from sampler.accelerations"))
     stretches = min(PLAN.stretches, *(len(record.time) for record in study.records)) if spec.is_noisy else 1
@@ -74,7 +84,7 @@ def tuning_for(
         independence_share=WARM_UP.first_independence_share * ("jumps" in wanted),
         screening="screening" in wanted and route.surrogate_tracks and spec.is_noisy,
         stretches=stretches if "correlation" in wanted else 1,
-        # A shape from another filter's posterior must give way to the chains' own draws.
+        # A mixture from another filter's posterior must give way to the chains' own draws.
         ess=SMC.kept_states * SMC.ess_per_state * pooled.size if spec.has_filter_of(pooled.spec) else 0.0,
     )
     if has_terms and tuning.stretches == 1 and not tuning.screening:
@@ -87,7 +97,10 @@ def tuning_for(
 
 
 def _surrogate_is_cheap(study: Study, spec: Spec) -> bool:
-    """Screening takes one proposal at a time, and so pays for all of the guide's lanes."""
+    """Whether a noisy likelihood costs so much more than its surrogate that delayed acceptance pays.
+
+    That screens one proposal at a time, and so pays for all of the surrogate's lanes.
+    """
     cheap = surrogate(study, spec)
     return (
         spec.is_noisy
@@ -97,7 +110,11 @@ def _surrogate_is_cheap(study: Study, spec: Spec) -> bool:
 
 
 def _batched_for_terms(study: Study, spec: Spec, tuning: Tuning) -> Tuning:
-    """A move between equations has more overhead than others, and the search has not tried these jumps."""
+    """The tuning with its batches and thinning set for a model with optional terms.
+
+    They follow from costs alone, since the search has not tried independence moves between equations. Such a move
+    also has more overhead than others.
+    """
     cost, width, overhead = (
         build(study, spec).cost() + _proposal_cost(tuning),
         build(study, spec).batch.width,
@@ -123,10 +140,11 @@ def _batched_for_terms(study: Study, spec: Spec, tuning: Tuning) -> Tuning:
 
 
 def _batched_for_lanes(study: Study, route: Route, smc: SmcResult, tuning: Tuning) -> Tuning:
-    """Chains share a batch, and jumps fill the rest of it.
+    """The tuning with its batches and thinning set for a likelihood with several lanes.
 
-    A cheap likelihood gets as many jumps as cost no more than the round's overhead. With a dear one
-    whose jumps work, each chain fills the lanes alone, and so can have a rank to itself.
+    Chains share a batch, and independence moves fill the rest of it. A cheap likelihood gets as many of those as cost
+    no more than the round's overhead. With an expensive one whose independence moves work, each chain fills the lanes
+    alone, and so can have a rank to itself.
     """
     sampler, spec, schedule = study.settings.sampler, route.sampled, smc.pooled.schedule
     cost, batch = build(study, spec).cost() + _proposal_cost(tuning), build(study, spec).batch
@@ -164,7 +182,7 @@ def _batched_for_lanes(study: Study, route: Route, smc: SmcResult, tuning: Tunin
 
 
 def move_cost(study: Study, route: Route, smc: SmcResult, tuning: Tuning) -> float:
-    """Of one chain's move or jump, on average."""
+    """The mean counted seconds of one move of one chain, with its share of the round's overhead and of HMC."""
     spec, hmc_share = route.sampled, tuning.moves.count(Move.HMC) / max(len(tuning.moves), 1)
     cost, gradient_cost = (
         build(study, spec).cost() + _proposal_cost(tuning),
@@ -176,7 +194,7 @@ def move_cost(study: Study, route: Route, smc: SmcResult, tuning: Tuning) -> flo
 
 
 def _proposal_cost(tuning: Tuning) -> float:
-    """Counted seconds to draw a point from the mixture, and to find its densities."""
+    """The counted seconds to draw a point from the mixture, and to find its densities."""
     d = tuning.mixture.dimension
     if isinstance(tuning.mixture, TermMixture):
         return 2e-6 + len(tuning.mixture.weights) * (1e-6 + 2e-8 * len(tuning.mixture.terms) ** 2)
@@ -184,11 +202,15 @@ def _proposal_cost(tuning: Tuning) -> float:
 
 
 def _power_of_two(value: float) -> int:
+    """The largest power of two that is no more than `value`, and at least one."""
     return 2 ** max(math.floor(math.log2(value)), 0)
 
 
 def _correlated_noise(evaluator: Evaluator, route: Route, smc: SmcResult, stretches: int) -> float:
-    """The noise that is left between two points whose seeds differ in one stretch."""
+    """The log-likelihood's effective sd under correlated pseudo-marginal moves.
+
+    It is measured from pairs of estimates at one position, whose seeds differ in one stretch of the record.
+    """
     purpose, spec = f"correlation at {smc.name}", route.sampled
     random, count = evaluator.random(purpose), COST.noise.most
     points = smc.positions(2 * count, random).reshape(2, 1, count, -1).repeat(2, axis=1)

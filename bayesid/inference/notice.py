@@ -1,4 +1,7 @@
-"""Saying beforehand that a run will be long. This alone uses a clock, and it decides nothing."""
+"""The notice that a run will be long, with the settings that would make it quicker.
+
+It is the only part of planning that times a likelihood by the clock, and it decides nothing.
+"""
 
 import time
 from dataclasses import dataclass
@@ -13,13 +16,15 @@ from bayesid.likelihood.spec import Spec
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.study import Study
 
-LONG = 60.0  # seconds
-WORTH_TIMING = 10.0  # counted seconds
-MANY_ROWS = 2000
+LONG = 60.0  # seconds, from which a run is announced
+WORTH_TIMING = 10.0  # counted seconds, below which no likelihood is timed
+MANY_ROWS = 2000  # beyond which fewer are suggested
 
 
 @dataclass(frozen=True)
 class Work:
+    """A part of the work ahead, which evaluates one likelihood many times."""
+
     spec: Spec
     cost: float  # counted seconds
     processes: int  # that can share it
@@ -27,11 +32,14 @@ class Work:
 
 @dataclass
 class Notice:
+    """Tells the user how long the work ahead will take, if that is long and at least twice what it last said."""
+
     team: Team
     samples: bool = True  # whether chains follow the search
-    announced: float = LONG / 2  # a further notice needs twice this
+    announced: float = LONG / 2  # seconds, in the last notice; a further one needs twice this
 
     def before_search(self, spec: Spec, cost: float) -> None:
+        """Give notice of a search of `cost` counted seconds, and of the chains if their cost can be foreseen."""
         study: Study = self.team.context
         sampler, work = study.settings.sampler, [Work(spec, cost, self.team.size)]
         if self.samples and not spec.is_noisy:
@@ -42,6 +50,7 @@ class Notice:
         self.before(work)
 
     def before(self, work: list[Work]) -> None:
+        """Give notice of this work, if it is long. One timed batch of each likelihood converts its counted cost."""
         study: Study = self.team.context
         if sum(part.cost for part in work) < WORTH_TIMING:
             return
@@ -67,6 +76,7 @@ class Notice:
         )
 
     def _quicker(self, study: Study, spec: Spec) -> list[str]:
+        """The changes that would shorten the run, in words."""
         is_long = max(len(record.time) for record in study.records) > MANY_ROWS
         return [
             *quicker_settings(study, spec),
@@ -77,7 +87,10 @@ class Notice:
 
 
 def _seconds_for_one(study: Study, spec: Spec) -> float:
-    """At the priors' medians. A likelihood that fails there ends early, so then the count must do."""
+    """The wall time of one likelihood, at the priors' medians.
+
+    One that fails there ends early, so its counted cost is then the least that is returned.
+    """
     batch, parameters = build(study, spec).batch, study.parameters
     values = np.tile(parameters.typical[parameters.unknown_indices], (batch.width, 1))
     began = time.perf_counter()

@@ -1,7 +1,8 @@
-"""From the search's posterior, in which every optional term is in, to one in which each may be out.
+"""The adaptation of the search's result to spike-and-slab priors, under which each optional term may be out.
 
-A population of the search's particles takes rounds of moves under the true prior, and the shape is fitted to it
-again after each. The chains start where it ends.
+The search's posterior has every term in. A population of its particles takes rounds of moves under the true prior,
+births and deaths among them, and the proposal mixture is fitted to it again after each. The chains start where it
+ends.
 """
 
 import math
@@ -31,7 +32,7 @@ MOVE_OVERHEAD = 5e-5  # counted seconds for a move, beside its likelihood
 
 
 def adapt_to_terms(evaluator: Evaluator, spec: Spec, smc: SmcResult) -> tuple[TermMixture, Array]:
-    """The shape, and the walkers' positions."""
+    """A proposal mixture over all the equations, and the positions at which the population ended."""
     study, name = evaluator.study, f"terms of {smc.name}"
     moves = (Move.BIRTH_OR_DEATH,) * (2 + math.ceil(len(study.parameters.terms) / 3)) + (
         Move.PCN,
@@ -69,7 +70,10 @@ def adapt_to_terms(evaluator: Evaluator, spec: Spec, smc: SmcResult) -> tuple[Te
 
 
 def _first_mixture(study: Study, smc: SmcResult) -> TermMixture:
-    """Each component costs a matrix inverse for each draw, so there are fewer than the search had."""
+    """The mixture that the adaptation starts from, fitted to each of the search's notable modes with every term in.
+
+    Each component costs a matrix inverse for each draw, so there are fewer than the search had.
+    """
     positions, parts = smc.pooled.walkers["position"], []
     for mode in range(min(smc.notable_modes, TERMS.most_modes)):
         points, copies = np.unique(positions[smc.labels == mode], axis=0, return_counts=True)
@@ -85,7 +89,7 @@ def _first_mixture(study: Study, smc: SmcResult) -> TermMixture:
 
 
 def _move(study: Study, task: tuple[Spec, TermMixture, tuple[str, ...], Array, str]) -> Array:
-    """The positions after each of a few passes through the moves."""
+    """Take some walkers through the moves a few times. Returns their positions after each pass."""
     spec, mixture, moves, positions, name = task
     target, random = Posterior(study, spec, covering=False), stream(study.settings.seed, name)
     walkers, states = target.evaluate(positions, fresh_seeds(random, len(positions))), []

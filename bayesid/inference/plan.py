@@ -1,4 +1,4 @@
-"""How a run is to sample, as one plain value."""
+"""The plan of a run: every choice that is made before sampling, as one value that can be stored."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -15,19 +15,24 @@ from bayesid.study import Study
 
 @dataclass(frozen=True)
 class Plan:
+    """Which likelihood the chains sample over, by which moves, and how their draws are corrected.
+
+    Checkpoints and results store its fields by name.
+    """
+
     filter: Spec  # that the chains sample over
     tuning: Tuning
     noise: float = 0.0  # sd of that filter's log-likelihood
     findings: tuple[Finding, ...] = ()
-    correction: Spec | None = None  # the unbiased filter that then weighs the draws
+    correction: Spec | None = None  # the filter whose importance weights then correct the draws
     failed_corrections: int = 0  # of this run's earlier plans
-    search: dict[str, Any] = field(default_factory=dict)  # what it found
+    search: dict[str, Any] = field(default_factory=dict)  # the search's summary, from `search_facts`
     stepping: Stepping | None = None  # of the final filter; earlier formats did not record it
     steps: int = 0  # over all records
 
     @property
     def final_filter(self) -> Spec:
-        """The one whose posterior the result has."""
+        """The filter whose posterior the result has: that of the correction, if there is one."""
         return self.correction or self.filter
 
     def describe_steps(self) -> str:
@@ -45,7 +50,10 @@ class Plan:
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> "Plan":
-        """Its specs get the stored steps. A later release might choose others, and so another likelihood."""
+        """The plan that `to_tree` stored.
+
+        Its specs get the stored steps, since a later release might choose others, and so another likelihood.
+        """
         stepping = Stepping(**tree["stepping"]) if tree.get("stepping") else None
         parts = {
             "filter": Spec.from_tree(tree["filter"], stepping),
@@ -58,7 +66,7 @@ class Plan:
 
 
 def check_plannable(study: Study) -> None:
-    """Refuse, before any work, what could not be planned."""
+    """Raise `InputError`, before any work, for a study that no plan could sample."""
     study.require_unknowns()
     sampler = study.settings.sampler
     team = Team(workers=study.settings.run.workers)  # ranks, unlike workers, may each have a machine

@@ -1,4 +1,4 @@
-"""From a study to a plan, and chains that are ready to go."""
+"""The planner, which takes a study to a plan and to chains that are ready to start."""
 
 from dataclasses import replace
 
@@ -29,10 +29,15 @@ from bayesid.samplers.tuning import Tuning
 from bayesid.samplers.walkers import fresh_seeds, new_walkers
 from bayesid.study import Study
 
-CORRECTED_SHARE = 0.3  # of the draws, which is what a correction usually weighs
+CORRECTED_SHARE = 0.3  # of the draws, that a correction usually weights; it serves only the notice
 
 
 def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tuple[Plan, list[Chain]]:
+    """Search for the posterior, choose the likelihood and the moves, and start the chains.
+
+    `failed_corrections` counts this run's earlier plans whose weights were too uneven, so that it takes another
+    route.
+    """
     evaluator, notice = Evaluator(team, journal), Notice(team)
     study, filters = evaluator.study, FilterAxis(evaluator, failed_corrections)
     route, smc, doubts = choose_route(evaluator, notice, Route(first_spec(study)), filters)
@@ -62,7 +67,11 @@ def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tupl
 
 
 def _importance_if_expensive(evaluator: Evaluator, route: Route, smc: SmcResult) -> Route:
-    """Chains take a likelihood for every draw and more. Weights need only as many as the wanted ESS."""
+    """The route with importance sampling in place of chains, where those are expensive and the mixture fits well.
+
+    Chains take at least one likelihood for every draw, while weights need only enough for the wanted ESS. This is for
+    a likelihood without noise, in a route that has no correction yet.
+    """
     study, spec = evaluator.study, route.sampled
     sampler = study.settings.sampler
     cost = sampler.chains * (sampler.warmup + sampler.draws) * build(study, spec).cost()
@@ -77,6 +86,7 @@ def _importance_if_expensive(evaluator: Evaluator, route: Route, smc: SmcResult)
 
 
 def _work(team: Team, route: Route, smc: SmcResult, tuning: Tuning) -> list[Work]:
+    """The expected work of the chains and of the correction, for the notice."""
     study: Study = team.context
     sampler, work = study.settings.sampler, []
     if not route.mixture:
@@ -93,7 +103,7 @@ def _work(team: Team, route: Route, smc: SmcResult, tuning: Tuning) -> list[Work
 
 
 def _chains(study: Study, route: Route, smc: SmcResult, tuning: Tuning, starts: Array | None) -> list[Chain]:
-    """They start at the search's particles, and so at every mode that matters."""
+    """The new chains. They start at the search's particles, and so at every mode that matters, or else at `starts`."""
     seed, count = study.settings.seed, study.settings.sampler.chains
     random, each = stream(seed, "starts"), KINDS[tuning.kind].walkers(tuning.mixture.dimension)
     positions = smc.starts(count * each, random)

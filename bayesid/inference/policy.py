@@ -11,7 +11,7 @@ class PlanPolicy:
     expensive_chains: float = 100.0
     # The same limit where records have their own unknowns, since each distinct draw then costs again.
     expensive_chains_with_specimens: float = 3.0
-    # But only in a run with this many draws, since a correction wants a least ESS however short the run is.
+    # The fewest draws, over all chains, of a run in which they may do so.
     many_draws: int = 8000
     # Delayed acceptance is chosen if the surrogate likelihood is this many times cheaper.
     screening_gain: float = 5

@@ -25,7 +25,7 @@ TASK_COST = 0.02  # counted seconds of likelihoods that go to a rank together
 
 @dataclass
 class Posterior:
-    """The posterior's log-density, or a tempered one on the way to it.
+    """The log posterior density, or a tempered one on the way to it. It is the samplers' `Target`.
 
     It is the prior, times the likelihood of the first `earlier` rows, times that of the rest up to `rows` to the
     power `inverse_temperature`. A walker's `log_prior` has the first two factors.
@@ -36,17 +36,17 @@ class Posterior:
     earlier: int = 0
     rows: int | None = None
     inverse_temperature: float = 1.0
-    as_written: bool = (
-        False  # a flat prior is then flat, where its position's density would favour the middle
-    )
+    # Uniform and log-uniform priors count as flat, where the transform's Jacobian would favour their middle.
+    as_written: bool = False
     covering: bool = True  # optional terms have the smooth prior of the search, and not their true one
-    evaluations: int = 0
-    failures: Counter[str] = field(default_factory=Counter)
+    evaluations: int = 0  # of the likelihood, so far
+    failures: Counter[str] = field(default_factory=Counter)  # among those, by cause
 
     def __post_init__(self) -> None:
         self.parameters, self.batch = self.study.parameters, build(self.study, self.spec).batch
 
     def evaluate(self, positions: Array, seeds: Array) -> Array:
+        """A walker at each position, with its row of `seeds`. No likelihood is run where the prior is zero."""
         values, log_priors = self._values_and_log_priors(positions)
         log_prior, log_likelihood = log_priors.sum(axis=1), np.full(len(positions), -math.inf)
         if len(possible := np.flatnonzero(log_prior > -math.inf)):
@@ -65,6 +65,7 @@ class Posterior:
         return new_walkers(positions, seeds, log_prior, log_likelihood)
 
     def _values_and_log_priors(self, positions: Array) -> tuple[Array, Array]:
+        """The unknowns' values on their own scales, and each one's log prior density on the unbounded scale."""
         values, log_priors = self.parameters.values_and_log_priors(positions, self.covering)
         if self.as_written:
             is_flat = [
@@ -78,11 +79,13 @@ class Posterior:
         return self._values_and_log_priors(positions)[1].sum(axis=1)
 
     def log_surrogate(self, positions: Array) -> Array:
+        """The log-likelihood of the cheap surrogate, for the first stage of delayed acceptance."""
         batch = build(self.study, surrogate(self.study, self.spec)).batch
         return batch(self.parameters.values(positions), np.zeros((len(positions), 1), np.uint64))[0]
 
     @np.errstate(invalid="ignore")
     def gradient(self, positions: Array, difference_steps: Array) -> Array:
+        """The gradient of the log density at each position, by one-sided differences, which need it free of noise."""
         values, log_priors = self._values_and_log_priors(np.array([positions, positions + difference_steps]))
         differences = (
             log_priors[1]
@@ -105,7 +108,10 @@ def evaluate(
     label: str,
     shown: bool = True,
 ) -> Array:
-    """A walker at each position, by a team whose context is the study. `seeds` has a row for each."""
+    """A walker at each position, evaluated in tasks by a team whose context is the study.
+
+    `seeds` has a row for each position, or is a generator to draw them from. `label` is for the progress bar.
+    """
     study: Study = team.context
     rows = fresh_seeds(seeds, len(positions)) if isinstance(seeds, np.random.Generator) else seeds
     width = build(study, spec).batch.width  # compiled here, the helpers find it in the cache
@@ -158,5 +164,5 @@ class Evaluator:
         return self.walkers(purpose, spec, positions)["log_likelihood"]
 
     def affordable(self, spec: Spec, cost: float, fewest: int, most: int) -> int:
-        """How many likelihoods that many counted seconds buy."""
+        """How many likelihoods `cost` counted seconds buy, within the limits."""
         return int(np.clip(cost / build(self.study, spec).cost(), fewest, most))
