@@ -1,8 +1,11 @@
-"""Checkpoints: numbered files that are written once and never changed.
+"""Checkpoints, from which a stopped run goes on.
 
-Each holds every chain's state and only the draws made since the one before, so its cost does not
-grow with the run. If one is damaged the run goes back to the one before, and makes the same draws
-again. Readers need no lock.
+`Checkpoints` has the files, and `CheckpointManager` decides when to save and when to stop. The sampling code sees
+only the manager, which holds the run's state and its journal.
+
+The chains go into numbered files that are written once and never changed. Each holds every chain's state and only the
+draws made since the one before, so its cost does not grow with the run. If one is damaged the run goes back to the
+one before, and makes the same draws again. Readers need no lock.
 
 The journal, which has the search and the correction so far, is one further file that is replaced whole.
 """
@@ -33,14 +36,17 @@ ARRAY = "an array named"  # the key that stands for one in the journal's JSON
 
 
 class Checkpoints:
+    """The files in a run's `checkpoints` folder. Call `load` before `save` or `tidy`, since it counts the good ones."""
+
     def __init__(self, run_folder: Path) -> None:
         self.folder = run_folder / "checkpoints"
-        self.identity: dict[str, Any] = {}
+        self.identity: dict[str, Any] = {}  # of the run; every file has it
         self._journal = self.folder / "journal.npz"
         self._count = 0  # of good files
         self._saved: list[int] = []  # how many of each chain's draws those hold
 
     def load(self) -> RunState | None:
+        """The run's state, if it has one, from the numbered files up to the first that is absent or damaged."""
         state: RunState | None = None
         while content := _read(self._path(self._count + 1)):
             header, arrays = content
@@ -59,6 +65,7 @@ class Checkpoints:
         return state
 
     def load_journal(self) -> dict[str, Any]:
+        """The journal's entries, or none if its file is absent or damaged."""
         if not (content := _read(self._journal)):
             return {}
         header, arrays = content
@@ -68,7 +75,7 @@ class Checkpoints:
         )
 
     def tidy(self) -> None:
-        """Set aside what does not follow on from the good files. Only the lock's holder may."""
+        """Delete half-written files, and set aside numbered ones beyond the good ones. Only the lock's holder may."""
         for path in (*self.folder.glob(f".*{PARTIAL}"), *self.folder.parent.glob(f".posterior*{PARTIAL}")):
             path.unlink()
         for path in sorted(self.folder.glob("[0-9]*.npz"), reverse=True):
@@ -76,6 +83,7 @@ class Checkpoints:
                 path.replace(path.with_suffix(".unused"))
 
     def clear_chains(self) -> None:
+        """Delete the numbered files, last first, so that an interruption leaves an earlier state of the run."""
         for path in sorted(self.folder.glob("[0-9]*.npz"), reverse=True):
             path.unlink()
         self._count, self._saved = 0, []
@@ -84,6 +92,7 @@ class Checkpoints:
         self._journal.unlink(missing_ok=True)
 
     def save(self, state: RunState) -> None:
+        """Write the next numbered file, with the draws that the earlier ones lack."""
         saved = self._saved or [0] * len(state.chains)
         new = [state.draws(number, first) for number, first in enumerate(saved)]
         header = {
@@ -97,6 +106,7 @@ class Checkpoints:
         self._count, self._saved = self._count + 1, [chain.iteration for chain in state.chains]
 
     def save_journal(self, entries: dict[str, Any]) -> None:
+        """Replace the journal's file. The entries go in as JSON, with their arrays stored beside it."""
         arrays: dict[str, Any] = {}
 
         def set_aside(array: Any) -> dict[str, str]:
@@ -106,6 +116,7 @@ class Checkpoints:
         self._write(self._journal, {"entries": json.dumps(entries, default=set_aside)}, arrays)
 
     def _write(self, path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+        """Write one `.npz` file, whose JSON header gets the format's version and the run's identity."""
         header, content = (
             {"format_version": FORMAT_VERSION, "identity": self.identity, **header},
             io.BytesIO(),
@@ -136,7 +147,10 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]] | None:
 
 
 class CheckpointManager:
-    """Decides when a run saves and when it stops. It holds the journal, and the chains once there is a plan."""
+    """Decides when a run saves and when it stops. It holds the journal, and the chains once there is a plan.
+
+    It loads both from `checkpoints`, and saves every `interval` seconds. Without `checkpoints` nothing is written.
+    """
 
     def __init__(
         self,
@@ -161,11 +175,15 @@ class CheckpointManager:
 
     @property
     def seconds(self) -> float:
-        """Of wall time, over all attempts."""
+        """The run's wall time, over all attempts."""
         return self._earlier_seconds + time.monotonic() - self._began
 
     def pause(self, stage: str, signal: str = "") -> None:
-        """Call it after each piece of progress, so that every attempt makes some. `signal` is a helper's."""
+        """Save if that is due. On a signal or past the deadline, save and raise `Stopped`.
+
+        Call it after each piece of progress, so that every attempt makes some. `stage` is for the message, and
+        `signal` is one that a helper received.
+        """
         now = time.monotonic()
         reason = signal or stopping.requested() or ("--max-time" if now >= self.deadline else "")
         if reason or now - self._saved_at >= self.interval:
@@ -174,6 +192,7 @@ class CheckpointManager:
             raise Stopped(f"stopped by {reason} {stage}; run the same command again to go on")
 
     def save(self) -> None:
+        """Save the chains and the journal, each only if it has changed."""
         if self.checkpoints and self.state and self.state.iterations > self._saved_iterations:
             self.before_saving()
             self.state.seconds = self.seconds
@@ -186,7 +205,7 @@ class CheckpointManager:
         self._saved_at = time.monotonic()
 
     def discard_chains(self) -> None:
-        """The journal says why, so it is saved first."""
+        """Forget the plan and its chains, so that the run plans again. The journal says why, so it is saved first."""
         self._journal_changed = True
         self.save()
         if self.checkpoints:

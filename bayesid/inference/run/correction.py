@@ -1,6 +1,6 @@
 """The correction of the draws by importance weights from an unbiased filter (Vihola, Helske and Franks 2020).
 
-A draw's weight is that filter's estimate over the likelihood that the chain kept for it. Only as many are weighed as
+A draw's weight is that filter's estimate over the likelihood that the chain kept for it. Only as many are weighted as
 the wanted ESS needs, evenly spread. Each chain is then resampled by itself, in order, with copies side by side. So
 R-hat still compares independent things, and the ESS counts the copies.
 
@@ -30,13 +30,20 @@ BLOCK_COST = 1.0  # counted seconds for each process, between two notes in the j
 
 @dataclass(frozen=True)
 class Corrected:
+    """The draws after the correction, and the diagnostics of its weights."""
+
     draws: Array  # chains × draws, equally weighted
-    reweighted: Reweighted
-    evaluations: int
-    passed: bool
+    reweighted: Reweighted  # the Pareto-smoothed weights, and how far they moved the posterior
+    evaluations: int  # of the better likelihood
+    passed: bool  # whether the weights are reliable, by their Pareto k and their ESS
 
 
 def correct(evaluator: Evaluator, spec: Spec, draws: Array, attempt: int) -> Corrected:
+    """Reweight chains × draws to the posterior under `spec`, by Pareto-smoothed importance sampling, and resample.
+
+    It weights ever more of the draws, until the ESS is enough, the weights fail their test, or none are left.
+    `attempt` tells this correction's journal entry from those of the run's earlier plans.
+    """
     (chains, length), study = draws.shape, evaluator.study
     name, wanted = f"correction {attempt} of {length} draws", _wanted_ess(study, draws)
     order = np.argsort(np.arange(length) * GOLDEN % 1)  # however many are taken, they lie evenly
@@ -76,6 +83,7 @@ def correct(evaluator: Evaluator, spec: Spec, draws: Array, attempt: int) -> Cor
 
 
 def _wanted_ess(study: Study, draws: Array) -> float:
+    """The ESS that the corrected draws should have. It is limited by the ESS that the chains have."""
     sampler = study.settings.sampler
     wanted = (
         1.1 * sampler.target_ess if sampler.target_ess else max(RUN.ess_share * draws.size, RUN.least_ess)
@@ -84,17 +92,22 @@ def _wanted_ess(study: Study, draws: Array) -> float:
 
 
 def _least_ess(study: Study, draws: Array) -> float:
+    """The smallest ESS of any unknown, leaving out rare terms."""
     columns = np.moveaxis(study.parameters.without_rare_terms(draws["position"]), 2, 0)
     return min((effective_draws(column) for column in columns if column.any()), default=float(draws.size))
 
 
 def _log_ratios(estimates: Array, draws: Array) -> Array:
+    """The log importance weights: each new log-likelihood estimate, less the one that its draw has."""
     with np.errstate(invalid="ignore"):  # a draw from a mixture may lie outside the prior
         return np.where(estimates > -math.inf, estimates - draws["log_likelihood"], -math.inf)
 
 
 def _estimates(evaluator: Evaluator, spec: Spec, name: str, positions: Array) -> Array:
-    """Chains × draws. The journal has those made so far, a draw of every chain at a time."""
+    """The log-likelihood by `spec` at each of chains × draws positions.
+
+    The journal has those made so far, a draw of every chain at a time, so a call with more draws goes on from them.
+    """
     team, chains = evaluator.team, len(positions)
     points = positions.swapaxes(0, 1).reshape(-1, positions.shape[2])
     seeds = fresh_seeds(evaluator.random(f"{name}, seeds"), len(points))
@@ -110,12 +123,17 @@ def _estimates(evaluator: Evaluator, spec: Spec, name: str, positions: Array) ->
 
 
 def points_for_a_surface(dimension: int) -> int:
+    """How many log-weights a quadratic response surface in so many unknowns is fitted to."""
     return max(RUN.surface_points, RUN.surface_points_per_term * (dimension + 1) * (dimension + 2) // 2)
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # a point that alone decides a term cannot be predicted
 def smooth_surface(positions: Array, log_weights: Array, everywhere: Array) -> Array | None:
-    """The fitted values at `everywhere`, if the fit is close. Positions have the unknowns on their last axis."""
+    """The log-weights at `everywhere`, from a quadratic fitted by least squares to those at `positions`.
+
+    Returns None unless all are finite and the leave-one-out error is small. Positions have the unknowns on their last
+    axis.
+    """
     points, values = positions.reshape(-1, positions.shape[-1]), log_weights.ravel()
     if not np.isfinite(values).all():
         return None

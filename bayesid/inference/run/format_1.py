@@ -1,4 +1,4 @@
-"""Reading what format 1 stored, by giving it the present format's form."""
+"""Readers for the files of format 1, which convert each stored tree to the present format."""
 
 from typing import Any
 
@@ -14,10 +14,12 @@ _WARNINGS = {
 
 
 def _move(tuning: dict[str, Any]) -> str:
+    """The stored name of the one move that a run of format 1 had."""
     return "cube" if tuning["proposal"] == "uniform" else "walk"
 
 
 def plan(tree: dict[str, Any]) -> dict[str, Any]:
+    """A plan of format 1, as `Plan.from_tree` reads it."""
     old = tree["tuning"]
     tuning = {key: old[key] for key in ("shape", "kind", "jump_share", "screening", "stretches")}
     tuning |= {
@@ -34,6 +36,7 @@ def plan(tree: dict[str, Any]) -> dict[str, Any]:
 
 
 def checkpoint(header: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint's header of format 1, as `Checkpoints.load` reads it."""
     move = _move(header["plan"]["tuning"])
     chains = [
         {key: value for key, value in chain.items() if key != "log_scale"}
@@ -44,7 +47,7 @@ def checkpoint(header: dict[str, Any]) -> dict[str, Any]:
 
 
 def check(outcome: dict[str, Any]) -> dict[str, Any]:
-    """A finding had only a topic, so it gets that topic's first kind."""
+    """The outcome of `check` in format 1, converted. A finding had only a topic, so it gets that topic's first kind."""
     kinds = {topic: kind for kind, topic in reversed(TOPICS.items())}
     checks = [Finding(kinds[one["topic"]], one["level"], one["text"]).to_tree() for one in outcome["checks"]]
     return {**outcome, "checks": checks}

@@ -1,4 +1,7 @@
-"""What makes two runs the same run."""
+"""A run's identity: all that shapes its draws, so that a folder is never resumed with another study.
+
+It is a flat mapping, whose keys are stored in checkpoints and results, and also name a difference to the user.
+"""
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,6 +22,7 @@ LABELS, LENGTHS = "the records' labels", "the records' numbers of rows"
 
 
 def data_digest(records: Sequence[Record], columns: Sequence[str]) -> str:
+    """A checksum of the records' times, and of these columns with any logged samples of theirs."""
     digest = hashlib.sha256()
     for record in records:
         logs = (part for column in columns for part in record.logged.get(column, ()))
@@ -28,7 +32,7 @@ def data_digest(records: Sequence[Record], columns: Sequence[str]) -> str:
 
 
 def identity(study: Study) -> dict[str, Any]:
-    """Field by field, all that shapes the draws."""
+    """The study's identity: its settings by their dotted keys, and checksums of its data and its code."""
     tree = to_tree(study.settings)
     logs = [log for table in tree["data"] for log in table["inputs"].values()]
     for table in (tree, tree["sampler"], *tree["data"], *logs):
@@ -50,12 +54,15 @@ def identity(study: Study) -> dict[str, Any]:
 
 
 def uses(study: Study) -> dict[str, Any]:
-    """The field for all that a Python model uses."""
+    """The identity's field with the checksums of all that a Python model uses. It is empty for other models."""
     return {USES: checksums} if (checksums := study.model.checksums()) else {}
 
 
 def disregard_changes(study: Study, before: Mapping[str, Any]) -> None:
-    """What a Python model has changed since its run began, with the identity `before`, counts no longer."""
+    """Leave out of a Python model's checksums whatever differs from the identity `before`, which its run began with.
+
+    Such a change is the model's own doing, as a count of its calls is.
+    """
     if USES in before:
         study.model.disregard_changes(before[USES])
 
@@ -65,16 +72,20 @@ def _fingerprint(study: Study) -> str | None:
 
 
 def _record_fields(records: Sequence[Record]) -> dict[str, Any]:
+    """The identity's fields for how the rows are divided into records."""
     return {LABELS: [one.label for one in records], LENGTHS: [len(one.time) for one in records]}
 
 
 def stored_identity(stored: Stored) -> dict[str, Any]:
-    """Earlier releases left the labels out of it, but kept them with the records."""
+    """The identity of a stored result.
+
+    Earlier releases left the labels and lengths out of it, but kept them with the records.
+    """
     return _record_fields(stored_records(stored)) | stored.facts["identity"]
 
 
 def check_same(stored: Mapping[str, Any], wanted: Mapping[str, Any], place: object) -> None:
-    """A run may be lengthened, and not changed otherwise."""
+    """Raise `InputError` at the first difference between two identities. A run may be lengthened, and no more."""
     for name in dict.fromkeys([*wanted, *stored]):
         if difference := _difference(name, stored.get(name), wanted.get(name)):
             raise InputError(
@@ -91,7 +102,10 @@ def check_same_code(stored: Mapping[str, Any], study: Study) -> None:
 
 
 def _difference(name: str, then: Any, now: Any) -> str:
-    """In words. A key of the study that is absent has no value, but what an earlier release left out is unknown."""
+    """How one field has changed, in words, or nothing if the change is allowed.
+
+    A key of the study that is absent has no value, but what an earlier release left out is unknown, and so passes.
+    """
     if then == now or (then is None and name in (USES, LABELS, LENGTHS)):
         return ""
     if name == "sampler.draws" and now > then:
@@ -109,6 +123,7 @@ def _difference(name: str, then: Any, now: Any) -> str:
 
 
 def _flat(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The leaves of a tree, each with its dotted key."""
     for key, value in tree.items():
         if isinstance(value, dict):
             yield from _flat(value, f"{prefix}{key}.")

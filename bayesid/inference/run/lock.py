@@ -1,4 +1,4 @@
-"""Only one run at a time may write a folder."""
+"""The lock on an output folder, which lets only one run at a time write it."""
 
 import contextlib
 import errno
@@ -18,7 +18,9 @@ LOCAL_LOCKS = {"localflock", "nolock", "local_lock=all", "local_lock=posix"}  # 
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[Callable[[], None]]:
-    """A lock ends with its process, however that dies, and forked helpers do not hold it.
+    """Hold the folder's lock, or raise `InputError` if another run has it.
+
+    A lock ends with its process, however that dies, and forked helpers do not hold it.
 
     Some file systems' locks do not reach other nodes. So each run also signs the file, and the function that is
     yielded raises an error once a later run has. Call it before each write.
@@ -57,6 +59,7 @@ def locked(folder: Path) -> Iterator[Callable[[], None]]:
 
 
 def _lock(descriptor: int) -> None:
+    """Lock an open file without waiting, or raise `OSError`."""
     if sys.platform == "win32":
         import msvcrt
 
@@ -68,6 +71,7 @@ def _lock(descriptor: int) -> None:
 
 
 def _mount_options(folder: Path) -> set[str]:
+    """The mount options of the folder's file system. There are none where the system does not list its mounts."""
     try:
         mounts = [line.split() for line in _MOUNTS.read_text(errors="replace").splitlines()]
     except OSError:

@@ -1,4 +1,4 @@
-"""A study inside a stored result, with its data, so that the result stands alone."""
+"""Storing a study and its data in a result, and reading them back, so that the result stands alone."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -14,6 +14,10 @@ from bayesid.study import Study
 
 
 def put_study(stored: Stored, study: Study, folder: Path | None, records: Sequence[Record] = ()) -> None:
+    """Put the study's settings and records into a result that is to be saved in `folder`.
+
+    Any `records` that are given take the place of the study's own.
+    """
     records = records or study.records
     stored.facts["study"] = to_tree(study.settings)
     stored.facts["records"] = [
@@ -44,11 +48,15 @@ def put_study(stored: Stored, study: Study, folder: Path | None, records: Sequen
 
 
 def _way_from(start: Path, end: Path) -> str:
-    """With slashes, which every system reads. On Windows no relative path leads to another drive."""
+    """The relative path from one folder to another, with slashes, which every system reads.
+
+    On Windows no relative path leads to another drive, so it is then absolute.
+    """
     return (Path(os.path.relpath(end, start)) if start.drive == end.drive else end).as_posix()
 
 
 def stored_records(stored: Stored) -> list[Record]:
+    """The records that `put_study` stored."""
     rows, columns = (
         stored.groups["constant_data"],
         {**stored.groups["observed_data"], **stored.groups.get("inputs", {})},
@@ -70,12 +78,13 @@ def stored_records(stored: Stored) -> list[Record]:
 
 
 def _stored_logs(stored: Stored) -> Iterator[Samples]:
-    """In the order of the records, and of each one's `logged`."""
+    """The logged inputs' samples, in the order of the records and of each one's `logged`."""
     group = stored.groups["logged_inputs"]
     borders = np.flatnonzero(np.diff(group["log"])) + 1
     yield from map(Samples, np.split(group["time"], borders), np.split(group["value"], borders))
 
 
 def stored_study(stored: Stored, folder: Path) -> Study:
+    """The study that `put_study` stored, for a result that is in `folder`."""
     home = (folder.resolve() / stored.facts["study_folder"]).resolve()
     return Study.restore(stored.facts["study"], home, list(stored_records(stored)))

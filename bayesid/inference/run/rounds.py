@@ -24,19 +24,21 @@ from bayesid.samplers.chain import Chain
 from bayesid.samplers.tuning import Tuning, pool, poolings
 from bayesid.study import Study
 
-ROUND_SECONDS = 0.5
+ROUND_SECONDS = 0.5  # of wall time; it sets how soon a run can stop, and has no effect on the draws
 SECONDS_PER_RANK = 0.004  # rounds lengthen in a large job, so that dealing stays a small part of them
 
 
 @dataclass
 class Rounds:
+    """The loop that advances a run's chains, and halts them all for each warm-up pooling and test of convergence."""
+
     team: Team
     state: RunState
     manager: CheckpointManager
-    converged: Callable[[int], bool]  # with so many draws
+    converged: Callable[[int], bool]  # whether so many draws of each chain are enough
 
     def run(self) -> int:
-        """Sample to the end, or save and raise `Stopped`. Returns how many draws to keep."""
+        """Sample to the end or to convergence, or save and raise `Stopped`. Returns the draws to keep per chain."""
         sampler, state = self.team.context.settings.sampler, self.state
         pooling, end = poolings(sampler.warmup), sampler.warmup + sampler.draws
         tests = (
@@ -65,7 +67,10 @@ class Rounds:
         return stop - sampler.warmup
 
     def _round(self, until: int) -> str:
-        """Returns any signal that a helper received, since a launcher may not pass it to every rank."""
+        """Advance the chains for one round, and no further than iteration `until`.
+
+        Returns any signal that a helper received, since a launcher may not pass it to every rank.
+        """
         state, run, size = self.state, self.team.context.settings.run, self.state.plan.tuning.group
         groups = [state.chains[first : first + size] for first in range(0, len(state.chains), size)]
         waiting = sorted(
@@ -87,6 +92,7 @@ class Rounds:
 
 
 def _convergence_tests(draws: int) -> list[int]:
+    """The numbers of draws, up to `draws`, at which `target_ess` is tested."""
     counts = (round(RUN.first_test * RUN.test_growth**power) for power in range(70))
     return [count for count in counts if count <= draws]
 
@@ -94,6 +100,10 @@ def _convergence_tests(draws: int) -> list[int]:
 def _advance(
     study: Study, task: tuple[Spec, Tuning, list[list[Chain]], int, float]
 ) -> tuple[list[tuple[Chain, Array]], str]:
+    """One process's part of a round: advance its groups of chains in turn, within the task's seconds.
+
+    Returns each chain that was advanced with its new draws, and any signal that the process has received.
+    """
     spec, tuning, groups, until, seconds = task
     deadline = time.monotonic() + seconds
     advanced: list[tuple[Chain, Array]] = []

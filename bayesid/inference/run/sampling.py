@@ -23,11 +23,13 @@ from bayesid.samplers.convergence import CONVERGENCE
 from bayesid.samplers.diagnostics import effective_draws, r_hat
 from bayesid.study import Study
 
-FAILED = "failed corrections"  # the journal's entry
+FAILED = "failed corrections"  # the journal's entry that counts them
 
 
 @dataclass
 class Sampled:
+    """The outcome of a run: its last state, and the draws after the warm-up and any correction."""
+
     state: RunState
     draws: Array  # chains × draws
     correction: Corrected | None = None
@@ -35,6 +37,11 @@ class Sampled:
 
 
 def sample(study: Study, manager: CheckpointManager) -> Sampled:
+    """Plan, sample and correct, from wherever the manager's state and journal have got to.
+
+    If the correction's weights fail their test, the chains are discarded and the run plans again. It may save and
+    raise `Stopped` at any stage.
+    """
     with Team(study, study.settings.run.workers) as team:
         if manager.state:
             sampler = study.settings.sampler
@@ -58,6 +65,7 @@ def sample(study: Study, manager: CheckpointManager) -> Sampled:
 
 
 def _by_one_plan(team: Team, manager: CheckpointManager) -> Sampled:
+    """Make a plan unless the manager has one, sample by it, and correct the draws if it says so."""
     study: Study = team.context
     if not manager.state:
         manager.state = RunState(*make_plan(team, manager.journal, manager.journal.entries.get(FAILED, 0)))
@@ -89,6 +97,7 @@ def _by_one_plan(team: Team, manager: CheckpointManager) -> Sampled:
 
 
 def _announce(plan: Plan, processes: int) -> None:
+    """Tell the user how the run will sample, and the plan's findings."""
     noise = f" (log-likelihood sd {plan.noise:.2g})" if plan.noise else ""
     helped = f", with {' and '.join(plan.tuning.accelerations)}" if plan.tuning.accelerations else ""
     corrected = f", to be corrected by {plan.correction.describe()}" if plan.correction else ""
@@ -110,7 +119,10 @@ def _announce(plan: Plan, processes: int) -> None:
 
 
 def has_converged(study: Study, values: Array) -> bool:
-    """`values` is chains × draws × shared unknowns."""
+    """Whether every unknown has the study's `target_ess` and a small R-hat. It is false without a target.
+
+    `values` is chains × draws × shared unknowns. Rare terms are left out.
+    """
     wanted, columns = (
         study.settings.sampler.target_ess,
         np.moveaxis(study.parameters.without_rare_terms(values), 2, 0),
@@ -123,7 +135,11 @@ def has_converged(study: Study, values: Array) -> bool:
 
 
 def draw_own(team: Team, spec: Spec, values: Array) -> Array:
-    """From … × shared unknowns to … × records × own ones. Copies that stand side by side share their work."""
+    """Draw each record's own unknowns, given each draw of the shared ones.
+
+    `values` is … × shared unknowns, and the result is … × records × own ones. Copies that stand side by side share
+    their work.
+    """
     study: Study = team.context
     flat = values.reshape(-1, values.shape[-1])
     firsts = np.flatnonzero(np.diff(flat, axis=0, prepend=np.nan).any(axis=1))
