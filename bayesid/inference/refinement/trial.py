@@ -13,7 +13,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.streams import stream
 from bayesid.inference.posterior import Evaluator
 from bayesid.inference.refinement.policy import ACCURACY, COST, SURROGATE, Budget
-from bayesid.inference.search.effort import FEWEST
+from bayesid.inference.search.policy import EFFORT
 from bayesid.inference.search.population import Population, from_prior, prior_mixture
 from bayesid.inference.search.result import SmcResult
 from bayesid.likelihood.spec import Spec
@@ -70,7 +70,7 @@ class Trial:
         ):
             return []
         rows = max(len(record.time) for record in study.records)
-        fresh = from_prior(study, "trial", spec, FEWEST, [rows], 1.0)
+        fresh = from_prior(study, "trial", spec, EFFORT.fewest_particles, [rows], 1.0)
         walkers = self.walkers[resampled(weights, len(fresh.walkers), stream(study.settings.seed, "trial"))]
         return [
             replace(fresh, levels=(0, rows), walkers=walkers, log_evidence=log_mean(self.log_weights))

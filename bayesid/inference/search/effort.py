@@ -13,7 +13,6 @@ from bayesid.likelihood.spec import Spec
 from bayesid.samplers.tempering import LEVEL_GROWTH, row_levels
 from bayesid.study import Study
 
-FEWEST, FEWEST_PER_UNKNOWN = EFFORT.fewest_particles, EFFORT.particles_per_unknown
 MOVES_IN_A_STAGE = 7  # a guess, for the expected cost
 
 

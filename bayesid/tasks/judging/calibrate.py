@@ -19,7 +19,7 @@ from bayesid.core.streams import stream
 from bayesid.core.tables import Shown, Table
 from bayesid.data.store import Output, Stored
 from bayesid.inference.plan import check_plannable
-from bayesid.inference.search.effort import FEWEST_PER_UNKNOWN
+from bayesid.inference.search.policy import EFFORT
 from bayesid.results.quantities import Names, quantities
 from bayesid.study import Study, StudySource, as_study
 from bayesid.tasks.estimating.run import run
@@ -126,7 +126,7 @@ def calibrate(
     )
     frames = study.records if has_data else empty_records(study)
     sampler = study.settings.sampler.model_dump(exclude_defaults=True)
-    particles = max(SHORT_SEARCH, FEWEST_PER_UNKNOWN * len(study.parameters.unknown))
+    particles = max(SHORT_SEARCH, EFFORT.particles_per_unknown * len(study.parameters.unknown))
     fitted = Study(
         study, data=list(frames), set={"sampler": {**SHORT_RUN, "particles": particles, **sampler}}
     )
