@@ -116,7 +116,7 @@ class _Job:
         return self._grid.discretise(self.record.own_parameters(self.parameters))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_timeline"}
+        return {key: value for key, value in vars(self).items() if key != "_grid"}
 
     def edges(self, bins: int) -> list[Array]:
         """The bins' edges for each state of the plane: wide enough for a trial batch, less its farthest tails."""
