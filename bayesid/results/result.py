@@ -214,7 +214,7 @@ class Result(Shown):
         """The run's own diagnostics: of its plan, its convergence, its data files and its failed likelihoods."""
         effort, accepted = self.stored.facts["effort"], self.statistics["accepted"]
         found = convergence_findings(self.unknowns, accepted) if accepted.size else []
-        for name in self.draws.keys() - self.unknowns.keys():
+        for name in (name for name in self.draws if name not in self.unknowns):
             if share := float(np.mean(~np.isfinite(self.draws[name]))):
                 statement = f"The derived {name} has no finite value in {share:.2%} of the draws"
                 found.append(Finding("derived", CAUTION, statement, "mend its formula, or bound the priors"))

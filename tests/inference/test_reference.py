@@ -99,6 +99,8 @@ def test_a_linear_model_is_distrusted_and_ranked_last():
     assert best["name"] == "result 1" and worst["log_bayes_factor"] < -100 and not worst["trusted"]
     with pytest.raises(bayesid.InputError, match="different data"):
         bayesid.rank([linear, default_run("noisy")])
+    with pytest.raises(bayesid.InputError, match="two or more"):
+        bayesid.rank(linear)
 
 
 def test_check_speaks_of_priors():

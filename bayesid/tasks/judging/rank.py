@@ -1,7 +1,7 @@
 """Comparing models that were fitted to the same data, by their Bayes factors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,7 +48,7 @@ class Ranking(Shown):
 @collective
 def rank(results: Sequence[ResultSource]) -> Ranking:
     """Order runs by their evidence, running `check` on those that have not had it."""
-    if isinstance(results, str) or len(results) < 2:
+    if isinstance(results, str) or not isinstance(results, Sized) or len(results) < 2:
         raise InputError("ranking needs two or more runs; name their folders")
     opened = [as_result(result) for result in results]
     names = [str(result.folder or f"result {index}") for index, result in enumerate(opened)]
