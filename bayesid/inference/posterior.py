@@ -37,7 +37,7 @@ class Posterior:
     rows: int | None = None
     inverse_temperature: float = 1.0
     # Uniform and log-uniform priors count as flat, where the transform's Jacobian would favour their middle.
-    as_written: bool = False
+    flat_priors: bool = False
     covering: bool = True  # optional terms have the smooth prior of the search, and not their true one
     evaluations: int = 0  # of the likelihood, so far
     failures: Counter[str] = field(default_factory=Counter)  # among those, by cause
@@ -67,7 +67,7 @@ class Posterior:
     def _values_and_log_priors(self, positions: Array) -> tuple[Array, Array]:
         """The unknowns' values on their own scales, and each one's log prior density on the unbounded scale."""
         values, log_priors = self.parameters.values_and_log_priors(positions, self.covering)
-        if self.as_written:
+        if self.flat_priors:
             is_flat = [
                 prior.is_plain and prior.law.name in ("uniform", "loguniform")
                 for prior in self.parameters.priors.values()

@@ -56,7 +56,7 @@ class Batch(ABC):
         return found[:, 1:] - found[:, :1]
 
 
-class Filtering(Batch):
+class FilterBatch(Batch):
     """A batch that runs the filter itself, and so can also take each record alone."""
 
     @abstractmethod
@@ -64,7 +64,7 @@ class Filtering(Batch):
         """Each set's log-likelihood and cause of failure, over the one record that `records` gives for it."""
 
 
-class InTurn(Filtering):
+class InTurn(FilterBatch):
     """A batch that filters one set after another.
 
     It serves an ensemble, whose members fill the lanes already, and any model that cannot have a set in each lane.
@@ -91,7 +91,7 @@ class InTurn(Filtering):
         return found, causes
 
 
-class InLanes(Filtering):
+class InLanes(FilterBatch):
     """A batch with a parameter set in each SIMD lane, over the compiled filters of `in_lanes.py`.
 
     A record sees only the parameters in the formulas, its *slots*. So a gradient costs a likelihood for each slot,

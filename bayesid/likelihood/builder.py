@@ -2,7 +2,7 @@
 
 There are three ways to evaluate a batch of parameter sets, and `Builder._filtering` picks the quickest that applies:
 a set in each vector lane, a set in each column of one call of the model's code, or one set after another. Where
-records have unknowns of their own, `OverSpecimens` wraps that and integrates them out.
+records have unknowns of their own, `MarginalBatch` wraps that and integrates them out.
 """
 
 from collections.abc import Callable
@@ -17,12 +17,12 @@ from bayesid.core.streams import stream
 from bayesid.integrate.choice import PILOT_PATHS, choose_stepping
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.time_grids import time_grids
-from bayesid.likelihood.batches import Batch, Filtering, InColumns, InLanes, InTurn, runs_in_columns
-from bayesid.likelihood.cost import likelihood_cost
+from bayesid.likelihood.batches import Batch, FilterBatch, InColumns, InLanes, InTurn, runs_in_columns
+from bayesid.likelihood.cost import COSTS, likelihood_cost
 from bayesid.likelihood.in_lanes import runs_in_lanes
 from bayesid.likelihood.sequential import Passes
 from bayesid.likelihood.spec import Spec, surrogate_for
-from bayesid.likelihood.specimens.marginal import HANDLING, OverSpecimens, points_in_an_integral
+from bayesid.likelihood.specimens.marginal import MarginalBatch, points_in_an_integral
 from bayesid.likelihood.specimens.sketches import Sketches, sketch
 from bayesid.model.parameters import Parameters
 from bayesid.model.stepping import Stepping
@@ -47,7 +47,7 @@ class Builder:
         self._steppings: dict[bool, Stepping] = {}
         self._grids: dict[Stepping, list[TimeGrid]] = {}
         self._passes: dict[tuple[Spec, bool, bool], Passes] = {}
-        self._batches: dict[Spec, Filtering] = {}
+        self._batches: dict[Spec, FilterBatch] = {}
         self._sketches: dict[tuple[Spec, int], Sketches] = {}
         self._costs: dict[tuple[Spec, int | None], float] = {}
 
@@ -83,13 +83,13 @@ class Builder:
         """The likelihood of many sets of the shared unknowns at once."""
         return self.specimens(spec) if self.parameters.own else self._filtering(spec)
 
-    def specimens(self, spec: Spec) -> OverSpecimens:
+    def specimens(self, spec: Spec) -> MarginalBatch:
         """That likelihood, with each record's own unknowns integrated out."""
         plain = spec.but(quadrature=0)
         batch, cheapest = self._filtering(plain), surrogate_for(self.model, plain)
         surrogate = self._filtering(cheapest) if spec.is_noisy else batch
         sketches = [self._sketch(cheapest.but(halvings=0), level) for level in range(spec.quadrature + 1)]
-        return OverSpecimens(batch, surrogate, self.parameters, sketches)
+        return MarginalBatch(batch, surrogate, self.parameters, sketches)
 
     def cost(self, spec: Spec, rows: int | None = None) -> float:
         """The counted seconds of one likelihood in a full batch."""
@@ -98,12 +98,14 @@ class Builder:
             if self.parameters.own:
                 finding, summing = points_in_an_integral(len(self.parameters.own), spec.quadrature)
                 surrogate = surrogate_for(self.model, spec) if spec.is_noisy else spec
-                by_surrogate = self._cost_of_a_pass(surrogate, rows) + HANDLING * len(self.records)
+                by_surrogate = self._cost_of_a_pass(surrogate, rows) + COSTS.quadrature_point * len(
+                    self.records
+                )
                 cost = (finding + summing) * by_surrogate + summing * cost * spec.is_noisy
             self._costs[spec, rows] = cost
         return self._costs[spec, rows]
 
-    def _filtering(self, spec: Spec) -> Filtering:
+    def _filtering(self, spec: Spec) -> FilterBatch:
         if spec not in self._batches:
             grids, parameters = self.time_grids(spec), self.parameters.alone
             if runs_in_lanes(model := grids[0].model, spec):

@@ -31,6 +31,7 @@ class CountedCosts:
     filter_start: float = 5e-5  # to start a filter that takes one parameter set at a time, on one record
     new_grid: float = 4e-4  # to make a record's time grid again, where its breaks move with the parameters
     new_grid_step: float = 3e-7  # the same, for each of its steps
+    quadrature_point: float = 4e-7  # a point in a record's integral, beside its filter
     python_call: float = 2e-5  # one call of a model's own code
     python_entry: float = 1e-8  # the same, for each state
 

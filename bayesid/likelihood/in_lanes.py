@@ -168,8 +168,8 @@ def _sigma_point(point: Pointer, belief: Pointer, index: int, radius: float, n: 
 
 LANE_FILTERS = {
     "trajectory": LaneFilter((pointwise.step, pointwise.log_density), _trajectory),
-    "ekf": LaneFilter((pointwise.linear_step, pointwise.linear_view), _extended),
-    "ukf": LaneFilter((pointwise.step, pointwise.view), _unscented),
+    "ekf": LaneFilter((pointwise.linear_step, pointwise.linear_observe), _extended),
+    "ukf": LaneFilter((pointwise.step, pointwise.observe), _unscented),
 }
 
 

@@ -27,11 +27,11 @@ def linear_system(model: Model) -> LinearSystem | None:
     if model.code or model.events or model.bounds or model.history_delays or not model.is_linear(model.drift):
         return None
     zero = sympy.S.Zero
-    slopes = [
+    jacobian = [
         [rate.diff(x) if x in rate.free_symbols else zero for x in model.states] for rate in model.drift
     ]
     moving = {*model.states, *model.clock}
-    if any(entry.free_symbols & moving for row in (*slopes, *model.diffusion) for entry in row):
+    if any(entry.free_symbols & moving for row in (*jacobian, *model.diffusion) for entry in row):
         return None
     loads = []
     for rate in model.drift:
@@ -39,7 +39,7 @@ def linear_system(model: Model) -> LinearSystem | None:
             return None
         loads.append(terms)
     forcings = list(dict.fromkeys(forcing for terms in loads for forcing in terms))
-    return LinearSystem(slopes, [[terms.get(w, zero) for w in forcings] for terms in loads], forcings)
+    return LinearSystem(jacobian, [[terms.get(w, zero) for w in forcings] for terms in loads], forcings)
 
 
 def _terms(model: Model, formula: sympy.Expr) -> Terms | None:

@@ -27,7 +27,7 @@ def likeliest_models(draws: Mapping[str, Array], model: Mapping[str, Any]) -> li
     models = []
     for index in np.argsort(-counts, kind="stable")[:MOST_LISTED]:
         terms = [name for name, has in zip(draws, choices[index], strict=True) if has]
-        equations = {place: without(text, draws.keys() - terms) for place, text in formulas.items()}
+        equations = {place: formula_without(text, draws.keys() - terms) for place, text in formulas.items()}
         models.append({"probability": counts[index] / len(is_in), "terms": terms, "equations": equations})
     return models
 
@@ -41,7 +41,7 @@ def _formulas(tree: Any, place: str = "") -> Iterator[tuple[str, str]]:
             yield from _formulas(value, f"{place}.{key}" if place else str(key))
 
 
-def without(text: str, absent: Collection[str]) -> str:
+def formula_without(text: str, absent: Collection[str]) -> str:
     """A formula or a distribution less the terms of its sums that the `absent` names make zero."""
     kept = []
     for term in _terms(text):
@@ -81,7 +81,7 @@ def _pieces_without(term: str, absent: Collection[str]) -> Iterator[str]:
         if depth == (character == ",") and character in "([)],":
             is_inner = character in ")],"
             space = " " * piece.startswith(" ")
-            yield (space + without(piece, absent) if is_inner else _zeroed(piece, absent)) + character
+            yield (space + formula_without(piece, absent) if is_inner else _zeroed(piece, absent)) + character
             piece = ""
         else:
             piece += character

@@ -89,7 +89,7 @@ class Mixture:
         return Mixture(self.weights, self.means, self.covariances * factor**2)
 
     def refit(self, points: Array, counts: Array, inertia: float) -> "Mixture":
-        """Move towards points that are each worth `counts` independent draws, from a shape worth `inertia`."""
+        """The mixture refitted to points. They count as `counts` draws each, and this mixture as `inertia`."""
         return self._refit(self.owners(points), points, counts, inertia)
 
     def _refit(self, owner: Array, points: Array, counts: Array, inertia: float) -> "Mixture":

@@ -59,13 +59,13 @@ def fresh(names: Sequence[str] = RECORDS) -> None:
                 study = bayesid.Study(path, set={"seed": seed})
                 bayesid.simulate(study, out=Path(folder) / f"duffing-{name}.csv", overwrite=True)
                 seconds, result = timed_command("run", path, "--out", out)[2], bayesid.load(out)
-                known, worth = reference(study, result.thinned(4000)[0])
+                known, ess = reference(study, result.thinned(4000)[0])
             summary = result.summary()
             shift, narrowest, widest = against(summary["parameters"], known)
             print(
                 f"{name:8}{seed} over the {summary['filter']['kind']:4}"
                 f"ESS {min(row['ess_bulk'] for row in summary['parameters'].values()):.0f}, shift {shift:.2f} sd "
-                f"(± {worth**-0.5:.2f}), sds × {narrowest:.2f}–{widest:.2f}, "
+                f"(± {ess**-0.5:.2f}), sds × {narrowest:.2f}–{widest:.2f}, "
                 f"{seconds:.0f} CPU-s = {seconds / unit:.0f} of NumPy's",
                 flush=True,
             )

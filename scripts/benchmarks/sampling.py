@@ -45,10 +45,10 @@ def efficiency() -> None:
         rates = []
         for name, sample in contenders.items():
             began, draws = time.process_time(), sample()
-            seconds, worth = time.process_time() - began, min(map(effective_draws, draws.values()))
-            rates.append(worth / seconds)
+            seconds, ess = time.process_time() - began, min(map(effective_draws, draws.values()))
+            rates.append(ess / seconds)
             print(
-                f"{name:22}ESS {worth:5.0f} in {seconds:5.1f} s: "
+                f"{name:22}ESS {ess:5.0f} in {seconds:5.1f} s: "
                 f"{rates[-1]:7.2f} a second, {rates[-1] / rates[0]:6.1f} × the paper's"
             )
 

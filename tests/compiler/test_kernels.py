@@ -20,7 +20,7 @@ from bayesid.likelihood.choice import first_spec
 from bayesid.likelihood.filters.kde_pf import kernel_sums
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.sequential import Passes
-from bayesid.tasks.simulating.simulate import record_at
+from bayesid.tasks.simulating.simulate import empty_record_at
 
 FUNCTIONS = {
     "sin(x)": np.sin,
@@ -45,7 +45,9 @@ def study_of(drift, initial, **more):
 def final_states(study, members, first_state=None):
     """States × members at t = 1."""
     paths = Paths(study.model, members)
-    discretised = TimeGrid(study.model, record_at(study, np.ones(1)), np.empty(0)).discretise(np.empty(0))
+    discretised = TimeGrid(study.model, empty_record_at(study, np.ones(1)), np.empty(0)).discretise(
+        np.empty(0)
+    )
     paths.start(discretised.parameters, new_seeds(np.random.default_rng(0)), 1)
     if first_state is not None:
         paths.states[0] = first_state

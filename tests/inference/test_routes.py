@@ -117,7 +117,7 @@ def test_the_second_search_keeps_a_narrow_mode_that_only_the_first_could_find(mo
 
 
 @pytest.mark.slow
-def test_weights_that_fail_their_test_send_the_run_to_a_dearer_route_even_across_stops(tmp_path, monkeypatch):
+def test_weights_that_fail_their_test_send_the_run_to_the_next_route_even_across_stops(tmp_path, monkeypatch):
     right = sampling.correct
     monkeypatch.setattr(sampling, "correct", lambda *given: replace(right(*given), passed=False))
     one = study(MILD, changes={"sampler": {"chains": 4, "draws": 1000, "warmup": 100, "particles": 32}})

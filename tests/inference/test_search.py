@@ -12,7 +12,7 @@ from support import slow
 
 import bayesid
 from bayesid.inference.posterior import Posterior
-from bayesid.inference.run.correction import smooth_surface
+from bayesid.inference.run.correction import response_surface
 from bayesid.inference.search import searching
 from bayesid.inference.search.laplace import catch_up
 from bayesid.inference.search.population import Population
@@ -144,14 +144,14 @@ def test_a_population_far_below_its_peak_catches_up_and_one_on_it_stays():
 
 @pytest.mark.slow
 def test_a_mode_that_only_one_population_found_leaves_the_search_unsettled(monkeypatch):
-    right = searching.compare
+    right = searching.compare_populations
 
     def lonely(*given):
         found = right(*given)
         found.found[1:, 1:] = False
         return found
 
-    monkeypatch.setattr(searching, "compare", lonely)
+    monkeypatch.setattr(searching, "compare_populations", lonely)
     result = bayesid.run(solved("swapped rates")[0].study_with({"sampler.particles": 64}))
     assert (
         result.summary()["search"]["populations"] == 12
@@ -252,5 +252,5 @@ def test_a_surface_stands_in_for_weights_only_where_it_predicts_them(noise, kink
     random = np.random.default_rng(0)
     x = random.standard_normal((4, 500, 3)) * [1, 1e-6, 100]
     exact = 0.5 * x[..., 0] + 2e3 * x[..., 1] * x[..., 2] + kink * (x[..., 0] > 2.3)
-    found = smooth_surface(x[:, :80], exact[:, :80] + noise * random.standard_normal((4, 80)), x)
+    found = response_surface(x[:, :80], exact[:, :80] + noise * random.standard_normal((4, 80)), x)
     assert (found is not None and np.abs(found - exact).max() < 0.05) if is_smooth else found is None

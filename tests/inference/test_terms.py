@@ -8,7 +8,7 @@ from scipy import special, stats
 from support import launch, resumed_at_every_chance, same_draws, study_file
 
 import bayesid
-from bayesid.results.terms import without
+from bayesid.results.terms import formula_without
 from bayesid.samplers.weights import Reweighted
 
 TIMES = 0.25 * np.arange(1, 41)
@@ -122,7 +122,7 @@ def test_neither_ranks_nor_stops_change_a_draw(tmp_path):
     ],
 )
 def test_an_equation_is_written_out_as_the_study_wrote_it(text, shortened):
-    assert without(text, {"b"}) == shortened
+    assert formula_without(text, {"b"}) == shortened
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from support import slow
 import bayesid
 from bayesid.likelihood.choice import first_spec
 from bayesid.likelihood.interface import build
-from bayesid.results.checks.misfit import one_step_fits
+from bayesid.results.checks.misfit import one_step_forecasts
 from bayesid.results.checks.rounding import rounding_findings
 
 SENSOR, WHITE, WALK = 2e-9, 5e-9, 5e-10
@@ -91,7 +91,7 @@ def test_a_long_pause_makes_the_state_vague_again(way):
 
 def rounding_problems(study):
     result = bayesid.run(bayesid.Study(study, set={"sampler": {"draws": 50, "warmup": 0, "particles": 32}}))
-    return " ".join(finding.text for finding in rounding_findings(result, one_step_fits(result)))
+    return " ".join(finding.text for finding in rounding_findings(result, one_step_forecasts(result)))
 
 
 def test_a_start_that_is_vaguer_than_the_digits_allow_is_distrusted():

@@ -14,7 +14,7 @@ from bayesid.inference.posterior import Evaluator
 from bayesid.inference.refinement import bias, filters
 from bayesid.likelihood.spec import Spec
 from bayesid.results.checks import reweighting
-from bayesid.results.checks.misfit import fits_at, forecasting_filter, misfit_findings
+from bayesid.results.checks.misfit import forecasting_filter, forecasts_at, misfit_findings
 
 BRIEF = {"sampler.chains": 4, "sampler.draws": 500, "sampler.warmup": 100, "sampler.particles": 64}
 
@@ -99,7 +99,7 @@ def test_a_forecast_with_two_peaks_is_judged_by_its_ranks():
     def rejected(kind, sd):
         studies, spec = map(regimes, range(10)), Spec(kind, increments="gaussian")
         found = (
-            misfit_findings(one, fits_at(one, spec.but(members=512), np.array([[0.08, sd]])))
+            misfit_findings(one, forecasts_at(one, spec.but(members=512), np.array([[0.08, sd]])))
             for one in studies
         )
         return sum(any(finding.level == "problem" for finding in findings) for findings in found)

@@ -7,7 +7,7 @@ from support import duffing
 from test_samplers import study
 
 import bayesid
-from bayesid.results.checks.misfit import chance_of_pattern
+from bayesid.results.checks.misfit import ljung_box_p_value
 
 CENTRED = {
     "parameters.c": "normal(0.3, 0.045)",
@@ -29,8 +29,8 @@ def test_small_model(tmp_path, factor, calibrated):
 
 def test_the_whiteness_test_is_calibrated_on_short_records_and_sees_a_pattern():
     noise = np.random.default_rng(0).standard_normal((200, 30))
-    assert stats.kstest([chance_of_pattern(row) for row in noise], "uniform").pvalue > 0.01
-    assert chance_of_pattern(np.sin(np.arange(30)) + 0.3 * noise[0]) < 0.001
+    assert stats.kstest([ljung_box_p_value(row) for row in noise], "uniform").pvalue > 0.01
+    assert ljung_box_p_value(np.sin(np.arange(30)) + 0.3 * noise[0]) < 0.001
 
 
 @pytest.mark.sweep

@@ -69,7 +69,7 @@ def correct(evaluator: Evaluator, spec: Spec, draws: Array, attempt: int) -> Cor
     few = math.ceil(points_for_a_surface(draws["position"].shape[2]) / chains)
     if 2 * few < count and count * chains * build(study, spec).cost() > RUN.surface_from_cost:
         for scale in (study.parameters.values(draws["position"]), draws["position"]):
-            if (surface := smooth_surface(scale[:, order[:few]], log_ratios(few), scale)) is not None:
+            if (surface := response_surface(scale[:, order[:few]], log_ratios(few), scale)) is not None:
                 return resample(np.arange(length), surface, few * chains)
     while True:
         corrected = resample(order[:count], log_ratios(count), count * chains)
@@ -128,7 +128,7 @@ def points_for_a_surface(dimension: int) -> int:
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # a point that alone decides a term cannot be predicted
-def smooth_surface(positions: Array, log_weights: Array, everywhere: Array) -> Array | None:
+def response_surface(positions: Array, log_weights: Array, everywhere: Array) -> Array | None:
     """The log-weights at `everywhere`, from a quadratic fitted by least squares to those at `positions`.
 
     Returns None unless all are finite and the leave-one-out error is small. Positions have the unknowns on their last

@@ -46,14 +46,14 @@ def identity(study: Study) -> dict[str, Any]:
     fields["the order of the parameters"] = list(study.parameters.names)
     fields["the order of the states and columns"] = [*map(str, model.states), *model.observations]
     fields[CODE] = _fingerprint(study)
-    fields |= uses(study) | _record_fields(records)
+    fields |= dependency_checksums(study) | _record_fields(records)
     fields["the data's times (by checksum)"] = data_digest(records, [])
     for column in records[0].columns:
         fields[f"the data's column '{column}' (by checksum)"] = data_digest(records, [column])
     return fields
 
 
-def uses(study: Study) -> dict[str, Any]:
+def dependency_checksums(study: Study) -> dict[str, Any]:
     """The identity's field with the checksums of all that a Python model uses. It is empty for other models."""
     return {USES: checksums} if (checksums := study.model.checksums()) else {}
 

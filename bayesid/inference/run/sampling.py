@@ -51,7 +51,9 @@ def sample(study: Study, manager: CheckpointManager) -> Sampled:
             log.info("Resuming the search")
         try:
             while (sampled := _by_one_plan(team, manager)).correction and not sampled.correction.passed:
-                log.info("The weights of the correction are too uneven, so the run takes a dearer route")
+                log.info(
+                    "The weights of the correction are too uneven, so the run takes a more expensive route"
+                )
                 manager.journal.entries[FAILED] = sampled.state.plan.failed_corrections + 1
                 manager.discard_chains()
             if study.parameters.own:

@@ -101,7 +101,9 @@ class SmcResult:
         return np.concatenate([chosen, self.sample(count, random)])["position"][:count]
 
 
-def compare(team: Team, journal: Journal, pooled: Population, populations: Sequence[Population]) -> SmcResult:
+def compare_populations(
+    team: Team, journal: Journal, pooled: Population, populations: Sequence[Population]
+) -> SmcResult:
     """The search's result: the pooled population's modes and evidence, and which of `populations` found each mode."""
     measured = journal.recall(f"{pooled.name}, measured", lambda: _evidence_and_modes(team, pooled))
     mixture, positions, modes = pooled.mixture, pooled.walkers["position"], measured["modes"]

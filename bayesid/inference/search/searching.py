@@ -18,7 +18,7 @@ from bayesid.inference.search import effort
 from bayesid.inference.search.laplace import catch_up, laplace_step, reweight_or_laplace_step
 from bayesid.inference.search.policy import EFFORT, SMC
 from bayesid.inference.search.population import SEARCHING, Population, from_prior, gather, gradient_cost, move
-from bayesid.inference.search.result import SmcResult, compare
+from bayesid.inference.search.result import SmcResult, compare_populations
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.weights import normalised, resampled
@@ -136,7 +136,7 @@ def _pooled_result(
         alive[0].spec,
         _pooled_population(team.context, alive, f"{name}, pooled"),
     )
-    return compare(team, journal, pooled, populations)
+    return compare_populations(team, journal, pooled, populations)
 
 
 def _pooled_population(study: Study, populations: Sequence[Population], name: str) -> Iterator[Population]:

@@ -46,19 +46,19 @@ def linear_step(model: Model) -> str:
     )
 
 
-def view(model: Model) -> str:
+def observe(model: Model) -> str:
     """The source of a function that writes each observed column's centre, and then each column's spread."""
     program = Translation(model)
     results = write(program.gaussian_view(), "out[{}] = {}")
-    return function("def view(state, parameters, signals, measured, out):", _body(program), results)
+    return function("def observe(state, parameters, signals, measured, out):", _body(program), results)
 
 
-def linear_view(model: Model) -> str:
-    """Like `view`, and it also writes the centres' Jacobian H in the state."""
+def linear_observe(model: Model) -> str:
+    """Like `observe`, and it also writes the centres' Jacobian H in the state."""
     program = Translation(model)
     results = program.gaussian_view()
     jacobian = _jacobian(program, program.states, results[: len(model.observations)])
-    signature = "def linear_view(state, parameters, signals, measured, out, jacobian):"
+    signature = "def linear_observe(state, parameters, signals, measured, out, jacobian):"
     return function(signature, _body(program), jacobian, write(results, "out[{}] = {}"))
 
 

@@ -3,7 +3,7 @@
 Given the shared unknowns the records are independent, so the likelihood of those is a product of small
 integrals, one for each record. Everything above sees only that product, in which a funnel has no place.
 
-Start with `OverSpecimens` (`marginal.py`), a `Batch` that finds each integral in three steps:
+Start with `MarginalBatch` (`marginal.py`), a `Batch` that finds each integral in three steps:
 
 1. `Sketches` (`sketches.py`) say where to look. They are a few Gaussians for each record, fitted once by tempered SMC.
 2. `find_peaks` (`peaks.py`) ascends from there by Newton's method, and gives Laplace's approximation at each of the

@@ -11,7 +11,7 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.streams import stream
 from bayesid.integrate.failures import IMPOSSIBLE
-from bayesid.likelihood.batches import Batch, Filtering
+from bayesid.likelihood.batches import Batch, FilterBatch
 from bayesid.likelihood.specimens import quadrature
 from bayesid.likelihood.specimens.peaks import Integrand, Peaks, find_peaks, stencil
 from bayesid.likelihood.specimens.policy import SPECIMENS
@@ -19,7 +19,6 @@ from bayesid.likelihood.specimens.sketches import Sketches
 from bayesid.model.parameters import Parameters
 from bayesid.samplers.weights import normalised
 
-HANDLING = 4e-7  # counted seconds for a point, beside its filter
 ODD = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio: its multiples give each point its own seeds
 
 
@@ -29,7 +28,7 @@ def points_in_an_integral(dimension: int, quadrature_level: int) -> tuple[int, i
     return finding, len(quadrature.rule(dimension, quadrature_level)[0])
 
 
-class OverSpecimens(Batch):
+class MarginalBatch(Batch):
     """The marginal log-likelihood of a batch of sets of the shared unknowns.
 
     `batch` and its noiseless `surrogate` take the unknowns of `parameters.alone`, and may be one object. `sketches`
@@ -37,7 +36,7 @@ class OverSpecimens(Batch):
     """
 
     def __init__(
-        self, batch: Filtering, surrogate: Filtering, parameters: Parameters, sketches: Sequence[Sketches]
+        self, batch: FilterBatch, surrogate: FilterBatch, parameters: Parameters, sketches: Sequence[Sketches]
     ) -> None:
         self.batch, self.surrogate, self.parameters, self.quadrature_level = (
             batch,
@@ -122,7 +121,7 @@ class OverSpecimens(Batch):
             for peaks, surrogate_share, own in shares
         ]
 
-    def _integrand(self, batch: Filtering, values: Array, seeds: Array, rows: int | None) -> Integrand:
+    def _integrand(self, batch: FilterBatch, values: Array, seeds: Array, rows: int | None) -> Integrand:
         """The log of a record's likelihood times the prior of its own unknowns, as a function of their positions.
 
         Integrals are numbered by record, and then by set.

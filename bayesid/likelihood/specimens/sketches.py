@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.streams import stream
-from bayesid.likelihood.batches import Filtering
+from bayesid.likelihood.batches import FilterBatch
 from bayesid.likelihood.specimens.policy import SPECIMENS
 from bayesid.model.parameters import Parameters
 from bayesid.samplers.clustering import fewest_points, fit_mixture
@@ -45,7 +45,7 @@ class Sketches(NamedTuple):
         return means + sds * np.einsum("...ij,...j->...i", axes, along), factors
 
 
-def sketch(batch: Filtering, parameters: Parameters, seen: Array, rows: Array, attempt: int) -> Sketches:
+def sketch(batch: FilterBatch, parameters: Parameters, seen: Array, rows: Array, attempt: int) -> Sketches:
     """Sketch every record's likelihood: temper a population for each, and fit a mixture to it.
 
     `seen` says which of `parameters.alone` reach the model, and `rows` has each record's length. Each further
@@ -85,7 +85,9 @@ class _Populations:
     distribution stands in for that prior.
     """
 
-    def __init__(self, batch: Filtering, alone: Parameters, seen: Array, records: int, attempt: int) -> None:
+    def __init__(
+        self, batch: FilterBatch, alone: Parameters, seen: Array, records: int, attempt: int
+    ) -> None:
         self.batch, self.alone, self.seen, self.random = batch, alone, seen, stream(0, "sketches", attempt)
         size = max(SPECIMENS.fewest_particles, SPECIMENS.particles_per_unknown * len(seen)) * 2**attempt
         self.points = self.random.logistic(size=(records, size, len(seen)))

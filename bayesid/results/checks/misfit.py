@@ -29,7 +29,7 @@ MEDIAN_SIZE = 0.6745  # of a standard normal's absolute value
 
 
 @dataclass
-class Fit:
+class Forecasts:
     """The one-step-ahead forecasts of one record at one set of parameters, with their innovations.
 
     Arrays are rows × columns, on each law's Gaussian scale: a log-normal column, say, is held as its logarithm.
@@ -51,9 +51,9 @@ class Fit:
         return dict(zip(names, zip(*parts, strict=True), strict=True))
 
 
-def one_step_fits(result: Result) -> list[Fit]:
+def one_step_forecasts(result: Result) -> list[Forecasts]:
     """Each record's one-step-ahead forecasts, at the run's best draw."""
-    return fits_at(result.study, forecasting_filter(result), best_values(result))
+    return forecasts_at(result.study, forecasting_filter(result), best_values(result))
 
 
 def forecasting_filter(result: Result) -> Spec:
@@ -72,7 +72,7 @@ def forecasting_filter(result: Result) -> Spec:
     particles = for_forecasts(final).but(members=members)
     particles = particles.but(members=min(members, build(study, particles).member_range[1]))
     by_ekf, by_particles = (
-        _mean_log_score(fits_at(study, one, best_values(result))) for one in (ekf, particles)
+        _mean_log_score(forecasts_at(study, one, best_values(result))) for one in (ekf, particles)
     )
     return ekf if by_ekf > by_particles + CHECK.clearly_better else particles
 
@@ -84,7 +84,7 @@ def best_values(result: Result) -> Array:
 
 
 @np.errstate(all="ignore")
-def _mean_log_score(fits: list[Fit]) -> float:
+def _mean_log_score(fits: list[Forecasts]) -> float:
     """The mean log density of the measurements under Gaussians with the forecasts' moments, less a constant."""
     scores = [
         (-(((fit.measured - fit.mean) / fit.sd) ** 2) / 2 - np.log(fit.sd))[~np.isnan(fit.measured)]
@@ -93,7 +93,7 @@ def _mean_log_score(fits: list[Fit]) -> float:
     return float(np.nan_to_num(np.concatenate(scores).mean(), nan=-np.inf))
 
 
-def fits_at(study: Study, spec: Spec, values: Array) -> list[Fit]:
+def forecasts_at(study: Study, spec: Spec, values: Array) -> list[Forecasts]:
     """Each record's one-step-ahead forecasts by the filter `spec`. `values` is laid out as by `best_values`."""
     if spec.is_noisy:
         spec = spec.but(members=max(spec.members, CHECK_COST.fewest_forecast_members))
@@ -118,7 +118,7 @@ def fits_at(study: Study, spec: Spec, values: Array) -> list[Fit]:
                 is_gaussian, _normal_scores(trace.rank, innovations, spec.members), innovations
             )
         lost = float(trace.lost.sum() / spec.members) if spec.is_noisy else 0.0
-        fits.append(Fit(record.time, measured, mean, sd, innovations, lost, spec))
+        fits.append(Forecasts(record.time, measured, mean, sd, innovations, lost, spec))
     return fits
 
 
@@ -171,7 +171,7 @@ def autocorrelations(innovations: Array, signs: Array | float = 1.0) -> Array:
     return np.array(sums).T / (values @ values or 1)
 
 
-def chance_of_pattern(values: Array) -> float:
+def ljung_box_p_value(values: Array) -> float:
     """The p-value of the Ljung–Box test that the values are uncorrelated (Ljung and Box 1978).
 
     The statistic's χ² law gives false alarms on a short record, so there its law is found by flipping signs at
@@ -189,7 +189,7 @@ def chance_of_pattern(values: Array) -> float:
     return float(np.mean(statistic(autocorrelations(values, signs)) >= statistic(found)))
 
 
-def misfit_findings(study: Study, fits: list[Fit]) -> list[Finding]:
+def misfit_findings(study: Study, fits: list[Forecasts]) -> list[Finding]:
     """The findings on each observed column, from the innovations of all records together.
 
     The level of significance is divided among the columns (Bonferroni's correction).
@@ -214,7 +214,7 @@ def _column_findings(
         return [Finding("fit", CAUTION, f"'{column}' has too few values to test the fit", "add data.rows")]
     strongest = int(np.abs(correlations).argmax())
     faults = []
-    if abs(correlations[strongest]) > CHECK.sizeable_correlation and chance_of_pattern(values) < significance:
+    if abs(correlations[strongest]) > CHECK.sizeable_correlation and ljung_box_p_value(values) < significance:
         statement = (
             f"The forecast errors in '{column}' follow a pattern (correlation {correlations[strongest]:.2f} at lag "
             f"{strongest + 1}), so the model misses something"

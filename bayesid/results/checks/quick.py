@@ -3,14 +3,14 @@
 import numpy as np
 
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
-from bayesid.results.checks.misfit import Fit, misfit_findings
+from bayesid.results.checks.misfit import Forecasts, misfit_findings
 from bayesid.results.checks.policy import CHECK, CHECK_COST
 from bayesid.results.checks.rounding import rounding_findings
 from bayesid.results.result import Result
 from bayesid.samplers.convergence import judged
 
 
-def quick_findings(result: Result, fits: list[Fit]) -> list[Finding]:
+def quick_findings(result: Result, fits: list[Forecasts]) -> list[Finding]:
     """The findings of every check that needs no more than a few filtering passes."""
     return [
         *(finding for finding in result.findings if finding.kind == "data"),
@@ -77,7 +77,7 @@ def _prior_findings(result: Result) -> list[Finding]:
     ]
 
 
-def loss_findings(fits: list[Fit]) -> list[Finding]:
+def loss_findings(fits: list[Forecasts]) -> list[Finding]:
     """A problem if the filter lost many members. Each counts as impossible, even if only its steps failed it."""
     if (lost := sum(fit.lost for fit in fits)) <= CHECK.most_lost:
         return []

@@ -19,7 +19,7 @@ from bayesid.inference.refinement.policy import ACCURACY
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Filter, Trace, new_trace
 from bayesid.likelihood.interface import build
-from bayesid.results.checks.misfit import Fit, best_values
+from bayesid.results.checks.misfit import Forecasts, best_values
 from bayesid.results.checks.policy import CHECK
 from bayesid.results.result import Result
 
@@ -31,7 +31,7 @@ LARGEST_COUNT = 1e6  # a state that is always a whole number below this is a cou
 
 
 @np.errstate(all="ignore")
-def rounding_findings(result: Result, fits: list[Fit]) -> list[Finding]:
+def rounding_findings(result: Result, fits: list[Forecasts]) -> list[Finding]:
     """The problems that rounding causes: a shift of the posterior, or a covariance that narrows too steeply."""
     innovations, values, sds = (
         np.concatenate([getattr(fit, name) for fit in fits]) for name in ("innovations", "measured", "sd")
@@ -69,7 +69,7 @@ def _narrowing_findings(column: str, sds: Array, states: int) -> list[Finding]:
     return [Finding("rounding", PROBLEM, statement, remedy, {"column": column, "narrowing": fall})]
 
 
-def _shift_by_the_steps(result: Result, fits: list[Fit]) -> float:
+def _shift_by_the_steps(result: Result, fits: list[Forecasts]) -> float:
     """A bound on the posterior's shift, in sds, from rounding in the integrator's steps.
 
     It is the change in the forecasts under magnified errors, scaled back to the size of real ones.

@@ -7,7 +7,7 @@ from importlib import resources
 from bayesid.core.settings import to_toml
 from bayesid.core.stored import FORMAT_VERSION, software
 from bayesid.data.description import by_file, describe
-from bayesid.results.checks.misfit import Fit, autocorrelations
+from bayesid.results.checks.misfit import Forecasts, autocorrelations
 from bayesid.results.page.equations import typeset
 from bayesid.results.plots.draws import pairs
 from bayesid.results.plots.series import bands, residuals
@@ -18,7 +18,7 @@ MOST_RECORDS = 3  # whose fit is drawn
 CONTENT_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def render(result: Result, verdict: Verdict, fits: list[Fit]) -> str:
+def render(result: Result, verdict: Verdict, fits: list[Forecasts]) -> str:
     """The whole page as HTML. A section with nothing to show is left out."""
     settings = result.study.settings
     title = escape(settings.title or f"Posterior of {', '.join([*result.names.shared, *result.names.own])}")
@@ -62,7 +62,7 @@ def _image(png: bytes, description: str) -> str:
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
 
-def _fit_sections(result: Result, fits: list[Fit]) -> dict[str, str]:
+def _fit_sections(result: Result, fits: list[Forecasts]) -> dict[str, str]:
     """The sections that draw the one-step-ahead forecasts and their innovations, for the first few records."""
     forecasts, errors = ["<p>Each row as forecast from the rows before it, at the best draw.</p>"], []
     for record, fit in list(zip(result.study.records, fits, strict=True))[:MOST_RECORDS]:

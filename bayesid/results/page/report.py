@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bayesid.core.files import write_file
-from bayesid.results.checks.misfit import one_step_fits
+from bayesid.results.checks.misfit import one_step_forecasts
 from bayesid.results.checks.quick import quick_findings
 from bayesid.results.result import Result
 from bayesid.results.verdict import Verdict
@@ -18,7 +18,7 @@ def write_report(result: Result, path: Path) -> Verdict:
     """
     from bayesid.results.page.render import render
 
-    fits = one_step_fits(result)
+    fits = one_step_forecasts(result)
     if result.checked:
         verdict = Verdict.from_summary(result.checked)
     else:

@@ -16,7 +16,7 @@ from bayesid.inference.search.result import search_findings
 from bayesid.likelihood.choice import first_spec, surrogate
 from bayesid.likelihood.interface import build
 from bayesid.results.best_fit import BestFit
-from bayesid.results.checks.misfit import fits_at, misfit_findings
+from bayesid.results.checks.misfit import forecasts_at, misfit_findings
 from bayesid.results.quantities import quantities
 from bayesid.study import Study, StudySource, as_study
 from bayesid.tasks.policy import TASK
@@ -43,7 +43,7 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
         route, smc, doubts = choose_route(evaluator, Notice(team, samples=False), first_route)
     spec = route.sampled
     findings = [*_gaussian_approximation_findings(study), *search_findings(study, smc), *doubts]
-    mode = map_estimate(Posterior(study, spec, as_written=True), smc.pooled.mixture, smc.best_of(0))
+    mode = map_estimate(Posterior(study, spec, flat_priors=True), smc.pooled.mixture, smc.best_of(0))
     best, draws = (study.parameters.values(place) for place in (mode["position"], smc.heaviest))
     spreads = quantities(study, draws, None)
     rows = {
@@ -58,7 +58,7 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
         findings.append(
             Finding("prior", CAUTION, "This fit has every optional term in", "`bayesid run` weighs them")
         )
-    fits = fits_at(study, spec, seen)
+    fits = forecasts_at(study, spec, seen)
     faults = [finding for finding in misfit_findings(study, fits) if finding.level == PROBLEM]
     facts = {
         "log_likelihood": float(mode["log_likelihood"]),

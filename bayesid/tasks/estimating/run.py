@@ -19,7 +19,13 @@ from bayesid.core.parallel.team import collective
 from bayesid.data.loading import log_records
 from bayesid.inference.plan import check_plannable
 from bayesid.inference.run.checkpoints import CheckpointManager, Checkpoints
-from bayesid.inference.run.identity import check_same, disregard_changes, identity, stored_identity, uses
+from bayesid.inference.run.identity import (
+    check_same,
+    dependency_checksums,
+    disregard_changes,
+    identity,
+    stored_identity,
+)
 from bayesid.inference.run.lock import locked
 from bayesid.inference.run.sampling import has_converged, sample
 from bayesid.results.loading import load
@@ -56,7 +62,7 @@ def _run(study: StudySource, out: FilePath | None, deadline: float, overwrite: b
     if out is not None:
         return _run_in_folder(study, Path(out), deadline, overwrite)
     log_records(study.records)
-    before = uses(study)
+    before = dependency_checksums(study)
     sampled = sample(study, CheckpointManager())
     disregard_changes(study, before)
     return Result.of_run(study, sampled, None)
@@ -74,7 +80,7 @@ def _run_in_folder(study: Study, folder: Path, deadline: float, overwrite: bool)
             check_still_ours()
             _set_earlier_result_aside(folder)
             disregard_changes(study, checkpoints.identity)
-            checkpoints.identity |= uses(study)
+            checkpoints.identity |= dependency_checksums(study)
 
         checkpoints = Checkpoints(folder)
         if overwrite:
@@ -94,7 +100,7 @@ def _run_in_folder(study: Study, folder: Path, deadline: float, overwrite: bool)
             log_records(study.records)
             checkpoints.tidy()
             disregard_changes(study, checkpoints.identity)
-            checkpoints.identity = wanted | uses(study)
+            checkpoints.identity = wanted | dependency_checksums(study)
             sampled = sample(study, manager)
             disregard_changes(study, checkpoints.identity)
             result = Result.of_run(study, sampled, folder)

@@ -8,7 +8,7 @@ from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.stored import to_json
 from bayesid.inference.posterior import Evaluator
-from bayesid.results.checks.misfit import one_step_fits
+from bayesid.results.checks.misfit import one_step_forecasts
 from bayesid.results.checks.quick import quick_findings
 from bayesid.results.checks.reweighting import Reweighting, log_evidence
 from bayesid.results.checks.steps import step_findings
@@ -37,7 +37,7 @@ def check(result: ResultSource, *, draws: int = DRAWS) -> Verdict:
         reweighting = Reweighting(Evaluator(team, Journal()), result, draws)
         findings = [reweighting.filter_error(), *step_findings(reweighting)]
         evidence, doubts = log_evidence(reweighting)
-    findings += [*quick_findings(result, one_step_fits(result)), *doubts]
+    findings += [*quick_findings(result, one_step_forecasts(result)), *doubts]
     verdict = Verdict(findings, {**evidence, **reweighting.details})
     result.checked = verdict.summary()
     if result.folder:

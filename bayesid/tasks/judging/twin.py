@@ -22,7 +22,7 @@ from bayesid.likelihood.tracking import FilterFailed, JointFilter
 from bayesid.results.twins import Twins
 from bayesid.study import Study, StudySource, as_study
 from bayesid.tasks.estimating.track import filter_record
-from bayesid.tasks.simulating.simulate import empty_record, record_at, simulated, true_parameters
+from bayesid.tasks.simulating.simulate import empty_record, empty_record_at, simulated, true_parameters
 
 SCORED_PER_GAP = 4  # the most times in each gap, its end included, at which the estimate is scored
 
@@ -96,7 +96,7 @@ def _scoring_frame(true_study: Study) -> tuple[Record, Array]:
     parts = int(np.gcd.reduce([SCORED_PER_GAP, *steps]))
     between = ends[:-1, None] + np.diff(ends)[:, None] * np.arange(1, parts) / parts
     times = np.unique([*frame.time, *between.ravel()])
-    return replace(record_at(true_study, times), start=frame.start), np.isin(times, frame.time)
+    return replace(empty_record_at(true_study, times), start=frame.start), np.isin(times, frame.time)
 
 
 def _variants(study: Study, vary: Mapping[str, Sequence[Any]]) -> dict[str, Study]:

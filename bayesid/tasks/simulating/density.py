@@ -30,7 +30,7 @@ from bayesid.results.densities import Densities
 from bayesid.study import Study, StudySource, as_study
 from bayesid.tasks.policy import TASK
 from bayesid.tasks.simulating.portrait import chosen_plane
-from bayesid.tasks.simulating.simulate import record_at, start_of, true_parameters
+from bayesid.tasks.simulating.simulate import empty_record_at, start_of, true_parameters
 
 BATCH = 8192  # paths
 MOST_BINS = 1000
@@ -70,7 +70,7 @@ def density(
         raise InputError(f"give 100 or more samples, and from 2 to {MOST_BINS} bins")
     for column in {column for row in given for column in row} - study.model.observations.keys():
         raise InputError(f"'{column}' is not in model.observe; {nearest(column, study.model.observations)}")
-    names, record = chosen_plane(study, plane), replace(record_at(study, moments), start=start)
+    names, record = chosen_plane(study, plane), replace(empty_record_at(study, moments), start=start)
     parameters, plane_indices = true_parameters(study, at), [study.model.state_index(x) for x in names]
     job = _Job(
         study,

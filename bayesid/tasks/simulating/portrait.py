@@ -20,7 +20,7 @@ from bayesid.integrate.paths import Paths
 from bayesid.integrate.time_grids import time_grids
 from bayesid.study import Study, StudySource, as_study
 from bayesid.tasks.policy import TASK
-from bayesid.tasks.simulating.simulate import record_at, regular_times, start_of, true_parameters
+from bayesid.tasks.simulating.simulate import empty_record_at, regular_times, start_of, true_parameters
 
 ROWS_PER_PERIOD, ROWS_WITHOUT_PERIOD = 100, 20_000
 KEPT_PERIODS = 30  # of the trajectory; the section keeps every point
@@ -161,7 +161,7 @@ def chosen_plane(study: Study, plane: Sequence[str] | None) -> list[str]:
 def _follow(study: Study, parameters: Array, times: Array) -> Iterator[Array]:
     """Simulate one path, and yield its states × rows a piece at a time, so that the table of inputs stays small."""
     start, points = start_of(study), parameters[None]
-    record = replace(record_at(study, times[:FIRST_ROWS]), start=start)
+    record = replace(empty_record_at(study, times[:FIRST_ROWS]), start=start)
     stepping = fine_stepping(study.model, record, points)
     (grid,) = time_grids(study.model, stepping, [record], points)
     paths = Paths(grid.model)
@@ -171,7 +171,7 @@ def _follow(study: Study, parameters: Array, times: Array) -> Iterator[Array]:
     # These also hold what the steps remember from piece to piece, such as a delayed state's history.
     carried = grid.discretise(own).parameters
     for first in range(0, len(times), rows):
-        record = replace(record_at(study, times[first : first + rows]), start=start, first_row=first)
+        record = replace(empty_record_at(study, times[first : first + rows]), start=start, first_row=first)
         record = replace(record, start=times[first - 1], origin=(start,)) if first else record
         (grid,) = time_grids(study.model, stepping, [record], points)
         discretised = grid.discretise(own)._replace(parameters=carried)

@@ -102,7 +102,7 @@ def start_of(study: Study) -> float:
     return next((s for s in (study.settings.data[0].start, study.settings.model.start) if s is not None), 0.0)
 
 
-def record_at(study: Study, times: Array) -> Record:
+def empty_record_at(study: Study, times: Array) -> Record:
     """A record at these times, with nothing measured yet. A model that needs columns of a data file is refused."""
     if study.model.given_columns:
         cause = "a measured input" if study.model.measured else "events in a column"
@@ -150,7 +150,7 @@ def _frames(study: Study) -> list[Record]:
     """The records that give a simulation its times and inputs: from `[simulate]`, or else from the data."""
     every, until, data = study.settings.simulate.every, study.settings.simulate.until, study.settings.data[0]
     if every and until is not None:
-        return [record_at(study, regular_times(start_of(study), every, until))]
+        return [empty_record_at(study, regular_times(start_of(study), every, until))]
     if every or until is not None or not (study.given or (data.file and (study.folder / data.file).exists())):
         raise InputError(
             "a simulation needs its times: set simulate.every and simulate.until, or give a data file"
