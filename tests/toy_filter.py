@@ -10,9 +10,6 @@ from bayesid.likelihood.filters.ensemble import EnsembleFilter
 class SquareRootFilter(EnsembleFilter):
     kind, title = "ensrf", "square-root EnKF"
 
-    def start(self, parameters, seeds, rows):
-        self._paths.start(parameters, seeds, rows)
-
     def sweep(self, record, trace, first, last, stages=FORECAST | ANALYSE):
         for row in range(first, last):
             if stages & FORECAST:

@@ -68,16 +68,15 @@ def row_loop(forecast: Any, analyse: Any) -> Callable[..., tuple[int, int]]:
 class Filter(ABC):
     """The base class of the filters, which take one parameter set at a time.
 
-    A new filter gets a line in `core/registry.py`, and supplies:
+    A new filter gets a line in `core/registry.py`, after which a study can name it; "auto" does not try it. It has
+    `kind` and `title`, any other class attribute below whose default is untrue of it, and the abstract methods.
+    `GaussianFilter` and `EnsembleFilter` have all seven of those. It then filters the rows in one of two ways:
 
-    - `kind` and `title`, and any other class attribute below whose default is untrue of it.
-    - `_loop = row_loop(forecast, analyse)`. `forecast` moves the belief to a row's time. `analyse` conditions it on
-      the row, and writes `trace.log_likelihood[row]` and, where the trace has room for them, the predictions. A
-      filter that does not fit that loop overrides `sweep` instead.
-    - `self._belief`, set in `__init__(model, spec, lagged)`: a named tuple of all the arrays, numbers and kernel
-      addresses that those two functions need, since compiled code cannot allocate.
-    - The abstract methods: `start`, `place`, `shift`, `moments`, `sample`, `mark` and `lag_covariance`.
-      `GaussianFilter` and `EnsembleFilter` have all seven, so a subclass of either needs only the items above.
+    - In NumPy, it overrides `sweep`. An ensemble is moved and observed through `self._paths`.
+    - Compiled, it sets `_loop = row_loop(forecast, analyse)`. `forecast` moves the belief to a row's time. `analyse`
+      conditions it on the row, and writes `trace.log_likelihood[row]` and, where the trace has room for them, the
+      predictions. `__init__(model, spec, lagged)` sets `self._belief`, a named tuple of all the arrays, numbers and
+      kernel addresses that those two need, since compiled code cannot allocate. An ensemble's has a field `ensemble`.
 
     With `lagged`, the belief also covers the state as it was at the last call of `mark`, as a smoother needs.
     """
@@ -92,7 +91,7 @@ class Filter(ABC):
     gives_likelihood: ClassVar[bool] = True  # otherwise it only tracks
     team: Team | None = None  # processes that may share the work of one pass
     _loop: Callable[..., tuple[int, int]]
-    _belief: Any
+    _belief: Any = None  # only a compiled filter has one
 
     def __init__(self, model: Model, spec: Spec, lagged: bool = False) -> None:
         self.model, self.spec, self.lagged = model, spec, lagged

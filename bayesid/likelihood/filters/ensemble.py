@@ -46,7 +46,8 @@ class EnsembleFilter(Filter):
 
     def start(self, parameters: Array, seeds: Array, rows: int) -> None:
         self._paths.start(parameters, seeds, rows)
-        self._belief = self._belief._replace(ensemble=self._paths.ensemble)
+        if self._belief is not None:
+            self._belief = self._belief._replace(ensemble=self._paths.ensemble)
 
     def place(self, mean: Array, covariance: Array) -> None:
         self.states[:] = mean[:, None] + root_of(factors_of(covariance)) @ self.normals(len(mean))
