@@ -40,6 +40,7 @@ def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tupl
     """
     evaluator, notice = Evaluator(team, journal), Notice(team)
     study, filters = evaluator.study, FilterAxis(evaluator, failed_corrections)
+    # Only the steps of this first route last: the filter's axis begins from the surrogate.
     route, smc, doubts = choose_route(evaluator, notice, Route(first_spec(study)), filters)
     if not failed_corrections:
         route = _importance_if_expensive(evaluator, route, smc)

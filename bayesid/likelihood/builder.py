@@ -52,7 +52,7 @@ class Builder:
         self._costs: dict[tuple[Spec, int | None], float] = {}
 
     def first_stepping(self, automatic: bool = False) -> Stepping:
-        """The steps that the study gives, or else those that trial paths suggest. `automatic` asks for the latter."""
+        """The steps that the study gives, or else those that pilot paths suggest. `automatic` asks for the latter."""
         if automatic not in self._steppings:
             model = replace(self.model, stepping=Stepping()) if automatic else self.model
             self._steppings[automatic] = choose_stepping(model, self.records, self.points)

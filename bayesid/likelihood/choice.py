@@ -1,6 +1,6 @@
 """The filters that suit a study, each by the part that it can play.
 
-This is the only place that picks a filter by name. What lies above asks for "the surrogate" or "the bootstrap
+Filters are picked by name only here and in `spec.py`. What lies above asks for "the surrogate" or "the bootstrap
 filter", measures what it is given, and decides between them: see `inference/refinement`. Each function that takes
 a spec keeps that spec's steps and quadrature.
 """
@@ -49,7 +49,10 @@ FILTER = FilterPolicy()
 
 
 def first_spec(study: Study, **changes: Any) -> Spec:
-    """The study's own [filter] with any `changes` to its keys. Members and steps may be left open."""
+    """The study's own [filter] with any `changes` to its keys. Members and steps may be left open.
+
+    For "auto" it is the filter of a single pass, such as `loglik` makes. A run chooses its own by measuring.
+    """
     model, keys = study.model, study.settings.filter.but(**changes)
     if model.stepping.automatic:
         steps = [np.zeros(len(record.time)) for record in study.records]

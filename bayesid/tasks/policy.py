@@ -29,7 +29,7 @@ class TaskPolicy:
     calibration_failures: float = 0.5  # the share of the records that may fail to be fitted
     portrait_longest_cycle: int = 32  # the longest period that is looked for, in points of the Poincaré map
     portrait_same_point: float = 1e-3  # points closer than this share of the motion's range count as one
-    density_fewest_finite: float = 0.05  # the share of the trial paths that must not blow up
+    density_fewest_finite: float = 0.05  # the share of the pilot paths that must not blow up
 
 
 PREDICTION, TASK = PredictionPolicy(), TaskPolicy()

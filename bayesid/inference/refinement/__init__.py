@@ -8,8 +8,11 @@ what a finer one would change. `loop.py` has the one loop that does so, and is t
 |---|---|---|---|
 | Filter | `filters.py` | The EKF | A particle filter agrees with it, can correct it, or has replaced it |
 | Members | `members.py` | The fewest of use | The log-likelihood is quiet enough for chains, or for weights |
-| Steps | `steps.py` | Those that trial paths suggest | Halving them no longer moves the posterior |
+| Steps | `steps.py` | Those that pilot paths suggest | Halving them no longer moves the posterior |
 | Quadrature | `quadrature.py` | The lowest level | A higher one no longer moves the posterior |
+
+Members are refined inside the filter's axis, each time that it sizes a candidate. `check` uses the steps' axis and
+that sizing, and then reweights its draws.
 
 `policy.py` has the thresholds, each with its reason. `trial.py` sets one filter's posterior against another's, and
 `bias.py` measures a filter's error where no better filter can be afforded. `searcher.py` finds the draws.

@@ -1,8 +1,9 @@
 """The filter axis: the cheapest route to the exact posterior.
 
 A model without noise, and a linear Gaussian one, have an exact likelihood, and there is nothing to choose. For any
-other, the search begins over the *surrogate*, the EKF. At its draws a better filter is sized (`members.py`), and the
-two posteriors are compared (`trial.py`). The first of these routes that passes its test is taken:
+other, the search begins over the *surrogate*, the EKF. At its draws a better filter is chosen and sized: the bootstrap
+particle filter if few particles will do, or else the guided one, or else a large bootstrap one (`members.py`). Then the
+two posteriors are compared (`trial.py`), and the first of these routes that passes its test is taken:
 
 1. Chains over the EKF, and then importance weights from a particle filter, unless those would change nothing.
 2. A new search over the particle filter, and then draws from its mixture, weighted by that filter.
@@ -11,11 +12,10 @@ two posteriors are compared (`trial.py`). The first of these routes that passes 
 Where no particle filter can be afforded, the EnKF is the better filter. The chains then go over the EKF if the two
 agree, or if the forecasts are too far from Gaussian for either, and otherwise over the EnKF.
 
-A filter that the study names is always the one that is sampled over. The surrogate then serves only to find the
-starts and the proposals, if it tracks the record.
+No other filter is ever a candidate. One that the study names is always the one that is sampled over, and the
+surrogate then serves only to find the starts and the proposals, if it tracks the record.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +23,16 @@ import numpy as np
 from bayesid.compiler.lanes import padded
 from bayesid.inference.posterior import Evaluator
 from bayesid.inference.refinement.bias import has_non_gaussian_forecasts
-from bayesid.inference.refinement.loop import Axis, FixedDraws, Measurement, Route
+from bayesid.inference.refinement.loop import (
+    ALL_ROUNDS,
+    ONE_ROUND,
+    PILOT,
+    Axis,
+    FixedDraws,
+    Measurement,
+    Route,
+    search_again,
+)
 from bayesid.inference.refinement.members import Sized, sized_at, unbiased_filter
 from bayesid.inference.refinement.policy import COST, NOISE, SURROGATE
 from bayesid.inference.refinement.trial import Trial, importance_mixture, try_against
@@ -39,8 +48,8 @@ from bayesid.likelihood.choice import (
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.walkers import log_density
 
-# The searches over a surrogate grow, so that little is spent on one that loses track: a pilot, one round, all rounds.
-_NEXT_ROUNDS = {0: 1, 1: None}
+# The searches over a surrogate grow, so that little is spent on one that loses track.
+_NEXT_ROUNDS = {PILOT: ONE_ROUND, ONE_ROUND: ALL_ROUNDS}
 
 
 @dataclass
@@ -58,7 +67,7 @@ class FilterAxis(Axis):
     def coarsest(self, route: Route) -> Route:
         own = first_spec(self.study).with_steps_of(route.sampled)
         if self.is_automatic or own.is_noisy:
-            return Route(surrogate(self.study, own), on_trial=True, rounds=0)
+            return Route(surrogate(self.study, own), on_trial=True, rounds=PILOT)
         return Route(own, surrogate_tracks=True)
 
     def measure(self, route: Route, draws: SmcResult | None, earlier: Measurement | None) -> Measurement:
@@ -69,30 +78,26 @@ class FilterAxis(Axis):
         return Measurement(route)
 
     def _try_surrogate(self, route: Route, smc: SmcResult | None) -> Measurement:
-        """Keep the surrogate, ask for a more thorough search over it, or ask for a search over the better filter."""
+        """Keep the surrogate, ask for a more thorough search over it, or ask for a search over the better filter.
+
+        `smc` is the search over the surrogate, or None if that came to nothing.
+        """
         spec, better, trial = route.sampled, None, None
         if smc:
-            better = self._better(spec, self._points_of(smc))
-            is_pilot = smc.pooled.is_pilot
+            better, is_pilot = self._better(spec, self._points_of(smc)), smc.pooled.is_pilot
             budget = COST.correction_trial if self.is_automatic and not is_pilot else COST.tracking_trial
             trial = try_against(self.evaluator, smc, better.spec, budget)
-            if (
-                self.is_automatic and trial.log_ratio > SURROGATE.far_off + better.noise**2
-            ):  # beyond its noise
-                return self._give_up_surrogate(
-                    spec, None, trial
-                )  # the better one was sized in the wrong place
-            # A pilot may lie in the wrong place, so it condemns only a surrogate that falls far short there.
-            is_telling = better.noise < NOISE.too_noisy and (
-                trial.log_ratio > SURROGATE.missed or not is_pilot
-            )
-            if is_telling and not trial.tracks:
+            if self.is_automatic and trial.log_ratio > SURROGATE.far_off + better.noise**2:
+                # The draws are nowhere near the posterior, so the better filter was sized in the wrong place.
+                return self._give_up_surrogate(spec, None, trial)
+            if _has_lost_track(trial, better, is_pilot):
                 if self.is_automatic and better.spec.members > NOISE.many_members:
                     likeliest = FixedDraws(f"the trial of {smc.name}", trial.likeliest(COST.noise.most))
                     better = self._better(spec, likeliest)
                 return self._give_up_surrogate(spec, better, trial)
-        if route.rounds is not None and not (smc and route.rounds and smc.unanimous):
-            return Measurement(replace(route, rounds=_NEXT_ROUNDS[route.rounds]), shift=math.inf)
+        has_agreed = smc and route.rounds != PILOT and smc.unanimous
+        if route.rounds in _NEXT_ROUNDS and not has_agreed:
+            return search_again(replace(route, rounds=_NEXT_ROUNDS[route.rounds]))
         if better and trial and (kept := self._route_with_surrogate(spec, better, trial)):
             return Measurement(kept)
         return self._give_up_surrogate(spec, better, trial)
@@ -122,7 +127,7 @@ class FilterAxis(Axis):
             reason = (
                 "No particle filter can be afforded, and forecasts so far from Gaussian do not repay an EnKF"
             )
-            return Measurement(Route(spec, surrogate_tracks=True), shift=math.inf, reason=reason)
+            return search_again(Route(spec, surrogate_tracks=True), reason)
         members = better.spec.members
         if self.is_automatic or study.settings.sampler.kind != "smc":
             enough = padded(int(members * min(better.noise / NOISE.for_search, 1) ** 2))
@@ -130,7 +135,7 @@ class FilterAxis(Axis):
         searched = better.spec.but(members=members)
         route = Route(searched, known=trial.populations(study, searched) if trial else ())
         reason = f"The EKF is too far from {better.spec.describe()} here, so the search begins again"
-        return Measurement(route, shift=math.inf, reason=reason * self.is_automatic)
+        return search_again(route, reason if self.is_automatic else "")
 
     def _route_without_surrogate(self, spec: Spec, smc: SmcResult) -> Route:
         """The second route or the third, with the filter sized again where its own search has ended."""
@@ -171,3 +176,10 @@ class FilterAxis(Axis):
         positions = study.parameters.random_positions(evaluator.random(f"points of {name}"), count)
         densities = log_density(evaluator.walkers(name, rough, positions))
         return FixedDraws(name, positions[np.argsort(-densities)[: COST.noise.most]])
+
+
+def _has_lost_track(trial: Trial, better: Sized, is_pilot: bool) -> bool:
+    """Whether a trial shows that the surrogate misses too much of the better filter's posterior."""
+    # A pilot may lie in the wrong place, so it condemns only a surrogate that falls far short there.
+    is_telling = better.noise < NOISE.too_noisy and (trial.log_ratio > SURROGATE.missed or not is_pilot)
+    return is_telling and not trial.tracks

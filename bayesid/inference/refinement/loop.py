@@ -24,6 +24,8 @@ from bayesid.inference.search.population import Population
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.mixture import Mixture
 
+PILOT, ONE_ROUND, ALL_ROUNDS = 0, 1, None  # how thorough a search is; a pilot is a small one before any round
+
 
 @dataclass(frozen=True)
 class Route:
@@ -36,7 +38,7 @@ class Route:
     surrogate_tracks: bool = False  # the cheap likelihood's posterior is near enough to screen proposals
     # For the next search, which is over `sampled`.
     on_trial: bool = False  # it is a surrogate that has yet to be tested, so the search may come to nothing
-    rounds: int | None = None  # at most; zero is a pilot search
+    rounds: int | None = ALL_ROUNDS  # at most
     known: Sequence[Population] = ()  # that have reached its posterior by another way
 
     def with_steps_of(self, spec: Spec) -> "Route":
@@ -59,6 +61,11 @@ class Measurement:
     remedy: str = ""  # for the user, if no number of searches is enough
     latest_shift: float = math.inf  # by the last refinement alone
     values: Array | None = None  # the log-likelihoods that it last found, if it could measure at all
+
+
+def search_again(route: Route, reason: str = "") -> Measurement:
+    """The outcome that asks for a new search over this route, since its posterior may be anywhere."""
+    return Measurement(route, shift=math.inf, reason=reason)
 
 
 class Draws(Protocol):

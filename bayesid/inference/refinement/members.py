@@ -47,7 +47,7 @@ class MembersAxis(Axis):
         )
         final = noise <= NOISE.tolerance * self.wanted or members >= self.most or is_hopeless
         if not final:
-            members = min(padded(int(min(needed, 4 * members))), self.most)
+            members = min(padded(int(min(needed, NOISE.most_growth * members))), self.most)
         elif needed < members and members > self.fewest:  # the last growth went too far
             members = padded(int(max(needed, members / 2)))
         noise *= math.sqrt(spec.members / members)
@@ -99,7 +99,10 @@ def unbiased_filter(evaluator: Evaluator, points: FixedDraws, particles: Spec) -
         if plain.noise <= NOISE.tolerance * NOISE.for_weights:
             return plain
         steered = sized_at(evaluator, points, twisted, NOISE.for_weights)
-        if steered.noise < NOISE.usable and steered.log_likelihood > plain.log_likelihood - 1:
+        if (
+            steered.noise < NOISE.usable
+            and steered.log_likelihood > plain.log_likelihood - NOISE.guided_deficit
+        ):
             return steered
     plain = sized_at(evaluator, points, particles, NOISE.for_weights)
     return plain if plain.noise < NOISE.usable else None

@@ -1,4 +1,7 @@
-"""The thresholds by which a likelihood is chosen and judged, each with its reason."""
+"""The thresholds by which a likelihood is chosen and judged, each with its reason.
+
+*Counted seconds* are estimates of time from a count of operations (`likelihood/cost.py`), so they repeat exactly.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,6 +21,8 @@ class AccuracyPolicy:
     width_ratio: float = 1.4  # nor is a filter whose sds are off by a larger factor
     evidence_share: float = 0.2  # of a change in the log evidence, that counts as a shift
     clear: float = 2.8  # standard errors, beyond which a shift is not put down to noise
+    clear_at_first_look: float = 3.0  # the same for a given step under a noisy filter; `check` looks closer
+    unseen_halvings: int = 2  # made without measuring, to cover a shift that noise could hide
     few_failures: float = 0.005  # of the draws, that may fail by only one of two likelihoods without noise
     few_noisy_failures: float = 0.2  # the same with noise, which makes some fail by chance
     # The range of one halving's effect over the one before, from which the later ones are summed. A scheme of order
@@ -43,6 +48,8 @@ class NoisePolicy:
     hopeless: float = 1000  # times the members that can be afforded: needing more, an ensemble stops growing
     cheap: float = 2e-3  # counted seconds for a likelihood, below which nothing is taken for hopeless
     many_members: int = 4096  # an ensemble this large is sized again where the posterior really is
+    most_growth: int = 4  # times the members at once, since a large noise falls faster than 1 / √N
+    guided_deficit: float = 1.0  # a guided log-likelihood this far below the bootstrap's has missed a path
     bootstrap_preference: float = 1.5  # it may cost this many times the guided filter, which can miss a path
 
 
@@ -58,6 +65,12 @@ class SurrogatePolicy:
     missed: float = 2.0  # the log evidence that a surrogate must lack, for a mere pilot search to condemn it
     far_off: float = 50.0  # lacking this much, its draws say nothing of where the posterior is
     fewest_effective: int = 4  # a trial whose ESS is lower has too few points to start a search from
+    # Of a trial's points: from the cheap posterior, to weigh it; and from a wider mixture and the prior, to find
+    # what it lacks.
+    shares: tuple[float, float, float] = (0.5, 0.42, 0.08)
+    widening: float = (
+        1.2  # the wider one's sds grow by this over √dimension, so its weights stay even in many
+    )
 
 
 class Budget(NamedTuple):

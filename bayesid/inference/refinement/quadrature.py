@@ -1,11 +1,10 @@
 """The quadrature axis, for records that have unknowns of their own, which the likelihood integrates out."""
 
-import math
 from dataclasses import dataclass
 
 from bayesid.core.findings import PROBLEM, Finding
 from bayesid.inference.posterior import Evaluator
-from bayesid.inference.refinement.loop import Axis, Draws, Measurement, Route
+from bayesid.inference.refinement.loop import Axis, Draws, Measurement, Route, search_again
 from bayesid.inference.refinement.policy import ACCURACY, COST
 from bayesid.inference.refinement.steps import shift_between
 from bayesid.likelihood.choice import surrogate
@@ -31,7 +30,7 @@ class QuadratureAxis(Axis):
         if spec.quadrature < ACCURACY.finest_quadrature:
             # An integral that has missed a peak here may have missed larger ones elsewhere, so no shift is known.
             reason = "Some records' own values are hard to integrate over, so the search begins again with finer rules"
-            return Measurement(route.with_steps_of(finer), shift=math.inf, reason=reason)
+            return search_again(route.with_steps_of(finer), reason)
         statement = (
             f"The integrals over each record's {' and '.join(study.parameters.own)} did not converge: "
             f"a finer quadrature moves the posterior by {shift:.2g} sd"

@@ -8,7 +8,7 @@ from bayesid.core.streams import new_seeds
 from bayesid.inference.notice import Notice
 from bayesid.inference.posterior import Evaluator
 from bayesid.inference.refinement.filters import FilterAxis
-from bayesid.inference.refinement.loop import Route, refine
+from bayesid.inference.refinement.loop import PILOT, Route, refine
 from bayesid.inference.refinement.quadrature import QuadratureAxis
 from bayesid.inference.refinement.steps import GivenStepsAxis, StepsAxis
 from bayesid.inference.search.effort import expected_cost
@@ -23,7 +23,7 @@ def choose_route(
 ) -> tuple[Route, SmcResult, list[Finding]]:
     """Search, and refine the likelihood. Returns the route, the last search, and doubts about the errors left.
 
-    Without `filters`, the route's filter stands.
+    `filters` puts its own first candidate in place of the route's filter. Without it, the route's filter stands.
     """
     study = evaluator.study
     route = route.with_steps_of(build(study, route.sampled).with_steps_chosen())
@@ -43,9 +43,9 @@ class Searcher:
     def find(self, route: Route) -> SmcResult | None:
         """Search the prior. Only a surrogate on trial may come to nothing; for any other that is an error."""
         team, journal, spec = self.evaluator.team, self.evaluator.journal, route.sampled
-        if not (route.on_trial and route.rounds != 0):  # a trial's notice comes before its pilot
+        if not (route.on_trial and route.rounds != PILOT):  # a trial's notice comes before its pilot
             self.notice.before_search(spec, expected_cost(self.evaluator.study, spec))
-        if route.rounds == 0:
+        if route.rounds == PILOT:
             return pilot_smc(team, journal, spec)
         if (smc := search(team, journal, spec, route.rounds, route.known)) or route.on_trial:
             return smc

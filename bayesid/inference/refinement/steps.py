@@ -80,7 +80,7 @@ class StepsAxis(Axis):
         if not shift.is_clear:
             # What the noise may hide is halved away unseen, as a scheme of order one would have it.
             error = min(latest, 2 * (shift.size + shift.error))
-            for _ in range(2):
+            for _ in range(ACCURACY.unseen_halvings):
                 if error > ACCURACY.wanted and (finer := _affordable_halving(likelihood)):
                     likelihood, error = likelihood.rebuilt(finer), error / 2
             return _ended(likelihood, replace(so_far, error=error, values=fine))
@@ -117,11 +117,9 @@ class StepsAxis(Axis):
 def _affordable_halving(likelihood: Likelihood) -> Spec | None:
     """The spec with finer steps, if there is one. The first halving is always afforded."""
     finer = likelihood.finer_steps()
-    return (
-        finer
-        if finer and (not likelihood.spec.halvings or likelihood.cost() < COST.costliest_steps)
-        else None
-    )
+    if finer and (not likelihood.spec.halvings or likelihood.cost() < COST.costliest_steps):
+        return finer
+    return None
 
 
 def _ended(likelihood: Likelihood, measured: Measurement) -> Measurement:
@@ -173,11 +171,9 @@ class GivenStepsAxis(Axis):
         )
         if shift == math.inf:
             statement, figures = "Halving the step makes the likelihood fail", {}
-        elif shift - (3 if spec.is_noisy else 1) * error > ACCURACY.step_shift:
-            statement, figures = (
-                f"Halving the step moves the posterior by about {shift:.2g} sd",
-                {"shift": shift},
-            )
+        elif shift - (ACCURACY.clear_at_first_look if spec.is_noisy else 1) * error > ACCURACY.step_shift:
+            statement = f"Halving the step moves the posterior by about {shift:.2g} sd"
+            figures = {"shift": shift}
         else:
             return Measurement(route, error=shift)
         doubt = Finding("step", PROBLEM, statement, likelihood.step_remedy(), figures)

@@ -22,8 +22,6 @@ from bayesid.samplers.walkers import log_density
 from bayesid.samplers.weights import effective_size, log_mean, log_sum, normalised, resampled
 from bayesid.study import Study
 
-SHARES = np.array([0.5, 0.42, 0.08])  # of the posterior, the widened mixture and the prior
-
 
 @dataclass(frozen=True)
 class Trial:
@@ -34,9 +32,7 @@ class Trial:
     log_ratio: float  # of the better filter's evidence to the cheap one's
     lost: float  # the better posterior's share beyond the reach of the cheap one's draws
     efficiency: float  # of those draws' weights
-    shift: (
-        float  # the most that the weights may move a mean or change an sd, in sds, with two standard errors
-    )
+    shift: float  # the most that the weights may move a mean or an sd, in sds, with two standard errors
 
     @property
     def tracks(self) -> bool:
@@ -80,11 +76,9 @@ class Trial:
 def try_against(evaluator: Evaluator, smc: SmcResult, better: Spec, budget: Budget) -> Trial:
     """Set the posterior that a search has found against that of a `better` likelihood."""
     pooled, purpose = smc.pooled, f"trial of {smc.name}"
-    random, wide = (
-        evaluator.random(purpose),
-        pooled.mixture.widened(1 + 1.2 / math.sqrt(pooled.mixture.dimension)),
-    )
-    counts = np.ceil(SHARES * evaluator.affordable(better, *budget)).astype(int)
+    random = evaluator.random(purpose)
+    wide = pooled.mixture.widened(1 + SURROGATE.widening / math.sqrt(pooled.mixture.dimension))
+    counts = np.ceil(np.array(SURROGATE.shares) * evaluator.affordable(better, *budget)).astype(int)
     prior, inner = prior_mixture(evaluator.study), random.choice(pooled.walkers["position"], counts[0])
     points = np.concatenate([inner, wide.draw(random, counts[1]), prior.draw(random, counts[2])])
     walkers = evaluator.walkers(purpose, better, points)

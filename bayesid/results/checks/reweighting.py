@@ -47,8 +47,8 @@ class Reweighting:
     def filter_error(self) -> Finding:
         """The finding on how far the filter's approximation has moved the posterior.
 
-        Nothing is measured if the run was unbiased, or has corrected itself. Otherwise a bootstrap particle filter
-        reweights the draws; if none that is quiet enough can be afforded, the bias is measured on simulated records.
+        Nothing is measured if the run was unbiased, or has corrected itself. Otherwise a particle filter, bootstrap
+        or guided, reweights the draws. If neither is quiet enough, the bias is measured on simulated records.
         """
         plan = self.result.plan
         used = plan.filter.describe()
