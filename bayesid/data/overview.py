@@ -165,10 +165,8 @@ class _ChannelReader:
 
     def _table(self, column: Column, time: str | None = None) -> Table:
         """A table for one column, with the top of the others, which may show the decimal mark."""
-        contents, clock = (
-            self._contents,
-            None if time or not column.clock or column.clock.fault else column.clock,
-        )
+        contents = self._contents
+        clock = None if time or not column.clock or column.clock.fault else column.clock
         return Table(
             contents.name,
             {**self._neighbours, column.name: column.read()},

@@ -115,11 +115,9 @@ def _batched_for_terms(study: Study, spec: Spec, tuning: Tuning) -> Tuning:
     They follow from costs alone, since the search has not tried independence moves between equations. Such a move
     also has more overhead than others.
     """
-    cost, width, overhead = (
-        build(study, spec).cost() + _proposal_cost(tuning),
-        build(study, spec).batch.width,
-        8 * ROUND_COST,
-    )
+    cost = build(study, spec).cost() + _proposal_cost(tuning)
+    width = build(study, spec).batch.width
+    overhead = 8 * ROUND_COST
     group = min(PLAN.group // 2, study.settings.sampler.chains) if cost < overhead or width > 1 else 1
     per_round = max(
         _power_of_two(np.clip(overhead / cost / group, 1, PLAN.most_per_round)),
@@ -184,10 +182,8 @@ def _batched_for_lanes(study: Study, route: Route, smc: SmcResult, tuning: Tunin
 def move_cost(study: Study, route: Route, smc: SmcResult, tuning: Tuning) -> float:
     """The mean counted seconds of one move of one chain, with its share of the round's overhead and of HMC."""
     spec, hmc_share = route.sampled, tuning.moves.count(Move.HMC) / max(len(tuning.moves), 1)
-    cost, gradient_cost = (
-        build(study, spec).cost() + _proposal_cost(tuning),
-        build(study, spec).batch.gradient_cost,
-    )
+    cost = build(study, spec).cost() + _proposal_cost(tuning)
+    gradient_cost = build(study, spec).batch.gradient_cost
     overhead = ROUND_COST / min(tuning.group, study.settings.sampler.chains)
     hmc = smc.pooled.schedule.hmc_cost(gradient_cost) * (cost + overhead / 3 / gradient_cost)
     return cost + (overhead + hmc_share * hmc) / (1 + tuning.extra_moves)

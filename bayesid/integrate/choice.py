@@ -96,10 +96,8 @@ def choose_stepping(
     for _ in range(2):  # kicks that are too large would throw the first paths far out
         pilot = trial.pilot(adaptive := replace(adaptive, dt=trial.noise_step(pilot)))
     fixed, noise_step = trial.fixed(scheme, pilot), trial.noise_step(pilot)
-    longest, has_pade_states = (
-        min(noise_step or trial.gap, trial.gap),
-        bool(without_delays(model).pade_delays),
-    )
+    longest = min(noise_step or trial.gap, trial.gap)
+    has_pade_states = bool(without_delays(model).pade_delays)
     is_stiff = fixed.longest * STEP_CHOICE.adaptive_step_cost < longest
     blurring = _median(pilot.blurring)
     if given.scheme:
@@ -133,10 +131,8 @@ def _is_best_exact(model: Model, records: Sequence[Record], points: Array) -> bo
     if not model.deterministic or len(expanded.states) ** 2 <= STEP_CHOICE.expensive_discretisation:
         return True
     grids = time_grids(model, exact, records, points)
-    discretisations, steps = (
-        sum(grid.changes_of_length for grid in grids),
-        sum(grid.steps.sum() for grid in grids),
-    )
+    discretisations = sum(grid.changes_of_length for grid in grids)
+    steps = sum(grid.steps.sum() for grid in grids)
     return bool(discretisations * len(expanded.states) ** 2 <= STEP_CHOICE.expensive_discretisation * steps)
 
 

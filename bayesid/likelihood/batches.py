@@ -231,14 +231,10 @@ class InColumns(InTurn):
             numeric([law.log_density(VALUE).xreplace(model.signals)], *groups)
             for law in model.observations.values()
         ]
-        values, seeds = (
-            points[: BATCHES.trial_sets, parameters.unknown_indices],
-            np.zeros((BATCHES.trial_sets, 1), np.uint64),
-        )
-        in_turn, together = (
-            super().__call__(values, seeds, BATCHES.trial_rows)[0],
-            self._together(values, BATCHES.trial_rows),
-        )
+        values = points[: BATCHES.trial_sets, parameters.unknown_indices]
+        seeds = np.zeros((BATCHES.trial_sets, 1), np.uint64)
+        in_turn = super().__call__(values, seeds, BATCHES.trial_rows)[0]
+        together = self._together(values, BATCHES.trial_rows)
         agrees = (
             together is not None
             and np.allclose(together[0], in_turn, rtol=BATCHES.trial_tolerance)

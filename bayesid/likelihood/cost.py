@@ -77,10 +77,8 @@ def likelihood_cost(
         step += COSTS.normal * model.sources * (spec.increments != "two-point")
         step, row = spec.members * step, spec.members * COSTS.member_row * columns
     if spec.filter_kind == "guided":
-        step, row = (
-            2 * step + COSTS.twisting_step + COSTS.twisting_term * n * n * axes,
-            row + 2 * COSTS.twisting_step,
-        )
+        step = 2 * step + COSTS.twisting_step + COSTS.twisting_term * n * n * axes
+        row = row + 2 * COSTS.twisting_step
     elif spec.filter_kind == "ekf" and renewals and in_turn:
         is_doubling = n >= DOUBLING.fewest_states and renewals == len(time_grids)
         moving = min(

@@ -92,11 +92,9 @@ class JointFilter:
         stepping: Stepping | None = None,
         live: bool = False,
     ) -> None:
-        model, parameters, settings = (
-            replace(study.model, is_live=live),
-            study.parameters.alone,
-            study.settings,
-        )
+        model = replace(study.model, is_live=live)
+        parameters = study.parameters.alone
+        settings = study.settings
         self.parameters, self.states = parameters, len(model.states)
         self.names = [*(state.name for state in model.states), *parameters.unknown]
         self._augmented = augment(model, parameters, settings.track.walk, record.replacements)

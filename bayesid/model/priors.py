@@ -144,10 +144,8 @@ class Prior:
 
     def tail(self, value: float) -> float:
         """The probability beyond `value`, on its nearer side."""
-        sides, arguments = (
-            (replace(self.law, upper=value), replace(self.law, lower=value)),
-            self.arguments(self._sample),
-        )
+        sides = (replace(self.law, upper=value), replace(self.law, lower=value))
+        arguments = self.arguments(self._sample)
         return min(float(np.nanmean(side.mass(arguments) / self._mass)) for side in sides)
 
     @cached_property

@@ -67,10 +67,8 @@ def _in_progress(folder: Path) -> Result:
     )
     warmup, wanted = fields["sampler.warmup"], fields["sampler.draws"]
     if not state:
-        state, stage = (
-            _before_the_plan(len(parameters.unknown), fields["sampler.chains"]),
-            "is warming up, with its search",
-        )
+        state = _before_the_plan(len(parameters.unknown), fields["sampler.chains"])
+        stage = "is warming up, with its search"
     elif state.reached < warmup + wanted:
         stage = (
             f"has {state.reached - warmup} of its {wanted} draws"

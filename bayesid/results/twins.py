@@ -80,10 +80,8 @@ class Twins(Shown):
 
     @property
     def stored(self) -> Stored:
-        stored, axes = (
-            Stored("twin", {"summary": self.summary(), "window": self.window}),
-            ("repetition", "variant", "row"),
-        )
+        stored = Stored("twin", {"summary": self.summary(), "window": self.window})
+        axes = ("repetition", "variant", "row")
         stored.add("constant_data", ("row",), {"time": self.time})
         stored.add(
             "truth", ("repetition", "row"), dict(zip(self.names, np.moveaxis(self.truth, -1, 0), strict=True))

@@ -148,10 +148,8 @@ def birth_or_death(current: Array, scale: float, context: MoveContext) -> Propos
         axis, is_out = mixture.terms[term], proposed[:, mixture.terms] == 0
         was_out, is_out[:, term] = is_out[:, term].copy(), False
         others = ConditionalMixture(mixture, is_out)
-        centre, line = (
-            others.projected(own, mixture.means[own])[:, axis],
-            others.projected(own, mixture.covariances[own, axis]),
-        )
+        centre = others.projected(own, mixture.means[own])[:, axis]
+        line = others.projected(own, mixture.covariances[own, axis])
         slab, sd = context.target.parameters.slab(int(term)), np.sqrt(np.abs(line[:, axis]))
         normal = random.standard_normal(len(current))
         new = np.where(
@@ -174,11 +172,9 @@ def ridge_walk(current: Array, scale: float, context: MoveContext) -> Proposal:
     """
     parameters, ridges = context.target.parameters, context.ridge_coordinates
     assert ridges
-    members, logged, values = (
-        ridges["members"],
-        ridges["logged"],
-        parameters.values(current),
-    )
+    members = ridges["members"]
+    logged = ridges["logged"]
+    values = parameters.values(current)
     steps = context.random.standard_normal((len(current), len(members))) @ np.transpose(ridges["factor"])
     steps *= scale * OPTIMAL_WALK / math.sqrt(len(members))
     values[:, members] = np.where(logged, values[:, members] * np.exp(steps), values[:, members] + steps)

@@ -151,10 +151,8 @@ def pool(tuning: Tuning, chains: Sequence[Chain], history: Array, since: int, la
         name: float(np.mean([lead.log_scales.get(name, 0.0) for lead in leads]))
         for name in leads[0].log_scales
     }
-    autocorrelation, draws = (
-        _autocorrelation_time(history[:, max(since, history.shape[1] // 3) :]),
-        recent.ravel(),
-    )
+    autocorrelation = _autocorrelation_time(history[:, max(since, history.shape[1] // 3) :])
+    draws = recent.ravel()
     rate = float(draws["accepted"][draws["jumped"]].mean()) if draws["jumped"].any() else 0.0
     if Move.UNIFORM_WALK not in tuning.moves:
         # A few draws would only spoil a mixture that works.

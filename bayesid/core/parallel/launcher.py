@@ -49,10 +49,8 @@ def launcher() -> Launcher | None:
 
 def shared_launcher() -> Launcher | None:
     """The launcher, if it may have started other ranks to share this one's work."""
-    found, is_independent = (
-        launcher(),
-        os.environ.get(INDEPENDENT, "").lower() not in ("", "0", "false", "no"),
-    )
+    found = launcher()
+    is_independent = os.environ.get(INDEPENDENT, "").lower() not in ("", "0", "false", "no")
     return None if is_independent or not found or found.size == 1 else found
 
 

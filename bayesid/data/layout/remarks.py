@@ -35,10 +35,8 @@ class Remarks:
         """A doubt about the first row with the wrong number of cells. A wrong `data.columns` is refused at once."""
         sheet, body, widths = self._sheet, self._body, self._profile.widths
         cells = [] if body.misfit is None else sheet.texts(body.misfit)
-        is_usual, has_decimal_commas = (
-            2 * widths[len(cells)] > widths.total(),
-            sheet.separator == "," and width == 1,
-        )
+        is_usual = 2 * widths[len(cells)] > widths.total()
+        has_decimal_commas = sheet.separator == "," and width == 1
         if self._settings.columns and (body.widest < width or (is_usual and not has_decimal_commas)):
             count = len(cells) if is_usual else body.widest
             raise InputError(

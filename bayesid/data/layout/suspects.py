@@ -166,10 +166,8 @@ def _has_the_count(edge: Edge, number: int, last: int, following: int, has_heade
 
 def _why_units(edge: Edge) -> str:
     """Why the first row under a header may hold units or ranges, or ""."""
-    cells, are_ones = (
-        _top_values(edge, 0, 0),
-        all(cell_at(edge.cells[0], place) == "1" for place in edge.places),
-    )
+    cells = _top_values(edge, 0, 0)
+    are_ones = all(cell_at(edge.cells[0], place) == "1" for place in edge.places)
     if are_ones and cells and all(cell.is_unusual for cell in cells):
         return "1 may be a unit"
     are_whole = all(cell_at(edge.cells[0], place).isdigit() for place in edge.places)

@@ -143,10 +143,8 @@ def _non_gaussian(moments: Array) -> float:
 def _on_simulated_records(study: Study, task: tuple[Spec, Array, int]) -> Array:
     """For each simulation at the first values: the log-likelihood of all, and four moments of its innovations."""
     spec, values, first = task
-    likelihood, found = (
-        build(study, spec).passes(predictions=True),
-        np.zeros((RECORDS_PER_TASK, len(values) + 4)),
-    )
+    likelihood = build(study, spec).passes(predictions=True)
+    found = np.zeros((RECORDS_PER_TASK, len(values) + 4))
     paths = Paths(likelihood.filter.model)
     for number, own in enumerate(found, first):
         random, innovations = stream(study.settings.seed, "bias", number), []

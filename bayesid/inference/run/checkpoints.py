@@ -117,10 +117,8 @@ class Checkpoints:
 
     def _write(self, path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
         """Write one `.npz` file, whose JSON header gets the format's version and the run's identity."""
-        header, content = (
-            {"format_version": FORMAT_VERSION, "identity": self.identity, **header},
-            io.BytesIO(),
-        )
+        header = {"format_version": FORMAT_VERSION, "identity": self.identity, **header}
+        content = io.BytesIO()
         np.savez(content, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
         with contextlib.suppress(OSError):  # the write will say what is wrong
             self.folder.mkdir(exist_ok=True)
@@ -159,12 +157,10 @@ class CheckpointManager:
         deadline: float = math.inf,  # on the monotonic clock
         before_saving: Callable[[], None] = lambda: None,
     ) -> None:
-        self.checkpoints, self.interval, self.deadline, self.before_saving = (
-            checkpoints,
-            interval,
-            deadline,
-            before_saving,
-        )
+        self.checkpoints = checkpoints
+        self.interval = interval
+        self.deadline = deadline
+        self.before_saving = before_saving
         self.state: RunState | None = checkpoints.load() if checkpoints else None
         self.journal = Journal(checkpoints.load_journal() if checkpoints else {}, self._noted)
         self._saved_at = self._began = time.monotonic()

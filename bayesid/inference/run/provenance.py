@@ -57,10 +57,8 @@ def _way_from(start: Path, end: Path) -> str:
 
 def stored_records(stored: Stored) -> list[Record]:
     """The records that `put_study` stored."""
-    rows, columns = (
-        stored.groups["constant_data"],
-        {**stored.groups["observed_data"], **stored.groups.get("inputs", {})},
-    )
+    rows = stored.groups["constant_data"]
+    columns = {**stored.groups["observed_data"], **stored.groups.get("inputs", {})}
     logs = _stored_logs(stored)
     return [
         Record(

@@ -125,10 +125,8 @@ def has_converged(study: Study, values: Array) -> bool:
 
     `values` is chains × draws × shared unknowns. Rare terms are left out.
     """
-    wanted, columns = (
-        study.settings.sampler.target_ess,
-        np.moveaxis(study.parameters.without_rare_terms(values), 2, 0),
-    )
+    wanted = study.settings.sampler.target_ess
+    columns = np.moveaxis(study.parameters.without_rare_terms(values), 2, 0)
     return wanted is not None and all(
         effective_draws(one) >= wanted and r_hat(one) < CONVERGENCE.r_hat_limit
         for one in columns

@@ -83,8 +83,6 @@ def _lowest_between(
         )
         moved = points + np.nan_to_num(rise / curvature)[:, None] * probe
         better = (found := log_density(moved)) > log_densities
-        points, log_densities = (
-            np.where(better[:, None], moved, points),
-            np.where(better, found, log_densities),
-        )
+        points = np.where(better[:, None], moved, points)
+        log_densities = np.where(better, found, log_densities)
     return log_densities.reshape(len(PATH_FRACTIONS), -1).min(axis=0)

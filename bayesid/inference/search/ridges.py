@@ -31,10 +31,8 @@ class Combination(NamedTuple):
 
 def find_ridges(parameters: Parameters, positions: Array) -> list[Combination]:
     """The ridges among draws from one mode, thinnest first. Each has a member that no thinner one has."""
-    values, loose = (
-        parameters.values(positions),
-        positions.std(axis=0) > MODES.loose * parameters.centres_and_widths[1],
-    )
+    values = parameters.values(positions)
+    loose = positions.std(axis=0) > MODES.loose * parameters.centres_and_widths[1]
     candidates = [*_combinations(values, False), *_combinations(values, True)]
     ridges: list[Combination] = []
     covered: set[int] = set()

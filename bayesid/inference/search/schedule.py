@@ -82,10 +82,8 @@ class MoveSchedule:
         log_scales = dict(self.log_scales)
         for name in log_scales.keys() & acceptance.keys():
             log_scales[name] = min(log_scales[name] + 1.5 * (acceptance[name] - MOVES[name].acceptance), 0.0)
-        wanted, by_pair = (
-            SMC.wanted_progress * self.thoroughness,
-            progress[Move.PCN] + progress[Move.INDEPENDENCE],
-        )
+        wanted = SMC.wanted_progress * self.thoroughness
+        by_pair = progress[Move.PCN] + progress[Move.INDEPENDENCE]
         pairs, hmc_cost = wanted / max(by_pair.min(), 1e-6), self.hmc_cost(gradient_cost)
         # Try one HMC move, where the mixture fits badly and it would add less than half to the cost.
         hmc_moves = float(

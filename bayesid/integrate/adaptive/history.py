@@ -123,10 +123,8 @@ def open_windows(history: History, time: Lanes, span: float) -> Lanes:
                 index += 1
             cursors[lane] = index
             for place in range(WINDOW):  # one that is cut short repeats its last piece
-                piece, window = (
-                    _piece(history, delay, index, lane),
-                    as_scalars(offset(work, FIRST_PIECE + place * PIECE)),
-                )
+                piece = _piece(history, delay, index, lane)
+                window = as_scalars(offset(work, FIRST_PIECE + place * PIECE))
                 for field in range(PIECE):
                     window[field * NARROW + lane] = piece[field]
                 if place + 1 < WINDOW and index + 1 < count:

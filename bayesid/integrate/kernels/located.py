@@ -174,10 +174,8 @@ def step(model: Model) -> str:
         program.compute(either(fabs(program.states[0]) - solver.LARGEST_STATE, x, new))
         for x, new in zip(program.states, program.opened, strict=True)
     ]
-    values, delays = (
-        [*[sympy.S.Zero] * len(program.delayed_derivatives), *values, *program.held.values()],
-        len(model.history_delays),
-    )
+    values = [*[sympy.S.Zero] * len(program.delayed_derivatives), *values, *program.held.values()]
+    delays = len(model.history_delays)
     lags = [program.compute(program.translate(lag)) for _, lag in model.history_delays]
     of_delays = [
         f"work[{number * history.WORKSPACE + place}] = spread({to_source(value)}, {NARROW})"

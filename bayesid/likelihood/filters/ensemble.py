@@ -38,10 +38,8 @@ class EnsembleFilter(Filter):
         self._ensemble = self._paths.ensemble = self._paths.ensemble._replace(
             observe=kernel_address(model, "observe"), weigh=kernel_address(model, "weigh")
         )
-        self.states, self._marked = (
-            self._paths.states,
-            self._ensemble.states[len(model.states) :, : self.members],
-        )
+        self.states = self._paths.states
+        self._marked = self._ensemble.states[len(model.states) :, : self.members]
         self.initial, self.normals = self._paths.initial, self._paths.normals
 
     def start(self, parameters: Array, seeds: Array, rows: int) -> None:

@@ -182,12 +182,10 @@ def _update_gain(belief: KalmanBelief, row: int, column: int, sensor: Array, noi
 @inlined
 def analyse(belief: KalmanBelief, record: DiscretisedRecord, trace: Trace, row: int) -> int:
     """Make the Kalman update by a row, a column at a time, with the stored gains if they are steady."""
-    n, columns, sensed, is_moving = (
-        belief.n,
-        len(belief.gains),
-        belief.sensed,
-        belief.steady_rows[0] < STEADY_ROWS,
-    )
+    n = belief.n
+    columns = len(belief.gains)
+    sensed = belief.sensed
+    is_moving = belief.steady_rows[0] < STEADY_ROWS
     signals = record.row_signals[row]
     call(belief.linearise, (belief.mean, 1, 1, record.parameters, signals, record.measured[row], sensed))
     total = record.log_jacobian[row]

@@ -130,11 +130,9 @@ class KdeParticleFilter(ParticleFilter):
         _observe(self._belief, record, row)
         centres, spreads = (part[seen] for part in np.split(self._ensemble.sensed[:, : self.members], 2))
         usable, n = np.isfinite(centres + spreads).all(axis=0), len(self.states)
-        centres, spreads, weights = (
-            centres[:, usable],
-            spreads[:, usable],
-            weights[usable] / weights[usable].sum(),
-        )
+        centres = centres[:, usable]
+        spreads = spreads[:, usable]
+        weights = weights[usable] / weights[usable].sum()
         covariance = weighted_moments(np.vstack([self.states[:, usable], centres]), weights)[1]
         gain = np.linalg.solve(covariance[n:, n:] + np.diag(spreads**2 @ weights), covariance[n:, :n]).T
         errors = spreads * self.normals(len(centres))[:, usable]

@@ -138,11 +138,9 @@ def analyse(belief: Particles, record: DiscretisedRecord, trace: Trace, row: int
     if len(trace.predicted_mean):
         observe_members(ensemble, ensemble.observe, record, row, ensemble.sensed)
         for column in range(columns):
-            centres, spreads, weights = (
-                ensemble.sensed[column],
-                ensemble.sensed[columns + column],
-                belief.weights[:members],
-            )
+            centres = ensemble.sensed[column]
+            spreads = ensemble.sensed[columns + column]
+            weights = belief.weights[:members]
             trace.predicted_mean[row, column], trace.predicted_variance[row, column] = _predict(
                 centres, spreads, weights
             )

@@ -67,10 +67,8 @@ class DoublingKalmanFilter(SteadyStateKalmanFilter):
             forecast = _solve_riccati(system)
             spread = system.sensors @ forecast @ system.sensors.T + np.diag(system.variances)
             whitener = np.linalg.inv(np.linalg.cholesky(spread))
-            gain, jacobian = (
-                forecast @ (whitener @ system.sensors).T,
-                whitener @ system.sensors @ system.transition,
-            )
+            gain = forecast @ (whitener @ system.sensors).T
+            jacobian = whitener @ system.sensors @ system.transition
             steady, predicted = forecast - gain @ gain.T, np.empty(record.measured.shape)
             excess, covariance[:] = covariance - steady, steady
             if super()._sweep_covariance(record, trace._replace(predicted_mean=predicted), begin, last)[1]:
@@ -146,11 +144,9 @@ def _score_and_information(
     block, closed_loop, errors = jacobian * scale, closed_loop * scale / scale[:, None], innovations.ravel()
     while len(block) < DOUBLING.block_rows * len(jacobian):
         block, closed_loop = np.concatenate([block, block @ closed_loop]), closed_loop @ closed_loop
-    score, information, least = (
-        np.zeros(len(scale)),
-        np.zeros(closed_loop.shape),
-        DOUBLING.forgotten * np.abs(block).max(),
-    )
+    score = np.zeros(len(scale))
+    information = np.zeros(closed_loop.shape)
+    least = DOUBLING.forgotten * np.abs(block).max()
     for first in range(0, len(errors), len(block)):
         part = block[: len(errors) - first]
         score, information = score + errors[first : first + len(part)] @ part, information + part.T @ part

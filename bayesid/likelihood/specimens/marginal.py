@@ -38,12 +38,10 @@ class MarginalBatch(Batch):
     def __init__(
         self, batch: FilterBatch, surrogate: FilterBatch, parameters: Parameters, sketches: Sequence[Sketches]
     ) -> None:
-        self.batch, self.surrogate, self.parameters, self.quadrature_level = (
-            batch,
-            surrogate,
-            parameters,
-            len(sketches) - 1,
-        )
+        self.batch = batch
+        self.surrogate = surrogate
+        self.parameters = parameters
+        self.quadrature_level = len(sketches) - 1
         self.sketches = Sketches(*map(np.concatenate, zip(*sketches, strict=True)))
         self.records, self.dimension = self.sketches.centres.shape[1:]
         self.width, self.gradient_cost = 16 if batch.width > 1 else 1, 1 + len(parameters.unknown)

@@ -71,10 +71,8 @@ def find_peaks(integrand: Integrand, starts: Array, factors: Array) -> list[Peak
     """
     found: list[Peaks] = []
     log_values = integrand(owners := np.arange(len(starts)), starts)
-    guessed_masses, best = (
-        np.nan_to_num(log_values + log_volumes(factors), nan=-np.inf, neginf=-np.inf),
-        np.full(len(starts), -np.inf),
-    )
+    guessed_masses = np.nan_to_num(log_values + log_volumes(factors), nan=-np.inf, neginf=-np.inf)
+    best = np.full(len(starts), -np.inf)
     while len(owners) and len(found) < SPECIMENS.most_peaks:
         chosen = guessed_masses[owners].argmax(axis=1)
         peaks = _newton_ascent(integrand, owners, starts[owners, chosen], factors[owners, chosen])
@@ -102,10 +100,8 @@ def find_peaks(integrand: Integrand, starts: Array, factors: Array) -> list[Peak
 @functools.cache
 def stencil(dimension: int) -> tuple[Array, Array, Array]:
     """A finite-difference stencil: points about zero, and the maps from values there to a gradient and −Hessian."""
-    axes, pairs = (
-        STENCIL_RADIUS * np.eye(dimension),
-        list(itertools.combinations_with_replacement(range(dimension), 2)),
-    )
+    axes = STENCIL_RADIUS * np.eye(dimension)
+    pairs = list(itertools.combinations_with_replacement(range(dimension), 2))
     between = [(axes[i] + axes[j]) / math.sqrt(2) for i, j in pairs if i < j]
     points = np.array([np.zeros(dimension), *axes, *-axes, *between])
     squares = [-points[:, i] * points[:, j] / (1 + (i == j)) for i, j in pairs]
@@ -127,11 +123,9 @@ def _newton_ascent(integrand: Integrand, owners: Array, centres: Array, factors:
         Peaks(owners, centres, factors, np.empty(len(owners))),
         stencil(centres.shape[1]),
     )
-    best_points, best, radii = (
-        centres.copy(),
-        np.full(len(owners), -np.inf),
-        np.full(len(owners), SPECIMENS.first_radius),
-    )
+    best_points = centres.copy()
+    best = np.full(len(owners), -np.inf)
+    radii = np.full(len(owners), SPECIMENS.first_radius)
     going = np.arange(len(owners))
     for move in range(SPECIMENS.most_moves):
         here = peaks.take(going)
@@ -148,11 +142,9 @@ def _newton_ascent(integrand: Integrand, owners: Array, centres: Array, factors:
         curvatures, axes = np.linalg.eigh(np.einsum("ijp,np->nij", to_curvature, rises))
         curvatures = np.where(curvatures > 0.01, curvatures, np.maximum(-curvatures, 0.25))
         gradients = np.einsum("nij,ni->nj", axes, np.einsum("ip,np->ni", to_gradient, rises))
-        steps, gain, turned = (
-            gradients / curvatures,
-            (gradients**2 / curvatures).sum(axis=1) / 2,
-            here.factors @ axes,
-        )
+        steps = gradients / curvatures
+        gain = (gradients**2 / curvatures).sum(axis=1) / 2
+        turned = here.factors @ axes
         lengths = np.sqrt((steps**2).sum(axis=1)) + 1e-300
         moved = here.centres + np.einsum(
             "nij,nj->ni", turned, steps * np.minimum(radii[going] / lengths, 1)[:, None]

@@ -141,11 +141,9 @@ def log_evidence(reweighting: Reweighting) -> tuple[dict[str, Any], list[Finding
     first.
     """
     evaluator, plan, positions = reweighting.evaluator, reweighting.result.plan, reweighting.positions
-    mixture, spec, at_draws = (
-        plan.tuning.mixture,
-        plan.final_filter,
-        reweighting.log_priors + reweighting.log_likelihoods,
-    )
+    mixture = plan.tuning.mixture
+    spec = plan.final_filter
+    at_draws = reweighting.log_priors + reweighting.log_likelihoods
     fewest = CHECK_COST.fewest_evidence_points
     count = evaluator.affordable(spec, CHECK_COST.evidence_seconds, fewest, max(len(positions), fewest))
     points = mixture.draw(evaluator.random("evidence"), count)

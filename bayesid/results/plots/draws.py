@@ -123,10 +123,8 @@ def overlaid_marginals(
 
 def pairs(draws: Mapping[str, Array]) -> Picture:
     """A pair plot of two or more parameters. Of many, it shows those most correlated with another."""
-    names, values = (
-        list(draws),
-        np.array([chains.ravel()[sparse(2 * chains.size)] for chains in draws.values()]),
-    )
+    names = list(draws)
+    values = np.array([chains.ravel()[sparse(2 * chains.size)] for chains in draws.values()])
     with np.errstate(all="ignore"):
         correlation = np.nan_to_num(np.corrcoef(values)) - np.eye(len(names))
     shown = np.sort(np.argsort(-np.abs(correlation).max(axis=0))[:MOST_PAIRED])

@@ -42,10 +42,8 @@ def density_layers(
     grid: Mapping[str, Array], values: Array, marginals: Array, labels: Sequence[str]
 ) -> Picture:
     """Each layer's marginal, above its joint density if the plane has two states."""
-    names, across = (
-        list(grid),
-        min(len(labels), 5 if len(labels) in (5, 9, 10) else 3 if len(labels) == 6 else 4),
-    )
+    names = list(grid)
+    across = min(len(labels), 5 if len(labels) in (5, 9, 10) else 3 if len(labels) == 6 else 4)
     figure, axes = panels(len(names) * -(-len(labels) // across), across, (2.8, 1.9), sharex=True)
     for index in range(axes.size // len(names)):
         stack = axes[index // across * len(names) :, index % across][: len(names)]
@@ -88,11 +86,9 @@ def twin_tracks(twins: TwinRuns, moving: Array, standard_error: Array) -> Pictur
 
     There is a row for each variant, and a column for the first state and for each of the first three parameters.
     """
-    shown, labels, time = (
-        [0, *range(twins.states, len(twins.names))][:4],
-        twins.labels[:MOST_VARIANTS],
-        twins.time,
-    )
+    shown = [0, *range(twins.states, len(twins.names))][:4]
+    labels = twins.labels[:MOST_VARIANTS]
+    time = twins.time
     figure, axes = panels(len(labels) + 1, len(shown), (max(10 / len(shown), 3.6), 1.7), sharex=True)
     for (variant, column), one in np.ndenumerate(axes[:-1]):
         name = twins.names[shown[column]]

@@ -80,10 +80,8 @@ def _over_specimens(study: Study, at: Mapping[str, float], repeats: int) -> dict
     study = Study(study, data=list(study.records), set=fixed)
     spec = first_spec(study).but(quadrature=1, halvings=HALVINGS * study.model.stepping.automatic)
     spec = spec.but(members=MEMBERS) if spec.is_noisy and not spec.members else spec
-    batch, values = (
-        build(study, spec).batch,
-        np.array([[at[name] for name in study.parameters.unknown]] * repeats, float),
-    )
+    batch = build(study, spec).batch
+    values = np.array([[at[name] for name in study.parameters.unknown]] * repeats, float)
     began = time.perf_counter()
     found = batch(values, fresh_seeds(stream(study.settings.seed, "loglik"), repeats))[0]
     if not np.isfinite(found).all():

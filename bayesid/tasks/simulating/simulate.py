@@ -46,10 +46,8 @@ def simulate(
     import pandas as pd
 
     study = as_study(study)
-    shared, frames = (
-        study.parameters.vector_at({**study.settings.simulate.at, **(at or {})}),
-        empty_records(study),
-    )
+    shared = study.parameters.vector_at({**study.settings.simulate.at, **(at or {})})
+    frames = empty_records(study)
     if out is not None:
         claim(Path(out), overwrite)
     random, data, parts = stream(study.settings.seed, "simulate"), study.settings.data[0], []
