@@ -13,19 +13,21 @@ from motions import study_of
 from scipy import special
 
 import bayesid
+from bayesid.compiler.lanes import padded
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
 from bayesid.inference.notice import Notice
 from bayesid.inference.posterior import Evaluator
 from bayesid.inference.refinement.filters import FilterAxis
-from bayesid.inference.refinement.loop import Axis, FixedDraws, Measurement, Route, refine
-from bayesid.inference.refinement.members import sized_at
+from bayesid.inference.refinement.loop import ONE_ROUND, PILOT, Axis, FixedDraws, Measurement, Route, refine
+from bayesid.inference.refinement.members import choose_members, sized_at
 from bayesid.inference.refinement.policy import ACCURACY, NOISE
-from bayesid.inference.refinement.searcher import choose_route
+from bayesid.inference.refinement.searcher import Searcher, choose_route
 from bayesid.inference.refinement.steps import StepsAxis
 from bayesid.likelihood.batches import Batch
 from bayesid.likelihood.builder import BUILDERS, Builder
 from bayesid.likelihood.choice import first_spec
+from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 
 SD, ROWS = 0.01, 8  # the posterior's sd, under a prior whose own is 1
@@ -99,6 +101,7 @@ def filters_of(route):
     [
         (0.0, 0, ("ekf", None, False)),
         (0.5, 0, ("ekf", "pf", False)),
+        (1.4, 0, ("pf", "pf", True)),  # the EKF tracks, but its weights' efficiency would be exp(-1.4²) = 14%
         (4.0, 0, ("pf", "pf", True)),
         (60.0, 0, ("pf", "pf", True)),
         (0.5, 1, ("pf", "pf", True)),
@@ -109,6 +112,15 @@ def test_the_cheapest_route_that_reaches_the_true_posterior_is_taken(bias, faile
     route, mean, doubts = chosen(None, failed_corrections, bias=by_filter(ekf=bias), noise=by_filter(0.5))
     assert (filters_of(route), doubts) == (filters, [])
     assert mean == pytest.approx(bias if filters[0] == "ekf" else 0, abs=0.4)
+
+
+@pytest.mark.parametrize(("bias", "rounds"), [(0.5, [PILOT, ONE_ROUND]), (4.0, [PILOT])])
+def test_only_a_pilot_search_is_spent_on_an_ekf_that_loses_track(monkeypatch, bias, rounds):
+    """The likelihood is cheap, since only a large search has a pilot."""
+    searched, find = [], Searcher.find
+    monkeypatch.setattr(Searcher, "find", lambda self, route: searched.append(route) or find(self, route))
+    chosen(bias=by_filter(ekf=bias), noise=by_filter(0.5), offset=by_filter(ekf=-10.0), seconds=2e-5)
+    assert [route.rounds for route in searched if route.sampled.filter_kind == "ekf"] == rounds
 
 
 @pytest.mark.parametrize(("lack", "kind"), [(0.0, "guided"), (5.0, "pf")])
@@ -143,6 +155,15 @@ def test_an_ensemble_grows_until_it_is_quiet_enough_and_no_further(noise):
     assert sized.noise == pytest.approx(true, rel=3 / 8)
     assert true < NOISE.for_chains * NOISE.tolerance * 11 / 8
     assert sized.spec.members == 128 or true > NOISE.for_chains * 5 / 8
+
+
+@pytest.mark.parametrize("needed", [256, 1600, 25_600])
+def test_a_noise_that_is_measured_exactly_gives_just_the_members_that_it_needs(needed):
+    def pairs(spec):
+        return np.array([[1.0], [-1.0]]) * NOISE.for_chains * math.sqrt(needed / spec.members / 2)
+
+    members = choose_members(build(evaluator_for(seconds=1e-6).study, Spec("pf")), pairs).spec.members
+    assert needed / NOISE.tolerance**2 <= members <= padded(needed)
 
 
 def test_members_that_are_given_are_kept_and_their_noise_is_reported():

@@ -99,10 +99,8 @@ def unbiased_filter(evaluator: Evaluator, points: FixedDraws, particles: Spec) -
         if plain.noise <= NOISE.tolerance * NOISE.for_weights:
             return plain
         steered = sized_at(evaluator, points, twisted, NOISE.for_weights)
-        if (
-            steered.noise < NOISE.usable
-            and steered.log_likelihood > plain.log_likelihood - NOISE.guided_deficit
-        ):
+        has_all_mass = steered.log_likelihood > plain.log_likelihood - NOISE.guided_deficit
+        if steered.noise < NOISE.usable and has_all_mass:
             return steered
     plain = sized_at(evaluator, points, particles, NOISE.for_weights)
     return plain if plain.noise < NOISE.usable else None
