@@ -1,22 +1,11 @@
 """Installed away from the checkout, without MPI."""
 
 import json
-import re
 import subprocess
 import sys
-import tomllib
 
-import numba
 import pytest
-from packaging.requirements import Requirement
 from support import ROOT
-
-
-def test_no_later_series_of_numba_is_allowed_than_the_tested_one():
-    needs = map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
-    allowed = next(need.specifier for need in needs if need.name == "numba")
-    major, minor, *_ = re.search(r"^numba==(\S+)", (ROOT / "constraints.txt").read_text(), re.M)[1].split(".")
-    assert numba.__version__ in allowed and f"{major}.{int(minor) + 1}" not in allowed
 
 
 @pytest.mark.slow

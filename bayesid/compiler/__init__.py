@@ -1,13 +1,23 @@
-"""A small compiler: from SymPy expressions to SIMD machine code, by way of Numba and LLVM.
+"""A small compiler: from a subset of Python, and from SymPy expressions, to SIMD machine code by way of LLVM.
 
 There are three things to know.
 
+- *Compiled code* is a Python function with a decorator from `functions.py`. It is compiled when first called, and its
+  machine code is kept on disk (`cache.py`).
 - *Lanes* (`lanes.py`) are a SIMD vector of the same quantity for several members of an ensemble, or for several
   parameter sets. Code reads as if for one number, and chooses by `where` in place of branching.
-- A `Program` (`program.py`) turns expressions into straight-line code. It shares common subexpressions, hoists
-  loop invariants, and differentiates in forward mode. `integrate/kernels` wraps its lines in loops.
-- A *kernel* is such generated source once it is compiled. `linking.py` defines and links it, `cache.py` keeps
-  its machine code on disk, and other compiled code calls it by address (`calling.py`).
+- A `Program` (`program.py`) turns expressions into straight-line source. It shares common subexpressions, hoists
+  loop invariants, and differentiates in forward mode. `integrate/kernels` wraps its lines in loops, `linking.py`
+  makes compiled code of that, and other compiled code calls such a *kernel* by address (`calling.py`).
+
+These do the compiling, in this order.
+
+    frontend.py      evaluates a function's syntax tree, on values that write instructions
+    values.py        those values, their types, and arrays; `standard.py` has Python's own functions for them
+    joins.py         the places where branches and loops meet
+    assembly.py      the text of LLVM's IR
+    machine.py       has LLVM optimise it, and loads the machine code
+    entry.py         unpacks the arguments of a call from Python
 
 The rest is the library that compiled code calls. It cannot allocate, so callers pass it workspace.
 

@@ -1,31 +1,26 @@
-"""Compilation, with machine code kept on disk by content.
+"""Machine code, kept on disk by content.
 
-Numba's own cache misses edits to a function's callees, needs a source file, and fails on a
-damaged entry. Here an entry is one checksummed file, named by everything that shapes its code.
-It is written whole and renamed, so any number of ranks may race to fill it. An entry that cannot
-be read is compiled again, and one that cannot be written is done without.
+An entry is one checksummed object file, named by everything that shapes its code. It is written whole and renamed, so
+any number of ranks may race to fill it. An entry that cannot be read is compiled again, and one that cannot be
+written is done without.
 """
 
 import contextlib
 import functools
 import hashlib
 import os
-import pickle
-import sys
+import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import numba
-from numba.core import caching, ccallback, compiler, serialize
-
+from bayesid.compiler import machine
+from bayesid.compiler.assembly import Module
 from bayesid.core.files import replacing
-from bayesid.core.messages import log
 
-# No flag here assumes finite values, so divergence stays visible. Without its runtime Numba cannot
-# allocate, and so counts no references in the inner loops.
-OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz"}, "_nrt": False}
 COMPILED_PACKAGES = "compiler", "integrate", "likelihood"  # an edit in any of them renews the cache
+
+_loaded: dict[str, int] = {}
+_lock = threading.RLock()
 
 
 def cache_folder() -> Path:
@@ -40,11 +35,10 @@ def cache_folder() -> Path:
 
 @functools.cache
 def _toolchain() -> str:
-    """The part of every key that identifies our own compiled source, and Numba's and Python's versions."""
+    """The part of every key that identifies our own compiled source, the processor and LLVM."""
     package = Path(__file__).parent.parent
     sources = sorted(path for folder in COMPILED_PACKAGES for path in (package / folder).rglob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    return f"{digest} {numba.__version__} {sys.version}"
+    return f"{hashlib.sha256(b''.join(path.read_bytes() for path in sources)).hexdigest()} {machine.TARGET}"
 
 
 def _payload(path: Path) -> bytes:
@@ -61,69 +55,29 @@ def damaged_entries() -> int:
     return sum(not _payload(path) for path in cache_folder().glob("*.kernel"))
 
 
-@functools.cache
-def _explain_the_wait() -> None:
-    """Say that code is being compiled, once in a process."""
-    log.info("Compiling; the code is kept, so later runs of this model start at once")
+def symbol(key: str) -> str:
+    """The name of the function that `address_of` gives for a key."""
+    return "bayesid_" + hashlib.sha256(f"{_toolchain()} {key}".encode()).hexdigest()[:40]
 
 
-class _DiskCache(caching.NullCache):
-    """Takes the place of Numba's cache for one function, with a file for each signature and processor."""
+def address_of(key: str, write: Callable[[Module, str], None]) -> int:
+    """The address of a function's machine code, from this process, from the disk, or else newly compiled.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.name = function.__qualname__
-        self.module = function.__module__
-
-    def _path(self, signature: Any, codegen: Any) -> Path:
-        key = f"{_toolchain()} {codegen.magic_tuple()} {self.module} {self.name} {signature}"
-        return cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.kernel"
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        payload = _payload(self._path(signature, context.codegen()))
-        if payload:
-            return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
-        _explain_the_wait()
-        return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        path = self._path(signature, result.codegen)
-        payload = serialize.dumps(result._reduce())
-        with contextlib.suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-            with replacing(path) as temporary:
-                temporary.write_bytes(hashlib.sha256(payload).digest() + payload)
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python calls, and cache it."""
-    dispatcher = numba.njit(function, **OPTIONS)
-    dispatcher._cache = _DiskCache(function)
-    return dispatcher
-
-
-def inlined(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile a helper into each compiled function that calls it."""
-    no_wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(function, **{**OPTIONS, **no_wrappers, "forceinline": True, **options})
-
-
-def subroutine(function: Callable[..., Any]) -> Any:
-    """Compile a helper that is too large to copy to each place that calls it."""
-    return inlined(function, forceinline=False)
-
-
-def summing(function: Callable[..., Any]) -> Any:
-    """A helper whose sums may be reordered, which lets its loops vectorise.
-
-    It must be inlined. A call would reach whichever copy was loaded first, and copies round differently.
+    `write(module, name)` puts the function in a module. `key` must tell it from any other.
     """
-    return inlined(function, fastmath={"contract", "nsz", "reassoc"})
+    name = symbol(key)
+    with _lock:
+        if name not in _loaded:
+            path = cache_folder() / f"{name.removeprefix('bayesid_')}.kernel"
+            if not (code := _payload(path)):
+                write(module := Module(), name)
+                _keep(path, code := machine.object_code(str(module)))
+            _loaded[name] = machine.load(code, name)
+        return _loaded[name]
 
 
-def compiled_callback(function: Callable[..., Any], signature: Any) -> Any:
-    """Compile and cache a function that is called through its `address`."""
-    callback: Any = ccallback.CFunc(function, (signature.args, signature.return_type), {}, dict(OPTIONS))
-    callback._cache = _DiskCache(function)
-    callback.compile()
-    return callback
+def _keep(path: Path, code: bytes) -> None:
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with replacing(path) as temporary:
+            temporary.write_bytes(hashlib.sha256(code).digest() + code)

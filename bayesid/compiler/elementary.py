@@ -9,13 +9,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, overload
 
-from bayesid.compiler.cache import OPTIONS, inlined
-from bayesid.compiler.lanes import HAS_MASKS, Lanes, LanesType, convert, polynomial, reinterpret, where
+from bayesid.compiler.functions import inlined
+from bayesid.compiler.lanes import HAS_MASKS, Lanes, convert, joined, polynomial, reinterpret, shuffled, where
+from bayesid.compiler.standard import ON_LANES
+from bayesid.compiler.values import FLOAT32, INT32, Type, Value, cast, external, instruction, select, vector
 
 # Adding this rounds a float64 to a whole number, and leaves that number in the lowest bits.
 ROUNDER = 1.5 * 2.0**52
@@ -34,10 +32,7 @@ def _extends(function: Callable[..., Any]) -> Callable[..., Any]:
     """A decorator that makes its function the implementation of `function` on lanes."""
 
     def register(on_lanes: Callable[..., Any]) -> Callable[..., Any]:
-        def choose(x: Lanes) -> Any:
-            return on_lanes if isinstance(x, LanesType) else None
-
-        overload(function, jit_options={**OPTIONS, "forceinline": True})(choose)
+        ON_LANES[function] = inlined(on_lanes)
         return on_lanes
 
     return register
@@ -122,17 +117,10 @@ def atan2(y: Lanes, x: Lanes) -> Lanes:
     return where(x < 0.0, angle + where(y < 0.0, -math.pi, math.pi), angle)
 
 
+@inlined
 def floor(x: Lanes) -> Lanes:
     """Round down. The result is always a float, where `math.floor` of a plain number is an integer and has no NaN."""
     return np.floor(x)
-
-
-@overload(floor, jit_options={**OPTIONS, "forceinline": True})
-def _floor(x: Lanes) -> Any:
-    def on_lanes(x: Lanes) -> Lanes:
-        return math.floor(x)
-
-    return on_lanes if isinstance(x, LanesType) else floor
 
 
 @inlined
@@ -158,104 +146,62 @@ def maximum(left: Lanes, right: Lanes) -> Lanes:
     return where(right > left, right, left)
 
 
-def _shuffle(builder: Any, first: Any, second: Any, lanes: range) -> Any:
-    return builder.shuffle_vector(
-        first, second, ir.Constant(ir.VectorType(cgutils.int32_t, len(lanes)), list(lanes))
+def _halves(value: Value) -> list[Value]:
+    half = value.type.width // 2
+    return [shuffled(value, value, range(start, start + half)) for start in (0, half)]
+
+
+def _avx512(name: str, *arguments: Value) -> Value:
+    """An AVX-512 instruction that LLVM would not choose itself. It gives one register of float32."""
+    return external(f"llvm.x86.avx512.{name}.ps.512", FLOAT32.lanes(16), *arguments)
+
+
+def _float_part(name: str, x: Value, *options: int) -> Value:
+    """The exponent or the mantissa of float32 lanes, by AVX-512's instruction for it."""
+    every_lane, usual_rounding, given = (
+        cast(-1, Type("i", 16)),
+        cast(4, INT32),
+        [cast(n, INT32) for n in options],
     )
+    return joined([_avx512(name, half, *given, half, every_lane, usual_rounding) for half in _halves(x)])
 
 
-def _cut(builder: Any, value: Any, width: int) -> list[Any]:
-    """Emit the split of a vector into parts of `width` lanes."""
-    starts = range(0, value.type.count, width)
-    return [_shuffle(builder, value, value, range(start, start + width)) for start in starts]
-
-
-def _join(builder: Any, first: Any, second: Any) -> Any:
-    return _shuffle(builder, first, second, range(2 * first.type.count))
-
-
-def _avx512(builder: Any, name: str, *arguments: Any) -> Any:
-    """Emit an AVX-512 instruction that LLVM would not choose itself. It gives one register of float32."""
-    kind = ir.FunctionType(arguments[0].type, [argument.type for argument in arguments])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.avx512.{name}.ps.512")
-    return builder.call(function, arguments)
-
-
-def _float_part(instruction: str, options: tuple[int, ...], from_bits: Callable[[Lanes], Lanes]) -> Any:
-    """A function that gives the exponent or the mantissa of a positive, normal float32.
-
-    It is one instruction with AVX-512, and `from_bits` gives the same value without.
-    """
-
-    def part(typing: Any, value: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            every_lane, usual_rounding = ir.IntType(16)(-1), cgutils.int32_t(4)
-            halves = (
-                _avx512(
-                    builder,
-                    instruction,
-                    half,
-                    *map(cgutils.int32_t, options),
-                    half,
-                    every_lane,
-                    usual_rounding,
-                )
-                for half in _cut(builder, values[0], 16)
-            )
-            return _join(builder, *halves)
-
-        return value(value), emit
-
-    return intrinsic(part) if HAS_MASKS else inlined(from_bits)
-
-
-def _exponent_from_bits(x: Lanes) -> Lanes:
+def exponent_of(x: Lanes) -> Lanes:
+    """The e in x = m 2ᵉ, with m in [1, 2), for lanes of positive, normal float32."""
+    if HAS_MASKS:
+        return _float_part("mask.getexp", x)
     return convert((reinterpret(x, np.int32) >> 23) - 127, np.float32)
 
 
-def _mantissa_from_bits(x: Lanes) -> Lanes:
+def mantissa_of(x: Lanes) -> Lanes:
+    """The m of the same."""
+    if HAS_MASKS:
+        return _float_part("mask.getmant", x, 0)
     return reinterpret((reinterpret(x, np.int32) & 0x7FFFFF) | 0x3F800000, np.float32)
 
 
-# x = mantissa × 2^exponent, with the mantissa in [1, 2).
-exponent_of = _float_part("mask.getexp", (), _exponent_from_bits)
-mantissa_of = _float_part("mask.getmant", (0,), _mantissa_from_bits)
-
-
-def _choose(builder: Any, rows: list[Any], indices: Any) -> Any:
+def _choose(rows: list[Value], indices: Value) -> Value:
     """Entries of a table in rows of one register, by as many of the lowest bits as it needs."""
-    width = indices.type.count
+    width = indices.type.width
     if len(rows) > 1:
         half = len(rows) // 2
-        top_bit = builder.shl(indices, indices.type([32 - (half * width).bit_length()] * width))
-        upper, lower = _choose(builder, rows[half:], indices), _choose(builder, rows[:half], indices)
-        return builder.select(builder.icmp_signed("<", top_bit, indices.type(None)), upper, lower)
-    result, places = rows[0], builder.and_(indices, indices.type([width - 1] * width))
-    for lane in map(cgutils.int32_t, range(width)):  # LLVM makes one permutation of this
-        entry = builder.extract_element(rows[0], builder.extract_element(places, lane))
-        result = builder.insert_element(result, entry, lane)
+        top_bit = reinterpret(indices << (32 - (half * width).bit_length()), np.int32)
+        return select(top_bit < 0, _choose(rows[half:], indices), _choose(rows[:half], indices))
+    result, places = rows[0], indices & (width - 1)
+    for lane in range(width):  # LLVM makes one permutation of this
+        place = instruction(INT32, f"extractelement {places}, i32 {lane}")
+        entry = instruction(FLOAT32, f"extractelement {rows[0]}, {place}")
+        result = instruction(result.type, f"insertelement {result}, {entry}, i32 {lane}")
     return result
 
 
-def lookup_table(entries: Sequence[float]) -> Any:
-    """A function that gives one of 32 float32 entries, held in registers, for each word's lowest five bits."""
-
-    def look_up(typing: Any, word: Any) -> Any:
-        lanes, width = LanesType(types.float32, word.width), word.width // 2
-
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            rows = _cut(builder, ir.VectorType(ir.FloatType(), 32)([*map(float, entries)]), width)
-            halves = (
-                _avx512(builder, "vpermi2var", rows[0], half, rows[1])
-                if HAS_MASKS
-                else _choose(builder, rows, half)
-                for half in _cut(builder, values[0], width)
-            )
-            return _join(builder, *halves)
-
-        return lanes(word), emit
-
-    return intrinsic(look_up)
+def look_up(entries: Sequence[float], word: Lanes) -> Lanes:
+    """One of 32 float32 entries, held in registers, for each word's lowest five bits."""
+    width = word.type.width // 2
+    rows = [vector(entries[start : start + width], FLOAT32) for start in range(0, 32, width)]
+    if HAS_MASKS:
+        return joined([_avx512("vpermi2var", rows[0], half, rows[1]) for half in _halves(word)])
+    return joined([_choose(rows, half) for half in _halves(word)])
 
 
 def fitted_polynomial(

@@ -19,9 +19,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.compiler.cache import inlined, subroutine
 from bayesid.compiler.calling import offset
 from bayesid.compiler.elementary import maximum
+from bayesid.compiler.functions import inlined, subroutine
 from bayesid.compiler.lanes import Pointer, any_lane, where
 from bayesid.compiler.matrices import RUN, product, row_stride
 
@@ -43,6 +43,7 @@ def block(work: Pointer, which: int, n: int, forcings: int) -> Pointer:
     return offset(work, RUN + which * max(n, forcings) * row_stride(work, n))
 
 
+@inlined
 def discretise(work: Pointer, n: int, forcings: int, terms: int, noisy: int, h: float) -> float:
     """Compute F, the Γₖ and, if `noisy`, Q and L for a step h, from the workspace's first three blocks.
 
@@ -81,7 +82,8 @@ def _series(work: Pointer, n: int, forcings: int, terms: int, noisy: int, h: Any
     """Sum the Taylor series of F − I, the Γₖ and Q, over a step h that is short enough for them."""
     stride, jacobian = row_stride(work, n), block(work, JACOBIAN, n, forcings)
     term, spare = block(work, TERM, n, forcings), block(work, SPARE, n, forcings)
-    for source, rows in ((JACOBIAN, n), (LOADS, forcings), (INTENSITY, n * noisy)):
+    for source in range(INTENSITY + 1):
+        rows = n if source == JACOBIAN else forcings if source == LOADS else n * noisy
         first = block(work, source, n, forcings)
         for index in range(rows * stride):
             term[index] = first[index] * h

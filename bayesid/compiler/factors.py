@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
-from bayesid.compiler.cache import inlined
 from bayesid.compiler.calling import offset
+from bayesid.compiler.functions import inlined
 from bayesid.compiler.lanes import Lanes, Pointer, where
 from bayesid.core.arrays import Array
 

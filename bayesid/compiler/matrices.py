@@ -6,57 +6,31 @@ columns at once. Lanes fill the registers as they are.
 
 from typing import Any
 
-from numba import types
-from numba.extending import overload
-
-from bayesid.compiler.cache import OPTIONS, inlined, subroutine
-from bayesid.compiler.lanes import LanesType, Pointer, load_some, store
+from bayesid.compiler.functions import inlined, subroutine
+from bayesid.compiler.lanes import Pointer, load_some, store
+from bayesid.compiler.values import data_of
 
 RUN = 8  # float64 in a cache line
 
 
-def run_length(matrix: Pointer) -> Any:
-    """How many columns are worked on at once: `RUN` for numbers, and 1 for lanes.
-
-    This, `get_run` and `set_run` exist only in compiled code, by the overloads below.
-    """
+def run_length(matrix: Pointer) -> int:
+    """How many columns are worked on at once: `RUN` for numbers, and 1 for lanes. It is known at compile time."""
+    return 1 if data_of(matrix).type.width else RUN
 
 
+@inlined
 def get_run(matrix: Pointer, index: int) -> Any:
     """Read a run of columns, from a flat index on."""
+    return matrix[index] if run_length(matrix) == 1 else load_some(matrix, index, RUN)
 
 
+@inlined
 def set_run(matrix: Pointer, index: int, run: Any) -> None:
     """Write a run of columns, from a flat index on."""
-
-
-def _has_lanes(matrix: types.Type) -> bool:
-    return isinstance(matrix.dtype, LanesType)
-
-
-_INLINE = {"jit_options": {**OPTIONS, "forceinline": True}, "strict": False}
-
-
-@overload(run_length, **_INLINE)
-def _run_length(matrix: Any) -> Any:
-    return (lambda matrix: 1) if _has_lanes(matrix) else lambda matrix: RUN
-
-
-@overload(get_run, **_INLINE)
-def _get_run(matrix: Any, index: Any) -> Any:
-    return (
-        (lambda matrix, index: matrix[index])
-        if _has_lanes(matrix)
-        else lambda matrix, index: load_some(matrix, index, RUN)
-    )
-
-
-@overload(set_run, **_INLINE)
-def _set_run(matrix: Any, index: Any, run: Any) -> Any:
-    def of_lanes(matrix: Pointer, index: int, run: Any) -> None:
+    if run_length(matrix) == 1:
         matrix[index] = run
-
-    return of_lanes if _has_lanes(matrix) else lambda matrix, index, run: store(matrix, index, run)
+    else:
+        store(matrix, index, run)
 
 
 @inlined

@@ -15,7 +15,6 @@ from enum import IntEnum
 
 import sympy
 
-from bayesid.model.notation.functions import either
 from bayesid.model.notation.printing import to_source
 
 Terms = dict[sympy.Expr, sympy.Expr]  # a member's part of each term: its coefficient, shared by all members
@@ -39,7 +38,6 @@ class Program:
 
     def __init__(self) -> None:
         self.lines: dict[sympy.Symbol, sympy.Expr] = {}
-        self.signs: set[sympy.Symbol] = set()  # symbols that can only be ±1
         self._levels: dict[sympy.Expr, Level] = {}
         self._depths: dict[sympy.Expr, int] = {}
         self._names: dict[sympy.Expr, sympy.Symbol] = {}
@@ -92,6 +90,19 @@ class Program:
         read = {symbol for line in (*readers, *results) for symbol in line.free_symbols}
         return sorted((symbol for symbol in read if outermost <= self.level(symbol) <= Level.STEP), key=str)
 
+    def absorb_factor(self, symbol: sympy.Symbol, results: Iterable[sympy.Expr]) -> sympy.Expr:
+        """Let an input stand for its product with a constant, if it is used in no other way. Returns that constant."""
+        terms = (term for line in (*self.lines.values(), *results) for term in sympy.Add.make_args(line))
+        uses = {term for term in terms if term.has(symbol)}
+        if len(uses) != 1 or self.level(factor := next(iter(uses)) / symbol) > Level.CALL:
+            return sympy.S.One
+        for name, line in self.lines.items():
+            if line.has(symbol):
+                self.lines[name] = sympy.Add(
+                    *(symbol if term in uses else term for term in sympy.Add.make_args(line))
+                )
+        return factor
+
     def differentiate(
         self, seeds: Mapping[sympy.Symbol, sympy.Expr], at_zero: Iterable[sympy.Symbol], lines: int
     ) -> dict[sympy.Expr, sympy.Expr]:
@@ -142,18 +153,19 @@ class Program:
         return terms
 
     def _sum(self, terms: Terms) -> sympy.Expr:
-        """Add the lines for a sum of terms, with few operations for each member, and return its symbol.
-
-        A term a + b s, where s is ±1, becomes a choice between the shared values a + b and a − b.
-        """
+        """Add the lines for a sum of terms, with few operations for each member, and return its symbol."""
         terms, summands = dict(terms), []
-        for sign in sorted(self.signs & terms.keys(), key=str):
-            middle, swing = terms.pop(sympy.S.One, sympy.S.Zero), terms.pop(sign)
-            summands.append(self._line(either(sign, self._line(middle + swing), self._line(middle - swing))))
         while (factor := _commonest_factor(terms)) is not None:  # Horner's rule, in several variables
             inner = {part / factor: terms.pop(part) for part in list(terms) if factor in _factors(part)}
             summands.append(self.compute(factor) * self._sum(inner))
+        alike: dict[
+            sympy.Expr, list[sympy.Expr]
+        ] = {}  # a x + a y is a (x + y), and sums have pipes of their own
         for part, coefficient in terms.items():
+            is_shared = part.is_Symbol and coefficient not in (1, -1)
+            alike.setdefault(coefficient if is_shared else part, []).append(part)
+        for parts in alike.values():
+            coefficient, part = terms[parts[0]], self._line(sympy.Add(*parts)) if parts[1:] else parts[0]
             values = [self._line(coefficient), *map(self.compute, sympy.Mul.make_args(part))]
             *early, latest = sorted(values, key=self._depth)
             summands.append(self._line(sympy.Mul(*early)) * latest)

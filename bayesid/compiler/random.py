@@ -15,8 +15,8 @@ import math
 
 import numpy as np
 
-from bayesid.compiler.cache import compiled, inlined
-from bayesid.compiler.elementary import exponent_of, fitted_polynomial, lookup_table, mantissa_of
+from bayesid.compiler.elementary import exponent_of, fitted_polynomial, look_up, mantissa_of
+from bayesid.compiler.functions import compiled, inlined
 from bayesid.compiler.lanes import PACK, WIDTH, Lanes, convert, load, polynomial, reinterpret, store
 from bayesid.core.arrays import Array
 
@@ -35,7 +35,7 @@ _DISTANCE = math.sqrt(2 * math.log(2) / (1 + HALF_SIDE**2 / 3))
 # The few words with the longest radii are consecutive, so a stride spreads them around the circle.
 # A quarter of a side's turn puts the axes where the points are as dense as on a circle.
 _MIDDLES = _DISTANCE * np.exp(2j * np.pi * (13 * np.arange(SIDES) + 0.25) / SIDES)
-_middle_x, _middle_y = lookup_table(_MIDDLES.real.tolist()), lookup_table(_MIDDLES.imag.tolist())
+MIDDLE_X, MIDDLE_Y = tuple(_MIDDLES.real.tolist()), tuple(_MIDDLES.imag.tolist())
 
 
 def new_generator() -> Array:
@@ -66,8 +66,8 @@ def _open(generator: Array, lane: int) -> tuple[Lanes, ...]:
 @inlined
 def _close(generator: Array, lane: int, state: tuple[Lanes, ...]) -> None:
     """Store what `_open` loaded."""
-    for word in range(4):
-        store(generator, word * PACK + lane, state[word])
+    for place, word in enumerate(state):
+        store(generator, place * PACK + lane, word)
 
 
 @inlined
@@ -109,7 +109,7 @@ def _point(word: Lanes) -> tuple[Lanes, Lanes]:
     # from the corners to near where the polygon crosses the circle.
     place = reinterpret((word & 0xFFE0) ^ 0x40004010, np.float32)
     along = place * (2**7 * HALF_SIDE) - (2**8 + 1) * HALF_SIDE
-    x, y = _middle_x(word), _middle_y(word)
+    x, y = look_up(MIDDLE_X, word), look_up(MIDDLE_Y, word)
     return x - y * along, y + x * along
 
 

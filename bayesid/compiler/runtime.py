@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesid.compiler import calling, elementary, exponential, factors, lanes, special
-from bayesid.compiler.cache import inlined
+from bayesid.compiler.functions import inlined
 from bayesid.compiler.lanes import Lanes, Pointer, where
 from bayesid.model.notation.functions import SPECIAL
 
@@ -41,13 +41,13 @@ def namespace(source: str) -> dict[str, Any]:
         math: "sin cos tan asin acos atan sinh cosh tanh exp log sqrt fabs lgamma inf nan",
         elementary: "power root sign step minimum maximum floor atan2",
         special: "count_at",
-        lanes: "load load_some store spread unit where any_lane largest lane_numbers bits convert",
+        lanes: "load load_some store spread unit where any_lane largest lane_numbers sign_table signs convert",
         calling: "scratch scratch_lanes call linked offset",
         exponential: "take_step write_jacobian",
         factors: "propagate begin_gap extend_gap propagate_over_gap",
         np: "float64",
     }
     borrowed = {name: getattr(module, name) for module, words in names.items() for name in words.split()}
-    own = {function.__name__: function for function in (either, copy, multiply)}
+    own = {"either": either, "copy": copy, "multiply": multiply}
     scipys = {name: special.from_scipy(name) for name in SPECIAL if f"{name}(" in source}
-    return {"__name__": __name__, **borrowed, **own, **scipys}
+    return borrowed | own | scipys

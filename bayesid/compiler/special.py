@@ -1,60 +1,43 @@
 """Special functions for distributions: SciPy's own, a lane at a time, and the quantile of a count."""
 
+import ctypes
 import functools
 import math
 import re
+from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
-
-from bayesid.compiler.cache import inlined
-from bayesid.compiler.lanes import Lanes, LanesType, any_lane, where
+from bayesid.compiler.functions import inlined
+from bayesid.compiler.lanes import Lanes, any_lane, where
+from bayesid.compiler.machine import name_address
+from bayesid.compiler.standard import lane_by_lane
+from bayesid.compiler.values import FLOAT, INT32, cast, external
 
 LONGEST_COUNT = 1_000_000  # the most steps of the search for a quantile, from its first guess
 
 
-@functools.cache
-def from_scipy(name: str) -> Any:
-    """A function of `scipy.special` that compiled code can call, on numbers or lanes.
-
-    It is called by a name, since a kernel that held its address could not be cached.
-    """
+def scipy_address(name: str) -> int:
+    """The address of a function of `scipy.special` for doubles. It takes a zero after them, which is Cython's own."""
     from scipy.special import cython_special
 
-    exported = next(
-        key
+    capsule = next(
+        capsule
         for key, capsule in cython_special.__pyx_capi__.items()
         if re.fullmatch(rf"(__pyx_fuse_[0-9_]+)?{name}", key)
-        and re.search(r'"double \((double, )+int', repr(capsule))
+        and re.search(r'"double \(double(, double)*(, int|\))', repr(capsule))
     )
-    symbol = f"bayesid_{name}"
-    binding.add_symbol(symbol, get_cython_function_address(cython_special.__name__, exported))
+    api, given = ctypes.pythonapi, ctypes.py_object
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, given)(("PyCapsule_GetName", api))(capsule)
+    return ctypes.PYFUNCTYPE(ctypes.c_void_p, given, ctypes.c_char_p)(("PyCapsule_GetPointer", api))(
+        capsule, signature
+    )
 
-    def scalar(builder: Any, arguments: list[Any]) -> Any:
-        arguments = [*arguments, cgutils.int32_t(0)]  # Cython's own last argument
-        kind = ir.FunctionType(ir.DoubleType(), [argument.type for argument in arguments])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), arguments)
 
-    def typed(typing: Any, *kinds: Any) -> Any:
-        result = next((kind for kind in kinds if isinstance(kind, LanesType)), types.float64)
-
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            given = zip(cgutils.unpack_tuple(builder, values[0]), kinds, strict=True)
-            arguments = [context.cast(builder, value, kind, result) for value, kind in given]
-            if not isinstance(result, LanesType):
-                return scalar(builder, arguments)
-            slot = cgutils.alloca_once_value(builder, arguments[0])
-            with cgutils.for_range(builder, cgutils.intp_t(result.width)) as loop:
-                value = scalar(builder, [builder.extract_element(lanes, loop.index) for lanes in arguments])
-                builder.store(builder.insert_element(builder.load(slot), value, loop.index), slot)
-            return builder.load(slot)
-
-        return result(types.StarArgTuple.from_types(kinds)), emit
-
-    return intrinsic(typed)
+@functools.cache
+def from_scipy(name: str) -> Callable[..., Any]:
+    """A function of `scipy.special` that compiled code can call, on numbers or lanes."""
+    name_address(symbol := f"bayesid_{name}", scipy_address(name))
+    return functools.partial(lane_by_lane, lambda *numbers: external(symbol, FLOAT, *numbers, cast(0, INT32)))
 
 
 @inlined
@@ -64,6 +47,7 @@ def count_at(share: Lanes, count: Lanes, cumulative: Lanes, mass: Lanes, a: Lane
     It walks from the guess `count`, whose distribution function is `cumulative` and whose probability is
     `mass`, by Panjer's recursion p(k) = (a + b / k) p(k − 1).
     """
+    rises = falls = count < 0.0
     for _ in range(LONGEST_COUNT):
         rises = (cumulative < share) & (mass > 1e-20)
         falls = (cumulative - mass > share + 1e-12) & (count > 0.0) & (mass > 1e-20)

@@ -11,7 +11,7 @@ from typing import Any
 from bayesid.core.errors import InputError
 
 FORMAT_VERSION = 2
-PACKAGES = ("bayesid", "numpy", "scipy", "numba", "sympy", "h5py", "arviz", "emcee", "mpi4py")
+PACKAGES = ("bayesid", "numpy", "scipy", "llvmlite", "sympy", "h5py", "arviz", "emcee", "mpi4py")
 
 
 def to_stored_names(tree: Mapping[str, Any], stored: Mapping[str, str]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ Compiled code cannot raise an error, so it returns one of these numbers. The lik
 
 from typing import Any
 
-from bayesid.compiler.cache import inlined
+from bayesid.compiler.functions import inlined
 from bayesid.compiler.lanes import where
 from bayesid.core.arrays import Array
 from bayesid.integrate.adaptive.history import PIECES

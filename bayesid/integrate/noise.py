@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import compiled, inlined
 from bayesid.compiler.calling import call
+from bayesid.compiler.functions import compiled, inlined
 from bayesid.compiler.lanes import PACK, aligned_zeros, padded
 from bayesid.compiler.random import BATCH, fill_normals, fill_words, new_generator, seed_generator
+from bayesid.compiler.special import scipy_address
 from bayesid.core.arrays import Array
 from bayesid.integrate.kernels.generate import MAX_STEPS
 
@@ -47,9 +48,7 @@ def new_noise(kind: int, members: int, sources: int, whole_ensemble: bool) -> No
     if whole_ensemble or kind == LATIN_HYPERCUBE:
         block = padded(members)
     if kind == LATIN_HYPERCUBE:
-        from numba.extending import get_cython_function_address
-
-        quantile = get_cython_function_address("scipy.special.cython_special", "ndtri")
+        quantile = scipy_address("ndtri")
     steps = min(max(budget // block, 1), MAX_STEPS)
     normals = aligned_zeros(
         (max(block * steps * sources // per_word, 2 * padded(members)) + BATCH,), np.float32

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import compiled, inlined
 from bayesid.compiler.calling import call
+from bayesid.compiler.functions import compiled, inlined
 from bayesid.compiler.lanes import aligned_zeros, padded
 from bayesid.compiler.random import seed_generator
 from bayesid.core.arrays import Array

@@ -4,7 +4,6 @@ There are three ways to evaluate it. `InLanes` has a parameter set in each SIMD 
 column of a single call of a model's code, and `InTurn` takes one set after another. `builder.py` chooses.
 """
 
-import ctypes
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -115,13 +114,13 @@ class InLanes(FilterBatch):
         self.width, self.gradient_cost = lane_width(model, kind), 1 + len(self._varying)
         self._model = model  # keeps any history's buffer alive
         self._kernel = lane_kernel(model, kind)
-        self._call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 12)(self._kernel.address)
         self._initial, self._has_covariance = InitialState(model), kind != "trajectory"
         fixed_start = not any(formula.has(*model.varying) for formula in model.initial_formulas)
         self._start = self._beliefs(self._known[..., None]) if fixed_start else None
         packs = BATCHES.most_numbers // (len(records) * (len(model.states) + 1) ** 2 * self.width)
         self._chunk = max(packs, 1) * self.width
         self._lay_out(model, records)
+        self._filter(self._known[..., None], 0)  # compiles, before any helper needs to
 
     def _lay_out(self, model: Model, records: Sequence[Record]) -> None:
         """Discretise the records and join them end to end, as the kernel reads them."""
@@ -136,7 +135,6 @@ class InLanes(FilterBatch):
                 for name in ("step_size", "step_signals", "row_signals", measured)
             ),
         ]
-        self._addresses = [part.ctypes.data for part in self._discretised]
         jacobians = np.concatenate([[0], *(one.log_jacobian for one in discretised)])
         self._log_jacobian = np.cumsum(jacobians) * self._has_covariance
 
@@ -197,8 +195,7 @@ class InLanes(FilterBatch):
                 self._beliefs(table) if self._start is None else self._start[:, chosen].repeat(stride, axis=2)
             )
             start, out = np.ascontiguousarray(start), np.empty((2, records, stride))
-            pointers = [part.ctypes.data for part in (table, start, out, first, last)]
-            self._call(*pointers[:3], records, stride, *pointers[3:], *self._addresses)
+            self._kernel(table, start, out, records, stride, first, last, *self._discretised)
             found[..., begin : begin + count] = out[..., :count]
         found[0] += (self._log_jacobian[last] - self._log_jacobian[first])[:, None]
         return found

@@ -9,14 +9,10 @@ NaNs, and `analyse` gives NaN for it.
 """
 
 import functools
-import hashlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from numba import types
-
-from bayesid.compiler.cache import compiled_callback, inlined
 from bayesid.compiler.calling import offset, scratch_lanes
 from bayesid.compiler.factors import (
     begin_gap,
@@ -29,6 +25,7 @@ from bayesid.compiler.factors import (
     room,
     variance_of,
 )
+from bayesid.compiler.functions import compiled, inlined
 from bayesid.compiler.lanes import NARROW, WIDTH, Lanes, Pointer, load_some, spread, store, where
 from bayesid.compiler.linking import define
 from bayesid.compiler.runtime import copy
@@ -41,10 +38,6 @@ from bayesid.likelihood.filters.policy import BATCHES
 from bayesid.likelihood.filters.ukf import centre, sigma_radius
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
-
-_DOUBLES, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
-_SIGNATURE = types.void(*[_DOUBLES] * 3, types.intp, types.intp, *[_INTEGERS] * 3, *[_DOUBLES] * 4)
-_kernels: dict[str, Any] = {}
 
 
 class LaneFilter(NamedTuple):
@@ -197,27 +190,13 @@ def lane_width(model: Model, kind: str) -> int:
 
 @functools.lru_cache(8)
 def lane_kernel(model: Model, kind: str) -> Any:
-    """The compiled filter of a model, to be called through its address with the arguments in `_row_loop`.
+    """The compiled filter of a model, which takes the arguments in `_row_loop`.
 
     `sets`, `initial` and `out` are quantities × records × `stride`. `out` gets log-likelihoods, then causes.
     """
-    sources = [source(model) for source in LANE_FILTERS[kind].sources]
-    sizes = (
-        len(model.parameters),
-        len(model.states),
-        model.sources,
-        len(model.observations),
-        len(model.signals),
-    )
-    name = f"{kind}_{hashlib.sha256(repr((sources, sizes, layout(model).width)).encode()).hexdigest()[:32]}"
-    if name not in _kernels:
-        parts = LANE_FILTERS[kind].build(model, lane_width(model, kind), *map(inlined, map(define, sources)))
-        for part in parts:
-            part.__qualname__ = f"{name}_{part.__name__}"
-        kernel = _row_loop(model, kind, *map(inlined, parts))
-        kernel.__qualname__ = name
-        _kernels[name] = compiled_callback(kernel, _SIGNATURE)
-    return _kernels[name]
+    functions = (define(source(model)) for source in LANE_FILTERS[kind].sources)
+    parts = LANE_FILTERS[kind].build(model, lane_width(model, kind), *functions)
+    return compiled(_row_loop(model, kind, *map(inlined, parts)))
 
 
 def _row_loop(model: Model, kind: str, forecast: Any, analyse: Any) -> Any:

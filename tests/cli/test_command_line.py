@@ -97,4 +97,4 @@ def test_help_imports_no_heavy_library():
     words = [sys.executable, "-X", "importtime", "-m", "bayesid", "--help"]
     done = subprocess.run(words, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert "typer" in imported and not imported & {"numba", "arviz", "numpy", "mpi4py"}
+    assert "typer" in imported and not imported & {"llvmlite", "arviz", "numpy", "mpi4py"}

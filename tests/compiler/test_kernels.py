@@ -1,5 +1,6 @@
 """Generated code: its functions, its memory and its cache."""
 
+import ctypes
 import json
 import tracemalloc
 
@@ -14,7 +15,7 @@ from support import TRUTH, duffing, duffing_file, launch
 import bayesid
 from bayesid.core.streams import new_seeds
 from bayesid.integrate.grid.discretised import TimeGrid
-from bayesid.integrate.kernels import generate
+from bayesid.integrate.kernels.library import kernel_address
 from bayesid.integrate.paths import Paths
 from bayesid.likelihood.choice import first_spec
 from bayesid.likelihood.filters.kde_pf import kernel_sums
@@ -76,15 +77,23 @@ def test_state_dependent_noise_is_itos(scheme):
     assert np.log(x).std() == pytest.approx(0.5, rel=0.01)
 
 
-def test_eulers_kernels_for_wide_and_narrow_processors_agree(monkeypatch):
-    sources, ends = set(), []
-    for is_wide in (True, False):
-        monkeypatch.setattr(generate, "HAS_MASKS", is_wide)
-        drift = {"x": "v", "v": "cos(t) - 0.3*v + x - x^3"}
-        study = study_of(drift, {"x": 1.0, "v": 0.5}, diffusion={"v": "0.2*v"}, dt=0.01)
-        sources.add(generate.advance(study.model))
-        ends.append(final_states(study, 50))
-    assert len(sources) == 2
+@pytest.mark.parametrize("scheme", ["euler", "rk4"])
+@pytest.mark.parametrize("strength", ["0.2", "0.2*v"])
+@pytest.mark.parametrize("masses", [1, 2, 5])  # which have steppers of three widths
+def test_two_point_kernels_equal_gaussian_ones_on_the_same_signs(scheme, strength, masses):
+    names = ["x", *(f"x{i}" for i in range(1, masses))]
+    drift = {"v": "cos(t) - 0.3*v - x^3", **{f"v{x}": f"v - {x}" for x in names[1:]}}
+    drift |= {x: "v" if x == "x" else f"v{x}" for x in names}
+    study = study_of(drift, dict.fromkeys(drift, 0.5), diffusion={"v": strength}, dt=0.1, scheme=scheme)
+    record = TimeGrid(study.model, empty_record_at(study, np.ones(1)), np.empty(0)).discretise(np.empty(0))
+    words = np.random.default_rng(0).integers(0, 2**32, (10, 2), np.uint32)
+    normals = 2 * np.unpackbits(words.view(np.uint8), bitorder="little").astype(np.float32) - 1
+    ends = np.full((2, len(drift), 64), 0.5)
+    for name, noise, end in zip(("advance_two_point", "advance"), (words, normals), ends, strict=True):
+        stepper = ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * 6, ctypes.c_double, ctypes.c_ssize_t)
+        arguments = end.ctypes.data, 64, 64, 0, record.step_signals.ctypes.data, 10, 0.1, noise.ctypes.data
+        stepper(kernel_address(study.model, name))(*arguments)
+    assert len(np.unique(ends[0, 0])) > 50
     np.testing.assert_allclose(*ends, atol=1e-12)
 
 
@@ -122,7 +131,9 @@ def test_a_damaged_or_unwritable_cache_still_runs(tmp_path):
     words = "loglik", duffing_file(tmp_path), *at, "--set=filter.kind=ekf", "--json"
     cache = tmp_path / "cache"
     first = json.loads(launch(*words, BAYESID_CACHE=str(cache)).stdout)["mean"]
-    assert "Compiling" not in launch(*words, BAYESID_CACHE=str(cache)).stderr
+    written = {path: path.stat().st_mtime_ns for path in cache.iterdir()}
+    launch(*words, BAYESID_CACHE=str(cache))
+    assert written == {path: path.stat().st_mtime_ns for path in cache.iterdir()}
     damaged, blocked = sorted(cache.iterdir(), key=lambda path: path.stat().st_size)[:2]
     damaged.write_bytes(damaged.read_bytes()[:-9])
     blocked.unlink()

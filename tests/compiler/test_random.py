@@ -94,7 +94,7 @@ def test_normals_are_the_same_without_avx512(normals):
         "r.seed_generator(state, np.uint64(0)); r.fill_normals(state, out, len(out));"
         "sys.stdout.buffer.write(out.tobytes())"
     )
-    oldest = {**os.environ, "NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": ""}
+    oldest = {**os.environ, "BAYESID_CPU": "x86-64"}
     found = subprocess.run([sys.executable, "-c", script], env=oldest, capture_output=True, check=True).stdout
     # Without fused multiply-adds, the root magnifies the rounding of a short radius.
     np.testing.assert_allclose(np.frombuffer(found, np.float32), normals[:4096], atol=1e-4)

@@ -13,7 +13,7 @@ import bayesid
 # The libraries are loaded first, since they know Windows by other signs than these.
 WITHOUT_POSIX = """
 import multiprocessing.popen_fork, os, signal, sys, types
-import arviz, numba, threadpoolctl, typer
+import arviz, llvmlite.binding, threadpoolctl, typer
 multiprocessing.popen_fork.signal = types.SimpleNamespace(**vars(signal))
 sys.modules.update(dict.fromkeys(["fcntl", "resource", "pwd", "grp", "termios", "mpi4py"]))
 del signal.SIGUSR1, signal.SIGKILL, os.fork, os.sched_getaffinity, os.sysconf, os.getpgid

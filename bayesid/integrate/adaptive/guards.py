@@ -9,9 +9,9 @@ through a guard's values and rates at the two ends then shows its first zero, ev
 import math
 from typing import NamedTuple
 
-from bayesid.compiler.cache import inlined, subroutine
 from bayesid.compiler.calling import call
 from bayesid.compiler.elementary import maximum, minimum
+from bayesid.compiler.functions import inlined, subroutine
 from bayesid.compiler.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
 from bayesid.integrate.adaptive.methods import (
     LAST_DIGITS,

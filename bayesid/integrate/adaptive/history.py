@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import inlined, subroutine
 from bayesid.compiler.calling import as_scalars, offset, scratch_lanes
 from bayesid.compiler.elementary import maximum, minimum
+from bayesid.compiler.functions import inlined, subroutine
 from bayesid.compiler.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
 from bayesid.core.arrays import Array
 

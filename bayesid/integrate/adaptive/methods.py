@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import inlined, subroutine
 from bayesid.compiler.calling import call, offset
 from bayesid.compiler.elementary import maximum, minimum
+from bayesid.compiler.functions import inlined, subroutine
 from bayesid.compiler.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
 from bayesid.integrate.adaptive.history import History, dense_output, set_delayed_states, source_of
 
@@ -298,11 +298,13 @@ def explicit(drift: Drift, method: int, time: Lanes, h: Lanes, chosen: Lanes) ->
     n, size, last = drift.n, drift.n + 2 * drift.guards, LAST_STAGE[method]
     for stage in range(1, last + 1):
         for i in range(n):
-            total = WEIGHTS[method, stage, 0] * drift.derivatives[i]
-            for earlier in range(1, stage):
+            total = 0.0
+            for earlier in range(stage - 1):
                 total += WEIGHTS[method, stage, earlier] * drift.derivatives[earlier * size + i]
+            # The latest stage comes last, so that only one multiply-add has to wait for it.
+            latest = h * WEIGHTS[method, stage, stage - 1] * drift.derivatives[(stage - 1) * size + i]
             drift.increments[i] = drift.point[i]
-            drift.point[i] = drift.state[i] + h * total
+            drift.point[i] = (drift.state[i] + h * total) + latest
         drift.point[n] = time + NODES[method, stage] * h
         evaluate_derivative(drift, derivative_of(drift, stage))
     _keep_end(drift, derivative_of(drift, last), chosen)

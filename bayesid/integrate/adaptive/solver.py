@@ -1,21 +1,21 @@
 """The adaptive integrator's main loop: one step of the time grid, by as many attempts as each lane's error asks for.
 
-It is compiled once, and calls a model's two functions by address: `rates`, and `apply_events`, which carries
-out events and keeps to the bounds. No lane's path depends on another's.
+It is compiled for a model's sizes, and calls the model's two functions by address: `rates`, and `apply_events`, which
+carries out events and keeps to the bounds. No lane's path depends on another's.
 
 An attempt that passes a guard is taken again, to end just beyond it. A lane that cannot go on gets states so
 large that they count as lost, and whose value says why.
-
-The policies are named tuples, since compiled code cannot read a dataclass.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from bayesid.compiler.cache import inlined, subroutine
+import numpy as np
+
 from bayesid.compiler.calling import call, offset
 from bayesid.compiler.elementary import maximum, minimum
-from bayesid.compiler.lanes import NARROW, Lanes, Pointer, any_lane, spread, where
+from bayesid.compiler.functions import inlined, subroutine
+from bayesid.compiler.lanes import NARROW, Lanes, Pointer, any_lane, convert, spread, where
 from bayesid.integrate.adaptive import history, methods
 from bayesid.integrate.adaptive.guards import (
     GUARD,
@@ -99,6 +99,19 @@ def workspace_size(n: int, guards: int, delays: int) -> int:
     return delays * history.WORKSPACE + 4 * guards + methods.workspace_size(n, guards)
 
 
+def specialised(*sizes: int) -> Any:
+    """`integrate` without its last argument, which is these `sizes`.
+
+    Its loops then unroll, and what the model has no use for is left out. An edit that keeps the sizes keeps the code.
+    """
+
+    def sized(*arguments: Any) -> float:
+        return integrate(*arguments, sizes)
+
+    return inlined(sized)
+
+
+@inlined
 def integrate(
     state: Pointer,
     values: Pointer,
@@ -106,17 +119,11 @@ def integrate(
     work: Pointer,
     rates: int,
     apply_events: int,
-    n: int,
-    jumps: int,
-    switches: int,
-    guards: int,
-    delays: int,
-    method: int,
-    catches_up: int,
     span: float,
     tolerance: float,
     starts_stiff: float,
     buffer: float,
+    sizes: tuple[int, ...],
 ) -> float:
     """Advance `state` in place over the time `span`.
 
@@ -124,12 +131,13 @@ def integrate(
 
         values          what the model's two functions read beside the state; constant, but for delayed rates
         kept, work      see `memory_size` and `workspace_size`; `kept` begins as zeros
-        n ... guards    the counts of `Drift`
-        method          an index of `METHODS`; any but 0 takes fixed steps, which only guards and delays cut
-        catches_up      see `_apply_triggered_events`
         starts_stiff    1 if a lane's first attempts are implicit
         buffer          the address of the history's buffer
+        sizes           the four counts of `Drift`; the delays; the method; and `catches_up`, for which see
+                        `_apply_triggered_events`. The method is an index of `METHODS`, and any but 0 takes fixed
+                        steps, which only guards and delays cut
     """
+    n, jumps, switches, guards, delays, method, catches_up = sizes
     past = History(delays, work, offset(kept, PEAKS + n + guards), int(buffer))
     work = offset(work, delays * history.WORKSPACE)
     met, flags, happened = offset(work, guards), offset(work, 2 * guards), offset(work, 3 * guards)
@@ -148,6 +156,7 @@ def integrate(
     for event in range(guards - switches):
         happened[event] = zero - math.inf
     longest = zero + math.inf
+    is_smooth = not (guards or delays)  # then an attempt's last stage is the next one's first
     if delays:
         begin_step(past, offset(state, n - delays), span)
         longest = _update_delayed_states(drift, time, span)
@@ -161,7 +170,9 @@ def integrate(
 
         # Choose the sides of the switches, and the length of the attempt.
         is_stiff = stiffness > STIFFNESS.patience
-        band = choose_sides(drift, 0.1 * tolerance * minimum(h, span), is_stiff)
+        band = 0.1 * tolerance * minimum(h, span)
+        if attempt == 0 or not is_smooth:
+            band = choose_sides(drift, band, is_stiff)
         slack = (0.01 * band + 4e-16 * time) * misses  # how far beyond a guard an attempt may end
         if attempt % 4 == 2 and not method:  # it changes slowly, and a step of few attempts has no need of it
             measure_uncertainty(drift, minimum(h, span))
@@ -180,7 +191,7 @@ def integrate(
         if any_lane(misses > 1.0):
             aim = where((misses > 1.0) & (misses < 1e3) & (aim == math.inf), time_to_crossing(drift), aim)
         free = minimum(minimum(h, longest), span - time)
-        is_aimed = aim + 0.5 * slack < free
+        is_aimed = aim + 0.5 * slack < free if guards else zero > 0.0
         length = where(active, where(is_aimed, aim + 0.5 * slack, free), span)
 
         # Make the attempt, and accept it if its error is small and it ends at or before the first guard.
@@ -207,7 +218,7 @@ def integrate(
                 STEP_CONTROL.fixed_extrapolation_tolerance if method else tolerance,
             )
         is_good |= length <= _shortest(time, span)
-        overshoots = (1.0 - share) * length > slack
+        overshoots = (1.0 - share) * length > slack if guards else zero > 0.0
         taken = active & is_good & ~overshoots
         crosses = taken & (share < NEVER)
 
@@ -218,6 +229,8 @@ def integrate(
             add_piece(past, delay, taken, time, length, ends, tolerance * scale_of(drift, i, drift.end[i]))
         for i in range(n):
             state[i] = where(taken, drift.end[i], state[i])
+            if is_smooth:
+                drift.derivatives[i] = where(taken, end[i], drift.derivatives[i])
         time = where(taken, where(length < span - time, time + length, span), time)
         if any_lane(crosses):
             is_crowded = time - crossings_began < FAILURE.chatter * span
@@ -363,9 +376,10 @@ def _step_factor(error: Lanes) -> Lanes:
 
     It shrinks by the error's fourth root. It grows by the 3/16th power, as a fourth root would overshoot.
     """
-    root = math.sqrt(math.sqrt(error))
+    root = math.sqrt(math.sqrt(convert(error, np.float32)))  # whose roots take half the time
     half = math.sqrt(root)
-    factor = STEP_CONTROL.safety / where(error < 1.0, half * math.sqrt(half), root)
+    divisor = where(error < 1.0, half * math.sqrt(half), root)
+    factor = convert(STEP_CONTROL.safety / divisor, np.float64)
     factor = minimum(factor, STEP_CONTROL.most_growth)
     return where(error < STEP_CONTROL.hopeless_error, factor, STEP_CONTROL.hopeless_factor)
 

@@ -9,6 +9,7 @@ from bayesid.compiler import exponential
 from bayesid.compiler.lanes import NARROW
 from bayesid.compiler.linking import link
 from bayesid.compiler.matrices import RUN
+from bayesid.compiler.values import FLOAT, INT
 from bayesid.integrate.kernels.translation import LINEAR_STEP, STEP, Translation, block, function
 from bayesid.integrate.layout import layout
 from bayesid.model.equations import Model
@@ -45,7 +46,8 @@ def discretisation(model: Model, in_lanes: bool) -> list[str]:
         for j, entry in enumerate(row)
         if entry != 0
     ]
-    name = link(exponential.discretise, "discretise in lanes" if in_lanes else "discretise")
+    work = FLOAT.lanes(NARROW if in_lanes else 0).pointer
+    name = link(exponential.discretise, (work, INT, INT, INT, INT, FLOAT))
     return [
         f"work = offset(parameters, {len(model.parameters)})",
         *block(

@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 import sympy
 
 from bayesid.compiler import factors
-from bayesid.compiler.lanes import HAS_MASKS, PACK, WIDTH
+from bayesid.compiler.lanes import PACK, WIDTH
 from bayesid.compiler.program import Level
 from bayesid.integrate.kernels import stepwise
 from bayesid.integrate.kernels.translation import (
@@ -65,10 +65,8 @@ def _velocities(program: Translation) -> list[sympy.Symbol]:
     """The states that are better held as h v within Euler's kernel.
 
     Then u + h v is a plain sum, and sums have pipes of their own. In a polynomial, the coefficients
-    take up the change of unit. Without AVX-512's registers, it pushes a state onto the stack and is slower.
+    take up the change of unit.
     """
-    if not HAS_MASKS:
-        return []
     model = program.model
     formulas = [*model.drift, *(strength for row in model.diffusion for strength in row)]
     is_plain = model.stepping.scheme == "euler" and not layout(model).marks and not model.bounds
@@ -101,22 +99,24 @@ def advance(model: Model, two_point: bool = False) -> str:
     if not is_straight_line(model):
         return stepwise.advance(model)
     program = Translation(model, stepping=True)
-    program.signs = set(program.noise) if two_point else set()
     velocities = _velocities(program)
     true_states = [x / sympy.Symbol("h") if x in velocities else x for x in program.states]
     after = _euler_with_held_velocities(program, true_states) if velocities else program.step()
+    sizes = [program.absorb_factor(z, after) for z in program.noise] if two_point else []
     shared = program.shared_with_members(after)
-    place = f"(index * {model.sources} + {{}}) * packs + first // {PACK}"
+    width = WIDTH if len(model.states) <= 2 else WIDTH // 2  # more states would not fit in the registers
+    place = f"(index * {model.sources} + {{0}}) * packs + first // {PACK}"
     increments = (
-        f"where(bits(noise[{place}], first % {PACK}), 1.0, -1.0)"
+        f"signs(signs{{0}}, noise[{place}], first % {PACK}, {width})"
         if two_point
-        else f"convert(load(noise, ({place}) * {PACK} + first % {PACK}), float64)"
+        else f"convert(load_some(noise, ({place}) * {PACK} + first % {PACK}, {width}), float64)"
     )
     slot = f"table[index * {len(shared)} + {{}}]"
     return function(
         STEPPER,
         block("if steps == 0:", ["return 0.0"]),  # h may then be zero
         program.constants(),
+        write(sizes, "signs{} = sign_table({})"),
         [f"packs = (count + {PACK - 1}) // {PACK}", f"table = scratch({MAX_STEPS * len(shared)})"],
         block(
             EACH_STEP,
@@ -124,15 +124,15 @@ def advance(model: Model, two_point: bool = False) -> str:
             write(shared, slot + " = {}") or ["pass"],
         ),
         block(
-            EACH_PACK,
-            _load_pack(program),
+            f"for first in range(0, count, {width}):",
+            read(program.states, f"load_some(state, {{}} * stride + first, {width})"),
             [f"{x} = {x} * h" for x in velocities],
             block(
                 EACH_STEP,
                 read(shared, slot),
                 read(program.noise, increments),
                 program.source(Level.MEMBER),
-                assign_together(program.states, after, f"spread({{1}}, {WIDTH})"),
+                assign_together(program.states, after, f"spread({{1}}, {width})"),
             ),
             write(true_states, "store(state, {} * stride + first, {})"),
         ),

@@ -6,8 +6,9 @@ That is the model's two functions for it, `rates` and `apply_events`, and the st
 import sympy
 
 from bayesid.compiler.lanes import NARROW
-from bayesid.compiler.linking import link, link_source
+from bayesid.compiler.linking import define, link
 from bayesid.compiler.program import Level
+from bayesid.compiler.values import FLOAT, INT
 from bayesid.integrate.adaptive import history, solver
 from bayesid.integrate.adaptive.methods import METHODS
 from bayesid.integrate.kernels.translation import STEP, Translation, function, read, write
@@ -17,6 +18,8 @@ from bayesid.model.equations import Model
 from bayesid.model.notation.functions import TINY, either, fabs, maximum, root
 from bayesid.model.notation.printing import to_source
 from bayesid.model.switches import JUMPS, on_side, peaks, switch_of, switches
+
+LANES = FLOAT.lanes(NARROW).pointer
 
 
 def guards_of(model: Model) -> tuple[list[sympy.Expr], list[sympy.Expr], list[sympy.Expr]]:
@@ -183,12 +186,14 @@ def step(model: Model) -> str:
         for place, value in ((history.SOURCE, sympy.S(model.states.index(source))), (history.LAG, lag))
     ]
     counts = [len(program.jumps), len(program.jumps) + len(program.corners), (len(derivative) - n) // 2]
+    method, catches_up = METHODS.index(str(stepping.scheme)), not model.deterministic
+    integrate = solver.specialised(n, *counts, delays, method, catches_up)
     arguments = [
         f"state, values, offset(parameters, {len(model.parameters)}), work",
-        *(f'linked("{link_source(source, "rates")}")' for source in (rates, apply_events)),
-        *(n, *counts, delays, METHODS.index(str(stepping.scheme)), int(not model.deterministic)),
+        *(f'linked("{link(define(source), [LANES] * 3)}")' for source in (rates, apply_events)),
         f"{program.h}, {program.names[TOLERANCE]}, {program.names[STIFF]}, {program.names.get(BUFFER, 0.0)}",
     ]
+    name = link(integrate, [*[LANES] * 4, INT, INT, *[FLOAT] * 4])
     return function(
         STEP,
         [
@@ -203,7 +208,7 @@ def step(model: Model) -> str:
         program.source(Level.MEMBER, [*values, *before, *opened]),
         _write_lanes(values, "values") + of_delays + _write_lanes(before, "work", delays * history.WORKSPACE),
         _write_lanes(opened, "state"),
-        result=f'call(linked("{link(solver.integrate, "integrate")}"), ({", ".join(map(str, arguments))}))',
+        result=f'call(linked("{name}"), ({", ".join(arguments)}))',
     )
 
 

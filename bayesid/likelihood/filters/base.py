@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import compiled
+from bayesid.compiler.functions import compiled
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.parallel.team import Team
@@ -46,8 +46,7 @@ def new_trace(model: Model, rows: int, predictions: bool = False) -> Trace:
 def row_loop(forecast: Any, analyse: Any) -> Callable[..., tuple[int, int]]:
     """Compile the loop over rows that calls a filter's `forecast` and `analyse`, as `Filter.sweep` describes.
 
-    Both are compiled functions of (belief, record, trace, row), and return a cause of failure or zero. The loop is
-    cached under the name of `forecast`'s module, so a module can have only one.
+    Both are compiled functions of (belief, record, trace, row), and return a cause of failure or zero.
     """
 
     def loop(
@@ -61,7 +60,6 @@ def row_loop(forecast: Any, analyse: Any) -> Callable[..., tuple[int, int]]:
                 return row, cause
         return last, 0
 
-    loop.__qualname__ = f"{forecast.__module__}.loop".replace(".", "_")
     return compiled(loop)
 
 

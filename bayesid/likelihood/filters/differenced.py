@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import inlined
 from bayesid.compiler.calling import call
 from bayesid.compiler.factors import propagate, sd_of
+from bayesid.compiler.functions import inlined
 from bayesid.compiler.lanes import aligned_zeros, padded
 from bayesid.compiler.runtime import copy, multiply
 from bayesid.core.arrays import Array

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import inlined
 from bayesid.compiler.calling import call
 from bayesid.compiler.factors import along, condition, variance_of
+from bayesid.compiler.functions import inlined
 from bayesid.core.arrays import Array
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.library import kernel_address

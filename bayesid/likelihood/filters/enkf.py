@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import inlined, summing
 from bayesid.compiler.factors import log_normal_density, variance_of
+from bayesid.compiler.functions import inlined, summing
 from bayesid.compiler.random import fill_words
 from bayesid.core.arrays import Array
 from bayesid.integrate.adaptive.solver import LARGEST_STATE

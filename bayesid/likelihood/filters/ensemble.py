@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from bayesid.compiler.cache import compiled, inlined, summing
 from bayesid.compiler.calling import call, scratch
 from bayesid.compiler.factors import factors_of, root_of
+from bayesid.compiler.functions import compiled, inlined, summing
 from bayesid.core.arrays import Array
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.grid.discretised import DiscretisedRecord
@@ -110,7 +110,7 @@ def count_beyond(values: Array, limit: float) -> int:
 @inlined
 def is_lost(rows: Array, member: int) -> bool:
     """Whether any of a member's entries in `rows` is NaN or has blown up."""
-    for row in range(len(rows)):  # noqa: SIM110 (Numba has no generator expressions)
+    for row in range(len(rows)):  # noqa: SIM110 (compiled code has no generator expressions)
         if not abs(rows[row, member]) <= LARGEST_STATE:
             return True
     return False

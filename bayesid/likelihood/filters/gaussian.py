@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import inlined
 from bayesid.compiler.factors import factors_of, room, root_of
+from bayesid.compiler.functions import inlined
 from bayesid.core.arrays import Array
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import BLEW_UP, INVALID_LAW, cause_of

@@ -15,15 +15,12 @@ the rows' terms in the trace mean something only as a sum.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
-from bayesid.compiler.cache import compiled, inlined
 from bayesid.compiler.calling import call
-from bayesid.compiler.lanes import PACK, WIDTH, Lanes, LanesType, convert, load, spread, store, where
+from bayesid.compiler.functions import compiled, inlined
+from bayesid.compiler.lanes import PACK, WIDTH, Lanes, convert, load, spread, store, where
 from bayesid.compiler.random import seed_generator
 from bayesid.core.arrays import Array
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
@@ -38,15 +35,6 @@ from bayesid.likelihood.filters.twisting import CENTRE, CURVATURE, GRADIENT, Tab
 from bayesid.likelihood.filters.weights import exponentiate
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
-
-
-@intrinsic
-def _narrow(typing: Any, value: Any) -> Any:
-    """Convert lanes of float64 to float32, in which the kernels take their noise."""
-    lanes = LanesType(types.float32, value.width)
-    return lanes(value), lambda context, builder, _, values: builder.fptrunc(
-        values[0], context.get_value_type(lanes)
-    )
 
 
 @inlined
@@ -89,7 +77,7 @@ def _advance(belief: Particles, tables: Tables, record: DiscretisedRecord, row: 
                             steered += law[j] * (load(block, j * stride + lane) - reference[j])
                         for j in range(source):
                             steered += law[n + j] * convert(load(normals, j * width + lane), np.float64)
-                        store(normals, source * width + lane, _narrow(steered))
+                        store(normals, source * width + lane, convert(steered, np.float32))
                         ratio = 0.5 * (normal * normal - steered * steered)
                         ratio = where(ratio > -math.inf, ratio, 0.0)  # `drop_lost` will count the others
                         store(log_weights, lane, load(log_weights, lane) + ratio)

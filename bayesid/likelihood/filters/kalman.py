@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from bayesid.compiler.cache import inlined, summing
 from bayesid.compiler.calling import call
 from bayesid.compiler.exponential import COVARIANCE, GAINS, TRANSITION
 from bayesid.compiler.factors import variance_of
+from bayesid.compiler.functions import inlined, summing
 from bayesid.compiler.lanes import aligned_zeros
 from bayesid.compiler.matrices import RUN, get_run, product, set_run
 from bayesid.core.arrays import Array

@@ -19,8 +19,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.compiler.cache import compiled
 from bayesid.compiler.elementary import fitted_polynomial, maximum
+from bayesid.compiler.functions import compiled
 from bayesid.compiler.lanes import (
     WIDTH,
     aligned_zeros,
@@ -214,5 +214,4 @@ def _compiled_sum(dimension: int) -> Any:
                     total += reinterpret(bits, np.float32)
                 store(sums, first, load(sums, first) + convert(total, np.float64))
 
-    add_up.__qualname__ = f"add_up_{dimension}"
     return compiled(add_up)

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import inlined
 from bayesid.compiler.calling import call
 from bayesid.compiler.factors import propagate, room, sd_of, update
+from bayesid.compiler.functions import inlined
 from bayesid.compiler.lanes import WIDTH, aligned_zeros, convert, load, padded, store
 from bayesid.core.arrays import Array
 from bayesid.integrate.grid.discretised import DiscretisedRecord

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import inlined, summing
+from bayesid.compiler.functions import inlined, summing
 from bayesid.compiler.lanes import aligned_zeros
 from bayesid.core.arrays import Array
 from bayesid.integrate.adaptive.solver import LARGEST_STATE

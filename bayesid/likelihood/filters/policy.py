@@ -1,7 +1,4 @@
-"""The thresholds by which a filter's implementation is chosen, and by which its iterations stop.
-
-Those that compiled code reads are constants of their own modules, since Numba freezes only plain globals.
-"""
+"""The thresholds by which a filter's implementation is chosen, and by which its iterations stop."""
 
 from dataclasses import dataclass
 

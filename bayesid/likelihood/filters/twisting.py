@@ -20,8 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import compiled, inlined
 from bayesid.compiler.factors import factors_of
+from bayesid.compiler.functions import compiled, inlined
 from bayesid.compiler.runtime import copy
 from bayesid.core.arrays import Array
 from bayesid.integrate.adaptive.solver import LARGEST_STATE

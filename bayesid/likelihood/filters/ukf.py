@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.cache import inlined
 from bayesid.compiler.calling import call
 from bayesid.compiler.factors import condition_on_points, factorise, variance_of
+from bayesid.compiler.functions import inlined
 from bayesid.compiler.lanes import Lanes, Pointer, padded
 from bayesid.compiler.runtime import copy
 from bayesid.core.arrays import Array

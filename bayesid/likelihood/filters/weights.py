@@ -9,8 +9,8 @@ uses the same offset in all of them. Residual keeps ⌊N wᵢ⌋ copies outright
 
 import math
 
-from bayesid.compiler.cache import compiled, inlined
 from bayesid.compiler.elementary import maximum
+from bayesid.compiler.functions import compiled, inlined
 from bayesid.compiler.lanes import WIDTH, largest, load, spread, store, total, where
 from bayesid.compiler.random import fill_words
 from bayesid.core.arrays import Array
