@@ -29,7 +29,7 @@ def sample(
     state = sampler.run_mcmc(tries[np.argsort(log_density(tries))[-WALKERS:]], ROUND)
     # Walkers that lag in a tail or on a false peak may never leave it, so the better half go on, in pairs.
     best = np.repeat(state.coords[np.argsort(state.log_prob)[HALF:]], 2, axis=0)
-    state = sampler.run_mcmc(best + 0.1 * best.std(axis=0) * random.standard_normal(best.mixture), ROUND)
+    state = sampler.run_mcmc(best + 0.1 * best.std(axis=0) * random.standard_normal(best.shape), ROUND)
     sampler.reset()
     while True:
         state = sampler.run_mcmc(state, ROUND)
