@@ -252,6 +252,14 @@ class Model:
         return not any(entry.has(*self.states) for row in self.diffusion for entry in row)
 
     @cached_property
+    def has_constant_sensors(self) -> bool:
+        """Whether the observations are linear, with a Jacobian and a noise that depend on neither state nor time."""
+        gaussians = [law.family.centre_and_spread(*law.arguments) for law in self.observations.values()]
+        jacobian = [centre.diff(x) for centre, _ in gaussians for x in centre.free_symbols & {*self.states}]
+        parts = sympy.Tuple(*jacobian, *(spread for _, spread in gaussians))
+        return self.is_linear(centre for centre, _ in gaussians) and not parts.has(*self.states, *self.clock)
+
+    @cached_property
     def linear_gaussian(self) -> bool:
         """Whether the Kalman filter is exact. For an augmented model this is not examined."""
         laws = self.observations.values()

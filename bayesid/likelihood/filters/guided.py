@@ -15,12 +15,13 @@ the rows' terms in the trace mean something only as a sum.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesid.compiler.calling import call
 from bayesid.compiler.functions import compiled, inlined
-from bayesid.compiler.lanes import PACK, WIDTH, Lanes, convert, load, spread, store, where
+from bayesid.compiler.lanes import PACK, WIDTH, Lanes, aligned_zeros, convert, load, spread, store, where
 from bayesid.compiler.random import seed_generator
 from bayesid.core.arrays import Array
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
@@ -31,10 +32,25 @@ from bayesid.integrate.noise import draw_increments, reseed_at
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace
 from bayesid.likelihood.filters.ensemble import count_beyond, observe_members
 from bayesid.likelihood.filters.pf import ParticleFilter, Particles, drop_lost, resample
-from bayesid.likelihood.filters.twisting import CENTRE, CURVATURE, GRADIENT, Tables, Twisting, log_psi
+from bayesid.likelihood.filters.twisting import (
+    CENTRE,
+    CURVATURE,
+    GRADIENT,
+    Tables,
+    Twisting,
+    intercept,
+    log_psi,
+)
 from bayesid.likelihood.filters.weights import exponentiate
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
+
+
+class Ahead(NamedTuple):
+    """The workspace in which the particles first take each step without noise."""
+
+    states: Array
+    noise: Array  # all zero
 
 
 @inlined
@@ -51,7 +67,7 @@ def _log_psi(psi: Array, states: Array, first: int, n: int) -> Lanes:
 
 
 @inlined
-def _advance(belief: Particles, tables: Tables, record: DiscretisedRecord, row: int) -> float:
+def _advance(belief: Particles, tables: Tables, ahead: Ahead, record: DiscretisedRecord, row: int) -> float:
     """Take a row's steps with noise drawn from the proposal q, and add log N / q to the log-weights.
 
     Returns the part of log N / q that all particles share, which it leaves out of them.
@@ -67,21 +83,31 @@ def _advance(belief: Particles, tables: Tables, record: DiscretisedRecord, row: 
             steps = min(noise.steps, last - first)
             draw_increments(noise, steps, count)
             for step in range(first, first + steps):
-                normals, reference = noise.normals[(step - first) * sources * width :], tables.points[step]
+                normals, signals = (
+                    noise.normals[(step - first) * sources * width :],
+                    record.step_signals[step],
+                )
+                for j in range(n):
+                    for lane in range(0, count, WIDTH):
+                        store(ahead.states, j * stride + lane, load(block, j * stride + lane))
+                call(
+                    ensemble.advance,
+                    (ahead.states, stride, count, record.parameters, signals, 1, h, ahead.noise),
+                )
                 for source in range(sources):
                     law = tables.laws[step, source]
                     for lane in range(0, count, WIDTH):
                         normal = convert(load(normals, source * width + lane), np.float64)
                         steered = law[n + sources] + law[n + sources + 1] * normal
                         for j in range(n):
-                            steered += law[j] * (load(block, j * stride + lane) - reference[j])
+                            reference = intercept(tables, step, j, n + sources)
+                            steered += law[j] * (load(ahead.states, j * stride + lane) - reference)
                         for j in range(source):
                             steered += law[n + j] * convert(load(normals, j * width + lane), np.float64)
                         store(normals, source * width + lane, convert(steered, np.float32))
                         ratio = 0.5 * (normal * normal - steered * steered)
                         ratio = where(ratio > -math.inf, ratio, 0.0)  # `drop_lost` will count the others
                         store(log_weights, lane, load(log_weights, lane) + ratio)
-                signals = record.step_signals[step]
                 call(ensemble.advance, (block, stride, count, record.parameters, signals, 1, h, normals))
     shared, product = 0.0, 1.0  # a logarithm for each step would cost as much as its steering
     for step in range(record.first_step[row], last):
@@ -94,7 +120,7 @@ def _advance(belief: Particles, tables: Tables, record: DiscretisedRecord, row: 
 
 @compiled
 def _sweep(
-    belief: Particles, tables: Tables, record: DiscretisedRecord, trace: Trace, last: int
+    belief: Particles, tables: Tables, ahead: Ahead, record: DiscretisedRecord, trace: Trace, last: int
 ) -> tuple[int, int]:
     """Run the twisted filter over the rows up to `last`. Returns the row reached, and a cause of failure or zero.
 
@@ -114,7 +140,7 @@ def _sweep(
             # A runaway's ψ is so small that the rounding of this difference could bring it back to life.
             alive = load(belief.weights, first) > 0.0
             store(log_weights, first, where(alive, load(log_weights, first) - log_total - before, -math.inf))
-        shared = _advance(belief, tables, record, row)
+        shared = _advance(belief, tables, ahead, record, row)
         trace.lost[row] = 0
         for state in range(n):
             if count_beyond(ensemble.states[state, :members], LARGEST_STATE):
@@ -145,6 +171,8 @@ class GuidedParticleFilter(ParticleFilter):
     def __init__(self, model: Model, spec: Spec, lagged: bool = False) -> None:
         super().__init__(model, spec.but(increments="gaussian"), lagged)  # signs cannot be steered
         self.twisting, self.guided = Twisting(model, self.initial), False
+        n, stride = len(model.states), self._ensemble.states.shape[1]
+        self._ahead = Ahead(aligned_zeros((n, stride)), aligned_zeros((model.sources, stride), np.float32))
 
     def sweep(
         self, record: DiscretisedRecord, trace: Trace, first: int, last: int, stages: int = FORECAST | ANALYSE
@@ -153,7 +181,7 @@ class GuidedParticleFilter(ParticleFilter):
         twisting = self.twisting
         self.guided = twisting.build(record, last)
         self._draw_initial_states(record.parameters)
-        outcome = _sweep(self._belief, twisting.tables, record, trace, last)
+        outcome = _sweep(self._belief, twisting.tables, self._ahead, record, trace, last)
         if self.model.code:
             raise_callback_error()
         return outcome

@@ -13,7 +13,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import sympy
 
 from bayesid.compiler.calling import call
 from bayesid.compiler.exponential import COVARIANCE, GAINS, TRANSITION
@@ -237,7 +236,7 @@ class SteadyStateKalmanFilter(GaussianFilter):
             forcings,
             terms,
             len(model.parameters),
-            _has_constant_sensors(model),
+            model.has_constant_sensors,
             mean,
             forecast,
             covariance,
@@ -289,11 +288,3 @@ class SteadyStateKalmanFilter(GaussianFilter):
     @cached_property
     def _factored(self) -> DifferencedKalmanFilter:
         return DifferencedKalmanFilter(self.model, self.spec)
-
-
-def _has_constant_sensors(model: Model) -> bool:
-    """Whether the observations are linear, with a Jacobian and a noise that depend on neither state nor time."""
-    gaussians = [law.family.centre_and_spread(*law.arguments) for law in model.observations.values()]
-    jacobian = [centre.diff(x) for centre, _ in gaussians for x in centre.free_symbols & {*model.states}]
-    parts = sympy.Tuple(*jacobian, *(spread for _, spread in gaussians))
-    return model.is_linear(centre for centre, _ in gaussians) and not parts.has(*model.states, *model.clock)

@@ -17,6 +17,7 @@ from bayesid.compiler.calling import call
 from bayesid.compiler.factors import propagate, room, sd_of, update
 from bayesid.compiler.functions import inlined
 from bayesid.compiler.lanes import WIDTH, aligned_zeros, convert, load, padded, store
+from bayesid.compiler.runtime import copy
 from bayesid.core.arrays import Array
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.library import kernel_address
@@ -27,6 +28,10 @@ STATE_DELTA = 1e-7  # of a state's size plus ten sds
 NOISE_DELTA = 2.0**-6  # large, as the kernels take noise as float32
 VALUE_DELTA = 1e-4  # in spreads
 HEAVY_TAILED = ("student_t", "laplace")  # the observation laws whose outliers are discounted
+MOST_UPDATES, SHARES = (
+    8,
+    12,
+)  # of one row; the shares of an update, each half the last, among which it chooses
 
 
 class Probe(NamedTuple):
@@ -45,6 +50,9 @@ class Probe(NamedTuple):
     heavy_tailed: Array  # for each column
     lone_value: Array  # a measured row, all missing between uses
     densities: Array
+    is_curved: bool  # whether the sensors' Jacobian or noise depends on the state
+    forecast: Array  # this and the next are the workspace of `iterated_update`
+    duals: Array
     advance: int
     observe: int
     weigh: int
@@ -69,6 +77,9 @@ def new_probe(model: Model) -> Probe:
         np.array([law.name in HEAVY_TAILED for law in model.observations.values()]),
         np.full(len(model.observations), np.nan),
         aligned_zeros((stride,)),
+        not model.has_constant_sensors,
+        np.zeros(n + n * n),
+        np.zeros((2, n)),
         kernel_address(model, "advance"),
         kernel_address(model, "observe"),
         kernel_address(model, "weigh"),
@@ -85,6 +96,17 @@ def _perturb_states(probe: Probe, sds: Array) -> None:
         for lane in range(0, 1 + len(probe.states) + len(probe.sources), WIDTH):
             place = i * stride + lane
             store(probe.lanes, place, value + delta * convert(load(probe.pattern, place), np.float64))
+
+
+@inlined
+def step_without_noise(probe: Probe, record: DiscretisedRecord, step: int, h: float) -> None:
+    """Leave in lane 0 the end of a step from the point, with no noise."""
+    lanes, signals = probe.lanes, record.step_signals[step]
+    for i in range(len(probe.states)):
+        store(lanes, i * lanes.shape[1], probe.point[i])
+    for source in range(len(probe.sources)):
+        store(probe.noise, source * lanes.shape[1], 0.0)
+    call(probe.advance, (lanes, lanes.shape[1], 1, record.parameters, signals, 1, h, probe.noise))
 
 
 @inlined
@@ -189,3 +211,69 @@ def kalman_update(probe: Probe, sensors: Array, reference: Array) -> None:
         update(probe.factors, sensors[column], 0, 1.0, gain, n)
         for i in range(n):
             probe.point[i] += gain[i] * innovation
+
+
+@inlined
+def iterated_update(
+    probe: Probe, record: DiscretisedRecord, row: int, sds: Array, sensors: Array, reference: Array
+) -> None:
+    """The iterated EKF's analysis: Gauss–Newton moves to the likeliest state, each with a line search.
+
+    One update would overshoot wherever the forecast is vague and the sensor curved, as for a count of exp(x), and the
+    path would never recover. `sensors` were linearised at `reference`, and both end at the last linearisation.
+    """
+    n, forecast, duals = len(probe.states), probe.forecast, probe.duals
+    copy(forecast, 0, probe.point, 0, n)
+    copy(forecast, n, probe.factors, 0, n * n)
+    for i in range(n):
+        duals[0, i] = 0.0
+    for turn in range(MOST_UPDATES):
+        kalman_update(probe, sensors, reference)
+        if not probe.is_curved or _note_duals(probe, sensors, reference) < 1 or turn == MOST_UPDATES - 1:
+            break
+        share = _best_share(probe, record, row, reference)
+        for i in range(n):
+            probe.point[i] = reference[i] = reference[i] + share * (probe.point[i] - reference[i])
+            duals[0, i] += share * (duals[1, i] - duals[0, i])
+        linearise_row(probe, record, row, sds, sensors)
+        copy(probe.point, 0, forecast, 0, n)
+        copy(probe.factors, 0, forecast, n, n * n)
+
+
+@inlined
+def _note_duals(probe: Probe, sensors: Array, reference: Array) -> float:
+    """Write P⁻¹ (x − forecast) at the updated point x, which is Hᵀ times the residuals there.
+
+    Returns the squared distance that the update has moved the centres from the reference, in spreads.
+    """
+    n, distance = len(probe.states), 0.0
+    for i in range(n):
+        probe.duals[1, i] = 0.0
+    for column in range(len(sensors)):
+        moved = 0.0
+        for i in range(n):
+            moved += sensors[column, i] * (probe.point[i] - reference[i])
+        for i in range(n):
+            probe.duals[1, i] += sensors[column, i] * (sensors[column, n] - moved)
+        distance += moved * moved
+    return distance
+
+
+@inlined
+def _best_share(probe: Probe, record: DiscretisedRecord, row: int, reference: Array) -> float:
+    """The share of the way from the reference to the point at which the state's posterior density is highest."""
+    n, lanes, duals = len(probe.states), probe.lanes, probe.duals
+    for lane in range(SHARES):
+        for i in range(n):
+            lanes[i, lane] = reference[i] + (probe.point[i] - reference[i]) / (1 << lane)
+    signals, measured = record.row_signals[row], record.measured[row]
+    call(probe.weigh, (lanes, lanes.shape[1], SHARES, record.parameters, signals, measured, probe.densities))
+    best, highest = 0.0, -math.inf
+    for lane in range(SHARES):
+        share, log_density = 1 / (1 << lane), probe.densities[lane]
+        for i in range(n):
+            dual = duals[0, i] + share * (duals[1, i] - duals[0, i])
+            log_density -= 0.5 * (lanes[i, lane] - probe.forecast[i]) * dual
+        if log_density > highest:
+            best, highest = share, log_density
+    return best

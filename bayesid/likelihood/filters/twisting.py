@@ -3,13 +3,14 @@
 In the linear model of `linearisation.py`, the likelihood of all later rows is, up to a constant, ψ(x) = exp(ξᵀd −
 dᵀΩd / 2), where d is the state's distance from a centre. One backward pass, an information filter, finds it
 everywhere. It also finds the *law* of a step's noise given the state and those rows, a Gaussian whose mean is linear
-in the state; that is the particles' proposal. Taking the sources one at a time needs no matrix inverse, and working
-with the noise, not the state, lets the noise be singular.
+in f(x), the end of the step without noise; that is the particles' proposal. It takes the true f and not the linear
+one, so that the noise makes up for the curvature of a long step, as of a map. Taking the sources one at a time needs no
+matrix inverse, and working with the noise, not the state, lets the noise be singular.
 
-The first reference is the extended Kalman filter's mean. The next is the path that the laws' means steer, and so on.
-This is an iterated extended Kalman smoother: the Gauss–Newton method for the likeliest path. Often only the beginning
-of a record is slow to converge, where the state is vague, so later passes stop as early as they can. A path that will
-not converge has usually lost track of the record, and then there is no twisting.
+The first reference is the iterated extended Kalman filter's mean. The next is the path that the laws' means steer, and
+so on. This is an iterated extended Kalman smoother: the Gauss–Newton method for the likeliest path. Often only the
+beginning of a record is slow to converge, where the state is vague, so later passes stop as early as they can. A path
+that will not converge has usually lost track of the record, and then there is no twisting.
 
 A twisting function depends on the parameters and the record alone. A poor one makes the particles noisy, but it
 cannot bias them.
@@ -30,11 +31,12 @@ from bayesid.likelihood.filters.linearisation import (
     Probe,
     discount_outliers,
     forecast_covariance,
-    kalman_update,
+    iterated_update,
     linearise_row,
     linearise_step,
     new_probe,
     note_sds,
+    step_without_noise,
 )
 from bayesid.likelihood.filters.policy import TWISTING
 from bayesid.model.equations import Model
@@ -52,7 +54,7 @@ class Tables(NamedTuple):
 
     points: Array  # for each step: the reference's state, then its noise
     jacobians: Array  # for each step: [F B a]
-    laws: Array  # for each step and source: gains on x − r and on earlier sources, then a mean and an sd
+    laws: Array  # for each step and source: gains on f(x) − a and on earlier sources, then a mean and an sd
     row_states: Array  # for each row: the reference's state, before any analysis
     sds: Array  # for each row: the extended Kalman filter's, which scale the differences
     sensors: Array  # for each row and column: H and the residual, in spreads
@@ -72,14 +74,23 @@ def twisting_bytes(model: Model, steps: int, rows: int | None = None) -> int:
 
 
 @inlined
-def _steer(probe: Probe, laws: Array, reference: Array) -> None:
+def _steer(probe: Probe, record: DiscretisedRecord, step: int, h: float, tables: Tables) -> None:
     """Give the point the mean noise of a step's laws."""
-    n, sources = len(probe.states), len(probe.sources)
+    n, sources, laws = len(probe.states), len(probe.sources), tables.laws[step]
+    step_without_noise(probe, record, step, h)
     for source in range(sources):
         mean = laws[source, n + sources]
-        for j in range(n + source):
-            mean += laws[source, j] * (probe.point[j] - reference[j] if j < n else probe.point[j])
+        for j in range(n):
+            mean += laws[source, j] * (probe.lanes[j, 0] - intercept(tables, step, j, n + sources))
+        for j in range(n, n + source):
+            mean += laws[source, j] * probe.point[j]
         probe.point[n + source] = mean
+
+
+@inlined
+def intercept(tables: Tables, step: int, state: int, axes: int) -> float:
+    """An entry of a step's a: where the reference would go without noise."""
+    return tables.jacobians[step, state * (axes + 1) + axes]
 
 
 @inlined
@@ -107,7 +118,7 @@ def _forward(
             note_sds(probe, sds)
         for step in range(record.first_step[row], record.first_step[row + 1]):
             if steered:
-                _steer(probe, tables.laws[step], tables.points[step])
+                _steer(probe, record, step, record.step_size[row], tables)
             copy(tables.points[step], 0, probe.point, 0, axes)
             linearise_step(probe, record, step, record.step_size[row], sds, tables.jacobians[step])
             if not steered:
@@ -118,7 +129,7 @@ def _forward(
             tables.row_states[row, i] = probe.point[i]
         linearise_row(probe, record, row, sds, tables.sensors[row])
         if not steered:
-            kalman_update(probe, tables.sensors[row], tables.row_states[row])
+            iterated_update(probe, record, row, sds, tables.sensors[row], tables.row_states[row])
             continue
         discount_outliers(probe, record, row, tables.sensors[row])  # a forecast is too vague to tell them by
         if row + 1 >= unconverged and _squared_distance(tables.psi[row + 1], probe.point, n) < CONVERGED:
@@ -164,12 +175,14 @@ def _step_back(probe: Probe, psi: Array, point: Array, jacobian: Array, laws: Ar
         variance = 1 / precision
         law[axes], law[axes + 1] = score * variance, math.sqrt(variance)
         change = score * variance - point[axis]
-        for j in range(axis):
+        for j in range(n):
+            law[j] = -work[j] * variance
+        for j in range(n, axis):
             total = 0.0
             for i in range(n):
                 total -= work[i] * jacobian[i * width + j]
             law[j] = total * variance
-            change += law[j] * point[j] if j >= n else 0.0
+            change += law[j] * point[j]
         distance += change * change * precision if precision > 0 else math.nan
         _add_outer(psi, work, -score * variance, -variance, n)
     for j in range(n):  # ξ ← Fᵀξ, by way of the centre's row, and Ω ← FᵀΩF
