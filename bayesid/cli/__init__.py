@@ -12,6 +12,8 @@ a message and an exit status. Typer makes --help from a command's signature and 
 `main` is the entry point. It imports the commands only once the thread counts and the signal handlers are set.
 """
 
+import atexit
+import gc
 import os
 import sys
 from contextlib import nullcontext
@@ -25,6 +27,8 @@ def main() -> None:
     """Run the `bayesid` program: set up threads, streams and signals, load the commands, and run the one asked for."""
     for name in THREAD_VARIABLES:  # every core has a process already, and libraries read these as they load
         os.environ.setdefault(name, "1")
+    gc.set_threshold(100_000)  # loading the libraries makes many objects and no garbage
+    atexit.register(gc.freeze)  # and the system frees them sooner than a last collection would
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

@@ -1,6 +1,7 @@
 """R-hat, effective sample size and Pareto smoothing, from ArviZ.
 
-All use of ArviZ is here, through calls that mean the same in 0.23 and in 1.x. It is slow to import, so that waits.
+All use of ArviZ is here. The diagnostics come from its package `arviz_stats`, which works on plain arrays. The rest of
+it takes seconds to import, and is needed only to open a result in it.
 """
 
 import contextlib
@@ -8,6 +9,7 @@ import functools
 import logging
 import math
 import os
+import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -19,6 +21,27 @@ import numpy as np
 from bayesid.core.arrays import Array
 
 FEWEST_DRAWS = 4  # in a chain, for ArviZ to give an R-hat or an ESS
+
+
+@functools.cache
+def _statistics() -> Any:
+    """ArviZ's statistics of arrays, imported on first use.
+
+    Where xarray is installed, `arviz_stats` would load it and pandas too. So xarray is hidden meanwhile, and that
+    reduced copy of the package is then forgotten, which leaves any later import of ArviZ whole.
+    """
+    is_reduced = not {"xarray", "arviz_stats"} & sys.modules.keys()
+    hidden: Any = dict.fromkeys(["xarray", "arviz_base"] * is_reduced)
+    sys.modules.update(hidden)
+    try:
+        from arviz_stats.base import array_stats
+    finally:
+        for name in [
+            *hidden,
+            *(name for name in sys.modules if is_reduced and name.startswith("arviz_stats")),
+        ]:
+            del sys.modules[name]
+    return array_stats
 
 
 @functools.cache
@@ -73,14 +96,14 @@ def r_hat(draws: Array) -> float:
         draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
     with _quietly():
         bounded = np.nan_to_num(draws)  # the same ranks, and no NaN in the distances from an infinite median
-        return float(_arviz().rhat(bounded)) if _can_be_judged(draws) else math.nan
+        return float(_statistics().rhat(bounded)) if _can_be_judged(draws) else math.nan
 
 
 def effective_draws(draws: Array, tails: bool = False) -> float:
     """The bulk ESS of chains × draws, or with `tails` that of the 5% and 95% points. NaN if there is none."""
     options = {"method": "tail", "prob": (0.05, 0.95)} if tails else {"method": "bulk"}
     with _quietly():
-        return float(_arviz().ess(draws, **options)) if _can_be_judged(draws) else math.nan
+        return float(_statistics().ess(draws, **options)) if _can_be_judged(draws) else math.nan
 
 
 def smoothed_weights(log_weights: Array) -> tuple[Array, float]:
@@ -91,15 +114,12 @@ def smoothed_weights(log_weights: Array) -> tuple[Array, float]:
     if np.ptp(log_weights) < 1e-6:
         return np.full(len(log_weights), 1 / len(log_weights)), 0.0
     with _quietly():
-        if hasattr(_arviz(), "psislw"):
-            smoothed, shape = _arviz().psislw(log_weights)
-        else:  # 1.x takes log-likelihoods, the negatives of the log-weights
-            from arviz_stats.base import array_stats
-
-            try:
-                smoothed, shape = array_stats.psislw(-log_weights)
-            except ValueError:  # a tail of equal values cannot be fitted
-                smoothed, shape = log_weights, math.inf
+        try:  # it takes log-likelihoods, the negatives of the log-weights
+            smoothed, shape = _statistics().psislw(-log_weights)
+        except ValueError:
+            smoothed, shape = log_weights, math.nan
+    if math.isnan(shape) or np.isnan(smoothed).any():  # a tail of equal values cannot be fitted
+        smoothed, shape = log_weights, math.inf
     weights = np.exp(np.asarray(smoothed) - np.max(smoothed))
     return weights / weights.sum(), float(shape)
 
