@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.transforms import offset_copy
 
 from bayesid.core.arrays import Array
 from bayesid.core.files import write_file
@@ -17,6 +18,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 STYLES = ("-", "--", "-.", ":")
 GREY = "#666666"
 MOST_POINTS = 4000  # in one line
+LEFT, RIGHT, BELOW, ABOVE = 0.95, 0.15, 0.5, 0.1  # the margins of plain axes, in inches
 
 
 class Picture(Figure):
@@ -26,7 +28,7 @@ class Picture(Figure):
         buffer = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
-            self.savefig(buffer, format="png", dpi=100)
+            self.savefig(buffer, format="png", dpi=100, pil_kwargs={"compress_level": 2})
         return buffer.getvalue()
 
     def _repr_png_(self) -> bytes:
@@ -37,14 +39,35 @@ class Picture(Figure):
 
 
 def panels(
-    rows: int, columns: int = 1, size: tuple[float, float] = (9.0, 2.2), **options: Any
+    rows: int,
+    columns: int = 1,
+    size: tuple[float, float] = (9.0, 2.2),
+    is_plain: bool = False,
+    **options: Any,
 ) -> tuple[Picture, Any]:
-    """A figure and its rows × columns of axes. `size` is that of one."""
-    figure = Picture(figsize=(size[0] * columns, size[1] * rows + 0.5), layout="constrained")
+    """A figure and its rows × columns of axes. `size` is that of one.
+
+    Plain axes have only numbers and a label along each side. They get fixed margins, since fitting the margins to the
+    labels takes longer than all the drawing.
+    """
+    width, height = size[0] * columns, size[1] * rows + 0.5
+    figure = Picture(figsize=(width, height), layout=None if is_plain else "constrained")
+    if is_plain:
+        figure.subplots_adjust(
+            left=LEFT / width,
+            right=1 - RIGHT / width,
+            bottom=(0.2 + BELOW) / height,
+            top=1 - (0.3 + ABOVE) / height,
+            wspace=(LEFT + RIGHT) / (size[0] - LEFT - RIGHT),
+            hspace=(BELOW + ABOVE) / (size[1] - BELOW - ABOVE),
+        )
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for one in axes.flat:
         one.spines[["top", "right"]].set_visible(False)
-        one.ticklabel_format(scilimits=(-3, 5), useMathText=True)
+        one.ticklabel_format(scilimits=(-3, 5))
+        if is_plain:  # each tick is several objects to make and to measure
+            one.locator_params(nbins=5)
+            one.yaxis.set_label_coords(0, 0.5, offset_copy(one.transAxes, figure, x=0.2 - LEFT))
     return figure, axes
 
 
@@ -67,7 +90,8 @@ def legend(figure: Figure, columns: int = 5) -> None:
         entries |= {
             label: handle for label, handle in zip(labels, handles, strict=True) if label not in entries
         }
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False)
+    place = "outside upper center" if figure.get_layout_engine() else "upper center"
+    figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False)
 
 
 def line(index: int) -> dict[str, Any]:

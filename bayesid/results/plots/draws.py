@@ -52,7 +52,7 @@ def posterior(
     that the records have their own of.
     """
     wide = bool(inclusion) + len(intervals)
-    figure, axes = panels(len(draws) + wide, 2, (4.8, 1.9), width_ratios=(2, 3))
+    figure, axes = panels(len(draws) + wide, 2, (4.8, 1.9), not wide, width_ratios=(2, 3))
     for (name, values), (left, right) in zip(draws.items(), axes, strict=False):
         _marginal_and_trace(left, right, name, values, priors.get(name), name in inclusion)
     rows = [figure.add_subplot(axes[0, 0].get_gridspec()[row, :]) for row in range(len(draws), len(axes))]
@@ -128,15 +128,16 @@ def pairs(draws: Mapping[str, Array]) -> Picture:
     with np.errstate(all="ignore"):
         correlation = np.nan_to_num(np.corrcoef(values)) - np.eye(len(names))
     shown = np.sort(np.argsort(-np.abs(correlation).max(axis=0))[:MOST_PAIRED])
-    side = min(3.2, 9.5 / (len(shown) - 1))
-    figure, axes = panels(len(shown) - 1, len(shown) - 1, (side, side * 0.85), sharex="col", sharey="row")
+    count = len(shown) - 1
+    side = min(3.2, 9.5 / count)
+    figure, axes = panels(count, count, (side, side * 0.85), is_plain=count <= 3, sharex="col", sharey="row")
     for (row, column), one in np.ndenumerate(axes):
         if column > row:
             one.remove()
             continue
         across, up = shown[column], shown[row + 1]
         one.plot(values[across], values[up], ".", color=COLOURS[0], markersize=2, alpha=0.25)
-        one.set_title(f"r = {correlation[across, up]:.2f}", fontsize=9, loc="right")
+        one.set_title(f"r = {correlation[across, up]:.2f}", fontsize=9, loc="right", y=1.0)
         one.set_xlabel(names[across], labelpad=14)  # below the axis's multiplier
         one.set_ylabel(names[up])
         one.locator_params(nbins=3)

@@ -57,7 +57,7 @@ def bands(time: Array, columns: Mapping[str, tuple[Array, Array, Array, Array]],
     A long record is shown as a close-up of its middle, and as its errors over the whole time.
     """
     names, long = list(columns)[:MOST_COLUMNS], len(time) > MOST_POINTS / 2
-    figure, axes = panels(len(names) * (1 + long), size=(9.0, 2.4))
+    figure, axes = panels(len(names) * (1 + long), size=(9.0, 2.4), is_plain=True)
     for index, name in enumerate(names):
         values, middle, low, high = columns[name]
         rows = slice(len(time) // 2, len(time) // 2 + CLOSE_UP) if long else slice(None)
@@ -76,14 +76,15 @@ def bands(time: Array, columns: Mapping[str, tuple[Array, Array, Array, Array]],
 def residuals(time: Array, innovations: Mapping[str, Array], correlations: Mapping[str, Array]) -> Picture:
     """Each column's innovations over time, beside their autocorrelations."""
     names = list(innovations)[:MOST_COLUMNS]
-    figure, axes = panels(len(names), 2, (4.5, 2.3), width_ratios=(2, 1))
+    figure, axes = panels(len(names), 2, (4.5, 2.3), is_plain=True, width_ratios=(2, 1))
     for name, (left, right) in zip(names, axes, strict=True):
         measured(left, time, innovations[name], "innovation")
         limit = 2 / np.sqrt(max(np.isfinite(innovations[name]).sum(), 1))
         for one, reach in ((left, 2.0), (right, limit)):
             one.axhspan(-reach, reach, color=GREY, alpha=0.15, linewidth=0, label="where 95% should lie")
         left.set(xlabel="time", ylabel=f"{literal(name)}: innovation / sd")
-        right.bar(np.arange(len(correlations[name])) + 1, correlations[name], 0.5, color=COLOURS[0])
+        right.vlines(np.arange(len(correlations[name])) + 1, 0, correlations[name], COLOURS[0], linewidth=3)
+        right.locator_params(axis="x", integer=True)
         right.set(xlabel="lag, in measurements", ylabel="autocorrelation")
     legend(figure)
     return figure
