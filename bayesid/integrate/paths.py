@@ -109,8 +109,11 @@ class Paths:
 
     def start(self, parameters: Array, seeds: Array, rows: int) -> None:
         """Draw the initial states. The seeds drive equal shares of the coming `rows` rows, in order."""
-        noise = self.ensemble.noise._replace(seeds=seeds, rows_per_seed=-(-rows // len(seeds)))
-        self.ensemble = self.ensemble._replace(noise=noise)
+        noise = self.ensemble.noise
+        if len(seeds) > 1 or len(noise.seeds) != 1:
+            noise = noise._replace(seeds=seeds.copy(), rows_per_seed=-(-rows // len(seeds)))
+            self.ensemble = self.ensemble._replace(noise=noise)
+        noise.seeds[0] = seeds[0]
         seed_generator(noise.generator, seeds[0])
         draws = self.normals(self.initial.dimension) if self.initial.dimension else np.empty((0, 1))
         self.states[:] = self.initial.sample(parameters, draws)

@@ -29,6 +29,7 @@ class CountedCosts:
     # In seconds
     operation: float = 2.5e-11  # one arithmetic operation in one lane
     filter_start: float = 5e-5  # to start a filter that takes one parameter set at a time, on one record
+    twisting_start: float = 1e-4  # and then to start the guided one
     new_grid: float = 4e-4  # to make a record's time grid again, where its breaks move with the parameters
     new_grid_step: float = 3e-7  # the same, for each of its steps
     quadrature_point: float = 4e-7  # a point in a record's integral, beside its filter
@@ -77,7 +78,7 @@ def likelihood_cost(
         step += COSTS.normal * model.sources * (spec.increments != "two-point")
         step, row = spec.members * step, spec.members * COSTS.member_row * columns
     if spec.filter_kind == "guided":
-        step = 2 * step + COSTS.twisting_step + COSTS.twisting_term * n * n * axes
+        step = 3 * step + COSTS.twisting_step + COSTS.twisting_term * n * n * axes
         row = row + 2 * COSTS.twisting_step
     elif spec.filter_kind == "ekf" and renewals and in_turn:
         is_doubling = n >= DOUBLING.fewest_states and renewals == len(time_grids)
@@ -101,12 +102,13 @@ def likelihood_cost(
         calls = (
             steps
             * (STAGES[str(model.stepping.scheme)] + 2 * (spec.filter_kind == "ekf"))
-            * (3 if spec.filter_kind == "guided" else 1)
+            * (5 if spec.filter_kind == "guided" else 1)
         )
         cost = 10 * cost + COSTS.python_call * calls / sets + COSTS.python_entry * calls * n
     if model.has_moving_breaks:
         cost += sum(COSTS.new_grid + COSTS.new_grid_step * grid.steps.sum() for grid in time_grids)
-    return cost + COSTS.filter_start * len(time_grids) * in_turn / sets
+    start = COSTS.filter_start + COSTS.twisting_start * (spec.filter_kind == "guided")
+    return cost + start * len(time_grids) * in_turn / sets
 
 
 @functools.lru_cache(8)

@@ -44,7 +44,7 @@ class EnsembleFilter(Filter):
 
     def start(self, parameters: Array, seeds: Array, rows: int) -> None:
         self._paths.start(parameters, seeds, rows)
-        if self._belief is not None:
+        if self._belief is not None and self._belief.ensemble is not self._paths.ensemble:
             self._belief = self._belief._replace(ensemble=self._paths.ensemble)
 
     def place(self, mean: Array, covariance: Array) -> None:

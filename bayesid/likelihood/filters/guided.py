@@ -98,10 +98,13 @@ def _advance(belief: Particles, tables: Tables, ahead: Ahead, record: Discretise
                     law = tables.laws[step, source]
                     for lane in range(0, count, WIDTH):
                         normal = convert(load(normals, source * width + lane), np.float64)
-                        steered = law[n + sources] + law[n + sources + 1] * normal
+                        pull = 0.0
                         for j in range(n):
                             reference = intercept(tables, step, j, n + sources)
-                            steered += law[j] * (load(ahead.states, j * stride + lane) - reference)
+                            pull += law[j] * (load(ahead.states, j * stride + lane) - reference)
+                        # A step that blows up without noise need not do so with it.
+                        steered = law[n + sources] + where(math.fabs(pull) < math.inf, pull, 0.0)
+                        steered += law[n + sources + 1] * normal
                         for j in range(source):
                             steered += law[n + j] * convert(load(normals, j * width + lane), np.float64)
                         store(normals, source * width + lane, convert(steered, np.float32))
@@ -189,6 +192,8 @@ class GuidedParticleFilter(ParticleFilter):
     def _draw_initial_states(self, parameters: Array) -> None:
         """Draw and weigh the initial states from their twisted proposal. `start` had no record to guide them by."""
         twisting, noise = self.twisting, self._belief.ensemble.noise
+        if not self.initial.dimension:  # all are at the one initial state, where ψ is one
+            return
         seed_generator(noise.generator, noise.seeds[0])
         normals = self.normals(self.initial.dimension)
         draws = twisting.draw_mean[:, None] + twisting.draw_root @ normals

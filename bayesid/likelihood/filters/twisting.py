@@ -250,6 +250,7 @@ class Twisting:
     def __init__(self, model: Model, initial: InitialState) -> None:
         self.model, self.initial, self.probe = model, initial, new_probe(model)
         self._state = np.zeros(len(model.states))  # where the next reference begins
+        self._at_start: tuple[Array, Array] | None = None  # the initial mean, and the covariance's factors
         self.tables = Tables(*map(np.zeros, _shapes(model, 0, 0)))
         self._clear()
 
@@ -276,8 +277,11 @@ class Twisting:
     def _iterate(self, record: DiscretisedRecord, rows: int) -> bool:
         """Run the EKF and then the passes of the smoother. Returns whether the path has converged well enough."""
         probe, n = self.probe, len(self.model.states)
-        self._state, covariance = self.initial.moments(record.parameters)
-        probe.factors[:], probe.point[n:], self.tables.psi[rows] = factors_of(covariance).ravel(), 0.0, 0.0
+        if self._at_start is None or self.initial.has_parameters:
+            mean, covariance = self.initial.moments(record.parameters)
+            self._at_start = mean, factors_of(covariance).ravel()
+        self._state, probe.factors[:] = self._at_start
+        probe.point[n:], self.tables.psi[rows] = 0.0, 0.0
         self.draw_mean, unconverged = np.zeros(self.initial.dimension), rows
         if math.isnan(self._smoother_pass(record, rows, rows, steered=False)[1]):
             return False
@@ -325,7 +329,9 @@ class Twisting:
         if not covered:
             return 0, math.nan
         unconverged, distance = _backward(probe, self.tables, record.first_step, covered, tolerance)
-        if self.initial.dimension and np.isfinite(psi).all():
+        if not self.initial.dimension:  # ψ is centred on the initial state already
+            return unconverged, distance if math.isfinite(distance + psi.sum()) else math.nan
+        if np.isfinite(psi).all():
             self._state = self._fit_initial_proposal(record.parameters)
         offset = self._state - psi[CENTRE]
         distance += offset @ psi[CURVATURE:] @ offset
