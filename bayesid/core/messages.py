@@ -22,6 +22,8 @@ class ProgressPolicy:
     redraw: float = 0.1
     # Before the first line in a log, so that quick work writes none.
     first_line: float = 5.0
+    # Of steady work, before its rate is believed.
+    least_measured: float = 2.0
     # The gap between a log's lines doubles up to this, so that a long job still shows that it is alive.
     longest_silence: float = 300.0
 
@@ -53,12 +55,15 @@ class Progress:
     """A report of progress with the time left, used as a context manager.
 
     On a terminal it is a bar. In a log it is a line now and then, ever more seldom. `done` is what an earlier run had
-    finished, which is left out of the estimate of the rate.
+    finished. The time left is given only for work that `is_steady`, since for any other it would mislead.
     """
 
-    def __init__(self, label: str, total: int, done: int = 0, shown: bool = True) -> None:
+    def __init__(
+        self, label: str, total: int, done: int = 0, shown: bool = True, is_steady: bool = True
+    ) -> None:
         self.label, self.total, self._first = label, total, done
         self._began = time.monotonic()
+        self._steady_since = self._began if is_steady else math.inf
         self._bar: Any = None
         self._due = PROGRESS.first_line if shown else math.inf
         if shown and log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
@@ -85,13 +90,18 @@ class Progress:
         if self._bar:
             self._bar.stop()
 
+    def steady_from(self, done: int) -> None:
+        """Say that the work goes at an even rate from here on."""
+        self._first, self._steady_since = done, time.monotonic()
+
     def update(self, done: int) -> None:
         """Report that `done` of the total are finished, if a redraw or a line is due."""
         elapsed = time.monotonic() - self._began
         if elapsed < self._due or not self._first < done < self.total:
             return
-        left = elapsed * (self.total - done) / (done - self._first)
-        text = f"{self.label}: {done / self.total:.0%}, {duration(left)} left"
+        text = f"{self.label}: {done / self.total:.0%}"
+        if (measured := self._began + elapsed - self._steady_since) > PROGRESS.least_measured:
+            text += f", {duration(measured * (self.total - done) / (done - self._first))} left"
         if self._bar:
             self._bar.update(self._task, completed=done, description=text, refresh=True)
             self._due = elapsed + PROGRESS.redraw

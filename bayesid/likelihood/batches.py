@@ -15,6 +15,8 @@ import sympy
 
 from bayesid.compiler.factors import factors_of
 from bayesid.core.arrays import Array
+from bayesid.core.errors import Stopped
+from bayesid.core.parallel import stopping
 from bayesid.data.record import Record
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import BLEW_UP, IMPOSSIBLE
@@ -78,8 +80,10 @@ class InTurn(FilterBatch):
     def __call__(
         self, values: Array, seeds: Array, rows: int | None = None, only: int | None = None
     ) -> tuple[Array, Array]:
-        pairs = zip(values, np.ascontiguousarray(seeds), strict=True)
-        found = [self.passes(self.parameters.vector(own), row, rows, only) for own, row in pairs]
+        found = []
+        for own, row in zip(values, np.ascontiguousarray(seeds), strict=True):
+            stopping.check()
+            found.append(self.passes(self.parameters.vector(own), row, rows, only))
         return np.array([one.value for one in found]), np.array([one.cause for one in found], int)
 
     def by_record(self, values: Array, records: Array, seeds: Array, rows: int | None) -> tuple[Array, Array]:
@@ -118,8 +122,9 @@ class InLanes(FilterBatch):
         fixed_start = not any(formula.has(*model.varying) for formula in model.initial_formulas)
         self._start = self._beliefs(self._known[..., None]) if fixed_start else None
         packs = BATCHES.most_numbers // (len(records) * (len(model.states) + 1) ** 2 * self.width)
-        self._chunk = max(packs, 1) * self.width
         self._lay_out(model, records)
+        packs = min(packs, BATCHES.most_steps // max(int(self._discretised[0][-1]), 1))
+        self._chunk = max(packs, 1) * self.width
         self._filter(self._known[..., None], 0)  # compiles, before any helper needs to
 
     def _lay_out(self, model: Model, records: Sequence[Record]) -> None:
@@ -188,6 +193,7 @@ class InLanes(FilterBatch):
         last = last if rows is None else np.minimum(first + rows, last)
         found = np.empty((2, records, sets))
         for begin in range(0, sets, self._chunk):
+            stopping.check()
             count = min(self._chunk, sets - begin)
             stride = math.ceil(count / self.width) * self.width
             table = slots.take(np.minimum(np.arange(stride), count - 1) + begin, axis=2)
@@ -266,6 +272,8 @@ class InColumns(InTurn):
                         discretised.first_step[row] : discretised.first_step[row + 1]
                     ]:
                         self._stepper.step(state, sets, signals, discretised.step_size[row], np.empty(0))
+                except Stopped:
+                    raise
                 except Exception:
                     return None
                 for density, value in zip(self._densities, measured, strict=True):

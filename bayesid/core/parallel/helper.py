@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import pickle
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
@@ -11,6 +12,7 @@ import cloudpickle
 
 from bayesid.core.errors import BayesidError
 from bayesid.core.messages import log
+from bayesid.core.parallel import stopping
 
 _depth = 0
 
@@ -72,8 +74,9 @@ def serve(link: Link, name: str, context: Any = None, wanted: Callable[[], bool]
                 if order == "context":
                     context, results = content[0], []
                 else:
-                    function, tasks = content
-                    results = [function(context, task) for task in tasks if wanted()]
+                    function, tasks, seconds_left = content
+                    with stopping.until(time.monotonic() + seconds_left):
+                        results = [function(context, task) for task in tasks if wanted()]
             reply = pack(None, results)
         except BayesidError as error:
             reply = pack(error, [])

@@ -1,10 +1,16 @@
-"""Signals that ask a run to save its state and stop."""
+"""What asks the work to stop: a signal, or a deadline.
+
+Both are only recorded. Whatever can take long calls `check`, before each batch of likelihoods and each call of a
+model's own code.
+"""
 
 import contextlib
+import math
 import signal
 import threading
 import time
 from collections.abc import Iterator
+from contextvars import ContextVar
 from types import FrameType
 
 from bayesid.core.errors import Stopped
@@ -14,11 +20,33 @@ SIGNALS = (*TERMINATING, signal.SIGUSR1) if hasattr(signal, "SIGUSR1") else TERM
 SAME_INTERRUPT_SECONDS = 1.0  # seconds; a terminal and a launcher may both pass on one Ctrl-C
 
 _received: list[tuple[str, float]] = []
+deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)  # on the monotonic clock
 
 
 def requested() -> str:
     """The name of the signal that asked for a stop, if any has."""
     return _received[0][0] if _received else ""
+
+
+def check() -> None:
+    """Raise `Stopped` if a signal has come, or the deadline has passed."""
+    if signal_name := requested():
+        raise Stopped(f"stopped by {signal_name} within a stage; run the same command again to go on")
+    if time.monotonic() >= deadline.get():
+        raise Stopped(
+            "stopped by --max-time within a stage; run the same command again to go on, "
+            "with more time if it gets no further"
+        )
+
+
+@contextlib.contextmanager
+def until(moment: float) -> Iterator[None]:
+    """Within this block, the deadline is a moment on the monotonic clock."""
+    earlier = deadline.set(moment)
+    try:
+        yield
+    finally:
+        deadline.reset(earlier)
 
 
 def _record_signal(number: int, frame: FrameType | None) -> None:

@@ -16,7 +16,7 @@ from typing import Any, ParamSpec, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from bayesid.core.errors import BayesidError, Stopped
+from bayesid.core.errors import BayesidError
 from bayesid.core.messages import Progress, log
 from bayesid.core.parallel import mpi, stopping
 from bayesid.core.parallel.agreement import Call, check_agreement, describe_call
@@ -28,6 +28,7 @@ Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
 ABORT_GRACE_SECONDS = 3.0  # seconds that busy ranks are given after an error, before the job is aborted
+CHECK_SECONDS = 0.2  # between looks for a request to stop, while the leader waits for a helper
 
 
 class Helper:
@@ -155,26 +156,27 @@ class Team:
     ) -> list[Value]:
         """Run `function(context, task)` for each task, and give the results in order.
 
-        The tasks are dealt out in turn, with the first to the leader. With a `label`, a stop signal ends it early,
-        and progress may be `shown`.
+        The tasks are dealt out in turn, with the first to the leader. A signal or a deadline ends it early. With a
+        `label`, progress may be `shown`.
         """
         helpers = self._ready(max(min(self.size, len(tasks)) - 1, 0))
         size = len(helpers) + 1
         for index, helper in enumerate(helpers, 1):
-            helper.send(pack("work", function, tasks[index::size]))
+            helper.send(
+                pack("work", function, tasks[index::size], stopping.deadline.get() - time.monotonic())
+            )
         own, done = tasks[::size], []
         with Progress(label, len(own), shown=shown and bool(label)) as progress:
             for task in own:
-                if label and stopping.requested():
-                    raise Stopped(
-                        f"stopped by {stopping.requested()} while {label}; run the same command again"
-                    )
+                stopping.check()
                 with task_scope():
                     done.append(function(self.context, task))
                 progress.update(len(done))
                 for helper in helpers:
                     helper.collect(wait=False)  # so that an error there ends the work here
         for helper in helpers:
+            while helper.busy and not helper.link.poll(CHECK_SECONDS):
+                stopping.check()
             helper.collect()
         merged: list[Any] = [None] * len(tasks)
         for index, share in enumerate([done, *(helper.results for helper in helpers)]):

@@ -33,6 +33,7 @@ from bayesid.inference.run.state import RunState
 from bayesid.samplers.chain import Chain
 
 ARRAY = "an array named"  # the key that stands for one in the journal's JSON
+FIRST_SAVE = 3.0  # seconds; the gaps between saves then double, so that `summary` soon has something to show
 
 
 class Checkpoints:
@@ -177,12 +178,15 @@ class CheckpointManager:
     def pause(self, stage: str, signal: str = "") -> None:
         """Save if that is due. On a signal or past the deadline, save and raise `Stopped`.
 
-        Call it after each piece of progress, so that every attempt makes some. `stage` is for the message, and
-        `signal` is one that a helper received.
+        Call it after each piece of progress, after which the deadline holds within a stage too. `stage` is for the
+        message, and `signal` is one that a helper received.
         """
         now = time.monotonic()
+        stopping.deadline.set(self.deadline)
         reason = signal or stopping.requested() or ("--max-time" if now >= self.deadline else "")
-        if reason or now - self._saved_at >= self.interval:
+        if reason or now - self._saved_at >= min(
+            self.interval, max(self._saved_at - self._began, FIRST_SAVE)
+        ):
             self.save()
         if reason:
             raise Stopped(f"stopped by {reason} {stage}; run the same command again to go on")

@@ -113,7 +113,7 @@ def _estimates(evaluator: Evaluator, spec: Spec, name: str, positions: Array) ->
     seeds = fresh_seeds(evaluator.random(f"{name}, seeds"), len(points))
     block = team.size * evaluator.affordable(spec, BLOCK_COST, 1, len(points))
     known = evaluator.journal.entries.get(name, np.empty(0))
-    with Progress(LABEL, len(points), len(known)) as progress:
+    with Progress(LABEL, len(points), len(known), is_steady=False) as progress:
         while len(known) < len(points):
             part = slice(len(known), len(known) + block)
             found = evaluate(team, spec, points[part], seeds[part], LABEL, shown=False)["log_likelihood"]

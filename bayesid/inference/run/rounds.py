@@ -4,6 +4,7 @@ In each round the leader deals the unfinished groups of chains out, and everyone
 short time. Between rounds the leader holds the whole state, so it can save, stop, or deal differently.
 """
 
+import copy
 import itertools
 import time
 from collections import Counter
@@ -46,8 +47,12 @@ class Rounds:
             if sampler.target_ess
             else []
         )
-        with Progress("sampling", sampler.chains * end, state.iterations) as progress:
+        with Progress("sampling", sampler.chains * end, state.iterations, is_steady=False) as progress:
             for stop in sorted({*pooling, *tests, end}):
+                if (
+                    stop > sampler.warmup and not sampler.target_ess
+                ):  # the thinning is final, and the end known
+                    progress.steady_from(state.iterations)
                 while state.reached < stop:
                     signal = self._round(stop)
                     progress.update(state.iterations)
@@ -110,6 +115,7 @@ def _advance(
     for done, group in enumerate(groups):
         if (left := deadline - time.monotonic()) <= 0 < done:
             break
+        group = copy.deepcopy(group)  # a stop within a block must leave the leader's chains as they were
         target, lead = Posterior(study, spec, covering=False), group[0]
         draws = advance(
             group, target, tuning, study.settings.sampler.warmup, until, left / (len(groups) - done)

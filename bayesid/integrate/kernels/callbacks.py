@@ -17,6 +17,7 @@ import sympy
 from bayesid.compiler.lanes import padded
 from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError, InputError
+from bayesid.core.parallel import stopping
 from bayesid.integrate.layout import is_kicked, layout
 from bayesid.integrate.resets import closing_resets, normal, opening_resets
 from bayesid.integrate.schemes import SCHEMES
@@ -78,6 +79,7 @@ class Equations:
     def call(self, state: Array, parameters: Array, signals: Array, *h: float) -> Array:
         """Call the user's function, a drift or else a step of length h, and check the shape of its result."""
         assert self.code
+        stopping.check()
         time, *values = self._arguments(parameters, signals, state)
         own = state[: self.code.states].copy()  # the function may write to it
         result = self.code.function(time, own, Parameters(zip(self.code.arguments, values, strict=True)), *h)

@@ -14,6 +14,8 @@ class BatchPolicy:
     largest_belief_in_lanes: int = 5
     # About the most numbers in the initial beliefs of one compiled call. It bounds a large batch's memory.
     most_numbers: int = 1 << 18
+    # About the most steps of its packs in one call, which nothing can interrupt.
+    most_steps: int = 1 << 21
     # Sets that count as costing no more than one, where a model's own code takes a set in each column.
     columns: int = 256
     # That code is first tried both ways, on so many sets and rows, since it may be written for one set alone.

@@ -7,6 +7,7 @@ be extended, and writes the result and its report.
 import contextlib
 import math
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -32,9 +33,12 @@ from bayesid.results.loading import load
 from bayesid.results.page.report import REPORT_FILE, write_report
 from bayesid.results.result import CHECK_FILE, POSTERIOR_FILE, Result
 from bayesid.study import Study, StudySource, as_study
+from bayesid.tasks.policy import TASK
 
 PICTURE_FILE = "posterior.png"
 EARLIER_FILE = "earlier-posterior.nc"
+
+Show = Callable[[Result], None]
 
 
 def run(
@@ -44,23 +48,34 @@ def run(
 
     Args:
         out: The folder for `posterior.nc`, the report and the checkpoints. Without it nothing is written.
-        max_time: Seconds after which to save and raise `Stopped`. USR1, TERM and Ctrl-C do the same.
+        max_time: Seconds after which to save and raise `Stopped`. USR1, TERM and Ctrl-C do the same. With 0, it
+            stops after its first piece of progress.
         overwrite: Discard the run that is in `out`.
     """
+    return run_and_show(study, out, max_time, overwrite, lambda result: None)
+
+
+def run_and_show(
+    study: StudySource, out: FilePath | None, max_time: float | None, overwrite: bool, show: Show
+) -> Result:
+    """`run`, which gives the result to `show` before it draws anything."""
     if max_time is not None and not (max_time >= 0 and out):
         raise InputError("max_time must be zero or more seconds, and needs an output folder to resume from")
-    deadline = time.monotonic() + (math.inf if max_time is None else max_time)
-    with contextlib.nullcontext() if out is None else stopping.listening():
-        return _run(study, out, deadline, overwrite)
+    now = time.monotonic()
+    deadline = now + (math.inf if max_time is None else max_time)
+    # Until an attempt has made some progress it may overrun a short limit, or repeating it would never finish.
+    first_deadline = max(deadline, now + TASK.least_attempt) if max_time else math.inf
+    with contextlib.nullcontext() if out is None else stopping.listening(), stopping.until(first_deadline):
+        return _run(study, out, deadline, overwrite, show)
 
 
 @collective
-def _run(study: StudySource, out: FilePath | None, deadline: float, overwrite: bool) -> Result:
+def _run(study: StudySource, out: FilePath | None, deadline: float, overwrite: bool, show: Show) -> Result:
     """The collective part of `run`. It is apart so that every MPI rank first listens for the signals to stop."""
     study = as_study(study)
     check_plannable(study)
     if out is not None:
-        return _run_in_folder(study, Path(out), deadline, overwrite)
+        return _run_in_folder(study, Path(out), deadline, overwrite, show)
     log_records(study.records)
     before = dependency_checksums(study)
     sampled = sample(study, CheckpointManager())
@@ -68,7 +83,7 @@ def _run(study: StudySource, out: FilePath | None, deadline: float, overwrite: b
     return Result.of_run(study, sampled, None)
 
 
-def _run_in_folder(study: Study, folder: Path, deadline: float, overwrite: bool) -> Result:
+def _run_in_folder(study: Study, folder: Path, deadline: float, overwrite: bool, show: Show) -> Result:
     """Start, resume or extend the run in a folder, under its lock, and write the result, its picture and its report.
 
     A folder that holds another study's run is refused, unless it is to be overwritten.
@@ -110,7 +125,10 @@ def _run_in_folder(study: Study, folder: Path, deadline: float, overwrite: bool)
             (folder / EARLIER_FILE).unlink(missing_ok=True)
         elif (folder / REPORT_FILE).exists():
             log.info("%s already holds this run; raise sampler.draws to extend it", folder)
+            show(result)
             return result
+        show(result)
+        stopping.deadline.set(math.inf)  # the run is finished
         write_file(folder / PICTURE_FILE, result.picture)
         verdict = write_report(result, folder / REPORT_FILE)
     for finding in verdict.checks:
