@@ -20,10 +20,12 @@ class Journal:
         self, entries: dict[str, Any] | None = None, pause: Callable[[], None] = lambda: None
     ) -> None:
         self.entries, self.pause = entries or {}, pause
+        self.watcher: Callable[[], None] = lambda: None  # is told of each entry, before the pause
 
     def note(self, name: str, value: Any) -> None:
         """Store an entry, and give `pause` its chance to save or stop."""
         self.entries[name] = value
+        self.watcher()
         self.pause()
 
     def recall(self, name: str, work_out: Callable[[], Value]) -> Value:

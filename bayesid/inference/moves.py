@@ -170,6 +170,8 @@ def _batched_for_lanes(study: Study, route: Route, smc: SmcResult, tuning: Tunin
         holding_time = math.exp(min(np.quantile(smc.pooled.excess_log_weights, 1 - PLAN.sticky_share), 10))
         thin = max(thin, min(_power_of_two(holding_time), _power_of_two(most / 3)))
     thin = thin if is_expensive else max(thin, per_round // 8)
+    if smc.pooled.is_smooth and schedule.acceptance[Move.INDEPENDENCE] > PLAN.high_independence_acceptance:
+        thin = 1
     tuning = replace(tuning, thin=thin, least_thin=thin, most_thin=max(most, per_round))
     if tuning.mixture.dimension < SMC.hmc_from_unknowns:
         return tuning

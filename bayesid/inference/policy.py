@@ -8,7 +8,7 @@ class PlanPolicy:
     """Which sampler and moves a run takes, and how many moves go into a batch and into a draw."""
 
     # Chains over a likelihood without noise may give way to importance sampling if they would cost more than this.
-    expensive_chains: float = 100.0
+    expensive_chains: float = 20.0
     # The same limit where records have their own unknowns, since each distinct draw then costs again.
     expensive_chains_with_specimens: float = 3.0
     # The fewest draws, over all chains, of a run in which they may do so.
@@ -31,6 +31,8 @@ class PlanPolicy:
     # A draw is thinned to hold this many accepted independence moves, while it costs no more than `cheap_draw`.
     accepted_per_draw: int = 4
     cheap_draw: float = 1e-4
+    # Draws of one smooth peak are not thinned if more independence moves than this are accepted.
+    high_independence_acceptance: float = 0.6
     # The warm-up may thin until a draw costs this much, or as much as this many likelihoods, whichever is more.
     most_draw_cost: float = 1.5e-3
     most_draw_likelihoods: int = 8

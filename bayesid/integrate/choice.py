@@ -39,6 +39,10 @@ class StepChoicePolicy:
     euler_h_lambda: float = 0.05
     attempts_per_radian: int = 6  # turns the adaptive integrator's attempts per unit of time into a rate
     adaptive_step_cost: int = 48  # an adaptive step costs as much as so many fixed ones
+    # For a jump under noise, the first search takes no more steps than this, and adaptive ones over no more rows. The
+    # halvings then go as far as the posterior needs, which costs far less than a search with such steps.
+    most_first_steps: int = 20_000
+    most_adaptive_rows: int = 5000
     decay_steps: int = 2  # the most that a decay gets in a gap, since the likelihood will test them
     untested_decay_steps: int = 16  # the same where nothing will
     untested_steps: int = 4000  # or so many over the records, if that is more
@@ -78,6 +82,7 @@ def choose_stepping(
         return replace(given, scheme="exact")
     if given.automatic and model.code and model.code.takes_step:
         return replace(given, scheme="euler")
+    rows = sum(len(record.time) for record in records)
     records = [
         first_rows(record, model) for record in records[:: -(-len(records) // STEP_CHOICE.most_records)]
     ]
@@ -102,10 +107,16 @@ def choose_stepping(
     blurring = _median(pilot.blurring)
     if given.scheme:
         return trial.with_effort(fixed) if model.conditional_events else fixed
-    has_sharp_jump = blurring * longest > STEP_CHOICE.adaptive_step_cost
+    will_be_measured = tested and model.sources
+    can_adapt = not (will_be_measured and rows > STEP_CHOICE.most_adaptive_rows)
+    has_sharp_jump = can_adapt and blurring * longest > STEP_CHOICE.adaptive_step_cost
     if not (is_stiff or has_sharp_jump or model.conditional_events or has_pade_states):
+        if will_be_measured:
+            blurring = min(blurring, STEP_CHOICE.most_first_steps / rows / trial.gap)
         return (
-            replace(fixed, dt=_rounded(1 / blurring)) if blurring and 1 / blurring < fixed.longest else fixed
+            replace(fixed, dt=_rounded(1 / blurring))
+            if blurring * min(fixed.longest, trial.gap) > 1
+            else fixed
         )
     driven = _median(pilot.driven)
     finest = _rounded(1 / driven) if driven * longest > STEP_CHOICE.graded_above else None

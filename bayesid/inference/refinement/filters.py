@@ -84,7 +84,7 @@ class FilterAxis(Axis):
         """
         spec, better, trial = route.sampled, None, None
         if smc:
-            better, is_pilot = self._better(spec, self._points_of(smc)), smc.pooled.is_pilot
+            better, is_pilot = self._better(spec, self._points_of(smc)), smc.is_pilot
             budget = COST.correction_trial if self.is_automatic and not is_pilot else COST.tracking_trial
             trial = try_against(self.evaluator, smc, better.spec, budget)
             if self.is_automatic and trial.log_ratio > SURROGATE.far_off + better.noise**2:
@@ -95,7 +95,7 @@ class FilterAxis(Axis):
                     likeliest = FixedDraws(f"the trial of {smc.name}", trial.likeliest(COST.noise.most))
                     better = self._better(spec, likeliest)
                 return self._give_up_surrogate(spec, better, trial)
-        has_agreed = smc and route.rounds != PILOT and smc.unanimous
+        has_agreed = smc and not smc.is_pilot and smc.unanimous
         if route.rounds in _NEXT_ROUNDS and not has_agreed:
             return search_again(replace(route, rounds=_NEXT_ROUNDS[route.rounds]))
         if better and trial and (kept := self._route_with_surrogate(spec, better, trial)):
@@ -155,7 +155,7 @@ class FilterAxis(Axis):
             return sized_at(
                 self.evaluator, points, first_spec(self.study).with_steps_of(spec), NOISE.for_chains
             )
-        exact = unbiased_filter(self.evaluator, points, bootstrap(self.study, spec))
+        exact = unbiased_filter(self.evaluator, points, bootstrap(self.study, spec), COST.costliest_guided)
         return exact or sized_at(self.evaluator, points, fallback(self.study, spec), NOISE.for_chains)
 
     def _gives_weights(self, better: Sized) -> bool:

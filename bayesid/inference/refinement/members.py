@@ -71,16 +71,22 @@ def choose_members(
 def sized_at(evaluator: Evaluator, points: FixedDraws, spec: Spec, wanted: float, most: int = 0) -> Sized:
     """Choose a filter's members by its noise at some points."""
 
+    def pairs_at(purpose: str, trial: Spec, positions: Array) -> Array:
+        return evaluator.log_likelihoods(purpose, trial, np.tile(positions, (2, 1))).reshape(2, -1)
+
     def pairs(trial: Spec) -> Array:
         some = points.given[: evaluator.affordable(trial, *COST.noise)]
-        return evaluator.log_likelihoods(f"noise at {points.name}", trial, np.tile(some, (2, 1))).reshape(
-            2, -1
-        )
+        first = pairs_at(f"first noise at {points.name}", trial, some[: NOISE.first_pairs])
+        if NOISE.far_too_noisy * wanted < noise_between(*first) < math.inf and not spec.members:
+            return first
+        return np.hstack([first, pairs_at(f"more noise at {points.name}", trial, some[NOISE.first_pairs :])])
 
     return choose_members(build(evaluator.study, spec), pairs, wanted, most)
 
 
-def unbiased_filter(evaluator: Evaluator, points: FixedDraws, particles: Spec) -> Sized | None:
+def unbiased_filter(
+    evaluator: Evaluator, points: FixedDraws, particles: Spec, costliest_guided: float = math.inf
+) -> Sized | None:
     """The cheapest particle filter that is quiet enough to give importance weights, if any is.
 
     The guided filter's twisting function follows one path, and misses the mass of any other. So the bootstrap filter,
@@ -88,9 +94,10 @@ def unbiased_filter(evaluator: Evaluator, points: FixedDraws, particles: Spec) -
     downwards, lie above its own.
     """
     study = evaluator.study
-    if twisted := guided(study, particles):
+    twisted = guided(study, particles)
+    smallest = twisted and build(study, twisted.but(members=build(study, twisted).member_range[0]))
+    if twisted and smallest and smallest.cost() < costliest_guided:
         fewest, affordable = build(study, particles).member_range
-        smallest = build(study, twisted.but(members=build(study, twisted).member_range[0]))
         ratio = smallest.cost() / build(study, particles.but(members=FILTER.fewest_members)).cost()
         as_costly = padded(int(NOISE.bootstrap_preference * ratio * FILTER.fewest_members))
         plain = sized_at(

@@ -48,6 +48,9 @@ class NoisePolicy:
     hopeless: float = 1000  # times the members that can be afforded: needing more, an ensemble stops growing
     cheap: float = 2e-3  # counted seconds for a likelihood, below which nothing is taken for hopeless
     many_members: int = 4096  # an ensemble this large is sized again where the posterior really is
+    # The pairs of estimates that are made first. If they show a noise this many times the wanted one, no more are.
+    first_pairs: int = 4
+    far_too_noisy: float = 5.0
     most_growth: int = 4  # times the members at once, since a large noise falls faster than 1 / √N
     guided_deficit: float = 1.0  # a guided log-likelihood this far below the bootstrap's has missed a path
     bootstrap_preference: float = 1.5  # it may cost this many times the guided filter, which can miss a path
@@ -96,6 +99,11 @@ class CostPolicy:
     quadrature: Budget = Budget(0.5, 24, 256)
     # Counted seconds for one likelihood, beyond which no chain could use finer steps.
     costliest_steps: float = 2.0
+    # And beyond which a further halving would add minutes to the sampling. It is then made only while the shifts
+    # are too large to trust, and falling.
+    expensive_steps: float = 4e-3
+    # The same for a guided filter, whose weights would then take many minutes. `check` still measures the EKF's error.
+    costliest_guided: float = 0.02
 
 
 ACCURACY, NOISE, SURROGATE, COST = AccuracyPolicy(), NoisePolicy(), SurrogatePolicy(), CostPolicy()

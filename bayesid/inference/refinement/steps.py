@@ -89,6 +89,9 @@ class StepsAxis(Axis):
         halved = Measurement(
             route.with_steps_of(finer), False, moved, error, latest_shift=shift.size, values=fine
         )
+        pays = shift.size > ACCURACY.step_shift and ratio < ACCURACY.ratios[1]
+        if not pays and likelihood.rebuilt(finer).cost() > COST.expensive_steps:
+            return _ended(likelihood.rebuilt(finer), halved)
         if noisy and shift.size < ACCURACY.wanted / 2:  # the next shift would be lost in the noise
             return _ended(likelihood.rebuilt(finer), replace(halved, error=shift.size))
         return halved

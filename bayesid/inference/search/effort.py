@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesid.inference.search.policy import EFFORT
+from bayesid.inference.search.policy import EFFORT, SMC
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.tempering import LEVEL_GROWTH, row_levels
@@ -57,19 +57,22 @@ def first_round(study: Study, spec: Spec) -> tuple[int, list[list[int]]]:
 
 def pilot_size(study: Study, spec: Spec) -> int:
     """The size of a pilot SMC's populations. It is zero, for no pilot, where the first round is hardly larger."""
-    size = max(_fewest_particles(study), EFFORT.pilot_particles)
-    return size if first_round(study, spec)[0] >= 4 * size else 0
+    full = first_round(study, spec)[0]
+    usual = max(min(EFFORT.pilot_particles, full // 4), full // EFFORT.pilot_divisor)
+    size = max(_fewest_particles(study), usual)
+    return size if full >= 2 * size else 0
 
 
-def pooled_size(study: Study, spec: Spec, size: int) -> int:
+def pooled_size(study: Study, spec: Spec, size: int, is_smooth: bool) -> int:
     """The size of the population that pools those of `size` particles.
 
     It is at least twice theirs, since the chains' mixture is fitted to it and needs particles in the tails too.
+    One smooth peak needs few.
     """
     if study.settings.sampler.particles:
         return 2 * size
     affordable = EFFORT.pooled_budget / (MOVES_IN_A_STAGE * 2 * move_cost(study, spec, None))
-    return int(max(2 * size, min(affordable, EFFORT.most_particles, 8 * size)))
+    return int(max(2 * size, min(affordable, EFFORT.most_particles, (4 if is_smooth else 8) * size)))
 
 
 def _fewest_particles(study: Study) -> int:
@@ -82,6 +85,18 @@ def particle_cost(study: Study, spec: Spec, levels: Sequence[int]) -> float:
     stages = [4 + 2 * d, *[1 + d / 2] * (len(levels) - 1)]
     return MOVES_IN_A_STAGE * sum(
         n * move_cost(study, spec, rows) for n, rows in zip(stages, levels, strict=True)
+    )
+
+
+def least_cost(study: Study, spec: Spec) -> float:
+    """The counted seconds that a search takes at the least: one stage of the fewest moves at each level."""
+    size, paths = first_round(study, spec)
+    likelihoods = sum(build(study, spec).cost(rows) for levels in paths for rows in levels)
+    return (
+        2
+        * SMC.fewest_pairs
+        * max(pilot_size(study, spec) or size, build(study, spec).batch.width)
+        * likelihoods
     )
 
 

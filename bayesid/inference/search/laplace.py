@@ -140,8 +140,16 @@ def map_estimate(posterior: Posterior, mixture: Mixture, start: Array) -> Array:
     def walker(point: Array) -> Array:
         return posterior.evaluate(position(point), NO_SEEDS)[0]
 
+    lowest = [(math.inf, np.zeros(len(start)))]  # the objective and its point, after each evaluation
+
     def objective_and_gradient(point: Array) -> tuple[float, Array]:
         objective = -float(log_density(walker(point)))
+        lowest.append(min(lowest[-1], (objective, point.copy()), key=lambda pair: pair[0]))
+        if (
+            len(lowest) > LAPLACE.patience + 1
+            and lowest[-1 - LAPLACE.patience][0] - lowest[-1][0] < LAPLACE.no_gain
+        ):
+            raise StopIteration
         gradient = _gradient(posterior, mixture, position(point))[0]
         return (
             (objective, -gradient @ factor)
@@ -163,7 +171,10 @@ def map_estimate(posterior: Posterior, mixture: Mixture, start: Array) -> Array:
             "constraints": bounds,
             "options": {"maxiter": LAPLACE.most_iterations, "ftol": 1e-3},
         }
-    return walker(optimize.minimize(objective_and_gradient, np.zeros(len(start)), jac=True, **solver).x)
+    try:
+        return walker(optimize.minimize(objective_and_gradient, np.zeros(len(start)), jac=True, **solver).x)
+    except StopIteration:  # on a rough likelihood, a line search would go on for dozens of evaluations
+        return walker(lowest[-1][1])
 
 
 @np.errstate(invalid="ignore")

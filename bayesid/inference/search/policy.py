@@ -12,8 +12,16 @@ class EffortPolicy:
     most_particles: int = 2048
     # A second lower limit, since a covariance has to be fitted to the particles.
     particles_per_unknown: int = 10
-    # The size of a pilot's populations, unless the lower limits are higher.
+    # The size of a pilot's populations, if that is within the lower limits and a quarter of the first round's.
     pilot_particles: int = 64
+    # They are larger if the first round's are over this many times as large, since a stage's overhead then dominates.
+    pilot_divisor: int = 16
+    # A pilot is all the search there is if no stage accepted fewer of its independence moves than this, or needed a
+    # mixture of more components. False peaks, further modes and ridges bring the first figure below a tenth.
+    smooth_acceptance: float = 0.4
+    smooth_components: int = 2
+    # Each unknown's sd must also be below this share of its prior's, since a plateau may hide a narrow peak.
+    informed: float = 0.75
     # A pilot's particles need to move only this share of the usual distance in a stage.
     pilot_thoroughness: float = 0.5
     # The first round may cost this much, or as much as this many likelihoods, whichever is more.
@@ -87,6 +95,9 @@ class LaplacePolicy:
     # The most optimisations by which such a population looks for its peak, and the most iterations of any one.
     most_optimisations: int = 4
     most_iterations: int = 60
+    # An optimisation also ends once so many evaluations running have raised the log density by less than `no_gain`.
+    patience: int = 8
+    no_gain: float = 1e-3
 
 
 @dataclass(frozen=True)

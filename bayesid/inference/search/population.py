@@ -22,14 +22,14 @@ from bayesid.core.arrays import Array
 from bayesid.core.stored import from_stored_names, to_stored_names
 from bayesid.core.streams import stream
 from bayesid.inference.posterior import Posterior
-from bayesid.inference.search.policy import SMC
+from bayesid.inference.search.policy import EFFORT, SMC
 from bayesid.inference.search.schedule import MoveSchedule
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.clustering import fewest_points, fit_mixture
 from bayesid.samplers.metropolis import try_move
 from bayesid.samplers.mixture import Mixture
-from bayesid.samplers.proposals import MoveContext
+from bayesid.samplers.proposals import Move, MoveContext
 from bayesid.samplers.tempering import temperature_step
 from bayesid.samplers.walkers import fresh_seeds, log_density, new_walkers
 from bayesid.samplers.weights import effective_size, log_mean, normalised, resampled
@@ -54,6 +54,7 @@ class Population:
     log_evidence: float = 0.0
     schedule: MoveSchedule = field(default_factory=MoveSchedule)
     final: bool = False  # it pools several populations at the posterior, and only needs mixing
+    is_smooth: bool = False  # a simple mixture has fitted it well at every stage, so it has met only one peak
 
     @property
     def extinct(self) -> bool:
@@ -61,7 +62,8 @@ class Population:
         return self.log_evidence == -math.inf
 
     @property
-    def is_pilot(self) -> bool:
+    def is_hasty(self) -> bool:
+        """Whether it takes fewer moves than usual, as a pilot's populations do."""
         return self.schedule.thoroughness < 1
 
     @property
@@ -136,7 +138,15 @@ def from_prior(
     walkers = new_walkers(positions, fresh_seeds(random, len(positions)))
     schedule = MoveSchedule.first(size / len(parameters.unknown), thoroughness)
     return Population(
-        name, spec, size, (0, 0, *levels), walkers, prior_mixture(study), 1.0, schedule=schedule
+        name,
+        spec,
+        size,
+        (0, 0, *levels),
+        walkers,
+        prior_mixture(study),
+        1.0,
+        schedule=schedule,
+        is_smooth=True,
     )
 
 
@@ -253,6 +263,9 @@ def gather(study: Study, population: Population, pieces: Sequence[Piece]) -> Pop
         }
         acceptance = {name: float(sum(piece.accepted[name] for piece in pieces) / size) for name in names}
         schedule = schedule.improved(acceptance, progress, gradient_cost(study, population.spec))
+        fits = acceptance[Move.INDEPENDENCE] > EFFORT.smooth_acceptance
+        is_simple = population.final or len(population.mixture.weights) <= EFFORT.smooth_components
+        population = replace(population, is_smooth=population.is_smooth and fits and is_simple)
     if population.inverse_temperature == 1 and len(population.levels) > 2:
         population = replace(population, levels=population.levels[1:], inverse_temperature=0.0)
     walkers = np.concatenate([piece.walkers for piece in pieces])

@@ -27,6 +27,7 @@ from bayesid.samplers.weights import bridged_evidence
 from bayesid.study import Study
 
 MOST_POINTS = 4000  # of a population, for any one measurement
+PILOT_NAME = "scout"  # in the journal
 MOST_LISTED = 4  # modes, in a finding
 
 
@@ -69,6 +70,12 @@ class SmcResult:
     def unanimous(self) -> bool:
         """Whether it has converged, and every population has found every major mode."""
         return bool(self.has_converged and self.found[:, self.weights > MODES.major_weight].all())
+
+    @property
+    def is_pilot(self) -> bool:
+        """Whether it is a pilot's, and cannot stand for a full search. One that met a single smooth peak can."""
+        is_plain = self.pooled.is_smooth and self.unanimous and not self.labels.any()
+        return self.name.startswith(PILOT_NAME) and not is_plain
 
     @property
     def heaviest(self) -> Array:

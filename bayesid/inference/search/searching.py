@@ -1,6 +1,8 @@
 """The search as a whole: rounds of independent SMC populations, which are pooled and compared after each round.
 
-Where any population disagrees with the rest, a round of larger ones follows.
+A pilot of small populations comes first, and ends the search if all it met was one smooth peak in every
+unknown. Otherwise it is discarded. Where any population of a round disagrees with the rest, a round of larger ones
+follows.
 """
 
 import math
@@ -14,11 +16,12 @@ from bayesid.core.messages import Progress, log
 from bayesid.core.parallel.team import Team
 from bayesid.core.streams import stream
 from bayesid.inference.posterior import TASK_COST
+from bayesid.inference.provisional import note_provisional
 from bayesid.inference.search import effort
 from bayesid.inference.search.laplace import catch_up, laplace_step, reweight_or_laplace_step
 from bayesid.inference.search.policy import EFFORT, SMC
 from bayesid.inference.search.population import SEARCHING, Population, from_prior, gather, gradient_cost, move
-from bayesid.inference.search.result import SmcResult, compare_populations
+from bayesid.inference.search.result import PILOT_NAME, SmcResult, compare_populations
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.weights import normalised, resampled
@@ -41,6 +44,11 @@ def search(
         known: Populations that have reached the posterior by another way, and are pooled with the new ones.
     """
     study: Study = team.context
+    pilot = (
+        None if study.settings.sampler.particles else pilot_smc(team, journal, spec, known, while_smooth=True)
+    )
+    if pilot and not pilot.is_pilot:
+        return pilot
     size, cost = effort.first_round(study, spec)[0], effort.expected_cost(study, spec)
     populations, smc = list(known), None
     for number, (growth, thoroughness) in enumerate(EFFORT.rounds[:rounds]):
@@ -66,26 +74,22 @@ def search(
     return smc
 
 
-def pilot_smc(team: Team, journal: Journal, spec: Spec) -> SmcResult | None:
+def pilot_smc(
+    team: Team, journal: Journal, spec: Spec, known: Sequence[Population] = (), while_smooth: bool = False
+) -> SmcResult | None:
     """A pilot search, with populations so small that it costs little even where the likelihood is rugged.
 
-    Returns None if a full search would hardly be larger, or if the likelihood fails all over the prior.
+    Returns None if a full search would hardly be larger, or if the likelihood fails all over the prior. With
+    `while_smooth` it also gives up as soon as it cannot stand for a full search.
     """
-    name, size = f"scout over {spec.key}", effort.pilot_size(team.context, spec)
-    if not size:
+    study, name = team.context, f"{PILOT_NAME} over {spec.key}"
+    if not (size := effort.pilot_size(study, spec)):
         return None
-    return _pooled_result(
-        team,
-        journal,
-        name,
-        temper(
-            team,
-            journal,
-            name,
-            spec,
-            _new_populations(team.context, name, spec, size, EFFORT.pilot_thoroughness),
-        ),
-    )
+    fresh = _new_populations(study, name, spec, size, EFFORT.pilot_thoroughness)
+    populations = temper(team, journal, name, spec, fresh, while_smooth)
+    if while_smooth and not all(one.is_smooth for one in populations):
+        return None
+    return _pooled_result(team, journal, name, [*known, *populations])
 
 
 def carry_over(team: Team, journal: Journal, smc: SmcResult, spec: Spec) -> SmcResult | None:
@@ -154,26 +158,39 @@ def _pooled_population(study: Study, populations: Sequence[Population], name: st
         ]
     )
     size = max(one.size for one in populations)
-    size = 2 * size if best.is_pilot else effort.pooled_size(study, best.spec, size)
+    shrinkage = best.walkers["position"].std(axis=0) / study.parameters.centres_and_widths[1]
+    is_smooth = all(one.is_smooth for one in populations) and bool(shrinkage.max() < EFFORT.informed)
+    if is_smooth:  # a pilot's pool may then serve the chains
+        best = replace(
+            best, schedule=replace(best.schedule, thoroughness=max(best.schedule.thoroughness, 1.0))
+        )
+    size = 2 * size if best.is_hasty else effort.pooled_size(study, best.spec, size, is_smooth)
     walkers = np.concatenate([one.walkers for one in populations])[
         resampled(weights, 2 * SMC.kept_states * size, random)
     ]
-    yield replace(best, name=name, size=size, walkers=walkers, stage=0, final=True)
+    yield replace(best, name=name, size=size, walkers=walkers, stage=0, final=True, is_smooth=is_smooth)
 
 
 def temper(
-    team: Team, journal: Journal, name: str, spec: Spec, fresh: Iterator[Population]
+    team: Team,
+    journal: Journal,
+    name: str,
+    spec: Spec,
+    fresh: Iterator[Population],
+    while_smooth: bool = False,
 ) -> list[Population]:
     """Take populations through their stages until all are done, and note them in the journal after each stage.
 
     They are the journal's under `name`, or else `fresh`. All go in step, so that the ranks always have pieces to
-    share.
+    share. With `while_smooth` it ends early if any is not smooth.
     """
     study: Study = team.context
     populations = [Population.from_tree(tree, spec) for tree in journal.entries.get(name, ())] or list(fresh)
     build(study, spec).compile()
-    with Progress(SEARCHING, 1000, _thousandths(populations)) as progress:
+    with Progress(SEARCHING, 1000, _thousandths(populations), is_steady=False) as progress:
         while active := [index for index, population in enumerate(populations) if not population.done]:
+            if while_smooth and not all(one.is_smooth for one in populations):
+                break
             reweighted = team.map(reweight_or_laplace_step, [populations[index] for index in active])
             shares = [[] if population.extinct else _pieces(study, population) for population in reweighted]
             pieces = iter(
@@ -183,6 +200,7 @@ def temper(
                 populations[index] = (
                     gather(study, population, [next(pieces) for _ in share]) if share else population
                 )
+            note_provisional(journal, populations)
             journal.note(name, [population.to_tree() for population in populations])
             progress.update(_thousandths(populations))
     return populations
