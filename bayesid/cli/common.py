@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TextIO
 
 import typer
 
@@ -31,6 +31,8 @@ Truth = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing result.")]
 
+_output: list[TextIO] = []  # standard output, which is redirected while a command runs
+
 
 def _version(wanted: bool) -> None:
     """Print the version and exit, if --version is given."""
@@ -47,7 +49,7 @@ def _top(
 
 
 def command(function: Callable[..., Any]) -> Callable[..., None]:
-    """Register a function as a command whose result is to be printed.
+    """Register a function as a command whose result is to be printed, unless it calls `show` itself.
 
     A `BayesidError` becomes one line on stderr and an exit status. Under an MPI launcher only rank 0 runs the
     function or speaks.
@@ -56,11 +58,13 @@ def command(function: Callable[..., Any]) -> Callable[..., None]:
     @functools.wraps(function)  # ranks compare their calls by its name and arguments
     def run_and_show(**options: Any) -> None:
         try:
+            _output[:] = [sys.stdout]
             with redirect_stdout(sys.stderr):  # a user's model may print
                 outcome = function(**options)
         except MemoryError:
             raise BayesidError("the memory ran out; use fewer filter.members, run.workers or rows") from None
-        _show(outcome, options.get("json", False))
+        if outcome is not None:
+            show(outcome, options.get("json", False))
 
     @functools.wraps(function)
     def guarded(**options: Any) -> None:
@@ -80,15 +84,20 @@ def command(function: Callable[..., Any]) -> Callable[..., None]:
     return app.command()(guarded)
 
 
-def _show(outcome: Any, as_json: bool) -> None:
+def show(outcome: Any, as_json: bool) -> None:
     """Print a command's result, a mapping or a result object, as JSON or as text. Warnings in text go to stderr."""
     from bayesid.core.stored import to_json
 
     if as_json:
-        print(to_json(outcome if isinstance(outcome, Mapping) else outcome.summary()), end="", flush=True)
+        print(
+            to_json(outcome if isinstance(outcome, Mapping) else outcome.summary()),
+            end="",
+            file=_output[0],
+            flush=True,
+        )
         return
     for line in _lines(outcome) if isinstance(outcome, Mapping) else repr(outcome).splitlines():
-        print(line, file=sys.stderr if line.startswith("warning: ") else sys.stdout, flush=True)
+        print(line, file=sys.stderr if line.startswith("warning: ") else _output[0], flush=True)
 
 
 def _lines(facts: Mapping[str, Any], indent: str = "") -> list[str]:

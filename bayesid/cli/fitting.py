@@ -1,5 +1,6 @@
 """The commands that set up a study, estimate its parameters and states, and predict from the result."""
 
+import functools
 import itertools
 import os
 import re
@@ -22,6 +23,7 @@ from bayesid.cli.common import (
     assignments,
     command,
     numbers,
+    show,
     study_of,
 )
 from bayesid.core.errors import InputError
@@ -94,14 +96,18 @@ def loglik(
 def fit(
     study: StudyFile,
     out: MaybeOut = None,
+    max_time: Annotated[
+        str | None, Option(metavar="TIME", help="Give the best so far after 90, 30m, 2h or 1:30:00.")
+    ] = None,
     changes: Set = None,
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> Any:
-    """Find the best point with rough error bars, in seconds."""
+    """Find the best point with rough error bars, as a first look."""
     from bayesid.core.messages import log
 
-    outcome = bayesid.fit(study_of(study, changes), out, overwrite=overwrite)
+    allowed, opened = None if max_time is None else _seconds(max_time), study_of(study, changes)
+    outcome = bayesid.fit(opened, out, max_time=_time_left(allowed), overwrite=overwrite)
     log.info(
         f"The picture of the fit is {out / 'fit.png'}" if out else "For a picture of the fit, add --out DIR"
     )
@@ -120,9 +126,10 @@ def run(
     json: Json = False,
 ) -> Any:
     """Sample the posterior. Run it again to resume."""
+    from bayesid.tasks.estimating.run import run_and_show
+
     allowed, opened = None if max_time is None else _seconds(max_time), study_of(study, changes)
-    left = None if allowed is None else max(allowed - (time.monotonic() - _LAUNCHED), 0)
-    return bayesid.run(opened, out, max_time=left, overwrite=overwrite)
+    run_and_show(opened, out, _time_left(allowed), overwrite, functools.partial(show, as_json=json))
 
 
 @command
@@ -201,6 +208,11 @@ def predict(
     if out:
         log.info("The bands and their picture are in %s", out)
     return prediction
+
+
+def _time_left(allowed: float | None) -> float | None:
+    """What starting the program has left of a time limit. It stays above zero, which has a meaning of its own."""
+    return allowed and max(allowed - (time.monotonic() - _LAUNCHED), 1e-9)
 
 
 def _seconds(text: str) -> float:

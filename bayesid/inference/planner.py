@@ -9,8 +9,8 @@ from bayesid.core.findings import CAUTION, Finding
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
 from bayesid.core.streams import stream
-from bayesid.inference.moves import move_cost, tuning_for
-from bayesid.inference.notice import Notice, Work
+from bayesid.inference.moves import tuning_for
+from bayesid.inference.notice import NOTICE, SCREENED_SHARE, Notice, Work
 from bayesid.inference.optional_terms import adapt_to_terms
 from bayesid.inference.plan import Plan
 from bayesid.inference.policy import PLAN
@@ -29,8 +29,6 @@ from bayesid.samplers.tuning import Tuning
 from bayesid.samplers.walkers import fresh_seeds, new_walkers
 from bayesid.study import Study
 
-CORRECTED_SHARE = 0.3  # of the draws, that a correction usually weights; it serves only the notice
-
 
 def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tuple[Plan, list[Chain]]:
     """Search for the posterior, choose the likelihood and the moves, and start the chains.
@@ -38,8 +36,8 @@ def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tupl
     `failed_corrections` counts this run's earlier plans whose weights were too uneven, so that it takes another
     route.
     """
-    evaluator, notice = Evaluator(team, journal), Notice(team)
-    study, filters = evaluator.study, FilterAxis(evaluator, failed_corrections)
+    evaluator = Evaluator(team, journal)
+    study, notice, filters = evaluator.study, Notice(evaluator), FilterAxis(evaluator, failed_corrections)
     # Only the steps of this first route last: the filter's axis begins from the surrogate.
     route, smc, doubts = choose_route(evaluator, notice, Route(first_spec(study)), filters)
     if not failed_corrections:
@@ -58,7 +56,7 @@ def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tupl
         )
         remedy = 'raise filter.members, or try filter.kind = "ekf"'
         findings.append(Finding("noise", CAUTION, statement, remedy, {"sd": noise}))
-    notice.before(_work(team, route, smc, tuning))
+    notice.before(_work(team, route, tuning), smc.best_of(0), _is_foreseeable(study, route, tuning))
     facts = search_facts(study, smc)
     plan = Plan(spec, tuning, noise, tuple(findings), route.correction, failed_corrections, facts)
     plan = replace(
@@ -86,21 +84,28 @@ def _importance_if_expensive(evaluator: Evaluator, route: Route, smc: SmcResult)
     return replace(route, correction=spec, mixture=mixture) if mixture else route
 
 
-def _work(team: Team, route: Route, smc: SmcResult, tuning: Tuning) -> list[Work]:
-    """The expected work of the chains and of the correction, for the notice."""
+def _work(team: Team, route: Route, tuning: Tuning) -> list[Work]:
+    """The least work of the chains and of the correction, for the notice."""
     study: Study = team.context
     sampler, work = study.settings.sampler, []
     if not route.mixture:
-        moves = {"metropolis": tuning.thin, "smc": len(tuning.moves)}.get(tuning.kind)
-        moves = moves or KINDS[tuning.kind].walkers(tuning.mixture.dimension)
-        cost = (
-            sampler.chains * (sampler.warmup + sampler.draws) * moves * move_cost(study, route, smc, tuning)
+        moves = {"metropolis": tuning.thin, "smc": len(tuning.moves)}.get(tuning.kind, 1)
+        moves *= KINDS[tuning.kind].walkers(tuning.mixture.dimension) if tuning.kind == "emcee" else 1
+        draws = sampler.warmup + (0 if sampler.target_ess else sampler.draws)
+        each = build(study, route.sampled).cost() * (SCREENED_SHARE if tuning.screening else 1)
+        work.append(
+            Work(route.sampled, sampler.chains * draws * moves * each, -(-sampler.chains // tuning.group))
         )
-        work.append(Work(route.sampled, cost, -(-sampler.chains // tuning.group)))
     if route.correction:
-        cost = CORRECTED_SHARE * sampler.chains * sampler.draws * build(study, route.correction).cost()
-        work.append(Work(route.correction, cost, team.size))
+        fewest = min(sampler.chains * sampler.draws, NOTICE.fewest_likelihoods)
+        work.append(Work(route.correction, fewest * build(study, route.correction).cost(), team.size))
     return work
+
+
+def _is_foreseeable(study: Study, route: Route, tuning: Tuning) -> bool:
+    """Whether that least work is also about the most: nothing is left that the draws themselves decide."""
+    may_adapt = tuning.most_thin > tuning.thin or tuning.screening or "gradient" in tuning.accelerations
+    return not (may_adapt or route.correction or study.settings.sampler.target_ess)
 
 
 def _chains(study: Study, route: Route, smc: SmcResult, tuning: Tuning, starts: Array | None) -> list[Chain]:

@@ -94,6 +94,20 @@ class Likelihood:
         """The counted seconds of one simulation over the same steps."""
         return self.rebuilt(TRAJECTORY.with_steps_of(self.spec)).cost_of_a_pass()
 
+    @property
+    def has_a_known_cost(self) -> bool:
+        """Whether its counted cost says how long it takes. A model's own code may take any time."""
+        return not self.builder.model.code
+
+    def coarsest_in_code(self) -> Spec | None:
+        """For a model in code, its one path with the longest steps that it can have. That needs no pilot paths."""
+        given = self.builder.model.stepping
+        if self.has_a_known_cost:
+            return None
+        return TRAJECTORY.but(
+            stepping=replace(given, scheme=given.scheme or "rk4") if given.automatic else None
+        )
+
     # The specs that are finer
 
     @property

@@ -64,8 +64,8 @@ class BestFit(Shown):
 
     def remarks(self) -> list[str]:
         facts = self.facts
-        return [
+        how = (
             f"Log-likelihood {facts['log_likelihood']:.2f} and log evidence {facts['log_evidence']:.1f}, "
-            f"by {facts['log_evidence_filter']}. The sds are approximate; `bayesid run` gives the posterior.",
-            *(f"warning: {finding.warning}" for finding in self.findings),
-        ]
+            f"by {facts['log_evidence_filter']}. The sds are approximate; `bayesid run` gives the posterior."
+        )
+        return [*[how] * (not facts["provisional"]), *(f"warning: {one.warning}" for one in self.findings)]

@@ -10,6 +10,7 @@ from bayesid.core.files import FilePath
 from bayesid.core.settings import Formula, UnknownSettings
 from bayesid.data.store import read_stored
 from bayesid.inference.plan import Plan
+from bayesid.inference.provisional import Provisional
 from bayesid.inference.run.checkpoints import Checkpoints
 from bayesid.inference.run.identity import check_same, identity, stored_identity
 from bayesid.inference.run.provenance import stored_records
@@ -18,6 +19,7 @@ from bayesid.likelihood.spec import Spec
 from bayesid.model.parameters import Parameters
 from bayesid.results.result import POSTERIOR_FILE, Result, stored_draws
 from bayesid.samplers.chain import Chain
+from bayesid.samplers.convergence import describe_draws
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.tuning import Tuning
 from bayesid.samplers.walkers import walker_type
@@ -28,6 +30,8 @@ ResultSource: TypeAlias = Result | FilePath
 
 def load(folder: FilePath, *, study: Study | None = None) -> Result:
     """Open the result of `run`. For a run in progress, these are the draws saved so far.
+
+    Before there are any, its summary has the provisional estimate of the search.
 
     Args:
         folder: The run's folder, or its `posterior.nc`.
@@ -56,8 +60,8 @@ def as_result(source: ResultSource) -> Result:
 def _in_progress(folder: Path) -> Result:
     """The result of an unfinished run, from its checkpoints, with a `note` on how far it has come."""
     checkpoints = Checkpoints(folder)
-    state = checkpoints.load()
-    if not (state or checkpoints.load_journal()):
+    state, journal = checkpoints.load(), checkpoints.load_journal()
+    if not (state or journal):
         raise InputError(
             f"{folder} has no {POSTERIOR_FILE} and no checkpoint yet; name the --out folder of a `bayesid run`"
         )
@@ -79,7 +83,19 @@ def _in_progress(folder: Path) -> Result:
         stage = "has its draws"
     stage += ", and is yet to correct them" * bool(state.plan.correction and state.reached > warmup)
     stored = stored_draws(parameters, state, state.history()[:, warmup : warmup + wanted])
-    return Result(stored, folder, note=f"the run is not finished: it {stage}; wait, or run it again to go on")
+    estimate = None if state.reached > warmup else Provisional.of(journal)
+    basis = f", so its estimate is provisional, from {estimate.basis}" if estimate else ""
+    note = f"the run is not finished: it {stage}{basis}; wait, or run it again to go on"
+    result = Result(stored, folder, note=note)
+    if estimate:
+        undiagnosed = dict.fromkeys(("r_hat", "ess_bulk", "ess_tail"), np.nan)
+        result.parameters = {
+            name: row | describe_draws(values[None]) | undiagnosed
+            for (name, row), values in zip(
+                result.parameters.items(), parameters.values(estimate.positions).T, strict=True
+            )
+        }
+    return result
 
 
 def _entry(fields: dict[str, Any], key: str) -> Formula | UnknownSettings:

@@ -107,6 +107,7 @@ class Result(Shown):
             "warnings": self.warnings,
             **evidence,
             "complete": not self.note,
+            "provisional": bool(self.note),
             "chains": chains,
             "draws": draws,
             "acceptance": float(self.statistics["accepted"].mean()) if draws else np.nan,
@@ -264,16 +265,16 @@ class Result(Shown):
                 rounded(row["mean"], row["sd"]),
                 f"{row['sd']:#.2g}".removesuffix("."),
                 *(rounded(row[key], row["sd"]) for key in ("q05", "q95")),
-                f"{row['r_hat']:.3f}",
-                f"{row['ess_bulk']:.0f}",
+                f"{row['r_hat']:.3f}".replace("nan", "–"),
+                f"{row['ess_bulk']:.0f}".replace("nan", "–"),
                 *[f"{row['inclusion']:.3f}" if "inclusion" in row else ""] * bool(names.optional),
             ]
             for name, row in self.parameters.items()
             if name in shown
         ]
+        first = "provisional" if self.note else "parameter"
         return Table(
-            ["parameter", "mean", "sd", "5%", "95%", "R-hat", "ESS", *["inclusion"] * bool(names.optional)],
-            rows,
+            [first, "mean", "sd", "5%", "95%", "R-hat", "ESS", *["inclusion"] * bool(names.optional)], rows
         )
 
     def model_remarks(self) -> list[str]:

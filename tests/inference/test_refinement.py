@@ -80,7 +80,7 @@ def chosen(changes=None, failed_corrections=0, **made_up):
     """The route, the mean of the last search's draws in posterior sds, and the kind and level of each doubt."""
     evaluator = evaluator_for(changes, **made_up)
     start, filters = Route(first_spec(evaluator.study)), FilterAxis(evaluator, failed_corrections)
-    route, smc, doubts = choose_route(evaluator, Notice(evaluator.team), start, filters)
+    route, smc, doubts = choose_route(evaluator, Notice(evaluator), start, filters)
     mean = smc.positions(500, np.random.default_rng(0)).mean() / SD
     return route, mean, [(doubt.kind, doubt.level) for doubt in doubts]
 

@@ -137,5 +137,5 @@ def test_a_long_run_says_beforehand_how_long_why_and_what_is_quicker(tmp_path, c
         with pytest.raises(bayesid.Stopped):
             bayesid.run(duffing("dense", changes), tmp_path, max_time=0, overwrite=True)
         said = capsys.readouterr().err
-        assert ("This will take about" in said) == is_long
+        assert ("This will take at least" in said) == is_long
     assert "the EnKF with 20000 members" in said and "10,000 steps" in said and "fewer filter.members" in said

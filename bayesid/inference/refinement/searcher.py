@@ -11,7 +11,7 @@ from bayesid.inference.refinement.filters import FilterAxis
 from bayesid.inference.refinement.loop import PILOT, Route, refine
 from bayesid.inference.refinement.quadrature import QuadratureAxis
 from bayesid.inference.refinement.steps import GivenStepsAxis, StepsAxis
-from bayesid.inference.search.effort import expected_cost
+from bayesid.inference.search.effort import least_cost
 from bayesid.inference.search.result import SmcResult
 from bayesid.inference.search.searching import carry_over, pilot_smc, search
 from bayesid.likelihood.interface import build
@@ -26,6 +26,7 @@ def choose_route(
     `filters` puts its own first candidate in place of the route's filter. Without it, the route's filter stands.
     """
     study = evaluator.study
+    notice.before_steps(route.sampled)
     route = route.with_steps_of(build(study, route.sampled).with_steps_chosen())
     steps = StepsAxis(evaluator) if study.model.stepping.automatic else GivenStepsAxis(evaluator)
     axes = [*([filters] if filters else []), steps, QuadratureAxis(evaluator)]
@@ -44,7 +45,7 @@ class Searcher:
         """Search the prior. Only a surrogate on trial may come to nothing; for any other that is an error."""
         team, journal, spec = self.evaluator.team, self.evaluator.journal, route.sampled
         if not (route.on_trial and route.rounds != PILOT):  # a trial's notice comes before its pilot
-            self.notice.before_search(spec, expected_cost(self.evaluator.study, spec))
+            self.notice.before_search(spec, least_cost(self.evaluator.study, spec))
         if route.rounds == PILOT:
             return pilot_smc(team, journal, spec)
         if (smc := search(team, journal, spec, route.rounds, route.known)) or route.on_trial:

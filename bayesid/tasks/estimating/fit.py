@@ -1,20 +1,30 @@
 """A first look: the MAP estimate, with sds from the SMC search and no MCMC."""
 
+import contextlib
+import math
+import time
+
 import numpy as np
 
+from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError, Stopped
 from bayesid.core.files import FilePath
 from bayesid.core.findings import CAUTION, PROBLEM, Finding
 from bayesid.core.journal import Journal
+from bayesid.core.parallel import stopping
 from bayesid.core.parallel.team import Team, collective
+from bayesid.core.streams import stream
 from bayesid.data.store import Output
 from bayesid.inference.notice import Notice
 from bayesid.inference.posterior import Evaluator, Posterior
+from bayesid.inference.provisional import MOST_POINTS, Provisional
 from bayesid.inference.refinement.loop import Route
 from bayesid.inference.refinement.searcher import choose_route
 from bayesid.inference.search.laplace import map_estimate
 from bayesid.inference.search.result import search_findings
 from bayesid.likelihood.choice import first_spec, surrogate
 from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
 from bayesid.results.best_fit import BestFit
 from bayesid.results.checks.misfit import forecasts_at, misfit_findings
 from bayesid.results.quantities import quantities
@@ -25,31 +35,46 @@ OWN_DRAWS = 99  # of each record's own unknowns, whose median stands for them
 
 
 @collective
-def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = False) -> BestFit:
+def fit(
+    study: StudySource, out: FilePath | None = None, *, max_time: float | None = None, overwrite: bool = False
+) -> BestFit:
     """Find the best point with approximate error bars, for trying out equations.
 
     A model with process noise gets the EKF, or the UKF if the study names that. Nothing corrects its error.
 
     Args:
         out: The folder for `fit.nc` and `fit.png`.
+        max_time: Seconds after which to give the best so far, with a warning.
     """
+    if max_time is not None and not max_time >= 0:
+        raise InputError(f"max_time must be zero or more seconds, not {max_time}")
+    allowed = math.inf if max_time is None else max_time
+    end = min(time.monotonic() + allowed, stopping.deadline.get())
     study = as_study(study)
     study.require_unknowns()
     spec = surrogate(study, own) if (own := first_spec(study)).is_noisy else own
-    output = Output(out, "fit", overwrite)
+    output, journal = Output(out, "fit", overwrite), Journal()
+    try:
+        with stopping.until(end - min(TASK.fit_ending * allowed, TASK.longest_fit_ending)):
+            outcome = _whole_fit(study, spec, journal)
+    except Stopped:
+        if max_time is None or stopping.requested():
+            raise
+        with stopping.until(end):
+            outcome = _best_so_far(study, spec, Provisional.of(journal.entries))
+    output.write(outcome)
+    return outcome
+
+
+def _whole_fit(study: Study, spec: Spec, journal: Journal) -> BestFit:
     with Team(study, study.settings.run.workers) as team:
-        evaluator = Evaluator(team, Journal())
+        evaluator = Evaluator(team, journal)
         first_route = Route(spec, rounds=TASK.fit_rounds)
-        route, smc, doubts = choose_route(evaluator, Notice(team, samples=False), first_route)
+        route, smc, doubts = choose_route(evaluator, Notice(evaluator, samples=False), first_route)
     spec = route.sampled
     findings = [*_gaussian_approximation_findings(study), *search_findings(study, smc), *doubts]
     mode = map_estimate(Posterior(study, spec, flat_priors=True), smc.pooled.mixture, smc.best_of(0))
     best, draws = (study.parameters.values(place) for place in (mode["position"], smc.heaviest))
-    spreads = quantities(study, draws, None)
-    rows = {
-        name: {"best": float(value[0]), "mean": float(spreads[name].mean()), "sd": float(spreads[name].std())}
-        for name, value in quantities(study, best[None], None).items()
-    }
     seen = np.tile(best, (len(study.records), 1))
     if study.parameters.own:
         drawn = build(study, spec).draw_own(best[None], np.array([OWN_DRAWS]), evaluator.random("own"))
@@ -64,11 +89,42 @@ def fit(study: StudySource, out: FilePath | None = None, *, overwrite: bool = Fa
         "log_likelihood": float(mode["log_likelihood"]),
         "log_evidence": smc.log_evidence,
         "log_evidence_filter": spec.describe(),
+        "provisional": False,
         **build(study, spec).facts(),
     }
-    outcome = BestFit(rows, facts, [*findings, *faults], fits[0].time, fits[0].bands(study))
-    output.write(outcome)
-    return outcome
+    return BestFit(_rows(study, best, draws), facts, [*findings, *faults], fits[0].time, fits[0].bands(study))
+
+
+def _best_so_far(study: Study, spec: Spec, estimate: Provisional | None) -> BestFit:
+    """The outcome of a fit whose time ran out. It has forecasts if there is time for those."""
+    parameters, record = study.parameters, study.records[0]
+    if estimate:
+        draws, basis = parameters.values(estimate.positions), estimate.basis
+        best = draws[0]
+    else:
+        draws = parameters.values(
+            parameters.random_positions(stream(study.settings.seed, "fit"), MOST_POINTS)
+        )
+        best, basis = parameters.typical[parameters.unknown_indices], "the priors alone"
+    statement = f"The time ran out, so this estimate is provisional, and from {basis}"
+    doubt = Finding("search", PROBLEM, statement, "allow more time, or choose fewer data.rows")
+    blank = np.full(len(record.time), np.nan)
+    columns = {name: (record.columns[name], blank, blank, blank) for name in study.model.observations}
+    if estimate and not parameters.own:
+        with contextlib.suppress(Stopped):
+            stopping.check()
+            columns = forecasts_at(study, spec, best[None])[0].bands(study)
+    facts = {"log_likelihood": math.nan, "log_evidence": math.nan, "log_evidence_filter": spec.describe()}
+    return BestFit(_rows(study, best, draws), facts | {"provisional": True}, [doubt], record.time, columns)
+
+
+def _rows(study: Study, best: Array, draws: Array) -> dict[str, dict[str, float]]:
+    """Each unknown and derived quantity at the best point, with its mean and sd over some draws."""
+    spreads = quantities(study, draws, None)
+    return {
+        name: {"best": float(value[0]), "mean": float(spreads[name].mean()), "sd": float(spreads[name].std())}
+        for name, value in quantities(study, best[None], None).items()
+    }
 
 
 def _gaussian_approximation_findings(study: Study) -> list[Finding]:
