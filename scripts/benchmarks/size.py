@@ -28,8 +28,8 @@ def rows() -> None:
             costs[count] = timed_command("run", study, "--out", Path(folder) / "run", "--overwrite", *flags)
     for count, (seconds, megabytes, _) in costs.items():
         print(f"{count:9,} rows {seconds:6.1f} s {megabytes:6.0f} MB")
-    for index, name in enumerate(("time", "memory")):
-        fixed, tenth, whole = (cost[index] for cost in costs.values())
-        print(
-            f"ten times the rows take {(whole - fixed) / (tenth - fixed):.1f} times the {name}, beyond the fixed cost"
-        )
+    fixed, tenth, whole = costs.values()
+    print(
+        f"ten times the rows take {(whole[0] - fixed[0]) / (tenth[0] - fixed[0]):.1f} times the time beyond the "
+        f"fixed cost, and {whole[1] / tenth[1]:.1f} times the peak memory"
+    )

@@ -6,12 +6,24 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-from support import command, duffing
+from support import ROOT, command, duffing
 from threadpoolctl import threadpool_limits
 
 import bayesid
+
+EARLIER = "13883d8"  # the release that some parts race against; it needs the repository's history, and Numba
+
+
+def earlier_release(folder: Path) -> Path:
+    """Unpack that release's package in a folder, and give the folder."""
+    folder.mkdir(exist_ok=True)
+    words = ["git", "archive", EARLIER, "bayesid"]
+    archive = subprocess.run(words, cwd=ROOT, capture_output=True, check=True)
+    subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
+    return folder
 
 
 def dense(changes: Mapping[str, Any]) -> bayesid.Study:
