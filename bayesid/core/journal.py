@@ -20,13 +20,18 @@ class Journal:
         self, entries: dict[str, Any] | None = None, pause: Callable[[], None] = lambda: None
     ) -> None:
         self.entries, self.pause = entries or {}, pause
-        self.watcher: Callable[[], None] = lambda: None  # is told of each entry, before the pause
+        self.has_changed = False  # since it was last saved
+        self.watcher: Callable[[], None] = lambda: None
 
     def note(self, name: str, value: Any) -> None:
         """Store an entry, and give `pause` its chance to save or stop."""
-        self.entries[name] = value
-        self.watcher()
+        self.entries[name], self.has_changed = value, True
         self.pause()
+
+    def announce(self, name: str, value: Any) -> None:
+        """Store an entry that is news for the user but no progress of the work, and tell the `watcher`."""
+        self.entries[name], self.has_changed = value, True
+        self.watcher()
 
     def recall(self, name: str, work_out: Callable[[], Value]) -> Value:
         """The entry of this name. If there is none yet, `work_out` is called and its result stored."""

@@ -61,4 +61,4 @@ def note_provisional(journal: Journal, populations: Sequence[Population]) -> Non
         kept = np.concatenate(
             [walkers[[log_density(walkers).argmax()]], walkers[:: -(-len(walkers) // MOST_POINTS)]]
         )
-        journal.entries[ENTRY] = {"positions": kept["position"], "share": float(share)}
+        journal.announce(ENTRY, {"positions": kept["position"], "share": float(share)})

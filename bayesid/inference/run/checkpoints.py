@@ -168,7 +168,7 @@ class CheckpointManager:
         self._earlier_seconds = max(
             self.state.seconds if self.state else 0.0, self.journal.entries.get("seconds", 0.0)
         )
-        self._saved_iterations, self._journal_changed = self.state.iterations if self.state else -1, False
+        self._saved_iterations = self.state.iterations if self.state else -1
 
     @property
     def seconds(self) -> float:
@@ -198,20 +198,19 @@ class CheckpointManager:
             self.state.seconds = self.seconds
             self.checkpoints.save(self.state)
             self._saved_iterations = self.state.iterations
-        if self.checkpoints and self._journal_changed:
+        if self.checkpoints and self.journal.has_changed:
             self.before_saving()
             self.checkpoints.save_journal({**self.journal.entries, "seconds": self.seconds})
-            self._journal_changed = False
+            self.journal.has_changed = False
         self._saved_at = time.monotonic()
 
     def discard_chains(self) -> None:
         """Forget the plan and its chains, so that the run plans again. The journal says why, so it is saved first."""
-        self._journal_changed = True
+        self.journal.has_changed = True
         self.save()
         if self.checkpoints:
             self.checkpoints.clear_chains()
         self.state, self._saved_iterations = None, -1
 
     def _noted(self) -> None:
-        self._journal_changed = True
         self.pause("while correcting the draws" if self.state else "while searching")

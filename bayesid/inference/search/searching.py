@@ -192,6 +192,7 @@ def temper(
             if while_smooth and not all(one.is_smooth for one in populations):
                 break
             reweighted = team.map(reweight_or_laplace_step, [populations[index] for index in active])
+            note_provisional(journal, reweighted)
             shares = [[] if population.extinct else _pieces(study, population) for population in reweighted]
             pieces = iter(
                 team.map(move, [task for share in shares for task in share], SEARCHING, shown=False)
@@ -200,7 +201,6 @@ def temper(
                 populations[index] = (
                     gather(study, population, [next(pieces) for _ in share]) if share else population
                 )
-            note_provisional(journal, populations)
             journal.note(name, [population.to_tree() for population in populations])
             progress.update(_thousandths(populations))
     return populations
