@@ -1,5 +1,6 @@
 """The planner, which takes a study to a plan and to chains that are ready to start."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -89,13 +90,20 @@ def _work(team: Team, route: Route, tuning: Tuning) -> list[Work]:
     study: Study = team.context
     sampler, work = study.settings.sampler, []
     if not route.mixture:
-        moves = {"metropolis": tuning.thin, "smc": len(tuning.moves)}.get(tuning.kind, 1)
-        moves *= KINDS[tuning.kind].walkers(tuning.mixture.dimension) if tuning.kind == "emcee" else 1
-        draws = sampler.warmup + (0 if sampler.target_ess else sampler.draws)
-        each = build(study, route.sampled).cost() * (SCREENED_SHARE if tuning.screening else 1)
-        work.append(
-            Work(route.sampled, sampler.chains * draws * moves * each, -(-sampler.chains // tuning.group))
+        walkers = KINDS[tuning.kind].walkers(tuning.mixture.dimension)
+        moves, at_once = {  # for a draw; in a batch
+            "metropolis": (tuning.thin, min(tuning.group, sampler.chains) * (1 + tuning.extra_moves)),
+            "emcee": (walkers, walkers // 2),
+            "smc": (len(tuning.moves), walkers),
+        }[tuning.kind]
+        likelihood, draws = (
+            build(study, route.sampled),
+            sampler.warmup + sampler.draws * (not sampler.target_ess),
         )
+        lanes = math.ceil(at_once / likelihood.batch.width) * likelihood.batch.width  # idle ones take as long
+        each = likelihood.cost() * lanes / at_once * (SCREENED_SHARE if tuning.screening else 1)
+        groups = math.ceil(sampler.chains / tuning.group)
+        work.append(Work(route.sampled, sampler.chains * draws * moves * each, groups))
     if route.correction:
         fewest = min(sampler.chains * sampler.draws, NOTICE.fewest_likelihoods)
         work.append(Work(route.correction, fewest * build(study, route.correction).cost(), team.size))
