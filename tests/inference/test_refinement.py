@@ -24,6 +24,7 @@ from bayesid.inference.refinement.members import choose_members, sized_at
 from bayesid.inference.refinement.policy import ACCURACY, NOISE
 from bayesid.inference.refinement.searcher import Searcher, choose_route
 from bayesid.inference.refinement.steps import StepsAxis
+from bayesid.inference.search import searching
 from bayesid.likelihood.batches import Batch
 from bayesid.likelihood.builder import BUILDERS, Builder
 from bayesid.likelihood.choice import first_spec
@@ -114,9 +115,14 @@ def test_the_cheapest_route_that_reaches_the_true_posterior_is_taken(bias, faile
     assert mean == pytest.approx(bias if filters[0] == "ekf" else 0, abs=0.4)
 
 
-@pytest.mark.parametrize(("bias", "rounds"), [(0.5, [PILOT, ONE_ROUND]), (4.0, [PILOT])])
-def test_only_a_pilot_search_is_spent_on_an_ekf_that_loses_track(monkeypatch, bias, rounds):
-    """The likelihood is cheap, since only a large search has a pilot."""
+@pytest.mark.parametrize(
+    ("bias", "informed", "rounds"), [(0.5, 0.75, [PILOT]), (0.5, 0, [PILOT, ONE_ROUND]), (4.0, 0, [PILOT])]
+)
+def test_a_full_search_is_spent_neither_on_one_smooth_peak_nor_on_an_ekf_that_loses_track(
+    monkeypatch, bias, informed, rounds
+):
+    """The likelihood is cheap, since only a large search has a pilot. With no `informed`, no peak counts as smooth."""
+    monkeypatch.setattr(searching, "EFFORT", replace(searching.EFFORT, informed=informed))
     searched, find = [], Searcher.find
     monkeypatch.setattr(Searcher, "find", lambda self, route: searched.append(route) or find(self, route))
     chosen(bias=by_filter(ekf=bias), noise=by_filter(0.5), offset=by_filter(ekf=-10.0), seconds=2e-5)
@@ -181,10 +187,18 @@ def of_order(order, first):
 @pytest.mark.parametrize(("order", "first"), [(2, 0.01), (2, 0.5), (1, 0.5), (0.5, 0.2), (2, 5.0), (4, 80.0)])
 def test_steps_are_halved_until_their_error_is_small_and_the_draws_follow(order, first):
     bias = of_order(order, first)
-    route, mean, doubts = chosen({"filter.kind": "ekf"}, bias=bias)
+    route, mean, doubts = chosen({"filter.kind": "ekf"}, bias=bias, seconds=2e-5)
     assert bias(route.sampled) <= 1.05 * ACCURACY.wanted and not doubts
     assert not route.sampled.halvings or bias(route.sampled) > ACCURACY.negligible / 2 ** (order + 1)
     assert abs(mean) < ACCURACY.misleading
+
+
+def test_expensive_steps_are_halved_only_until_they_can_be_trusted():
+    bias = of_order(1, 2.0)
+    cheap, dear = (chosen({"filter.kind": "ekf"}, bias=bias, seconds=seconds) for seconds in (2e-5, 5e-3))
+    assert dear[0].sampled.halvings < cheap[0].sampled.halvings
+    assert ACCURACY.wanted < bias(dear[0].sampled) <= ACCURACY.step_shift
+    assert ("step", "problem") not in dear[2]
 
 
 def test_a_filter_is_chosen_again_once_finer_steps_have_moved_the_posterior_far():

@@ -67,7 +67,8 @@ def assert_exact(result, bend, noise=0.5):
 
 
 def test_chains_over_the_ekf_are_corrected():
-    result = bayesid.run(study(MILD))
+    """The posterior has a long left tail that the EKF's lacks, so its 2% point needs many draws."""
+    result = bayesid.run(study(MILD, changes={"sampler.draws": 20_000, "sampler.target_ess": 20_000}))
     summary = result.summary()
     assert (summary["filter"]["kind"], summary["correction"]["kind"]) == ("ekf", "pf")
     assert assert_exact(result, MILD)["filter_error"]["parameters"]["level"]["shift"] < -0.1

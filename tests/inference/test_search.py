@@ -126,6 +126,20 @@ def test_a_search_that_is_too_small_works_harder_and_is_not_trusted(capsys):
     assert not result.summary()["search"]["settled"] and not bayesid.check(result).trusted
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plateau_does_not_pass_for_a_smooth_peak_since_it_may_hide_a_narrow_one(seed):
+    """A pilot's particles mostly miss the peak, which holds all but a thousandth of the posterior."""
+    model = {"dt": 1.0, "drift": {"u": 0}, "initial": {"u": "exp(-((x - 0.3) / 0.002)^2)"}}
+    tables = {
+        "seed": seed,
+        "model": model | {"observe": {"y": "normal(u, 0.15)"}},
+        "parameters": {"x": "normal(0, 1)"},
+        "data": {"time": "t"},
+    }
+    best = bayesid.fit(bayesid.Study(tables, data={"t": [0.0], "y": [1.2]}))
+    assert best.best["x"] == pytest.approx(0.3, abs=5e-4)
+
+
 def test_a_population_far_below_its_peak_catches_up_and_one_on_it_stays():
     model = {"dt": 1.0, "drift": {"u": 0}, "initial": {"u": "x"}, "observe": {"y": "normal(u, 0.01)"}}
     tables = {"model": model, "parameters": {"x": "normal(0, 1)"}, "data": {"time": "t"}}

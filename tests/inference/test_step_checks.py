@@ -1,5 +1,7 @@
 """Whole runs: automatic steps give the right posterior, and `check` distrusts steps that do not."""
 
+import re
+
 import numpy as np
 import pytest
 from motions import heights, sticking, study_of
@@ -68,7 +70,10 @@ def test_a_named_scheme_gets_steps_that_have_converged_and_three_tenths_of_an_sd
         and not problems(chosen)
     )
     sd = chosen.draws["k"].std()  # Euler's steps lower k by dt / 2
-    assert "moves k by 0.4" in problems(fitted(study, {"model.dt": 0.2 / round(0.2 / (0.9 * sd))}))
+    dt = 0.2 / round(0.2 / (0.9 * sd))
+    said = " ".join(problems(fitted(study, {"model.dt": dt, "seed": seed})) for seed in range(4))
+    shifts = np.array(re.findall(r"moves k by ([\d.]+)", said), float)
+    assert len(shifts) == 4 and shifts.mean() == pytest.approx(dt / 2 / sd, abs=0.05)
     assert not problems(fitted(study, {"model.dt": 0.3 * sd}))
     assert not problems(fitted(study, {"model.dt": 0.2, "model.steps_are_model": True}))
 

@@ -295,6 +295,19 @@ def test_friction_with_noise_settles_to_laplaces_law(noise, scheme):
     assert np.abs(path_of(study)["v"]).mean() == pytest.approx(noise**2 / 2, rel=0.1, abs=1e-5)
 
 
+def test_friction_with_noise_starts_with_few_steps_on_a_long_record_where_they_will_be_measured():
+    def stepping(rows):
+        data = {"t": np.arange(1, rows + 1) * 0.01, "y": np.zeros(rows)}
+        tables = {"diffusion": {"v": 0.001}, "observe": {"y": "normal(v, 0.01)"}}
+        study = study_of(
+            {"v": "-f * sign(v)"}, {"v": 0.0}, data=data, parameters={"f": "uniform(1, 2)"}, **tables
+        )
+        return build(study, first_spec(study)).stepping
+
+    short, long = stepping(500), stepping(10_000)
+    assert short.scheme == "adaptive" and long.scheme == "splitting" and long.dt >= 0.005
+
+
 @pytest.mark.parametrize(
     ("tables", "message"),
     [

@@ -179,6 +179,29 @@ def test_precise_record_is_quiet_where_the_bootstrap_filter_is_hopeless(gap):
     assert estimates(build(study, particles("pf")).passes(), parameters, 10).std() > 100
 
 
+def test_a_chaotic_map_seen_in_counts_is_followed_through_its_crashes():
+    """The Ricker map, whose step is far from its linearisation and whose counts are often zero."""
+    random, x, counts = np.random.default_rng(0), 0.0, []
+    for _ in range(100):
+        x = 3.8 + x - np.exp(x) + 0.3 * random.standard_normal()
+        counts.append(random.poisson(10 * np.exp(x)))
+    model = {
+        "start": 0,
+        "dt": 1,
+        "next": {"x": "normal(3.8 + x - exp(x), 0.3)"},
+        "initial": {"x": 0.0},
+        "observe": {"y": "poisson(10 * exp(x))"},
+    }
+    study = bayesid.Study({"model": model, "data": {"time": "t"}}, data={"t": np.arange(1, 101), "y": counts})
+    guided, plain, many = (
+        estimates(build(study, spec).passes(), np.zeros(0), 30)
+        for spec in (particles(), particles("pf", 32), particles("pf", 20_000))
+    )
+    assert guided.std() < 0.6 and plain.std() > 3
+    error = np.hypot(stats.sem(guided), stats.sem(many))
+    assert abs(guided.mean() + guided.var() / 2 - many.mean() - many.var() / 2) < 4 * error
+
+
 def assert_falls_back(study, parameters):
     likelihood = build(study, particles(members=256)).passes()
     found = estimates(likelihood, parameters, 3)

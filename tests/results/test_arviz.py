@@ -1,5 +1,8 @@
 """What ArviZ makes of a result, in whichever generation is installed."""
 
+import subprocess
+import sys
+
 import kalman
 import numpy as np
 import pytest
@@ -110,3 +113,16 @@ def test_an_unfinished_run_gives_what_it_has(tmp_path, capsys):
     with pytest.raises(bayesid.Stopped):
         bayesid.run(duffing("sparse", SHORT), tmp_path, max_time=0)
     assert "c" in bayesid.load(tmp_path).to_arviz()["posterior"] and "left out" in capsys.readouterr().err
+
+
+def test_diagnostics_load_neither_xarray_nor_pandas_and_leave_a_later_arviz_whole():
+    script = """
+import sys, numpy
+from bayesid.samplers.diagnostics import effective_draws
+draws = numpy.random.default_rng(0).standard_normal((4, 100))
+ess = effective_draws(draws)
+assert not {"xarray", "pandas", "arviz"} & sys.modules.keys()
+import arviz
+assert numpy.isclose(ess, float(arviz.ess(draws)))
+"""
+    subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True)
