@@ -13,7 +13,7 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.messages import duration, log
 from bayesid.inference.posterior import Evaluator
-from bayesid.inference.provisional import Provisional
+from bayesid.inference.search.provisional import Provisional
 from bayesid.likelihood.choice import first_spec, quicker_settings
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec

@@ -10,11 +10,11 @@ from bayesid.core.files import FilePath
 from bayesid.core.settings import Formula, UnknownSettings
 from bayesid.data.store import read_stored
 from bayesid.inference.plan import Plan
-from bayesid.inference.provisional import Provisional
 from bayesid.inference.run.checkpoints import Checkpoints
 from bayesid.inference.run.identity import check_same, identity, stored_identity
 from bayesid.inference.run.provenance import stored_records
 from bayesid.inference.run.state import RunState
+from bayesid.inference.search.provisional import Provisional
 from bayesid.likelihood.spec import Spec
 from bayesid.model.parameters import Parameters
 from bayesid.results.result import POSTERIOR_FILE, Result, stored_draws

@@ -16,11 +16,11 @@ from bayesid.core.messages import Progress, log
 from bayesid.core.parallel.team import Team
 from bayesid.core.streams import stream
 from bayesid.inference.posterior import TASK_COST
-from bayesid.inference.provisional import note_provisional
 from bayesid.inference.search import effort
 from bayesid.inference.search.laplace import catch_up, laplace_step, reweight_or_laplace_step
 from bayesid.inference.search.policy import EFFORT, SMC
 from bayesid.inference.search.population import SEARCHING, Population, from_prior, gather, gradient_cost, move
+from bayesid.inference.search.provisional import note_provisional
 from bayesid.inference.search.result import PILOT_NAME, SmcResult, compare_populations
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec

@@ -17,10 +17,10 @@ from bayesid.core.streams import stream
 from bayesid.data.store import Output
 from bayesid.inference.notice import Notice
 from bayesid.inference.posterior import Evaluator, Posterior
-from bayesid.inference.provisional import MOST_POINTS, Provisional
 from bayesid.inference.refinement.loop import Route
 from bayesid.inference.refinement.searcher import choose_route
 from bayesid.inference.search.laplace import map_estimate
+from bayesid.inference.search.provisional import MOST_POINTS, Provisional
 from bayesid.inference.search.result import search_findings
 from bayesid.likelihood.choice import first_spec, surrogate
 from bayesid.likelihood.interface import build
