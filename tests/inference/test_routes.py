@@ -66,6 +66,7 @@ def assert_exact(result, bend, noise=0.5):
     return verdict
 
 
+@pytest.mark.slow
 def test_chains_over_the_ekf_are_corrected():
     """The posterior has a long left tail that the EKF's lacks, so its 2% point needs many draws."""
     result = bayesid.run(study(MILD, changes={"sampler.draws": 20_000, "sampler.target_ess": 20_000}))

@@ -67,6 +67,7 @@ def noisy(tmp_path_factory):
     return bayesid.run(study(0.1), tmp_path_factory.mktemp("terms"))
 
 
+@pytest.mark.slow
 def test_probabilities_and_evidence_with_process_noise(noisy):
     choices, chances, _, log_evidence = listed(0.1)
     assert inclusion(noisy) == pytest.approx(chances @ choices, abs=0.025)
@@ -78,11 +79,13 @@ def test_probabilities_and_evidence_with_process_noise(noisy):
     assert first["equations"]["drift.x"] in (noisy.folder / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_that_comparison_would_notice_a_slab_of_twice_the_width(noisy):
     choices, chances, _, _ = listed(0.1, slab=1.0)
     assert inclusion(noisy) != pytest.approx(chances @ choices, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_term_of_one_sign_and_predictions_that_average_over_the_equations():
     result = bayesid.run(study(changes={"parameters.e": {"optional": "halfnormal(0.5)"}}))
     choices, chances, _, _ = listed(0.0, positive=4)

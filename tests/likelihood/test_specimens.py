@@ -54,6 +54,7 @@ def telling(tmp_path_factory):
     return problem, bayesid.run(study, tmp_path_factory.mktemp("specimens"))
 
 
+@pytest.mark.slow
 def test_arviz_gets_each_specimens_rows_given_its_own_values(telling):
     opened, result = telling[1].to_arviz(draws=3), telling[1]
     rows, terms = opened["constant_data"], opened["log_likelihood"]["y"]
