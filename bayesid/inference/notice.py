@@ -154,7 +154,7 @@ class Notice:
             else parameters.values(position)
         )
         values, seeds = np.tile(one, (batch.width, 1)), fresh_seeds(np.random.default_rng(0), batch.width)
-        return self._scaled_up(lambda rows: batch(values, seeds, rows)[1].any()) / batch.width
+        return self._scaled_up(lambda rows: bool(batch(values, seeds, rows)[1].any())) / batch.width
 
     def _scaled_up(self, fails: Callable[[int], bool]) -> float:
         """The seconds that a pass takes over the whole record, from passes over ever more rows. Zero if one fails."""

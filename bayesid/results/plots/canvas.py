@@ -90,7 +90,7 @@ def legend(figure: Figure, columns: int = 5) -> None:
         entries |= {
             label: handle for label, handle in zip(labels, handles, strict=True) if label not in entries
         }
-    place = "outside upper center" if figure.get_layout_engine() else "upper center"
+    place: Any = "outside upper center" if figure.get_layout_engine() else "upper center"
     figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False)
 
 
