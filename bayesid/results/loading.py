@@ -84,7 +84,11 @@ def _in_progress(folder: Path) -> Result:
     stage += ", and is yet to correct them" * bool(state.plan.correction and state.reached > warmup)
     stored = stored_draws(parameters, state, state.history()[:, warmup : warmup + wanted])
     estimate = None if state.reached > warmup else Provisional.of(journal)
-    basis = f", so its estimate is provisional, from {estimate.basis}" if estimate else ""
+    basis = (
+        f", so its estimate is provisional, from {estimate.basis}, and may be off by many sds"
+        if estimate
+        else ""
+    )
     note = f"the run is not finished: it {stage}{basis}; wait, or run it again to go on"
     result = Result(stored, folder, note=note)
     if estimate:

@@ -106,7 +106,7 @@ def _best_so_far(study: Study, spec: Spec, estimate: Provisional | None) -> Best
             parameters.random_positions(stream(study.settings.seed, "fit"), MOST_POINTS)
         )
         best, basis = parameters.typical[parameters.unknown_indices], "the priors alone"
-    statement = f"The time ran out, so this estimate is provisional, and from {basis}"
+    statement = f"The time ran out, so this estimate is provisional, from {basis}, and may be off by many sds"
     doubt = Finding("search", PROBLEM, statement, "allow more time, or choose fewer data.rows")
     blank = np.full(len(record.time), np.nan)
     columns = {name: (record.columns[name], blank, blank, blank) for name in study.model.observations}
