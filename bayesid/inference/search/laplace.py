@@ -205,6 +205,7 @@ def _clear_of(signs: Array, gaps: Array, position: Array) -> Array:
     return position + signs * np.maximum(gaps - signs * position, 0.0)
 
 
+@np.errstate(invalid="ignore")  # beside a likelihood that fails, the two differences are opposite infinities
 def _gradient(posterior: Posterior, mixture: Mixture, positions: Array) -> Array:
     """The gradient of the log density at each position, by central differences."""
     difference_steps = DIFFERENCE_STEP * mixture.least_widths
