@@ -127,12 +127,12 @@ def _origin(attributes: Mapping[str, Any]) -> Origin | None:
     year, month, day, hours, minutes = (int(part or 0) for part in found.groups()[:5])
     if not 1 <= month <= 12:
         return None
-    date = np.datetime64(f"{year:04}-{month:02}-01") + day - 1
+    date = np.datetime64(f"{year:04}-{month:02}-01") + np.timedelta64(day - 1, "D")
     if calendar == "julian" or (
         calendar != "proleptic_gregorian" and (year, month, day) < _FIRST_GREGORIAN_DAY
     ):
         century = (year - (month < 3)) // 100
-        date += century - century // 4 - 2  # the leap days that only the Julian calendar has
+        date += np.timedelta64(century - century // 4 - 2, "D")  # the Julian calendar's further leap days
     ahead = (60 * int(found["hours"] or 0) + int(found["minutes"] or 0)) * (-1 if found["sign"] == "-" else 1)
     moment = moment_of(date) + 3600 * hours + 60 * (minutes - ahead) + Fraction(found[6] or 0)
     return Origin(moment, has_zone=True if found["zone"] else None, is_default=True)
