@@ -34,7 +34,7 @@ AS_CODE = {
 }
 
 
-@pytest.mark.parametrize("ranks", [1, 2, *slow(3, 4)])  # the study has three chains
+@pytest.mark.parametrize("ranks", [2, *slow(1, 3, 4)])  # the study has three chains
 def test_draws_do_not_depend_on_the_ranks(tmp_path, ranks):
     alone = bayesid.run(duffing("sparse", {**SHORT, "run.workers": 1}))
     done = launch("run", duffing_file(tmp_path), "--out", tmp_path, *flags(SHORT), "--json", ranks=ranks)

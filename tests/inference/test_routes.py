@@ -88,6 +88,7 @@ def test_a_named_filter_is_obeyed_and_its_error_measured():
     assert bayesid.check(result).summary()["filter_error"]["parameters"]["level"]["shift"] < -0.1
 
 
+@pytest.mark.slow
 def test_precise_measurements_get_guided_particles_and_no_correction_that_would_change_nothing():
     result = bayesid.run(study(0.002, 0.003))
     assert result.summary()["filter"]["kind"] == "ekf" and result.summary()["correction"] is None

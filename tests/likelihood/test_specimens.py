@@ -78,6 +78,7 @@ def test_records_that_say_much_of_their_own_values(telling):
     )
 
 
+@pytest.mark.slow
 def test_records_that_say_little():
     problem, study = decays(3.0, 0.1)
     assert problem.worst_shift(bayesid.run(study)) < 0.15

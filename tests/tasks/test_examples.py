@@ -58,6 +58,7 @@ def test_the_test_house_at_its_best(tmp_path):
     assert found["mean"] == pytest.approx(328.994, abs=1e-3) and found["steps"]["scheme"] == "exact"
 
 
+@pytest.mark.slow
 def test_lynx_and_hare(tmp_path):
     moved, narrowest, widest = against(converged(example("lynx-hare", tmp_path)), STAN)
     assert moved < 0.15 and narrowest > 0.85 and widest < 1.15
