@@ -14,6 +14,7 @@ from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.likelihood.filters.base import Filter, Trace
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
+from bayesid.model.initial import InitialState
 
 
 class Gaussian(NamedTuple):
@@ -22,6 +23,20 @@ class Gaussian(NamedTuple):
     moments: Array  # rows: the mean, the factors, and if lagged the covariance with the marked state
     factors: Array  # that part of the same memory, flat
     work: Array
+
+
+class InitialBelief:
+    """The initial state's mean and its covariance's factors. They are worked out once, unless parameters move them."""
+
+    def __init__(self, initial: InitialState) -> None:
+        self.initial = initial
+        self._latest: tuple[Array, Array] | None = None
+
+    def at(self, parameters: Array) -> tuple[Array, Array]:
+        if self._latest is None or self.initial.has_parameters:
+            mean, covariance = self.initial.moments(parameters)
+            self._latest = mean, factors_of(covariance)
+        return self._latest
 
 
 class GaussianFilter(Filter):
@@ -34,13 +49,10 @@ class GaussianFilter(Filter):
         self._mean, self._factors, self._lag = np.split(moments, [1, 1 + n])
         work = np.zeros(room(n + columns, 1 + 2 * (n + model.sources) + columns))  # enough for sigma points
         self._gaussian = Gaussian(moments, self._factors.ravel(), work)
-        self._at_start: tuple[Array, Array] | None = None
+        self._initial_belief = InitialBelief(self.initial)
 
     def start(self, parameters: Array, seeds: Array, rows: int) -> None:
-        if self._at_start is None or self.initial.has_parameters:
-            mean, covariance = self.initial.moments(parameters)
-            self._at_start = mean, factors_of(covariance)
-        self._mean[0], self._factors[:] = self._at_start
+        self._mean[0], self._factors[:] = self._initial_belief.at(parameters)
 
     def place(self, mean: Array, covariance: Array) -> None:
         self._mean[0], self._factors[:] = mean, factors_of(covariance)

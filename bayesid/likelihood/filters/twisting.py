@@ -21,12 +21,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesid.compiler.factors import factors_of
 from bayesid.compiler.functions import compiled, inlined
 from bayesid.compiler.runtime import copy
 from bayesid.core.arrays import Array
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.grid.discretised import DiscretisedRecord
+from bayesid.likelihood.filters.gaussian import InitialBelief
 from bayesid.likelihood.filters.linearisation import (
     Probe,
     discount_outliers,
@@ -250,7 +250,7 @@ class Twisting:
     def __init__(self, model: Model, initial: InitialState) -> None:
         self.model, self.initial, self.probe = model, initial, new_probe(model)
         self._state = np.zeros(len(model.states))  # where the next reference begins
-        self._at_start: tuple[Array, Array] | None = None  # the initial mean, and the covariance's factors
+        self._initial_belief = InitialBelief(initial)
         self.tables = Tables(*map(np.zeros, _shapes(model, 0, 0)))
         self._clear()
 
@@ -277,10 +277,8 @@ class Twisting:
     def _iterate(self, record: DiscretisedRecord, rows: int) -> bool:
         """Run the EKF and then the passes of the smoother. Returns whether the path has converged well enough."""
         probe, n = self.probe, len(self.model.states)
-        if self._at_start is None or self.initial.has_parameters:
-            mean, covariance = self.initial.moments(record.parameters)
-            self._at_start = mean, factors_of(covariance).ravel()
-        self._state, probe.factors[:] = self._at_start
+        self._state, factors = self._initial_belief.at(record.parameters)
+        probe.factors[:] = factors.ravel()
         probe.point[n:], self.tables.psi[rows] = 0.0, 0.0
         self.draw_mean, unconverged = np.zeros(self.initial.dimension), rows
         if math.isnan(self._smoother_pass(record, rows, rows, steered=False)[1]):
