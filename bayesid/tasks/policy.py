@@ -24,9 +24,8 @@ class TaskPolicy:
     """The thresholds of the other tasks, each named after its task."""
 
     least_attempt: float = 10.0  # seconds that a run may take for its first progress, whatever its time limit
-    fit_ending: float = (
-        0.1  # the share of a time limit, up to `longest_fit_ending` seconds, kept for the forecasts
-    )
+    # The share of a time limit, up to `longest_fit_ending` seconds, that is kept for the forecasts.
+    fit_ending: float = 0.1
     longest_fit_ending: float = 2.0
     fit_rounds: int = 2  # of the search, at most, since `fit` is only a first look
     loglik_tolerance: float = 1e-3  # steps have converged once halving them changes the log-likelihood less

@@ -49,9 +49,8 @@ class Rounds:
         )
         with Progress("sampling", sampler.chains * end, state.iterations, is_steady=False) as progress:
             for stop in sorted({*pooling, *tests, end}):
-                if (
-                    stop > sampler.warmup and not sampler.target_ess
-                ):  # the thinning is final, and the end known
+                # Then the thinning is final, and the end is known.
+                if stop > sampler.warmup and not sampler.target_ess:
                     progress.steady_from(state.iterations)
                 while state.reached < stop:
                     signal = self._round(stop)
