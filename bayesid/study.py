@@ -10,12 +10,14 @@ from bayesid.core.errors import InputError
 from bayesid.core.files import FilePath
 from bayesid.core.parallel.workers import is_spawned
 from bayesid.core.settings import DataSettings, read_study_file, to_tree, validate
+from bayesid.data.input_spectra import with_spectra
 from bayesid.data.loading import check_records, read_records
 from bayesid.data.matrices import with_matrices
 from bayesid.data.record import Record
 from bayesid.model.build import build_model
 from bayesid.model.code import first_change
 from bayesid.model.derived import Derived
+from bayesid.model.noisy_inputs import spectrum_parameters
 from bayesid.model.parameters import Parameters
 
 MOST_OWN = 8  # unknowns of one record, since each record's are integrated out by quadrature
@@ -63,7 +65,7 @@ class Study:
         self.folder = folder
         self.given: list[Any] | None = given
         self.settings = with_matrices(validate(tree, overrides), folder)
-        self.parameters = Parameters(self.settings.parameters)
+        self.parameters = Parameters(self.settings.parameters | spectrum_parameters(self.settings.model))
         self.model = build_model(self.settings.model, self.parameters, folder)
         self.derived = Derived(self.settings.derived, self.model, self.parameters)
 
@@ -90,7 +92,7 @@ class Study:
         tables = self.settings.data
         given = self.given or [None] * len(tables)
         if all(isinstance(data, Record) for data in given):
-            return list(given)
+            return [with_spectra(record, self.model) for record in given]
         tables = tables * len(given) if len(tables) == 1 else tables
         if len(given) != len(tables) or not tables:
             raise InputError(
@@ -109,9 +111,9 @@ class Study:
     ) -> list[Record]:
         """What `settings` describes, from its file or else from `data`. Unless `measured`, only times and inputs."""
         observed = list(self.model.observations) if measured else []
-        return read_records(
-            self.model, settings, data, self.folder, self.settings.model.start, observed, may_lack
-        )
+        start = self.settings.model.start
+        records = read_records(self.model, settings, data, self.folder, start, observed, may_lack)
+        return [with_spectra(record, self.model) for record in records]
 
     def record(self, number: int) -> Record:
         if not 0 <= number < len(self.records):

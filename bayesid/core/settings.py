@@ -41,6 +41,7 @@ class Section(BaseModel):
 class MeasuredInput(Section):
     column: str
     between: Literal["bandlimited", "cubic", "linear", "hold", "since"] = "cubic"
+    noise: Formula | None = None
 
 
 class PythonSettings(Section):

@@ -13,10 +13,13 @@ from bayesid.model.delays import check_delays
 from bayesid.model.equations import TIME, Model
 from bayesid.model.events import build_bounds, build_events, confined
 from bayesid.model.maps import as_a_map
+from bayesid.model.noisy_inputs import spectrum_parameters, true_inputs, weighted_inputs
 from bayesid.model.notation.formula import Scope, names_in, parse_formula
+from bayesid.model.notation.functions import Process
 from bayesid.model.notation.laws import Law, parse_law_or_formula
 from bayesid.model.notation.printing import value_of
 from bayesid.model.parameters import Parameters
+from bayesid.model.processes import with_processes
 from bayesid.model.scope import check_names, written_out
 from bayesid.model.stepping import Stepping
 from bayesid.model.structure import Structure, freedoms, names_of
@@ -50,13 +53,14 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
             "model.initial" if settings.code else "model.next" if settings.next else "model.drift": names[
                 2 * size :
             ],
-            "parameters": list(parameters.names),
+            "parameters": [name for name in parameters.names if name not in spectrum_parameters(settings)],
             "model.inputs": list(settings.inputs),
             "model.define": list(settings.define),
         }
     )
     states = tuple(sympy.Symbol(name) for name in names)
-    scope, structure = _scope(settings, [*names, *parameters.names, *accelerations]), None
+    settings = settings.but(inputs=settings.inputs | weighted_inputs(settings))
+    scope, structure = _scope(settings, [*names, *accelerations], parameters), None
     rates: dict[str, sympy.Expr] = {}
     strengths: dict[tuple[str, str], sympy.Expr] = {}
     if settings.structure:
@@ -97,6 +101,7 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
         structure=structure,
     )
     model = as_a_map(model, settings, scope, parameters) if settings.next else model
+    model = with_processes(model, parameters)
     check_delays(model, parameters)
     return confined(model)
 
@@ -136,14 +141,15 @@ def _state_names(settings: ModelSettings, moving: list[str]) -> list[str]:
     return names
 
 
-def _scope(settings: ModelSettings, plain: list[str]) -> Scope:
+def _scope(settings: ModelSettings, plain: list[str], parameters: Parameters) -> Scope:
     """Every name's meaning, with definitions and formula inputs written out. The `plain` ones stand for themselves."""
     measured = [name for name, source in settings.inputs.items() if isinstance(source, MeasuredInput)]
     formulas = {name: (f"model.define.{name}", text) for name, text in settings.define.items()}
     for name, source in settings.inputs.items():
         if not isinstance(source, MeasuredInput):
             formulas[name] = (f"model.inputs.{name}", source)
-    return written_out(formulas, {name: sympy.Symbol(name) for name in (*plain, TIME.name, *measured)})
+    symbols = {name: sympy.Symbol(name) for name in (*plain, *parameters.names, TIME.name, *measured)}
+    return written_out(formulas, {**symbols, **true_inputs(settings, parameters)})
 
 
 def _diffusion(
@@ -175,6 +181,10 @@ def _initial(
             text = settings.initial[state.name]
             if varying := sorted(names_in(text) & (scope.keys() - fixed.keys())):
                 raise InputError(f"it uses '{varying[0]}', but an initial value may use only parameters")
+            if random := sorted(names_in(text) & Process.ARGUMENTS.keys() - scope.keys()):
+                raise InputError(
+                    f'{random[0]}() is a process in time; write a distribution, such as "normal(0, 1)"'
+                )
             value = parse_law_or_formula(text, fixed)
             if isinstance(value, Law) and value.name == "normal" and value.arguments[1] == 0:
                 value = value.arguments[0]

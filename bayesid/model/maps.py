@@ -38,23 +38,29 @@ def as_a_map(model: Model, settings: ModelSettings, scope: Scope, parameters: Pa
         if is_there:
             raise InputError(f"[model.next] {fault}")
     rules = {state: _rule(state.name, settings, scope, parameters) for state in model.states}
-    moments = [nearest_gaussian(rule) for rule in rules.values()]
-    drawn = [state for state, rule in rules.items() if isinstance(rule, Law)]
-    mapped = replace(
-        model,
-        next=rules,
-        drift=tuple((mean - x) / settings.dt for x, (mean, _) in zip(rules, moments, strict=True)),
-        diffusion=tuple(
-            tuple(sd / math.sqrt(settings.dt) if x == source else sympy.S.Zero for source in drawn)
-            for x, (_, sd) in zip(rules, moments, strict=True)
-        ),
-        stepping=Stepping("map", settings.dt, automatic=False, are_model=True),
+    mapped = with_rules(
+        replace(model, stepping=Stepping("map", settings.dt, automatic=False, are_model=True)), rules
     )
     if any(formula.has(delay) for formula in mapped.formulas):
         raise InputError(
             '[model.next] takes no delay(); keep the earlier value in a state, as in before = "x"'
         )
     return mapped
+
+
+def with_rules(model: Model, rules: dict[sympy.Symbol, Law | sympy.Expr]) -> Model:
+    """A map with these transitions, one for each state, and with the drift and the diffusion that match them."""
+    dt, moments = model.stepping.longest, [nearest_gaussian(rule) for rule in rules.values()]
+    drawn = [state for state, rule in rules.items() if isinstance(rule, Law)]
+    return replace(
+        model,
+        next=rules,
+        drift=tuple((mean - x) / dt for x, (mean, _) in zip(rules, moments, strict=True)),
+        diffusion=tuple(
+            tuple(sd / math.sqrt(dt) if x == source else sympy.S.Zero for source in drawn)
+            for x, (_, sd) in zip(rules, moments, strict=True)
+        ),
+    )
 
 
 def _rule(name: str, settings: ModelSettings, scope: Scope, parameters: Parameters) -> Law | sympy.Expr:

@@ -43,7 +43,7 @@ def identity(study: Study) -> dict[str, Any]:
     tree["data"] = tree["data"][0] if len(tree["data"]) == 1 else dict(enumerate(tree["data"]))
     fields = dict(_flat(tree))
     model, records = study.model, study.records
-    fields["the order of the parameters"] = list(study.parameters.names)
+    fields["the order of the parameters"] = list(study.settings.parameters)
     fields["the order of the states and columns"] = [*map(str, model.states), *model.observations]
     fields[CODE] = _fingerprint(study)
     fields |= dependency_checksums(study) | _record_fields(records)

@@ -11,10 +11,13 @@ import numpy as np
 import sympy
 
 from bayesid.core.arrays import Array
+from bayesid.core.settings import MeasuredInput
+from bayesid.data.input_spectra import precision_weighted
 from bayesid.data.inputs import without_gaps
 from bayesid.data.interpolation import SAME_MOMENT, Samples, at_times, interpolator
 from bayesid.data.record import Record, event_order
 from bayesid.model.equations import Cell, Model
+from bayesid.model.noisy_inputs import PrecisionWeighted
 from bayesid.model.notation.printing import numeric
 
 ODD_SHARE = 0.3819  # of the median gap: a stand-in for an unknown lag, which lines up with no row
@@ -64,10 +67,15 @@ class Clock:
         self.rounding = 4 * np.spacing(np.maximum(np.abs(record.time), np.abs(self.begins)))
         self.near = SAME_MOMENT + self.rounding / np.where(self.gaps > 0, self.gaps, np.inf)
         # A gap is never needed, but must not spoil what is worked out beside it.
-        self._inputs = [without_gaps(record.columns[source.column]) for source in model.measured.values()]
+        self._inputs = [
+            _as_used(source, without_gaps(record.columns[source.column]))
+            for source in model.measured.values()
+        ]
         knots, firsts, self._knot_of = np.unique(record.time, return_index=True, return_inverse=True)
         self._samples = {
-            symbol: record.logged.get(source.column) or Samples(knots, values[firsts])
+            symbol: Samples(log.time, _as_used(source, log.values))
+            if (log := record.logged.get(source.column))
+            else Samples(knots, values[firsts])
             for (symbol, source), values in zip(model.measured.items(), self._inputs, strict=True)
         }
         unseen = [] if model.code else model.row_inputs  # whose curves would only ask for more steps
@@ -209,6 +217,10 @@ class Clock:
                 for values in function(parameters, self.sources(rows, fractions))
             ]
         )
+
+
+def _as_used(source: MeasuredInput, column: Array) -> Array:
+    return precision_weighted(column) if isinstance(source, PrecisionWeighted) else column
 
 
 def _ends(row: Array, low: Array) -> Array:

@@ -19,7 +19,7 @@ from functools import reduce
 import sympy
 
 from bayesid.core.errors import InputError, nearest
-from bayesid.model.notation.functions import CALLABLE, lookup, power
+from bayesid.model.notation.functions import CALLABLE, Process, lookup, power
 from bayesid.model.notation.printing import value_of
 
 
@@ -211,7 +211,7 @@ class Parser:
         if count != len(arguments):
             wanted = {1: "one argument", 2: "two arguments", None: "two or more arguments"}[count]
             raise InputError(f"{name}() takes {wanted}")
-        return _apply(function, *arguments)
+        return function(*arguments) if name in Process.ARGUMENTS else _apply(function, *arguments)
 
     def _list(self, closing: str) -> list[sympy.Expr]:
         items = [self._sum()]

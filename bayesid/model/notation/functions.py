@@ -8,7 +8,7 @@ generated code calls it by.
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import sympy
@@ -124,6 +124,21 @@ class delay(sympy.Function):
     """delay(x, lag) is x at the time t − lag. `model/delays.py` replaces it before anything is computed."""
 
 
+class Process(sympy.Dummy):
+    """A call of `coloured` or `drifting`. Each is a symbol of its own, which `model/processes.py` makes a state."""
+
+    ARGUMENTS: ClassVar = {"coloured": ("size", "tau"), "drifting": ("wander",)}
+    arguments: tuple[sympy.Expr, ...]
+
+    def __new__(cls, name: str, *arguments: sympy.Expr) -> "Process":
+        process: Process = super().__new__(cls, name)
+        process.arguments = arguments
+        return process
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{self.name}({', '.join(self.ARGUMENTS[self.name])})"
+
+
 class floor(sympy.Function):
     """The greatest whole number that is not above its argument. Its derivative is taken as zero everywhere."""
 
@@ -179,6 +194,7 @@ CALLABLE: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
     "atan2": (2, atan2),
     "delay": (2, delay),
     "lookup": (3, lookup),
+    **{name: (len(wanted), partial(Process, name)) for name, wanted in Process.ARGUMENTS.items()},
 }
 
 

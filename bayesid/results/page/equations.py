@@ -45,6 +45,8 @@ class _Printer(MathMLPresentationPrinter):
 
 def _expression(expression: sympy.Expr) -> str:
     """A SymPy expression as MathML, with the usual symbols for the notation's own functions."""
+    while calls := expression.atoms(own.Process):
+        expression = expression.xreplace({one: sympy.Function(one.name)(*one.arguments) for one in calls})
     usual = {
         own.fabs: sympy.Abs,
         own.power: sympy.Pow,
@@ -118,7 +120,8 @@ def _input(name: str, source: Formula | MeasuredInput) -> str:
     if not isinstance(source, MeasuredInput):
         return _statement(_name(name), source)
     between = "held since the row before" if source.between == "since" else f"{source.between} between rows"
-    return f"{_name(name)}<mo>=</mo><mtext>the column {escape(source.column)}, {between}</mtext>"
+    line = f"{_name(name)}<mo>=</mo><mtext>the column {escape(source.column)}, {between}</mtext>"
+    return f"{line}<mtext>, less errors of sd&nbsp;</mtext>{_formula(source.noise)}" if source.noise else line
 
 
 def _events_and_bounds(model: ModelSettings) -> list[str]:

@@ -37,6 +37,8 @@ class Tracker:
                 raise InputError(
                     f'model.inputs.{name}: "{source.between}" needs later rows; use "linear", "hold" or "since"'
                 )
+            if source.noise:
+                raise InputError(f"model.inputs.{name}: its noise is smoothed by later rows; use `track`")
         self._study, self._own = study, replacements(settings.data[0].parameters, self._model)
         self._origin: tuple[float, ...] = ()
         self._at_the_start: list[Record] = []
