@@ -10,14 +10,14 @@ from bayesid.core.errors import InputError
 from bayesid.core.files import FilePath
 from bayesid.core.parallel.workers import is_spawned
 from bayesid.core.settings import DataSettings, read_study_file, to_tree, validate
-from bayesid.data.input_spectra import with_spectra
 from bayesid.data.loading import check_records, read_records
 from bayesid.data.matrices import with_matrices
 from bayesid.data.record import Record
+from bayesid.data.wiener import with_spacings
 from bayesid.model.build import build_model
 from bayesid.model.code import first_change
 from bayesid.model.derived import Derived
-from bayesid.model.noisy_inputs import spectrum_parameters
+from bayesid.model.noisy_inputs import error_priors, gap_parameters, with_error_priors
 from bayesid.model.parameters import Parameters
 
 MOST_OWN = 8  # unknowns of one record, since each record's are integrated out by quadrature
@@ -64,8 +64,10 @@ class Study:
     def _build(self, tree: Mapping[str, Any], overrides: Mapping[str, Any], folder: Path, given: Any) -> None:
         self.folder = folder
         self.given: list[Any] | None = given
-        self.settings = with_matrices(validate(tree, overrides), folder)
-        self.parameters = Parameters(self.settings.parameters | spectrum_parameters(self.settings.model))
+        self.settings = with_error_priors(with_matrices(validate(tree, overrides), folder))
+        self.parameters = Parameters(
+            self.settings.parameters | gap_parameters(self.settings.model), error_priors(self.settings.model)
+        )
         self.model = build_model(self.settings.model, self.parameters, folder)
         self.derived = Derived(self.settings.derived, self.model, self.parameters)
 
@@ -92,7 +94,7 @@ class Study:
         tables = self.settings.data
         given = self.given or [None] * len(tables)
         if all(isinstance(data, Record) for data in given):
-            return [with_spectra(record, self.model) for record in given]
+            return [with_spacings(record, self.model) for record in given]
         tables = tables * len(given) if len(tables) == 1 else tables
         if len(given) != len(tables) or not tables:
             raise InputError(
@@ -113,7 +115,7 @@ class Study:
         observed = list(self.model.observations) if measured else []
         start = self.settings.model.start
         records = read_records(self.model, settings, data, self.folder, start, observed, may_lack)
-        return [with_spectra(record, self.model) for record in records]
+        return [with_spacings(record, self.model) for record in records]
 
     def record(self, number: int) -> Record:
         if not 0 <= number < len(self.records):

@@ -100,7 +100,7 @@ class ModelSettings(Section):
     python: PythonSettings | None = None
     diffusion: dict[str, Formula | dict[str, Formula]] = {}
     inputs: dict[str, Formula | MeasuredInput] = {}
-    initial: dict[str, Formula] = {}
+    initial: dict[str, Formula] | Literal["stationary"] = {}
     observe: Annotated[dict[str, str], Field(min_length=1)]
     events: list[EventSettings] = []
     bounds: dict[str, Annotated[list[Formula], Field(min_length=2, max_length=2)]] = {}

@@ -78,7 +78,7 @@ def choose_stepping(
     given = model.stepping
     if not (given.automatic or model.conditional_events or given.keeps_history):
         return given
-    if given.scheme is None and _is_best_exact(model, records, points):
+    if given.scheme is None and is_best_exact(model, records, points):
         return replace(given, scheme="exact")
     if given.automatic and model.code and model.code.takes_step:
         return replace(given, scheme="euler")
@@ -130,7 +130,7 @@ def choose_stepping(
     return trial.with_effort(with_noise if model.sources else replace(adaptive, dt=None))
 
 
-def _is_best_exact(model: Model, records: Sequence[Record], points: Array) -> bool:
+def is_best_exact(model: Model, records: Sequence[Record], points: Array) -> bool:
     """Whether the model is linear, and exact steps are worth their cost.
 
     Each change of the step's length needs a new matrix exponential, so a large model without noise may do

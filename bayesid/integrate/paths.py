@@ -28,8 +28,8 @@ from bayesid.integrate.noise import (
     new_noise,
     reseed_at,
 )
+from bayesid.integrate.stationary import initial_state
 from bayesid.model.equations import Model
-from bayesid.model.initial import InitialState
 from bayesid.model.notation.laws import wrapped
 from bayesid.model.notation.printing import numeric
 
@@ -68,10 +68,13 @@ def advance(ensemble: Ensemble, record: DiscretisedRecord, row: int) -> None:
 
 
 @compiled
-def _record_states(ensemble: Ensemble, record: DiscretisedRecord, first: int, states: Array) -> None:
-    """Advance from the row `first` on, and copy the members at each row into `states`."""
+def _record_states(
+    ensemble: Ensemble, record: DiscretisedRecord, first: int, every: int, states: Array
+) -> None:
+    """Advance from the row `first` on, and copy the members into `states` after `every` so many rows."""
     for index in range(states.shape[1]):
-        advance(ensemble, record, first + index)
+        for row in range(first + index * every, first + (index + 1) * every):
+            advance(ensemble, record, row)
         for state in range(ensemble.dimension):
             for member in range(ensemble.members):
                 states[state, index, member] = ensemble.states[state, member]
@@ -92,7 +95,7 @@ class Paths:
         increments: str = "gaussian",
         lagged: bool = False,
     ) -> None:
-        self.model, self.members, self.initial = model, members, InitialState(model)
+        self.model, self.members, self.initial = model, members, initial_state(model)
         n, stride = len(model.states), padded(members)
         kind = TWO_POINT if increments == "two-point" else GAUSSIAN
         kind = LATIN_HYPERCUBE if sampling == "latin-hypercube" else kind
@@ -136,10 +139,10 @@ class Paths:
             for column, law in model.observations.items()
         }
 
-    def follow(self, record: DiscretisedRecord, first: int, last: int) -> Array:
-        """Advance over the rows from `first` up to `last`, and return states × rows × members."""
-        states = np.empty((len(self.states), last - first, self.members))
-        _record_states(self.ensemble, record, first, states)
+    def follow(self, record: DiscretisedRecord, first: int, last: int, every: int = 1) -> Array:
+        """Advance over the rows from `first` up to `last`, and return states × `every` so many rows × members."""
+        states = np.empty((len(self.states), (last - first) // every, self.members))
+        _record_states(self.ensemble, record, first, every, states)
         raise_callback_error()
         return states
 

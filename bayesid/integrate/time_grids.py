@@ -15,8 +15,9 @@ from bayesid.data.record import Record
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.grid.specialise import specialised_to
 from bayesid.integrate.layout import HIGHEST_DEGREE, degree_in_time, layout
+from bayesid.integrate.stationary import past_of
 from bayesid.model.delays import MOST_STATES, has_delays, pade_order, senses_a_delayed_jump, without_delays
-from bayesid.model.equations import Model
+from bayesid.model.equations import Model, Past
 from bayesid.model.stepping import TIGHTEST, Stepping
 
 
@@ -47,16 +48,19 @@ def stepped(model: Model, stepping: Stepping, records: Sequence[Record], points:
     varying = frozenset(parameter for parameter, does in zip(model.parameters, varies, strict=True) if does)
     # A plain model's signals are tabulated anew for each parameter set.
     is_plain = not (stepping.automatic or model.conditional_events or model.code or has_delays(model))
-    return _stepped(model, stepping, frozenset() if is_plain else varying, any(one.logged for one in records))
+    has_logs, past = any(one.logged for one in records), None
+    if model.stationary:
+        past = past_of(replace(model, stepping=stepping), records, known_values(records[0], points))
+    return _stepped(model, stepping, frozenset() if is_plain else varying, has_logs, past)
 
 
 @functools.lru_cache(32)
 def _stepped(
-    model: Model, stepping: Stepping, varying: frozenset[sympy.Symbol], has_inputs_between_rows: bool
+    model: Model, stepping: Stepping, varying: frozenset[sympy.Symbol], has_logs: bool, past: Past | None
 ) -> Model:
     """The cached part of `stepped`. Equal arguments must give one object, since kernels are kept by its identity."""
     return without_delays(
-        replace(model, stepping=stepping, varying=varying, has_inputs_between_rows=has_inputs_between_rows)
+        replace(model, stepping=stepping, varying=varying, has_inputs_between_rows=has_logs, past=past)
     )
 
 

@@ -22,6 +22,7 @@ from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import BLEW_UP, IMPOSSIBLE
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.callbacks import Callback
+from bayesid.integrate.stationary import initial_state
 from bayesid.likelihood.filters.policy import BATCHES
 from bayesid.likelihood.in_lanes import lane_kernel, lane_width
 from bayesid.likelihood.sequential import Passes
@@ -118,8 +119,8 @@ class InLanes(FilterBatch):
         self.width, self.gradient_cost = lane_width(model, kind), 1 + len(self._varying)
         self._model = model  # keeps any history's buffer alive
         self._kernel = lane_kernel(model, kind)
-        self._initial, self._has_covariance = InitialState(model), kind != "trajectory"
-        fixed_start = not any(formula.has(*model.varying) for formula in model.initial_formulas)
+        self._initial, self._has_covariance = initial_state(model), kind != "trajectory"
+        fixed_start = not (model.stationary or sympy.Tuple(*model.initial_formulas).has(*model.varying))
         self._start = self._beliefs(self._known[..., None]) if fixed_start else None
         packs = BATCHES.most_numbers // (len(records) * (len(model.states) + 1) ** 2 * self.width)
         self._lay_out(model, records)

@@ -12,6 +12,7 @@ import sympy
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.located import guards_of
 from bayesid.integrate.layout import layout, uses_adaptive_integrator
+from bayesid.integrate.stationary import RUN_IN, runs_in
 from bayesid.likelihood.filters.policy import DOUBLING
 from bayesid.likelihood.in_lanes import runs_in_lanes
 from bayesid.likelihood.spec import Spec
@@ -30,6 +31,7 @@ class CountedCosts:
     operation: float = 2.5e-11  # one arithmetic operation in one lane
     filter_start: float = 5e-5  # to start a filter that takes one parameter set at a time, on one record
     twisting_start: float = 1e-4  # and then to start the guided one
+    run_in: float = 3e-4  # to run in a stationary start, beside its steps
     new_grid: float = 4e-4  # to make a record's time grid again, where its breaks move with the parameters
     new_grid_step: float = 3e-7  # the same, for each of its steps
     quadrature_point: float = 4e-7  # a point in a record's integral, beside its filter
@@ -107,6 +109,9 @@ def likelihood_cost(
         cost = 10 * cost + COSTS.python_call * calls / sets + COSTS.python_entry * calls * n
     if model.has_moving_breaks:
         cost += sum(COSTS.new_grid + COSTS.new_grid_step * grid.steps.sum() for grid in time_grids)
+    if runs_in(model):
+        per_row = steps / max(row_count, 1) * (_step_operations(model) + COSTS.normal * model.sources)
+        cost += len(time_grids) * (COSTS.run_in + COSTS.operation * RUN_IN.members * RUN_IN.rows[2] * per_row)
     start = COSTS.filter_start + COSTS.twisting_start * (spec.filter_kind == "guided")
     return cost + start * len(time_grids) * in_turn / sets
 

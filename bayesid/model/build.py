@@ -12,8 +12,9 @@ from bayesid.model.code import Code
 from bayesid.model.delays import check_delays
 from bayesid.model.equations import TIME, Model
 from bayesid.model.events import build_bounds, build_events, confined
+from bayesid.model.initial import STATIONARY, ready_to_run_in
 from bayesid.model.maps import as_a_map
-from bayesid.model.noisy_inputs import spectrum_parameters, true_inputs, weighted_inputs
+from bayesid.model.noisy_inputs import gap_parameters, true_inputs, weighted_inputs
 from bayesid.model.notation.formula import Scope, names_in, parse_formula
 from bayesid.model.notation.functions import Process
 from bayesid.model.notation.laws import Law, parse_law_or_formula
@@ -45,15 +46,15 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
     """
     size = freedoms(settings.structure) if settings.structure else 0
     moving, accelerations = [*names_of("q", size), *names_of("v", size)], names_of("a", size)
-    settings = settings.but(initial={**dict.fromkeys(moving, 0.0), **settings.initial})
-    names = _state_names(settings, moving)
+    given, stationary = _initial_table(settings, moving, parameters.names)
+    names = _state_names(settings, given, moving)
     check_names(
         {
             "model.structure": [*moving, *accelerations],
             "model.initial" if settings.code else "model.next" if settings.next else "model.drift": names[
                 2 * size :
             ],
-            "parameters": [name for name in parameters.names if name not in spectrum_parameters(settings)],
+            "parameters": [name for name in parameters.names if name not in gap_parameters(settings)],
             "model.inputs": list(settings.inputs),
             "model.define": list(settings.define),
         }
@@ -76,7 +77,7 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
             raise InputError(
                 f"model.inputs.{name}: an input cannot depend on a state; move it to [model.define]"
             )
-    draws, initial = _initial(settings, states, scope, parameters)
+    draws, initial = _initial(given, states, scope, parameters)
     rates |= {name: _parse(f"model.drift.{name}", text, scope) for name, text in settings.drift.items()}
     model = Model(
         states=states,
@@ -99,11 +100,12 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
         bounds=build_bounds(settings, names, scope, parameters),
         scope=scope,
         structure=structure,
+        stationary=frozenset(map(sympy.Symbol, stationary)),
     )
     model = as_a_map(model, settings, scope, parameters) if settings.next else model
     model = with_processes(model, parameters)
     check_delays(model, parameters)
-    return confined(model)
+    return confined(ready_to_run_in(model))
 
 
 def _stepping(settings: ModelSettings) -> Stepping:
@@ -118,25 +120,42 @@ def _parse(place: str, text: Formula, scope: Scope) -> sympy.Expr:
         return parse_formula(text, scope)
 
 
-def _state_names(settings: ModelSettings, moving: list[str]) -> list[str]:
+def _initial_table(
+    settings: ModelSettings, moving: list[str], parameter_names: tuple[str, ...]
+) -> tuple[dict[str, Formula], list[str]]:
+    """Each state's initial value, and the states that start stationary, whose value is then zero."""
+    if not isinstance(settings.initial, str):
+        table = {**dict.fromkeys(moving, 0.0), **settings.initial}
+        is_free = STATIONARY not in {*settings.define, *parameter_names}
+    elif settings.code:
+        raise InputError(
+            f'code takes its states from [model.initial]; write NAME = "{STATIONARY}" there for each'
+        )
+    else:
+        table, is_free = dict.fromkeys([*moving, *settings.drift, *settings.next], STATIONARY), True
+    stationary = [name for name, text in table.items() if text == STATIONARY and is_free]
+    return table | dict.fromkeys(stationary, 0.0), stationary
+
+
+def _state_names(settings: ModelSettings, initial: dict[str, Formula], moving: list[str]) -> list[str]:
     """The states' names in order, once their number and their tables are checked. `moving` are a structure's."""
     if sum(map(bool, (settings.drift or moving, settings.next, *settings.code))) != 1:
         raise InputError(
             "the model needs one of [model.drift], with a line for each state, [model.next] and [model.python]; "
             "[model.structure] may stand for the first, or beside it"
         )
-    names = list(settings.initial) if settings.code else [*moving, *settings.drift, *settings.next]
+    names = list(initial) if settings.code else [*moving, *settings.drift, *settings.next]
     if not 0 < len(names) <= (STATE_LIMITS.with_code if settings.code else STATE_LIMITS.with_formulas):
         raise InputError(
             f"the model has {len(names)} states; the limits are {STATE_LIMITS.with_formulas} as formulas and "
             f"{STATE_LIMITS.with_code} with [model.python]"
         )
-    for table in ("initial", "diffusion"):
-        for name in getattr(settings, table):
+    for table, keys in (("initial", initial), ("diffusion", settings.diffusion)):
+        for name in keys:
             if name not in names:
                 raise InputError(f"model.{table}.{name}: '{name}' is not a state; {nearest(name, names)}")
     for name in names:
-        if name not in settings.initial:
+        if name not in initial:
             raise InputError(f"model.initial.{name} is missing; give a number, a formula or a distribution")
     return names
 
@@ -169,7 +188,7 @@ def _diffusion(
 
 
 def _initial(
-    settings: ModelSettings, states: tuple[sympy.Symbol, ...], scope: Scope, parameters: Parameters
+    texts: dict[str, Formula], states: tuple[sympy.Symbol, ...], scope: Scope, parameters: Parameters
 ) -> tuple[dict[sympy.Symbol, Law], tuple[sympy.Expr, ...]]:
     """The random draws that the initial state uses, each with its law, and each state's initial formula."""
     fixed = {
@@ -178,7 +197,7 @@ def _initial(
     draws, initial = {}, []
     for state in states:
         with located(f"model.initial.{state}"):
-            text = settings.initial[state.name]
+            text = texts[state.name]
             if varying := sorted(names_in(text) & (scope.keys() - fixed.keys())):
                 raise InputError(f"it uses '{varying[0]}', but an initial value may use only parameters")
             if random := sorted(names_in(text) & Process.ARGUMENTS.keys() - scope.keys()):

@@ -124,6 +124,7 @@ def without_delays(model: Model) -> Model:
         drift=(*plain.drift, *drift),
         diffusion=(*plain.diffusion, *[(sympy.S.Zero,) * len(model.diffusion[0])] * len(states)),
         initial=(*model.initial, *initial),
+        stationary=model.stationary and model.stationary | {*states},
         hidden=len(states),
         delayed=tuple(hidden),
         delayed_inputs={symbol: one for one, symbol in late.items()},

@@ -74,6 +74,18 @@ class Delayed(NamedTuple):
     lag: sympy.Expr
 
 
+class Past(NamedTuple):
+    """The time before the records, over which a stationary start is run in."""
+
+    start: float  # of the records
+    gap: float  # between its rows
+    has_phase: (
+        bool  # the load is a formula in t, and all records start at one time. Otherwise any moment may do
+    )
+    inputs: tuple[tuple[str, bytes], ...]  # each measured one's column and values
+    known: tuple[tuple[sympy.Symbol, float], ...]  # the parameters that never change
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """A state-space model: an Itô SDE, its initial state and a law for each observed column, all in SymPy.
@@ -102,6 +114,8 @@ class Model:
     scope: Scope = field(default_factory=dict)  # what the study's names mean
     structure: Structure | None = None  # that the equations came from
     has_inputs_between_rows: bool = False  # some input's samples fall between the rows
+    stationary: frozenset[sympy.Symbol] = frozenset()  # for these, `initial` is only where running in begins
+    past: Past | None = None
     is_live: bool = False  # its record comes a row at a time, so no earlier input can be looked up
 
     def map(self, change: Change, **others: Any) -> "Model":
@@ -244,7 +258,7 @@ class Model:
     @property
     def deterministic(self) -> bool:
         """Whether the parameters decide the path: there is no process noise, and no random initial state."""
-        return not self.sources and not self.draws
+        return not (self.sources or self.draws or self.stationary)
 
     @cached_property
     def additive_noise(self) -> bool:

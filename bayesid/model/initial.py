@@ -1,14 +1,49 @@
 """The initial state as a function of the parameters and of standard normal draws."""
 
+from dataclasses import replace
+
 import numpy as np
+import sympy
 
 from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
 from bayesid.model.equations import Model
 from bayesid.model.notation.printing import numeric
 
 # Gauss–Hermite quadrature. Nodes further out have no weight, and would round onto a bounded law's edge.
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(31)
 NODES, WEIGHTS = np.clip(NODES, -7.5, 7.5), WEIGHTS / WEIGHTS.sum()
+
+STATIONARY = "stationary"  # in place of an initial value; see `integrate/stationary.py`
+
+
+def ready_to_run_in(model: Model) -> Model:
+    """The model, with its stationary states at one in place of zero if nothing would move them from there.
+
+    That is so of a population. A state that nothing holds back has no stationary distribution, and is refused.
+    """
+    if not model.stationary or model.code:
+        return model
+    resets = {state for event in model.events for state in event.changes}
+    rates = sympy.Tuple(*model.drift)
+    for state in model.states:
+        if state in model.stationary - resets - model.bounds.keys() and not rates.has(state):
+            raise InputError(
+                f"model.initial: no rate depends on {state}, so it never becomes stationary; write [model.initial] "
+                f'with a value for {state}, and "{STATIONARY}" for the other states'
+            )
+    at_zero = dict.fromkeys(model.stationary, sympy.S.Zero)
+    stuck = {
+        state
+        for state, rate, row in zip(model.states, model.drift, model.diffusion, strict=True)
+        if state in at_zero and all(part.xreplace({state: sympy.S.Zero}) == 0 for part in (rate, *row))
+    }
+    if all(part.xreplace(at_zero) == 0 for part in (*rates, *sympy.flatten(model.diffusion))):
+        stuck = {*at_zero}
+    firsts = (
+        sympy.S.One if x in stuck else first for x, first in zip(model.states, model.initial, strict=True)
+    )
+    return replace(model, initial=tuple(firsts))
 
 
 class InitialState:

@@ -5,32 +5,24 @@ every gain too small. Given the whole column m, with the covariance Σ, the true
 
     m − σ² Σ⁻¹ (m − mean) + an error that is uncorrelated with m,
 
-where the first two terms are Wiener's smoother. Σ⁻¹ (m − mean) becomes a further measured input, so σ may be unknown.
-The error has the spectrum σ² (1 − σ² / S), if S is the column's. It becomes a `coloured` process with that variance,
-and with that density where the column has its power. The three numbers that this needs of a record are further
-parameters, which come last. `data/input_spectra.py` works them out, and each record puts in its own.
+where the first two terms are Wiener's smoother. Σ⁻¹ (m − mean) becomes a further measured input (`data/wiener.py`), so
+σ may be unknown. The error becomes a `coloured` process. Its true spectrum may have any shape, and a wrong level would
+bias the gain again, so its size and its correlation time are two further unknowns. They are relative to σ and to the
+gap between the samples. That gap is one more parameter, which comes last, and for which each record has its own value.
 """
-
-from typing import NamedTuple
 
 import sympy
 
 from bayesid.core.errors import InputError, located
-from bayesid.core.settings import MeasuredInput, ModelSettings
+from bayesid.core.settings import Formula, MeasuredInput, ModelSettings, Settings
 from bayesid.model.notation.formula import Scope, parse_formula
-from bayesid.model.notation.functions import Process, maximum, sqrt
+from bayesid.model.notation.functions import Process, sqrt
 from bayesid.model.notation.printing import value_of
 from bayesid.model.parameters import Parameters
 
-LEAST_SHARE = 0.01  # of the errors' variance that the smoother leaves, since its spectrum is only estimated
-
-
-class Spectrum(NamedTuple):
-    """What the model needs of a column's spectrum S, which is scaled so that its mean is the variance."""
-
-    gap: float  # between samples
-    precision: float  # the mean of 1 / S
-    level: float  # the mean of S, weighted by S
+# The priors of the two unknowns, by the ends of their names. At their medians the error is that of the column itself.
+ERROR_PRIORS = {"error_size": "lognormal(0, 1)", "error_time": "lognormal(-1, 2)"}
+SHORTEST = 0.1  # correlation time, in gaps. It is all but white, and a shorter one would need more steps
 
 
 class PrecisionWeighted(MeasuredInput):
@@ -46,14 +38,24 @@ def noisy(settings: ModelSettings) -> dict[str, MeasuredInput]:
     }
 
 
-def spectrum_names(name: str) -> list[str]:
-    """The names of the parameters that hold an input's `Spectrum`. No study can have them."""
-    return [f"the {field} of {name}" for field in Spectrum._fields]
+def error_priors(settings: ModelSettings) -> dict[str, Formula]:
+    """The unknowns that describe the noisy inputs' errors, with their priors."""
+    return {f"{name}_{end}": prior for name in noisy(settings) for end, prior in ERROR_PRIORS.items()}
 
 
-def spectrum_parameters(settings: ModelSettings) -> dict[str, float]:
-    """Those parameters for all noisy inputs, with values that stand in until there is a record."""
-    return {key: 1.0 for name in noisy(settings) for key in spectrum_names(name)}
+def with_error_priors(settings: Settings) -> Settings:
+    """The settings, with those of these unknowns that they do not give themselves."""
+    return settings.but(parameters=settings.parameters | (error_priors(settings.model) | settings.parameters))
+
+
+def gap_name(name: str) -> str:
+    """The name of the parameter that holds the gap between an input's samples. No study can have it."""
+    return f"the gap of {name}"
+
+
+def gap_parameters(settings: ModelSettings) -> dict[str, Formula]:
+    """Those parameters for all noisy inputs, with a value that stands in until there is a record."""
+    return dict.fromkeys(map(gap_name, noisy(settings)), 1.0)
 
 
 def weighted_inputs(settings: ModelSettings) -> dict[str, MeasuredInput]:
@@ -72,9 +74,9 @@ def true_inputs(settings: ModelSettings, parameters: Parameters) -> Scope:
             sd = parse_formula(source.noise or 0.0, scope)
             if sd.free_symbols <= parameters.known.keys() and not value_of(sd, parameters.known) >= 0:
                 raise InputError("it is an sd, so it cannot be below zero")
-        gap, precision, level = map(sympy.Symbol, spectrum_names(name))
-        overall = maximum(1 - sd**2 * precision, LEAST_SHARE)
-        in_band = maximum(1 - sd**2 / level, LEAST_SHARE)
-        error = Process("coloured", sd * sqrt(overall), gap / 2 * in_band / overall)
+        size, time = (scope[f"{name}_{end}"] for end in ERROR_PRIORS)
+        gaps = SHORTEST + time
+        # At low frequencies it is then as strong as white errors of size × σ.
+        error = Process("coloured", size * sd / sqrt(2 * gaps), gaps * scope[gap_name(name)])
         meanings[name] = sympy.Symbol(name) - sd**2 * sympy.Symbol(weighted) + error
     return meanings

@@ -1,7 +1,7 @@
 """A study's parameters: the known ones with their values, and the unknown ones with their priors."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -30,8 +30,9 @@ class Parameters:
     stand apart. The `optional` ones have spike-and-slab priors, and `terms` has their places among the unknowns.
     """
 
-    def __init__(self, table: Mapping[str, Formula | UnknownSettings]) -> None:
-        self.names = tuple(table)
+    def __init__(self, table: Mapping[str, Formula | UnknownSettings], implied: Collection[str] = ()) -> None:
+        """The `implied` unknowns come with some notation. Where values are asked for, their medians will do."""
+        self.names, self._implied = tuple(table), implied
         self.symbols = tuple(sympy.Symbol(name) for name in table)
         self.known: dict[sympy.Symbol, float] = {}
         scope, laws = dict(zip(self.names, self.symbols, strict=True)), {}
@@ -101,7 +102,7 @@ class Parameters:
         if not self.own:
             return self
         alone = Parameters.__new__(Parameters)
-        kept = "names", "symbols", "known", "optional", "parents_first", "_template"
+        kept = "names", "symbols", "known", "optional", "parents_first", "_template", "_implied"
         vars(alone).update({key: vars(self)[key] for key in kept}, own={})
         alone._take(self.priors | self.own)
         return alone
@@ -137,7 +138,10 @@ class Parameters:
 
         A record's own unknowns are NaN unless they are given.
         """
-        vector = self._template.copy()
+        medians = {
+            name: self.priors[name].central_quantiles[1] for name in self._implied if name in self.priors
+        }
+        vector, at = self._template.copy(), {**medians, **at}
         for name, value in at.items():
             if name not in self.names:
                 raise InputError(f"'{name}' is not a parameter; {nearest(name, self.names)}")

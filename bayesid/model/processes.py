@@ -77,6 +77,7 @@ def _with_state(model: Model, process: Process, state: sympy.Symbol) -> Model:
         kept = sympy.exp(-dt / tau) if model.next else ZERO
         transition = kept * state, size * sqrt(1 - kept**2)
         model = replace(model, draws={**model.draws, draw: Law("normal", (ZERO, sympy.S.One))})
+        model = replace(model, stationary=model.stationary and model.stationary | {state})
     else:
         rate, (strength,), initial = ZERO, process.arguments, ZERO
         transition = state, strength * dt**0.5 if model.next else ZERO

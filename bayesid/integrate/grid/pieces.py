@@ -12,10 +12,10 @@ import sympy
 
 from bayesid.core.arrays import Array
 from bayesid.core.settings import MeasuredInput
-from bayesid.data.input_spectra import precision_weighted
 from bayesid.data.inputs import without_gaps
 from bayesid.data.interpolation import SAME_MOMENT, Samples, at_times, interpolator
 from bayesid.data.record import Record, event_order
+from bayesid.data.wiener import precision_weighted
 from bayesid.model.equations import Cell, Model
 from bayesid.model.noisy_inputs import PrecisionWeighted
 from bayesid.model.notation.printing import numeric

@@ -18,6 +18,7 @@ from bayesid.core.errors import InputError
 from bayesid.core.parallel.team import Team
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.callbacks import raise_callback_error
+from bayesid.integrate.stationary import initial_state
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
@@ -97,7 +98,7 @@ class Filter(ABC):
     @cached_property
     def initial(self) -> InitialState:
         """The model's distribution of the initial state."""
-        return InitialState(self.model)
+        return initial_state(self.model)
 
     @classmethod
     def check_observations(cls, model: Model) -> None:

@@ -46,6 +46,7 @@ class Family:
     logarithmic: bool = False  # the nearest Gaussian describes the value's logarithm
     discrete: bool = False
     circular: bool = False
+    has_heavy_tails: bool = False
 
 
 def where_positive(value: sympy.Expr, *arguments: sympy.Expr) -> sympy.Expr:
@@ -265,6 +266,7 @@ FAMILIES = {
         lambda x, df, loc, scale: _symmetric(lambda t: log(stdtr(df, t)), (x - loc) / scale),
         lambda z, df, loc, scale: loc + scale * stdtrit(df, ndtr(z)),
         positive=("df", "scale"),
+        has_heavy_tails=True,
     ),
     "cauchy": Family(
         ("loc", "scale"),
@@ -274,6 +276,7 @@ FAMILIES = {
         lambda x, loc, scale: _symmetric(lambda t: log(stdtr(1, t)), (x - loc) / scale),
         lambda z, loc, scale: loc + scale * sympy.tan(math.pi * (ndtr(z) - 0.5)),
         positive=("scale",),
+        has_heavy_tails=True,
     ),
     "laplace": Family(
         ("loc", "scale"),
@@ -285,6 +288,7 @@ FAMILIES = {
         ),
         lambda z, loc, scale: loc - scale * sign(z) * (log_ndtr(-fabs(z)) + math.log(2)),
         positive=("scale",),
+        has_heavy_tails=True,
     ),
     "von_mises": Family(
         ("mean", "kappa"),

@@ -181,7 +181,9 @@ def typeset(
     groups = {
         "Dynamics": [*(_structure(model.structure) if model.structure else []), *_dynamics(model), *inputs],
         "Events and bounds": _events_and_bounds(model),
-        "At the start": [_statement(_name(name), text) for name, text in model.initial.items()],
+        "At the start": [f"<mtext>{model.initial}</mtext>"]
+        if isinstance(model.initial, str)
+        else [_statement(_name(name), text) for name, text in model.initial.items()],
         "Measured": [
             _statement(f"<mtext>{escape(column)}</mtext>", text) for column, text in model.observe.items()
         ],

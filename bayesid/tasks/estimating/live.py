@@ -39,6 +39,10 @@ class Tracker:
                 )
             if source.noise:
                 raise InputError(f"model.inputs.{name}: its noise is smoothed by later rows; use `track`")
+        if self._model.stationary:
+            raise InputError(
+                "a stationary start is found from the whole record; give [model.initial], or use `track`"
+            )
         self._study, self._own = study, replacements(settings.data[0].parameters, self._model)
         self._origin: tuple[float, ...] = ()
         self._at_the_start: list[Record] = []

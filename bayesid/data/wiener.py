@@ -1,27 +1,28 @@
-"""The spectrum of a noisy input's column, from an autoregression. `model/noisy_inputs.py` says what it is for."""
+"""What Wiener's smoother needs of a noisy input's column. `model/noisy_inputs.py` has the smoother itself."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from bayesid.core.arrays import Array
-from bayesid.data.inputs import without_gaps
-from bayesid.data.interpolation import Samples
+from bayesid.data.periodogram import strongest_line
 from bayesid.data.record import Record
 from bayesid.model.equations import Model
-from bayesid.model.noisy_inputs import Spectrum, spectrum_names
+from bayesid.model.noisy_inputs import gap_name
 
+MOST_LINES, SIGNIFICANCE = 30, 1e-3
 HIGHEST_ORDER = 200
 SAMPLES_PER_ORDER = 20  # at least, so that the coefficients' own errors stay small
-FREQUENCIES = 1 << 14  # at which the spectrum is summed
 
 
 def precision_weighted(values: Array) -> Array:
     """Σ⁻¹ (values − mean), with the covariance Σ of their autoregression.
 
     If A gives the standardised prediction errors, that is Aᵀ A. The first few values have predictors of lower order.
+    Any sinusoids are part of the mean. They would take a high order, whose coefficients' errors bias the gain.
     """
-    centred, (*shorter, longest) = values - values.mean(), _whitening_filters(values)
+    centred = _without_lines(values - values.mean())
+    *shorter, longest = _whitening_filters(centred)
     errors = np.convolve(centred, longest)[: len(values)]
     errors[: len(shorter)] = 0.0
     weighted = np.convolve(errors[::-1], longest)[: len(values)][::-1].copy()
@@ -30,8 +31,8 @@ def precision_weighted(values: Array) -> Array:
     return weighted
 
 
-def with_spectra(record: Record, model: Model) -> Record:
-    """The record, with its noisy inputs' spectra among its replacements of parameters.
+def with_spacings(record: Record, model: Model) -> Record:
+    """The record, with the gap between each noisy input's samples among its replacements of parameters.
 
     Their indices count from the end, so they still hold in a study with further parameters.
     """
@@ -39,20 +40,24 @@ def with_spectra(record: Record, model: Model) -> Record:
     names = [parameter.name for parameter in model.parameters]
     for symbol, source in model.measured.items():
         if source.noise:
-            rows = Samples(record.time, without_gaps(record.columns[source.column]))
-            spectrum = _spectrum(record.logged.get(source.column, rows))
-            places = (names.index(name) - len(names) for name in spectrum_names(symbol.name))
-            own |= dict(zip(places, spectrum, strict=True))
+            gaps = np.diff(np.unique(record.logged.get(source.column, record).time))
+            own[names.index(gap_name(symbol.name)) - len(names)] = (
+                float(np.median(gaps)) if len(gaps) else 1.0
+            )
     return record if own == record.replacements else replace(record, replacements=own)
 
 
-def _spectrum(samples: Samples) -> Spectrum:
-    gaps, taps = np.diff(np.unique(samples.time)), _whitening_filters(samples.values)[-1]
-    gap = float(np.median(gaps)) if len(gaps) else 1.0
-    if not taps.any():  # a constant column, from which nothing is learnt
-        return Spectrum(gap, 0.0, 1e300)
-    density = np.abs(np.fft.rfft(taps, 2 * FREQUENCIES)) ** -2.0
-    return Spectrum(gap, float(taps @ taps), float(density @ density / density.sum()))
+def periodic_share(values: Array) -> float:
+    """The share of a column's variance that is in sinusoids."""
+    return 1 - float(_without_lines(values).var() / values.var()) if values.var() else 0.0
+
+
+def _without_lines(values: Array) -> Array:
+    for _ in range(MOST_LINES):
+        if not (line := strongest_line(values)).p_value < SIGNIFICANCE:
+            break
+        values = values - line.values
+    return values - values.mean()
 
 
 def _whitening_filters(values: Array) -> list[Array]:
