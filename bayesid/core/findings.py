@@ -12,7 +12,7 @@ TOPICS = {
     "data": "data",
     "filter": "filter error",
     **dict.fromkeys(("step", "lost", "rounding"), "step error"),
-    "fit": "model fit",
+    **dict.fromkeys(("fit", "stability", "lacking", "affected"), "model fit"),
     "evidence": "evidence",
     **dict.fromkeys(
         ("convergence", "search", "modes", "failures", "noise", "screening", "specimens"), "sampling"

@@ -108,3 +108,8 @@ class Progress:
         else:
             log.info(text)
             self._due = elapsed + min(elapsed, PROGRESS.longest_silence)
+
+
+def listed(words: list[str]) -> str:
+    """Some words as a sentence lists them: "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -1,6 +1,7 @@
 """`build(study, spec)` and the `Likelihood` that it gives: all that the code above this package may ask."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from bayesid.compiler.lanes import PACK, padded
 from bayesid.core.arrays import Array
+from bayesid.integrate.choice import is_best_exact
 from bayesid.integrate.fine_steps import fine_stepping
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.callbacks import Equations
@@ -20,7 +22,8 @@ from bayesid.likelihood.choice import FILTER, fewest_members
 from bayesid.likelihood.cost import LANES, likelihood_cost
 from bayesid.likelihood.in_lanes import runs_in_lanes
 from bayesid.likelihood.sequential import Passes
-from bayesid.likelihood.spec import TRAJECTORY, Spec
+from bayesid.likelihood.spec import TRAJECTORY, Spec, surrogate_for
+from bayesid.model.delays import without_delays
 from bayesid.model.equations import Model
 from bayesid.model.stepping import Stepping
 from bayesid.model.switches import is_rough
@@ -42,6 +45,27 @@ def build_at(study: Study, parameters: Array, spec: Spec) -> "Likelihood":
         fine = fine_stepping(study.model, study.records[0], builder.points)
         return Likelihood(builder, spec.but(stepping=fine, halvings=fine.halvings))
     return Likelihood(builder, spec.but(stepping=builder.first_stepping()))
+
+
+def build_near(
+    study: Study, values: Array, tested: Mapping[Hashable, Spec], tolerance: float
+) -> "Likelihood":
+    """The cheapest likelihood without noise, for sets near these `values` of one record's unknowns.
+
+    It takes any `tested` steps, as `Likelihood.tested_steps` gives them, that are for a model of the same kind.
+    New steps are halved until that changes the log-likelihood by less than `tolerance`.
+    """
+    parameters, model = study.parameters.alone, study.model
+    points = np.array([parameters.vector(values), parameters.vector(values + 1e-9 * np.abs(values) + 1e-300)])
+    likelihood = Likelihood(Builder(study, points), surrogate_for(model, Spec("ekf")))
+    if _kind(model) in tested and (model.stepping.scheme or not is_best_exact(model, study.records, points)):
+        return likelihood.rebuilt(likelihood.spec.with_steps_of(tested[_kind(model)]))
+    return likelihood.rebuilt(likelihood.with_steps_chosen()).converged(points[0], tolerance)[0]
+
+
+def _kind(model: Model) -> tuple[bool, ...]:
+    """What decides a model's scheme, beside its rates."""
+    return model.deterministic, bool(model.sources), bool(without_delays(model).delayed)
 
 
 @dataclass(frozen=True)
@@ -131,6 +155,20 @@ class Likelihood:
         """With each step halved, unless those would not fit in memory or could be of no use."""
         return self.spec.but(halvings=self.spec.halvings + 1) if can_halve(self.time_grids) else None
 
+    def converged(self, parameters: Array, tolerance: float) -> tuple["Likelihood", float]:
+        """With its automatic steps halved until that changes its value at one set by less than `tolerance`.
+
+        The change by the last halving comes too, which is larger if the steps could not be halved often enough.
+        """
+        likelihood, before, change = self, math.nan, 0.0
+        while not self.spec.is_noisy and likelihood.stepping.automatic and likelihood.has_step_error:
+            value = likelihood.passes()(parameters).value
+            change = 0.0 if value == before else value - before
+            if abs(change) < tolerance or not (finer := likelihood.finer_steps()):
+                break
+            likelihood, before = likelihood.rebuilt(finer), value
+        return likelihood, change
+
     def automatic_steps(self) -> Spec:
         """With the steps that bayesid would choose, in place of those that the study gives."""
         return self.spec.but(stepping=self.builder.first_stepping(automatic=True), automatic_steps=True)
@@ -145,6 +183,13 @@ class Likelihood:
     def has_filter_error(self) -> bool:
         """Whether the filter is only approximate for this model."""
         return not (self.spec.is_unbiased or (self.builder.model.linear_gaussian and not self.spec.is_noisy))
+
+    @property
+    def counts_all_values(self) -> bool:
+        """Whether censored values count in it. A Gaussian filter leaves them out."""
+        return self.spec.is_unbiased or not any(
+            law.censored for law in self.builder.model.observations.values()
+        )
 
     @property
     def has_step_error(self) -> bool:
@@ -196,6 +241,13 @@ class Likelihood:
     def with_steps_chosen(self) -> Spec:
         """Its spec with the steps written in, so that no other process and no later release chooses them again."""
         return self.spec.but(stepping=replace(self.stepping, halvings=0))
+
+    @property
+    def tested_steps(self) -> dict[Hashable, Spec]:
+        """Its steps for `build_near`, by the kind of model that they suit. Exact ones suit no other model."""
+        return (
+            {} if self.stepping.scheme == "exact" else {_kind(self.builder.model): self.with_steps_chosen()}
+        )
 
     @property
     def stepping(self) -> Stepping:

@@ -1,5 +1,6 @@
 """The likelihood of one parameter set at a time, by a filter's pass over each record."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -94,6 +95,16 @@ class Passes:
                 return Estimate(-math.inf, cause, number, row)
             total += trace.log_likelihood[:last].sum()
         return Estimate(float(total))
+
+    def states(self, parameters: Array, record: int, rows: Array) -> Array:
+        """The filter's mean state after each of some rising rows of a record: states × rows. It needs `predictions`."""
+        grid, own = self.time_grids[record], self.time_grids[record].record.own_parameters(parameters)
+        discretised, found = grid.discretise(own), []
+        self.filter.start(own, NO_SEEDS, len(grid.steps))
+        for first, last in itertools.pairwise([0, *(rows + 1).tolist()]):
+            self.filter.sweep(discretised, self.traces[record], first, last)
+            found.append(self.filter.moments()[0])
+        return np.transpose(found)
 
     def explain(self, failure: Estimate) -> str:
         """Why and where an evaluation failed, in words."""

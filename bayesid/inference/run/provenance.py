@@ -13,10 +13,12 @@ from bayesid.data.store import Stored
 from bayesid.study import Study
 
 
-def put_study(stored: Stored, study: Study, folder: Path | None, records: Sequence[Record] = ()) -> None:
+def put_study(
+    stored: Stored, study: Study, folder: Path | None, records: Sequence[Record] = (), prefix: str = ""
+) -> None:
     """Put the study's settings and records into a result that is to be saved in `folder`.
 
-    Any `records` that are given take the place of the study's own.
+    Any `records` that are given take the place of the study's own. The groups' names begin with any `prefix`.
     """
     records = records or study.records
     stored.facts["study"] = to_tree(study.settings)
@@ -32,22 +34,26 @@ def put_study(stored: Stored, study: Study, folder: Path | None, records: Sequen
         }
         for one in records
     ]
-    stored.facts["study_folder"] = _way_from(folder.resolve(), study.folder.resolve()) if folder else "."
+    stored.facts["study_folder"] = way_from(folder.resolve(), study.folder.resolve()) if folder else "."
     stored.facts["python_fingerprint"] = study.model.fingerprint
     columns = {name: np.concatenate([one.columns[name] for one in records]) for name in records[0].columns}
     numbers = np.repeat(np.arange(len(records)), [len(one.time) for one in records])
-    stored.add("observed_data", ("row",), {name: columns.pop(name) for name in study.model.observations})
     stored.add(
-        "constant_data", ("row",), {"time": np.concatenate([one.time for one in records]), "record": numbers}
+        prefix + "observed_data", ("row",), {name: columns.pop(name) for name in study.model.observations}
     )
-    stored.add("inputs", ("row",), columns)
+    stored.add(
+        prefix + "constant_data",
+        ("row",),
+        {"time": np.concatenate([one.time for one in records]), "record": numbers},
+    )
+    stored.add(prefix + "inputs", ("row",), columns)
     if logs := [samples for one in records for samples in one.logged.values()]:
         time, values = map(np.concatenate, zip(*logs, strict=True))
         numbers = np.repeat(np.arange(len(logs)), [len(samples.time) for samples in logs])
-        stored.add("logged_inputs", ("sample",), {"time": time, "value": values, "log": numbers})
+        stored.add(prefix + "logged_inputs", ("sample",), {"time": time, "value": values, "log": numbers})
 
 
-def _way_from(start: Path, end: Path) -> str:
+def way_from(start: Path, end: Path) -> str:
     """The relative path from one folder to another, with slashes, which every system reads.
 
     On Windows no relative path leads to another drive, so it is then absolute.

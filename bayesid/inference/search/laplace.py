@@ -81,17 +81,26 @@ def catch_up(study: Study, population: Population) -> Population | None:
     """
     if population.extinct or population.spec.is_noisy:
         return None
-    posterior, mixture = Posterior(study, population.spec), population.mixture
-    peak = start = _best_walker(population)
-    for _ in range(LAPLACE.most_optimisations):  # each is scaled by the last Laplace approximation
-        before, peak = peak, map_estimate(posterior, mixture, peak["position"])
-        mixture = laplace_approximation(posterior, mixture, peak["position"])
-        if not log_density(peak) - log_density(before) > 1:
-            break
+    posterior, start = Posterior(study, population.spec), _best_walker(population)
+    peak, mixture = climb(posterior, population.mixture, start["position"])
     if not log_density(peak) - log_density(start) > LAPLACE.far_below + mixture.dimension:
         return None
     renewed = _importance_sample(posterior, population, mixture)[0]
     return renewed if renewed.log_evidence > population.log_evidence else None
+
+
+def climb(posterior: Posterior, mixture: Mixture, start: Array) -> tuple[Array, Mixture]:
+    """The walker at the peak that is reached from `start`, and the Laplace approximation there.
+
+    `mixture` need have only roughly the peak's width, since each further climb is scaled by the last approximation.
+    """
+    peak = posterior.evaluate(start[None], NO_SEEDS)[0]
+    for _ in range(LAPLACE.most_optimisations):
+        before, peak = peak, map_estimate(posterior, mixture, peak["position"])
+        mixture = laplace_approximation(posterior, mixture, peak["position"])
+        if not log_density(peak) - log_density(before) > 1:
+            break
+    return peak, mixture
 
 
 def _best_walker(population: Population) -> Array:

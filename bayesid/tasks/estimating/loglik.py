@@ -1,6 +1,5 @@
 """The log-likelihood at one point."""
 
-import math
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +13,7 @@ from bayesid.core.streams import new_seeds, stream
 from bayesid.inference.refinement.members import choose_members
 from bayesid.integrate.fine_steps import HALVINGS
 from bayesid.likelihood.choice import first_spec
-from bayesid.likelihood.interface import Likelihood, build, build_at
+from bayesid.likelihood.interface import build, build_at
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.study import Study, StudySource, as_study
@@ -43,7 +42,10 @@ def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats
         return _over_specimens(study, at or {}, repeats)
     random = stream(study.settings.seed, "loglik")
 
-    likelihood = _with_converged_steps(study, parameters, spec)
+    # The value is the test of the steps, since there is no posterior here to measure a shift in.
+    likelihood, change = build_at(study, parameters, spec).converged(parameters, TASK.loglik_tolerance)
+    if not abs(change) < TASK.loglik_tolerance:
+        log.warning("the steps did not converge: the last halving changed the value by %.2g", change)
 
     def pairs(trial: Spec) -> Array:
         passes = likelihood.rebuilt(trial).passes()
@@ -95,22 +97,3 @@ def _over_specimens(study: Study, at: Mapping[str, float], repeats: int) -> dict
         "lost": np.nan,
         **build(study, spec).facts(),
     }
-
-
-def _with_converged_steps(study: Study, parameters: Array, spec: Spec) -> Likelihood:
-    """The likelihood with its automatic steps halved until its value converges.
-
-    The value is the test, since there is no posterior here to measure a shift in. A noisy likelihood keeps its steps.
-    """
-    likelihood, before = build_at(study, parameters, spec), math.nan
-    while not spec.is_noisy and likelihood.stepping.automatic and likelihood.has_step_error:
-        value = likelihood.passes()(parameters).value
-        if value == before or abs(value - before) < TASK.loglik_tolerance:
-            break
-        if not (finer := likelihood.finer_steps()):
-            log.warning(
-                "the steps did not converge: the last halving changed the value by %.2g", value - before
-            )
-            break
-        likelihood, before = likelihood.rebuilt(finer), value
-    return likelihood

@@ -1,0 +1,74 @@
+"""The thresholds by which a model is criticised, and what is spent on that."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ResidualPolicy:
+    """When the innovations show a fault. It must be sizeable too, since a long record makes any flaw significant."""
+
+    significance: float = 0.001  # the p-value of each test, shared among the observed columns
+    sizeable_correlation: float = 0.15  # of the innovations, at their strongest lag
+    sizeable_scale: float = 1.2  # the factor by which the innovations' size may be off, either way
+    # The same factor under a law that is not Gaussian, where a median gives the size. It is `loose_scale` plus
+    # `loose_scale_slack` over the number of values.
+    loose_scale: float = 2.0
+    loose_scale_slack: float = 10
+    sizeable_coverage: float = 0.08  # how far from 90% the coverage of the 90% bands may be
+    sizeable_excess: float = 2.0  # in its sds, how far a few rows may raise the estimate of a noise level
+    gross_scale: float = 30  # innovations this many times too large suggest that the file has other units
+    fewest_values: int = 8  # a column with fewer is not tested, and gets a caution
+    most_lags: int = 20  # of the autocorrelations
+    outlier: float = 5  # times the median size, at which innovations are clipped for their autocorrelations
+    short_record: int = 500  # up to this many values, Ljung–Box's χ² law would give false alarms
+    sign_flips: int = 10_000  # random sign patterns, for its p-value there
+    fewest_members: int = 512  # of any noisy filter that gives innovations
+
+
+@dataclass(frozen=True)
+class ScorePolicy:
+    """How the rows' scores are found and summed."""
+
+    step: float = 0.1  # of a difference, in sds
+    most_numbers: int = (
+        30_000_000  # in the derivatives of the forecasts; beyond that, only the first rows count
+    )
+    outlier: float = 3.5  # in sds, from which a Gaussian filter leaves out a value whose law has heavy tails
+    cosines: int = 16  # in a long-run variance. More would be steadier, and would miss slower patterns
+    rows_per_cosine: int = 4  # at least
+    parts: int = 8  # into which the rows are divided, to compare a parameter between them
+    rows_per_part: int = 30  # at least, and so many for each unknown
+    rows_per_unknown: int = 5
+    notable_ratio: float = 1.5  # of a robust sd to the posterior's, from which both are shown
+    path_rows: int = 600  # at which the states are noted, to scale candidates by
+
+
+@dataclass(frozen=True)
+class SelectionPolicy:
+    """Which candidates are tried and taken. Evidence is in nats."""
+
+    clear: float = 1.0  # the gain in log evidence that is needed, beyond the log of the number of candidates
+    shift: float = 1.0  # in sds, from which a candidate moves a parameter
+    widening: float = 1.5  # or the factor by which it changes its sd
+    near: float = (
+        2.0  # in sds, how far the EKF's peak may be from the posterior's mean, for the EKF to be believed
+    )
+    most_terms: int = 120  # that are screened at once
+    most_variables: int = 4  # of an equation, beyond which their products are left out
+    screening_seconds: float = 10.0  # counted, after which only the first rows are screened
+    room: float = 10.0  # times its estimate, to which a term's prior is narrowed
+    narrowing_odds: float = 2.0  # against a term that has had that
+    singles: int = 3  # the best terms by score, which are each fitted alone
+    together: int = 6  # the most terms that one round takes by their scores
+    most_places: int = 3  # equations, columns or parameters for which each kind of noise is tried
+    rounds: int = 5
+    costliest: float = (
+        40.0  # times the study's own likelihood; a costlier candidate is left out, unless it is cheap
+    )
+    cheap: float = 0.005  # counted seconds
+    step_error: float = 0.5  # new steps are halved until that changes the log-likelihood less
+    starts: int = 32  # draws of a candidate's own unknowns, from the best of which its fit begins
+    most_offered: int = 3
+
+
+RESIDUALS, SCORES, SELECTION = ResidualPolicy(), ScorePolicy(), SelectionPolicy()
