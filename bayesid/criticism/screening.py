@@ -1,0 +1,123 @@
+"""Score tests of many terms at once, in one model that has them all at zero.
+
+Near the fit the log-likelihood is quadratic in the terms' coefficients, with the slope and the curvature that their
+scores give. That yields each term's estimate and its gain in evidence with no further fit, with the study's own
+unknowns adjusting to it.
+"""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesid.core.arrays import Array
+from bayesid.criticism.candidates import Candidate, amended, changes_for
+from bayesid.criticism.laplace_fit import LaplaceFit
+from bayesid.criticism.policy import SELECTION
+from bayesid.likelihood.interface import Likelihood, build_near
+from bayesid.likelihood.spec import Spec
+from bayesid.samplers.mixture import Mixture
+
+FIRST_STEP = 1e-5  # of a term's prior sd, for its difference
+
+
+class Estimate(NamedTuple):
+    """What the scores say of some terms together. The arrays are of the fit's axes, and then of the terms' priors."""
+
+    gain: float  # in log evidence
+    step: Array
+    covariance: Array
+
+
+@dataclass(frozen=True)
+class Screen:
+    """The total score and the information of a fit's unknowns and of some `terms`, with their priors' precision."""
+
+    fit: LaplaceFit
+    terms: Sequence[Candidate]
+    likelihood: Likelihood  # of the model with all of them
+    score: Array
+    information: Array
+
+    @classmethod
+    def of(cls, fit: LaplaceFit, terms: Sequence[Candidate], steps: Mapping[Hashable, Spec]) -> "Screen":
+        """The model with all the terms takes any `steps` that suit it, as `build_near` does."""
+        study, d, count = amended(fit.study, changes_for(fit.study, terms)), len(fit.position), len(terms)
+        values = np.insert(fit.values, [d] * count, 0.0, axis=1)
+        moves = np.zeros((count, *values.shape))
+        moves[:, :, d : d + count] = np.diag([FIRST_STEP * term.size for term in terms])[:, None]
+        likelihood = build_near(study, values[0], steps, SELECTION.step_error)
+        share = SELECTION.screening_seconds / ((d + count) * likelihood.cost_of_a_pass())
+        scores = fit.scores_with(likelihood, values, moves, share)
+        scores = scores.along(np.diag([1.0] * d + [1 / FIRST_STEP] * count))
+        information = scores.information() + np.diag([0.0] * d + [1.0] * count)
+        information[:d, :d] += fit.prior_precision
+        score = scores.terms.sum(axis=0)
+        score[:d] *= share < 1  # over all rows, the prior's slope cancels it
+        return cls(fit, terms, likelihood, score, information)
+
+    def estimate(self, chosen: Sequence[int]) -> Estimate:
+        """The Newton step, and the gain over the fit, if the terms with these numbers come in."""
+        d = len(self.fit.position)
+
+        def solved(places: list[int]) -> Estimate:
+            information = self.information[np.ix_(places, places)]
+            scales = np.sqrt(information.diagonal())
+            values, axes = np.linalg.eigh(information / np.outer(scales, scales))
+            root = axes / np.sqrt(values := np.maximum(values, 1e-13)) / scales[:, None]
+            step = root @ (whitened := self.score[places] @ root)
+            return Estimate(
+                (whitened @ whitened - np.log(values).sum()) / 2 - np.log(scales).sum(), step, root @ root.T
+            )
+
+        found = solved([*range(d), *(d + number for number in chosen)])
+        return found._replace(gain=found.gain - solved([*range(d)]).gain)
+
+    def narrowed(self) -> "Screen":
+        """With each term's prior narrowed to some times its estimate, at odds that pay for that choice.
+
+        A prior as wide as the equation's largest term would hide a small one, such as a little friction.
+        """
+        d, terms, shares = len(self.fit.position), [], [1.0] * len(self.fit.position)
+        for number, term in enumerate(self.terms):
+            _, step, covariance = self.estimate([number])
+            share = SELECTION.room * max(abs(step[d]), covariance[d, d] ** 0.5)
+            is_narrowed = share * SELECTION.narrowing_odds < 1
+            terms.append(term.resized(share * term.size, SELECTION.narrowing_odds) if is_narrowed else term)
+            shares.append(terms[-1].size / term.size)
+        priors = np.diag([0.0] * d + [1.0] * len(terms))
+        information = (self.information - priors) * np.outer(shares, shares) + priors
+        return replace(self, terms=terms, score=self.score * shares, information=information)
+
+    def gain(self, chosen: Sequence[int]) -> float:
+        """The gain in log evidence if these terms come in, less the odds against them."""
+        found, terms = self.estimate(chosen), [self.terms[number] for number in chosen]
+        if any(term.is_positive and x < 0 for term, x in zip(terms, found.step[-len(terms) :], strict=True)):
+            return -math.inf
+        return found.gain - sum(math.log(term.odds) for term in terms)
+
+    def promising(self, least: float) -> list[list[int]]:
+        """The sets of terms that are worth a fit: the best few alone, and those that forward selection takes."""
+        gains = np.array([self.gain([number]) for number in range(len(self.terms))])
+        best_few = np.argsort(-gains, kind="stable")[: SELECTION.singles]
+        sets = [[int(number)] for number in best_few if gains[number] > least / 2]
+        chosen, gain = sets[0][:] if sets else [], gains.max()
+        while chosen and len(chosen) < min(SELECTION.together, len(self.terms)):
+            others = (number for number in range(len(self.terms)) if number not in chosen)
+            more, best = max((self.gain([*chosen, number]), number) for number in others)
+            if not more > gain + least:
+                break
+            chosen, gain = [*chosen, best], more
+        return [*sets, chosen] if len(chosen) > 1 else sets
+
+    def start(self, chosen: Sequence[int]) -> Mixture:
+        """The Gaussian that the scores predict for the positions of the fit's unknowns and of these terms."""
+        from scipy.linalg import block_diag
+
+        axes = block_diag(
+            self.fit.gaussian.factors[0], np.diag([self.terms[number].size for number in chosen])
+        )
+        found, position = self.estimate(chosen), np.append(self.fit.position, np.zeros(len(chosen)))
+        return Mixture([1], [position + axes @ found.step], [axes @ found.covariance @ axes.T])
