@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from bayesid.tasks.judging.check import check, report
     from bayesid.tasks.judging.rank import rank
     from bayesid.tasks.judging.reproduce import reproduce
+    from bayesid.tasks.judging.suggest import suggest
     from bayesid.tasks.judging.twin import twin
     from bayesid.tasks.setting_up.doctor import doctor
     from bayesid.tasks.setting_up.init import init
@@ -57,6 +58,7 @@ __all__ = [
     "reproduce",
     "run",
     "simulate",
+    "suggest",
     "summary",
     "track",
     "twin",
@@ -74,7 +76,7 @@ _HOMES = {
     **{
         f"tasks.estimating.{name}": [name] for name in ("loglik", "fit", "run", "track", "compare", "predict")
     },
-    **{f"tasks.judging.{name}": [name] for name in ("rank", "calibrate", "twin", "reproduce")},
+    **{f"tasks.judging.{name}": [name] for name in ("suggest", "rank", "calibrate", "twin", "reproduce")},
 }
 
 

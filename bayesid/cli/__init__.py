@@ -6,7 +6,7 @@ a message and an exit status. Typer makes --help from a command's signature and 
 
     common.py      the Typer app, `@command`, the shared options, and the parsing of KEY=VALUE
     fitting.py     init, inspect, simulate, loglik, fit, run, summary, track, compare, predict
-    judging.py     check, report, rank, calibrate, doctor
+    judging.py     check, suggest, report, rank, calibrate, doctor
     exploring.py   portrait, density, twin, reproduce
 
 `main` is the entry point. It imports the commands only once the thread counts and the signal handlers are set.

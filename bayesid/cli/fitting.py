@@ -108,9 +108,7 @@ def fit(
 
     allowed, opened = None if max_time is None else _seconds(max_time), study_of(study, changes)
     outcome = bayesid.fit(opened, out, max_time=_time_left(allowed), overwrite=overwrite)
-    log.info(
-        f"The picture of the fit is {out / 'fit.png'}" if out else "For a picture of the fit, add --out DIR"
-    )
+    log.info(f"The pictures of the fit are in {out}" if out else "For a picture of the fit, add --out DIR")
     return outcome
 
 

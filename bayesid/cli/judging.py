@@ -31,6 +31,15 @@ def check(
 
 
 @command
+def suggest(
+    folder: Annotated[Path, Argument(metavar="DIR", help="The --out folder of a run or a fit.")],
+    json: Json = False,
+) -> Any:
+    """Find what the model lacks, and write the mended study."""
+    return bayesid.suggest(folder)
+
+
+@command
 def report(
     folder: RunFolder,
     out: Annotated[Path | None, Option(metavar="FILE", help="By default DIR/report.html.")] = None,

@@ -1,12 +1,20 @@
 """The outcome of `fit`."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 from bayesid.core.arrays import Array
 from bayesid.core.findings import Finding
 from bayesid.core.tables import Shown, Table, rounded
+from bayesid.criticism.laplace_fit import Peak
 from bayesid.data.store import Stored
+from bayesid.inference.run.provenance import put_study
+
+FIT_FILE, CAUSES_FILE = "fit.nc", "causes.png"
+RECORDS = (
+    "records_"  # before the names of the groups that hold all records, since the fit's own are of the first
+)
 
 
 @dataclass(repr=False)
@@ -23,6 +31,8 @@ class BestFit(Shown):
     findings: list[Finding]
     time: Array  # of the first record
     columns: dict[str, tuple[Array, Array, Array, Array]]  # measured, forecast, and the ends of its band
+    peak: Peak | None = None  # unless the time ran out
+    folder: Path | None = None
 
     @property
     def best(self) -> dict[str, float]:
@@ -45,6 +55,12 @@ class BestFit(Shown):
 
         return bands(self.time, self.columns, "forecast at the best point")
 
+    def plot_causes(self) -> Any:
+        """A figure of the unexplained force, the errors' spectrum and each parameter along the record, or None."""
+        from bayesid.results.plots.causes import causes
+
+        return self.peak and self.peak.laplace_fit and causes(self.peak.laplace_fit)
+
     @property
     def stored(self) -> Stored:
         stored = Stored("fit", {"summary": self.summary()})
@@ -53,6 +69,14 @@ class BestFit(Shown):
             ("observed_data", "predicted_mean", "predicted_lower", "predicted_upper")
         ):
             stored.add(group, ("row",), {name: parts[part] for name, parts in self.columns.items()})
+        if peak := self.peak:
+            put_study(stored, peak.study, self.folder, prefix=RECORDS)
+            stored.facts["peak"] = {
+                "filter": peak.spec.to_tree(),
+                "stepping": peak.spec.stepping and asdict(peak.spec.stepping),
+                "position": peak.start.means[0].tolist(),
+                "covariance": peak.start.covariances[0].tolist(),
+            }
         return stored
 
     def table(self) -> Table:

@@ -8,15 +8,18 @@ import numpy as np
 from bayesid.core.errors import InputError
 from bayesid.core.files import FilePath
 from bayesid.core.settings import Formula, UnknownSettings
+from bayesid.criticism.laplace_fit import Peak
 from bayesid.data.store import read_stored
 from bayesid.inference.plan import Plan
 from bayesid.inference.run.checkpoints import Checkpoints
-from bayesid.inference.run.identity import check_same, identity, stored_identity
-from bayesid.inference.run.provenance import stored_records
+from bayesid.inference.run.identity import CODE, check_same, identity, stored_identity
+from bayesid.inference.run.provenance import stored_records, stored_study
 from bayesid.inference.run.state import RunState
 from bayesid.inference.search.provisional import Provisional
 from bayesid.likelihood.spec import Spec
 from bayesid.model.parameters import Parameters
+from bayesid.model.stepping import Stepping
+from bayesid.results.best_fit import RECORDS
 from bayesid.results.result import POSTERIOR_FILE, Result, stored_draws
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.convergence import describe_draws
@@ -45,6 +48,23 @@ def load(folder: FilePath, *, study: Study | None = None) -> Result:
         study = Study(study, data=stored_records(stored), set={"sampler": stored.facts["study"]["sampler"]})
         check_same(stored_identity(stored), identity(study), path.parent)
     return Result(stored, path.parent, study)
+
+
+def load_peak(path: Path) -> Peak:
+    """The study and the peak that `fit` has stored in a file."""
+    stored = read_stored(path, "fit")
+    if not (peak := stored.facts.get("peak")):
+        raise InputError(
+            f"{path} is of a fit that ran out of time, or of an earlier release; fit again with --overwrite"
+        )
+    stored.groups = {
+        name.removeprefix(RECORDS): group for name, group in stored.groups.items() if name.startswith(RECORDS)
+    }
+    study = stored_study(stored, path.parent)
+    if study.model.fingerprint != stored.facts["python_fingerprint"]:
+        raise InputError(f"{CODE} has changed since the fit; restore it, or fit again")
+    spec = Spec.from_tree(peak["filter"], peak["stepping"] and Stepping(**peak["stepping"]))
+    return Peak(study, spec, Mixture([1], [peak["position"]], [peak["covariance"]]))
 
 
 def summary(result: ResultSource) -> dict[str, Any]:

@@ -17,6 +17,9 @@ from bayesid.core.findings import CAUTION, PROBLEM, Finding
 from bayesid.core.messages import log
 from bayesid.core.stored import check_format
 from bayesid.core.tables import Shown, Table, rounded
+from bayesid.criticism.laplace_fit import LaplaceFit, Peak
+from bayesid.criticism.policy import SCORES, SELECTION
+from bayesid.criticism.sandwich import robust_factors
 from bayesid.data.store import DRAWS, Stored
 from bayesid.inference.plan import Plan
 from bayesid.inference.run import format_1
@@ -24,6 +27,7 @@ from bayesid.inference.run.identity import check_same_code, identity
 from bayesid.inference.run.provenance import put_study, stored_study
 from bayesid.inference.run.sampling import Sampled
 from bayesid.inference.run.state import RunState
+from bayesid.likelihood.choice import surrogate
 from bayesid.model.parameters import RARE_TERM, Parameters
 from bayesid.results.for_arviz import with_predictive_groups
 from bayesid.results.quantities import Names, quantities
@@ -89,7 +93,9 @@ class Result(Shown):
             stored.facts["effort"]["evaluations"] += count
         stored.facts["identity"] = identity(study)
         put_study(stored, study, folder)
-        return cls(stored, folder, study)
+        result = cls(stored, folder, study)
+        stored.facts["robust_factors"] = result._measured_factors()
+        return result
 
     def summary(self) -> dict[str, Any]:
         chains, draws = self.statistics["accepted"].shape
@@ -102,7 +108,7 @@ class Result(Shown):
                 "log_ratio", 0.0
             )
         return {
-            "parameters": self.parameters,
+            "parameters": {name: row | self._robust_entry(name) for name, row in self.parameters.items()},
             **({"models": self.models} if self.models else {}),
             "warnings": self.warnings,
             **evidence,
@@ -199,6 +205,34 @@ class Result(Shown):
             name: (describe_term if name in optional else describe_draws)(x) for name, x in self.draws.items()
         }
 
+    @cached_property
+    def laplace_fit(self) -> LaplaceFit | None:
+        """The Gaussian at the peak by the best draw, over the surrogate. None if that is too far from these draws."""
+        study, plan = self.study, self.plan
+        positions = study.parameters.positions(np.concatenate(self.shared))
+        best, spec = positions[self.statistics["lp"].argmax()], surrogate(study, plan.final_filter)
+        fit = Peak.within(study, spec, plan.tuning.mixture, best).laplace_fit
+        if not fit or plan.filter.has_filter_of(spec):
+            return fit
+        is_near = np.abs(fit.position - positions.mean(axis=0)) <= SELECTION.near * positions.std(axis=0)
+        return fit if np.delete(is_near, study.parameters.terms).all() else None
+
+    @property
+    def robust_sd(self) -> dict[str, float]:
+        """Each quantity's error bar, widened for any pattern in the errors. A record's own keep their sds."""
+        factors = self.stored.facts.get("robust_factors") or self._measured_factors()
+        return {name: row["sd"] * factors.get(name, 1.0) for name, row in self.parameters.items()}
+
+    def _measured_factors(self) -> dict[str, float]:
+        return robust_factors(self.laplace_fit) if self.laplace_fit else dict.fromkeys(self.names.shared, 1.0)
+
+    def _robust_entry(self, name: str) -> dict[str, float]:
+        """The `robust_sd` of a quantity, if the run or `check` has measured it. Earlier releases' runs did not."""
+        if factors := self.stored.facts.get("robust_factors"):
+            return {"robust_sd": self.parameters[name]["sd"] * factors.get(name, 1.0)}
+        found = self.checked.get("robust_sd", {}).get(name)
+        return {} if found is None else {"robust_sd": found}
+
     @property
     def unknowns(self) -> dict[str, dict[str, float]]:
         """The same as `parameters`, without the derived quantities."""
@@ -259,11 +293,16 @@ class Result(Shown):
     def table(self, most_records: int = MOST_RECORDS) -> Table:
         names = self.names
         shown = self.draws if len(names.labels) <= most_records else [*names.shared, *names.derived]
+        robust = {name: self._robust_entry(name).get("robust_sd", 0.0) for name in shown}
+        wider = [
+            name for name, sd in robust.items() if sd > SCORES.notable_ratio * self.parameters[name]["sd"]
+        ]
         rows = [
             [
                 name,
                 rounded(row["mean"], row["sd"]),
                 f"{row['sd']:#.2g}".removesuffix("."),
+                *[f"{robust[name]:#.2g}".removesuffix(".") if name in wider else ""] * bool(wider),
                 *(rounded(row[key], row["sd"]) for key in ("q05", "q95")),
                 f"{row['r_hat']:.3f}".replace("nan", "–"),
                 f"{row['ess_bulk']:.0f}".replace("nan", "–"),
@@ -273,9 +312,8 @@ class Result(Shown):
             if name in shown
         ]
         first = "provisional" if self.note else "parameter"
-        return Table(
-            [first, "mean", "sd", "5%", "95%", "R-hat", "ESS", *["inclusion"] * bool(names.optional)], rows
-        )
+        header = [first, "mean", "sd", *["robust sd"] * bool(wider), "5%", "95%", "R-hat", "ESS"]
+        return Table([*header, *["inclusion"] * bool(names.optional)], rows)
 
     def model_remarks(self) -> list[str]:
         """The lines that list the most probable equations, under a heading; none without optional terms."""

@@ -27,7 +27,7 @@ class Verdict(Shown):
         facts = {
             key: value
             for key, value in summary.items()
-            if key.startswith(("log_evidence", "filter_", "step_"))
+            if key.startswith(("log_evidence", "filter_", "step_", "robust_sd"))
         }
         return cls([Finding.from_tree(check) for check in summary["checks"]], facts)
 

@@ -10,7 +10,7 @@ from support import slow
 import bayesid
 from bayesid.likelihood.choice import first_spec
 from bayesid.likelihood.interface import build
-from bayesid.results.checks.misfit import one_step_forecasts
+from bayesid.results.checks.forecasts import one_step_forecasts
 from bayesid.results.checks.rounding import rounding_findings
 
 SENSOR, WHITE, WALK = 2e-9, 5e-9, 5e-10

@@ -10,11 +10,13 @@ from scipy import stats
 import bayesid
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
+from bayesid.criticism.forecasts import forecasts_at
+from bayesid.criticism.residuals import misfit_findings
 from bayesid.inference.posterior import Evaluator
 from bayesid.inference.refinement import bias, filters
 from bayesid.likelihood.spec import Spec
 from bayesid.results.checks import reweighting
-from bayesid.results.checks.misfit import forecasting_filter, forecasts_at, misfit_findings
+from bayesid.results.checks.forecasts import forecasting_filter
 
 BRIEF = {"sampler.chains": 4, "sampler.draws": 500, "sampler.warmup": 100, "sampler.particles": 64}
 

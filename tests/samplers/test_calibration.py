@@ -7,7 +7,7 @@ from support import duffing
 from test_samplers import study
 
 import bayesid
-from bayesid.results.checks.misfit import ljung_box_p_value
+from bayesid.criticism.residuals import ljung_box_p_value
 
 CENTRED = {
     "parameters.c": "normal(0.3, 0.045)",

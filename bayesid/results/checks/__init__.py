@@ -8,9 +8,10 @@ One problem makes the `Verdict` distrust the run. `tasks/judging/check.py` calls
 | `reweighting.py` | Does the filter's error move the posterior? | PSIS of the draws, by a particle filter |
 | `steps.py` | Does the integrator's error? | The same, by steps that have converged |
 | `rounding.py` | Does rounding? | Filtering again with magnified errors |
-| `misfit.py` | Does the model fit? | The innovations' autocorrelation (Ljung–Box), scale and coverage |
+| `forecasts.py` | Are the forecast errors white? | The tests of `criticism/residuals.py` |
+| `misfit.py` | Does the model lack something all the same? | Its parameters in parts of the data; candidates |
 | `quick.py` | Have the chains mixed, and do the priors suit? | R-hat and ESS; each posterior against its prior |
 
-The first two cost many likelihoods, so only `check` runs them. The others are cheap, and go into every run's report.
+The first two and the candidates cost many likelihoods, so only `check` runs them. The rest go into every run's report.
 `reweighting.py` also finds the log evidence, by bridge sampling. `policy.py` has the thresholds.
 """

@@ -1,7 +1,7 @@
 """The thresholds by which a run is judged, and what is spent on judging it.
 
 How far a filter, a step or rounding may move the posterior is not here. The checks share those limits with the run
-itself, as `ACCURACY` in `inference/refinement/policy.py`.
+itself, as `ACCURACY` in `inference/refinement/policy.py`. Those on the fit are in `criticism/policy.py`.
 """
 
 from dataclasses import dataclass
@@ -13,21 +13,7 @@ from bayesid.inference.refinement.policy import Budget
 class CheckPolicy:
     """What makes a finding a caution or a problem. Shifts are in posterior sds."""
 
-    # The fit (`misfit.py`). A fault must be sizeable as well as significant, since a long record makes any flaw
-    # significant.
-    significance: float = 0.001  # the p-value of each test, shared among the observed columns
-    sizeable_correlation: float = 0.15  # of the innovations, at their strongest lag
-    sizeable_scale: float = 1.2  # the factor by which the innovations' size may be off, either way
-    # The same factor under a law that is not Gaussian, where a median gives the size. It is `loose_scale` plus
-    # `loose_scale_slack` over the number of values.
-    loose_scale: float = 2.0
-    loose_scale_slack: float = 10
-    sizeable_coverage: float = 0.08  # how far from 90% the coverage of the 90% bands may be
-    gross_scale: float = 30  # innovations this many times too large suggest that the file has other units
-    fewest_values: int = 8  # a column with fewer is not tested, and gets a caution
-    most_lags: int = 20  # of the autocorrelations
-    outlier: float = 5  # times the median size, at which innovations are clipped for their autocorrelations
-    short_record: int = 500  # up to this many values, Ljung–Box's χ² law would give false alarms
+    # The forecasts (`forecasts.py`).
     # The gain in log density for each measurement, by which the EKF must beat particles to give the forecasts.
     clearly_better: float = 0.05
 
@@ -54,6 +40,8 @@ class CheckPolicy:
     # lose 10⁻⁴ in log-likelihood.
     most_narrowing: float = 1e15
 
+    periodic: float = 0.1  # the share of a noisy input's variance that may be in sinusoids (`quick.py`)
+
     # The priors (`quick.py`).
     prior_tail: float = 0.0005  # a posterior median in a smaller tail of the prior is at odds with it
     uninformed: float = 0.9  # the posterior's width over the prior's, above which the data have said little
@@ -65,8 +53,6 @@ class CheckCostPolicy:
     """What the checks spend. Costs are in counted seconds: estimates of the work, not readings of a clock."""
 
     forecast_particles: int = 2048  # of the bootstrap filter that forecasts in place of a guided one
-    fewest_forecast_members: int = 512  # of any noisy filter that gives innovations
-    sign_flips: int = 10_000  # random sign patterns, for the p-value of Ljung–Box on a short record
     first_look_seconds: float = 10.0  # for the draws that are reweighted first
     fewest_first_look: int = 100  # and the fewest of those, whatever they cost
     evidence_seconds: float = 5.0  # for the draws from the mixture in bridge sampling

@@ -3,23 +3,45 @@
 import numpy as np
 
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
-from bayesid.results.checks.misfit import Forecasts, misfit_findings
+from bayesid.criticism.forecasts import Forecasts
+from bayesid.criticism.residuals import misfit_findings
+from bayesid.data.inputs import without_gaps
+from bayesid.data.wiener import periodic_share
+from bayesid.results.checks.misfit import stability_findings
 from bayesid.results.checks.policy import CHECK, CHECK_COST
 from bayesid.results.checks.rounding import rounding_findings
 from bayesid.results.result import Result
 from bayesid.samplers.convergence import judged
+from bayesid.study import Study
 
 
 def quick_findings(result: Result, fits: list[Forecasts]) -> list[Finding]:
     """The findings of every check that needs no more than a few filtering passes."""
     return [
         *(finding for finding in result.findings if finding.kind == "data"),
+        *_periodic_input_findings(result.study),
         *misfit_findings(result.study, fits),
+        *stability_findings(result.laplace_fit),
         *loss_findings(fits),
         *rounding_findings(result, fits),
         *_sampling_findings(result),
         *_prior_findings(result),
     ]
+
+
+def _periodic_input_findings(study: Study) -> list[Finding]:
+    """A problem for each noisy input that is periodic, since its errors then last, which no `coloured` process does."""
+    findings = []
+    for name, source in study.model.measured.items():
+        columns = (
+            one.logged[source.column].values if source.column in one.logged else one.columns[source.column]
+            for one in study.records
+        )
+        if source.noise and max(periodic_share(without_gaps(one)) for one in columns) > CHECK.periodic:
+            statement = f"The noisy input {name} is periodic, so the error bars leave out the errors of its amplitudes"
+            remedy = f"write it as a formula in t with unknown amplitudes, and put '{source.column}' in model.observe"
+            findings.append(Finding("fit", PROBLEM, statement, remedy, {"column": source.column}))
+    return findings
 
 
 def _sampling_findings(result: Result) -> list[Finding]:

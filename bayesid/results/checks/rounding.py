@@ -15,11 +15,12 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.findings import PROBLEM, Finding
 from bayesid.core.streams import new_seeds, stream
+from bayesid.criticism.forecasts import Forecasts
 from bayesid.inference.refinement.policy import ACCURACY
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Filter, Trace, new_trace
 from bayesid.likelihood.interface import build
-from bayesid.results.checks.misfit import Forecasts, best_values
+from bayesid.results.checks.forecasts import best_values
 from bayesid.results.checks.policy import CHECK
 from bayesid.results.result import Result
 

@@ -4,11 +4,14 @@ import base64
 from html import escape
 from importlib import resources
 
+from bayesid.core.findings import PROBLEM
 from bayesid.core.settings import to_toml
 from bayesid.core.stored import FORMAT_VERSION, software
+from bayesid.criticism.forecasts import Forecasts
+from bayesid.criticism.residuals import autocorrelations
 from bayesid.data.description import by_file, describe
-from bayesid.results.checks.misfit import Forecasts, autocorrelations
 from bayesid.results.page.equations import typeset
+from bayesid.results.plots.causes import causes
 from bayesid.results.plots.draws import pairs
 from bayesid.results.plots.series import bands, residuals
 from bayesid.results.result import Result
@@ -36,6 +39,7 @@ def render(result: Result, verdict: Verdict, fits: list[Forecasts]) -> str:
         ),
         "Pairs": _image(pairs(shared).png(), "Draws of each pair of parameters") if len(shared) > 1 else "",
         **_fit_sections(result, fits),
+        "What the model may lack": _causes(result, verdict),
         "To repeat the run": _how_to_repeat(result),
     }
     remarks = "".join(f"<p>{escape(remark)}</p>" for remark in verdict.remarks())
@@ -77,6 +81,21 @@ def _fit_sections(result: Result, fits: list[Forecasts]) -> dict[str, str]:
             caption + _image(residuals(fit.time, innovations, correlations).png(), "Forecast errors")
         )
     return {"Fit": "".join(forecasts), "Residuals": "".join(errors)}
+
+
+def _causes(result: Result, verdict: Verdict) -> str:
+    """The section that draws the cause of a misfit. It takes a second, so a run with none leaves it to `check`."""
+    has_misfit = any(one.topic == "model fit" and one.level == PROBLEM for one in verdict.checks)
+    if not (
+        (has_misfit or result.checked) and result.laplace_fit and (picture := causes(result.laplace_fit))
+    ):
+        return ""
+    return (
+        "<p>A line that leaves its grey band shows a fault. A force is what its equation lacks: a step at zero "
+        "velocity is dry friction, and a bend is a missing power. A peak in a spectrum is a hum or a random "
+        "force, and a rise to the left is a drift.</p>"
+        + _image(picture.png(), "The unexplained force, the errors' spectrum, and each parameter")
+    )
 
 
 def _how_to_repeat(result: Result) -> str:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bayesid.core.files import write_file
-from bayesid.results.checks.misfit import one_step_forecasts
+from bayesid.results.checks.forecasts import one_step_forecasts
 from bayesid.results.checks.quick import quick_findings
 from bayesid.results.result import Result
 from bayesid.results.verdict import Verdict

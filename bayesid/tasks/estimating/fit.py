@@ -14,6 +14,9 @@ from bayesid.core.journal import Journal
 from bayesid.core.parallel import stopping
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.streams import stream
+from bayesid.criticism.forecasts import forecasts_at
+from bayesid.criticism.laplace_fit import Peak, seen_by_records
+from bayesid.criticism.residuals import misfit_findings
 from bayesid.data.store import Output
 from bayesid.inference.notice import Notice
 from bayesid.inference.posterior import Evaluator, Posterior
@@ -25,13 +28,10 @@ from bayesid.inference.search.result import search_findings
 from bayesid.likelihood.choice import first_spec, surrogate
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
-from bayesid.results.best_fit import BestFit
-from bayesid.results.checks.misfit import forecasts_at, misfit_findings
+from bayesid.results.best_fit import CAUSES_FILE, BestFit
 from bayesid.results.quantities import quantities
 from bayesid.study import Study, StudySource, as_study
 from bayesid.tasks.policy import TASK
-
-OWN_DRAWS = 99  # of each record's own unknowns, whose median stands for them
 
 
 @collective
@@ -43,7 +43,7 @@ def fit(
     A model with process noise gets the EKF, or the UKF if the study names that. Nothing corrects its error.
 
     Args:
-        out: The folder for `fit.nc` and `fit.png`.
+        out: The folder for `fit.nc`, `fit.png` and, without `max_time`, `causes.png`.
         max_time: Seconds after which to give the best so far, with a warning.
     """
     if max_time is not None and not max_time >= 0:
@@ -62,7 +62,10 @@ def fit(
             raise
         with stopping.until(end):
             outcome = _best_so_far(study, spec, Provisional.of(journal.entries))
+    outcome.folder = output.path and output.path.parent
     output.write(outcome)
+    if outcome.folder and max_time is None and (picture := outcome.plot_causes()):
+        picture.save(outcome.folder / CAUSES_FILE)
     return outcome
 
 
@@ -75,15 +78,11 @@ def _whole_fit(study: Study, spec: Spec, journal: Journal) -> BestFit:
     findings = [*_gaussian_approximation_findings(study), *search_findings(study, smc), *doubts]
     mode = map_estimate(Posterior(study, spec, flat_priors=True), smc.pooled.mixture, smc.best_of(0))
     best, draws = (study.parameters.values(place) for place in (mode["position"], smc.heaviest))
-    seen = np.tile(best, (len(study.records), 1))
-    if study.parameters.own:
-        drawn = build(study, spec).draw_own(best[None], np.array([OWN_DRAWS]), evaluator.random("own"))
-        seen = np.column_stack([seen, np.quantile(drawn, 0.5, axis=0, method="nearest")])
     if study.parameters.optional:
         findings.append(
             Finding("prior", CAUTION, "This fit has every optional term in", "`bayesid run` weighs them")
         )
-    fits = forecasts_at(study, spec, seen)
+    fits = forecasts_at(study, spec, seen_by_records(study, spec, best))
     faults = [finding for finding in misfit_findings(study, fits) if finding.level == PROBLEM]
     facts = {
         "log_likelihood": float(mode["log_likelihood"]),
@@ -92,7 +91,10 @@ def _whole_fit(study: Study, spec: Spec, journal: Journal) -> BestFit:
         "provisional": False,
         **build(study, spec).facts(),
     }
-    return BestFit(_rows(study, best, draws), facts, [*findings, *faults], fits[0].time, fits[0].bands(study))
+    peak = Peak.within(study, spec, smc.pooled.mixture, mode["position"])
+    return BestFit(
+        _rows(study, best, draws), facts, [*findings, *faults], fits[0].time, fits[0].bands(study), peak
+    )
 
 
 def _best_so_far(study: Study, spec: Spec, estimate: Provisional | None) -> BestFit:
@@ -139,7 +141,7 @@ def _gaussian_approximation_findings(study: Study) -> list[Finding]:
         statement = f"Under noise, `fit` takes {law.name} in '{column}' for the nearest Gaussian"
         if law.censored:
             statement = f"Under noise, `fit` leaves out the censored values of '{column}'"
-        elif law.name in ("student_t", "cauchy", "laplace"):
+        elif law.family.has_heavy_tails:
             statement += ", so outliers count in full, and may make the noise far too large"
         findings.append(
             Finding("filter", CAUTION, statement, "`bayesid run` takes it as written", {"column": column})

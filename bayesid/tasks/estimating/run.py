@@ -118,6 +118,7 @@ def _run_in_folder(study: Study, folder: Path, deadline: float, overwrite: bool,
             checkpoints.identity = wanted | dependency_checksums(study)
             sampled = sample(study, manager)
             disregard_changes(study, checkpoints.identity)
+            stopping.deadline.set(math.inf)  # what is left is short, and cannot be saved in part
             result = Result.of_run(study, sampled, folder)
             check_still_ours()
             result.stored.save(folder / POSTERIOR_FILE)

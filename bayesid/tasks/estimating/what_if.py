@@ -10,7 +10,7 @@ from bayesid.core.errors import InputError
 from bayesid.core.settings import replaces_code
 from bayesid.likelihood.choice import first_spec, for_forecasts
 from bayesid.likelihood.spec import Spec
-from bayesid.results.checks.misfit import forecasting_filter
+from bayesid.results.checks.forecasts import forecasting_filter
 from bayesid.results.result import Result
 from bayesid.study import Study
 

@@ -8,7 +8,8 @@ from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.stored import to_json
 from bayesid.inference.posterior import Evaluator
-from bayesid.results.checks.misfit import one_step_forecasts
+from bayesid.results.checks.forecasts import one_step_forecasts
+from bayesid.results.checks.misfit import affected_findings, lacking_findings
 from bayesid.results.checks.quick import quick_findings
 from bayesid.results.checks.reweighting import Reweighting, log_evidence
 from bayesid.results.checks.steps import step_findings
@@ -37,8 +38,10 @@ def check(result: ResultSource, *, draws: int = DRAWS) -> Verdict:
         reweighting = Reweighting(Evaluator(team, Journal()), result, draws)
         findings = [reweighting.filter_error(), *step_findings(reweighting)]
         evidence, doubts = log_evidence(reweighting)
-    findings += [*quick_findings(result, one_step_forecasts(result)), *doubts]
-    verdict = Verdict(findings, {**evidence, **reweighting.details})
+        lacking = lacking_findings(team, result.laplace_fit)
+    findings += [*quick_findings(result, one_step_forecasts(result)), *lacking, *doubts]
+    findings += affected_findings(result, findings)
+    verdict = Verdict(findings, {**evidence, **reweighting.details, "robust_sd": result.robust_sd})
     result.checked = verdict.summary()
     if result.folder:
         write_file(

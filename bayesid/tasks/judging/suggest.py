@@ -1,0 +1,99 @@
+"""What a model lacks, as changes to its study. The search is in `criticism/selection.py`."""
+
+import itertools
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from bayesid.core.errors import InputError
+from bayesid.core.files import FilePath, write_file
+from bayesid.core.findings import PROBLEM
+from bayesid.core.parallel.team import Team, collective
+from bayesid.core.settings import to_tree
+from bayesid.criticism.candidates import changes_for
+from bayesid.criticism.laplace_fit import LaplaceFit
+from bayesid.criticism.residuals import misfit_findings
+from bayesid.criticism.selection import Amendment, Selection
+from bayesid.inference.run.provenance import way_from
+from bayesid.results.best_fit import FIT_FILE, BestFit
+from bayesid.results.checks.misfit import stability_findings
+from bayesid.results.loading import as_result, load_peak
+from bayesid.results.result import POSTERIOR_FILE, Result
+from bayesid.results.suggestions import Suggestion, Suggestions
+from bayesid.study import Study
+
+
+@collective
+def suggest(result: Result | BestFit | FilePath) -> Suggestions:
+    """Find what the model of a run or a fit lacks: terms, kinds of noise, lags, or another start.
+
+    Each suggestion's mended study is written into the result's folder, if it has one.
+    """
+    study, fit, folder = _opened(result)
+    if not fit:
+        doubt = "the EKF does not follow this run, so no candidate can be tried; use optional terms, or `bayesid rank`"
+        return Suggestions([], 0, [doubt])
+    with Team(study, study.settings.run.workers) as team:
+        amendments = (selection := Selection(team, fit)).stepwise()
+    found = [_suggestion(study, fit, amendment) for amendment in amendments]
+    if folder:
+        found = [replace(one, file=_save(one.study, folder)) for one in found]
+    last = amendments[0].fit if amendments else fit
+    faults = [*misfit_findings(last.study, last.forecasts), *stability_findings(last)]
+    when = "even after the first change" if amendments else "no candidate mends this"
+    warnings = [f"{when}: {replace(fault, remedy='').warning}" for fault in faults if fault.level == PROBLEM]
+    return Suggestions(found, selection.tried, warnings)
+
+
+def _opened(source: Result | BestFit | FilePath) -> tuple[Study, LaplaceFit | None, Path | None]:
+    """The study, its Laplace fit if that can be believed, and the folder. A run comes before a fit beside it."""
+    if not isinstance(source, Result | BestFit):
+        path = Path(source) / FIT_FILE if Path(source).is_dir() else Path(source)
+        if path.name == FIT_FILE and path.is_file() and not (Path(source) / POSTERIOR_FILE).exists():
+            peak = load_peak(path)
+            return peak.study, peak.laplace_fit, path.parent
+    if not isinstance(source, BestFit):
+        result = as_result(source)
+        return result.study, result.laplace_fit, result.folder
+    if not source.peak:
+        raise InputError("this fit ran out of time before it found the peak; fit again with more")
+    return source.peak.study, source.peak.laplace_fit, source.folder
+
+
+def _suggestion(study: Study, fit: LaplaceFit, amendment: Amendment) -> Suggestion:
+    changes, effects = changes_for(study, amendment.candidates), amendment.effects(fit)
+    rows = {
+        name: effects.get(name, {"best": best, "sd": sd})
+        for name, (best, sd) in amendment.fit.estimates.items()
+    }
+    gain = amendment.log_evidence - fit.log_evidence
+    return Suggestion(amendment.words, changes, Study(study, set=changes), gain, rows, amendment.moved(fit))
+
+
+def _save(study: Study, folder: Path) -> Path:
+    """Write a study file whose paths lead from `folder`. It takes the first name that no other text has."""
+    tree = to_tree(study.settings, defaults=False)
+
+    def moved(node: Any, key: str = "") -> Any:
+        if isinstance(node, dict):
+            return {name: moved(value, "file" if key == "python" else name) for name, value in node.items()}
+        if isinstance(node, list):
+            return [moved(item) for item in node]
+        is_relative = (
+            key == "file"
+            and isinstance(node, str)
+            and not (node.startswith(("~", "<")) or Path(node).is_absolute())
+        )
+        return way_from(folder.resolve(), study.folder.resolve() / node) if is_relative else node
+
+    tree = {**tree, "data": moved(tree.get("data", [{}]))}
+    if "python" in tree["model"]:
+        tree["model"]["python"] = moved(tree["model"]["python"], "python")
+    tree["data"] = tree["data"][0] if len(tree["data"]) == 1 else tree["data"]
+    text = tomli_w.dumps(tree).encode()
+    names = (folder / f"mended{f'-{number}' * (number > 1)}.toml" for number in itertools.count(1))
+    path = next(path for path in names if not path.exists() or path.read_bytes() == text)
+    write_file(path, text)
+    return path
