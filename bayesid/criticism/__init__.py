@@ -10,7 +10,7 @@ likelihood without noise. `scores.py` differentiates each row's term of that lik
 | `stability.py` | Is each parameter the same throughout? | A Newton step for each part of the rows |
 | `terms.py`, `remedies.py` | What might the model lack? | `Candidate`s (`candidates.py`), scaled by `motion.py` |
 | `screening.py` | Which of the terms show? | Score tests, in one model that has them all |
-| `selection.py` | Which candidates does it lack? | A Laplace fit of each, and stepwise selection by evidence |
+| `amendments.py`, `selection.py` | Which does it lack? | A Laplace fit of each, and stepwise selection |
 | `force.py` | What force is unexplained? | The scores of bumps along each state |
 
 `policy.py` has the thresholds. `results/checks/misfit.py` and `tasks/judging/suggest.py` put the outcomes into words.

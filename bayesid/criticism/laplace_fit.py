@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bayesid.criticism.forecasts import Forecasts, forecasts_at
 from bayesid.criticism.policy import SCORES
 from bayesid.criticism.residuals import MEDIAN_SIZE
 from bayesid.criticism.scores import Scores, row_scores
+from bayesid.data.record import Record
 from bayesid.inference.posterior import Posterior
 from bayesid.inference.search.laplace import climb
 from bayesid.likelihood.interface import Likelihood, build
@@ -23,14 +25,27 @@ from bayesid.study import Study
 OWN_DRAWS = 99  # of each record's own unknowns, whose median stands for them
 
 
+class Outliers(NamedTuple):
+    """The values that a Gaussian filter leaves out, as the records without them, and their log density."""
+
+    records: list[Record]
+    log_density: float
+
+
 @dataclass(frozen=True)
 class LaplaceFit:
     """The Gaussian approximation of a study's posterior, over a likelihood without noise. It is of positions."""
 
-    study: Study  # without any outliers that `laplace_fit` has left out
+    whole: Study
     spec: Spec
     gaussian: Mixture
     log_evidence: float
+    outliers: Outliers | None = None
+
+    @cached_property
+    def study(self) -> Study:
+        """The study as it was fitted, without any outliers."""
+        return Study(self.whole, data=self.outliers.records) if self.outliers else self.whole
 
     @property
     def position(self) -> Array:
@@ -109,20 +124,25 @@ class Peak:
         return fit if math.isfinite(fit.log_evidence) else None
 
 
-def laplace_fit(study: Study, spec: Spec, start: Mixture) -> LaplaceFit:
+def laplace_fit(study: Study, spec: Spec, start: Mixture, outliers: Outliers | None = None) -> LaplaceFit:
     """Climb from the mean of `start`, which should have about the posterior's width. A failure has no evidence.
 
     A Gaussian filter would give an outlier its full weight. So where it stands in for a law with heavy tails, the
-    outliers are left out, and count in the evidence by a Pareto tail.
+    outliers are left out, and count in the evidence by a Pareto tail. Fits that are to be compared should be given the
+    same `outliers`.
     """
-    seen, tails = study, 0.0
-    for _ in range(2 if _heavy_columns(study) else 1):
-        for _ in range(2 * bool(_heavy_columns(study))):  # an outlier also spoils the forecasts after it
-            seen, tails = _without_outliers(study, seen, spec, start.means[0])
-        peak, start = climb(Posterior(seen, spec), start, start.means[0])
-        start = Mixture([1], [peak["position"]], start.covariances)
-    volume = start.dimension * (start.log_widths[0] + math.log(2 * math.pi) / 2)
-    return LaplaceFit(seen, spec, start, float(log_density(peak) + volume + tails))
+    fit = LaplaceFit(study, spec, start, -math.inf, outliers if _heavy_columns(study) else None)
+    finds_outliers = bool(_heavy_columns(study)) and not outliers
+    for _ in range(1 + finds_outliers):
+        for _ in range(2 * finds_outliers):  # an outlier also spoils the forecasts after it
+            fit = replace(fit, outliers=_outliers(fit))
+        peak, around = climb(Posterior(fit.study, spec), fit.gaussian, fit.position)
+        volume = around.dimension * (around.log_widths[0] + math.log(2 * math.pi) / 2)
+        log_evidence = float(log_density(peak) + volume) + (fit.outliers.log_density if fit.outliers else 0.0)
+        fit = replace(
+            fit, gaussian=Mixture([1], [peak["position"]], around.covariances), log_evidence=log_evidence
+        )
+    return fit
 
 
 def seen_by_records(study: Study, spec: Spec, shared: Array) -> Array:
@@ -153,9 +173,9 @@ def _heavy_columns(study: Study) -> list[str]:
 
 
 @np.errstate(invalid="ignore")
-def _without_outliers(study: Study, seen: Study, spec: Spec, position: Array) -> tuple[Study, float]:
-    """The study without the values that are far from their forecasts in `seen`, and their log density."""
-    fits = forecasts_at(seen, spec, seen_by_records(seen, spec, study.parameters.values(position)))
+def _outliers(fitted: LaplaceFit) -> Outliers:
+    """The values of the whole study that are far from a fit's forecasts."""
+    study, fits = fitted.whole, fitted.forecasts
     columns, total = [dict(record.columns) for record in study.records], 0.0
     for name in _heavy_columns(study):
         index = list(study.model.observations).index(name)
@@ -170,4 +190,4 @@ def _without_outliers(study: Study, seen: Study, spec: Spec, position: Array) ->
             total += np.log(limit / (2 * size * error))[size > limit].sum()
             own[name] = np.where(size > limit, np.nan, own[name])
     records = [replace(record, columns=own) for record, own in zip(study.records, columns, strict=True)]
-    return Study(study, data=records), float(total)
+    return Outliers(records, float(total))

@@ -22,6 +22,7 @@ class ResidualPolicy:
     outlier: float = 5  # times the median size, at which innovations are clipped for their autocorrelations
     short_record: int = 500  # up to this many values, Ljung–Box's χ² law would give false alarms
     sign_flips: int = 10_000  # random sign patterns, for its p-value there
+    periodic: float = 0.1  # the share of a noisy input's variance that may be in sinusoids
     fewest_members: int = 512  # of any noisy filter that gives innovations
 
 
@@ -61,7 +62,13 @@ class SelectionPolicy:
     singles: int = 3  # the best terms by score, which are each fitted alone
     together: int = 6  # the most terms that one round takes by their scores
     most_places: int = 3  # equations, columns or parameters for which each kind of noise is tried
-    rounds: int = 5
+    # The counted cost of a likelihood beyond which the search is over the first rows, and the fewest of those.
+    likelihood_seconds: float = 5e-4
+    fewest_rows: int = 8000
+    exact_draws: int = 32  # at which a particle filter tests the EKF's evidence
+    rounds: int = 4
+    # Where the rounds run out, as on many a real record, the fewest candidates with this share of the gain come first.
+    most_of_the_gain: float = 0.8
     costliest: float = (
         40.0  # times the study's own likelihood; a costlier candidate is left out, unless it is cheap
     )

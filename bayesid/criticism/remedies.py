@@ -20,9 +20,11 @@ from bayesid.criticism.candidates import (
     setting,
 )
 from bayesid.criticism.motion import Motion
-from bayesid.criticism.policy import SELECTION
+from bayesid.criticism.policy import RESIDUALS, SELECTION
 from bayesid.criticism.residuals import Departure, departures
 from bayesid.criticism.stability import instabilities
+from bayesid.data.inputs import without_gaps
+from bayesid.data.wiener import periodic_share, precision_weighted
 from bayesid.model.initial import STATIONARY
 
 # The odds against a candidate that fits almost as well as a plainer one does, wherever that is the truth.
@@ -149,12 +151,24 @@ def _other_laws(motion: Motion, column: str, kind: str) -> Iterator[Candidate]:
 
 
 def _noisy_inputs(motion: Motion) -> Iterator[Candidate]:
+    """Noise in each input that drives the motion. It is no stronger than the column's spectrum where that is low."""
+    record = max(motion.study.records, key=lambda one: len(one.time))
     for symbol, source in motion.study.model.measured.items():
-        is_given = symbol.name in motion.settings.inputs and symbol not in motion.model.row_inputs
-        if is_given and not source.noise and (sd := float(motion.of(symbol).std())):
-            name = motion.name(symbol.name, "noise")
-            edits = [(("inputs", symbol.name, "noise"), setting(name))]
-            yield Candidate(f"noise in the input {symbol}", edits, {name: _up_to(sd, 2)}, odds=LAST_RESORT)
+        if (
+            symbol.name in motion.settings.inputs
+            and symbol not in motion.model.row_inputs
+            and not source.noise
+        ):
+            weighted = precision_weighted(without_gaps(record.columns[source.column]))
+            if (
+                weighted.any()
+                and periodic_share(without_gaps(record.columns[source.column])) < RESIDUALS.periodic
+            ):
+                name, largest = motion.name(symbol.name, "noise"), 1.5 / float(weighted.std())
+                edits = [(("inputs", symbol.name, "noise"), setting(name))]
+                yield Candidate(
+                    f"noise in the input {symbol}", edits, {name: _up_to(largest, 1)}, odds=LAST_RESORT
+                )
 
 
 def _ageing(motion: Motion, parameter: str) -> Iterator[Candidate]:

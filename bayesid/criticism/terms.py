@@ -87,7 +87,7 @@ def _shapes(
         yield from ((shape, partner) for shape in _powers(motion, x, tag, (3, 2)))
     plain = [("1", "offset"), *((x, x) for x in (*variables, *inputs))]
     plain += [shape for x in (*variables, *inputs) if x not in own for shape in _powers(motion, x, x, (2, 3))]
-    plain += [shape for x in own for shape in _powers(motion, x, x, (5, 4))]
+    plain += [(f"{_centres(motion, own[0])[-1]}^{power}", f"{own[0]}{power}") for power in (5, 4)]
     few = [*variables[: SELECTION.most_variables], *inputs[:1]]
     for (x, a), (y, b) in itertools.combinations(((_centres(motion, x)[-1], x) for x in few), 2):
         plain += [

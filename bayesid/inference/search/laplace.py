@@ -196,7 +196,10 @@ def laplace_approximation(posterior: Posterior, mixture: Mixture, peak: Array) -
     factor, signs = mixture.factors[mixture.owners(peak[None])[0]], posterior.parameters.signs
     centre = _clear_of(signs, np.abs(factor).max(axis=1) + CLEARANCE * mixture.least_widths, peak)
     around = np.concatenate([centre - factor.T, centre + factor.T])
-    below, above = _gradient(posterior, mixture, around).reshape(2, len(peak), -1)
+    # One-sided gradients will do, since the error of the two cancels.
+    below, above = posterior.gradient(around, DIFFERENCE_STEP * mixture.least_widths).reshape(
+        2, len(peak), -1
+    )
     curvature = np.nan_to_num((below - above) @ factor / 2, posinf=0.0, neginf=0.0)
     values, axes = np.linalg.eigh((curvature + curvature.T) / 2)
     root = factor @ axes / np.sqrt(np.where(values > 0, values, 1.0))

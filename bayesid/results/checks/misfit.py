@@ -5,10 +5,11 @@ import numpy as np
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.core.messages import listed
 from bayesid.core.parallel.team import Team
+from bayesid.criticism.amendments import Amendment
 from bayesid.criticism.laplace_fit import LaplaceFit
 from bayesid.criticism.policy import SCORES, SELECTION
 from bayesid.criticism.residuals import SUGGEST
-from bayesid.criticism.selection import Amendment, Selection
+from bayesid.criticism.selection import Selection
 from bayesid.criticism.stability import divisions, instabilities
 from bayesid.results.result import Result
 
@@ -42,8 +43,8 @@ def lacking_findings(team: Team, fit: LaplaceFit | None) -> list[Finding]:
         statement = "The EKF does not follow this run, so only the forecast errors were tested for misfit"
         return [Finding("lacking", CAUTION, statement, "compare runs on two halves of data.rows")]
     selection, findings, named = Selection(team, fit), list[Finding](), set[str]()
-    better = selection.improvements(Amendment((), fit))
-    for amendment in better:
+    better = selection.single()
+    for amendment in sorted(better, key=lambda one: len(one.candidates)):
         if {*(moved := amendment.moved(fit))} - named:
             findings.append(_lacking(amendment, fit, PROBLEM, describe_moves(amendment.effects(fit), moved)))
             named.update(moved)

@@ -40,8 +40,6 @@ class CheckPolicy:
     # lose 10⁻⁴ in log-likelihood.
     most_narrowing: float = 1e15
 
-    periodic: float = 0.1  # the share of a noisy input's variance that may be in sinusoids (`quick.py`)
-
     # The priors (`quick.py`).
     prior_tail: float = 0.0005  # a posterior median in a smaller tail of the prior is at odds with it
     uninformed: float = 0.9  # the posterior's width over the prior's, above which the data have said little

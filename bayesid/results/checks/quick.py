@@ -4,6 +4,7 @@ import numpy as np
 
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.criticism.forecasts import Forecasts
+from bayesid.criticism.policy import RESIDUALS
 from bayesid.criticism.residuals import misfit_findings
 from bayesid.data.inputs import without_gaps
 from bayesid.data.wiener import periodic_share
@@ -37,7 +38,7 @@ def _periodic_input_findings(study: Study) -> list[Finding]:
             one.logged[source.column].values if source.column in one.logged else one.columns[source.column]
             for one in study.records
         )
-        if source.noise and max(periodic_share(without_gaps(one)) for one in columns) > CHECK.periodic:
+        if source.noise and max(periodic_share(without_gaps(one)) for one in columns) > RESIDUALS.periodic:
             statement = f"The noisy input {name} is periodic, so the error bars leave out the errors of its amplitudes"
             remedy = f"write it as a formula in t with unknown amplitudes, and put '{source.column}' in model.observe"
             findings.append(Finding("fit", PROBLEM, statement, remedy, {"column": source.column}))

@@ -12,10 +12,11 @@ from bayesid.core.files import FilePath, write_file
 from bayesid.core.findings import PROBLEM
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.settings import to_tree
+from bayesid.criticism.amendments import Amendment
 from bayesid.criticism.candidates import changes_for
 from bayesid.criticism.laplace_fit import LaplaceFit
 from bayesid.criticism.residuals import misfit_findings
-from bayesid.criticism.selection import Amendment, Selection
+from bayesid.criticism.selection import Selection
 from bayesid.inference.run.provenance import way_from
 from bayesid.results.best_fit import FIT_FILE, BestFit
 from bayesid.results.checks.misfit import stability_findings
