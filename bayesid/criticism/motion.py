@@ -14,7 +14,7 @@ from bayesid.criticism.laplace_fit import LaplaceFit
 from bayesid.criticism.policy import SCORES
 from bayesid.data.inputs import without_gaps
 from bayesid.model import matrices
-from bayesid.model.equations import TIME, Model
+from bayesid.model.equations import TIME
 from bayesid.model.notation.formula import names_in, parse_formula
 from bayesid.model.notation.laws import Law
 from bayesid.model.notation.printing import numeric
@@ -31,14 +31,16 @@ class Equation(NamedTuple):
     size: float  # of its largest term
 
 
-def _is_noise(model: Model, name: str) -> bool:
+def _is_noise(study: Study, name: str) -> bool:
     """Whether a state is a coloured or drifting error that the study has written out: noise alone moves it."""
-    state, index = sympy.Symbol(name), model.state_index(name)
+    if name not in study.settings.model.drift:
+        return False
+    model, state, index = study.model, sympy.Symbol(name), study.model.state_index(name)
     rate, others = model.drift[index], {*model.states, *model.clock} - {state}
     is_alone = (
         rate.free_symbols.isdisjoint(others) and model.is_linear([rate]) and rate.xreplace({state: 0}) == 0
     )
-    return is_alone and any(model.diffusion[index]) and not model.code and state not in model.drift
+    return is_alone and any(model.diffusion[index]) and state not in model.drift
 
 
 class Motion:
@@ -51,7 +53,7 @@ class Motion:
         self.study, self.fit, self.model, self.settings = study, fit, fit.study.model, study.settings.model
         written = {*self.settings.drift, *self.settings.next, *self.settings.initial, *self._moving}
         self.states = [state.name for state in study.model.states if state.name in written]
-        self.states = [state for state in self.states if not _is_noise(study.model, state)] or self.states
+        self.states = [state for state in self.states if not _is_noise(study, state)] or self.states
         records, self._taken = fit.study.records, {*self.model.scope, *map(str, self.model.states)}
         gaps = np.concatenate([np.diff(np.unique(record.time)) for record in records])
         self.gap = float(np.median(gaps)) if len(gaps) else 1.0
