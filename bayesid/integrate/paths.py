@@ -28,10 +28,16 @@ from bayesid.integrate.noise import (
     new_noise,
     reseed_at,
 )
-from bayesid.integrate.stationary import initial_state
+from bayesid.integrate.stationary import StationaryState
 from bayesid.model.equations import Model
+from bayesid.model.initial import InitialState
 from bayesid.model.notation.laws import wrapped
 from bayesid.model.notation.printing import numeric
+
+
+def initial_state(model: Model) -> InitialState:
+    """The distribution of a model's initial state."""
+    return StationaryState(model, Paths) if model.stationary else InitialState(model)
 
 
 class Ensemble(NamedTuple):

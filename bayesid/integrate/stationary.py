@@ -8,8 +8,9 @@ a linear model under a varying load, only the response to the load is run in.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import sympy
@@ -71,25 +72,21 @@ def past_of(model: Model, records: Sequence[Record], known: Array) -> Past:
     )
 
 
-def initial_state(model: Model) -> InitialState:
-    """The distribution of a model's initial state."""
-    return StationaryState(model) if model.stationary else InitialState(model)
-
-
 class StationaryState(InitialState):
     """An initial state of which some or all is stationary, and independent of the rest.
 
-    Where the parameters give the motion no stationary distribution, it is NaN.
+    Where the parameters give the motion no stationary distribution, it is NaN. `new_paths` is `Paths`, to run in with,
+    which cannot be imported here since it begins from such a state itself.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, new_paths: Callable[[Model, int], Any]) -> None:
         super().__init__(model)
         self._given, self._count = InitialState(model), len(model.parameters)
         self._places = np.flatnonzero([state in model.stationary for state in model.states])
         self.dimension, self.has_parameters = self.dimension + len(self._places), True
         linear, run_in = _parts(model)
         self._parts: list[_Lyapunov | _RunIn] = [_Lyapunov(*linear)] if linear else []
-        self._parts += [_RunIn(run_in)] if run_in else []
+        self._parts += [_RunIn(run_in, new_paths)] if run_in else []
         self._latest = np.full(1, np.nan), np.empty(0), np.empty(0)  # parameters, and their mean and root
 
     def sample(self, parameters: Array, normal: Array) -> Array:
@@ -201,13 +198,11 @@ class _Lyapunov:
 class _RunIn:
     """The moments of the stationary states, from an ensemble that is run in for each parameter set."""
 
-    def __init__(self, model: Model) -> None:
-        from bayesid.integrate.paths import Paths  # which needs this module for its own start
-
+    def __init__(self, model: Model, new_paths: Callable[[Model, int], Any]) -> None:
         assert model.past, "only a model that is specialised to its records can be run in"
         self._past, self._places = model.past, [x in model.stationary for x in model.states]
         self._model = replace(model, stationary=frozenset())
-        self._paths, self._grids = Paths(self._model, RUN_IN.members), dict[int, TimeGrid]()
+        self._paths, self._grids = new_paths(self._model, RUN_IN.members), dict[int, TimeGrid]()
         random = stream(0, "running in")
         self._seeds = new_seeds(random, len(RUN_IN.rows))
         self._restarts = random.integers(RUN_IN.kept // 2, RUN_IN.kept, RUN_IN.members)

@@ -22,7 +22,7 @@ from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import BLEW_UP, IMPOSSIBLE
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.kernels.callbacks import Callback
-from bayesid.integrate.stationary import initial_state
+from bayesid.integrate.paths import initial_state
 from bayesid.likelihood.filters.policy import BATCHES
 from bayesid.likelihood.in_lanes import lane_kernel, lane_width
 from bayesid.likelihood.sequential import Passes

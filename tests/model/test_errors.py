@@ -9,7 +9,7 @@ from scipy import integrate, linalg, signal, stats
 import bayesid
 from bayesid.data.wiener import _whitening_filters, precision_weighted
 from bayesid.integrate.fine_steps import fine_time_grid
-from bayesid.integrate.stationary import initial_state
+from bayesid.integrate.paths import initial_state
 from bayesid.results.checks.quick import _periodic_input_findings
 
 TIME = np.cumsum(np.random.default_rng(1).integers(1, 4, 40)).astype(float)

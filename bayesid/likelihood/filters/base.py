@@ -18,7 +18,7 @@ from bayesid.core.errors import InputError
 from bayesid.core.parallel.team import Team
 from bayesid.integrate.grid.discretised import DiscretisedRecord
 from bayesid.integrate.kernels.callbacks import raise_callback_error
-from bayesid.integrate.stationary import initial_state
+from bayesid.integrate.paths import initial_state
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
