@@ -94,11 +94,17 @@ def climb(posterior: Posterior, mixture: Mixture, start: Array) -> tuple[Array, 
 
     `mixture` need have only roughly the peak's width, since each further climb is scaled by the last approximation.
     """
-    peak = posterior.evaluate(start[None], NO_SEEDS)[0]
+    peak, is_scaled = posterior.evaluate(start[None], NO_SEEDS)[0], False
     for _ in range(LAPLACE.most_optimisations):
-        before, peak = peak, map_estimate(posterior, mixture, peak["position"])
-        mixture = laplace_approximation(posterior, mixture, peak["position"])
-        if not log_density(peak) - log_density(before) > 1:
+        before, peak = peak, map_estimate(posterior, mixture, peak["position"], LAPLACE.rough_slope)
+        has_risen = log_density(peak) - log_density(before) > 1
+        if has_risen or not is_scaled:  # the Hessian is most of the cost
+            widths, mixture = (
+                mixture.least_widths,
+                laplace_approximation(posterior, mixture, peak["position"]),
+            )
+            is_scaled = (widths < LAPLACE.wide_differences * mixture.least_widths).all()
+        if not has_risen:
             break
     return peak, mixture
 
@@ -134,11 +140,11 @@ def _importance_sample(
     return renewed, ess / len(points)
 
 
-def map_estimate(posterior: Posterior, mixture: Mixture, start: Array) -> Array:
+def map_estimate(posterior: Posterior, mixture: Mixture, start: Array, slope: float = LAPLACE.slope) -> Array:
     """The walker at the local maximum of the posterior density that is reached from `start`.
 
     The optimiser is BFGS, or SLSQP where terms are bounded at zero. Its coordinates are whitened by the mixture's
-    component that `start` belongs to.
+    component that `start` belongs to, and BFGS ends when no `slope` along them is larger.
     """
     factor, signs = mixture.factors[mixture.owners(start[None])[0]], posterior.parameters.signs
     gaps = CLEARANCE * mixture.least_widths
@@ -168,7 +174,7 @@ def map_estimate(posterior: Posterior, mixture: Mixture, start: Array) -> Array:
 
     solver: dict[str, object] = {
         "method": "BFGS",
-        "options": {"maxiter": LAPLACE.most_iterations, "gtol": 0.005},
+        "options": {"maxiter": LAPLACE.most_iterations, "gtol": slope},
     }
     if (has := signs != 0).any():
         sds = np.linalg.norm(factor, axis=1)

@@ -95,6 +95,11 @@ class LaplacePolicy:
     # The most optimisations by which such a population looks for its peak, and the most iterations of any one.
     most_optimisations: int = 4
     most_iterations: int = 60
+    # The slope for each sd at which one ends, and the same where a further one will follow if it has risen.
+    slope: float = 0.005
+    rough_slope: float = 0.05
+    # A Hessian whose differences spanned more of its own sds than this is taken again.
+    wide_differences: float = 3.0
     # An optimisation also ends once so many evaluations running have raised the log density by less than `no_gain`.
     patience: int = 8
     no_gain: float = 1e-3
