@@ -52,7 +52,7 @@ def unexplained_forces(fit: LaplaceFit) -> list[Curve]:
     for number, ((equation, state), own) in enumerate(zip(pairs, centres, strict=True)):
         places = len(fit.position) + BUMPS * number + np.arange(BUMPS)
         covariance, values = (
-            np.linalg.inv(screen.information[np.ix_(places, places)]),
+            np.linalg.inv(screen.precision[np.ix_(places, places)]),
             np.linspace(own[0], own[-1], POINTS),
         )
         shapes = bumps[BUMPS * number].size / (1 + ((values[:, None] - own) / (own[1] - own[0] or 1.0)) ** 2)

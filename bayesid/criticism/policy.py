@@ -57,6 +57,7 @@ class SelectionPolicy:
     most_terms: int = 120  # that are screened at once
     most_variables: int = 4  # of an equation, beyond which their products are left out
     screening_seconds: float = 10.0  # counted, after which only the first rows are screened
+    aliased: float = 1e-5  # the share of a term's information that must be its own
     room: float = 10.0  # times its estimate, to which a term's prior is narrowed
     narrowing_odds: float = 2.0  # against a term that has had that
     singles: int = 3  # the best terms by score, which are each fitted alone
@@ -67,8 +68,6 @@ class SelectionPolicy:
     fewest_rows: int = 8000
     exact_draws: int = 32  # at which a particle filter tests the EKF's evidence
     rounds: int = 4
-    # Where the rounds run out, as on many a real record, the fewest candidates with this share of the gain come first.
-    most_of_the_gain: float = 0.8
     costliest: float = (
         40.0  # times the study's own likelihood; a costlier candidate is left out, unless it is cheap
     )

@@ -8,9 +8,11 @@ unknowns adjusting to it.
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayesid.core.arrays import Array
 from bayesid.criticism.candidates import Candidate, amended, changes_for
@@ -33,7 +35,10 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Screen:
-    """The total score and the information of a fit's unknowns and of some `terms`, with their priors' precision."""
+    """The total score and the information of a fit's unknowns and of some `terms`.
+
+    They are along the axes of the fit's Gaussian, and then in the sds of the terms' priors.
+    """
 
     fit: LaplaceFit
     terms: Sequence[Candidate]
@@ -52,18 +57,19 @@ class Screen:
         share = SELECTION.screening_seconds / ((d + count) * likelihood.cost_of_a_pass())
         scores = fit.scores_with(likelihood, values, moves, share)
         scores = scores.along(np.diag([1.0] * d + [1 / FIRST_STEP] * count))
-        information = scores.information() + np.diag([0.0] * d + [1.0] * count)
-        information[:d, :d] += fit.prior_precision
-        score = scores.terms.sum(axis=0)
-        score[:d] *= share < 1  # over all rows, the prior's slope cancels it
-        return cls(fit, terms, likelihood, score, information)
+        return cls(fit, terms, likelihood, scores.terms.sum(axis=0), scores.information())
+
+    @cached_property
+    def precision(self) -> Array:
+        """The information with that of the priors."""
+        return self.information + block_diag(self.fit.prior_precision, np.eye(len(self.terms)))
 
     def estimate(self, chosen: Sequence[int]) -> Estimate:
         """The Newton step, and the gain over the fit, if the terms with these numbers come in."""
         d = len(self.fit.position)
 
         def solved(places: list[int]) -> Estimate:
-            information = self.information[np.ix_(places, places)]
+            information = self.precision[np.ix_(places, places)]
             scales = np.sqrt(information.diagonal())
             values, axes = np.linalg.eigh(information / np.outer(scales, scales))
             root = axes / np.sqrt(values := np.maximum(values, 1e-13)) / scales[:, None]
@@ -72,8 +78,10 @@ class Screen:
                 (whitened @ whitened - np.log(values).sum()) / 2 - np.log(scales).sum(), step, root @ root.T
             )
 
-        found = solved([*range(d), *(d + number for number in chosen)])
-        return found._replace(gain=found.gain - solved([*range(d)]).gain)
+        # Against a step without the terms, or a term that repeats an unknown would gain by that unknown's score.
+        found, without = solved([*range(d), *(d + number for number in chosen)]), solved([*range(d)])
+        step = found.step - np.append(without.step, np.zeros(len(chosen)))
+        return Estimate(found.gain - without.gain, step, found.covariance)
 
     def narrowed(self) -> "Screen":
         """With each term's prior narrowed to some times its estimate, at odds that pay for that choice.
@@ -87,16 +95,27 @@ class Screen:
             is_narrowed = share * SELECTION.narrowing_odds < 1
             terms.append(term.resized(share * term.size, SELECTION.narrowing_odds) if is_narrowed else term)
             shares.append(terms[-1].size / term.size)
-        priors = np.diag([0.0] * d + [1.0] * len(terms))
-        information = (self.information - priors) * np.outer(shares, shares) + priors
+        information = self.information * np.outer(shares, shares)
         return replace(self, terms=terms, score=self.score * shares, information=information)
 
     def gain(self, chosen: Sequence[int]) -> float:
         """The gain in log evidence if these terms come in, less the odds against them."""
+        if self._is_aliased(chosen):
+            return -math.inf
         found, terms = self.estimate(chosen), [self.terms[number] for number in chosen]
         if any(term.is_positive and x < 0 for term, x in zip(terms, found.step[-len(terms) :], strict=True)):
             return -math.inf
         return found.gain - sum(math.log(term.odds) for term in terms)
+
+    def _is_aliased(self, chosen: Sequence[int]) -> bool:
+        """Whether the unknowns and the other terms can do all that the last one does. Its score is then only error."""
+        *others, last = *range(d := len(self.fit.position)), *(d + number for number in chosen)
+        shared, own = self.information[others, last], self.information[last, last]
+        scales = np.sqrt(self.information.diagonal()[others]) + 1e-150
+        inverse = np.linalg.pinv(
+            self.information[np.ix_(others, others)] / np.outer(scales, scales), hermitian=True
+        )
+        return not own - (shared / scales) @ inverse @ (shared / scales) > SELECTION.aliased * own
 
     def promising(self, least: float) -> list[list[int]]:
         """The sets of terms that are worth a fit: the best few alone, and those that forward selection takes."""
@@ -114,8 +133,6 @@ class Screen:
 
     def start(self, chosen: Sequence[int]) -> Mixture:
         """The Gaussian that the scores predict for the positions of the fit's unknowns and of these terms."""
-        from scipy.linalg import block_diag
-
         axes = block_diag(
             self.fit.gaussian.factors[0], np.diag([self.terms[number].size for number in chosen])
         )

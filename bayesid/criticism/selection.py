@@ -55,7 +55,10 @@ class Selection:
         return self._sparingly(self._stepwise)
 
     def _sparingly(self, search: Callable[[Amendment], list[Amendment]]) -> list[Amendment]:
-        """Search the first rows of an expensive record, and fit what that finds to all. Failing that, search all."""
+        """Search the first rows of an expensive record, and fit the best find to all.
+
+        Failing that, one round is over all rows.
+        """
         longest = max(len(record.time) for record in self.study.records)
         rows = max(
             int(longest * SELECTION.likelihood_seconds / self.first.likelihood.cost()), SELECTION.fewest_rows
@@ -63,25 +66,23 @@ class Selection:
         if 2 * rows < longest:
             self._rows = rows
             (short,) = self._fitted([Trial((), self.first)])
-            found, self._rows = search(short)[: SELECTION.most_offered] if short else [], None
-            whole = filter(None, self._fitted([Trial(*one) for one in found]))
-            if better := [one for one in whole if one.log_evidence > self.first.log_evidence + self.clear]:
-                return better
+            found, self._rows = search(short)[:1] if short else [], None
+            (whole,) = self._fitted([Trial(*one) for one in found]) or [None]
+            if whole and whole.log_evidence > self.first.log_evidence + self.clear:
+                return [whole]
+            search = self._improvements
         return search(Amendment((), self.first))
 
     def _stepwise(self, start: Amendment) -> list[Amendment]:
-        reached, others = [start], list[Amendment]()
-        while len(reached) <= SELECTION.rounds and (better := self._improvements(reached[-1])):
-            reached.append(self._pruned(better[0], len(reached[-1].candidates)))
-            others = others or better
-            log.info("So far: %s", reached[-1].words)
-        best, gain = reached[-1:] * bool(others), reached[-1].log_evidence - start.log_evidence
-        if len(reached) > SELECTION.rounds:
-            enough = start.log_evidence + SELECTION.most_of_the_gain * gain
-            best = [*[one for one in reached[:-1] if one.log_evidence > enough][:1], *best]
-        taken = {candidate.words for candidate in reached[-1].candidates}
+        best, others = start, list[Amendment]()
+        for _ in range(SELECTION.rounds):
+            if not (better := self._improvements(best)):
+                break
+            best, others = self._pruned(better[0], len(best.candidates)), others or better
+            log.info("So far: %s", best.words)
+        taken = {candidate.words for candidate in best.candidates}
         others = [one for one in others if taken.isdisjoint(candidate.words for candidate in one.candidates)]
-        return [*best, *others][: SELECTION.most_offered]
+        return [best, *others][: SELECTION.most_offered] if best.candidates else []
 
     def _improvements(self, current: Amendment) -> list[Amendment]:
         """One round: each addition to an amendment that clearly raises its evidence, the best first."""

@@ -47,6 +47,8 @@ def _in_equation(motion: Motion, equation: Equation) -> Iterator[Candidate]:
             text, sign = name if shape == "1" else f"{name}*{shape}", "+" if shape in ("1", *inputs) else "-"
             edits = [(equation.key, plus(f"{sign} {text}"))]
             if partner and equation.key[0] == "structure":  # a force between two masses acts on both
+                if int(partner[1:]) > int(state[1:]):  # so the other's equation has it
+                    continue
                 edits.append(((*equation.key[:-1], partner[1:]), plus(f"+ {text}")))
             kind = next((words for start, words in KINDS.items() if start in shape), "a term")
             kind = "an offset" if shape == "1" else kind
@@ -89,13 +91,7 @@ def _shapes(
     plain += [shape for x in (*variables, *inputs) if x not in own for shape in _powers(motion, x, x, (2, 3))]
     plain += [(f"{_centres(motion, own[0])[-1]}^{power}", f"{own[0]}{power}") for power in (5, 4)]
     few = [*variables[: SELECTION.most_variables], *inputs[:1]]
-    for (x, a), (y, b) in itertools.combinations(((_centres(motion, x)[-1], x) for x in few), 2):
-        plain += [
-            (f"{a}*{b}", a + b),
-            (f"{x}*{y}", a + b),
-            (f"{x}^2*{y}", f"{a}2{b}"),
-            (f"{x}*{y}^2", f"{a}{b}2"),
-        ]
+    plain += [shape for pair in itertools.combinations(few, 2) for shape in _products(motion, *pair)]
     yield from ((shape, "") for shape in dict.fromkeys(plain))
 
 
@@ -103,6 +99,18 @@ def _powers(motion: Motion, x: str, tag: str, exponents: tuple[int, ...]) -> Ite
     return (
         (f"{base}^{exponent}", f"{tag}{exponent}") for exponent in exponents for base in _centres(motion, x)
     )
+
+
+def _products(motion: Motion, a: str, b: str) -> list[Shape]:
+    """Those of two variables, up to the third degree."""
+    x, y = _centres(motion, a)[-1], _centres(motion, b)[-1]
+    shapes = [
+        (f"{a}*{b}", a + b),
+        (f"{x}*{y}", a + b),
+        (f"{x}^2*{y}", f"{a}2{b}"),
+        (f"{x}*{y}^2", f"{a}{b}2"),
+    ]
+    return list(dict.fromkeys(shapes))
 
 
 def _centres(motion: Motion, x: str) -> list[str]:
@@ -115,10 +123,13 @@ def _centres(motion: Motion, x: str) -> list[str]:
 
 
 def _in_sensor(motion: Motion, column: str) -> Iterator[Candidate]:
-    """A sensor's offset, trend, gain, curvature and lag, and its leak from an input."""
+    """A sensor's offset, gain, curvature and lag, and its leak from an input.
+
+    Products with a velocity shift the phase of the harmonics, as a filter before the logger does.
+    """
     centre, key = motion.sensors[column], ("observe", column)
     size = max(float(motion.of(centre).std()), motion.error(column))
-    shapes: list[Shape] = [("1", "offset"), (_centres(motion, "t")[-1], "trend")]
+    shapes: list[Shape] = [("1", "offset")]
     for x in motion.states_in(centre)[: SELECTION.most_places]:
         if (rate := _rate_of(motion, x)) and motion.size(rate):
             name = motion.name(column, "lag")
@@ -127,6 +138,8 @@ def _in_sensor(motion: Motion, column: str) -> Iterator[Candidate]:
                 words, [(key, plus(f"- {name}*{rate}"))], name, size / motion.size(rate), kin=kin
             )
         shapes += [(x, x), *_powers(motion, x, x, (2, 3))]
+        if v := motion.velocities.get(x):
+            shapes += _products(motion, x, v)
     for shape, tag in [*shapes, *((name, name) for name in motion.settings.inputs)]:
         if own := motion.size(shape):
             name = motion.name(column, tag)
