@@ -31,7 +31,12 @@ class Amendment(NamedTuple):
 
     @property
     def words(self) -> str:
-        return listed([candidate.words for candidate in self.candidates])
+        """Its candidates, with those in one equation or sensor together."""
+        places = dict[str, list[str]]()
+        for candidate in self.candidates:
+            thing, word, place = candidate.words.partition(" in the ")
+            places.setdefault(word + place, []).append(thing)
+        return "; ".join(listed(things) + place for place, things in places.items())
 
     @property
     def log_evidence(self) -> float:

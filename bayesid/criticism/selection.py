@@ -2,7 +2,7 @@
 
 Each round screens the terms by their scores, and fits the promising ones and the remedies that the innovations call
 for. It takes the best if its evidence is clear, allowing for the number of candidates, and then drops any earlier
-choice that this has made needless.
+choice that this has made needless. After the first round, a candidate must also matter to the answer.
 """
 
 import math
@@ -17,6 +17,7 @@ from bayesid.criticism.laplace_fit import LaplaceFit
 from bayesid.criticism.motion import Motion
 from bayesid.criticism.policy import SELECTION
 from bayesid.criticism.remedies import KINDS_OF_NOISE, remedies
+from bayesid.criticism.residuals import departures
 from bayesid.criticism.screening import Screen
 from bayesid.criticism.terms import terms
 from bayesid.inference.posterior import Evaluator
@@ -76,7 +77,8 @@ class Selection:
     def _stepwise(self, start: Amendment) -> list[Amendment]:
         best, others = start, list[Amendment]()
         for _ in range(SELECTION.rounds):
-            if not (better := self._improvements(best)):
+            better = [one for one in self._improvements(best) if not others or _matters(one, best)]
+            if not better:
                 break
             best, others = self._pruned(better[0], len(best.candidates)), others or better
             log.info("So far: %s", best.words)
@@ -163,6 +165,15 @@ class Selection:
         if (exact := exact_evidence(fit)) is None:
             self._particles_can_judge = False
         return 0.0 if exact is None else max(exact - fit.log_evidence, 0.0)
+
+
+def _matters(amendment: Amendment, before: Amendment) -> bool:
+    """Whether `check` would hold it against the model before: it moves an unknown, or mends a sizeable departure."""
+    now, then = (
+        sum(one.is_sizeable for one in departures(fit.study, fit.forecasts))
+        for fit in (amendment.fit, before.fit)
+    )
+    return bool(amendment.moved(before.fit)) or now < then
 
 
 def exact_evidence(fit: LaplaceFit) -> float | None:
