@@ -52,6 +52,7 @@ def _for_a_departure(motion: Motion, departure: Departure) -> Iterator[Candidate
         yield from _sensor_processes(motion, column)
     if kind in ("pattern", "input"):
         yield from _noisy_inputs(motion)
+        yield from _hidden_states(motion)
     if kind == "line":
         yield from _sinusoids(motion, departure)
     if kind in ("scale", "tails"):
@@ -92,6 +93,21 @@ def _random_forces(motion: Motion) -> Iterator[Candidate]:
         priors = {size: _up_to(equation.size, 5), tau: _between(motion.shortest, motion.duration)}
         edits = [(equation.key, plus(f"+ coloured({size}, {tau})"))]
         yield Candidate(f"a coloured random force on {equation.state}", edits, priors)
+
+
+def _hidden_states(motion: Motion) -> Iterator[Candidate]:
+    """A state that relaxes towards another and pulls it back: a wall's heat, a second compartment, or creep."""
+    displacements = {velocity: state for state, velocity in motion.velocities.items()}
+    for equation in motion.equations[: SELECTION.most_places * (not motion.settings.next)]:
+        x = displacements.get(equation.state, equation.state)
+        if spread := float(motion.of(x).std()):
+            hidden, pull, lag = (motion.name(x, end) for end in ("hidden", "pull", "relaxation"))
+            edits = [(equation.key, plus(f"- {pull}*({x} - {hidden})")), *_follower(motion, hidden, x, lag)]
+            priors = {
+                pull: _up_to(100 * equation.size / spread, 5),
+                lag: _between(motion.shortest, motion.duration),
+            }
+            yield Candidate(f"a hidden state that exchanges with {x}", edits, priors)
 
 
 def _sensor_processes(motion: Motion, column: str) -> Iterator[Candidate]:
@@ -210,10 +226,7 @@ def sensor_lags(motion: Motion, column: str, state: str) -> list[Candidate]:
     """A sensor that follows a state with a time constant, and without process noise one that is delayed."""
     key, lagged, lag = ("observe", column), motion.name(state, "sensed"), motion.name(column, "time")
     prior = {lag: _between(motion.shortest / 2, motion.duration / 10)}
-    first = (
-        motion.settings.initial.get(state, 0.0) if isinstance(motion.settings.initial, dict) else STATIONARY
-    )
-    edits = [(key, renaming(state, lagged)), *_follower(lagged, state, lag, first)]
+    edits = [(key, renaming(state, lagged)), *_follower(motion, lagged, state, lag)]
     found = [Candidate(f"a time constant in the sensor of '{column}'", edits, prior)]
     if motion.model.deterministic:
         edits = [(key, renaming(state, f"delay({state}, {lag})"))]
@@ -225,10 +238,7 @@ def input_lags(motion: Motion, source: str) -> list[Candidate]:
     """An input that acts after a delay, and one that acts with a time constant."""
     lagged, lag, longest = motion.name(source, "acting"), motion.name(source, "lag"), motion.duration / 10
     delayed = motion.renamed(source, f"delay({source}, {lag})")
-    first = float(
-        f"{motion.fit.study.records[0].columns[motion.model.measured[sympy.Symbol(source)].column][0]:.6g}"
-    )
-    following = [*motion.renamed(source, lagged), *_follower(lagged, source, lag, first)]
+    following = [*motion.renamed(source, lagged), *_follower(motion, lagged, source, lag)]
     return [
         Candidate(f"a delay in the input {source}", delayed, {lag: _between(motion.gap / 20, longest)}),
         Candidate(
@@ -237,9 +247,11 @@ def input_lags(motion: Motion, source: str) -> list[Candidate]:
     ]
 
 
-def _follower(name: str, target: str, lag: str, first: object) -> list[tuple[Key, Edit]]:
-    """The edits that add a state which follows a target with a first-order lag."""
-    return [
-        (("drift", name), setting(f"({target} - {name}) / {lag}")),
-        (("initial", name), setting(first)),
-    ]
+def _follower(motion: Motion, name: str, target: str, lag: str) -> list[tuple[Key, Edit]]:
+    """The edits that add a state which follows a state or a measured input with a first-order lag, and starts there."""
+    initial = motion.settings.initial
+    if source := motion.model.measured.get(sympy.Symbol(target)):
+        first: object = float(f"{motion.study.records[0].columns[source.column][0]:.6g}")
+    else:
+        first = initial.get(target, 0.0) if isinstance(initial, dict) else STATIONARY
+    return [(("drift", name), setting(f"({target} - {name}) / {lag}")), (("initial", name), setting(first))]

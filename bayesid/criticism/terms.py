@@ -55,10 +55,12 @@ def _in_equation(motion: Motion, equation: Equation) -> Iterator[Candidate]:
             words = f"{kind}{f' {shape}' * (shape != '1')} in the equation of {state}"
             yield Candidate.term(words, edits, name, equation.size / size, is_positive="friction" in kind)
     for source in inputs:
-        if source in map(str, motion.model.measured) and not motion.model.next:
-            if motion.model.measured[sympy.Symbol(source)].noise or not motion.size(source):
+        column = motion.model.measured.get(sympy.Symbol(source))
+        if column and not column.noise and not motion.model.next:
+            changes = np.concatenate([np.diff(one.columns[column.column]) for one in motion.study.records])
+            if not (change := float(np.sqrt(np.nanmean(np.append(changes, 0.0) ** 2)))):
                 continue
-            name, size = motion.name(state, source, "rate"), equation.size / motion.size(source)
+            name, size = motion.name(state, source, "rate"), equation.size / change
             edit = plus(f"- {name}*({source} - delay({source}, {motion.gap:.12g}))")
             words = f"the change of {source} in the equation of {state}"
             yield Candidate.term(words, [(equation.key, edit)], name, size, kin=input_lags(motion, source))
