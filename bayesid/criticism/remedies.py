@@ -235,7 +235,7 @@ def sensor_lags(motion: Motion, column: str, state: str) -> list[Candidate]:
 
 
 def input_lags(motion: Motion, source: str) -> list[Candidate]:
-    """An input that acts after a delay, and one that acts with a time constant."""
+    """An input that acts after a delay, one that acts with a time constant, and others between its rows."""
     lagged, lag, longest = motion.name(source, "acting"), motion.name(source, "lag"), motion.duration / 10
     delayed = motion.renamed(source, f"delay({source}, {lag})")
     following = [*motion.renamed(source, lagged), *_follower(motion, lagged, source, lag)]
@@ -243,6 +243,15 @@ def input_lags(motion: Motion, source: str) -> list[Candidate]:
         Candidate(f"a delay in the input {source}", delayed, {lag: _between(motion.gap / 20, longest)}),
         Candidate(
             f"a time constant in the input {source}", following, {lag: _between(motion.shortest / 2, longest)}
+        ),
+        *(
+            Candidate(
+                f'between = "{kind}" in the input {source}',
+                [(("inputs", source, "between"), setting(kind))],
+                {},
+            )
+            for kind in ("hold", "since", "cubic")
+            if kind != motion.model.measured[sympy.Symbol(source)].between
         ),
     ]
 

@@ -52,11 +52,11 @@ class Selection:
         return self._sparingly(self._improvements)
 
     def stepwise(self) -> list[Amendment]:
-        """The best amendment of several rounds, and then the best others of the first round."""
+        """The best amendment of several rounds, and then the best single changes of the first round."""
         return self._sparingly(self._stepwise)
 
     def _sparingly(self, search: Callable[[Amendment], list[Amendment]]) -> list[Amendment]:
-        """Search the first rows of an expensive record, and fit the best find to all.
+        """Search the first rows of an expensive record, and fit the best finds to all.
 
         Failing that, one round is over all rows.
         """
@@ -67,10 +67,10 @@ class Selection:
         if 2 * rows < longest:
             self._rows = rows
             (short,) = self._fitted([Trial((), self.first)])
-            found, self._rows = search(short)[:1] if short else [], None
-            (whole,) = self._fitted([Trial(*one) for one in found]) or [None]
-            if whole and whole.log_evidence > self.first.log_evidence + self.clear:
-                return [whole]
+            found, self._rows = search(short)[: SELECTION.most_offered] if short else [], None
+            whole = filter(None, self._fitted([Trial(*one) for one in found]))
+            if better := [one for one in whole if one.log_evidence > self.first.log_evidence + self.clear]:
+                return better
             search = self._improvements
         return search(Amendment((), self.first))
 
@@ -82,9 +82,12 @@ class Selection:
                 break
             best, others = self._pruned(better[0], len(best.candidates)), others or better
             log.info("So far: %s", best.words)
-        taken = {candidate.words for candidate in best.candidates}
-        others = [one for one in others if taken.isdisjoint(candidate.words for candidate in one.candidates)]
-        return [best, *others][: SELECTION.most_offered] if best.candidates else []
+        # An engineer may prefer one change that can be explained, and a term to a kind of noise.
+        others = [one for one in others if len(one.candidates) == 1 and one.words != best.words]
+        term = [one for one in others if one.candidates[0].size][:1]
+        others = [*term, *(one for one in others if not any(one is other for other in term))]
+        others = sorted(others[: SELECTION.most_offered - 1], key=lambda one: -one.log_evidence)
+        return [best, *others] if best.candidates else []
 
     def _improvements(self, current: Amendment) -> list[Amendment]:
         """One round: each addition to an amendment that clearly raises its evidence, the best first."""
