@@ -236,7 +236,7 @@ class InColumns(InTurn):
             for law in model.observations.values()
         ]
         values = points[: BATCHES.trial_sets, parameters.unknown_indices]
-        seeds = np.zeros((BATCHES.trial_sets, 1), np.uint64)
+        seeds = np.zeros((len(values), 1), np.uint64)
         in_turn = super().__call__(values, seeds, BATCHES.trial_rows)[0]
         together = self._together(values, BATCHES.trial_rows)
         agrees = (
