@@ -1,0 +1,51 @@
+"""The edits that candidates make to a study's text mean what they say."""
+
+import pytest
+import sympy
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bayesid.criticism.candidates import call_of, plus, renaming
+from bayesid.model.notation.formula import parse_formula
+
+SCOPE = {name: sympy.Symbol(name) for name in ("a", "ab", "x", "new")}
+FORMULAS = st.recursive(
+    st.sampled_from(["a", "ab", "x", "0", "2.5", "1e-3"]),
+    lambda inner: st.builds(
+        str.format,
+        st.sampled_from(["{} + {}", "-({})*{}", "atan2({}, 3 + ({})^2)", "sin({}) - {}"]),
+        inner,
+        inner,
+    ),
+    max_leaves=5,
+)
+
+
+def value(text, **changes):
+    at = {"a": 0.7, "ab": -1.3, "x": 0.4, "new": 2.9} | changes
+    return float(parse_formula(text, SCOPE).subs({SCOPE[name]: x for name, x in at.items()}))
+
+
+@given(FORMULAS, st.sampled_from([("+", 1), ("-", -1)]))
+def test_a_term_adds_to_a_formula(text, sign):
+    assert value(plus(f"{sign[0]} new*x^2")(text)) == pytest.approx(value(text) + sign[1] * 2.9 * 0.16)
+
+
+@given(
+    FORMULAS,
+    FORMULAS,
+    st.sampled_from(["normal({0}, {1})", "normal(sd = {1}, mean={0})", " student_t(4,{0},{1},)"]),
+)
+def test_a_term_adds_to_the_centre_of_a_distribution(centre, scale, law):
+    *_, new_centre, new_scale = call_of(plus("+ new")(law.format(centre, scale)))[1].values()
+    assert value(new_centre) == pytest.approx(value(centre) + 2.9) and new_scale == scale
+
+
+def test_limits_and_bounds_stay():
+    assert plus("+ b")("censored(normal(x, s), -1, inf)") == "censored(normal(x + b, s), -1, inf)"
+    assert plus("+ b")("normal(1, 2, lower=0)") == "normal(1 + b, 2, lower=0)"
+
+
+@given(FORMULAS)
+def test_renaming_takes_whole_names_only(text):
+    assert value(renaming("a", "new")(text)) == pytest.approx(value(text, a=2.9))
