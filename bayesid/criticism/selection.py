@@ -55,6 +55,13 @@ class Selection:
         """The best amendment of several rounds, and then the best single changes of the first round."""
         return self._sparingly(self._stepwise)
 
+    def joined(self, one: Amendment, other: Amendment) -> Amendment | None:
+        """Two amendments together, unless the other adds nothing clear, and so only imitates the one."""
+        candidates = tuple({own.words: own for own in (*one.candidates, *other.candidates)}.values())
+        is_within = len(candidates) == len(other.candidates)
+        (both,) = [other] if is_within else self._fitted([Trial(candidates, one.fit, None, one.fit.outliers)])
+        return both if both and both.log_evidence > one.log_evidence + self.clear else None
+
     def _sparingly(self, search: Callable[[Amendment], list[Amendment]]) -> list[Amendment]:
         """Search the first rows of an expensive record, and fit the best finds to all.
 

@@ -90,8 +90,7 @@ def test_friction_that_a_random_force_hides_is_found_and_its_victim_is_named():
     verdict = bayesid.check(result).summary()
     findings = {one["kind"]: one for one in reversed(verdict["checks"])}
     assert not verdict["trusted"] and "dry friction" in findings["lacking"]["statement"]
-    assert "c" in findings["affected"]["figures"]["affected"]
-    assert findings["lacking"]["figures"]["parameters"] == ["c", "s"]
+    assert findings["affected"]["figures"] == {"affected": ["c", "s"], "unaffected": ["k"]}
     assert verdict["robust_sd"].keys() == {"k", "c", "s"}
 
 

@@ -38,16 +38,17 @@ def stability_findings(fit: LaplaceFit | None) -> list[Finding]:
 
 
 def lacking_findings(team: Team, fit: LaplaceFit | None) -> list[Finding]:
-    """A problem for the best candidate that clearly improves the model, and for each next that moves other unknowns."""
+    """A problem for the best candidate that clearly improves the model, and for each that adds to it and moves others."""
     if not fit:
         statement = "The EKF does not follow this run, so only the forecast errors were tested for misfit"
         return [Finding("lacking", CAUTION, statement, "compare runs on two halves of data.rows")]
     selection, findings, named = Selection(team, fit), list[Finding](), set[str]()
-    better = selection.single()
+    better, so_far = selection.single(), None
     for amendment in sorted(better, key=lambda one: len(one.candidates)):
-        if {*(moved := amendment.moved(fit))} - named:
+        is_news = {*(moved := amendment.moved(fit))} - named
+        if is_news and (both := selection.joined(so_far, amendment) if so_far else amendment):
             findings.append(_lacking(amendment, fit, PROBLEM, describe_moves(amendment.effects(fit), moved)))
-            named.update(moved)
+            named, so_far = {*named, *moved}, both
     if better and not findings:
         return [_lacking(better[0], fit, CAUTION, "move no parameter")]
     return findings or [
