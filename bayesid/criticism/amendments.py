@@ -104,7 +104,7 @@ def fitted(
     """
     study, tasks, found = team.context, [], list[Amendment | None]()
     for candidates, near, predicted, outliers in trials:
-        known, values = list(near.study.parameters.unknown), {}
+        known, values = list(near.study.parameters.unknown), dict[str, float]()
         for candidate in candidates:
             known += [name for name in candidate.priors if predicted and name not in known]
             values |= {name: value for name, value in candidate.starts.items() if name not in known}
@@ -112,8 +112,7 @@ def fitted(
         start, changes = predicted or near.gaussian, changes_for(study, candidates)
         tasks.append(_Task(changes, rows, steps, first, known, start, origin, values, outliers))
     for trial, task, parts in zip(trials, tasks, team.map(_fit, tasks, "trying candidates"), strict=True):
-        fit = LaplaceFit(_amended(study, task), *parts) if parts else None
-        found.append(fit and Amendment(trial.candidates, fit))
+        found.append(Amendment(trial.candidates, LaplaceFit(_amended(study, task), *parts)) if parts else None)
     return found
 
 

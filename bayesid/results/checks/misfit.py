@@ -38,7 +38,7 @@ def stability_findings(fit: LaplaceFit | None) -> list[Finding]:
 
 
 def lacking_findings(team: Team, fit: LaplaceFit | None) -> list[Finding]:
-    """A problem for the best candidate that clearly improves the model, and for each that adds to it and moves others."""
+    """A problem for the best candidate that moves an unknown, and for each that adds to it and moves others."""
     if not fit:
         statement = "The EKF does not follow this run, so only the forecast errors were tested for misfit"
         return [Finding("lacking", CAUTION, statement, "compare runs on two halves of data.rows")]
