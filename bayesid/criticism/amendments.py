@@ -112,7 +112,9 @@ def fitted(
         start, changes = predicted or near.gaussian, changes_for(study, candidates)
         tasks.append(_Task(changes, rows, steps, first, known, start, origin, values, outliers))
     for trial, task, parts in zip(trials, tasks, team.map(_fit, tasks, "trying candidates"), strict=True):
-        found.append(Amendment(trial.candidates, LaplaceFit(_amended(study, task), *parts)) if parts else None)
+        found.append(
+            Amendment(trial.candidates, LaplaceFit(_amended(study, task), *parts)) if parts else None
+        )
     return found
 
 

@@ -142,7 +142,8 @@ def laplace_fit(study: Study, spec: Spec, start: Mixture, outliers: Outliers | N
         fit = replace(
             fit, gaussian=Mixture([1], [peak["position"]], around.covariances), log_evidence=log_evidence
         )
-    return fit
+    is_sound = (fit.sds < SCORES.widest * study.parameters.centres_and_widths[1]).all()
+    return fit if is_sound else replace(fit, log_evidence=-math.inf)
 
 
 def seen_by_records(study: Study, spec: Spec, shared: Array) -> Array:

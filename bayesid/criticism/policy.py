@@ -41,6 +41,7 @@ class ScorePolicy:
     rows_per_part: int = 30  # at least, and so many for each unknown
     rows_per_unknown: int = 5
     notable_ratio: float = 1.5  # of a robust sd to the posterior's, from which both are shown
+    widest: float = 10.0  # times its prior's width, beyond which an sd shows that the Hessian has failed
     path_rows: int = 600  # at which the states are noted, to scale candidates by
 
 
@@ -61,7 +62,8 @@ class SelectionPolicy:
     room: float = 10.0  # times its estimate, to which a term's prior is narrowed
     narrowing_odds: float = 2.0  # against a term that has had that
     singles: int = 3  # the best terms by score, which are each fitted alone
-    together: int = 6  # the most terms that one round takes by their scores
+    # Of one suggestion. A real record never runs out of them, and each makes the next run slower and harder to read.
+    most_parts: int = 6
     most_places: int = 3  # equations, columns or parameters for which each kind of noise is tried
     # The counted cost of a likelihood beyond which the search is over the first rows, and the fewest of those.
     likelihood_seconds: float = 5e-4

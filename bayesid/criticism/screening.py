@@ -117,13 +117,13 @@ class Screen:
         )
         return not own - (shared / scales) @ inverse @ (shared / scales) > SELECTION.aliased * own
 
-    def promising(self, least: float) -> list[list[int]]:
-        """The sets of terms that are worth a fit: the best few alone, and those that forward selection takes."""
+    def promising(self, least: float, most: int) -> list[list[int]]:
+        """The sets of terms that are worth a fit: the best few alone, and the `most` that forward selection takes."""
         gains = np.array([self.gain([number]) for number in range(len(self.terms))])
         best_few = np.argsort(-gains, kind="stable")[: SELECTION.singles]
         sets = [[int(number)] for number in best_few if gains[number] > least / 2]
         chosen, gain = sets[0][:] if sets else [], gains.max()
-        while chosen and len(chosen) < min(SELECTION.together, len(self.terms)):
+        while chosen and len(chosen) < min(most, len(self.terms)):
             others = (number for number in range(len(self.terms)) if number not in chosen)
             more, best = max((self.gain([*chosen, number]), number) for number in others)
             if not more > gain + least:

@@ -89,6 +89,8 @@ class Selection:
                 break
             best, others = self._pruned(better[0], len(best.candidates)), others or better
             log.info("So far: %s", best.words)
+            if len(best.candidates) >= SELECTION.most_parts:
+                break
         # An engineer may prefer one change that can be explained, and a term to a kind of noise.
         others = [one for one in others if len(one.candidates) == 1 and one.words != best.words]
         term = [one for one in others if one.candidates[0].size][:1]
@@ -116,7 +118,7 @@ class Selection:
         if offered:
             screen = Screen.of(fit, offered, self._steps).narrowed()
             self._steps = screen.likelihood.tested_steps | self._steps
-            for chosen in screen.promising(self.clear):
+            for chosen in screen.promising(self.clear, SELECTION.most_parts - len(current.candidates)):
                 added = [screen.terms[number] for number in chosen]
                 trials.append(Trial((*current.candidates, *added), fit, screen.start(chosen), fit.outliers))
                 others += [kin for term in added for kin in term.kin]

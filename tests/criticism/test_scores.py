@@ -59,7 +59,7 @@ def test_the_scores_give_the_bayes_factors_of_linear_terms():
         columns = [[2 * TIME, LOAD, 0.1 * TIME**2][number] for number in chosen]
         exact = regression_evidence(values, *columns) - regression_evidence(values)
         assert screen.gain(chosen) == pytest.approx(exact, abs=0.02)
-    assert sorted(screen.promising(3)[-1]) == [0, 1]
+    assert sorted(screen.promising(3, 6)[-1]) == [0, 1]
 
 
 def test_a_term_that_repeats_an_unknown_or_another_term_is_never_taken():

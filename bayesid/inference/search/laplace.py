@@ -168,7 +168,7 @@ def map_estimate(posterior: Posterior, mixture: Mixture, start: Array, slope: fl
         gradient = _gradient(posterior, mixture, position(point))[0]
         return (
             (objective, -gradient @ factor)
-            if math.isfinite(objective + gradient.sum())
+            if math.isfinite(objective) and np.isfinite(gradient).all()
             else (1e300, np.zeros(len(point)))
         )
 
