@@ -139,7 +139,7 @@ def _in_sensor(motion: Motion, column: str) -> Iterator[Candidate]:
             yield Candidate.term(
                 words, [(key, plus(f"- {name}*{rate}"))], name, size / motion.size(rate), kin=kin
             )
-        shapes += [(x, x), *_powers(motion, x, x, (2, 3))]
+        shapes += [(x, x), *((f"{_centres(motion, x)[-1]}^{power}", f"{x}{power}") for power in (2, 3))]
         if v := motion.velocities.get(x):
             shapes += _products(motion, x, v)
     for shape, tag in [*shapes, *((name, name) for name in motion.settings.inputs)]:
