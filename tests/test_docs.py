@@ -10,7 +10,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from support import EXAMPLES, ROOT, invoke, measured_file
+from support import ROOT, invoke, measured_file
 
 import bayesid
 from bayesid.core.settings import DataSettings, Section, Settings
@@ -53,12 +53,6 @@ def test_links_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
 
 
-def test_the_tutorial_quotes_its_example():
-    assert all(
-        block in (EXAMPLES / "silverbox.toml").read_text("utf-8") for block in blocks("tutorial", "toml")
-    )
-
-
 @pytest.mark.slow
 def test_the_python_page_runs(tmp_path):
     script = "".join(blocks("python", "python"))
@@ -68,26 +62,21 @@ def test_the_python_page_runs(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_tutorial_runs_and_predicts_the_silverbox(tmp_path, monkeypatch):
+def test_the_tutorial_leads_from_a_first_equation_to_a_trusted_one(tmp_path, monkeypatch):
+    shutil.copy(measured_file("pendulum.csv"), tmp_path)
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "box").mkdir()
-    shutil.copy(measured_file("SNLS80mV.csv"), "box")
+    Path("study.toml").write_text("\n".join(blocks("tutorial", "toml")))
+    thinning, *lines = "".join(blocks("tutorial", "bash")).splitlines()
+    subprocess.run(thinning, shell=True, check=True)
     outputs = {}
-    for line in "".join(blocks("tutorial", "bash")).replace("\\\n", "").splitlines():
+    for line in lines:
         done = invoke(*(words := shlex.split(line)[1:]), "--json")
         assert done.returncode == 0, done.stderr
         outputs.setdefault(words[0], []).append(json.loads(done.stdout))
-        if words[0] == "init":  # a quarter of the training rows saves ten minutes
-            study = Path("box/study.toml")
-            study.write_text(study.read_text().replace("105712]", "57000]"))
-    assert all(row["r_hat"] < 1.01 for run in outputs["run"] for row in run["parameters"].values())
-    for name, row in outputs["run"][0]["parameters"].items():
-        first_look = outputs["fit"][0]["parameters"][name]
-        assert (
-            abs(first_look["best"] - row["mean"]) < 0.5 * row["sd"]
-            and 0.8 < first_look["sd"] / row["sd"] < 1.25
-        )
-    multisine, arrow, *better = (1000 * prediction["rmse"]["V2"] for prediction in outputs["predict"])
-    assert better[0] < multisine < 0.31 and better[1] < arrow < 0.42
-    assert all(verdict["filter_error"]["reliable"] for verdict in outputs["check"])
-    assert outputs["rank"][0]["models"][0]["name"] == "box/better"
+    assert [verdict["trusted"] for verdict in outputs["check"]] == [False, True]
+    mended = outputs["run"][1]["parameters"]
+    for name, quoted in {"k": 64.117, "c": 0.008, "omega_dry": 0.181}.items():
+        assert abs(mended[name]["mean"] - quoted) < mended[name]["sd"]
+    assert outputs["rank"][0]["models"][0]["name"] == "second"
+    before, after = (prediction["rmse"]["angle"] for prediction in outputs["predict"])
+    assert after < before / 3

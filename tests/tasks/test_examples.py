@@ -8,6 +8,7 @@ from problems import shift
 from support import EXAMPLES, against, measured_file, slow, sweep
 
 import bayesid
+from bayesid.criticism.stability import instabilities
 
 NAMES = ("alpha", "beta", "gamma", "delta", "hare0", "lynx0", "sigma_hare", "sigma_lynx")
 STAN = {  # posteriordb's reference posterior
@@ -103,3 +104,17 @@ def test_simulated_example_recovers_its_truth(tmp_path, name):
     rows = converged(study)
     for name, truth in study.settings.simulate.at.items():
         assert abs(rows[name]["mean"] - truth) < 4 * rows[name]["sd"]
+
+
+@pytest.mark.slow
+def test_the_silverbox_is_predicted_and_its_drifting_offset_is_named():
+    changes = {"data.file": str(measured_file("SNLS80mV.csv")), "data.rows": [40650, 57000]}  # a quarter
+    study = bayesid.Study(EXAMPLES / "silverbox.toml", set=changes)
+    result, first_look = bayesid.run(study), bayesid.fit(study).summary()["parameters"]
+    for name, row in result.parameters.items():
+        assert abs(first_look[name]["best"] - row["mean"]) < 0.5 * row["sd"] and row["r_hat"] < 1.01
+        assert 0.8 < first_look[name]["sd"] / row["sd"] < 1.25
+    for rows, most in (((105712, 127400), 0.31e-3), ((100, 40575), 0.42e-3)):
+        assert bayesid.predict(result, rows=rows, warm=50).summary()["rmse"]["V2"] < most
+    unstable = {one.name for one in instabilities(result.laplace_fit)}
+    assert "offset" in unstable and unstable.isdisjoint({"m", "k1", "k3"})

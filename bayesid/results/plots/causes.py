@@ -49,7 +49,7 @@ def causes(fit: LaplaceFit) -> Picture | None:
 def _force(curve: Curve, axes: Any) -> None:
     axes.fill_between(curve.values, -2 * curve.sd, 2 * curve.sd, **EXPECTED)
     axes.plot(curve.values, curve.force, color=COLOURS[0], label="found")
-    axes.set(xlabel=curve.against, ylabel=f"unexplained force on {curve.equation}")
+    axes.set(xlabel=curve.against, ylabel=f"unexplained\nforce on {curve.equation}")
 
 
 def _spectrum(name: str, time: Array, values: Array, axes: Any) -> None:
@@ -66,7 +66,7 @@ def _spectrum(name: str, time: Array, values: Array, axes: Any) -> None:
         xscale="log",
         yscale="log",
         xlabel="cycles per unit of time",
-        ylabel=f"spectrum of errors in {literal(name)}",
+        ylabel=f"spectrum of\nerrors in {literal(name)}",
     )
     axes.minorticks_off()
 
