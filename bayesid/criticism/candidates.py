@@ -1,10 +1,12 @@
 """A candidate: something that a model may lack, as edits to its study's text and priors for their new unknowns."""
 
+import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from bayesid.criticism.policy import SELECTION
 from bayesid.model.notation.families import FAMILIES
 from bayesid.model.notation.formula import NAME
 from bayesid.study import Study
@@ -43,6 +45,19 @@ class Candidate:
         """A term with another prior."""
         like = self.term(self.words, self.edits, next(iter(self.priors)), size)
         return replace(self, priors=like.priors, size=like.size, odds=odds)
+
+    def around(self, estimates: dict[str, tuple[float, float]]) -> "Candidate":
+        """With each log-uniform prior cut down to a wide range about its unknown's value and sd.
+
+        The far ends would cost a run's search much time: a large, slow coloured error is an offset, for one.
+        """
+        priors = dict(self.priors)
+        for name, (family, ends) in ((name, call_of(text)) for name, text in self.priors.items()):
+            if family == "loguniform":
+                (value, sd), (low, high) = estimates[name], map(float, ends.values())
+                factor = SELECTION.room * math.exp(min(SELECTION.reach * sd / value, 100.0))
+                priors[name] = f"loguniform({max(low, value / factor):.2g}, {min(high, value * factor):.2g})"
+        return replace(self, priors=priors)
 
 
 def changes_for(study: Study, candidates: Iterable[Candidate]) -> dict[str, Any]:

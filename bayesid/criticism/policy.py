@@ -59,7 +59,8 @@ class SelectionPolicy:
     most_variables: int = 4  # of an equation, beyond which their products are left out
     screening_seconds: float = 10.0  # counted, after which only the first rows are screened
     aliased: float = 1e-5  # the share of a term's information that must be its own
-    room: float = 10.0  # times its estimate, to which a term's prior is narrowed
+    room: float = 10.0  # times its estimate, to which a prior is narrowed
+    reach: float = 5.0  # the sds that a narrowed log-uniform prior takes in beyond that
     narrowing_odds: float = 2.0  # against a term that has had that
     singles: int = 3  # the best terms by score, which are each fitted alone
     # Of one suggestion. A real record never runs out of them, and each makes the next run slower and harder to read.

@@ -18,7 +18,7 @@ def against_a_run() -> None:
             study = bayesid.Study(system(np.random.default_rng(1)).study, set={"run.workers": 1})
             path, out = study_file(study, Path(folder)), Path(folder) / "run"
             commands = ("run", path, "--out", out), ("check", out), ("suggest", out)
-            run, check, suggest = (timed_command(*words)[1] for words in commands)
+            run, check, suggest = (timed_command(*words)[2] for words in commands)
         print(
             f"{system.__name__:10} run {run:5.1f}  check {check / run:.2f} runs  suggest {suggest / run:.2f} runs"
         )

@@ -5,7 +5,7 @@ import sympy
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayesid.criticism.candidates import call_of, plus, renaming
+from bayesid.criticism.candidates import Candidate, call_of, plus, renaming
 from bayesid.model.notation.formula import parse_formula
 
 SCOPE = {name: sympy.Symbol(name) for name in ("a", "ab", "x", "new")}
@@ -39,6 +39,12 @@ def test_a_term_adds_to_a_formula(text, sign):
 def test_a_term_adds_to_the_centre_of_a_distribution(centre, scale, law):
     *_, new_centre, new_scale = call_of(plus("+ new")(law.format(centre, scale)))[1].values()
     assert value(new_centre) == pytest.approx(value(centre) + 2.9) and new_scale == scale
+
+
+def test_a_log_uniform_prior_is_cut_down_only_as_far_as_the_estimate_is_sure():
+    wide = Candidate("noise", [], dict.fromkeys("ab", "loguniform(0.001, 1000)") | {"c": "normal(0, 1)"})
+    priors = wide.around({"a": (2.0, 0.0), "b": (2.0, 4.0), "c": (0.5, 0.0)}).priors
+    assert priors == {"a": "loguniform(0.2, 20)", "b": "loguniform(0.001, 1e+03)", "c": "normal(0, 1)"}
 
 
 def test_limits_and_bounds_stay():

@@ -64,7 +64,8 @@ def _opened(source: Result | BestFit | FilePath) -> tuple[Study, LaplaceFit | No
 
 
 def _suggestion(study: Study, fit: LaplaceFit, amendment: Amendment) -> Suggestion:
-    changes, effects = changes_for(study, amendment.candidates), amendment.effects(fit)
+    candidates = [candidate.around(amendment.fit.estimates) for candidate in amendment.candidates]
+    changes, effects = changes_for(study, candidates), amendment.effects(fit)
     rows = {
         name: effects.get(name, {"best": best, "sd": sd})
         for name, (best, sd) in amendment.fit.estimates.items()
