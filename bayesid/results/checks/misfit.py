@@ -40,7 +40,9 @@ def stability_findings(fit: LaplaceFit | None) -> list[Finding]:
 def lacking_findings(team: Team, fit: LaplaceFit | None) -> list[Finding]:
     """A problem for the best candidate that moves an unknown, and for each that adds to it and moves others."""
     if not fit:
-        statement = "The EKF does not follow this run, so only the forecast errors were tested for misfit"
+        statement = (
+            "The EKF finds no peak like this run's, so only the forecast errors were tested for misfit"
+        )
         return [Finding("lacking", CAUTION, statement, "compare runs on two halves of data.rows")]
     selection, findings, named = Selection(team, fit), list[Finding](), set[str]()
     better, so_far = selection.single(), None

@@ -34,7 +34,9 @@ def suggest(result: Result | BestFit | FilePath) -> Suggestions:
     """
     study, fit, folder = _opened(result)
     if not fit:
-        doubt = "the EKF does not follow this run, so no candidate can be tried; use optional terms, or `bayesid rank`"
+        doubt = (
+            "the EKF finds no such peak, so no candidate can be tried; use optional terms, or `bayesid rank`"
+        )
         return Suggestions([], 0, [doubt])
     with Team(study, study.settings.run.workers) as team:
         amendments = (selection := Selection(team, fit)).stepwise()
