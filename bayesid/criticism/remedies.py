@@ -115,6 +115,15 @@ def _sensor_processes(motion: Motion, column: str) -> Iterator[Candidate]:
     size, tau, wander = (motion.name(column, end) for end in ("size", "tau", "wander"))
     priors = {size: _between(error / 30, 30 * error), tau: _between(motion.shortest, motion.duration)}
     yield Candidate(f"coloured errors in '{column}'", [(key, plus(f"+ coloured({size}, {tau})"))], priors)
+    # Where both are lacking, a run would make a slow coloured error stand in for the offset, and forecast it to fade.
+    mean, reach = motion.name(column, "mean"), max(float(motion.of(motion.sensors[column]).std()), error)
+    yield Candidate(
+        f"coloured errors about an offset in '{column}'",
+        [(key, plus(f"+ {mean} + coloured({size}, {tau})"))],
+        priors | {mean: f"normal(0, {reach:.2g})"},
+        starts={mean: 0.0},
+        odds=LAST_RESORT,
+    )
     priors = {wander: _between(error / 100 / math.sqrt(motion.duration), 3 * error / math.sqrt(motion.gap))}
     yield Candidate(f"a drifting zero in '{column}'", [(key, plus(f"+ drifting({wander})"))], priors)
 
