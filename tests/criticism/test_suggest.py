@@ -49,7 +49,7 @@ def test_right_models_are_trusted_and_get_no_suggestion(records):
     assert alarms <= 0.03 * records
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 def test_robust_intervals_hold_the_truth_where_the_posteriors_do_not():
     study, truth, _ = made(flawed.oven, flaw=0.0)
     record, held = study.records[0], []
