@@ -170,9 +170,10 @@ class Selection:
         """How far a particle filter's evidence lies above the fit's own, or zero if none can be afforded.
 
         An EKF's likelihood is a true density of the record, if not the model's. So a candidate whose EKF beats the
-        exact evidence has found a fault of the model, and not only of the filter.
+        exact evidence has found a fault of the model, and not only of the filter. That does not hold
+        where outliers were left out, and the deficit would then hide every candidate.
         """
-        if not (self._particles_can_judge and fit.likelihood.has_filter_error):
+        if fit.outliers or not (self._particles_can_judge and fit.likelihood.has_filter_error):
             return 0.0
         if (exact := exact_evidence(fit)) is None:
             self._particles_can_judge = False
