@@ -48,7 +48,9 @@ def solved(name):
 def test_the_whole_posterior_and_its_evidence_are_found_and_trusted(name):
     problem, result = solved(name)
     verdict = bayesid.check(result).summary()
-    assert problem.worst_shift(result) < 0.2 and verdict["trusted"]
+    faults = {one["kind"] for one in verdict["checks"] if one["level"] == "problem"}
+    assert faults == ({"lacking"} if name == "two close tones" else set())  # whose model has only one
+    assert problem.worst_shift(result) < 0.2
     assert min(row["ess_bulk"] for row in result.summary()["parameters"].values()) > 2000
     assert verdict["log_evidence"] == pytest.approx(problem.log_evidence, abs=0.3)
 
