@@ -32,7 +32,8 @@ def terms(motion: Motion) -> list[Candidate]:
         _at_the_start(motion),
     ]
     in_turn = (term for one_each in itertools.zip_longest(*places) for term in one_each if term)
-    return list(itertools.islice(in_turn, SELECTION.most_terms))
+    scaled = (term for term in in_turn if 0 < term.size < np.inf)  # a state that stands still gives no scale
+    return list(itertools.islice(scaled, SELECTION.most_terms))
 
 
 def _in_equation(motion: Motion, equation: Equation) -> Iterator[Candidate]:
