@@ -62,7 +62,6 @@ def test_check_trusts_the_defaults_and_finds_the_reference_evidence(record):
     assert summary["log_evidence"] == pytest.approx(answer(record)["log_evidence"], abs=0.3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variant", "record"),
     [pytest.param(name, *record.values, marks=record.marks) for name in VARIANTS for record in RECORDS[name]],
