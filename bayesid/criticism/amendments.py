@@ -92,6 +92,7 @@ class _Task(NamedTuple):
     origin: Array  # from which the way to the mean of `start` is tried, since that may lead too far
     values: dict[str, float]  # at which some of the new unknowns begin
     outliers: Outliers | None
+    is_screened: bool  # then its scores have shown a fault, which `check` must name whatever it costs
 
 
 def fitted(
@@ -99,8 +100,8 @@ def fitted(
 ) -> list[Amendment | None]:
     """Each trial's amendment of the team's study, over the first `rows` of each record.
 
-    There is none where the study cannot take the candidates, or where they cost far more than its likelihood, `first`.
-    `steps` are those that have been tested, as `build_near` takes them.
+    There is none where the study cannot take the candidates, or where some that no score speaks for cost far more than
+    its likelihood, `first`. `steps` are those that have been tested, as `build_near` takes them.
     """
     study, tasks, found = team.context, [], list[Amendment | None]()
     for candidates, near, predicted, outliers in trials:
@@ -110,7 +111,7 @@ def fitted(
             values |= {name: value for name, value in candidate.starts.items() if name not in known}
         origin = np.append(near.position, np.zeros(len(known) - len(near.position)))
         start, changes = predicted or near.gaussian, changes_for(study, candidates)
-        tasks.append(_Task(changes, rows, steps, first, known, start, origin, values, outliers))
+        tasks.append(_Task(changes, rows, steps, first, known, start, origin, values, outliers, bool(predicted)))
     for trial, task, parts in zip(trials, tasks, team.map(_fit, tasks, "trying candidates"), strict=True):
         found.append(
             Amendment(trial.candidates, LaplaceFit(_amended(study, task), *parts)) if parts else None
@@ -139,7 +140,7 @@ def _fit(study: Study, task: _Task) -> tuple[Spec, Mixture, float, Outliers | No
     except InputError:
         return None
     is_costly = likelihood.cost() > max(SELECTION.costliest * first.cost(task.rows), SELECTION.cheap)
-    if is_costly or (first.counts_all_values and not likelihood.counts_all_values):
+    if (is_costly and not task.is_screened) or (first.counts_all_values and not likelihood.counts_all_values):
         return None
     densities = log_density(
         Posterior(study, likelihood.spec).evaluate(points, np.zeros((len(points), 1), np.uint64))

@@ -117,7 +117,6 @@ class Selection:
         self._steps = fit.likelihood.tested_steps | self._steps
         if offered:
             screen = Screen.of(fit, offered, self._steps).narrowed()
-            self._steps = screen.likelihood.tested_steps | self._steps
             for chosen in screen.promising(self.clear, SELECTION.most_parts - len(current.candidates)):
                 added = [screen.terms[number] for number in chosen]
                 trials.append(Trial((*current.candidates, *added), fit, screen.start(chosen), fit.outliers))
