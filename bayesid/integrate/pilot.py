@@ -103,10 +103,9 @@ def _rates(model: Model, equations: Equations, discretised: DiscretisedRecord, s
     samples = min(PILOT.samples_in_python if model.code else wanted, total)
     rows = np.linspace(0, total - 1, samples).astype(int)
     difference_steps = 1e-6 * np.abs(states).max(axis=1) + 1e-100
-    points = (
-        states[:, rows, None]
-        + (difference_steps[:, None] * np.hstack([np.zeros((n, 1)), np.eye(n), -np.eye(n)]))[:, None]
-    )
+    # A body at rest lies exactly on its friction's jump, where a difference to either side would look stiff.
+    beside = 2 + np.arange(n)[:, None] + np.hstack([np.zeros((n, 1)), np.eye(n), -np.eye(n)])
+    points = states[:, rows, None] + (difference_steps[:, None] * beside)[:, None]
 
     def differentiate(values: Array) -> Array:
         """Jacobians by one-sided differences: samples × values × states.
