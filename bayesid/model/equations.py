@@ -3,7 +3,7 @@
 d(state) = drift dt + diffusion dW        column ~ law(state)
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -274,8 +274,24 @@ class Model:
         return self.is_linear(centre for centre, _ in gaussians) and not parts.has(*self.states, *self.clock)
 
     @cached_property
+    def random_states(self) -> set[sympy.Symbol]:
+        """The states that noise or a random start can reach. The parameters decide the paths of the others."""
+        sources = {
+            state: sympy.Tuple(rate, start, *(event.changes.get(state, 0) for event in self.events))
+            for state, rate, start in zip(self.states, self.drift, self.initial, strict=True)
+        }
+        noisy = (state for state, row in zip(self.states, self.diffusion, strict=True) if any(row))
+        reached = {*noisy, *self.stationary, *self.draws}
+        while more := {x for x, used in sources.items() if used.free_symbols & reached} - reached:
+            reached |= more
+        return reached & {*self.states}
+
+    @cached_property
     def linear_gaussian(self) -> bool:
-        """Whether the Kalman filter is exact. For an augmented model this is not examined."""
+        """Whether the Kalman filter is exact. For an augmented model this is not examined.
+
+        Only the random states need enter linearly, as a coloured error does beside any motion without noise.
+        """
         laws = self.observations.values()
         if self.code or not self.additive_noise or not all(law.gaussian for law in laws):
             return False
@@ -285,12 +301,14 @@ class Model:
             return False
         changes = [value for event in self.events for value in event.changes.values()]
         means = [*self.drift, *changes, *(law.arguments[0] for law in laws)]
-        steady = not any(law.arguments[1].has(*self.states) for law in laws)
-        return steady and not (self.conditional_events or self.bounds) and self.is_linear(means)
+        steady = not any(law.arguments[1].has(*self.random_states or self.states) for law in laws)
+        is_free = not (self.conditional_events or self.bounds)
+        return steady and is_free and self.is_linear(means, self.random_states)
 
-    def is_linear(self, formulas: Iterable[sympy.Expr]) -> bool:
-        """Whether all these formulas are affine in the states. A delay counts as linear."""
-        plain, states = [formula.replace(delay, lambda x, lag: x) for formula in formulas], set(self.states)
+    def is_linear(self, formulas: Iterable[sympy.Expr], among: Collection[sympy.Symbol] = ()) -> bool:
+        """Whether all these formulas are affine in the states, or in those `among` them. A delay counts as linear."""
+        plain = [formula.replace(delay, lambda x, lag: x) for formula in formulas]
+        states = set(among or self.states)
         if any(call.free_symbols & states for formula in plain for call in formula.atoms(sympy.Function)):
             return False
         return not any(

@@ -55,6 +55,43 @@ def test_the_processes_have_the_covariances_that_the_manual_gives(dynamics):
     )
 
 
+def test_the_kalman_filter_is_exact_for_errors_beside_a_nonlinear_motion_without_noise():
+    observe = {"y": "normal(sin(3*u) + u*coloured(0.7, 5), 0.3)"}
+    crowded = study(
+        {"drift": {"u": "0.1*u*(1 - u)"}, "initial": {"u": 0.1}, "start": 0.0, "observe": observe}
+    )
+    path = 1 / (1 + 9 * np.exp(-0.1 * TIME))
+    covariance = 0.49 * np.exp(-np.abs(TIME - TIME[:, None]) / 5) * np.outer(path, path) + 0.09 * np.eye(40)
+    assert crowded.model.linear_gaussian
+    exact = stats.multivariate_normal(np.sin(3 * path), covariance).logpdf(VALUES)
+    assert bayesid.loglik(crowded)["mean"] == pytest.approx(exact, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"drift": {"u": "-u^3 + coloured(1, 1)"}},
+        {"drift": {"u": "-u*(1 + drifting(1))"}},
+        {"drift": {"u": "w - u^3", "w": "coloured(1, 1)"}, "initial": {"u": 1, "w": 0}},
+        {"initial": {"u": "normal(1, 0.1)"}},
+        {"initial": {"u": "stationary"}},
+        {"observe": {"y": "normal(u + drifting(1)^2, 0.3)"}},
+        {"observe": {"y": "normal(u, exp(drifting(1)))"}},
+    ],
+    ids=str,
+)
+def test_the_kalman_filter_is_not_exact_where_anything_random_meets_a_nonlinearity(change):
+    model = {"drift": {"u": "-u^3"}, "initial": {"u": 1}, "observe": {"y": "normal(u + drifting(1), 0.3)"}}
+    assert study(model).model.linear_gaussian and not study(model | change).model.linear_gaussian
+
+
+def test_friction_that_holds_a_body_at_rest_is_not_taken_for_stiffness():
+    model = {"drift": {"u": "v", "v": "sin(t) - u - 2*sign(v)"}, "initial": {"u": 0, "v": 0}, "start": 0.0}
+    held = study({**model, "observe": {"y": "normal(u + drifting(0.2), 0.3)"}})
+    exact = gaussian_density(0.04 * np.minimum.outer(TIME, TIME))
+    assert bayesid.loglik(held)["mean"] == pytest.approx(exact, abs=0.01)
+
+
 def test_a_process_is_a_state_that_is_named_after_its_place_and_can_be_tracked():
     time = np.arange(1, 400) / 10
     ageing = {"drift": {"u": "k - 3*u"}, "define": {"k": "k0 + drifting(ageing)"}, "initial": {"u": 0}}
