@@ -74,16 +74,21 @@ def divisions(fit: LaplaceFit) -> list[Parts]:
 
 
 def _estimates(fit: LaplaceFit, division: str, parts: list[Array]) -> Parts:
-    """A part's error bar is the model's, or the one that its scores show if that is wider."""
+    """A part's error bar is the model's, widened as far as its own scores scatter more, or those of all parts do.
+
+    A part's own would not be enough under heavy tails, where one without an outlier looks too sure.
+    """
     d, found = len(fit.position), []
     towards = directions(fit)[:, :d]
     for rows in parts:
         terms = fit.scores.terms[rows]
         gain = np.linalg.pinv(fit.scores.information(rows) + fit.prior_precision, hermitian=True) @ towards
-        variance = np.maximum((towards * gain).sum(axis=0), ((terms @ gain) ** 2).sum(axis=0))
-        found.append([terms.sum(axis=0) @ gain, np.sqrt(variance) + 1e-100])
-    shifts, sds = np.swapaxes(found, 0, 1)
-    return Parts(division, parts, shifts, sds)
+        found.append(
+            [terms.sum(axis=0) @ gain, (towards * gain).sum(axis=0), ((terms @ gain) ** 2).sum(axis=0)]
+        )
+    shifts, expected, shown = np.swapaxes(found, 0, 1)
+    ratios = shown / (expected := expected + 1e-200)
+    return Parts(division, parts, shifts, np.sqrt(expected * np.maximum(ratios, ratios.mean(axis=0)).clip(1)))
 
 
 @np.errstate(all="ignore")

@@ -84,6 +84,19 @@ def test_each_stretch_has_its_own_mean_and_a_step_is_found():
     assert not instabilities(level_fit(white(4)))
 
 
+def test_rare_outliers_do_not_make_the_stretches_differ():
+    priors = {"df": "lognormal(1.4, 0.8)", "s": "lognormal(0, 1)"}
+    model = {"drift": {"x": 0}, "initial": {"x": 0}, "observe": {"y": "student_t(df, x, s)"}}
+    tree, squares = {"model": model, "parameters": priors, "data": {"time": "t"}}, []
+    for seed in range(30):
+        spikes = 16 * white(100 + seed) * (np.random.default_rng(200 + seed).random(ROWS) < 0.02)
+        study = bayesid.Study(tree, data={"t": TIME, "y": white(seed) + spikes})
+        start = Mixture([1], [[1.4, 0.0]], [0.01 * np.eye(2)])
+        fit = laplace_fit(study, build_near(study, np.array([4.0, 1.0]), {}, 0.5).spec, start)
+        squares.append(divisions(fit)[0].scatter ** 2)
+    assert (np.mean(squares, axis=0) < 1.2).all()
+
+
 @pytest.mark.parametrize(
     ("kind", "values"),
     [
