@@ -222,4 +222,27 @@ def buoy(random, flaw=1.0):
     return system(model, parameters, columns, ["offset"])
 
 
+def slider(random, flaw=1.0):
+    """A driven mass on a spring that lacks two things: dry friction, and a wandering zero in its gauge."""
+    time, force = np.arange(1500) / 20, np.repeat(random.normal(0, 4, 150), 10)
+
+    def rates(x, f):
+        return np.array([x[1], f - 9 * x[0] - 0.6 * x[1] - flaw * 0.4 * np.tanh(x[1] / 0.01)])
+
+    place = under_held_input(rates, [0, 0], time, force)[0] + flaw * np.cumsum(random.normal(0, 0.006, 1500))
+    model = {
+        "drift": {"u": "v", "v": "f - k*u - c*v"},
+        "inputs": {"f": {"column": "force", "between": "hold"}},
+        "initial": {"u": 0, "v": 0},
+        "observe": {"gauge": "normal(u, noise)"},
+    }
+    parameters = {
+        "k": (9, "lognormal(2, 0.5)"),
+        "c": (0.6, "lognormal(-0.5, 0.7)"),
+        "noise": (0.05, "lognormal(-3, 1)"),
+    }
+    columns = {"t": time, "force": force, "gauge": random.normal(place, 0.05)}
+    return system(model, parameters, columns, ["dry friction", "drifting|coloured errors"])
+
+
 SYSTEMS = [oven, herds, storeys, stock, pipe, motor, dose, outbreak, buoy]

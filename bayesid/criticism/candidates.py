@@ -42,9 +42,9 @@ class Candidate:
         return cls(words, edits, {name: f"normal(0, {size:.2g})"}, float(f"{size:.2g}"), **others)
 
     def resized(self, size: float, odds: float) -> "Candidate":
-        """A term with another prior."""
+        """A term with another prior, and further odds against it."""
         like = self.term(self.words, self.edits, next(iter(self.priors)), size)
-        return replace(self, priors=like.priors, size=like.size, odds=odds)
+        return replace(self, priors=like.priors, size=like.size, odds=self.odds * odds)
 
     def around(self, estimates: dict[str, tuple[float, float]]) -> "Candidate":
         """With each log-uniform prior cut down to a wide range about its unknown's value and sd.

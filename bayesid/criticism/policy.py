@@ -31,9 +31,7 @@ class ScorePolicy:
     """How the rows' scores are found and summed."""
 
     step: float = 0.1  # of a difference, in sds
-    most_numbers: int = (
-        30_000_000  # in the derivatives of the forecasts; beyond that, only the first rows count
-    )
+    most_numbers: int = 30_000_000  # in the forecasts' derivatives; beyond that, only the first rows count
     outlier: float = 3.5  # in sds, from which a Gaussian filter leaves out a value whose law has heavy tails
     cosines: int = 16  # in a long-run variance. More would be steadier, and would miss slower patterns
     rows_per_cosine: int = 4  # at least
@@ -52,9 +50,7 @@ class SelectionPolicy:
     clear: float = 1.0  # the gain in log evidence that is needed, beyond the log of the number of candidates
     shift: float = 1.0  # in sds, from which a candidate moves a parameter
     widening: float = 1.5  # or the factor by which it changes its sd
-    near: float = (
-        2.0  # in sds, how far the EKF's peak may be from the posterior's mean, for the EKF to be believed
-    )
+    near: float = 2.0  # in sds, how far the EKF's peak may be from the posterior's mean, to be believed
     most_terms: int = 120  # that are screened at once
     most_variables: int = 4  # of an equation, beyond which their products are left out
     screening_seconds: float = 10.0  # counted, after which only the first rows are screened
@@ -71,9 +67,13 @@ class SelectionPolicy:
     fewest_rows: int = 8000
     exact_draws: int = 32  # at which a particle filter tests the EKF's evidence
     rounds: int = 4
+    runners_up: int = 4  # of each round, that are tried in the place of its winner
+    decisive: float = 3.0  # the lead in log evidence from which a record tells two amendments apart
+    degree_odds: float = 5.0  # against a term of a high degree
     costliest: float = (
-        40.0  # times the study's own likelihood; a costlier candidate is left out, unless it is cheap
+        40.0  # times the study's likelihood, beyond which a remedy that is not cheap is left out
     )
+    dearer: float = 2.0  # unless it is within so many times that of the amendment which it changes
     cheap: float = 0.005  # counted seconds
     step_error: float = 0.5  # new steps are halved until that changes the log-likelihood less
     starts: int = 32  # draws of a candidate's own unknowns, from the best of which its fit begins

@@ -54,7 +54,8 @@ def _in_equation(motion: Motion, equation: Equation) -> Iterator[Candidate]:
             kind = next((words for start, words in KINDS.items() if start in shape), "a term")
             kind = "an offset" if shape == "1" else kind
             words = f"{kind}{f' {shape}' * (shape != '1')} in the equation of {state}"
-            yield Candidate.term(words, edits, name, equation.size / size, is_positive="friction" in kind)
+            odds, is_positive = _odds(motion, shape), "friction" in kind
+            yield Candidate.term(words, edits, name, equation.size / size, odds=odds, is_positive=is_positive)
     for source in inputs:
         column = motion.model.measured.get(sympy.Symbol(source))
         if column and not column.noise and not motion.model.next:
@@ -65,6 +66,17 @@ def _in_equation(motion: Motion, equation: Equation) -> Iterator[Candidate]:
             edit = plus(f"- {name}*({source} - delay({source}, {motion.gap:.12g}))")
             words = f"the change of {source} in the equation of {state}"
             yield Candidate.term(words, [(equation.key, edit)], name, size, kin=input_lags(motion, source))
+
+
+def _odds(motion: Motion, shape: str) -> float:
+    """Those against a shape above the second degree, since a record often cannot tell it from a plainer one.
+
+    The cube of a displacement about its centre is a spring's first departure from Hooke's law, and has none.
+    """
+    base = shape.removesuffix("^3")
+    is_spring = base != shape and base not in motion.velocities.values() and len(_centres(motion, base)) == 1
+    degree = sum(int(factor.partition("^")[2] or 1) for factor in shape.split("*"))
+    return SELECTION.degree_odds if degree > 2 and not is_spring else 1.0
 
 
 def _shapes(
@@ -160,7 +172,7 @@ def _rate_of(motion: Motion, state: str) -> str:
 
 def _at_the_start(motion: Motion) -> Iterator[Candidate]:
     """An offset to each initial value that is neither estimated nor stationary."""
-    model, given = motion.study.model, motion.settings.initial
+    model, given = motion.model, motion.settings.initial
     unknown, kin = set(motion.study.parameters.alone.unknown), starts(motion)
     for state in motion.states if isinstance(given, dict) else ():
         text = given.get(state, 0.0)  # type: ignore[union-attr]

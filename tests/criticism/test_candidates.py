@@ -1,12 +1,23 @@
 """The edits that candidates make to a study's text mean what they say."""
 
+import flawed
+import numpy as np
 import pytest
 import sympy
 from hypothesis import given
 from hypothesis import strategies as st
+from support import slow, sweep
 
-from bayesid.criticism.candidates import Candidate, call_of, plus, renaming
+import bayesid
+from bayesid.core.errors import InputError
+from bayesid.criticism.candidates import Candidate, amended, call_of, changes_for, plus, renaming
+from bayesid.criticism.laplace_fit import LaplaceFit
+from bayesid.criticism.motion import Motion
+from bayesid.criticism.remedies import remedies
+from bayesid.criticism.terms import terms
+from bayesid.likelihood.interface import build_near
 from bayesid.model.notation.formula import parse_formula
+from bayesid.samplers.mixture import Mixture
 
 SCOPE = {name: sympy.Symbol(name) for name in ("a", "ab", "x", "new")}
 FORMULAS = st.recursive(
@@ -55,3 +66,22 @@ def test_limits_and_bounds_stay():
 @given(FORMULAS)
 def test_renaming_takes_whole_names_only(text):
     assert value(renaming("a", "new")(text)) == pytest.approx(value(text, a=2.9))
+
+
+@pytest.mark.parametrize("system", [*slow(flawed.stock), *sweep(flawed.slider, flawed.pipe, flawed.storeys)])
+def test_all_terms_can_follow_any_remedy(system):
+    study = bayesid.Study(system(np.random.default_rng(1)).study, set={"run.workers": 1})
+    fit = bayesid.fit(study).peak.laplace_fit
+    motion = Motion(study, fit)
+    kin = {one.words: one for term in terms(motion) for one in term.kin}.values()
+    for remedy in (*remedies(motion), *kin):
+        try:
+            mended = amended(study, changes_for(study, [remedy]))
+        except InputError:  # such a remedy is passed over
+            continue
+        position = np.append(fit.position, mended.parameters.centres_and_widths[0][len(fit.position) :])
+        spec = build_near(mended, mended.parameters.values(position), {}, np.inf).spec
+        start = Mixture([1], [position], [np.eye(len(position))])
+        later = terms(Motion(study, LaplaceFit(mended, spec, start, 0.0)))
+        wider = amended(mended, changes_for(mended, later))
+        assert len(wider.parameters.unknown) == len(position) + len(later) > len(position)
