@@ -16,7 +16,7 @@ from bayesid.criticism.candidates import Candidate, changes_for
 from bayesid.criticism.laplace_fit import LaplaceFit, Outliers, laplace_fit
 from bayesid.criticism.policy import SELECTION
 from bayesid.inference.posterior import Posterior
-from bayesid.likelihood.interface import build, build_near
+from bayesid.likelihood.interface import Likelihood, build_near
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.walkers import log_density
@@ -70,6 +70,19 @@ class Amendment(NamedTuple):
             if abs(row["shift"]) > SELECTION.shift or row["sd_ratio"] > SELECTION.widening
         ]
 
+    def disputed_by(self, rival: "Amendment", before: LaplaceFit) -> list[str]:
+        """The unknowns of an earlier fit on which a rival disagrees, if the evidence cannot decide between the two."""
+        if {one.words for one in self.candidates} <= {one.words for one in rival.candidates}:
+            return []  # a needless further part is no rival
+        own, other = self.effects(before), rival.effects(before)
+        return [
+            name
+            for name in own
+            if self.log_evidence - rival.log_evidence < SELECTION.decisive
+            and abs(own[name]["shift"] - other[name]["shift"])
+            > SELECTION.shift * math.hypot(own[name]["sd_ratio"], other[name]["sd_ratio"])
+        ]
+
 
 class Trial(NamedTuple):
     """An amendment that is yet to be fitted, and where to begin."""
@@ -86,17 +99,17 @@ class _Task(NamedTuple):
     changes: dict[str, Any]
     rows: int | None
     steps: dict[Hashable, Spec]
-    first: Spec  # the study's own likelihood
+    most_cost: float  # of its likelihood, in counted seconds
+    counts_all_values: bool  # whether that must count censored values, as the study's own does
     known: list[str]  # the unknowns that `start` is of. Any others are new
     start: Mixture
     origin: Array  # from which the way to the mean of `start` is tried, since that may lead too far
     values: dict[str, float]  # at which some of the new unknowns begin
     outliers: Outliers | None
-    is_screened: bool  # then its scores have shown a fault, which `check` must name whatever it costs
 
 
 def fitted(
-    team: Team, trials: Sequence[Trial], rows: int | None, steps: dict[Hashable, Spec], first: Spec
+    team: Team, trials: Sequence[Trial], rows: int | None, steps: dict[Hashable, Spec], first: Likelihood
 ) -> list[Amendment | None]:
     """Each trial's amendment of the team's study, over the first `rows` of each record.
 
@@ -104,6 +117,7 @@ def fitted(
     its likelihood, `first`. `steps` are those that have been tested, as `build_near` takes them.
     """
     study, tasks, found = team.context, [], list[Amendment | None]()
+    affordable = max(SELECTION.costliest * first.cost(rows), SELECTION.cheap)
     for candidates, near, predicted, outliers in trials:
         known, values = list(near.study.parameters.unknown), dict[str, float]()
         for candidate in candidates:
@@ -111,7 +125,10 @@ def fitted(
             values |= {name: value for name, value in candidate.starts.items() if name not in known}
         origin = np.append(near.position, np.zeros(len(known) - len(near.position)))
         start, changes = predicted or near.gaussian, changes_for(study, candidates)
-        tasks.append(_Task(changes, rows, steps, first, known, start, origin, values, outliers, bool(predicted)))
+        # Where the scores have shown a fault, `check` must name it whatever it costs.
+        most = math.inf if predicted else max(affordable, SELECTION.dearer * near.likelihood.cost(rows))
+        needs = most, first.counts_all_values
+        tasks.append(_Task(changes, rows, steps, *needs, known, start, origin, values, outliers))
     for trial, task, parts in zip(trials, tasks, team.map(_fit, tasks, "trying candidates"), strict=True):
         found.append(
             Amendment(trial.candidates, LaplaceFit(_amended(study, task), *parts)) if parts else None
@@ -130,7 +147,6 @@ def _amended(study: Study, task: _Task) -> Study:
 
 def _fit(study: Study, task: _Task) -> tuple[Spec, Mixture, float, Outliers | None] | None:
     """The fields of a trial's `LaplaceFit` after its study."""
-    first = build(study, task.first)
     try:
         study = _amended(study, task)
         points, covariance = _starts(study, task)
@@ -139,8 +155,7 @@ def _fit(study: Study, task: _Task) -> tuple[Spec, Mixture, float, Outliers | No
         likelihood = build_near(study, values, task.steps, SELECTION.step_error)
     except InputError:
         return None
-    is_costly = likelihood.cost() > max(SELECTION.costliest * first.cost(task.rows), SELECTION.cheap)
-    if (is_costly and not task.is_screened) or (first.counts_all_values and not likelihood.counts_all_values):
+    if likelihood.cost() > task.most_cost or (task.counts_all_values and not likelihood.counts_all_values):
         return None
     densities = log_density(
         Posterior(study, likelihood.spec).evaluate(points, np.zeros((len(points), 1), np.uint64))

@@ -142,7 +142,7 @@ def _sinusoids(motion: Motion, line: Departure) -> Iterator[Candidate]:
         priors = dict.fromkeys((sine, cosine), f"normal(0, {size:.2g})")
         priors[omega] = f"normal({frequency:.{digits}g}, {1 / (end - begin):.2g})"
         yield Candidate(
-            f"a periodic {words.format(place)}, of period {2 * math.pi / frequency:.4g}",
+            f"a periodic {words.format(place)} (period {2 * math.pi / frequency:.4g})",
             [(key, plus(f"+ {sine}*sin({phase}) + {cosine}*cos({phase})"))],
             priors,
             starts={sine: size / 1000, cosine: size / 1000, omega: frequency},

@@ -2,11 +2,13 @@
 
 Each round screens the terms by their scores, and fits the promising ones and the remedies that the innovations call
 for. It takes the best if its evidence is clear, allowing for the number of candidates, and then drops any earlier
-choice that this has made needless. After the first round, a candidate must also matter to the answer.
+choice that this has made needless. After the first round, a candidate must also matter to the answer. At the end each
+choice meets its round's runners-up again, since it may have won by imitating what a later round has found.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from bayesid.core.journal import Journal
 from bayesid.core.messages import log
@@ -28,6 +30,13 @@ from bayesid.likelihood.choice import bootstrap
 from bayesid.samplers.walkers import log_density
 from bayesid.samplers.weights import log_mean
 from bayesid.study import Study
+
+
+class Round(NamedTuple):
+    """The improvements that one round found, the best first, and how many candidates each had `earlier`."""
+
+    earlier: int
+    found: list[Amendment]
 
 
 class Selection:
@@ -52,7 +61,7 @@ class Selection:
         return self._sparingly(self._improvements)
 
     def stepwise(self) -> list[Amendment]:
-        """The best amendment of several rounds, and then the best single changes of the first round."""
+        """The best amendment of several rounds, and then any close rival and the best single changes."""
         return self._sparingly(self._stepwise)
 
     def joined(self, one: Amendment, other: Amendment) -> Amendment | None:
@@ -82,21 +91,44 @@ class Selection:
         return search(Amendment((), self.first))
 
     def _stepwise(self, start: Amendment) -> list[Amendment]:
-        best, others = start, list[Amendment]()
-        for _ in range(SELECTION.rounds):
-            better = [one for one in self._improvements(best) if not others or _matters(one, best)]
-            if not better:
+        best, rounds = start, list[Round]()
+        while len(rounds) < SELECTION.rounds and len(best.candidates) < SELECTION.most_parts:
+            if not (better := [one for one in self._improvements(best) if not rounds or _matters(one, best)]):
                 break
-            best, others = self._pruned(better[0], len(best.candidates)), others or better
+            rounds.append(Round(len(best.candidates), better))
+            best = self._pruned(better[0], len(best.candidates))
             log.info("So far: %s", best.words)
-            if len(best.candidates) >= SELECTION.most_parts:
-                break
+        if not rounds:
+            return []
+        best, *rivals = self._exchanged(best, rounds)
+        rivals = [one for one in rivals if best.disputed_by(one, start.fit)]
         # An engineer may prefer one change that can be explained, and a term to a kind of noise.
-        others = [one for one in others if len(one.candidates) == 1 and one.words != best.words]
-        term = [one for one in others if one.candidates[0].size][:1]
-        others = [*term, *(one for one in others if not any(one is other for other in term))]
-        others = sorted(others[: SELECTION.most_offered - 1], key=lambda one: -one.log_evidence)
-        return [best, *others] if best.candidates else []
+        singles = [one for one in rounds[0].found if len(one.candidates) == 1]
+        term = [one for one in singles if one.candidates[0].size][:1]
+        others = {one.words: one for one in (*rivals[:1], *term, *singles) if one.words != best.words}
+        offered = list(others.values())[: SELECTION.most_offered - 1]
+        return [best, *sorted(offered, key=lambda one: -one.log_evidence)]
+
+    def _exchanged(self, best: Amendment, rounds: list[Round]) -> list[Amendment]:
+        """The amendment, and those with a round's runner-up in the place of its winner, the best first."""
+        everything = [best]
+        for earlier, (winner, *runners_up) in rounds:
+            rest = tuple(one for one in best.candidates if one not in winner.candidates[earlier:])
+            if len(rest) == len(best.candidates):
+                continue
+            if rest == winner.candidates[:earlier]:
+                everything += runners_up
+            else:
+                taken = {name for one in rest for name in (one.words, *one.priors)}
+                trials = [
+                    Trial((*rest, *added), best.fit, None, best.fit.outliers)
+                    for added in (one.candidates[earlier:] for one in runners_up)
+                    if taken.isdisjoint(name for one in added for name in (one.words, *one.priors))
+                ]
+                fits = self._fitted(trials[: SELECTION.runners_up])
+                everything += [one for one in fits if one and self._can_be_run(one, best)]
+            best = max(everything, key=self._merit)
+        return sorted(everything, key=lambda one: -self._merit(one))
 
     def _improvements(self, current: Amendment) -> list[Amendment]:
         """One round: each addition to an amendment that clearly raises its evidence, the best first."""
@@ -114,7 +146,6 @@ class Selection:
         motion, trials = Motion(self.study, fit), []
         offered, others = [term for term in terms(motion) if term.words not in taken], remedies(motion)
         self.tried = max(self.tried, len(offered) + KINDS_OF_NOISE * len(self.study.model.observations))
-        self._steps = fit.likelihood.tested_steps | self._steps
         if offered:
             screen = Screen.of(fit, offered, self._steps).narrowed()
             for chosen in screen.promising(self.clear, SELECTION.most_parts - len(current.candidates)):
@@ -125,7 +156,7 @@ class Selection:
         return [*trials, *(Trial((*current.candidates, one), fit, None, fit.outliers) for one in distinct)]
 
     def _fitted(self, trials: Sequence[Trial]) -> list[Amendment | None]:
-        return fitted(self.team, trials, self._rows, self._steps, self.first.spec)
+        return fitted(self.team, trials, self._rows, self._steps, self.first.likelihood)
 
     def _merit(self, amendment: Amendment) -> float:
         """Its log evidence, with prior odds against each of its candidates."""

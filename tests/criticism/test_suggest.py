@@ -65,6 +65,28 @@ def test_robust_intervals_hold_the_truth_where_the_posteriors_do_not():
     assert (plain < 0.6).all() and (robust >= 0.8).all() and (robust <= 0.97).all(), (plain, robust)
 
 
+@pytest.mark.sweep
+def test_a_first_choice_that_only_imitated_gives_way_to_its_runner_up():
+    study, truth, lacks = made(flawed.slider)
+    first = bayesid.suggest(bayesid.fit(study)).suggestions[0]
+    assert all(re.search(pattern, first.description) for pattern in lacks), first.description
+    assert all(
+        abs(first.parameters[n]["best"] - x) < 3.5 * first.parameters[n]["sd"] for n, x in truth.items()
+    )
+
+
+def test_terms_that_a_record_cannot_tell_apart_are_both_offered_with_a_warning():
+    time = np.arange(100) / 20
+    (level,) = flawed.solved(lambda t, x: 2 - 0.5 * x - 0.25 * x**2, [1], time)
+    model = {"drift": {"x": "2 - k*x"}, "initial": {"x": 1}, "observe": {"y": "normal(x, 0.03)"}}
+    columns = {"t": time, "y": np.random.default_rng(1).normal(level, 0.03)}
+    study = flawed.system(model, {"k": (0.5, "lognormal(0, 1)")}, columns, []).study
+    found = bayesid.suggest(bayesid.fit(bayesid.Study(study, set=ALONE)))
+    assert any("cannot tell change 1 from" in one and "disagree on k" in one for one in found.warnings)
+    values = [one.parameters["k"]["best"] for one in found.suggestions]
+    assert np.ptp(values) > 3 * found.suggestions[0].parameters["k"]["sd"]
+
+
 def swing():
     """A free swing with dry friction, and a study without it whose random force hides that."""
     time = np.arange(1500) / 25

@@ -10,6 +10,7 @@ import tomli_w
 from bayesid.core.errors import InputError
 from bayesid.core.files import FilePath, write_file
 from bayesid.core.findings import PROBLEM
+from bayesid.core.messages import listed
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.settings import to_tree
 from bayesid.criticism.amendments import Amendment
@@ -47,6 +48,12 @@ def suggest(result: Result | BestFit | FilePath) -> Suggestions:
     faults = [*misfit_findings(last.study, last.forecasts), *stability_findings(last)]
     when = "even after the first change" if amendments else "no candidate mends this"
     warnings = [f"{when}: {replace(fault, remedy='').warning}" for fault in faults if fault.level == PROBLEM]
+    for number, rival in enumerate(amendments[1:], 2):
+        if disputed := amendments[0].disputed_by(rival, fit):
+            warnings.append(
+                f"the record cannot tell change 1 from change {number}, and they disagree on {listed(disputed)}; "
+                "choose by the physics, or add a record with other amplitudes"
+            )
     return Suggestions(found, selection.tried, warnings)
 
 
