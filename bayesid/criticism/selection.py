@@ -48,7 +48,7 @@ class Selection:
         self.tried = 0  # candidates, in the round that had the most
         self._rows: int | None = None  # of each record that are in use, if not all
         self._steps = first.likelihood.tested_steps
-        self._particles_can_judge = True
+        self.has_untested_filter = False  # the EKF is approximate, and no particle filter can be afforded
         self._too_costly: set[str] = set()  # the candidates that no run could take, in words
 
     @property
@@ -203,10 +203,9 @@ class Selection:
         exact evidence has found a fault of the model, and not only of the filter. That does not hold
         where outliers were left out, and the deficit would then hide every candidate.
         """
-        if fit.outliers or not (self._particles_can_judge and fit.likelihood.has_filter_error):
+        if fit.outliers or self.has_untested_filter or not fit.likelihood.has_filter_error:
             return 0.0
-        if (exact := exact_evidence(fit)) is None:
-            self._particles_can_judge = False
+        self.has_untested_filter = (exact := exact_evidence(fit)) is None
         return 0.0 if exact is None else max(exact - fit.log_evidence, 0.0)
 
 

@@ -87,6 +87,16 @@ def test_terms_that_a_record_cannot_tell_apart_are_both_offered_with_a_warning()
     assert np.ptp(values) > 3 * found.suggestions[0].parameters["k"]["sd"]
 
 
+def test_a_suggestion_by_an_ekf_that_nothing_can_test_comes_with_a_warning():
+    prices = 1e4 * np.exp(np.cumsum(np.random.default_rng(1).normal(0.1, 0.9, 60)))
+    model = {"start": 0.0, "drift": {"x": "mu*x"}, "diffusion": {"x": "sigma*x"}, "initial": {"x": 1e4}}
+    model |= {"observe": {"y": "normal(x, 0.003)"}}
+    parameters = {"mu": (0.5, "normal(0, 0.5)"), "sigma": (0.9, "lognormal(-0.7, 0.7)")}
+    study = flawed.system(model, parameters, {"t": np.arange(1.0, 61), "y": prices + 1e5}, []).study
+    found = bayesid.suggest(bayesid.fit(bayesid.Study(study, set=ALONE)))
+    assert found.suggestions and any("EKF's error" in one for one in found.warnings)
+
+
 def swing():
     """A free swing with dry friction, and a study without it whose random force hides that."""
     time = np.arange(1500) / 25

@@ -48,6 +48,11 @@ def suggest(result: Result | BestFit | FilePath) -> Suggestions:
     faults = [*misfit_findings(last.study, last.forecasts), *stability_findings(last)]
     when = "even after the first change" if amendments else "no candidate mends this"
     warnings = [f"{when}: {replace(fault, remedy='').warning}" for fault in faults if fault.level == PROBLEM]
+    if amendments and selection.has_untested_filter:
+        warnings.append(
+            "no particle filter could test the EKF here, so a change may only make up for the EKF's error; "
+            "`bayesid check` measures that error on a run"
+        )
     for number, rival in enumerate(amendments[1:], 2):
         if disputed := amendments[0].disputed_by(rival, fit):
             warnings.append(
