@@ -67,7 +67,7 @@ class SelectionPolicy:
     fewest_rows: int = 8000
     exact_draws: int = 32  # at which a particle filter tests the EKF's evidence
     rounds: int = 4
-    runners_up: int = 4  # of each round, that are tried in the place of its winner
+    runner_up: float = 0.9  # the share of a round's best gain from which a candidate is tried in its place
     decisive: float = 3.0  # the lead in log evidence from which a record tells two amendments apart
     degree_odds: float = 5.0  # against a term of a high degree
     costliest: float = (

@@ -33,9 +33,9 @@ from bayesid.study import Study
 
 
 class Round(NamedTuple):
-    """The improvements that one round found, the best first, and how many candidates each had `earlier`."""
+    """The improvements that one round found to the amendment `before` it, the best first."""
 
-    earlier: int
+    before: Amendment
     found: list[Amendment]
 
 
@@ -95,7 +95,7 @@ class Selection:
         while len(rounds) < SELECTION.rounds and len(best.candidates) < SELECTION.most_parts:
             if not (better := [one for one in self._improvements(best) if not rounds or _matters(one, best)]):
                 break
-            rounds.append(Round(len(best.candidates), better))
+            rounds.append(Round(best, better))
             best = self._pruned(better[0], len(best.candidates))
             log.info("So far: %s", best.words)
         if not rounds:
@@ -112,7 +112,10 @@ class Selection:
     def _exchanged(self, best: Amendment, rounds: list[Round]) -> list[Amendment]:
         """The amendment, and those with a round's runner-up in the place of its winner, the best first."""
         everything = [best]
-        for earlier, (winner, *runners_up) in rounds:
+        for before, (winner, *others) in rounds:
+            earlier, gain = len(before.candidates), winner.log_evidence - before.log_evidence
+            least = before.log_evidence + min(SELECTION.runner_up * gain, gain - SELECTION.decisive)
+            runners_up = [one for one in others if one.log_evidence > least]
             rest = tuple(one for one in best.candidates if one not in winner.candidates[earlier:])
             if len(rest) == len(best.candidates):
                 continue
@@ -120,13 +123,10 @@ class Selection:
                 everything += runners_up
             else:
                 taken = {name for one in rest for name in (one.words, *one.priors)}
-                trials = [
-                    Trial((*rest, *added), best.fit, None, best.fit.outliers)
-                    for added in (one.candidates[earlier:] for one in runners_up)
-                    if taken.isdisjoint(name for one in added for name in (one.words, *one.priors))
-                ]
-                fits = self._fitted(trials[: SELECTION.runners_up])
-                everything += [one for one in fits if one and self._can_be_run(one, best)]
+                added = [one.candidates[-1] for one in runners_up if len(one.candidates) == earlier + 1]
+                new = [one for one in added if taken.isdisjoint([one.words, *one.priors])]
+                trials = [Trial((*rest, one), best.fit, None, best.fit.outliers) for one in new]
+                everything += [one for one in self._fitted(trials) if one and self._can_be_run(one, best)]
             best = max(everything, key=self._merit)
         return sorted(everything, key=lambda one: -self._merit(one))
 
