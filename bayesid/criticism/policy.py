@@ -70,11 +70,11 @@ class SelectionPolicy:
     runner_up: float = 0.9  # the share of a round's best gain from which a candidate is tried in its place
     decisive: float = 3.0  # the lead in log evidence from which a record tells two amendments apart
     degree_odds: float = 5.0  # against a term of a high degree
-    costliest: float = (
-        40.0  # times the study's likelihood, beyond which a remedy that is not cheap is left out
-    )
-    dearer: float = 2.0  # unless it is within so many times that of the amendment which it changes
-    cheap: float = 0.005  # counted seconds
+    # A remedy is left out if its likelihood costs more than all of these: so many times the study's, so many times
+    # that of the amendment which it changes, and so many counted seconds.
+    costliest: float = 40.0
+    dearer: float = 2.0
+    cheap: float = 0.005
     step_error: float = 0.5  # new steps are halved until that changes the log-likelihood less
     starts: int = 32  # draws of a candidate's own unknowns, from the best of which its fit begins
     most_offered: int = 3

@@ -288,7 +288,7 @@ class Model:
 
     @cached_property
     def linear_gaussian(self) -> bool:
-        """Whether the Kalman filter is exact. For an augmented model this is not examined.
+        """Whether the Kalman filter is exact.
 
         Only the random states need enter linearly, as a coloured error does beside any motion without noise.
         """
