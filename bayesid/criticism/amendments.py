@@ -109,14 +109,15 @@ class _Task(NamedTuple):
 
 
 def fitted(
-    team: Team, trials: Sequence[Trial], rows: int | None, steps: dict[Hashable, Spec], first: Likelihood
+    team: Team, trials: Sequence[Trial], rows: int | None, first: Likelihood
 ) -> list[Amendment | None]:
     """Each trial's amendment of the team's study, over the first `rows` of each record.
 
     There is none where the study cannot take the candidates, or where some that no score speaks for cost far more than
-    its likelihood, `first`. `steps` are those that have been tested, as `build_near` takes them.
+    its likelihood, `first`. They take its steps where those suit them.
     """
     study, tasks, found = team.context, [], list[Amendment | None]()
+    steps, counts_all = first.tested_steps, first.counts_all_values
     affordable = max(SELECTION.costliest * first.cost(rows), SELECTION.cheap)
     for candidates, near, predicted, outliers in trials:
         known, values = list(near.study.parameters.unknown), dict[str, float]()
@@ -127,8 +128,7 @@ def fitted(
         start, changes = predicted or near.gaussian, changes_for(study, candidates)
         # Where the scores have shown a fault, `check` must name it whatever it costs.
         most = math.inf if predicted else max(affordable, SELECTION.dearer * near.likelihood.cost(rows))
-        needs = most, first.counts_all_values
-        tasks.append(_Task(changes, rows, steps, *needs, known, start, origin, values, outliers))
+        tasks.append(_Task(changes, rows, steps, most, counts_all, known, start, origin, values, outliers))
     for trial, task, parts in zip(trials, tasks, team.map(_fit, tasks, "trying candidates"), strict=True):
         found.append(
             Amendment(trial.candidates, LaplaceFit(_amended(study, task), *parts)) if parts else None

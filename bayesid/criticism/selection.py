@@ -47,7 +47,6 @@ class Selection:
         self.study: Study = team.context
         self.tried = 0  # candidates, in the round that had the most
         self._rows: int | None = None  # of each record that are in use, if not all
-        self._steps = first.likelihood.tested_steps
         self.has_untested_filter = False  # the EKF is approximate, and no particle filter can be afforded
         self._too_costly: set[str] = set()  # the candidates that no run could take, in words
 
@@ -147,7 +146,7 @@ class Selection:
         offered, others = [term for term in terms(motion) if term.words not in taken], remedies(motion)
         self.tried = max(self.tried, len(offered) + KINDS_OF_NOISE * len(self.study.model.observations))
         if offered:
-            screen = Screen.of(fit, offered, self._steps).narrowed()
+            screen = Screen.of(fit, offered, self.first.likelihood.tested_steps).narrowed()
             for chosen in screen.promising(self.clear, SELECTION.most_parts - len(current.candidates)):
                 added = [screen.terms[number] for number in chosen]
                 trials.append(Trial((*current.candidates, *added), fit, screen.start(chosen), fit.outliers))
@@ -156,7 +155,7 @@ class Selection:
         return [*trials, *(Trial((*current.candidates, one), fit, None, fit.outliers) for one in distinct)]
 
     def _fitted(self, trials: Sequence[Trial]) -> list[Amendment | None]:
-        return fitted(self.team, trials, self._rows, self._steps, self.first.likelihood)
+        return fitted(self.team, trials, self._rows, self.first.likelihood)
 
     def _merit(self, amendment: Amendment) -> float:
         """Its log evidence, with prior odds against each of its candidates."""
