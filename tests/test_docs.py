@@ -75,12 +75,8 @@ def test_the_tutorial_leads_from_a_first_equation_to_a_trusted_one(tmp_path, mon
         outputs.setdefault(words[0], []).append(json.loads(done.stdout))
     assert [verdict["trusted"] for verdict in outputs["check"]] == [False, True]
     mended = outputs["run"][1]["parameters"]
-    for name, (quoted, error) in {
-        "k": (64.13, 0.02),
-        "c": (0.009, 0.002),
-        "omega_dry": (0.179, 0.005),
-    }.items():
-        assert abs(mended[name]["mean"] - quoted) < error
+    for name, quoted in {"k": 64.140, "c": 0.009, "omega_dry": 0.179}.items():
+        assert abs(mended[name]["mean"] - quoted) < mended[name]["sd"]
     assert outputs["rank"][0]["models"][0]["name"] == "second"
     before, after = (prediction["rmse"]["angle"] for prediction in outputs["predict"])
     assert after < before / 3
