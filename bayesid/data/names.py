@@ -4,7 +4,8 @@ import functools
 import json
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 
 from bayesid.core.errors import InputError, nearest
 from bayesid.core.settings import FileSettings
@@ -51,32 +52,53 @@ def _bare(name: str) -> str:
     return without_unit(_plain(name))
 
 
-def matches(wanted: str, headers: Sequence[str]) -> list[int]:
-    """The places of the headers that are `wanted`, or else of those that differ only in spaces, a unit or case."""
-    for form in (str, _plain, _bare):
-        for case in (str, str.casefold):
-            target = case(_plain(wanted) if form is _bare else form(wanted))
-            if found := [index for index, one in enumerate(headers) if one and case(form(one)) == target]:
-                return found
-    return []
+class Headers:
+    """A file's columns, in which a study's names are looked up. Each has its full name, and then any others."""
+
+    def __init__(self, names: Sequence[Sequence[str]]) -> None:
+        self.names = names
+        self._tables: dict[tuple[Callable[[str], str], ...], dict[str, list[int]]] = {}
+
+    def candidates(self, wanted: str) -> list[int]:
+        """The places of the columns that are `wanted`, or else of those that differ only in spaces, a unit or case.
+
+        Only a full name with a path goes before the other names.
+        """
+        if "/" in wanted and (found := [place for place, own in enumerate(self.names) if own[0] == wanted]):
+            return found
+        for form in (str, _plain, _bare):
+            for case in (str, str.casefold):
+                if found := self._table(form, case).get(
+                    case((_plain if form is _bare else form)(wanted)), []
+                ):
+                    return sorted({*found})
+        return []
+
+    def _table(self, form: Callable[[str], str], case: Callable[[str], str]) -> dict[str, list[int]]:
+        if (form, case) not in self._tables:
+            table = self._tables[form, case] = {}
+            for place, own in enumerate(self.names):
+                for name in filter(None, own):
+                    table.setdefault(case(form(name)), []).append(place)
+        return self._tables[form, case]
+
+
+def matches(wanted: Sequence[str], headers: Sequence[str]) -> list[list[int]]:
+    """For each wanted name, the places of the headers that it could mean."""
+    return [*map(Headers([[header] for header in headers]).candidates, wanted)]
 
 
 def candidates(wanted: str, names: Sequence[Sequence[str]]) -> list[int]:
-    """The places of the columns that `wanted` could mean.
-
-    Each column has its full name, and then any others. Only a full name with a path goes before those.
-    """
-    if "/" in wanted and (found := [place for place, own in enumerate(names) if own[0] == wanted]):
-        return found
-    owners = [place for place, own in enumerate(names) for _ in own]
-    return sorted({owners[index] for index in matches(wanted, [one for own in names for one in own])})
+    """The places of the columns that `wanted` could mean."""
+    return Headers(names).candidates(wanted)
 
 
 def locate(wanted: Sequence[str], names: Sequence[Sequence[str]], file: str) -> dict[str, int]:
     """The place of each wanted column. One that is missing or ambiguous is refused."""
     places: dict[str, int] = {}
+    headers, taken = Headers(names), set[int]()
     for column in wanted:
-        found = candidates(column, names)
+        found = headers.candidates(column)
         if len(found) > 1:
             full = list(dict.fromkeys(shown(names[place][0]) for place in found))
             remedy = (
@@ -85,13 +107,14 @@ def locate(wanted: Sequence[str], names: Sequence[Sequence[str]], file: str) -> 
                 else "give each column a name of its own with data.columns"
             )
             raise InputError(f"{file} has {len(found)} columns that could be '{column}'; {remedy}")
-        if not found or found[0] in places.values():
+        if not found or found[0] in taken:
             hint = nearest(column, [shown(own[0]) for own in names[:500] if own[0]])
             raise MissingColumn(
                 f"{file} has no column '{column}'; {hint} (data.rename gives a column the study's name)",
                 column,
             )
         places[column] = found[0]
+        taken.add(found[0])
     return places
 
 
@@ -101,8 +124,8 @@ def in_the_file(columns: Sequence[str], settings: FileSettings) -> list[str]:
     if len(sources) < len(settings.rename):
         raise InputError("data.rename gives two columns the same name; keep one of them")
     names = [sources.get(column, column) for column in columns]
-    for name in names:
-        if names.count(name) > 1:
+    for name, count in Counter(names).items():
+        if count > 1:
             raise InputError(
                 f"data.rename turns '{name}' into '{settings.rename[name]}', and the study reads both; "
                 f"rename another column to '{name}', or use one name"

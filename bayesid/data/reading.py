@@ -3,7 +3,7 @@
 import struct
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -66,12 +66,15 @@ _UNSUPPORTED = {
 
 def read_table(data: Any, wanted: Sequence[str], settings: FileSettings) -> Table:
     """The `wanted` columns of a path, a DataFrame, a mapping of arrays, a record array or a matrix."""
-    if not isinstance(data, Path):
-        return select_columns(
-            Contents("the data", "arrays", variables.columns_in(data, "the data")), wanted, settings
-        )
-    with opened(data, settings, in_the_file(wanted, settings)) as contents:
+    with contents_of(data, wanted, settings) as contents:
         return select_columns(contents, wanted, settings)
+
+
+def contents_of(data: Any, wanted: Sequence[str], settings: FileSettings) -> AbstractContextManager[Contents]:
+    """The contents of anything that `read_table` takes. They can be read until the block ends."""
+    if isinstance(data, Path):
+        return opened(data, settings, in_the_file(wanted, settings))
+    return nullcontext(Contents("the data", "arrays", variables.columns_in(data, "the data")))
 
 
 @contextmanager

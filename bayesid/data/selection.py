@@ -11,7 +11,7 @@ from bayesid.core.settings import FileSettings
 from bayesid.data.clock import CLOCK, seconds_in
 from bayesid.data.contents import CAUTION, DOUBT, NOTE, Column, Contents, Remark
 from bayesid.data.limits import check_row_count
-from bayesid.data.names import MissingColumn, candidates, in_the_file, locate, name_columns, shown
+from bayesid.data.names import Headers, MissingColumn, candidates, in_the_file, locate, name_columns, shown
 from bayesid.data.table import Table
 
 CLOCK_NAMES = ("t", "time", "Time")  # any of which, as `data.time`, may stand for a file's own clock
@@ -102,8 +102,8 @@ def named_columns(
 def _to_be_named(contents: Contents, wanted: Sequence[str], given: Sequence[str]) -> list[Column]:
     """The columns that take the `given` names, or guessed ones: channels, a matrix's columns, or all vectors."""
     columns = contents.columns
-    names = [column.names for column in columns]
-    found = sum(bool(candidates(column, names)) for column in wanted)
+    headers = Headers([column.names for column in columns])
+    found = sum(bool(headers.candidates(column)) for column in wanted)
     is_lacking, channels = found < len(wanted), [column for column in columns if column.clock]
     if given and contents.has_channels:
         return channels if channels and len(given) != len(columns) else columns

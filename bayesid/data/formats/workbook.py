@@ -356,7 +356,7 @@ def _sheet(rows: Rows, name: str, kind: str) -> Sheet:
 def _names_all(sheet: Sheet, request: Request) -> bool:
     """Whether a sheet has a header with all the wanted columns."""
     header = named_header(sheet, request.wanted)
-    return header is not None and all(matches(column, sheet.texts(header)) for column in request.wanted)
+    return header is not None and all(matches(request.wanted, sheet.texts(header)))
 
 
 def _has_values(sheet: Sheet) -> bool:

@@ -58,8 +58,8 @@ class _TableFinder:
         """
         names = self.names or [_unnamed(place) for place in range(MOST_EXPLORED)]
         if not self.wanted:
-            return [], next(iter(matches(self.settings.time or "", names)), None)
-        found = [matches(column, names) for column in self.wanted]
+            return [], next(iter(matches([self.settings.time or ""], names)[0]), None)
+        found = matches(self.wanted, names)
         if not (self.names or any(found)):
             found = [[place] for place in range(len(self.wanted))]
         time = found[0][0] if found[0] and self.settings.time else None

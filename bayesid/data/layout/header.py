@@ -32,9 +32,9 @@ def named_header(sheet: Sheet, wanted: Sequence[str]) -> int | None:
         ):
             if most == len(wanted):
                 break
-            if not any(column in cells for column in wanted):  # a column may be called "1"
+            if {*cells}.isdisjoint(wanted):  # a column may be called "1"
                 continue
-        if (count := sum(bool(matches(column, cells)) for column in wanted)) >= max(most, 1):
+        if (count := sum(map(bool, matches(wanted, cells)))) >= max(most, 1):
             is_a_unit = (
                 count == most and best is not None and index - best < 3 and all(map(_is_a_unit, cells))
             )
