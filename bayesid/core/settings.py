@@ -47,6 +47,12 @@ class MeasuredInput(Section):
 class PythonSettings(Section):
     drift: str | Callable[..., Any] | None = None
     step: str | Callable[..., Any] | None = None
+    positions: str | Callable[..., Any] | list[float] | list[list[float]] | None = None
+
+
+class IndexSettings(Section):
+    size: Count
+    ring: bool = False
 
 
 class EventColumn(Section):
@@ -93,6 +99,7 @@ class ModelSettings(Section):
     scheme: Literal["euler", "rk4", "splitting"] | None = None
     steps_are_model: bool = False
     start: float | None = None
+    indices: dict[str, Count | IndexSettings] = {}
     define: dict[str, Formula] = {}
     drift: dict[str, Formula] = {}
     next: dict[str, Formula] = {}
@@ -191,6 +198,9 @@ class FilterKeys(Section):
     sampling: Literal["random", "latin-hypercube"] = "random"
     resampling: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"
     threshold: Annotated[float, Field(ge=0, le=1)] = 0.5
+    radius: Positive | None = None
+    inflation: Annotated[float, Field(ge=1, le=2)] | None = None
+    blocks: Count | None = None
 
     @property
     def is_named(self) -> bool:

@@ -28,7 +28,7 @@ from bayesid.model.structure import Structure, freedoms, names_of
 
 @dataclass(frozen=True)
 class StateLimits:
-    """The most states that a study may give a model."""
+    """The most states of a model that has a line for each."""
 
     # Where the dynamics are code. A filter's covariance still grows as the square of the states.
     with_code: int = 500
@@ -61,7 +61,7 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
     )
     states = tuple(sympy.Symbol(name) for name in names)
     settings = settings.but(inputs=settings.inputs | weighted_inputs(settings))
-    scope, structure = _scope(settings, [*names, *accelerations], parameters), None
+    scope, structure = scope_of(settings, [*names, *accelerations], parameters), None
     rates: dict[str, sympy.Expr] = {}
     strengths: dict[tuple[str, str], sympy.Expr] = {}
     if settings.structure:
@@ -92,10 +92,11 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
         draws=draws,
         initial=initial,
         observations={
-            column: _observation(column, text, scope, parameters) for column, text in settings.observe.items()
+            column: observation_law(column, text, scope, parameters)
+            for column, text in settings.observe.items()
         },
-        stepping=_stepping(settings),
-        code=_code(settings, names, scope, folder),
+        stepping=stepping_of(settings),
+        code=code_of(settings, names, scope, folder),
         events=tuple(build_events(settings, names, scope, parameters)),
         bounds=build_bounds(settings, names, scope, parameters),
         scope=scope,
@@ -108,7 +109,7 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
     return confined(ready_to_run_in(model))
 
 
-def _stepping(settings: ModelSettings) -> Stepping:
+def stepping_of(settings: ModelSettings) -> Stepping:
     """What the study says of the integration, which may leave the scheme and the step open."""
     if settings.steps_are_model and settings.dt is None:
         raise InputError("model.steps_are_model needs the steps; give model.dt, or remove it")
@@ -148,7 +149,7 @@ def _state_names(settings: ModelSettings, initial: dict[str, Formula], moving: l
     if not 0 < len(names) <= (STATE_LIMITS.with_code if settings.code else STATE_LIMITS.with_formulas):
         raise InputError(
             f"the model has {len(names)} states; the limits are {STATE_LIMITS.with_formulas} as formulas and "
-            f"{STATE_LIMITS.with_code} with [model.python]"
+            f"{STATE_LIMITS.with_code} with [model.python], so write more as fields, with [model.indices]"
         )
     for table, keys in (("initial", initial), ("diffusion", settings.diffusion)):
         for name in keys:
@@ -160,15 +161,20 @@ def _state_names(settings: ModelSettings, initial: dict[str, Formula], moving: l
     return names
 
 
-def _scope(settings: ModelSettings, plain: list[str], parameters: Parameters) -> Scope:
-    """Every name's meaning, with definitions and formula inputs written out. The `plain` ones stand for themselves."""
+def scope_of(
+    settings: ModelSettings, plain: list[str], parameters: Parameters, fields: Scope | None = None
+) -> Scope:
+    """Every name's meaning, with definitions and formula inputs written out.
+
+    The `plain` ones stand for themselves, and the `fields` take subscripts.
+    """
     measured = [name for name, source in settings.inputs.items() if isinstance(source, MeasuredInput)]
     formulas = {name: (f"model.define.{name}", text) for name, text in settings.define.items()}
     for name, source in settings.inputs.items():
         if not isinstance(source, MeasuredInput):
             formulas[name] = (f"model.inputs.{name}", source)
     symbols = {name: sympy.Symbol(name) for name in (*plain, *parameters.names, TIME.name, *measured)}
-    return written_out(formulas, {**symbols, **true_inputs(settings, parameters)})
+    return written_out(formulas, {**symbols, **(fields or {}), **true_inputs(settings, parameters)})
 
 
 def _diffusion(
@@ -215,7 +221,7 @@ def _initial(
     return draws, tuple(initial)
 
 
-def _observation(column: str, text: str, scope: Scope, parameters: Parameters) -> Law:
+def observation_law(column: str, text: str, scope: Scope, parameters: Parameters) -> Law:
     """The law of one observed column, with any limits of censoring as numbers."""
     with located(f"model.observe.{column}"):
         law = parse_law_or_formula(text, scope)
@@ -237,7 +243,7 @@ def _limits(formulas: tuple[sympy.Expr, sympy.Expr], parameters: Parameters) -> 
     return low, high
 
 
-def _code(settings: ModelSettings, names: list[str], scope: Scope, folder: Path) -> Code | None:
+def code_of(settings: ModelSettings, names: list[str], scope: Scope, folder: Path) -> Code | None:
     """The dynamics, if they are code."""
     for kind, table in settings.code.items():
         arguments = {name: meaning for name, meaning in scope.items() if name not in (*names, TIME.name)}

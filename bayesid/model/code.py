@@ -34,10 +34,11 @@ class ModelFunction:
 
 @dataclass(frozen=True)
 class Code:
-    """A function that stands in for the drift, or for a whole step. A kind of model gives the first two fields."""
+    """A function that stands in for the drift, or for a whole step. A kind of model gives the first three fields."""
 
     function: ModelFunction
     takes_step: bool = False
+    positions: Any = field(default=None, compare=False)  # of the states, as states × axes, if it gives them
     table: str = ""  # the study's key, such as "model.python"
     states: int = 0  # it moves the first so many; delays and unknowns may add further ones
     # The parameters, inputs and definitions in `p`.

@@ -6,13 +6,14 @@ d(state) = drift dt + diffusion dW        column ~ law(state)
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import sympy
 
 from bayesid.core.errors import InputError, nearest
 from bayesid.core.settings import MeasuredInput
 from bayesid.model.code import Code
+from bayesid.model.indices import Field
 from bayesid.model.notation.formula import Scope
 from bayesid.model.notation.functions import delay
 from bayesid.model.notation.laws import Law
@@ -117,6 +118,9 @@ class Model:
     stationary: frozenset[sympy.Symbol] = frozenset()  # for these, `initial` is only where running in begins
     past: Past | None = None
     is_live: bool = False  # its record comes a row at a time, so no earlier input can be looked up
+    fields: tuple[Field, ...] = ()  # the states and columns that the study wrote with indices
+
+    is_large: ClassVar[bool] = False  # whether it is a `StencilModel`
 
     def map(self, change: Change, **others: Any) -> "Model":
         """The model with `change` applied to every formula but those of the initial state. `others` replace fields."""
@@ -158,9 +162,23 @@ class Model:
         return len(self.states) if named and self.stepping.scheme == "exact" else named
 
     @property
+    def is_indexed(self) -> bool:
+        """Whether its equations are not, one for one, the lines of its study."""
+        return self.is_large or bool(self.fields)
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+        return len(self.states)
+
+    @property
+    def state_names(self) -> list[str]:
+        return [state.name for state in self.states]
+
+    @property
     def shown(self) -> int:
         """The number of states that the user sees. They come before the hidden ones."""
-        return len(self.states) - self.hidden
+        return self.size - self.hidden
 
     @property
     def history_delays(self) -> tuple[Delayed, ...]:
@@ -250,8 +268,7 @@ class Model:
 
     def state_index(self, name: str) -> int:
         """A state's place in `states`. An unknown name is an `InputError`."""
-        names = [state.name for state in self.states]
-        if name not in names:
+        if name not in (names := self.state_names):
             raise InputError(f"'{name}' is not a state; {nearest(name, names)}")
         return names.index(name)
 

@@ -10,6 +10,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
+from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError, located, nearest
 from bayesid.core.messages import log
 from bayesid.core.settings import PythonSettings
@@ -24,7 +27,23 @@ def load(table: PythonSettings, folder: Path) -> Code:
     if source is None or (table.drift and table.step):
         raise InputError('[model.python] needs one of drift and step, as in drift = "model.py:drift"')
     with located(f"model.python.{'step' if table.step else 'drift'}"):
-        return Code(_Passed(source) if callable(source) else _FromFile(source, folder), bool(table.step))
+        function = _Passed(source) if callable(source) else _FromFile(source, folder)
+    with located("model.python.positions"):
+        return Code(function, bool(table.step), _positions(table.positions, folder))
+
+
+def _positions(given: Any, folder: Path) -> Array | None:
+    """The states' positions as rows of coordinates, from a list or from a function without arguments."""
+    if given is None:
+        return None
+    source = _FromFile(given, folder) if isinstance(given, str) else given
+    try:
+        positions = np.array(source() if callable(source) else source, float)
+    except Exception as error:
+        raise InputError(f"they are not a table of numbers ({type(error).__name__}: {error})") from None
+    if positions.ndim not in (1, 2) or not positions.size or np.isinf(positions).any():
+        raise InputError("give a finite number for each state, or a row of coordinates for each")
+    return positions.reshape(len(positions), -1)
 
 
 class _Passed(ModelFunction):

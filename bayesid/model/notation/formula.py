@@ -3,7 +3,8 @@
     sum      = product { ("+" | "-") product }
     product  = signed { ("*" | "/") signed }
     signed   = ("+" | "-") signed | atom [ ("**" | "^") signed ]
-    atom     = number | name | name "(" list ")" | "(" sum ")" | "lookup(" sum ", [" list "], [" list "])"
+    atom     = number | name | name "[" list "]" | name "(" list ")" | "(" sum ")"
+             | "lookup(" sum ", [" list "], [" list "])"
     list     = sum { "," sum }
 
 A name is a function only before a bracket, so `gamma` and `sign` are free for use as symbols.
@@ -49,6 +50,14 @@ _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
 _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "²": "^2", "³": "^3"})
 
 Scope = Mapping[str, sympy.Expr]
+
+
+class element(sympy.Function):
+    """A cell of a field, as x[i+1] is. Its arguments are the field's name, as an `IndexedBase`, and the subscripts."""
+
+    @classmethod
+    def _should_evalf(cls, argument: sympy.Expr) -> int:
+        return -1
 
 
 def constant(value: float) -> sympy.Expr:
@@ -195,7 +204,11 @@ class Parser:
             return self._call(name)
         if name not in self.scope:
             raise InputError(f"unknown symbol '{name}'; {nearest(name, self.scope)}")
-        return self.scope[name]
+        if not isinstance(meaning := self.scope[name], sympy.IndexedBase):
+            return meaning
+        if not self.accept("["):
+            raise InputError(f"{name} is a field; name one of its cells, as in {name}[i]")
+        return element(meaning, *self._list("]"))
 
     def _call(self, name: str) -> sympy.Expr:
         """The rest of a function's call, after its opening bracket."""
