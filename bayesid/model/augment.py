@@ -5,14 +5,17 @@ drift. It is static, or else a random walk.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 
+import numpy as np
 import sympy
 
 from bayesid.core.errors import InputError, located, nearest
 from bayesid.core.settings import Formula
-from bayesid.model.equations import TIME, Model
+from bayesid.model.equations import TIME, Change, Model
 from bayesid.model.notation.formula import parse_formula
-from bayesid.model.parameters import Parameters
+from bayesid.model.parameters import Parameters, position_symbols
+from bayesid.model.stencils import Stencil, StencilModel
 
 
 def augment(
@@ -30,7 +33,7 @@ def augment(
         raise InputError(
             f"a filter cannot follow {parameters.optional[0]}, which is optional; give it a plain prior, or use `run`"
         )
-    positions = {name: sympy.Symbol(f"position {name}") for name in parameters.unknown}
+    positions = dict(zip(parameters.unknown, position_symbols(parameters), strict=True))
     draws = {name: sympy.Symbol(f"prior {name}") for name in parameters.unknown}
     own = {
         model.parameters[index]: model.parameters[new] if isinstance(new, int) else sympy.Float(new)
@@ -46,6 +49,8 @@ def augment(
         return expression.xreplace(own).xreplace(drawn)
 
     strengths, zero = _strengths(parameters, walks), sympy.S.Zero
+    if isinstance(model, StencilModel):
+        return _with_stencils(model, parameters, later, positions, strengths) if positions else model
     diffusion = [(*map(later, row), *[zero] * len(strengths)) for row in model.diffusion]
     for name in parameters.unknown:
         diffusion.append(
@@ -65,6 +70,33 @@ def augment(
             *map(at_first, model.initial),
             *(p.position(draws[name]) for name, p in parameters.priors.items()),
         ),
+    )
+
+
+def _with_stencils(
+    model: StencilModel,
+    parameters: Parameters,
+    later: Change,
+    positions: Mapping[str, sympy.Symbol],
+    strengths: Mapping[str, sympy.Expr],
+) -> StencilModel:
+    """The same for a model of many states. The new ones lie nowhere, so every sensor bears on them."""
+    numbers = {symbol: model.size + place for place, symbol in enumerate(positions.values())}
+    parts = {
+        name: tuple(stencil.map(later, numbers) for stencil in getattr(model, name))
+        for name in ("rates", "noises", "starts", "sensors")
+    }
+    parts["noises"] += tuple(
+        Stencil(strength, np.array([numbers[positions[name]]]), {}, {}, np.array([source]))
+        for source, (name, strength) in enumerate(strengths.items(), model.sources)
+    )
+    code = model.code
+    return model.with_stencils(
+        **parts,
+        code=code and replace(code, arguments={name: later(x) for name, x in code.arguments.items()}),
+        positions=np.vstack([model.positions, np.full((len(numbers), len(model.periods)), np.nan)]),
+        followed=parameters,
+        has_kalman_filter=False,
     )
 
 

@@ -296,3 +296,8 @@ def _meaning(entry: Formula | UnknownSettings, scope: Scope) -> Law | sympy.Expr
             f'{"each" if entry.each else "optional"} takes a distribution, such as "normal(0, 1)"'
         )
     return law
+
+
+def position_symbols(parameters: Parameters) -> list[sympy.Symbol]:
+    """A symbol for each unknown's position, where a filter follows that as a state."""
+    return [sympy.Symbol(f"position {name}") for name in parameters.unknown]
