@@ -39,3 +39,4 @@ class Scheme(NamedTuple):
 
 _EULER, _RK4 = Scheme(euler, (0.0,)), Scheme(rk4, (0.0, 0.5, 1.0))
 SCHEMES = {"euler": _EULER, "rk4": _RK4, "splitting": _RK4, "map": _EULER}
+SCHEMES |= {"midpoint": _RK4, "exponential": _RK4}  # only for their nodes; `stencils/` has their steps

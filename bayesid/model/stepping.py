@@ -12,6 +12,8 @@ _DESCRIPTIONS = {
     "splitting": "splitting steps",
     "adaptive": "adaptive steps",
     "exact": "exact steps",
+    "midpoint": "implicit midpoint steps",
+    "exponential": "exponential steps",
     "map": "steps of the map",
 }
 
