@@ -18,10 +18,12 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.data.record import Record
 from bayesid.integrate.pilot import PilotSummary, first_rows, run_pilot
+from bayesid.integrate.stencils.choice import choose_stencil_stepping
 from bayesid.integrate.time_grids import stepped, time_grids
 from bayesid.model.delays import can_keep_history, without_delays
 from bayesid.model.equations import Model
 from bayesid.model.linear import linear_system
+from bayesid.model.stencils import StencilModel
 from bayesid.model.stepping import TOLERANCE_WITH_NOISE, Stepping
 
 PILOT_PATHS = 32  # pilot paths, each at a parameter set of its own
@@ -73,6 +75,8 @@ def choose_stepping(
     Steps that no likelihood is going to have `tested` must also follow decays that are over within a gap.
     With `markov` the state must hold all of the past that matters, as it must where a filter is to change it.
     """
+    if isinstance(model, StencilModel):
+        return choose_stencil_stepping(model, records, points)
     if not markov and can_keep_history(model):
         model = replace(model, stepping=replace(model.stepping, keeps_history=True))
     given = model.stepping

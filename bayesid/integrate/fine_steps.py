@@ -15,7 +15,7 @@ from bayesid.integrate.choice import choose_stepping
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.paths import Paths
 from bayesid.integrate.pilot import first_rows
-from bayesid.integrate.time_grids import can_halve, time_grids
+from bayesid.integrate.time_grids import can_halve, is_approximate, time_grids
 from bayesid.model.delays import can_keep_history, without_delays
 from bayesid.model.equations import Model
 from bayesid.model.stepping import Stepping
@@ -45,6 +45,11 @@ def fine_stepping(model: Model, record: Record, points: Array, markov: bool = Fa
 
     They are the study's own, if it gives a step. For `markov`, see `choose_stepping`.
     """
+    if model.is_large:
+        stepping = choose_stepping(model, [record], points)
+        is_own = not stepping.automatic or (model.code and model.code.takes_step)
+        is_kept = is_own or not is_approximate(replace(model, stepping=stepping))
+        return stepping if is_kept else replace(stepping, halvings=HALVINGS)
     if markov and can_keep_history(model) and not model.stepping.are_model:
         # A given step suits the history, and need not suit Padé states.
         model = replace(model, stepping=Stepping())

@@ -79,6 +79,8 @@ def is_approximate(model: Model) -> bool:
         return False
     if model.code:
         return model.stepping.automatic or not model.code.takes_step
+    if model.stepping.scheme == "exponential":
+        return any(rate.has(*model.clock) for rate in model.drift)
     if model.stepping.scheme == "exact":
         return bool(model.pade_delays) or any(
             degree_in_time(model, w) > HIGHEST_DEGREE for w in layout(model).signals

@@ -21,6 +21,7 @@ from bayesid.core.parallel import stopping
 from bayesid.integrate.layout import is_kicked, layout
 from bayesid.integrate.resets import closing_resets, normal, opening_resets
 from bayesid.integrate.schemes import SCHEMES
+from bayesid.model.code import Code
 from bayesid.model.equations import TIME, Model
 from bayesid.model.notation.printing import numeric
 
@@ -77,20 +78,25 @@ class Equations:
         return numeric([formula.xreplace(self._signals) for formula in formulas], *self._groups)
 
     def call(self, state: Array, parameters: Array, signals: Array, *h: float) -> Array:
-        """Call the user's function, a drift or else a step of length h, and check the shape of its result."""
+        """Call the user's function, a drift or else a step of length h."""
         assert self.code
-        stopping.check()
-        time, *values = self._arguments(parameters, signals, state)
-        own = state[: self.code.states].copy()  # the function may write to it
-        result = self.code.function(time, own, Parameters(zip(self.code.arguments, values, strict=True)), *h)
-        if isinstance(result, list | tuple) and len(result) == len(own):
-            result = np.array([np.broadcast_to(row, own.shape[1:]) for row in result])
-        if np.shape(result) != own.shape:
-            raise InputError(
-                f"{self.code.table}: the function returned shape {np.shape(result)} for states of shape {own.shape}; "
-                "return one row for each state and one column for each member"
-            )
-        return result
+        return call_code(self.code, state, self._arguments(parameters, signals, state), *h)
+
+
+def call_code(code: Code, state: Array, arguments: Sequence[Any], *h: float) -> Array:
+    """Call a user's function, and check the shape of its result. `arguments` are the time, and then what `p` holds."""
+    stopping.check()
+    time, *values = arguments
+    own = state[: code.states].copy()  # the function may write to it
+    result = code.function(time, own, Parameters(zip(code.arguments, values, strict=True)), *h)
+    if isinstance(result, list | tuple) and len(result) == len(own):
+        result = np.array([np.broadcast_to(row, own.shape[1:]) for row in result])
+    if np.shape(result) != own.shape:
+        raise InputError(
+            f"{code.table}: the function returned shape {np.shape(result)} for states of shape {own.shape}; "
+            "return one row for each state and one column for each member"
+        )
+    return result
 
 
 class Callback:
