@@ -11,6 +11,7 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.journal import Journal
+from bayesid.core.messages import Progress
 from bayesid.core.parallel.team import Team
 from bayesid.core.streams import stream
 from bayesid.integrate.failures import CAUSES
@@ -20,6 +21,7 @@ from bayesid.likelihood.spec import Spec
 from bayesid.samplers.walkers import fresh_seeds, new_walkers
 from bayesid.study import Study
 
+BLOCK_COST = 1.0  # counted seconds for each process, between two notes in the journal
 TASK_COST = 0.02  # counted seconds of likelihoods that go to a rank together
 
 
@@ -116,6 +118,10 @@ def evaluate(
     rows = fresh_seeds(seeds, len(positions)) if isinstance(seeds, np.random.Generator) else seeds
     width = build(study, spec).batch.width  # compiled here, the helpers find it in the cache
     size = width * math.ceil(TASK_COST / build(study, spec).cost() / width)
+    if min(build(study, spec).blocks, team.size) >= 2 * len(
+        positions
+    ):  # one task, which shares out its ensemble
+        size = max(len(positions), 1)
     tasks = [
         (spec, positions[first : first + size], rows[first : first + size])
         for first in range(0, max(len(positions), 1), size)
@@ -162,6 +168,23 @@ class Evaluator:
     def log_likelihoods(self, purpose: str, spec: Spec, positions: Array) -> Array:
         """The log-likelihood by `spec` at each position."""
         return self.walkers(purpose, spec, positions)["log_likelihood"]
+
+    def in_blocks(self, name: str, spec: Spec, positions: Array, seeds: Array, label: str = "") -> Array:
+        """The log-likelihood at each position, with its row of `seeds`, noted in the journal every second or so.
+
+        A later call of this `name` with further positions goes on from these.
+        """
+        block = self.team.size * self.affordable(spec, BLOCK_COST, 1, len(positions))
+        known = self.journal.entries.get(name, np.empty(0))
+        with Progress(
+            label or f"running {spec.describe()}", len(positions), len(known), is_steady=False
+        ) as progress:
+            while len(known) < len(positions):
+                part = slice(len(known), len(known) + block)
+                found = evaluate(self.team, spec, positions[part], seeds[part], label, shown=False)
+                self.journal.note(name, known := np.concatenate([known, found["log_likelihood"]]))
+                progress.update(len(known))
+        return known[: len(positions)]
 
     def affordable(self, spec: Spec, cost: float, fewest: int, most: int) -> int:
         """How many likelihoods `cost` counted seconds buy, within the limits."""

@@ -1,12 +1,16 @@
 """A spec: the plain value that names one approximation of a study's likelihood."""
 
+import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
+from bayesid.core.arrays import Array
 from bayesid.core.registry import registered_filter
 from bayesid.core.stored import from_stored_names, to_stored_names
 from bayesid.model.equations import Model
+from bayesid.model.parameters import Parameters
 from bayesid.model.stepping import Stepping
+from bayesid.samplers.surface import ResponseSurface
 
 _STORED_NAMES = {"filter_kind": "kind", "quadrature": "care"}
 # The words in `Spec.key`. Unfinished runs have them in their journals, so they never change.
@@ -18,6 +22,26 @@ _KEYS = {
     "pf": "the particle filter",
     "guided": "the guided particle filter",
 }
+
+
+_LATER_FIELDS = (
+    "radius",
+    "inflation",
+    "blocks",
+    "frozen_seed",
+    "emulator",
+)  # stored only where they are in use
+
+
+class Emulator(NamedTuple):
+    """A response surface of the log-likelihood, over the unknowns' own values or over their positions."""
+
+    surface: ResponseSurface
+    of_values: bool
+    error: float = math.inf  # its RMS error at points that it was not fitted to
+
+    def __call__(self, parameters: Parameters, values: Array) -> Array:
+        return self.surface.as_log_density(values if self.of_values else parameters.positions(values))
 
 
 @dataclass(frozen=True)
@@ -39,6 +63,13 @@ class Spec:
     sampling: str = "random"
     resampling: str = "systematic"
     threshold: float = 0.5
+    # Those of the local filter. Zero leaves one to be chosen.
+    radius: float = 0.0
+    inflation: float = 0.0
+    blocks: int = 0
+    # If not zero, every estimate uses this seed. With such common random numbers it is a smooth function.
+    frozen_seed: int = 0
+    emulator: "Emulator | None" = None  # that stands in for the filter, where only the total is asked for
 
     def but(self, **changes: Any) -> "Spec":
         """A copy with some fields changed."""
@@ -61,6 +92,11 @@ class Spec:
     @property
     def is_noisy(self) -> bool:
         """Whether the value is a Monte Carlo estimate, whose noise falls as the members grow."""
+        return self.has_members and not self.frozen_seed
+
+    @property
+    def has_members(self) -> bool:
+        """Whether the filter is an ensemble whose size can be chosen."""
         return self.filter_kind == "auto" or bool(self.filter_class.is_noisy)
 
     @property
@@ -76,14 +112,21 @@ class Spec:
     def describe(self) -> str:
         """The filter in words, for messages. Nothing depends on them."""
         increments = " and two-point increments" * (self.increments == "two-point")
-        return f"the {self.filter_class.title}" + f" with {self.members} members{increments}" * self.is_noisy
+        local = f", radius {self.radius:.3g}" * bool(self.radius) + f" and inflation {self.inflation:g}" * (
+            self.inflation > 1
+        )
+        members = f" with {self.members} members{increments}{local}" * self.has_members
+        return "a response surface of " * bool(self.emulator) + f"the {self.filter_class.title}{members}"
 
     @property
     def key(self) -> str:
         """The name by which this likelihood's random streams and its entries in a journal go."""
         return (
             _KEYS.get(self.filter_kind, self.filter_kind)
-            + f" with {self.members} members" * self.is_noisy
+            + f" with {self.members} members" * self.has_members
+            + f", radius {self.radius!r}, inflation {self.inflation!r}" * bool(self.radius)
+            + ", frozen" * bool(self.frozen_seed)
+            + ", emulated" * bool(self.emulator)
             + " and two-point increments" * (self.increments == "two-point")
             + f", halved {self.halvings} times" * bool(self.halvings)
             + ", automatic" * self.automatic_steps
@@ -94,19 +137,35 @@ class Spec:
         """The filter for a summary's JSON, with only the keys that it has a use for."""
         tree = self.to_tree()
         keys = ("kind", "members", "increments") if self.members or self.is_noisy else ("kind",)
-        facts = {key: tree[key] for key in keys}
+        facts = {key: tree[key] for key in (*keys, "radius", "inflation") if key in tree}
+        facts |= (
+            {"response_surface": {"degree": self.emulator.surface.degree, "error": self.emulator.error}}
+            if self.emulator
+            else {}
+        )
         return {**facts, "kind": "pf", "guided": True} if self.filter_kind == "guided" else facts
 
     def to_tree(self) -> dict[str, Any]:
         """The stored form. It leaves `stepping` to the plan, and has a trajectory as one particle."""
         tree = {name: value for name, value in vars(self).items() if name != "stepping"}
+        tree = {name: value for name, value in tree.items() if value or name not in _LATER_FIELDS}
+        if self.emulator:
+            tree["emulator"] = {
+                **self.emulator.surface.to_tree(),
+                "of_values": self.emulator.of_values,
+                "error": self.emulator.error,
+            }
         tree["filter_kind"] = "pf" if self.filter_kind == "trajectory" else self.filter_kind
         return to_stored_names({**tree, "members": self.members or "auto"}, _STORED_NAMES)
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any], stepping: Stepping | None = None) -> "Spec":
         """From the stored form, or from the keys of [filter]."""
-        fields = from_stored_names(tree, _STORED_NAMES)
+        fields = from_stored_names({key: x for key, x in tree.items() if x is not None}, _STORED_NAMES)
+        if emulator := fields.get("emulator"):
+            fields["emulator"] = Emulator(
+                ResponseSurface.from_tree(emulator), emulator["of_values"], emulator["error"]
+            )
         fields["members"] = 0 if fields["members"] == "auto" else fields["members"]
         fields["filter_kind"] = "trajectory" if fields["members"] == 1 else fields["filter_kind"]
         return cls(**fields, stepping=stepping and replace(stepping, halvings=0))
@@ -116,5 +175,10 @@ TRAJECTORY = Spec("trajectory", members=1, increments="gaussian")
 
 
 def surrogate_for(model: Model, spec: Spec) -> Spec:
-    """The cheapest likelihood without noise, over the steps of `spec`. It takes any observation for a Gaussian."""
+    """The cheapest likelihood without noise, over the steps of `spec`. It takes any observation for a Gaussian.
+
+    A model of many states has none but its own filter, with frozen noise.
+    """
+    if model.is_large:
+        return spec.but(frozen_seed=1) if spec.is_noisy else spec
     return (TRAJECTORY if model.deterministic else Spec("ekf")).with_steps_of(spec)

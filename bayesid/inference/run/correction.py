@@ -13,19 +13,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesid.core.arrays import Array
-from bayesid.core.messages import Progress
-from bayesid.inference.posterior import Evaluator, evaluate
+from bayesid.inference.posterior import Evaluator
 from bayesid.inference.run.policy import RUN
 from bayesid.integrate.adaptive.methods import GOLDEN
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.diagnostics import effective_draws
+from bayesid.samplers.surface import ResponseSurface, count_of_terms
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.samplers.weights import Reweighted, resampled
 from bayesid.study import Study
 
 LABEL = "correcting"
-BLOCK_COST = 1.0  # counted seconds for each process, between two notes in the journal
 
 
 @dataclass(frozen=True)
@@ -108,26 +107,16 @@ def _estimates(evaluator: Evaluator, spec: Spec, name: str, positions: Array) ->
 
     The journal has those made so far, a draw of every chain at a time, so a call with more draws goes on from them.
     """
-    team, chains = evaluator.team, len(positions)
     points = positions.swapaxes(0, 1).reshape(-1, positions.shape[2])
     seeds = fresh_seeds(evaluator.random(f"{name}, seeds"), len(points))
-    block = team.size * evaluator.affordable(spec, BLOCK_COST, 1, len(points))
-    known = evaluator.journal.entries.get(name, np.empty(0))
-    with Progress(LABEL, len(points), len(known), is_steady=False) as progress:
-        while len(known) < len(points):
-            part = slice(len(known), len(known) + block)
-            found = evaluate(team, spec, points[part], seeds[part], LABEL, shown=False)["log_likelihood"]
-            evaluator.journal.note(name, known := np.concatenate([known, found]))
-            progress.update(len(known))
-    return known[: len(points)].reshape(-1, chains).T
+    return evaluator.in_blocks(name, spec, points, seeds, LABEL).reshape(-1, len(positions)).T
 
 
 def points_for_a_surface(dimension: int) -> int:
     """How many log-weights a quadratic response surface in so many unknowns is fitted to."""
-    return max(RUN.surface_points, RUN.surface_points_per_term * (dimension + 1) * (dimension + 2) // 2)
+    return max(RUN.surface_points, RUN.surface_points_per_term * count_of_terms(dimension, 2))
 
 
-@np.errstate(divide="ignore", invalid="ignore")  # a point that alone decides a term cannot be predicted
 def response_surface(positions: Array, log_weights: Array, everywhere: Array) -> Array | None:
     """The log-weights at `everywhere`, from a quadratic fitted by least squares to those at `positions`.
 
@@ -137,18 +126,8 @@ def response_surface(positions: Array, log_weights: Array, everywhere: Array) ->
     points, values = positions.reshape(-1, positions.shape[-1]), log_weights.ravel()
     if not np.isfinite(values).all():
         return None
-    centre, scale = points.mean(axis=0), points.std(axis=0) + 1e-300
-    first, second = np.triu_indices(1 + len(centre))
-
-    def terms(places: Array) -> Array:
-        standard = np.insert((places - centre) / scale, 0, 1.0, axis=-1)
-        return standard[..., first] * standard[..., second]
-
-    design = terms(points)
-    inverse = np.linalg.pinv(design)
-    coefficients, leverages = inverse @ values, np.einsum("pt,tp->p", design, inverse)
-    errors = (values - design @ coefficients) / (1 - leverages)
-    if not np.sqrt(np.mean(errors**2)) < RUN.surface_error:
+    surface, error = ResponseSurface.fit(points, values, 2)
+    if not error < RUN.surface_error:
         return None
-    fitted = np.array([terms(chain) @ coefficients for chain in everywhere])
+    fitted = np.array([surface(chain) for chain in everywhere])
     return fitted.clip(values.min() - RUN.surface_reach, values.max() + RUN.surface_reach)
