@@ -5,12 +5,14 @@ keeps the others waiting for orders. Without one, a `Team` starts helpers when i
 Either way the leader takes a share of the work, and results do not depend on who did what.
 """
 
+import contextlib
 import functools
 import multiprocessing
 import pickle
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from types import TracebackType
 from typing import Any, ParamSpec, Self, TypeVar
 
@@ -66,6 +68,12 @@ class Helper:
 
 _ranks: list[Helper] = []  # the other ranks, while rank 0 leads them
 _leading = False
+_idle: ContextVar["Team | None"] = ContextVar("idle", default=None)
+
+
+def idle_team() -> "Team | None":
+    """The team of the task that is running, if that is its only one. The task may then give it work of its own."""
+    return _idle.get()
 
 
 def collective(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
@@ -169,7 +177,7 @@ class Team:
         with Progress(label, len(own), shown=shown and bool(label)) as progress:
             for task in own:
                 stopping.check()
-                with task_scope():
+                with task_scope(), self._lent(len(tasks) == 1):
                     done.append(function(self.context, task))
                 progress.update(len(done))
                 for helper in helpers:
@@ -182,6 +190,14 @@ class Team:
         for index, share in enumerate([done, *(helper.results for helper in helpers)]):
             merged[index::size] = share
         return merged
+
+    @contextlib.contextmanager
+    def _lent(self, is_idle: bool) -> Iterator[None]:
+        earlier = _idle.set(self if is_idle else None)
+        try:
+            yield
+        finally:
+            _idle.reset(earlier)
 
     def _ready(self, count: int) -> list[Helper]:
         """Give `count` helpers that have the context, starting workers as needed.

@@ -139,6 +139,11 @@ class Filter(ABC):
     def moments(self) -> tuple[Array, Array]:
         """The state's mean and covariance."""
 
+    def marginals(self) -> tuple[Array, Array]:
+        """Each state's own mean and variance."""
+        mean, covariance = self.moments()
+        return mean, covariance.diagonal()
+
     @abstractmethod
     def mark(self) -> None:
         """Remember the present state as the earlier one of `lag_covariance`."""
