@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -10,13 +10,14 @@ from bayesid.core.errors import InputError
 from bayesid.core.files import FilePath
 from bayesid.core.parallel.workers import is_spawned
 from bayesid.core.settings import DataSettings, read_study_file, to_tree, validate
+from bayesid.data.field_columns import measured_cells
 from bayesid.data.loading import check_records, read_records
 from bayesid.data.matrices import with_matrices
 from bayesid.data.record import Record
 from bayesid.data.wiener import with_spacings
-from bayesid.model.build import build_model
 from bayesid.model.code import first_change
 from bayesid.model.derived import Derived
+from bayesid.model.forms import model_of
 from bayesid.model.noisy_inputs import error_priors, gap_parameters, with_error_priors
 from bayesid.model.parameters import Parameters
 
@@ -68,7 +69,8 @@ class Study:
         self.parameters = Parameters(
             self.settings.parameters | gap_parameters(self.settings.model), error_priors(self.settings.model)
         )
-        self.model = build_model(self.settings.model, self.parameters, folder)
+        measured = partial(measured_cells, self.settings.data, given, folder)
+        self.model = model_of(self.settings, self.parameters, folder, measured)
         self.derived = Derived(self.settings.derived, self.model, self.parameters)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -86,7 +88,7 @@ class Study:
         return to_tree(self.settings) | ({"records": source} if source else {})
 
     def __repr__(self) -> str:
-        states = ", ".join(state.name for state in self.model.states)
+        states = f"{self.model.size:,} states" if self.model.fields else ", ".join(self.model.state_names)
         return f"<Study of {states}; unknown: {', '.join(self.parameters.alone.unknown) or 'nothing'}>"
 
     @cached_property
@@ -121,6 +123,14 @@ class Study:
         if not 0 <= number < len(self.records):
             raise InputError(f"there is no record {number}; choose from 0 to {len(self.records) - 1}")
         return self.records[number]
+
+    def require_few_states(self, task: str) -> None:
+        """Refuse a model of many states for a task that cannot take one."""
+        if self.model.is_large:
+            raise InputError(
+                f"`{task}` cannot take a model of many states, or the local filter; use `run` or `track`, "
+                'or up to 100 states with filter.kind = "enkf"'
+            )
 
     def require_unknowns(self) -> None:
         """Refuse a study with nothing to estimate."""

@@ -26,6 +26,7 @@ from bayesid.integrate.paths import initial_state
 from bayesid.likelihood.filters.policy import BATCHES
 from bayesid.likelihood.in_lanes import lane_kernel, lane_width
 from bayesid.likelihood.sequential import Passes
+from bayesid.likelihood.spec import Emulator
 from bayesid.model.equations import Model
 from bayesid.model.initial import InitialState
 from bayesid.model.notation.printing import numeric
@@ -56,6 +57,20 @@ class Batch(ABC):
         table = np.where(np.eye(d + 1, d, -1, bool), perturbed[:, None], values[:, None]).reshape(-1, d)
         found = self(table, np.zeros((len(table), 1), np.uint64), rows)[0].reshape(sets, d + 1)
         return found[:, 1:] - found[:, :1]
+
+
+class Emulated(Batch):
+    """A batch that asks a response surface in place of a filter. Some of the `rows` get their share of its value."""
+
+    width = 256
+
+    def __init__(self, emulator: Emulator, parameters: Parameters, rows: int) -> None:
+        self.emulator, self.parameters, self.rows = emulator, parameters, rows
+        self.gradient_cost = 1 + len(parameters.unknown)
+
+    def __call__(self, values: Array, seeds: Array, rows: int | None = None) -> tuple[Array, Array]:
+        share = min(rows or self.rows, self.rows) / self.rows
+        return share * self.emulator(self.parameters, values), np.zeros(len(values), int)
 
 
 class FilterBatch(Batch):
@@ -210,7 +225,7 @@ class InLanes(FilterBatch):
 
 def runs_in_columns(model: Model) -> bool:
     """Whether a batch may have a set in each column: the model is code without noise, on one time grid for all sets."""
-    return bool(model.code) and model.deterministic and not model.has_moving_breaks
+    return bool(model.code) and model.deterministic and not (model.has_moving_breaks or model.is_large)
 
 
 class InColumns(InTurn):

@@ -13,13 +13,23 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from bayesid.core.arrays import Array
+from bayesid.core.parallel.team import idle_team
 from bayesid.core.streams import stream
 from bayesid.integrate.choice import PILOT_PATHS, choose_stepping
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.time_grids import time_grids
-from bayesid.likelihood.batches import Batch, FilterBatch, InColumns, InLanes, InTurn, runs_in_columns
+from bayesid.likelihood.batches import (
+    Batch,
+    Emulated,
+    FilterBatch,
+    InColumns,
+    InLanes,
+    InTurn,
+    runs_in_columns,
+)
 from bayesid.likelihood.cost import COSTS, likelihood_cost
 from bayesid.likelihood.in_lanes import runs_in_lanes
+from bayesid.likelihood.large.blocks import Blocks, Origin
 from bayesid.likelihood.sequential import Passes
 from bayesid.likelihood.spec import Spec, surrogate_for
 from bayesid.likelihood.specimens.marginal import MarginalBatch, points_in_an_integral
@@ -73,14 +83,25 @@ class Builder:
         """The filter that takes one parameter set at a time."""
 
         def compiled() -> Passes:
-            passes = Passes(self.time_grids(spec), spec, predictions, by_row)
-            passes(self.parameters.typical, rows=1)  # compiles, before any helper needs to
+            passes = Passes(self.time_grids(spec), spec, predictions, by_row, share)
+            if not (
+                self.model.is_large and (self.model.code or not spec.has_members)
+            ):  # one row may take seconds
+                passes(self.parameters.typical, rows=1)  # compiles, before any helper needs to
             return passes
 
+        def share(blocks: Blocks, record: int) -> None:
+            team = idle_team()
+            blocks.team = team if team and getattr(team.context, "records", None) is self.records else None
+            blocks.origin = Origin(self.stepping(spec), tuple(map(tuple, self.points.tolist())), record)
+
+        spec = spec.but(emulator=None)
         return _kept(self._passes, (spec, predictions, by_row), compiled)
 
     def batch(self, spec: Spec) -> Batch:
         """The likelihood of many sets of the shared unknowns at once."""
+        if spec.emulator:
+            return Emulated(spec.emulator, self.parameters, max(len(record.time) for record in self.records))
         return self.specimens(spec) if self.parameters.own else self._filtering(spec)
 
     def specimens(self, spec: Spec) -> MarginalBatch:
@@ -93,6 +114,8 @@ class Builder:
 
     def cost(self, spec: Spec, rows: int | None = None) -> float:
         """The counted seconds of one likelihood in a full batch."""
+        if spec.emulator:
+            return COSTS.emulator_term * len(spec.emulator.surface.coefficients)
         if (spec, rows) not in self._costs:
             cost = self._cost_of_a_pass(spec, rows)
             if self.parameters.own:

@@ -20,9 +20,12 @@ from bayesid.core.settings import FilterKeys
 from bayesid.integrate.layout import uses_adaptive_integrator
 from bayesid.likelihood.builder import builder_of
 from bayesid.likelihood.filters.twisting import twisting_bytes
+from bayesid.likelihood.large.localisation import geometry_of
 from bayesid.likelihood.spec import TRAJECTORY, Spec, surrogate_for
 from bayesid.model.equations import Model
+from bayesid.model.forms import LOCAL_FILTER
 from bayesid.model.notation.laws import Law
+from bayesid.model.stencils import StencilModel
 from bayesid.study import Study
 
 
@@ -36,6 +39,8 @@ class FilterPolicy:
     fewest_members: int = 128  # a smaller EnKF is biased, however quiet
     fewest_per_state: int = 16  # since it estimates a covariance
     forecasting_members: int = 512  # for a single pass, where there is no posterior to size an ensemble by
+    first_local_members: int = 32  # enough for the local filter to follow a record, and so to find the peak
+    first_radius: float = 4.0  # in distances from one state to the next
     most_members: int = 50_000
     most_in_code: int = 4096  # fewer, since code is far slower than a compiled formula
     most_guided: int = 512  # guided particles that are still noisy with so many have a poor twisting function
@@ -54,7 +59,7 @@ def first_spec(study: Study, **changes: Any) -> Spec:
     For "auto" it is the filter of a single pass, such as `loglik` makes. A run chooses its own by measuring.
     """
     model, keys = study.model, study.settings.filter.but(**changes)
-    if model.stepping.automatic:
+    if model.stepping.automatic or model.is_large:
         steps = [np.zeros(len(record.time)) for record in study.records]
     else:
         steps = [grid.steps for grid in builder_of(study).time_grids(Spec("auto"))]
@@ -68,6 +73,8 @@ def resolve(keys: FilterKeys, model: Model, steps: Sequence[Array] = ()) -> Spec
     """
     if model.deterministic:
         return TRAJECTORY
+    if isinstance(model, StencilModel):
+        return Spec("ekf") if model.has_kalman_filter else _local(keys, model)
     spec = Spec.from_tree(vars(keys))
     spec = spec if keys.is_named else spec.but(filter_kind=_default_kind(model, sum(map(len, steps))))
     spec.filter_class.check_observations(model)
@@ -75,6 +82,21 @@ def resolve(keys: FilterKeys, model: Model, steps: Sequence[Array] = ()) -> Spec
         return Spec(spec.filter_kind)
     check_ensemble_fits(model, spec.members)
     return spec.but(increments=_increments(spec, model, steps))
+
+
+def _local(keys: FilterKeys, model: StencilModel) -> Spec:
+    """The local filter, with the first guesses at whatever the study leaves to be chosen."""
+    members = FILTER.first_local_members if keys.members == "auto" else keys.members
+    check_ensemble_fits(model, members)
+    radius = keys.radius or FILTER.first_radius * geometry_of(model).spacing
+    return Spec(
+        LOCAL_FILTER,
+        members,
+        radius=radius,
+        inflation=keys.inflation or 1.0,
+        blocks=keys.blocks or 0,
+        increments="gaussian",
+    )
 
 
 def has_choice_of_filter(study: Study) -> bool:
@@ -160,10 +182,10 @@ def quicker_settings(study: Study, spec: Spec) -> list[str]:
 
 def check_ensemble_fits(model: Model, members: int, processes: int = 1) -> None:
     """Refuse an ensemble that memory cannot hold. Drawing the initial states makes copies, and code makes more."""
-    rows = (8 if model.code else 4) * len(model.states) + 2 * len(model.observations) + 6
+    rows = (8 if model.code else 4) * model.size + 2 * len(model.observations) * (not model.is_large) + 6
     check_room(
         8.0 * rows * members * processes,
-        f"{members:,} members of {len(model.states)} states" + f" in {processes} processes" * (processes > 1),
+        f"{members:,} members of {model.size:,} states" + f" in {processes} processes" * (processes > 1),
         "lower filter.members" + " or run.workers" * (processes > 1),
     )
 

@@ -15,6 +15,7 @@ from bayesid.integrate.layout import layout, uses_adaptive_integrator
 from bayesid.integrate.stationary import RUN_IN, runs_in
 from bayesid.likelihood.filters.policy import DOUBLING
 from bayesid.likelihood.in_lanes import runs_in_lanes
+from bayesid.likelihood.large.cost import large_cost
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
 from bayesid.model.notation.laws import Law
@@ -35,6 +36,7 @@ class CountedCosts:
     new_grid: float = 4e-4  # to make a record's time grid again, where its breaks move with the parameters
     new_grid_step: float = 3e-7  # the same, for each of its steps
     quadrature_point: float = 4e-7  # a point in a record's integral, beside its filter
+    emulator_term: float = 3e-8  # of a response surface
     python_call: float = 2e-5  # one call of a model's own code
     python_entry: float = 1e-8  # the same, for each state
 
@@ -65,7 +67,8 @@ def likelihood_cost(
 
     `rows` limits it to the start of each record. A model's own code takes `sets` parameter sets in each call.
     """
-    model = time_grids[0].model
+    if (model := time_grids[0].model).is_large:
+        return large_cost(time_grids, spec, rows)
     steps = sum(int(grid.steps[:rows].sum()) for grid in time_grids)
     row_count = sum(len(grid.steps[:rows]) for grid in time_grids)
     n, axes, columns = len(model.states), len(model.states) + model.sources, len(model.observations)

@@ -21,6 +21,7 @@ from bayesid.likelihood.builder import Builder, builder_of
 from bayesid.likelihood.choice import FILTER, fewest_members
 from bayesid.likelihood.cost import LANES, likelihood_cost
 from bayesid.likelihood.in_lanes import runs_in_lanes
+from bayesid.likelihood.large.blocks import SHARING
 from bayesid.likelihood.sequential import Passes
 from bayesid.likelihood.spec import TRAJECTORY, Spec, surrogate_for
 from bayesid.model.delays import without_delays
@@ -121,7 +122,17 @@ class Likelihood:
     @property
     def has_a_known_cost(self) -> bool:
         """Whether its counted cost says how long it takes. A model's own code may take any time."""
-        return not self.builder.model.code
+        return not self.builder.model.code or bool(self.spec.emulator)
+
+    @property
+    def blocks(self) -> int:
+        """The number of processes that gain from sharing one of its passes. It is one but for an ensemble in code."""
+        is_shared = (
+            self.builder.model.is_large
+            and self.spec.has_members
+            and not (self.has_a_known_cost or self.spec.emulator)
+        )
+        return min(self.spec.blocks or SHARING.blocks, self.spec.members) if is_shared else 1
 
     def coarsest_in_code(self) -> Spec | None:
         """For a model in code, its one path with the longest steps that it can have. That needs no pilot paths."""
@@ -182,7 +193,9 @@ class Likelihood:
     @property
     def has_filter_error(self) -> bool:
         """Whether the filter is only approximate for this model."""
-        return not (self.spec.is_unbiased or (self.builder.model.linear_gaussian and not self.spec.is_noisy))
+        return not (
+            self.spec.is_unbiased or (self.builder.model.linear_gaussian and not self.spec.has_members)
+        )
 
     @property
     def counts_all_values(self) -> bool:

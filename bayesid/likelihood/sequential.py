@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,12 @@ from bayesid.likelihood.filters.differenced import DifferencedKalmanFilter
 from bayesid.likelihood.filters.kalman import SteadyStateKalmanFilter
 from bayesid.likelihood.filters.policy import BATCHES, DOUBLING
 from bayesid.likelihood.filters.steady import DoublingKalmanFilter
+from bayesid.likelihood.large.blocks import Blocks
+from bayesid.likelihood.large.ensrf import LocalSquareRootFilter
+from bayesid.likelihood.large.kalman import LargeKalmanFilter
 from bayesid.likelihood.spec import Spec
 from bayesid.model.equations import Model
+from bayesid.model.stencils import StencilModel
 
 NO_SEEDS = np.zeros(1, np.uint64)  # for a filter that draws nothing
 
@@ -34,6 +38,8 @@ class Estimate(NamedTuple):
 
 def new_filter(model: Model, spec: Spec, lagged: bool = False) -> Filter:
     """The filter that a spec names. An EKF takes differences where the step has no symbolic Jacobian."""
+    if isinstance(model, StencilModel):
+        return (LargeKalmanFilter if model.has_kalman_filter else LocalSquareRootFilter)(model, spec)
     is_differenced = spec.filter_kind == "ekf" and not is_straight_line(model)
     return (DifferencedKalmanFilter if is_differenced else spec.filter_class)(model, spec, lagged)
 
@@ -53,7 +59,8 @@ class Passes:
     """A filter's passes over all records, for one parameter set at a time.
 
     `traces` holds what the filter noted in the latest evaluation, one for each record, with its forecasts if
-    `predictions` asks for them. Unless `by_row`, the rows' terms may be right only in their sum.
+    `predictions` asks for them. Unless `by_row`, the rows' terms may be right only in their sum. `share` readies
+    an ensemble's blocks to go to other processes, before a pass over the record with a given number.
     """
 
     def __init__(
@@ -62,12 +69,13 @@ class Passes:
         spec: Spec,
         predictions: bool = False,
         by_row: bool = False,
+        share: Callable[[Blocks, int], None] | None = None,
     ) -> None:
         if not spec.filter_class.gives_likelihood:
             raise InputError(
                 f'{spec.filter_kind} serves `track` and `compare`; for a likelihood set filter.kind = "pf"'
             )
-        self.time_grids, model = time_grids, time_grids[0].model
+        self.time_grids, self.share, model = time_grids, share, time_grids[0].model
         keeps_gains = _can_keep_gains(model, spec) and not predictions
         kalman = (
             DoublingKalmanFilter
@@ -84,11 +92,14 @@ class Passes:
 
         `rows` limits it to the start of each record, and `only` to one record.
         """
-        total = 0.0
+        total, frozen = 0.0, self.filter.spec.frozen_seed
+        seeds = np.array([frozen], np.uint64) if frozen else seeds
         for number in range(len(self.time_grids)) if only is None else [only]:
             grid, trace = self.time_grids[number], self.traces[number]
             own = grid.record.own_parameters(parameters)
             last = len(grid.steps) if rows is None else min(rows, len(grid.steps))
+            if self.share and isinstance(self.filter, LocalSquareRootFilter):
+                self.share(self.filter.blocks, number)
             self.filter.start(own, seeds ^ np.uint64(number) if number else seeds, last)
             row, cause = self.filter.sweep(grid.discretise(own), trace, 0, last)
             if cause:
@@ -103,7 +114,7 @@ class Passes:
         self.filter.start(own, NO_SEEDS, len(grid.steps))
         for first, last in itertools.pairwise([0, *(rows + 1).tolist()]):
             self.filter.sweep(discretised, self.traces[record], first, last)
-            found.append(self.filter.moments()[0])
+            found.append(self.filter.marginals()[0])
         return np.transpose(found)
 
     def explain(self, failure: Estimate) -> str:
