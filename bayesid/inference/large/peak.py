@@ -1,0 +1,130 @@
+"""The posterior's peak from few likelihoods: Newton's method from several starts, with differences in batches."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesid.core.arrays import Array
+from bayesid.inference.large.policy import PEAK
+from bayesid.inference.posterior import Evaluator
+from bayesid.likelihood.spec import Spec
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """The Laplace approximation at a peak, over positions. The refinement loop takes it for its draws."""
+
+    name: str  # in the journal
+    mean: Array
+    factor: Array  # whose product with its transpose is the covariance
+    log_density: float = math.nan  # of the posterior, at the mean
+
+    @property
+    def sds(self) -> Array:
+        return np.linalg.norm(self.factor, axis=1)
+
+    @property
+    def log_evidence(self) -> float:
+        """Less a constant."""
+        return self.log_density + float(np.linalg.slogdet(self.factor)[1])
+
+    def at(self, standard: Array) -> Array:
+        """The positions of points in whitened coordinates."""
+        return self.mean + standard @ self.factor.T
+
+    def whitened(self, positions: Array) -> Array:
+        return np.linalg.solve(self.factor, (positions - self.mean).T).T
+
+    def positions(self, count: int, random: np.random.Generator) -> Array:
+        return self.at(random.standard_normal((count, len(self.mean))))
+
+    @classmethod
+    def of_draws(cls, name: str, positions: Array, weights: Array | None = None) -> "Gaussian":
+        """With the moments of some draws."""
+        covariance = np.atleast_2d(np.cov(positions.T, aweights=weights, ddof=0))
+        sds = np.sqrt(covariance.diagonal()) + 1e-300
+        root = np.linalg.cholesky(covariance / np.outer(sds, sds) + 1e-12 * np.eye(len(sds)))
+        return cls(name, np.average(positions, 0, weights), sds[:, None] * root)
+
+
+def log_densities(evaluator: Evaluator, purpose: str, spec: Spec, positions: Array) -> Array:
+    """The log posterior density at each position, by a likelihood without noise."""
+    parameters, seeds = evaluator.study.parameters, np.zeros((len(positions), 1), np.uint64)
+    log_priors = parameters.values_and_log_priors(positions)[1].sum(axis=1)
+    return log_priors + evaluator.in_blocks(f"{purpose}, by {spec.key}", spec, positions, seeds)
+
+
+def find_peaks(evaluator: Evaluator, spec: Spec) -> list[Gaussian]:
+    """The peak that each climb has reached, with the highest first. It is empty if the likelihood always fails.
+
+    The starts are likely draws from the prior, each as far as can be from the earlier ones.
+    """
+    parameters, (centres, widths) = evaluator.study.parameters, evaluator.study.parameters.centres_and_widths
+    draws = parameters.random_positions(evaluator.random("starts"), evaluator.affordable(spec, *PEAK.prior))
+    found = log_densities(evaluator, "starts", spec, draws := np.vstack([centres, draws]))
+    likeliest = np.argsort(-found)[: min(len(draws) // 3, np.isfinite(found).sum())]
+    starts, distances, peaks = draws[likeliest], np.full(len(likeliest), math.inf), list[Gaussian]()
+    for number in range(min(PEAK.most_climbs, len(starts))):
+        start = starts[distances.argmax()]
+        distances = np.minimum(distances, np.linalg.norm((starts - start) / widths, axis=1))
+        first = Gaussian(f"climb {number}", start, np.diag(PEAK.widest_differences * widths))
+        peaks = sorted([*peaks, climb(evaluator, spec, first, peaks)], key=lambda peak: -peak.log_evidence)
+        enough = PEAK.fewest_climbs * (1 if peaks[0] is peaks[-1] else 2)
+        if len(peaks) >= enough and peaks[0] is peaks[1]:
+            break
+    return peaks
+
+
+def climb(evaluator: Evaluator, spec: Spec, start: Gaussian, known: Sequence[Gaussian] = ()) -> Gaussian:
+    """The peak that is reached from `start`, whose width is that of the first differences. It may be a `known` one."""
+    widths, frame, peak = evaluator.study.parameters.centres_and_widths[1], start, start
+    design = _design(len(widths))
+    for iteration in range(PEAK.most_iterations):
+        purpose = f"{start.name}, iteration {iteration}"
+        found = log_densities(evaluator, purpose, spec, frame.at(design))
+        if not np.isfinite(found).all():
+            peak = replace(frame, log_density=found[0])
+            if not np.isfinite(found[0]):
+                break
+            frame = replace(frame, factor=frame.factor / 4)
+            continue
+        gradient, curvature = _derivatives(found, len(widths))
+        values, axes = np.linalg.eigh(curvature)
+        root = axes / np.sqrt(np.maximum(np.abs(values), PEAK.most_growth**-2))
+        peak = Gaussian(start.name, frame.mean, frame.factor @ root, found[0])
+        step = root.T @ gradient  # in sds
+        is_scaled = bool((np.abs(np.log(np.abs(values) + 1e-300)) < 1).all())
+        if is_scaled and step @ step / 2 < PEAK.least_gain:
+            break
+        step /= max(np.abs(peak.factor @ step / widths).max() / PEAK.longest_step, 1.0)
+        tried = peak.at(np.outer(PEAK.step_shares, step))
+        heights = np.concatenate([found, log_densities(evaluator, f"{purpose}, along its step", spec, tried)])
+        best = np.vstack([frame.at(design), tried])[heights.argmax()]
+        moved, peak = np.linalg.norm(peak.whitened(best)), replace(peak, mean=best, log_density=heights.max())
+        if same := next((one for one in known if np.linalg.norm(one.whitened(best)) < PEAK.same_peak), None):
+            return same
+        if is_scaled and heights.max() - found[0] < PEAK.least_gain:
+            break
+        reach = max(min(moved / 4, PEAK.widest_differences / (peak.sds / widths).max()), 1.0)
+        frame = replace(peak, factor=reach * peak.factor)
+    return peak
+
+
+def _design(dimension: int) -> Array:
+    """The centre, a step each way along each axis, and then the same along the diagonal of each pair of axes."""
+    unit = np.eye(dimension)
+    diagonals = np.reshape([a + b for a, b in itertools.combinations(unit, 2)], (-1, dimension))
+    return np.vstack([np.zeros(dimension), unit, -unit, diagonals, -diagonals])
+
+
+def _derivatives(found: Array, dimension: int) -> tuple[Array, Array]:
+    """The gradient and the negative Hessian, by central differences over a `_design`."""
+    ahead, behind = found[1 : 1 + 2 * dimension].reshape(2, -1) - found[0]
+    own, (first, second) = -(ahead + behind), np.triu_indices(dimension, 1)
+    along_diagonals = -(found[1 + 2 * dimension :].reshape(2, -1) - found[0]).sum(axis=0)
+    curvature = np.diag(own)
+    curvature[first, second] = curvature[second, first] = (along_diagonals - own[first] - own[second]) / 2
+    return (ahead - behind) / 2, curvature
