@@ -85,6 +85,10 @@ class Notice:
                 self._quicker(coarsest),
             )
 
+    def before_likelihoods(self, spec: Spec, count: int) -> None:
+        """Give notice of at least so many likelihoods."""
+        self.before([Work(spec, count * build(self.study, spec).cost(), self.evaluator.team.size)])
+
     def before_search(self, spec: Spec, cost: float) -> None:
         """Give notice of a search of at least `cost` counted seconds, and of the least sampling that can follow."""
         sampler, work = self.study.settings.sampler, [Work(spec, cost, self.evaluator.team.size)]

@@ -16,16 +16,21 @@ from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.core.streams import new_seeds, stream
 from bayesid.inference.posterior import Evaluator
 from bayesid.inference.refinement.policy import ACCURACY
-from bayesid.integrate.paths import Paths
+from bayesid.integrate.stencils.paths import new_paths
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 from bayesid.study import Study
 
 ROUNDS = 48, 160, 400  # of records; more follow while their noise leaves the verdict open
-RECORDS_PER_TASK = 16  # that go to a rank together
+RECORDS_PER_TASK = 8  # that go to a rank together
+FIRST_LOOK = 16  # records that show whether forecasts are far from Gaussian
 REACH = 0.3  # of the differences, in posterior sds
 MOST_FAILED = 0.05  # of the records; with more, those that are left are no fair sample
 REMEDY = 'for an exact answer, choose fewer data.rows, or set filter.kind = "pf" and raise filter.members'
+
+REMEDY_FOR_MANY_STATES = (
+    "choose fewer data.rows, so that the bias is a smaller share of the sds, or measure more often"
+)
 
 
 class Bias(NamedTuple):
@@ -51,12 +56,13 @@ class Bias(NamedTuple):
 def bias_finding(evaluator: Evaluator, spec: Spec, positions: Array, log_densities: Array) -> Finding:
     """The finding on a filter's error, from posterior draws at `positions` with these `log_densities`."""
     used, names = spec.describe(), evaluator.study.parameters.unknown
+    remedy = REMEDY_FOR_MANY_STATES if evaluator.study.model.is_large else REMEDY
     if not (bias := measure_bias(evaluator, spec, positions, positions[log_densities.argmax()])):
         statement = (
             f"The error of {used} could not be measured: no affordable particle filter is quiet enough on this "
             "record, and simulated records could not stand in"
         )
-        return Finding("filter", PROBLEM, statement, REMEDY)
+        return Finding("filter", PROBLEM, statement, remedy)
     moved, widened = np.abs(bias.shifts).argmax(), np.abs(np.log(bias.sd_ratios)).argmax()
     statement = (
         f"No affordable particle filter is quiet enough, so {used} was tried on simulated records: it is off in "
@@ -66,12 +72,12 @@ def bias_finding(evaluator: Evaluator, spec: Spec, positions: Array, log_densiti
     )
     level = (
         PROBLEM
-        if not bias.is_within(ACCURACY.filter_shift, 2)
+        if not bias.is_within(ACCURACY.filter_shift, _margin(evaluator.study))
         else CAUTION
         if bias.shift > ACCURACY.notable_filter_shift
         else PASSED
     )
-    return Finding("filter", level, statement, REMEDY, {"parameter": names[moved], "shift": bias.shift})
+    return Finding("filter", level, statement, remedy, {"parameter": names[moved], "shift": bias.shift})
 
 
 @np.errstate(all="ignore")
@@ -93,7 +99,9 @@ def measure_bias(evaluator: Evaluator, spec: Spec, positions: Array, truth: Arra
     build(study, spec).passes(predictions=True)  # compiled here, the helpers find it in the cache
     found, bias = np.empty((0, len(values) + 4)), None
     for count in ROUNDS:
-        tasks = [(spec, values, first) for first in range(len(found), count, RECORDS_PER_TASK)]
+        tasks = [
+            (spec, values, first, RECORDS_PER_TASK) for first in range(len(found), count, RECORDS_PER_TASK)
+        ]
         found = np.concatenate(
             [found, *team.map(_on_simulated_records, tasks, "filtering simulated records")]
         )
@@ -109,9 +117,19 @@ def measure_bias(evaluator: Evaluator, spec: Spec, positions: Array, truth: Arra
             math.sqrt((scores.var(axis=1) / precision).max() / sound.sum()),
             _non_gaussian(found[sound, len(values) :].mean(axis=0)),
         )
-        if bias.is_within(ACCURACY.filter_shift, 3) or not bias.is_within(ACCURACY.filter_shift, -3):
+        if bias.is_within(ACCURACY.filter_shift, _margin(study) + 1) or not bias.is_within(
+            ACCURACY.filter_shift, -3
+        ):
             break
     return bias
+
+
+def _margin(study: Study) -> int:
+    """The standard errors by which a bias must be within its limit.
+
+    A model of many states needs none, since more members have already shown that its filter has converged.
+    """
+    return 0 if study.model.is_large else 2
 
 
 def has_non_gaussian_forecasts(evaluator: Evaluator, spec: Spec, position: Array) -> bool:
@@ -119,7 +137,7 @@ def has_non_gaussian_forecasts(evaluator: Evaluator, spec: Spec, position: Array
     study = evaluator.study
     if study.parameters.own:
         return False
-    found = _on_simulated_records(study, (spec, study.parameters.values(position[None]), 0))
+    found = _on_simulated_records(study, (spec, study.parameters.values(position[None]), 0, FIRST_LOOK))
     sound = np.isfinite(found).all(axis=1)
     return bool(sound.any()) and _non_gaussian(found[sound, 1:].mean(axis=0)) > 2 * ACCURACY.filter_shift
 
@@ -140,12 +158,12 @@ def _non_gaussian(moments: Array) -> float:
 
 
 @np.errstate(all="ignore")
-def _on_simulated_records(study: Study, task: tuple[Spec, Array, int]) -> Array:
+def _on_simulated_records(study: Study, task: tuple[Spec, Array, int, int]) -> Array:
     """For each simulation at the first values: the log-likelihood of all, and four moments of its innovations."""
-    spec, values, first = task
+    spec, values, first, count = task
     likelihood = build(study, spec).passes(predictions=True)
-    found = np.zeros((RECORDS_PER_TASK, len(values) + 4))
-    paths = Paths(likelihood.filter.model)
+    found = np.zeros((count, len(values) + 4))
+    paths = new_paths(likelihood.filter.model)
     for number, own in enumerate(found, first):
         random, innovations = stream(study.settings.seed, "bias", number), []
         for grid, trace in zip(likelihood.time_grids, likelihood.traces, strict=True):

@@ -1,0 +1,101 @@
+"""The way to the posterior of a model of many states: find the peak, refine the likelihood, and emulate it."""
+
+from dataclasses import dataclass, field, replace
+
+from bayesid.core.errors import InputError
+from bayesid.core.findings import PROBLEM, Finding
+from bayesid.core.messages import log
+from bayesid.core.streams import new_seeds
+from bayesid.inference.large.axes import EnsembleAxis, HalvingAxis, tuned_at
+from bayesid.inference.large.emulation import emulate
+from bayesid.inference.large.peak import Gaussian, climb, find_peaks
+from bayesid.inference.large.policy import EMULATION, PEAK
+from bayesid.inference.notice import Notice
+from bayesid.inference.posterior import Evaluator
+from bayesid.inference.refinement.loop import Route, refine
+from bayesid.inference.refinement.policy import ACCURACY
+from bayesid.inference.search.effort import least_cost
+from bayesid.likelihood.interface import build
+from bayesid.likelihood.spec import Spec
+
+FEWEST_LIKELIHOODS = 400  # that this route takes, for the notice of a long wait
+REMEDY = "narrow the priors, or set sampler.particles = 256 to search and sample over the filter itself, which is slow"
+
+
+def large_likelihood(evaluator: Evaluator, notice: Notice, spec: Spec) -> tuple[Spec, list[Finding]]:
+    """The likelihood to search and sample over, and any doubts about it.
+
+    It is a response surface, unless the posterior does not suit one and the filter is cheap enough to do without, or
+    the study asks for a search of its own size.
+    """
+    study = evaluator.study
+    if spec.has_members:
+        spec = spec.but(frozen_seed=1 + int(new_seeds(evaluator.random("frozen noise"))[0]) // 2)
+    spec = build(study, spec).with_steps_chosen()
+    notice.before_likelihoods(spec, FEWEST_LIKELIHOODS)
+    climber = _Climber(evaluator)
+    if spec.has_members and not study.model.sources:  # without inflation such a filter would lose any record
+        spec = tuned_at(evaluator, spec, climber.find(Route(spec.but(inflation=PEAK.first_inflation))))
+    refined = refine(Route(spec), [HalvingAxis(evaluator), EnsembleAxis(evaluator)], search=climber)
+    spec, emulator, doubts = refined.route.sampled, None, []
+    if not study.settings.sampler.particles:
+        is_cheap = (
+            build(study, spec).has_a_known_cost and build(study, spec).cost() < EMULATION.costliest_chains
+        )
+        if not ((doubts := climber.doubts()) and is_cheap):
+            emulator = emulate(evaluator, spec, climber.follow(refined.route, refined.draws))
+        if not (emulator and emulator.error < ACCURACY.step_shift):
+            if not (emulator or is_cheap):
+                raise InputError(f"the likelihood fails at most points near its peak; {REMEDY}")
+            doubts.append(_poor_surface(emulator.error if emulator else float("inf")))
+        if doubts and is_cheap:
+            log.info("%s. So the search and the chains go over the filter itself", doubts[0].statement)
+            emulator, doubts = None, []
+    if emulator:
+        evaluator.journal.watcher = lambda: None  # the search over it is too short to report on
+    else:
+        notice.before_search(spec, least_cost(study, spec))
+    return spec.but(emulator=emulator), [*doubts, *refined.findings]
+
+
+def _poor_surface(error: float) -> Finding:
+    statement = f"The posterior is so far from Gaussian that a response surface is off by {error:.2g}"
+    return Finding("search", PROBLEM, statement, REMEDY, {"error": error})
+
+
+@dataclass
+class _Climber:
+    """Finds the peak for the refinement loop. `peaks` has the end of each climb of its last search."""
+
+    evaluator: Evaluator
+    peaks: list[Gaussian] = field(default_factory=list)
+
+    def find(self, route: Route) -> Gaussian:
+        study, spec = self.evaluator.study, route.sampled
+        if not (found := find_peaks(self.evaluator, spec)):
+            passes, parameters = build(study, spec).passes(), study.parameters
+            place, failure = parameters.describe(parameters.centres_and_widths[0]), passes(parameters.typical)
+            raise InputError(
+                f"the likelihood fails all over the prior: at {place}, {passes.explain(failure)}"
+            )
+        self.peaks = found
+        return replace(found[0], name=f"the peak of {spec.key}")
+
+    def follow(self, route: Route, draws: Gaussian) -> Gaussian:
+        return climb(self.evaluator, route.sampled, replace(draws, name=f"{draws.name}, followed"))
+
+    def doubts(self) -> list[Finding]:
+        """A problem if the highest peak was reached only once, or has a rival."""
+        (best, *others), describe = self.peaks, self.evaluator.study.parameters.describe
+        for rival in others:
+            if rival is not best and rival.log_evidence > best.log_evidence - PEAK.rival:
+                statement = (
+                    f"The posterior has peaks near {describe(best.mean)} and near {describe(rival.mean)}"
+                )
+                return [Finding("modes", PROBLEM, statement, REMEDY)]
+        if not any(other is best for other in others):
+            statement = (
+                f"Only one of {len(self.peaks)} climbs reached the highest peak, so there may be a higher"
+            )
+            return [Finding("search", PROBLEM, statement, REMEDY)]
+        return []
