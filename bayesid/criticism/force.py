@@ -30,6 +30,8 @@ class Curve(NamedTuple):
 
 def unexplained_forces(fit: LaplaceFit) -> list[Curve]:
     """A curve for each state that an equation depends on, for the first few. Python code has no equation to add to."""
+    if fit.study.model.is_indexed:
+        return []
     motion = Motion(fit.study, fit)
     pairs = [
         (equation, state)

@@ -72,7 +72,7 @@ def forecasts_at(study: Study, spec: Spec, values: Array) -> list[Forecasts]:
             innovations = np.where(
                 is_gaussian, _normal_scores(trace.rank, innovations, spec.members), innovations
             )
-        lost = float(trace.lost.sum() / spec.members) if spec.is_noisy else 0.0
+        lost = float(trace.lost.sum() / spec.members) if spec.has_members else 0.0
         fits.append(Forecasts(record.time, measured, mean, sd, innovations, lost, spec))
     return fits
 

@@ -9,6 +9,7 @@ class ResidualPolicy:
 
     significance: float = 0.001  # the p-value of each test, shared among the observed columns
     sizeable_correlation: float = 0.15  # of the innovations, at their strongest lag
+    sizeable_in_a_field: float = 0.05  # lower, since so many values also make the error bars narrow
     sizeable_scale: float = 1.2  # the factor by which the innovations' size may be off, either way
     # The same factor under a law that is not Gaussian, where a median gives the size. It is `loose_scale` plus
     # `loose_scale_slack` over the number of values.

@@ -24,7 +24,7 @@ SUGGEST = "`bayesid suggest` looks for what the model lacks"
 class Departure:
     """One test of one column's innovations: how surely they depart from white noise, and whether that matters."""
 
-    kind: str  # "scale", "pattern", "trend", "line", "input", "start" or "tails"
+    kind: str  # the name of the method of `_Column` that made it, or "input"
     column: str
     p_value: float
     is_sizeable: bool
@@ -35,19 +35,34 @@ class Departure:
 
 def departures(study: Study, fits: list[Forecasts]) -> list[Departure]:
     """The significant departures. The level is divided among the columns (Bonferroni's correction)."""
-    laws, found = study.model.observations, []
-    for index, law in enumerate(laws.values()):
-        if len((column := _Column(study, fits, index)).values) >= RESIDUALS.fewest_values:
+    columns, found = _columns(study, fits), []
+    for column in columns:
+        if len(column.values) >= RESIDUALS.fewest_values:
             found += [column.scale(), column.pattern(), column.trend(), column.line(), *column.inputs()]
-            found += [column.start(), *column.tails()] if law.gaussian else []
-    return [one for one in found if one.p_value < RESIDUALS.significance / len(laws)]
+            found += [column.start(), *column.tails()] if column.law.gaussian else []
+            found += [column.neighbours(), column.places()] if len(column.indices) > 1 else []
+    return [one for one in found if one.p_value < RESIDUALS.significance / len(columns)]
+
+
+def _columns(study: Study, fits: list[Forecasts]) -> list["_Column"]:
+    """Each observed column. Those of a field count as one where the filter has made their innovations independent."""
+    owners = (
+        {name: field.name for field in study.model.fields for name in field.names}
+        if study.model.is_large
+        else {}
+    )
+    groups: dict[str, list[int]] = {}
+    for index, name in enumerate(study.model.observations):
+        groups.setdefault(owners.get(name, name), []).append(index)
+    return [_Column(study, fits, name, indices) for name, indices in groups.items()]
 
 
 def misfit_findings(study: Study, fits: list[Forecasts]) -> list[Finding]:
     """The findings on each observed column, from the innovations of all records together."""
     faults, findings = [one for one in departures(study, fits) if one.is_sizeable], []
-    for index, name in enumerate(study.model.observations):
-        if len((column := _Column(study, fits, index)).values) < RESIDUALS.fewest_values:
+    for column in _columns(study, fits):
+        name = column.name
+        if len(column.values) < RESIDUALS.fewest_values:
             findings.append(
                 Finding("fit", CAUTION, f"'{name}' has too few values to test the fit", "add data.rows")
             )
@@ -73,12 +88,21 @@ def misfit_findings(study: Study, fits: list[Forecasts]) -> list[Finding]:
 
 
 class _Column:
-    """The innovations of one observed column, with a method for each test."""
+    """The innovations of one observed column, with a method for each test.
 
-    def __init__(self, study: Study, fits: list[Forecasts], index: int) -> None:
-        self.study, (self.name, self.law) = study, list(study.model.observations.items())[index]
-        self.rows = [np.flatnonzero(np.isfinite(fit.innovations[:, index])) for fit in fits]
-        self.by_record = [fit.innovations[rows, index] for fit, rows in zip(fits, self.rows, strict=True)]
+    It may also be several, at these `indices`. Each of them then counts as a further record does.
+    """
+
+    def __init__(self, study: Study, fits: list[Forecasts], name: str, indices: list[int]) -> None:
+        self.study, self.name, self.indices = study, name, indices
+        self.law, self.records = (
+            list(study.model.observations.values())[indices[0]],
+            study.records * len(indices),
+        )
+        self.table = np.concatenate([fit.innovations[:, indices] for fit in fits])  # rows × its columns
+        series = [fit.innovations[:, index] for index in indices for fit in fits]
+        self.rows = [np.flatnonzero(np.isfinite(one)) for one in series]
+        self.by_record = [one[rows] for one, rows in zip(series, self.rows, strict=True)]
         self.values = values = np.concatenate(self.by_record)
         self.subject = f"The forecast errors in '{self.name}'"
         if len(values) >= RESIDUALS.fewest_values:
@@ -109,7 +133,8 @@ class _Column:
             f"{self.subject} follow a pattern (correlation {self.correlation:.2f} at lag {self.lag}), "
             "so the model misses something"
         )
-        is_sizeable = abs(self.correlation) > RESIDUALS.sizeable_correlation
+        limit = RESIDUALS.sizeable_in_a_field if len(self.indices) > 1 else RESIDUALS.sizeable_correlation
+        is_sizeable = abs(self.correlation) > limit
         return Departure("pattern", self.name, ljung_box_p_value(self.values), is_sizeable, statement)
 
     def trend(self) -> Departure:
@@ -129,7 +154,7 @@ class _Column:
     def line(self) -> Departure:
         """Whether those of the longest record hold a sinusoid. Each counts at the nearest of some even times."""
         longest = int(np.argmax([len(rows) for rows in self.rows]))
-        time = self.study.records[longest].time[self.rows[longest]]
+        time = self.records[longest].time[self.rows[longest]]
         gaps = np.diff(np.unique(time))
         gap = max(float(np.median(gaps)), np.ptp(time) / 8 / len(time)) if len(gaps) else 1.0
         places = np.round((time - time[0]) / gap).astype(int)
@@ -140,7 +165,7 @@ class _Column:
 
     def inputs(self) -> Iterator[Departure]:
         """Whether they are correlated with a measured input, or with its changes, over the rows before."""
-        pairs = list(zip(self.study.records, self.rows, strict=True))
+        pairs = list(zip(self.records, self.rows, strict=True))
         for source in dict.fromkeys(source.column for source in self.study.model.measured.values()):
             column = np.concatenate([record.columns[source][rows] for record, rows in pairs])
             column = without_gaps(column)
@@ -198,6 +223,54 @@ class _Column:
         statement = f"The 90% forecast bands hold {self.coverage:.0%} of '{self.name}', so its errors are not Gaussian"
         is_sizeable = abs(self.coverage - 0.9) > RESIDUALS.sizeable_coverage and not self.scale().is_sizeable
         yield Departure("tails", self.name, chance, is_sizeable, statement, remedy)
+
+    def neighbours(self) -> Departure:
+        """Whether those of one sensor are correlated with those of the next few, in the same row."""
+        table = np.nan_to_num(self.table) / self.size
+        products = [
+            table[:, lag:] * table[:, :-lag] for lag in range(1, min(RESIDUALS.most_lags, table.shape[1]))
+        ]
+        score, lag, count = max(
+            (abs(one.sum()) / (np.linalg.norm(one) or 1.0), lag, np.count_nonzero(one))
+            for lag, one in enumerate(products, 1)
+        )
+        correlation = products[lag - 1].sum() / max(count, 1)
+        statement = (
+            f"{self.subject} are shared between sensors (correlation {correlation:.2f} at {lag} apart)"
+        )
+        remedy = "add the load or the noise that acts on many cells at once, as by a named source in model.diffusion"
+        is_sizeable = abs(correlation) > RESIDUALS.sizeable_in_a_field
+        return Departure(
+            "neighbours", self.name, 2 * special.ndtr(-score) * len(products), is_sizeable, statement, remedy
+        )
+
+    def places(self) -> Departure:
+        """Whether some one sensor's have a mean or a size of their own."""
+        table, counts = (
+            np.nan_to_num(self.table) / self.size,
+            np.maximum(np.isfinite(self.table).sum(axis=0), 1),
+        )
+        squares = (table**2).sum(axis=0)
+        chances = 2 * np.minimum.reduce(
+            [
+                special.ndtr(-np.abs(table.sum(axis=0)) / np.sqrt(counts)),
+                special.chdtrc(counts, squares),
+                special.chdtr(counts, squares),
+            ]
+        )
+        worst = int(chances.argmin())
+        mean, size = table[:, worst].sum() / counts[worst], math.sqrt(squares[worst] / counts[worst])
+        name = list(self.study.model.observations)[self.indices[worst]]
+        statement = (
+            f"{self.subject} differ from place to place: {name} has mean {mean:.2g} and size {size:.2g}"
+        )
+        remedy = "give that sensor, or the cells near it, a line of their own in the model"
+        is_sizeable = abs(mean) > RESIDUALS.sizeable_correlation or abs(math.log(size or 1e-9)) > math.log(
+            RESIDUALS.sizeable_scale
+        )
+        return Departure(
+            "places", self.name, 2 * len(chances) * chances[worst], is_sizeable, statement, remedy
+        )
 
     def _matters(self, excess: float) -> bool:
         """Whether so much more in the sum of the squares moves the estimate of a noise level."""

@@ -39,6 +39,9 @@ class Round(NamedTuple):
     found: list[Amendment]
 
 
+NO_CANDIDATES = "no further terms are tried in a model with indices, or under the local filter"
+
+
 class Selection:
     """The search for what the team's study lacks, from its own fit, `first`."""
 

@@ -9,7 +9,7 @@ from bayesid.criticism.amendments import Amendment
 from bayesid.criticism.laplace_fit import LaplaceFit
 from bayesid.criticism.policy import SCORES, SELECTION
 from bayesid.criticism.residuals import SUGGEST
-from bayesid.criticism.selection import Selection
+from bayesid.criticism.selection import NO_CANDIDATES, Selection
 from bayesid.criticism.stability import divisions, instabilities
 from bayesid.results.result import Result
 
@@ -44,6 +44,15 @@ def lacking_findings(team: Team, fit: LaplaceFit | None) -> list[Finding]:
             "The EKF finds no peak like this run's, so only the forecast errors were tested for misfit"
         )
         return [Finding("lacking", CAUTION, statement, "compare runs on two halves of data.rows")]
+    if fit.study.model.is_indexed:
+        return [
+            Finding(
+                "lacking",
+                CAUTION,
+                NO_CANDIDATES[0].upper() + NO_CANDIDATES[1:],
+                "add any that you suspect, and run again",
+            )
+        ]
     selection, findings, named = Selection(team, fit), list[Finding](), set[str]()
     better, so_far = selection.single(), None
     for amendment in sorted(better, key=lambda one: len(one.candidates)):

@@ -39,7 +39,13 @@ def rounding_findings(result: Result, fits: list[Forecasts]) -> list[Finding]:
     )
     known, findings = np.isfinite(innovations), []
     in_the_forecasts = ROUNDING * math.sqrt(np.sum((values / sds)[known] ** 2))
-    if (shift := in_the_forecasts + _shift_by_the_steps(result, fits)) > ACCURACY.step_shift:
+    if (
+        result.study.model.is_large
+    ):  # too slow to filter again, so each step is taken to round as a forecast does
+        in_the_steps = in_the_forecasts * OPERATIONS * result.plan.steps / len(values)
+    else:
+        in_the_steps = _shift_by_the_steps(result, fits)
+    if (shift := in_the_forecasts + in_the_steps) > ACCURACY.step_shift:
         statement = (
             f"Rounding may move the posterior by {shift:.2g} sd, since a state is too large beside its motion, or "
             "a rate too fast beside the others"

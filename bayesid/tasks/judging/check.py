@@ -4,11 +4,13 @@ from pathlib import Path
 
 from bayesid.core.errors import InputError
 from bayesid.core.files import FilePath, claim, write_file
+from bayesid.core.findings import Finding
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.stored import to_json
 from bayesid.inference.posterior import Evaluator
 from bayesid.results.checks.forecasts import one_step_forecasts
+from bayesid.results.checks.large import large_findings
 from bayesid.results.checks.misfit import affected_findings, lacking_findings
 from bayesid.results.checks.quick import quick_findings
 from bayesid.results.checks.reweighting import Reweighting, log_evidence
@@ -36,8 +38,11 @@ def check(result: ResultSource, *, draws: int = DRAWS) -> Verdict:
     study = result.study
     with Team(study, study.settings.run.workers) as team:
         reweighting = Reweighting(Evaluator(team, Journal()), result, draws)
-        findings = [reweighting.filter_error(), *step_findings(reweighting)]
-        evidence, doubts = log_evidence(reweighting)
+        if study.model.is_large:
+            (evidence, findings), doubts = large_findings(reweighting), list[Finding]()
+        else:
+            findings = [reweighting.filter_error(), *step_findings(reweighting)]
+            evidence, doubts = log_evidence(reweighting)
         lacking = lacking_findings(team, result.laplace_fit)
     findings += [*quick_findings(result, one_step_forecasts(result)), *lacking, *doubts]
     findings += affected_findings(result, findings)

@@ -17,7 +17,7 @@ from bayesid.criticism.amendments import Amendment
 from bayesid.criticism.candidates import changes_for
 from bayesid.criticism.laplace_fit import LaplaceFit
 from bayesid.criticism.residuals import misfit_findings
-from bayesid.criticism.selection import Selection
+from bayesid.criticism.selection import NO_CANDIDATES, Selection
 from bayesid.inference.run.provenance import way_from
 from bayesid.results.best_fit import FIT_FILE, BestFit
 from bayesid.results.checks.misfit import stability_findings
@@ -34,6 +34,10 @@ def suggest(result: Result | BestFit | FilePath) -> Suggestions:
     Each suggestion's mended study is written into the result's folder, if it has one.
     """
     study, fit, folder = _opened(result)
+    if study.model.is_indexed:
+        raise InputError(
+            f"{NO_CANDIDATES}; add any that you suspect to the study, and compare the runs by `bayesid rank`"
+        )
     if not fit:
         doubt = (
             "the EKF finds no such peak, so no candidate can be tried; use optional terms, or `bayesid rank`"

@@ -48,6 +48,7 @@ def twin(
         truth: Changes to the study for the simulation alone, such as the true initial state.
     """
     study = as_study(study)
+    study.require_few_states("twin")
     if repetitions < 2 or not (window is None or window > 0):
         raise InputError("give 2 or more repetitions, and a window above zero")
     true_study = Study(study, set=truth)
