@@ -1,5 +1,6 @@
 """The outcome of `fit`."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from bayesid.core.tables import Shown, Table, rounded
 from bayesid.criticism.laplace_fit import Peak
 from bayesid.data.store import Stored
 from bayesid.inference.run.provenance import put_study
+from bayesid.model.indices import Field
 
 FIT_FILE, CAUSES_FILE = "fit.nc", "causes.png"
 RECORDS = (
@@ -33,6 +35,7 @@ class BestFit(Shown):
     columns: dict[str, tuple[Array, Array, Array, Array]]  # measured, forecast, and the ends of its band
     peak: Peak | None = None  # unless the time ran out
     folder: Path | None = None
+    fields: Sequence[Field] = ()
 
     @property
     def best(self) -> dict[str, float]:
@@ -53,7 +56,7 @@ class BestFit(Shown):
         """A Matplotlib figure of the measurements, and of the model at the best point."""
         from bayesid.results.plots.series import bands
 
-        return bands(self.time, self.columns, "forecast at the best point")
+        return bands(self.time, self.columns, "forecast at the best point", self.fields)
 
     def plot_causes(self) -> Any:
         """A figure of the unexplained force, the errors' spectrum and each parameter along the record, or None."""
@@ -64,6 +67,7 @@ class BestFit(Shown):
     @property
     def stored(self) -> Stored:
         stored = Stored("fit", {"summary": self.summary()})
+        stored.note_fields(self.fields)
         stored.add("constant_data", ("row",), {"time": self.time})
         for part, group in enumerate(
             ("observed_data", "predicted_mean", "predicted_lower", "predicted_upper")

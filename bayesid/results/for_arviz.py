@@ -12,7 +12,7 @@ from bayesid.core.parallel.team import Team
 from bayesid.core.streams import new_seeds, stream
 from bayesid.data.store import DRAWS, Stored
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
-from bayesid.integrate.paths import Paths
+from bayesid.integrate.stencils.paths import new_paths
 from bayesid.likelihood.choice import for_forecasts, surrogate
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
@@ -120,7 +120,7 @@ def _terms_and_records(study: Study, task: tuple[Spec, int, Array]) -> Array:
     """
     spec, first, values = task
     grids, random = build(study, spec).time_grids, stream(study.settings.seed, "arviz", first)
-    paths, draws = Paths(grids[0].model), []
+    paths, draws = new_paths(grids[0].model), []
     for points in (_parameter_vectors(study, own) for own in values):
         records = [
             list(paths.simulate(grid.discretise(grid.record.own_parameters(point)), random)[1].values())

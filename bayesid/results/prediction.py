@@ -1,5 +1,6 @@
 """A forecast or a free run, beside what was measured."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,9 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.tables import Shown, Table
+from bayesid.data.gathering import Gathered, gathered
 from bayesid.data.store import Stored
+from bayesid.model.indices import Field
 
 
 @dataclass(repr=False)
@@ -24,16 +27,25 @@ class Prediction(Shown):
     lower: dict[str, Array]
     upper: dict[str, Array]
     warnings: list[str]
+    fields: Sequence[Field] = ()
 
     def summary(self) -> dict[str, Any]:
         rmse, coverage = {}, {}
-        for column, values in self.measured.items():
+        measured, mean, lower, upper = map(self._gathered, (self.measured, self.mean, self.lower, self.upper))
+        for column, values in measured.items():
             if (seen := ~np.isnan(values)).any():
-                rmse[column] = float(np.sqrt(np.mean((values - self.mean[column])[seen] ** 2)))
+                rmse[column] = float(np.sqrt(np.mean((values - mean[column])[seen] ** 2)))
                 coverage[column] = float(
-                    np.mean(((values >= self.lower[column]) & (values <= self.upper[column]))[seen])
+                    np.mean(((values >= lower[column]) & (values <= upper[column]))[seen])
                 )
         return {"rmse": rmse, "coverage": coverage, "rows": len(self.time), "warnings": self.warnings}
+
+    def _gathered(self, columns: dict[str, Array]) -> dict[str, Array]:
+        """The columns, with those of a field as one."""
+        return {
+            name: x.values if isinstance(x, Gathered) else x
+            for name, x in gathered(columns, self.fields).items()
+        }
 
     def plot(self) -> Any:
         """A Matplotlib figure of the bands and the measurements."""
@@ -41,11 +53,12 @@ class Prediction(Shown):
 
         parts = self.measured, self.mean, self.lower, self.upper
         columns: dict[str, Any] = {name: tuple(part[name] for part in parts) for name in self.mean}
-        return bands(self.time, columns, "predicted mean")
+        return bands(self.time, columns, "predicted mean", self.fields)
 
     @property
     def stored(self) -> Stored:
         stored = Stored("prediction", {"summary": self.summary()})
+        stored.note_fields(self.fields)
         stored.add("constant_data", ("row",), {"time": self.time})
         stored.add("observed_data", ("row",), self.measured)
         for part in ("mean", "lower", "upper"):
@@ -55,9 +68,10 @@ class Prediction(Shown):
     def table(self) -> Table:
         facts = self.summary()
         if not facts["rmse"]:
+            parts = [self._gathered(part) for part in (self.mean, self.lower, self.upper)]
             rows = [
-                [name, *(f"{part[name][-1]:.4g}" for part in (self.mean, self.lower, self.upper))]
-                for name in self.mean
+                [name + ", on average" * (x.ndim > 1), *(f"{part[name][-1].mean():.4g}" for part in parts)]
+                for name, x in parts[0].items()
             ]
             return Table([f"at t = {self.time[-1]:g}", "mean", "5%", "95%"], rows)
         rows = [

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesid.core.arrays import Array
 from bayesid.core.tables import Shown, Table, rounded
+from bayesid.data.gathering import Gathered, gathered
 from bayesid.data.store import Stored
 from bayesid.likelihood.tracking import degeneracy_warnings
 from bayesid.samplers.diagnostics import open_netcdf
@@ -17,7 +18,7 @@ class Tracking(Shown):
     Attributes:
         time: Of each row.
         mean, sd: For each state and unknown parameter, an array over the rows. They are smoothed if that
-            was asked for, and otherwise filtered.
+            was asked for, and otherwise filtered. A field is one array, with a further axis for each index.
         draws: Equally weighted values of each unknown parameter after the last row.
     """
 
@@ -25,14 +26,17 @@ class Tracking(Shown):
         self.stored, groups = stored, stored.groups
         self.stage = "smoothed" if "smoothed_mean" in groups else "filtered"
         self.time: Array = groups["constant_data"]["time"]
-        self.mean: dict[str, Array] = groups[f"{self.stage}_mean"]
-        self.sd: dict[str, Array] = groups[f"{self.stage}_sd"]
+        self._mean, self._sd = (
+            gathered(groups[f"{self.stage}_{part}"], stored.fields) for part in ("mean", "sd")
+        )
+        self.mean: dict[str, Array] = _shaped(self._mean)
+        self.sd: dict[str, Array] = _shaped(self._sd)
         self.unknown: list[str] = stored.facts["unknown"]
         self.draws: dict[str, Array] = {name: groups["posterior"][name] for name in self.unknown}
 
     def summary(self) -> dict[str, Any]:
         final = {
-            name: {"mean": float(mean[-1]), "sd": float(self.sd[name][-1])}
+            name: {"mean": mean[-1].tolist(), "sd": self.sd[name][-1].tolist()}
             for name, mean in self.mean.items()
         }
         steps = self.stored.groups["steps"]
@@ -50,11 +54,11 @@ class Tracking(Shown):
         return open_netcdf(self.stored.to_bytes())
 
     def plot(self) -> Any:
-        """A Matplotlib figure of every mean with its ±3 sd band."""
+        """A Matplotlib figure of every mean with its ±3 sd band, and of each field's mean and sd."""
         from bayesid.results.plots.series import tracked
 
         data = self.stored.groups["observed_data"]
-        return tracked(self.time, self.mean, self.sd, self.unknown, data, self.stage)
+        return tracked(self.time, self._mean, self._sd, self.unknown, data, self.stage)
 
     @property
     def warnings(self) -> list[str]:
@@ -65,13 +69,27 @@ class Tracking(Shown):
                 f"{lost} members blew up and were replaced, in {np.count_nonzero(steps['lost'])} of the rows; "
                 "to lose fewer, remove or lower any model.dt, or narrow the priors and the initial state"
             )
+        if self.stored.facts.get("followed_weight", 1) < 1:
+            warnings.append(
+                "among so many values the unknowns were updated only weakly, so that chance would not collapse them; "
+                "their sds are rough, and `bayesid run` gives their posterior"
+            )
         walking = self.stored.facts["study"]["track"]["walk"]
         static = {name: draws for name, draws in self.draws.items() if name not in walking}
         return [*warnings, *degeneracy_warnings(settings, self.time, steps["effective_size"], static)]
 
     def table(self) -> Table:
         final = {name: (mean[-1], self.sd[name][-1]) for name, mean in self.mean.items()}
-        rows = [[name, rounded(mean, sd), f"{sd:.2g}"] for name, (mean, sd) in final.items()]
+        rows = [
+            [
+                f"{name}, {mean.size:,} cells",
+                f"{mean.min():.3g} to {mean.max():.3g}",
+                f"{sd.min():.2g} to {sd.max():.2g}",
+            ]
+            if mean.ndim
+            else [name, rounded(mean, sd), f"{sd:.2g}"]
+            for name, (mean, sd) in final.items()
+        ]
         return Table([f"at t = {self.time[-1]:g}", "mean", "sd"], rows)
 
     def remarks(self) -> list[str]:
@@ -79,3 +97,7 @@ class Tracking(Shown):
             f"Log-likelihood {self.summary()['log_likelihood']:.2f}, by {self.stored.facts['method']}."
         )
         return [likelihood, *(f"warning: {warning}" for warning in self.warnings)]
+
+
+def _shaped(arrays: dict[str, Any]) -> dict[str, Array]:
+    return {name: one.shaped if isinstance(one, Gathered) else one for name, one in arrays.items()}

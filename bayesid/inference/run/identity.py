@@ -44,12 +44,21 @@ def identity(study: Study) -> dict[str, Any]:
     fields = dict(_flat(tree))
     model, records = study.model, study.records
     fields["the order of the parameters"] = list(study.settings.parameters)
-    fields["the order of the states and columns"] = [*map(str, model.states), *model.observations]
+    order = [*model.state_names, *model.observations]
+    fields["the order of the states and columns"] = (
+        hashlib.sha256(repr(order).encode()).hexdigest()[:16] if model.fields else order
+    )
     fields[CODE] = _fingerprint(study)
     fields |= dependency_checksums(study) | _record_fields(records)
     fields["the data's times (by checksum)"] = data_digest(records, [])
+    owners, groups = (
+        {name: str(field) for field in model.fields for name in field.names},
+        dict[str, list[str]](),
+    )
     for column in records[0].columns:
-        fields[f"the data's column '{column}' (by checksum)"] = data_digest(records, [column])
+        groups.setdefault(owners.get(column, column), []).append(column)
+    for name, columns in groups.items():
+        fields[f"the data's column '{name}' (by checksum)"] = data_digest(records, columns)
     return fields
 
 

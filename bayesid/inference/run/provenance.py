@@ -22,6 +22,7 @@ def put_study(
     """
     records = records or study.records
     stored.facts["study"] = to_tree(study.settings)
+    stored.note_fields(study.model.fields)
     stored.facts["records"] = [
         {
             "name": one.name,

@@ -1,6 +1,7 @@
 """A study's equations as MathML, which browsers typeset with no script, font or network."""
 
 import math
+import re
 from html import escape
 
 import sympy
@@ -15,9 +16,10 @@ from bayesid.core.settings import (
     StructureSettings,
     UnknownSettings,
 )
+from bayesid.model.indices import split_key
 from bayesid.model.matrices import FORMS, terms_of
 from bayesid.model.notation import functions as own
-from bayesid.model.notation.formula import NAME, names_in
+from bayesid.model.notation.formula import NAME, element, names_in
 from bayesid.model.notation.laws import Law, parse_law_or_formula
 from bayesid.model.structure import freedoms
 
@@ -48,6 +50,7 @@ def _expression(expression: sympy.Expr) -> str:
     while calls := expression.atoms(own.Process):
         expression = expression.xreplace({one: sympy.Function(one.name)(*one.arguments) for one in calls})
     usual = {
+        element: lambda base, *subscripts: base[subscripts],
         own.fabs: sympy.Abs,
         own.power: sympy.Pow,
         own.maximum: sympy.Function("max"),
@@ -63,7 +66,8 @@ def _formula(text: Formula) -> str:
     """A formula or a distribution as MathML, as the user wrote it, with named parts left as names."""
     if {"lookup", "mod"} & names_in(text):  # these would be shown as what they expand into
         return f"<mrow><mtext>{escape(str(text))}</mtext></mrow>"
-    meaning = parse_law_or_formula(text, {name: sympy.Symbol(name) for name in names_in(text)})
+    fields = {name: sympy.IndexedBase(name) for name in re.findall(rf"({NAME.pattern})\s*\[", str(text))}
+    meaning = parse_law_or_formula(text, {name: sympy.Symbol(name) for name in names_in(text)} | fields)
     if not isinstance(meaning, Law):
         return _expression(meaning)
     parts = [_expression(argument) for argument in meaning.arguments]
@@ -78,7 +82,7 @@ def _call(name: str, parts: list[str]) -> str:
 
 
 def _name(name: str) -> str:
-    return _expression(sympy.Symbol(name))
+    return _formula(name) if split_key(name)[1] else _expression(sympy.Symbol(name))
 
 
 def _statement(left: str, text: Formula) -> str:

@@ -8,7 +8,6 @@ from bayesid.core.findings import PROBLEM
 from bayesid.core.settings import to_toml
 from bayesid.core.stored import FORMAT_VERSION, software
 from bayesid.criticism.forecasts import Forecasts
-from bayesid.criticism.residuals import autocorrelations
 from bayesid.data.description import by_file, describe
 from bayesid.results.page.equations import typeset
 from bayesid.results.plots.causes import causes
@@ -69,17 +68,16 @@ def _image(png: bytes, description: str) -> str:
 def _fit_sections(result: Result, fits: list[Forecasts]) -> dict[str, str]:
     """The sections that draw the one-step-ahead forecasts and their innovations, for the first few records."""
     forecasts, errors = ["<p>Each row as forecast from the rows before it, at the best draw.</p>"], []
+    fields = result.study.model.fields
     for record, fit in list(zip(result.study.records, fits, strict=True))[:MOST_RECORDS]:
         caption = f"<p>{escape(record.name)}</p>" * (len(fits) > 1)
         columns = fit.bands(result.study)
         forecasts.append(
-            caption + _image(bands(fit.time, columns, "forecast").png(), "Measurements and their forecasts")
+            caption
+            + _image(bands(fit.time, columns, "forecast", fields).png(), "Measurements and their forecasts")
         )
         innovations = dict(zip(columns, fit.innovations.T, strict=True))
-        correlations = {name: autocorrelations(values) for name, values in innovations.items()}
-        errors.append(
-            caption + _image(residuals(fit.time, innovations, correlations).png(), "Forecast errors")
-        )
+        errors.append(caption + _image(residuals(fit.time, innovations, fields).png(), "Forecast errors"))
     return {"Fit": "".join(forecasts), "Residuals": "".join(errors)}
 
 

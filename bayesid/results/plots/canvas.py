@@ -91,7 +91,8 @@ def legend(figure: Figure, columns: int = 5) -> None:
             label: handle for label, handle in zip(labels, handles, strict=True) if label not in entries
         }
     place: Any = "outside upper center" if figure.get_layout_engine() else "upper center"
-    figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False)
+    if entries:
+        figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False)
 
 
 def line(index: int) -> dict[str, Any]:

@@ -6,9 +6,13 @@ from typing import Any
 import numpy as np
 
 from bayesid.core.arrays import Array
+from bayesid.criticism.residuals import autocorrelations
+from bayesid.data.gathering import Gathered, gathered
+from bayesid.model.indices import Field
 from bayesid.results.plots.canvas import COLOURS, GREY, MOST_POINTS, Picture, legend, literal, panels, sparse
+from bayesid.results.plots.fields import ROW_HEIGHT, draw_fields
 
-MOST_STATES, MOST_COLUMNS, MOST_CHANNELS = 6, 6, 12
+MOST_STATES, MOST_COLUMNS, MOST_CHANNELS, MOST_FIELDS = 6, 6, 12, 3
 CLOSE_UP = 300  # rows
 VAGUE = 20  # times the usual band: the first rows after a vague start, whose errors would flatten the rest
 
@@ -31,33 +35,89 @@ def measured(axes: Any, time: Array, values: Array, label: str = "measured") -> 
 
 def tracked(
     time: Array,
-    means: Mapping[str, Array],
-    sds: Mapping[str, Array],
+    means: Mapping[str, Any],
+    sds: Mapping[str, Any],
     unknown: Collection[str],
     data: Mapping[str, Array],
     stage: str,
 ) -> Picture:
-    """A panel for each of the first states and for each unknown, with its mean ± 3 sd over time."""
-    names = [*[name for name in means if name not in unknown][:MOST_STATES], *unknown]
-    figure, axes = panels(len(names), size=(9.0, 1.7), sharex=True)
+    """A panel for each of the first states and for each unknown, with its mean ± 3 sd, below pictures of any fields."""
+    fields = [name for name, mean in means.items() if isinstance(mean, Gathered)][:MOST_FIELDS]
+    plain = [name for name, mean in means.items() if not isinstance(mean, Gathered) and name not in unknown]
+    names, pictures = [*plain[:MOST_STATES], *unknown], dict[str, tuple[Gathered, str]]()
+    for name in fields:
+        pictures |= {f"{name}: {stage} mean": (means[name], "viridis"), f"{name}: sd": (sds[name], "magma")}
+    figure, axes = _panels_below(time, pictures, len(names), 1.7, sharex=True)
     for name, one in zip(names, axes.flat, strict=True):
         mean, sd = means[name], sds[name]
         band(one, time, mean, mean - 3 * sd, mean + 3 * sd, (f"{stage} mean", "±3 sd"))
         if name in data:
             measured(one, time, data[name])
         one.set_ylabel(name)
-    axes[-1, 0].set_xlabel("time")
+        one.set_xlabel("time" * (name == names[-1]))
     legend(figure)
     return figure
 
 
-def bands(time: Array, columns: Mapping[str, tuple[Array, Array, Array, Array]], centre: str) -> Picture:
+def _panels_below(
+    time: Array, pictures: Mapping[str, tuple[Gathered, str]], rows: int, height: float, **options: Any
+) -> tuple[Picture, Any]:
+    """A figure with a column of so many axes, below any pictures of fields."""
+    if not pictures:
+        return panels(rows, size=(9.0, height), **options)
+    heights = ROW_HEIGHT * len(pictures), height * rows + 1e-3
+    figure = Picture(figsize=(9.0, sum(heights) + 0.4), layout="constrained")
+    parts: Any = figure.subfigures(2, height_ratios=heights) if rows else (figure, None)
+    above, below = parts
+    draw_fields(above, time, pictures)
+    axes: Any = (
+        below.subplots(rows, squeeze=False, sharex=options.get("sharex", False))
+        if below
+        else np.empty((0, 1))
+    )
+    for one in axes.flat:
+        one.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _wide(arrays: Mapping[str, Array], fields: Sequence[Field]) -> dict[str, Gathered]:
+    """The fields among some columns that have too many for a panel each. A column of logarithms counts too."""
+    found = gathered({name.removeprefix("log "): array for name, array in arrays.items()}, fields)
+    return {
+        name: one
+        for name, one in found.items()
+        if isinstance(one, Gathered) and len(one.cells) > MOST_COLUMNS
+    }
+
+
+def _narrow(columns: Collection[str], wide: Mapping[str, Gathered]) -> list[str]:
+    """The first few columns that get a panel: all but those of the wide fields, of which the middle one stands in."""
+    left_out = {
+        one.field.names[cell] for one in wide.values() for cell in np.delete(one.cells, len(one.cells) // 2)
+    }
+    return [name for name in columns if name.removeprefix("log ") not in left_out][:MOST_COLUMNS]
+
+
+def bands(
+    time: Array,
+    columns: Mapping[str, tuple[Array, Array, Array, Array]],
+    centre: str,
+    fields: Sequence[Field] = (),
+) -> Picture:
     """A panel for each column, given as its measured values, its centre, and the ends of its 90% band.
 
-    A long record is shown as a close-up of its middle, and as its errors over the whole time.
+    A long record is shown as a close-up of its middle, and as its errors over the whole time. A field of many
+    columns is shown as pictures of its centre and of the errors.
     """
-    names, long = list(columns)[:MOST_COLUMNS], len(time) > MOST_POINTS / 2
-    figure, axes = panels(len(names) * (1 + long), size=(9.0, 2.4), is_plain=True)
+    centres, pictures = (
+        _wide({name: parts[1] for name, parts in columns.items()}, fields),
+        dict[str, tuple[Gathered, str]](),
+    )
+    for name, errors in _wide({name: parts[0] - parts[1] for name, parts in columns.items()}, fields).items():
+        pictures[f"{name}: {centre.split()[0]}"] = centres[name], "viridis"
+        pictures |= {f"{name}: error": (errors, "RdBu_r")} if np.isfinite(errors.values).any() else {}
+    names, long = _narrow(columns, centres), len(time) > MOST_POINTS / 2
+    figure, axes = _panels_below(time, pictures, len(names) * (1 + long), 2.4, is_plain=True)
     for index, name in enumerate(names):
         values, middle, low, high = columns[name]
         rows = slice(len(time) // 2, len(time) // 2 + CLOSE_UP) if long else slice(None)
@@ -73,9 +133,10 @@ def bands(time: Array, columns: Mapping[str, tuple[Array, Array, Array, Array]],
     return figure
 
 
-def residuals(time: Array, innovations: Mapping[str, Array], correlations: Mapping[str, Array]) -> Picture:
-    """Each column's innovations over time, beside their autocorrelations."""
-    names = list(innovations)[:MOST_COLUMNS]
+def residuals(time: Array, innovations: Mapping[str, Array], fields: Sequence[Field] = ()) -> Picture:
+    """Each column's innovations over time, beside their autocorrelations. Of a wide field, the middle one's."""
+    names = _narrow(innovations, _wide(innovations, fields))
+    correlations = {name: autocorrelations(innovations[name]) for name in names}
     figure, axes = panels(len(names), 2, (4.5, 2.3), is_plain=True, width_ratios=(2, 1))
     for name, (left, right) in zip(names, axes, strict=True):
         measured(left, time, innovations[name], "innovation")

@@ -62,7 +62,7 @@ def fit(
             raise
         with stopping.until(end):
             outcome = _best_so_far(study, spec, Provisional.of(journal.entries))
-    outcome.folder = output.path and output.path.parent
+    outcome.folder, outcome.fields = output.path and output.path.parent, study.model.fields
     output.write(outcome)
     if outcome.folder and max_time is None and (picture := outcome.plot_causes()):
         picture.save(outcome.folder / CAUSES_FILE)

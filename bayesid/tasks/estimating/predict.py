@@ -20,7 +20,7 @@ from bayesid.data.store import Output
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.fine_steps import fine_stepping
 from bayesid.integrate.grid.discretised import DiscretisedRecord, TimeGrid
-from bayesid.integrate.paths import Paths
+from bayesid.integrate.stencils.paths import new_paths
 from bayesid.integrate.time_grids import time_grids
 from bayesid.likelihood.choice import for_a_vague_start
 from bayesid.likelihood.filters.base import new_trace
@@ -182,7 +182,9 @@ def _predict(study: Study, spec: Spec, stretch: Stretch, fitted: Record, values:
         for column, gaps in rows_without_inputs(record, study.model).items()
         if gaps[stretch.scored :].any()
     ]
-    return Prediction(record.time[stretch.scored :], measured, mean, lower, upper, warnings)
+    return Prediction(
+        record.time[stretch.scored :], measured, mean, lower, upper, warnings, study.model.fields
+    )
 
 
 def _starts_vague(forecaster: "_Forecaster", unknowns: Array, widths: Array) -> bool:
@@ -208,7 +210,7 @@ def _diffuse_start(study: Study, fitted: TimeGrid, parameters: Array) -> tuple[A
 
     They are those of a path simulated over the fitted record, with each sd widened and no correlations.
     """
-    paths, discretised = Paths(fitted.model), fitted.discretise(fitted.record.own_parameters(parameters))
+    paths, discretised = new_paths(fitted.model), fitted.discretise(fitted.record.own_parameters(parameters))
     paths.start(discretised.parameters, new_seeds(stream(study.settings.seed, "vague")), 1)
     states = paths.follow(discretised, 0, len(fitted.steps))[..., 0]
     states = states[:, (np.abs(states) < LARGEST_STATE).all(axis=0)]
@@ -233,7 +235,7 @@ class _Forecaster:
         """
         (first, values), model, stretch = task, self._grid.model, self.stretch
         rows, random = len(stretch.record.time), stream(self.study.settings.seed, "predict", first)
-        paths = Paths(model)
+        paths = new_paths(model)
         result = np.full((len(values), 2, len(model.observations), rows - stretch.scored), np.nan)
         for own, unknowns in zip(result, values, strict=True):
             discretised = self._grid.discretise(
