@@ -35,6 +35,8 @@ SetData = Annotated[
 _LAUNCHED = time.monotonic()
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
+MaxTime = Annotated[str | None, Option(metavar="TIME", help="Save and exit 75 after 90, 30m, 2h or 1:30:00.")]
+
 
 @command
 def init(
@@ -116,9 +118,7 @@ def fit(
 def run(
     study: StudyFile,
     out: Out,
-    max_time: Annotated[
-        str | None, Option(metavar="TIME", help="Save and exit 75 after 90, 30m, 2h or 1:30:00.")
-    ] = None,
+    max_time: MaxTime = None,
     changes: Set = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -142,12 +142,16 @@ def track(
     out: Out,
     smooth: Annotated[bool, Option("--smooth", help="Condition each row on the later ones too.")] = False,
     record: Annotated[int | None, Option(help="Which of several records, from 0.")] = None,
+    max_time: MaxTime = None,
     changes: Set = None,
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> Any:
     """Filter once, with the unknowns as further states."""
-    return bayesid.track(study_of(study, changes), out, smooth=smooth, record=record, overwrite=overwrite)
+    allowed, opened = None if max_time is None else _seconds(max_time), study_of(study, changes)
+    return bayesid.track(
+        opened, out, smooth=smooth, record=record, max_time=_time_left(allowed), overwrite=overwrite
+    )
 
 
 @command

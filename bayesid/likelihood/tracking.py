@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from bayesid.core.arrays import Array
-from bayesid.core.errors import BayesidError
+from bayesid.core.errors import BayesidError, InputError
+from bayesid.core.journal import Journal
+from bayesid.core.parallel.team import Team
 from bayesid.core.streams import new_seeds, stream
 from bayesid.data.record import Record
 from bayesid.integrate.failures import explain
@@ -18,13 +20,18 @@ from bayesid.integrate.fine_steps import fine_stepping
 from bayesid.integrate.grid.discretised import DiscretisedRecord, TimeGrid
 from bayesid.integrate.time_grids import stepped
 from bayesid.likelihood.choice import check_ensemble_fits, resolve
-from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace
+from bayesid.likelihood.cost import likelihood_cost
+from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace, new_trace
 from bayesid.likelihood.filters.ensemble import EnsembleFilter, weighted_moments
 from bayesid.likelihood.filters.smoothing import Smoother
+from bayesid.likelihood.large.blocks import Origin
+from bayesid.likelihood.large.ensrf import LocalSquareRootFilter
+from bayesid.likelihood.large.tuning import tuned
 from bayesid.likelihood.sequential import new_filter
 from bayesid.likelihood.spec import Spec
 from bayesid.model.augment import augment
 from bayesid.model.initial import NODES, WEIGHTS
+from bayesid.model.stencils import StencilModel
 from bayesid.model.stepping import Stepping
 from bayesid.study import Study
 
@@ -37,6 +44,15 @@ class TrackingPolicy:
     members: int = 5000  # of any other ensemble filter
     members_in_code: int = 1000  # of either, where the model is code, whose steps cost more
     gaussian_draws: int = 4000  # that stand for a Gaussian belief where an ensemble is asked for
+    draws_of_many_states: int = 200  # the same for a model of many states
+    # The local filter's members are doubled while that gains this much log-likelihood for each measured value.
+    least_gain: float = 2e-3
+    most_local_members: int = 512
+    tuning_seconds: float = 1.5  # counted, for each pass over the first rows that tunes it
+    tuning_rows: int = 50  # at least; and at most for code, where they are also no more than a quarter of all
+    # Each value takes a false share of about 1 / members from the variance of an unknown, and a large record would
+    # leave none. So the weight of their updates is this times the members over the values, and at most one.
+    followed_share: float = 4.0
     collapsed: int = 10  # the ESS below which a warning is given
     fewest_values: int = 50  # the same for the distinct values that resampling leaves of a constant unknown
 
@@ -95,8 +111,8 @@ class JointFilter:
         model = replace(study.model, is_live=live)
         parameters = study.parameters.alone
         settings = study.settings
-        self.parameters, self.states = parameters, len(model.states)
-        self.names = [*(state.name for state in model.states), *parameters.unknown]
+        self.parameters, self.states = parameters, model.size
+        self.names = [*model.state_names, *parameters.unknown]
         self._augmented = augment(model, parameters, settings.track.walk, record.replacements)
         self._points = parameters.typical[None]
         self._stepping = stepping or fine_stepping(
@@ -142,11 +158,15 @@ class JointFilter:
             cause = self.filter.sweep(discretised, trace, row, row + 1)[1]
         if cause:
             raise FilterFailed(f"the filter failed: {explain(cause, record.place(row))}")
-        if self._bounded and self.spec.is_noisy:
+        return self._marginals()
+
+    def _marginals(self) -> tuple[Array, Array]:
+        """The mean and sd of each of `names`."""
+        if self._bounded and isinstance(self.filter, EnsembleFilter):
             mean, covariance = weighted_moments(*self.ensemble())
             return mean, np.sqrt(covariance.diagonal())
-        mean, covariance = self.filter.moments()
-        return self.in_values(mean, np.sqrt(np.maximum(covariance.diagonal(), 0)))
+        mean, variances = self.filter.marginals()
+        return self.in_values(mean, np.sqrt(np.maximum(variances, 0)))
 
     def in_values(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         """Turn Gaussian moments of the positions, along the last axis, into those of the values."""
@@ -176,3 +196,60 @@ class JointFilter:
         if self._bounded:
             points[self.states :] = self.parameters.values(points[self.states :].T).T
         return points
+
+
+class LargeJointFilter(JointFilter):
+    """The same for a model of many states. Its local filter should be tuned before the first row."""
+
+    def __init__(self, study: Study, record: Record) -> None:
+        super().__init__(study, record)
+        self.study, self.record, self.followed_weight = study, record, 1.0
+
+    def tune(self, team: Team, number: int, journal: Journal) -> None:
+        """Choose what the study leaves open, by the likelihood of the first rows. The team then shares each forecast.
+
+        `number` is that of the record in the study.
+        """
+        keys, discretised, spec = self.study.settings.filter, self.discretise(self.record), self.spec
+        counts, rows = (~np.isnan(discretised.measured)).sum(axis=1), len(self.record.time)
+        grid = TimeGrid(self.model, self.record, self.parameters.typical)
+        first = max(int(rows * TRACKING.tuning_seconds / likelihood_cost([grid], spec)), TRACKING.tuning_rows)
+        first = min(TRACKING.tuning_rows, -(-rows // 4)) if self.model.code else min(first, rows)
+
+        def use(spec: Spec) -> None:
+            assert isinstance(self.model, StencilModel)
+            weight = min(TRACKING.followed_share * spec.members / max(counts.sum(), 1), 1.0)
+            self.spec, self.followed_weight = spec, weight if self.parameters.unknown else 1.0
+            self.filter = local = LocalSquareRootFilter(self.model, spec, self.followed_weight)
+            local.blocks.team = team
+            local.blocks.origin = Origin(
+                self._stepping, (tuple(self.parameters.typical.tolist()),), number, True
+            )
+            self.restart(stream(self.study.settings.seed, "track"))
+
+        def measured(spec: Spec) -> float:
+            use(spec)
+            cause = self.filter.sweep(discretised, trace := new_trace(self.model, first), 0, first)[1]
+            return -math.inf if cause else float(trace.log_likelihood.sum())
+
+        def score(spec: Spec) -> float:
+            return journal.recall(spec.key, lambda: measured(spec))
+
+        spec = tuned(spec, self.model, keys, score, inflates=True)
+        while keys.members == "auto" and not self.model.code and spec.members < TRACKING.most_local_members:
+            more = tuned(spec.but(members=2 * spec.members), self.model, keys, score, inflates=True)
+            spec, gain = more, score(more) - score(spec)
+            if not gain > TRACKING.least_gain * counts[:first].sum():
+                break
+        use(spec)
+
+    def ensemble(self) -> tuple[Array, Array]:
+        count = self.spec.members or TRACKING.draws_of_many_states
+        return self.sample(count), np.full(count, 1 / count)
+
+
+def joint_filter(study: Study, record: Record, smooth: bool = False) -> JointFilter:
+    """The joint filter that suits a study's model."""
+    if study.model.is_large and smooth:
+        raise InputError("a model of so many states keeps no covariance to smooth by; leave out --smooth")
+    return LargeJointFilter(study, record) if study.model.is_large else JointFilter(study, record, smooth)

@@ -39,8 +39,8 @@ FIRST_SAVE = 3.0  # seconds; the gaps between saves then double, so that `summar
 class Checkpoints:
     """The files in a run's `checkpoints` folder. Call `load` before `save` or `tidy`, since it counts the good ones."""
 
-    def __init__(self, run_folder: Path) -> None:
-        self.folder = run_folder / "checkpoints"
+    def __init__(self, run_folder: Path, name: str = "checkpoints") -> None:
+        self.folder = run_folder / name
         self.identity: dict[str, Any] = {}  # of the run; every file has it
         self._journal = self.folder / "journal.npz"
         self._count = 0  # of good files
@@ -91,6 +91,12 @@ class Checkpoints:
 
     def clear_journal(self) -> None:
         self._journal.unlink(missing_ok=True)
+
+    def remove(self) -> None:
+        """Delete the journal, and then the folder if nothing else is in it."""
+        self.clear_journal()
+        with contextlib.suppress(OSError):
+            self.folder.rmdir()
 
     def save(self, state: RunState) -> None:
         """Write the next numbered file, with the draws that the earlier ones lack."""
@@ -157,7 +163,9 @@ class CheckpointManager:
         interval: float = math.inf,
         deadline: float = math.inf,  # on the monotonic clock
         before_saving: Callable[[], None] = lambda: None,
+        stage: str = "while searching",  # what a note in the journal is part of, before there are chains
     ) -> None:
+        self.stage = stage
         self.checkpoints = checkpoints
         self.interval = interval
         self.deadline = deadline
@@ -213,4 +221,4 @@ class CheckpointManager:
         self.state, self._saved_iterations = None, -1
 
     def _noted(self) -> None:
-        self.pause("while correcting the draws" if self.state else "while searching")
+        self.pause("while correcting the draws" if self.state else self.stage)

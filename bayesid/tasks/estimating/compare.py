@@ -80,6 +80,7 @@ def compare(
         members: Of the two augmented filters. By default `filter.members`, or 10,000 if that is "auto".
     """
     study, folder = as_study(study), None if out is None else Path(out)
+    study.require_few_states("compare")
     chosen = study.settings.filter
     sampled = (
         Study(study, set={"filter.kind": "auto", "filter.members": "auto"}) if only_tracks(chosen) else study

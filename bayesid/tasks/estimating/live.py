@@ -31,6 +31,7 @@ class Tracker:
 
     def __init__(self, study: StudySource) -> None:
         study = as_study(study)
+        study.require_few_states("Tracker")
         self._model, settings = study.model, study.settings
         for name, source in self._model.measured.items():
             if source.between not in CAUSAL and name not in self._model.row_inputs:

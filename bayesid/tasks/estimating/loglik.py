@@ -9,11 +9,13 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError, InputError
 from bayesid.core.messages import log
+from bayesid.core.parallel.team import Team, collective
 from bayesid.core.streams import new_seeds, stream
 from bayesid.inference.refinement.members import choose_members
 from bayesid.integrate.fine_steps import HALVINGS
 from bayesid.likelihood.choice import first_spec
 from bayesid.likelihood.interface import build, build_at
+from bayesid.likelihood.large.tuning import tuned
 from bayesid.likelihood.spec import Spec
 from bayesid.samplers.walkers import fresh_seeds
 from bayesid.study import Study, StudySource, as_study
@@ -40,6 +42,17 @@ def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats
     parameters, spec = study.parameters.vector_at(at or {}), first_spec(study)
     if np.isnan(parameters).any():
         return _over_specimens(study, at or {}, repeats)
+    return (_of_many_states if study.model.is_large else _at_one_point)(study, parameters, spec, repeats)
+
+
+@collective
+def _of_many_states(study: Study, parameters: Array, spec: Spec, repeats: int) -> dict[str, Any]:
+    """The same as one task of a team, which may then share out the ensemble."""
+    with Team(study, study.settings.run.workers) as team:
+        return team.map(lambda study, _: _at_one_point(study, parameters, spec, repeats), [None])[0]
+
+
+def _at_one_point(study: Study, parameters: Array, spec: Spec, repeats: int) -> dict[str, Any]:
     random = stream(study.settings.seed, "loglik")
 
     # The value is the test of the steps, since there is no posterior here to measure a shift in.
@@ -55,6 +68,13 @@ def loglik(study: StudySource, at: Mapping[str, float] | None = None, *, repeats
 
     if spec.is_noisy and not spec.members:
         likelihood = likelihood.rebuilt(choose_members(likelihood, pairs).spec)
+    if study.model.is_large and spec.is_noisy:
+
+        def frozen(trial: Spec) -> float:
+            return likelihood.rebuilt(trial.but(frozen_seed=1)).passes()(parameters).value
+
+        keys, model = study.settings.filter, likelihood.model
+        likelihood = likelihood.rebuilt(tuned(likelihood.spec, model, keys, frozen, not model.sources))
     passes = likelihood.passes()
     passes(parameters, rows=1)  # compiles, and lays the records out
     values, seconds, lost = np.empty((3, repeats))

@@ -61,6 +61,7 @@ def density(
         plane: The one or two states whose density is wanted; by default the first two.
     """
     study = as_study(study)
+    study.require_few_states("density")
     moments, start = np.array(times, float), start_of(study)
     if not (
         len(moments) and np.isfinite(moments).all() and moments[0] >= start and (np.diff(moments) > 0).all()

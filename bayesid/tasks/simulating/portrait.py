@@ -107,6 +107,7 @@ def portrait(
         plane: The states to draw; by default the first two.
     """
     study = as_study(study)
+    study.require_few_states("portrait")
     parameters = true_parameters(study, at)
     start = start_of(study)
     names = [str(x) for x in study.model.states]

@@ -19,7 +19,7 @@ from bayesid.data.writing import to_file_columns, write_csv
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import INVALID_LAW, cause_of_loss, explain
 from bayesid.integrate.fine_steps import fine_time_grid
-from bayesid.integrate.paths import Paths
+from bayesid.integrate.stencils.paths import new_paths
 from bayesid.study import Study, StudySource, as_study
 
 
@@ -61,7 +61,7 @@ def simulate(
         }
         if states:
             columns |= {
-                f"true_{state}": values for state, values in zip(study.model.states, truth, strict=True)
+                f"true_{state}": values for state, values in zip(study.model.state_names, truth, strict=True)
             }
             columns |= {
                 f"true_{name}": parameters[study.parameters.names.index(name)]
@@ -163,7 +163,9 @@ def simulated(
 ) -> tuple[Record, Array]:
     """`frame` with each observed column simulated wherever it has its inputs, and the true states × rows."""
     grid = fine_time_grid(study.model, frame, parameters[None])
-    states, columns = Paths(grid.model).simulate(grid.discretise(frame.own_parameters(parameters)), random)
+    states, columns = new_paths(grid.model).simulate(
+        grid.discretise(frame.own_parameters(parameters)), random
+    )
     gaps = rows_without_inputs(frame, study.model)
     drawn = [np.where(gaps[name], 0.0, values) for name, values in columns.items()]
     for cause, values in ((cause_of_loss(states), states), (INVALID_LAW, drawn)):
