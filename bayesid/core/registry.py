@@ -12,7 +12,7 @@ FILTERS = {
     "ekf": "bayesid.likelihood.filters.ekf:ExtendedKalmanFilter",
     "ukf": "bayesid.likelihood.filters.ukf:UnscentedKalmanFilter",
     "enkf": "bayesid.likelihood.filters.enkf:EnsembleKalmanFilter",
-    "ensrf": "bayesid.likelihood.large.ensrf:LocalSquareRootFilter",
+    "local-enkf": "bayesid.likelihood.large.ensrf:LocalSquareRootFilter",
     "pf": "bayesid.likelihood.filters.pf:ParticleFilter",
     "kde-pf": "bayesid.likelihood.filters.kde_pf:KdeParticleFilter",
 }

@@ -144,7 +144,9 @@ class Notice:
         ways = [
             *quicker_settings(self.study, spec),
             *["fewer data.rows"] * is_long,
-            *(["fewer sampler.draws", "`bayesid fit` for a first look"] if self.samples else ["--max-time"]),
+            *["fewer sampler.draws", "`bayesid fit` for a first look"]
+            * (self.samples and not self.study.model.is_large),
+            *["--max-time"] * (not self.samples),
             "more processes",
         ]
         return ", or ".join(ways)

@@ -10,6 +10,7 @@ from bayesid.core.findings import CAUTION, Finding
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
 from bayesid.core.streams import stream
+from bayesid.inference.large.route import large_route
 from bayesid.inference.moves import tuning_for
 from bayesid.inference.notice import NOTICE, SCREENED_SHARE, Notice, Work
 from bayesid.inference.optional_terms import adapt_to_terms
@@ -40,7 +41,7 @@ def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tupl
     evaluator = Evaluator(team, journal)
     study, notice, filters = evaluator.study, Notice(evaluator), FilterAxis(evaluator, failed_corrections)
     # Only the steps of this first route last: the filter's axis begins from the surrogate.
-    route, smc, doubts = choose_route(evaluator, notice, Route(first_spec(study)), filters)
+    route, smc, doubts = find_route(evaluator, notice, Route(first_spec(study)), filters)
     if not failed_corrections:
         route = _importance_if_expensive(evaluator, route, smc)
     mixture, starts = (
@@ -64,6 +65,15 @@ def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tupl
         plan, stepping=build(study, plan.final_filter).stepping, steps=build(study, plan.final_filter).steps
     )
     return plan, _chains(study, route, smc, tuning, starts)
+
+
+def find_route(
+    evaluator: Evaluator, notice: Notice, route: Route, filters: FilterAxis | None = None
+) -> tuple[Route, SmcResult, list[Finding]]:
+    """The route, the last search and any doubts, in the way that suits the model's size."""
+    if evaluator.study.model.is_large:
+        return large_route(evaluator, notice, route)
+    return choose_route(evaluator, notice, route, filters)
 
 
 def _importance_if_expensive(evaluator: Evaluator, route: Route, smc: SmcResult) -> Route:

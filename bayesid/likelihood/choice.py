@@ -173,7 +173,9 @@ def quicker_settings(study: Study, spec: Spec) -> list[str]:
     keys, model, ways = study.settings.filter, study.model, []
     if spec.is_noisy and keys.members != "auto":
         ways.append("fewer filter.members")
-    if keys.is_named and not spec.has_filter_of(surrogate(study, spec)):
+    if model.is_large:
+        ways.append("fewer cells in model.indices")
+    elif keys.is_named and not spec.has_filter_of(surrogate(study, spec)):
         ways.append('filter.kind = "auto"')
     elif spec.is_noisy and all(law.gaussian for law in model.observations.values()):
         ways.append('filter.kind = "ekf", which is only approximate here')

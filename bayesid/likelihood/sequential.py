@@ -83,6 +83,8 @@ class Passes:
             else SteadyStateKalmanFilter
         )
         self.filter = kalman(model, spec) if keeps_gains else new_filter(model, spec)
+        if isinstance(self.filter, LargeKalmanFilter):
+            self.filter.by_row = by_row or predictions
         self.traces: list[Trace] = [new_trace(model, len(grid.steps), predictions) for grid in time_grids]
 
     def __call__(

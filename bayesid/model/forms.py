@@ -1,7 +1,7 @@
 """The form in which a study's model is built: a formula for each state, or stencils that loop over many.
 
 A formula for each state allows all the notation, every filter, and a search of the whole prior. So a model with
-indices is written out in that way while it is small, or has an exact likelihood that stays cheap.
+indices is written out in that way while it is small, and also if it uses something that needs that.
 """
 
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from bayesid.model.indices import split_key
 from bayesid.model.parameters import Parameters
 from bayesid.model.stencil_building import NeedsFewStates, build_stencil_model
 
-LOCAL_FILTER = "ensrf"
+LOCAL_FILTER = "local-enkf"
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,9 @@ class FormPolicy:
     """The numbers of states at which a model with indices changes its form."""
 
     few: int = 12  # up to which a particle filter may still follow a nonlinear model
+    few_if_exact: int = (
+        40  # the same for a model that is linear or has no noise, whose whole search is still quick
+    )
     with_kalman_filter: int = 1100  # beyond which its covariance takes seconds and hundreds of megabytes
 
 
@@ -49,7 +52,8 @@ def model_of(settings: Settings, parameters: Parameters, folder: Path, measured:
             if parameters.own or parameters.optional:
                 raise NeedsFewStates("an unknown that is optional, or that each record has for itself")
             model = build_stencil_model(tables, folder)
-            if not (may_write_out and (model.linear_gaussian or (model.deterministic and not model.code))):
+            has_exact_filter = model.linear_gaussian or (model.deterministic and not model.code)
+            if not (may_write_out and has_exact_filter and tables.size <= FORMS.few_if_exact):
                 is_small = tables.size <= FORMS.with_kalman_filter
                 is_exact = model.linear_gaussian and is_small and not (is_local or given.steps_are_model)
                 if keys.kind not in ("auto", LOCAL_FILTER) and not (is_exact and keys.kind == "ekf"):

@@ -14,7 +14,8 @@ from bayesid.inference.notice import Notice
 from bayesid.inference.posterior import Evaluator
 from bayesid.inference.refinement.loop import Route, refine
 from bayesid.inference.refinement.policy import ACCURACY
-from bayesid.inference.search.effort import least_cost
+from bayesid.inference.refinement.searcher import Searcher
+from bayesid.inference.search.result import SmcResult
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 
@@ -22,7 +23,17 @@ FEWEST_LIKELIHOODS = 400  # that this route takes, for the notice of a long wait
 REMEDY = "narrow the priors, or set sampler.particles = 256 to search and sample over the filter itself, which is slow"
 
 
-def large_likelihood(evaluator: Evaluator, notice: Notice, spec: Spec) -> tuple[Spec, list[Finding]]:
+def large_route(evaluator: Evaluator, notice: Notice, route: Route) -> tuple[Route, SmcResult, list[Finding]]:
+    """What `choose_route` gives for a smaller model. The usual search comes last, over the chosen likelihood."""
+    spec, doubts = _likelihood(evaluator, notice, route.sampled)
+    if spec.emulator:
+        evaluator.journal.watcher = lambda: None  # that search is too short to report on
+    smc = Searcher(evaluator, notice).find(Route(spec, rounds=route.rounds))
+    assert smc
+    return Route(spec), smc, doubts
+
+
+def _likelihood(evaluator: Evaluator, notice: Notice, spec: Spec) -> tuple[Spec, list[Finding]]:
     """The likelihood to search and sample over, and any doubts about it.
 
     It is a response surface, unless the posterior does not suit one and the filter is cheap enough to do without, or
@@ -51,10 +62,6 @@ def large_likelihood(evaluator: Evaluator, notice: Notice, spec: Spec) -> tuple[
         if doubts and is_cheap:
             log.info("%s. So the search and the chains go over the filter itself", doubts[0].statement)
             emulator, doubts = None, []
-    if emulator:
-        evaluator.journal.watcher = lambda: None  # the search over it is too short to report on
-    else:
-        notice.before_search(spec, least_cost(study, spec))
     return spec.but(emulator=emulator), [*doubts, *refined.findings]
 
 

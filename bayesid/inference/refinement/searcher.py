@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from bayesid.core.errors import InputError
 from bayesid.core.findings import Finding
 from bayesid.core.streams import new_seeds
-from bayesid.inference.large.route import large_likelihood
 from bayesid.inference.notice import Notice
 from bayesid.inference.posterior import Evaluator
 from bayesid.inference.refinement.filters import FilterAxis
@@ -27,11 +26,6 @@ def choose_route(
     `filters` puts its own first candidate in place of the route's filter. Without it, the route's filter stands.
     """
     study = evaluator.study
-    if study.model.is_large:
-        spec, doubts = large_likelihood(evaluator, notice, route.sampled)
-        if not (smc := search(evaluator.team, evaluator.journal, spec, route.rounds, ())):
-            raise InputError(Searcher(evaluator, notice).why_it_fails(spec))
-        return Route(spec), smc, doubts
     notice.before_steps(route.sampled)
     route = route.with_steps_of(build(study, route.sampled).with_steps_chosen())
     steps = StepsAxis(evaluator) if study.model.stepping.automatic else GivenStepsAxis(evaluator)
@@ -56,14 +50,13 @@ class Searcher:
             return pilot_smc(team, journal, spec)
         if (smc := search(team, journal, spec, route.rounds, route.known)) or route.on_trial:
             return smc
-        raise InputError(self.why_it_fails(spec))
+        raise InputError(self._why_it_fails(spec))
 
     def follow(self, route: Route, draws: SmcResult) -> SmcResult | None:
         """Carry a search that found one peak over to the route's likelihood."""
         return carry_over(self.evaluator.team, self.evaluator.journal, draws, route.sampled)
 
-    def why_it_fails(self, spec: Spec) -> str:
-        """The cause, in words, of a search that came to nothing."""
+    def _why_it_fails(self, spec: Spec) -> str:
         parameters, passes = self.evaluator.study.parameters, build(self.evaluator.study, spec).passes()
         failure = passes(parameters.typical, new_seeds(self.evaluator.random("failure")))
         if not failure.cause:

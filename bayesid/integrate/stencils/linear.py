@@ -23,10 +23,12 @@ def step_lengths(model: StencilModel, record: DiscretisedRecord, row: int) -> Ar
     )
 
 
-def step_signals(model: StencilModel, record: DiscretisedRecord, step: int) -> Array:
-    """The signals of a step, as its scheme's nodes × signals."""
+def step_signals(model: StencilModel, record: DiscretisedRecord, step: int | Array) -> Array:
+    """The signals of a step, or of each of some, as its scheme's nodes × signals."""
     table = layout(model)
-    return record.step_signals[step, len(table.marks) :].reshape(table.terms, len(table.signals))
+    return record.step_signals[step, len(table.marks) :].reshape(
+        *np.shape(step), table.terms, len(table.signals)
+    )
 
 
 class LinearMotion:
@@ -67,12 +69,28 @@ class LinearMotion:
         """States × members at a row, from those at the row before."""
         lengths = step_lengths(self.model, record, row)
         for step, length in enumerate(lengths, record.first_step[row]):
-            matrices = self.over(length, len(lengths) == 1)
-            states = matrices.transition @ states
-            if self.terms:
-                signals = step_signals(self.model, record, step).T
-                forcing = (
-                    self.drift.values(np.zeros((len(states), 3)), self.parameters, signals) @ _TO_POWERS.T
-                )
-                states += sum(own @ forcing[:, k, None] for k, own in enumerate(matrices.responses))
+            states = self._stepped(states, self.over(length, len(lengths) == 1), record, np.array([step]))
+        return states
+
+    def responses(self, record: DiscretisedRecord, first: int, last: int) -> Array:
+        """What the forcing alone adds over the gap before each of some rows that have the same steps: states × rows."""
+        lengths, states = step_lengths(self.model, record, first), np.zeros((self.model.size, last - first))
+        for step, length in enumerate(lengths if self.terms else ()):
+            states = self._stepped(
+                states, self.over(length, len(lengths) == 1), record, record.first_step[first:last] + step
+            )
+        return states
+
+    def _stepped(
+        self, states: Array, matrices: Exponential, record: DiscretisedRecord, steps: Array
+    ) -> Array:
+        """The states after a step. There is one for all columns, or one for each."""
+        states = matrices.transition @ states
+        if self.terms:
+            signals, zero = (
+                step_signals(self.model, record, steps),
+                np.broadcast_to(0.0, (len(states), len(steps), 3)),
+            )
+            forcing = self.drift.values(zero, self.parameters, np.moveaxis(signals, -1, 0)) @ _TO_POWERS.T
+            states += sum(own @ forcing[..., k] for k, own in enumerate(matrices.responses))
         return states

@@ -6,6 +6,7 @@ Jacobian Hₖ. So the true log-likelihood is greater by ½ sᵀ(I + ΔW)⁻¹Δ 
 Σ HₖᵀHₖ.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,51 @@ class System(NamedTuple):
     variances: Array
 
 
+class SteadyState(NamedTuple):
+    """A system's Kalman filter once its covariance has stopped changing. The `gain` is for whitened innovations."""
+
+    system: System
+    forecast: Array  # the covariance before a row
+    whitener: Array
+    gain: Array
+
+    @classmethod
+    def of(cls, system: System) -> "SteadyState | None":
+        try:
+            forecast = _solve_riccati(system)
+            spread = system.sensors @ forecast @ system.sensors.T + np.diag(system.variances)
+            whitener = np.linalg.inv(np.linalg.cholesky(spread))
+        except np.linalg.LinAlgError:
+            return None
+        return cls(system, forecast, whitener, forecast @ (whitener @ system.sensors).T)
+
+    @property
+    def covariance(self) -> Array:
+        """That after a row."""
+        return self.forecast - self.gain @ self.gain.T
+
+    def correction(self, start: Array, innovations: Array) -> float:
+        """What the log-likelihood gains if the covariance before these whitened innovations was really `start`.
+
+        It is NaN where rounding might tell.
+        """
+        system, scale = self.system, np.sqrt(self.forecast.diagonal() + start.diagonal()) + 1e-150
+        jacobian = self.whitener @ system.sensors @ system.transition
+        score, information = _score_and_information(
+            jacobian, system.transition - self.gain @ jacobian, innovations, scale
+        )
+        excess = (start - self.covariance) / np.outer(scale, scale)
+        try:
+            inverse = np.linalg.inv(widening := np.eye(len(excess)) + excess @ information)
+        except np.linalg.LinAlgError:
+            return math.nan
+        sign, log_determinant = np.linalg.slogdet(widening)
+        is_sound = (
+            sign > 0 and np.linalg.norm(widening, 1) * np.linalg.norm(inverse, 1) < DOUBLING.worst_condition
+        )
+        return float(score @ inverse @ excess @ score - log_determinant) / 2 if is_sound else math.nan
+
+
 class DoublingKalmanFilter(SteadyStateKalmanFilter):
     """The Kalman filter that finds its steady state by the doubling algorithm, and corrects for its start.
 
@@ -42,7 +88,7 @@ class DoublingKalmanFilter(SteadyStateKalmanFilter):
         if not (
             belief.constant_sensors
             and last - begin >= DOUBLING.fewest_rows
-            and _are_alike(record, begin - 1, last)
+            and are_alike(record, begin - 1, last)
         ):
             return super()._sweep_covariance(record, trace, first, last)
         if (outcome := super()._sweep_covariance(record, trace, first, begin))[1]:
@@ -63,30 +109,18 @@ class DoublingKalmanFilter(SteadyStateKalmanFilter):
         """
         seen = ~np.isnan(record.gaussian_measured[begin])
         system, covariance = self._system(record, begin, seen), self._square(self._belief.covariance)
-        try:
-            forecast = _solve_riccati(system)
-            spread = system.sensors @ forecast @ system.sensors.T + np.diag(system.variances)
-            whitener = np.linalg.inv(np.linalg.cholesky(spread))
-            gain = forecast @ (whitener @ system.sensors).T
-            jacobian = whitener @ system.sensors @ system.transition
-            steady, predicted = forecast - gain @ gain.T, np.empty(record.measured.shape)
-            excess, covariance[:] = covariance - steady, steady
-            if super()._sweep_covariance(record, trace._replace(predicted_mean=predicted), begin, last)[1]:
-                return False
-            innovations = (record.gaussian_measured - predicted)[begin:last, seen] @ whitener.T
-            scale = np.sqrt(forecast.diagonal()) + 1e-150
-            score, information = _score_and_information(
-                jacobian, system.transition - gain @ jacobian, innovations, scale
-            )
-            excess /= np.outer(scale, scale)
-            inverse = np.linalg.inv(widening := np.eye(len(excess)) + excess @ information)
-        except np.linalg.LinAlgError:
+        if not (steady := SteadyState.of(system)):
             return False
-        sign, log_determinant = np.linalg.slogdet(widening)
-        trace.log_likelihood[begin] += (score @ inverse @ excess @ score - log_determinant) / 2
-        return bool(
-            sign > 0 and np.linalg.norm(widening, 1) * np.linalg.norm(inverse, 1) < DOUBLING.worst_condition
+        start, covariance[:], predicted = (
+            covariance.copy(),
+            steady.covariance,
+            np.empty(record.measured.shape),
         )
+        if super()._sweep_covariance(record, trace._replace(predicted_mean=predicted), begin, last)[1]:
+            return False
+        innovations = (record.gaussian_measured - predicted)[begin:last, seen] @ steady.whitener.T
+        trace.log_likelihood[begin] += (gain := steady.correction(start, innovations))
+        return math.isfinite(gain)
 
     def _system(self, record: DiscretisedRecord, row: int, seen: Array) -> System:
         """The model over the gap before a row, from the matrices of the step that was last taken."""
@@ -105,7 +139,7 @@ class DoublingKalmanFilter(SteadyStateKalmanFilter):
         return flat[: n * stride].reshape(n, stride)[:, :n]
 
 
-def _are_alike(record: DiscretisedRecord, first: int, last: int) -> bool:
+def are_alike(record: DiscretisedRecord, first: int, last: int) -> bool:
     """Whether the rows all have the same steps, of one length, and the same measured columns, with some of each."""
     steps, gaps = record.first_step[first : last + 1], np.isnan(record.gaussian_measured[first:last])
     counts, lengths = np.diff(steps), record.step_signals[steps[0] : steps[-1], 0]
@@ -123,10 +157,14 @@ def _solve_riccati(system: System) -> Array:
     """
     back, covariance = system.transition.T, system.noise
     information, identity = system.sensors.T / system.variances @ system.sensors, np.eye(len(back))
+    # Rounding would give a state that no noise reaches, such as a support, a variance that grows for ever.
+    reached = covariance.diagonal() > 0
+    while (further := reached | (system.transition != 0) @ reached).sum() > reached.sum():
+        reached = further
     for _ in range(DOUBLING.most_doublings):
         inverse = np.linalg.inv(identity + information @ covariance)
         carried = inverse @ back
-        change = back.T @ covariance @ carried
+        change = back.T @ covariance @ carried * np.outer(reached, reached)
         covariance = covariance + (change + change.T) / 2
         if (np.abs(change.diagonal()) <= DOUBLING.tolerance * covariance.diagonal()).all():
             return covariance

@@ -8,6 +8,7 @@ import sympy
 from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.stencils.loops import whole_packs
 from bayesid.likelihood.large.blocks import SHARING
+from bayesid.likelihood.large.kalman import FEWEST_ROWS
 from bayesid.likelihood.large.localisation import taper
 from bayesid.likelihood.spec import Spec
 from bayesid.model.stencils import StencilModel
@@ -24,6 +25,7 @@ class LargeCosts:
     update: float = 1.6e-10  # of a state of a member, by one measurement
     factorising: float = 2e-6  # for each state
     product: float = 4e-11  # a multiply-add in a product of dense matrices
+    exponential: float = 0.01  # of its series, whatever the size
     python_call: float = 5e-5
     python_entry: float = 5e-9
     # Products of matrices that give an exponential, and rows before the Kalman gain is steady.
@@ -45,7 +47,9 @@ def large_cost(time_grids: Sequence[TimeGrid], spec: Spec, rows: int | None = No
         lengths = sum(grid.changes_of_length for grid in time_grids)
         products = costs.exponential_products * lengths
         products += 3 * min(count, costs.transient_rows * lengths) * (not model.deterministic)
-        return costs.product * (products * size**3 + 20 * steps * size**2) + 5 * costs.row * (steps + count)
+        is_steady = lengths == len(time_grids) and count > FEWEST_ROWS * lengths
+        overhead = costs.row * (steps + count) * (0.2 if is_steady else 3) + costs.exponential * lengths
+        return costs.product * (products * size**3 + 10 * steps * size**2) + overhead
     stages, members = steps * _STAGES[str(model.stepping.scheme)], whole_packs(max(spec.members, 1))
     operations = sum(len(one.targets) * sympy.count_ops(one.meaning) for one in model.rates)
     pairs = len(taper(model, spec.radius).columns) if spec.members > 1 else 0

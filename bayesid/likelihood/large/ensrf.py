@@ -153,7 +153,7 @@ def _moments(belief: Analysis, means: Array, variances: Array) -> None:
 class LocalSquareRootFilter(LargeFilter):
     """The local EnSRF. `followed_weight` is the taper on any unknowns that it follows as states."""
 
-    kind, title = "ensrf", "local EnSRF"
+    kind, title = "local-enkf", "local EnKF"
     is_noisy = True
 
     def __init__(self, model: StencilModel, spec: Spec, followed_weight: float = 1.0) -> None:

@@ -1,7 +1,8 @@
 """The Kalman filter for a linear Gaussian model of hundreds of states, in dense matrices.
 
 Once the covariance has reached its steady state, the gain is kept for as long as the gaps and the sensors stay the
-same, and a row then costs only its mean.
+same, and a row then costs only its mean. A vibration may take thousands of rows to get there. So where only the total
+of a long, even record is wanted, the steady state is taken up at once, as `filters/steady.py` describes.
 """
 
 import math
@@ -14,15 +15,18 @@ from bayesid.core.arrays import Array
 from bayesid.core.parallel import stopping
 from bayesid.integrate.failures import BLEW_UP, INVALID_LAW
 from bayesid.integrate.grid.discretised import DiscretisedRecord
+from bayesid.integrate.layout import layout
 from bayesid.integrate.stencils.linear import LinearMotion, step_lengths
 from bayesid.integrate.stencils.matrices import Linearisation, flushed
 from bayesid.integrate.stencils.paths import functions_of
 from bayesid.likelihood.filters.base import ANALYSE, FORECAST, Trace
+from bayesid.likelihood.filters.steady import SteadyState, System, are_alike
 from bayesid.likelihood.large.base import LargeFilter
 from bayesid.likelihood.spec import Spec
 from bayesid.model.notation.laws import Law
 from bayesid.model.stencils import StencilModel
 
+FEWEST_ROWS = 110  # for which finding the steady state costs less than waiting for it may
 STEADY = 1e-9  # the most that a row may still change each state's variance, as a share of it
 
 
@@ -37,6 +41,7 @@ class Gain(NamedTuple):
 
 class LargeKalmanFilter(LargeFilter):
     kind, title = "ekf", "Kalman filter"
+    by_row = True  # otherwise the rows' terms may be right only in their sum
 
     def __init__(self, model: StencilModel, spec: Spec) -> None:
         super().__init__(model, spec)
@@ -67,6 +72,12 @@ class LargeKalmanFilter(LargeFilter):
         )
         for row in range(first, last):
             stopping.check()
+            if (
+                row == first + 1
+                and not self.by_row
+                and self._sweep_steadily(motion, record, trace, row, last)
+            ):
+                break
             self._mean = motion.without_noise(self._mean[:, None], record, row)[:, 0]
             if not np.isfinite(self._mean).all():
                 return row, BLEW_UP
@@ -75,6 +86,39 @@ class LargeKalmanFilter(LargeFilter):
         if last == len(record.measured):
             self._motion = None  # its matrices are large
         return last, 0
+
+    def _sweep_steadily(
+        self, motion: LinearMotion, record: DiscretisedRecord, trace: Trace, first: int, last: int
+    ) -> bool:
+        """Filter many like rows by the steady gain, with their total as the first one's term, if that can be done."""
+        if last - first < FEWEST_ROWS or not (layout(self.model).marks and are_alike(record, first, last)):
+            return False
+        seen, zero = ~np.isnan(record.measured[first]), np.broadcast_to(0.0, (self.model.size, last - first))
+        at = zero, record.parameters, record.row_signals[first:last].T
+        offsets, sds = self._sensors.values(*at)[seen], self._sensors.values(*at, 1)[seen]
+        if not ((sds == sds[:, :1]).all() and (sds > 0).all()):
+            return False
+        transition, _, noise = motion.over(step_lengths(self.model, record, first).sum())
+        slopes, errors = (
+            self._slopes[np.flatnonzero(seen)].toarray(),
+            record.measured[first:last, seen] - offsets.T,
+        )
+        system = System(transition, 0 * transition if noise is None else noise, slopes, sds[:, 0] ** 2)
+        if (noise is None and self._covariance is not None) or not (steady := SteadyState.of(system)):
+            return False
+        mean, gain = self._mean, steady.gain @ steady.whitener
+        for error, response in zip(errors, motion.responses(record, first, last).T, strict=True):
+            mean = transition @ mean + response
+            error -= slopes @ mean
+            mean += gain @ error
+        white = errors @ steady.whitener.T
+        total = (
+            len(white) * np.log(steady.whitener.diagonal() / math.sqrt(2 * math.pi)).sum()
+            - (white**2).sum() / 2
+        )
+        total += 0.0 if self._covariance is None else steady.correction(self._covariance, white)
+        trace.log_likelihood[first:last], trace.log_likelihood[first] = 0.0, total
+        return math.isfinite(total)
 
     def _analyse(self, motion: LinearMotion, record: DiscretisedRecord, trace: Trace, row: int) -> bool:
         """Score a row and condition the mean on it. Returns whether that could be done."""

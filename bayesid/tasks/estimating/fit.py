@@ -19,9 +19,9 @@ from bayesid.criticism.laplace_fit import Peak, seen_by_records
 from bayesid.criticism.residuals import misfit_findings
 from bayesid.data.store import Output
 from bayesid.inference.notice import Notice
+from bayesid.inference.planner import find_route
 from bayesid.inference.posterior import Evaluator, Posterior
 from bayesid.inference.refinement.loop import Route
-from bayesid.inference.refinement.searcher import choose_route
 from bayesid.inference.search.laplace import map_estimate
 from bayesid.inference.search.provisional import MOST_POINTS, Provisional
 from bayesid.inference.search.result import search_findings
@@ -73,7 +73,7 @@ def _whole_fit(study: Study, spec: Spec, journal: Journal) -> BestFit:
     with Team(study, study.settings.run.workers) as team:
         evaluator = Evaluator(team, journal)
         first_route = Route(spec, rounds=TASK.fit_rounds)
-        route, smc, doubts = choose_route(evaluator, Notice(evaluator, samples=False), first_route)
+        route, smc, doubts = find_route(evaluator, Notice(evaluator, samples=False), first_route)
     spec = route.sampled
     findings = [*_gaussian_approximation_findings(study), *search_findings(study, smc), *doubts]
     mode = map_estimate(Posterior(study, spec, flat_priors=True), smc.pooled.mixture, smc.best_of(0))
