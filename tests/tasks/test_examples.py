@@ -97,7 +97,7 @@ def test_pendulum(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", [*slow("building", "frame", "wheel"), *sweep("van-der-pol", "bouc-wen", "lorenz-63")]
+    "name", [*slow("building", "frame", "wheel"), *sweep("beam", "van-der-pol", "bouc-wen", "lorenz-63")]
 )
 def test_simulated_example_recovers_its_truth(tmp_path, name):
     study = example(name, tmp_path)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -60,22 +60,59 @@ def log_densities(evaluator: Evaluator, purpose: str, spec: Spec, positions: Arr
 def find_peaks(evaluator: Evaluator, spec: Spec) -> list[Gaussian]:
     """The peak that each climb has reached, with the highest first. It is empty if the likelihood always fails.
 
-    The starts are likely draws from the prior, each as far as can be from the earlier ones.
+    A few climbs begin at likely draws from the prior. If they disagree there are several peaks, and further ones begin
+    where differential evolution has taken those draws.
     """
-    parameters, (centres, widths) = evaluator.study.parameters, evaluator.study.parameters.centres_and_widths
-    draws = parameters.random_positions(evaluator.random("starts"), evaluator.affordable(spec, *PEAK.prior))
-    found = log_densities(evaluator, "starts", spec, draws := np.vstack([centres, draws]))
-    likeliest = np.argsort(-found)[: min(len(draws) // 3, np.isfinite(found).sum())]
-    starts, distances, peaks = draws[likeliest], np.full(len(likeliest), math.inf), list[Gaussian]()
-    for number in range(min(PEAK.most_climbs, len(starts))):
-        start = starts[distances.argmax()]
-        distances = np.minimum(distances, np.linalg.norm((starts - start) / widths, axis=1))
-        first = Gaussian(f"climb {number}", start, np.diag(PEAK.widest_differences * widths))
-        peaks = sorted([*peaks, climb(evaluator, spec, first, peaks)], key=lambda peak: -peak.log_evidence)
-        enough = PEAK.fewest_climbs * (1 if peaks[0] is peaks[-1] else 2)
-        if len(peaks) >= enough and peaks[0] is peaks[1]:
-            break
-    return peaks
+    parameters, centres = evaluator.study.parameters, evaluator.study.parameters.centres_and_widths[0]
+    count = max(evaluator.affordable(spec, *PEAK.prior), PEAK.population * len(centres))
+    draws = np.vstack([centres, parameters.random_positions(evaluator.random("starts"), count)])
+    found, peaks = log_densities(evaluator, "starts", spec, draws), list[Gaussian]()
+
+    def climb_from(draws: Array, found: Array, most: int) -> None:
+        for start in _spread_out(draws, found, parameters.centres_and_widths[1], most):
+            first = Gaussian(
+                f"climb {len(peaks)}",
+                start,
+                np.diag(PEAK.widest_differences * parameters.centres_and_widths[1]),
+            )
+            peaks.append(climb(evaluator, spec, first, peaks))
+
+    climb_from(draws, found, PEAK.first_climbs)
+    if any(peak is not peaks[0] for peak in peaks):
+        climb_from(
+            *_evolved(evaluator, spec, draws[np.argsort(-found)[: PEAK.population * len(centres)]]),
+            PEAK.later_climbs,
+        )
+    return sorted(peaks, key=lambda peak: -peak.log_evidence)
+
+
+def _spread_out(draws: Array, found: Array, widths: Array, count: int) -> Iterator[Array]:
+    """The likeliest draw, and then others of the likeliest third, each as far as can be from the earlier ones."""
+    likeliest = draws[np.argsort(-found)[: min(len(draws) // 3, np.isfinite(found).sum())]]
+    distances = np.full(len(likeliest), math.inf)
+    for _ in range(min(count, len(likeliest))):
+        yield (start := likeliest[distances.argmax()])
+        distances = np.minimum(distances, np.linalg.norm((likeliest - start) / widths, axis=1))
+
+
+def _evolved(evaluator: Evaluator, spec: Spec, population: Array) -> tuple[Array, Array]:
+    """A population after some generations of differential evolution (Storn and Price 1997), and its log densities."""
+    from scipy.optimize import differential_evolution
+
+    generations, (centres, widths) = itertools.count(), evaluator.study.parameters.centres_and_widths
+    outcome = differential_evolution(
+        lambda columns: -log_densities(evaluator, f"generation {next(generations)}", spec, columns.T),
+        np.column_stack([centres - PEAK.farthest * widths, centres + PEAK.farthest * widths]),
+        strategy="rand1bin",
+        maxiter=PEAK.generations,
+        tol=0,
+        seed=evaluator.random("evolution"),
+        polish=False,
+        init=population,
+        updating="deferred",
+        vectorized=True,
+    )
+    return outcome.population, -outcome.population_energies
 
 
 def climb(evaluator: Evaluator, spec: Spec, start: Gaussian, known: Sequence[Gaussian] = ()) -> Gaussian:
@@ -106,7 +143,11 @@ def climb(evaluator: Evaluator, spec: Spec, start: Gaussian, known: Sequence[Gau
         moved, peak = np.linalg.norm(peak.whitened(best)), replace(peak, mean=best, log_density=heights.max())
         if same := next((one for one in known if np.linalg.norm(one.whitened(best)) < PEAK.same_peak), None):
             return same
-        if is_scaled and heights.max() - found[0] < PEAK.least_gain:
+        gain, shortfall = (
+            heights.max() - found[0],
+            max((one.log_density for one in known), default=-math.inf) - heights.max(),
+        )
+        if (is_scaled and gain < PEAK.least_gain) or shortfall > PEAK.rival + PEAK.patience * gain:
             break
         reach = max(min(moved / 4, PEAK.widest_differences / (peak.sds / widths).max()), 1.0)
         frame = replace(peak, factor=reach * peak.factor)

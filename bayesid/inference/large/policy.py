@@ -11,14 +11,22 @@ class PeakPolicy:
 
     prior: Budget = Budget(2.0, 32, 512)  # draws, of which the likeliest third give the starts
     first_inflation: float = 1.06  # for a model without process noise, until there is a peak to tune it at
-    fewest_climbs: int = 3  # and twice as many if they do not all agree
-    most_climbs: int = 10  # while the highest peak has been reached only once
+    first_climbs: int = 3
+    # If those disagree: the members for each unknown and the generations of differential evolution, how many prior
+    # sds it may go from the prior's centre, and the climbs that follow it.
+    population: int = 10
+    generations: int = 20
+    farthest: float = 5.0
+    later_climbs: int = 4
+    patience: float = (
+        50.0  # a climb that would need more iterations at its last gain to reach a known peak is given up
+    )
     most_iterations: int = 40
     widest_differences: float = (
         0.25  # in prior sds; far from the peak they span the roughness of a lost filter
     )
     longest_step: float = 2.0  # in prior sds
-    step_shares: tuple[float, ...] = (2.0, 1.0, 0.4, 0.1)  # of Newton's step, which are tried together
+    step_shares: tuple[float, ...] = (5.0, 2.0, 1.0, 0.4, 0.1)  # of Newton's step, which are tried together
     most_growth: float = 5.0  # of a width in one iteration, where the density is flat or convex
     least_gain: float = 0.1  # in log density, below which a climb has ended
     same_peak: float = 4.0

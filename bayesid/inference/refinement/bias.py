@@ -22,6 +22,7 @@ from bayesid.likelihood.spec import Spec
 from bayesid.study import Study
 
 ROUNDS = 48, 160, 400  # of records; more follow while their noise leaves the verdict open
+ROUNDS_FOR_MANY_STATES = 48, 96, 160
 RECORDS_PER_TASK = 8  # that go to a rank together
 FIRST_LOOK = 16  # records that show whether forecasts are far from Gaussian
 REACH = 0.3  # of the differences, in posterior sds
@@ -98,7 +99,7 @@ def measure_bias(evaluator: Evaluator, spec: Spec, positions: Array, truth: Arra
     prior_information = _score_and_information(log_priors.sum(axis=1))[1]
     build(study, spec).passes(predictions=True)  # compiled here, the helpers find it in the cache
     found, bias = np.empty((0, len(values) + 4)), None
-    for count in ROUNDS:
+    for count in ROUNDS_FOR_MANY_STATES if study.model.is_large else ROUNDS:
         tasks = [
             (spec, values, first, RECORDS_PER_TASK) for first in range(len(found), count, RECORDS_PER_TASK)
         ]

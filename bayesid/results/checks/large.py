@@ -8,9 +8,11 @@ error of the steps.
 import math
 from typing import Any
 
+import numpy as np
+
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.inference.large.axes import ensemble_remedy, error_finding, halving_shift, tuned_at
-from bayesid.inference.large.peak import Gaussian
+from bayesid.inference.large.peak import Gaussian, climb
 from bayesid.inference.large.policy import ENSEMBLE
 from bayesid.inference.large.shifts import Shift, shift_between
 from bayesid.inference.refinement.bias import bias_finding
@@ -23,7 +25,7 @@ from bayesid.results.checks.reweighting import Reweighting, log_evidence
 def large_findings(reweighting: Reweighting) -> tuple[dict[str, Any], list[Finding]]:
     """The log evidence as facts for the verdict, and the findings on the filter, the steps and any response surface."""
     evaluator, sampled = reweighting.evaluator, reweighting.result.plan.final_filter
-    spec, peak = sampled.but(emulator=None), Gaussian.of_draws("the draws", reweighting.positions)
+    spec, peak = sampled.but(emulator=None), _highest_peak(reweighting)
     likelihood, (evidence, findings) = build(evaluator.study, spec), log_evidence(reweighting)
     if (emulator := sampled.emulator) and emulator.error < ACCURACY.step_shift:  # or the run has said so
         statement = (
@@ -58,9 +60,22 @@ def large_findings(reweighting: Reweighting) -> tuple[dict[str, Any], list[Findi
         by_members := error_finding("filter", change, shift, growth / (growth - 1), evaluator, remedy)
     )
     if by_members.level != PROBLEM:
-        densities = reweighting.log_priors + reweighting.log_likelihoods
-        findings.append(bias_finding(evaluator, spec, reweighting.positions, densities))
+        draws = peak.positions(len(reweighting.positions), evaluator.random("near the peak"))
+        findings.append(bias_finding(evaluator, spec, draws, -np.linalg.norm(peak.whitened(draws), axis=1)))
     return _extrapolated(evidence, shift, findings), findings
+
+
+def _highest_peak(reweighting: Reweighting) -> Gaussian:
+    """The draws' moments. Those over the filter itself may have several peaks, so there it is that at the best."""
+    plan, positions = reweighting.result.plan, reweighting.positions
+    if plan.final_filter.emulator:
+        return Gaussian.of_draws("the draws", positions)
+    best, mixture = (
+        positions[(reweighting.log_priors + reweighting.log_likelihoods).argmax()],
+        plan.tuning.mixture,
+    )
+    start = Gaussian("the best draw", best, mixture.factors[mixture.owners(best[None])[0]])
+    return climb(reweighting.evaluator, plan.final_filter, start)
 
 
 def _extrapolated(evidence: dict[str, Any], shift: Shift, findings: list[Finding]) -> dict[str, Any]:
