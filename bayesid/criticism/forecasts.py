@@ -52,6 +52,11 @@ def forecasts_at(study: Study, spec: Spec, values: Array) -> list[Forecasts]:
     """
     if spec.is_noisy:
         spec = spec.but(members=max(spec.members, RESIDUALS.fewest_members))
+    elif (
+        spec.has_members
+    ):  # a field has so many values that the filter's own faults would pass for the model's
+        members = max(RESIDUALS.finer_members * spec.members, RESIDUALS.fewest_members)
+        spec = spec.but(members=members, radius=RESIDUALS.finer_radius * spec.radius)
     likelihood = build(study, spec).passes(predictions=True)
     for trace in likelihood.traces:  # so that the rows after a failure show as unknown
         trace.predicted_mean[:] = trace.rank[:] = np.nan

@@ -9,7 +9,9 @@ class ResidualPolicy:
 
     significance: float = 0.001  # the p-value of each test, shared among the observed columns
     sizeable_correlation: float = 0.15  # of the innovations, at their strongest lag
-    sizeable_in_a_field: float = 0.05  # lower, since so many values also make the error bars narrow
+    # In place of those limits for the columns of a field, since so many values also make the error bars narrow. It is
+    # still above what the local filter's own faults give.
+    sizeable_in_a_field: float = 0.025
     sizeable_scale: float = 1.2  # the factor by which the innovations' size may be off, either way
     # The same factor under a law that is not Gaussian, where a median gives the size. It is `loose_scale` plus
     # `loose_scale_slack` over the number of values.
@@ -25,6 +27,9 @@ class ResidualPolicy:
     sign_flips: int = 10_000  # random sign patterns, for its p-value there
     periodic: float = 0.1  # the share of a noisy input's variance that may be in sinusoids
     fewest_members: int = 512  # of any noisy filter that gives innovations
+    # Times the local filter's members and radius, for its innovations. The best radius grows about so with the members.
+    finer_members: int = 4
+    finer_radius: float = 1.5
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from scipy import special
 from bayesid.core.arrays import Array
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
 from bayesid.core.streams import stream
+from bayesid.criticism import spatial
 from bayesid.criticism.forecasts import BAND, Forecasts
 from bayesid.criticism.policy import RESIDUALS
 from bayesid.data.inputs import without_gaps
@@ -24,7 +25,7 @@ SUGGEST = "`bayesid suggest` looks for what the model lacks"
 class Departure:
     """One test of one column's innovations: how surely they depart from white noise, and whether that matters."""
 
-    kind: str  # the name of the method of `_Column` that made it, or "input"
+    kind: str  # of the test, such as "scale", "pattern", "trend", "line", "input", "start" or "tails"
     column: str
     p_value: float
     is_sizeable: bool
@@ -40,8 +41,9 @@ def departures(study: Study, fits: list[Forecasts]) -> list[Departure]:
         if len(column.values) >= RESIDUALS.fewest_values:
             found += [column.scale(), column.pattern(), column.trend(), column.line(), *column.inputs()]
             found += [column.start(), *column.tails()] if column.law.gaussian else []
-            found += [column.neighbours(), column.places()] if len(column.indices) > 1 else []
-    return [one for one in found if one.p_value < RESIDUALS.significance / len(columns)]
+            found += column.across_sensors() if len(column.indices) > 1 else []
+    shares = sum(1 if len(column.indices) == 1 else 2 for column in columns)  # a field has twice the tests
+    return [one for one in found if one.p_value < RESIDUALS.significance / shares]
 
 
 def _columns(study: Study, fits: list[Forecasts]) -> list["_Column"]:
@@ -55,6 +57,12 @@ def _columns(study: Study, fits: list[Forecasts]) -> list["_Column"]:
     for index, name in enumerate(study.model.observations):
         groups.setdefault(owners.get(name, name), []).append(index)
     return [_Column(study, fits, name, indices) for name, indices in groups.items()]
+
+
+def remedy_for(study: Study, remedy: str = SUGGEST) -> str:
+    """A remedy, without `suggest` for a model that it cannot take."""
+    by_hand = "the report's pictures of the errors may show which term or noise the model lacks"
+    return remedy.replace(SUGGEST, by_hand) if study.model.is_indexed else remedy
 
 
 def misfit_findings(study: Study, fits: list[Forecasts]) -> list[Finding]:
@@ -81,7 +89,13 @@ def misfit_findings(study: Study, fits: list[Forecasts]) -> list[Finding]:
         # A pattern spoils the later tests, which would only say the same again.
         last = next((place for place, fault in enumerate(own) if fault.kind == "pattern"), len(own))
         findings += [
-            Finding("fit", PROBLEM, fault.statement, fault.remedy, {**figures, "test": fault.kind})
+            Finding(
+                "fit",
+                PROBLEM,
+                fault.statement,
+                remedy_for(study, fault.remedy),
+                {**figures, "test": fault.kind},
+            )
             for fault in own[: last + 1]
         ] or [Finding("fit", PASSED, passed, "", figures)]
     return findings
@@ -99,7 +113,7 @@ class _Column:
             list(study.model.observations.values())[indices[0]],
             study.records * len(indices),
         )
-        self.table = np.concatenate([fit.innovations[:, indices] for fit in fits])  # rows × its columns
+        self.fits = fits
         series = [fit.innovations[:, index] for index in indices for fit in fits]
         self.rows = [np.flatnonzero(np.isfinite(one)) for one in series]
         self.by_record = [one[rows] for one, rows in zip(series, self.rows, strict=True)]
@@ -120,10 +134,11 @@ class _Column:
         tail = special.chdtrc(count, count * size**2)
         loose = RESIDUALS.loose_scale + RESIDUALS.loose_scale_slack / count
         limit = RESIDUALS.sizeable_scale if self.law.gaussian else loose
+        limit = 1 + RESIDUALS.sizeable_in_a_field if len(self.indices) > 1 else limit
         remedy = "mend the noise levels in model.observe and model.diffusion, or give them priors"
         if size > RESIDUALS.gross_scale:
             remedy = f"if the file has other units than the model, set data.scale; otherwise {remedy}"
-        statement = f"{self.subject} are {size:.2g} times as large as the model expects"
+        statement = f"{self.subject} are {size:.{3 if abs(size - 1) < 0.1 else 2}g} times as large as the model expects"
         is_sizeable = not 1 / limit < size < limit
         return Departure("scale", self.name, 2 * min(tail, 1 - tail), is_sizeable, statement, remedy)
 
@@ -224,53 +239,31 @@ class _Column:
         is_sizeable = abs(self.coverage - 0.9) > RESIDUALS.sizeable_coverage and not self.scale().is_sizeable
         yield Departure("tails", self.name, chance, is_sizeable, statement, remedy)
 
-    def neighbours(self) -> Departure:
-        """Whether those of one sensor are correlated with those of the next few, in the same row."""
-        table = np.nan_to_num(self.table) / self.size
-        products = [
-            table[:, lag:] * table[:, :-lag] for lag in range(1, min(RESIDUALS.most_lags, table.shape[1]))
-        ]
-        score, lag, count = max(
-            (abs(one.sum()) / (np.linalg.norm(one) or 1.0), lag, np.count_nonzero(one))
-            for lag, one in enumerate(products, 1)
+    def across_sensors(self) -> Iterator[Departure]:
+        """The tests of `spatial.py`, for the columns of a field."""
+        columns = list(self.study.model.observations)
+        table, forecasts = (
+            np.concatenate([getattr(fit, part)[:, self.indices] for fit in self.fits])
+            for part in ("innovations", "mean")
         )
-        correlation = products[lag - 1].sum() / max(count, 1)
-        statement = (
-            f"{self.subject} are shared between sensors (correlation {correlation:.2f} at {lag} apart)"
-        )
-        remedy = "add the load or the noise that acts on many cells at once, as by a named source in model.diffusion"
-        is_sizeable = abs(correlation) > RESIDUALS.sizeable_in_a_field
-        return Departure(
-            "neighbours", self.name, 2 * special.ndtr(-score) * len(products), is_sizeable, statement, remedy
-        )
-
-    def places(self) -> Departure:
-        """Whether some one sensor's have a mean or a size of their own."""
-        table, counts = (
-            np.nan_to_num(self.table) / self.size,
-            np.maximum(np.isfinite(self.table).sum(axis=0), 1),
-        )
-        squares = (table**2).sum(axis=0)
-        chances = 2 * np.minimum.reduce(
-            [
-                special.ndtr(-np.abs(table.sum(axis=0)) / np.sqrt(counts)),
-                special.chdtrc(counts, squares),
-                special.chdtr(counts, squares),
-            ]
-        )
-        worst = int(chances.argmin())
-        mean, size = table[:, worst].sum() / counts[worst], math.sqrt(squares[worst] / counts[worst])
-        name = list(self.study.model.observations)[self.indices[worst]]
-        statement = (
-            f"{self.subject} differ from place to place: {name} has mean {mean:.2g} and size {size:.2g}"
-        )
-        remedy = "give that sensor, or the cells near it, a line of their own in the model"
-        is_sizeable = abs(mean) > RESIDUALS.sizeable_correlation or abs(math.log(size or 1e-9)) > math.log(
-            RESIDUALS.sizeable_scale
-        )
-        return Departure(
-            "places", self.name, 2 * len(chances) * chances[worst], is_sizeable, statement, remedy
-        )
+        shared = "add the load or the noise that acts on many cells at once, as by a named source in model.diffusion"
+        for kind, outcome, remedy in (
+            ("neighbours", spatial.between_sensors(table), shared),
+            (
+                "motion",
+                spatial.with_the_motion(table, forecasts),
+                "give the known coefficients priors, or add the term that is missing",
+            ),
+            (
+                "places",
+                spatial.by_place(table, [columns[index] for index in self.indices]),
+                "give those sensors, or the cells near them, lines of their own",
+            ),
+        ):
+            is_sizeable = outcome.size > RESIDUALS.sizeable_in_a_field
+            yield Departure(
+                kind, self.name, outcome.p_value, is_sizeable, f"{self.subject} {outcome.words}", remedy
+            )
 
     def _matters(self, excess: float) -> bool:
         """Whether so much more in the sum of the squares moves the estimate of a noise level."""

@@ -9,8 +9,11 @@ from scipy import special, stats
 from support import resumed_at_every_chance, same_draws
 
 import bayesid
+from bayesid.criticism.forecasts import forecasts_at
+from bayesid.criticism.residuals import departures, misfit_findings
 from bayesid.inference.large import route
 from bayesid.inference.large.policy import EMULATION
+from bayesid.likelihood.choice import first_spec
 from bayesid.samplers.surface import ResponseSurface
 
 SHORT = {"sampler.chains": 2, "sampler.draws": 500, "sampler.warmup": 100}
@@ -139,35 +142,46 @@ def test_too_few_members_are_distrusted():
 
 
 @pytest.mark.slow
+def test_a_record_that_no_ensemble_follows_is_refused():
+    data = {name: own[7::8] for name, own in lorenz_record(40, 480, 1)[1].items() if name[-1] in "t13579"}
+    with pytest.raises(bayesid.InputError, match=r"512 members.*does not follow this record.*more often"):
+        bayesid.run(lorenz(40, data))
+
+
+@pytest.mark.slow
 def test_steps_that_are_too_long_are_distrusted():
     assert "step" in problems(
         bayesid.check(bayesid.run(lorenz(40, lorenz_record(40, 50, 1)[1], {"model.dt": 0.05, **SHORT})))
     )
 
 
-@pytest.mark.parametrize("fault", [None, "biased sensor", "shared error", "drift"])
-def test_the_forecast_errors_of_a_field_are_tested_together(fault):
-    from bayesid.criticism.forecasts import forecasts_at
-    from bayesid.criticism.residuals import misfit_findings
-    from bayesid.likelihood.choice import first_spec
-
-    data, random = lorenz_record(100, 100, 2)[1], np.random.default_rng(2)
-    if fault == "biased sensor":
-        data["y17"] = data["y17"] + 1.0
-    if fault == "shared error":
-        shared = 0.4 * random.standard_normal(100)
-        data = {name: own + shared * (name != "t") for name, own in data.items()}
-    study = lorenz(100, data, {"model.drift.x[i]": LORENZ + " + 3 * sin(i)" * (fault == "drift")})
-    fits = forecasts_at(study, first_spec(study).but(members=128, frozen_seed=1), np.array([[8.0, 1.0]]))
-    findings = misfit_findings(study, fits)
-    tests = {one.figures["test"] for one in findings if one.level == "problem"}
-    expected = {
-        None: set(),
-        "biased sensor": {"places"},
-        "shared error": {"neighbours"},
-        "drift": {"pattern"},
-    }[fault]
-    assert tests == expected and (fault or len(findings) == 1)
+@pytest.mark.parametrize(
+    ("fault", "test"),
+    [
+        (None, None),
+        ("biased sensor", "places"),
+        ("warm patch", "places"),
+        ("shared error", "neighbours"),
+        ("wrong coefficient", "motion"),
+        ("noisier", "scale"),
+    ],
+)
+def test_the_forecast_errors_of_a_field_are_tested_together(fault, test):
+    forcing = 8 + 2 * (np.abs(np.arange(200) - 50) < 10) * (fault == "warm patch")
+    data, shared = (
+        lorenz_record(200, 100, 2, forcing=forcing)[1],
+        0.4 * np.random.default_rng(2).standard_normal(100),
+    )
+    data["y17"] = data["y17"] + (fault == "biased sensor")
+    data = {name: own + shared * (name != "t" and fault == "shared error") for name, own in data.items()}
+    changes = {
+        "wrong coefficient": {"model.drift.x[i]": "0.95 * " + LORENZ},
+        "noisier": {"model.observe.y[i]": "normal(x[i], 0.94)"},
+    }
+    study = lorenz(200, data, changes.get(fault))
+    fits = forecasts_at(study, first_spec(study).but(frozen_seed=1), np.array([[8.0, 1.0]]))
+    tests = {one.kind for one in departures(study, fits) if one.is_sizeable}
+    assert test in tests if fault else not tests and len(misfit_findings(study, fits)) == 1
 
 
 @pytest.mark.sweep

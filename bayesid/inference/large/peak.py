@@ -115,10 +115,21 @@ def _evolved(evaluator: Evaluator, spec: Spec, population: Array) -> tuple[Array
     return outcome.population, -outcome.population_energies
 
 
+def roughness(evaluator: Evaluator, spec: Spec, peak: Gaussian) -> float:
+    """The sd of the log-likelihood about a smooth curve, over a stretch far shorter than any posterior.
+
+    It is large where the filter does not follow a chaotic record, and so is chaotic itself.
+    """
+    step = PEAK.roughness_step * evaluator.study.parameters.centres_and_widths[1]
+    found = log_densities(evaluator, f"across {peak.name}", spec, peak.mean + np.outer(np.arange(6), step))
+    with np.errstate(invalid="ignore"):
+        return float(np.nan_to_num(np.sqrt(np.mean(np.diff(found, 3) ** 2) / 20)))
+
+
 def climb(evaluator: Evaluator, spec: Spec, start: Gaussian, known: Sequence[Gaussian] = ()) -> Gaussian:
     """The peak that is reached from `start`, whose width is that of the first differences. It may be a `known` one."""
     widths, frame, peak = evaluator.study.parameters.centres_and_widths[1], start, start
-    design = _design(len(widths))
+    design, stalls = _design(len(widths)), 0
     for iteration in range(PEAK.most_iterations):
         purpose = f"{start.name}, iteration {iteration}"
         found = log_densities(evaluator, purpose, spec, frame.at(design))
@@ -147,7 +158,8 @@ def climb(evaluator: Evaluator, spec: Spec, start: Gaussian, known: Sequence[Gau
             heights.max() - found[0],
             max((one.log_density for one in known), default=-math.inf) - heights.max(),
         )
-        if (is_scaled and gain < PEAK.least_gain) or shortfall > PEAK.rival + PEAK.patience * gain:
+        stalls = stalls + 1 if gain < PEAK.least_gain else 0
+        if stalls >= (1 if is_scaled else PEAK.most_stalls) or shortfall > PEAK.rival + PEAK.patience * gain:
             break
         reach = max(min(moved / 4, PEAK.widest_differences / (peak.sds / widths).max()), 1.0)
         frame = replace(peak, factor=reach * peak.factor)

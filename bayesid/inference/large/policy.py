@@ -29,6 +29,10 @@ class PeakPolicy:
     step_shares: tuple[float, ...] = (5.0, 2.0, 1.0, 0.4, 0.1)  # of Newton's step, which are tried together
     most_growth: float = 5.0  # of a width in one iteration, where the density is flat or convex
     least_gain: float = 0.1  # in log density, below which a climb has ended
+    most_stalls: int = 4  # iterations in a row with less, while the widths are still changing
+    roughness_step: float = 1e-4  # in prior sds
+    roughest: float = 0.5  # an sd of the log-likelihood, beyond which differences over one sd say nothing
+    most_members_to_follow: int = 512
     same_peak: float = 4.0
     rival: float = 10.0  # a peak whose log evidence is less far below the highest may hold some of the mass
 

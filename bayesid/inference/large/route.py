@@ -8,7 +8,7 @@ from bayesid.core.messages import log
 from bayesid.core.streams import new_seeds
 from bayesid.inference.large.axes import EnsembleAxis, HalvingAxis, tuned_at
 from bayesid.inference.large.emulation import emulate
-from bayesid.inference.large.peak import Gaussian, climb, find_peaks
+from bayesid.inference.large.peak import Gaussian, climb, find_peaks, roughness
 from bayesid.inference.large.policy import EMULATION, PEAK
 from bayesid.inference.notice import Notice
 from bayesid.inference.posterior import Evaluator
@@ -18,6 +18,7 @@ from bayesid.inference.refinement.searcher import Searcher
 from bayesid.inference.search.result import SmcResult
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
+from bayesid.model.build import STATE_LIMITS
 
 FEWEST_LIKELIHOODS = 400  # that this route takes, for the notice of a long wait
 REMEDY = "narrow the priors, or set sampler.particles = 256 to search and sample over the filter itself, which is slow"
@@ -47,6 +48,8 @@ def _likelihood(evaluator: Evaluator, notice: Notice, spec: Spec) -> tuple[Spec,
     climber = _Climber(evaluator)
     if spec.has_members and not study.model.sources:  # without inflation such a filter would lose any record
         spec = tuned_at(evaluator, spec, climber.find(Route(spec.but(inflation=PEAK.first_inflation))))
+    if not study.settings.sampler.particles:
+        spec = _smooth(evaluator, spec, climber.find(Route(spec)))
     refined = refine(Route(spec), [HalvingAxis(evaluator), EnsembleAxis(evaluator)], search=climber)
     spec, emulator, doubts = refined.route.sampled, None, []
     if not study.settings.sampler.particles:
@@ -63,6 +66,26 @@ def _likelihood(evaluator: Evaluator, notice: Notice, spec: Spec) -> tuple[Spec,
             log.info("%s. So the search and the chains go over the filter itself", doubts[0].statement)
             emulator, doubts = None, []
     return spec.but(emulator=emulator), [*doubts, *refined.findings]
+
+
+def _smooth(evaluator: Evaluator, spec: Spec, peak: Gaussian) -> Spec:
+    """The spec, with more members if its likelihood is rough at the peak. It is refused if that does not help."""
+    may_grow = spec.has_members and evaluator.study.settings.filter.members == "auto"
+    while (found := roughness(evaluator, spec, peak)) > PEAK.roughest:
+        if not (may_grow and spec.members < PEAK.most_members_to_follow):
+            ways = [
+                *["remove filter.members"] * (spec.has_members and not may_grow),
+                "measure more cells or more often",
+                "let model.diffusion be larger, or unknown",
+                *['set filter.kind = "enkf"']
+                * (spec.has_members and evaluator.study.model.size <= STATE_LIMITS.with_formulas),
+            ]
+            raise InputError(
+                f"{spec.describe()} does not follow this record: near {evaluator.study.parameters.describe(peak.mean)} "
+                f"its log-likelihood jumps by {found:.2g} at the least change of a parameter; {', or '.join(ways)}"
+            )
+        spec = tuned_at(evaluator, spec.but(members=4 * spec.members), peak)
+    return spec
 
 
 def _poor_surface(error: float) -> Finding:

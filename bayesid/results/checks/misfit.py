@@ -8,7 +8,7 @@ from bayesid.core.parallel.team import Team
 from bayesid.criticism.amendments import Amendment
 from bayesid.criticism.laplace_fit import LaplaceFit
 from bayesid.criticism.policy import SCORES, SELECTION
-from bayesid.criticism.residuals import SUGGEST
+from bayesid.criticism.residuals import remedy_for
 from bayesid.criticism.selection import NO_CANDIDATES, Selection
 from bayesid.criticism.stability import divisions, instabilities
 from bayesid.results.result import Result
@@ -34,7 +34,7 @@ def stability_findings(fit: LaplaceFit | None) -> list[Finding]:
     if others:
         statement += f", and those of {listed([f'{one.name} {one.scatter:.1f}' for one in others])} times"
     figures = {"parameters": [one.name for one in unstable], "scatter": [one.scatter for one in unstable]}
-    return [Finding("stability", PROBLEM, statement, SUGGEST, figures)]
+    return [Finding("stability", PROBLEM, statement, remedy_for(fit.study), figures)]
 
 
 def lacking_findings(team: Team, fit: LaplaceFit | None) -> list[Finding]:
