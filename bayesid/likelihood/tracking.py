@@ -50,9 +50,8 @@ class TrackingPolicy:
     most_local_members: int = 512
     tuning_seconds: float = 1.5  # counted, for each pass over the first rows that tunes it
     tuning_rows: int = 50  # at least; and at most for code, where they are also no more than a quarter of all
-    # Each value takes a false share of about 1 / members from the variance of an unknown, and a large record would
-    # leave none. So the weight of their updates is this times the members over the values, and at most one.
-    followed_share: float = 4.0
+    # The share of an unknown's variance that chance correlations in the local filter may take, over the whole record.
+    chance_share: float = 0.3
     collapsed: int = 10  # the ESS below which a warning is given
     fewest_values: int = 50  # the same for the distinct values that resampling leaves of a constant unknown
 
@@ -203,7 +202,7 @@ class LargeJointFilter(JointFilter):
 
     def __init__(self, study: Study, record: Record) -> None:
         super().__init__(study, record)
-        self.study, self.record, self.followed_weight = study, record, 1.0
+        self.study, self.record = study, record
 
     def tune(self, team: Team, number: int, journal: Journal) -> None:
         """Choose what the study leaves open, by the likelihood of the first rows. The team then shares each forecast.
@@ -218,9 +217,8 @@ class LargeJointFilter(JointFilter):
 
         def use(spec: Spec) -> None:
             assert isinstance(self.model, StencilModel)
-            weight = min(TRACKING.followed_share * spec.members / max(counts.sum(), 1), 1.0)
-            self.spec, self.followed_weight = spec, weight if self.parameters.unknown else 1.0
-            self.filter = local = LocalSquareRootFilter(self.model, spec, self.followed_weight)
+            self.spec, allowance = spec, TRACKING.chance_share * spec.members / max(counts.sum(), 1)
+            self.filter = local = LocalSquareRootFilter(self.model, spec, allowance)
             local.blocks.team = team
             local.blocks.origin = Origin(
                 self._stepping, (tuple(self.parameters.typical.tolist()),), number, True

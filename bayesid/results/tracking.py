@@ -69,10 +69,10 @@ class Tracking(Shown):
                 f"{lost} members blew up and were replaced, in {np.count_nonzero(steps['lost'])} of the rows; "
                 "to lose fewer, remove or lower any model.dt, or narrow the priors and the initial state"
             )
-        if self.stored.facts.get("followed_weight", 1) < 1:
+        if self.unknown and "radius" in settings:
             warnings.append(
-                "among so many values the unknowns were updated only weakly, so that chance would not collapse them; "
-                "their sds are rough, and `bayesid run` gives their posterior"
+                "the local filter follows unknowns only roughly, and their sds may be several times too large or too "
+                "small; `bayesid run` gives their posterior"
             )
         walking = self.stored.facts["study"]["track"]["walk"]
         static = {name: draws for name, draws in self.draws.items() if name not in walking}

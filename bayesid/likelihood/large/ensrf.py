@@ -46,7 +46,8 @@ class Analysis(NamedTuple):
     sensors: Loops
     taper: SparseRows
     inflation: float
-    inflated: int  # the first so many states
+    own: int  # the model's own states. Any further ones are unknowns that are followed, and are not inflated
+    allowance: float
     sensed: Array  # a column's centre and its spread
     deviations: Array
     increments: Array
@@ -93,12 +94,14 @@ def _update(belief: Analysis, column: int, error: float, variance: float, noise:
     )
     for first in range(0, len(belief.increments), LANES):
         store(belief.increments, first, (error - shrinking * _pack(belief.deviations, first)) * scale)
+    on_unknowns = min(belief.allowance * (variance + noise) / (variance + 1e-300), 1.0)
     for entry in range(belief.taper.starts[column], belief.taper.starts[column + 1]):
-        values, products = belief.states[belief.taper.columns[entry]], spread(0.0, LANES)
+        state = belief.taper.columns[entry]
+        values, products = belief.states[state], spread(0.0, LANES)
         anchor = values[0]
         for first in range(0, len(values), LANES):
             products += (_pack(values, first) - anchor) * _pack(belief.deviations, first)
-        gain = belief.taper.values[entry] * total(products)
+        gain = (belief.taper.values[entry] if state < belief.own else on_unknowns) * total(products)
         for first in range(0, len(values), LANES):
             store(values, first, _pack(values, first) + gain * _pack(belief.increments, first))
 
@@ -121,7 +124,7 @@ def analyse(belief: Analysis, record: DiscretisedRecord, trace: Trace, row: int)
             if belief.members > 1:
                 _update(belief, column, measured[column] - mean, variance, noise)
                 count += 1
-    for state in range(belief.inflated if count and belief.inflation > 1 else 0):
+    for state in range(belief.own if count and belief.inflation > 1 else 0):
         values = belief.states[state]
         mean = _mean(belief, values)
         for first in range(0, len(values), LANES):
@@ -151,12 +154,16 @@ def _moments(belief: Analysis, means: Array, variances: Array) -> None:
 
 
 class LocalSquareRootFilter(LargeFilter):
-    """The local EnSRF. `followed_weight` is the taper on any unknowns that it follows as states."""
+    """The local EnSRF. It may follow unknowns as further states, which every sensor updates.
+
+    By chance alone each update takes about P / (P + R) / members of such a state's variance, and a large record would
+    leave none. So their weight ρ is lowered until ρ P / (P + R) is within the `allowance`.
+    """
 
     kind, title = "local-enkf", "local EnKF"
     is_noisy = True
 
-    def __init__(self, model: StencilModel, spec: Spec, followed_weight: float = 1.0) -> None:
+    def __init__(self, model: StencilModel, spec: Spec, allowance: float = 1.0) -> None:
         super().__init__(model, spec)
         self.members = members = max(spec.members, 1)
         self._paths = StencilPaths(model, members, centred=True)
@@ -170,9 +177,10 @@ class LocalSquareRootFilter(LargeFilter):
             members,
             (np.arange(width) < members).astype(float),
             self._sensors.loops,
-            taper(model, spec.radius if members > 1 else 1e-9, followed_weight),
+            taper(model, spec.radius if members > 1 else 1e-9),
             float(spec.inflation or 1),
             model.size - len(model.followed.unknown if model.followed else ()),
+            float(allowance),
             aligned_zeros((2, width)),
             *aligned_zeros((2, width)),
         )

@@ -138,8 +138,8 @@ geometry_of = functools.lru_cache(4)(Geometry)
 
 
 @functools.lru_cache(4)
-def taper(model: StencilModel, radius: float, followed_weight: float = 1.0) -> SparseRows:
-    """The weight of each column's update on each state. Any unknowns that are followed all get one weight."""
+def taper(model: StencilModel, radius: float) -> SparseRows:
+    """The weight of each column's update on each state. It is one on any unknowns that are followed."""
     geometry = geometry_of(model)
-    unknowns = np.full((geometry.columns, model.size - geometry.size), followed_weight)
+    unknowns = np.ones((geometry.columns, model.size - geometry.size))
     return SparseRows.of(sparse.hstack([geometry.weights(radius), sparse.csr_array(unknowns)], "csr"))

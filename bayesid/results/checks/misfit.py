@@ -86,7 +86,9 @@ def describe_moves(effects: dict[str, dict[str, float]], moved: list[str]) -> st
 def affected_findings(result: Result, findings: list[Finding]) -> list[Finding]:
     """Where the model does not fit, a note on which unknowns that affects, and which it was not seen to."""
     faults = [one for one in findings if one.topic == "model fit" and one.level == PROBLEM]
-    if not (faults and result.laplace_fit):
+    if (
+        not (faults and result.laplace_fit) or result.study.model.is_indexed
+    ):  # no terms were tried, which might show it
         return []
     named = {name for fault in faults for name in fault.figures.get("parameters", ())}
     factors = {name: result.robust_sd[name] / result.parameters[name]["sd"] for name in result.names.shared}

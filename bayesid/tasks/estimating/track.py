@@ -162,7 +162,6 @@ def _filter_and_store(
         "filter": joint.spec.facts(),
         "method": joint.spec.describe(),
         "unknown": list(joint.parameters.unknown),
-        **({"followed_weight": joint.followed_weight} if isinstance(joint, LargeJointFilter) else {}),
     }
     stored = Stored("track", facts)
     series = {"filtered_mean": means, "filtered_sd": sds}
