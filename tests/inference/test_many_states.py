@@ -192,5 +192,4 @@ def test_the_truth_lies_as_far_from_twenty_posteriors_as_their_sds_say():
             lorenz(40, lorenz_record(40, 100, seed)[1], {"seed": seed, "run.workers": "auto"})
         ).parameters
         distances.append([(rows[name]["mean"] - x) / rows[name]["sd"] for name, x in LORENZ_TRUTH.items()])
-    print(np.sqrt(np.mean(np.square(distances), axis=0)))
     assert 0.6 < np.sqrt(np.mean(np.square(distances))) < 1.3

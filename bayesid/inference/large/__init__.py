@@ -5,7 +5,8 @@ climbed to, and a polynomial that is fitted round it stands in for the filter. A
 makes its likelihood smooth, and the slope that this gives it is measured and taken out.
 
     route.py       the whole way, which is where to begin
-    peak.py        Newton's method from several starts
+    peak.py        Newton's method
+    starts.py      where its climbs begin, so that the highest peak is found
     shifts.py      how far one likelihood moves the posterior from another
     axes.py        the steps and the ensemble, as axes of the refinement loop
     emulation.py   the response surface, and its test on fresh points

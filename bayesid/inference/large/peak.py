@@ -1,8 +1,8 @@
-"""The posterior's peak from few likelihoods: Newton's method from several starts, with differences in batches."""
+"""The posterior's peak from few likelihoods: Newton's method, with differences in batches."""
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -55,64 +55,6 @@ def log_densities(evaluator: Evaluator, purpose: str, spec: Spec, positions: Arr
     parameters, seeds = evaluator.study.parameters, np.zeros((len(positions), 1), np.uint64)
     log_priors = parameters.values_and_log_priors(positions)[1].sum(axis=1)
     return log_priors + evaluator.in_blocks(f"{purpose}, by {spec.key}", spec, positions, seeds)
-
-
-def find_peaks(evaluator: Evaluator, spec: Spec) -> list[Gaussian]:
-    """The peak that each climb has reached, with the highest first. It is empty if the likelihood always fails.
-
-    A few climbs begin at likely draws from the prior. If they disagree there are several peaks, and further ones begin
-    where differential evolution has taken those draws.
-    """
-    parameters, centres = evaluator.study.parameters, evaluator.study.parameters.centres_and_widths[0]
-    count = max(evaluator.affordable(spec, *PEAK.prior), PEAK.population * len(centres))
-    draws = np.vstack([centres, parameters.random_positions(evaluator.random("starts"), count)])
-    found, peaks = log_densities(evaluator, "starts", spec, draws), list[Gaussian]()
-
-    def climb_from(draws: Array, found: Array, most: int) -> None:
-        for start in _spread_out(draws, found, parameters.centres_and_widths[1], most):
-            first = Gaussian(
-                f"climb {len(peaks)}",
-                start,
-                np.diag(PEAK.widest_differences * parameters.centres_and_widths[1]),
-            )
-            peaks.append(climb(evaluator, spec, first, peaks))
-
-    climb_from(draws, found, PEAK.first_climbs)
-    if any(peak is not peaks[0] for peak in peaks):
-        climb_from(
-            *_evolved(evaluator, spec, draws[np.argsort(-found)[: PEAK.population * len(centres)]]),
-            PEAK.later_climbs,
-        )
-    return sorted(peaks, key=lambda peak: -peak.log_evidence)
-
-
-def _spread_out(draws: Array, found: Array, widths: Array, count: int) -> Iterator[Array]:
-    """The likeliest draw, and then others of the likeliest third, each as far as can be from the earlier ones."""
-    likeliest = draws[np.argsort(-found)[: min(len(draws) // 3, np.isfinite(found).sum())]]
-    distances = np.full(len(likeliest), math.inf)
-    for _ in range(min(count, len(likeliest))):
-        yield (start := likeliest[distances.argmax()])
-        distances = np.minimum(distances, np.linalg.norm((likeliest - start) / widths, axis=1))
-
-
-def _evolved(evaluator: Evaluator, spec: Spec, population: Array) -> tuple[Array, Array]:
-    """A population after some generations of differential evolution (Storn and Price 1997), and its log densities."""
-    from scipy.optimize import differential_evolution
-
-    generations, (centres, widths) = itertools.count(), evaluator.study.parameters.centres_and_widths
-    outcome = differential_evolution(
-        lambda columns: -log_densities(evaluator, f"generation {next(generations)}", spec, columns.T),
-        np.column_stack([centres - PEAK.farthest * widths, centres + PEAK.farthest * widths]),
-        strategy="rand1bin",
-        maxiter=PEAK.generations,
-        tol=0,
-        seed=evaluator.random("evolution"),
-        polish=False,
-        init=population,
-        updating="deferred",
-        vectorized=True,
-    )
-    return outcome.population, -outcome.population_energies
 
 
 def roughness(evaluator: Evaluator, spec: Spec, peak: Gaussian) -> float:

@@ -18,6 +18,7 @@ class PeakPolicy:
     generations: int = 20
     farthest: float = 5.0
     later_climbs: int = 4
+    scan_points: int = 24  # for each unknown
     patience: float = (
         50.0  # a climb that would need more iterations at its last gain to reach a known peak is given up
     )

@@ -8,8 +8,9 @@ from bayesid.core.messages import log
 from bayesid.core.streams import new_seeds
 from bayesid.inference.large.axes import EnsembleAxis, HalvingAxis, tuned_at
 from bayesid.inference.large.emulation import emulate
-from bayesid.inference.large.peak import Gaussian, climb, find_peaks, roughness
+from bayesid.inference.large.peak import Gaussian, climb, roughness
 from bayesid.inference.large.policy import EMULATION, PEAK
+from bayesid.inference.large.starts import Peaks, find_peaks
 from bayesid.inference.notice import Notice
 from bayesid.inference.posterior import Evaluator
 from bayesid.inference.refinement.loop import Route, refine
@@ -95,20 +96,20 @@ def _poor_surface(error: float) -> Finding:
 
 @dataclass
 class _Climber:
-    """Finds the peak for the refinement loop. `peaks` has the end of each climb of its last search."""
+    """Finds the peak for the refinement loop. `peaks` are those of its last search."""
 
     evaluator: Evaluator
-    peaks: list[Gaussian] = field(default_factory=list)
+    peaks: Peaks = field(default_factory=lambda: Peaks([]))
 
     def find(self, route: Route) -> Gaussian:
         study, spec = self.evaluator.study, route.sampled
-        if not (found := find_peaks(self.evaluator, spec)):
+        self.peaks = find_peaks(self.evaluator, spec)
+        if not (found := self.peaks.found):
             passes, parameters = build(study, spec).passes(), study.parameters
             place, failure = parameters.describe(parameters.centres_and_widths[0]), passes(parameters.typical)
             raise InputError(
                 f"the likelihood fails all over the prior: at {place}, {passes.explain(failure)}"
             )
-        self.peaks = found
         return replace(found[0], name=f"the peak of {spec.key}")
 
     def follow(self, route: Route, draws: Gaussian) -> Gaussian:
@@ -116,16 +117,11 @@ class _Climber:
 
     def doubts(self) -> list[Finding]:
         """A problem if the highest peak was reached only once, or has a rival."""
-        (best, *others), describe = self.peaks, self.evaluator.study.parameters.describe
-        for rival in others:
-            if rival is not best and rival.log_evidence > best.log_evidence - PEAK.rival:
-                statement = (
-                    f"The posterior has peaks near {describe(best.mean)} and near {describe(rival.mean)}"
-                )
-                return [Finding("modes", PROBLEM, statement, REMEDY)]
-        if not any(other is best for other in others):
+        (best, *others), describe = self.peaks.found, self.evaluator.study.parameters.describe
+        if others and others[0].log_evidence > best.log_evidence - PEAK.rival:
             statement = (
-                f"Only one of {len(self.peaks)} climbs reached the highest peak, so there may be a higher"
+                f"The posterior has peaks near {describe(best.mean)} and near {describe(others[0].mean)}"
             )
-            return [Finding("search", PROBLEM, statement, REMEDY)]
-        return []
+            return [Finding("modes", PROBLEM, statement, REMEDY)]
+        statement = f"Only one climb reached the highest of {1 + len(others)} peaks, so there may be a higher"
+        return [] if self.peaks.is_settled else [Finding("search", PROBLEM, statement, REMEDY)]
