@@ -38,6 +38,11 @@ class Gaussian:
     def whitened(self, positions: Array) -> Array:
         return np.linalg.solve(self.factor, (positions - self.mean).T).T
 
+    def holds(self, other: "Gaussian") -> bool:
+        """Whether the other's mean lies on this peak: near it, and hardly higher."""
+        is_near = np.linalg.norm(self.whitened(other.mean)) < PEAK.same_peak
+        return bool(is_near and other.log_density < self.log_density + PEAK.same_peak**2 / 2)
+
     def positions(self, count: int, random: np.random.Generator) -> Array:
         return self.at(random.standard_normal((count, len(self.mean))))
 
@@ -94,8 +99,8 @@ def climb(evaluator: Evaluator, spec: Spec, start: Gaussian, known: Sequence[Gau
         heights = np.concatenate([found, log_densities(evaluator, f"{purpose}, along its step", spec, tried)])
         best = np.vstack([frame.at(design), tried])[heights.argmax()]
         moved, peak = np.linalg.norm(peak.whitened(best)), replace(peak, mean=best, log_density=heights.max())
-        if same := next((one for one in known if np.linalg.norm(one.whitened(best)) < PEAK.same_peak), None):
-            return same
+        if any(one.holds(peak) for one in known):
+            break
         gain, shortfall = (
             heights.max() - found[0],
             max((one.log_density for one in known), default=-math.inf) - heights.max(),
@@ -105,7 +110,7 @@ def climb(evaluator: Evaluator, spec: Spec, start: Gaussian, known: Sequence[Gau
             break
         reach = max(min(moved / 4, PEAK.widest_differences / (peak.sds / widths).max()), 1.0)
         frame = replace(peak, factor=reach * peak.factor)
-    return peak
+    return next((one for one in known if one.holds(peak)), peak)
 
 
 def _design(dimension: int) -> Array:

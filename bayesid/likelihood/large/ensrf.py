@@ -21,6 +21,7 @@ from bayesid.compiler.factors import log_normal_density
 from bayesid.compiler.functions import compiled, inlined
 from bayesid.compiler.lanes import Lanes, aligned_zeros, load_some, spread, store, total
 from bayesid.core.arrays import Array
+from bayesid.core.resources import check_room
 from bayesid.core.streams import stream
 from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import ALL_LOST, BLEW_UP, INVALID_LAW
@@ -166,6 +167,11 @@ class LocalSquareRootFilter(LargeFilter):
     def __init__(self, model: StencilModel, spec: Spec, allowance: float = 1.0) -> None:
         super().__init__(model, spec)
         self.members = members = max(spec.members, 1)
+        check_room(
+            24.0 * members * model.size,
+            f"{members:,} members of {model.size:,} states",
+            "lower filter.members",
+        )
         self._paths = StencilPaths(model, members, centred=True)
         self.states, width = self._paths.states, self._paths.padded.shape[1]
         self.blocks = Blocks(self._paths.motion, members, spec.blocks)

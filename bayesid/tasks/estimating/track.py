@@ -70,7 +70,10 @@ def _track(
     if deadline < math.inf and not can_resume:
         raise InputError("only the local ensemble filter can be stopped and resumed; leave out --max-time")
     output = Output(out, "track", overwrite)
-    with Team(study, study.settings.run.workers) as team, contextlib.ExitStack() as held:
+    with (
+        Team(study if can_resume else None, study.settings.run.workers) as team,
+        contextlib.ExitStack() as held,
+    ):
         joint.filter.team, manager = team, None
         if isinstance(joint, LargeJointFilter) and can_resume:
             manager = CheckpointManager()
