@@ -86,7 +86,7 @@ def growth() -> None:
     """one likelihood of the ring over 100 rows, at 1000 and at 10,000 states"""
     studies = {size: fields.lorenz(size, fields.lorenz_record(size, 100, 1)[1]) for size in (1000, 10_000)}
     at = np.array([8.0, 1.0])
-    for members in (64, 256):
+    for members in (32, 64, 128, 256):
         passes, megabytes = {}, {}
         for size, study in studies.items():
             likelihood = build(study, first_spec(study).but(members=members, radius=4 + members / 1000))

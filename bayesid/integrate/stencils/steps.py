@@ -19,7 +19,7 @@ from bayesid.integrate.stencils.loops import LANES, Loops, run_loops
 from bayesid.integrate.stencils.matrices import Factors, SparseRows
 from bayesid.integrate.stencils.noise import Increments, draw_increments
 
-KINDS = EULER, RK4, MIDPOINT, LINEAR_MIDPOINT = range(4)
+EULER, RK4, MIDPOINT, LINEAR_MIDPOINT = range(4)
 
 
 class Stepper(NamedTuple):
