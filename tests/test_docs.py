@@ -43,6 +43,10 @@ def test_every_command_and_public_name_is_described():
     assert {*commands} < {*bayesid.__all__} <= set(re.findall(r"\w+", page("python")))
 
 
+def test_the_rod_of_the_manual_is_a_model():
+    assert bayesid.Study(tomllib.loads(blocks("many-states", "toml")[0])).model.size == 200
+
+
 def test_links_lead_somewhere():
     for path in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text("utf-8")):

@@ -43,8 +43,9 @@ def _in_one(data: Any, settings: DataSettings, fields: Sequence[Field]) -> set[s
     """The cells that one file or table has. A column goes to the cell that has its very name, before any other."""
     wanted = [name for field in fields for name in field.names]
     data = Path(data) if isinstance(data, str | os.PathLike) else data
+    named = [*filter(None, [settings.time]), *settings.columns] if settings.columns else []
     with contents_of(data, [*filter(None, [settings.time])], settings) as contents:
-        columns = named_columns(contents, [settings.time or ""] * bool(settings.columns), settings, True)[0]
+        columns = named_columns(contents, named, settings, bool(settings.time))[0]
         file, names = contents.name, [column.names for column in columns]
     headers, sources = Headers(names), dict(zip(wanted, in_the_file(wanted, settings), strict=True))
     places = {

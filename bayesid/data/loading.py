@@ -152,8 +152,11 @@ def log_records(records: Sequence[Record]) -> None:
 
 def check_records(records: Sequence[Record], model: Model) -> None:
     """Refuse a column that no record has, and say what repeated times are taken to mean."""
+    empty = {name for name in model.observations if all(np.isnan(one.columns[name]).all() for one in records)}
+    for field in model.fields:  # which may have dead sensors among live ones
+        empty -= {*field.names} if (model.observations.keys() & field.names) - empty else set()
     for column in model.observations:
-        if all(np.isnan(record.columns[column]).all() for record in records):
+        if column in empty:
             place = records[0].name if len(records) == 1 else "every record"
             raise InputError(
                 f"model.observe.{column}: the column '{column}' of {place} has no values in the chosen rows"

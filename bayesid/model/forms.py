@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bayesid.core.errors import InputError
-from bayesid.core.settings import Settings
+from bayesid.core.settings import FilterKeys, Settings
 from bayesid.model.build import STATE_LIMITS, build_model
 from bayesid.model.equations import Model
 from bayesid.model.indexed_tables import IndexedTables, Measured
@@ -49,16 +49,7 @@ def model_of(settings: Settings, parameters: Parameters, folder: Path, measured:
     may_write_out = tables.size <= most and not is_local
     if not (may_write_out and (keys.is_named or (tables.size <= FORMS.few and not has_positions))):
         try:
-            if parameters.own or parameters.optional:
-                raise NeedsFewStates("an unknown that is optional, or that each record has for itself")
-            model = build_stencil_model(tables, folder)
-            has_exact_filter = model.linear_gaussian or (model.deterministic and not model.code)
-            if not (may_write_out and has_exact_filter and tables.size <= FORMS.few_if_exact):
-                is_small = tables.size <= FORMS.with_kalman_filter
-                is_exact = model.linear_gaussian and is_small and not (is_local or given.steps_are_model)
-                if keys.kind not in ("auto", LOCAL_FILTER) and not (is_exact and keys.kind == "ekf"):
-                    raise NeedsFewStates(f'filter.kind = "{keys.kind}"')
-                return replace(model, has_kalman_filter=is_exact)
+            model = _in_loops(tables, keys, folder, is_local)
         except NeedsFewStates as error:
             if not may_write_out:
                 why = (
@@ -67,4 +58,19 @@ def model_of(settings: Settings, parameters: Parameters, folder: Path, measured:
                     else f"a model of over {most} states cannot have"
                 )
                 raise InputError(f"{why} {error}; write the model without it, or with fewer states") from None
+        else:
+            has_exact_filter = model.linear_gaussian or (model.deterministic and not model.code)
+            if not (may_write_out and has_exact_filter and tables.size <= FORMS.few_if_exact):
+                return model
     return replace(build_model(tables.written_out(), parameters, folder), fields=tables.fields)
+
+
+def _in_loops(tables: IndexedTables, keys: FilterKeys, folder: Path, is_local: bool) -> Model:
+    """The model as stencils. It has the Kalman filter if that can be, unless the study asks for the local one."""
+    if tables.parameters.own or tables.parameters.optional:
+        raise NeedsFewStates("an unknown that is optional, or that each record has for itself")
+    model, is_small = build_stencil_model(tables, folder), tables.size <= FORMS.with_kalman_filter
+    is_exact = model.linear_gaussian and is_small and not (is_local or tables.settings.steps_are_model)
+    if keys.kind not in ("auto", LOCAL_FILTER) and not (is_exact and keys.kind == "ekf"):
+        raise NeedsFewStates(f'filter.kind = "{keys.kind}"')
+    return replace(model, has_kalman_filter=is_exact)

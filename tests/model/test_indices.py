@@ -175,6 +175,32 @@ def test_columns_that_are_numbered_otherwise_are_refused(names, message):
         lorenz(40, {"t": [1.0], **{name: [0.0] for name in names}})
 
 
+def test_a_matrix_gives_the_columns_and_may_hold_a_dead_sensor(tmp_path):
+    data = lorenz_record(14, 20, 1)[1]
+    time, *names = data
+    np.savez(
+        tmp_path / "all.npz",
+        t=data[time],
+        y=np.column_stack([np.nan * data[time], *(data[y] for y in names[1:])]),
+    )
+    del data["y1"]
+    studies = lorenz(14, tmp_path / "all.npz", {"data.columns": names}), lorenz(14, data)
+    assert len({bayesid.loglik(one, LORENZ_TRUTH)["mean"] for one in studies}) == 1
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"model.initial": "stationary"},
+        {"model.bounds": {"x[i]": [-50, 50]}},
+        {"model.drift": {}, "model.diffusion": {}, "model.next": {"x[i]": "normal(d * x[i-1] / 2, 1)"}},
+    ],
+)
+def test_other_tables_take_indices(changes):
+    study = lorenz(14, lorenz_record(14, 2, 1)[1], {"model.dt": 0.05, **changes})
+    assert not study.model.is_large and study.model.state_names[-1] == "x14"
+
+
 def test_a_plates_column_goes_to_its_own_cell():
     model = {
         "indices": {"i": 12, "j": 12},

@@ -48,9 +48,8 @@ class Geometry:
         column, state = np.hstack([np.empty((2, 0), int), *pairs])
         column, state = column[state < self.size], state[state < self.size]
         is_placed = np.isfinite(self.positions).sum(axis=1) > 0
-        counts = is_placed[state] | ~np.isin(
-            column, column[is_placed[state]]
-        )  # an offset does not move a sensor
+        # A state that lies nowhere, such as an offset, does not move a sensor that reads others too.
+        counts = is_placed[state] | ~np.isin(column, column[is_placed[state]])
         self.read = column[counts], state[counts]
         self.links = None
         if model.rates and not is_placed.any() and self.size <= MOST_LINKED:
@@ -62,13 +61,16 @@ class Geometry:
             self.links = shortest_path(touching[: self.size, : self.size], directed=False, unweighted=True)
 
     @functools.cached_property
+    def _places(self) -> Array:
+        """The distinct positions."""
+        return np.unique(np.nan_to_num(self.positions), axis=0) if len(self.periods) else np.empty((1, 0))
+
+    @functools.cached_property
     def spacing(self) -> float:
         """The usual distance from a state to the next."""
         from scipy.spatial import KDTree
 
-        places = (
-            np.unique(np.nan_to_num(self.positions), axis=0) if self.positions.shape[1] else np.empty((1, 0))
-        )
+        places = self._places
         return float(np.median(KDTree(places).query(places, 2)[0][:, 1])) if len(places) > 1 else 1.0
 
     @functools.cached_property
@@ -83,13 +85,8 @@ class Geometry:
 
     def pairs(self, radius: float) -> int:
         """About how many pairs of a sensor and a state have a weight."""
-        cells = 2 * REACH * radius / self.spacing + 1
-        fields = (
-            self.size / max(len(np.unique(np.nan_to_num(self.positions), axis=0)), 1)
-            if len(self.periods)
-            else self.size
-        )
-        return int(self.columns * min(self.size, fields * cells ** len(self.periods)))
+        axes, across = np.isfinite(self.positions).any(axis=0).sum(), 2 * REACH * radius / self.spacing + 1
+        return int(self.columns * self.size * min(across**axes / len(self._places), 1))
 
     def weights(self, radius: float) -> sparse.csr_array:
         """Columns × states."""
