@@ -14,6 +14,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.streams import new_seeds, stream
 from bayesid.criticism.policy import RESIDUALS
 from bayesid.likelihood.interface import build
+from bayesid.likelihood.large.tuning import grown
 from bayesid.likelihood.spec import Spec
 from bayesid.model.notation.families import COUNT_FLOOR
 from bayesid.model.notation.laws import Law
@@ -55,8 +56,8 @@ def forecasts_at(study: Study, spec: Spec, values: Array) -> list[Forecasts]:
     elif (
         spec.has_members
     ):  # a field has so many values that the filter's own faults would pass for the model's
-        members = max(RESIDUALS.finer_members * spec.members, RESIDUALS.fewest_members)
-        spec = spec.but(members=members, radius=RESIDUALS.finer_radius * spec.radius)
+        spec = grown(spec, build(study, spec).model, RESIDUALS.finer_members)
+        spec = spec.but(members=max(spec.members, RESIDUALS.fewest_members))
     likelihood = build(study, spec).passes(predictions=True)
     for trace in likelihood.traces:  # so that the rows after a failure show as unknown
         trace.predicted_mean[:] = trace.rank[:] = np.nan

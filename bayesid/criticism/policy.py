@@ -27,9 +27,7 @@ class ResidualPolicy:
     sign_flips: int = 10_000  # random sign patterns, for its p-value there
     periodic: float = 0.1  # the share of a noisy input's variance that may be in sinusoids
     fewest_members: int = 512  # of any noisy filter that gives innovations
-    # Times the local filter's members and radius, for its innovations. The best radius grows about so with the members.
-    finer_members: int = 4
-    finer_radius: float = 1.5
+    finer_members: int = 4  # times the local filter's own, for its innovations
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from bayesid.criticism.residuals import departures, misfit_findings
 from bayesid.inference.large import route
 from bayesid.inference.large.policy import EMULATION
 from bayesid.likelihood.choice import first_spec
+from bayesid.likelihood.large.tuning import grown
 from bayesid.samplers.surface import ResponseSurface
 
 SHORT = {"sampler.chains": 2, "sampler.draws": 500, "sampler.warmup": 100}
@@ -126,6 +127,8 @@ def test_a_ring_is_right_and_trusted_and_resumes_to_the_same_draws(tmp_path):
         for name, x in LORENZ_TRUTH.items()
     )
     assert bayesid.check(result).trusted and result.summary()["filter"]["members"] >= 128
+    wider = result.plan.filter
+    assert grown(wider, result.study.model, 8).radius == pytest.approx(2 * wider.radius, rel=0.01)
     assert same_draws(resumed_at_every_chance(study, tmp_path), result)
     assert bayesid.fit(study).best["F"] == pytest.approx(
         result.parameters["F"]["mean"], abs=0.3 * result.parameters["F"]["sd"]

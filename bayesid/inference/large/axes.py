@@ -11,23 +11,29 @@ from bayesid.inference.posterior import Evaluator
 from bayesid.inference.refinement.loop import Axis, Measurement, Route
 from bayesid.inference.refinement.policy import ACCURACY
 from bayesid.likelihood.interface import build
-from bayesid.likelihood.large.tuning import tuned
+from bayesid.likelihood.large.tuning import grown, tuned
 from bayesid.likelihood.spec import Spec
 
 
-def tuned_at(evaluator: Evaluator, spec: Spec, peak: Gaussian, heeds_study: bool = True) -> Spec:
-    """The local filter with its radius and inflation tuned at a peak.
+def tuned_at(
+    evaluator: Evaluator, spec: Spec, peak: Gaussian, growth: int = 1, heeds_study: bool = True
+) -> Spec:
+    """The local filter, `grown` by a factor, with its radius and inflation tuned at a peak.
 
     Inflation is only for a model without process noise, whose level it would otherwise take a share of.
     """
-    study = evaluator.study
-    keys = study.settings.filter if heeds_study else study.settings.filter.but(radius=None, inflation=None)
-    spec = spec.but(inflation=1.0) if study.settings.filter.inflation and not heeds_study else spec
+    study, given = evaluator.study, evaluator.study.settings.filter
+    keys, model = given if heeds_study else given.but(radius=None, inflation=None), build(study, spec).model
+    spec = grown(spec, model, growth) if growth > 1 else spec
+    spec = spec.but(
+        radius=keys.radius or spec.radius,
+        inflation=keys.inflation or (1.0 if given.inflation else spec.inflation),
+    )
 
     def score(trial: Spec) -> float:
         return float(log_densities(evaluator, f"at {peak.name}", trial, peak.mean[None])[0])
 
-    return tuned(spec, build(study, spec).model, keys, score, not study.model.sources)
+    return tuned(spec, model, keys, score, not study.model.sources, narrows=growth == 1 or bool(given.radius))
 
 
 def halving_shift(evaluator: Evaluator, peak: Gaussian, spec: Spec, finer: Spec) -> Shift:
@@ -103,7 +109,7 @@ class HalvingAxis(_DoublingAxis):
 
 
 class EnsembleAxis(_DoublingAxis):
-    """Doubles the members, and tunes the filter again, until that no longer matters.
+    """Doubles the members and widens the radius, until that no longer matters.
 
     Too few members bias the likelihood, and its width does not show that. The bias falls as 1 / members, so after a
     doubling about as much is left as that doubling took away. Members that the study gives are only measured.
@@ -119,7 +125,7 @@ class EnsembleAxis(_DoublingAxis):
         if not earlier:
             members = spec.members if is_given else max(spec.members, ENSEMBLE.first_members)
             spec = tuned_at(evaluator, spec.but(members=members), draws)
-        finer = tuned_at(evaluator, spec.but(members=2 * spec.members), draws)
+        finer = tuned_at(evaluator, spec, draws, growth=2)
         shift = shift_between(evaluator, draws, spec.but(frozen_seed=0), finer.but(frozen_seed=0))
         change = f"Going from {spec.members} members to {finer.members}"
         if is_given:

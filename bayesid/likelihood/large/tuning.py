@@ -37,12 +37,29 @@ class TuningPolicy:
 TUNING = TuningPolicy()
 
 
+def grown(spec: Spec, model: Model, factor: int) -> Spec:
+    """With so many times the members, and a radius that is wider by the cube root of that, if memory allows.
+
+    Both the members and the radius leave a bias, so a finer filter must have more of both. The best likelihood would
+    not show that: it prefers a narrow radius, whose bias stays, to the noise of a wide one, which averages out.
+    """
+    radius = float(f"{spec.radius * factor ** (1 / 3):.3g}")
+    fits = geometry_of(model).pairs(radius) <= TUNING.most_pairs
+    return spec.but(members=factor * spec.members, radius=radius if fits else spec.radius)
+
+
 def tuned(
-    spec: Spec, model: Model, keys: FilterKeys, log_likelihood: Callable[[Spec], float], inflates: bool
+    spec: Spec,
+    model: Model,
+    keys: FilterKeys,
+    log_likelihood: Callable[[Spec], float],
+    inflates: bool,
+    narrows: bool = True,
 ) -> Spec:
     """The spec with the best radius and, if it `inflates`, inflation. What the study's `keys` give is kept.
 
-    `log_likelihood` must use the same noise each time. The search climbs from the spec's own values.
+    `log_likelihood` must use the same noise each time. The search climbs from the spec's own values, and takes
+    a smaller radius only if it `narrows`.
     """
     score, geometry = functools.cache(log_likelihood), geometry_of(model)
 
@@ -58,6 +75,7 @@ def tuned(
     def next_radius(spec: Spec, direction: int) -> Spec | None:
         radius = float(f"{spec.radius * TUNING.ratio**direction:.3g}")
         is_useful = geometry.spacing / 4 < radius < 2 * geometry.extent and not keys.radius
+        is_useful &= narrows or direction > 0
         return spec.but(radius=radius) if is_useful and geometry.pairs(radius) <= TUNING.most_pairs else None
 
     def next_inflation(spec: Spec, direction: int) -> Spec | None:

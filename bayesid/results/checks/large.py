@@ -53,7 +53,7 @@ def large_findings(reweighting: Reweighting) -> tuple[dict[str, Any], list[Findi
         statement = f"There is none: the run used {spec.describe()}, which is exact here"
         return evidence, [*findings, Finding("filter", PASSED, statement)]
     growth = ENSEMBLE.check_growth
-    more = tuned_at(evaluator, spec.but(members=growth * spec.members), peak, heeds_study=False)
+    more = tuned_at(evaluator, spec, peak, growth, heeds_study=False)
     shift = shift_between(evaluator, peak, sampled, more.but(frozen_seed=0))
     change, remedy = f"Going from {spec.members} members to {more.members}", ensemble_remedy(evaluator, spec)
     findings.append(
