@@ -24,13 +24,8 @@ _KEYS = {
 }
 
 
-_LATER_FIELDS = (
-    "radius",
-    "inflation",
-    "blocks",
-    "frozen_seed",
-    "emulator",
-)  # stored only where they are in use
+# These are stored only where they are in use.
+_LATER_FIELDS = ("radius", "inflation", "blocks", "frozen_seed", "emulator")
 
 
 class Emulator(NamedTuple):

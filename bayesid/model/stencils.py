@@ -27,9 +27,8 @@ class Stencil:
     targets: Array  # the state that it is for, or the column
     reads: dict[sympy.Symbol, Array]  # the state that each of these symbols stands for
     places: dict[sympy.Symbol, Array]  # the value of each index
-    sources: Array = field(
-        default_factory=lambda: np.empty(0, int)
-    )  # the Wiener process that a diffusion multiplies
+    # The Wiener process that a diffusion multiplies.
+    sources: Array = field(default_factory=lambda: np.empty(0, int))
 
     @property
     def formulas(self) -> Formulas:

@@ -101,10 +101,8 @@ def climb(evaluator: Evaluator, spec: Spec, start: Gaussian, known: Sequence[Gau
         moved, peak = np.linalg.norm(peak.whitened(best)), replace(peak, mean=best, log_density=heights.max())
         if any(one.holds(peak) for one in known):
             break
-        gain, shortfall = (
-            heights.max() - found[0],
-            max((one.log_density for one in known), default=-math.inf) - heights.max(),
-        )
+        gain = heights.max() - found[0]
+        shortfall = max((one.log_density for one in known), default=-math.inf) - heights.max()
         stalls = stalls + 1 if gain < PEAK.least_gain else 0
         if stalls >= (1 if is_scaled else PEAK.most_stalls) or shortfall > PEAK.rival + PEAK.patience * gain:
             break

@@ -31,7 +31,7 @@ class PeakPolicy:
     most_growth: float = 5.0  # of a width in one iteration, where the density is flat or convex
     least_gain: float = 0.1  # in log density, below which a climb has ended
     most_stalls: int = 4  # iterations in a row with less, while the widths are still changing
-    roughness_step: float = 1e-4  # in prior sds
+    roughness_step: float = 1e-6  # in prior sds
     roughest: float = 0.5  # an sd of the log-likelihood, beyond which differences over one sd say nothing
     most_members_to_follow: int = 512
     same_peak: float = 4.0

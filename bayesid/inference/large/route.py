@@ -74,12 +74,12 @@ def _smooth(evaluator: Evaluator, spec: Spec, peak: Gaussian) -> Spec:
     may_grow = spec.has_members and evaluator.study.settings.filter.members == "auto"
     while (found := roughness(evaluator, spec, peak)) > PEAK.roughest:
         if not (may_grow and spec.members < PEAK.most_members_to_follow):
+            may_write_out = spec.has_members and evaluator.study.model.size <= STATE_LIMITS.with_formulas
             ways = [
                 *["remove filter.members"] * (spec.has_members and not may_grow),
                 "measure more cells or more often",
                 "let model.diffusion be larger, or unknown",
-                *['set filter.kind = "enkf"']
-                * (spec.has_members and evaluator.study.model.size <= STATE_LIMITS.with_formulas),
+                *['set filter.kind = "enkf"'] * may_write_out,
             ]
             raise InputError(
                 f"{spec.describe()} does not follow this record: near {evaluator.study.parameters.describe(peak.mean)} "

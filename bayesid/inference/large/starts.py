@@ -54,9 +54,8 @@ def _scan(evaluator: Evaluator, spec: Spec, peak: Gaussian) -> list[Array]:
     """The highest few other local maxima, as each unknown alone goes through the quantiles of its prior."""
     draws = evaluator.study.parameters.random_positions(evaluator.random("scan"), 50 * PEAK.scan_points)
     grid = np.quantile(draws, (np.arange(PEAK.scan_points) + 0.5) / PEAK.scan_points, axis=0)
-    lines = np.where(
-        np.eye(len(peak.mean), dtype=bool)[:, None], grid, peak.mean
-    )  # unknowns × points × positions
+    # Unknowns × points × positions.
+    lines = np.where(np.eye(len(peak.mean), dtype=bool)[:, None], grid, peak.mean)
     found = log_densities(evaluator, f"scan from {peak.name}", spec, np.concatenate(lines)).reshape(
         len(lines), -1
     )

@@ -10,10 +10,8 @@ from scipy import sparse
 from bayesid.core.arrays import Array
 from bayesid.model.stencils import Stencil, StencilModel
 
-TAYLOR_TERMS, TAYLOR_REACH = (
-    12,
-    0.25,
-)  # of the exponential's series, and the norm of h A up to which those suffice
+# The terms of the exponential's series, and the norm of h A up to which those suffice.
+TAYLOR_TERMS, TAYLOR_REACH = (12, 0.25)
 NEGLIGIBLE = (
     1e-60  # of a matrix's largest entry; smaller ones would become subnormal, which processors take slowly
 )

@@ -92,9 +92,8 @@ class Blocks:
             )
             for part, (moved, _) in zip(parts, found, strict=True):
                 states[:, part] = moved
-            self._seconds = len(found) * min(
-                seconds for _, seconds in found
-            )  # the quickest had nothing to compile
+            quickest = min(seconds for _, seconds in found)  # which had nothing to compile
+            self._seconds = len(found) * quickest
             return
         for part in parts if self.motion.model.code else [slice(0, None)]:
             self.motion.advance(moved := np.ascontiguousarray(states[:, part]), part.start, record, row, mean)
