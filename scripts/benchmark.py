@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run. It needs Linux and an idle machine.
 
-Usage: benchmark.py [PART ...]. The peers join in if they are installed: pip install '.[peers]'.
+Usage: benchmark.py [PART ...]. The peers join in if they are installed: pip install '.[peers]' dapper.
 Part `answers` reads its cases from benchmarks/studies, or from the folder that BAYESID_CASES names.
 """
 
