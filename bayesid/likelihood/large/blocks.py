@@ -78,6 +78,8 @@ class Blocks:
         self, states: Array, first: int, record: DiscretisedRecord, row: int, mean: Array | None
     ) -> None:
         """As `Motion.advance`, for the whole ensemble."""
+        if record.first_step[row] == record.first_step[row + 1]:  # or its speed would pass for the model's
+            return
         parts, began = [*map(slice, self.ends, self.ends[1:])], time.perf_counter()
         if (
             self.team
