@@ -15,6 +15,7 @@ from bayesid.criticism.forecasts import BAND, Forecasts
 from bayesid.criticism.policy import RESIDUALS
 from bayesid.data.inputs import without_gaps
 from bayesid.data.periodogram import strongest_line
+from bayesid.model.indices import by_field
 from bayesid.study import Study
 
 MEDIAN_SIZE = 0.6745  # of a standard normal's absolute value
@@ -48,15 +49,11 @@ def departures(study: Study, fits: list[Forecasts]) -> list[Departure]:
 
 def _columns(study: Study, fits: list[Forecasts]) -> list["_Column"]:
     """Each observed column. Those of a field count as one where the filter has made their innovations independent."""
-    owners = (
-        {name: field.name for field in study.model.fields for name in field.names}
-        if study.model.is_large
-        else {}
-    )
-    groups: dict[str, list[int]] = {}
-    for index, name in enumerate(study.model.observations):
-        groups.setdefault(owners.get(name, name), []).append(index)
-    return [_Column(study, fits, name, indices) for name, indices in groups.items()]
+    places = {name: index for index, name in enumerate(study.model.observations)}
+    groups = by_field(places, study.model.fields if study.model.is_large else ())
+    return [
+        _Column(study, fits, field.name, [places[name] for name in names]) for field, names in groups.items()
+    ]
 
 
 def remedy_for(study: Study, remedy: str = SUGGEST) -> str:

@@ -118,9 +118,8 @@ def evaluate(
     rows = fresh_seeds(seeds, len(positions)) if isinstance(seeds, np.random.Generator) else seeds
     width = build(study, spec).batch.width  # compiled here, the helpers find it in the cache
     size = width * math.ceil(TASK_COST / build(study, spec).cost() / width)
-    if min(build(study, spec).blocks, team.size) >= 2 * len(
-        positions
-    ):  # one task, which shares out its ensemble
+    # With few positions, one task takes them all, and shares out its ensemble.
+    if min(build(study, spec).blocks, team.size) >= 2 * len(positions):
         size = max(len(positions), 1)
     tasks = [
         (spec, positions[first : first + size], rows[first : first + size])

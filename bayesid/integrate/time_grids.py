@@ -80,7 +80,7 @@ def is_approximate(model: Model) -> bool:
     if model.code:
         return model.stepping.automatic or not model.code.takes_step
     if model.stepping.scheme == "exponential":
-        return any(rate.has(*model.clock) for rate in model.drift)
+        return model.is_forced
     if model.stepping.scheme == "exact":
         return bool(model.pade_delays) or any(
             degree_in_time(model, w) > HIGHEST_DEGREE for w in layout(model).signals

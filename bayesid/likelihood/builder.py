@@ -84,9 +84,8 @@ class Builder:
 
         def compiled() -> Passes:
             passes = Passes(self.time_grids(spec), spec, predictions, by_row, share)
-            if not (
-                self.model.is_large and (self.model.code or not spec.has_members)
-            ):  # one row may take seconds
+            has_slow_rows = self.model.is_large and (self.model.code or not spec.has_members)
+            if not has_slow_rows:
                 passes(self.parameters.typical, rows=1)  # compiles, before any helper needs to
             return passes
 

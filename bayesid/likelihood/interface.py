@@ -127,11 +127,7 @@ class Likelihood:
     @property
     def blocks(self) -> int:
         """The number of processes that gain from sharing one of its passes. It is one but for an ensemble in code."""
-        is_shared = (
-            self.builder.model.is_large
-            and self.spec.has_members
-            and not (self.has_a_known_cost or self.spec.emulator)
-        )
+        is_shared = self.builder.model.is_large and self.spec.has_members and not self.has_a_known_cost
         return min(self.spec.blocks or SHARING.blocks, self.spec.members) if is_shared else 1
 
     def coarsest_in_code(self) -> Spec | None:

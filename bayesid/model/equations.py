@@ -162,6 +162,11 @@ class Model:
         return len(self.states) if named and self.stepping.scheme == "exact" else named
 
     @property
+    def is_forced(self) -> bool:
+        """Whether the drift changes in time."""
+        return any(rate.has(*self.clock) for rate in self.drift)
+
+    @property
     def is_indexed(self) -> bool:
         """Whether its equations are not, one for one, the lines of its study."""
         return self.is_large or bool(self.fields)

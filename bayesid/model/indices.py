@@ -7,7 +7,7 @@ Cells count from 1 in a study, and are numbered from 0 here, with the last index
 import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -97,6 +97,14 @@ def indices_of(settings: ModelSettings) -> dict[str, Index]:
         name: Index(name, given) if isinstance(given, int) else Index(name, given.size, given.ring)
         for name, given in settings.indices.items()
     }
+
+
+def by_field(names: Iterable[str], fields: Iterable[Field]) -> dict[Field, list[str]]:
+    """The names in their order, grouped by the field whose cells they are. Any other is a field of its own."""
+    owners, groups = {name: field for field in fields for name in field.names}, dict[Field, list[str]]()
+    for name in names:
+        groups.setdefault(owners.get(name) or Field(name), []).append(name)
+    return groups
 
 
 def split_key(key: str) -> tuple[str, list[str]]:

@@ -116,6 +116,11 @@ class StencilModel(Model):
         return len(self.positions)
 
     @property
+    def own_size(self) -> int:
+        """The number of its own states, which come before any unknowns that are followed."""
+        return self.size - len(self.followed.unknown if self.followed else ())
+
+    @property
     def sources(self) -> int:
         return max((int(np.max(one.sources)) + 1 for one in self.noises), default=0)
 
@@ -138,8 +143,3 @@ class StencilModel(Model):
             and all(one.is_affine(one.formulas[0], self.clock) for one in self.sensors)
             and not any(one.formulas[1].has(*one.reads) for one in self.sensors)
         )
-
-    @property
-    def is_forced(self) -> bool:
-        """Whether the drift changes in time."""
-        return any(rate.has(*self.clock) for rate in self.drift)

@@ -13,6 +13,7 @@ from bayesid.data.record import Record
 from bayesid.data.store import Stored
 from bayesid.inference.run.provenance import stored_records
 from bayesid.model.code import first_change
+from bayesid.model.indices import by_field
 from bayesid.study import Study
 
 # These say how long a run goes on, where its files are, or what other commands do.
@@ -51,14 +52,8 @@ def identity(study: Study) -> dict[str, Any]:
     fields[CODE] = _fingerprint(study)
     fields |= dependency_checksums(study) | _record_fields(records)
     fields["the data's times (by checksum)"] = data_digest(records, [])
-    owners, groups = (
-        {name: str(field) for field in model.fields for name in field.names},
-        dict[str, list[str]](),
-    )
-    for column in records[0].columns:
-        groups.setdefault(owners.get(column, column), []).append(column)
-    for name, columns in groups.items():
-        fields[f"the data's column '{name}' (by checksum)"] = data_digest(records, columns)
+    for field, columns in by_field(records[0].columns, model.fields).items():
+        fields[f"the data's column '{field}' (by checksum)"] = data_digest(records, columns)
     return fields
 
 

@@ -35,7 +35,7 @@ def new_paths(model: Model) -> Paths:
 
 
 class Functions:
-    """A model's stencils as compiled loops and as NumPy functions. Each is made when it is first needed."""
+    """A model's stencils as compiled loops and as NumPy functions."""
 
     def __init__(self, model: StencilModel) -> None:
         self.drift = Linearisation(model, model.rates, model.size)
@@ -206,9 +206,8 @@ class StencilPaths(Paths):
     def start(self, parameters: Array, seeds: Array, rows: int) -> None:
         self.motion.noise.seed[0] = seeds[0]
         model, states = self.model, self.states
-        normals = np.zeros(
-            states.shape[::-1]
-        ).T  # drawn member by member, so a larger ensemble begins with the same
+        # They are drawn member by member, so that a larger ensemble begins with the same.
+        normals = np.zeros(states.shape[::-1]).T
         if model.draws:
             stream(int(seeds[0]), "initial states").standard_normal(out=normals.T)
             normals -= normals.mean(axis=1, keepdims=True) * self.centred

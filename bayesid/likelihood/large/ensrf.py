@@ -185,7 +185,7 @@ class LocalSquareRootFilter(LargeFilter):
             self._sensors.loops,
             taper(model, spec.radius if members > 1 else 1e-9),
             float(spec.inflation or 1),
-            model.size - len(model.followed.unknown if model.followed else ()),
+            model.own_size,
             float(allowance),
             aligned_zeros((2, width)),
             *aligned_zeros((2, width)),

@@ -39,10 +39,7 @@ class Geometry:
     """Where a model's states and sensors lie. A sensor is as near to a state as the nearest one that it reads."""
 
     def __init__(self, model: StencilModel) -> None:
-        self.size, self.columns = (
-            model.size - len(model.followed.unknown if model.followed else ()),
-            len(model.columns),
-        )
+        self.size, self.columns = model.own_size, len(model.columns)
         self.positions, self.periods = model.positions[: self.size], np.array(model.periods)
         pairs = [np.array([one.targets, states]) for one in model.sensors for states in one.reads.values()]
         column, state = np.hstack([np.empty((2, 0), int), *pairs])
