@@ -82,7 +82,7 @@ def huge_marks(values: Array) -> Array:
 
 
 def _dwarf_the_rest(sizes: Array) -> Array:
-    """Which sizes are vastly greater than the rest: up to three distinct ones, where there are several others."""
+    """Which sizes are vastly greater than the rest: up to three distinct ones, of at least three in all."""
     top: list[float] = []
     below = sizes > 0
     while below.any() and len(top) < 4:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from files import MODEL, saved
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.io import savemat
 from support import EXAMPLES, measured_file
@@ -134,8 +134,10 @@ def test_data_from_python():
         np.testing.assert_array_equal(read(source), [TIMES, VALUES])
 
 
+@example([250000051.0, 999999950.0, 0.25], (",", "."), "{:.6E}", "utf-8", "\n")
+@example([-999.0, 1.25], (";", ","), "{:.3f}", "utf-8", "\n")
 @given(
-    st.lists(st.floats(-400, 1e9), min_size=1, max_size=8),
+    st.lists(st.floats(-1e300, 1e300), min_size=1, max_size=8),
     st.sampled_from([(",", "."), ("\t", "."), (" ", "."), (";", "."), (";", ","), ("\t", ",")]),
     st.sampled_from(["{!r}", "{:.3f}", "{:.6E}", "{:.0f}"]),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
@@ -145,11 +147,15 @@ def test_numbers_are_read_exactly_or_refused(tmp_path, values, marks, form, enco
     cells = [form.format(value) for value in values]
     rows = [("t", "u"), *((str(row), cell.replace(".", marks[1])) for row, cell in enumerate(cells))]
     path = saved(tmp_path, newline.join(map(marks[0].join, rows)).encode(encoding))
-    try:
-        found = read(path)
-    except bayesid.InputError as error:
-        assert "data.decimal" in str(error)
-        found = read(path, decimal=marks[1])
+    remedies, keys = {"data.decimal": {"decimal": marks[1]}, "data.missing = []": {"missing": []}}, {}
+    while True:
+        try:
+            found = read(path, **keys)
+            break
+        except bayesid.InputError as error:
+            named = [words for words in remedies if words in str(error)]
+            assert named, "a refusal must name a remedy that has not been tried"
+            keys |= remedies.pop(named[0])
     assert found[1].tolist() == list(map(float, cells))
 
 
