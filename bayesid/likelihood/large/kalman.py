@@ -93,16 +93,14 @@ class LargeKalmanFilter(LargeFilter):
         """Filter many like rows by the steady gain, with their total as the first one's term, if that can be done."""
         if last - first < FEWEST_ROWS or not (layout(self.model).marks and are_alike(record, first, last)):
             return False
-        seen, zero = ~np.isnan(record.measured[first]), np.broadcast_to(0.0, (self.model.size, last - first))
+        measured = record.gaussian_measured[first:last]
+        seen, zero = ~np.isnan(measured[0]), np.broadcast_to(0.0, (self.model.size, last - first))
         at = zero, record.parameters, record.row_signals[first:last].T
         offsets, sds = self._sensors.values(*at)[seen], self._sensors.values(*at, 1)[seen]
         if not ((sds == sds[:, :1]).all() and (sds > 0).all()):
             return False
         transition, _, noise = motion.over(step_lengths(self.model, record, first).sum())
-        slopes, errors = (
-            self._slopes[np.flatnonzero(seen)].toarray(),
-            record.measured[first:last, seen] - offsets.T,
-        )
+        slopes, errors = self._slopes[np.flatnonzero(seen)].toarray(), measured[:, seen] - offsets.T
         system = System(transition, 0 * transition if noise is None else noise, slopes, sds[:, 0] ** 2)
         if (noise is None and self._covariance is not None) or not (steady := SteadyState.of(system)):
             return False
@@ -115,6 +113,7 @@ class LargeKalmanFilter(LargeFilter):
         total = (
             len(white) * np.log(steady.whitener.diagonal() / math.sqrt(2 * math.pi)).sum()
             - (white**2).sum() / 2
+            + record.log_jacobian[first:last].sum()
         )
         total += 0.0 if self._covariance is None else steady.correction(self._covariance, white)
         trace.log_likelihood[first:last], trace.log_likelihood[first] = 0.0, total
@@ -123,7 +122,8 @@ class LargeKalmanFilter(LargeFilter):
     def _analyse(self, motion: LinearMotion, record: DiscretisedRecord, trace: Trace, row: int) -> bool:
         """Score a row and condition the mean on it. Returns whether that could be done."""
         at = self._mean, record.parameters, record.row_signals[row]
-        centres, sds, measured = self._sensors.values(*at), self._sensors.values(*at, 1), record.measured[row]
+        centres, sds = self._sensors.values(*at), self._sensors.values(*at, 1)
+        measured = record.gaussian_measured[row]
         seen = ~np.isnan(measured)
         if not (sds[seen] > 0).all():
             return False
@@ -139,7 +139,7 @@ class LargeKalmanFilter(LargeFilter):
                 return False
             white = linalg.solve_triangular(self._gain.root, errors, lower=True, check_finite=False)
             self._mean, scales = self._mean + white @ self._gain.matrix, self._gain.root.diagonal()
-        trace.log_likelihood[row] = (
+        trace.log_likelihood[row] = record.log_jacobian[row] + (
             -(white @ white + len(white) * math.log(2 * math.pi)) / 2 - np.log(scales).sum()
         )
         if len(trace.predicted_mean):

@@ -1,0 +1,54 @@
+"""A small ring that is compiled to loops, against the same ring with a line for each cell."""
+
+import numpy as np
+import pytest
+
+import bayesid
+from bayesid.likelihood.choice import first_spec
+from bayesid.likelihood.interface import build
+from bayesid.model import forms
+
+HEAT = "k * (x[i-1] - 2*x[i] + x[i+1]) - a * x[i]"
+VALUES = {"k": 1.0, "a": 0.4}
+ONE_PATH = {"model.diffusion": {}, "model.initial.x[i]": "sin(i)"}
+
+
+def ring(changes, rows=20):
+    model = {
+        "start": 0.0,
+        "indices": {"i": {"size": 5, "ring": True}},
+        "drift": {"x[i]": HEAT},
+        "diffusion": {"x[i]": 0.5},
+        "initial": {"x[i]": "normal(0, 1)"},
+        "observe": {"y[i]": "normal(x[i], 0.3)"},
+    }
+    priors, values = {"k": "lognormal(0, 0.3)", "a": "lognormal(-1, 0.3)"}, np.random.default_rng(1)
+    data = {f"y{cell}": values.lognormal(-1, 0.5, rows) for cell in (1, 2, 4)}
+    return bayesid.Study(
+        {"model": model, "parameters": priors, "data": {"time": "t"}},
+        data={"t": 0.5 * np.arange(1, rows + 1), **data},
+        set={"run.workers": 1, **changes},
+    )
+
+
+def written_out(changes, rows=20):
+    study = ring(changes, rows)
+    assert not study.model.is_large
+    return bayesid.loglik(study, VALUES)["mean"]
+
+
+def in_loops(changes, rows=20, **spec):
+    """The log-likelihood as a run has it, whose steps serve all parameter sets."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(forms, "FORMS", forms.FormPolicy(few=0, few_if_exact=0))
+        study = ring(changes, rows)
+        assert study.model.is_large
+    passes = build(study, first_spec(study).but(**spec)).passes()
+    return passes(study.parameters.vector_at(VALUES), np.array([5], np.uint64)).value
+
+
+@pytest.mark.parametrize("rows", [20, 200], ids=["short", "steady"])
+@pytest.mark.parametrize("noise", [{}, ONE_PATH], ids=["noisy", "one path"])
+def test_a_lognormal_sensor(noise, rows):
+    changes = {"model.observe.y[i]": "lognormal(x[i], 0.3)", **noise}
+    assert in_loops(changes, rows) == pytest.approx(written_out(changes, rows), abs=1e-6)
