@@ -1,7 +1,7 @@
 """Events (state resets) and bounds on the states, built from a study's tables and imposed on its equations."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import sympy
@@ -174,27 +174,37 @@ def confined(model: Model) -> Model:
             rate = either(step(low - state), either(free, free, 0), rate)
         return rate
 
-    def truncated(formula: sympy.Expr, any_power: bool = False) -> sympy.Expr:
-        """The formula, with a negative base of any fractional power of the states taken as zero."""
-
-        def is_root(part: sympy.Expr) -> bool:
-            if not (part.is_Pow or isinstance(part, power)) or not part.args[0].has(*model.states):
-                return False
-            exponent = part.args[1]
-            return bool(exponent > 0 and float(exponent) % 1) if exponent.is_number else any_power
-
-        return formula.replace(is_root, lambda part: root(part.args[0], _half_exactly(part.args[1])))
-
     return replace(
         model,
         drift=tuple(
-            stopped(state, truncated(rate)) for state, rate in zip(model.states, model.drift, strict=True)
+            stopped(state, with_guarded_roots(rate, model.states))
+            for state, rate in zip(model.states, model.drift, strict=True)
         ),
-        diffusion=tuple(tuple(truncated(entry, any_power=True) for entry in row) for row in model.diffusion),
+        diffusion=tuple(
+            tuple(with_guarded_roots(entry, model.states, any_power=True) for entry in row)
+            for row in model.diffusion
+        ),
         initial=tuple(
             clipped(value, model.bounds.get(x)) for x, value in zip(model.states, model.initial, strict=True)
         ),
     )
+
+
+def with_guarded_roots(
+    formula: sympy.Expr, states: Collection[sympy.Symbol], any_power: bool = False
+) -> sympy.Expr:
+    """The formula, with a negative base of any fractional power of the states taken as zero.
+
+    With `any_power`, an exponent that is no number counts as fractional.
+    """
+
+    def is_root(part: sympy.Expr) -> bool:
+        if not (part.is_Pow or isinstance(part, power)) or not part.args[0].has(*states):
+            return False
+        exponent = part.args[1]
+        return bool(exponent > 0 and float(exponent) % 1) if exponent.is_number else any_power
+
+    return formula.replace(is_root, lambda part: root(part.args[0], _half_exactly(part.args[1])))
 
 
 def _half_exactly(exponent: sympy.Expr) -> sympy.Expr:

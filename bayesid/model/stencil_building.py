@@ -11,6 +11,7 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError, located
 from bayesid.core.settings import MeasuredInput
 from bayesid.model.build import code_of, observation_law, scope_of, stepping_of
+from bayesid.model.events import with_guarded_roots
 from bayesid.model.indexed_tables import IndexedTables, refuse_twice
 from bayesid.model.indices import Field, Line, lines_of
 from bayesid.model.initial import STATIONARY
@@ -140,10 +141,14 @@ class _Builder:
                 formula = parse_formula(line.value, self._scope(line.field))
             self.definitions.setdefault(line.field.name, []).append((line, formula))
 
-    def rate(self, line: Line) -> list[Stencil]:
+    def rate(self, line: Line, is_noise: bool = False) -> list[Stencil]:
         with located(line.place):
             found = self._stencils(line, parse_formula(line.value, self._scope(line.field)))
-        return [one for one in found if one.meaning != 0]
+        return [
+            replace(one, meaning=with_guarded_roots(one.meaning, one.reads, is_noise))
+            for one in found
+            if one.meaning != 0
+        ]
 
     def noises(self, lines: list[Line]) -> Iterator[Stencil]:
         """A bare formula gives each cell a Wiener process of its own, and a named one is shared by all that name it."""
@@ -153,7 +158,7 @@ class _Builder:
         count = len(named)
         for line in lines:
             for name, text in line.value.items() if isinstance(line.value, dict) else [(None, line.value)]:
-                for one in self.rate(line._replace(value=text)):
+                for one in self.rate(line._replace(value=text), is_noise=True):
                     own = count + np.arange(len(one.targets))
                     count += len(own) * (name is None)
                     yield replace(one, sources=own if name is None else np.full(len(own), named.index(name)))

@@ -52,3 +52,12 @@ def in_loops(changes, rows=20, **spec):
 def test_a_lognormal_sensor(noise, rows):
     changes = {"model.observe.y[i]": "lognormal(x[i], 0.3)", **noise}
     assert in_loops(changes, rows) == pytest.approx(written_out(changes, rows), abs=1e-6)
+
+
+def test_the_root_of_a_negative_state_counts_as_zero():
+    sink = {"model.drift.x[i]": f"{HEAT} - sqrt(x[i])", **ONE_PATH}
+    assert in_loops(sink, halvings=4) == pytest.approx(written_out(sink), abs=0.01)
+    below_zero = {"model.diffusion.x[i]": "x[i]^a", "model.initial.x[i]": "-1 - i"}
+    assert in_loops(below_zero, halvings=4) == pytest.approx(
+        written_out(below_zero | {"model.diffusion": {}}), rel=1e-3
+    )
