@@ -18,6 +18,8 @@ from bayesid.integrate.layout import HIGHEST_DEGREE, degree_in_time, layout
 from bayesid.integrate.stationary import past_of
 from bayesid.model.delays import MOST_STATES, has_delays, pade_order, senses_a_delayed_jump, without_delays
 from bayesid.model.equations import Model, Past
+from bayesid.model.ramps import with_ramps
+from bayesid.model.stencils import StencilModel
 from bayesid.model.stepping import TIGHTEST, Stepping
 
 
@@ -59,9 +61,8 @@ def _stepped(
     model: Model, stepping: Stepping, varying: frozenset[sympy.Symbol], has_logs: bool, past: Past | None
 ) -> Model:
     """The cached part of `stepped`. Equal arguments must give one object, since kernels are kept by its identity."""
-    return without_delays(
-        replace(model, stepping=stepping, varying=varying, has_inputs_between_rows=has_logs, past=past)
-    )
+    model = replace(model, stepping=stepping, varying=varying, has_inputs_between_rows=has_logs, past=past)
+    return with_ramps(model) if isinstance(model, StencilModel) else without_delays(model)
 
 
 def time_grids(model: Model, stepping: Stepping, records: Sequence[Record], points: Array) -> list[TimeGrid]:

@@ -18,6 +18,9 @@ Further notation is reduced to a plain `Model` where it can be, so that every fi
 - `code.py`: dynamics that are code. `python.py` loads a Python function, and `python_files.py` and `python_values.py`
   find what it depends on.
 
+A model of many states is a `StencilModel` (`stencils.py`), which `stencil_building.py` makes. `ramps.py` spreads its
+jumps over a step.
+
 Other files analyse a model: `linear.py` finds whether it is linear, `switches.py` where it is not smooth,
 `initial.py` the distribution of its first state, and `derived.py` the quantities that follow from its parameters.
 """

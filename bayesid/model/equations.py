@@ -21,6 +21,7 @@ from bayesid.model.stepping import Stepping
 from bayesid.model.structure import Structure
 
 TIME = sympy.Symbol("t")
+STEP_LENGTH = sympy.Symbol("the step")  # which is zero at a row
 
 Formulas = tuple[sympy.Expr, ...]
 Change = Callable[[sympy.Expr], sympy.Expr]
@@ -212,10 +213,11 @@ class Model:
 
     @cached_property
     def clock(self) -> tuple[sympy.Symbol, ...]:
-        """The symbols whose values a record gives at any moment: the time, the inputs, and the events' numbers."""
+        """The symbols whose values a record gives at any moment: the time and step, the inputs, the events' numbers."""
         of_events = *map(until_now, self.held_since), *(cell.symbol for cell in self.cells)
         return (
             TIME,
+            STEP_LENGTH,
             *self.measured,
             *map(at_start, (TIME, *self.measured)),
             *self.delayed_inputs,

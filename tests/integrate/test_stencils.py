@@ -59,6 +59,20 @@ def test_a_stiff_rod_gets_implicit_steps_and_a_ring_explicit_ones():
     assert choose_stepping(ring.model, ring.records, np.array([[8.0, 1.0]])).scheme == "rk4"
 
 
+@pytest.mark.parametrize("scheme", ["midpoint", "rk4"])
+def test_a_jump_within_a_step_gives_each_cell_its_true_impulse(scheme):
+    changes = {
+        "model.drift.x[i]": "F * step(t - 0.2 - i / 70) + d * sign(0.9 - i / 50 - t) + floor(t + 0.1 + i / 45)",
+        "model.diffusion": {},
+        "model.initial.x[i]": 0.0,
+        **LOCAL,
+    }
+    study, cells = lorenz(30, {"t": [1.0], "y1": [0.0]}, changes), np.arange(1, 31)
+    states = followed(study, {"F": 3.0, "d": 1.0}, Stepping(scheme, 0.1))[:, 0, 0]
+    impulses = 3 * (0.8 - cells / 70), 2 * (0.9 - cells / 50) - 1, 0.1 + cells / 45
+    assert states == pytest.approx(sum(impulses), abs=1e-9)
+
+
 def increments(halvings, members=16, centred=False, sources=4000):
     noise = new_increments(sources, members, halvings, centred)
     noise.seed[0], steps = 3, []

@@ -137,7 +137,7 @@ class TimeGrid:
         sources = self._sources or self._clock.sources(
             pieces.row,
             self._clock.inside(pieces, shares) if nodes and has_breaks(self.model) else pieces.at(shares),
-            pieces.low,
+            pieces,
         )
         self._sources = sources if len(self._signal_parameters) else None
         for index, values in enumerate(self._at_steps(parameters, sources)):

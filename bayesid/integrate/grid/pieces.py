@@ -151,10 +151,10 @@ class Clock:
         rows = rows[within]
         return rows, np.maximum((times[within] - self.begins[rows]) / self.gaps[rows], 0.0)
 
-    def sources(self, rows: Array, fractions: Array, lows: Array | None = None) -> list[Array | float]:
+    def sources(self, rows: Array, fractions: Array, steps: Pieces | None = None) -> list[Array | float]:
         """The values of the symbols in `Model.clock`, such as the time and the inputs, at the given moments.
 
-        `lows` are the fractions at which the steps begin, if these are steps.
+        `steps` are those in which the moments lie, if they are nodes of steps.
         """
         sample = np.broadcast_to(self._knot_of[rows, None] - 1, fractions.shape).ravel()
         times = self.begins[rows, None] + fractions * self.gaps[rows, None]
@@ -164,21 +164,22 @@ class Clock:
             else self._between[symbol](sample, fractions.ravel()).reshape(fractions.shape)
             for symbol, source in self.model.measured.items()
         ]
-        begins = times if lows is None else (self.begins[rows] + lows * self.gaps[rows])[:, None]
-        return [times, *inputs, *self._at_start, *self._late_inputs(times), *self._for_events(rows, begins)]
+        begins = (self.begins[rows] + steps.low * self.gaps[rows])[:, None] if steps else times
+        lengths, late = self.lengths(steps)[:, None] if steps else 0.0, self._late_inputs(times)
+        return [times, lengths, *inputs, *self._at_start, *late, *self._for_events(rows, begins)]
 
     def sources_at_rows(self) -> list[Array | float]:
         """Like `sources`, at the rows themselves."""
         time, *inputs = (values[:, None] for values in (self.record.time, *self._inputs))
         just_after = time + (self.near * self.gaps)[:, None]  # a held input that jumps at a row has jumped
         late = self._late_inputs(just_after, time)
-        return [time, *inputs, *self._at_start, *late, *self._for_events(np.arange(len(time)), time)]
+        return [time, 0.0, *inputs, *self._at_start, *late, *self._for_events(np.arange(len(time)), time)]
 
     def sources_at_start(self) -> list[Array | float]:
         """Like `sources`, at the record's start, before any input jumps there."""
         time = self.begins[:1, None]
         late, events = self._late_inputs(time, time), self._for_events(np.zeros(1, int), time)
-        return [time, *self._first_values, *self._at_start, *late, *events]
+        return [time, 0.0, *self._first_values, *self._at_start, *late, *events]
 
     def _for_events(self, rows: Array, times: Array) -> Iterator[Array]:
         """The sources that events read: the "since" inputs before any jump, and the cells' numbers."""
