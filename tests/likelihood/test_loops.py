@@ -61,3 +61,31 @@ def test_the_root_of_a_negative_state_counts_as_zero():
     assert in_loops(below_zero, halvings=4) == pytest.approx(
         written_out(below_zero | {"model.diffusion": {}}), rel=1e-3
     )
+
+
+@pytest.mark.parametrize("form", [{}, {"filter.kind": "local-enkf"}], ids=["exponential", "stages"])
+@pytest.mark.parametrize(
+    "load",
+    [
+        "100 * step(t - 1.1 - i) * step(1.11 + i - t)",
+        "100 * step(t - 2.1 - k) * step(2.11 + k - t)",
+        "100 * step(0.005 - abs(t - 1.1 - i))",
+        "50 - 50 * sign((t - 2.1 - k)^2 - 0.01^2)",
+        "30 * step(0.04 - mod(t - 0.13 * i, 2))",
+        "10 * step(mod(t, 2.1 * k) - 0.1) * step(0.2 - mod(t, 2.1 * k))",
+        "100 * exp(-((t - 1.1 - i) / 0.005)^2)",
+        "100 / cosh((t - 2.1 - k) / 0.003)",
+    ],
+)
+def test_a_short_pulse_whose_time_depends_on_an_index_or_an_unknown(load, form):
+    changes = {"model.drift.x[i]": f"{HEAT} + {load}", **ONE_PATH}
+    exact = written_out(changes)
+    assert abs(exact - written_out(ONE_PATH)) > 10
+    assert in_loops(changes | form, halvings=4) == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_pulse_that_the_steps_cannot_resolve_is_refused():
+    with pytest.raises(bayesid.InputError, match=r"a load lasts only about .*e-0[67].*make it longer"):
+        in_loops({"model.drift.x[i]": f"{HEAT} + 1e6 * step(t - 1.1 - i) * step(1.100001 + i - t)"})
+    with pytest.raises(bayesid.InputError, match=r"model.dt = 0.1 could pass by a load .* remove or lower"):
+        in_loops({"model.drift.x[i]": f"{HEAT} + exp(-((t - 1.1 - i) / 0.005)^2)", "model.dt": 0.1})

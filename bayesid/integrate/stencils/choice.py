@@ -2,7 +2,7 @@
 
 A pilot takes each gap in some steps and again in twice as many, under the same noise. Explicit and implicit steps are
 tried in order of their cost, and the first that agree with their own halves are chosen. So RK4 wins unless the
-equations are stiff.
+equations are stiff. No step is longer than a pulse that it could pass by.
 """
 
 import math
@@ -12,9 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesid.core.arrays import Array
+from bayesid.core.errors import InputError
 from bayesid.data.record import Record
 from bayesid.integrate.pilot import first_rows
 from bayesid.integrate.stencils.paths import StencilPaths
+from bayesid.integrate.stencils.pulses import shortest_pulse
 from bayesid.integrate.time_grids import time_grids
 from bayesid.model.stencils import StencilModel
 from bayesid.model.stepping import Stepping
@@ -40,19 +42,31 @@ STENCIL_STEPS = StencilStepPolicy()
 
 def choose_stencil_stepping(model: StencilModel, records: Sequence[Record], points: Array) -> Stepping:
     """The model's `Stepping`, with whatever the study left open decided for the parameter sets in `points`."""
-    given = model.stepping
-    if model.has_kalman_filter:
-        return replace(given, scheme="exponential")
-    if not given.automatic or (model.code and model.code.takes_step):
-        return replace(given, scheme=given.scheme or "euler")
-    record = first_rows(max(records, key=lambda one: len(one.time)), model)
+    given, longest = model.stepping, max(records, key=lambda one: len(one.time))
+    record, takes_step = first_rows(longest, model), bool(model.code and model.code.takes_step)
     gaps = np.diff(record.time, prepend=record.start)
     gap = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
+    is_a_map = given.are_model or (takes_step and not given.automatic)
+    pulse = math.inf if is_a_map else shortest_pulse(model, longest, points)
+    if not given.automatic:
+        if min(given.longest, gaps.max()) > 2 * pulse:
+            raise InputError(
+                f"model.dt = {given.dt:g} could pass by a load that lasts only about {pulse:.2g}; remove or lower it"
+            )
+        return replace(given, scheme="exponential" if model.has_kalman_filter else given.scheme or "euler")
+    most = np.clip(STENCIL_STEPS.most_updates / model.size / len(gaps), 1, STENCIL_STEPS.most_steps)
+    counts = [2**power for power in range(int(math.log2(most)) + 1) if gap / 2**power <= pulse]
+    if not counts:
+        raise InputError(
+            f"a load lasts only about {pulse:.2g}, and steps that short would be too many for {model.size:,} states; "
+            "make it longer and weaker, or let its time depend on no index and no unknown"
+        )
+    if model.has_kalman_filter or takes_step:  # which need no pilot
+        scheme = "exponential" if model.has_kalman_filter else given.scheme or "euler"
+        return replace(given, scheme=scheme, dt=gap / counts[0] if pulse < math.inf else None)
     costs = {given.scheme or "rk4": 1.0}
     if not (given.scheme or model.code):
         costs["midpoint"] = STENCIL_STEPS.implicit_cost
-    most = np.clip(STENCIL_STEPS.most_updates / model.size / len(gaps), 1, STENCIL_STEPS.most_steps)
-    counts = [2**power for power in range(int(math.log2(most)) + 1)]
     chosen = points[: STENCIL_STEPS.paths_in_code if model.code else STENCIL_STEPS.paths]
     best, fewest = given, math.inf
     for _, scheme, count in sorted(
