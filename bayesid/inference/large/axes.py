@@ -36,9 +36,15 @@ def tuned_at(
     return tuned(spec, model, keys, score, not study.model.sources, narrows=growth == 1 or bool(given.radius))
 
 
-def halving_shift(evaluator: Evaluator, peak: Gaussian, spec: Spec, finer: Spec) -> Shift:
-    """The shift by finer steps. They have the same path of the noise, so few replicates are needed."""
-    return shift_between(evaluator, peak, spec.but(frozen_seed=0), finer.but(frozen_seed=0), fewest=2)
+def halving_finding(evaluator: Evaluator, peak: Gaussian, spec: Spec, finer: Spec) -> tuple[Shift, Finding]:
+    """The shift by finer steps, and the finding on the steps' error.
+
+    Both have the same path of the noise, so few replicates are needed. The error is twice the shift, since friction or
+    a noise that depends on the state leaves any scheme with order one.
+    """
+    shift = shift_between(evaluator, peak, spec.but(frozen_seed=0), finer.but(frozen_seed=0), fewest=2)
+    remedy = build(evaluator.study, spec).step_remedy()
+    return shift, error_finding("step", "Halving the steps", shift, 2, evaluator, remedy)
 
 
 def error_finding(
@@ -98,13 +104,10 @@ class HalvingAxis(_DoublingAxis):
         likelihood = build(study, spec)
         if not (likelihood.has_step_error and (finer := likelihood.finer_steps())):
             return replace(earlier, final=True) if earlier else Measurement(route)
-        shift = halving_shift(self.evaluator, draws, spec, finer)
+        shift, finding = halving_finding(self.evaluator, draws, spec, finer)
         may_go_on = likelihood.stepping.automatic and build(study, finer).cost() < ENSEMBLE.costliest
         if may_go_on and shift.size > ACCURACY.wanted:
             return self._went_on(route, finer, shift, earlier)
-        finding = error_finding(
-            "step", "Halving the steps", shift, 4 / 3, self.evaluator, likelihood.step_remedy()
-        )
         return self._ended(route, finding, earlier)
 
 

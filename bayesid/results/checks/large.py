@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayesid.core.findings import CAUTION, PASSED, PROBLEM, Finding
-from bayesid.inference.large.axes import ensemble_remedy, error_finding, halving_shift, tuned_at
+from bayesid.inference.large.axes import ensemble_remedy, error_finding, halving_finding, tuned_at
 from bayesid.inference.large.peak import Gaussian, climb
 from bayesid.inference.large.policy import ENSEMBLE
 from bayesid.inference.large.shifts import Shift, shift_between
@@ -34,10 +34,7 @@ def large_findings(reweighting: Reweighting) -> tuple[dict[str, Any], list[Findi
         )
         findings.append(Finding("search", PASSED, statement, figures={"error": emulator.error}))
     if likelihood.has_step_error and (finer := likelihood.finer_steps()):
-        shift = halving_shift(evaluator, peak, spec, finer)
-        findings.append(
-            error_finding("step", "Halving the steps", shift, 4 / 3, evaluator, likelihood.step_remedy())
-        )
+        findings.append(halving_finding(evaluator, peak, spec, finer)[1])
     elif likelihood.has_step_error:
         findings.append(
             Finding(
