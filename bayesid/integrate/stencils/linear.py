@@ -1,5 +1,7 @@
 """The exact motion of a linear Gaussian model of many states, from row to row."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
@@ -10,6 +12,9 @@ from bayesid.integrate.stencils.matrices import Exponential, Linearisation, expo
 from bayesid.model.stencils import StencilModel
 
 KEPT = 4  # lengths of step whose matrices are held at once
+CELLS_AT_ONCE = (
+    20_000  # over all the steps whose forcing is evaluated in one call, which costs much in itself
+)
 _TO_POWERS = np.linalg.inv(np.vander([0.0, 0.5, 1.0], increasing=True))  # from a forcing at a step's nodes
 
 
@@ -67,30 +72,34 @@ class LinearMotion:
 
     def without_noise(self, states: Array, record: DiscretisedRecord, row: int) -> Array:
         """States × members at a row, from those at the row before."""
-        lengths = step_lengths(self.model, record, row)
-        for step, length in enumerate(lengths, record.first_step[row]):
-            states = self._stepped(states, self.over(length, len(lengths) == 1), record, np.array([step]))
-        return states
+        return self._stepped(states, record, row, row + 1)
 
     def responses(self, record: DiscretisedRecord, first: int, last: int) -> Array:
         """What the forcing alone adds over the gap before each of some rows that have the same steps: states × rows."""
-        lengths, states = step_lengths(self.model, record, first), np.zeros((self.model.size, last - first))
-        for step, length in enumerate(lengths if self.terms else ()):
-            states = self._stepped(
-                states, self.over(length, len(lengths) == 1), record, record.first_step[first:last] + step
-            )
+        states = np.zeros((self.model.size, last - first))
+        return self._stepped(states, record, first, last) if self.terms else states
+
+    def _stepped(self, states: Array, record: DiscretisedRecord, first: int, last: int) -> Array:
+        """The states after the gap before some rows with the same steps. One row serves all columns, or each one."""
+        lengths, forcings = step_lengths(self.model, record, first), self._forcings(record, first, last)
+        for length in lengths.tolist():
+            matrices = self.over(length, len(lengths) == 1)
+            states = matrices.transition @ states
+            if self.terms:
+                states += sum(
+                    own @ power for own, power in zip(matrices.responses, next(forcings), strict=False)
+                )
         return states
 
-    def _stepped(
-        self, states: Array, matrices: Exponential, record: DiscretisedRecord, steps: Array
-    ) -> Array:
-        """The states after a step. There is one for all columns, or one for each."""
-        states = matrices.transition @ states
-        if self.terms:
-            signals, zero = (
-                step_signals(self.model, record, steps),
-                np.broadcast_to(0.0, (len(states), len(steps), 3)),
+    def _forcings(self, record: DiscretisedRecord, first: int, last: int) -> Iterator[Array]:
+        """For each step of such rows, the coefficients of the forcing's parabola: powers × states × rows."""
+        steps = (
+            record.first_step[first:last] + np.arange(np.ptp(record.first_step[first : first + 2]))[:, None]
+        )
+        at_once = max(CELLS_AT_ONCE // (self.model.size * (last - first)), 1)
+        for some in np.split(steps, range(at_once, len(steps), at_once)):
+            zero = np.broadcast_to(0.0, (self.model.size, *some.shape, 3))
+            signals = np.moveaxis(step_signals(self.model, record, some), -1, 0)
+            yield from (self.drift.values(zero, self.parameters, signals) @ _TO_POWERS.T).transpose(
+                1, 3, 0, 2
             )
-            forcing = self.drift.values(zero, self.parameters, np.moveaxis(signals, -1, 0)) @ _TO_POWERS.T
-            states += sum(own @ forcing[..., k] for k, own in enumerate(matrices.responses))
-        return states
