@@ -84,6 +84,12 @@ def test_a_short_pulse_whose_time_depends_on_an_index_or_an_unknown(load, form):
     assert in_loops(changes | form, halvings=4) == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.parametrize("load", ["2 * cos(16 * pi * t + i)", "2 * cos(256 * pi * t * k)"])
+def test_a_wave_whose_period_divides_the_gaps_is_not_taken_for_a_steady_load(load):
+    changes = {"model.drift.x[i]": f"{HEAT} + {load}"}
+    assert in_loops(changes, halvings=2) == pytest.approx(written_out(changes), abs=0.05)
+
+
 def test_a_pulse_that_the_steps_cannot_resolve_is_refused():
     with pytest.raises(bayesid.InputError, match=r"a load lasts only about .*e-0[67].*make it longer"):
         in_loops({"model.drift.x[i]": f"{HEAT} + 1e6 * step(t - 1.1 - i) * step(1.100001 + i - t)"})

@@ -1,11 +1,12 @@
 """Short pulses in a load whose time depends on an index or on an unknown.
 
 A time grid serves all cells and all parameter sets, so its steps cannot end at those. A step and its halves could then
-pass one by, and agree. So a few cells are searched for pulses, and no step may be longer than these.
+pass one by, and agree. So a few cells are searched for pulses, and no step may be longer than these. The crests of a
+fast wave count as pulses, since its period may divide the steps.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import sympy
@@ -15,6 +16,7 @@ from bayesid.data.record import Record
 from bayesid.integrate.grid.cutting import cut_at_zeros
 from bayesid.integrate.grid.pieces import Clock
 from bayesid.integrate.time_grids import known_values
+from bayesid.model.equations import TIME
 from bayesid.model.stencils import Stencil, StencilModel
 from bayesid.model.switches import peaks, switches
 
@@ -28,11 +30,11 @@ def shortest_pulse(model: StencilModel, record: Record, points: Array) -> float:
     arguments = model.code.arguments.values() if model.code else ()
     shortest = math.inf
     for stencil in (*model.rates, *model.noises, *(Stencil(one, np.zeros(1), {}, {}) for one in arguments)):
-        lengths = [
-            _pulse_length(Clock(model, record), load, marks, record.own_parameters(point))
-            for load, marks in _loads_in_time(model, stencil, unknown)
-            for point in points[: PARAMETER_SETS if load.has(*unknown) else 1]
-        ]
+        lengths = []
+        for load, marks, phases in _loads_in_time(model, stencil, unknown):
+            for point in points[: PARAMETER_SETS if load.has(*unknown) else 1]:
+                clock, own = Clock(model, record), record.own_parameters(point)
+                lengths.append(min(_pulse_length(clock, load, marks, own), _half_period(clock, phases, own)))
         if found := [length for length in lengths if length < math.inf]:
             shortest = min(shortest, float(np.median(found)))
     return shortest
@@ -40,18 +42,29 @@ def shortest_pulse(model: StencilModel, record: Record, points: Array) -> float:
 
 def _loads_in_time(
     model: StencilModel, stencil: Stencil, unknown: list[sympy.Symbol]
-) -> Iterator[tuple[sympy.Expr, list[sympy.Expr]]]:
-    """In a few cells: the formula with its states held, and the switches and peaks that no time grid follows."""
-    marks = [
-        one
-        for one in (*switches(stencil.formulas), *peaks(stencil.formulas))
-        if one.has(*model.clock) and one.has(*stencil.places, *unknown) and not one.has(*stencil.reads)
-    ]
+) -> Iterator[tuple[sympy.Expr, list[sympy.Expr], list[sympy.Expr]]]:
+    """In a few cells: the formula with its states held, its unscheduled switches and peaks, and its waves' phases."""
+
+    def unscheduled(formulas: Iterable[sympy.Expr]) -> list[sympy.Expr]:
+        in_time = (one for one in formulas if one.has(*model.clock) and not one.has(*stencil.reads))
+        return [one for one in in_time if one.has(*stencil.places, *unknown)]
+
+    marks = unscheduled([*switches(stencil.formulas), *peaks(stencil.formulas)])
+    phases = unscheduled(wave.args[0] for wave in stencil.formulas[0].atoms(sympy.sin, sympy.cos))
     held = {state: sympy.Float(1 / math.sqrt(number)) for number, state in enumerate(stencil.reads, 2)}
-    cells = np.linspace(0, len(stencil.targets) - 1, CELLS).astype(int) if marks else ()
+    cells = np.linspace(0, len(stencil.targets) - 1, CELLS).astype(int) if marks or phases else ()
     places = [{index: sympy.Float(own[cell]) for index, own in stencil.places.items()} for cell in cells]
     for load, place in {stencil.formulas[0].xreplace(held | place): place for place in places}.items():
-        yield load, [one.xreplace(place) for one in marks]
+        yield load, [one.xreplace(place) for one in marks], [one.xreplace(place) for one in phases]
+
+
+@np.errstate(all="ignore")
+def _half_period(clock: Clock, phases: list[sympy.Expr], parameters: Array) -> float:
+    """Half the period of the fastest wave, or infinity if no gap is as long as that."""
+    gaps = clock.whole_gaps()
+    rates = clock.signals([phase.diff(TIME) for phase in phases], parameters)(gaps.row, gaps.at([0.5]))
+    fastest = np.abs(rates[np.isfinite(rates)]).max(initial=0.0)
+    return math.pi / fastest if fastest * clock.gaps.max() > math.pi else math.inf
 
 
 @np.errstate(all="ignore")
