@@ -49,7 +49,9 @@ def stepped(model: Model, stepping: Stepping, records: Sequence[Record], points:
     varies = np.isnan(sum(known_values(record, points) for record in records))
     varying = frozenset(parameter for parameter, does in zip(model.parameters, varies, strict=True) if does)
     # A plain model's signals are tabulated anew for each parameter set.
-    is_plain = not (stepping.automatic or model.conditional_events or model.code or has_delays(model))
+    is_plain = not (
+        stepping.automatic or model.conditional_events or model.code or model.is_large or has_delays(model)
+    )
     has_logs, past = any(one.logged for one in records), None
     if model.stationary:
         past = past_of(replace(model, stepping=stepping), records, known_values(records[0], points))

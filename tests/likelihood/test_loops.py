@@ -90,6 +90,12 @@ def test_a_wave_whose_period_divides_the_gaps_is_not_taken_for_a_steady_load(loa
     assert in_loops(changes, halvings=2) == pytest.approx(written_out(changes), abs=0.05)
 
 
+def test_a_given_step_leaves_the_likelihood_smooth_in_the_time_of_a_jump():
+    for delay in (2.11, 2.12):
+        changes = {"model.drift.x[i]": f"{HEAT} + step(t - {delay} - k)", **ONE_PATH}
+        assert in_loops(changes | {"model.dt": 0.1}) == pytest.approx(written_out(changes), abs=0.2)
+
+
 def test_a_pulse_that_the_steps_cannot_resolve_is_refused():
     with pytest.raises(bayesid.InputError, match=r"a load lasts only about .*e-0[67].*make it longer"):
         in_loops({"model.drift.x[i]": f"{HEAT} + 1e6 * step(t - 1.1 - i) * step(1.100001 + i - t)"})
