@@ -12,9 +12,7 @@ from bayesid.integrate.stencils.matrices import Exponential, Linearisation, expo
 from bayesid.model.stencils import StencilModel
 
 KEPT = 4  # lengths of step whose matrices are held at once
-CELLS_AT_ONCE = (
-    20_000  # over all the steps whose forcing is evaluated in one call, which costs much in itself
-)
+CELLS_AT_ONCE = 20_000  # over the steps whose forcing one call evaluates, since each call has a cost
 _TO_POWERS = np.linalg.inv(np.vander([0.0, 0.5, 1.0], increasing=True))  # from a forcing at a step's nodes
 
 
@@ -86,20 +84,16 @@ class LinearMotion:
             matrices = self.over(length, len(lengths) == 1)
             states = matrices.transition @ states
             if self.terms:
-                states += sum(
-                    own @ power for own, power in zip(matrices.responses, next(forcings), strict=False)
-                )
+                states += sum(map(np.matmul, matrices.responses, next(forcings)))
         return states
 
     def _forcings(self, record: DiscretisedRecord, first: int, last: int) -> Iterator[Array]:
         """For each step of such rows, the coefficients of the forcing's parabola: powers × states × rows."""
-        steps = (
-            record.first_step[first:last] + np.arange(np.ptp(record.first_step[first : first + 2]))[:, None]
-        )
+        begins = record.first_step[first : last + 1]
+        steps = begins[:-1] + np.arange(begins[1] - begins[0])[:, None]
         at_once = max(CELLS_AT_ONCE // (self.model.size * (last - first)), 1)
         for some in np.split(steps, range(at_once, len(steps), at_once)):
             zero = np.broadcast_to(0.0, (self.model.size, *some.shape, 3))
             signals = np.moveaxis(step_signals(self.model, record, some), -1, 0)
-            yield from (self.drift.values(zero, self.parameters, signals) @ _TO_POWERS.T).transpose(
-                1, 3, 0, 2
-            )
+            powers = self.drift.values(zero, self.parameters, signals) @ _TO_POWERS.T
+            yield from powers.transpose(1, 3, 0, 2)
