@@ -96,6 +96,12 @@ def test_a_given_step_leaves_the_likelihood_smooth_in_the_time_of_a_jump():
         assert in_loops(changes | {"model.dt": 0.1}) == pytest.approx(written_out(changes), abs=0.2)
 
 
+def test_a_pulse_is_found_however_few_cells_it_strikes():
+    blow = "exp(-((t - 2.1 - k) / 0.005)^2 - (i - 100)^2) * step(3 - abs(i - 100))"
+    study = ring({"model.indices.i.size": 1000, "model.drift.x[i]": f"{HEAT} + {blow}"})
+    assert 0.002 < build(study, first_spec(study)).stepping.dt < 0.01
+
+
 def test_a_pulse_that_the_steps_cannot_resolve_is_refused():
     with pytest.raises(bayesid.InputError, match=r"a load lasts only about .*e-0[67].*make it longer"):
         in_loops({"model.drift.x[i]": f"{HEAT} + 1e6 * step(t - 1.1 - i) * step(1.100001 + i - t)"})

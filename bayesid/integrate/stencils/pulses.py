@@ -6,7 +6,7 @@ fast wave count as pulses, since its period may divide the steps.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 import sympy
@@ -43,7 +43,7 @@ def shortest_pulse(model: StencilModel, record: Record, points: Array) -> float:
 def _loads_in_time(
     model: StencilModel, stencil: Stencil, unknown: list[sympy.Symbol]
 ) -> Iterator[tuple[sympy.Expr, list[sympy.Expr], list[sympy.Expr]]]:
-    """In a few cells: the formula with its states held, its unscheduled switches and peaks, and its waves' phases."""
+    """In a few cells: the load with any states held, its unscheduled switches and peaks, and its waves' phases."""
 
     def unscheduled(formulas: Iterable[sympy.Expr]) -> list[sympy.Expr]:
         in_time = (one for one in formulas if one.has(*model.clock) and not one.has(*stencil.reads))
@@ -54,8 +54,24 @@ def _loads_in_time(
     held = {state: sympy.Float(1 / math.sqrt(number)) for number, state in enumerate(stencil.reads, 2)}
     cells = np.linspace(0, len(stencil.targets) - 1, CELLS).astype(int) if marks or phases else ()
     places = [{index: sympy.Float(own[cell]) for index, own in stencil.places.items()} for cell in cells]
-    for load, place in {stencil.formulas[0].xreplace(held | place): place for place in places}.items():
+    course = _course(stencil.formulas[0], model.clock, stencil.places) if places else sympy.S.Zero
+    for load, place in {course.xreplace(held | place): place for place in places}.items():
         yield load, [one.xreplace(place) for one in marks], [one.xreplace(place) for one in phases]
+
+
+def _course(
+    formula: sympy.Expr, clock: Collection[sympy.Symbol], places: Collection[sympy.Symbol]
+) -> sympy.Expr:
+    """A formula less its steady terms and its profile over the cells, which may be zero in all that are searched."""
+    if formula.is_Add:
+        return sympy.Add(*(_course(term, clock, places) for term in formula.args if term.has(*clock)))
+    if isinstance(formula, sympy.exp):
+        return sympy.exp(formula.args[0].as_independent(*clock, as_Add=True)[1])
+    if not formula.is_Mul:
+        return formula
+    steady, moving = formula.as_independent(*clock, as_Add=False)
+    factors = (_course(factor, clock, places) for factor in sympy.Mul.make_args(moving))
+    return sympy.Mul(steady.as_independent(*places, as_Add=False)[0], *factors)
 
 
 @np.errstate(all="ignore")
