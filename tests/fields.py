@@ -4,6 +4,8 @@ import numpy as np
 from scipy import linalg, stats
 
 import bayesid
+from bayesid.integrate.stencils.paths import StencilPaths
+from bayesid.integrate.time_grids import time_grids
 
 LORENZ = "(x[i+1] - x[i-2]) * x[i-1] - d * x[i] + F"
 LORENZ_TRUTH = {"F": 8.0, "d": 1.0}
@@ -59,6 +61,15 @@ def lorenz(size, data, changes=None):
         "data": {"time": "t"},
     }
     return bayesid.Study(tree, data=data, set={"run.workers": 1, **(changes or {})})
+
+
+def followed(study, values, stepping, members=1):
+    """States × rows × members, as bayesid steps them."""
+    parameters = study.parameters.vector_at(values)
+    (grid,) = time_grids(study.model, stepping, study.records, parameters[None])
+    paths = StencilPaths(grid.model, members)
+    paths.start(parameters, np.array([7], np.uint64), 1)
+    return paths.follow(grid.discretise(parameters), 0, len(grid.steps))
 
 
 def sakov_and_oke(rows, members, seed=1):

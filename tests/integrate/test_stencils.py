@@ -4,25 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from fields import Rod, lorenz, lorenz_rates
+from fields import Rod, followed, lorenz, lorenz_rates
 from scipy import integrate, linalg, sparse
 
 from bayesid.integrate.choice import choose_stepping
 from bayesid.integrate.stencils.matrices import exponential
 from bayesid.integrate.stencils.noise import draw_increments, new_increments
-from bayesid.integrate.stencils.paths import StencilPaths
-from bayesid.integrate.time_grids import time_grids
 from bayesid.model.stepping import Stepping
 
 LOCAL = {"filter.kind": "local-enkf"}
-
-
-def followed(study, values, stepping, members=1):
-    parameters = study.parameters.vector_at(values)
-    (grid,) = time_grids(study.model, stepping, study.records, parameters[None])
-    paths = StencilPaths(grid.model, members)
-    paths.start(parameters, np.array([7], np.uint64), 1)
-    return paths.follow(grid.discretise(parameters), 0, len(grid.steps))
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("midpoint", 2), ("rk4", 4)])

@@ -9,6 +9,7 @@ step and the pack alone, so any process can advance any members, in any order, a
     matrices.py   the sparse Jacobian, its LU factors, and the exponential of a linear model
     linear.py     the exact motion of a linear model, by that exponential
     paths.py      the ensemble, which also steps Python code, and shares its members among processes
+    tiles.py      cuts a long model into parts that fit the cache
     pulses.py     finds short loads at which no step ends
     choice.py     chooses the scheme and the first step
 """

@@ -55,8 +55,8 @@ def run_loops(loops: Loops, states: Array, parameters: Array, signals: Any, out:
 class CompiledStencils:
     """Stencils with their kernels. `targets` has the row of the output for each one's cells.
 
-    A law gives two rows, its centre and its spread. `by_cell` makes a loop of each cell, in the order of the
-    stencils' own targets.
+    A law gives two rows, its centre and its spread. `runs` divide each stencil's cells among several loops, and
+    give the number in each.
     """
 
     def __init__(
@@ -64,33 +64,34 @@ class CompiledStencils:
         model: StencilModel,
         stencils: Sequence[Stencil],
         targets: Sequence[Array],
-        by_cell: bool = False,
+        runs: Sequence[Array],
     ) -> None:
         calls, tables, self._tabulated = [np.empty((0, 4), np.int64)], [np.empty(0, np.int64)], []
         first = np.zeros(2, np.int64)
-        for stencil, rows in zip(stencils, targets, strict=True):
+        for stencil, rows, counts in zip(stencils, targets, runs, strict=True):
             source, coefficients = _kernel_source(model, stencil)
             address, cells = c_function(define(source), _TYPES), len(rows)
             widths = np.array([1 + len(stencil.reads), len(coefficients)])
-            firsts = first + np.arange(cells if by_cell else 1)[:, None] * widths
-            calls.append(
-                np.column_stack([np.tile([address, 1 if by_cell else cells], (len(firsts), 1)), firsts])
-            )
+            firsts = first + (np.cumsum(counts) - counts)[:, None] * widths
+            calls.append(np.column_stack([np.full(len(counts), address), counts, firsts]))
             tables.append(np.column_stack([rows, *stencil.reads.values()]).ravel())
             if coefficients:
                 self._tabulated.append(
                     (numeric(coefficients, list(stencil.places), model.parameters), stencil)
                 )
             first = first + cells * widths
-        order = np.argsort(np.concatenate([one.targets for one in stencils])) if by_cell else slice(None)
-        self.loops = Loops(np.concatenate(calls)[order], np.concatenate(tables), np.zeros(first[1]))
+        self._loops = Loops(np.concatenate(calls), np.concatenate(tables), np.zeros(first[1]))
+
+    def only(self, chosen: Array | slice) -> Loops:
+        """Some of the loops, which are numbered stencil by stencil."""
+        return self._loops._replace(calls=self._loops.calls[chosen].copy())
 
     def set_parameters(self, parameters: Array) -> None:
         """Work out the coefficients, which must be done before the loops run with these parameters."""
         parts = (
             np.column_stack(of([*one.places.values()], parameters)).ravel() for of, one in self._tabulated
         )
-        self.loops.coefficients[:] = np.concatenate([[], *parts])
+        self._loops.coefficients[:] = np.concatenate([[], *parts])
 
 
 def _kernel_source(model: StencilModel, stencil: Stencil) -> tuple[str, list[sympy.Expr]]:

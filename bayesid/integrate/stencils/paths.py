@@ -19,9 +19,10 @@ from bayesid.integrate.paths import Paths
 from bayesid.integrate.schemes import SCHEMES
 from bayesid.integrate.stencils import steps
 from bayesid.integrate.stencils.linear import LinearMotion, step_lengths, step_signals
-from bayesid.integrate.stencils.loops import LANES, CompiledStencils, whole_packs
+from bayesid.integrate.stencils.loops import LANES, whole_packs
 from bayesid.integrate.stencils.matrices import NO_FACTORS, Factors, Linearisation, midpoint_factors
 from bayesid.integrate.stencils.noise import draw_increments, new_increments
+from bayesid.integrate.stencils.tiles import Tiling
 from bayesid.model.equations import TIME, Model
 from bayesid.model.notation.laws import Law
 from bayesid.model.notation.printing import numeric
@@ -48,19 +49,12 @@ class Functions:
             for number, one in enumerate(model.sensors)
             for cell, column in enumerate(one.targets)
         }
-        entries = np.hstack(
-            [np.empty((2, 0), np.int64), *(np.array([one.targets, one.sources]) for one in model.noises)]
-        ).T
-        order = np.argsort(entries[:, 0], kind="stable")  # so that a state's entries stand together
-        self.entries = np.ascontiguousarray(entries[order])
         if model.code:
             arguments = [one.xreplace(model.signals) for one in (TIME, *model.code.arguments.values())]
             followed = position_symbols(model.followed) if model.followed else []
             self.arguments = numeric(arguments, model.parameters, list(model.signals.values()), followed)
         elif model.stepping.scheme != "exponential":
-            rows = np.split(np.argsort(order), np.cumsum([len(one.targets) for one in model.noises]))[:-1]
-            self.rates = CompiledStencils(model, model.rates, [one.targets for one in model.rates])
-            self.strengths = CompiledStencils(model, model.noises, rows)
+            self.tiling = Tiling(model)
 
 
 _functions: WeakKeyDictionary[Model, Functions] = WeakKeyDictionary()
@@ -99,32 +93,44 @@ class Motion:
         elif self.model.stepping.scheme == "exponential":
             self._exactly(states, record, row)
         else:
-            self.functions.rates.set_parameters(record.parameters)
-            self.functions.strengths.set_parameters(record.parameters)
+            self.functions.tiling.set_parameters(record.parameters)
             self._in_loops(states, first // LANES, record, row, mean)
 
     @cached_property
-    def _stepper(self) -> steps.Stepper:
-        model, functions, table = self.model, self.functions, layout(self.model)
+    def _steppers(self) -> list[steps.Stepper]:
+        """One for each tile. They share their room, so that it stays in the cache."""
+        model, tiling, table = self.model, self.functions.tiling, layout(self.model)
         implicit = steps.LINEAR_MIDPOINT if model.is_affine else steps.MIDPOINT
-        return steps.Stepper(
-            {"euler": steps.EULER, "rk4": steps.RK4, "midpoint": implicit}[str(model.stepping.scheme)],
-            len(table.marks),
-            len(table.signals),
-            functions.rates.loops,
-            functions.strengths.loops,
-            functions.entries,
-            self.noise,
-            aligned_zeros((len(functions.entries), LANES)),
-            *aligned_zeros((6, model.size, LANES)),
-        )
+        kind = {"euler": steps.EULER, "rk4": steps.RK4, "midpoint": implicit}[str(model.stepping.scheme)]
+        sizes = [(len(one.own) + len(one.halo), len(one.entries), len(one.groups)) for one in tiling.tiles]
+        states, entries, groups = np.max(sizes, axis=0).tolist()
+        room, entry_values = aligned_zeros((6, states, LANES)), aligned_zeros((entries, LANES))
+        normals = aligned_zeros((groups * tiling.group, LANES))
+        return [
+            steps.Stepper(
+                kind,
+                len(table.marks),
+                len(table.signals),
+                tile.own,
+                tile.rates,
+                tile.strengths,
+                tile.entries,
+                self.noise._replace(groups=tile.groups, normals=normals[: len(tile.groups) * tiling.group]),
+                entry_values,
+                *room[:, : len(tile.own) + len(tile.halo)],
+            )
+            for tile in tiling.tiles
+        ]
 
     def _in_loops(
         self, states: Array, pack: int, record: DiscretisedRecord, row: int, mean: Array | None
     ) -> None:
-        first, last = record.first_step[row : row + 2].tolist()
+        (first, last), tiles = record.first_step[row : row + 2].tolist(), self.functions.tiling.tiles
         if self.model.stepping.scheme != "midpoint":
-            steps.take_steps(self._stepper, NO_FACTORS, record, row, first, last, states, pack)
+            for ends in itertools.pairwise(range(first, last + 1) if len(tiles) > 1 else (first, last)):
+                halos = [states[tile.halo] for tile in tiles]  # before any tile moves
+                for stepper, halo in zip(self._steppers, halos, strict=True):
+                    steps.take_steps(stepper, NO_FACTORS, record, row, *ends, states, halo, pack)
             return
         assert mean is not None
         for h, alike in itertools.groupby(step_lengths(self.model, record, row).tolist()):
@@ -136,7 +142,7 @@ class Motion:
                 states[:] = np.nan
                 return
             last = first + len(list(alike))
-            steps.take_steps(self._stepper, factors, record, row, first, last, states, pack)
+            steps.take_steps(self._steppers[0], factors, record, row, first, last, states, states[:0], pack)
             first = last
 
     @np.errstate(all="ignore")

@@ -23,11 +23,12 @@ EULER, RK4, MIDPOINT, LINEAR_MIDPOINT = range(4)
 
 
 class Stepper(NamedTuple):
-    """A scheme, the loops of a model, and room for one pack. Each array of that has a row for each state."""
+    """A scheme, the loops of a tile, and room for one pack. Each array of that has a row for each state."""
 
     kind: int
     marks: int  # columns of the step table before the signals
     signals: int  # and then, for each node
+    own: Array  # the tile's own states, which its halo follows
     rates: Loops
     strengths: Loops  # of the entries of G that are not zero
     entries: Array  # each one's state and source
@@ -130,13 +131,22 @@ def take_steps(
     first: int,
     last: int,
     states: Array,
+    halo: Array,
     pack: int,
 ) -> None:
-    """Take the steps from `first` up to `last`, which lead to a row. `states` has whole packs, from this one on."""
-    stride = states.shape[1]
+    """Take a tile over the steps from `first` up to `last`, which lead to a row.
+
+    `states` has whole packs, from this one on. So has the `halo`, which is good for one step.
+    """
+    stride, own = states.shape[1], len(work.own)
+    for state in range(len(work.state)):  # not all are written, and tiles share their room
+        store(work.rate, state * LANES, spread(0.0, LANES))
+        store(work.force, state * LANES, spread(0.0, LANES))
     for member in range(0, stride, LANES):
-        for state in range(len(states)):
-            store(work.state, state * LANES, load_some(states, state * stride + member, LANES))
+        for state in range(own):
+            store(work.state, state * LANES, load_some(states, work.own[state] * stride + member, LANES))
+        for state in range(len(halo)):
+            store(work.state, (own + state) * LANES, load_some(halo, state * stride + member, LANES))
         for step in range(first, last):
             h = record.step_signals[step, 0] if work.marks else record.step_size[row]
             signals = offset(record.step_signals[step], work.marks)
@@ -149,5 +159,5 @@ def take_steps(
                 _rk4(work, record.parameters, signals, h)
             else:
                 _midpoint(work, factors, record.parameters, signals, h)
-        for state in range(len(states)):
-            store(states, state * stride + member, _lanes(work.state, state))
+        for state in range(own):
+            store(states, work.own[state] * stride + member, _lanes(work.state, state))

@@ -175,14 +175,15 @@ class LocalSquareRootFilter(LargeFilter):
         self._paths = StencilPaths(model, members, centred=True)
         self.states, width = self._paths.states, self._paths.padded.shape[1]
         self.blocks = Blocks(self._paths.motion, members, spec.blocks)
+        columns = [one.targets for one in model.sensors]  # each of which has a loop of its own
         self._sensors = CompiledStencils(
-            model, model.sensors, [0 * one.targets for one in model.sensors], True
+            model, model.sensors, [*map(np.zeros_like, columns)], [*map(np.ones_like, columns)]
         )
         self._analysis = Analysis(
             self._paths.padded,
             members,
             (np.arange(width) < members).astype(float),
-            self._sensors.loops,
+            self._sensors.only(np.argsort(np.concatenate(columns))),
             taper(model, spec.radius if members > 1 else 1e-9),
             float(spec.inflation or 1),
             model.own_size,
