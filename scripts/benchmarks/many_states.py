@@ -96,8 +96,11 @@ def growth() -> None:
             passes[size]()
             megabytes[size] = tracemalloc.get_traced_memory()[1] / 1e6
             tracemalloc.stop()
+        # Ten small ones are timed together, since a short time would more often escape the machine's other work.
+        entrants = {"small": lambda one=passes[1000]: [one() for _ in range(10)], "large": passes[10_000]}
         with one_core():
-            (small, _), (large, _) = race(passes, 3).values()  # type: ignore[arg-type]
+            (ten, _), (large, _) = race(entrants, 7).values()  # type: ignore[arg-type]
+        small = ten / 10
         print(
             f"{members} members: {small:.3f} and {large:.2f} s, {large / small:.1f}-fold; "
             f"{megabytes[1000]:.1f} and {megabytes[10_000]:.0f} MB, {megabytes[10_000] / megabytes[1000]:.1f}-fold"
