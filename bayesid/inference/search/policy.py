@@ -122,6 +122,9 @@ class ModePolicy:
     thin_ridge: float = 0.15
     # And one member's posterior must be wider than this share of its prior. Otherwise the record fixes them all.
     loose: float = 0.25
+    # A ridge up to this thick still holds chains at its ends, if the positions bend it to `bent` times as thick.
+    thin_bent_ridge: float = 0.3
+    bent: float = 1.1
     # The most parameters in one ridge.
     most_ridge_members: int = 5
 

@@ -33,14 +33,27 @@ def find_ridges(parameters: Parameters, positions: Array) -> list[Combination]:
     """The ridges among draws from one mode, thinnest first. Each has a member that no thinner one has."""
     values = parameters.values(positions)
     loose = positions.std(axis=0) > MODES.loose * parameters.centres_and_widths[1]
-    candidates = [*_combinations(values, False), *_combinations(values, True)]
+    candidates = _candidates(values, MODES.thin_ridge)
     ridges: list[Combination] = []
     covered: set[int] = set()
-    for ridge in sorted(candidates, key=lambda one: one.thinness):
+    for ridge in candidates:
         if loose[list(ridge.members)].any() and not covered.issuperset(ridge.members):
             covered.update(ridge.members)
             ridges.append(ridge)
     return ridges
+
+
+def _bent_ridges(parameters: Parameters, positions: Array) -> Iterator[Combination]:
+    """The combinations that a plane in the positions fits much worse, however well the record confines them."""
+    values = parameters.values(positions)
+    for ridge in _candidates(values, MODES.thin_bent_ridge):
+        own = values[:, ridge.members]
+        straight, in_positions = (
+            np.linalg.eigvalsh(np.corrcoef(columns.T))[0]
+            for columns in (np.log(np.abs(own)) if ridge.logarithmic else own, positions[:, ridge.members])
+        )
+        if in_positions > MODES.bent**2 * straight:
+            yield ridge
 
 
 def ridge_findings(parameters: Parameters, positions: Array) -> list[Finding]:
@@ -57,7 +70,7 @@ def ridge_coordinates_of(parameters: Parameters, positions: Array) -> dict[str, 
 
     They are the ridges' members, which of them to take logarithms of, and the Cholesky factor of their covariance.
     """
-    ridges = find_ridges(parameters, positions)
+    ridges = find_ridges(parameters, positions) or list(_bent_ridges(parameters, positions))
     logged = {int(member): ridge.logarithmic for ridge in reversed(ridges) for member in ridge.members}
     if not logged:
         return None
@@ -67,7 +80,13 @@ def ridge_coordinates_of(parameters: Parameters, positions: Array) -> dict[str, 
     return {"members": list(logged), "logged": list(logged.values()), "factor": factor.tolist()}
 
 
-def _combinations(values: Array, logarithmic: bool) -> Iterator[Combination]:
+def _candidates(values: Array, thickest: float) -> list[Combination]:
+    """The sums and the products of powers that are thin enough, thinnest first."""
+    found = *_combinations(values, False, thickest), *_combinations(values, True, thickest)
+    return sorted(found, key=lambda one: one.thinness)
+
+
+def _combinations(values: Array, logarithmic: bool, thickest: float) -> Iterator[Combination]:
     """The combination for each unknown that a few others all but fix. Logarithms need a sign that never changes."""
     usable = np.flatnonzero(
         (np.ptp(values, axis=0) > 0) & ((np.ptp(np.sign(values), axis=0) == 0) | (not logarithmic))
@@ -77,26 +96,26 @@ def _combinations(values: Array, logarithmic: bool) -> Iterator[Combination]:
     columns = np.log(np.abs(values[:, usable])) if logarithmic else values[:, usable]
     correlations = np.corrcoef(columns.T) + 1e-14 * np.eye(len(usable))
     for own in range(len(usable)):
-        if found := _fewest_that_fix(correlations, own):
+        if found := _fewest_that_fix(correlations, own, thickest):
             members, thinness, weights = found
             coefficients = weights / columns[:, members].std(axis=0)
             yield Combination(thinness, tuple(usable[members]), coefficients / coefficients[0], logarithmic)
 
 
-def _fewest_that_fix(correlations: Array, own: int) -> tuple[list[int], float, Array] | None:
+def _fewest_that_fix(correlations: Array, own: int, thickest: float) -> tuple[list[int], float, Array] | None:
     """The fewest unknowns that all but fix unknown `own`, by backward elimination from its regression on all others.
 
     Returns the members, which include `own`, their thinness, and their coefficients in units of their sds. Returns
     None if no few will do.
     """
-    members, found, limit = list(range(len(correlations))), None, MODES.thin_ridge
+    members, found, limit = list(range(len(correlations))), None, thickest
     while len(members) > 1:
         precision, place = np.linalg.inv(correlations[np.ix_(members, members)]), members.index(own)
         if not (thinness := 1 / math.sqrt(abs(precision[place, place]))) < limit:
             break
         found, limit = (
             (members, thinness, precision[place]),
-            limit if found else min(3 * thinness, MODES.thin_ridge),
+            limit if found else min(3 * thinness, thickest),
         )
         needs = precision[place] ** 2 / precision.diagonal()
         members = [member for index, member in enumerate(members) if index != needs.argmin()]
