@@ -28,12 +28,12 @@ def shortest_pulse(model: StencilModel, record: Record, points: Array) -> float:
     """About the length of the shortest such pulse, in a typical cell and parameter set. It is infinite if none is."""
     unknown = [model.parameters[index] for index in np.flatnonzero(np.isnan(known_values(record, points)))]
     arguments = model.code.arguments.values() if model.code else ()
-    shortest = math.inf
+    shortest, clock = math.inf, None
     for stencil in (*model.rates, *model.noises, *(Stencil(one, np.zeros(1), {}, {}) for one in arguments)):
         lengths = []
         for load, marks, phases in _loads_in_time(model, stencil, unknown):
             for point in points[: PARAMETER_SETS if load.has(*unknown) else 1]:
-                clock, own = Clock(model, record), record.own_parameters(point)
+                clock, own = clock or Clock(model, record), record.own_parameters(point)
                 lengths.append(min(_pulse_length(clock, load, marks, own), _half_period(clock, phases, own)))
         if found := [length for length in lengths if length < math.inf]:
             shortest = min(shortest, float(np.median(found)))
