@@ -4,6 +4,7 @@ import copy
 import json
 import math
 import re
+import shlex
 import tomllib
 import typing
 from collections.abc import Callable, Mapping, Sequence
@@ -48,6 +49,52 @@ class PythonSettings(Section):
     drift: str | Callable[..., Any] | None = None
     step: str | Callable[..., Any] | None = None
     positions: str | Callable[..., Any] | list[float] | list[list[float]] | None = None
+
+
+class FileSettings(Section):
+    """How to read a file."""
+
+    file: str | None = None
+    by: str | None = None
+    time: str | None = None
+    rate: Positive | None = None
+    rows: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=2, max_length=2)] | None = None
+    columns: list[str] | None = None
+    rename: dict[str, str] = {}
+    scale: dict[str, float] = {}
+    offset: dict[str, float] = {}
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    time_format: str | None = None
+    missing: list[float | str] | None = None
+    skip: list[Count] | None = None
+    source: str | None = None
+
+    @field_validator("scale")
+    @classmethod
+    def _no_factor_is_zero(cls, factors: dict[str, float]) -> dict[str, float]:
+        if 0 in factors.values():
+            raise PydanticCustomError("zero", "Input should be a table of factors other than zero")
+        return factors
+
+
+class ProgramSettings(Section):
+    command: Annotated[list[str], Field(min_length=1)] | None = None
+    function: str | Callable[..., Any] | None = None
+    folder: str = "."
+    files: list[str] = []
+    templates: list[str] = []
+    inputs: str = "inputs.csv"
+    output: FileSettings | None = None
+    timeout: Positive | None = None
+
+
+class FmuSettings(Section):
+    file: str
+    set: dict[str, Formula] = {}  # by the FMU's names
+    get: dict[str, str] = {}  # by the study's names
+    timeout: Positive | None = None
 
 
 class IndexSettings(Section):
@@ -105,6 +152,8 @@ class ModelSettings(Section):
     next: dict[str, Formula] = {}
     structure: StructureSettings | None = None
     python: PythonSettings | None = None
+    program: ProgramSettings | None = None
+    fmu: FmuSettings | None = None
     diffusion: dict[str, Formula | dict[str, Formula]] = {}
     inputs: dict[str, Formula | MeasuredInput] = {}
     initial: dict[str, Formula] | Literal["stationary"] = {}
@@ -119,8 +168,12 @@ class ModelSettings(Section):
 
     def describe_code(self) -> list[str]:
         """A sentence for each of those tables."""
-        if self.python:
-            function = self.python.drift or self.python.step
+        if self.program and self.program.command:
+            return [f"The response is that of the command: {shlex.join(self.program.command)}"]
+        if self.fmu:
+            return [f"The dynamics are those of the FMU {self.fmu.file}"]
+        function = self.python.drift or self.python.step if self.python else None
+        if function := self.program.function if self.program else function:
             return [f"The dynamics are Python code: {getattr(function, '__name__', str(function))}"]
         return [f"The dynamics are those of [model.{kind}]" for kind in self.code]
 
@@ -154,34 +207,6 @@ class ModelSettings(Section):
 class UnknownSettings(Section):
     each: str | None = None
     optional: str | None = None
-
-
-class FileSettings(Section):
-    """How to read a file."""
-
-    file: str | None = None
-    by: str | None = None
-    time: str | None = None
-    rate: Positive | None = None
-    rows: Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=2, max_length=2)] | None = None
-    columns: list[str] | None = None
-    rename: dict[str, str] = {}
-    scale: dict[str, float] = {}
-    offset: dict[str, float] = {}
-    sheet: str | None = None
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
-    time_format: str | None = None
-    missing: list[float | str] | None = None
-    skip: list[Count] | None = None
-    source: str | None = None
-
-    @field_validator("scale")
-    @classmethod
-    def _no_factor_is_zero(cls, factors: dict[str, float]) -> dict[str, float]:
-        if 0 in factors.values():
-            raise PydanticCustomError("zero", "Input should be a table of factors other than zero")
-        return factors
 
 
 class DataSettings(FileSettings):
@@ -225,6 +250,7 @@ class SamplerSettings(Section):
     accelerations: list[Acceleration] | Literal["auto"] = "auto"
     target_ess: Positive | None = None
     particles: Annotated[int, Field(ge=32, le=1_000_000)] | None = None
+    budget: Count | None = None
 
     @property
     def has_automatic_moves(self) -> bool:
@@ -325,7 +351,7 @@ def file_settings(overrides: Mapping[str, Any]) -> FileSettings:
 def replaces_code(key: str) -> bool:
     """Whether setting this dotted key gives a model other code."""
     head, *rest = key.split(".")
-    return head == "model" and (not rest or rest[0] in MODEL_KINDS)
+    return head == "model" and (not rest or rest[0] in (*MODEL_KINDS, "program"))
 
 
 def to_tree(settings: Settings, defaults: bool = True) -> dict[str, Any]:

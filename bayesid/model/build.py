@@ -1,5 +1,6 @@
 """From a study's [model] tables to a `Model`, with every formula checked."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -39,10 +40,13 @@ class StateLimits:
 STATE_LIMITS = StateLimits()
 
 
-def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -> Model:
+def build_model(
+    settings: ModelSettings, parameters: Parameters, folder: Path, outputs: Sequence[str] = ()
+) -> Model:
     """The `Model` that a study's [model] tables describe. A fault is an `InputError` that names its key.
 
-    `folder` is the study's, from which a model's code is loaded. Delays are checked, but stay in the formulas.
+    `folder` is the study's, from which a model's code is loaded. Delays are checked, but stay in the formulas. The
+    formulas may also use the `outputs` of a program.
     """
     size = freedoms(settings.structure) if settings.structure else 0
     moving, accelerations = [*names_of("q", size), *names_of("v", size)], names_of("a", size)
@@ -61,7 +65,7 @@ def build_model(settings: ModelSettings, parameters: Parameters, folder: Path) -
     )
     states = tuple(sympy.Symbol(name) for name in names)
     settings = settings.but(inputs=settings.inputs | weighted_inputs(settings))
-    scope, structure = scope_of(settings, [*names, *accelerations], parameters), None
+    scope, structure = scope_of(settings, [*names, *accelerations, *outputs], parameters), None
     rates: dict[str, sympy.Expr] = {}
     strengths: dict[tuple[str, str], sympy.Expr] = {}
     if settings.structure:
@@ -143,7 +147,7 @@ def _state_names(settings: ModelSettings, initial: dict[str, Formula], moving: l
     if sum(map(bool, (settings.drift or moving, settings.next, *settings.code))) != 1:
         raise InputError(
             "the model needs one of [model.drift], with a line for each state, [model.next] and [model.python]; "
-            "[model.structure] may stand for the first, or beside it"
+            "[model.structure] may stand for the first, or beside it, and [model.program] or [model.fmu] for them all"
         )
     names = list(initial) if settings.code else [*moving, *settings.drift, *settings.next]
     if not 0 < len(names) <= (STATE_LIMITS.with_code if settings.code else STATE_LIMITS.with_formulas):

@@ -5,7 +5,7 @@ table [model.NAME] and the study's folder. The states are those of [model.initia
 and the priors are formulas as usual. Every filter, sampler and command then works with it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,11 +34,14 @@ class ModelFunction:
 
 @dataclass(frozen=True)
 class Code:
-    """A function that stands in for the drift, or for a whole step. A kind of model gives the first three fields."""
+    """A function that stands in for the drift, or for a whole step. A kind of model gives the first five fields."""
 
     function: ModelFunction
     takes_step: bool = False
     positions: Any = field(default=None, compare=False)  # of the states, as states × axes, if it gives them
+    # The last so many states are no more than functions of the others. `outputs(t, x, p)` gives x with them renewed.
+    output_states: int = 0
+    outputs: Callable[..., Any] | None = None
     table: str = ""  # the study's key, such as "model.python"
     states: int = 0  # it moves the first so many; delays and unknowns may add further ones
     # The parameters, inputs and definitions in `p`.

@@ -12,11 +12,12 @@ import sympy
 
 from bayesid.core.errors import InputError, nearest
 from bayesid.core.settings import MeasuredInput
-from bayesid.model.code import Code
+from bayesid.model.code import Code, ModelFunction
 from bayesid.model.indices import Field
 from bayesid.model.notation.formula import Scope
 from bayesid.model.notation.functions import delay
 from bayesid.model.notation.laws import Law
+from bayesid.model.program import Program
 from bayesid.model.stepping import Stepping
 from bayesid.model.structure import Structure
 
@@ -120,6 +121,7 @@ class Model:
     past: Past | None = None
     is_live: bool = False  # its record comes a row at a time, so no earlier input can be looked up
     fields: tuple[Field, ...] = ()  # the states and columns that the study wrote with indices
+    program: Program | None = None  # whose outputs the observations use
 
     is_large: ClassVar[bool] = False  # whether it is a `StencilModel`
 
@@ -142,16 +144,25 @@ class Model:
     @property
     def fingerprint(self) -> str | None:
         """A checksum of the source of the model's code. Formulas have none, since the study's text holds them."""
-        return self.code.function.fingerprint if self.code else None
+        return code.fingerprint if (code := self._users_code) else None
 
     def checksums(self) -> dict[str, str]:
         """Checksums of all that the model depends on beyond the study's text, by name."""
-        return self.code.function.checksums() if self.code else {}
+        return code.checksums() if (code := self._users_code) else {}
 
     def disregard_changes(self, before: Mapping[str, str]) -> None:
         """Take whatever differs from the checksums `before` for the code's own doing, such as a count of calls."""
-        if self.code:
-            self.code.function.disregard_changes(before)
+        if code := self._users_code:
+            code.disregard_changes(before)
+
+    @property
+    def _users_code(self) -> ModelFunction | None:
+        return self.program.solver if self.program else self.code.function if self.code else None
+
+    @property
+    def outputs(self) -> tuple[sympy.Symbol, ...]:
+        """The columns of a program's response. They are known at the rows alone."""
+        return self.program.outputs if self.program else ()
 
     @property
     def sources(self) -> int:
@@ -213,7 +224,10 @@ class Model:
 
     @cached_property
     def clock(self) -> tuple[sympy.Symbol, ...]:
-        """The symbols whose values a record gives at any moment: the time and step, the inputs, the events' numbers."""
+        """The symbols whose values a record gives at any moment: the time and step, the inputs, the events' numbers.
+
+        The outputs of any program come last.
+        """
         of_events = *map(until_now, self.held_since), *(cell.symbol for cell in self.cells)
         return (
             TIME,
@@ -222,6 +236,7 @@ class Model:
             *map(at_start, (TIME, *self.measured)),
             *self.delayed_inputs,
             *of_events,
+            *self.outputs,
         )
 
     @property
@@ -237,7 +252,8 @@ class Model:
     @property
     def event_columns(self) -> list[str]:
         """The columns whose numbers set off events."""
-        return [cell.column for cell in self.cells if not cell.turn]
+        own = [cell.column for cell in self.cells if not cell.turn]
+        return [*own, *self.program.event_columns] if self.program else own
 
     @property
     def given_columns(self) -> list[str]:
@@ -253,10 +269,17 @@ class Model:
         return [*inputs, *self.event_columns]
 
     def observers(self, source: sympy.Symbol) -> list[str]:
-        """The observed columns whose laws use a measured input."""
+        """The observed columns whose laws use a measured input, or a state."""
         return [
             column for column, law in self.observations.items() if sympy.Tuple(*law.arguments).has(source)
         ]
+
+    @property
+    def columns_of_outputs(self) -> list[str]:
+        """The observed columns that use an output of the code, which has no value until the first step."""
+        code = self.code
+        outputs = self.states[code.states - code.output_states : code.states] if code else ()
+        return list(dict.fromkeys(column for output in outputs for column in self.observers(output)))
 
     @cached_property
     def row_inputs(self) -> list[sympy.Symbol]:
@@ -266,7 +289,8 @@ class Model:
         """
         delayed = [call for formula in self.formulas for call in formula.atoms(delay)]
         looked_up = [late.source for late in self.delayed_inputs.values()]
-        between = sympy.Tuple(*replace(self, code=None).dynamics, *delayed, *looked_up)
+        driving = self.program.driving if self.program else ()
+        between = sympy.Tuple(*replace(self, code=None).dynamics, *delayed, *looked_up, *driving)
         return [
             symbol
             for symbol in self.measured
@@ -367,7 +391,8 @@ class Model:
             *self.initial_formulas,
             *(late.lag for late in (*self.delayed_inputs.values(), *self.delayed)),
         )
-        used = set().union(*(formula.free_symbols for formula in formulas))
+        used = {*(self.program.parameters if self.program else ())}
+        used = used.union(*(formula.free_symbols for formula in formulas))
         return tuple(parameter for parameter in self.parameters if parameter in used)
 
     @property

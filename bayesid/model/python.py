@@ -27,9 +27,14 @@ def load(table: PythonSettings, folder: Path) -> Code:
     if source is None or (table.drift and table.step):
         raise InputError('[model.python] needs one of drift and step, as in drift = "model.py:drift"')
     with located(f"model.python.{'step' if table.step else 'drift'}"):
-        function = _Passed(source) if callable(source) else _FromFile(source, folder)
+        function = function_of(source, folder)
     with located("model.python.positions"):
         return Code(function, bool(table.step), _positions(table.positions, folder))
+
+
+def function_of(source: str | Callable[..., Any], folder: Path) -> ModelFunction:
+    """A function that is passed from Python, or named as "file.py:function"."""
+    return _Passed(source) if callable(source) else _FromFile(source, folder)
 
 
 def _positions(given: Any, folder: Path) -> Array | None:

@@ -1,13 +1,13 @@
 """What each name in a model's formulas means."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
 
 import sympy
 
 from bayesid.core.errors import InputError, located
-from bayesid.core.settings import Formula
-from bayesid.model.notation.formula import NAME, Scope, names_in, parse_formula
+from bayesid.core.settings import Formula, ModelSettings
+from bayesid.model.notation.formula import NAME, Scope, free_names, names_in, parse_formula
 
 # The names that a study may not take, each with what has it.
 RESERVED = {"t": "the time", "chain": "an axis of the results", "draw": "an axis of the results"}
@@ -23,6 +23,16 @@ def check_names(tables: Mapping[str, list[str]]) -> None:
             if name in owner:
                 raise InputError(f"{table}.{name}: the name is already taken by {owner[name]}; rename it")
             owner[name] = f"{table}.{name}"
+
+
+def names_behind(texts: Iterable[Formula], given: ModelSettings) -> set[str]:
+    """The names that some formulas use, with those that their definitions and inputs use in turn."""
+    named = {**{name: one for name, one in given.inputs.items() if isinstance(one, str)}, **given.define}
+    found, new = set[str](), {name for text in texts for name in free_names(text)}
+    while new:
+        found |= new
+        new = {name for one in new & named.keys() for name in free_names(named[one])} - found
+    return found
 
 
 def written_out(formulas: Mapping[str, tuple[str, Formula]], outer: Scope) -> dict[str, sympy.Expr]:

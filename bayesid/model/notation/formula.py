@@ -98,6 +98,15 @@ def names_in(text: str | float) -> set[str]:
     return {token for token in _tokens(str(text)) if NAME.fullmatch(token)}
 
 
+def free_names(text: str | float) -> set[str]:
+    """The names in a formula or a distribution that stand for values, and so not its functions, keywords or π."""
+    tokens = [*_tokens(str(text)), ""]
+    names = {
+        one for one, after in itertools.pairwise(tokens) if NAME.fullmatch(one) and after not in ("(", "=")
+    }
+    return names - {"pi", "inf"}
+
+
 def _tokens(text: str) -> list[str]:
     """Split a text into numbers, names and operators. Typeset signs such as − and × become plain ones."""
     if len(text) > LIMITS.characters:
