@@ -59,7 +59,9 @@ class Study:
         study = cls.__new__(cls)
         study._build(tree, {}, folder, given)
         if is_spawned() and (name := first_change(uses or {}, study.model.checksums())):
-            raise InputError(f"in model.python, {name} differs in a new process; save it, and restart Python")
+            raise InputError(
+                f"in the model's code, {name} differs in a new process; save it, and restart Python"
+            )
         return study
 
     def _build(self, tree: Mapping[str, Any], overrides: Mapping[str, Any], folder: Path, given: Any) -> None:
@@ -88,8 +90,14 @@ class Study:
         return to_tree(self.settings) | ({"records": source} if source else {})
 
     def __repr__(self) -> str:
-        states = f"{self.model.size:,} states" if self.model.fields else ", ".join(self.model.state_names)
+        states = f"{self.model.size:,} states" if self.model.fields else ", ".join(self.state_names)
         return f"<Study of {states}; unknown: {', '.join(self.parameters.alone.unknown) or 'nothing'}>"
+
+    @property
+    def state_names(self) -> list[str]:
+        """The states as a user knows them. A program's outputs stand in the place of its idle one."""
+        names = self.model.state_names
+        return [*map(str, self.model.outputs), *names[1:]] if self.model.program else names
 
     @cached_property
     def records(self) -> list[Record]:
@@ -124,8 +132,18 @@ class Study:
             raise InputError(f"there is no record {number}; choose from 0 to {len(self.records) - 1}")
         return self.records[number]
 
+    def require_states(self, task: str) -> None:
+        """Refuse a model that gives only whole responses, for a task that follows its states."""
+        if program := self.model.program:
+            remedies = {"sampler.budget": "remove that key", "model.fmu": "give the FMU a [model.diffusion]"}
+            raise InputError(
+                f"`{task}` follows a model's states, and under {program.table} there are only whole responses; "
+                f"use `run`, or {remedies.get(program.table, 'write the dynamics as formulas or as [model.python]')}"
+            )
+
     def require_few_states(self, task: str) -> None:
-        """Refuse a model of many states for a task that cannot take one."""
+        """Refuse a model of many states, or of none that can be seen, for a task that cannot take one."""
+        self.require_states(task)
         if self.model.is_large:
             raise InputError(
                 f"`{task}` cannot take a model of many states, or the local filter; use `run` or `track`, "

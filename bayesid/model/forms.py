@@ -14,6 +14,7 @@ from bayesid.model.equations import Model
 from bayesid.model.indexed_tables import IndexedTables, Measured
 from bayesid.model.indices import split_key
 from bayesid.model.parameters import Parameters
+from bayesid.model.program_building import model_over_a_program
 from bayesid.model.stencil_building import NeedsFewStates, build_stencil_model
 
 LOCAL_FILTER = "local-enkf"
@@ -36,6 +37,8 @@ FORMS = FormPolicy()
 def model_of(settings: Settings, parameters: Parameters, folder: Path, measured: Measured) -> Model:
     """A study's model. `measured` tells which cells of its observed fields the data have."""
     given, keys = settings.model, settings.filter
+    if given.program or given.fmu or settings.sampler.budget:
+        return model_over_a_program(settings, parameters, folder)
     is_local = keys.kind == LOCAL_FILTER or bool(keys.radius or keys.inflation or keys.blocks)
     has_positions = bool(given.python and given.python.positions is not None)
     if not (given.indices or is_local or has_positions or any(split_key(key)[1] for key in given.drift)):

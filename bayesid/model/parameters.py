@@ -128,9 +128,10 @@ class Parameters:
         )
 
     def vector(self, unknown_values: Array) -> Array:
-        """All parameters in one array, as the kernels take them, from the unknowns' values."""
-        vector = self._template.copy()
-        vector[self.unknown_indices] = unknown_values
+        """All parameters in one array, as the kernels take them, from the unknowns' values. Sets are rows."""
+        is_one = np.ndim(unknown_values) < 2
+        vector = self._template.copy() if is_one else np.tile(self._template, (len(unknown_values), 1))
+        vector[..., self.unknown_indices] = unknown_values
         return vector
 
     def vector_at(self, at: Mapping[str, float]) -> Array:

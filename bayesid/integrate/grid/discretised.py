@@ -1,6 +1,6 @@
 """A record laid out for filtering: its time grid, with every signal tabulated."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -41,8 +41,10 @@ class TimeGrid:
     """The steps of one model over one record, which `discretise` tabulates for any parameter set.
 
     `known` has the parameters as the record sees them, with NaN for each that may change from one set to the
-    next.
+    next. A model over a program must first be given `respond`, which takes such parameters to the rows × outputs.
     """
+
+    respond: Callable[[Array], Array]
 
     def __init__(self, model: Model, record: Record, known: Array) -> None:
         self.model, self.record, self._layout = model, record, layout(model)
@@ -54,7 +56,7 @@ class TimeGrid:
         )
         tabulated = (
             *self._layout.signals,
-            *model.signals,
+            *(() if model.program else model.signals),  # those of its rows are tabulated every time
             *(late.lag for late in model.delayed_inputs.values()),
         )
         used = {symbol for formula in tabulated for symbol in formula.free_symbols}
@@ -80,6 +82,10 @@ class TimeGrid:
         discretised, used = self._discretised, self._signal_parameters
         if discretised is None or (len(used) and (discretised.parameters[used] != parameters[used]).any()):
             discretised = self._discretised = self._lay_out(parameters.copy())
+        if self.model.program:
+            discretised = discretised._replace(
+                row_signals=self._row_table(parameters, self.respond(parameters))
+            )
         return DiscretisedRecord(
             np.concatenate([parameters, self._workspace]) if len(self._workspace) else parameters,
             *discretised[1:],
@@ -105,17 +111,26 @@ class TimeGrid:
     def _lay_out(self, parameters: Array) -> DiscretisedRecord:
         """Tabulate everything anew. The steps are planned again too, if an unknown lag moves their breaks."""
         record, steps = self.record, self._plan_for(parameters) if self._replans else self.steps
-        at_rows = np.empty((len(record.time), 1, len(self.model.signals)))
-        for index, values in enumerate(self._at_rows(parameters, self._clock.sources_at_rows())):
-            at_rows[:, :, index] = values
         return DiscretisedRecord(
             parameters,
             np.concatenate([[0], np.cumsum(steps)]),
             self._clock.gaps / np.maximum(steps, 1),
             self._step_table(parameters),
-            at_rows[:, 0].copy(),
+            self._row_table(parameters, np.zeros((len(record.time), len(self.model.outputs)))),
             **self.measurements(record.columns),
         )
+
+    def sources_at_rows(self) -> list[Array | float]:
+        """The values of the symbols in `Model.clock` at the rows, as columns, but for a program's outputs."""
+        return self._clock.sources_at_rows()
+
+    def _row_table(self, parameters: Array, response: Array) -> Array:
+        """The signals at the rows: rows × signals. `response` is a program's, as rows × outputs."""
+        table = np.empty((len(self.record.time), len(self.model.signals)))
+        sources = [*self.sources_at_rows(), *response.T[..., None]]
+        for index, values in enumerate(self._at_rows(parameters, sources)):
+            table[:, index : index + 1] = values
+        return table
 
     @np.errstate(invalid="ignore")
     def _step_table(self, parameters: Array) -> Array:

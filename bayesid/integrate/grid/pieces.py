@@ -175,6 +175,22 @@ class Clock:
         late = self._late_inputs(just_after, time)
         return [time, 0.0, *inputs, *self._at_start, *late, *self._for_events(np.arange(len(time)), time)]
 
+    def at_times(self, formulas: Sequence[sympy.Expr], parameters: Array, times: Array) -> Array:
+        """Formulas in time, at times from the start on: formulas × times. At a row an input has that row's value."""
+        time, function = self.record.time, numeric(formulas, self.model.parameters, self.model.clock)
+        rows = np.searchsorted(time, times - self.rounding.max()).clip(max=len(time) - 1)
+        fractions = ((times - self.begins[rows]) / np.where(self.gaps > 0, self.gaps, np.inf)[rows]).clip(
+            0, 1
+        )
+        between = function(parameters, self.sources(rows, fractions[:, None]))
+        is_a_row = times >= time[rows] - (self.near * self.gaps + self.rounding)[rows]
+        found = np.empty((len(formulas), len(times)))
+        for own, one, at_rows in zip(
+            found, between, function(parameters, self.sources_at_rows()), strict=True
+        ):
+            own[:] = np.where(is_a_row, np.broadcast_to(np.ravel(at_rows), time.shape)[rows], np.ravel(one))
+        return found
+
     def sources_at_start(self) -> list[Array | float]:
         """Like `sources`, at the record's start, before any input jumps there."""
         time = self.begins[:1, None]
