@@ -22,6 +22,34 @@ _VARIABLES = (
 )
 _RANKS_WITHOUT_A_SIZE = ("PALS_RANKID", "ALPS_APP_PE", "PMIX_RANK")  # Cray's two, and any PMIx server
 
+# How the names begin that launchers set, and those among them that a user sets for every job.
+_LAUNCHERS_OWN = (
+    *(
+        "OMPI_",
+        "ORTE_",
+        "PRTE_",
+        "OPAL_",
+        "PMI_",
+        "PMIX_",
+        "HYDRA_",
+        "HYDI_",
+        "MPI_LOCAL",
+        "MPIR_CVAR_CH3_INTERFACE",
+    ),
+    *(
+        "MV2_COMM_",
+        "MVP_COMM_",
+        "I_MPI_INFO",
+        "I_MPI_PIN_INFO",
+        "I_MPI_HYDRA_",
+        "PALS_",
+        "ALPS_APP_",
+        "MPI4PY_MPIABI",
+    ),
+    *("SLURM_", "SLURMD_", "SRUN_"),
+)
+_USERS_OWN = ("OMPI_ALLOW_", "OPAL_PREFIX", "SLURM_CONF")
+
 
 class Launcher(NamedTuple):
     """What a launcher's environment variables say of this process."""
@@ -52,6 +80,11 @@ def shared_launcher() -> Launcher | None:
     found = launcher()
     is_independent = os.environ.get(INDEPENDENT, "").lower() not in ("", "0", "false", "no")
     return None if is_independent or not found or found.size == 1 else found
+
+
+def is_launchers(variable: str) -> bool:
+    """Whether an environment variable is one by which a launcher has placed this process in its job."""
+    return variable.startswith(_LAUNCHERS_OWN) and not variable.startswith(_USERS_OWN) and bool(launcher())
 
 
 def has_other_ranks(found: Launcher) -> bool:
