@@ -43,7 +43,7 @@ class Parameters(dict[str, Any]):
 
     def __getattr__(self, name: str) -> Any:
         if name not in self:
-            raise AttributeError(f"p has no '{name}'; it has {', '.join(self)}")
+            raise AttributeError(f"p has no '{name}'; it has {', '.join(self)}", name=name)
         return self[name]
 
 
@@ -81,6 +81,12 @@ class Equations:
         """Call the user's function, a drift or else a step of length h."""
         assert self.code
         return call_code(self.code, state, self._arguments(parameters, signals, state), *h)
+
+    def renewed(self, state: Array, parameters: Array, signals: Array) -> Array:
+        """The code's states, with those that are its outputs worked out from the others."""
+        assert self.code and self.code.outputs
+        time, *values = self._arguments(parameters, signals, state)
+        return self.code.outputs(time, state, dict(zip(self.code.arguments, values, strict=True)))
 
 
 def call_code(code: Code, state: Array, arguments: Sequence[Any], *h: float) -> Array:
@@ -147,6 +153,8 @@ class Callback:
             )
         state[:] = after
         take(self.closing)
+        if equations.code and equations.code.outputs:
+            state[: equations.code.states] = equations.renewed(state, parameters, signals[-1])
 
     def _guarded(
         self,
