@@ -5,6 +5,7 @@ can. So a resumed run passes through the same lines, quickly, and ends where it 
 """
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 Value = TypeVar("Value")
@@ -14,12 +15,16 @@ class Journal:
     """The results that a run has so far, by name.
 
     An entry is a tree of JSON values and arrays. `pause` is called after each, and may save them all or stop.
+    Results that must be saved at once, as a program's runs are, go into `folder` by themselves.
     """
 
     def __init__(
-        self, entries: dict[str, Any] | None = None, pause: Callable[[], None] = lambda: None
+        self,
+        entries: dict[str, Any] | None = None,
+        pause: Callable[[], None] = lambda: None,
+        folder: Path | None = None,
     ) -> None:
-        self.entries, self.pause = entries or {}, pause
+        self.entries, self.pause, self.folder = entries or {}, pause, folder
         self.has_changed = False  # since it was last saved
         self.watcher: Callable[[], None] = lambda: None
 

@@ -171,7 +171,10 @@ class CheckpointManager:
         self.deadline = deadline
         self.before_saving = before_saving
         self.state: RunState | None = checkpoints.load() if checkpoints else None
-        self.journal = Journal(checkpoints.load_journal() if checkpoints else {}, self._noted)
+        entries, folder = (
+            (checkpoints.load_journal(), checkpoints.folder.parent) if checkpoints else ({}, None)
+        )
+        self.journal = Journal(entries, self._noted, folder)
         self._saved_at = self._began = time.monotonic()
         self._earlier_seconds = max(
             self.state.seconds if self.state else 0.0, self.journal.entries.get("seconds", 0.0)
