@@ -5,6 +5,7 @@ a set in each vector lane, a set in each column of one call of the model's code,
 records have unknowns of their own, `MarginalBatch` wraps that and integrates them out.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -30,12 +31,14 @@ from bayesid.likelihood.batches import (
 from bayesid.likelihood.cost import COSTS, likelihood_cost
 from bayesid.likelihood.in_lanes import runs_in_lanes
 from bayesid.likelihood.large.blocks import Blocks, Origin
+from bayesid.likelihood.responses import EmulatedResponses, GivenResponses
 from bayesid.likelihood.sequential import Passes
 from bayesid.likelihood.spec import Spec, surrogate_for
 from bayesid.likelihood.specimens.marginal import MarginalBatch, points_in_an_integral
 from bayesid.likelihood.specimens.sketches import Sketches, sketch
 from bayesid.model.parameters import Parameters
 from bayesid.model.stepping import Stepping
+from bayesid.programs.runs import Runs
 from bayesid.study import Study
 
 KEPT = 6  # time grids, and filters: each may take much memory
@@ -58,6 +61,7 @@ class Builder:
         self._grids: dict[Stepping, list[TimeGrid]] = {}
         self._passes: dict[tuple[Spec, bool, bool], Passes] = {}
         self._batches: dict[Spec, FilterBatch] = {}
+        self._given: dict[Spec, GivenResponses] = {}
         self._sketches: dict[tuple[Spec, int], Sketches] = {}
         self._costs: dict[tuple[Spec, int | None], float] = {}
 
@@ -75,8 +79,27 @@ class Builder:
     def time_grids(self, spec: Spec) -> list[TimeGrid]:
         """Each record's time grid. Their model has the spec's steps."""
         stepping = self.stepping(spec)
-        return _kept(
+        grids = _kept(
             self._grids, stepping, lambda: time_grids(self.model, stepping, self.records, self.points)
+        )
+        return (
+            [self._responding(grid, n, spec) for n, grid in enumerate(grids)] if self.model.program else grids
+        )
+
+    def _responding(self, grid: TimeGrid, number: int, spec: Spec) -> TimeGrid:
+        """A record's grid with its responses: by the spec's emulator if it has one, and otherwise by running."""
+        emulator, names, grid = spec.response_emulator, self.parameters.names, copy.copy(grid)
+        if emulator:
+            grid.respond = lambda own: emulator.responses(number, names, own[None])[0, : len(grid.steps)]
+        else:
+            grid.respond = lambda own: Runs(self.model).response(grid.record, own)
+        return grid
+
+    def given_responses(self, spec: Spec) -> GivenResponses:
+        """The likelihood of a program's responses."""
+        plain = spec.but(response_emulator=None)
+        return _kept(
+            self._given, plain, lambda: GivenResponses(self.time_grids(plain), plain, self.parameters)
         )
 
     def passes(self, spec: Spec, predictions: bool = False, by_row: bool = False) -> Passes:
@@ -85,7 +108,7 @@ class Builder:
         def compiled() -> Passes:
             passes = Passes(self.time_grids(spec), spec, predictions, by_row, share)
             has_slow_rows = self.model.is_large and (self.model.code or not spec.has_members)
-            if not has_slow_rows:
+            if not (has_slow_rows or self.model.program):
                 passes(self.parameters.typical, rows=1)  # compiles, before any helper needs to
             return passes
 
@@ -101,6 +124,8 @@ class Builder:
         """The likelihood of many sets of the shared unknowns at once."""
         if spec.emulator:
             return Emulated(spec.emulator, self.parameters, max(len(record.time) for record in self.records))
+        if spec.response_emulator:
+            return EmulatedResponses(spec.response_emulator, self.given_responses(spec))
         return self.specimens(spec) if self.parameters.own else self._filtering(spec)
 
     def specimens(self, spec: Spec) -> MarginalBatch:
@@ -115,6 +140,11 @@ class Builder:
         """The counted seconds of one likelihood in a full batch."""
         if spec.emulator:
             return COSTS.emulator_term * len(spec.emulator.surface.coefficients)
+        if emulator := spec.response_emulator:
+            values = len(self.model.observations) * sum(len(one.time[:rows]) for one in self.records)
+            observing = COSTS.numpy_value * values + COSTS.operation * emulator.size
+            is_filtered = not self.model.deterministic
+            return observing + is_filtered * self.cost(spec.but(response_emulator=None), rows)
         if (spec, rows) not in self._costs:
             cost = self._cost_of_a_pass(spec, rows)
             if self.parameters.own:

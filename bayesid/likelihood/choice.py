@@ -179,6 +179,8 @@ def quicker_settings(study: Study, spec: Spec) -> list[str]:
         ways.append('filter.kind = "auto"')
     elif spec.is_noisy and all(law.gaussian for law in model.observations.values()):
         ways.append('filter.kind = "ekf", which is only approximate here')
+    if model.code and model.deterministic and not model.is_indexed:
+        ways.append("sampler.budget = 1000, which finds the posterior from a few hundred passes")
     return [*ways, f"formulas in place of [{model.code.table}]"] if model.code else ways
 
 

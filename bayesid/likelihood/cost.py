@@ -37,6 +37,7 @@ class CountedCosts:
     new_grid_step: float = 3e-7  # the same, for each of its steps
     quadrature_point: float = 4e-7  # a point in a record's integral, beside its filter
     emulator_term: float = 3e-8  # of a response surface
+    numpy_value: float = 1e-8  # the density of one measured value, given a program's response
     python_call: float = 2e-5  # one call of a model's own code
     python_entry: float = 1e-8  # the same, for each state
 

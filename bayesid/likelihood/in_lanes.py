@@ -168,7 +168,13 @@ LANE_FILTERS = {
 
 def runs_in_lanes(model: Model, spec: Spec) -> bool:
     """Whether a batch has a parameter set in each lane. Otherwise members, or a matrix's columns, fill the lanes."""
-    if model.code or model.is_large or model.has_moving_breaks or spec.filter_kind not in LANE_FILTERS:
+    if (
+        model.code
+        or model.program
+        or model.is_large
+        or model.has_moving_breaks
+        or spec.filter_kind not in LANE_FILTERS
+    ):
         return False
     is_path = spec.filter_kind == "trajectory"
     if model.stepping.scheme == "exact":

@@ -22,6 +22,7 @@ from bayesid.likelihood.choice import FILTER, fewest_members
 from bayesid.likelihood.cost import LANES, likelihood_cost
 from bayesid.likelihood.in_lanes import runs_in_lanes
 from bayesid.likelihood.large.blocks import SHARING
+from bayesid.likelihood.responses import GivenResponses
 from bayesid.likelihood.sequential import Passes
 from bayesid.likelihood.spec import TRAJECTORY, Spec, surrogate_for
 from bayesid.model.delays import without_delays
@@ -29,6 +30,8 @@ from bayesid.model.equations import Model
 from bayesid.model.stepping import Stepping
 from bayesid.model.switches import is_rough
 from bayesid.study import Study
+
+RESPONSES = "responses"  # the key of a program's emulator, among tested steps
 
 
 def build(study: Study, spec: Spec) -> "Likelihood":
@@ -59,7 +62,13 @@ def build_near(
     parameters, model = study.parameters.alone, study.model
     points = np.array([parameters.vector(values), parameters.vector(values + 1e-9 * np.abs(values) + 1e-300)])
     likelihood = Likelihood(Builder(study, points), surrogate_for(model, Spec("ekf")))
-    if _kind(model) in tested and (model.stepping.scheme or not is_best_exact(model, study.records, points)):
+    if model.program:  # no sensor changes its responses
+        likelihood = likelihood.rebuilt(
+            likelihood.spec.but(response_emulator=tested[RESPONSES].response_emulator)
+        )
+    elif _kind(model) in tested and (
+        model.stepping.scheme or not is_best_exact(model, study.records, points)
+    ):
         return likelihood.rebuilt(likelihood.spec.with_steps_of(tested[_kind(model)]))
     return likelihood.rebuilt(likelihood.with_steps_chosen()).converged(points[0], tolerance)[0]
 
@@ -94,6 +103,10 @@ class Likelihood:
     def passes(self, predictions: bool = False, by_row: bool = False) -> Passes:
         """The filter for one set at a time, which notes each row's term, and if asked its forecast."""
         return self.builder.passes(self.spec, predictions, by_row)
+
+    def given_responses(self) -> GivenResponses:
+        """For a model over a program, the log-likelihood of parameter sets with any responses."""
+        return self.builder.given_responses(self.spec)
 
     def draw_own(self, values: Array, copies: Array, random: np.random.Generator) -> Array:
         """Each record's own unknowns, drawn so many times given each set: draws × records × own unknowns."""
@@ -253,7 +266,12 @@ class Likelihood:
 
     @property
     def tested_steps(self) -> dict[Hashable, Spec]:
-        """Its steps for `build_near`, by the kind of model that they suit. Exact ones suit no other model."""
+        """Its steps for `build_near`, by the kind of model that they suit. Exact ones suit no other model.
+
+        A model over a program passes on its emulator instead.
+        """
+        if self.builder.model.program:
+            return {RESPONSES: self.spec}
         return (
             {} if self.stepping.scheme == "exact" else {_kind(self.builder.model): self.with_steps_chosen()}
         )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from bayesid.core.arrays import Array
 from bayesid.core.registry import registered_filter
 from bayesid.core.stored import from_stored_names, to_stored_names
+from bayesid.likelihood.emulator import ResponseEmulator
 from bayesid.model.equations import Model
 from bayesid.model.parameters import Parameters
 from bayesid.model.stepping import Stepping
@@ -25,7 +26,7 @@ _KEYS = {
 
 
 # These are stored only where they are in use.
-_LATER_FIELDS = ("radius", "inflation", "blocks", "frozen_seed", "emulator")
+_LATER_FIELDS = ("radius", "inflation", "blocks", "frozen_seed", "emulator", "response_emulator")
 
 
 class Emulator(NamedTuple):
@@ -65,14 +66,15 @@ class Spec:
     # If not zero, every estimate uses this seed. With such common random numbers it is a smooth function.
     frozen_seed: int = 0
     emulator: "Emulator | None" = None  # that stands in for the filter, where only the total is asked for
+    response_emulator: ResponseEmulator | None = None  # that stands in for the runs of a program
 
     def but(self, **changes: Any) -> "Spec":
         """A copy with some fields changed."""
         return replace(self, **changes)
 
     def with_steps_of(self, other: "Spec") -> "Spec":
-        """This filter, with the other's steps and quadrature."""
-        names = "stepping", "halvings", "automatic_steps", "quadrature"
+        """This filter, with the other's steps and quadrature, and any emulator of its responses."""
+        names = "stepping", "halvings", "automatic_steps", "quadrature", "response_emulator"
         return self.but(**{name: getattr(other, name) for name in names})
 
     def has_filter_of(self, other: "Spec") -> bool:
@@ -106,6 +108,11 @@ class Spec:
 
     def describe(self) -> str:
         """The filter in words, for messages. Nothing depends on them."""
+        if self.response_emulator:
+            filtered = f" and {self.but(response_emulator=None).describe()}" * (
+                self.filter_kind != "trajectory"
+            )
+            return f"an emulator of the solver{filtered}"
         increments = " and two-point increments" * (self.increments == "two-point")
         local = f", radius {self.radius:.3g}" * bool(self.radius) + f" and inflation {self.inflation:g}" * (
             self.inflation > 1
@@ -122,6 +129,7 @@ class Spec:
             + f", radius {self.radius!r}, inflation {self.inflation!r}" * bool(self.radius)
             + ", frozen" * bool(self.frozen_seed)
             + ", emulated" * bool(self.emulator)
+            + (f", over the emulator {self.response_emulator.digest}" if self.response_emulator else "")
             + " and two-point increments" * (self.increments == "two-point")
             + f", halved {self.halvings} times" * bool(self.halvings)
             + ", automatic" * self.automatic_steps
@@ -130,7 +138,7 @@ class Spec:
 
     def facts(self) -> dict[str, Any]:
         """The filter for a summary's JSON, with only the keys that it has a use for."""
-        tree = self.to_tree()
+        tree = self.but(response_emulator=None).to_tree()
         keys = ("kind", "members", "increments") if self.members or self.is_noisy else ("kind",)
         facts = {key: tree[key] for key in (*keys, "radius", "inflation") if key in tree}
         facts |= (
@@ -150,6 +158,8 @@ class Spec:
                 "of_values": self.emulator.of_values,
                 "error": self.emulator.error,
             }
+        if self.response_emulator:
+            tree["response_emulator"] = self.response_emulator.to_tree()
         tree["filter_kind"] = "pf" if self.filter_kind == "trajectory" else self.filter_kind
         return to_stored_names({**tree, "members": self.members or "auto"}, _STORED_NAMES)
 
@@ -161,6 +171,8 @@ class Spec:
             fields["emulator"] = Emulator(
                 ResponseSurface.from_tree(emulator), emulator["of_values"], emulator["error"]
             )
+        if emulator := fields.get("response_emulator"):
+            fields["response_emulator"] = ResponseEmulator.from_tree(emulator)
         fields["members"] = 0 if fields["members"] == "auto" else fields["members"]
         fields["filter_kind"] = "trajectory" if fields["members"] == 1 else fields["filter_kind"]
         return cls(**fields, stepping=stepping and replace(stepping, halvings=0))
