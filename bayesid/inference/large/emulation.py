@@ -39,7 +39,9 @@ def emulate(evaluator: Evaluator, spec: Spec, peak: Gaussian) -> Emulator | None
         points, densities = np.vstack([points, new]), np.concatenate([densities, found])
         if latest:
             tested.append(
-                latest._replace(error=_error(_log_density(parameters, latest, new), found, densities, size))
+                latest._replace(
+                    error=rms_error(_log_density(parameters, latest, new), found, densities, size)
+                )
             )
             if tested[-1].error < EMULATION.wanted_error:
                 break
@@ -78,16 +80,16 @@ def _next_points(
     return around, np.vstack([own, around.at(np.vstack([wide, axes, -axes]))])
 
 
-def _weights(densities: Array, highest: float, dimension: int) -> Array:
+def tail_weights(densities: Array, highest: float, dimension: int) -> Array:
     """One in the bulk of the posterior, and falling more slowly than it beyond that, so that the tails count."""
     depths = np.maximum(highest - dimension / 2 - math.sqrt(2 * dimension) - densities, 0.0)
     return np.where(depths < EMULATION.deepest, np.exp(-depths / 2), 0.0)
 
 
 @np.errstate(invalid="ignore")
-def _error(emulated: Array, found: Array, all_found: Array, dimension: int) -> float:
+def rms_error(emulated: Array, found: Array, all_found: Array, dimension: int) -> float:
     """The RMS error of a surface at new points, wherever either it or the truth is high. A constant is no error."""
-    weights = _weights(np.maximum(emulated, found), all_found.max(), dimension)
+    weights = tail_weights(np.maximum(emulated, found), all_found.max(), dimension)
     errors = np.nan_to_num(emulated - found).clip(-EMULATION.deepest, EMULATION.deepest)
     if np.count_nonzero(weights) < 2 + dimension:
         return math.inf
@@ -99,7 +101,7 @@ def _fitted(parameters: Parameters, positions: Array, densities: Array) -> Emula
     size = positions.shape[1]
     if not np.isfinite(densities.max()):
         return None
-    kept = (weights := _weights(densities, densities.max(), size)) > 0
+    kept = (weights := tail_weights(densities, densities.max(), size)) > 0
     values, log_priors = parameters.values_and_log_priors(positions[kept])
     log_likelihoods = densities[kept] - log_priors.sum(axis=1)
     fits = [

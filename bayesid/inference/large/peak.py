@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -75,11 +75,22 @@ def roughness(evaluator: Evaluator, spec: Spec, peak: Gaussian) -> float:
 
 def climb(evaluator: Evaluator, spec: Spec, start: Gaussian, known: Sequence[Gaussian] = ()) -> Gaussian:
     """The peak that is reached from `start`, whose width is that of the first differences. It may be a `known` one."""
-    widths, frame, peak = evaluator.study.parameters.centres_and_widths[1], start, start
+
+    def density(purpose: str, positions: Array) -> Array:
+        return log_densities(evaluator, purpose, spec, positions)
+
+    return ascend(density, evaluator.study.parameters.centres_and_widths[1], start, known)
+
+
+def ascend(
+    density: Callable[[str, Array], Array], widths: Array, start: Gaussian, known: Sequence[Gaussian] = ()
+) -> Gaussian:
+    """The same over any log density of a batch, which is told its purpose. `widths` are those of the priors."""
+    frame, peak = start, start
     design, stalls = _design(len(widths)), 0
     for iteration in range(PEAK.most_iterations):
         purpose = f"{start.name}, iteration {iteration}"
-        found = log_densities(evaluator, purpose, spec, frame.at(design))
+        found = density(purpose, frame.at(design))
         if not np.isfinite(found).all():
             peak = replace(frame, log_density=found[0])
             if not np.isfinite(found[0]):
@@ -96,7 +107,7 @@ def climb(evaluator: Evaluator, spec: Spec, start: Gaussian, known: Sequence[Gau
             break
         step /= max(np.abs(peak.factor @ step / widths).max() / PEAK.longest_step, 1.0)
         tried = peak.at(np.outer(PEAK.step_shares, step))
-        heights = np.concatenate([found, log_densities(evaluator, f"{purpose}, along its step", spec, tried)])
+        heights = np.concatenate([found, density(f"{purpose}, along its step", tried)])
         best = np.vstack([frame.at(design), tried])[heights.argmax()]
         moved, peak = np.linalg.norm(peak.whitened(best)), replace(peak, mean=best, log_density=heights.max())
         if any(one.holds(peak) for one in known):
