@@ -13,6 +13,7 @@ TOPICS = {
     "filter": "filter error",
     **dict.fromkeys(("step", "lost", "rounding"), "step error"),
     **dict.fromkeys(("fit", "stability", "lacking", "affected"), "model fit"),
+    "solver": "solver runs",
     "evidence": "evidence",
     **dict.fromkeys(
         ("convergence", "search", "modes", "failures", "noise", "screening", "specimens"), "sampling"

@@ -85,6 +85,15 @@ class Notice:
                 self._quicker(coarsest),
             )
 
+    def before_runs(self, seconds: float, count: int) -> None:
+        """Give notice of about so many runs of a program, each of which takes these seconds."""
+        if (total := seconds * count / (size := self.evaluator.team.size)) > NOTICE.long:
+            log.info(
+                "This will take at least %s on %d process%s: the solver needs %s s, some %s times or more. Quicker: "
+                "more processes, or fewer unknowns in the solver",
+                *(duration(total), size, "es" * (size > 1), _roughly(seconds), _roughly(count)),
+            )
+
     def before_likelihoods(self, spec: Spec, count: int) -> None:
         """Give notice of at least so many likelihoods."""
         self.before([Work(spec, count * build(self.study, spec).cost(), self.evaluator.team.size)])

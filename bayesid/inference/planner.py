@@ -10,6 +10,7 @@ from bayesid.core.findings import CAUTION, Finding
 from bayesid.core.journal import Journal
 from bayesid.core.parallel.team import Team
 from bayesid.core.streams import stream
+from bayesid.inference.frugal.route import frugal_route
 from bayesid.inference.large.route import large_route
 from bayesid.inference.moves import tuning_for
 from bayesid.inference.notice import NOTICE, SCREENED_SHARE, Notice, Work
@@ -70,7 +71,9 @@ def make_plan(team: Team, journal: Journal, failed_corrections: int = 0) -> tupl
 def find_route(
     evaluator: Evaluator, notice: Notice, route: Route, filters: FilterAxis | None = None
 ) -> tuple[Route, SmcResult, list[Finding]]:
-    """The route, the last search and any doubts, in the way that suits the model's size."""
+    """The route, the last search and any doubts, in the way that suits the model's size and cost."""
+    if evaluator.study.model.program:
+        return frugal_route(evaluator, notice, route)
     if evaluator.study.model.is_large:
         return large_route(evaluator, notice, route)
     return choose_route(evaluator, notice, route, filters)

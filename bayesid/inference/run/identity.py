@@ -19,6 +19,8 @@ from bayesid.study import Study
 # These say how long a run goes on, where its files are, or what other commands do.
 _FREE = {"title", "run", "track", "simulate", "derived", "target_ess", "file", "source"}
 CODE, USES = "the code of model.python", "what model.python uses"
+# Limits on a program's runs. A run may be given others, and then plans again from the runs that it has made.
+_LIMITS = ("sampler.budget", "model.program.timeout", "model.fmu.timeout")
 LABELS, LENGTHS = "the records' labels", "the records' numbers of rows"
 
 
@@ -41,6 +43,8 @@ def identity(study: Study) -> dict[str, Any]:
             del table[key]
     for key in ("steps_are_model", "events"):  # which earlier runs did not have
         tree["model"][key] = tree["model"][key] or None
+    for kind, key in (("program", "folder"), ("fmu", "file")):  # their contents count, by their checksums
+        (tree["model"][kind] or {}).pop(key, None)
     tree["data"] = tree["data"][0] if len(tree["data"]) == 1 else dict(enumerate(tree["data"]))
     fields = dict(_flat(tree))
     model, records = study.model, study.records
@@ -98,6 +102,11 @@ def check_same(stored: Mapping[str, Any], wanted: Mapping[str, Any], place: obje
             )
 
 
+def has_other_limits(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> bool:
+    """Whether two identities of one run differ in its budget, or in the time that it allows a solver."""
+    return bool(stored) and any(stored.get(name) != wanted.get(name) for name in _LIMITS)
+
+
 def check_same_code(stored: Mapping[str, Any], study: Study) -> None:
     """Refuse to use a run's draws with other code than that which made them."""
     difference = _difference(USES, stored.get(USES), study.model.checksums())
@@ -112,11 +121,11 @@ def _difference(name: str, then: Any, now: Any) -> str:
     """
     if then == now or (then is None and name in (USES, LABELS, LENGTHS)):
         return ""
-    if name == "sampler.draws" and now > then:
+    if name in _LIMITS or (name == "sampler.draws" and now > then):
         return ""
     if name == USES:
         changed = first_change(then, now or {})
-        return changed and f"in model.python, {changed} has changed"
+        return changed and f"in the model's code, {changed} has changed"
     if name in (LABELS, LENGTHS):
         if len(then) != len(now):
             return f"the number of records was {len(then)} and is now {len(now)}"

@@ -114,7 +114,7 @@ def _announce(plan: Plan, processes: int) -> None:
             corrected,
             processes,
         )
-    if plan.stepping and plan.stepping.automatic:
+    if plan.stepping and plan.stepping.automatic and not plan.filter.response_emulator:
         log.info("Integrating by %s", plan.describe_steps())
     for finding in plan.findings:
         log.warning("%s", finding.warning)

@@ -34,7 +34,7 @@ def first_round(study: Study, spec: Spec) -> tuple[int, list[list[int]]]:
     """
     levels = row_levels(max(len(record.time) for record in study.records))
     budget = max(EFFORT.budget, EFFORT.budget_in_likelihoods * build(study, spec).cost())
-    fewest = _fewest_particles(study)
+    fewest = fewest_particles(study)
     gradual = particle_cost(study, spec, levels)
     allowed = max(budget / (2 * 4 * fewest), 1.25 * gradual)
     starts = [first for first in range(len(levels)) if particle_cost(study, spec, levels[first:]) <= allowed]
@@ -59,7 +59,7 @@ def pilot_size(study: Study, spec: Spec) -> int:
     """The size of a pilot SMC's populations. It is zero, for no pilot, where the first round is hardly larger."""
     full = first_round(study, spec)[0]
     usual = max(min(EFFORT.pilot_particles, full // 4), full // EFFORT.pilot_divisor)
-    size = max(_fewest_particles(study), usual)
+    size = max(fewest_particles(study), usual)
     return size if full >= 2 * size else 0
 
 
@@ -75,7 +75,8 @@ def pooled_size(study: Study, spec: Spec, size: int, is_smooth: bool) -> int:
     return int(max(2 * size, min(affordable, EFFORT.most_particles, (4 if is_smooth else 8) * size)))
 
 
-def _fewest_particles(study: Study) -> int:
+def fewest_particles(study: Study) -> int:
+    """The smallest population that is of use."""
     return max(EFFORT.fewest_particles, EFFORT.particles_per_unknown * len(study.parameters.unknown))
 
 

@@ -68,7 +68,7 @@ def laplace_step(study: Study, population: Population, mixture: Mixture) -> Popu
     """
     posterior = Posterior(study, population.spec, rows=population.levels[1])
     peak = map_estimate(posterior, mixture, _best_walker(population)["position"])["position"]
-    renewed, efficiency = _importance_sample(
+    renewed, efficiency = importance_sample(
         posterior, population, laplace_approximation(posterior, mixture, peak)
     )
     return renewed if efficiency >= LAPLACE.least_efficiency else None
@@ -85,7 +85,7 @@ def catch_up(study: Study, population: Population) -> Population | None:
     peak, mixture = climb(posterior, population.mixture, start["position"])
     if not log_density(peak) - log_density(start) > LAPLACE.far_below + mixture.dimension:
         return None
-    renewed = _importance_sample(posterior, population, mixture)[0]
+    renewed = importance_sample(posterior, population, mixture)[0]
     return renewed if renewed.log_evidence > population.log_evidence else None
 
 
@@ -113,7 +113,7 @@ def _best_walker(population: Population) -> Array:
     return population.walkers[log_density(population.walkers).argmax()]
 
 
-def _importance_sample(
+def importance_sample(
     posterior: Posterior, population: Population, mixture: Mixture
 ) -> tuple[Population, float]:
     """The population at the end of its level, resampled from weighted draws of `mixture`, and the ESS per draw.

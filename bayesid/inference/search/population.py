@@ -99,7 +99,7 @@ class Population:
 
     def to_tree(self) -> dict[str, Any]:
         parts = {
-            "spec": self.spec.to_tree(),
+            "spec": self.spec.but(response_emulator=None).to_tree(),
             "mixture": self.mixture.to_tree(),
             "schedule": self.schedule.to_tree(),
         }

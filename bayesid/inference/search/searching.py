@@ -15,15 +15,21 @@ from bayesid.core.journal import Journal
 from bayesid.core.messages import Progress, log
 from bayesid.core.parallel.team import Team
 from bayesid.core.streams import stream
-from bayesid.inference.posterior import TASK_COST
+from bayesid.inference.posterior import TASK_COST, Posterior
 from bayesid.inference.search import effort
-from bayesid.inference.search.laplace import catch_up, laplace_step, reweight_or_laplace_step
-from bayesid.inference.search.policy import EFFORT, SMC
+from bayesid.inference.search.laplace import (
+    catch_up,
+    importance_sample,
+    laplace_step,
+    reweight_or_laplace_step,
+)
+from bayesid.inference.search.policy import EFFORT, LAPLACE, SMC
 from bayesid.inference.search.population import SEARCHING, Population, from_prior, gather, gradient_cost, move
 from bayesid.inference.search.provisional import note_provisional
 from bayesid.inference.search.result import PILOT_NAME, SmcResult, compare_populations
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
+from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.weights import normalised, resampled
 from bayesid.study import Study
 
@@ -117,6 +123,27 @@ def carry_over(team: Team, journal: Journal, smc: SmcResult, spec: Spec) -> SmcR
         log_evidence=pooled.log_evidence,
         evidences=smc.evidences + pooled.log_evidence - smc.log_evidence,
     )
+
+
+def search_near(team: Team, journal: Journal, spec: Spec, mixture: Mixture) -> SmcResult | None:
+    """The search's result where a mixture is known to cover every mode, by importance sampling from that.
+
+    If its weights are too uneven, as along a bent ridge, a round of the usual search joins in.
+    """
+    study, name = team.context, f"importance sampling over {spec.key}"
+    size, rows = (
+        effort.pooled_size(study, spec, effort.fewest_particles(study), False),
+        max(len(one.time) for one in study.records),
+    )
+    first = replace(from_prior(study, name, spec, size, [rows], 1.0), levels=(0, rows), is_smooth=False)
+    drawn = [
+        importance_sample(Posterior(study, spec), replace(first, name=f"{name}, {n}"), mixture)
+        for n in range(2)
+    ]
+    populations = [population for population, _ in drawn]
+    if min(efficiency for _, efficiency in drawn) < LAPLACE.least_efficiency:
+        return search(team, journal, spec, 1, populations)
+    return _pooled_result(team, journal, name, populations)
 
 
 def _new_populations(

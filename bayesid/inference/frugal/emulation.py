@@ -1,0 +1,203 @@
+"""The emulator of the responses: fitted where the posterior is, and tested on runs that it has not seen.
+
+Each round draws from the posterior that the present emulator gives, and from well beyond it. The solver is run there,
+which tests the emulator, and those runs then correct it by joining its fit. The last emulator must have passed its
+test before that correction, and must not have been changed much by it.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayesid.core.arrays import Array
+from bayesid.core.errors import BayesidError
+from bayesid.core.messages import log
+from bayesid.inference.frugal.design import Design, Point
+from bayesid.inference.frugal.policy import DESIGN
+from bayesid.inference.large.emulation import rms_error, tail_weights
+from bayesid.inference.large.peak import Gaussian
+from bayesid.inference.large.policy import EMULATION
+from bayesid.inference.posterior import Posterior
+from bayesid.inference.search.result import SmcResult
+from bayesid.inference.search.searching import search_near
+from bayesid.likelihood.emulator import ResponseEmulator
+from bayesid.likelihood.spec import Spec
+from bayesid.samplers.kriging import Kriging, Samples
+from bayesid.samplers.mixture import Mixture
+from bayesid.samplers.surface import count_of_terms
+from bayesid.samplers.walkers import log_density
+
+
+@dataclass
+class Emulation:
+    """The rounds so far. `regions` has the posterior's moments about each peak.
+
+    `tested` are the last test's draws from the posterior, and `error` is the RMS error in log density that it showed.
+    """
+
+    design: Design
+    regions: list[Gaussian]
+    tested: list[Point] = field(default_factory=list)
+    error: float = math.inf
+    _emulator: ResponseEmulator | None = None
+    _fitted_points: int = 0
+    _mixture: Mixture | None = None
+
+    def refine(self) -> None:
+        """Go on until the emulator passes its test, or gains no more. The budget may end it sooner."""
+        design, errors = self.design, list[float]()
+        count = math.ceil(DESIGN.points_per_term * count_of_terms(len(design.costly), 2))
+        design.run(self._around_the_peaks(count, design.evaluator.random("first emulator")))
+        for number in range(DESIGN.most_rounds):
+            smc, before, random = self.search(), self.spec, design.evaluator.random(f"emulator {number}")
+            self._follow(smc)
+            further = max(DESIGN.tail_draws, math.ceil(count * DESIGN.growth**number) - DESIGN.test_draws)
+            draws = np.unique(smc.pooled.walkers["position"], axis=0)
+            draws = (
+                smc.positions(DESIGN.test_draws, random)
+                if len(draws) < DESIGN.test_draws
+                else random.permutation(draws)
+            )
+            parts = (
+                draws[: DESIGN.test_draws],
+                self._tempered(smc, further, random),
+                self._around_the_peaks(0, random),
+            )
+            points = design.run(np.vstack(parts))
+            self.tested = points[: DESIGN.test_draws]
+            self.error = max(self._test(before, points), self._change_since(before, smc))
+            log.debug("After %d runs the emulator was off by %.2g", len(design.runs.asked), self.error)
+            errors.append(self.error)
+            has_stalled = len(errors) > 3 and min(errors[-2:]) > DESIGN.least_progress * min(errors[:-2])
+            if self.error < EMULATION.wanted_error or (has_stalled and self.error < 1):
+                return
+
+    @property
+    def spec(self) -> Spec:
+        """The likelihood over an emulator of all the runs so far."""
+        design = self.design
+        if not self._emulator or self._fitted_points < len(design.points):
+            predictors = [self._predictors(region) for region in self.regions]
+            names = tuple(tuple(own) for own in design.arguments)
+            outputs = len(design.study.model.outputs)
+            self._emulator = ResponseEmulator(
+                names, tuple(zip(*predictors, strict=True)), outputs, design.halvings
+            )
+            self._fitted_points = len(design.points)
+        return design.spec.but(response_emulator=self._emulator)
+
+    def search(self) -> SmcResult:
+        """Draws from the posterior of `spec`. They begin at the last ones, and at every peak, however light."""
+        evidences = np.array([region.log_evidence for region in self.regions])
+        parts = [
+            np.exp(evidences - evidences.max()),
+            np.array([region.mean for region in self.regions]),
+            np.array([region.factor @ region.factor.T for region in self.regions]),
+        ]
+        if earlier := self._mixture:
+            parts[0] *= 0.1 * earlier.weights.sum() / parts[0].sum()
+            others = earlier.weights, earlier.means, earlier.covariances
+            parts = [np.concatenate(pair) for pair in zip(parts, others, strict=True)]
+        evaluator = self.design.evaluator
+        if not (smc := search_near(evaluator.team, evaluator.journal, self.spec, Mixture(*parts))):
+            raise BayesidError("no response near the best run makes the record possible; check model.observe")
+        return smc
+
+    def log_densities(self, spec: Spec, positions: Array) -> Array:
+        """The log posterior density by an emulator."""
+        seeds = np.zeros((len(positions), 1), np.uint64)
+        return log_density(Posterior(self.design.study, spec).evaluate(positions, seeds))
+
+    def _follow(self, smc: SmcResult) -> None:
+        """Move each region to the draws that are nearest to it, if those are enough."""
+        positions, self._mixture = smc.pooled.walkers["position"], smc.pooled.mixture
+        owners = np.argmin([np.linalg.norm(one.whitened(positions), axis=1) for one in self.regions], axis=0)
+        for number, region in enumerate(self.regions):
+            if len(np.unique(positions[owners == number, 0])) > 10 * positions.shape[1]:
+                moments = Gaussian.of_draws(region.name, positions[owners == number])
+                self.regions[number] = Gaussian(region.name, moments.mean, moments.factor, region.log_density)
+
+    @property
+    def _widening(self) -> float:
+        return 1 + 1 / math.sqrt(max(len(self.design.costly), 1))
+
+    def _around_the_peaks(self, count: int, random: np.random.Generator) -> Array:
+        """For each region, so many draws from a wider Gaussian, and a point far out along each of its axes.
+
+        The axes are those of the costly unknowns, and the free ones follow them as they do in the posterior.
+        """
+        positions, design = [], self.design
+        for region in self.regions:
+            axes = np.linalg.svd(
+                (region.factor / design.widths[:, None])[design.costly], full_matrices=False
+            )[2]
+            wide = self._widening * random.standard_normal((count, len(axes))) @ axes
+            positions.append(region.at(np.vstack([wide, EMULATION.probes * axes, -EMULATION.probes * axes])))
+        return np.vstack(positions)
+
+    def _tempered(self, smc: SmcResult, count: int, random: np.random.Generator) -> Array:
+        """Draws from a tempered posterior, which find any mass that the emulator has made up or cut off."""
+        mixture = smc.pooled.mixture.widened(self._widening)
+        draws = mixture.draw(random, EMULATION.draws if self.design.study.model.deterministic else 20 * count)
+        keys = self.log_densities(self.spec, draws) / self._widening**2 - mixture.log_density(draws)
+        return draws[np.argsort(-keys - random.gumbel(size=len(draws)))[:count]]  # without replacement
+
+    def _test(self, spec: Spec, points: list[Point]) -> float:
+        """An emulator's error at some points that it has not seen."""
+        if not (points := [point for point in points if not point.failure]):
+            return math.inf
+        positions = np.array([point.position for point in points])
+        found = self.design.log_densities(positions, np.array([point.response for point in points]))
+        return rms_error(self.log_densities(spec, positions), found, found, positions.shape[1])
+
+    def _change_since(self, earlier: Spec, smc: SmcResult) -> float:
+        """How far the latest runs have changed the log density over the posterior, as an RMS."""
+        positions = smc.positions(500, self.design.evaluator.random("change"))
+        before, after = (self.log_densities(spec, positions) for spec in (earlier, self.spec))
+        return rms_error(before, after, after, positions.shape[1])
+
+    def _predictors(self, region: Gaussian) -> list[Kriging]:
+        """Each record's predictor for one region, from the latest runs that are within its reach."""
+        design, parameters = self.design, self.design.parameters
+        points = list(
+            {one.position[design.costly].tobytes(): one for one in design.points if not one.failure}.values()
+        )
+        positions = np.array([point.position for point in points])
+        # The nearest position that has a run's costly unknowns, since any free ones go with its response.
+        standard = np.linalg.lstsq(
+            region.factor[design.costly], (positions - region.mean)[:, design.costly].T
+        )[0].T
+        radii = np.linalg.norm(standard, axis=1)
+        nearest = np.sort(radii)[: design.fewest_points][-1]
+        reach = max(2 * (math.sqrt(len(design.costly)) + DESIGN.reach), nearest)
+        chosen = np.flatnonzero(radii <= reach)[-DESIGN.most_points :]
+        responses, values = (
+            np.array([points[n].response for n in chosen]),
+            parameters.values(positions[chosen]),
+        )
+        heights = design.log_densities(region.at(standard[chosen]), responses)
+        weights = tail_weights(np.nan_to_num(heights, neginf=-1e300), heights.max(), len(region.mean)) + 1e-4
+        best, predictors = int(heights.argmax()), []
+        low, _, high = np.transpose([prior.central_quantiles for prior in parameters.priors.values()])
+        is_positive = np.array([prior.lower >= 0 for prior in parameters.priors.values()])
+        units = np.array(
+            [high - low, np.log(np.where(is_positive, high / np.where(is_positive, low, 1), np.nan))]
+        )
+        for number, (own, arguments) in enumerate(
+            zip(design.by_record(responses), design.arguments, strict=True)
+        ):
+            steps = 1e-3 * own.std(axis=0) + 1e-9 * np.abs(own[best]) + 1e-300
+            scales = design.given.sensitivities(number, parameters.values(region.mean), own[best], steps)
+            # A value that no sensor feels at this point may be felt at the next.
+            scales = np.maximum(scales, 1e-2 / (np.sqrt(own.var(axis=0).sum(axis=0)) + 1e-150)).ravel()
+            places = list(arguments.values())
+            where, own_units = (
+                (values[:, places], units[:, places])
+                if places
+                else (chosen[:, None] - chosen.mean(), np.array([[1.0], [np.nan]]))
+            )
+            predictors.append(
+                Kriging.fit(Samples(where, own.reshape(len(own), -1), weights, scales, own_units))
+            )
+        return predictors
