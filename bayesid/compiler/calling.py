@@ -7,13 +7,32 @@ serves every model, whether its kernels are generated machine code or callbacks 
 from typing import Any
 
 from bayesid.compiler.assembly import routine
-from bayesid.compiler.values import FLOAT, INT, Value, cast, data_of, instruction, on_the_stack, type_of
+from bayesid.compiler.values import (
+    FLOAT,
+    INT,
+    INT32,
+    Value,
+    cast,
+    data_of,
+    instruction,
+    on_the_stack,
+    type_of,
+)
 
 
 def call(address: Any, arguments: tuple[Any, ...]) -> Any:
     """Call a C function that returns a double. Arrays in the tuple `arguments` go as pointers."""
+    return instruction(FLOAT, f"call double {_call_of(address, arguments)}")
+
+
+def call_for_status(address: Any, arguments: tuple[Any, ...]) -> Any:
+    """The same for a C function that returns an int."""
+    return cast(instruction(INT32, f"call i32 {_call_of(address, arguments)}"), INT)
+
+
+def _call_of(address: Any, arguments: tuple[Any, ...]) -> str:
     passed = ", ".join(str(cast(x, type_of(x))) for x in map(data_of, arguments))
-    return instruction(FLOAT, f"call double {as_scalars(address).name}({passed})")
+    return f"{as_scalars(address).name}({passed})"
 
 
 def linked(name: str) -> Any:

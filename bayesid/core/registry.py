@@ -24,6 +24,7 @@ CHOSEN_FILTERS = {
 # Dynamics that are code in place of formulas. The function turns the study's table [model.NAME] into a `Code`.
 MODEL_KINDS = {
     "python": "bayesid.model.python:load",
+    "fmu": "bayesid.programs.fmu_drift:load",
 }
 
 

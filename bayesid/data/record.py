@@ -9,7 +9,7 @@ import sympy
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError, located, nearest
 from bayesid.core.settings import DataSettings, Formula
-from bayesid.data.contents import CAUTION
+from bayesid.data.contents import CAUTION, NOTE
 from bayesid.data.inputs import input_values, is_known_throughout, logged_input
 from bayesid.data.interpolation import CAUSAL, Samples
 from bayesid.data.table import Table
@@ -75,6 +75,9 @@ def build_record(
         columns[column] = (
             _observed(table, column, law) if column in table.cells else np.full(len(time), np.nan)
         )
+    for column in model.columns_of_outputs if time[0] == start else ():
+        columns[column] = np.where(time == start, np.nan, columns[column])
+        table.remark(NOTE, f"'{column}' is left out at the start, where the model has no output yet")
     for symbol, source in model.measured.items():
         users = {user: ~np.isnan(columns[user]) for user in model.observers(symbol)}
         with located(f"model.inputs.{symbol}"):
