@@ -57,13 +57,13 @@ def init(
 
 @command
 def inspect(
-    file: Annotated[Path, Argument(metavar="FILE", help="A data file.")],
+    file: Annotated[Path, Argument(metavar="FILE", help="A data file, or an FMU.")],
     plot: Annotated[Path | None, Option(metavar="FILE", help="A PNG file to draw the columns in.")] = None,
     changes: SetData = None,
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> Any:
-    """Show what a data file holds, and a [data] table for it."""
+    """Show what a data file or an FMU holds, and a table for it."""
     return bayesid.inspect(file, plot=plot, set=assignments(changes), overwrite=overwrite)
 
 

@@ -62,7 +62,7 @@ class Motion:
         self._parameters, self._sources, self._states = self._sampled()
 
     def _sampled(self) -> tuple[Array, Array, Array]:
-        """The parameters, the time and the inputs, and the states, each with a column for each sampled row."""
+        """The parameters, the time, inputs and any outputs, and the states, each with a column for each sampled row."""
         fit, model, parts = self.fit, self.model, []
         records, random = fit.study.records, np.random.default_rng(0)
         for number in range(0, len(records), -(-len(records) // 30)):
@@ -73,7 +73,10 @@ class Motion:
                 without_gaps(record.columns[source.column])[rows] * (type(source) is MeasuredInput)
                 for source in model.measured.values()
             ]
-            states = fit.likelihood.passes(predictions=True).states(vector, number, rows)[: len(model.states)]
+            passes = fit.likelihood.passes(predictions=True)
+            states = passes.states(vector, number, rows)[: len(model.states)]
+            if model.program:
+                inputs += [*passes.time_grids[number].respond(record.own_parameters(vector))[rows].T]
             parts.append(
                 (np.tile(record.own_parameters(vector)[:, None], count), [record.time[rows], *inputs], states)
             )
@@ -83,7 +86,12 @@ class Motion:
     def of(self, formula: str | sympy.Expr) -> Array:
         """A formula's values at the sampled rows."""
         formula = parse_formula(formula, self.model.scope) if isinstance(formula, str) else formula
-        function = numeric([formula], self.model.parameters, [TIME, *self.model.measured], self.model.states)
+        function = numeric(
+            [formula],
+            self.model.parameters,
+            [TIME, *self.model.measured, *self.model.outputs],
+            self.model.states,
+        )
         values = function(self._parameters, self._sources, self._states)[0]
         return np.nan_to_num(np.broadcast_to(values, self._sources[0].shape), posinf=0.0, neginf=0.0)
 

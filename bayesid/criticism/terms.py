@@ -145,8 +145,9 @@ def _in_sensor(motion: Motion, column: str) -> Iterator[Candidate]:
     centre, key = motion.sensors[column], ("observe", column)
     size = max(float(motion.of(centre).std()), motion.error(column))
     shapes: list[Shape] = [("1", "offset")]
-    for x in motion.states_in(centre)[: SELECTION.most_places]:
-        if (rate := _rate_of(motion, x)) and motion.size(rate):
+    outputs = [output.name for output in motion.model.outputs if centre.has(output)]
+    for x in [*motion.states_in(centre), *outputs][: SELECTION.most_places]:
+        if x not in outputs and (rate := _rate_of(motion, x)) and motion.size(rate):
             name = motion.name(column, "lag")
             words, kin = f"a short lag of '{column}' behind {x}", sensor_lags(motion, column, x)
             yield Candidate.term(

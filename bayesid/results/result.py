@@ -122,6 +122,7 @@ class Result(Shown):
             "correction": correction and {**self.plan.final_filter.facts(), **correction},
             "search": self.plan.search or None,
             "steps": self.plan.stepping and self.plan.stepping.facts(self.plan.steps),
+            **({"runs": self.runs} if self.runs else {}),
             **self.stored.facts["effort"],
         }
 
@@ -191,6 +192,12 @@ class Result(Shown):
         """How the run sampled: its filters, steps and proposals, and what its search found."""
         tree = self.stored.facts["plan"]
         return Plan.from_tree(format_1.plan(tree) if self.stored.version == 1 else tree)
+
+    @property
+    def runs(self) -> dict[str, Any]:
+        """For a model over a program: the count of its runs, the failures by cause, and the measured errors."""
+        emulator = self.plan.filter.response_emulator
+        return {key: fact for key, fact in emulator.facts.items() if key != "tested"} if emulator else {}
 
     @property
     def statistics(self) -> dict[str, Array]:
@@ -340,6 +347,11 @@ class Result(Shown):
         )
         failed = "".join(f" In {count} likelihoods {cause}." for cause, count in facts["failures"].items())
         steps = f" Integrated by {plan.describe_steps()}." if plan.stepping else ""
+        if self.runs:
+            failures = "".join(
+                f", of which {count} {cause}" for cause, count in self.runs["failures"].items()
+            )
+            steps = f" The solver was run {self.runs['count']} times{failures}."
         return f"{how}.{evidence}{corrected}{steps}{failed}"
 
     def correction_remark(self) -> str:

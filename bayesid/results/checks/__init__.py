@@ -7,6 +7,7 @@ One problem makes the `Verdict` distrust the run. `tasks/judging/check.py` calls
 |---|---|---|
 | `reweighting.py` | Does the filter's error move the posterior? | PSIS of the draws, by a particle filter |
 | `steps.py` | Does the integrator's error? | The same, by steps that have converged |
+| `solver.py` | Does a program's emulator? | The run's own test of it, so that no run is made |
 | `rounding.py` | Does rounding? | Filtering again with magnified errors |
 | `forecasts.py` | Are the forecast errors white? | The tests of `criticism/residuals.py` |
 | `misfit.py` | Does the model lack something all the same? | Its parameters in parts of the data; candidates |

@@ -19,7 +19,7 @@ from bayesid.study import Study
 def quick_findings(result: Result, fits: list[Forecasts]) -> list[Finding]:
     """The findings of every check that needs no more than a few filtering passes."""
     return [
-        *(finding for finding in result.findings if finding.kind == "data"),
+        *(finding for finding in result.findings if finding.kind in ("data", "solver")),
         *_periodic_input_findings(result.study),
         *misfit_findings(result.study, fits),
         *stability_findings(result.laplace_fit),

@@ -39,7 +39,9 @@ def rounding_findings(result: Result, fits: list[Forecasts]) -> list[Finding]:
     )
     known, findings = np.isfinite(innovations), []
     in_the_forecasts = ROUNDING * math.sqrt(np.sum((values / sds)[known] ** 2))
-    if (
+    if result.study.model.program:  # its own rounding shows in the emulator's test
+        in_the_steps = 0.0
+    elif (
         result.study.model.is_large
     ):  # too slow to filter again, so each step is taken to round as a forecast does
         in_the_steps = in_the_forecasts * OPERATIONS * result.plan.steps / len(values)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -53,7 +54,7 @@ def fit(
     study = as_study(study)
     study.require_unknowns()
     spec = surrogate(study, own) if (own := first_spec(study)).is_noisy else own
-    output, journal = Output(out, "fit", overwrite), Journal()
+    output, journal = Output(out, "fit", overwrite), Journal(folder=None if out is None else Path(out))
     try:
         with stopping.until(end - min(TASK.fit_ending * allowed, TASK.longest_fit_ending)):
             outcome = _whole_fit(study, spec, journal)

@@ -1,5 +1,6 @@
 """Posterior prediction, as forecasts and free runs: one simulated path for each of many posterior draws."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -33,6 +34,7 @@ from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.prediction import Prediction
 from bayesid.results.result import Result
 from bayesid.study import Study
+from bayesid.tasks.estimating.solver_responses import solver_responses
 from bayesid.tasks.estimating.stretches import Stretch, beyond_the_end, held_out, reading_settings
 from bayesid.tasks.estimating.what_if import changed_study, draws_for
 from bayesid.tasks.policy import PREDICTION
@@ -112,10 +114,14 @@ def predict(
     affordable = PREDICTION.most_values / len(stretch.record.time) / len(study.model.observations)
     count = int(np.clip(affordable, PREDICTION.fewest_paths, PREDICTION.most_paths))
     values = draws_for(study, result, count, None if is_new else record)
+    responses: dict[bytes, Array] = {}
+    if study.model.program:
+        values, responses, failures = solver_responses(study, result, stretch)
+        cautions += failures
     values = np.resize(values, (count, values.shape[1]))
     if is_new and study.parameters.own:
         values = np.column_stack([values, _new_specimen_draws(study, result, stretch, values)])
-    prediction = _predict(study, filtering, stretch, study.record(record), values)
+    prediction = _predict(study, filtering, stretch, study.record(record), values, responses)
     prediction.warnings += [*cautions, *result.doubts]
     output.write(prediction)
     return prediction
@@ -142,10 +148,13 @@ def _new_specimen_draws(study: Study, result: Result, stretch: Stretch, shared: 
     return likelihood.draw_own(shared, np.ones(len(shared), int), random)[:, 0]
 
 
-def _predict(study: Study, spec: Spec, stretch: Stretch, fitted: Record, values: Array) -> Prediction:
+def _predict(
+    study: Study, spec: Spec, stretch: Stretch, fitted: Record, values: Array, responses: dict[bytes, Array]
+) -> Prediction:
     """Simulate a path for each of `values` (draws × unknowns), and reduce the paths to a mean and a 90% band.
 
     The mean is of paths without measurement noise, and the band of paths with it. `spec` filters the warming rows.
+    A program's `responses` go by the bytes of their parameters.
     """
     record = stretch.record
     columns, count = list(study.model.observations), len(values)
@@ -156,7 +165,7 @@ def _predict(study: Study, spec: Spec, stretch: Stretch, fitted: Record, values:
             study, time_grids(study.model, stepping, [fitted], points)[0], points[0]
         )
         spec = for_a_vague_start(spec)
-    forecaster = _Forecaster(study, stretch, spec, diffuse_start, stepping, points)
+    forecaster = _Forecaster(study, stretch, spec, diffuse_start, stepping, points, responses)
     with Team(forecaster, study.settings.run.workers) as team:
         tasks = [(first, values[first : first + PATHS_PER_TASK]) for first in range(0, count, PATHS_PER_TASK)]
         paths = np.concatenate(team.map(_Forecaster.paths, tasks, "simulating"))
@@ -176,6 +185,8 @@ def _predict(study: Study, spec: Spec, stretch: Stretch, fitted: Record, values:
             "The band starts wide, as model.initial is vague; --warm N sets the state from the first N rows"
         )
     mean, lower, upper = (dict(zip(columns, part, strict=True)) for part in parts)
+    for column, part in itertools.product(study.model.columns_of_outputs, (mean, lower, upper)):
+        part[column][record.time[stretch.scored :] == record.start] = np.nan
     warnings = [] if finite.all() else [f"{count - finite.sum()} of {count} paths blew up, and are left out"]
     warnings += [
         f"{gaps[stretch.scored :].sum()} rows lack an input of '{column}', so its last value stands in there"
@@ -227,6 +238,7 @@ class _Forecaster:
     diffuse_start: tuple[Array, Array] | None
     stepping: Stepping
     points: Array
+    responses: dict[bytes, Array]
 
     def paths(self, task: tuple[int, Array]) -> Array:
         """Simulate a batch of draws, given with the number of its first, which names its random stream.
@@ -255,7 +267,9 @@ class _Forecaster:
 
     @cached_property
     def _grid(self) -> TimeGrid:
-        return time_grids(self.study.model, self.stepping, [self.stretch.record], self.points)[0]
+        grid = time_grids(self.study.model, self.stepping, [self.stretch.record], self.points)[0]
+        grid.respond = lambda parameters: self.responses[parameters.tobytes()]
+        return grid
 
     def _warmed_state(self, discretised: DiscretisedRecord, random: np.random.Generator) -> Array | float:
         """A draw of the state after filtering the warming rows, or NaN if the filter fails."""

@@ -24,11 +24,13 @@ from bayesid.inference.run.identity import (
     check_same,
     dependency_checksums,
     disregard_changes,
+    has_other_limits,
     identity,
     stored_identity,
 )
 from bayesid.inference.run.lock import locked
 from bayesid.inference.run.sampling import has_converged, sample
+from bayesid.programs.store import RUNS_FOLDER, Store
 from bayesid.results.loading import load
 from bayesid.results.page.report import REPORT_FILE, write_report
 from bayesid.results.result import CHECK_FILE, POSTERIOR_FILE, Result
@@ -50,7 +52,7 @@ def run(
         out: The folder for `posterior.nc`, the report and the checkpoints. Without it nothing is written.
         max_time: Seconds after which to save and raise `Stopped`. USR1, TERM and Ctrl-C do the same. With 0, it
             stops after its first piece of progress.
-        overwrite: Discard the run that is in `out`.
+        overwrite: Discard the run that is in `out`, with any runs of a solver.
     """
     return run_and_show(study, out, max_time, overwrite, lambda result: None)
 
@@ -97,12 +99,13 @@ def _run_in_folder(study: Study, folder: Path, deadline: float, overwrite: bool,
             disregard_changes(study, checkpoints.identity)
             checkpoints.identity |= dependency_checksums(study)
 
-        checkpoints = Checkpoints(folder)
+        checkpoints, runs = Checkpoints(folder), Store(folder / RUNS_FOLDER)
         if overwrite:
             for name in (POSTERIOR_FILE, EARLIER_FILE, CHECK_FILE, REPORT_FILE, PICTURE_FILE):
                 (folder / name).unlink(missing_ok=True)
             checkpoints.clear_journal()
             checkpoints.clear_chains()
+            runs.clear()
         result = _finished_result(study, folder, wanted)
         if not result:
             manager = CheckpointManager(
@@ -114,6 +117,13 @@ def _run_in_folder(study: Study, folder: Path, deadline: float, overwrite: bool,
                 check_same(stored_identity(load(folder / EARLIER_FILE).stored), wanted, folder)
             log_records(study.records)
             checkpoints.tidy()
+            runs.tidy()
+            if has_other_limits(checkpoints.identity, wanted):
+                log.info(
+                    "The limits on the solver's runs have changed, so the run plans again from those it has"
+                )
+                manager.journal.entries.clear()
+                manager.discard_chains()
             disregard_changes(study, checkpoints.identity)
             checkpoints.identity = wanted | dependency_checksums(study)
             sampled = sample(study, manager)
@@ -144,6 +154,8 @@ def _finished_result(study: Study, folder: Path, wanted: dict[str, Any]) -> Resu
         return None
     stored, sampler = load(folder).stored, study.settings.sampler
     check_same(stored_identity(stored), wanted, folder)
+    if has_other_limits(stored_identity(stored), wanted):
+        return None
     result = Result(stored, folder, study)
     enough = result.statistics["lp"].shape[1] == sampler.draws or has_converged(study, result.shared)
     # The checkpoints give the same draws again, for quantities that have been added since.

@@ -51,6 +51,7 @@ def track(
         raise InputError("max_time must be zero or more seconds, and needs an output folder to resume from")
     deadline = time.monotonic() + (math.inf if max_time is None else max_time)
     study = as_study(study)
+    study.require_states("track")
     with stopping.listening() if out and study.model.is_large else contextlib.nullcontext():
         return _track(study, out, smooth, record, deadline, overwrite)
 

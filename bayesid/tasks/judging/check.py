@@ -14,6 +14,7 @@ from bayesid.results.checks.large import large_findings
 from bayesid.results.checks.misfit import affected_findings, lacking_findings
 from bayesid.results.checks.quick import quick_findings
 from bayesid.results.checks.reweighting import Reweighting, log_evidence
+from bayesid.results.checks.solver import solver_findings
 from bayesid.results.checks.steps import step_findings
 from bayesid.results.loading import ResultSource, as_result
 from bayesid.results.page.report import REPORT_FILE, write_report
@@ -41,7 +42,8 @@ def check(result: ResultSource, *, draws: int = DRAWS) -> Verdict:
         if study.model.is_large:
             (evidence, findings), doubts = large_findings(reweighting), list[Finding]()
         else:
-            findings = [reweighting.filter_error(), *step_findings(reweighting)]
+            of_steps = solver_findings if study.model.program else step_findings
+            findings = [reweighting.filter_error(), *of_steps(reweighting)]
             evidence, doubts = log_evidence(reweighting)
         lacking = lacking_findings(team, result.laplace_fit)
     findings += [*quick_findings(result, one_step_forecasts(result)), *lacking, *doubts]

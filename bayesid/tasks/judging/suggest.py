@@ -52,6 +52,10 @@ def suggest(result: Result | BestFit | FilePath) -> Suggestions:
     faults = [*misfit_findings(last.study, last.forecasts), *stability_findings(last)]
     when = "even after the first change" if amendments else "no candidate mends this"
     warnings = [f"{when}: {replace(fault, remedy='').warning}" for fault in faults if fault.level == PROBLEM]
+    if amendments and study.model.program:
+        warnings.append(
+            "only the sensors were tried, so a change may only make up for something that the solver's model lacks"
+        )
     if amendments and selection.has_untested_filter:
         warnings.append(
             "no particle filter could test the EKF here, so a change may only make up for the EKF's error; "
@@ -109,8 +113,10 @@ def _save(study: Study, folder: Path) -> Path:
         return way_from(folder.resolve(), study.folder.resolve() / node) if is_relative else node
 
     tree = {**tree, "data": moved(tree.get("data", [{}]))}
-    if "python" in tree["model"]:
-        tree["model"]["python"] = moved(tree["model"]["python"], "python")
+    for kind in tree["model"].keys() & {"python", "fmu"}:
+        tree["model"][kind] = moved(tree["model"][kind], kind)
+    if program := tree["model"].get("program"):
+        program["folder"] = moved(program.get("folder", "."), "file")
     tree["data"] = tree["data"][0] if len(tree["data"]) == 1 else tree["data"]
     text = tomli_w.dumps(tree).encode()
     names = (folder / f"mended{f'-{number}' * (number > 1)}.toml" for number in itertools.count(1))

@@ -33,7 +33,7 @@ def init(example: str, folder: FilePath | None = None, *, overwrite: bool = Fals
     study = Study(source)
     data = study.settings.data[0]
     files = {"study.toml": source.read_bytes()}
-    files |= {path.name: path.read_bytes() for path in EXAMPLES.glob(f"{example}.py")}
+    files |= {path.name: path.read_bytes() for path in EXAMPLES.glob(f"{example}.*") if path != source}
     data_path = folder / str(data.file)
     for path in [*(folder / name for name in files), *([] if data.source else [data_path])]:
         claim(path, overwrite)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.failures import INVALID_LAW, cause_of_loss, explain
 from bayesid.integrate.fine_steps import fine_time_grid
 from bayesid.integrate.stencils.paths import new_paths
+from bayesid.programs.runs import Runs
 from bayesid.study import Study, StudySource, as_study
 
 
@@ -60,9 +62,7 @@ def simulate(
             **record.columns,
         }
         if states:
-            columns |= {
-                f"true_{state}": values for state, values in zip(study.model.state_names, truth, strict=True)
-            }
+            columns |= {f"true_{name}": values for name, values in zip(study.state_names, truth, strict=True)}
             columns |= {
                 f"true_{name}": parameters[study.parameters.names.index(name)]
                 for name in study.parameters.own
@@ -163,13 +163,20 @@ def simulated(
 ) -> tuple[Record, Array]:
     """`frame` with each observed column simulated wherever it has its inputs, and the true states × rows."""
     grid = fine_time_grid(study.model, frame, parameters[None])
+    if study.model.program:
+        grid.respond = partial(Runs(study.model).response, frame)
     states, columns = new_paths(grid.model).simulate(
         grid.discretise(frame.own_parameters(parameters)), random
     )
     gaps = rows_without_inputs(frame, study.model)
+    for column in study.model.columns_of_outputs:
+        gaps[column] |= frame.time == frame.start
     drawn = [np.where(gaps[name], 0.0, values) for name, values in columns.items()]
     for cause, values in ((cause_of_loss(states), states), (INVALID_LAW, drawn)):
         if not (finite := (np.abs(values) < LARGEST_STATE).all(axis=0)).all():
             raise BayesidError(f"the simulation failed: {explain(cause, frame.place(int(finite.argmin())))}")
     columns = {name: np.where(gaps[name], np.nan, values) for name, values in columns.items()}
-    return replace(frame, columns={**frame.columns, **columns}), states[: grid.model.shown]
+    truth = states[: grid.model.shown]
+    if study.model.program:  # its outputs take the place of the idle state
+        truth = np.vstack([grid.respond(frame.own_parameters(parameters)).T, truth[1:]])
+    return replace(frame, columns={**frame.columns, **columns}), truth

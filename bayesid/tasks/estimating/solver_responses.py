@@ -1,0 +1,54 @@
+"""A program's responses for a prediction.
+
+They are true runs, at the draws from the posterior that the emulator was last tested on. So wherever the solver is
+given what it was given then, they are in the store already.
+"""
+
+import numpy as np
+
+from bayesid.core.arrays import Array
+from bayesid.core.errors import BayesidError, InputError
+from bayesid.core.parallel.team import Team
+from bayesid.inference.frugal.policy import DESIGN
+from bayesid.programs.request import Failure, Request, Response
+from bayesid.programs.runs import Runs
+from bayesid.results.result import Result
+from bayesid.study import Study
+from bayesid.tasks.estimating.stretches import Stretch
+from bayesid.tasks.policy import PREDICTION
+
+
+def solver_responses(
+    study: Study, result: Result, stretch: Stretch
+) -> tuple[Array, dict[bytes, Array], list[str]]:
+    """The draws that have a response, those responses by the bytes of their parameters, and a caution on any others."""
+    if stretch.vague:
+        raise InputError(
+            "a solver begins from its own initial state, which --warm cannot set; leave that out"
+        )
+    emulator, record = result.plan.filter.response_emulator, stretch.record
+    values = np.array(emulator.facts["tested"]) if emulator else np.empty(0)
+    values = values if len(values) else result.thinned(DESIGN.test_draws)[0]
+    values = values[:, [result.names.shared.index(name) for name in study.parameters.unknown]]
+    halvings = emulator.halvings if emulator else 0
+    requests = [
+        Request(record, record.own_parameters(own), halvings) for own in study.parameters.vector(values)
+    ]
+    with Team(study, study.settings.run.workers) as team:
+        outcomes = Runs(study.model, result.folder, team).outcomes(requests)
+    failures = [outcome for outcome in outcomes if isinstance(outcome, Failure)]
+    told = (
+        f"{len(failures)} of {len(requests)} runs failed; the first {failures[0].describe()}"
+        if failures
+        else ""
+    )
+    if len(failures) > (1 - PREDICTION.fewest_finite) * len(requests):
+        raise BayesidError(
+            f"{told}; let the solver cover these rows, as by {{end}} in its command or a template"
+        )
+    responses = {
+        request.parameters.tobytes(): outcome.at(record.time)
+        for request, outcome in zip(requests, outcomes, strict=True)
+        if isinstance(outcome, Response)
+    }
+    return values[[isinstance(outcome, Response) for outcome in outcomes]], responses, [told] * bool(failures)
