@@ -2,6 +2,7 @@
 
 import atexit
 import functools
+import math
 import shutil
 import tempfile
 import zipfile
@@ -108,7 +109,13 @@ class Fmu(ModelFunction):
 
     def instance(self, interface: str) -> Any:
         """A new FMPy instance, for "CoSimulation" or "ModelExchange"."""
-        return _fmpy().instantiate_fmu(self.unpacked(), self.description, interface, require_functions=False)
+        folder = self.unpacked()
+        try:
+            return _fmpy().instantiate_fmu(folder, self.description, interface)
+        except Exception as error:
+            raise InputError(
+                f"{self.path.name} cannot be started ({error}); install any library or licence that its exporter asks for"
+            ) from None
 
     def initialise(self, instance: Any, values: Mapping[str, float], start: float) -> None:
         """Set parameters, inputs and start values in a new or reset instance, and initialise it at a time."""
@@ -120,18 +127,20 @@ class Fmu(ModelFunction):
             instance.enterInitializationMode()
         instance.exitInitializationMode()
 
-    def enter_continuous_time(self, instance: Any, values: Mapping[str, float], start: float) -> None:
-        """`initialise` an instance for model exchange, and make it ready to give derivatives."""
+    def enter_continuous_time(self, instance: Any, values: Mapping[str, float], start: float) -> float:
+        """`initialise` an instance for model exchange, and then `leave_event_mode`."""
         self.initialise(instance, values, start)
-        update = instance.updateDiscreteStates if self.is_version_3 else instance.newDiscreteStates
-        while (outcome := update())[0]:
-            pass
-        if outcome[4]:
-            raise InputError(
-                f"{self.path.name} has time events, which a filter cannot follow; give it an input in their place, "
-                "or remove the process noise"
-            )
+        return self.leave_event_mode(instance)
+
+    def leave_event_mode(self, instance: Any) -> float:
+        """Let an event take its effect, and make the instance ready to give derivatives. Gives the next one's time."""
+        update, is_pending = instance.updateDiscreteStates if self.is_version_3 else instance.newDiscreteStates, True
+        while is_pending:
+            is_pending, has_ended, _, _, is_known, time = update()
+            if has_ended:
+                raise RuntimeError("the FMU has asked to terminate")
         instance.enterContinuousTimeMode()
+        return time if is_known else math.inf
 
     def set(self, instance: Any, values: Mapping[str, float]) -> None:
         for name, value in values.items():

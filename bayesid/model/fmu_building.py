@@ -1,5 +1,6 @@
 """Matching a study's names with an FMU's, and rewriting a study whose FMU gives a drift as one whose model is code."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -111,7 +112,7 @@ def _initial(
     """Each state's initial value: the study's, or else the FMU's own if that is the same whatever is set."""
     for name, start, state in zip(names, starts, fmu.states, strict=True):
         text = STATIONARY if isinstance(given.initial, str) else given.initial.get(name, start)
-        if text != text:
+        if isinstance(text, float) and math.isnan(text):
             raise InputError(
                 f"the FMU works out the start of '{state.name}' from what the study sets; give it in [model.initial], "
                 "under a name from model.fmu.get if its own is no symbol"
@@ -134,7 +135,11 @@ def _probed(fmu: Fmu, values: dict[str, Formula], wanted: list[str]) -> tuple[li
             name: float(one.start or 0) * (1 + 1e-6 * probe) + 1e-12 * probe for name, one in own.items()
         }
         try:
-            fmu.enter_continuous_time(instance, changed, 0.0)
+            if math.isfinite(fmu.enter_continuous_time(instance, changed, 0.0)):
+                raise InputError(
+                    f"{fmu.path.name} has time events, which a filter cannot follow; give it an input in their "
+                    "place, or remove the process noise"
+                )
             starts.append(start := np.array(fmu.get(instance, [state.name for state in fmu.states])))
             states.append(state := start + 0.01 * (np.abs(start) + 0.01) * random.random(len(start)))
             instance.setContinuousStates(np.ctypeslib.as_ctypes(state), len(state))

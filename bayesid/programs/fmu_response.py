@@ -1,4 +1,4 @@
-"""An FMU's whole response to a record: by co-simulation if it has that, and otherwise by FMPy's CVode."""
+"""An FMU's whole response to a record: by co-simulation if it has that, and otherwise by integrating it."""
 
 import math
 from collections.abc import Callable
@@ -6,13 +6,14 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesid.core.arrays import Array
-from bayesid.model.fmu import REALS, Fmu
+from bayesid.model.fmu import Fmu
 from bayesid.model.program import Program
 from bayesid.model.stepping import Stepping
 from bayesid.programs.request import Request, Response
 
 MOST_STEPS_PER_ROW = 8  # before any halving, on average, however close two rows may be
 KEPT_HALVINGS = 2  # beyond these, not every step's outputs are kept
+KNOTS_PER_STEP, TIGHTEST = 8, 1e-10  # under model exchange: an input's values in a step, and the least tolerance
 
 Inputs = Callable[[Array], dict[str, Array]]  # their values at some times
 
@@ -31,7 +32,13 @@ def fmu_response(program: Program, request: Request, arguments: dict[str, float]
     times = record.start + step / 2**request.halvings * np.arange(count + 1)
     if fmu.description.coSimulation:
         return _co_simulated(fmu, times, every, arguments, inputs)
-    return _integrated(fmu, times, every, arguments, inputs, Stepping(halvings=request.halvings).tolerance)
+    from bayesid.programs.model_exchange import ModelExchange
+
+    # The knots lie between the times, so that an input's jump at a row is spread evenly about it.
+    shares = np.concatenate([[0], np.arange(KNOTS_PER_STEP * count) + 0.5, [KNOTS_PER_STEP * count]]) / KNOTS_PER_STEP
+    knots, at_times = record.start + (times[1] - times[0]) * shares, inputs(times[::every])
+    tolerance = max(Stepping(halvings=request.halvings).tolerance, TIGHTEST)
+    return ModelExchange(fmu, knots, inputs(knots)).response(times[::every], arguments | _row(at_times, 0), at_times, tolerance)
 
 
 def _co_simulated(
@@ -56,35 +63,6 @@ def _co_simulated(
             found.append(fmu.get(instance, fmu.wanted))
     instance.terminate()
     return Response(times[::every][: len(found)], np.array(found, float))
-
-
-def _integrated(
-    fmu: Fmu, times: Array, every: int, arguments: dict[str, float], inputs: Inputs, tolerance: float
-) -> Response:
-    """FMPy locates the events, and joins the inputs' values at `times` by straight lines."""
-    from fmpy import simulate_fmu
-
-    columns = {"time": times, **inputs(times)}
-    found = simulate_fmu(
-        fmu.unpacked(),
-        validate=False,
-        model_description=fmu.description,
-        fmi_type="ModelExchange",
-        start_time=times[0],
-        stop_time=times[-1],
-        output_interval=float(times[every] - times[0]),
-        relative_tolerance=tolerance,
-        start_values={
-            name: x if fmu.variables[name].type in REALS else round(x) for name, x in arguments.items()
-        },
-        input=np.rec.fromarrays(list(columns.values()), [(name, float) for name in columns])
-        if len(columns) > 1
-        else None,
-        output=fmu.wanted,
-    )
-    return Response(
-        np.array(found["time"]), np.column_stack([found[name] for name in fmu.wanted]).astype(float)
-    )
 
 
 def _row(columns: dict[str, Array], number: int) -> dict[str, float]:

@@ -22,7 +22,7 @@ from bayesid.core.parallel.team import Team
 from bayesid.data.record import Record
 from bayesid.model.equations import Model
 from bayesid.model.program import Program
-from bayesid.programs.request import TIMED_OUT, Failure, Request, Response, record_digest
+from bayesid.programs.request import CRASHED, NOT_FINITE, TIMED_OUT, Failure, Request, Response, record_digest
 from bayesid.programs.solvers import crash, last_lines, read_response, solve
 from bayesid.programs.store import RUNS_FOLDER, Store
 
@@ -121,20 +121,21 @@ class Runs:
         """
         if not self.program.has_steps or self.program.dt:
             return 0
-        before = None
+        before, finest = None, 0
         for halvings in range(RUNS.most_halvings + 1):
             (outcome,) = self.outcomes([request._replace(halvings=halvings)])
-            now = outcome.at(request.record.time) if isinstance(outcome, Response) else None
-            if (
-                now is not None
-                and before is not None
-                and (abs(now - before) <= tolerance * np.ptp(now, axis=0)).all()
-            ):
-                return halvings - 1
-            if isinstance(outcome, Failure) and outcome.cause == TIMED_OUT:
-                return max(halvings - 1, 0)
-            before = now
-        return 0 if before is None else RUNS.most_halvings
+            if isinstance(outcome, Failure):
+                # Long steps may be unstable, and shorter ones mend nothing else.
+                if before is None and outcome.cause in (NOT_FINITE, CRASHED):
+                    continue
+                break
+            now = outcome.at(request.record.time)
+            if before is not None and (abs(now - before) <= tolerance * np.ptp(now, axis=0)).all():
+                return finest
+            before, finest = now, halvings
+        if before is not None:
+            log.warning("at %s, shorter steps still change the solver's response", self._describe(request))
+        return finest
 
     def _recalled(self, key: str) -> Outcome | None:
         """A stored outcome. A failure is tried again if it has more time now, or if no run has ever succeeded."""

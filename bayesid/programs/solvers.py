@@ -100,7 +100,7 @@ def last_lines(folder: Path) -> str:
             with path.open("rb") as file:
                 file.seek(max(path.stat().st_size - LAST_BYTES, 0))
                 lines = file.read().decode(errors="replace").splitlines()
-            is_a_traceback = any(line.startswith(("Traceback", '  File "')) for line in lines)
+            is_a_traceback = any(line.startswith("Traceback") or '", line ' in line for line in lines)
             words = ["".join(filter(str.isprintable, line)).strip() for line in lines if line.strip()]
             if words:
                 return " / ".join(words[-(1 if is_a_traceback else LAST_LINES) :])

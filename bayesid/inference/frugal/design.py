@@ -14,7 +14,7 @@ from bayesid.likelihood.interface import build
 from bayesid.likelihood.responses import own_parameters
 from bayesid.likelihood.spec import Spec
 from bayesid.programs.request import Failure, Request, Response
-from bayesid.programs.runs import Runs
+from bayesid.programs.runs import RUNS, Runs
 
 
 class BudgetSpent(Exception):
@@ -60,7 +60,8 @@ class Design:
             [len(record.time) * len(self.study.model.outputs) for record in self.study.records]
         )
         self.budget = self.study.settings.sampler.budget or math.inf
-        if self.budget < (least := self.fewest_points * len(self.study.records)):
+        least = self.fewest_points * len(self.study.records) + self.runs.program.has_steps * (RUNS.most_halvings + 1)
+        if self.budget < least:
             raise InputError(
                 f"sampler.budget = {self.budget} is too few runs for any answer; give {least} or more"
             )
