@@ -55,6 +55,9 @@ def tuning_for(
             "local",
             *["screening"] * (route.surrogate_tracks and _surrogate_is_cheap(study, spec)),
         }
+        # Beside a solver's runs HMC costs nothing, and it frees a chain from a long tail that the mixture lacks.
+        if spec.response_emulator and study.model.deterministic and mixture.dimension >= SMC.hmc_from_unknowns:
+            wanted.add("gradient")
     findings = []
     if "screening" in wanted and not route.surrogate_tracks:  # it would reject the good proposals
         statement = "Screening is off, since the EKF does not track this record"

@@ -70,7 +70,8 @@ class Emulation:
             log.debug("After %d runs the emulator was off by %.2g", len(design.runs.asked), self.error)
             errors.append(self.error)
             has_stalled = len(errors) > 3 and min(errors[-2:]) > DESIGN.least_progress * min(errors[:-2])
-            if self.error < EMULATION.wanted_error or (has_stalled and self.error < 1):
+            is_hopeless = np.mean([bool(point.failure) for point in self.tested]) > DESIGN.hopeless
+            if self.error < EMULATION.wanted_error or (has_stalled and self.error < 1) or is_hopeless:
                 return
 
     @property

@@ -45,6 +45,7 @@ class DesignPolicy:
     most_points: int = 1200  # in one predictor, whose fit takes their cube
     reach: float = 3.0  # beyond a typical draw's radius, in sds; runs within twice that of a peak are fitted
     least_progress: float = 0.8  # two rounds that leave more of the error have met the solver's own noise
+    hopeless: float = 0.25  # if this share of a test's draws fail, no further round could make the answer trusted
     outside: float = (
         0.005  # a failure counts as within the posterior unless this share of it has a lower density
     )
