@@ -107,6 +107,19 @@ def test_simulated_example_recovers_its_truth(tmp_path, name):
 
 
 @pytest.mark.slow
+def test_ngspice_recovers_the_circuit(tmp_path):
+    if not shutil.which("ngspice"):
+        pytest.skip("it needs ngspice")
+    study = example("circuit", tmp_path)
+    result = bayesid.run(study, tmp_path / "run")
+    for name, truth in study.settings.simulate.at.items():
+        assert abs(result.parameters[name]["mean"] - truth) < 4 * result.parameters[name]["sd"]
+    assert (
+        result.parameters["L"]["sd"] < 1e-4 and result.runs["count"] < 600 and bayesid.check(result).trusted
+    )
+
+
+@pytest.mark.slow
 def test_the_silverbox_is_predicted_and_its_drifting_offset_is_named():
     changes = {"data.file": str(measured_file("SNLS80mV.csv")), "data.rows": [40650, 57000]}  # a quarter
     study = bayesid.Study(EXAMPLES / "silverbox.toml", set=changes)
