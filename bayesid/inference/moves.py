@@ -56,7 +56,11 @@ def tuning_for(
             *["screening"] * (route.surrogate_tracks and _surrogate_is_cheap(study, spec)),
         }
         # Beside a solver's runs HMC costs nothing, and it frees a chain from a long tail that the mixture lacks.
-        if spec.response_emulator and study.model.deterministic and mixture.dimension >= SMC.hmc_from_unknowns:
+        if (
+            spec.response_emulator
+            and study.model.deterministic
+            and mixture.dimension >= SMC.hmc_from_unknowns
+        ):
             wanted.add("gradient")
     findings = []
     if "screening" in wanted and not route.surrogate_tracks:  # it would reject the good proposals

@@ -113,8 +113,9 @@ class Likelihood:
         return self.builder.specimens(self.spec).draw_own(values, copies, random)
 
     def facts(self) -> dict[str, Any]:
-        """The filter and the steps, for a summary's JSON."""
-        return {"filter": self.spec.facts(), "steps": self.model.stepping.facts(self.steps)}
+        """The filter and the steps, for a summary's JSON. A program's steps are its own."""
+        steps = None if self.model.program else self.model.stepping.facts(self.steps)
+        return {"filter": self.spec.facts(), "steps": steps}
 
     # Its cost
 

@@ -114,7 +114,7 @@ class Fmu(ModelFunction):
             return _fmpy().instantiate_fmu(folder, self.description, interface)
         except Exception as error:
             raise InputError(
-                f"{self.path.name} cannot be started ({error}); install any library or licence that its exporter asks for"
+                f"{self.path.name} cannot be started ({error}); install any library or licence that it needs"
             ) from None
 
     def initialise(self, instance: Any, values: Mapping[str, float], start: float) -> None:
@@ -134,7 +134,10 @@ class Fmu(ModelFunction):
 
     def leave_event_mode(self, instance: Any) -> float:
         """Let an event take its effect, and make the instance ready to give derivatives. Gives the next one's time."""
-        update, is_pending = instance.updateDiscreteStates if self.is_version_3 else instance.newDiscreteStates, True
+        update, is_pending = (
+            instance.updateDiscreteStates if self.is_version_3 else instance.newDiscreteStates,
+            True,
+        )
         while is_pending:
             is_pending, has_ended, _, _, is_known, time = update()
             if has_ended:

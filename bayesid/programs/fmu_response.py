@@ -13,7 +13,10 @@ from bayesid.programs.request import Request, Response
 
 MOST_STEPS_PER_ROW = 8  # before any halving, on average, however close two rows may be
 KEPT_HALVINGS = 2  # beyond these, not every step's outputs are kept
-KNOTS_PER_STEP, TIGHTEST = 8, 1e-10  # under model exchange: an input's values in a step, and the least tolerance
+KNOTS_PER_STEP, TIGHTEST = (
+    8,
+    1e-10,
+)  # under model exchange: an input's values in a step, and the least tolerance
 
 Inputs = Callable[[Array], dict[str, Array]]  # their values at some times
 
@@ -35,10 +38,15 @@ def fmu_response(program: Program, request: Request, arguments: dict[str, float]
     from bayesid.programs.model_exchange import ModelExchange
 
     # The knots lie between the times, so that an input's jump at a row is spread evenly about it.
-    shares = np.concatenate([[0], np.arange(KNOTS_PER_STEP * count) + 0.5, [KNOTS_PER_STEP * count]]) / KNOTS_PER_STEP
+    shares = (
+        np.concatenate([[0], np.arange(KNOTS_PER_STEP * count) + 0.5, [KNOTS_PER_STEP * count]])
+        / KNOTS_PER_STEP
+    )
     knots, at_times = record.start + (times[1] - times[0]) * shares, inputs(times[::every])
     tolerance = max(Stepping(halvings=request.halvings).tolerance, TIGHTEST)
-    return ModelExchange(fmu, knots, inputs(knots)).response(times[::every], arguments | _row(at_times, 0), at_times, tolerance)
+    return ModelExchange(fmu, knots, inputs(knots)).response(
+        times[::every], arguments | _row(at_times, 0), at_times, tolerance
+    )
 
 
 def _co_simulated(

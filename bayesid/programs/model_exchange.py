@@ -20,7 +20,9 @@ class ModelExchange:
         self.fmu, self.knots, self.inputs, self.instance = fmu, knots, inputs, fmu.instance("ModelExchange")
         self.size = fmu.description.numberOfContinuousStates
 
-    def response(self, times: Array, values: dict[str, float], at_times: dict[str, Array], tolerance: float) -> Response:
+    def response(
+        self, times: Array, values: dict[str, float], at_times: dict[str, Array], tolerance: float
+    ) -> Response:
         """The wanted variables at these times, from the first on. `values` are what is set before the start."""
         fmu, instance, time = self.fmu, self.instance, float(times[0])
         next_event = fmu.enter_continuous_time(instance, values, time)
@@ -41,7 +43,9 @@ class ModelExchange:
                     fmu.set(instance, {name: own[len(found)] for name, own in at_times.items()})
                     found.append(fmu.get(instance, fmu.wanted))
                 self._place(time, path(time))
-                has_event = any([*instance.completedIntegratorStep(), has_crossed, solver.status == "finished"])
+                has_event = any(
+                    [*instance.completedIntegratorStep(), has_crossed, solver.status == "finished"]
+                )
             instance.enterEventMode()
             next_event = fmu.leave_event_mode(instance)
         return Response(times, np.array(found, float))
@@ -51,12 +55,16 @@ class ModelExchange:
         low, high = path.t_old, path.t
         for _ in range(BISECTIONS):
             middle = (low + high) / 2
-            low, high = (low, middle) if (self._signs(middle, path(middle)) != signs).any() else (middle, high)
+            low, high = (
+                (low, middle) if (self._signs(middle, path(middle)) != signs).any() else (middle, high)
+            )
         return float(high)
 
     def _place(self, time: float, state: Array) -> None:
         self.instance.setTime(time)
-        self.fmu.set(self.instance, {name: np.interp(time, self.knots, own) for name, own in self.inputs.items()})
+        self.fmu.set(
+            self.instance, {name: np.interp(time, self.knots, own) for name, own in self.inputs.items()}
+        )
         if self.size:
             self.instance.setContinuousStates(np.ctypeslib.as_ctypes(np.array(state)), self.size)
 

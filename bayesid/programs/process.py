@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import select
 import signal
 import subprocess
 import sys
@@ -107,23 +108,34 @@ def _wait(pid: int, poll: Callable[[], int | None], limit: float) -> int | None:
     status, waited = None, 0.0
     try:
         _tell_watchdog(pid)
-        for tick in _ticks():
-            if (status := poll()) is not None or (waited := waited + tick) > limit:
-                break
-            stopping.check()
-            time.sleep(min(0.0005 + waited / 200, LONGEST_SLEEP))
+        with _waiting_for(pid) as wait:
+            while (status := poll()) is None and waited <= limit:
+                stopping.check()
+                began = time.monotonic()
+                wait(waited)
+                waited += min(time.monotonic() - began, LONGEST_TICK)
     finally:
         (end_family if status is None else end_group)(pid)
         _tell_watchdog(0)
     return status
 
 
-def _ticks() -> Iterator[float]:
-    """The seconds from each request to the next."""
-    before = time.monotonic()
-    while True:
-        yield min((now := time.monotonic()) - before, LONGEST_TICK)
-        before = now
+@contextlib.contextmanager
+def _waiting_for(pid: int) -> Iterator[Callable[[float], object]]:
+    """A function that waits a little, given the seconds so far. On Linux it returns the moment that the process ends.
+
+    A run that ends just before a kill is lost unless its end has been seen, so that moment matters.
+    """
+    try:
+        descriptor = os.pidfd_open(pid)
+    except (AttributeError, OSError):
+        yield lambda waited: time.sleep(min(0.0005 + waited / 200, LONGEST_SLEEP))
+        return
+    try:
+        (watched := select.poll()).register(descriptor, select.POLLIN)
+        yield lambda waited: watched.poll(1000 * LONGEST_SLEEP)
+    finally:
+        os.close(descriptor)
 
 
 def _environment() -> dict[str, str]:

@@ -100,10 +100,10 @@ def last_lines(folder: Path) -> str:
             with path.open("rb") as file:
                 file.seek(max(path.stat().st_size - LAST_BYTES, 0))
                 lines = file.read().decode(errors="replace").splitlines()
-            is_a_traceback = any(line.startswith("Traceback") or '", line ' in line for line in lines)
-            words = ["".join(filter(str.isprintable, line)).strip() for line in lines if line.strip()]
-            if words:
-                return " / ".join(words[-(1 if is_a_traceback else LAST_LINES) :])
+            if frames := [number for number, line in enumerate(lines) if '", line ' in line]:
+                lines = [line for line in lines[frames[-1] + 1 :] if not line.startswith(" ")]
+            if words := ["".join(filter(str.isprintable, line)).strip() for line in lines if line.strip()]:
+                return " / ".join(words[-LAST_LINES:])
     return ""
 
 

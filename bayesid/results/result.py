@@ -121,7 +121,7 @@ class Result(Shown):
             "filter": {**self.plan.filter.facts(), "sd": self.plan.noise},
             "correction": correction and {**self.plan.final_filter.facts(), **correction},
             "search": self.plan.search or None,
-            "steps": self.plan.stepping and self.plan.stepping.facts(self.plan.steps),
+            "steps": None if self.runs else self.plan.stepping and self.plan.stepping.facts(self.plan.steps),
             **({"runs": self.runs} if self.runs else {}),
             **self.stored.facts["effort"],
         }

@@ -60,7 +60,9 @@ class Design:
             [len(record.time) * len(self.study.model.outputs) for record in self.study.records]
         )
         self.budget = self.study.settings.sampler.budget or math.inf
-        least = self.fewest_points * len(self.study.records) + self.runs.program.has_steps * (RUNS.most_halvings + 1)
+        least = self.fewest_points * len(self.study.records) + self.runs.program.has_steps * (
+            RUNS.most_halvings + 1
+        )
         if self.budget < least:
             raise InputError(
                 f"sampler.budget = {self.budget} is too few runs for any answer; give {least} or more"

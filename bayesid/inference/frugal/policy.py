@@ -11,7 +11,7 @@ class ClimbPolicy:
     points_per_unknown: int = 24
     climbs: int = 12
     first_points: int = 16  # if all of these fail, the fault is taken to be the set-up's
-    unseen: float = 0.25  # the share of climbs that may each end at a false peak of its own
+    unseen: float = 0.1  # the share of climbs that may each end at a false peak of its own
     # Waves end within so many runs of each record, or within this share of a budget, since the emulator needs the rest.
     allowance_per_unknown: int = 350
     least_allowance: int = 1100
@@ -45,7 +45,9 @@ class DesignPolicy:
     most_points: int = 1200  # in one predictor, whose fit takes their cube
     reach: float = 3.0  # beyond a typical draw's radius, in sds; runs within twice that of a peak are fitted
     least_progress: float = 0.8  # two rounds that leave more of the error have met the solver's own noise
-    hopeless: float = 0.25  # if this share of a test's draws fail, no further round could make the answer trusted
+    hopeless: float = (
+        0.25  # if this share of a test's draws fail, no further round could make the answer trusted
+    )
     outside: float = (
         0.005  # a failure counts as within the posterior unless this share of it has a lower density
     )

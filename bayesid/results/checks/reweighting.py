@@ -51,10 +51,12 @@ class Reweighting:
         or guided, reweights the draws. If neither is quiet enough, the bias is measured on simulated records.
         """
         plan = self.result.plan
-        used = plan.filter.describe()
+        used = plan.filter.but(response_emulator=None).describe()
         if plan.correction and plan.correction.is_noisy:
             self.details["filter_error"] = self.result.stored.facts["correction"]
             return Finding("filter", PASSED, f"None is left: {self.result.correction_remark()}")
+        if self.study.model.program and self.study.model.deterministic:
+            return Finding("filter", PASSED, "There is none: a solver's response needs no filter")
         if not build(self.study, plan.filter).has_filter_error:
             return Finding("filter", PASSED, f"There is none: the run used {used}, which is unbiased here")
         particles = bootstrap(self.study, plan.filter, plain=True)
