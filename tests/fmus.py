@@ -34,14 +34,20 @@ def description(version, kinds, indicators=0):
         head = f'name="{name}" valueReference="{reference}" {attributes}'
         # FMI 2 points at a state by its place from one, and FMI 3 by its reference.
         typed = typed.format(reference - 2 + (version == 2))
-        lines.append(f"<ScalarVariable {head}><Real {typed}/></ScalarVariable>" if version == 2 else f"<Float64 {head} {typed}/>")
+        lines.append(
+            f"<ScalarVariable {head}><Real {typed}/></ScalarVariable>"
+            if version == 2
+            else f"<Float64 {head} {typed}/>"
+        )
     if version == 2:
         head = f'fmiVersion="2.0" guid="1" numberOfEventIndicators="{indicators}"'
         structure = '<Derivatives><Unknown index="3"/><Unknown index="4"/></Derivatives>'
     else:
         head = 'fmiVersion="3.0" instantiationToken="1"'
         lines.append('<Float64 name="time" valueReference="11" causality="independent"/>')
-        structure = '<ContinuousStateDerivative valueReference="2"/><ContinuousStateDerivative valueReference="3"/>'
+        structure = (
+            '<ContinuousStateDerivative valueReference="2"/><ContinuousStateDerivative valueReference="3"/>'
+        )
     return (
         f'<fmiModelDescription {head} modelName="oscillator">{"".join(INTERFACES[kind] for kind in kinds)}'
         f"<ModelVariables>{''.join(lines)}</ModelVariables><ModelStructure>{structure}</ModelStructure>"
@@ -58,9 +64,16 @@ def oscillator_fmu(folder, version=2, kinds=("me", "cs"), flags=(), indicators=0
     # The standard wants every function to be there. Those that the source lacks report an error.
     header = (Path(fmpy.__file__).parent / "c-code" / f"fmi{version}Functions.h").read_text()
     names = re.findall(r"^#define (fmi\d\w+) +fmi\dFullName", header, re.MULTILINE)
-    (stubs := folder / "stubs.c").write_text("".join(f"__attribute__((weak)) int {name}() {{ return 3; }}\n" for name in names))
-    subprocess.run(["cc", "-O1", "-shared", "-fPIC", f"-DFMI={version}", *flags, source, stubs, "-o", library], check=True)
+    (stubs := folder / "stubs.c").write_text(
+        "".join(f"__attribute__((weak)) int {name}() {{ return 3; }}\n" for name in names)
+    )
+    subprocess.run(
+        ["cc", "-O1", "-shared", "-fPIC", f"-DFMI={version}", *flags, source, stubs, "-o", library],
+        check=True,
+    )
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("modelDescription.xml", description(version, kinds, indicators))
-        archive.write(library, f"binaries/{fmpy.platform if version == 2 else fmpy.platform_tuple}/{library.name}")
+        archive.write(
+            library, f"binaries/{fmpy.platform if version == 2 else fmpy.platform_tuple}/{library.name}"
+        )
     return path

@@ -1,10 +1,15 @@
 """Solvers whose responses have closed forms, and their posteriors by importance sampling, without bayesid."""
 
+import contextlib
+import shutil
+import sys
 from dataclasses import dataclass, field
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 from scipy import optimize, special, stats
+from support import study_file
 
 import bayesid
 
@@ -25,7 +30,9 @@ class Problem:
         self.priors = {**self.priors, "noise": (self.noise, 0.7)}
         self.modes = [np.log([*mode, self.noise]) for mode in self.modes]
         random = np.random.default_rng(self.seed)
-        self.data = {name: x + random.normal(0, self.noise, len(x)) for name, x in self.at(self.modes[0]).items()}
+        self.data = {
+            name: x + random.normal(0, self.noise, len(x)) for name, x in self.at(self.modes[0]).items()
+        }
 
     def at(self, logs):
         return self.response(self.time, SimpleNamespace(**dict(zip(self.priors, np.exp(logs), strict=True))))
@@ -44,7 +51,9 @@ class Problem:
                 "program": {"function": function or self.response},
                 "observe": {name: f"normal({name}, noise)" for name in self.data},
             },
-            "parameters": {name: f"lognormal({np.log(median)}, {sd})" for name, (median, sd) in self.priors.items()},
+            "parameters": {
+                name: f"lognormal({np.log(median)}, {sd})" for name, (median, sd) in self.priors.items()
+            },
             "data": {"time": "t"},
         }
         return bayesid.Study(tree, data={"t": self.time, **self.data}, set=changes)
@@ -59,8 +68,19 @@ class Problem:
         for start in self.modes:
             peak = optimize.minimize(lambda x: -log_density(x), start).x
             steps = 1e-5 * np.eye(len(peak))
-            jacobian = np.array([np.concatenate([*self.at(peak + step).values()]) - np.concatenate([*self.at(peak).values()]) for step in steps]) / 1e-5
-            precision = jacobian @ jacobian.T / np.exp(2 * peak[-1]) + np.diag([sd**-2 for _, sd in self.priors.values()])
+            jacobian = (
+                np.array(
+                    [
+                        np.concatenate([*self.at(peak + step).values()])
+                        - np.concatenate([*self.at(peak).values()])
+                        for step in steps
+                    ]
+                )
+                / 1e-5
+            )
+            precision = jacobian @ jacobian.T / np.exp(2 * peak[-1]) + np.diag(
+                [sd**-2 for _, sd in self.priors.values()]
+            )
             precision[-1, -1] += 2 * jacobian.shape[1]
             covariance = np.linalg.inv(precision)
             for _ in range(3):
@@ -84,17 +104,40 @@ class Problem:
         return np.log([result.draws[name].ravel() for name in self.priors]).T
 
 
+def command_study(folder, *options, **changes):
+    """`oscillator` as a study file in a folder, over the command `ring_down.py`. It logs its runs in "log" there."""
+    problem = oscillator()
+    shutil.copy(Path(__file__).with_name("ring_down.py"), folder)
+    words = [sys.executable, "-SE", "ring_down.py", str(folder / "log"), "{k}", "{c}", "{end}", *options]
+    table = {"command": words, "files": ["ring_down.py"], "output": {"file": "response.csv", "time": "time"}}
+    study = bayesid.Study(problem.study(), set={"sampler.draws": 500, "sampler.warmup": 200})
+    tree = study.settings.model_dump()
+    tree["model"]["program"] = table
+    with contextlib.chdir(folder):
+        return study_file(bayesid.Study(tree, data=study.given, set=changes), folder)
+
+
+def logged(folder, word="start"):
+    """The arguments of each run of that command that has got as far as a word: "start" or "done"."""
+    lines = (folder / "log").read_text().splitlines() if (folder / "log").exists() else []
+    return [line.removeprefix(word) for line in lines if line.startswith(word)]
+
+
 def ring_down(t, p):
     return {"u": np.exp(-p.c * t / 2) * np.cos(np.sqrt(p.k) * t)}
 
 
 def oscillator(seed=1):
-    return Problem(ring_down, 0.1 * np.arange(1, 81), {"k": (5, 0.4), "c": (0.4, 0.5)}, [[4, 0.3]], 0.04, seed)
+    return Problem(
+        ring_down, 0.1 * np.arange(1, 81), {"k": (5, 0.4), "c": (0.4, 0.5)}, [[4, 0.3]], 0.04, seed
+    )
 
 
 def bell(seed=1):
     """Eighty cycles under a wide prior: one narrow peak among a hundred."""
-    return Problem(ring_down, 0.1 * np.arange(1, 801), {"k": (25, 0.7), "c": (0.03, 0.7)}, [[40, 0.02]], 0.1, seed)
+    return Problem(
+        ring_down, 0.1 * np.arange(1, 801), {"k": (25, 0.7), "c": (0.03, 0.7)}, [[40, 0.02]], 0.1, seed
+    )
 
 
 def frame_response(t, p):
@@ -112,7 +155,10 @@ def frame_response(t, p):
 def frame(seed=1):
     """Ten unknowns in the solver: the stiffness and the damping of each storey."""
     priors = {f"k{n}": (100, 0.3) for n in range(1, 6)} | {f"c{n}": (0.4, 0.5) for n in range(1, 6)}
-    truth = [m * np.exp(sd * z) for (m, sd), z in zip(priors.values(), np.random.default_rng(seed).normal(size=10), strict=True)]
+    truth = [
+        m * np.exp(sd * z)
+        for (m, sd), z in zip(priors.values(), np.random.default_rng(seed).normal(size=10), strict=True)
+    ]
     return Problem(frame_response, 0.04 * np.arange(1, 201), priors, [truth], 0.01, seed)
 
 

@@ -12,23 +12,44 @@ from support import against, invoke, slow
 import bayesid
 
 TRUTH = {"k": 4.0, "c": 0.3, "k3": 1.0, "noise": 0.04}
-PRIORS = {"k": "lognormal(1.5, 0.3)", "c": "lognormal(-1, 0.5)", "k3": "lognormal(0, 0.5)", "noise": "lognormal(-3, 0.5)"}
+PRIORS = {
+    "k": "lognormal(1.5, 0.3)",
+    "c": "lognormal(-1, 0.5)",
+    "k3": "lognormal(0, 0.5)",
+    "noise": "lognormal(-3, 0.5)",
+}
 RATE = "f - c*v - k*u - k3*u^3"
 NOISY = {"diffusion": {"v": 0.2}, "initial": {"u": "normal(1, 0.1)", "v": 0.0}}
 
 
-def pair(folder, version=2, kinds=("me", "cs"), seen="u", between="cubic", rows=60, flags=(), wall=False, **tables):
+def pair(
+    folder, version=2, kinds=("me", "cs"), seen="u", between="cubic", rows=60, flags=(), wall=False, **tables
+):
     """A study of formulas with a simulated record, and the same with an FMU."""
     time = 0.125 * np.arange(rows)
     force = np.sin(1.3 * time) + np.random.default_rng(1).normal(0, 0.3, rows)
-    shared = {"inputs": {"f": {"column": "f", "between": between}}, "observe": {"y": f"normal({seen}, noise)"}, **tables}
-    formulas = {"drift": {"u": "v", "v": RATE}, "initial": {"u": 1.0, "v": 0.0}, "define": {"a": RATE, "position": "u"}}
+    shared = {
+        "inputs": {"f": {"column": "f", "between": between}},
+        "observe": {"y": f"normal({seen}, noise)"},
+        **tables,
+    }
+    formulas = {
+        "drift": {"u": "v", "v": RATE},
+        "initial": {"u": 1.0, "v": 0.0},
+        "define": {"a": RATE, "position": "u"},
+    }
     formulas["events"] = [{"when": "u < -0.5", "set": {"v": "-0.8*v"}}] * wall
     tree = {"parameters": PRIORS, "data": {"time": "t"}, "run": {"workers": 2}}
     written = {"model": formulas | shared, **tree}
     data = bayesid.simulate(bayesid.Study(written, data={"t": time, "f": force}), TRUTH)
-    table = {"file": str(oscillator_fmu(folder, version, kinds, [*flags, *["-DWALL"] * wall], int(wall))), "set": {"spring.k3": "k3"}, "get": {"v": "mass.v"}}
-    return bayesid.Study(written, data=data), bayesid.Study({"model": {"fmu": table, **shared}, **tree}, data=data)
+    table = {
+        "file": str(oscillator_fmu(folder, version, kinds, [*flags, *["-DWALL"] * wall], int(wall))),
+        "set": {"spring.k3": "k3"},
+        "get": {"v": "mass.v"},
+    }
+    return bayesid.Study(written, data=data), bayesid.Study(
+        {"model": {"fmu": table, **shared}, **tree}, data=data
+    )
 
 
 def assert_same_posterior(written, imported):
@@ -38,21 +59,30 @@ def assert_same_posterior(written, imported):
     assert shift < 0.12 and narrowest > 0.92 and widest < 1.08
     verdict = bayesid.check(found)
     assert verdict.trusted
-    assert verdict.facts["log_evidence"] == pytest.approx(bayesid.check(wanted).facts["log_evidence"], abs=0.3)
+    assert verdict.facts["log_evidence"] == pytest.approx(
+        bayesid.check(wanted).facts["log_evidence"], abs=0.3
+    )
     return found
 
 
 @pytest.mark.parametrize("version", [2, 3])
-@pytest.mark.parametrize(("kind", "seen", "between"), [("cs", "u", "cubic"), ("cs", "a", "hold"), ("me", "v", "linear"), ("me", "a", "hold")])
+@pytest.mark.parametrize(
+    ("kind", "seen", "between"),
+    [("cs", "u", "cubic"), ("cs", "a", "hold"), ("me", "v", "linear"), ("me", "a", "hold")],
+)
 def test_a_whole_response_has_the_likelihood_of_the_formulas(tmp_path, version, kind, seen, between):
     written, imported = pair(tmp_path, version, [kind], seen, between)
-    assert bayesid.loglik(imported, TRUTH)["mean"] == pytest.approx(bayesid.loglik(written, TRUTH)["mean"], abs=0.1)
+    assert bayesid.loglik(imported, TRUTH)["mean"] == pytest.approx(
+        bayesid.loglik(written, TRUTH)["mean"], abs=0.1
+    )
 
 
 def test_the_events_of_model_exchange_are_located(tmp_path):
     written, imported = pair(tmp_path, 2, ["me"], wall=True)
     assert written.records[0].columns["y"].min() > -0.65  # it would swing to -0.8
-    assert bayesid.loglik(imported, TRUTH)["mean"] == pytest.approx(bayesid.loglik(written, TRUTH)["mean"], abs=0.1)
+    assert bayesid.loglik(imported, TRUTH)["mean"] == pytest.approx(
+        bayesid.loglik(written, TRUTH)["mean"], abs=0.1
+    )
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -64,7 +94,10 @@ def test_a_drift_has_the_likelihood_of_the_formulas(tmp_path, version, seen):
         assert np.isnan(imported.records[0].columns["y"][0])
         data.loc[0, "y"] = np.nan
     for at in (TRUTH, TRUTH | {"k": 4.5}):
-        one, other = (bayesid.loglik(bayesid.Study(study, data=data, set={"filter.kind": "ekf"}), at)["mean"] for study in (written, imported))
+        one, other = (
+            bayesid.loglik(bayesid.Study(study, data=data, set={"filter.kind": "ekf"}), at)["mean"]
+            for study in (written, imported)
+        )
         assert other == pytest.approx(one, abs=0.05)
 
 
@@ -88,30 +121,54 @@ def test_a_coarse_step_that_the_study_gives_is_distrusted(tmp_path):
 
 
 def test_unknowns_are_tracked_with_an_fmus_states(tmp_path):
-    changes = {"filter.kind": "enkf", "filter.members": 64, "parameters.noise": 0.04, "model.dt": 0.0625, "model.scheme": "rk4"}
-    one, other = (bayesid.track(bayesid.Study(study, set=changes)).summary()["parameters"] for study in pair(tmp_path, rows=20, **NOISY))
+    changes = {
+        "filter.kind": "enkf",
+        "filter.members": 64,
+        "parameters.noise": 0.04,
+        "model.dt": 0.0625,
+        "model.scheme": "rk4",
+    }
+    one, other = (
+        bayesid.track(bayesid.Study(study, set=changes)).summary()["parameters"]
+        for study in pair(tmp_path, rows=20, **NOISY)
+    )
     assert all(other[name]["mean"] == pytest.approx(row["mean"], rel=1e-6) for name, row in one.items())
 
 
 def test_parameters_that_an_fmu_refuses_have_no_likelihood(tmp_path):
     for tables in ({}, NOISY):
         with pytest.raises(bayesid.BayesidError, match=r"crashed|blew up"):
-            bayesid.loglik(bayesid.Study(pair(tmp_path, rows=5, **tables)[1], set={"filter.kind": "ekf"}), TRUTH | {"k": -1.0})
+            bayesid.loglik(
+                bayesid.Study(pair(tmp_path, rows=5, **tables)[1], set={"filter.kind": "ekf"}),
+                TRUTH | {"k": -1.0},
+            )
 
 
 def test_inspect_lists_an_fmus_names(tmp_path):
     path = oscillator_fmu(tmp_path, 3)
     found = json.loads(invoke("inspect", path, "--json").stdout)
     roles = {name: facts["role"] for name, facts in found["variables"].items()}
-    assert found["interfaces"] == ["co-simulation", "model exchange"] and found["variables"]["k"]["unit"] == "N/m"
-    assert {"spring.k3": "parameter", "f": "input", "a": "output", "mass.v": "state", "u": "output, state"}.items() <= roles.items()
+    assert (
+        found["interfaces"] == ["co-simulation", "model exchange"]
+        and found["variables"]["k"]["unit"] == "N/m"
+    )
+    assert {
+        "spring.k3": "parameter",
+        "f": "input",
+        "a": "output",
+        "mass.v": "state",
+        "u": "output, state",
+    }.items() <= roles.items()
     assert "The stiffness" in invoke("inspect", path).stdout
 
 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"model.observe.y": "normal(positon, noise)"}, "no scalar variable 'positon'; did you mean 'position'"),
+        (
+            {"model.observe.y": "normal(positon, noise)"},
+            "no scalar variable 'positon'; did you mean 'position'",
+        ),
         ({"parameters.u00": "normal(1, 1)"}, "parameters.u00 is unknown.*did you mean 'u0'"),
         ({"model.inputs.force": "sin(t)"}, "has no input 'force'"),
         ({"model.inputs.u0": "sin(t)"}, "'u0' is no input"),
@@ -130,9 +187,15 @@ def test_a_study_that_does_not_suit_its_fmu_is_refused(tmp_path, changes, messag
         bayesid.Study(imported, set=changes)
 
 
-@pytest.mark.parametrize(("options", "message"), [({"kinds": ["cs"]}, "co-simulation alone"), ({"indicators": 1}, "has events")])
+@pytest.mark.parametrize(
+    ("options", "message"), [({"kinds": ["cs"]}, "co-simulation alone"), ({"indicators": 1}, "has events")]
+)
 def test_an_fmu_that_no_filter_can_follow_is_refused_under_noise(tmp_path, options, message):
-    model = {"fmu": {"file": str(oscillator_fmu(tmp_path, **options))}, "diffusion": {"u": 0.1}, "observe": {"y": "normal(u, 1)"}}
+    model = {
+        "fmu": {"file": str(oscillator_fmu(tmp_path, **options))},
+        "diffusion": {"u": 0.1},
+        "observe": {"y": "normal(u, 1)"},
+    }
     with pytest.raises(bayesid.InputError, match=message):
         bayesid.Study({"model": model})
 
