@@ -188,7 +188,7 @@ def _run(owner: Any, task: _Task) -> Outcome:
         outcome = crash(status, folder)
     outcome = outcome.fault_for(request.record.time) or outcome if isinstance(outcome, Response) else outcome
     if isinstance(outcome, Response):
-        store.keep(key, outcome := replace(outcome, seconds=time.monotonic() - began))
+        store.keep(key, outcome := replace(outcome, seconds=0.0 if left else time.monotonic() - began))
         return outcome
     if (
         stopping.requested()

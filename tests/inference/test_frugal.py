@@ -94,8 +94,8 @@ def test_hard_posteriors(case):
 
 def test_a_search_among_many_false_peaks_says_that_it_is_unsure():
     time = np.cumsum(np.random.default_rng(1).uniform(1.7, 2, 30))
-    problem = Problem(lambda t, p: {"x": np.cos(p.w * t)}, time, {"w": (1, 1)}, [[4.1]], 0.3)
-    found = problems_of(bayesid.run(problem.study(**SHORT, **{"sampler.budget": 400})))
+    problem = Problem(lambda t, p: {"x": np.cos(p.w * t)}, time, {"w": (10, 1.5)}, [[4.1]], 0.3)
+    found = problems_of(bayesid.run(problem.study(**SHORT)))
     assert any(one.kind == "search" and "unsure" in one.statement for one in found)
 
 
@@ -255,8 +255,4 @@ def test_ten_kills_under_mpi_repeat_no_finished_run(tmp_path, finished):
     subprocess.run(command("run", study, "--out", out, ranks=2), check=True)
     assert same_draws(finished.result, bayesid.load(out)) and {*logged(tmp_path)} == {*finished.runs}
     assert all(path.stat().st_mtime_ns == stamp for path, stamp in stamps.items())
-    print(
-        len(logged(tmp_path)) - len(finished.runs),
-        len(logged(tmp_path, "done")) - len({*logged(tmp_path, "done")}),
-    )
     assert len(logged(tmp_path)) <= len(finished.runs) + 10 * 3  # only those that were going on

@@ -71,14 +71,10 @@ class PeakSearch:
             new = [climb for way in self._ways for climb in self._new_climbs(way, points)]
             climb_together(design, new, self.climbs)
             # On a ridge every climb ends at a peak of its own, and only the emulator can tell that they are joined.
-            is_settled = self.unseen < CLIMB.unseen and (
-                wave > 1 or all(hits > 1 for _, hits in self.peaks())
-            )
-            if (
-                is_settled
-                or not (new and len(design.costly))
-                or len(runs) * (wave + 1) / wave > self._allowance
-            ):
+            hits = [count for _, count in self.peaks()]
+            are_confirmed = min(hits, default=0) > 1 or (wave > 1 and len(hits) > 2)
+            can_go_on = new and len(design.costly) and len(runs) * (wave + 1) / wave <= self._allowance
+            if (are_confirmed and self.unseen < CLIMB.unseen) or not can_go_on:
                 return
 
     @property
