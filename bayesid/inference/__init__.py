@@ -7,6 +7,7 @@
    - `refinement/` measures at those draws what a finer likelihood would change. It takes one if that matters, and
      searches again if the posterior has moved far. The outcome is a `Route`: which likelihood to sample over, and
      which better one, if any, is to correct the draws.
+   - `large/` and `frugal/` take the place of those two, for a model of many states and for a program.
    - `moves.py` chooses the chains' moves, around the mixture that the search fitted. `optional_terms.py` first adapts
      that mixture, if terms may be left out of the equations.
 2. It advances the chains in rounds (`run/rounds.py`), between which the run can be saved or stopped.

@@ -14,5 +14,6 @@ That is all that the packages above may ask. Which spec a run takes is decided i
 Below the interface, the `Builder` (`builder.py`) compiles and keeps what a spec needs. It evaluates a batch
 (`batches.py`) with a parameter set in each vector lane (`in_lanes.py`) or one after another (`sequential.py`), by one
 of the `filters`. A set's value never depends on its neighbours. `specimens` integrates out the unknowns that each
-record has of its own, and `tracking.py` runs a filter over the states and the unknowns together.
+record has of its own, and `tracking.py` runs a filter over the states and the unknowns together. Where the model is
+a program, `responses.py` gives the likelihood of any response, and a spec holds the `emulator.py` that supplies them.
 """

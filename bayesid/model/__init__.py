@@ -21,6 +21,9 @@ Further notation is reduced to a plain `Model` where it can be, so that every fi
 A model of many states is a `StencilModel` (`stencils.py`), which `stencil_building.py` makes. `ramps.py` spreads its
 jumps over a step.
 
+A solver that gives whole responses is a `Program` (`program.py`). `program_building.py` makes a `Model` of the
+observations around it, and `program_kinds.py` says what each kind is given. `fmu.py` and `fmu_building.py` read an FMU.
+
 Other files analyse a model: `linear.py` finds whether it is linear, `switches.py` where it is not smooth,
 `initial.py` the distribution of its first state, and `derived.py` the quantities that follow from its parameters.
 """
