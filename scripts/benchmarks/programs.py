@@ -39,7 +39,7 @@ def tmcmc(problem: solvers.Problem, size: int, moves: int, seed: int) -> tuple[n
         step = 1 - power if excess(1 - power) < 0 else optimize.brentq(excess, 0, 1 - power, xtol=1e-14)
         power, weights = 1.0 if step == 1 - power else power + step, special.softmax(step * found)
         root, chosen = (
-            np.linalg.cholesky(np.cov(points.T, aweights=weights)),
+            np.linalg.cholesky(np.cov(points.T, aweights=weights) + 1e-14 * np.eye(len(sds))),
             random.choice(size, size, p=weights),
         )
         points, found = points[chosen], found[chosen]
@@ -62,7 +62,7 @@ def against_tmcmc() -> None:
 
         def frugal(seed: int, problem: solvers.Problem = problem) -> tuple[np.ndarray, int]:
             with patch("bayesid.programs.process.can_fork", lambda: False):  # which is only quicker
-                result = bayesid.run(problem.study(seed=seed))
+                result = bayesid.run(problem.study(seed=seed, **{"run.workers": 1}))
             return problem.logs_of(result), result.runs["count"]
 
         def tried(
