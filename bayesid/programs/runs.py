@@ -24,7 +24,7 @@ from bayesid.model.equations import Model
 from bayesid.model.program import Program
 from bayesid.programs.request import CRASHED, NOT_FINITE, TIMED_OUT, Failure, Request, Response, record_digest
 from bayesid.programs.solvers import crash, last_lines, read_response, solve
-from bayesid.programs.store import RUNS_FOLDER, Store
+from bayesid.programs.store import KEY_LENGTH, RUNS_FOLDER, Store
 
 Outcome = Response | Failure
 
@@ -81,7 +81,7 @@ class Runs:
             self._digests[id(record)] = record, record_digest(self.model, record)
         values = (request.parameters[self._places] + 0.0).astype("<f8").tobytes()
         parts = self._origin, self._digests[id(record)][1], values, b"%d" % request.halvings
-        return hashlib.sha256(b"".join(parts)).hexdigest()[:20]
+        return hashlib.sha256(b"".join(parts)).hexdigest()[:KEY_LENGTH]
 
     def outcomes(self, requests: Sequence[Request]) -> list[Outcome]:
         """What comes of each request. A response that is given covers its record's rows."""
@@ -186,13 +186,13 @@ def _run(owner: Any, task: _Task) -> Outcome:
         outcome = Failure(TIMED_OUT, detail, limit=limit)
     else:
         outcome = crash(status, folder)
-    outcome = outcome.fault_for(request.record.time) or outcome if isinstance(outcome, Response) else outcome
+    if isinstance(outcome, Response):
+        outcome = outcome.fault_for(request.record.time) or outcome
     if isinstance(outcome, Response):
         store.keep(key, outcome := replace(outcome, seconds=0.0 if left else time.monotonic() - began))
         return outcome
-    if (
-        stopping.requested()
-    ):  # the signal may have reached the solver too, which is no fault of its parameters
+    # A signal may have reached the solver too, which is no fault of its parameters.
+    if stopping.requested():
         shutil.rmtree(folder, ignore_errors=True)
         stopping.check()
     return store.keep_failure(key, outcome, folder, _given(model, request))

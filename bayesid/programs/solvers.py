@@ -71,7 +71,9 @@ def read_response(model: Model, folder: Path) -> Response | Failure:
     assert program
     keys = program.solver.output if isinstance(program.solver, Command) else None
     if not (path := folder / str(keys.file if keys else RESPONSE_FILE)).is_file() or not path.stat().st_size:
-        return Failure(NO_OUTPUT, "; ".join(filter(None, [f"there is no {path.name}", last_lines(folder)])))
+        return Failure(
+            NO_OUTPUT, "; ".join(filter(None, [f"{path.name} is missing or empty", last_lines(folder)]))
+        )
     if not keys:
         with np.load(path) as archive:
             return Response(archive["time"], archive["values"])

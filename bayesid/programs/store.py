@@ -25,6 +25,8 @@ from bayesid.core.stored import FORMAT_VERSION, check_format, to_json
 from bayesid.programs.request import Failure, Response
 
 RUNS_FOLDER, FAILURE_FILE = "runs", "failure.json"
+KEY_LENGTH = 20
+_ANY_KEY = "[0-9a-f]" * KEY_LENGTH
 
 
 @dataclass(frozen=True)
@@ -94,22 +96,21 @@ class Store:
 
     def tidy(self) -> None:
         """Delete what killed attempts have left. Only the holder of the run's lock may."""
-        with contextlib.suppress(OSError):
-            (self.folder / "running").replace(self.folder / f".running.{uuid.uuid4().hex[:6]}{PARTIAL}")
-        for path in self.folder.glob(f".*{PARTIAL}"):
-            shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(missing_ok=True)
-        with contextlib.suppress(OSError):
-            (self.folder / "finished").rmdir()
+        for path in self.folder.glob(f"running/{_ANY_KEY}-*"):
+            with contextlib.suppress(
+                OSError
+            ):  # renamed first, so that a solver that lingers stores no failure
+                shutil.rmtree(path.replace(path.with_suffix(PARTIAL)))
+        for path in self.folder.glob(f".{_ANY_KEY}.*{PARTIAL}"):
+            path.unlink(missing_ok=True)
 
     def clear(self) -> None:
         """Delete every run, and nothing else that may be in a folder of this name."""
-        self.tidy()
-        for path in self.folder.glob("[0-9a-f]" * 20 + ".npz"):
+        for path in self.folder.glob(f"{_ANY_KEY}.npz"):
             path.unlink()
-        for path in (
-            path for kind in ("failed", "finished") for path in self.folder.glob(f"{kind}/" + "[0-9a-f]" * 20)
-        ):
-            shutil.rmtree(path, ignore_errors=True)
+        for kind in ("failed", "finished"):
+            for path in self.folder.glob(f"{kind}/{_ANY_KEY}"):
+                shutil.rmtree(path, ignore_errors=True)
 
     @staticmethod
     def _make(folder: Path) -> Path:

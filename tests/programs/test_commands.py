@@ -136,7 +136,7 @@ def test_a_cubic_is_interpolated_exactly_on_either_side_of_a_jump(gaps, share):
     ("fault", "cause", "detail"),
     [
         ("crash", "crashed", "with status 1: iteration 7 / the solver did not converge"),
-        ("silent", "wrote no output", "there is no response.csv"),
+        ("silent", "wrote no output", "response.csv is missing or empty"),
         ("short", "wrote a short output", "to 4, and the rows from 0.1 to 8"),
         ("nan", "gave values that are not finite", "from t = 1.02"),
         ("renamed", "wrote an unreadable output", "no column 'u'"),
