@@ -59,9 +59,7 @@ class ResponseEmulator:
         )
 
     def _points(self, record: int, names: tuple[str, ...], parameters: Array) -> Array:
-        if not (own := self.names[record]):  # a response that no unknown changes
-            return np.zeros((len(parameters), 1))
-        return parameters[:, [names.index(name) for name in own]]
+        return parameters[:, [names.index(name) for name in self.names[record]]]
 
     @property
     def size(self) -> int:

@@ -98,6 +98,14 @@ class Kriging:
         )
         return cls(*(np.array(part, float, order="C") for part in parts))
 
+    @classmethod
+    def constant(cls, values: Array) -> "Kriging":
+        """The predictor of a function of no variables."""
+        none, one, empty = np.empty(0), np.array(1.0), np.empty((0, 0))
+        return cls(
+            none, none, empty, one, empty, empty, one, np.zeros((1, 1)), np.zeros((1, len(values))), values
+        )
+
     @np.errstate(all="ignore")
     def whitened(self, points: Array) -> Array:
         return np.nan_to_num((_scaled(points, self.is_log) - self.centre) @ self.whitener.T).clip(

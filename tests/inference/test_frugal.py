@@ -1,6 +1,7 @@
 """The frugal route: its posteriors against importance sampling over closed forms, its counts, and its verdicts."""
 
 import contextlib
+import itertools
 import subprocess
 import time
 from types import SimpleNamespace
@@ -124,6 +125,27 @@ def test_a_sensors_unknowns_cost_no_runs_and_may_be_coloured(tmp_path):
     assert_same(result, bayesid.run(bayesid.Study(tree, data=study.given, set={"sampler.draws": 2000})))
 
 
+@pytest.mark.parametrize("known", [{}, {"parameters.k": 4.0, "parameters.c": 0.3}], ids=["some", "none"])
+def test_a_sensors_own_modes_are_found_however_many_unknowns_the_solver_has(known):
+    sensor = {"model.observe.u": "normal(gain^2 * u, noise)", "parameters.gain": "normal(0.5, 1)"}
+    result = bayesid.run(solvers.oscillator().study(**sensor, **known, **SHORT))
+    assert np.mean(result.draws["gain"] < 0) == pytest.approx(1 / (1 + np.e), abs=0.04)  # as its prior has ±1
+    assert not problems_of(result) and (result.runs["count"] == 1 or not known)
+
+
+def test_a_fit_that_is_cut_short_gives_its_highest_climb():
+    def stopping_at(count):
+        def check():
+            if next(count) > 100:
+                raise bayesid.Stopped("on time")
+
+        return SimpleNamespace(check=check, requested=str)
+
+    with patch("bayesid.programs.runs.stopping", stopping_at(itertools.count())):
+        found = bayesid.fit(solvers.oscillator().study(**{"run.workers": 1}), max_time=1000).summary()
+    assert found["provisional"] and found["parameters"]["k"]["best"] == pytest.approx(4, abs=0.5)
+
+
 def assert_same(result, wanted):
     known = {key: {name: row[key] for name, row in wanted.parameters.items()} for key in ("mean", "sd")}
     shift, narrowest, widest = against(result.parameters, known)
@@ -156,7 +178,7 @@ def test_a_slow_python_model_takes_the_route_with_a_budget():
 
 @pytest.mark.parametrize(
     "fails",
-    [lambda p: p.k > 4.0, lambda p: p.k < 4.3, lambda p: p.k * 1e9 % 1 < 0.05],
+    [lambda p: p.k > 4.0, *slow(lambda p: p.k < 4.3), lambda p: p.k * 1e9 % 1 < 0.05],
     ids=["across it", "over all of it", "now and then"],
 )
 def test_a_failure_within_the_posterior_is_a_problem(fails):
@@ -205,6 +227,7 @@ def test_a_spent_budget_is_distrusted_and_a_larger_one_goes_on(tmp_path, finishe
     )
 
 
+@pytest.mark.slow
 def test_a_run_is_resumed_at_every_chance_and_refused_with_another_solver(tmp_path, finished):
     study = command_study(tmp_path, "crash=8")
     assert same_draws(finished.result, resumed_at_every_chance(study, tmp_path / "run"))
@@ -215,6 +238,7 @@ def test_a_run_is_resumed_at_every_chance_and_refused_with_another_solver(tmp_pa
             task()
 
 
+@pytest.mark.slow
 def test_suggest_mends_a_sensor_without_a_run(tmp_path):
     study = command_study(tmp_path, **{"model.observe.u": "normal(u - 0.05, noise)"})
     result = bayesid.run(study, tmp_path / "deep" / "run")

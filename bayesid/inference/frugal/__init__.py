@@ -8,5 +8,6 @@ The likelihood of any response is cheap, so the sensors' own unknowns cost no ru
     peaks.py       where the climbs begin, and when enough of them agree
     climbs.py      the Levenberg–Marquardt method, with all climbs' runs in shared batches
     emulation.py   the emulator: fitted where the posterior is, and tested on runs that it has not seen
+    fitting.py     the runs and the units that its predictors are fitted in
     errors.py      the errors of the solver's steps and of interpolation, and the findings on failed runs
 """

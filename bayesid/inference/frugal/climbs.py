@@ -18,6 +18,7 @@ from bayesid.inference.frugal.design import Design, Point
 from bayesid.inference.frugal.policy import CLIMB
 from bayesid.inference.large.peak import Gaussian, ascend
 from bayesid.inference.large.policy import PEAK
+from bayesid.inference.search.provisional import ENTRY, MOST_POINTS
 
 Steps = Generator[Array, list[Point], None]
 
@@ -158,6 +159,14 @@ class Climb:
         return positions
 
 
+def _announce(design: Design, climbs: Sequence[Climb]) -> None:
+    """Make the highest climb that has taken in all rows the provisional estimate."""
+    if whole := [climb for climb in climbs if len(climb.levels) == 1 and climb.jacobian.any()]:
+        peak = max(whole, key=lambda climb: climb.height).peak
+        draws = peak.positions(MOST_POINTS, design.evaluator.random("provisional"))
+        design.evaluator.journal.announce(ENTRY, {"positions": np.vstack([peak.mean, draws]), "share": 1.0})
+
+
 def climb_together(design: Design, new: Sequence[Climb], everyone: Sequence[Climb]) -> None:
     """Take the `new` climbs to their ends, with one batch of runs for a step of each."""
     going: list[tuple[Steps, list[Point] | None]] = [(climb.steps(everyone), None) for climb in new]
@@ -170,5 +179,6 @@ def climb_together(design: Design, new: Sequence[Climb], everyone: Sequence[Clim
                 continue
         if not wishes:
             return
+        _announce(design, everyone)
         points = iter(design.run(np.vstack([positions for _, positions in wishes])))
         going = [(steps, [next(points) for _ in positions]) for steps, positions in wishes]

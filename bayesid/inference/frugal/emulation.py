@@ -14,8 +14,9 @@ from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError
 from bayesid.core.messages import log
 from bayesid.inference.frugal.design import Design, Point
+from bayesid.inference.frugal.fitting import fitted_emulator
 from bayesid.inference.frugal.policy import DESIGN
-from bayesid.inference.large.emulation import rms_error, tail_weights
+from bayesid.inference.large.emulation import rms_error
 from bayesid.inference.large.peak import Gaussian
 from bayesid.inference.large.policy import EMULATION
 from bayesid.inference.posterior import Posterior
@@ -23,7 +24,6 @@ from bayesid.inference.search.result import SmcResult
 from bayesid.inference.search.searching import search_near
 from bayesid.likelihood.emulator import ResponseEmulator
 from bayesid.likelihood.spec import Spec
-from bayesid.samplers.kriging import Kriging, Samples
 from bayesid.samplers.mixture import Mixture
 from bayesid.samplers.surface import count_of_terms
 from bayesid.samplers.walkers import log_density
@@ -78,14 +78,8 @@ class Emulation:
     def spec(self) -> Spec:
         """The likelihood over an emulator of all the runs so far."""
         design = self.design
-        if not self._emulator or self._fitted_points < len(design.points):
-            predictors = [self._predictors(region) for region in self.regions]
-            names = tuple(tuple(own) for own in design.arguments)
-            outputs = len(design.study.model.outputs)
-            self._emulator = ResponseEmulator(
-                names, tuple(zip(*predictors, strict=True)), outputs, design.halvings
-            )
-            self._fitted_points = len(design.points)
+        if self._fitted_points < len(design.points):
+            self._emulator, self._fitted_points = fitted_emulator(design, self.regions), len(design.points)
         return design.spec.but(response_emulator=self._emulator)
 
     def search(self) -> SmcResult:
@@ -100,8 +94,9 @@ class Emulation:
             parts[0] *= 0.1 * earlier.weights.sum() / parts[0].sum()
             others = earlier.weights, earlier.means, earlier.covariances
             parts = [np.concatenate(pair) for pair in zip(parts, others, strict=True)]
-        evaluator = self.design.evaluator
-        if not (smc := search_near(evaluator.team, evaluator.journal, self.spec, Mixture(*parts))):
+        # A sensor's unknowns may have modes of their own, which cost no runs to look for.
+        evaluator, is_wide = self.design.evaluator, not earlier and len(self.design.free) > 0
+        if not (smc := search_near(evaluator.team, evaluator.journal, self.spec, Mixture(*parts), is_wide)):
             raise BayesidError("no response near the best run makes the record possible; check model.observe")
         return smc
 
@@ -157,48 +152,3 @@ class Emulation:
         positions = smc.positions(500, self.design.evaluator.random("change"))
         before, after = (self.log_densities(spec, positions) for spec in (earlier, self.spec))
         return rms_error(before, after, after, positions.shape[1])
-
-    def _predictors(self, region: Gaussian) -> list[Kriging]:
-        """Each record's predictor for one region, from the latest runs that are within its reach."""
-        design, parameters = self.design, self.design.parameters
-        points = list(
-            {one.position[design.costly].tobytes(): one for one in design.points if not one.failure}.values()
-        )
-        positions = np.array([point.position for point in points])
-        # The nearest position that has a run's costly unknowns, since any free ones go with its response.
-        standard = np.linalg.lstsq(
-            region.factor[design.costly], (positions - region.mean)[:, design.costly].T
-        )[0].T
-        radii = np.linalg.norm(standard, axis=1)
-        nearest = np.sort(radii)[: design.fewest_points][-1]
-        reach = max(2 * (math.sqrt(len(design.costly)) + DESIGN.reach), nearest)
-        chosen = np.flatnonzero(radii <= reach)[-DESIGN.most_points :]
-        responses, values = (
-            np.array([points[n].response for n in chosen]),
-            parameters.values(positions[chosen]),
-        )
-        heights = design.log_densities(region.at(standard[chosen]), responses)
-        weights = tail_weights(np.nan_to_num(heights, neginf=-1e300), heights.max(), len(region.mean)) + 1e-4
-        best, predictors = int(heights.argmax()), []
-        low, _, high = np.transpose([prior.central_quantiles for prior in parameters.priors.values()])
-        is_positive = np.array([prior.lower >= 0 for prior in parameters.priors.values()])
-        units = np.array(
-            [high - low, np.log(np.where(is_positive, high / np.where(is_positive, low, 1), np.nan))]
-        )
-        for number, (own, arguments) in enumerate(
-            zip(design.by_record(responses), design.arguments, strict=True)
-        ):
-            steps = 1e-3 * own.std(axis=0) + 1e-9 * np.abs(own[best]) + 1e-300
-            scales = design.given.sensitivities(number, parameters.values(region.mean), own[best], steps)
-            # A value that no sensor feels at this point may be felt at the next.
-            scales = np.maximum(scales, 1e-2 / (np.sqrt(own.var(axis=0).sum(axis=0)) + 1e-150)).ravel()
-            places = list(arguments.values())
-            where, own_units = (
-                (values[:, places], units[:, places])
-                if places
-                else (chosen[:, None] - chosen.mean(), np.array([[1.0], [np.nan]]))
-            )
-            predictors.append(
-                Kriging.fit(Samples(where, own.reshape(len(own), -1), weights, scales, own_units))
-            )
-        return predictors

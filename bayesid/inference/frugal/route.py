@@ -31,7 +31,6 @@ def frugal_route(
 ) -> tuple[Route, SmcResult, list[Finding]]:
     """What `choose_route` gives for a model whose runs are cheap. The route is over the emulator."""
     study = evaluator.study
-    evaluator.journal.watcher = lambda: None  # the searches over an emulator are too short to report on
     design = Design(evaluator, build(study, surrogate(study, route.sampled)).with_steps_chosen())
     search, climbs, emulation = PeakSearch(design), list[Climb](), None
     shifts: dict[str, Any] = {"step_shift": None, "interpolation_shift": None}
@@ -42,6 +41,7 @@ def frugal_route(
         count = RUNS_PER_UNKNOWN * len(design.costly) * len(study.records)
         notice.before_runs(design.runs.longest, int(min(count, design.budget)))
         search.find(first)
+        evaluator.journal.watcher = lambda: None  # the searches over an emulator are too short to report on
         climbs = _highest(search)
         climbs, shifts["step_shift"] = errors.refine_steps(design, climbs)
         shifts["interpolation_shift"] = errors.interpolation_shift(design, climbs)

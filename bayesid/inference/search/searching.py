@@ -125,10 +125,12 @@ def carry_over(team: Team, journal: Journal, smc: SmcResult, spec: Spec) -> SmcR
     )
 
 
-def search_near(team: Team, journal: Journal, spec: Spec, mixture: Mixture) -> SmcResult | None:
-    """The search's result where a mixture is known to cover every mode, by importance sampling from that.
+def search_near(
+    team: Team, journal: Journal, spec: Spec, mixture: Mixture, is_wide: bool
+) -> SmcResult | None:
+    """The search's result where a mixture is known to cover the modes, by importance sampling from that.
 
-    If its weights are too uneven, as along a bent ridge, a round of the usual search joins in.
+    A round of the usual search joins in if it `is_wide`, or if the weights are too uneven, as along a bent ridge.
     """
     study, name = team.context, f"importance sampling over {spec.key}"
     size, rows = (
@@ -141,7 +143,7 @@ def search_near(team: Team, journal: Journal, spec: Spec, mixture: Mixture) -> S
         for n in range(2)
     ]
     populations = [population for population, _ in drawn]
-    if min(efficiency for _, efficiency in drawn) < LAPLACE.least_efficiency:
+    if is_wide or min(efficiency for _, efficiency in drawn) < LAPLACE.least_efficiency:
         return search(team, journal, spec, 1, populations)
     return _pooled_result(team, journal, name, populations)
 

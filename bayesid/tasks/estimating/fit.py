@@ -113,7 +113,7 @@ def _best_so_far(study: Study, spec: Spec, estimate: Provisional | None) -> Best
     doubt = Finding("search", PROBLEM, statement, "allow more time, or choose fewer data.rows")
     blank = np.full(len(record.time), np.nan)
     columns = {name: (record.columns[name], blank, blank, blank) for name in study.model.observations}
-    if estimate and not parameters.own:
+    if estimate and not (parameters.own or study.model.program):
         with contextlib.suppress(Stopped):
             stopping.check()
             columns = forecasts_at(study, spec, best[None])[0].bands(study)
