@@ -234,7 +234,7 @@ def test_a_run_is_resumed_at_every_chance_and_refused_with_another_solver(tmp_pa
     assert sorted(logged(tmp_path)) == sorted(finished.runs)
     (tmp_path / "ring_down.py").write_text("")
     for task in (lambda: bayesid.run(study, tmp_path / "run"), lambda: bayesid.check(tmp_path / "run")):
-        with pytest.raises(bayesid.InputError, match=r"ring_down\.py has changed"):
+        with pytest.raises(bayesid.InputError, match=r"in model\.program, ring_down\.py has changed"):
             task()
 
 

@@ -97,7 +97,7 @@ def check_same(stored: Mapping[str, Any], wanted: Mapping[str, Any], place: obje
     for name in dict.fromkeys([*wanted, *stored]):
         if difference := _difference(name, stored.get(name), wanted.get(name)):
             raise InputError(
-                f"{place} holds a different run: {difference}; "
+                f"{place} holds a different run: {_with_its_table(difference, stored)}; "
                 "undo the change, choose another --out, or add --overwrite"
             )
 
@@ -111,7 +111,16 @@ def check_same_code(stored: Mapping[str, Any], study: Study) -> None:
     """Refuse to use a run's draws with other code than that which made them."""
     difference = _difference(USES, stored.get(USES), study.model.checksums())
     if difference or stored.get(CODE) != _fingerprint(study):
-        raise InputError(f"{difference or f'{CODE} has changed'} since the run; restore it, or run again")
+        told = _with_its_table(difference or f"{CODE} has changed", stored)
+        raise InputError(f"{told} since the run; restore it, or run again")
+
+
+def _with_its_table(difference: str, stored: Mapping[str, Any]) -> str:
+    """A difference in words. The stored keys name model.python, whichever table has a run's code."""
+    tables = (
+        table for table in ("model.program", "model.fmu") for key in stored if key.startswith(f"{table}.")
+    )
+    return difference.replace("model.python", next(tables, "model.python"))
 
 
 def _difference(name: str, then: Any, now: Any) -> str:
@@ -125,7 +134,7 @@ def _difference(name: str, then: Any, now: Any) -> str:
         return ""
     if name == USES:
         changed = first_change(then, now or {})
-        return changed and f"in the model's code, {changed} has changed"
+        return changed and f"in model.python, {changed} has changed"
     if name in (LABELS, LENGTHS):
         if len(then) != len(now):
             return f"the number of records was {len(then)} and is now {len(now)}"
