@@ -3,17 +3,19 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bayesid.core.errors import InputError, located, nearest
-from bayesid.core.settings import Formula, ModelSettings
+from bayesid.core.settings import Formula, MeasuredInput, ModelSettings, Settings
 from bayesid.model.fmu import Fmu
 from bayesid.model.initial import STATIONARY
 from bayesid.model.notation.families import FAMILIES
 from bayesid.model.notation.formula import free_names, names_in
 from bayesid.model.notation.functions import Process
 from bayesid.model.parameters import Parameters
+from bayesid.model.scope import names_behind
 
 PROBES = 3  # states at which an output is compared with each state
 
@@ -31,35 +33,50 @@ def gives_a_drift(given: ModelSettings) -> bool:
     return has_noise or any(names_in(text) & {*FAMILIES, STATIONARY} for text in given.initial.values())
 
 
-def assignments(given: ModelSettings, parameters: Parameters, fmu: Fmu) -> dict[str, Formula]:
+def assignments(study: Settings, parameters: Parameters, fmu: Fmu) -> dict[str, Formula]:
     """A formula for each of the FMU's variables that the study sets: by having its name, or in `set` or `initial`."""
+    given = study.model
     assert given.fmu
     starts = {} if gives_a_drift(given) or isinstance(given.initial, str) else given.initial
     named = {**{given.fmu.get.get(name, name): text for name, text in starts.items()}, **given.fmu.set}
     for name in (name for name in named if not fmu.can_set(fmu.variable(name).name)):
         raise InputError(f"the FMU works '{name}' out itself; set the parameter that it takes it from")
-    for name in given.inputs:
-        used = (free_names(one) for one in (*named.values(), *given.observe.values(), *given.define.values()))
-        others = (free_names(one) for one in given.inputs.values() if isinstance(one, str))
-        if not fmu.can_set(name) and name not in set().union(*used, *others):
-            inputs = [name for name, one in fmu.variables.items() if one.causality == "input"]
-            raise InputError(f"the FMU has no input '{name}'; {nearest(name, inputs)}")
+    # A name that reaches nothing would leave the FMU at its own value, with no word.
+    tables = [named, given.observe, given.define, given.inputs, given.initial, given.diffusion, given.bounds]
+    used = _names_within(
+        [*tables, study.parameters, study.derived, *(data.parameters for data in study.data)]
+    )
+    for name in (*given.inputs, *given.define, *map(str, parameters.known)):
+        if not (fmu.can_set(name) or name in used):
+            hint = nearest(name, filter(fmu.can_set, fmu.variables))
+            raise InputError(
+                f"nothing uses {name}, and the FMU has no such name to set ({hint}); use model.fmu.set"
+            )
     own = (*parameters.names, *given.define, *given.inputs)
     return {**{name: name for name in own if fmu.can_set(name)}, **named}
 
 
-def as_a_drift(given: ModelSettings, parameters: Parameters, folder: Path) -> ModelSettings:
+def _names_within(entry: Any) -> set[str]:
+    """The names in a formula, or in all the formulas of a list, a table or a measured input."""
+    if isinstance(entry, MeasuredInput):
+        return _names_within(entry.noise)
+    if isinstance(entry, list | dict):
+        return set().union(*map(_names_within, entry.values() if isinstance(entry, dict) else entry))
+    return free_names(entry) if isinstance(entry, str) else set()
+
+
+def as_a_drift(study: Settings, parameters: Parameters, folder: Path) -> ModelSettings:
     """The tables as `programs/fmu_drift.py` takes them.
 
     [model.initial] has every state of the FMU in order, and then each output that is observed and is no state. `get`
     has the FMU's name for each of those, and `set` the name in [model.define] for each variable that is set.
     """
-    table = given.fmu
+    given, table = study.model, study.model.fmu
     assert table
     with located("model.fmu"):
         fmu = Fmu(folder / Path(table.file).expanduser())
         _check_has_a_drift(fmu)
-        values = assignments(given, parameters, fmu)
+        values = assignments(study, parameters, fmu)
         written = [
             *given.diffusion,
             *(() if isinstance(given.initial, str) else given.initial),
@@ -69,7 +86,9 @@ def as_a_drift(given: ModelSettings, parameters: Parameters, folder: Path) -> Mo
         texts = [*given.observe.values(), *given.define.values()]
         used = [*written, *sorted(set().union(*map(free_names, texts)) - known)]
         variables = {name: fmu.variable(table.get.get(name, name)).name for name in used}
-        starts, copies = _probed(fmu, values, list(variables.values()))
+        held = {name for name, one in given.inputs.items() if getattr(one, "between", "") == "hold"}
+        jumping = [name for name, text in values.items() if names_behind([text], given) & held]
+        starts, copies = _probed(fmu, values, list(variables.values()), jumping)
         for name in (name for name in written if variables[name] not in copies):
             raise InputError(
                 f"'{name}' is no state of the FMU; {nearest(name, [one.name for one in fmu.states])}"
@@ -120,10 +139,13 @@ def _initial(
         yield name, text
 
 
-def _probed(fmu: Fmu, values: dict[str, Formula], wanted: list[str]) -> tuple[list[float], dict[str, int]]:
+def _probed(
+    fmu: Fmu, values: dict[str, Formula], wanted: list[str], jumping: list[str]
+) -> tuple[list[float], dict[str, int]]:
     """The FMU's initial state, with NaN where it varies with the `values`; and which `wanted` variables are states.
 
-    Exporters often give a state a second variable as an output, which only its values show.
+    Exporters often give a state a second variable as an output, which only its values show. An output is worked out as
+    a step ends, and so before the inputs that are `jumping` at a row have jumped. One that follows them is refused.
     """
     random, instance = np.random.default_rng(0), fmu.instance("ModelExchange")
     starts, states, found = [], [], []
@@ -144,6 +166,13 @@ def _probed(fmu: Fmu, values: dict[str, Formula], wanted: list[str]) -> tuple[li
             states.append(state := start + 0.01 * (np.abs(start) + 0.01) * random.random(len(start)))
             instance.setContinuousStates(np.ctypeslib.as_ctypes(state), len(state))
             found.append(fmu.get(instance, wanted))
+            fmu.set(instance, {name: changed[name] + 1 for name in jumping if name in changed})
+            for name, before, after in zip(wanted, found[-1], fmu.get(instance, wanted), strict=True):
+                if abs(after - before) > 0:
+                    raise InputError(
+                        f"'{name}' follows a held input at once, which a filter would see a row late; observe a "
+                        'formula of the states and the input in its place, or let the input be "linear"'
+                    )
             instance.reset()
         except InputError:
             raise

@@ -40,7 +40,7 @@ def model_over_a_program(settings: Settings, parameters: Parameters, folder: Pat
             raise InputError(
                 "sampler.budget is for a model without process noise or a random start; remove it"
             )
-        return build_model(as_a_drift(given, parameters, folder), parameters, folder)
+        return build_model(as_a_drift(settings, parameters, folder), parameters, folder)
     table = "model.program" if given.program else "model.fmu" if given.fmu else "sampler.budget"
     _refuse_what_cannot_be(given, parameters, table)
     model, outputs = _observing(settings, parameters, folder, table)

@@ -82,7 +82,7 @@ class ProgramKinds:
         fmu = Fmu(
             self.folder / Path(table.file).expanduser(), [table.get.get(name, name) for name in self.outputs]
         )
-        texts = assignments(given, self.parameters, fmu)
+        texts = assignments(self.settings, self.parameters, fmu)
         program = self._given(
             fmu, {name: parse_formula(text, self.model.scope) for name, text in texts.items()}
         )

@@ -8,63 +8,78 @@ from scipy.integrate import LSODA, DenseOutput
 
 from bayesid.core.arrays import Array
 from bayesid.model.fmu import Fmu
-from bayesid.programs.request import Response
 
 BISECTIONS = 40  # of a step, to find an event in it
 
 
 class ModelExchange:
-    """One integration of an FMU. Its `inputs` are joined by straight lines between their values at the `knots`."""
+    """One integration of an FMU, whose inputs have these `names`. It starts with the `arguments` and `inputs` set."""
 
-    def __init__(self, fmu: Fmu, knots: Array, inputs: dict[str, Array]) -> None:
-        self.fmu, self.knots, self.inputs, self.instance = fmu, knots, inputs, fmu.instance("ModelExchange")
-        self.size = fmu.description.numberOfContinuousStates
+    def __init__(
+        self,
+        fmu: Fmu,
+        names: list[str],
+        arguments: dict[str, float],
+        start: float,
+        inputs: Array,
+        tolerance: float,
+    ) -> None:
+        self.fmu, self.names, self.time, self.tolerance = fmu, names, float(start), tolerance
+        self.instance, self.size = fmu.instance("ModelExchange"), fmu.description.numberOfContinuousStates
+        values = arguments | dict(zip(names, inputs, strict=True))
+        self._next_event = fmu.enter_continuous_time(self.instance, values, self.time)
+        self._knots, self._inputs = np.array([self.time]), inputs[:, None]
+        self._signs = self._indicators(self.time, self._read("getContinuousStates"))
 
-    def response(
-        self, times: Array, values: dict[str, float], at_times: dict[str, Array], tolerance: float
-    ) -> Response:
-        """The wanted variables at these times, from the first on. `values` are what is set before the start."""
-        fmu, instance, time = self.fmu, self.instance, float(times[0])
-        next_event = fmu.enter_continuous_time(instance, values, time)
-        found = [fmu.get(instance, fmu.wanted)]
-        while time < times[-1]:
-            state, nominal = self._read("getContinuousStates"), self._read("getNominalsOfContinuousStates")
-            end, signs = min(times[-1], next_event), self._signs(time, state)
-            options = {"rtol": tolerance, "atol": tolerance * nominal, "max_step": times[1] - times[0]}
-            solver, has_event = LSODA(self._rates, time, state, end, **options), False
-            while not has_event:
-                if message := solver.step():
-                    raise RuntimeError(f"the integration failed at t = {solver.t:g}: {message}")
-                path = solver.dense_output()
-                has_crossed = (self._signs(solver.t, solver.y) != signs).any()
-                time = self._crossing(path, signs) if has_crossed else solver.t
-                while len(found) < len(times) and (output := times[len(found)]) <= time:
-                    self._place(output, path(output))
-                    fmu.set(instance, {name: own[len(found)] for name, own in at_times.items()})
-                    found.append(fmu.get(instance, fmu.wanted))
-                self._place(time, path(time))
-                has_event = any(
-                    [*instance.completedIntegratorStep(), has_crossed, solver.status == "finished"]
-                )
-            instance.enterEventMode()
-            next_event = fmu.leave_event_mode(instance)
-        return Response(times, np.array(found, float))
+    def outputs(self, inputs: Array) -> list[float]:
+        """The wanted variables now, under these values of the inputs."""
+        self.fmu.set(self.instance, dict(zip(self.names, inputs, strict=True)))
+        return self.fmu.get(self.instance, self.fmu.wanted)
 
-    def _crossing(self, path: DenseOutput, signs: Array) -> float:
-        """A time just after the first at which an event indicator has left these signs."""
+    def advance(self, end: float, knots: Array, inputs: Array) -> None:
+        """Integrate to a time, with the inputs joined by straight lines between their values at the `knots`."""
+        self._knots, self._inputs = knots, inputs
+        while (stop := min(end, self._next_event)) > self.time or self._next_event <= self.time:
+            if self._until(stop) or self._next_event <= self.time:
+                self.instance.enterEventMode()
+                self._next_event = self.fmu.leave_event_mode(self.instance)
+                self._signs = self._indicators(self.time, self._read("getContinuousStates"))
+
+    def _until(self, stop: float) -> bool:
+        """Integrate to a time, or to an event before it. Gives whether there was one."""
+        state, nominal = self._read("getContinuousStates"), self._read("getNominalsOfContinuousStates")
+        if stop - self.time <= 100 * np.spacing(abs(stop)):  # too short for the solver
+            self.time = max(stop, self.time)
+            self._place(self.time, state)
+            return False
+        solver = LSODA(
+            self._rates, self.time, state, stop, rtol=self.tolerance, atol=self.tolerance * nominal
+        )
+        has_event = False
+        while solver.status == "running" and not has_event:
+            if message := solver.step():
+                raise RuntimeError(f"the integration failed at t = {solver.t:g}: {message}")
+            path, has_crossed = solver.dense_output(), self._has_crossed(solver.t, solver.y)
+            self.time = self._crossing(path) if has_crossed else solver.t
+            self._place(self.time, path(self.time))
+            has_event = any([*self.instance.completedIntegratorStep(), has_crossed])
+        return has_event
+
+    def _has_crossed(self, time: float, state: Array) -> bool:
+        return bool((self._indicators(time, state) != self._signs).any())
+
+    def _crossing(self, path: DenseOutput) -> float:
+        """A time just after the first at which an event indicator has changed its sign."""
         low, high = path.t_old, path.t
         for _ in range(BISECTIONS):
             middle = (low + high) / 2
-            low, high = (
-                (low, middle) if (self._signs(middle, path(middle)) != signs).any() else (middle, high)
-            )
+            low, high = (low, middle) if self._has_crossed(middle, path(middle)) else (middle, high)
         return float(high)
 
     def _place(self, time: float, state: Array) -> None:
         self.instance.setTime(time)
-        self.fmu.set(
-            self.instance, {name: np.interp(time, self.knots, own) for name, own in self.inputs.items()}
-        )
+        values = (np.interp(time, self._knots, own) for own in self._inputs)
+        self.fmu.set(self.instance, dict(zip(self.names, values, strict=True)))
         if self.size:
             self.instance.setContinuousStates(np.ctypeslib.as_ctypes(np.array(state)), self.size)
 
@@ -72,7 +87,7 @@ class ModelExchange:
         self._place(time, state)
         return self._read("getContinuousStateDerivatives" if self.fmu.is_version_3 else "getDerivatives")
 
-    def _signs(self, time: float, state: Array) -> Array:
+    def _indicators(self, time: float, state: Array) -> Array:
         self._place(time, state)
         return self._read("getEventIndicators", self.fmu.description.numberOfEventIndicators) > 0
 

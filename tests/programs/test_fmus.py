@@ -5,6 +5,7 @@ import sys
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import pytest
 from fmus import oscillator_fmu
 from support import against, invoke, slow
@@ -26,7 +27,7 @@ def pair(
     folder, version=2, kinds=("me", "cs"), seen="u", between="cubic", rows=60, flags=(), wall=False, **tables
 ):
     """A study of formulas with a simulated record, and the same with an FMU."""
-    time = 0.125 * np.arange(rows)
+    time = 0.125 * np.arange(rows) + 0.05 * np.sin(np.arange(rows))
     force = np.sin(1.3 * time) + np.random.default_rng(1).normal(0, 0.3, rows)
     shared = {
         "inputs": {"f": {"column": "f", "between": between}},
@@ -75,6 +76,24 @@ def test_a_whole_response_has_the_likelihood_of_the_formulas(tmp_path, version, 
     assert bayesid.loglik(imported, TRUTH)["mean"] == pytest.approx(
         bayesid.loglik(written, TRUTH)["mean"], abs=0.1
     )
+
+
+@pytest.mark.parametrize(("kind", "changes"), [("cs", {}), ("me", {}), ("cs", {"model.dt": 0.005})])
+@pytest.mark.parametrize("is_logged", [False, True])
+def test_a_short_pulse_between_the_rows_is_felt(tmp_path, kind, changes, is_logged):
+    pulse = {"model.inputs.f": "50 * step(t - 1.011) * step(1.015 - t)"}
+    if is_logged:
+        time = 0.001 * np.arange(3000)
+        pd.DataFrame({"t": time, "f": 50.0 * (abs(time - 1.013) < 0.0021)}).to_csv(
+            tmp_path / "log.csv", index=False
+        )
+        pulse = {"data.inputs.f": {"file": str(tmp_path / "log.csv"), "time": "t"}}
+    written, imported = pair(tmp_path, 2, [kind], between="linear", rows=20)
+    wanted, found = (
+        bayesid.simulate(bayesid.Study(study, set=pulse | own), TRUTH, states=True)["true_u"]
+        for study, own in ((written, {}), (imported, changes))
+    )
+    assert np.abs(found - wanted).max() < 1e-3  # the pulse adds 0.1
 
 
 def test_the_events_of_model_exchange_are_located(tmp_path):
@@ -170,7 +189,16 @@ def test_inspect_lists_an_fmus_names(tmp_path):
             "no scalar variable 'positon'; did you mean 'position'",
         ),
         ({"parameters.u00": "normal(1, 1)"}, "parameters.u00 is unknown.*did you mean 'u0'"),
-        ({"model.inputs.force": "sin(t)"}, "has no input 'force'"),
+        ({"model.inputs.force": "sin(t)"}, "nothing uses force"),
+        ({"parameters.u_0": 0.3}, "nothing uses u_0.*did you mean 'u0'"),
+        (
+            {
+                "model.observe.y": "normal(a, noise)",
+                "model.inputs.f.between": "hold",
+                **{f"model.{key}": x for key, x in NOISY.items()},
+            },
+            "'a' follows a held input",
+        ),
         ({"model.inputs.u0": "sin(t)"}, "'u0' is no input"),
         ({"model.initial.u": 2.0}, "works 'u' out itself"),
         ({"model.diffusion.a": 0.1}, "'a' is no state"),
