@@ -65,6 +65,7 @@ def test_no_later_command_repeats_a_run(finished):
     bayesid.check(out)
     assert not bayesid.suggest(out).summary()["suggestions"]
     assert 0.8 < bayesid.predict(out).summary()["coverage"]["u"] <= 1
+    assert len(bayesid.predict(out, rows=(5, 20)).time) == 15
     assert bayesid.load(out).to_arviz(draws=5)["log_likelihood"]["u"].shape == (8, 5, 80)
     assert bayesid.fit(finished.folder / "study.toml", out).summary()["parameters"]["k"]["sd"] < 0.05
     longer = bayesid.run(bayesid.Study(finished.folder / "study.toml", set={"sampler.draws": 600}), out)
@@ -98,6 +99,17 @@ def test_a_search_among_many_false_peaks_says_that_it_is_unsure():
     problem = Problem(lambda t, p: {"x": np.cos(p.w * t)}, time, {"w": (10, 1.5)}, [[4.1]], 0.3)
     found = problems_of(bayesid.run(problem.study(**SHORT)))
     assert any(one.kind == "search" and "unsure" in one.statement for one in found)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_narrow_peak_on_a_plateau_is_found_or_doubted(seed):
+    def notch(t, p):
+        return {"y": p.size * (1 - 0.35 * np.exp(-(((t - 5 - 2.5 * np.log(p.place)) / 0.15) ** 2)))}
+
+    problem = Problem(notch, np.linspace(0, 10, 101), {"place": (1, 1), "size": (1, 0.5)}, [[2, 1]], 0.07)
+    result = bayesid.run(problem.study(seed=seed, **SHORT))
+    assert np.median(result.draws["place"]) == pytest.approx(2, abs=0.1) or problems_of(result)
 
 
 def test_a_sensors_unknowns_cost_no_runs_and_may_be_coloured(tmp_path):

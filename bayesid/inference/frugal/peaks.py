@@ -70,9 +70,9 @@ class PeakSearch:
             extend(wave * CLIMB.points_per_unknown * len(design.costly))
             new = [climb for way in self._ways for climb in self._new_climbs(way, points)]
             climb_together(design, new, self.climbs)
-            # On a ridge every climb ends at a peak of its own, and only the emulator can tell that they are joined.
+            # Many peaks that matter are a ridge, or a plateau that may hide a narrow one. Only the emulator can tell.
             hits = [count for _, count in self.peaks()]
-            are_confirmed = min(hits, default=0) > 1 or (wave > 1 and len(hits) > 2)
+            are_confirmed = len(runs) > self._allowance / 2 if len(hits) > 2 else min(hits, default=0) > 1
             can_go_on = new and len(design.costly) and len(runs) * (wave + 1) / wave <= self._allowance
             if (are_confirmed and self.unseen < CLIMB.unseen) or not can_go_on:
                 return
@@ -129,10 +129,15 @@ class PeakSearch:
 
     @property
     def unseen(self) -> float:
-        """The share of the climbs that ended alone, and not at a peak that matters, in the way that has fewest."""
-        alone = {own[0] for own in self._groups()[len(self.peaks()) :] if len(own) == 1}
-        ways = (way.climbs.values() for way in self._ways if way.climbs)
-        return min((len(alone.intersection(climbs)) / len(climbs) for climbs in ways), default=1.0)
+        """The share of the climbs that ended alone, and not at a peak that matters, in the way that has fewest.
+
+        The gradual way counts only if it reached every peak that matters, since its first rows may show none.
+        """
+        groups, count = self._groups(), len(self.peaks())
+        alone = {own[0] for own in groups[count:] if len(own) == 1}
+        *gradual, abrupt = ({*way.climbs.values()} for way in self._ways)
+        ways = [abrupt, *(own for own in gradual if not any(map(own.isdisjoint, groups[:count])))]
+        return min((len(alone & own) / len(own) for own in ways if own), default=1.0)
 
     def doubts(self, smc: SmcResult, emulated: Array) -> list[Finding]:
         """A problem if a peak may have been missed. `emulated` has the emulator's log density at each of `peaks`."""
@@ -163,5 +168,5 @@ def _refuse_if_all_failed(points: list[Point]) -> None:
     if (failure := points[0].failure) and all(point.failure for point in points):
         raise InputError(
             f"the solver failed at the priors' medians and at all {len(points) - 1} other points that were tried: it "
-            f"{failure.describe()}; mend that, or narrow the priors to where it works"
+            f"{failure.describe()}; mend that, list every file that it needs, or narrow the priors"
         )
