@@ -18,7 +18,7 @@ from bayesid.model.code import ModelFunction
 from bayesid.model.notation.formula import NAME
 
 # A name in braces, with any format, as in {k} or {k:.6e}.
-PLACEHOLDER = re.compile(rf"\{{({NAME.pattern})(?::([^{{}}]*[eEfFgG]))?\}}")
+PLACEHOLDER = re.compile(rf"\{{({NAME.pattern})(?::([^{{}}\s\"']*))?\}}")
 OF_THE_RECORD = ("label", "start", "end")  # the placeholders that are no parameters
 SOLVER_OUTPUT = ("stdout.txt", "stderr.txt")  # in a run's folder
 
@@ -56,7 +56,7 @@ class Command(ModelFunction):
         if table.output.by:
             raise InputError("model.program.output.by: each record has a run of its own; remove it")
         for key, name in (("output.file", table.output.file), ("inputs", table.inputs)):
-            if Path(name).is_absolute() or ".." in Path(name).parts:
+            if Path(name).is_absolute() or ".." in Path(name).parts or not Path(name).name:
                 raise InputError(f"model.program.{key} must lie within a run's folder; give a plain name")
         # A solver's numbers are never a logger's marks for gaps.
         self.output: FileSettings = table.output.but(missing=table.output.missing or [])
@@ -73,6 +73,8 @@ class Command(ModelFunction):
                 f"model.program: {self.output.file} is copied into each run's folder, where it would pass for "
                 "the response; remove it from the files"
             )
+        if Path(self.inputs_file).as_posix() in self._sources:
+            raise InputError(f"model.program.inputs would replace {self.inputs_file}; give it another name")
         first = self.words[0]
         if Path(first).as_posix() not in self._sources and Path(first).name != first:
             self.words[0] = str(folder / Path(first).expanduser())
@@ -106,7 +108,9 @@ def filled_in(text: str, values: Mapping[str, float | str]) -> str:
         if (value := values.get(found[1])) is None or isinstance(value, str):
             return found[0] if value is None else value
         # A whole number has no point, so that it also serves where an integer is read.
-        return format(value, found[2]) if found[2] else repr(value).removesuffix(".0")
+        if found[2]:
+            return format(round(value) if found[2].endswith("d") else value, found[2])
+        return repr(value).removesuffix(".0")
 
     return PLACEHOLDER.sub(value_for, text)
 

@@ -94,9 +94,9 @@ def _status_of(function: Callable[[], None]) -> int:
     """Call a function, and note any error where a command's would be."""
     try:
         function()
-    except (Exception, SystemExit):
+    except (Exception, SystemExit) as raised:
         with Path(SOLVER_OUTPUT[1]).open("a", encoding="utf-8") as error:
-            traceback.print_exc(file=error)
+            print(raised if isinstance(raised, InputError) else traceback.format_exc(), file=error)
         return 1
     return 0
 

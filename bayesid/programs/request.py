@@ -22,6 +22,7 @@ UNREADABLE, SHORT, NOT_FINITE = (
 )
 
 REACH = 1e-3  # of a step of the output: a row may lie so far beyond its ends, since solvers round their times
+FEWEST_ROUNDED = 5  # repeated times that go on smoothly; fewer may be small jumps
 
 
 class Request(NamedTuple):
@@ -61,6 +62,10 @@ class Response:
             return Failure(NOT_FINITE, f"from t = {self.time[is_finite.argmin()]:g}")
         if not len(self.time):
             return Failure(SHORT, "it has no rows")
+        if self._has_rounded_times():
+            return Failure(
+                UNREADABLE, "its times are so rounded that they repeat; print them with more digits"
+            )
         slack = REACH * np.diff(self.time).max(initial=0.0) + 1e-6 * np.ptp(self.time)
         if times[0] < self.time[0] - slack or times[-1] > self.time[-1] + slack:
             spans = self.time[0], self.time[-1], times[0], times[-1]
@@ -68,6 +73,13 @@ class Response:
                 SHORT, "it runs from t = {:g} to {:g}, and the rows from {:g} to {:g}".format(*spans)
             )
         return None
+
+    def _has_rounded_times(self) -> bool:
+        """Whether the response goes on smoothly across most repeated times. At an event it jumps or stands still."""
+        repeats, changes = np.flatnonzero(np.diff(self.time)[1:-1] == 0) + 1, np.diff(self.values, axis=0)
+        bends = changes[repeats] - (changes[repeats - 1] + changes[repeats + 1]) / 2
+        is_smooth = (np.abs(bends) < np.abs(changes[repeats]) / 2).any(axis=1)
+        return bool(is_smooth.sum() > max(len(repeats) / 2, FEWEST_ROUNDED))
 
     def at(self, times: Array, degree: int = 3) -> Array:
         """Rows × outputs, by a spline through the solver's values. A repeated time is a jump, and ends a spline."""

@@ -153,7 +153,8 @@ class Runs:
             self.longest = max(self.longest, outcome.seconds)
             outcome = outcome.fault_for(request.record.time) or outcome
         failure = outcome if isinstance(outcome, Failure) else None
-        if failure and not any(one and one.cause == failure.cause for one in self.asked.values()):
+        is_news = failure and not any(one and one.cause == failure.cause for one in self.asked.values())
+        if failure and is_news and self.team:  # a single run's failure is an error instead
             log.info("At %s, the solver %s", self._describe(request), failure.describe())
         self.asked[key] = self.asked.get(key) or failure
         return outcome

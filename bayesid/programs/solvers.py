@@ -1,6 +1,7 @@
 """One run of each kind of solver, in a fresh folder, and the reading of what it leaves there."""
 
 import contextlib
+import re
 import shutil
 import signal
 from collections.abc import Callable, Iterator, Mapping
@@ -59,7 +60,7 @@ def solve(model: Model, request: Request, folder: Path, limit: float) -> int | N
         return 0
     if isinstance(solver, Fmu):
         solver.unpacked()
-        return run_function(saving(lambda: fmu_response(program, request, arguments, inputs)), folder, limit)
+        return run_function(saving(lambda: fmu_response(model, request, arguments)), folder, limit)
     times = _times_of(record)
     given = Parameters({"label": of_the_record(record)["label"], **arguments, **inputs(times)})
     return run_function(saving(lambda: _called(model, times, given)), folder, limit)
@@ -79,13 +80,13 @@ def read_response(model: Model, folder: Path) -> Response | Failure:
             return Response(archive["time"], archive["values"])
     columns = [output.name for output in program.outputs]
     try:
-        table = read_table(path, list(dict.fromkeys([*filter(None, [keys.time]), *columns])), keys).parts()[
-            ""
-        ]
+        wanted = list(dict.fromkeys([*filter(None, [keys.time]), *columns]))
+        table = read_table(path, wanted, keys).parts()[""]
         values = [table.in_units(column, table.numbers(column)) for column in columns]
         return Response(times_of(table).values, np.column_stack(values))
     except InputError as error:
-        return Failure(UNREADABLE, str(error).replace("data.", "output.").replace("[data]", "output"))
+        told = str(error).replace(", or split them by data.by", "").replace("[data]", "output")
+        return Failure(UNREADABLE, re.sub(r"\bdata\.(?=[a-z_]{4,}\b)", "output.", told))
 
 
 def crash(status: int, folder: Path) -> Failure:
@@ -141,17 +142,18 @@ def _called(model: Model, times: Array, given: Parameters) -> Response:
     with _explaining_what_is_withheld(model):
         found = program.solver(times.copy(), given)
     names = [output.name for output in program.outputs]
-    if not hasattr(found, "keys"):
-        found = dict.fromkeys(names[:1], found)
+    if found is None:
+        raise InputError("the function returned nothing; return a dict with a column for each output")
+    found = found.reset_index() if hasattr(found, "reset_index") and found.index.name else found
+    found = found if hasattr(found, "keys") else dict.fromkeys(names[:1], found)
     for name in (name for name in names if name not in found):
         raise InputError(f"the function's result has no '{name}'; {nearest(name, map(str, found.keys()))}")
     time = np.asarray(next((found[name] for name in ("time", "t") if name in found), times), float)
-    for name in (name for name in names if np.shape(found[name]) != time.shape):
-        raise InputError(
-            f"its '{name}' has the shape {np.shape(found[name])}; give one value for each of {len(time)} times"
-        )
-    if not (np.diff(time) >= 0).all():
-        raise InputError("its times go backwards or are missing; sort them")
+    for name in names:
+        if np.shape(found[name]) != time.shape or np.iscomplexobj(found[name]):
+            raise InputError(f"its '{name}' does not fit; give one real value for each of {len(time)} times")
+    if not (time.ndim == 1 and np.isfinite(time).all() and (np.diff(time) >= 0).all()):
+        raise InputError("its times go backwards or are not finite; mend them")
     return Response(time, np.column_stack([np.asarray(found[name], float) for name in names]))
 
 

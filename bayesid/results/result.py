@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.findings import CAUTION, PROBLEM, Finding
-from bayesid.core.messages import log
+from bayesid.core.messages import listed, log
 from bayesid.core.stored import check_format
 from bayesid.core.tables import Shown, Table, rounded
 from bayesid.criticism.laplace_fit import LaplaceFit, Peak
@@ -348,10 +348,12 @@ class Result(Shown):
         failed = "".join(f" In {count} likelihoods {cause}." for cause, count in facts["failures"].items())
         steps = f" Integrated by {plan.describe_steps()}." if plan.stepping else ""
         if self.runs:
-            failures = "".join(
-                f", of which {count} {cause}" for cause, count in self.runs["failures"].items()
+            failures = listed([f"{count} {cause}" for cause, count in self.runs["failures"].items()])
+            steps = (
+                f" The solver was run {self.runs['count']} times"
+                + f", of which {failures}" * bool(failures)
+                + "."
             )
-            steps = f" The solver was run {self.runs['count']} times{failures}."
         return f"{how}.{evidence}{corrected}{steps}{failed}"
 
     def correction_remark(self) -> str:

@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 from hypothesis import given
@@ -86,11 +87,11 @@ def test_a_commands_likelihood_is_that_of_its_closed_form(tmp_path):
 def test_values_and_labels_are_single_arguments(tmp_path):
     labels = ["a b; touch made", "$(touch made) {k}", "Stahl ü"]
     data = {"t": [1, 2] * 3, "y": [1.0] * 6, "part": np.repeat(labels, 2)}
-    words = ["{label}", "{k}", "-n{cells}", "{k:.3e},{twice}", "{ not ours }"]
+    words = ["{label}", "{k}", "-n{cells}", "{k:.3e},{twice:5.2},{cells:04d}", "{ not ours }"]
     study = echoing(tmp_path, words, data, {"define": {"twice": "2*k"}}, {"time": "t", "by": "part"})
     bayesid.loglik(study, {"k": -0.1})
     assert [run["words"] for run in seen(tmp_path)] == [
-        [label, "-0.1", "-n200", "-1.000e-01,-0.2", "{ not ours }"] for label in labels
+        [label, "-0.1", "-n200", "-1.000e-01, -0.2,0200", "{ not ours }"] for label in labels
     ]
 
 
@@ -152,6 +153,12 @@ def test_a_failure_is_kept_with_its_cause_and_is_not_run_again(tmp_path, fault, 
     assert outcome(study, tmp_path, k=6) == failure and len(logged(tmp_path)) == 2
 
 
+def test_events_at_repeated_times_are_not_taken_for_rounding():
+    times = np.repeat(np.arange(50.0), 2)
+    held, kinked = np.sin(np.roll(times, 1) / 9), np.sin(times / 9)
+    assert not Response(times, np.column_stack([held, kinked])).fault_for(times)
+
+
 def test_a_damaged_response_is_made_again(tmp_path):
     first = outcome(study := command_study(tmp_path), tmp_path)
     (path,) = (tmp_path / "runs").glob("*.npz")
@@ -194,7 +201,12 @@ def test_a_solver_does_not_outlive_bayesid_and_is_no_failure_then(tmp_path, numb
         (lambda t, p: sys.exit("no licence"), "crashed", "no licence"),
         (lambda t, p: math.sqrt(-p.k), "crashed", "ValueError: math domain error"),
         (lambda t, p: time.sleep(1000), "timed out", "after 2 s"),
-        (lambda t, p: {"u": t[1:]}, "crashed", "give one value for each of 80 times"),
+        (lambda t, p: {"u": t[1:]}, "crashed", "give one real value for each of 80 times"),
+        (lambda t, p: {"u": 1j * t}, "crashed", "give one real value"),
+        (lambda t, p: None, "crashed", "status 1: the function returned nothing"),
+        (lambda t, p: {"time": np.append(t[1:], np.inf), "u": t}, "crashed", "not finite"),
+        (lambda t, p: pd.DataFrame({"u": t}, pd.Index(t / 2, name="time")), "wrote a short output", "to 4,"),
+        (lambda t, p: {"time": t.round(), "u": np.sin(t)}, "wrote an unreadable output", "more digits"),
         (lambda t, p: {"x": t}, "crashed", "has no 'u'"),
         (lambda t, p: t * p.noise, "crashed", 'add noise_too = "noise" to [model.define]'),
     ],
@@ -226,6 +238,8 @@ def test_a_function_may_give_its_own_times_and_have_a_sensors_unknown(tmp_path):
         ({"model.program.files": ["."]}, "holds the study itself"),
         ({"model.program.output.file": "ring_down.py"}, "would pass for the response"),
         ({"model.program.output.file": "../response.csv"}, "within a run's folder"),
+        ({"model.program.inputs": "."}, "within a run's folder"),
+        ({"model.program.inputs": "ring_down.py"}, "would replace ring_down.py"),
         ({"model.program.function": "model.py:f"}, "one of command and function"),
         ({"model.diffusion.u": 0.1}, "model.diffusion cannot stand beside model.program"),
         ({"model.observe.u": "normal(k, noise)"}, "uses nothing of the response"),

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesid.core.errors import BayesidError, InputError
 from bayesid.core.findings import PROBLEM, Finding
+from bayesid.core.messages import log
 from bayesid.inference.frugal import errors
 from bayesid.inference.frugal.climbs import Climb
 from bayesid.inference.frugal.design import BudgetSpent, Design
@@ -36,6 +37,8 @@ def frugal_route(
     shifts: dict[str, Any] = {"step_shift": None, "interpolation_shift": None}
     with contextlib.suppress(BudgetSpent):
         centre = study.parameters.centres_and_widths[0]
+        if not (design.runs.program.timeout or evaluator.journal.entries):
+            log.info("Running the solver at the priors' medians, with no time limit")
         design.halvings = design.runs.converged_halvings(design.requests(centre)[0], CLIMB.first_steps)
         (first,) = design.run(centre[None])
         count = RUNS_PER_UNKNOWN * len(design.costly) * len(study.records)

@@ -9,6 +9,7 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.errors import BayesidError, InputError
 from bayesid.core.parallel.team import Team
+from bayesid.data.record import Record
 from bayesid.inference.frugal.policy import DESIGN
 from bayesid.programs.request import Failure, Request, Response
 from bayesid.programs.runs import Runs
@@ -26,7 +27,8 @@ def solver_responses(
         raise InputError(
             "a solver begins from its own initial state, which --warm cannot set; leave that out"
         )
-    emulator, record = result.plan.filter.response_emulator, stretch.record
+    emulator, rows = result.plan.filter.response_emulator, stretch.record
+    record = next((one for one in study.records if _begins_with(one, rows, study.model.given_columns)), rows)
     values = np.array(emulator.facts["tested"]) if emulator else np.empty(0)
     values = values if len(values) else result.thinned(DESIGN.test_draws)[0]
     values = values[:, [result.names.shared.index(name) for name in study.parameters.unknown]]
@@ -47,8 +49,18 @@ def solver_responses(
             f"{told}; let the solver cover these rows, as by {{end}} in its command or a template"
         )
     responses = {
-        request.parameters.tobytes(): outcome.at(record.time)
+        request.parameters.tobytes(): outcome.at(rows.time)
         for request, outcome in zip(requests, outcomes, strict=True)
         if isinstance(outcome, Response)
     }
     return values[[isinstance(outcome, Response) for outcome in outcomes]], responses, [told] * bool(failures)
+
+
+def _begins_with(record: Record, part: Record, columns: list[str]) -> bool:
+    """Whether a record's first rows are those of another, so that its runs serve for both."""
+    pairs = [(record.time, part.time), *((record.columns[name], part.columns[name]) for name in columns)]
+    return (
+        all(getattr(record, key) == getattr(part, key) for key in ("start", "label", "table", "replacements"))
+        and (record.logged is part.logged or not (record.logged or part.logged))
+        and all(np.array_equal(whole[: len(own)], own, equal_nan=True) for whole, own in pairs)
+    )
