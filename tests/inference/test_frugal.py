@@ -15,6 +15,7 @@ from solvers import Problem, command_study, logged, ring_down
 from support import against, command, resumed_at_every_chance, same_draws, slow, sweep
 
 import bayesid
+from bayesid.inference.frugal.design import Design
 
 SHORT = {"sampler.draws": 500, "sampler.warmup": 200}
 
@@ -186,6 +187,30 @@ def test_a_slow_python_model_takes_the_route_with_a_budget():
     result = bayesid.run(bayesid.Study(slow_tree, data=data, set={"sampler.budget": 1000, **SHORT}))
     assert_same(result, bayesid.run(bayesid.Study(tree, data=data)))
     assert not problems_of(result) and result.plan.filter.response_emulator.halvings
+
+
+def test_a_budget_may_end_just_after_the_steps_are_halved():
+    model = {
+        "python": {"drift": lambda t, x, p: -p.k * x},
+        "initial": {"x": 1.0},
+        "observe": {"y": "normal(x, 1e-5)"},
+    }
+    tree = {
+        "model": model,
+        "parameters": {"k": "lognormal(0, 0.2)"},
+        "data": {"time": "t"},
+        "run": {"workers": 1},
+    }
+    data, counts = {"t": 0.5 * np.arange(6), "y": np.exp(-0.6 * np.arange(6))}, []
+
+    def halving(design, points, halve=Design.halve_steps):
+        counts.append(len(design.runs.asked))
+        halve(design, points)
+
+    with patch.object(Design, "halve_steps", halving):
+        bayesid.fit(bayesid.Study(tree, data=data, set={"sampler.budget": 1000}))
+    found = bayesid.fit(bayesid.Study(tree, data=data, set={"sampler.budget": counts[0]}))
+    assert found.best["k"] == pytest.approx(1.2, abs=0.01) and "was spent" in str(found)
 
 
 @pytest.mark.parametrize(

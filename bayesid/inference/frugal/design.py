@@ -42,6 +42,7 @@ class Design:
         self.runs = Runs(self.study.model, evaluator.journal.folder, evaluator.team)
         self.given = build(self.study, spec).given_responses()
         self.points: list[Point] = []
+        self._coarser: list[Point] = []
         self.halvings, self.is_spent, self._batches = 0, False, 0
         # For each record, the solver's parameters that vary, and the unknown that each of them is there.
         names, numbers = self.parameters.names, np.arange(len(self.parameters.unknown))
@@ -99,8 +100,14 @@ class Design:
         ]
         self.points += points * (halvings is None)
         if len(points) < len(positions):
+            if len(self.points) < self.fewest_points:
+                self.points = self._coarser + self.points
             raise BudgetSpent
         return points
+
+    def halve_steps(self, points: list[Point]) -> None:
+        """Go on with halved steps, from these points. The earlier ones serve only if the budget ends too soon."""
+        self.halvings, self.points, self._coarser = self.halvings + 1, points, self._coarser + self.points
 
     def _point(self, position: Array, outcomes: Sequence[Response | Failure]) -> Point:
         if failure := next((one for one in outcomes if isinstance(one, Failure)), None):

@@ -26,15 +26,14 @@ def shift_by(climb: Climb, changed: Point) -> float:
     """How far a climb's peak moves, in its sds, if the response where it stands is changed to another."""
     if changed.failure:
         return math.inf
-    design, around = (
-        climb.design,
-        climb.goal.at(np.vstack([np.eye(len(climb.goal.mean)) * side for side in (1, -1)])),
-    )
+    design, unit = climb.design, np.eye(len(climb.goal.mean))
+    around = climb.goal.at(np.vstack([unit, -unit]))
     before, after = (
         design.log_densities(around, climb.linear(point, around)) for point in (climb.point, changed)
     )
     with np.errstate(invalid="ignore"):
-        ahead, behind = np.split(after - before, 2)
+        # A linear response may leave a sensor's domain, which says nothing of the change.
+        ahead, behind = np.split(np.where(np.isfinite(before), after - before, 0.0), 2)
         return float(np.nan_to_num(np.linalg.norm(ahead - behind) / 2, nan=math.inf))
 
 
@@ -56,7 +55,7 @@ def refine_steps(design: Design, climbs: list[Climb]) -> tuple[list[Climb], floa
             break
         for climb, point in zip(climbs, finer, strict=True):
             climb.point = point
-        design.halvings, design.points = design.halvings + 1, finer
+        design.halve_steps(finer)
     else:
         return climbs, None
     if design.halvings == first:
