@@ -57,9 +57,8 @@ def run_function(function: Callable[[], None], folder: Path, limit: float) -> in
     sys.stdout.flush()
     sys.stderr.flush()
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", DeprecationWarning
-        )  # about MPI's threads, which the child does not use
+        # Python warns of MPI's threads, which the child does not use.
+        warnings.simplefilter("ignore", DeprecationWarning)
         pid = os.fork()
     if not pid:
         status = 1

@@ -97,9 +97,8 @@ class Store:
     def tidy(self) -> None:
         """Delete what killed attempts have left. Only the holder of the run's lock may."""
         for path in self.folder.glob(f"running/{_ANY_KEY}-*"):
-            with contextlib.suppress(
-                OSError
-            ):  # renamed first, so that a solver that lingers stores no failure
+            # It is renamed first, so that a solver that lingers stores no failure.
+            with contextlib.suppress(OSError):
                 shutil.rmtree(path.replace(path.with_suffix(PARTIAL)))
         for path in self.folder.glob(f".{_ANY_KEY}.*{PARTIAL}"):
             path.unlink(missing_ok=True)

@@ -212,7 +212,8 @@ def test_a_solver_does_not_outlive_bayesid_and_is_no_failure_then(tmp_path, numb
     ],
 )
 def test_a_function_fails_as_a_command_does(tmp_path, function, cause, detail):
-    failure = outcome(oscillator().study(function, **{"model.program.timeout": 2}), tmp_path)
+    limit = {"model.program.timeout": 2} if cause == "timed out" else {}
+    failure = outcome(oscillator().study(function, **limit), tmp_path)
     assert isinstance(failure, Failure) and failure.cause == cause and detail in failure.detail
 
 

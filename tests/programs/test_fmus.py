@@ -96,6 +96,15 @@ def test_a_short_pulse_between_the_rows_is_felt(tmp_path, kind, changes, is_logg
     assert np.abs(found - wanted).max() < 1e-3  # the pulse adds 0.1
 
 
+def test_an_fmu_without_inputs_may_have_a_coloured_sensor(tmp_path):
+    changes = {"model.inputs": {}, "model.observe.y": "normal(u + coloured(0.05, 1), noise)"}
+    written, imported = pair(tmp_path, rows=20)
+    wanted = bayesid.loglik(bayesid.Study(written, set=changes | {"model.define.f": 0}), TRUTH)["mean"]
+    assert bayesid.loglik(bayesid.Study(imported, set=changes), TRUTH)["mean"] == pytest.approx(
+        wanted, abs=0.1
+    )
+
+
 def test_the_events_of_model_exchange_are_located(tmp_path):
     written, imported = pair(tmp_path, 2, ["me"], wall=True)
     assert written.records[0].columns["y"].min() > -0.65  # it would swing to -0.8

@@ -35,9 +35,8 @@ class Climb:
         self.goal = Gaussian(
             "", self.point.position, np.diag(PEAK.widest_differences * design.widths), self.height
         )
-        self.jacobian = np.zeros(
-            (len(design.costly), len(start.response))
-        )  # by the positions in the priors' widths
+        # By the positions, in the priors' widths.
+        self.jacobian = np.zeros((len(design.costly), len(start.response)))
         self.has_arrived = False  # at its peak, over all rows
         self.joined: Climb | None = None  # another that has arrived where this one was going
         self.obstacle: Point | None = None  # a failed run that has kept it from its goal

@@ -9,9 +9,8 @@ def solver_findings(reweighting: Reweighting) -> list[Finding]:
     """The run's findings on the steps, and a pass with its figures for each topic on which it has none."""
     result, facts = reweighting.result, reweighting.result.runs
     findings = [finding for finding in result.findings if finding.kind == "step"]
-    is_untold = (
-        not findings and facts["interpolation_shift"] is not None
-    )  # a budget may end before that is measured
+    # A budget may end before these are measured.
+    is_untold = not findings and facts["interpolation_shift"] is not None
     if is_untold and facts["step_shift"] is None:
         statement = (
             f"Interpolating the output moves the posterior by {facts['interpolation_shift']:.2f} sd. The solver's own "
