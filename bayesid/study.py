@@ -127,6 +127,12 @@ class Study:
         records = read_records(self.model, settings, data, self.folder, start, observed, may_lack)
         return [with_spacings(record, self.model) for record in records]
 
+    def reads_other_records_than(self, other: "Study") -> bool:
+        """Whether it would read other rows or further columns, so that the other's records cannot serve it."""
+        needs, has = ({*one.model.observations, *one.model.given_columns} for one in (self, other))
+        ours, theirs = ((one.settings.data, one.settings.model.start) for one in (self, other))
+        return ours != theirs or not needs <= has
+
     def record(self, number: int) -> Record:
         if not 0 <= number < len(self.records):
             raise InputError(f"there is no record {number}; choose from 0 to {len(self.records) - 1}")

@@ -19,6 +19,7 @@ app = typer.Typer(
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a run.")]
+RunOrFitFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a run or a fit.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 MaybeOut = Annotated[Path | None, typer.Option(metavar="DIR", help="A folder for the numbers and a picture.")]
 Set = Annotated[

@@ -18,6 +18,7 @@ from bayesid.cli.common import (
     Out,
     Overwrite,
     RunFolder,
+    RunOrFitFolder,
     Set,
     StudyFile,
     assignments,
@@ -116,7 +117,7 @@ def fit(
 
 @command
 def run(
-    study: StudyFile,
+    study: Annotated[Path, Argument(metavar="STUDY", help="The study file, or the --out folder of a fit.")],
     out: Out,
     max_time: MaxTime = None,
     changes: Set = None,
@@ -126,8 +127,8 @@ def run(
     """Sample the posterior. Run it again to resume."""
     from bayesid.tasks.estimating.run import run_and_show
 
-    allowed, opened = None if max_time is None else _seconds(max_time), study_of(study, changes)
-    run_and_show(opened, out, _time_left(allowed), overwrite, functools.partial(show, as_json=json))
+    allowed, shown = None if max_time is None else _seconds(max_time), functools.partial(show, as_json=json)
+    run_and_show(study, assignments(changes), out, _time_left(allowed), overwrite, shown)
 
 
 @command
@@ -169,7 +170,7 @@ def compare(
 
 @command
 def predict(
-    folder: RunFolder,
+    folder: RunOrFitFolder,
     rows: Annotated[str | None, Option(metavar="A:B", help="Rows of the file, from 0 and without B.")] = None,
     data: Annotated[Path | None, Option(metavar="FILE", help="Another record with the same columns.")] = None,
     warm: Annotated[int, Option(metavar="N", help="The first N rows set the state, unscored.")] = 0,
@@ -187,8 +188,9 @@ def predict(
 ) -> Any:
     """Forecast or simulate freely, with bands and RMSE."""
     from bayesid.core.messages import log
+    from bayesid.results.loading import as_run_or_fit
 
-    span, result = re.fullmatch(r"([0-9]+):([0-9]+)", rows or ""), bayesid.load(folder)
+    span, result = re.fullmatch(r"([0-9]+):([0-9]+)", rows or ""), as_run_or_fit(folder)
     if rows is not None and not span:
         raise InputError(f"--rows is {rows!r}; write FIRST:END, as in 100:250")
     if out is None and result.folder and os.access(result.folder, os.W_OK):

@@ -11,6 +11,7 @@ from bayesid.cli.common import (
     MaybeOut,
     Overwrite,
     RunFolder,
+    RunOrFitFolder,
     Set,
     StudyFile,
     Truth,
@@ -32,7 +33,7 @@ def check(
 
 @command
 def suggest(
-    folder: Annotated[Path, Argument(metavar="DIR", help="The --out folder of a run or a fit.")],
+    folder: RunOrFitFolder,
     json: Json = False,
 ) -> Any:
     """Find what the model lacks, and write the mended study."""
@@ -52,7 +53,7 @@ def report(
 
 @command
 def rank(
-    folders: Annotated[list[Path], Argument(metavar="DIR...", help="Runs on the same data.")],
+    folders: Annotated[list[Path], Argument(metavar="DIR...", help="Runs or fits on the same data.")],
     json: Json = False,
 ) -> Any:
     """Weigh models against each other by their evidence."""

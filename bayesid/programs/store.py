@@ -103,6 +103,12 @@ class Store:
         for path in self.folder.glob(f".{_ANY_KEY}.*{PARTIAL}"):
             path.unlink(missing_ok=True)
 
+    def copy_from(self, other: "Store") -> None:
+        """Take over another store's responses."""
+        for path in other.folder.glob(f"{_ANY_KEY}.npz"):
+            if not self.has(path.stem):
+                write_file(self._make(self.folder) / path.name, path.read_bytes())
+
     def clear(self) -> None:
         """Delete every run, and nothing else that may be in a folder of this name."""
         for path in self.folder.glob(f"{_ANY_KEY}.npz"):

@@ -1,22 +1,20 @@
 """The outcome of `fit`."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from bayesid.core.arrays import Array
 from bayesid.core.findings import Finding
 from bayesid.core.tables import Shown, Table, rounded
-from bayesid.criticism.laplace_fit import Peak
 from bayesid.data.store import Stored
-from bayesid.inference.run.provenance import put_study
 from bayesid.model.indices import Field
+from bayesid.results.fit_result import FitResult
 
 FIT_FILE, CAUSES_FILE = "fit.nc", "causes.png"
-RECORDS = (
-    "records_"  # before the names of the groups that hold all records, since the fit's own are of the first
-)
+# Before the names of the groups that hold all records, since the fit's own groups are of the first record.
+RECORDS, OF_DRAWS = "records_", ("posterior", "sample_stats")
 
 
 @dataclass(repr=False)
@@ -33,7 +31,7 @@ class BestFit(Shown):
     findings: list[Finding]
     time: Array  # of the first record
     columns: dict[str, tuple[Array, Array, Array, Array]]  # measured, forecast, and the ends of its band
-    peak: Peak | None = None  # unless the time ran out
+    result: FitResult | None = None  # unless the time ran out
     folder: Path | None = None
     fields: Sequence[Field] = ()
 
@@ -62,7 +60,7 @@ class BestFit(Shown):
         """A figure of the unexplained force, the errors' spectrum and each parameter along the record, or None."""
         from bayesid.results.plots.causes import causes
 
-        return self.peak and self.peak.laplace_fit and causes(self.peak.laplace_fit)
+        return self.result and self.result.laplace_fit and causes(self.result.laplace_fit)
 
     @property
     def stored(self) -> Stored:
@@ -73,14 +71,11 @@ class BestFit(Shown):
             ("observed_data", "predicted_mean", "predicted_lower", "predicted_upper")
         ):
             stored.add(group, ("row",), {name: parts[part] for name, parts in self.columns.items()})
-        if peak := self.peak:
-            put_study(stored, peak.study, self.folder, prefix=RECORDS)
-            stored.facts["peak"] = {
-                "filter": peak.spec.to_tree(),
-                "stepping": peak.spec.stepping and asdict(peak.spec.stepping),
-                "position": peak.start.means[0].tolist(),
-                "covariance": peak.start.covariances[0].tolist(),
-            }
+        if self.result:
+            whole = self.result.stored
+            stored.facts |= whole.facts
+            for name, arrays in whole.groups.items():
+                stored.add(name if name in OF_DRAWS else RECORDS + name, whole.axes[name], arrays)
         return stored
 
     def table(self) -> Table:

@@ -1,25 +1,24 @@
 """Opening a run's folder, whether or not the run has ended."""
 
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
 from bayesid.core.errors import InputError
 from bayesid.core.files import FilePath
 from bayesid.core.settings import Formula, UnknownSettings
-from bayesid.criticism.laplace_fit import Peak
 from bayesid.data.store import read_stored
 from bayesid.inference.plan import Plan
 from bayesid.inference.run.checkpoints import Checkpoints
-from bayesid.inference.run.identity import CODE, check_same, identity, stored_identity
-from bayesid.inference.run.provenance import stored_records, stored_study
+from bayesid.inference.run.identity import check_same, identity, stored_identity
+from bayesid.inference.run.provenance import stored_records
 from bayesid.inference.run.state import RunState
 from bayesid.inference.search.provisional import Provisional
 from bayesid.likelihood.spec import Spec
 from bayesid.model.parameters import Parameters
-from bayesid.model.stepping import Stepping
-from bayesid.results.best_fit import RECORDS
+from bayesid.results.best_fit import FIT_FILE, OF_DRAWS, RECORDS, BestFit
+from bayesid.results.fit_result import FitResult
 from bayesid.results.result import POSTERIOR_FILE, Result, stored_draws
 from bayesid.samplers.chain import Chain
 from bayesid.samplers.convergence import describe_draws
@@ -29,6 +28,9 @@ from bayesid.samplers.walkers import walker_type
 from bayesid.study import Study
 
 ResultSource: TypeAlias = Result | FilePath
+RunOrFit: TypeAlias = Result | BestFit | FilePath
+
+RUN_FROM_A_FIT = "`bayesid run FIT --out DIR` goes on from it"
 
 
 def load(folder: FilePath, *, study: Study | None = None) -> Result:
@@ -50,21 +52,44 @@ def load(folder: FilePath, *, study: Study | None = None) -> Result:
     return Result(stored, path.parent, study)
 
 
-def load_peak(path: Path) -> Peak:
-    """The study and the peak that `fit` has stored in a file."""
+def _load_fit(path: Path) -> FitResult:
+    """The draws and the study that `fit` has stored in a file."""
     stored = read_stored(path, "fit")
-    if not (peak := stored.facts.get("peak")):
+    if "posterior" not in stored.groups:
         raise InputError(
             f"{path} is of a fit that ran out of time, or of an earlier release; fit again with --overwrite"
         )
     stored.groups = {
-        name.removeprefix(RECORDS): group for name, group in stored.groups.items() if name.startswith(RECORDS)
+        name.removeprefix(RECORDS): group
+        for name, group in stored.groups.items()
+        if name.startswith(RECORDS) or name in OF_DRAWS
     }
-    study = stored_study(stored, path.parent)
-    if study.model.fingerprint != stored.facts["python_fingerprint"]:
-        raise InputError(f"{CODE} has changed since the fit; restore it, or fit again")
-    spec = Spec.from_tree(peak["filter"], peak["stepping"] and Stepping(**peak["stepping"]))
-    return Peak(study, spec, Mixture([1], [peak["position"]], [peak["covariance"]]))
+    return FitResult(stored, path.parent)
+
+
+def fit_file(path: FilePath) -> Path | None:
+    """The file of the fit that a path names, by itself or by its folder, if there is one."""
+    file = Path(path) / FIT_FILE if Path(path).is_dir() else Path(path)
+    return file if file.name == FIT_FILE and file.is_file() else None
+
+
+def as_fit(source: BestFit | FilePath) -> FitResult:
+    """The result of a fit, from its outcome, its folder or its file."""
+    if not isinstance(source, BestFit):
+        return _load_fit(fit_file(source) or Path(source))
+    if not source.result:
+        raise InputError("this fit ran out of time before it found the peak; fit again with more")
+    return source.result
+
+
+def as_run_or_fit(source: RunOrFit) -> Result:
+    """The result of a run or of a fit. A folder that has both stands for the finished run."""
+    if isinstance(source, Result):
+        return source
+    is_a_fit = isinstance(source, BestFit) or (
+        fit_file(source) and not (Path(source) / POSTERIOR_FILE).exists()
+    )
+    return as_fit(source) if is_a_fit else load(cast(FilePath, source))
 
 
 def summary(result: ResultSource) -> dict[str, Any]:
@@ -74,6 +99,8 @@ def summary(result: ResultSource) -> dict[str, Any]:
 
 def as_result(source: ResultSource) -> Result:
     """The result itself, or the one that is loaded from a path."""
+    if isinstance(source, BestFit):
+        raise InputError(f"that is a fit, and this needs a run; {RUN_FROM_A_FIT}")
     return source if isinstance(source, Result) else load(source)
 
 
@@ -81,6 +108,8 @@ def _in_progress(folder: Path) -> Result:
     """The result of an unfinished run, from its checkpoints, with a `note` on how far it has come."""
     checkpoints = Checkpoints(folder)
     state, journal = checkpoints.load(), checkpoints.load_journal()
+    if not (state or journal) and fit_file(folder):
+        raise InputError(f"{folder} holds a fit, and this needs a run; {RUN_FROM_A_FIT}")
     if not (state or journal):
         raise InputError(
             f"{folder} has no {POSTERIOR_FILE} and no checkpoint yet; name the --out folder of a `bayesid run`"

@@ -71,7 +71,7 @@ def test_renaming_takes_whole_names_only(text):
 @pytest.mark.parametrize("system", [*slow(flawed.stock), *sweep(flawed.slider, flawed.pipe, flawed.storeys)])
 def test_all_terms_can_follow_any_remedy(system):
     study = bayesid.Study(system(np.random.default_rng(1)).study, set={"run.workers": 1})
-    fit = bayesid.fit(study).peak.laplace_fit
+    fit = bayesid.fit(study).result.laplace_fit
     motion = Motion(study, fit)
     kin = {one.words: one for term in terms(motion) for one in term.kin}.values()
     for remedy in (*remedies(motion), *kin):

@@ -144,7 +144,7 @@ def test_a_parameter_that_the_misfit_leaves_alone_is_named():
 def test_the_unexplained_force_has_the_shape_of_what_is_missing():
     study, _, _ = made(flawed.oven)
     fit = bayesid.fit(study)
-    (curve,) = unexplained_forces(fit.peak.laplace_fit)
+    (curve,) = unexplained_forces(fit.result.laplace_fit)
     assert np.polyfit(curve.values, curve.force, 2)[0] == pytest.approx(-1e-5, rel=0.4)
     assert fit.plot_causes().png().startswith(b"\x89PNG")
 

@@ -102,6 +102,12 @@ def check_same(stored: Mapping[str, Any], wanted: Mapping[str, Any], place: obje
             )
 
 
+def is_same(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> bool:
+    """Whether two identities are of one run, with the same limits. It may have been lengthened."""
+    differs = any(_difference(name, stored.get(name), wanted.get(name)) for name in {*wanted, *stored})
+    return not (differs or has_other_limits(stored, wanted))
+
+
 def has_other_limits(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> bool:
     """Whether two identities of one run differ in its budget, or in the time that it allows a solver."""
     return bool(stored) and any(stored.get(name) != wanted.get(name) for name in _LIMITS)

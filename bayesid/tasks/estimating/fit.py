@@ -16,7 +16,7 @@ from bayesid.core.parallel import stopping
 from bayesid.core.parallel.team import Team, collective
 from bayesid.core.streams import stream
 from bayesid.criticism.forecasts import forecasts_at
-from bayesid.criticism.laplace_fit import Peak, seen_by_records
+from bayesid.criticism.laplace_fit import seen_by_records
 from bayesid.criticism.residuals import misfit_findings
 from bayesid.data.store import Output
 from bayesid.inference.notice import Notice
@@ -30,6 +30,7 @@ from bayesid.likelihood.choice import first_spec, surrogate
 from bayesid.likelihood.interface import build
 from bayesid.likelihood.spec import Spec
 from bayesid.results.best_fit import CAUSES_FILE, BestFit
+from bayesid.results.fit_result import FitResult
 from bayesid.results.quantities import quantities
 from bayesid.study import Study, StudySource, as_study
 from bayesid.tasks.policy import TASK
@@ -42,6 +43,7 @@ def fit(
     """Find the best point with approximate error bars, for trying out equations.
 
     A model with process noise gets the EKF, or the UKF if the study names that. Nothing corrects its error.
+    `predict`, `rank` and `suggest` take the outcome as they take a run, and `run` can go on from it.
 
     Args:
         out: The folder for `fit.nc`, `fit.png` and, without `max_time`, `causes.png`.
@@ -64,6 +66,8 @@ def fit(
         with stopping.until(end):
             outcome = _best_so_far(study, spec, Provisional.of(journal.entries))
     outcome.folder, outcome.fields = output.path and output.path.parent, study.model.fields
+    if outcome.folder and outcome.result:
+        outcome.result.save_journal(outcome.folder)
     output.write(outcome)
     if outcome.folder and max_time is None and (picture := outcome.plot_causes()):
         picture.save(outcome.folder / CAUSES_FILE)
@@ -92,10 +96,9 @@ def _whole_fit(study: Study, spec: Spec, journal: Journal) -> BestFit:
         "provisional": False,
         **build(study, spec).facts(),
     }
-    peak = Peak.within(study, spec, smc.pooled.mixture, mode["position"])
-    return BestFit(
-        _rows(study, best, draws), facts, [*findings, *faults], fits[0].time, fits[0].bands(study), peak
-    )
+    findings += faults
+    result = FitResult.of_search(study, spec, smc, mode["position"], findings, journal)
+    return BestFit(_rows(study, best, draws), facts, findings, fits[0].time, fits[0].bands(study), result)
 
 
 def _best_so_far(study: Study, spec: Spec, estimate: Provisional | None) -> BestFit:

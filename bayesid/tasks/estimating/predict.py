@@ -30,7 +30,7 @@ from bayesid.likelihood.sequential import new_filter
 from bayesid.likelihood.spec import Spec
 from bayesid.model.notation.laws import wrapped
 from bayesid.model.stepping import Stepping
-from bayesid.results.loading import ResultSource, as_result
+from bayesid.results.loading import RunOrFit, as_run_or_fit
 from bayesid.results.prediction import Prediction
 from bayesid.results.result import Result
 from bayesid.study import Study
@@ -45,7 +45,7 @@ NEW = "new"  # as `specimen`, a record that was not fitted
 
 @collective
 def predict(
-    result: ResultSource,
+    result: RunOrFit,
     out: FilePath | None = None,
     *,
     rows: tuple[int, int] | None = None,
@@ -73,7 +73,7 @@ def predict(
             record; without `data` they read another from the study's own file. Keys of `model` and `parameters`
             ask what would happen otherwise, with the same draws.
     """
-    result = as_result(result)
+    result = as_run_or_fit(result)
     of_data = {key: value for key, value in (set or {}).items() if key.startswith("data.")}
     study, filtering, cautions = changed_study(
         result, {key: value for key, value in (set or {}).items() if key not in of_data}

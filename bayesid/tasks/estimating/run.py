@@ -5,9 +5,11 @@ be extended, and writes the result and its report.
 """
 
 import contextlib
+import copy
 import math
+import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +28,15 @@ from bayesid.inference.run.identity import (
     disregard_changes,
     has_other_limits,
     identity,
+    is_same,
     stored_identity,
 )
 from bayesid.inference.run.lock import locked
 from bayesid.inference.run.sampling import has_converged, sample
 from bayesid.programs.store import RUNS_FOLDER, Store
-from bayesid.results.loading import load
+from bayesid.results.best_fit import BestFit
+from bayesid.results.fit_result import FitResult
+from bayesid.results.loading import as_fit, fit_file, load
 from bayesid.results.page.report import REPORT_FILE, write_report
 from bayesid.results.result import CHECK_FILE, POSTERIOR_FILE, Result
 from bayesid.study import Study, StudySource, as_study
@@ -44,23 +49,33 @@ Show = Callable[[Result], None]
 
 
 def run(
-    study: StudySource, out: FilePath | None = None, *, max_time: float | None = None, overwrite: bool = False
+    study: StudySource | BestFit,
+    out: FilePath | None = None,
+    *,
+    max_time: float | None = None,
+    overwrite: bool = False,
 ) -> Result:
     """Sample the posterior. Called again with the same `out`, it resumes or extends the run.
 
     Args:
+        study: A study, or a fit or its folder. A run does not repeat the search of that fit, or of one in `out`.
         out: The folder for `posterior.nc`, the report and the checkpoints. Without it nothing is written.
         max_time: Seconds after which to save and raise `Stopped`. USR1, TERM and Ctrl-C do the same. With 0, it
             stops after its first piece of progress.
         overwrite: Discard the run that is in `out`, with any runs of a solver.
     """
-    return run_and_show(study, out, max_time, overwrite, lambda result: None)
+    return run_and_show(study, {}, out, max_time, overwrite, lambda result: None)
 
 
 def run_and_show(
-    study: StudySource, out: FilePath | None, max_time: float | None, overwrite: bool, show: Show
+    study: StudySource | BestFit,
+    changes: Mapping[str, Any],
+    out: FilePath | None,
+    max_time: float | None,
+    overwrite: bool,
+    show: Show,
 ) -> Result:
-    """`run`, which gives the result to `show` before it draws anything."""
+    """`run` with `changes` to the study's keys, which gives the result to `show` before it draws anything."""
     if max_time is not None and not (max_time >= 0 and out):
         raise InputError("max_time must be zero or more seconds, and needs an output folder to resume from")
     now = time.monotonic()
@@ -68,24 +83,39 @@ def run_and_show(
     # Until an attempt has made some progress it may overrun a short limit, or repeating it would never finish.
     first_deadline = max(deadline, now + TASK.least_attempt) if max_time else math.inf
     with contextlib.nullcontext() if out is None else stopping.listening(), stopping.until(first_deadline):
-        return _run(study, out, deadline, overwrite, show)
+        return _run(study, changes, out, deadline, overwrite, show)
 
 
 @collective
-def _run(study: StudySource, out: FilePath | None, deadline: float, overwrite: bool, show: Show) -> Result:
+def _run(
+    study: StudySource | BestFit,
+    changes: Mapping[str, Any],
+    out: FilePath | None,
+    deadline: float,
+    overwrite: bool,
+    show: Show,
+) -> Result:
     """The collective part of `run`. It is apart so that every MPI rank first listens for the signals to stop."""
-    study = as_study(study)
+    fit = None
+    if isinstance(study, BestFit) or (isinstance(study, str | os.PathLike) and fit_file(study)):
+        fit = as_fit(study)
+        study = _study_of(fit, changes)
+    else:
+        study = Study(study, set=changes) if changes else as_study(study)
     check_plannable(study)
     if out is not None:
-        return _run_in_folder(study, Path(out), deadline, overwrite, show)
+        return _run_in_folder(study, fit, Path(out), deadline, overwrite, show)
     log_records(study.records)
     before = dependency_checksums(study)
-    sampled = sample(study, CheckpointManager())
+    _take_over_the_search(fit, study, manager := CheckpointManager())
+    sampled = sample(study, manager)
     disregard_changes(study, before)
     return Result.of_run(study, sampled, None)
 
 
-def _run_in_folder(study: Study, folder: Path, deadline: float, overwrite: bool, show: Show) -> Result:
+def _run_in_folder(
+    study: Study, fit: FitResult | None, folder: Path, deadline: float, overwrite: bool, show: Show
+) -> Result:
     """Start, resume or extend the run in a folder, under its lock, and write the result, its picture and its report.
 
     A folder that holds another study's run is refused, unless it is to be overwritten.
@@ -124,6 +154,8 @@ def _run_in_folder(study: Study, folder: Path, deadline: float, overwrite: bool,
                 )
                 manager.journal.entries.clear()
                 manager.discard_chains()
+            if not checkpoints.identity:
+                _take_over_the_search(fit or (None if overwrite else _fit_in(folder)), study, manager)
             disregard_changes(study, checkpoints.identity)
             checkpoints.identity = wanted | dependency_checksums(study)
             sampled = sample(study, manager)
@@ -146,6 +178,37 @@ def _run_in_folder(study: Study, folder: Path, deadline: float, overwrite: bool,
         if finding.level == PROBLEM and finding.warning not in result.warnings:
             log.warning("%s", finding.warning)
     return result
+
+
+def _study_of(fit: FitResult, changes: Mapping[str, Any]) -> Study:
+    """A fit's study with some keys changed. Its records are those that the fit has stored, so their keys may not."""
+    if not changes:
+        return fit.study
+    study = Study(fit.study, set=changes)
+    if study.reads_other_records_than(fit.study):
+        raise InputError(
+            "--set would change the records, which the fit has stored; run the study file instead"
+        )
+    return study
+
+
+def _fit_in(folder: Path) -> FitResult | None:
+    """The fit that is in a run's own folder, if there is one that can be gone on from."""
+    with contextlib.suppress(InputError):
+        return as_fit(folder) if fit_file(folder) else None
+    return None
+
+
+def _take_over_the_search(fit: FitResult | None, study: Study, manager: CheckpointManager) -> None:
+    """Give a new run the journal of a fit of the same study, and any runs of a solver that the fit has made."""
+    if not fit:
+        return
+    if fit.folder and (folder := manager.journal.folder):
+        Store(folder / RUNS_FOLDER).copy_from(Store(fit.folder / RUNS_FOLDER))
+    if not is_same(fit.stored.facts["identity"], identity(study)):
+        log.info("The study is not quite that of the fit, so the run makes its own search")
+    else:
+        manager.journal.entries |= copy.deepcopy(fit.journal)
 
 
 def _finished_result(study: Study, folder: Path, wanted: dict[str, Any]) -> Result | None:

@@ -30,10 +30,8 @@ def changed_study(result: Result, changes: Mapping[str, Any]) -> tuple[Study, Sp
     unknown = study.parameters.alone.unknown
     needs_a_run = {
         "the sampler": after.sampler != before.sampler,
-        "the records": after.data != before.data or after.model.start != before.model.start,
+        "the records or their columns": study.reads_other_records_than(fitted),
         "a prior": any(after.parameters[name] != before.parameters.get(name) for name in unknown),
-        "which columns are read": not {*study.model.observations, *study.model.given_columns}
-        <= {*fitted.model.observations, *fitted.model.given_columns},
     }
     for what, is_changed in needs_a_run.items():
         if is_changed:

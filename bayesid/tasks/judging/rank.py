@@ -12,7 +12,8 @@ from bayesid.core.errors import InputError
 from bayesid.core.messages import log
 from bayesid.core.parallel.team import collective
 from bayesid.core.tables import Shown, Table
-from bayesid.results.loading import ResultSource, as_result
+from bayesid.results.fit_result import FitResult
+from bayesid.results.loading import RunOrFit, as_run_or_fit
 from bayesid.results.result import Result
 from bayesid.tasks.judging.check import check
 
@@ -33,7 +34,7 @@ class Ranking(Shown):
                 f"{model['log_evidence']:.2f} ± {model['log_evidence_se']:.2f}",
                 f"{model['log_bayes_factor']:.2f}",
                 f"{model['probability']:.3g}",
-                "yes" if model["trusted"] else "no",
+                "untested" if model["fit"] else "yes" if model["trusted"] else "no",
             ]
             for model in self.models
         ]
@@ -41,16 +42,20 @@ class Ranking(Shown):
 
     def remarks(self) -> list[str]:
         return [
-            "The probabilities take the models as equally likely beforehand, and depend on the priors' widths."
+            "The probabilities take the models as equally likely beforehand, and depend on the priors' widths.",
+            *[
+                "A fit's evidence rests on a filter that nothing has tested, so confirm a close result by `run`."
+            ]
+            * any(model["fit"] for model in self.models),
         ]
 
 
 @collective
-def rank(results: Sequence[ResultSource]) -> Ranking:
-    """Order runs by their evidence, running `check` on those that have not had it."""
+def rank(results: Sequence[RunOrFit]) -> Ranking:
+    """Order runs or fits by their evidence, running `check` on any run that has not had it."""
     if isinstance(results, str) or not isinstance(results, Sized) or len(results) < 2:
-        raise InputError("ranking needs two or more runs; name their folders")
-    opened = [as_result(result) for result in results]
+        raise InputError("ranking needs two or more runs or fits; name their folders")
+    opened = [as_run_or_fit(result) for result in results]
     names = [str(result.folder or f"result {index}") for index, result in enumerate(opened)]
     measurements = [_measurements(result) for result in opened]
     for name, own in zip(names[1:], measurements[1:], strict=True):
@@ -59,13 +64,9 @@ def rank(results: Sequence[ResultSource]) -> Ranking:
                 f"{name} and {names[0]} were fitted to different data, so their evidence cannot be compared; "
                 "fit both to the same rows and columns"
             )
-    for name, result in zip(names, opened, strict=True):
-        if not result.checked:
-            log.info("Checking %s", name)
-            check(result)
+    figures = [_figures(name, result) for name, result in zip(names, opened, strict=True)]
     evidence, errors = (
-        np.array([result.checked[key] for result in opened], float)
-        for key in ("log_evidence", "log_evidence_se")
+        np.array([own[key] for own in figures], float) for key in ("log_evidence", "log_evidence_se")
     )
     factors = np.nan_to_num(evidence - np.nanmax(evidence), nan=-math.inf, neginf=-math.inf)
     models = [
@@ -75,11 +76,22 @@ def rank(results: Sequence[ResultSource]) -> Ranking:
             "log_evidence_se": float(errors[index]),
             "log_bayes_factor": float(factors[index]),
             "probability": float(np.exp(factors[index]) / np.exp(factors).sum()),
-            "trusted": opened[index].checked["trusted"],
+            "trusted": figures[index].get("trusted", False),
+            "fit": isinstance(opened[index], FitResult),
         }
         for index in np.argsort(-factors, kind="stable")
     ]
     return Ranking(models)
+
+
+def _figures(name: str, result: Result) -> dict[str, Any]:
+    """The log evidence and its error: from a fit's search, or from the verdict on a run."""
+    if isinstance(result, FitResult):
+        return result.plan.search
+    if not result.checked:
+        log.info("Checking %s", name)
+        check(result)
+    return result.checked
 
 
 def _measurements(result: Result) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import tomli_w
 
 from bayesid.core.errors import InputError
-from bayesid.core.files import FilePath, write_file
+from bayesid.core.files import write_file
 from bayesid.core.findings import PROBLEM
 from bayesid.core.messages import listed
 from bayesid.core.parallel.team import Team, collective
@@ -19,21 +19,20 @@ from bayesid.criticism.laplace_fit import LaplaceFit
 from bayesid.criticism.residuals import misfit_findings
 from bayesid.criticism.selection import NO_CANDIDATES, Selection
 from bayesid.inference.run.provenance import way_from
-from bayesid.results.best_fit import FIT_FILE, BestFit
 from bayesid.results.checks.misfit import stability_findings
-from bayesid.results.loading import as_result, load_peak
-from bayesid.results.result import POSTERIOR_FILE, Result
+from bayesid.results.loading import RunOrFit, as_run_or_fit
 from bayesid.results.suggestions import Suggestion, Suggestions
 from bayesid.study import Study
 
 
 @collective
-def suggest(result: Result | BestFit | FilePath) -> Suggestions:
+def suggest(result: RunOrFit) -> Suggestions:
     """Find what the model of a run or a fit lacks: terms, kinds of noise, lags, or another start.
 
     Each suggestion's mended study is written into the result's folder, if it has one.
     """
-    study, fit, folder = _opened(result)
+    result = as_run_or_fit(result)
+    study, fit, folder = result.study, result.laplace_fit, result.folder
     if study.model.is_indexed:
         raise InputError(
             f"{NO_CANDIDATES}; add any that you suspect to the study, and compare the runs by `bayesid rank`"
@@ -68,21 +67,6 @@ def suggest(result: Result | BestFit | FilePath) -> Suggestions:
                 "choose by the physics, or add a record with other amplitudes"
             )
     return Suggestions(found, selection.tried, warnings)
-
-
-def _opened(source: Result | BestFit | FilePath) -> tuple[Study, LaplaceFit | None, Path | None]:
-    """The study, its Laplace fit if that can be believed, and the folder. A run comes before a fit beside it."""
-    if not isinstance(source, Result | BestFit):
-        path = Path(source) / FIT_FILE if Path(source).is_dir() else Path(source)
-        if path.name == FIT_FILE and path.is_file() and not (Path(source) / POSTERIOR_FILE).exists():
-            peak = load_peak(path)
-            return peak.study, peak.laplace_fit, path.parent
-    if not isinstance(source, BestFit):
-        result = as_result(source)
-        return result.study, result.laplace_fit, result.folder
-    if not source.peak:
-        raise InputError("this fit ran out of time before it found the peak; fit again with more")
-    return source.peak.study, source.peak.laplace_fit, source.folder
 
 
 def _suggestion(study: Study, fit: LaplaceFit, amendment: Amendment) -> Suggestion:
