@@ -15,7 +15,7 @@ The caller calls `advance` (`advance.py`) on each group of chains, and at fixed 
 importance draws, or emcee's moves (`emcee_moves.py`).
 
 Afterwards `convergence.py` judges the draws by the R-hat and ESS of `diagnostics.py`, and `weights.py` reweights
-them. `tempering.py` has the schedule of a tempered SMC sampler.
+them. `tempering.py` has the schedule of a tempered SMC sampler, and `subset.py` finds small probabilities.
 
 Stored files and the study's settings say "jump" for an independence move.
 """
