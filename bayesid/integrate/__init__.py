@@ -17,5 +17,7 @@ a part of the equations that depends on time and on no state. A *kick* is a subs
     resets.py     instantaneous changes of the state: timed events, kicks and bounds
     failures.py   why a path or a filter can end early
 
+To see a path between a record's rows, `between_rows.py` adds further ones, and `extremes.py` finds its peaks.
+
 The exact step of a linear model is in `compiler/exponential.py`.
 """

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesid.compiler.calling import call
 from bayesid.compiler.functions import compiled, inlined
-from bayesid.compiler.lanes import aligned_zeros, padded
+from bayesid.compiler.lanes import PACK, aligned_zeros, padded
 from bayesid.compiler.random import seed_generator
 from bayesid.core.arrays import Array
 from bayesid.core.streams import new_seeds
@@ -86,6 +86,27 @@ def _record_states(
                 states[state, index, member] = ensemble.states[state, member]
 
 
+@compiled
+def _record_driven_states(
+    ensemble: Ensemble, record: DiscretisedRecord, first: int, normals: Array, states: Array
+) -> None:
+    """Like `_record_states`, for one member whose increments are given: steps × sources, from the row `first` on."""
+    noise, stride, used = ensemble.noise, ensemble.states.shape[1], 0
+    for index in range(states.shape[1]):
+        h, last = record.step_size[first + index], record.first_step[first + index + 1]
+        for step in range(record.first_step[first + index], last, noise.steps):
+            steps, signals = min(noise.steps, last - step), record.step_signals[step]
+            for number in range(steps * noise.sources):
+                noise.normals[number * PACK] = normals[used + number]
+            used += steps * noise.sources
+            call(
+                ensemble.advance,
+                (ensemble.states[0], stride, 1, record.parameters, signals, steps, h, noise.normals),
+            )
+        for state in range(ensemble.dimension):
+            states[state, index, 0] = ensemble.states[state, 0]
+
+
 class Paths:
     """A simulator of `members` paths of one model: `start` it, and then `follow` a discretised record.
 
@@ -149,6 +170,17 @@ class Paths:
         """Advance over the rows from `first` up to `last`, and return states × `every` so many rows × members."""
         states = np.empty((len(self.states), (last - first) // every, self.members))
         _record_states(self.ensemble, record, first, every, states)
+        raise_callback_error()
+        return states
+
+    def driven(self, record: DiscretisedRecord, first: int, normals: Array) -> Array:
+        """Like `follow`, to the last row, for a single path whose noise is these float32 normals.
+
+        Each step takes as many as the model has `sources`.
+        """
+        assert len(normals) >= (record.first_step[-1] - record.first_step[first]) * self.model.sources
+        states = np.empty((len(self.states), len(record.step_size) - first, 1))
+        _record_driven_states(self.ensemble, record, first, normals, states)
         raise_callback_error()
         return states
 

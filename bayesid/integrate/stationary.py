@@ -188,7 +188,7 @@ class _Lyapunov:
         for _ in range(RUN_IN.most_doublings):
             covariance, power = covariance + power @ covariance @ power.swapaxes(1, 2), power @ power
             power[np.abs(power) < 1e-150] = 0.0
-            if not np.nan_to_num(power).any():
+            if not (np.abs(power) > 0).any():
                 break
         is_stable = is_regular & ~power.any(axis=(1, 2))
         mean = np.where(is_stable[:, None], -np.linalg.solve(rates, load)[..., 0], np.nan)

@@ -16,7 +16,7 @@ from bayesid.integrate.stationary import RUN_IN, runs_in
 from bayesid.likelihood.filters.policy import DOUBLING
 from bayesid.likelihood.in_lanes import runs_in_lanes
 from bayesid.likelihood.large.cost import large_cost
-from bayesid.likelihood.spec import Spec
+from bayesid.likelihood.spec import TRAJECTORY, Spec
 from bayesid.model.equations import Model
 from bayesid.model.notation.laws import Law
 
@@ -118,6 +118,11 @@ def likelihood_cost(
         cost += len(time_grids) * (COSTS.run_in + COSTS.operation * RUN_IN.members * RUN_IN.rows[2] * per_row)
     start = COSTS.filter_start + COSTS.twisting_start * (spec.filter_kind == "guided")
     return cost + start * len(time_grids) * in_turn / sets
+
+
+def path_cost(grid: TimeGrid) -> float:
+    """The counted seconds of simulating one path, which leaves any other lanes empty."""
+    return likelihood_cost([grid], TRAJECTORY) * (LANES if runs_in_lanes(grid.model, TRAJECTORY) else 1)
 
 
 @functools.lru_cache(8)

@@ -19,7 +19,7 @@ from bayesid.integrate.time_grids import can_halve, is_approximate
 from bayesid.likelihood.batches import Batch
 from bayesid.likelihood.builder import Builder, builder_of
 from bayesid.likelihood.choice import FILTER, fewest_members
-from bayesid.likelihood.cost import LANES, likelihood_cost
+from bayesid.likelihood.cost import LANES, likelihood_cost, path_cost
 from bayesid.likelihood.in_lanes import runs_in_lanes
 from bayesid.likelihood.large.blocks import SHARING
 from bayesid.likelihood.responses import GivenResponses
@@ -131,7 +131,7 @@ class Likelihood:
 
     def cost_of_a_path(self) -> float:
         """The counted seconds of one simulation over the same steps."""
-        return self.rebuilt(TRAJECTORY.with_steps_of(self.spec)).cost_of_a_pass()
+        return sum(map(path_cost, self.time_grids))
 
     @property
     def has_a_known_cost(self) -> bool:
