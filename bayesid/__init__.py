@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from bayesid.tasks.estimating.fit import fit
     from bayesid.tasks.estimating.live import Tracker
     from bayesid.tasks.estimating.loglik import loglik
-    from bayesid.tasks.estimating.predict import predict
     from bayesid.tasks.estimating.run import run
     from bayesid.tasks.estimating.track import track
     from bayesid.tasks.judging.calibrate import calibrate
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
     from bayesid.tasks.judging.reproduce import reproduce
     from bayesid.tasks.judging.suggest import suggest
     from bayesid.tasks.judging.twin import twin
+    from bayesid.tasks.predicting.predict import predict
     from bayesid.tasks.setting_up.doctor import doctor
     from bayesid.tasks.setting_up.init import init
     from bayesid.tasks.setting_up.inspect import inspect
@@ -73,9 +73,8 @@ _HOMES = {
     "tasks.judging.check": ["check", "report"],
     **{f"tasks.setting_up.{name}": [name] for name in ("init", "inspect", "doctor")},
     **{f"tasks.simulating.{name}": [name] for name in ("simulate", "portrait", "density")},
-    **{
-        f"tasks.estimating.{name}": [name] for name in ("loglik", "fit", "run", "track", "compare", "predict")
-    },
+    **{f"tasks.estimating.{name}": [name] for name in ("loglik", "fit", "run", "track", "compare")},
+    "tasks.predicting.predict": ["predict"],
     **{f"tasks.judging.{name}": [name] for name in ("suggest", "rank", "calibrate", "twin", "reproduce")},
 }
 

@@ -5,7 +5,8 @@ that does the work, and returns the result. The decorator prints that as text or
 a message and an exit status. Typer makes --help from a command's signature and docstring, so users read those.
 
     common.py      the Typer app, `@command`, the shared options, and the parsing of KEY=VALUE
-    fitting.py     init, inspect, simulate, loglik, fit, run, summary, track, compare, predict
+    fitting.py     init, inspect, simulate, loglik, fit, run, summary, track, compare
+    predicting.py  predict
     judging.py     check, suggest, report, rank, calibrate, doctor
     exploring.py   portrait, density, twin, reproduce
 
@@ -35,7 +36,7 @@ def main() -> None:
     # A signal may come while the libraries are still loading.
     with stopping.listening() if sys.argv[1:2] == ["run"] else nullcontext():
         # Each registers its commands, in the order of --help.
-        for name in ("fitting", "judging", "exploring"):
+        for name in ("fitting", "predicting", "judging", "exploring"):
             import_module(f"bayesid.cli.{name}")
         from bayesid.cli.common import app
 

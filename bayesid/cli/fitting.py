@@ -1,8 +1,6 @@
-"""The commands that set up a study, estimate its parameters and states, and predict from the result."""
+"""The commands that set up a study, and estimate its parameters and states."""
 
 import functools
-import itertools
-import os
 import re
 import time
 from pathlib import Path
@@ -18,7 +16,6 @@ from bayesid.cli.common import (
     Out,
     Overwrite,
     RunFolder,
-    RunOrFitFolder,
     Set,
     StudyFile,
     assignments,
@@ -166,52 +163,6 @@ def compare(
 ) -> Any:
     """Run MCMC, the augmented EnKF and the KDE particle filter."""
     return bayesid.compare(study_of(study, changes), out, members=members, overwrite=overwrite)
-
-
-@command
-def predict(
-    folder: RunOrFitFolder,
-    rows: Annotated[str | None, Option(metavar="A:B", help="Rows of the file, from 0 and without B.")] = None,
-    data: Annotated[Path | None, Option(metavar="FILE", help="Another record with the same columns.")] = None,
-    warm: Annotated[int, Option(metavar="N", help="The first N rows set the state, unscored.")] = 0,
-    ahead: Annotated[
-        float | None, Option(metavar="TIME", help="Forecast this far past the fitted record.")
-    ] = None,
-    record: Annotated[int, Option(help="Which of several records, from 0.")] = 0,
-    specimen: Annotated[str | None, Option(metavar="NAME", help="Or which value of data.by, or new.")] = None,
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="By default a new folder inside the run's.")
-    ] = None,
-    changes: Set = None,
-    overwrite: Overwrite = False,
-    json: Json = False,
-) -> Any:
-    """Forecast or simulate freely, with bands and RMSE."""
-    from bayesid.core.messages import log
-    from bayesid.results.loading import as_run_or_fit
-
-    span, result = re.fullmatch(r"([0-9]+):([0-9]+)", rows or ""), as_run_or_fit(folder)
-    if rows is not None and not span:
-        raise InputError(f"--rows is {rows!r}; write FIRST:END, as in 100:250")
-    if out is None and result.folder and os.access(result.folder, os.W_OK):
-        places = (result.folder / f"prediction-{count}" for count in itertools.count(1))
-        out = next(place for place in places if not (place / "prediction.nc").exists())
-    chosen = (int(span[1]), int(span[2])) if span else None
-    prediction = bayesid.predict(
-        result,
-        out,
-        rows=chosen,
-        data=data,
-        warm=warm,
-        ahead=ahead,
-        record=record,
-        specimen=specimen,
-        set=assignments(changes),
-        overwrite=overwrite,
-    )
-    if out:
-        log.info("The bands and their picture are in %s", out)
-    return prediction
 
 
 def _time_left(allowed: float | None) -> float | None:

@@ -65,7 +65,7 @@ def read_records(
         if not (may_lack and 0 < len(others) < len(observed)) or error.column in inputs:
             raise
         records = read_records(model, settings, data, folder, start, others, may_lack, absent)
-        log.warning("%s, so that record is fitted without it", str(error).partition(";")[0])
+        log.warning("%s, so that record goes without it", str(error).partition(";")[0])
         return records
     logs = {column: _log(column, keys, folder) for column, keys in settings.inputs.items()}
     records = [

@@ -8,7 +8,8 @@ that under MPI every rank can call them, and most share their work through a `Te
 |---|---|
 | `setting_up/` | `init`, `inspect`, `doctor` |
 | `simulating/` | `simulate`, `portrait`, `density` |
-| `estimating/` | `run`, `fit`, `loglik`, `track`, `Tracker`, `compare`, `predict` |
+| `estimating/` | `run`, `fit`, `loglik`, `track`, `Tracker`, `compare` |
+| `predicting/` | `predict` |
 | `judging/` | `check`, `report`, `rank`, `calibrate`, `twin`, `reproduce` |
 
 Start with `estimating/run.py`, the main job, or with `estimating/track.py`, which shows the pattern in fewer lines.

@@ -1,27 +1,11 @@
-"""The thresholds by which the tasks decide. Those of `check` are in `results/checks/policy.py`."""
+"""The thresholds by which the tasks decide. Those of `check` and `predict` have files of their own."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class PredictionPolicy:
-    """How many paths `predict` simulates, how it starts them, and when it gives up."""
-
-    most_paths: int = 400
-    fewest_paths: int = 40  # however long the record
-    most_values: float = 2e7  # paths × rows × columns, since all paths are held in memory
-    fewest_finite: float = 0.5  # the share of the paths that must not blow up
-    # A diffuse start gives each state this many times the sd that it had over the fitted record.
-    diffuse_width: float = 2.0
-    # The user is told of --warm if a band starts `wide_start` times as wide as it ends, and the initial state alone
-    # gives over `initial_share` of that width.
-    wide_start: float = 2
-    initial_share: float = 0.5
-
-
-@dataclass(frozen=True)
 class TaskPolicy:
-    """The thresholds of the other tasks, each named after its task."""
+    """The thresholds of the tasks, each named after its task."""
 
     least_attempt: float = 10.0  # seconds that a run may take for its first progress, whatever its time limit
     # The share of a time limit, up to `longest_fit_ending` seconds, that is kept for the forecasts.
@@ -36,4 +20,4 @@ class TaskPolicy:
     density_fewest_finite: float = 0.05  # the share of the pilot paths that must not blow up
 
 
-PREDICTION, TASK = PredictionPolicy(), TaskPolicy()
+TASK = TaskPolicy()

@@ -70,7 +70,7 @@ def test_a_prediction_inherits_the_runs_warnings_and_what_check_found(tmp_path, 
     assert re.search(r"warning: the forecast errors.*other units", capsys.readouterr().err), (
         "the run itself says it"
     )
-    assert result.warnings and bayesid.predict(result).warnings == result.warnings
+    assert result.warnings and {*result.warnings} <= {*bayesid.predict(result).warnings}
     assert not bayesid.check(result, draws=100).trusted
     assert "warning: the forecast errors in 'a'" in repr(bayesid.predict(result))
 

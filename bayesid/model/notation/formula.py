@@ -45,6 +45,7 @@ LIMITS = FormulaLimits()
 MAX_WHOLE_EXPONENT = 16  # larger ones go through exp and log
 
 NAME = re.compile(r"[^\W\d]\w*")
+COMPARISON = re.compile(r"(<=?|>=?|≤|≥)")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
 _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "²": "^2", "³": "^3"})
@@ -86,7 +87,7 @@ def parse_formula(text: str | float, scope: Scope) -> sympy.Expr:
 
 def parse_condition(text: str, scope: Scope) -> sympy.Expr:
     """Parse a comparison into a formula that is above zero where it holds."""
-    sides = re.split(r"(<=?|>=?|≤|≥)", text)
+    sides = COMPARISON.split(text)
     if len(sides) != 3:
         raise InputError('it must be one comparison with < or >, such as "h < 0"')
     left, right = parse_formula(sides[0], scope), parse_formula(sides[2], scope)

@@ -1,7 +1,7 @@
 """Pictures of things over time."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,18 @@ from bayesid.results.plots.fields import ROW_HEIGHT, draw_fields
 MOST_STATES, MOST_COLUMNS, MOST_CHANNELS, MOST_FIELDS = 6, 6, 12, 3
 CLOSE_UP = 300  # rows
 VAGUE = 20  # times the usual band: the first rows after a vague start, whose errors would flatten the rest
+
+
+SAMPLE_PATHS = 5
+
+
+class Sampled(NamedTuple):
+    """A formula's sample paths × rows, the ends of their 90% band, and any limit."""
+
+    paths: Array
+    low: Array
+    high: Array
+    level: float | None
 
 
 def band(axes: Any, time: Array, centre: Array, low: Array, high: Array, labels: tuple[str, str]) -> None:
@@ -103,11 +115,12 @@ def bands(
     columns: Mapping[str, tuple[Array, Array, Array, Array]],
     centre: str,
     fields: Sequence[Field] = (),
+    sampled: Mapping[str, Sampled] | None = None,
 ) -> Picture:
     """A panel for each column, given as its measured values, its centre, and the ends of its 90% band.
 
     A long record is shown as a close-up of its middle, and as its errors over the whole time. A field of many
-    columns is shown as pictures of its centre and of the errors.
+    columns is shown as pictures of its centre and of the errors. The `sampled` formulas come last.
     """
     centres, pictures = (
         _wide({name: parts[1] for name, parts in columns.items()}, fields),
@@ -117,7 +130,11 @@ def bands(
         pictures[f"{name}: {centre.split()[0]}"] = centres[name], "viridis"
         pictures |= {f"{name}: error": (errors, "RdBu_r")} if np.isfinite(errors.values).any() else {}
     names, long = _narrow(columns, centres), len(time) > MOST_POINTS / 2
-    figure, axes = _panels_below(time, pictures, len(names) * (1 + long), 2.4, is_plain=True)
+    formulas, count = list((sampled or {}).items())[:MOST_COLUMNS], len(names) * (1 + long)
+    figure, axes = _panels_below(time, pictures, count + len(formulas), 2.4, is_plain=True)
+    for one, (name, own) in zip(axes[count:, 0], formulas, strict=True):
+        _sample_paths(one, time, own)
+        one.set(ylabel=literal(name), xlabel="time")
     for index, name in enumerate(names):
         values, middle, low, high = columns[name]
         rows = slice(len(time) // 2, len(time) // 2 + CLOSE_UP) if long else slice(None)
@@ -131,6 +148,19 @@ def bands(
             axes[2 * index + 1, 0].set(ylabel=f"error in {literal(name)}", xlabel="time")
     legend(figure)
     return figure
+
+
+def _sample_paths(axes: Any, time: Array, sampled: Sampled) -> None:
+    """Draw a few paths over their band. Thinning keeps the extremes, and a long record gets one path."""
+    is_long = len(time) > MOST_POINTS / 2
+    rows = np.union1d(_extremes(sampled.low), _extremes(sampled.high))
+    ends = sampled.low[rows], sampled.high[rows]
+    axes.fill_between(time[rows], *ends, color=COLOURS[5], alpha=0.45, linewidth=0, label="90% band")
+    for path in sampled.paths[:: -(-len(sampled.paths) // (1 if is_long else SAMPLE_PATHS))]:
+        rows = _extremes(path)
+        axes.plot(time[rows], path[rows], color=GREY, linewidth=0.3 if is_long else 0.6, label="sample paths")
+    if sampled.level is not None:
+        axes.axhline(sampled.level, color=COLOURS[1], linestyle="--", linewidth=1.2, label="limit")
 
 
 def residuals(time: Array, innovations: Mapping[str, Array], fields: Sequence[Field] = ()) -> Picture:

@@ -4,6 +4,4 @@
 - `fit.py` stops after the search, with the MAP estimate, and `loglik.py` evaluates the likelihood at one point.
 - `track.py` filters a record once, with the unknowns as further states. `live.py` does so a row at a time.
 - `compare.py` sets the posterior of `run` beside those of two such filters.
-- `predict.py` simulates from a run's draws. `stretches.py` chooses its rows, and `what_if.py` applies its changes
-  to the study.
 """

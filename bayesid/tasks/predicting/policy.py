@@ -1,0 +1,82 @@
+"""The thresholds by which `predict` decides."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class PredictionPolicy:
+    """How many paths `predict` simulates, how it starts them, and when it gives up."""
+
+    most_paths: int = 400
+    fewest_paths: int = 40  # however long the record
+    most_values: float = 2e7  # paths × rows × columns, since all paths are held in memory
+    most_asked_values: float = 5e8  # the same, where the user gives the number of paths
+    fewest_finite: float = 0.5  # the share of the paths that must not blow up
+    # A diffuse start gives each state this many times the sd that it had over the fitted record.
+    diffuse_width: float = 2.0
+    # The user is told of --warm if a band starts `wide_start` times as wide as it ends, and the initial state alone
+    # gives over `initial_share` of that width.
+    wide_start: float = 2
+    initial_share: float = 0.5
+
+
+@dataclass(frozen=True)
+class CoveragePolicy:
+    """When a 90% band's share of the measurements is explained to the user."""
+
+    least: float = 0.8
+    most: float = 0.97
+    fewest_rows: int = 20
+    by_chance: float = 0.025  # if more of the model's own paths are as far out, on the same side
+    early: float = 0.2  # the share of the rows that a wrong start may spoil
+
+
+@dataclass(frozen=True)
+class ResolutionPolicy:
+    """How closely a formula is followed between the rows."""
+
+    draws: int = 3  # of the pilot, each with two paths
+    first_points: int = 2**11  # along a pilot path, or `finer` in each gap if that is more
+    finer: int = 4  # the factor by which a pilot's points grow, while they are too few
+    most_points: float = 2e6
+    most_values: float = 5e7  # points × states
+    # The error that a peak may have: the larger of these shares of the formula's range, and of the sd that the noise
+    # gives it. The second moves a probability of 1e-6 by under 3%.
+    of_the_range: float = 2e-4
+    of_the_noise: float = 0.005
+    # Under direct noise, a step must be Brownian: it may bring this share of the noise's whole variance, and the drift
+    # must leave most of that.
+    step_variance: float = 0.12
+    least_left: float = 0.7
+
+
+@dataclass(frozen=True)
+class LimitPolicy:
+    """The effort that goes into the probability of passing a limit."""
+
+    error: float = 0.1  # relative, at which it stops unless the user asks for another
+    error_of_the_noise_alone: float = 0.25  # that figure is only for comparison
+    groups: int = 16  # of the draws, each with estimates of its own, whose scatter gives the error
+    most_draws: int = 4000
+    most_size: int = 1000  # of one level's sample
+    least_size: int = 100
+    usual_levels: int = 6  # for planning the size
+    cost: float = 120.0  # counted seconds, beyond which it stops with a larger error
+    filtering_cost: float = 20.0  # counted seconds for the draws' states
+    overhead: float = 1.5e-4  # counted seconds of a path, beside its steps
+    most_rounds: int = 1000
+    least_moving_share: float = 0.2  # of the steps move the parameters too, however expensive the likelihood
+    most_thinning: int = (
+        4  # where the posterior brings all the variance, since chains are slow to reach its tails
+    )
+    pilot_share: float = 0.25  # of a sample's size, in the pilot that finds each moment's spread
+    few_draws: int = 10  # a probability under so many draws' share lies in a tail that they hardly show
+    large_error: float = 0.3  # gets a warning
+
+
+PREDICTION, COVERAGE, RESOLUTION, LIMIT = (
+    PredictionPolicy(),
+    CoveragePolicy(),
+    ResolutionPolicy(),
+    LimitPolicy(),
+)

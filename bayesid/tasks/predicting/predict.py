@@ -1,0 +1,307 @@
+"""Posterior prediction, as forecasts and free runs: one simulated path for each of many posterior draws."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesid.core.arrays import Array
+from bayesid.core.errors import BayesidError, InputError
+from bayesid.core.files import FilePath
+from bayesid.core.messages import listed, log
+from bayesid.core.parallel.team import Team, collective
+from bayesid.core.settings import Formula
+from bayesid.criticism.policy import SCORES
+from bayesid.data.record import rows_without_inputs
+from bayesid.data.store import Output
+from bayesid.integrate.adaptive.solver import LARGEST_STATE
+from bayesid.integrate.fine_steps import fine_stepping
+from bayesid.likelihood.choice import for_a_vague_start
+from bayesid.likelihood.spec import Spec
+from bayesid.model.delays import has_delays
+from bayesid.model.notation.laws import wrapped
+from bayesid.results.fit_result import FitResult
+from bayesid.results.loading import RunOrFit, as_run_or_fit
+from bayesid.results.prediction import QUANTITIES, Prediction, band_of
+from bayesid.results.result import Result
+from bayesid.study import Study
+from bayesid.tasks.predicting.coverage import Band, explained
+from bayesid.tasks.predicting.draws import DRAWS_PER_TASK, Draws, Warming, posterior_values, repeated
+from bayesid.tasks.predicting.limits import passing
+from bayesid.tasks.predicting.policy import LIMIT, PREDICTION
+from bayesid.tasks.predicting.resolution import resolved
+from bayesid.tasks.predicting.simulator import Sample, Simulator
+from bayesid.tasks.predicting.solver_responses import Responses, solver_responses
+from bayesid.tasks.predicting.stretches import Request, Stretch, stretch_for
+from bayesid.tasks.predicting.what_if import (
+    Condition,
+    changed_study,
+    named_formulas,
+    states_of_the_load,
+    with_formulas,
+    with_load_and_start,
+)
+
+
+@collective
+def predict(
+    result: RunOrFit,
+    out: FilePath | None = None,
+    *,
+    of: str | Sequence[str] | Mapping[str, str] = (),
+    limit: str | None = None,
+    load: Mapping[str, Any] | None = None,
+    start: str | Mapping[str, Formula] | None = None,
+    rows: tuple[int, int] | None = None,
+    data: Any = None,
+    warm: int = 0,
+    ahead: float | None = None,
+    until: float | None = None,
+    every: float | None = None,
+    record: int = 0,
+    specimen: str | None = None,
+    paths: int | None = None,
+    error: float | None = None,
+    set: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> Prediction:
+    """Simulate a run's or a fit's model without looking at the measurements, and score it against any that there are.
+
+    Args:
+        out: The folder for `prediction.nc` and `prediction.png`.
+        of: States, or formulas of them, whose sample paths, peaks, RMS and last values are wanted. A dict names them.
+        limit: A condition, such as "abs(u) > 2", for the probability that it holds at any moment.
+        load: New formulas for inputs, such as `{"f": "coloured(0.5, 2)"}`, or columns of `data`. They act from the
+            start of the paths, and not on rows that are filtered.
+        start: "initial" for the study's initial state, "end" for that at the end of the fitted record, "rest" for
+            zero, "stationary", or values for some states. The outcome says which start it had.
+        rows: 0-based and half-open, in the data file. By default, the fitted rows or the whole of `data`.
+        data: Another file, or a DataFrame or dict of arrays, with the times, the inputs and any measurements. It is
+            read by the keys of the study's `[data]`, but for `rows` and `skip`.
+        warm: This many rows at the start set the state, and are not scored.
+        ahead: Instead of rows, forecast this far in time beyond the end of the fitted record.
+        until: Or simulate a new experiment, from the time at which the fitted record starts up to this one.
+        every: The time between the rows of those two. By default, that of the fitted record.
+        record: Which of several `[[data]]` tables describes the file, from 0.
+        specimen: Or which value of `data.by`. "new" is a further record, whose own unknowns come from the
+            population, and from its `warm` rows if there are any.
+        paths: How many to simulate. By default 400, or fewer over a very long record.
+        error: The relative error that the probability of the `limit` must reach. By default it aims for 0.1, within
+            a bounded effort.
+        set: Changes to the study. Keys of `data`, such as `{"data.rename": {"u2": "u"}}`, say how to read the
+            record; without `data` they read another from the study's own file. Keys of `model` and `parameters`
+            ask what would happen otherwise, with the same draws.
+    """
+    result = as_run_or_fit(result)
+    if error is not None and not (limit and 0 < error < 1):
+        raise InputError(
+            "--error is the relative error of a --limit's probability; give both, as in --error 0.05"
+        )
+    of_data = {key: value for key, value in (set or {}).items() if key.startswith("data.")}
+    study, spec, warnings = changed_study(
+        result, {key: one for key, one in (set or {}).items() if key not in of_data}
+    )
+    loaded = with_load_and_start(study, load or {}, start, data is not None)
+    condition = None if limit is None else Condition.of(limit)
+    texts = named_formulas(of, condition)
+    simulated, formulas = with_formulas(loaded, texts)
+    if study is result.study and simulated is not study:
+        result.check_code(simulated)
+    request = Request(rows, data, warm, ahead, until, every, record, specimen, start, of_data)
+    stretch = stretch_for(request, study, loaded, has_load=bool(load))
+    output, count = Output(out, "prediction", overwrite), _count(simulated, stretch, paths)
+
+    values, responses = posterior_values(study, result, stretch, count, stretch.specimen), Responses()
+    if study.model.program:
+        values, responses, failures = solver_responses(simulated, result, stretch, paths)
+        values, warnings = repeated(values, max(count, len(values))), warnings + failures
+    simulator, warming = _stages(study, simulated, [*formulas.values()], spec, stretch, values, responses)
+    if condition and not study.model.program:
+        affordable = LIMIT.filtering_cost / warming.cost if warming else np.inf
+        values = posterior_values(
+            study, result, stretch, max(int(min(affordable, LIMIT.most_draws)), count), stretch.specimen
+        )
+    draws = warming.draws(values) if warming else Draws(values, np.empty((len(values), 0)))
+    fresh = states_of_the_load(simulated, load or {})
+    simulator = replace(simulator, states=["" if name in fresh else name for name in draws.states])
+    simulator, unresolved = resolved(simulator, draws)
+
+    prediction = _predicted(simulator, draws.thinned(count), list(formulas), study)
+    warnings = [*stretch.warnings, *unresolved, *warnings]
+    if condition:
+        name = next(name for name, text in texts.items() if condition.formula in (name, text))
+        found, doubts = passing(result, simulator, draws, condition, formulas[name], error)
+        prediction.limit, warnings = replace(found, formula=name), [*doubts, *warnings]
+    prediction.warnings += [*warnings, *result.doubts, *(_on_error_bars(result) if formulas else ())]
+    output.write(prediction)
+    return prediction
+
+
+def _count(study: Study, stretch: Stretch, asked: int | None) -> int:
+    """The number of paths."""
+    each = (len(stretch.record.time) - stretch.scored) * len(study.model.observations)
+    if asked is None:
+        return int(np.clip(PREDICTION.most_values / each, PREDICTION.fewest_paths, PREDICTION.most_paths))
+    most = max(int(PREDICTION.most_asked_values / each), PREDICTION.fewest_paths)
+    if not (isinstance(asked, int | np.integer) and LIMIT.groups <= asked <= most):
+        raise InputError(
+            f"--paths is {asked!r}; for these rows, give a whole number from {LIMIT.groups} to {most:,}"
+        )
+    return int(asked)
+
+
+def _stages(
+    study: Study,
+    simulated: Study,
+    formulas: list[str],
+    spec: Spec,
+    stretch: Stretch,
+    values: Array,
+    responses: Responses,
+) -> tuple[Simulator, Warming | None]:
+    """The simulator of the paths, and any filter that sets their start, each with its steps."""
+    points, is_filtered = simulated.parameters.alone.vector(values), bool(stretch.warming)
+    blank = dict.fromkeys(formulas, np.full(len(stretch.record.time), np.nan))
+    record = replace(stretch.record, columns=stretch.record.columns | blank)
+    stepping = fine_stepping(simulated.model, record, points, markov=is_filtered)
+    simulator = Simulator(
+        simulated, replace(stretch, record=record), formulas, stepping, points, responses, []
+    )
+    if not stretch.warming:
+        return simulator, None
+    points = study.parameters.alone.vector(values)
+    if simulated is not study or stretch.warming is not stretch.record:
+        stepping = fine_stepping(study.model, stretch.warming, points, markov=True)
+    if has_delays(
+        study.model
+    ):  # the halvings set how many states stand in for a delay, and those are handed over
+        stepping = replace(stepping, halvings=max(stepping.halvings, simulator.stepping.halvings))
+        simulator = replace(simulator, stepping=replace(simulator.stepping, halvings=stepping.halvings))
+    spec, fitted = (for_a_vague_start(spec), stretch.fitted) if stretch.vague else (spec, None)
+    return simulator, Warming(study, spec, stretch.warming, stretch.warm, stepping, points, responses, fitted)
+
+
+def _predicted(simulator: Simulator, draws: Draws, names: list[str], fitted: Study) -> Prediction:
+    """Simulate a path for each draw, and reduce the measured columns to a mean and a 90% band.
+
+    The mean is of paths without measurement noise, and the band of paths with it. `names` are the formulas'.
+    """
+    model, stretch, columns = simulator.study.model, simulator.stretch, simulator.columns
+    sample, warnings = _sampled(simulator, draws)
+    record, paths = stretch.record, sample.measured
+    time, measured = (
+        record.time[stretch.scored :],
+        {one: record.columns[one][stretch.scored :] for one in columns},
+    )
+    for index, column in enumerate(columns):
+        if model.observations[column].family.circular:
+            paths[:, :, index] = _on_the_nearest_turn(paths[:, :, index], measured[column])
+    parts = paths[:, 0].mean(axis=0), *band_of(paths[:, 1])
+    if not stretch.scored and _starts_vague(simulator, draws, parts[2] - parts[1]):
+        log.info(
+            "The band starts wide, as model.initial is vague; --warm N sets the state from the first N rows"
+        )
+    mean, lower, upper = (dict(zip(columns, part, strict=True)) for part in parts)
+    for column, part in itertools.product({*model.columns_of_outputs} & {*columns}, (mean, lower, upper)):
+        part[column][time == record.start] = np.nan
+    warnings += [
+        f"{gaps[stretch.scored :].sum()} rows lack an input of '{column}', so its last value stands in there"
+        for column, gaps in rows_without_inputs(record, model).items()
+        if gaps[stretch.scored :].any() and column in columns
+    ]
+    notes: list[str] = []
+    for index, column in enumerate(() if model.is_indexed else columns):
+        seen = ~np.isnan(measured[column] + mean[column])
+        rows = slice(None) if seen.all() else seen  # which spares a copy of all the paths
+        values, centre, low, high = (part[column][rows] for part in (measured, mean, lower, upper))
+        band = Band(values, centre, low, high, paths[:, 1, index][:, rows])
+        text, is_chance = explained(
+            column, band, np.concatenate([one.columns[column] for one in fitted.records])
+        )
+        (notes if is_chance else warnings).extend([text] * bool(text))
+    return Prediction(
+        time,
+        measured,
+        mean,
+        lower,
+        upper,
+        warnings,
+        model.fields,
+        stretch.start,
+        dict(zip(names, np.moveaxis(sample.formulas, 1, 0), strict=True)),
+        {
+            name: dict(zip(QUANTITIES, own, strict=True))
+            for name, own in zip(names, np.moveaxis(sample.quantities, 0, -1), strict=True)
+        },
+        notes,
+    )
+
+
+def _sampled(simulator: Simulator, draws: Draws) -> tuple[Sample, list[str]]:
+    """The paths that did not blow up, and a warning of any that did."""
+    count = len(draws.values)
+    tasks = [
+        (first, draws.take(slice(first, first + DRAWS_PER_TASK))) for first in range(0, count, DRAWS_PER_TASK)
+    ]
+    with Team(simulator, simulator.study.settings.run.workers) as team:
+        sample = Sample(
+            *map(np.concatenate, zip(*team.map(Simulator.sample, tasks, "simulating"), strict=True))
+        )
+    flat = (part.reshape(count, -1) for part in (sample.measured, sample.quantities) if part.size)
+    finite = np.all(
+        [np.maximum(part.max(axis=1), -part.min(axis=1)) < LARGEST_STATE for part in flat], axis=0
+    )
+    if finite.sum() < PREDICTION.fewest_finite * count:
+        raise BayesidError(
+            f"{count - finite.sum()} of {count} paths blew up, or gave a formula no value; lower the load, or any step "
+            "with --set model.dt=…, or change --start or --warm"
+        )
+    if finite.all():
+        return sample, []
+    return Sample(*(part[finite] for part in sample)), [
+        f"{count - finite.sum()} of {count} paths blew up, and are left out"
+    ]
+
+
+def _starts_vague(simulator: Simulator, draws: Draws, widths: Array) -> bool:
+    """Whether a band starts wide, and would do so even if the parameters were known. `widths` is columns × rows."""
+    is_wide = widths[:, 0] > PREDICTION.wide_start * widths[:, -1]
+    if draws.states or not (simulator.study.model.draws and is_wide.any()):
+        return False
+    firsts = simulator.sample((0, draws.take(np.zeros(PREDICTION.fewest_paths, int)))).measured[:, 0, :, :1]
+    low, high = (end[:, 0] for end in band_of(firsts))
+    return bool((is_wide & (high - low > PREDICTION.initial_share * widths[:, 0])).any())
+
+
+def _on_the_nearest_turn(angles: Array, measured: Array) -> Array:
+    """The paths' angles, unwrapped around their circular mean, which is put within half a turn of any measurement."""
+    centre = np.angle(np.exp(1j * angles[:, 0]).mean(axis=0))
+    centre = np.where(np.isnan(measured), centre, measured + wrapped(centre - measured))
+    return centre + wrapped(angles - centre)
+
+
+def _on_error_bars(result: Result) -> list[str]:
+    """Warnings where intervals and probabilities rest on error bars that are untested, widened or distrusted."""
+    if isinstance(result, FitResult):  # whose own warnings say so
+        return []
+    warnings = []
+    if not result.checked:
+        warnings.append("`bayesid check` has not yet tested the run that these figures rest on")
+    elif not result.checked["trusted"]:
+        warnings.append(
+            "`check` distrusts this run, so these intervals and probabilities are not to be trusted either"
+        )
+    rows = result.summary()["parameters"]
+    ratios = {
+        name: rows[name].get("robust_sd", 0.0) / (rows[name]["sd"] or np.inf) for name in result.names.shared
+    }
+    if wider := [
+        f"{name} {ratio:.1f}-fold" for name, ratio in ratios.items() if ratio > SCORES.notable_ratio
+    ]:
+        warnings.append(
+            f"a pattern in the errors widens the error bar of {listed(wider)}, but the draws are not widened; so these "
+            "intervals may be too narrow, and a small probability far too small"
+        )
+    return warnings
