@@ -16,11 +16,16 @@ def fitted(model, parameters, values, times=TIMES):
     return bayesid.run(bayesid.Study(study, data={"t": times, "y": values}))
 
 
-def relaxing(sigma, level, until, start=0.0, cells=1500):
-    """P(dx = −x dt + sigma dW reaches a level), by the backward equation on a grid, with a wall far below."""
-    x, h = np.linspace(-4 * sigma, level, cells + 1, retstep=True)
+def relaxing(sigma, level, until, start=0.0):
+    """The probability that dx = −x dt + sigma dW reaches a level."""
+    return diffusing(np.negative, sigma, (-4 * sigma, level), until, start)
+
+
+def diffusing(drift, sigma, ends, until, start, cells=1500):
+    """The probability of reaching the upper end, by the backward equation on a grid. The lower end is a wall."""
+    x, h = np.linspace(*ends, cells + 1, retstep=True)
     x, diffusion = x[:-1], sigma**2 / 2 / h**2
-    up, down = diffusion * np.exp(-h * (x + h / 2) / sigma**2), diffusion * np.exp(h * (x - h / 2) / sigma**2)
+    up, down = (diffusion * np.exp(side * drift(x + side / 2) / sigma**2) for side in (h, -h))
     down[0] = 0.0
     bands = np.array([np.append(0, -up[:-1]), up + down, np.append(-down[1:], 0)])
     answers = []

@@ -16,7 +16,7 @@ from bayesid.integrate.grid.discretised import TimeGrid
 from bayesid.integrate.paths import Paths
 from bayesid.integrate.pilot import first_rows
 from bayesid.integrate.time_grids import can_halve, is_approximate, time_grids
-from bayesid.model.delays import can_keep_history, without_delays
+from bayesid.model.delays import can_keep_history, has_delays, without_delays
 from bayesid.model.equations import Model
 from bayesid.model.stepping import Stepping
 from bayesid.model.switches import is_rough
@@ -40,11 +40,22 @@ class FineStepsPolicy:
 FINE_STEPS = FineStepsPolicy()
 
 
-def fine_stepping(model: Model, record: Record, points: Array, markov: bool = False) -> Stepping:
+def fine_stepping(
+    model: Model, record: Record, points: Array, markov: bool = False, tested: Stepping | None = None
+) -> Stepping:
     """Steps that are fine enough to use untested: the automatic ones, halved a few times.
 
-    They are the study's own, if it gives a step. For `markov`, see `choose_stepping`.
+    They are the study's own, if it gives a step. For `markov`, see `choose_stepping`. Any `tested` steps are those of
+    a run on these equations. At a jump under noise they are the ones to halve, since a guess is then far too short.
     """
+    if (
+        tested
+        and tested.automatic
+        and model.sources
+        and is_rough(model)
+        and not (model.is_large or has_delays(model))
+    ):
+        return replace(tested, halvings=max(tested.halvings, FINE_STEPS.halvings_of_rough_noise))
     if model.is_large:
         stepping = choose_stepping(model, [record], points)
         is_own = not stepping.automatic or (model.code and model.code.takes_step)

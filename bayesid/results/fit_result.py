@@ -93,4 +93,4 @@ def _plan(study: Study, spec: Spec, smc: SmcResult, findings: list[Finding]) -> 
     error = float(evidences.std(ddof=1) / np.sqrt(len(evidences))) if len(evidences) > 1 else np.nan
     search = search_facts(study, smc) | {"log_evidence_se": error}
     tuning = Tuning(smc.pooled.mixture, "smc")
-    return Plan(spec, tuning, findings=tuple(findings), search=search, stepping=spec.stepping)
+    return Plan(spec, tuning, findings=tuple(findings), search=search, stepping=build(study, spec).stepping)

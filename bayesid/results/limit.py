@@ -33,7 +33,7 @@ class Limit:
     formula: str  # its name among the prediction's, and the level that it must pass
     level: float
     probability: Probability  # over the posterior and the noise
-    noise_alone: Probability | None  # at the posterior's centre; None if there is no noise
+    noise_alone: Probability | None  # at the posterior's centre; None if there is no noise, or no path passed
     posterior_share: float  # of the variance of the formula's peak
     time: dict[str, float] | None  # quantiles, among the paths that pass
 
@@ -49,9 +49,10 @@ class Limit:
     def remarks(self) -> list[str]:
         lines = [f"The probability that {self.condition} at any moment is {self.probability}."]
         if self.noise_alone:
+            lines.append(f"By the noise alone, with the parameters known, it would be {self.noise_alone}.")
+        if (share := self.posterior_share) < 1:
             lines.append(
-                f"By the noise alone, with the parameters known, it would be {self.noise_alone}. The posterior brings "
-                f"{self.posterior_share:.0%} of the peak's variance, and the noise {1 - self.posterior_share:.0%}."
+                f"The posterior brings {share:.0%} of the peak's variance, and the noise {1 - share:.0%}."
             )
         else:
             lines.append("No noise acts on it, so that is owed to the posterior alone.")

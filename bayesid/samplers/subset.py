@@ -25,7 +25,7 @@ class SubsetPolicy:
     """The usual settings of the method."""
 
     chain_length: int = 10  # so a tenth of each sample starts the next
-    most_levels: int = 10  # which reach about 1e-10
+    most_levels: int = 9  # which reach about 1e-10
     acceptance: float = 0.4  # that the steps are adapted to
     first_step: float = 0.6
     position_acceptance: float = (
@@ -76,6 +76,7 @@ class Estimate(NamedTuple):
 
     probability: float
     reached: float  # the probability that one point of the last sample stands for
+    levels: int  # that it took
     outcomes: Array  # of that sample's points above zero
     evaluations: int
 
@@ -94,13 +95,14 @@ def subset_simulation(
         outcomes = problem.outcomes(own, noises)
         sample.add(Points(own, log_ratios[first : first + chains], noises, outcomes), chains)
     mover, probability, evaluations = _Mover(problem, random), 1.0, sample.size
-    for _ in range(most_levels - 1):
+    levels = 1
+    while levels < most_levels:
         # The threshold is the best score that is left out. With ties at it, fewer points go on.
         threshold = sample.best.outcome[-1, 0]
         points = sample.best.take(sample.best.outcome[:, 0] > threshold)
         if threshold >= 0 or not len(points.outcome):
             break
-        probability *= len(points.outcome) / sample.size
+        probability, levels = probability * len(points.outcome) / sample.size, levels + 1
         sample = _Sample()
         sample.add(points, chains)
         while sample.size < len(positions):
@@ -109,7 +111,9 @@ def subset_simulation(
             sample.add(points, chains)
             evaluations += problem.thinning * len(points.outcome)
     above = np.concatenate(sample.above)
-    return Estimate(probability * len(above) / sample.size, probability / sample.size, above, evaluations)
+    return Estimate(
+        probability * len(above) / sample.size, probability / sample.size, levels, above, evaluations
+    )
 
 
 class _Sample:

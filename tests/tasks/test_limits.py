@@ -37,7 +37,7 @@ def test_over_the_posterior_and_the_noise(about):
 
 def test_without_the_noise_between_the_steps_it_would_be_wrong(monkeypatch):
     monkeypatch.setattr(Simulator, "is_rough", lambda self, formula: False)
-    monkeypatch.setattr("bayesid.tasks.predicting.predict.resolved", lambda simulator, draws: (simulator, []))
+    monkeypatch.setattr("bayesid.tasks.predicting.predict.resolved", lambda simulator, *_: (simulator, []))
     limit = limit_of(passage.relaxation()[0], until=10, every=0.1, limit="x > 2.2", set={"run.workers": 1})
     assert errors_off(limit, passage.relaxation_answer(2.2, 10)) > 3
 
@@ -69,6 +69,22 @@ def test_an_oscillator_under_a_random_load(level):
     options = {"load": {"f": "coloured(1, 0.5)"}, "start": "stationary", "until": 10}
     limit = limit_of(passage.oscillator(), limit=f"u > {level}", **options)
     assert errors_off(limit, passage.rice(level, 10)) < 3 and limit["posterior_share"] < 0.01
+
+
+@pytest.mark.parametrize("level", [*slow(0.0), *sweep(0.4)])
+def test_escape_from_a_well(level):
+    well = {"model.drift.x": "x - x^3", "model.diffusion.x": 0.2, "model.initial.x": -1.0}
+    limit = limit_of(passage.relaxation()[0], until=20, limit=f"x > {level}", set=well)
+    exact = passage.diffusing(lambda x: x - x**3, 0.2, (-1.7, level), 20, -1.0)
+    assert exact < 1e-4 and errors_off(limit, exact) < 3
+
+
+@pytest.mark.slow
+def test_noise_that_grows_with_the_state():
+    """The logarithm of this geometric Brownian motion has no drift, so reflection gives the answer."""
+    growth = {"model.drift.x": "0.02*x", "model.diffusion.x": "0.2*x", "model.initial.x": 1.0}
+    limit = limit_of(passage.relaxation()[0], until=4, limit="x > 5", set=growth)
+    assert errors_off(limit, 2 * stats.norm.sf(np.log(5) / 0.4)) < 3
 
 
 def test_a_map_has_nothing_between_its_steps():

@@ -66,7 +66,7 @@ def passing(
         both, cost, error or LIMIT.error, math.inf if error else LIMIT.cost
     )
     noise_alone = None
-    if has_noise:
+    if has_noise and probability.value:
         alone = replace(
             both,
             thinning=1,
@@ -211,11 +211,11 @@ def _estimated(problem: _Passage, cost: float, error: float, budget: float, shar
                 variance = table.var(axis=0, ddof=1).mean() if rounds > 1 else table.var(ddof=1)
                 wanted = math.ceil(variance / LIMIT.groups / (error * mean) ** 2)
                 rounds = int(min(wanted, 4 * rounds, budget / (cost * paths / rounds), LIMIT.most_rounds))
-    # With none passing, the rule of three gives a bound, over the paths that were independent.
-    bound = 3 * float(np.mean([one.reached for one in estimates])) / LIMIT.groups
+    # With none passing, the last level's own probability is a bound. A first level gives one by the rule of three.
+    bounds = [one.reached * (size if one.levels > 1 else 3 / LIMIT.groups) for one in estimates]
     outcomes = np.concatenate([one.outcomes for one in estimates])
     weights = np.concatenate([np.full(len(one.outcomes), one.reached) for one in estimates])
-    probability = Probability(mean, standard_error, None if mean else min(bound, 1.0), paths)
+    probability = Probability(mean, standard_error, None if mean else min(float(np.mean(bounds)), 1.0), paths)
     return _Estimated(probability, outcomes, weights / (weights.sum() or 1.0))
 
 

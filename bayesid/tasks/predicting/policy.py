@@ -10,6 +10,7 @@ class PredictionPolicy:
     most_paths: int = 400
     fewest_paths: int = 40  # however long the record
     most_values: float = 2e7  # paths × rows × columns, since all paths are held in memory
+    most_cost: float = 60.0  # counted seconds, for all paths
     most_asked_values: float = 5e8  # the same, where the user gives the number of paths
     fewest_finite: float = 0.5  # the share of the paths that must not blow up
     # A diffuse start gives each state this many times the sd that it had over the fitted record.
@@ -40,10 +41,15 @@ class ResolutionPolicy:
     finer: int = 4  # the factor by which a pilot's points grow, while they are too few
     most_points: float = 2e6
     most_values: float = 5e7  # points × states
-    # The error that a peak may have: the larger of these shares of the formula's range, and of the sd that the noise
-    # gives it. The second moves a probability of 1e-6 by under 3%.
-    of_the_range: float = 2e-4
-    of_the_noise: float = 0.005
+    # The error that a peak may have, as a share of the sd that the posterior and the noise give the formula. That for a
+    # limit moves a probability of 1e-6 by a tenth at most, and the error is usually far below its bound.
+    of_the_spread: float = 0.1
+    of_the_spread_for_a_limit: float = 0.02
+    of_the_range: tuple[float, float] = (
+        1e-6,
+        2e-4,
+    )  # but it is kept between these shares of the formula's range
+    of_the_noise: float = 0.005  # unless this share of the noise's sd is more
     # Under direct noise, a step must be Brownian: it may bring this share of the noise's whole variance, and the drift
     # must leave most of that.
     step_variance: float = 0.12

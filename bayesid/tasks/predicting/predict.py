@@ -1,6 +1,5 @@
 """Posterior prediction, as forecasts and free runs: one simulated path for each of many posterior draws."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,31 +7,30 @@ from typing import Any
 import numpy as np
 
 from bayesid.core.arrays import Array
-from bayesid.core.errors import BayesidError, InputError
+from bayesid.core.errors import InputError
 from bayesid.core.files import FilePath
-from bayesid.core.messages import listed, log
-from bayesid.core.parallel.team import Team, collective
+from bayesid.core.messages import listed
+from bayesid.core.parallel.team import collective
 from bayesid.core.settings import Formula
 from bayesid.criticism.policy import SCORES
-from bayesid.data.record import rows_without_inputs
 from bayesid.data.store import Output
-from bayesid.integrate.adaptive.solver import LARGEST_STATE
 from bayesid.integrate.fine_steps import fine_stepping
 from bayesid.likelihood.choice import for_a_vague_start
+from bayesid.likelihood.cost import path_cost
 from bayesid.likelihood.spec import Spec
 from bayesid.model.delays import has_delays
-from bayesid.model.notation.laws import wrapped
+from bayesid.model.stepping import Stepping
 from bayesid.results.fit_result import FitResult
 from bayesid.results.loading import RunOrFit, as_run_or_fit
-from bayesid.results.prediction import QUANTITIES, Prediction, band_of
+from bayesid.results.prediction import Prediction
 from bayesid.results.result import Result
 from bayesid.study import Study
-from bayesid.tasks.predicting.coverage import Band, explained
-from bayesid.tasks.predicting.draws import DRAWS_PER_TASK, Draws, Warming, posterior_values, repeated
+from bayesid.tasks.predicting.bands import predicted
+from bayesid.tasks.predicting.draws import Draws, Warming, posterior_values, repeated
 from bayesid.tasks.predicting.limits import passing
 from bayesid.tasks.predicting.policy import LIMIT, PREDICTION
 from bayesid.tasks.predicting.resolution import resolved
-from bayesid.tasks.predicting.simulator import Sample, Simulator
+from bayesid.tasks.predicting.simulator import Simulator
 from bayesid.tasks.predicting.solver_responses import Responses, solver_responses
 from bayesid.tasks.predicting.stretches import Request, Stretch, stretch_for
 from bayesid.tasks.predicting.what_if import (
@@ -117,7 +115,13 @@ def predict(
     if study.model.program:
         values, responses, failures = solver_responses(simulated, result, stretch, paths)
         values, warnings = repeated(values, max(count, len(values))), warnings + failures
-    simulator, warming = _stages(study, simulated, [*formulas.values()], spec, stretch, values, responses)
+    tested = (
+        None if any(key.startswith(("model", "parameters")) for key in set or ()) else result.plan.stepping
+    )
+    simulator = _simulator(
+        simulated, [*formulas.values()], stretch, values, responses, None if load else tested
+    )
+    simulator, warming = _with_warming(simulator, study, spec, stretch, values, tested)
     if condition and not study.model.program:
         affordable = LIMIT.filtering_cost / warming.cost if warming else np.inf
         values = posterior_values(
@@ -126,9 +130,11 @@ def predict(
     draws = warming.draws(values) if warming else Draws(values, np.empty((len(values), 0)))
     fresh = states_of_the_load(simulated, load or {})
     simulator = replace(simulator, states=["" if name in fresh else name for name in draws.states])
-    simulator, unresolved = resolved(simulator, draws)
+    simulator, unresolved = resolved(simulator, draws, bool(condition))
 
-    prediction = _predicted(simulator, draws.thinned(count), list(formulas), study)
+    if paths is None:
+        count = int(np.clip(PREDICTION.most_cost / path_cost(simulator.grid), PREDICTION.fewest_paths, count))
+    prediction = predicted(simulator, draws.thinned(count), list(formulas), study)
     warnings = [*stretch.warnings, *unresolved, *warnings]
     if condition:
         name = next(name for name, text in texts.items() if condition.formula in (name, text))
@@ -152,134 +158,38 @@ def _count(study: Study, stretch: Stretch, asked: int | None) -> int:
     return int(asked)
 
 
-def _stages(
+def _simulator(
     study: Study,
-    simulated: Study,
     formulas: list[str],
-    spec: Spec,
     stretch: Stretch,
     values: Array,
     responses: Responses,
+    tested: Stepping | None,
+) -> Simulator:
+    """The simulator of the paths, with its steps. `formulas` are columns that the study has and the record lacks."""
+    points, blank = study.parameters.alone.vector(values), np.full(len(stretch.record.time), np.nan)
+    record = replace(stretch.record, columns=stretch.record.columns | dict.fromkeys(formulas, blank))
+    stepping = fine_stepping(study.model, record, points, bool(stretch.warming), tested)
+    return Simulator(study, replace(stretch, record=record), formulas, stepping, points, responses, [])
+
+
+def _with_warming(
+    simulator: Simulator, study: Study, spec: Spec, stretch: Stretch, values: Array, tested: Stepping | None
 ) -> tuple[Simulator, Warming | None]:
-    """The simulator of the paths, and any filter that sets their start, each with its steps."""
-    points, is_filtered = simulated.parameters.alone.vector(values), bool(stretch.warming)
-    blank = dict.fromkeys(formulas, np.full(len(stretch.record.time), np.nan))
-    record = replace(stretch.record, columns=stretch.record.columns | blank)
-    stepping = fine_stepping(simulated.model, record, points, markov=is_filtered)
-    simulator = Simulator(
-        simulated, replace(stretch, record=record), formulas, stepping, points, responses, []
-    )
+    """The simulator, and any filter that sets its start. That follows `study`, which has the fitted load."""
     if not stretch.warming:
         return simulator, None
-    points = study.parameters.alone.vector(values)
-    if simulated is not study or stretch.warming is not stretch.record:
-        stepping = fine_stepping(study.model, stretch.warming, points, markov=True)
-    if has_delays(
-        study.model
-    ):  # the halvings set how many states stand in for a delay, and those are handed over
+    points, stepping = study.parameters.alone.vector(values), simulator.stepping
+    if simulator.study is not study or stretch.warming is not stretch.record:
+        stepping = fine_stepping(study.model, stretch.warming, points, True, tested)
+    # The halvings set how many states stand in for a delay, and those are handed over.
+    if has_delays(study.model):
         stepping = replace(stepping, halvings=max(stepping.halvings, simulator.stepping.halvings))
         simulator = replace(simulator, stepping=replace(simulator.stepping, halvings=stepping.halvings))
     spec, fitted = (for_a_vague_start(spec), stretch.fitted) if stretch.vague else (spec, None)
-    return simulator, Warming(study, spec, stretch.warming, stretch.warm, stepping, points, responses, fitted)
-
-
-def _predicted(simulator: Simulator, draws: Draws, names: list[str], fitted: Study) -> Prediction:
-    """Simulate a path for each draw, and reduce the measured columns to a mean and a 90% band.
-
-    The mean is of paths without measurement noise, and the band of paths with it. `names` are the formulas'.
-    """
-    model, stretch, columns = simulator.study.model, simulator.stretch, simulator.columns
-    sample, warnings = _sampled(simulator, draws)
-    record, paths = stretch.record, sample.measured
-    time, measured = (
-        record.time[stretch.scored :],
-        {one: record.columns[one][stretch.scored :] for one in columns},
+    return simulator, Warming(
+        study, spec, stretch.warming, stretch.warm, stepping, points, simulator.responses, fitted
     )
-    for index, column in enumerate(columns):
-        if model.observations[column].family.circular:
-            paths[:, :, index] = _on_the_nearest_turn(paths[:, :, index], measured[column])
-    parts = paths[:, 0].mean(axis=0), *band_of(paths[:, 1])
-    if not stretch.scored and _starts_vague(simulator, draws, parts[2] - parts[1]):
-        log.info(
-            "The band starts wide, as model.initial is vague; --warm N sets the state from the first N rows"
-        )
-    mean, lower, upper = (dict(zip(columns, part, strict=True)) for part in parts)
-    for column, part in itertools.product({*model.columns_of_outputs} & {*columns}, (mean, lower, upper)):
-        part[column][time == record.start] = np.nan
-    warnings += [
-        f"{gaps[stretch.scored :].sum()} rows lack an input of '{column}', so its last value stands in there"
-        for column, gaps in rows_without_inputs(record, model).items()
-        if gaps[stretch.scored :].any() and column in columns
-    ]
-    notes: list[str] = []
-    for index, column in enumerate(() if model.is_indexed else columns):
-        seen = ~np.isnan(measured[column] + mean[column])
-        rows = slice(None) if seen.all() else seen  # which spares a copy of all the paths
-        values, centre, low, high = (part[column][rows] for part in (measured, mean, lower, upper))
-        band = Band(values, centre, low, high, paths[:, 1, index][:, rows])
-        text, is_chance = explained(
-            column, band, np.concatenate([one.columns[column] for one in fitted.records])
-        )
-        (notes if is_chance else warnings).extend([text] * bool(text))
-    return Prediction(
-        time,
-        measured,
-        mean,
-        lower,
-        upper,
-        warnings,
-        model.fields,
-        stretch.start,
-        dict(zip(names, np.moveaxis(sample.formulas, 1, 0), strict=True)),
-        {
-            name: dict(zip(QUANTITIES, own, strict=True))
-            for name, own in zip(names, np.moveaxis(sample.quantities, 0, -1), strict=True)
-        },
-        notes,
-    )
-
-
-def _sampled(simulator: Simulator, draws: Draws) -> tuple[Sample, list[str]]:
-    """The paths that did not blow up, and a warning of any that did."""
-    count = len(draws.values)
-    tasks = [
-        (first, draws.take(slice(first, first + DRAWS_PER_TASK))) for first in range(0, count, DRAWS_PER_TASK)
-    ]
-    with Team(simulator, simulator.study.settings.run.workers) as team:
-        sample = Sample(
-            *map(np.concatenate, zip(*team.map(Simulator.sample, tasks, "simulating"), strict=True))
-        )
-    flat = (part.reshape(count, -1) for part in (sample.measured, sample.quantities) if part.size)
-    finite = np.all(
-        [np.maximum(part.max(axis=1), -part.min(axis=1)) < LARGEST_STATE for part in flat], axis=0
-    )
-    if finite.sum() < PREDICTION.fewest_finite * count:
-        raise BayesidError(
-            f"{count - finite.sum()} of {count} paths blew up, or gave a formula no value; lower the load, or any step "
-            "with --set model.dt=…, or change --start or --warm"
-        )
-    if finite.all():
-        return sample, []
-    return Sample(*(part[finite] for part in sample)), [
-        f"{count - finite.sum()} of {count} paths blew up, and are left out"
-    ]
-
-
-def _starts_vague(simulator: Simulator, draws: Draws, widths: Array) -> bool:
-    """Whether a band starts wide, and would do so even if the parameters were known. `widths` is columns × rows."""
-    is_wide = widths[:, 0] > PREDICTION.wide_start * widths[:, -1]
-    if draws.states or not (simulator.study.model.draws and is_wide.any()):
-        return False
-    firsts = simulator.sample((0, draws.take(np.zeros(PREDICTION.fewest_paths, int)))).measured[:, 0, :, :1]
-    low, high = (end[:, 0] for end in band_of(firsts))
-    return bool((is_wide & (high - low > PREDICTION.initial_share * widths[:, 0])).any())
-
-
-def _on_the_nearest_turn(angles: Array, measured: Array) -> Array:
-    """The paths' angles, unwrapped around their circular mean, which is put within half a turn of any measurement."""
-    centre = np.angle(np.exp(1j * angles[:, 0]).mean(axis=0))
-    centre = np.where(np.isnan(measured), centre, measured + wrapped(centre - measured))
-    return centre + wrapped(angles - centre)
 
 
 def _on_error_bars(result: Result) -> list[str]:

@@ -5,6 +5,7 @@ Pilot paths are followed very closely, and then thinned for as long as that chan
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from bayesid.tasks.predicting.policy import RESOLUTION
 from bayesid.tasks.predicting.simulator import Series, Simulator
 
 
-def resolved(simulator: Simulator, draws: Draws) -> tuple[Simulator, list[str]]:
+def resolved(simulator: Simulator, draws: Draws, has_limit: bool) -> tuple[Simulator, list[str]]:
     """The simulator with as few `parts` to a gap as will do, and a warning if no affordable number does."""
     model, (record, _, scored) = simulator.study.model, simulator.stretch.simulated
     if not simulator.formulas or has_own_steps(model):
@@ -23,9 +24,10 @@ def resolved(simulator: Simulator, draws: Draws) -> tuple[Simulator, list[str]]:
     rows, draws = len(record.time) - scored, draws.thinned(RESOLUTION.draws)
     most = min(RESOLUTION.most_points, RESOLUTION.most_values / model.size) / rows
     parts = max(2 ** math.ceil(math.log2(RESOLUTION.first_points / rows)), RESOLUTION.finer)
+    share = RESOLUTION.of_the_spread_for_a_limit if has_limit else RESOLUTION.of_the_spread
     while True:
-        pairs, thinning = _pilot(replace(simulator, parts=parts), draws), 1
-        while thinning < parts and all(_bears(pair, 2 * thinning) for pair in pairs):
+        pilots, thinning = _pilots(replace(simulator, parts=parts), draws, share), 1
+        while thinning < parts and all(_bears(pilot, 2 * thinning) for pilot in pilots):
             thinning *= 2
         if thinning > 1:
             return replace(simulator, parts=parts // thinning), []
@@ -38,29 +40,45 @@ def resolved(simulator: Simulator, draws: Draws) -> tuple[Simulator, list[str]]:
         parts *= RESOLUTION.finer
 
 
-def _pilot(simulator: Simulator, draws: Draws) -> list[tuple[Series, Series]]:
-    """For each draw and formula, two paths that differ in their noise. Any that blow up are left out."""
-    random, pairs = stream(simulator.study.settings.seed, "resolution"), []
-    for values, start in zip(draws.values, draws.starts, strict=True):
-        one, other = (
-            [simulator.series(formula, *path) for formula in simulator.formulas]
-            for path in (simulator.path(values, start, random) for _ in range(2))
-        )
-        pairs += [
-            pair
-            for pair in zip(one, other, strict=True)
-            if np.isfinite(pair[0].values + pair[1].values).all()
-        ]
-    return pairs
+class _Pilot(NamedTuple):
+    """A formula along a closely followed path, the sd that the noise gives it, and the error that its peak may have."""
+
+    series: Series
+    noise: float
+    tolerance: float
 
 
 @np.errstate(all="ignore")
-def _bears(pair: tuple[Series, Series], thinning: int) -> bool:
-    """Whether every so many points of these two paths would do."""
-    fine = pair[0]
-    noise = float(np.std(fine.values - pair[1].values)) / math.sqrt(2)
-    tolerance = max(RESOLUTION.of_the_range * float(np.ptp(fine.values)), RESOLUTION.of_the_noise * noise)
-    tolerance += 1e-12 * float(np.abs(fine.values).max())  # for a formula that stays constant
+def _pilots(simulator: Simulator, draws: Draws, share: float) -> list[_Pilot]:
+    """One for each draw and formula, but for any that blow up. `share` is that of its spread by which it may err."""
+    random, pilots = stream(simulator.study.settings.seed, "resolution"), []
+    paths = (
+        simulator.path(*draw, random)
+        for draw in zip(draws.values, draws.starts, strict=True)
+        for _ in range(2)
+    )
+    table = [[simulator.series(formula, *path) for formula in simulator.formulas] for path in paths]
+    for own in zip(*table, strict=True):
+        pairs = [
+            pair
+            for pair in zip(own[::2], own[1::2], strict=True)
+            if np.isfinite(pair[0].values + pair[1].values).all()
+        ]
+        spread = (
+            math.sqrt(np.var([one.values for pair in pairs for one in pair], axis=0).mean()) if pairs else 0.0
+        )
+        for one, other in pairs:
+            noise = float(np.std(one.values - other.values)) / math.sqrt(2)
+            least, most = np.ptp(one.values) * np.array(RESOLUTION.of_the_range)
+            rounding = 1e-12 * np.abs(one.values).max()  # for a formula that stays constant
+            tolerance = max(np.clip(share * spread, least, most), RESOLUTION.of_the_noise * noise, rounding)
+            pilots.append(_Pilot(one, noise, float(tolerance)))
+    return pilots
+
+
+def _bears(pilot: _Pilot, thinning: int) -> bool:
+    """Whether every so many points of a pilot's path would do."""
+    fine, noise, tolerance = pilot
     kept = np.unique(np.append(np.arange(0, len(fine.time), thinning), len(fine.time) - 1))
     coarse = fine._replace(time=fine.time[kept], values=fine.values[kept])
     kicks = np.zeros(1) if fine.roughness is None else fine.roughness[kept][1:] ** 2 * np.diff(coarse.time)
