@@ -21,7 +21,7 @@ class Probability(NamedTuple):
         if self.value == 1:
             return f"1, in all {self.paths:,} paths"
         if self.value >= 0.01:
-            return f"{self.value:.3g} ± {self.error:.2g}"
+            return f"{self.value:.3g} ± {self.error:.1g}"
         return f"{self.value:.1e} ± {self.error / self.value:.0%}"
 
 
@@ -50,10 +50,12 @@ class Limit:
         lines = [f"The probability that {self.condition} at any moment is {self.probability}."]
         if self.noise_alone:
             lines.append(f"By the noise alone, with the parameters known, it would be {self.noise_alone}.")
-        if (share := self.posterior_share) < 1:
-            lines.append(
-                f"The posterior brings {share:.0%} of the peak's variance, and the noise {1 - share:.0%}."
+        if self.posterior_share < 1:
+            percent = round(100 * self.posterior_share)
+            ours, theirs = (
+                f"{n}%" if 0 < n < 100 else "over 99%" if n else "under 1%" for n in (percent, 100 - percent)
             )
+            lines.append(f"The posterior brings {ours} of the peak's variance, and the noise {theirs}.")
         else:
             lines.append("No noise acts on it, so that is owed to the posterior alone.")
         if self.time:

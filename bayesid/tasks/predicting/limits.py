@@ -48,16 +48,16 @@ def passing(
         counts = [
             (group, math.ceil(LIMIT.pilot_share * size / LIMIT.groups)) for group in range(LIMIT.groups)
         ]
-        by_posterior, by_noise = np.mean(team.map(_Passage.variances, counts, "simulating"), axis=0)
+        whole, by_noise = np.mean(team.map(_Passage.variances, counts, "simulating"), axis=0)
     has_noise, moves = bool(by_noise.any()), isinstance(both.posterior, MovingPositions)
-    share = float(by_posterior[-1] / (by_posterior[-1] + by_noise[-1])) if by_noise[-1] else 1.0
+    share = max(1 - float(by_noise[-1] / whole[-1]), 0.0) if by_noise[-1] else 1.0
     # Without noise a step must move the parameters. With it, they move about as often as costs what the paths do.
     moving = min(max(path / both.posterior.cost, share, LIMIT.least_moving_share), 1.0) if moves else 0.0
     thinning = 1 + round((LIMIT.most_thinning - 1) * share) * moves
     both = replace(
         both,
         thinning=thinning,
-        spread=_spread(by_posterior + by_noise),
+        spread=_spread(whole),
         moving_share=moving,
         has_noise=has_noise,
     )
@@ -77,7 +77,7 @@ def passing(
         noise_alone = _estimated(alone, path, LIMIT.error_of_the_noise_alone, LIMIT.cost / 4, 0.5)[0]
     times = _quantiles(outcomes[:, TIME], weights) if probability.value else None
     limit = Limit(condition.text, condition.formula, condition.level, probability, noise_alone, share, times)
-    return limit, _warnings(both, probability, share, float(weights @ outcomes[:, BLEW_UP]))
+    return limit, _warnings(both, probability, float(weights @ outcomes[:, BLEW_UP]))
 
 
 @dataclass
@@ -139,9 +139,9 @@ class _Passage:
 
     @np.errstate(all="ignore")
     def variances(self, task: tuple[int, int]) -> Array:
-        """The variances that the posterior and the noise bring, between each two points and then of the whole peak.
+        """The whole variance and that which is left given the draw, between each two points and then of the peak.
 
-        Each is half the mean squared change on drawing that part again (Jansen 1999).
+        Each is half the mean squared change on drawing both parts, or only the noise, again (Jansen 1999).
         """
         (number, count), changes = task, [np.zeros((2, len(self.simulator.time)))]
         random = stream(self.simulator.study.settings.seed, "variances", number)
@@ -149,7 +149,7 @@ class _Passage:
             values, starts = self.posterior.values_and_starts(random.choice(self.posterior.positions, 2))
             noises = random.standard_normal((2, self.dimension), np.float32)
             tops = np.array(
-                [self._path(values[i], starts[i], noises[j])[1] for i, j in ((0, 0), (1, 0), (0, 1))]
+                [self._path(values[i], starts[i], noises[j])[1] for i, j in ((0, 0), (1, 1), (0, 1))]
             )
             if (np.abs(tops) < LARGEST_STATE).all():
                 tops = np.column_stack([tops, tops.max(axis=1)])
@@ -225,10 +225,10 @@ def _quantiles(times: Array, weights: Array) -> dict[str, float]:
     return dict(zip(("q05", "median", "q95"), found.tolist(), strict=True))
 
 
-def _warnings(problem: _Passage, probability: Probability, share: float, blown_up: float) -> list[str]:
+def _warnings(problem: _Passage, probability: Probability, blown_up: float) -> list[str]:
     warnings, value = [], probability.value
     draws = len(np.unique(problem.posterior.positions, axis=0))
-    if not problem.moving_share and share > 0 and value < LIMIT.few_draws / draws:
+    if not problem.moving_share and draws > 1 and value < LIMIT.few_draws / draws:
         warnings.append(
             f"the probability rests on {draws} posterior draws, which cannot show what the parameters' far tails add "
             "to it; for more of them, give --paths"
