@@ -66,6 +66,17 @@ def test_the_python_page_runs(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_page_on_predicting_gives_what_it_quotes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in blocks("predicting", "bash")[0].splitlines():
+        done = invoke(*shlex.split(line)[1:], "--json")
+        assert done.returncode == 0, done.stderr
+    limit = json.loads(done.stdout)["limit"]
+    quoted = float(re.search(r"at any moment is (\S+)", blocks("predicting", "text")[0])[1])
+    assert abs(limit["probability"] - quoted) < 5 * limit["error"]
+
+
+@pytest.mark.slow
 def test_the_tutorial_leads_from_a_first_equation_to_a_trusted_one(tmp_path, monkeypatch):
     shutil.copy(measured_file("pendulum.csv"), tmp_path)
     monkeypatch.chdir(tmp_path)
