@@ -67,7 +67,7 @@ class LimitPolicy:
     most_size: int = 1000  # of one level's sample
     least_size: int = 100
     usual_levels: int = 6  # for planning the size
-    cost: float = 120.0  # counted seconds, beyond which it stops with a larger error
+    cost: float = 80.0  # counted seconds, beyond which it stops with a larger error
     filtering_cost: float = 20.0  # counted seconds for the draws' states
     overhead: float = 1.5e-4  # counted seconds of a path, beside its steps
     most_rounds: int = 1000
