@@ -82,11 +82,25 @@ def oscillator():
     return fitted(model, {"k": "normal(4, 1e-6)"}, np.zeros(len(TIMES)))
 
 
-def rice(level, until, tau=0.5):
-    """The stationary oscillator's P(u > level) under coloured(1, tau), by Rice's rate. It suits high levels."""
-    drift = np.array([[0, 1, 0], [-4, -1, 1], [0, 0, -1 / tau]])
-    u, v, _ = np.sqrt(linalg.solve_continuous_lyapunov(drift, -np.diag([0, 0, 2 / tau])).diagonal())
-    return stats.norm.sf(level / u) + until * v / u / (2 * np.pi) * np.exp(-((level / u) ** 2) / 2)
+def rice(level, until, start=None):
+    """The oscillator's P(u > level) under coloured(1, 0.5), by Rice's rate of crossings, which suits high levels.
+
+    It is stationary, or else starts still at u = `start`.
+    """
+    drift = np.array([[0, 1, 0], [-4, -1, 1], [0, 0, -2]])
+    steady = linalg.solve_continuous_lyapunov(drift, -np.diag([0, 0, 4]))
+    mean, covariance = (
+        (np.zeros(3), steady) if start is None else (np.array([start, 0, 0]), np.diag([0, 0, 1]))
+    )
+    total, h = stats.norm.sf(level / steady[0, 0] ** 0.5) * (start is None), 0.01
+    step = linalg.expm(drift * h)
+    for _ in range(round(until / h)):
+        mean, covariance = step @ mean, steady + step @ (covariance - steady) @ step.T
+        gain = covariance[0, 1] / covariance[0, 0]
+        speed, sd = mean[1] + gain * (level - mean[0]), np.sqrt(covariance[1, 1] - gain * covariance[0, 1])
+        upwards = sd * stats.norm.pdf(speed / sd) + speed * stats.norm.cdf(speed / sd)
+        total += h * upwards * stats.norm.pdf(level, mean[0], covariance[0, 0] ** 0.5)
+    return total
 
 
 @functools.cache

@@ -15,6 +15,7 @@ from bayesid.data.table import Table
 from bayesid.data.times import Times
 
 SIZEABLE_JUMP = 0.2  # of an input's range; smaller steps may be only a converter's resolution
+SIZEABLE_SWING = 0.3  # of an input's range, which a cubic through even rows does not reach
 
 
 def input_values(table: Table, source: MeasuredInput, time: Array, start: float) -> Array:
@@ -38,6 +39,12 @@ def input_values(table: Table, source: MeasuredInput, time: Array, start: float)
             CAUTION,
             f"the input '{source.column}' moves in steps, which a cubic takes half a row early; if each value "
             'lasts until the next row, set between = "hold" in model.inputs, and otherwise "linear"',
+        )
+    elif source.between == "cubic" and (swing := _swing(time, values)):
+        table.remark(
+            CAUTION,
+            f"a cubic through the uneven rows of the input '{source.column}' swings to {swing:.3g}, far beyond its "
+            'values; for straight lines, set between = "linear" in model.inputs',
         )
     return values
 
@@ -79,6 +86,16 @@ def _is_a_staircase(values: Array) -> bool:
     jumps = changes[1:-1][(changes[:-2] == 0) & (changes[2:] == 0)]
     is_sizeable = np.abs(jumps).max(initial=0) > SIZEABLE_JUMP * np.ptp(values)
     return bool(is_sizeable and jumps @ jumps > changes @ changes / 2)
+
+
+def _swing(time: Array, values: Array) -> float:
+    """A value far outside a column's range that its cubic takes halfway between two uneven rows, or else zero."""
+    knots, firsts = np.unique(time, return_index=True)
+    if len(gaps := np.diff(knots)) < 2 or gaps.max() < 2 * gaps.min():
+        return 0.0
+    middles = at_times("cubic", Samples(knots, values[firsts]), knots[:-1] + gaps / 2)
+    excess = np.maximum(middles - values.max(), values.min() - middles)
+    return float(middles[excess.argmax()]) if excess.max() > SIZEABLE_SWING * np.ptp(values) > 0 else 0.0
 
 
 def logged_input(

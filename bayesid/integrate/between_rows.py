@@ -49,9 +49,13 @@ def with_rows_between(model: Model, record: Record, counts: Array) -> tuple[Mode
         columns[name][rows] = values
     knots, firsts = np.unique(record.time, return_index=True)
     for symbol, source in model.measured.items():
-        if model.code or symbol not in model.row_inputs:
-            own = Samples(knots, without_gaps(record.columns[source.column])[firsts])
-            columns[source.column] = at_times(source.between, logged.setdefault(source.column, own), time)
+        own = logged.get(source.column) or Samples(knots, without_gaps(record.columns[source.column])[firsts])
+        between = at_times(source.between, own, time)
+        if symbol in model.row_inputs and not model.code:  # its rows may repeat a time with other values
+            between[rows] = record.columns[source.column]
+        else:
+            logged[source.column] = own
+        columns[source.column] = between
     events = tuple(
         replace(event, times=tuple(knots.tolist()))
         if event.condition is None and event.times is None and event.cell is None

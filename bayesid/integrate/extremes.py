@@ -5,7 +5,9 @@ quantity directly, its path between them is a Brownian bridge, whose maximum can
 section 6.4). Taking only the points would miss that by some 0.58 σ √h, which no affordable step makes small.
 """
 
+import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +16,9 @@ import sympy
 from bayesid.compiler.functions import compiled, inlined
 from bayesid.core.arrays import Array
 from bayesid.model.equations import Model
-from bayesid.model.notation.functions import delay, sqrt
+from bayesid.model.notation.functions import delay, fabs, maximum, minimum, root, sqrt
 from bayesid.model.notation.laws import Law
+from bayesid.model.notation.printing import value_of
 
 
 def with_roughness(model: Model, columns: list[str]) -> Model:
@@ -38,6 +41,29 @@ def with_roughness(model: Model, columns: list[str]) -> Model:
     return replace(model, observations=laws)
 
 
+def range_of(formula: sympy.Expr, model: Model, known: Mapping[sympy.Symbol, float]) -> tuple[float, float]:
+    """Values that a formula cannot go beyond, by its form and the states' bounds. A bridge knows nothing of those."""
+    if formula.free_symbols <= known.keys():
+        return (value := value_of(formula, known)), value
+    if formula in model.bounds:
+        low, high = (range_of(end, model, known) for end in model.bounds[formula])
+        return low[0], high[1]
+    parts = [range_of(part, model, known) for part in formula.args]
+    if formula.is_Add or isinstance(formula, maximum | minimum):
+        joined = sum if formula.is_Add else max if isinstance(formula, maximum) else min
+        return joined(part[0] for part in parts), joined(part[1] for part in parts)
+    if formula.is_Mul:
+        products = [
+            np.nan_to_num(math.prod(ends), posinf=np.inf, neginf=-np.inf)
+            for ends in itertools.product(*parts)
+        ]
+        return float(min(products)), float(max(products))
+    if isinstance(formula, fabs):
+        return 0.0, max(map(abs, parts[0]))
+    is_positive = formula.is_Pow and (formula.exp.is_even or not formula.exp.is_integer)
+    return 0.0 if is_positive or isinstance(formula, root | sympy.exp) else -math.inf, math.inf
+
+
 @inlined
 def _bend(time: Array, values: Array, point: int) -> float:
     """Minus the second derivative at a point, or zero where there are no points on both sides."""
@@ -56,6 +82,7 @@ def _highest(time: Array, values: Array, roughness: Array, exponentials: Array, 
         first, second, h = values[index], values[index + 1], time[index + 1] - time[index]
         middle, rise = (first + second) / 2, abs(second - first)
         variance = h * (roughness[index] ** 2 + roughness[index + 1] ** 2) / 2
+        variance = variance if variance < math.inf else 0.0  # as at the tip of a cone, where it has no slope
         top = middle + math.sqrt(rise**2 + 2 * variance * exponentials[index]) / 2
         if 0 < index < len(tops) - 1 and (first - values[index - 1]) * (values[index + 2] - second) <= 0:
             # The lesser bend of the two ends, so that a jump is not taken for a curve.
@@ -75,10 +102,12 @@ def highest_between(time: Array, values: Array, roughness: Array, exponentials: 
     return tops
 
 
-def first_passage(time: Array, values: Array, tops: Array, level: float) -> float:
+def first_passage(time: Array, values: Array, tops: Array, level: float, is_continuous: bool = True) -> float:
     """The time at which a path first exceeds a level, or NaN. A value that is not a number counts as beyond it."""
     if not (is_beyond := ~(tops <= level)).any():
         return math.nan
     first, second = values[(index := int(is_beyond.argmax())) : index + 2]
-    share = 0.0 if first > level else (level - first) / (second - first) if second > level else 0.5
+    if first > level or not is_continuous:
+        return float(time[index + (not first > level)])
+    share = (level - first) / (second - first) if second > level else 0.5
     return float(time[index] + share * (time[index + 1] - time[index]))

@@ -69,7 +69,9 @@ class FitResult(Result):
 
     @cached_property
     def findings(self) -> list[Finding]:
-        statement = f"These draws are from a fit by {self.plan.filter.describe()}, which nothing has tested"
+        statement = (
+            f"These draws are from a fit by {self.plan.filter.describe()}, and nothing has tested them"
+        )
         return [*self.plan.findings, Finding("filter", CAUTION, statement, "`run` and `check` do that")]
 
     @cached_property

@@ -22,7 +22,7 @@ class Probability(NamedTuple):
             return f"1, in all {self.paths:,} paths"
         if self.value >= 0.01:
             return f"{self.value:.3g} ± {self.error:.1g}"
-        return f"{self.value:.1e} ± {self.error / self.value:.0%}"
+        return f"{self.value:.1e} ± {self.error:.1e}"
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Limit:
     level: float
     probability: Probability  # over the posterior and the noise
     noise_alone: Probability | None  # at the posterior's centre; None if there is no noise, or no path passed
-    posterior_share: float  # of the variance of the formula's peak
+    posterior_share: float | None  # of the variance of the formula's peak, if that varies in usual paths
     time: dict[str, float] | None  # quantiles, among the paths that pass
 
     def summary(self) -> dict[str, Any]:
@@ -48,20 +48,19 @@ class Limit:
 
     def remarks(self) -> list[str]:
         lines = [f"The probability that {self.condition} at any moment is {self.probability}."]
+        if self.time:
+            when = "If so, that first happens at t = {median:.4g}, with 90% between {q05:.4g} and {q95:.4g}."
+            lines.append(when.format(**self.time))
         if self.noise_alone:
-            lines.append(f"By the noise alone, with the parameters known, it would be {self.noise_alone}.")
-        if self.posterior_share < 1:
+            lines.append(
+                f"By the noise alone, with the parameters known, the probability is {self.noise_alone}."
+            )
+        if self.posterior_share == 1:
+            lines.append("No noise acts on the peak, so the probability is owed to the posterior alone.")
+        elif self.posterior_share is not None:
             percent = round(100 * self.posterior_share)
             ours, theirs = (
                 f"{n}%" if 0 < n < 100 else "over 99%" if n else "under 1%" for n in (percent, 100 - percent)
             )
             lines.append(f"The posterior brings {ours} of the peak's variance, and the noise {theirs}.")
-        else:
-            lines.append("No noise acts on it, so that is owed to the posterior alone.")
-        if self.time:
-            lines.append(
-                "If it does, that is first at t = {median:.4g}, with 90% between {q05:.4g} and {q95:.4g}.".format(
-                    **self.time
-                )
-            )
         return lines

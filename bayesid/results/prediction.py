@@ -122,7 +122,10 @@ class Prediction(Shown):
                 [
                     name * (key == "peak"),
                     QUANTITIES[key],
-                    *(rounded(row[at], row["sd"]) for at in ("median", "q05", "q95")),
+                    *(
+                        rounded(row[at], max(row["sd"], 1e-4 * abs(row[at])))
+                        for at in ("median", "q05", "q95")
+                    ),
                 ]
                 for name, own in facts["of"].items()
                 for key, row in own.items()

@@ -61,6 +61,10 @@ class Problem(Protocol):
         """The share of the steps that move the position too, since its density may be expensive, or unknown."""
 
     @property
+    def movable(self) -> int:
+        """How many of a position's coordinates move, from the first on. The density is that of those alone."""
+
+    @property
     def thinning(self) -> int:
         """The steps for each point of a sample."""
 
@@ -144,13 +148,16 @@ class _Mover:
         problem, random, positions, log_ratios = self.problem, self.random, points.position, points.log_ratio
         is_taken = np.ones(len(positions), bool)
         if random.random() < problem.moving_share:
-            squares = SUBSET.freedom + (positions**2).sum(axis=1)
-            scales = np.sqrt(squares / random.chisquare(SUBSET.freedom + positions.shape[1], len(squares)))[
-                :, None
-            ]
-            proposed = scales * self._nearby(positions / scales, self.size * self.position_share)
+            free, proposed = positions[:, : problem.movable], positions.copy()
+            variances = (SUBSET.freedom + (free**2).sum(axis=1)) / random.chisquare(
+                SUBSET.freedom + free.shape[1], len(free)
+            )
+            scales = np.sqrt(variances)[:, None]
+            proposed[:, : problem.movable] = nearby = scales * self._nearby(
+                free / scales, self.size * self.position_share
+            )
             ratios = problem.log_ratios(proposed, random)
-            gain = ratios + _normal_over_t(proposed) - log_ratios - _normal_over_t(positions)
+            gain = ratios + _normal_over_t(nearby) - log_ratios - _normal_over_t(free)
             is_taken = gain > -random.exponential(size=len(gain))
             positions = np.where(is_taken[:, None], proposed, positions)
             log_ratios = np.where(is_taken, ratios, log_ratios)

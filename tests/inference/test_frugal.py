@@ -67,6 +67,7 @@ def test_no_later_command_repeats_a_run(finished):
     assert not bayesid.suggest(out).summary()["suggestions"]
     assert 0.8 < bayesid.predict(out).summary()["coverage"]["u"] <= 1
     assert len(bayesid.predict(out, rows=(5, 20)).time) == 15
+    assert bayesid.predict(out, limit="u > 99").summary()["limit"]["below"] == pytest.approx(3 / 64)
     assert bayesid.load(out).to_arviz(draws=5)["log_likelihood"]["u"].shape == (8, 5, 80)
     assert bayesid.fit(finished.folder / "study.toml", out).summary()["parameters"]["k"]["sd"] < 0.05
     longer = bayesid.run(bayesid.Study(finished.folder / "study.toml", set={"sampler.draws": 600}), out)
@@ -75,6 +76,11 @@ def test_no_later_command_repeats_a_run(finished):
     for _ in range(2):  # a later end is another run, which is stored in its turn
         ahead = bayesid.predict(out, ahead=2.0)
         assert len(logged(finished.folder)) == len(finished.runs) + 64
+    peak = bayesid.predict(out, ahead=2.0, of="2*u").summary()["of"]["2*u"]["peak"]["median"]
+    exact = ring_down(np.linspace(ahead.time[0] - 0.1, ahead.time[-1], 999), SimpleNamespace(k=4, c=0.3))["u"]
+    assert peak == pytest.approx(2 * np.abs(exact).max(), abs=0.08)
+    with pytest.raises(bayesid.BayesidError, match="4 of 4 runs failed.*check the names"):
+        bayesid.predict(out, of="uu")
     truth = ring_down(ahead.time, SimpleNamespace(k=4, c=0.3))["u"]
     assert np.abs(ahead.mean["u"] - truth).max() < 0.04
 

@@ -20,7 +20,7 @@ class Sum:
     moving_share: float
     thinning: int = 1
     believed: object = stats.t(FREEDOM)
-    dimension = 100
+    dimension, movable = 100, 1
 
     def log_ratios(self, positions, random):
         return self.believed.logpdf(positions[:, 0]) + positions[:, 0] ** 2 / 2

@@ -72,6 +72,58 @@ def test_a_wandering_load_has_the_maximum_of_a_brownian_motion():
     assert stats.kstest(-prediction.quantities["f"]["min"], stats.halfnorm.cdf).pvalue > 0.01
 
 
+def test_noise_between_the_steps_keeps_to_the_bounds_and_to_a_formulas_own_range():
+    changes = {"model.diffusion.v": 0.5, "model.bounds.v": [-0.3, 0.3]}
+    formulas = ["v", "-2*v", "abs(v)", "v^2", "sqrt(u^2 + v^2)"]
+    found = bayesid.predict(passage.oscillator(), of=formulas, until=5, paths=40, set=changes).quantities
+    assert (found["v"]["max"].max(), found["-2*v"]["min"].min()) == (0.3, -0.6)
+    assert all(found[name]["min"].min() == 0 for name in formulas[2:])
+
+
+def test_a_rough_stationary_start_is_pointed_out():
+    for drift, is_rough in (("-x", False), ("x - x^3", True)):
+        options = {"start": "stationary", "until": 1, "paths": 16, "set": {"model.drift.x": drift}}
+        warnings = bayesid.predict(passage.relaxation()[0], of="x", **options).warnings
+        assert any("only a Gaussian" in warning for warning in warnings) == is_rough
+
+
+def test_inputs_and_events_that_only_the_rows_have():
+    model = {
+        "drift": {"x": "rate"},
+        "inputs": {"g": {"column": "g", "between": "linear"}},
+        "initial": {"x": 0.0},
+        "events": [{"at": {"column": "dose"}, "set": {"x": "x + dose"}}],
+        "observe": {"y": "normal(x - g, 1)"},
+    }
+    study = {"model": model, "parameters": {"rate": "normal(1, 1e-9)"}, **passage.QUICK}
+    study["data"] = {"rate": 1.0, "scale": {"t": 0.5}, "rows": [0, 30]}
+    data = {"g": TIMES, "dose": 0 * TIMES, "y": 0 * TIMES}
+    result = bayesid.run(bayesid.Study(study, data=data))
+    assert bayesid.predict(result, of="x - g", data=data).quantities["x - g"]["peak"].max() < 1e-6
+    assert any("no events" in warning for warning in bayesid.predict(result, until=3).warnings)
+    with pytest.raises(bayesid.InputError, match="rows lack"):
+        bayesid.predict(result, of="x - g", until=3)
+    assert bayesid.predict(result, rows=(30, 40)).summary()["rmse"]["y"] < 1e-6, "the table goes on"
+    assert any(
+        "row 30 starts from" in one for one in bayesid.predict(result, data=data, rows=(30, 40)).warnings
+    )
+
+
+def test_a_cubic_that_swings_through_a_typed_pulse_is_pointed_out():
+    pulse = {"t": [0, 0.01, 0.02, 0.03, 0.04, 0.5, 1], "push": [0, 1, 2, 1, 0, 0, 0]}
+    for between, swings in (("cubic", True), ("linear", False)):
+        load = {"f": {"column": "push", "between": between}}
+        warnings = bayesid.predict(passage.oscillator(), data=pulse, load=load, paths=16).warnings
+        assert any("swings to" in warning for warning in warnings) == swings
+
+
+def test_the_fitted_measurements_are_not_scored_under_a_new_load(driven):
+    assert (
+        bayesid.predict(driven).summary()["rmse"]
+        and not bayesid.predict(driven, load={"f": 1}).summary()["rmse"]
+    )
+
+
 def test_a_load_from_a_file_needs_no_response_and_its_start_is_stated(driven, tmp_path):
     np.savetxt(
         tmp_path / "load.csv", np.column_stack([TIMES, np.ones(len(TIMES))]), delimiter=",", header="t,force"
@@ -132,6 +184,9 @@ def test_a_formula_input_may_become_a_column():
         ({"start": "rest", "ahead": 3}, "give --until"),
         ({"until": 3}, "--load f=0"),
         ({"until": -3, "load": {"f": 0}}, "later"),
+        ({"of": "delay(u, 1)", "start": "end"}, "own delays"),
+        ({"rows": "3:4"}, "two whole numbers"),
+        ({"load": {"f": np.sin}}, "formula as text"),
         ({"every": 3}, "--ahead or --until"),
         ({"error": 0.1}, "give both"),
         ({"paths": 3}, "from 16"),

@@ -51,10 +51,10 @@ def test_downwards_from_the_end_of_the_record():
 
 @pytest.mark.slow
 def test_a_transient_that_sets_the_peak_does_not_hide_a_later_passage():
-    """Nearly all paths have their lowest value at the start. Rice's rate holds once that has died away."""
+    """Nearly all paths have their lowest value at the start."""
     options = {"load": {"f": "coloured(1, 0.5)"}, "start": {"u": -1.3, "v": 0.0}, "until": 30}
     limit = limit_of(passage.oscillator(), limit="u < -1.4", **options)
-    assert 0.7 < limit["probability"] / passage.rice(1.4, 27) < 1.6 and limit["time"]["median"] > 5
+    assert errors_off(limit, passage.rice(1.4, 30, start=1.3)) < 3 and limit["time"]["q05"] > 1
 
 
 @pytest.mark.parametrize("exact", [1e-2, *slow(1e-6)])
@@ -101,6 +101,42 @@ def test_the_shares_of_the_variance_and_the_time_of_passage():
     assert limit["probability"] == 1
     passed = stats.norm.cdf((40.5 * rate.mean() - 20) / np.hypot(40.5 * rate.std(), 0.04 * 40.5**0.5))
     assert np.interp(40.5, [*limit["time"].values()], [0.05, 0.5, 0.95]) == pytest.approx(passed, abs=0.1)
+
+
+def test_to_reach_a_level_counts_unless_the_comparison_is_strict():
+    branching = {"model.next.x": "poisson(0.9*x)", "model.initial.x": 3.0}
+    extinct = 0.0
+    for _ in range(7):
+        extinct = np.exp(0.9 * (extinct - 1))
+    options = {"until": 7, "every": 4, "set": branching}
+    limit = limit_of(passage.autoregression(), limit="x <= 0", **options)
+    assert errors_off(limit, extinct**3) < 3 and limit["time"]["median"] % 1 == 0
+    assert limit_of(passage.autoregression(), limit="x < 0", **options)["probability"] == 0
+
+
+@pytest.mark.parametrize("level", [*slow(0.95), *sweep(1.15)])
+def test_a_contact_force_is_resolved_though_usual_paths_have_none(level):
+    options = {"load": {"f": "coloured(1, 0.5)"}, "until": 40, "every": 2}
+    plain, contact = (
+        limit_of(passage.oscillator(), limit=text, **options)
+        for text in (f"u > {level}", f"max(u - {level} + 0.05, 0) > 0.05")
+    )
+    assert abs(plain["probability"] - contact["probability"]) < 3 * np.hypot(plain["error"], contact["error"])
+
+
+def test_a_corner_within_a_steps_noise_is_pointed_out():
+    prediction = bayesid.predict(passage.relaxation()[0], until=2, limit="max(x - 1, 0) > 0.01")
+    assert any("corner" in warning for warning in prediction.warnings)
+
+
+@pytest.mark.slow
+def test_a_start_with_two_modes_is_not_taken_for_a_gaussian():
+    model = {"dt": 1.0, "next": {"x": "normal(a*tanh(5*x), 0.1)"}, "initial": {"x": "normal(0, 1)"}}
+    model["observe"] = {"y": "normal(x^2, 0.2)"}
+    study = {"model": model, "parameters": {"a": "normal(1, 1e-6)"}, "data": {"time": "t"}, **passage.QUICK}
+    settings = {"filter": {"kind": "pf", "members": 256}}
+    result = bayesid.run(bayesid.Study(study, data={"t": [0.0, 1.0, 2.0], "y": [1.0] * 3}, set=settings))
+    assert errors_off(limit_of(result, ahead=1, limit="x > 1.4"), stats.norm.sf(4) / 2) < 3
 
 
 def test_a_limit_that_nothing_reaches_gets_a_bound():

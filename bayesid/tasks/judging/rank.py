@@ -43,9 +43,7 @@ class Ranking(Shown):
     def remarks(self) -> list[str]:
         return [
             "The probabilities take the models as equally likely beforehand, and depend on the priors' widths.",
-            *[
-                "A fit's evidence rests on a filter that nothing has tested, so confirm a close result by `run`."
-            ]
+            *["Nothing has tested a fit's evidence, so confirm a close result by `run`."]
             * any(model["fit"] for model in self.models),
         ]
 

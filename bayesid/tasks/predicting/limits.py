@@ -26,7 +26,7 @@ from bayesid.tasks.predicting.positions import FixedPositions, MovingPositions, 
 from bayesid.tasks.predicting.simulator import Series, Simulator
 from bayesid.tasks.predicting.what_if import Condition
 
-TIME, BLEW_UP = 1, 2  # the columns of an outcome, after the score
+TIME, BLEW_UP, AT_A_CORNER = 1, 2, 3  # the columns of an outcome, after the score
 
 
 def passing(
@@ -48,25 +48,31 @@ def passing(
         counts = [
             (group, math.ceil(LIMIT.pilot_share * size / LIMIT.groups)) for group in range(LIMIT.groups)
         ]
-        whole, by_noise = np.mean(team.map(_Passage.variances, counts, "simulating"), axis=0)
-    has_noise, moves = bool(by_noise.any()), isinstance(both.posterior, MovingPositions)
-    share = max(1 - float(by_noise[-1] / whole[-1]), 0.0) if by_noise[-1] else 1.0
+        whole, by_noise, changing, means = np.mean(team.map(_Passage.pilot, counts, "simulating"), axis=0)
+    model, moves = simulator.study.model, isinstance(both.posterior, MovingPositions)
+    has_noise = not (model.deterministic or model.program)
+    # Where all the pilot's paths have the same peak, it says nothing of the shares.
+    share = max(1 - float(by_noise[-1] / whole[-1]), 0.0) if whole[-1] else None if has_noise else 1.0
     # Without noise a step must move the parameters. With it, they move about as often as costs what the paths do.
-    moving = min(max(path / both.posterior.cost, share, LIMIT.least_moving_share), 1.0) if moves else 0.0
-    thinning = 1 + round((LIMIT.most_thinning - 1) * share) * moves
-    both = replace(
-        both,
-        thinning=thinning,
-        spread=_spread(whole),
-        moving_share=moving,
-        has_noise=has_noise,
+    moving = (
+        min(max(path / both.posterior.cost, share or 0.0, LIMIT.least_moving_share), 1.0) if moves else 0.0
     )
+    thinning = 1 + round((LIMIT.most_thinning - 1) * (share or 0.0)) * moves
     cost = path + (moving * both.posterior.cost if moves else 0.0)
+    # The few paths that leave a formula's flat part cannot tell one moment's sd from another's.
+    if ((changing > 0) & (changing < LIMIT.flat_share)).any():
+        whole = by_noise = np.ones(len(whole))
+    is_far = (
+        changing[-1] > LIMIT.flat_share
+        and condition.sign * condition.level > means[-1] + LIMIT.far * whole[-1] ** 0.5
+    )
+    size = LIMIT.least_size if is_far and not error else _size(cost * thinning)
+    both = replace(both, thinning=thinning, spread=_spread(whole), moving_share=moving, has_noise=has_noise)
     probability, outcomes, weights = _estimated(
-        both, cost, error or LIMIT.error, math.inf if error else LIMIT.cost
+        both, size, cost, error or LIMIT.error, math.inf if error else LIMIT.cost
     )
     noise_alone = None
-    if has_noise and probability.value:
+    if share != 1 and probability.value:
         alone = replace(
             both,
             thinning=1,
@@ -74,10 +80,12 @@ def passing(
             spread=_spread(by_noise),
             moving_share=0.0,
         )
-        noise_alone = _estimated(alone, path, LIMIT.error_of_the_noise_alone, LIMIT.cost / 4, 0.5)[0]
+        noise_alone = _estimated(
+            alone, _size(path) // 2, path, LIMIT.error_of_the_noise_alone, LIMIT.cost / 4
+        )[0]
     times = _quantiles(outcomes[:, TIME], weights) if probability.value else None
     limit = Limit(condition.text, condition.formula, condition.level, probability, noise_alone, share, times)
-    return limit, _warnings(both, probability, float(weights @ outcomes[:, BLEW_UP]))
+    return limit, _warnings(both, probability, error, weights @ np.nan_to_num(outcomes, posinf=0.0))
 
 
 @dataclass
@@ -105,20 +113,33 @@ class _Passage:
         has_small_steps = not self.simulator.study.model.is_large if self.has_noise else self.moving_share > 0
         return SUBSET.most_levels if has_small_steps else 1
 
+    @property
+    def movable(self) -> int:
+        return self.posterior.movable
+
+    @property
+    def distinct(self) -> int:
+        """The number of draws that differ."""
+        return len(np.unique(self.posterior.positions, axis=0))
+
     def log_ratios(self, positions: Array, random: np.random.Generator) -> Array:
         return self.posterior.log_ratios_at(positions, random)
 
     @np.errstate(all="ignore")
     def outcomes(self, positions: Array, noises: Array) -> Array:
-        """Each path's score, the time at which it passes, and whether it did so only by blowing up."""
-        found, level = np.full((len(positions), 3), np.nan), self.condition.sign * self.condition.level
+        """Each path's score, and how any that passes does so: when, whether by blowing up, and whether at a corner."""
+        found, level = np.full((len(positions), 4), np.nan), self.condition.sign * self.condition.level
+        reach = 0.0 if self.condition.is_strict else 1e-100  # which lifts a score of exactly zero
+        below = np.nextafter(level, -np.inf) if reach else level
         for outcome, *given in zip(found, *self.posterior.values_and_starts(positions), noises, strict=True):
             series, tops = self._path(*given)
-            score = ((tops - level) / self.spread).max()
+            score = ((tops - level) / self.spread).max() + reach
             outcome[0] = np.inf if np.isnan(score) else score
             if outcome[0] > 0:
-                outcome[TIME] = first_passage(series.time, series.values, tops, level)
-                outcome[BLEW_UP] = not (tops > level).any()
+                outcome[TIME] = first_passage(series.time, series.values, tops, below, series.is_continuous)
+                outcome[BLEW_UP], first = not (tops > below).any(), int((tops > below).argmax())
+                ends = np.zeros(2) if series.roughness is None else series.roughness[first : first + 2]
+                outcome[AT_A_CORNER] = first > 0 and ends.any() and not ends.all()
         return found
 
     def _path(self, values: Array, start: Array, noise: Array) -> tuple[Series, Array]:
@@ -127,9 +148,8 @@ class _Passage:
         series = simulator.series(self.formula, *simulator.path(values, start, noise[:own]))
         series, squares = series if self.condition.sign > 0 else series.negated(), noise[own:] ** 2
         half = len(squares) // 2
-        return series, series.tops(
-            (squares[:half] + squares[half:]) / 2
-        )  # a chi-squared of two is exponential
+        exponentials = (squares[:half] + squares[half:]) / 2  # as half a chi-squared of two is
+        return series, series.tops(exponentials)
 
     def group(self, number: int) -> Array:
         """The draws of one group. They stand side by side, so those of two groups are all but independent."""
@@ -138,12 +158,14 @@ class _Passage:
         return np.arange(first, max((number + 1) * count // LIMIT.groups, first + 1))
 
     @np.errstate(all="ignore")
-    def variances(self, task: tuple[int, int]) -> Array:
-        """The whole variance and that which is left given the draw, between each two points and then of the peak.
+    def pilot(self, task: tuple[int, int]) -> Array:
+        """Four rows of figures from so many triples of paths, for between each two points and then for the peak.
 
-        Each is half the mean squared change on drawing both parts, or only the noise, again (Jansen 1999).
+        The first two are the whole variance, and that which is left given the draw. Each is half the mean squared
+        change on drawing both parts, or only the noise, again (Jansen 1999). Then come the share of the paths that
+        change at all, and the mean.
         """
-        (number, count), changes = task, [np.zeros((2, len(self.simulator.time)))]
+        (number, count), changes = task, [np.zeros((4, len(self.simulator.time)))]
         random = stream(self.simulator.study.settings.seed, "variances", number)
         for _ in range(count):
             values, starts = self.posterior.values_and_starts(random.choice(self.posterior.positions, 2))
@@ -153,8 +175,8 @@ class _Passage:
             )
             if (np.abs(tops) < LARGEST_STATE).all():
                 tops = np.column_stack([tops, tops.max(axis=1)])
-                changes.append((tops[1:] - tops[0]) ** 2 / 2)
-        return np.sum(changes, axis=0) / count
+                changes.append(np.vstack([(tops[1:] - tops[0]) ** 2 / 2, tops[1] != tops[0], tops[0]]))
+        return np.sum(changes, axis=0) / max(len(changes) - 1, 1)
 
     def estimate(self, task: tuple[int, int, int]) -> Estimate:
         """One subset simulation, for a group in a round, with samples of some size."""
@@ -193,12 +215,12 @@ def _spread(variances: Array) -> Array:
     return np.maximum(sds, 1e-6 * sds.max() or 1.0)
 
 
-def _estimated(problem: _Passage, cost: float, error: float, budget: float, share: float = 1.0) -> _Estimated:
+def _estimated(problem: _Passage, size: int, cost: float, error: float, budget: float) -> _Estimated:
     """Estimates for all groups, in rounds until their mean has this relative error or the counted budget is spent.
 
-    `share` is of the usual size of a sample.
+    `size` is that of a level's sample, and `cost` that of one path with its share of the likelihoods.
     """
-    size, rounds, estimates = int(share * _size(cost * problem.thinning)), 1, list[Estimate]()
+    rounds, estimates = 1, list[Estimate]()
     with Team(problem, problem.simulator.study.settings.run.workers) as team:
         while (done := len(estimates) // LIMIT.groups) < rounds:
             tasks = [(number, turn, size) for turn in range(done, rounds) for number in range(LIMIT.groups)]
@@ -213,31 +235,42 @@ def _estimated(problem: _Passage, cost: float, error: float, budget: float, shar
                 rounds = int(min(wanted, 4 * rounds, budget / (cost * paths / rounds), LIMIT.most_rounds))
     # With none passing, the last level's own probability is a bound. A first level gives one by the rule of three.
     bounds = [one.reached * (size if one.levels > 1 else 3 / LIMIT.groups) for one in estimates]
+    bound = float(np.mean(bounds)) if problem.is_random else 3 / problem.distinct
     outcomes = np.concatenate([one.outcomes for one in estimates])
     weights = np.concatenate([np.full(len(one.outcomes), one.reached) for one in estimates])
-    probability = Probability(mean, standard_error, None if mean else min(float(np.mean(bounds)), 1.0), paths)
+    probability = Probability(mean, standard_error, None if mean else min(bound, 1.0), paths)
     return _Estimated(probability, outcomes, weights / (weights.sum() or 1.0))
 
 
 def _quantiles(times: Array, weights: Array) -> dict[str, float]:
     order = np.argsort(times)
-    found = np.interp([0.05, 0.5, 0.95], np.cumsum(weights[order]) - weights[order] / 2, times[order])
+    found = times[order][np.searchsorted(np.cumsum(weights[order]), [0.05, 0.5, 0.95])]
     return dict(zip(("q05", "median", "q95"), found.tolist(), strict=True))
 
 
-def _warnings(problem: _Passage, probability: Probability, blown_up: float) -> list[str]:
-    warnings, value = [], probability.value
-    draws = len(np.unique(problem.posterior.positions, axis=0))
-    if not problem.moving_share and draws > 1 and value < LIMIT.few_draws / draws:
+def _warnings(problem: _Passage, probability: Probability, asked: float | None, means: Array) -> list[str]:
+    """Warnings on what the probability rests on. `means` are those of the passing paths' outcomes."""
+    warnings, value, draws = [], probability.value, problem.distinct
+    movable = problem.movable * (problem.levels > 1)
+    if movable < problem.posterior.positions.shape[1] and draws > 1 and value < LIMIT.few_draws / draws:
         warnings.append(
-            f"the probability rests on {draws} posterior draws, which cannot show what the parameters' far tails add "
-            "to it; for more of them, give --paths"
+            f"the probability rests on {draws} posterior draws, which cannot show what the far tails of "
+            f"{'the start' if movable else 'the parameters'} add to it; for more of them, give --paths"
         )
-    if probability.error > LIMIT.large_error * value:
+    if asked and probability.error > 1.5 * asked * value:
+        warnings.append(
+            "so few posterior draws do not allow that --error; give more --paths, or raise sampler.draws"
+        )
+    elif probability.error > LIMIT.large_error * value:
         remedy = "ask for a smaller one with --error" if problem.is_random else "give more --paths"
         warnings.append(f"the probability's error is large, and is itself uncertain; {remedy}")
-    if blown_up:
+    if share := means[BLEW_UP]:
         warnings.append(
-            f"{blown_up:.0%} of the paths that count as passing blew up, before they reached the limit"
+            f"{share:.0%} of the paths that count as passing blew up, before they reached the limit"
+        )
+    if means[AT_A_CORNER] > LIMIT.notable_share:
+        warnings.append(
+            "the limit is within a step's noise of a corner in the formula, so the probability may be too small; "
+            "put the limit on the formula without its max, min or step"
         )
     return warnings

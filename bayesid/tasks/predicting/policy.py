@@ -12,6 +12,7 @@ class PredictionPolicy:
     most_values: float = 2e7  # paths × rows × columns, since all paths are held in memory
     most_cost: float = 60.0  # counted seconds, for all paths
     most_asked_values: float = 5e8  # the same, where the user gives the number of paths
+    trial_runs: int = 4  # of a program, one of which must succeed before the rest are made
     fewest_finite: float = 0.5  # the share of the paths that must not blow up
     # A diffuse start gives each state this many times the sd that it had over the fitted record.
     diffuse_width: float = 2.0
@@ -45,10 +46,8 @@ class ResolutionPolicy:
     # limit moves a probability of 1e-6 by a tenth at most, and the error is usually far below its bound.
     of_the_spread: float = 0.1
     of_the_spread_for_a_limit: float = 0.02
-    of_the_range: tuple[float, float] = (
-        1e-6,
-        2e-4,
-    )  # but it is kept between these shares of the formula's range
+    # But it is kept between these shares of the formula's range.
+    of_the_range: tuple[float, float] = (2e-5, 2e-4)
     of_the_noise: float = 0.005  # unless this share of the noise's sd is more
     # Under direct noise, a step must be Brownian: it may bring this share of the noise's whole variance, and the drift
     # must leave most of that.
@@ -77,6 +76,14 @@ class LimitPolicy:
     )
     pilot_share: float = 0.25  # of a sample's size, in the pilot that finds each moment's spread
     few_draws: int = 10  # a probability under so many draws' share lies in a tail that they hardly show
+    gaussian_within: float = 5.0  # standard errors, for a start's skewness and kurtosis
+    flat_share: float = (
+        0.5  # a formula that changes in fewer of the pilot's paths at some moment has a flat part
+    )
+    notable_share: float = 0.05  # of the passing paths, for a warning on how they pass
+    far: float = (
+        30.0  # sds of the peak. A limit beyond that is only to be bounded, by samples of the least size
+    )
     large_error: float = 0.3  # gets a warning
 
 

@@ -1,7 +1,8 @@
 """The posterior as subset simulation needs it: draws to begin with, and a density by which to move into its tails.
 
 A *position* stands for the unknowns and for the state at the start. Its first part is the unknowns on the samplers'
-unbounded scale, whitened. The rest is the whitened residual of the state's regression on those, taken to be Gaussian.
+unbounded scale, whitened. The rest is the whitened residual of the state's regression on those.
+That moves as a Gaussian if it passes for one, and otherwise keeps the values that the filter drew.
 """
 
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from bayesid.results.result import Result
 from bayesid.samplers.walkers import fresh_seeds, log_density
 from bayesid.study import Study
 from bayesid.tasks.predicting.draws import Draws, repeated
+from bayesid.tasks.predicting.policy import LIMIT
 
 
 @dataclass
@@ -26,6 +28,7 @@ class FixedPositions:
     log_ratios: Array  # see `samplers/subset.py`
     unknowns: int
     cost: float = np.inf  # in counted seconds, of the density at one position
+    movable: int = 0  # of a position's coordinates, from the first on
 
     @classmethod
     def of(cls, draws: Draws) -> "FixedPositions":
@@ -85,6 +88,7 @@ def positions_of(result: Result, study: Study, draws: Draws) -> FixedPositions:
         Posterior(fitted, spec).log_prior(unbounded) + log_likelihoods + (white**2).sum(axis=1) / 2,
         count,
         build(fitted, spec).cost(),
+        count + residuals.shape[1] * _is_gaussian(residuals),
         study=fitted,
         spec=spec,
         kept=[fitted.parameters.unknown.index(name) for name in study.parameters.unknown],
@@ -100,6 +104,12 @@ def central(draws: Draws) -> Draws:
     nearest = int(np.linalg.norm(white - np.median(white, axis=0), axis=1).argmin())
     start = mean + white[nearest] @ white.T @ (draws.starts - mean) / len(white)
     return Draws(draws.values[nearest][None], start[None], draws.states)
+
+
+def _is_gaussian(white: Array) -> bool:
+    """Whether every coordinate has the third and fourth moments of a standard normal, to within their errors."""
+    errors = LIMIT.gaussian_within * np.sqrt(np.array([[6.0], [24.0]]) / len(white))
+    return bool((np.abs([(white**3).mean(axis=0), (white**4).mean(axis=0) - 3]) < errors).all())
 
 
 def _whitened(points: Array) -> tuple[Array, Array]:

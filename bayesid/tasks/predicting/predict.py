@@ -13,12 +13,13 @@ from bayesid.core.messages import listed
 from bayesid.core.parallel.team import collective
 from bayesid.core.settings import Formula
 from bayesid.criticism.policy import SCORES
+from bayesid.data.record import rows_without_inputs
 from bayesid.data.store import Output
 from bayesid.integrate.fine_steps import fine_stepping
 from bayesid.likelihood.choice import for_a_vague_start
 from bayesid.likelihood.cost import path_cost
 from bayesid.likelihood.spec import Spec
-from bayesid.model.delays import has_delays
+from bayesid.model.delays import has_delays, without_delays
 from bayesid.model.stepping import Stepping
 from bayesid.results.fit_result import FitResult
 from bayesid.results.loading import RunOrFit, as_run_or_fit
@@ -36,6 +37,7 @@ from bayesid.tasks.predicting.stretches import Request, Stretch, stretch_for
 from bayesid.tasks.predicting.what_if import (
     Condition,
     changed_study,
+    keys_of_the_equations,
     named_formulas,
     states_of_the_load,
     with_formulas,
@@ -107,26 +109,30 @@ def predict(
     simulated, formulas = with_formulas(loaded, texts)
     if study is result.study and simulated is not study:
         result.check_code(simulated)
-    request = Request(rows, data, warm, ahead, until, every, record, specimen, start, of_data)
+    request = Request(
+        rows, data, warm, ahead, until, every, record, specimen, start, of_data, result.study.given or ()
+    )
     stretch = stretch_for(request, study, loaded, has_load=bool(load))
     output, count = Output(out, "prediction", overwrite), _count(simulated, stretch, paths)
 
-    values, responses = posterior_values(study, result, stretch, count, stretch.specimen), Responses()
+    warnings += _on_formulas(study, simulated, stretch, formulas)
+
+    most = max(count, LIMIT.most_draws * bool(condition))
+    values, responses = posterior_values(study, result, stretch, most, stretch.specimen), Responses()
     if study.model.program:
         values, responses, failures = solver_responses(simulated, result, stretch, paths)
         values, warnings = repeated(values, max(count, len(values))), warnings + failures
-    tested = (
-        None if any(key.startswith(("model", "parameters")) for key in set or ()) else result.plan.stepping
-    )
+    tested = None if keys_of_the_equations(set or {}) else result.plan.stepping
     simulator = _simulator(
         simulated, [*formulas.values()], stretch, values, responses, None if load else tested
     )
     simulator, warming = _with_warming(simulator, study, spec, stretch, values, tested)
-    if condition and not study.model.program:
-        affordable = LIMIT.filtering_cost / warming.cost if warming else np.inf
-        values = posterior_values(
-            study, result, stretch, max(int(min(affordable, LIMIT.most_draws)), count), stretch.specimen
-        )
+    if (
+        warming
+        and not study.model.program
+        and (fewer := max(int(LIMIT.filtering_cost / warming.cost), count)) < most
+    ):
+        values = posterior_values(study, result, stretch, fewer, stretch.specimen)
     draws = warming.draws(values) if warming else Draws(values, np.empty((len(values), 0)))
     fresh = states_of_the_load(simulated, load or {})
     simulator = replace(simulator, states=["" if name in fresh else name for name in draws.states])
@@ -143,6 +149,31 @@ def predict(
     prediction.warnings += [*warnings, *result.doubts, *(_on_error_bars(result) if formulas else ())]
     output.write(prediction)
     return prediction
+
+
+def _on_formulas(study: Study, simulated: Study, stretch: Stretch, formulas: Mapping[str, str]) -> list[str]:
+    """Refuse formulas that need what the stretch cannot give, and warn of a start that is too rough for them."""
+    model, lacking = simulated.model, rows_without_inputs(stretch.record, simulated.model)
+    for name in (name for name, column in formulas.items() if lacking[column][stretch.scored :].any()):
+        raise InputError(
+            f"the formula {name} uses an input that some of these rows lack; give it by --load or --data"
+        )
+    if (
+        stretch.warming
+        and has_delays(model)
+        and without_delays(model).delayed != without_delays(study.model).delayed
+    ):
+        raise InputError("a filter keeps the past only for the study's own delays; leave out the new delay()")
+    if (
+        formulas
+        and model.stationary
+        and not (stretch.warming or (model.additive_noise and model.is_linear(model.drift)))
+    ):
+        return [
+            "the stationary start of a nonlinear model is only a Gaussian with its mean and covariance, so early peaks "
+            "may be far off; to leave a time T unwatched, multiply the formula by step(t - T)"
+        ]
+    return []
 
 
 def _count(study: Study, stretch: Stretch, asked: int | None) -> int:

@@ -27,17 +27,13 @@ def reading_settings(
     own = study.settings.data[min(fitted.table, len(study.settings.data) - 1)]
     if not is_another:
         return own
-    used = {
-        *study.model.given_columns,
-        *study.model.observations,
-        own.time,
-        own.by,
-    }  # a new load may need fewer
+    # The columns of inputs that a new load stands in for.
+    unused = fitted.columns.keys() - {*study.model.given_columns, *study.model.observations}
     kept = {
-        key: {k: v for k, v in getattr(own, key).items() if k in used}
+        key: {name: one for name, one in getattr(own, key).items() if name not in unused}
         for key in ("inputs", "scale", "offset")
     }
-    kept["rename"] = {old: new for old, new in own.rename.items() if new in used}
+    kept["rename"] = {old: new for old, new in own.rename.items() if new not in unused}
     tree = study.settings.but(data=[own.but(rows=None, skip=None, **kept)]).model_dump()
     settings = validate(tree, changes).data[0]
     for column, keys in settings.inputs.items():
@@ -80,15 +76,19 @@ def _part(record: Record, first: int, last: int) -> Record:
     return replace(record, time=record.time[rows], columns=columns, first_row=first)
 
 
-def _check_fitted_rows(study: Study, fitted: Record, settings: DataSettings) -> None:
+def _check_fitted_rows(study: Study, fitted: Record, settings: DataSettings, source: Any) -> None:
     """Refuse a data file that no longer has the rows that were fitted. It may have grown.
 
     Otherwise its further rows would not belong to the fitted record.
     """
+    if source is None and not settings.file:
+        raise InputError(
+            "a stored result has only the fitted rows of a table; give that as data, and set the state by warm"
+        )
     if not settings.by:
         settings = settings.but(rows=[fitted.first_row, fitted.first_row + len(fitted.time)])
     with task_scope():  # quietly, since the file is read again
-        records = study.read(settings, may_lack=len(study.records) > 1)
+        records = study.read(settings, source, may_lack=len(study.records) > 1)
     found = next((_series(one) for one in records if one.label == fitted.label), {})
     for name, values in _series(fitted).items():
         if name not in found or not np.array_equal(found[name][: len(values)], values, equal_nan=True):
@@ -111,18 +111,22 @@ def read_rows(
     fitted: Record,
     settings: DataSettings,
     rows: tuple[int, int] | None,
-    data: Any,
+    source: Any,
+    is_another: bool,
     is_new: bool,
 ) -> Record:
-    """Some `rows` of the fitted record's file, or of other `data`. `is_new` says that those are of a new specimen."""
-    if data is None and rows:
+    """Some `rows` of the fitted record's table, or of another. `is_new` says that those are of a new specimen.
+
+    The table is `source`, or else the file that `settings` names.
+    """
+    if not is_another and rows:
         if fitted.first_row <= rows[0] and rows[1] <= fitted.first_row + len(fitted.time):
             return _part(fitted, *rows)
-        _check_fitted_rows(study, fitted, settings)
+        _check_fitted_rows(study, fitted, settings, source)
     if not settings.by:
-        return _read(study, settings.but(rows=list(rows)) if rows else settings, data)[0]
-    whole = _rows_of_a_specimen(study, settings, data, fitted.label, is_new)
-    if data is None:  # data.rows may have left out its first rows
+        return _read(study, settings.but(rows=list(rows)) if rows else settings, source)[0]
+    whole = _rows_of_a_specimen(study, settings, source, fitted.label, is_new)
+    if not is_another:  # data.rows may have left out its first rows
         left_out = int(np.searchsorted(whole.time, fitted.time[0]))
         whole = replace(_part(whole, left_out, len(whole.time)), first_row=0, start=fitted.start)
     first, last = rows or (0, len(whole.time))
@@ -137,6 +141,12 @@ def _read(study: Study, settings: DataSettings, data: Any) -> list[Record]:
         return study.read(settings, data, may_lack=True)
     except MissingColumn as error:
         if error.column not in study.model.observations or error.column in study.model.given_columns:
+            if settings.rename and (settings.scale or settings.offset):
+                raise MissingColumn(
+                    f"{error}; the study's rename, scale and offset all apply to this file, "
+                    "and --set 'data.scale={}' clears one",
+                    error.column,
+                ) from None
             raise
         records = study.read(settings, data, measured=False, may_lack=True)
         log.info("%s, so nothing is scored", str(error).partition(";")[0])

@@ -1,6 +1,7 @@
 """How closely the formulas must be followed between the rows, for their peaks and their RMS to be right.
 
-Pilot paths are followed very closely, and then thinned for as long as that changes nothing.
+Pilot paths are followed very closely, and then thinned for as long as that changes nothing in the
+formulas, or in the states that they use.
 """
 
 import math
@@ -8,9 +9,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from bayesid.core.streams import stream
 from bayesid.integrate.between_rows import has_own_steps
+from bayesid.model.notation.laws import Law
 from bayesid.tasks.predicting.draws import Draws
 from bayesid.tasks.predicting.policy import RESOLUTION
 from bayesid.tasks.predicting.simulator import Series, Simulator
@@ -25,8 +28,13 @@ def resolved(simulator: Simulator, draws: Draws, has_limit: bool) -> tuple[Simul
     most = min(RESOLUTION.most_points, RESOLUTION.most_values / model.size) / rows
     parts = max(2 ** math.ceil(math.log2(RESOLUTION.first_points / rows)), RESOLUTION.finer)
     share = RESOLUTION.of_the_spread_for_a_limit if has_limit else RESOLUTION.of_the_spread
+    # A contact force is zero in usual paths, and says nothing there of how fast the rare ones move.
+    used = sympy.Tuple(*(model.observations[name].arguments[0] for name in simulator.formulas)).free_symbols
+    states = () if model.is_large else (*model.states, *model.outputs)
+    further = {f"the state {x}": Law("normal", (x, sympy.S.One)) for x in states if x in used}
+    piloting = replace(simulator, formulas=[*simulator.formulas, *further], further=further)
     while True:
-        pilots, thinning = _pilots(replace(simulator, parts=parts), draws, share), 1
+        pilots, thinning = _pilots(replace(piloting, parts=parts), draws, share), 1
         while thinning < parts and all(_bears(pilot, 2 * thinning) for pilot in pilots):
             thinning *= 2
         if thinning > 1:
@@ -81,7 +89,11 @@ def _bears(pilot: _Pilot, thinning: int) -> bool:
     fine, noise, tolerance = pilot
     kept = np.unique(np.append(np.arange(0, len(fine.time), thinning), len(fine.time) - 1))
     coarse = fine._replace(time=fine.time[kept], values=fine.values[kept])
-    kicks = np.zeros(1) if fine.roughness is None else fine.roughness[kept][1:] ** 2 * np.diff(coarse.time)
+    kicks = (
+        np.zeros(1)
+        if fine.roughness is None
+        else np.nan_to_num(fine.roughness[kept][1:]) ** 2 * np.diff(coarse.time)
+    )
     # A bridge makes up for what thinning takes from a rough path, which is of the size of a step's noise.
     if np.abs(coarse.quantities(None) - fine.quantities(None)).max() > tolerance + 2 * math.sqrt(kicks.max()):
         return False

@@ -1,6 +1,6 @@
 """One path for one posterior draw, and what is measured along it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,11 +9,12 @@ import numpy as np
 from bayesid.core.arrays import Array
 from bayesid.core.streams import new_seeds, stream
 from bayesid.integrate.between_rows import divisions, for_divided_gaps, has_own_steps, with_rows_between
-from bayesid.integrate.extremes import highest_between, with_roughness
+from bayesid.integrate.extremes import highest_between, range_of, with_roughness
 from bayesid.integrate.grid.discretised import DiscretisedRecord, TimeGrid
 from bayesid.integrate.paths import Paths
 from bayesid.integrate.stencils.paths import new_paths
 from bayesid.integrate.time_grids import known_values, stepped
+from bayesid.model.notation.laws import Law
 from bayesid.model.stepping import Stepping
 from bayesid.results.prediction import QUANTITIES
 from bayesid.study import Study
@@ -29,24 +30,26 @@ class Series(NamedTuple):
     values: Array
     roughness: Array | None  # the strength of the white noise that acts on it directly, if any does
     is_continuous: bool  # there is a path between the points
+    ends: tuple[float, float]  # that it cannot go beyond
 
     def tops(self, exponentials: Array | None) -> Array:
         """Its greatest value between each point and the next. A rough one needs standard exponentials, one for each."""
         if not self.is_continuous:
             return np.maximum(self.values[:-1], self.values[1:])
         if self.roughness is None or exponentials is None:
-            return highest_between(self.time, self.values, *[np.zeros(len(self.time))] * 2)
-        return highest_between(self.time, self.values, self.roughness, exponentials)
+            tops = highest_between(self.time, self.values, *[np.zeros(len(self.time))] * 2)
+        else:
+            tops = highest_between(self.time, self.values, self.roughness, exponentials)
+        return tops if self.ends[1] == np.inf else np.minimum(tops, self.ends[1])
 
     def negated(self) -> "Series":
-        return self._replace(values=-self.values)
+        return self._replace(values=-self.values, ends=(-self.ends[1], -self.ends[0]))
 
     def quantities(self, random: np.random.Generator | None) -> Array:
         """Its `QUANTITIES`. Without `random`, nothing is added for the noise between the points."""
-        is_drawn = random and self.roughness is not None
+        random, count = None if self.roughness is None else random, len(self.time) - 1
         highest, lowest = (
-            sign
-            * one.tops(random.exponential(size=len(self.time) - 1) if random and is_drawn else None).max()
+            sign * one.tops(random.exponential(size=count) if random else None).max()
             for sign, one in ((1, self), (-1, self.negated()))
         )
         squares, gaps = self.values**2, np.diff(self.time)
@@ -88,6 +91,7 @@ class Simulator:
     responses: Responses
     states: list[str]  # those that a draw's `starts` hold
     parts: int = 1
+    further: dict[str, Law] = field(default_factory=dict)  # formulas that the study lacks
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -182,9 +186,15 @@ class Simulator:
         )
         if formula in self._of_outputs:  # which have no value until the first step
             values = values[np.maximum(np.arange(len(values)), np.argmax(self.time > self.grid.record.start))]
-        return Series(
-            self.time, values, roughness if self.is_rough(formula) else None, not has_own_steps(model)
-        )
+        rough = roughness if self.is_rough(formula) else None
+        return Series(self.time, values, rough, not has_own_steps(model), self._ranges[formula])
+
+    @cached_property
+    def _ranges(self) -> dict[str, tuple[float, float]]:
+        model = self.grid.model
+        values = zip(model.parameters, known_values(self.grid.record, self.points), strict=True)
+        known = {parameter: value for parameter, value in values if not np.isnan(value)}
+        return {name: range_of(model.observations[name].arguments[0], model, known) for name in self.formulas}
 
     @cached_property
     def _of_outputs(self) -> list[str]:
@@ -193,6 +203,11 @@ class Simulator:
     @cached_property
     def _layout(self) -> _Layout:
         model, stepping, (record, first, scored) = self.study.model, self.stepping, self.stretch.simulated
+        if self.further:
+            model = replace(model, observations=model.observations | self.further)
+            record = replace(
+                record, columns=record.columns | dict.fromkeys(self.further, record.time + np.nan)
+            )
         divided = record
         reported, watched = np.arange(scored, len(record.time)), scored
         if self.formulas:

@@ -14,7 +14,7 @@ from bayesid.core.parallel.team import Team
 from bayesid.data.record import Record
 from bayesid.inference.frugal.policy import DESIGN
 from bayesid.integrate.grid.discretised import TimeGrid
-from bayesid.programs.request import Failure, Request, Response
+from bayesid.programs.request import SHORT, Failure, Request, Response
 from bayesid.programs.runs import Runs
 from bayesid.results.result import Result
 from bayesid.study import Study
@@ -59,17 +59,22 @@ def solver_responses(
         Request(record, record.own_parameters(own), halvings) for own in study.parameters.vector(values)
     ]
     with Team(study, study.settings.run.workers) as team:
-        outcomes = Runs(study.model, result.folder, team).outcomes(requests)
+        runs = Runs(study.model, result.folder, team)
+        outcomes = runs.outcomes(requests[: PREDICTION.trial_runs])
+        if any(isinstance(outcome, Response) for outcome in outcomes):  # or else a slip would waste them all
+            outcomes = runs.outcomes(requests)
     failures = [outcome for outcome in outcomes if isinstance(outcome, Failure)]
     told = (
-        f"{len(failures)} of {len(requests)} runs failed; the first {failures[0].describe()}"
+        f"{len(failures)} of {len(outcomes)} runs failed; the first {failures[0].describe()}"
         if failures
         else ""
     )
-    if len(failures) > (1 - PREDICTION.fewest_finite) * len(requests):
-        raise BayesidError(
-            f"{told}; let the solver cover these rows, as by {{end}} in its command or a template"
-        )
+    if len(failures) > (1 - PREDICTION.fewest_finite) * len(outcomes):
+        if failures[0].cause == SHORT:
+            raise BayesidError(
+                f"{told}; let the solver cover these rows, as by {{end}} in its command or a template"
+            )
+        raise BayesidError(f"{told}; check the names in any formula, and that the solver can take this load")
     responses = {
         request.parameters.tobytes(): outcome
         for request, outcome in zip(requests, outcomes, strict=True)

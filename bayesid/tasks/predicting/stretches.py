@@ -1,5 +1,6 @@
 """The rows that a prediction runs through, and where its state comes from."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +12,7 @@ import sympy
 from bayesid.core.errors import InputError, nearest
 from bayesid.core.messages import listed
 from bayesid.core.settings import Formula
-from bayesid.data.loading import labels_of
+from bayesid.data.loading import labels_of, log_records
 from bayesid.data.record import Record
 from bayesid.data.wiener import with_spacings
 from bayesid.study import Study
@@ -35,10 +36,20 @@ class Request:
     specimen: str | None
     start: str | Mapping[str, Formula] | None
     of_data: Mapping[str, Any]
+    tables: Sequence[Any]  # that stood in for the study's files, if the result still has them
+
+    @property
+    def is_another(self) -> bool:
+        """Whether it reads another record than the fitted one."""
+        return self.data is not None or bool(self.of_data)
 
     def check(self) -> None:
         """Refuse arguments that contradict each other."""
-        has_rows = self.rows or self.data is not None or self.of_data or self.warm
+        has_rows = self.rows or self.is_another or self.warm
+        if self.rows is not None and not (
+            np.shape(self.rows) == (2,) and np.asarray(self.rows).dtype.kind in "iu"
+        ):
+            raise InputError(f"rows is {self.rows!r}; give two whole numbers, as in rows=(100, 250)")
         if self.rows and not 0 <= self.rows[0] < self.rows[1]:
             raise InputError(
                 f"the rows {self.rows[0]}:{self.rows[1]} are empty; give FIRST:END, counted from 0 and without END"
@@ -95,12 +106,8 @@ def stretch_for(request: Request, study: Study, loaded: Study, has_load: bool) -
     # Ahead of the fitted record, a new load may stand in for a measured one, which the filter needs in every row.
     if (request.start == "end" and not stretch.warming) or (request.ahead is not None and has_load):
         stretch = replace(stretch, warming=fitted, warm=len(fitted.time))
-    is_another = request.data is not None or bool(request.of_data)
-    if is_new and not is_another:  # it has a fitted record's times and inputs, and none of its measurements
-        blank = {name: np.full(len(stretch.record.time), np.nan) for name in study.model.observations}
-        stretch = Stretch(
-            replace(stretch.record, columns=stretch.record.columns | blank), scored=stretch.scored
-        )
+    if is_new and not request.is_another:  # it has a fitted record's times and inputs, and none of its motion
+        stretch = Stretch(stretch.record, scored=stretch.scored)
     if lacking := [name for name in loaded.model.given_columns if name not in stretch.record.columns]:
         raise InputError(
             f"the load needs the column '{lacking[0]}'; give a file with it as --data, without --warm"
@@ -110,16 +117,19 @@ def stretch_for(request: Request, study: Study, loaded: Study, has_load: bool) -
             "a solver takes one load from its start to its end; give --until or --data, without --warm"
         )
     words = _start_in_words(request, stretch, loaded)
-    warnings = (
-        _on_a_fitted_start(request, loaded, fitted)
-        if not stretch.warming and (is_another or request.until is not None)
-        else []
-    )
-    if stretch.warming is stretch.record and study.model.deterministic and not (stretch.vague or has_load):
-        stretch = (
-            replace(stretch, first=0, warming=None) if not is_new else stretch
-        )  # a filter would learn nothing
+    warnings = _warnings(request, stretch, loaded, fitted)
+    # Without noise a filter would learn nothing, so its rows are simulated with the rest.
+    if (
+        stretch.warming is stretch.record
+        and study.model.deterministic
+        and not (stretch.vague or has_load or is_new)
+    ):
+        stretch = replace(stretch, first=0, warming=None)
     record = with_spacings(stretch.record, loaded.model)
+    if (is_new or has_load) and not request.is_another:  # the measurements are of another specimen or load
+        record = replace(
+            record, columns=record.columns | dict.fromkeys(study.model.observations, record.time + np.nan)
+        )
     return replace(
         stretch,
         record=record,
@@ -132,7 +142,7 @@ def stretch_for(request: Request, study: Study, loaded: Study, has_load: bool) -
 
 def _whose(request: Request, study: Study) -> tuple[int, bool]:
     """The number of the fitted record that describes the one to predict, and whether that is a new specimen."""
-    labels, is_another = labels_of(study.records), request.data is not None or bool(request.of_data)
+    labels, is_another = labels_of(study.records), request.is_another
     if request.specimen is None:
         if study.parameters.own and is_another and not request.record:
             raise InputError(
@@ -157,23 +167,29 @@ def _at_rows(request: Request, fitted: Record, study: Study, loaded: Study, is_n
     By default, rows that follow the fitted ones are forecast from the state that filtering those leaves, and fitted
     rows are a free run from the initial state. With `warm`, that many rows at the start set the state.
     """
-    data, warm, is_another = request.data, request.warm, request.data is not None or bool(request.of_data)
+    data, warm, is_another = request.data, request.warm, request.is_another
     reader = loaded if is_another and not warm else study  # a filter needs the fitted load
     settings = reading_settings(reader, fitted, is_another, request.of_data)
     if is_another and data is None:
         if not settings.file:
             raise InputError("the study has no data file; give the record with --data")
         data = study.folder / Path(settings.file).expanduser()
+    if not is_another and request.tables and not isinstance(table := request.tables[fitted.table], Record):
+        data = table
     begin, end = fitted.first_row, fitted.first_row + len(fitted.time)
     first, last = request.rows or (begin, end)
     goes_on = request.start is None or (request.start == "end" and first == end)
-    if data is None and not warm and first >= begin and goes_on:
+    if not is_another and not warm and first >= begin and goes_on:
         # The initial state belongs to the first fitted row. Later rows are forecast from all that was fitted.
-        record = read_rows(reader, fitted, settings, (begin, last), None, is_new)
+        record = read_rows(reader, fitted, settings, (begin, last), data, False, is_new)
         if first < end:
             return Stretch(record, 0, first - begin)
         return Stretch(record, end - begin, first - begin, record, end - begin)
-    record = read_rows(reader, fitted, settings, request.rows if is_another else (first, last), data, is_new)
+    record = read_rows(
+        reader, fitted, settings, request.rows if is_another else (first, last), data, is_another, is_new
+    )
+    if is_another:
+        log_records([record])
     if not 0 <= warm < len(record.time):
         raise InputError(f"--warm {warm} must leave some of the {len(record.time)} rows to score; lower it")
     if warm and all(np.isnan(record.columns[name]).all() for name in study.model.observations):
@@ -203,8 +219,9 @@ def _at_new_times(request: Request, fitted: Record, loaded: Study) -> Stretch:
         )
     usual = float(np.median(gaps[-100:] if len(gaps) else 0.0)) or model.stepping.dt or end - begin
     times = regular_times(begin, min(usual, end - begin) if request.every is None else request.every, end)
-    # A limit must be watched to the very end.
-    if not model.stepping.are_model and end - times[-1] > 1e-6 * (times[0] - begin):
+    if model.next:
+        end = begin + math.floor((end - begin) / model.stepping.longest + 1e-9) * model.stepping.longest
+    if end - times[-1] > 1e-6 * (times[0] - begin):  # a limit must be watched to the very end
         times = np.append(times, end)
     kept = 0 if request.ahead is None else len(fitted.time)
     columns = {
@@ -234,6 +251,23 @@ def _start_in_words(request: Request, stretch: Stretch, study: Study) -> str:
     ]
     whose = "" if request.start not in (None, "initial") else "the study's initial state, "
     return f"at t = {time:g}, from {whose}{listed(values) or 'at rest'}"
+
+
+def _warnings(request: Request, stretch: Stretch, study: Study, fitted: Record) -> list[str]:
+    """Warnings on how another experiment is read, and on a start or events that it may not have."""
+    record, warnings = stretch.record, list(stretch.record.cautions) if request.is_another else []
+    if request.until is not None:
+        warnings += [
+            f"the column '{column}' has no events at new times; for some, give a file with --data"
+            for column in study.model.event_columns
+        ]
+    if stretch.warming or not (request.is_another or request.until is not None):
+        return warnings
+    if record.first_row and record.start == record.time[0] and not (request.start or study.model.stationary):
+        warnings.append(
+            f"row {record.first_row} starts from the study's initial state; set its own with --warm N or --start"
+        )
+    return warnings + _on_a_fitted_start(request, study, fitted)
 
 
 def _on_a_fitted_start(request: Request, study: Study, fitted: Record) -> list[str]:

@@ -43,9 +43,13 @@ def changed_study(result: Result, changes: Mapping[str, Any]) -> tuple[Study, Sp
         before.filter,
     ) or study.model.deterministic != fitted.model.deterministic:
         spec = for_forecasts(first_spec(study, increments="gaussian"))
-    keys = [key for key in changes if key.startswith(("model", "parameters"))]
+    keys = keys_of_the_equations(changes)
     caution = f"the draws were fitted without the change to {', '.join(keys)}, which holds from the first row"
     return study, spec, [caution] * bool(keys)
+
+
+def keys_of_the_equations(changes: Mapping[str, Any]) -> list[str]:
+    return [key for key in changes if key.startswith(("model", "parameters"))]
 
 
 def with_load_and_start(
@@ -59,6 +63,10 @@ def with_load_and_start(
                 nearest(name, given.inputs) if given.inputs else "add a force with --set model.drift.STATE=…"
             )
             raise InputError(f"--load {name}: that is not in [model.inputs]; {hint}")
+        if callable(entry):
+            raise InputError(
+                f"the load {name} is a function; give a formula as text, or its values as a column of data"
+            )
         is_column = (
             has_data and isinstance(entry, str) and NAME.fullmatch(entry) and entry not in study.model.scope
         )
@@ -97,6 +105,7 @@ class Condition(NamedTuple):
     formula: str
     sign: int
     level: float
+    is_strict: bool  # so that to reach the level is not to pass it
 
     @classmethod
     def of(cls, text: str) -> "Condition":
@@ -107,12 +116,12 @@ class Condition(NamedTuple):
                 f'--limit is {text!r}; give one comparison with < or >, in quotes, as in "abs(u) > 2"'
             )
         (left, relation, right), text = sides, " ".join(sides)
-        sign = -1 if relation[0] in "<≤" else 1
+        sign, is_strict = -1 if relation[0] in "<≤" else 1, relation in ("<", ">")
         for formula, number, side in ((left, right, sign), (right, left, -sign)):
             if not free_names(number):
                 with located("--limit"):
-                    return cls(text, formula, side, value_of(parse_formula(number, {})))
-        return cls(text, f"{left} - ({right})", sign, 0.0)
+                    return cls(text, formula, side, value_of(parse_formula(number, {})), is_strict)
+        return cls(text, f"{left} - ({right})", sign, 0.0, is_strict)
 
 
 def named_formulas(

@@ -1,5 +1,6 @@
 """A look into a data file, before there is a study."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,10 @@ def inspect(
         plot: A PNG file to draw the columns in.
         set: Keys of `[data]` to read it with, such as `{"data.decimal": ","}`.
     """
+    if not isinstance(file, str | os.PathLike):
+        raise InputError(
+            "inspect shows how a file is read, so give its path; a table goes to Study(…, data=table)"
+        )
     path, settings = Path(file), file_settings(set or {})
     if path.suffix == ".toml":
         raise InputError(f"{path} is a study file; name the file that its [data] table reads")
