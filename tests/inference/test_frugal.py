@@ -79,7 +79,7 @@ def test_no_later_command_repeats_a_run(finished):
     peak = bayesid.predict(out, ahead=2.0, of="2*u").summary()["of"]["2*u"]["peak"]["median"]
     exact = ring_down(np.linspace(ahead.time[0] - 0.1, ahead.time[-1], 999), SimpleNamespace(k=4, c=0.3))["u"]
     assert peak == pytest.approx(2 * np.abs(exact).max(), abs=0.08)
-    with pytest.raises(bayesid.BayesidError, match="4 of 4 runs failed.*check the names"):
+    with pytest.raises(bayesid.BayesidError, match=r"4 of 4 runs failed.*check the names"):
         bayesid.predict(out, of="uu")
     truth = ring_down(ahead.time, SimpleNamespace(k=4, c=0.3))["u"]
     assert np.abs(ahead.mean["u"] - truth).max() < 0.04

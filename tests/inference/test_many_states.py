@@ -74,6 +74,10 @@ def test_a_stored_run_has_its_field_as_one_array_and_serves_later_commands(rod, 
 def test_a_field_is_predicted(rod, tmp_path):
     summary = bayesid.predict(rod[1], tmp_path).summary()
     assert list(summary["rmse"]) == ["y"] and 0.8 < summary["coverage"]["y"] < 0.98
+    state, number = rod[1].study.model.state_fields[0].name, 20
+    cell = bayesid.predict(rod[1], of=f"{state}[{number}]", ahead=rod[1].study.records[0].time[1], paths=40)
+    (paths,), (quantities,) = cell.paths.values(), cell.quantities.values()
+    assert np.array_equal(quantities["last"], paths[:, -1]) and (quantities["max"] >= paths.max(axis=1)).all()
 
 
 def test_a_surface_finds_a_polynomial_and_its_error_shows_when_there_is_none():

@@ -49,6 +49,9 @@ class ResolutionPolicy:
     # But it is kept between these shares of the formula's range.
     of_the_range: tuple[float, float] = (2e-5, 2e-4)
     of_the_noise: float = 0.005  # unless this share of the noise's sd is more
+    # The same for a model of many states, where no bridge makes up for the noise that is missed, and points are slow.
+    of_the_noise_of_many: float = 0.2
+    most_points_of_many: float = 2e4
     # Under direct noise, a step must be Brownian: it may bring this share of the noise's whole variance, and the drift
     # must leave most of that.
     step_variance: float = 0.12

@@ -6,40 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from bayesid.core.arrays import Array
 from bayesid.core.errors import InputError
 from bayesid.core.files import FilePath
-from bayesid.core.messages import listed
 from bayesid.core.parallel.team import collective
 from bayesid.core.settings import Formula
-from bayesid.criticism.policy import SCORES
-from bayesid.data.record import rows_without_inputs
 from bayesid.data.store import Output
-from bayesid.integrate.fine_steps import fine_stepping
-from bayesid.likelihood.choice import for_a_vague_start
 from bayesid.likelihood.cost import path_cost
-from bayesid.likelihood.spec import Spec
-from bayesid.model.delays import has_delays, without_delays
-from bayesid.model.stepping import Stepping
-from bayesid.results.fit_result import FitResult
 from bayesid.results.loading import RunOrFit, as_run_or_fit
 from bayesid.results.prediction import Prediction
-from bayesid.results.result import Result
 from bayesid.study import Study
 from bayesid.tasks.predicting.bands import predicted
-from bayesid.tasks.predicting.draws import Draws, Warming, posterior_values, repeated
+from bayesid.tasks.predicting.cautions import on_error_bars, on_formulas
+from bayesid.tasks.predicting.draws import posterior_values, repeated
 from bayesid.tasks.predicting.limits import passing
 from bayesid.tasks.predicting.policy import LIMIT, PREDICTION
 from bayesid.tasks.predicting.resolution import resolved
-from bayesid.tasks.predicting.simulator import Simulator
 from bayesid.tasks.predicting.solver_responses import Responses, solver_responses
+from bayesid.tasks.predicting.stages import new_simulator, with_starts, with_warming
 from bayesid.tasks.predicting.stretches import Request, Stretch, stretch_for
 from bayesid.tasks.predicting.what_if import (
     Condition,
     changed_study,
     keys_of_the_equations,
     named_formulas,
-    states_of_the_load,
     with_formulas,
     with_load_and_start,
 )
@@ -114,28 +103,26 @@ def predict(
     )
     stretch = stretch_for(request, study, loaded, has_load=bool(load))
     output, count = Output(out, "prediction", overwrite), _count(simulated, stretch, paths)
+    warnings += on_formulas(study, simulated, stretch, formulas)
 
-    warnings += _on_formulas(study, simulated, stretch, formulas)
-
+    # A limit gets more draws than the sample paths do, as far as filtering them is cheap.
     most = max(count, LIMIT.most_draws * bool(condition))
     values, responses = posterior_values(study, result, stretch, most, stretch.specimen), Responses()
     if study.model.program:
         values, responses, failures = solver_responses(simulated, result, stretch, paths)
         values, warnings = repeated(values, max(count, len(values))), warnings + failures
     tested = None if keys_of_the_equations(set or {}) else result.plan.stepping
-    simulator = _simulator(
+    simulator = new_simulator(
         simulated, [*formulas.values()], stretch, values, responses, None if load else tested
     )
-    simulator, warming = _with_warming(simulator, study, spec, stretch, values, tested)
+    simulator, warming = with_warming(simulator, study, spec, stretch, values, tested)
     if (
         warming
         and not study.model.program
         and (fewer := max(int(LIMIT.filtering_cost / warming.cost), count)) < most
     ):
         values = posterior_values(study, result, stretch, fewer, stretch.specimen)
-    draws = warming.draws(values) if warming else Draws(values, np.empty((len(values), 0)))
-    fresh = states_of_the_load(simulated, load or {})
-    simulator = replace(simulator, states=["" if name in fresh else name for name in draws.states])
+    simulator, draws = with_starts(simulator, warming, values, load or {})
     simulator, unresolved = resolved(simulator, draws, bool(condition))
 
     if paths is None:
@@ -146,34 +133,9 @@ def predict(
         name = next(name for name, text in texts.items() if condition.formula in (name, text))
         found, doubts = passing(result, simulator, draws, condition, formulas[name], error)
         prediction.limit, warnings = replace(found, formula=name), [*doubts, *warnings]
-    prediction.warnings += [*warnings, *result.doubts, *(_on_error_bars(result) if formulas else ())]
+    prediction.warnings += [*warnings, *result.doubts, *(on_error_bars(result) if formulas else ())]
     output.write(prediction)
     return prediction
-
-
-def _on_formulas(study: Study, simulated: Study, stretch: Stretch, formulas: Mapping[str, str]) -> list[str]:
-    """Refuse formulas that need what the stretch cannot give, and warn of a start that is too rough for them."""
-    model, lacking = simulated.model, rows_without_inputs(stretch.record, simulated.model)
-    for name in (name for name, column in formulas.items() if lacking[column][stretch.scored :].any()):
-        raise InputError(
-            f"the formula {name} uses an input that some of these rows lack; give it by --load or --data"
-        )
-    if (
-        stretch.warming
-        and has_delays(model)
-        and without_delays(model).delayed != without_delays(study.model).delayed
-    ):
-        raise InputError("a filter keeps the past only for the study's own delays; leave out the new delay()")
-    if (
-        formulas
-        and model.stationary
-        and not (stretch.warming or (model.additive_noise and model.is_linear(model.drift)))
-    ):
-        return [
-            "the stationary start of a nonlinear model is only a Gaussian with its mean and covariance, so early peaks "
-            "may be far off; to leave a time T unwatched, multiply the formula by step(t - T)"
-        ]
-    return []
 
 
 def _count(study: Study, stretch: Stretch, asked: int | None) -> int:
@@ -187,62 +149,3 @@ def _count(study: Study, stretch: Stretch, asked: int | None) -> int:
             f"--paths is {asked!r}; for these rows, give a whole number from {LIMIT.groups} to {most:,}"
         )
     return int(asked)
-
-
-def _simulator(
-    study: Study,
-    formulas: list[str],
-    stretch: Stretch,
-    values: Array,
-    responses: Responses,
-    tested: Stepping | None,
-) -> Simulator:
-    """The simulator of the paths, with its steps. `formulas` are columns that the study has and the record lacks."""
-    points, blank = study.parameters.alone.vector(values), np.full(len(stretch.record.time), np.nan)
-    record = replace(stretch.record, columns=stretch.record.columns | dict.fromkeys(formulas, blank))
-    stepping = fine_stepping(study.model, record, points, bool(stretch.warming), tested)
-    return Simulator(study, replace(stretch, record=record), formulas, stepping, points, responses, [])
-
-
-def _with_warming(
-    simulator: Simulator, study: Study, spec: Spec, stretch: Stretch, values: Array, tested: Stepping | None
-) -> tuple[Simulator, Warming | None]:
-    """The simulator, and any filter that sets its start. That follows `study`, which has the fitted load."""
-    if not stretch.warming:
-        return simulator, None
-    points, stepping = study.parameters.alone.vector(values), simulator.stepping
-    if simulator.study is not study or stretch.warming is not stretch.record:
-        stepping = fine_stepping(study.model, stretch.warming, points, True, tested)
-    # The halvings set how many states stand in for a delay, and those are handed over.
-    if has_delays(study.model):
-        stepping = replace(stepping, halvings=max(stepping.halvings, simulator.stepping.halvings))
-        simulator = replace(simulator, stepping=replace(simulator.stepping, halvings=stepping.halvings))
-    spec, fitted = (for_a_vague_start(spec), stretch.fitted) if stretch.vague else (spec, None)
-    return simulator, Warming(
-        study, spec, stretch.warming, stretch.warm, stepping, points, simulator.responses, fitted
-    )
-
-
-def _on_error_bars(result: Result) -> list[str]:
-    """Warnings where intervals and probabilities rest on error bars that are untested, widened or distrusted."""
-    if isinstance(result, FitResult):  # whose own warnings say so
-        return []
-    warnings = []
-    if not result.checked:
-        warnings.append("`bayesid check` has not yet tested the run that these figures rest on")
-    elif not result.checked["trusted"]:
-        warnings.append(
-            "`check` distrusts this run, so these intervals and probabilities are not to be trusted either"
-        )
-    rows = result.summary()["parameters"]
-    ratios = {
-        name: rows[name].get("robust_sd", 0.0) / (rows[name]["sd"] or np.inf) for name in result.names.shared
-    }
-    if wider := [
-        f"{name} {ratio:.1f}-fold" for name, ratio in ratios.items() if ratio > SCORES.notable_ratio
-    ]:
-        warnings.append(
-            f"a pattern in the errors widens the error bar of {listed(wider)}, but the draws are not widened; so these "
-            "intervals may be too narrow, and a small probability far too small"
-        )
-    return warnings

@@ -25,7 +25,8 @@ def resolved(simulator: Simulator, draws: Draws, has_limit: bool) -> tuple[Simul
     if not simulator.formulas or has_own_steps(model):
         return simulator, []
     rows, draws = len(record.time) - scored, draws.thinned(RESOLUTION.draws)
-    most = min(RESOLUTION.most_points, RESOLUTION.most_values / model.size) / rows
+    most = RESOLUTION.most_points_of_many if model.is_large else RESOLUTION.most_points
+    most = min(most, RESOLUTION.most_values / model.size) / rows
     parts = max(2 ** math.ceil(math.log2(RESOLUTION.first_points / rows)), RESOLUTION.finer)
     share = RESOLUTION.of_the_spread_for_a_limit if has_limit else RESOLUTION.of_the_spread
     # A contact force is zero in usual paths, and says nothing there of how fast the rare ones move.
@@ -66,6 +67,9 @@ def _pilots(simulator: Simulator, draws: Draws, share: float) -> list[_Pilot]:
         for _ in range(2)
     )
     table = [[simulator.series(formula, *path) for formula in simulator.formulas] for path in paths]
+    of_the_noise = (
+        RESOLUTION.of_the_noise_of_many if simulator.study.model.is_large else RESOLUTION.of_the_noise
+    )
     for own in zip(*table, strict=True):
         pairs = [
             pair
@@ -79,7 +83,7 @@ def _pilots(simulator: Simulator, draws: Draws, share: float) -> list[_Pilot]:
             noise = float(np.std(one.values - other.values)) / math.sqrt(2)
             least, most = np.ptp(one.values) * np.array(RESOLUTION.of_the_range)
             rounding = 1e-12 * np.abs(one.values).max()  # for a formula that stays constant
-            tolerance = max(np.clip(share * spread, least, most), RESOLUTION.of_the_noise * noise, rounding)
+            tolerance = max(np.clip(share * spread, least, most), of_the_noise * noise, rounding)
             pilots.append(_Pilot(one, noise, float(tolerance)))
     return pilots
 

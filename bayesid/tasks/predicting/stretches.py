@@ -15,11 +15,13 @@ from bayesid.core.settings import Formula
 from bayesid.data.loading import labels_of, log_records
 from bayesid.data.record import Record
 from bayesid.data.wiener import with_spacings
+from bayesid.model.initial import STATIONARY
 from bayesid.study import Study
 from bayesid.tasks.predicting.reading import read_rows, reading_settings
 from bayesid.tasks.simulating.simulate import regular_times
 
 NEW = "new"  # as `specimen`, a record that was not fitted
+MOST_LISTED = 6  # states, in the words for a start
 
 
 @dataclass(frozen=True)
@@ -243,12 +245,13 @@ def _start_in_words(request: Request, stretch: Stretch, study: Study) -> str:
         return f"at t = {time:g}, from the state that {rows}"
     if request.start == "rest":
         return f"at t = {time:g}, from rest, with every state zero"
-    if isinstance(given.initial, str):
+    if isinstance(given.initial, str) or request.start == STATIONARY:
         return f"at t = {time:g}, from the stationary distribution"
     values = [
         f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}"
         for name, value in given.initial.items()
     ]
+    values = values if len(values) <= MOST_LISTED else [*values[:MOST_LISTED], "so on"]
     whose = "" if request.start not in (None, "initial") else "the study's initial state, "
     return f"at t = {time:g}, from {whose}{listed(values) or 'at rest'}"
 

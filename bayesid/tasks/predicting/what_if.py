@@ -85,10 +85,10 @@ def with_load_and_start(
         table = dict.fromkeys(own, STATIONARY) if isinstance(given.initial, str) else given.initial
         if isinstance(start, Mapping):
             changes["model.initial"] = {**table, **start}
-        elif start == STATIONARY and not given.code:
-            changes["model.initial"] = STATIONARY
-        else:
-            changes["model.initial"] = dict.fromkeys(table, 0.0 if start == "rest" else STATIONARY)
+        elif start == "rest":
+            changes["model.initial"] = dict.fromkeys(table, 0.0)
+        elif not isinstance(given.initial, str):  # a structure's states need not be in the table
+            changes["model.initial"] = dict.fromkeys(own if given.structure else table, STATIONARY)
     return Study(study, data=list(study.records), set=changes) if changes else study
 
 

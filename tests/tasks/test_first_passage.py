@@ -57,7 +57,7 @@ def test_a_transient_that_sets_the_peak_does_not_hide_a_later_passage():
     assert errors_off(limit, passage.rice(1.4, 30, start=1.3)) < 3 and limit["time"]["q05"] > 1
 
 
-@pytest.mark.parametrize("exact", [1e-2, *slow(1e-6)])
+@pytest.mark.parametrize("exact", [*slow(1e-6), *sweep(1e-2)])
 def test_over_the_heavy_tail_of_a_posterior_without_noise(exact):
     result, rate = passage.ramp()
     limit = limit_of(result, until=50, limit=f"x > {50 * rate.isf(exact)}")
@@ -71,7 +71,7 @@ def test_an_oscillator_under_a_random_load(level):
     assert errors_off(limit, passage.rice(level, 10)) < 3 and limit["posterior_share"] < 0.01
 
 
-@pytest.mark.parametrize("level", [*slow(0.0), *sweep(0.4)])
+@pytest.mark.parametrize("level", sweep(0.0, 0.4))
 def test_escape_from_a_well(level):
     well = {"model.drift.x": "x - x^3", "model.diffusion.x": 0.2, "model.initial.x": -1.0}
     limit = limit_of(passage.relaxation()[0], until=20, limit=f"x > {level}", set=well)
@@ -124,6 +124,7 @@ def test_a_contact_force_is_resolved_though_usual_paths_have_none(level):
     assert abs(plain["probability"] - contact["probability"]) < 3 * np.hypot(plain["error"], contact["error"])
 
 
+@pytest.mark.slow
 def test_a_corner_within_a_steps_noise_is_pointed_out():
     prediction = bayesid.predict(passage.relaxation()[0], until=2, limit="max(x - 1, 0) > 0.01")
     assert any("corner" in warning for warning in prediction.warnings)
@@ -145,6 +146,7 @@ def test_a_limit_that_nothing_reaches_gets_a_bound():
     assert limit["probability"] == 0 < limit["below"] < 1e-3 and "is below" in repr(prediction)
 
 
+@pytest.mark.slow
 def test_it_says_what_check_has_found(tmp_path):
     errors = np.convolve(np.random.default_rng(1).standard_normal(215), np.ones(16) / 4, "valid")
     model = {"drift": {"x": "rate"}, "initial": {"x": 0.0}, "observe": {"y": "normal(x, 1)"}}
